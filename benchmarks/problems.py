@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import Delaunay
+from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._rmat import rmat
@@ -35,12 +37,52 @@ def graph(name: str) -> Any:
     return mt.read_graph(snap_file(name)).adjacency
 
 
-def shifted_grid(side: int, shift: float) -> tuple[Any, float]:
-    """The Dirichlet Laplacian of a square grid plus shift·I, with its exact log-determinant."""
+def grid(side: int, dimensions: int, shift: float = 0.0) -> tuple[Any, Any]:
+    """The Dirichlet Laplacian L of a grid plus shift·I, and its eigenvalues."""
     path = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    modes = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
-    A = sp.csr_array(sp.kronsum(path, path) + shift * sp.eye_array(side**2))
-    return A, float(np.log(np.add.outer(modes, modes) + shift).sum())
+    modes = 4 * np.sin(np.pi / 2 * np.arange(1, side + 1) / (side + 1)) ** 2
+    L = functools.reduce(functools.partial(sp.kronsum, format="csr"), [path] * dimensions)
+    eigenvalues = functools.reduce(np.add.outer, [modes] * dimensions).ravel()
+    return sp.csr_array(L + shift * sp.eye_array(side**dimensions)), eigenvalues + shift
+
+
+def shifted_grid(side: int, shift: float) -> tuple[Any, float]:
+    """A square grid's matrix, with its exact log-determinant."""
+    A, eigenvalues = grid(side, 2, shift)
+    return A, float(np.log(eigenvalues).sum())
+
+
+def field(side: int, dimensions: int, shift: float) -> tuple[Any, Any]:
+    """The precision matrix (L + shift·I)² of a Gaussian field, and its eigenvalues."""
+    A, eigenvalues = grid(side, dimensions, shift)
+    square = A @ A
+    square.sort_indices()
+    return square, eigenvalues**2
+
+
+def autoregression(n: int, rho: float) -> Any:
+    """The precision matrix of a stationary AR(1) series."""
+    diagonal = np.r_[1, np.full(n - 2, 1 + rho**2), 1]
+    return sp.diags_array([-rho, diagonal, -rho], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def mesh(n: int, shift: float) -> Any:
+    """The graph Laplacian of a Delaunay triangulation of random points, plus shift·I."""
+    triangles = Delaunay(np.random.default_rng(0).random((n, 2))).simplices
+    ends = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    edges = sp.csr_array((np.ones(triangles.size), ends), shape=(n, n))
+    A = (edges + edges.T > 0).astype(float)
+    return sp.csr_array(sp.diags_array(A.sum(axis=1) + shift) - A)
+
+
+def matern(n: int, length: float = 0.2, noise: float = 1e-3) -> Any:
+    """The Matérn 3/2 covariance of random points in the unit square."""
+    points, K = np.random.default_rng(0).random((n, 2)), np.empty((n, n))
+    for i in range(0, n, 256):
+        r = 3**0.5 / length * cdist(points[i : i + 256], points)
+        K[i : i + 256] = (1 + r) * np.exp(-r)
+    K[np.diag_indices(n)] += noise
+    return K
 
 
 def shifted_laplacian(name: str) -> Any:

@@ -97,9 +97,9 @@ class Estimate:
         text = (
             str(self.value) if isinstance(self.value, int) else f"{self.value:.{self._digits()}g}"
         )
-        if self.method == "exact":
-            return text
         half = self._half_width()
+        if self.method == "exact" and not half:
+            return text
         bar = f"{half:.0f}" if 100 <= half < 1e12 else f"{half:.3g}"
         return f"{text} ± {bar} at {100 * self.confidence:g}%"
 

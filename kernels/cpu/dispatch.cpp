@@ -115,6 +115,12 @@ void bind_probes(nb::class_<Kernels>& c) {
 }
 
 void bind_products(nb::class_<Kernels>& c) {
+    c.def("thin_product", [](const Kernels& k, const Any& array, const Any& X, const Any& Y, int threads) {
+        const Block A = block_of(array), x = block_of(X);
+        require(array.dtype() == X.dtype() && !is_complex(X) && A.rows == x.rows && A.columns == x.rows,
+                "the block does not match the matrix");
+        k.thin_product(A, x, block_like(Y, X), threads);
+    }, WithoutGil());
     c.def("product", [](const Kernels& k, const CsrArrays& matrix, const Any& X, const Any& Y, Finish finish,
                         Numbers a, Numbers c, Numbers sums, int threads) {
         const Csr A = csr_of(matrix);

@@ -83,6 +83,7 @@ struct Kernels {
     u64 (*hub_triangles)(Csr, i64 hubs, int threads);
     u64 (*count_wedges)(Csr, int threads);
     u64 (*count_triangles)(Csr, int threads);
+    void (*thin_product)(Block A, Block X, Block Y, int threads);
 };
 
 namespace baseline { extern const Kernels kernels; }

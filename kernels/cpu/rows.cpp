@@ -1,5 +1,5 @@
 // Set-up for spectral sums: passes over the rows of a checked CSR matrix. Each has a NumPy twin in
-// mubtrace_gpu/_backends/rows.py, which says what it computes.
+// mubtrace_gpu/_backends/reference/sparse_entries.py, and entries.py above it says what it computes.
 #include <algorithm>
 #include <cmath>
 #include <vector>
@@ -126,6 +126,7 @@ void bind_index(nb::module_& m) {
     m.def("discs", discs<I, float>, a, a, a, a, a, a, WithoutGil());
     m.def("discs", discs<I, double>, a, a, a, a, a, a, WithoutGil());
     m.def("scale_entries", scale_entries<I, float, float>, a, a, a, a, a, a, a, WithoutGil());
+    m.def("scale_entries", scale_entries<I, float, double>, a, a, a, a, a, a, a, WithoutGil());
     m.def("scale_entries", scale_entries<I, double, float>, a, a, a, a, a, a, a, WithoutGil());
     m.def("scale_entries", scale_entries<I, double, double>, a, a, a, a, a, a, a, WithoutGil());
     m.def("power_diagonals", power_diagonals<I, float>, a, a, a, a, a, a, a, WithoutGil());

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +12,16 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from .. import _arguments
 from .._estimate import Axis, Estimate
 from .._estimators.intervals import tolerance_at
+from .._estimators.run import Run
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
+from .._estimators.spectral.course import spectral_sum
 from .._estimators.spectral.integrands import Smoothed
-from .._estimators.spectral.problems import Job, unscaled_problem
-from .._estimators.spectral.scout import Scout
+from .._estimators.spectral.scout import scout
+from .._estimators.spectral.steps import Question
+from .._estimators.spectral.survey import Subject
 from .._mub import MUB
 from .._operators.device import on_device_of_input
-from .spectral_runs import is_auto, open_job, spectral_sum
+from .spectral_runs import is_auto, open_subject
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,35 +82,39 @@ def spectral_density(
         count, grid = 200, _arguments.reals("points", points)
     if bandwidth is not None and _arguments.non_negative("bandwidth", bandwidth) == 0:
         raise ValueError("bandwidth must be positive, got 0")
-    with open_job(A, settings, auto) as job:
-        return _density(job, count, grid, bandwidth)
+    with open_subject(A, settings) as (run, subject):
+        return _density(run, subject, auto, count, grid, bandwidth)
 
 
 def _density(
-    job: Job, count: int, grid: NDArray[np.float64] | None, bandwidth: float | None
+    run: Run,
+    subject: Subject,
+    auto: bool,
+    count: int,
+    grid: NDArray[np.float64] | None,
+    bandwidth: float | None,
 ) -> SpectralDensity:
-    scale = job.scale()
-    low, high, width = _extent(Scout(job.operator, scale))
+    low, high, width = _extent(subject)
     bandwidth = float(bandwidth or width / min(max(count - 9, 8), 100))
     if grid is None:
         grid = np.linspace(low - 4 * bandwidth, high + 4 * bandwidth, count)
         grid.flags.writeable = False
-    integrand = Smoothed(grid, bandwidth, (high - low) / 2, 1 / job.operator.n)
+    integrand = Smoothed(grid, bandwidth, (high - low) / 2, 1 / subject.survey.rows)
     # Where the grid misses the spectrum, one eigenvalue's far tail is all there is to resolve.
     faint = 1e-3 / width
 
     def tolerance(value: Any, settings: Settings) -> Any:
         return tolerance_at(max(value.max(), faint), settings)
 
-    problem = dataclasses.replace(unscaled_problem(job, integrand, scale), tolerance=tolerance)
-    estimate = spectral_sum(job, integrand, lambda: (job.operator, problem))
+    estimate = spectral_sum(run, subject, Question(integrand, auto, tolerance=tolerance))
     return SpectralDensity(**vars(estimate), grid=grid, bandwidth=bandwidth)
 
 
-def _extent(scout: Scout) -> tuple[float, float, float]:
+def _extent(subject: Subject) -> tuple[float, float, float]:
     """Bounds on the spectrum, and its width: for a single eigenvalue, that eigenvalue's size."""
-    while True:
-        (least, most), (low, high) = scout.ends(), scout.enclosure()
-        if high - low <= 1.02 * (most - least) + 4 * scout.resolution or not scout.deepen():
-            single = most - least <= 16 * scout.resolution
-            return (least, most, abs(most) or 1.0) if single else (low, high, high - low)
+    for seen in scout(subject.operator, subject.scale, subject.noise):
+        (least, most), (low, high) = seen.ends, seen.enclosure
+        if high - low <= 1.02 * (most - least) + 4 * seen.resolution:
+            break
+    single = most - least <= 16 * seen.resolution
+    return (least, most, abs(most) or 1.0) if single else (low, high, high - low)

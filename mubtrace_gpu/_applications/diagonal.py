@@ -12,7 +12,7 @@ from .._estimators.diagonal import DiagonalSampler, exact_diagonal
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._mub import MUB
 from .._operators.device import on_device_of_input
-from .runs import open_operator, open_run
+from .runs import is_random, open_operator, open_run
 from .underflow import unless_underflowed
 
 
@@ -48,6 +48,8 @@ def diagonal(
     power = _arguments.integer("power", power, 1)
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         operator.require_products()
+        random = is_random(run)
         sampler = DiagonalSampler(operator, settings.probes(operator.n), power)
-        estimate = run.sample(sampler, None if samples else exact_diagonal(run, sampler))
+        shortcut = None if samples or random else exact_diagonal(run, sampler)
+        estimate = run.sample(sampler, shortcut)
         return unless_underflowed(estimate, A, operator, settings, power)

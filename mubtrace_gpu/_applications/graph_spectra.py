@@ -17,17 +17,18 @@ from .._backends.interface import Csr
 from .._estimate import Axis, Estimate
 from .._estimators.run import Run
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
+from .._estimators.spectral.course import spectral_sum
 from .._estimators.spectral.integrands import Bracketed
 from .._estimators.spectral.lanczos import Reals
-from .._estimators.spectral.problems import Job, unscaled_problem
-from .._estimators.spectral.scout import Scout
+from .._estimators.spectral.scout import scout
+from .._estimators.spectral.steps import Question
+from .._estimators.spectral.survey import Subject
 from .._mub import MUB
-from .._operators import as_operator, as_simple_graph
+from .._operators import as_simple_graph
 from .._operators.device import on_device_of_input
-from .._operators.entries import on_host
 from .._operators.stored import PatternOperator
 from .._readers import graph_adjacency
-from .spectral_runs import is_auto, spectral_sum
+from .spectral_runs import is_auto, open_subject
 
 _LARGEST_EXPONENT = math.log(np.finfo(float).max)
 
@@ -46,9 +47,9 @@ class _Graph:
     """A simple graph's adjacency matrix on the host, without its isolated nodes."""
 
     def __init__(self, G: Any, method: str, settings: Settings) -> None:
-        self._auto, self._settings = is_auto(method), settings
+        self.auto, self._settings = is_auto(method), settings
         graph, self._backend = as_simple_graph(graph_adjacency(G), settings.backend)
-        graph = on_host(graph, self._backend)
+        graph = self._backend.entries(graph).content
         degrees = np.diff(graph.indptr)
         linked = degrees > 0
         self.degrees, self.isolated = degrees[linked].astype(float), int((~linked).sum())
@@ -63,22 +64,13 @@ class _Graph:
     def adjacency(self) -> Any:
         return self._graph.to_scipy()
 
-    def job(self, matrix: Any) -> Job:
-        operator = as_operator(matrix, self._settings.backend, self._settings.precision)
-        return Job.of(operator, self._settings, self._auto)
+    def sum(self, matrix: Any, integrand: Bracketed, offset: float = 0.0) -> Estimate:
+        with open_subject(matrix, self._settings) as (run, subject):
+            return spectral_sum(run, subject, Question(integrand, self.auto, offset))
 
     def known(self, value: Any) -> Estimate:
         operator = PatternOperator(self._graph, np.dtype(float), self._backend)
         return Run(operator, self._settings).exact(value)
-
-
-def _sum(job: Job, integrand: Bracketed, offset: float = 0.0, **changes: Any) -> Estimate:
-    return spectral_sum(
-        job,
-        integrand,
-        lambda: (job.operator, dataclasses.replace(unscaled_problem(job, integrand), **changes)),
-        offset,
-    )
 
 
 @on_device_of_input
@@ -118,12 +110,17 @@ def estrada_index(
         if log and not graph.isolated:
             raise ValueError("the graph has no nodes, so its Estrada index has no logarithm")
         return graph.known(math.log(graph.isolated) if log else float(graph.isolated))
-    job = graph.job(graph.adjacency)
-    scout = Scout(job.operator, job.scale())
-    while (ceiling := scout.enclosure()[1]) > scout.ends()[1] + 0.25 and scout.deepen():
-        pass
-    if not log and scout.ends()[1] > _LARGEST_EXPONENT:
-        raise _overflow(scout.ends()[1])
+    with open_subject(graph.adjacency, settings) as (run, subject):
+        return _estrada(run, subject, graph, log=bool(log))
+
+
+def _estrada(run: Run, subject: Subject, graph: _Graph, *, log: bool) -> Estimate:
+    for seen in scout(subject.operator, subject.scale):
+        largest, ceiling = seen.ends[1], seen.enclosure[1]
+        if ceiling <= largest + 0.25:
+            break
+    if not log and largest > _LARGEST_EXPONENT:
+        raise _overflow(largest)
     shift = ceiling if ceiling > 600 else 0.0
 
     def tolerance(value: float, settings: Settings) -> float:
@@ -133,10 +130,11 @@ def estrada_index(
         return -abs(value) * math.expm1(-settings.atol - settings.rtol * size)
 
     integrand = Bracketed(lambda x: np.exp(x - shift), ceiling)
-    estimate = _sum(job, integrand, graph.isolated * math.exp(-shift), tolerance=tolerance)
+    question = Question(integrand, graph.auto, graph.isolated * math.exp(-shift), tolerance)
+    estimate = spectral_sum(run, subject, question)
     if log:
         # The index is at least its largest term, which few noisy samples may not show.
-        return _logarithm(estimate, shift, math.exp(scout.ends()[1] - shift - scout.resolution))
+        return _logarithm(estimate, shift, math.exp(largest - shift - seen.resolution))
     return _unshifted(estimate, shift) if shift else estimate
 
 
@@ -216,8 +214,10 @@ def heat_trace(
     else:
         A, factors = graph.adjacency, graph.degrees**-0.5
         A.data = np.repeat(factors, np.diff(A.indptr)) * factors[A.indices]
-        job = graph.job(scipy.sparse.eye_array(len(factors), format="csr") - A)
-        estimate = _sum(job, Bracketed(functools.partial(_decay, t), 0.0, t.shape), graph.isolated)
+        L = scipy.sparse.eye_array(len(factors), format="csr") - A
+        estimate = graph.sum(
+            L, Bracketed(functools.partial(_decay, t), 0.0, t.shape), graph.isolated
+        )
     return HeatTrace(**vars(estimate), times=float(t) if single else t)
 
 
@@ -254,8 +254,8 @@ def von_neumann_entropy(
     graph = _Graph(G, method, Settings.from_call(locals()))
     if graph.edgeless:
         return graph.known(0.0)
-    job = graph.job(scipy.sparse.diags_array(graph.degrees, format="csr") - graph.adjacency)
-    return _sum(job, Bracketed(functools.partial(_entropy, graph.degrees.sum()), 0.0))
+    L = scipy.sparse.diags_array(graph.degrees, format="csr") - graph.adjacency
+    return graph.sum(L, Bracketed(functools.partial(_entropy, graph.degrees.sum()), 0.0))
 
 
 def _entropy(total: float, x: Reals) -> Reals:

@@ -10,15 +10,12 @@ from numpy.typing import DTypeLike
 from .._estimate import Estimate
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.spectral.arbitrary import Arbitrary
-from .._estimators.spectral.definite import definite_problem
-from .._estimators.spectral.problems import unscaled_problem
+from .._estimators.spectral.course import spectral_sum
 from .._estimators.spectral.resolvents import Inverse, Logarithm, Resolvent
-from .._estimators.spectral.sampler import Problem
-from .._estimators.spectral.scout import Scout
+from .._estimators.spectral.steps import Question
 from .._mub import MUB
-from .._operators.base import Operator
 from .._operators.device import on_device_of_input
-from .spectral_runs import is_auto, open_job, spectral_sum
+from .spectral_runs import is_auto, open_subject
 
 
 @on_device_of_input
@@ -59,15 +56,8 @@ def trace_function(
     auto = is_auto(method)
     if not callable(f):
         raise TypeError(f"f must be callable, got {type(f).__name__}")
-    integrand = Arbitrary(f)
-
-    def pose() -> tuple[Operator, Problem]:
-        problem = unscaled_problem(job, integrand)
-        integrand.survey(Scout(job.operator, problem.scale, job.budget))
-        return job.operator, problem
-
-    with open_job(A, settings, auto) as job:
-        return spectral_sum(job, integrand, pose)
+    with open_subject(A, settings) as (run, subject):
+        return spectral_sum(run, subject, Question(Arbitrary(f, subject.past_zero), auto))
 
 
 @on_device_of_input
@@ -127,5 +117,6 @@ def trace_inverse(
 
 
 def _definite_sum(A: Any, integrand: Resolvent, method: str, settings: Settings) -> Estimate:
-    with open_job(A, settings, is_auto(method), definite=True) as job:
-        return spectral_sum(job, integrand, lambda: definite_problem(job, integrand))
+    question = Question(integrand, is_auto(method))
+    with open_subject(A, settings, definite=True) as (run, subject):
+        return spectral_sum(run, subject, question)

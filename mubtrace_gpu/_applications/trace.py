@@ -17,7 +17,8 @@ from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.sketch import Sketch
 from .._mub import MUB
 from .._operators.device import on_device_of_input
-from .runs import open_operator, open_run
+from .._operators.opaque import random_products
+from .runs import is_random, open_operator, open_run
 from .underflow import unless_underflowed
 
 METHODS = ("auto", "plain", "hutch++", "xtrace")
@@ -73,8 +74,13 @@ def trace(
     power = _arguments.integer("power", power, 1)
     _arguments.one_of("method", method, METHODS)
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
+        # A quadratic form's calls are dear, and matter only if the answer might be called exact.
+        may_be_exact = method == "auto" and not samples
+        random = (operator.has_products or may_be_exact) and is_random(run)
+        if random and method not in ("auto", "plain"):
+            raise random_products(f"method={method!r} needs one fixed matrix")
         sampler = power_sampler(operator, settings.probes(operator.n), power)
-        estimate = _by_method(run, sampler, power, method)
+        estimate = _by_method(run, sampler, power, "plain" if random else method)
         # Only a sketch holds images under the whole power.
         products = power if estimate.method in ("hutch++", "xtrace") else sampler.right
         return unless_underflowed(estimate, A, operator, settings, products)
@@ -89,9 +95,9 @@ def _by_method(run: Run, sampler: PlainSampler, power: int, method: str) -> Esti
         return choose_and_run(sketch, sampler, None if samples else exact_power(run, sampler))
 
     operator.require_products()
-    shortcut = Shortcut(operator.n, lambda: exact_power(run, sampler).compute())
+    shortcut = Shortcut(operator.n, lambda: exact_power(run, sampler).finish())
     if operator.n <= (samples or min(sampler.first, run.settings.max_samples)):
-        return run.exact(shortcut.compute())
+        return shortcut.finish()
     require_room(sketch, method)
     if method == "hutch++":
         return hutch_plus_plus(sketch, sampler, shortcut)

@@ -75,5 +75,5 @@ def triangles(
         if exact or not (must_sample or (split.hubs and split.rest.nnz)):
             return run.exact(count())
         probes = settings.probes(split.rest.n)
-        shortcut = Shortcut(counting_cost(split, probes, chosen), count)
+        shortcut = Shortcut(counting_cost(split, probes, chosen), lambda: run.exact(count()))
         return run.sample(rest_sampler(split, probes), shortcut)

@@ -32,7 +32,7 @@ def unless_underflowed(
         require_in_range(A, operator, settings, products)
     elif settings.precision is not None:  # sums of entries are double, but these may have been cut
         require_in_range(A, operator, settings, 1)
-    return dataclasses.replace(estimate, matvecs=operator.matvecs)
+    return dataclasses.replace(estimate, matvecs=operator.meter.matvecs)
 
 
 def require_in_range(A: Any, operator: Operator, settings: Settings, products: int) -> None:

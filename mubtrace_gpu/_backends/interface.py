@@ -15,6 +15,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from .._fields import Field
+from .costs import CPU, Costs
+from .entries import Entries
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 DType: TypeAlias = "np.dtype[Any]"
@@ -128,6 +130,7 @@ class DenseProduct(Product):
 class Backend(ABC):
     name: str
     xp: Any  # the array library
+    costs: Costs
 
     def describe(self) -> str:
         """One line for `mubtrace info`."""
@@ -179,6 +182,12 @@ class Backend(ABC):
     def update(self, V: Array, P: Array, b: Array) -> Array:
         """p ← p + b·v on each column, in place; returns ‖p‖². b is as a and c in Product.step."""
 
+    # Passes over the entries
+
+    @abstractmethod
+    def entries(self, matrix: Csr | Array) -> Entries:
+        """Of a sparse matrix or a square array, on the host or the device."""
+
     # Graphs: matrices without data
 
     @abstractmethod
@@ -214,6 +223,7 @@ class HostBackend(Backend):
     """A CPU backend. These also inspect the host matrices that a device is about to receive."""
 
     xp = np
+    costs = CPU
 
     def to_device(self, array: Array) -> Array:
         return array

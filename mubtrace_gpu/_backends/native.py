@@ -11,21 +11,26 @@ from numpy.typing import NDArray
 
 from .._fields import Field
 from .blocks import Recycler, aligned
+from .entries import Entries
 from .extension import find_extension, thread_count
 from .interface import (
     Array,
     Backend,
     BackendUnavailableError,
     Csr,
+    DenseProduct,
     DType,
     Product,
     Stream,
     Structure,
     Values,
 )
+from .native_entries import NativeDenseEntries, NativeSparseEntries
 from .reference import NumpyBackend, draws
 
 _SALT = int.from_bytes(os.urandom(8), "little")
+# With more columns BLAS is faster, and with fewer rows a product is too short for our threads.
+_THIN_COLUMNS, _THIN_ROWS = 32, 1024
 
 
 def _arrays(matrix: Csr) -> tuple[Array, Array, Array | None]:
@@ -96,13 +101,25 @@ class _SparseProduct(Product):
         return factor * sums[:columns]
 
 
+class _DenseProduct(DenseProduct):
+    backend: NativeBackend
+
+    def multiply(self, X: Array) -> Array:
+        A = self._array
+        if X.shape[1] > _THIN_COLUMNS or X.dtype != A.dtype or not X.flags.c_contiguous:
+            return super().multiply(X)
+        Y = aligned(X.shape, X.dtype)
+        self.backend.kernels.thin_product(A, X, Y, thread_count())
+        return Y
+
+
 class NativeBackend(NumpyBackend):
     """What has no kernel, such as a unit probe, is left to the numpy backend."""
 
     name = "native"
 
     def __init__(self, extension: Any, kernels: Any) -> None:
-        self.kernels = kernels
+        self.kernels, self._extension = kernels, extension
         self.finishes = extension.Finish
 
     def describe(self) -> str:
@@ -137,6 +154,16 @@ class NativeBackend(NumpyBackend):
 
     def sparse_product(self, matrix: Csr, dtype: DType) -> Product:
         return _SparseProduct(self, matrix)
+
+    def dense_product(self, array: Array) -> Product:
+        suited = array.dtype.kind == "f" and array.flags.c_contiguous and len(array) >= _THIN_ROWS
+        return (_DenseProduct if suited else DenseProduct)(self, array)
+
+    def entries(self, matrix: Csr | Array) -> Entries:
+        if isinstance(matrix, Csr):
+            return NativeSparseEntries(matrix, self._extension, self.is_hermitian)
+        real = matrix.dtype.kind == "f"
+        return NativeDenseEntries(matrix, self._extension) if real else super().entries(matrix)
 
     def column_dots(self, X: Array, Y: Array) -> Array:
         is_complex = X.dtype.kind == "c"

@@ -84,8 +84,8 @@ class Cluster:
                 while number not in finished:
                     finished.update([despite_losses(shift.next_piece)])
                 piece = finished.pop(number)
-                operator.matvecs += piece.matvecs
-                operator.remote_backends |= {piece.backend}
+                operator.meter.matvecs += piece.matvecs
+                operator.meter.remote_backends |= {piece.backend}
                 yield from piece.results
 
 

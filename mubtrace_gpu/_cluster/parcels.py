@@ -18,8 +18,9 @@ from .._backends.interface import Csr, DType, HostBackend
 from .._estimators.batches import Task, evaluate_here
 from .._estimators.tally import Tally
 from .._operators import as_operator
-from .._operators.base import Operator, StoredOperator
+from .._operators.base import Meter, Operator, StoredOperator
 from .._operators.mapped import MappedOperator
+from .._operators.opaque import STEADY, OpaqueOperator
 from .._operators.stored import PatternOperator
 
 
@@ -71,7 +72,10 @@ def pack_operator(operator: Operator, backend: str) -> Parcel:
 def _unpack_operator(content: Any, dtype: DType, backend: str) -> Operator:
     if isinstance(content, Csr):
         return PatternOperator(content, dtype, get_backend(backend))
-    return as_operator(content, backend, np.finfo(dtype).dtype)
+    operator = as_operator(content, backend, np.finfo(dtype).dtype)
+    if isinstance(operator, OpaqueOperator):
+        operator.behaviour = STEADY  # the caller has it examined once, and refuses any other
+    return operator
 
 
 class Resident:
@@ -92,7 +96,8 @@ class Resident:
 
     def evaluate(self, task: Task[Any], start: int, stop: int) -> Piece:
         with self._lock:
-            operator = copy.copy(self._operator)  # with its own count of products
+            operator = copy.copy(self._operator)
+        operator.meter = Meter()
         # Neither the caller's code nor a GPU's workspace can be shared between threads.
         shareable = isinstance(operator, StoredOperator) and isinstance(
             operator.backend, HostBackend
@@ -104,7 +109,7 @@ class Resident:
                     with np.errstate(over="ignore", invalid="ignore"):
                         result = results.pop() + result
                 results.append(result)
-        return Piece(results, operator.matvecs, operator.backend.name)
+        return Piece(results, operator.meter.matvecs, operator.backend.name)
 
 
 class Piece(NamedTuple):

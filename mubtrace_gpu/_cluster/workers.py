@@ -20,6 +20,7 @@ class Workers:
     def __init__(self, client: Any, backend: str) -> None:
         self._client, self._backend = client, backend
         self._name = f"mubtrace-{uuid.uuid4().hex}"
+        self._sent: Operator | None = None
         self._operator: Any = None  # the future of its parcel
         self._residents: dict[str, Any] = {}  # futures, by worker
         self._used: set[str] = set()  # the keys of every future
@@ -51,6 +52,9 @@ class Workers:
         return as_completed(loop=self._client.loop)
 
     def resident(self, operator: Operator, worker: str) -> Any:
+        if operator is not self._sent:  # a spectral sum may go on in another precision
+            self.release_operator()
+            self._sent = operator
         if self._operator is None:
             self._operator = self.send(pack_operator(operator, self._backend))
         if worker not in self._residents:

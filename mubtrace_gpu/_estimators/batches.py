@@ -35,7 +35,7 @@ class Evaluator(Protocol):
     def __call__(
         self, operator: Operator, task: Task[Result], start: int, stop: int
     ) -> Iterator[Result]:
-        """Results for consecutive pieces of the range, in order. Adds to operator.matvecs."""
+        """Results for consecutive pieces of the range, in order. Adds to operator.meter."""
 
 
 def multiply_here(operator: Operator, X: Array, power: int) -> Array:
@@ -53,14 +53,14 @@ def evaluate_here(
     columns = operator.batch_columns(task.blocks)
     size = max(columns // task.columns(operator), 1)
     while start < stop:
-        end, matvecs = min(start + size, stop), operator.matvecs
+        end, matvecs = min(start + size, stop), operator.meter.matvecs
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
                 result = task(operator, start, end)
         except MemoryError:
             if end - start == 1:
                 raise
-            size, operator.matvecs = (end - start) // 2, matvecs
+            size, operator.meter.matvecs = (end - start) // 2, matvecs
         else:
             yield result
             start = end

@@ -19,6 +19,9 @@ from .tally import Tally
 
 LEAST_SKETCH = 4  # probes
 _FIRST_SKETCH = 16
+# A doubling may be in vain, and all before it cost as much again. So the exact answer is taken
+# unless it costs this many doublings, and those in vain add at most half to it.
+_REGRET = 4
 
 
 class RemainderSampler(Sampler):
@@ -38,6 +41,7 @@ class RemainderSampler(Sampler):
         # one never. So each that added none is as good a witness as 4·log 2 equal samples.
         spare = (sketch.count * sketch.width - self.basis.shape[1]) * plain.columns(sketch.operator)
         self.witnesses = 4 * math.log(2) * spare / sketch.width
+        self.earlier = sketch.count if method == "hutch++" else 0
         if plain.probes.stream.kind == "gaussian":
             self.witnesses = math.inf
 
@@ -93,7 +97,9 @@ def hutch_plus_plus(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut) -> 
     return run.sample(sampler, shortcut)
 
 
-def xtrace(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None, room: int) -> Estimate:
+def xtrace(
+    sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None, room: int, *, auto: bool = False
+) -> Estimate:
     """Each probe serves both ends; those beyond the sketch's room only sample the rest.
 
     Probes already in the sketch had a say in choosing this method, so they give no samples.
@@ -102,7 +108,7 @@ def xtrace(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None, room:
     room = min(settings.samples or settings.max_samples, room)
     if room < 2:
         return run.sample(plain)
-    grown = _grow("xtrace", sketch, plain, room, shortcut)
+    grown = _grow("xtrace", sketch, plain, room, shortcut, auto=auto)
     if isinstance(grown, Estimate):
         return grown
     sampler, tally = grown
@@ -111,16 +117,30 @@ def xtrace(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None, room:
 
 
 def _grow(
-    method: str, sketch: Sketch, plain: PlainSampler, room: int, shortcut: Shortcut | None
+    method: str,
+    sketch: Sketch,
+    plain: PlainSampler,
+    room: int,
+    shortcut: Shortcut | None,
+    *,
+    auto: bool = False,
 ) -> tuple[RemainderSampler, Tally] | Estimate:
     """Fill the sketch, or double it for as long as that is less work than the sampling ahead.
 
-    The exact answer instead, if the shortcut is less work than either.
+    The exact answer instead, if the shortcut is less work than either. Under "auto" the sketch's
+    dense algebra counts as work. Whoever names the method is taken to count products alone.
     """
     settings, first = sketch.run.settings, sketch.count
-    cost = 2 * sketch.power / plain.right  # of a probe in the sketch, in samples
+
+    def price(size: int) -> float:
+        """Of growing to this size, in samples."""
+        products = 2 * sketch.power * (size - sketch.count)
+        return (products + auto * sketch.algebra(size)) / plain.right
+
     size = room if settings.samples else min(first + _FIRST_SKETCH, room)
-    while settings.samples or not shortcut or shortcut.samples > cost * (size - sketch.count):
+    if settings.samples or (shortcut and shortcut.samples > settings.max_samples):
+        shortcut = None
+    while not shortcut or shortcut.samples > (_REGRET if auto else 1) * price(size):
         sketch.draw(size - sketch.count)
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             parts = LeaveOut(sketch)
@@ -130,7 +150,7 @@ def _grow(
             return sampler, tally
         interval = sampler.interval(tally, sketch.operator, settings.confidence)
         factor = shortfall(interval, sampler.tolerance(interval.value, settings))
-        if tally.count * (factor - 1) <= cost * size or np.all(interval.noise <= interval.slack):
-            return sampler, tally
         size = min(2 * size - first, room)
-    return sketch.run.exact(shortcut.compute())
+        if tally.count * (factor - 1) <= price(size) or np.all(interval.noise <= interval.slack):
+            return sampler, tally
+    return shortcut.finish()

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._estimate import Estimate
 from .._operators.base import Operator, double
 from .._probes import Probes, unit_sweep
-from .intervals import Interval
 from .run import Run
 from .sampler import Sampler, Shortcut
-from .tally import Tally
+from .tally import Tally, require_finite
 
 
 class DiagonalSampler(Sampler):
@@ -35,19 +33,6 @@ class DiagonalSampler(Sampler):
         Y *= X.conj()
         samples = self.probes.fold((Y.real if self.real else Y).T, stop - start)
         return Tally.of(samples, backend=operator.backend)
-
-    def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
-        """Among many entries, some have a few samples that are equal, and wrong, by chance."""
-        interval = super().interval(tally, operator, confidence)
-        # The likeliest case is a row with one other entry, which a probe multiplies by a phase.
-        phases = 4 if self.probes.stream.width > operator.parts else 2
-        needed = math.ceil(1 + math.log(2 / (1 - confidence), phases))
-        if interval.doubt or tally.count >= needed or self.probes.stream.kind == "gaussian":
-            return interval
-        if np.all(tally.deviation > interval.slack):
-            return interval
-        doubt = f"an entry's {tally.count} equal samples may be chance; draw at least {needed}"
-        return dataclasses.replace(interval, doubt=doubt)
 
 
 class _Entries:
@@ -73,7 +58,7 @@ def exact_diagonal(run: Run, sampler: DiagonalSampler) -> Shortcut:
     left = power // 2 if power > 1 and operator.hermitian_by_rows else 0
 
     def sweep() -> NDArray[Any]:
-        run.expect(operator.n)
+        run.progress.expect(operator.n)
         pieces = []
         for piece in run.evaluate(_Entries(left, power - left), 0, operator.n):
             run.drew(unit_sweep(operator.n), len(piece))
@@ -85,9 +70,12 @@ def exact_diagonal(run: Run, sampler: DiagonalSampler) -> Shortcut:
     if direct is not None and direct.matvecs <= matvecs:
         matvecs, route = direct
 
-    def compute() -> NDArray[Any]:
+    def finish() -> Estimate:
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             entries = route()
-        return entries.real if sampler.real and (left or not entries.imag.any()) else entries
+        if sampler.real and (left or not entries.imag.any()):
+            entries = entries.real
+        error = 2 * operator.excess * power * abs(require_finite(entries))
+        return run.exact(entries, error, route="sweep")
 
-    return Shortcut(matvecs / (sampler.columns(operator) * power), compute)
+    return Shortcut(matvecs / (sampler.columns(operator) * power), finish)

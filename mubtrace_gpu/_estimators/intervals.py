@@ -44,7 +44,18 @@ def quantile(count: Any, confidence: float, skewness: Any) -> Any:
 
 def rounding(operator: Operator) -> float:
     """A relative bound on rounding: in the products, and in sums of n doubles."""
-    return 16 * float(np.finfo(operator.dtype).eps) + operator.n * 2.0**-52
+    return 16 * operator.eps + 2 * operator.excess + operator.n * 2.0**-52
+
+
+def fewest_probes(probes: Probes, confidence: float) -> int:
+    """With fewer, the samples' spread says nothing about a large term that takes few values.
+
+    One stiff triangle of springs adds s₁s₂ + s₂s₃ + s₁s₃ to a sample. For a column of signs that
+    is −1 three times in four, and its mean, 0, shows only once a column has given 3.
+    """
+    if probes.stream.kind == "gaussian":
+        return 2
+    return math.ceil(math.log(1 - confidence, 3 / 4) / probes.stream.width)
 
 
 def mean_interval(
@@ -57,6 +68,7 @@ def mean_interval(
     offset: Any = 0.0,
     known_deviation: float | None = None,
     witnesses: float = 0,
+    earlier: int = 0,
 ) -> Interval:
     """The interval for offset + the mean.
 
@@ -72,6 +84,8 @@ def mean_interval(
         return Interval(offset + mean, unknown, unknown, slack, "one sample has no error bar")
     stderr = deviation / math.sqrt(count)
     noise = stderr * quantile(count, confidence, np.maximum(tally.skewness, skewness))
+    # The samples' bounds are a sample too, so their mean enters by its upper confidence limit.
+    noise = noise + tally.slack_deviation / math.sqrt(count) * quantile(count, confidence, skewness)
 
     # Samples until an outcome of probability 1/k has been seen, but for half the allowed risk.
     def to_see(k: float) -> int:
@@ -87,6 +101,8 @@ def mean_interval(
     elif count + witnesses < to_see(4) and np.all(deviation <= floor):
         # A quadratic form in signs that varies at all does so with probability 1/4 or more.
         doubt = f"{count} equal samples may be chance; draw at least {to_see(4)}"
+    elif count + witnesses + earlier < (fewest := fewest_probes(probes, confidence)):
+        doubt = f"{count} probes can all miss a large term by chance; draw at least {fewest}"
     if stream.kind == "complete" and stream.field:
         # One basis's share of the trace can sit in a single vector of it.
         N = stream.field.order

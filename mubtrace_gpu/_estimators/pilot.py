@@ -13,7 +13,7 @@ from .._estimate import Estimate
 from .._operators.base import Operator
 from .._operators.stored import PatternOperator
 from .deflation import LEAST_SKETCH, xtrace
-from .intervals import tolerance_at
+from .intervals import fewest_probes, tolerance_at
 from .plain import PlainSampler
 from .sampler import Shortcut
 from .sketch import Sketch, inner, magnitude
@@ -59,11 +59,12 @@ def _choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | No
     room = min(budget, sketch.capacity, _affordable_columns(operator, sketch.power) // sketch.width)
     count = max(math.ceil(_LEAST_COLUMNS / sketch.width), budget // 5)
     count = min(count, _MOST_COLUMNS // sketch.width)
-    sketching = 2 * sketch.power / plain.right  # the work of a probe in the sketch, in samples
+    sketching = 2 * sketch.power / plain.right  # the products of a probe in the sketch, in samples
     if (
         not operator.has_products
         or plain.probes.stream.kind == "unit"  # they sample the diagonal, which is no subspace
         or room < max(2 * count, count + LEAST_SKETCH + 2)
+        or budget - count < fewest_probes(plain.probes, settings.confidence)
         or (shortcut and shortcut.samples <= sketching * plain.first)  # hardly more than a sketch
     ):
         return run.sample(plain, shortcut)
@@ -81,7 +82,7 @@ def _choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | No
     cost = 1 + (sketching - 1) * size / max(needed, 1)
     worth_trying = settings.samples or needed > 1.5 * plain.first
     if worth_trying and cost * forecast.after((size - count) * sketch.width) < forecast.plain:
-        return xtrace(sketch, plain, shortcut, room)
+        return xtrace(sketch, plain, shortcut, room, auto=True)
     sketch.release()
     if not settings.samples:  # a run that stops by its samples has let them choose anyway
         return run.sample(plain, shortcut, forecast.tally)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from .._estimate import Estimate
 from .._operators.base import Operator, double
 from .._probes import Probes, unit_sweep
 from .intervals import rounding
@@ -50,20 +49,24 @@ def power_sampler(operator: Operator, probes: Probes, power: int) -> PlainSample
 
 def exact_power(run: Run, sampler: PlainSampler) -> Shortcut:
     """The cheaper exact route to a power's trace: from stored entries, or by n unit vectors."""
-    operator = run.operator
+    operator, power = run.operator, sampler.left + sampler.right
     columns = sampler.columns(operator)
-    sweep = PlainSampler(unit_sweep(operator.n), sampler.left, sampler.right)
-    swept = Shortcut(
-        operator.n * operator.parts / columns,
-        lambda: run.tally(sweep, operator.n).sum(16 * rounding(operator)),
-    )
-    direct = operator.direct_trace(sampler.left + sampler.right)
+
+    def sweep() -> Estimate:
+        units = PlainSampler(unit_sweep(operator.n), sampler.left, sampler.right)
+        tally = run.tally(units, operator.n)
+        value = tally.sum(16 * rounding(operator))
+        size = abs(value) + operator.n * tally.deviation
+        return run.exact(value, 2 * operator.excess * power * size, size=size, route="sweep")
+
+    swept = Shortcut(operator.n * operator.parts / columns, sweep)
+    direct = operator.direct_trace(power)
     if direct is None or direct.matvecs / (columns * sampler.right) > swept.samples:
         return swept
 
-    def from_entries() -> Any:
+    def from_entries() -> Estimate:
         with np.errstate(over="ignore", invalid="ignore"):
             total = Tally.of(np.array([direct.compute()])).sum(rounding(operator))
-        return total.real if sampler.left else total
+        return run.exact(total.real if sampler.left else total)
 
     return Shortcut(direct.matvecs / (columns * sampler.right), from_entries)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import sys
 import warnings
@@ -15,10 +16,17 @@ from .._estimate import ConvergenceWarning, Estimate
 from .._operators.base import Operator
 from .._probes import Probes
 from .batches import Evaluator, Result, Task, evaluate_here, multiply_here
-from .intervals import Interval, shortfall
+from .intervals import Interval, shortfall, tolerance_at
+from .progress import Progress
 from .sampler import Sampler, Shortcut
 from .settings import Settings
 from .tally import Tally, require_finite
+
+# An exact route's bound on its own rounding is a worst case, often a hundred times the real error.
+# As shares of the sum of the terms' sizes: up to the first it is the rounding of that sum; up to
+# the second it meets any tolerance; up to the third the answer is called exact.
+_SUM_ROUNDING, _ALWAYS_ENOUGH, _STILL_EXACT = 64 * 2.0**-52, 1e-8, 1e-5
+_HIDDEN = 1e-12  # a bound under this share of the value is left out of the interval
 
 
 class History(NamedTuple):
@@ -45,11 +53,22 @@ class Run:
         self.operator, self.settings = operator, settings
         self.samples, self.random_bits = 0, 0.0
         self._evaluator, self._multiplier = evaluator, multiplier
-        self._bar: Any = None
+        self.progress = Progress(settings.progress, operator.meter)
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self.progress.close()
+
+    def on(self, operator: Operator, drawn: int = 0, *, here: bool = False) -> Run:
+        """This run with another form of its matrix, once that many probes have been drawn.
+
+        `here` keeps its work off the cluster.
+        """
+        run = copy.copy(self)
+        if here:
+            run._evaluator, run._multiplier = evaluate_here, multiply_here
+        run.operator, run.samples = operator, drawn
+        run.random_bits = drawn and drawn * self.settings.probes(operator.n).bits
+        return run
 
     def evaluate(self, task: Task[Result], start: int, stop: int) -> Iterator[Result]:
         return self._evaluator(self.operator, task, start, stop)
@@ -62,18 +81,7 @@ class Run:
         if probes.stream.kind != "sweep":
             self.samples += count
             self.random_bits += count * probes.bits
-        if self._bar is not None:
-            self._bar.update(count)
-
-    def expect(self, more: float) -> None:
-        """Tell the progress bar how many probes are still to come."""
-        if self.settings.progress:
-            if self._bar is None:
-                from tqdm import tqdm
-
-                self._bar = tqdm(unit=" probes", leave=False)
-            self._bar.total = self._bar.n + math.ceil(more)
-            self._bar.refresh()
+        self.progress.advance(count)
 
     def tallies(self, sampler: Sampler, stop: int, tally: Tally | None = None) -> Iterator[Tally]:
         """Extend a tally to `stop` probes, yielding it after each batch."""
@@ -84,7 +92,7 @@ class Run:
             yield tally
 
     def tally(self, sampler: Sampler, stop: int) -> Tally:
-        self.expect(stop)
+        self.progress.expect(stop)
         for tally in self.tallies(sampler, stop):  # noqa: B007
             pass
         return tally
@@ -102,11 +110,12 @@ class Run:
         limit = max((settings.samples or settings.max_samples) - self.samples + count, 1)
         needed: float = max(sampler.first, count) if adaptive else limit
         later: list[tuple[int, Any, Any]] = []
+        may_warn = adaptive and not (shortcut and shortcut.samples <= limit / 2)
         while True:
             ahead = min(needed, limit) - count
             if adaptive and shortcut and shortcut.samples <= ahead:
-                return self.exact(shortcut.compute())
-            self.expect(ahead)
+                return shortcut.finish()
+            self.progress.expect(ahead)
             # Look again where the tolerance is predicted, but trust no prediction far ahead.
             stop = min(needed, 4 * count) if adaptive and count else needed
             stop = min(sampler.stride * math.ceil(stop / sampler.stride), limit)
@@ -125,11 +134,13 @@ class Run:
             stuck = np.any((interval.slack > tolerance) & (interval.noise <= interval.slack))
             if factor and stuck and not interval.doubt:
                 if shortcut and shortcut.samples <= limit - count:
-                    return self.exact(shortcut.compute())
+                    return shortcut.finish()
                 advice = f"more samples would not help; {sampler.slack_advice}"
             elif not factor or count >= limit:
                 advice = cap_advice(settings)
             else:
+                if may_warn and 4 * count <= limit:
+                    may_warn = not self._warn_of_a_miss(sampler, interval, count, limit)
                 continue
             failure = missed(interval, tolerance, advice) if factor else None
             history = History(
@@ -137,11 +148,57 @@ class Run:
             )
             return self.report(interval, sampler.method, failure, history)
 
-    def exact(self, value: Any) -> Estimate:
+    def _warn_of_a_miss(self, sampler: Sampler, interval: Interval, count: int, limit: int) -> bool:
+        """Warn now if even a hopeful reading of the samples needs more than the limit."""
+        from scipy.special import ndtri
+
+        settings = self.settings
+        # Three standard errors less spread, and the largest value that the interval allows.
+        stderr = interval.stderr * max(1 - 3 / math.sqrt(count), 0) * math.sqrt(count / limit)
+        noise = ndtri((1 + settings.confidence) / 2) * stderr
+        tolerance = sampler.tolerance(abs(interval.value) + interval.half_width, settings)
+        if interval.doubt or np.all(noise <= tolerance):
+            return False
+        self.warn(
+            f"after {count} probes, this run is predicted to miss its tolerance at max_samples="
+            f"{settings.max_samples}; it goes on, but you may want to loosen rtol or give an atol"
+        )
+        return True
+
+    def warn(self, failure: str) -> None:
+        self.progress.clear()
+        warnings.warn(failure, ConvergenceWarning, stacklevel=_callers_level())
+
+    def exact(
+        self,
+        value: Any,
+        error: Any = 0.0,
+        *,
+        size: Any = 0.0,
+        route: str = "exact",
+        tolerance: Callable[[Any, Settings], Any] = tolerance_at,
+    ) -> Estimate:
+        """An answer without sampling, whose rounding is within `error`.
+
+        `size` is the sum of its terms' sizes. Where rounding matters, the interval shows it, and
+        where it matters much the method is the route's name and not "exact".
+        """
         if not isinstance(value, int):
             value = require_finite(value)
         zero = np.zeros(np.shape(value))
-        return self._estimate(value, zero, (value, value), True, "exact", None)
+        if np.any(error):
+            size = np.maximum(size, abs(value))
+            error = np.where(
+                error <= np.maximum(_HIDDEN * abs(value), _SUM_ROUNDING * size), 0, error
+            )
+        if not np.any(error):
+            return self._estimate(value, zero, (value, value), True, "exact", None)
+        interval, failure = Interval(value, zero, 0, error), None
+        allowed = np.maximum(tolerance(value, self.settings), _ALWAYS_ENOUGH * size)
+        if not self.settings.samples and np.any(error > allowed):
+            failure = missed(interval, allowed, "that is rounding, which no route can avoid")
+        exact = not failure and np.all(error <= _STILL_EXACT * size)
+        return self.report(interval, "exact" if exact else route, failure)
 
     def report(
         self, interval: Interval, method: str, failure: str | None = None, history: Any = None
@@ -149,7 +206,7 @@ class Run:
         """The result, with a warning if the run failed or its samples support no interval."""
         failure = f"no interval can be given: {interval.doubt}" if interval.doubt else failure
         if failure:
-            warn(failure)
+            self.warn(failure)
         value, half = require_finite(interval.value), interval.half_width
         if np.iscomplexobj(value):
             half = np.stack([half, half], axis=-1).view(np.complex128)[..., 0]
@@ -159,6 +216,7 @@ class Run:
     def _estimate(
         self, value: Any, stderr: Any, bounds: Any, converged: bool, method: str, history: Any
     ) -> Estimate:
+        remote = sorted(self.operator.meter.remote_backends)
         return Estimate(
             value=_host_value(value),
             stderr=_host_value(stderr),
@@ -166,17 +224,13 @@ class Run:
             confidence=self.settings.confidence,
             converged=converged,
             samples=self.samples,
-            matvecs=self.operator.matvecs,
+            matvecs=self.operator.meter.matvecs,
             random_bits=math.ceil(self.random_bits),
             seed=self.settings.seed,
             method=method,
-            backend="+".join(sorted(self.operator.remote_backends)) or self.operator.backend.name,
+            backend="+".join(remote) or self.operator.backend.name,
             _history=history,
         )
-
-
-def warn(failure: str) -> None:
-    warnings.warn(failure, ConvergenceWarning, stacklevel=_callers_level())
 
 
 def missed(interval: Interval, tolerance: Any, advice: str) -> str:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from .._estimate import Estimate
 from .._operators.base import Operator
 from .._probes import Probes
 from .intervals import Interval, mean_interval, rounding, tolerance_at
@@ -21,6 +22,7 @@ class Sampler(ABC):
     offset: Any = 0.0  # the part of the answer that is known exactly
     known_deviation: float | None = None
     witnesses: float = 0  # how many equal samples other evidence that none vary is worth
+    earlier: int = 0  # probes that gave no sample, but whose large terms were deflated
     # An adaptive run first looks after `first` probes, and then at multiples of `stride`.
     first: int = 32
     stride: int = 16
@@ -48,6 +50,7 @@ class Sampler(ABC):
             offset=self.offset,
             known_deviation=self.known_deviation,
             witnesses=self.witnesses,
+            earlier=self.earlier,
         )
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
@@ -58,4 +61,4 @@ class Shortcut(NamedTuple):
     """An exact answer, taken when it is less work than the sampling still ahead."""
 
     samples: float  # its work, in samples
-    compute: Callable[[], Any]
+    finish: Callable[[], Estimate]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backends.costs import CPU
 from .._backends.interface import Array, Backend
 from .._probes import Probes
 from .run import Run
@@ -19,6 +20,9 @@ from .tally import require_finite
 MAX_COLUMNS = 512
 MAX_BYTES = 2**32
 _BLOCKS = 6  # Ω, Q and BQ, and as many again while they grow
+# Flops for each n·k·(new columns) in orthogonalising and projecting, for each k³ in the SVD and
+# its products, and for each k² in leaving out pairs; the last two run far below BLAS's speed.
+_TALL_FLOPS, _SQUARE_FLOPS, _LEAVE_OUT_FLOPS = 30, 150, 30_000
 _GRAM_NOISE = 1e-14  # of a Gram matrix's eigenvalues, relative to the largest
 
 
@@ -55,9 +59,21 @@ class Sketch:
         fitting = MAX_BYTES // (_BLOCKS * self.operator.n * self.dtype.itemsize)
         return min(MAX_COLUMNS, fitting) // self.width
 
+    def algebra(self, count: int) -> float:
+        """The dense work of growing to this many probes, in products with a probe.
+
+        Its square part runs on the host, so the CPU's prices serve every backend.
+        """
+        operator, columns = self.operator, count * self.width
+        added = columns - self.count * self.width
+        flops = _TALL_FLOPS * operator.n * columns * added + _SQUARE_FLOPS * columns**3
+        algebra = operator.parts**2 * (flops + _LEAVE_OUT_FLOPS * columns**2) * CPU.flop
+        product = self.width * operator.parts * operator.column_cost(CPU)
+        return algebra / product
+
     def draw(self, count: int) -> tuple[Array, Array]:
         """Add that many probes, and return them with their images."""
-        self.run.expect(count)
+        self.run.progress.expect(count)
         X = self.operator.probes(self.probes.stream, self.count, count)
         self._pending.append((X.astype(self.dtype, copy=False), self._apply(X)))
         self.run.drew(self.probes, count)

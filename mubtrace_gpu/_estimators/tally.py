@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Tally:
     lean: NDArray[np.float64]
     slack: Any = 0.0  # the sum of bounds on each sample's own error, such as a quadrature's
     head: NDArray[Any] | None = None  # the first samples, if they are numbers, for plots
+    slack_norm: Any = 0.0  # the root of the sum of those bounds' squares, if they vary
 
     @classmethod
     def of(cls, samples: Array, slack: Any = 0.0, backend: Backend | None = None) -> Tally:
@@ -63,7 +64,8 @@ class Tally:
         if head is not None and b.head is not None and len(head) < _HEAD:
             head = np.concatenate([head, b.head])[:_HEAD]
         total = require_finite(a.total + b.total)
-        return Tally(count, total, spread, lean, a.slack + b.slack, head)
+        slack_norm = np.hypot(a.slack_norm, b.slack_norm)
+        return Tally(count, total, spread, lean, a.slack + b.slack, head, slack_norm)
 
     def _like(self, other: Tally) -> Tally:
         """Made complex if the other is: a caller's function may return either, batch by batch."""
@@ -72,7 +74,7 @@ class Tally:
         total, spread, lean = (
             np.concatenate([x, 0 * x], axis=-1) for x in (self.total, self.spread, self.lean)
         )
-        return Tally(self.count, total, spread, lean, self.slack, self.head)
+        return replace(self, total=total, spread=spread, lean=lean)
 
     def sum(self, rounding: float) -> Any:
         """The sum of the samples: real if its imaginary part is within this relative rounding."""
@@ -85,6 +87,13 @@ class Tally:
     def deviation(self) -> Any:
         """The standard deviation of one sample."""
         return np.hypot.reduce(self.spread, axis=-1) / max(self.count - 1, 1) ** 0.5
+
+    @property
+    def slack_deviation(self) -> Any:
+        """The standard deviation of one sample's bound."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            even = np.fmin(np.square(_ratio(self.slack, self.slack_norm)) / self.count, 1)
+            return self.slack_norm * np.sqrt((1 - even) / max(self.count - 1, 1))
 
     @property
     def skewness(self) -> Any:

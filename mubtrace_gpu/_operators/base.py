@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backends.costs import Costs
+from .._backends.entries import Entries
 from .._backends.interface import Array, Backend, DType, Product, Stream
+
+_DEVIATIONS = 6  # of the rounding in a product
 
 
 class DirectRoute(NamedTuple):
@@ -20,6 +26,14 @@ class DirectRoute(NamedTuple):
     compute: Callable[[], Any]
 
 
+@dataclass
+class Meter:
+    """The products of one call, with its matrix in whatever scaling or precision."""
+
+    matvecs: int = 0
+    remote_backends: frozenset[str] = frozenset()  # of the workers that made some
+
+
 class Operator(ABC):
     """A square matrix A on a backend. `dtype` is that of its blocks: real or complex as A is."""
 
@@ -27,8 +41,7 @@ class Operator(ABC):
 
     def __init__(self, n: int, dtype: DType, backend: Backend) -> None:
         self.n, self.dtype, self.backend = n, dtype, backend
-        self.matvecs = 0
-        self.remote_backends: frozenset[str] = frozenset()  # of the workers that made products
+        self.meter = Meter()
 
     @abstractmethod
     def _prepare(self) -> Product:
@@ -53,6 +66,24 @@ class Operator(ABC):
     def precision(self) -> DType:
         return np.finfo(self.dtype).dtype
 
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def excess(self) -> float:
+        """A product's relative error, where that is more than `eps` explains."""
+        return 0.0
+
+    @property
+    def random(self) -> bool:
+        """Whether one vector has another product each time."""
+        return False
+
+    def column_cost(self, costs: Costs) -> float:
+        """The price of a product with one real column, in a wide block."""
+        return 2 * self.parts * self.n**2 * costs.product_flop
+
     def batch_columns(self, blocks: int) -> int:
         """How many real columns to work on at once, when that many blocks are alive together."""
         return self.backend.batch_columns(self.n * self.precision.itemsize, blocks)
@@ -69,15 +100,15 @@ class Operator(ABC):
         return X.view(self.dtype) if stream.width == 2 else X.astype(self.dtype)
 
     def multiply(self, X: Array) -> Array:
-        self.matvecs += X.shape[1] * self.parts
+        self.meter.matvecs += X.shape[1] * self.parts
         return self.product.multiply(X)
 
     def form(self, X: Array, Y: Array) -> Array:
-        self.matvecs += X.shape[1] * self.parts
+        self.meter.matvecs += X.shape[1] * self.parts
         return self.product.form(X, Y)
 
     def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
-        self.matvecs += V.shape[1] * self.parts
+        self.meter.matvecs += V.shape[1] * self.parts
         return self.product.step(V, P, a, c)
 
     def probe_forms(self, stream: Stream, start: int, count: int, left: int, right: int) -> Array:
@@ -85,7 +116,7 @@ class Operator(ABC):
         if (left, right, self.parts) == (1, 2, 1):
             forms = self.product.cubic_forms(stream, start, count)
             if forms is not None:
-                self.matvecs += 2 * len(forms)
+                self.meter.matvecs += 2 * len(forms)
                 return forms
         return self.power_forms(self.probes(stream, start, count), left, right)
 
@@ -125,18 +156,24 @@ class Operator(ABC):
         return self._acts_hermitian(self._inspect)
 
     def _acts_hermitian(self, multiply: Callable[[Array], Array]) -> bool:
-        """Compare u†Av with (v†Au)* for Gaussian u and v: they differ by about ‖A − A†‖_F.
-
-        An asymmetry small enough to pass changes the trace of a power by its square.
-        """
-        backend, xp = self.backend, self.backend.xp
         X = self.probes(Stream("gaussian", self.n), 0, 2)
-        Y = multiply(X)
-        Y = Y / (xp.abs(Y).max() + np.finfo(self.dtype).tiny)
-        crossed = backend.column_dots(xp.ascontiguousarray(X[:, ::-1]), Y)
-        vAu, uAv, *norms = backend.to_host(xp.concatenate([crossed, backend.column_dots(Y, Y)]))
-        slack = 0.05 * np.sqrt(np.finfo(self.dtype).eps * abs(sum(norms)))
-        return bool(abs(uAv - np.conj(vAu)) <= slack)
+        return self.within_rounding(asymmetry(self.backend, X, multiply(X)), self.excess)
+
+    def within_rounding(self, asymmetry: float, excess: float) -> bool:
+        """An asymmetry small enough to pass changes the trace of a power by its square."""
+        return asymmetry <= max(0.05 * self.eps**0.5, _DEVIATIONS * excess)
+
+    def entries(self) -> Entries | None:
+        """Passes over the entries, if they are all in memory."""
+        return None
+
+    def in_precision(self, precision: DType) -> Operator:
+        """The same matrix, on the same meter, with blocks of another precision."""
+        other = copy.copy(self)
+        other.dtype = np.result_type(precision, np.complex64) if self.parts == 2 else precision
+        for name in ("product", "behaviour", "hermitian", "hermitian_by_rows"):
+            vars(other).pop(name, None)
+        return other
 
     def diagonal(self) -> NDArray[Any] | None:
         """The diagonal in double precision on the host, if the entries are stored."""
@@ -158,6 +195,15 @@ class StoredOperator(Operator):
 
     def _inspect(self, X: Array) -> Array:
         return self.product.multiply(X)
+
+
+def asymmetry(backend: Backend, X: Array, Y: Array) -> float:
+    """About ‖A − A†‖_F / ‖A‖_F, from u†Av − (v†Au)* for Gaussian X = [u v] and Y = AX."""
+    xp = backend.xp
+    Y = Y / (xp.abs(Y).max() + np.finfo(Y.dtype).tiny)
+    crossed = backend.column_dots(xp.ascontiguousarray(X[:, ::-1]), Y)
+    vAu, uAv, *norms = backend.to_host(xp.concatenate([crossed, backend.column_dots(Y, Y)]))
+    return float(abs(uAv - np.conj(vAu)) / (abs(sum(norms)) ** 0.5 or 1))
 
 
 def double(array: NDArray[Any]) -> NDArray[Any]:

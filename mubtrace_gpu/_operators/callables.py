@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .. import _arguments
 from .._backends.interface import Array, Backend, DType, Product, Stream
 from .base import Operator
+from .opaque import OpaqueOperator, has_block_product
 
 
 class QuadraticForm:
@@ -52,7 +53,7 @@ class OracleOperator(Operator):
         if (left, right) != (0, 1):
             return super().probe_forms(stream, start, count, left, right)
         values = self.source.fn(self.probes(stream, start, count))
-        self.matvecs += count * self.parts
+        self.meter.matvecs += count * self.parts
         if isinstance(values, self.backend.xp.ndarray):
             values = self.backend.to_host(values)
         return self.backend.to_device(_checked(values, (count,), "the QuadraticForm's function"))
@@ -100,24 +101,8 @@ class _HostProduct(Product):
         return _checked(np.array(self._source.matvec(x.copy())), x.shape, "the operator")
 
 
-def has_block_product(source: Any) -> bool:
-    """False where matmat would only loop over matvec with (n, 1) columns.
-
-    A matvec written for vectors often broadcasts such a column wrongly.
-    """
-    if getattr(source, "_CustomLinearOperator__matmat_impl", True) is None:
-        return False
-    inherited = getattr(getattr(type(source), "_matmat", None), "__qualname__", "")
-    scipy_default = inherited == "LinearOperator._matmat" and hasattr(source, "_matvec")
-    return hasattr(source, "matmat") and not scipy_default
-
-
-class HostOperator(Operator):
+class HostOperator(OpaqueOperator):
     """SciPy's or PyLops' LinearOperator, or anything else with shape, dtype and matvec."""
-
-    def __init__(self, source: Any, dtype: DType, backend: Backend) -> None:
-        super().__init__(int(source.shape[0]), dtype, backend)
-        self.source = source
 
     def _prepare(self) -> Product:
         return _HostProduct(self.backend, self.source)

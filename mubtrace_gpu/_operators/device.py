@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from .._backends import get_backend
 from .._backends.interface import Array, Backend, Csr, DType, Product
-from .base import DirectRoute, Operator, StoredOperator, double
-from .callables import has_block_product
+from .base import DirectRoute, Operator, double
 from .checks import square_size, working_dtype
 from .device_csr import load_device_csr, pattern_of_dense, require_finite
-from .stored import PatternOperator
+from .opaque import OpaqueOperator, has_block_product
+from .stored import ArrayOperator, PatternOperator
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PANEL_ENTRIES = 2**24
@@ -68,13 +68,13 @@ def bring_to(backend: str, A: Any) -> Any:
 
 
 def device_operator(A: Any, precision: DType | None) -> Operator:
-    n, backend = square_size(A.shape), get_backend("cupy")
-    dtype = working_dtype(A.dtype, precision)
+    square_size(A.shape)
+    backend, dtype = get_backend("cupy"), working_dtype(A.dtype, precision)
     if _is_dense(A):
         return DeviceDenseOperator(A, dtype, backend)
     if _is_sparse(A):
         return DeviceSparseOperator(load_device_csr(A, dtype, backend), dtype, backend)
-    return DeviceOperator(A, n, dtype, backend)
+    return DeviceOperator(A, dtype, backend)
 
 
 def device_pattern(A: Any) -> Csr:
@@ -109,7 +109,7 @@ class DeviceSparseOperator(PatternOperator):
         return self.backend.to_host(dots)[0]
 
 
-class DeviceDenseOperator(StoredOperator):
+class DeviceDenseOperator(ArrayOperator):
     """A dense matrix on the device."""
 
     def __init__(self, array: Array, dtype: DType, backend: Backend) -> None:
@@ -117,9 +117,6 @@ class DeviceDenseOperator(StoredOperator):
         given = backend.to_device(array)
         self.array = given.astype(dtype, order="F" if given.flags.f_contiguous else "C", copy=False)
         require_finite(self.array, given, backend)
-
-    def _prepare(self) -> Product:
-        return self.backend.dense_product(self.array)
 
     def diagonal(self) -> NDArray[Any]:
         return double(self.backend.to_host(self.array.diagonal()))
@@ -136,12 +133,8 @@ class DeviceDenseOperator(StoredOperator):
         return self.backend.to_host(total).sum()
 
 
-class DeviceOperator(Operator):
+class DeviceOperator(OpaqueOperator):
     """CuPy's LinearOperator, on the current device."""
-
-    def __init__(self, source: Any, n: int, dtype: DType, backend: Backend) -> None:
-        super().__init__(n, dtype, backend)
-        self.source = source
 
     def _prepare(self) -> Product:
         return _DeviceProduct(self.backend, self.source)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 from typing import Any
@@ -10,13 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends import host_backend
+from .._backends.costs import Costs
+from .._backends.entries import Entries
 from .._backends.interface import Backend, Csr, DType, Product
-from .base import DirectRoute, StoredOperator, double
+from .base import DirectRoute, Operator, StoredOperator, double
 from .checks import not_finite
 
 # A multiplication inside SciPy's sparse-times-sparse costs as much as this many in a block product.
 _SPARSE_PRODUCT_COST = 40
-_PANEL_ENTRIES = 2**22
+_PANEL_ENTRIES, _SCAN_ENTRIES = 2**22, 2**24
 
 
 class PatternOperator(StoredOperator):
@@ -28,6 +31,18 @@ class PatternOperator(StoredOperator):
 
     def _prepare(self) -> Product:
         return self.backend.sparse_product(self.matrix, self.dtype)
+
+    def entries(self) -> Entries:
+        return self.backend.entries(self.matrix)
+
+    def in_precision(self, precision: DType) -> Operator:
+        other: Any = super().in_precision(precision)
+        if (data := self.matrix.data) is not None:
+            other.matrix = dataclasses.replace(self.matrix, data=data.astype(other.dtype))
+        return other
+
+    def column_cost(self, costs: Costs) -> float:
+        return self.parts * self.matrix.nnz * costs.sparse_entry + self.n * costs.lanczos_row
 
 
 class SparseOperator(PatternOperator):
@@ -71,7 +86,24 @@ def _square_entries(A: Any) -> NDArray[np.int64]:
     return np.diff(np.concatenate([[0], reached])[A.indptr])
 
 
-class DenseOperator(StoredOperator):
+class ArrayOperator(StoredOperator):
+    """A dense matrix, on the host or the device."""
+
+    array: Any
+
+    def _prepare(self) -> Product:
+        return self.backend.dense_product(self.array)
+
+    def entries(self) -> Entries:
+        return self.backend.entries(self.array)
+
+    def in_precision(self, precision: DType) -> Operator:
+        other: Any = super().in_precision(precision)
+        other.array = self.array.astype(other.dtype)
+        return other
+
+
+class DenseOperator(ArrayOperator):
     """A dense matrix on the host."""
 
     def __init__(self, array: NDArray[Any], dtype: DType, backend: Backend) -> None:
@@ -79,12 +111,10 @@ class DenseOperator(StoredOperator):
         with np.errstate(over="ignore"):
             # BLAS needs one contiguous axis.
             self.array = np.require(array, dtype, ["A"] if array.flags.f_contiguous else ["C", "A"])
-        rows = max(_PANEL_ENTRIES // self.n, 1)
-        if not all(np.isfinite(self.array[i : i + rows]).all() for i in range(0, self.n, rows)):
+        flat, host = self.array.ravel("K"), host_backend(backend)
+        pieces = (flat[i : i + _SCAN_ENTRIES] for i in range(0, len(flat), _SCAN_ENTRIES))
+        if not all(host.scan_values(piece).finite for piece in pieces):
             raise not_finite(dtype, as_given=not np.isfinite(array).all())
-
-    def _prepare(self) -> Product:
-        return self.backend.dense_product(self.array)
 
     def diagonal(self) -> NDArray[Any]:
         return double(self.array.diagonal().copy())
@@ -94,3 +124,15 @@ class DenseOperator(StoredOperator):
             return super().direct_diagonal(power)
         A, wide = self.array, np.result_type(self.dtype, np.float64)
         return DirectRoute(0, lambda: np.einsum("ij,ji->i", A, A, dtype=wide))
+
+
+def stored_like(operator: Operator, content: Csr | NDArray[Any]) -> Operator:
+    """These entries on the host, with that operator's backend and meter."""
+    stored: Operator
+    if isinstance(content, Csr):
+        assert content.data is not None
+        stored = SparseOperator(content, content.data.dtype, operator.backend)
+    else:
+        stored = DenseOperator(content, content.dtype, operator.backend)
+    stored.meter = operator.meter
+    return stored

@@ -47,7 +47,7 @@ def test_spectral_sums_take_it(client):
     found = mt.logdet(chunked(B), client=client, seed=0)
     assert found.value == pytest.approx(np.linalg.slogdet(B)[1])
     assert_forgotten(client)
-    keywords = {"method": "plain", "samples": 4, "seed": 0}
+    keywords = {"method": "plain", "samples": 6, "seed": 0}
     expected = mt.logdet(aslinearoperator(B), **keywords).value
     assert mt.logdet(chunked(B), **keywords).value == pytest.approx(expected, rel=1e-10)
 

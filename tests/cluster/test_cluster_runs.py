@@ -25,7 +25,7 @@ DEFINITE = definite(600)
 RUNS = {
     "fixed": (mt.trace, A, {"power": 3, "method": "plain", "samples": 333}),
     "adaptive": (mt.trace, A, {"power": 3, "method": "plain", "rtol": 0.05}),
-    "one probe a worker": (mt.trace, DENSE, {"method": "plain", "samples": 2}),
+    "one probe a worker": (mt.trace, DENSE, {"method": "plain", "samples": 2, "probe": "gaussian"}),
     "single precision": (mt.trace, A != 0, {"method": "plain", "samples": 40, "dtype": "float32"}),
     "hutch++": (mt.trace, A, {"power": 2, "method": "hutch++", "samples": 60}),
     "xtrace": (mt.trace, DENSE, {"power": 3, "method": "xtrace", "rtol": 0.1}),
@@ -176,5 +176,5 @@ def test_killed_workers_change_nothing(client, tmp_path, victims):
     found = mt.trace(operator, client=client, **keywords)
     client.wait_for_workers(2, timeout=120)
     assert not set(doomed) & set(client.run(os.getpid).values())
-    assert_same(found, mt.trace(A, **keywords))
+    assert_same(found, mt.trace(aslinearoperator(A), **keywords))
     assert_forgotten(client)

@@ -65,7 +65,11 @@ def test_no_array_is_copied(backend, tmp_path, kind, index, pointer):
         A.sort_indices()
     B = in_files(A, tmp_path, index, pointer)
     exact_square = [{"power": 2}] if kind == "weights" and index is pointer else []
-    for keywords in ({}, {"power": 3, "method": "plain", "samples": 2}, *exact_square):
+    for keywords in (
+        {},
+        {"power": 3, "method": "plain", "samples": 2, "probe": "gaussian"},
+        *exact_square,
+    ):
         expected = mt.trace(A, seed=0, backend=backend, **keywords)
         tracemalloc.start()
         found = mt.trace(B, seed=0, backend=backend, **keywords)

@@ -99,7 +99,7 @@ def test_a_hermitian_power_takes_half_the_products(power, hermitian, backend):
     )
     seen = []
     counting = LinearOperator(A.shape, lambda x: seen.append(x.dtype) or A @ x, dtype=float)
-    assert mt.trace(counting, **options).matvecs == len(seen) == expected + 2 * (power > 1)
+    assert mt.trace(counting, **options).matvecs == len(seen) == expected + 4  # to examine it
     assert set(seen) == {np.dtype(float)}
 
 

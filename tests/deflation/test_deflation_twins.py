@@ -39,12 +39,12 @@ def shift_from(B, probes):
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_xtrace_leaves_out_whole_probes(backend, probe, dtype):
     A = lopsided(70, dtype)
-    B, probes = A @ A, drawn(A, make_probes(probe, 70, 3), 7)
-    others = [probes[:i] + probes[i + 1 :] for i in range(7)]
+    B, probes = A @ A, drawn(A, make_probes(probe, 70, 3), 11)
+    others = [probes[:i] + probes[i + 1 :] for i in range(11)]
     samples = [sample(B, o, x, shift_from(B, o)) for o, x in zip(others, probes, strict=True)]
-    e = mt.trace(A, power=2, method="xtrace", samples=7, probe=probe, seed=3, backend=backend)
+    e = mt.trace(A, power=2, method="xtrace", samples=11, probe=probe, seed=3, backend=backend)
     assert e.value == pytest.approx(np.mean(samples), rel=1e-10)
-    assert e.stderr >= np.std(samples, ddof=1) / 7**0.5 * (1 - 1e-8)
+    assert e.stderr >= np.std(samples, ddof=1) / 11**0.5 * (1 - 1e-8)
 
 
 @pytest.mark.parametrize("probe", FAMILIES)

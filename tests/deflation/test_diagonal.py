@@ -19,13 +19,13 @@ from mubtrace_gpu._probes import make_probes
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_it_is_the_mean_over_probes_in_any_batches(backend, probe, dtype, monkeypatch):
     A, probes = noise((40, 40), 0, dtype), make_probes(probe, 40, 2)
-    X = as_operator(A, "numpy", None).probes(probes.stream, 0, 9)
-    samples = probes.weight * (X.conj() * (A @ A @ X)).reshape(40, 9, -1).sum(axis=2)
+    X = as_operator(A, "numpy", None).probes(probes.stream, 0, 11)
+    samples = probes.weight * (X.conj() * (A @ A @ X)).reshape(40, 11, -1).sum(axis=2)
     monkeypatch.setattr(type(get_backend(backend)), "batch_columns", lambda *_: 4)
-    e = mt.diagonal(A, power=2, samples=9, probe=probe, seed=2, backend=backend)
+    e = mt.diagonal(A, power=2, samples=11, probe=probe, seed=2, backend=backend)
     np.testing.assert_allclose(e.value, samples.mean(axis=1), rtol=1e-11)
-    np.testing.assert_allclose(e.stderr, samples.std(axis=1, ddof=1) / 3, rtol=1e-11)
-    assert (e.samples, e.method) == (9, "plain")
+    np.testing.assert_allclose(e.stderr, samples.std(axis=1, ddof=1) / 11**0.5, rtol=1e-11)
+    assert (e.samples, e.method) == (11, "plain")
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_array, Hidden])
@@ -96,12 +96,12 @@ def test_the_command(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["value"] == 5
 
 
-@pytest.mark.parametrize(("probe", "needed"), [("rademacher", 7), ("mub", 4)])
+@pytest.mark.parametrize(("probe", "needed"), [("rademacher", 11), ("mub", 6)])
 def test_an_entry_whose_few_samples_are_equal_gets_no_tight_interval(probe, needed):
     pairs = scipy.sparse.kron(scipy.sparse.eye_array(300), np.ones((2, 2)))
     pairs = scipy.sparse.block_diag([pairs, [[1]]])
     for samples in range(2, needed):
-        with pytest.warns(mt.ConvergenceWarning, match="equal samples may be chance"):
+        with pytest.warns(mt.ConvergenceWarning, match=f"draw at least {needed}"):
             e = mt.diagonal(pairs, samples=samples, probe=probe, seed=0)
         assert not e.converged
         assert holds(e, 1).all()

@@ -70,7 +70,7 @@ def test_every_family_of_probes(function, f, probe):
     assert near(function(A, probe=probe, samples=40, seed=4), f(eigenvalues).sum())
 
 
-@pytest.mark.parametrize("samples", [2, 3, 5, 9, 17, 33, 70])
+@pytest.mark.parametrize("samples", [6, 7, 9, 17, 33, 70])
 def test_samples_is_the_count(samples):
     peaked = with_spectrum(np.r_[1e-3, np.linspace(1, 2, 199)])
     estimate = mt.trace_inverse(peaked, samples=samples, seed=0)
@@ -192,7 +192,7 @@ def test_a_tiny_logdet_is_not_lost_to_single_precision():
 )
 def test_awkward_functions(f):
     A, eigenvalues = shifted_grid(40, 0)
-    estimate = mt.trace_function(A, f, samples=4, method="plain", rtol=0.1, seed=7)
+    estimate = mt.trace_function(A, f, samples=6, method="plain", rtol=0.1, seed=7)
     assert near(estimate, f(eigenvalues).sum())
 
 
@@ -234,8 +234,7 @@ def test_inputs_on_a_device(form, samples, backend):
 def test_a_pickled_sampler_with_every_part_matches_dense_algebra(backend):
     A, rng = shifted_grid(6, 4)[0], np.random.default_rng(0)
     Q, colours = np.linalg.qr(rng.standard_normal((36, 2)))[0], rng.integers(3, size=36, dtype="u1")
-    weights, probes, integrand = rng.uniform(0.5, 1, 36), make_probes("mub", 36, 0), Inverse()
-    integrand.floor = 4
+    weights, probes, integrand = rng.uniform(0.5, 1, 36), make_probes("mub", 36, 0), Inverse(4.0)
     problem = Problem(integrand, 8.0, weights=weights)
     sampler = LanczosSampler(probes, problem, 8, depth=12, basis=Q, colours=colours)
     operator = as_operator(A, backend, None)

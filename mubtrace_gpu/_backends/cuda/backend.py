@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from ..._fields import Field, field_of_order
 from .. import host_backend
+from ..costs import GPU
+from ..entries import Entries
 from ..interface import Array, Backend, Csr, DType, Product, Stream
 from ..reference import probes as reference_probes
 from . import columns, graphs, memory, probes, spmm
@@ -20,6 +22,7 @@ from .products import PanelledDenseProduct, SparseProduct
 class CupyBackend(Backend):
     name = "cupy"
     xp = cupy
+    costs = GPU
 
     def try_out(self) -> None:
         """Run a kernel of ours and one of CuPy's, which needs the CUDA headers besides NVRTC."""
@@ -75,6 +78,13 @@ class CupyBackend(Backend):
 
     def update(self, V: Array, P: Array, b: Array) -> Array:
         return columns.update(V, P, b)
+
+    def entries(self, matrix: Csr | Array) -> Entries:
+        """These passes have no kernels yet, and run on a copy on the host."""
+        if not isinstance(matrix, Csr):
+            return host_backend().entries(memory.download(matrix))
+        arrays = matrix.indptr, matrix.indices, matrix.data
+        return host_backend().entries(Csr(matrix.n, *map(memory.download, arrays)))
 
     def simple_graph(self, matrix: Csr) -> Csr:
         return _graph_step("simple_graph", matrix)

@@ -10,8 +10,11 @@ from numpy.typing import NDArray
 
 from ..._fields import Field
 from ..edges import simple_graph
+from ..entries import Entries
 from ..interface import Array, Backend, Csr, DType, HostBackend, Product, Stream, Structure, Values
 from . import graphs, probes
+from .dense_entries import NumpyDenseEntries
+from .sparse_entries import NumpySparseEntries
 
 _SCAN_ENTRIES = 2**18
 
@@ -63,6 +66,9 @@ class NumpyBackend(HostBackend):
     def update(self, V: Array, P: Array, b: Array) -> Array:
         P += V * b
         return self.column_dots(P, P).real
+
+    def entries(self, matrix: Csr | Array) -> Entries:
+        return NumpySparseEntries(matrix) if isinstance(matrix, Csr) else NumpyDenseEntries(matrix)
 
     def simple_graph(self, matrix: Csr) -> Csr:
         rows = np.repeat(np.arange(matrix.n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))

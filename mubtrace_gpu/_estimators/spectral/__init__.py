@@ -1,9 +1,15 @@
-"""Sums over the eigenvalues of a Hermitian operator, by Lanczos quadrature (Ubaru et al., 2017).
+"""Sums over the eigenvalues of a Hermitian operator. `course.py` takes each through three steps:
+
+survey      what is known of the matrix before any probe is drawn
+plan        one function that picks the next step, from `prices`; asked again after each look
+routes/     one file for each way to the answer
+
+The looks are an ordering of the rows, or a pilot of the Lanczos route, whose parts are:
 
 lanczos     the recurrence, and the Gauss and Gauss–Radau rules that it defines
 scout       where the spectrum ends
 integrands  f, with a bound on the error of its quadrature; also resolvents and arbitrary
-problems    what is known of the operator, and the exact route; definite adds diagonal scaling
+setups      the matrix as Lanczos sees it: scaled, or between preconditioners
 sampler     from probes to samples, with controls and deflation
-pilot       the choice of depth and of variance reduction
+pilot       the first probes, which set the depth and show the variance
 """

@@ -1,36 +1,45 @@
 """The caller's own f, of which nothing is known but its values.
 
-No bound on the quadrature error holds for every f. This takes the sum of three signs of it: how
-the rule has moved with depth, extrapolated; how it moves when a node is put at either end of the
-spectrum; and what may hide under a peak of f that falls between the nodes.
+The error of its quadrature is bounded by what the moments allow, over the whole of an interval
+that holds the spectrum. The scout narrows that interval until f does little in its margins.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .integrands import Integrand, Quadrature
+from .integrands import Integrand, Quadrature, Reading
 from .lanczos import Jacobi, Reals
-from .scout import Scout
+from .moments import Rule, error_bound
+from .scout import Sighting
+from .tables import Table, tabulate
 
-_SLOWEST = 0.85  # the error is taken to fall to at most this share when the depth doubles
-_GRID = 4096
+_LOOK = 257  # points at which the scout compares f in and round the nodes
+_MARGIN_RANGE = 2  # f may range this many times as far in the margins as between the nodes
+_SEEN_DEPTH = 128  # of the scout's nodes that f is sampled between
+_OUTSIDE_DOMAIN = ArithmeticError, AssertionError, ValueError
 
 
+@dataclass(frozen=True)
 class Arbitrary(Integrand):
-    shallowest, rules = 8, 4
+    f: Callable[[Any], Any]
+    # The rounding of a semidefinite matrix's entries can take an eigenvalue this far past zero.
+    # If f ends at zero, as a root does, such an eigenvalue counts as zero.
+    grace: float = 0.0
+    interval: tuple[float, float] = (0.0, 0.0)  # holds the spectrum, and f is defined on it
+    seen: Sighting | None = None
 
-    def __init__(self, f: Callable[[Any], Any]) -> None:
-        self._f = f
-        self._ends: tuple[float, ...] = ()
+    shallowest, leeway, rules, scouts = 8, 1.5, 3, True
 
-    def _unchecked(self, x: Reals) -> NDArray[Any]:
+    def _raw(self, x: Reals) -> NDArray[Any]:
         with np.errstate(all="ignore"):
-            values = np.asarray(self._f(x.flatten()))
+            values = np.asarray(self.f(x.flatten()))
         if values.dtype.kind not in "biufc":
             raise TypeError(f"f must return numbers, but returned dtype {values.dtype}")
         if values.shape != (x.size,):
@@ -40,78 +49,99 @@ class Arbitrary(Integrand):
             )
         return values.astype(complex if values.dtype.kind == "c" else float).reshape(x.shape)
 
+    def _tried(self, x: float) -> Any:
+        """f at a point that it need not take: NaN if it raises."""
+        try:
+            return self._raw(np.array([x]))[0]
+        except _OUTSIDE_DOMAIN:
+            return np.nan
+
+    def _unchecked(self, x: Reals) -> NDArray[Any]:
+        for side in (-1, 1):
+            past = (side * x > 0) & (side * x <= self.grace)
+            if past.any() and np.isnan(self._tried(side * self.grace)):
+                x = np.where(past, 0, x)
+        return self._raw(x)
+
     def __call__(self, x: Reals) -> NDArray[Any]:
         values = self._unchecked(x)
         if (bad := ~np.isfinite(values)).any():
-            raise ValueError(
-                f"f returned NaN or infinity at {x[bad][0]:.6g}; it must be finite from the "
-                "matrix's smallest eigenvalue to its largest"
-            )
+            raise _not_finite(x[bad][0])
         return values
 
-    def survey(self, scout: Scout) -> None:
-        """Follow the ends of the spectrum for as long as f changes much along the way."""
-        while True:
-            if scout.jacobi.depth >= 32 or scout.jacobi.ended.all():
-                now, before = self._seen(scout), self._seen(scout, scout.jacobi.depth // 2)
-                values = self._unchecked(np.linspace(now[0], now[1], 65))
-                variation = np.abs(values[np.isfinite(values)] - self(now)[0]).max()
-                if np.abs(self(now) - self(before)).max() <= variation / 4:
-                    break
-            if not scout.deepen(self.deepest):
-                break
-        # A logarithm or a pole at zero makes a single eigenvalue there decisive.
-        low, high = self._seen(scout)
-        side = 1 if low > 0 else -1
-        if (low > 0 or high < 0) and not scout.look([0.0], side)[1][0] and self._fails_at_zero():
-            while (seen := scout.look([side * scout.resolution], side))[0][0] and not seen[1][0]:
-                if not scout.deepen():
-                    self.doubt = "f is not finite at 0, and an eigenvalue there was not ruled out"
-                    break
-        ends = self._seen(scout)
-        self(ends)
-        self._ends = tuple(ends)
+    def sway(self, x: Reals, blur: Any) -> Reals:
+        """Either way, as far as f is defined: a jump may lie on one side only."""
+        values, sways = self(x), []
+        for moved, inner, outer in ((x - blur, x.min(), -1), (x + blur, x.max(), 1)):
+            edge = self._edge(inner, outer * (outer * moved).max())[0]
+            moved = np.maximum(moved, edge) if outer < 0 else np.minimum(moved, edge)
+            sways.append(np.nan_to_num(np.abs(self._unchecked(moved) - values), nan=0))
+        return np.maximum(*sways)
 
-    @staticmethod
-    def _seen(scout: Scout, depth: int | None = None) -> Reals:
-        ends = np.array(scout.ends(depth))
-        return np.where(np.abs(ends) <= scout.resolution, 0, ends)
+    def _edge(self, inner: float, outer: float) -> tuple[float, bool]:
+        """How far f is defined from `inner` towards `outer`, and whether it has a pole there.
 
-    def _fails_at_zero(self) -> bool:
-        try:
-            return not np.isfinite(self._unchecked(np.zeros(1))[0])
-        except (ArithmeticError, AssertionError, ValueError):  # 0 may be outside f's domain
-            return True
+        One eigenvalue at a pole decides the sum, so the scout must rule it out.
+        """
+        if min(inner, outer) <= 0 <= max(inner, outer) and not np.isfinite(self._tried(0.0)):
+            return inner, True
+        if np.isfinite(beyond := self._tried(outer)):
+            return outer, False
+        if min(inner, outer) <= 0 <= max(inner, outer):
+            inner = 0.0
+        for _ in range(64):
+            middle = inner / 2 + outer / 2
+            if np.isfinite(value := self._tried(middle)):
+                inner = middle
+            else:
+                outer, beyond = middle, value
+        return inner, bool(np.isinf(beyond))
+
+    def read(self, sighting: Sighting) -> Reading:
+        ends = np.where(np.abs(sighting.ends) <= sighting.resolution, 0, sighting.ends)
+        inside = self._unchecked(np.linspace(ends[0], ends[1], _LOOK))
+        if not np.isfinite(inside[[0, -1]]).all():
+            return Reading(self, fault=_not_finite(ends[int(np.isfinite(inside[0]))]))
+        edges = [self._edge(*pair) for pair in zip(ends, sighting.enclosure, strict=True)]
+        (low, high), poles = zip(*edges, strict=True)
+        if any(poles) or not np.isfinite(high - low):
+            doubt = "f is not finite just beyond the spectrum, and an eigenvalue there was not "
+            return Reading(
+                replace(self, interval=tuple(ends), seen=sighting), doubt=f"{doubt}ruled out"
+            )
+        margins = self._unchecked(np.linspace([low, ends[1]], [ends[0], high], _LOOK))
+        near, far = (
+            np.abs(part[np.isfinite(part)] - inside[0]).max() for part in (inside, margins)
+        )
+        settled = far <= _MARGIN_RANGE * near or sighting.jacobi.depth >= self.deepest
+        return Reading(replace(self, interval=(low, high), seen=sighting), bool(settled))
+
+    @functools.cached_property
+    def _table(self) -> Table:
+        assert self.seen is not None
+        nodes = self.seen.jacobi.first(_SEEN_DEPTH).gauss()[0].ravel()
+        return tabulate(self._unchecked, *self.interval, nodes, self.seen.resolution)
+
+    def footprint(self, depth: int) -> int:
+        return depth * depth + 16 * (5 * depth + len(self._table.points))
 
     def quadrature(self, T: Jacobi) -> Quadrature:
-        value, rounding, nodes = self.gauss(T)
-        quarter, half, most = (self.apply(T.first(T.depth * k // 4).gauss()) for k in (1, 2, 3))
-        early, late, last = half - quarter, value - half, value - most
-        with np.errstate(all="ignore"):
-            ratio = np.minimum(np.nan_to_num(np.abs(late / early)), _SLOWEST)
-            steady = ((late / early).real > 0) & ((last / late).real > 0)
-        error = np.abs(last) + np.abs(late) * np.where(steady, 2 * ratio / (1 - ratio), 0.5)
-        for end, reached in zip(self._ends, (nodes.min(axis=1), nodes.max(axis=1)), strict=True):
-            error += self._change_at(end, T, value, reached)
-        error += self._hidden(T, nodes)
-        return Quadrature(value, np.where(T.ended, 0, error), rounding)
+        nodes, vectors = T.eigen()
+        blur, firsts = T.blur[:, None] * T.scale, vectors[:, 0]
+        rule = Rule(nodes, firsts, vectors[:, -1] * (T.beta[-1] * T.scale)[:, None], blur)
+        value, rounding = (
+            (firsts**2 * terms).sum(axis=1) for terms in (self(nodes), self.sway(nodes, 2 * blur))
+        )
+        truncation, open_ = np.zeros(len(nodes)), ~T.ended
+        if open_.any():
+            with np.errstate(all="ignore"):
+                rule = Rule(*(part[open_] for part in rule))
+                truncation[open_] = error_bound(self._unchecked, self._table, rule)
+        return Quadrature(value, np.nan_to_num(truncation, nan=1e300, posinf=1e300), rounding)
 
-    def _change_at(self, end: float, T: Jacobi, value: NDArray[Any], reached: Reals) -> Reals:
-        """How much a node at this end changes the columns whose own nodes stop short of it."""
-        middle = T.alpha[0] * T.scale
-        short = np.abs(reached - middle) + 16 * T.blur * T.scale < np.abs(end - middle)
-        short &= (end - middle) * (reached - middle) > 0
-        change = np.zeros(len(value))
-        if short.any():
-            nodes, weights = T.columns(short).radau(end)
-            nodes = np.clip(nodes, self._ends[0], self._ends[1])
-            change[short] = np.abs(self.apply((nodes, weights)) - value[short])
-        return change
 
-    def _hidden(self, T: Jacobi, nodes: Reals) -> Reals:
-        grid = np.linspace(self._ends[0], self._ends[1], _GRID)
-        values, seen = np.nan_to_num(self._unchecked(grid), posinf=0, neginf=0), self(nodes)
-        distances = np.abs(values - seen[:, :1])
-        peaks, heights = grid[distances.argmax(axis=1)], distances.max(axis=1)
-        unseen = heights > 4 * np.abs(seen - seen[:, :1]).max(axis=1)
-        return unseen * heights * T.room(T.pivots(peaks[:, None] / T.scale))[:, 0]
+def _not_finite(x: float) -> ValueError:
+    return ValueError(
+        f"f returned NaN or infinity at {x:.6g}; it must be finite from the matrix's smallest "
+        "eigenvalue to its largest"
+    )

@@ -47,7 +47,8 @@ def fit_slopes(moments: Reals, values: NDArray[Any], eps: float) -> NDArray[Any]
 def rounding_of(moments: Reals, slopes: NDArray[Any], eps: float) -> Reals:
     """Rounding moves the nodes under the fitted polynomial, and its terms cancel."""
     powers = np.arange(1, moments.shape[-1])
-    size = np.sqrt(moments[..., 2:3] / (moments[..., :1] + 1e-300))
+    mass = moments[..., :1] + 1e-300
+    size = np.sqrt(moments[..., 2:3] / mass) if len(powers) > 1 else np.abs(moments[..., 1:]) / mass
     moved = (size * powers * moments[..., :-1]) @ slopes[..., 1:, :]
     return 4 * eps * np.abs(moved) + 1e-14 * (np.abs(moments) @ np.abs(slopes))
 

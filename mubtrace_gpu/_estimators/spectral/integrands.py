@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .lanczos import Jacobi, Reals
+from .scout import Sighting
 
 
 class Quadrature(NamedTuple):
@@ -21,8 +23,17 @@ class Quadrature(NamedTuple):
     rounding: Reals
 
 
+class Reading(NamedTuple):
+    """What a sighting means for an integrand."""
+
+    integrand: Integrand  # with what its bound needs to know of the spectrum
+    settled: bool = False  # the scout need go no deeper
+    doubt: str | None = None  # why the bound may not hold, if it goes no deeper
+    fault: ValueError | None = None  # why there is no such sum, unless rounding is to blame
+
+
 class Integrand(ABC):
-    """A function f of the eigenvalues. Its values may be arrays, along a last axis."""
+    """A function f of the eigenvalues. Its values may be arrays, along a last axis. Immutable."""
 
     shape: tuple[int, ...] = ()
     # Depths. Up to `patience`, the error is brought under the noise, not just the tolerance.
@@ -31,7 +42,10 @@ class Integrand(ABC):
     rules = 1  # eigendecompositions in a quadrature
     smooth = True  # a parabola may explain much of f
     peaked = True  # a few eigenvalues may dominate the sum
-    doubt: str | None = None  # why the error bound may not hold
+    scouts = False  # its bound needs to know where the spectrum ends
+    definite = False  # the matrix must be, and a factorisation gives the sum
+    by_solves = False  # though a sparse factor only by sampling
+    preconditioned = False  # the sum for GAG† gives that for A
 
     @abstractmethod
     def __call__(self, x: Reals) -> NDArray[Any]: ...
@@ -39,27 +53,20 @@ class Integrand(ABC):
     @abstractmethod
     def quadrature(self, T: Jacobi) -> Quadrature: ...
 
+    def read(self, sighting: Sighting) -> Reading:
+        return Reading(self, settled=True)
+
+    def sway(self, x: Reals, blur: Any) -> Reals:
+        """How much f changes if x moves by this much. Upwards, since f may end at zero."""
+        return np.abs(self(x + blur) - self(x))
+
     def footprint(self, depth: int) -> int:
         """The entries of the largest array in one column's quadrature."""
         return depth * (depth + math.prod(self.shape))
 
-    def rule_work(self, depth: int) -> float:
-        """The time of one column's quadrature, in the units of `dense_work`."""
-        return depth * (500 * depth * self.rules + 200 * math.prod(self.shape))
-
-    def diagonal_trace(self, diagonal: Reals) -> Any:
-        pieces = np.array_split(diagonal, 1 + len(diagonal) * math.prod(self.shape) // 2**22)
-        return sum(self(piece).sum(axis=0) for piece in pieces)
-
-    def dense_work(self, n: int) -> float:
-        """The time of `dense_trace`, in multiplications of a sparse block product."""
-        return 0.6 * n**3 + 300 * n**2
-
-    def dense_trace(self, A: NDArray[Any], eps: float) -> Any:
-        """tr f(A) for a matrix in double precision, which may be overwritten."""
-        eigenvalues = np.linalg.eigvalsh(A)
-        blur = (4 * eps + (16 + len(A) ** 0.5) * 2.0**-52) * np.abs(eigenvalues).max()
-        return self(_with_exact_zeros(eigenvalues, blur, A)).sum(axis=0)
+    def rule_work(self, depth: float) -> float:
+        """The flops of one column's quadrature, at the speed of NumPy's loops."""
+        return depth * (80 * depth * self.rules + 40 * math.prod(self.shape))
 
     def image(self, T: Jacobi, output: int) -> Reals:
         """f(T)e₁ up to a factor, as (depth, columns), for one of f's outputs."""
@@ -72,25 +79,15 @@ class Integrand(ABC):
         nodes, weights = rule
         return np.einsum("cm,cm...->c...", weights, self(nodes))
 
-    def gauss(self, T: Jacobi) -> tuple[NDArray[Any], Reals, Reals]:
-        """The Gauss rule's value, how much that moves if its nodes move by rounding, and those."""
+    def gauss(self, T: Jacobi) -> tuple[NDArray[Any], Reals]:
+        """The Gauss rule's value, and how much that moves if its nodes move by rounding."""
         nodes, weights = T.gauss()
-        # Inwards, since f may end where the spectrum does.
-        inwards = np.sign(T.alpha[0][:, None] * T.scale - nodes)
-        values, moved = self(nodes), self(nodes + inwards * T.blur[:, None] * T.scale)
-        value, rounding = (
-            np.einsum("cm,cm...->c...", weights, terms) for terms in (values, abs(moved - values))
-        )
-        return value, rounding, nodes
+        values = self(nodes)
+        moved = np.abs(self(nodes + T.blur[:, None] * T.scale) - values)
+        return tuple(np.einsum("cm,cm...->c...", weights, terms) for terms in (values, moved))
 
 
-def _with_exact_zeros(eigenvalues: Reals, blur: float, A: NDArray[Any]) -> Reals:
-    """Eigenvalues that are zero within rounding become zero, unless A shows them to be exact."""
-    if np.count_nonzero(A) == np.count_nonzero(A.diagonal()):
-        return eigenvalues
-    return np.where(np.abs(eigenvalues) <= blur, 0, eigenvalues)
-
-
+@dataclass(frozen=True)
 class Bracketed(Integrand):
     """An f whose Gauss rule and Gauss–Radau rule at `end` lie on either side of the truth.
 
@@ -98,18 +95,17 @@ class Bracketed(Integrand):
     spectrum, or if they have one sign and `end` is over it.
     """
 
+    f: Callable[[Reals], Reals]
+    end: float
+    shape: tuple[int, ...] = ()
+
     rules = 2
 
-    def __init__(
-        self, f: Callable[[Reals], Reals], end: float, shape: tuple[int, ...] = ()
-    ) -> None:
-        self._f, self.end, self.shape = f, end, shape
-
     def __call__(self, x: Reals) -> Reals:
-        return self._f(x)
+        return self.f(x)
 
     def quadrature(self, T: Jacobi) -> Quadrature:
-        gauss, rounding, _ = self.gauss(T)
+        gauss, rounding = self.gauss(T)
         radau = self.apply(T.radau(self.end))
         return Quadrature((gauss + radau) / 2, np.abs(gauss - radau) / 2, rounding)
 
@@ -138,6 +134,6 @@ class Smoothed(Integrand):
         s = np.geomspace(1e-4, 8, 200)  # the ellipse's radius is exp(s)
         growth = 0.5 * (min(self._span / self._bandwidth, 1e100) * np.sinh(s)) ** 2
         exponent = (growth - (2 * T.depth - 1) * s - np.log(np.expm1(s) / 4)).min()
-        value, rounding, _ = self.gauss(T)
+        value, rounding = self.gauss(T)
         bound = np.where(T.ended, 0, self._peak * math.exp(min(exponent, 0)))
         return Quadrature(value, np.broadcast_to(bound[:, None], value.shape), rounding)

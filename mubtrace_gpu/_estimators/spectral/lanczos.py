@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.interface import Array
+from ..._backends.interface import Array, Backend
 from ..._operators.base import Operator
 from ..tally import require_finite
 
@@ -36,6 +36,7 @@ class Jacobi:
     scale: float
     eps: float  # of the products
     rows: int
+    noise: float = 0.0  # of A / scale, beyond that
 
     @property
     def depth(self) -> int:
@@ -49,12 +50,8 @@ class Jacobi:
     @property
     def blur(self) -> Reals:
         """How far rounding may have moved each column's nodes."""
-        return 4 * self.eps * (np.abs(self.alpha) + 2 * self.beta).max(axis=0)
-
-    @property
-    def with_sums(self) -> float:
-        """The factor on `blur` that allows for the rounding of long sums, too."""
-        return 1 + _sum_rounding(self.rows) / (4 * self.eps)
+        size = (np.abs(self.alpha) + 2 * self.beta).max(axis=0)
+        return (4 * self.eps + _sum_rounding(self.rows)) * size + self.noise
 
     def first(self, depth: int) -> Jacobi:
         return dataclasses.replace(self, alpha=self.alpha[:depth], beta=self.beta[:depth])
@@ -108,10 +105,10 @@ class Jacobi:
             values, vectors = np.linalg.eigh(T)
         # The padding after an early end has no weight, and f need not be defined on it.
         heaviest = np.take_along_axis(values, np.abs(vectors[:, 0]).argmax(axis=1)[:, None], 1)
-        values = np.where(vectors[:, 0] == 0, heaviest, values)
+        values = np.where((vectors[:, 0] == 0) & self.ended[:, None], heaviest, values)
         # Rounding must not make a semidefinite matrix indefinite.
         blur = self.blur[:, None]
-        values[(values <= blur) & (values >= -(4 + m / 8) * blur - 1e-13)] = 0
+        values[(values <= blur) & (values >= -(4 + m / 8) * blur)] = 0
         return values * self.scale, vectors
 
     def gauss(self) -> tuple[Reals, Reals]:
@@ -138,16 +135,17 @@ class Lanczos:
     """The recurrence on A / scale from each column of a block, which it overwrites.
 
     `scale` is about the size of A's largest entries, which keeps squares from overflowing. Vectors
-    are left unnormalised, and their norms are folded into the next step's factors.
+    are left unnormalised, and their norms are folded into the next step's factors. They are
+    about `_length` long, so that their entries stay near 1, where half precision does best.
     """
 
-    def __init__(self, operator: Operator, block: Array, scale: float) -> None:
-        self._operator, self._scale = operator, scale
-        self._eps = float(np.finfo(operator.dtype).eps)
+    def __init__(self, operator: Operator, block: Array, scale: float, noise: float = 0.0) -> None:
+        self._operator, self._scale, self._noise = operator, scale, noise
+        self._length = power_of_two(len(block) ** 0.5)
         backend, xp = operator.backend, operator.backend.xp
         self.vector, self._previous = block, backend.zeros(block.shape, block.dtype)
         self._mass = backend.column_dots(block, block).real
-        self.inverse_norm = (self._mass > 0) / (xp.sqrt(self._mass) + 1e-300)
+        self.inverse_norm = (self._mass > 0) * self._length / (xp.sqrt(self._mass) + 1e-300)
         self._carry = xp.zeros_like(self._mass)
         self._rows: list[Array] = []
 
@@ -159,9 +157,10 @@ class Lanczos:
         backend = self._operator.backend
         V, P, inverse = self.vector, self._previous, self.inverse_norm
         alpha = self._operator.step(V, P, inverse / self._scale, self._carry) * inverse
-        beta = backend.xp.sqrt(backend.update(V, P, -alpha * inverse))
+        alpha /= self._length**2
+        beta = backend.xp.sqrt(backend.update(V, P, -alpha * inverse)) / self._length
         # What is left of an invariant subspace is rounding; such a column is zero from here on.
-        alive = beta > 4 * self._eps + _sum_rounding(len(V))
+        alive = beta > 4 * self._operator.eps + _sum_rounding(len(V))
         beta = beta * alive
         self.vector, self._previous = P, V
         self.inverse_norm, self._carry = alive / (beta + 1e-300), -beta * inverse
@@ -169,20 +168,21 @@ class Lanczos:
 
     def advance(self, depth: int) -> Jacobi:
         """Go on to this depth, and wait for the device."""
-        backend = self._operator.backend
+        operator, backend = self._operator, self._operator.backend
         with np.errstate(over="ignore", invalid="ignore"):
             while self.depth < depth:
                 self.step()
         rows = require_finite(backend.to_host(backend.xp.stack([self._mass, *self._rows])))
         mass, alpha, beta = rows[0], rows[1::2], rows[2::2]
         alpha[1:] = np.where(beta[:-1] == 0, alpha[0], alpha[1:])
-        return Jacobi(alpha, beta, mass, self._scale, self._eps, self._operator.n)
+        return Jacobi(
+            alpha, beta, mass, self._scale, operator.eps, operator.n, self._noise / self._scale
+        )
 
 
-def combine(operator: Operator, block: Array, scale: float, coefficients: Reals) -> Array:
-    """Σ coefficients[j]·q_j for each column, making its Lanczos vectors q_j a second time."""
-    backend = operator.backend
-    total, lanczos = backend.zeros(block.shape, block.dtype), Lanczos(operator, block, scale)
+def combine(backend: Backend, lanczos: Lanczos, coefficients: Reals) -> Array:
+    """Σ coefficients[j]·q_j for each column, up to a factor, from a recurrence at its start."""
+    total = backend.zeros(lanczos.vector.shape, lanczos.vector.dtype)
     for j, row in enumerate(backend.to_device(np.ascontiguousarray(coefficients))):
         if j:
             lanczos.step()

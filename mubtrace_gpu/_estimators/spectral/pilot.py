@@ -1,184 +1,213 @@
-"""The first probes, which set the depth; and what they show to be worth doing next."""
+"""The first probes, which set the depth and show the variance; and the refinements of a pilot.
+
+A pilot reports after every few steps, so that the plan can leave it for another route at any time.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends.interface import Csr
-from ..._backends.rows import colour_rows
-from ..._estimate import Estimate
 from ..._operators.base import Operator
-from ..intervals import rounding, shortfall
+from ..intervals import Interval, rounding, shortfall
 from ..run import Run
-from ..sampler import Shortcut
 from ..settings import Settings
 from ..tally import Tally
 from .deflation import deflate
-from .lanczos import Lanczos, deeper
-from .problems import Job
-from .sampler import DEPTH_ADVICE, Forms, FormsTask, LanczosSampler, Problem
-from .scout import OverBudgetError
+from .lanczos import deeper
+from .plan import COLOUR_PILOT, first_probes
+from .sampler import DEPTH_ADVICE, Forms, FormsTask, LanczosSampler
+from .scout import Sighting, scout
+from .setups import Posed
+from .steps import Action, Outlook, Setup, Stage
+from .survey import Subject
 
 _PILOT_ENTRIES = 2**26  # in the block that sets the depth, whatever memory the backend has
-_LONG_PILOT = 32  # probes that the control variates of a long run are fitted to
-_MOST_COLOURS = 32
+# The share of the tolerance that the quadrature may take: more at depths where steps are dear.
+_SHARE, _DEEP_SHARE, _DEEP = 0.15, 0.4, 256
+_NEGLIGIBLE = 1e-5  # of the tolerance: no smaller error is sought, however small the noise
+_NAMED_SHARE = 0.05  # of the noise: with samples named, no smaller error is sought
+_ROUNDING_SHARE = 0.25  # of the interval, that single precision may take
+_QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate the need
 
 
-class Pilot(NamedTuple):
+class Trial(NamedTuple):
+    """A sampler with its first probes."""
+
+    operator: Operator
     sampler: LanczosSampler
     forms: Forms
     tally: Tally
-
-    def rounding_matters(self, operator: Operator, settings: Settings) -> bool:
-        """Whether rounding would take a large part of the final interval."""
-        interval = self.sampler.interval(self.tally, operator, settings.confidence)
-        width = 2 * self.tally.deviation / math.sqrt(settings.samples or self.tally.count)
-        if settings.samples is None:
-            width = self.sampler.tolerance(interval.value, settings)
-        truncation = self.sampler.probes.fold(self.forms.truncation, self.tally.count).mean(axis=0)
-        return bool(np.any(interval.slack - truncation > width / 4))
+    doubt: str | None = None  # why the error bound may not hold
 
 
-def _first_look(n: int, settings: Settings) -> int:
-    """A large matrix's probes are dear and much alike, and a small budget must leave some over."""
-    few = n >= 2**14 or (settings.samples is not None and settings.samples < 32)
-    return min(8 if few else 16, settings.samples or settings.max_samples)
+class Pilot(NamedTuple):
+    outlook: Outlook
+    trial: Trial | None = None  # once it is ready
 
 
-def run_pilot(operator: Operator, problem: Problem, settings: Settings, budget: float) -> Pilot:
-    """Deepen the first probes until the quadrature's error is small beside noise and tolerance.
+def run_pilot(run: Run, posed: Posed, setup: Setup) -> Iterator[Pilot]:
+    """Scout the spectrum as far as the integrand needs, and then deepen the first probes."""
+    operator, problem, scouting = posed
+    may_widen = setup.single and run.settings.precision is None
+    outlook, doubt = Outlook(setup, Stage.SCOUTING), None
+    for sighting in scout(*scouting[:3]) if scouting and (factor := scouting.factor) else ():
+        T = sighting.jacobi
+        reading = problem.integrand.read(Sighting(replace(T, scale=T.scale * factor)))
+        outlook, doubt = replace(outlook, scouted=T.depth), reading.doubt
+        if may_widen and (reading.fault or (doubt and sighting.last)):
+            yield Pilot(replace(outlook, stage=Stage.BLURRED))
+            return
+        if reading.fault:
+            raise reading.fault
+        if reading.settled or sighting.last:
+            problem = replace(problem, integrand=reading.integrand)
+            break
+        yield Pilot(outlook)
+
+    settings = run.settings
+    first = first_probes(operator.n, settings.samples, settings.max_samples)
+    sampler = LanczosSampler(settings.probes(operator.n), problem, first)
+    for trial, done in _deepen(operator, sampler, settings, doubt):
+        if not done:
+            yield Pilot(_foresee(replace(outlook, stage=Stage.DEEPENING), trial, settings))
+    if may_widen and _rounding_matters(trial, settings):
+        yield Pilot(_foresee(replace(outlook, stage=Stage.BLURRED), trial, settings))
+    else:
+        yield _ready(outlook, extend(run.on(operator), trial, first), settings)
+
+
+def _deepen(
+    operator: Operator, sampler: LanczosSampler, settings: Settings, doubt: str | None
+) -> Iterator[tuple[Trial, bool]]:
+    """Until the quadrature's error is small beside noise and tolerance.
 
     All later probes go as deep, and each brings its own error bound into the interval.
     """
-    probes, integrand = settings.probes(operator.n), problem.integrand
-    first = _first_look(operator.n, settings)
-    sampler = LanczosSampler(probes, problem, first)
-    count = min(first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
-    lanczos = Lanczos(operator, sampler.block(operator, 0, count), problem.scale)
-    depth = integrand.shallowest
+    probes, integrand = sampler.probes, sampler.problem.integrand
+    count = min(sampler.first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
+    lanczos, depth = (
+        sampler.lanczos(operator, sampler.block(operator, 0, count)),
+        integrand.shallowest,
+    )
     while True:
-        if depth * count * sampler.columns(operator) > budget:
-            raise OverBudgetError(count if depth > integrand.shallowest else 0)
         T = lanczos.advance(depth)
         forms = Forms.of(T, integrand)
-        tally = sampler.fit(forms, count, operator)
+        fitted, tally = replace(sampler, depth=depth).fit(forms, count, operator)
         error, blur = (
             probes.fold(part, count).mean(axis=0) for part in (forms.truncation, forms.rounding)
         )
-        value = problem.offset + tally.sum(rounding(operator)) / count
+        value = sampler.offset + tally.sum(rounding(operator)) / count
         # A noisy value may overstate the truth, and with it the tolerance.
         least = np.maximum(abs(value) - 2 * tally.deviation / math.sqrt(count), abs(value) / 10)
         tolerance = sampler.tolerance(least, settings)
-        noise = tally.deviation / math.sqrt(settings.samples or first)
-        goal = (0.15 if depth < 256 else 0.4) * tolerance
+        noise = tally.deviation / math.sqrt(settings.samples or sampler.first)
+        goal = (_SHARE if depth < _DEEP else _DEEP_SHARE) * tolerance
         if depth < integrand.patience:
-            goal = np.minimum(goal, np.maximum(integrand.leeway * noise, 1e-5 * tolerance))
+            goal = np.minimum(goal, np.maximum(integrand.leeway * noise, _NEGLIGIBLE * tolerance))
         if settings.samples:
-            goal = np.maximum(goal, 0.05 * noise)
+            goal = np.maximum(goal, _NAMED_SHARE * noise)
         if depth >= integrand.deepest or np.all(error <= np.maximum(goal, blur)):
-            # Where this many columns all ended early, later ones will too.
-            ends = int((T.beta != 0).sum(axis=0).max()) + 1
-            exhaustive = probes.stream.kind != "unit" and count >= 8
-            sampler.depth = max(min(depth, ends + 1), 4) if exhaustive else depth
-            if settings.samples and np.any(error > np.maximum(tolerance, 2 * noise) + blur):
-                integrand.doubt = integrand.doubt or (
-                    f"the quadrature has not converged in {depth} Lanczos steps, and its error "
-                    f"fills the interval; {DEPTH_ADVICE}"
-                )
-            return Pilot(sampler, forms, tally)
+            break
+        yield Trial(operator, fitted, forms, tally), False
         depth = min(deeper(depth), integrand.deepest)
 
-
-def _extend(run: Run, sampler: LanczosSampler, pilot: Pilot | None, stop: int) -> Pilot:
-    start = pilot.tally.count if pilot else 0
-    if pilot and stop <= start:
-        return pilot
-    run.expect(stop - start)
-    pieces = [pilot.forms] if pilot else []
-    pieces += run.evaluate(FormsTask(sampler), start, stop)
-    run.drew(sampler.probes, stop - start)
-    forms = Forms.joined(pieces)
-    return Pilot(sampler, forms, sampler.fit(forms, stop, run.operator))
-
-
-class Plan:
-    """Goes on from a pilot, with whatever reduces the variance for less work than it saves."""
-
-    def __init__(self, run: Run, pilot: Pilot, job: Job, exact: Callable[[], Any]) -> None:
-        self._run, self._job, self._exact = run, job, exact
-        self._limit = run.settings.samples or run.settings.max_samples
-        run.drew(pilot.sampler.probes, pilot.tally.count)
-        self._pilot = _extend(run, pilot.sampler, pilot, pilot.sampler.first)
-
-    @property
-    def _left(self) -> int:
-        return self._limit - self._run.samples
-
-    def _ahead(self) -> float:
-        """The samples that the tolerance, or else the budget, still asks for."""
-        (sampler, _, tally), settings = self._pilot, self._run.settings
-        if settings.samples:
-            return self._left
-        interval = sampler.interval(tally, self._run.operator, settings.confidence)
-        # The wide quantile of a few samples would overstate the need.
-        interval = dataclasses.replace(
-            interval, noise=np.minimum(interval.noise, 2.2 * interval.stderr)
+    del lanczos
+    if probes.stream.kind != "unit" and count >= 8:
+        # Where this many columns all ended early, later ones will too.
+        ends = int((T.beta != 0).sum(axis=0).max()) + 1
+        fitted = replace(fitted, depth=max(min(depth, ends + 1), 4))
+    if settings.samples and np.any(error > np.maximum(tolerance, 2 * noise) + blur):
+        doubt = doubt or (
+            f"the quadrature has not converged in {depth} Lanczos steps, and its error fills the "
+            f"interval; {DEPTH_ADVICE}"
         )
-        tolerance = sampler.tolerance(interval.value, settings)
-        if np.any(interval.slack > tolerance):
-            return 0
-        return tally.count * (shortfall(interval, tolerance) - 1)
+    yield Trial(operator, fitted, forms, tally, doubt), True
 
-    def _shortcut(self) -> Shortcut | None:
-        sampler = self._pilot.sampler
-        rule = sampler.problem.integrand.rule_work(sampler.depth) / self._job.step_work
-        cost = sampler.columns(self._run.operator) * sampler.classes * (sampler.depth + rule)
-        affordable = math.isfinite(self._job.budget)
-        return Shortcut(self._job.budget / cost, self._exact) if affordable else None
 
-    def _beats_exact(self, samples: float) -> bool:
-        shortcut = self._shortcut()
-        return shortcut is None or samples < shortcut.samples
+def _interval(trial: Trial, settings: Settings) -> tuple[Interval, Any]:
+    interval = trial.sampler.interval(trial.tally, trial.operator, settings.confidence)
+    return interval, trial.sampler.tolerance(interval.value, settings)
 
-    def try_deflation(self) -> None:
-        """One sample's spread is a large share of the sum only if few eigenvalues dominate it."""
-        run, (sampler, _, tally) = self._run, self._pilot
-        if not sampler.problem.integrand.peaked or self._left < 8:
-            return
-        size = np.abs(sampler.offset + tally.sum(0) / tally.count)
-        spread = np.ravel(tally.deviation / np.maximum(size, 1e-300))
-        if run.settings.samples:
-            pays = spread.max() > 0.1
-        else:
-            pays = spread.max() > 0.03 and self._ahead() > 6 * tally.count
-        if pays and self._beats_exact(6 * tally.count):
-            deflated = deflate(run.operator, sampler, tally, int(spread.argmax()))
-            if deflated:
-                self._pilot = _extend(run, deflated, None, min(deflated.first, self._left))
 
-    def try_colours(self, matrix: Csr) -> None:
-        """Splitting costs a sample's work for each class, so it must leave enough repeats."""
-        run, sampler = self._run, self._pilot.sampler
-        ahead = self._ahead()
-        hopeless = ahead > 100 * _MOST_COLOURS * self._left
-        count = int(min(min(ahead, self._left) / 16, _MOST_COLOURS))
-        if run.settings.samples or hopeless or count < max(8, matrix.nnz / matrix.n / 2):
-            return
-        if self._beats_exact(max(8 * count, ahead / 8)):
-            colours = colour_rows(matrix, count)
-            split = sampler.variant(2, colours=colours, first=8)
-            self._pilot = _extend(run, split, None, 8)
+def _rounding_matters(trial: Trial, settings: Settings) -> bool:
+    (interval, width), tally = _interval(trial, settings), trial.tally
+    if settings.samples:
+        width = 2 * tally.deviation / math.sqrt(settings.samples)
+    truncation = trial.sampler.probes.fold(trial.forms.truncation, tally.count).mean(axis=0)
+    return bool(np.any(interval.slack - truncation > _ROUNDING_SHARE * width))
 
-    def finish(self) -> Estimate:
-        run, (sampler, _, tally) = self._run, self._pilot
-        if sampler.problem.means is not None and self._beats_exact(ahead := self._ahead()):
-            # Probes that will be drawn anyway may as well improve the slopes.
-            certain = int(min(ahead if run.settings.samples else ahead / 2, self._left))
-            stop = min(tally.count + certain // sampler.stride * sampler.stride, _LONG_PILOT)
-            self._pilot = _extend(run, sampler, self._pilot, stop)
-        return run.sample(sampler, self._shortcut(), self._pilot.tally)
+
+def _foresee(outlook: Outlook, trial: Trial, settings: Settings, earlier: int = 0) -> Outlook:
+    (interval, tolerance), count = _interval(trial, settings), trial.tally.count
+    slack = interval.slack if outlook.stage is Stage.READY else 0
+    hoped = Interval(
+        interval.value, 0, np.minimum(interval.noise, _QUANTILE * interval.stderr), slack
+    )
+    if settings.samples:
+        needed: float = settings.samples - earlier
+    elif trial.doubt or np.any(slack > tolerance):
+        needed = math.inf
+    else:  # with a finite bound, to tell this from the case above
+        needed = min(count * shortfall(hoped, tolerance), 1e30)
+    return replace(
+        outlook,
+        depth=trial.sampler.depth,
+        count=count,
+        drawn=earlier + count,
+        needed=needed,
+        peak=float(_spreads(trial).max()),
+        classes=trial.sampler.classes,
+    )
+
+
+def _spreads(trial: Trial) -> Any:
+    """For each output, one sample's standard deviation as a share of the sum."""
+    tally = trial.tally
+    size = np.abs(trial.sampler.offset + tally.sum(0) / tally.count)
+    with np.errstate(over="ignore"):
+        return np.ravel(tally.deviation / np.maximum(size, 1e-300))
+
+
+def _ready(outlook: Outlook, trial: Trial, settings: Settings, earlier: int = 0) -> Pilot:
+    return Pilot(_foresee(replace(outlook, stage=Stage.READY), trial, settings, earlier), trial)
+
+
+def extend(run: Run, trial: Trial, stop: int) -> Trial:
+    """With probes up to `stop`, and the controls fitted to them all."""
+    if stop <= trial.tally.count:
+        return trial
+    return _fitted(run, trial, trial.sampler, [trial.forms], trial.tally.count, stop)
+
+
+def _fitted(
+    run: Run, trial: Trial, sampler: LanczosSampler, pieces: list[Forms], start: int, stop: int
+) -> Trial:
+    run.progress.expect(stop - start)
+    forms = Forms.joined([*pieces, *run.evaluate(FormsTask(sampler), start, stop)])
+    run.drew(sampler.probes, stop - start)
+    sampler, tally = sampler.fit(forms, stop, trial.operator)
+    return trial._replace(sampler=sampler, forms=forms, tally=tally)
+
+
+def refine(run: Run, subject: Subject, pilot: Pilot, action: Action, colours: int) -> Pilot:
+    """A pilot with deflation or colours, on new probes; or the same, if deflation is of no use."""
+    outlook, trial = replace(pilot.outlook, tried=pilot.outlook.tried | {action}), pilot.trial
+    assert trial is not None
+    sampler: LanczosSampler | None
+    if action is Action.COLOUR:
+        sampler = trial.sampler.variant(
+            2, colours=subject.sparse.colours(colours), first=COLOUR_PILOT
+        )
+    else:
+        sampler = deflate(trial.operator, trial.sampler, trial.tally, int(_spreads(trial).argmax()))
+    if sampler is None:
+        return Pilot(outlook, trial)
+    settings = run.settings
+    count = min(sampler.first, (settings.samples or settings.max_samples) - outlook.drawn)
+    trial = _fitted(run.on(trial.operator), trial, sampler, [], 0, count)
+    return _ready(outlook, trial, settings, outlook.drawn)

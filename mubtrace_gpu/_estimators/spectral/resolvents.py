@@ -10,40 +10,52 @@ value reported lies between: it takes the s of a recurrence whose last α and β
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .integrands import Integrand, Quadrature
+from .integrands import Integrand, Quadrature, Reading
 from .lanczos import Jacobi, Reals
-from .scout import DEEPEST, not_definite, numerically_singular
+from .refusals import numerically_singular
+from .scout import DEEPEST, Sighting
 
 _STEP = 0.6  # of the trapezoid rule in log t, whose error is about 4π·exp(−2π² / step) < 10⁻¹³
 
 
-def require_positive_diagonal(diagonal: Reals) -> None:
-    if (worst := diagonal.min()) <= 0:
-        raise not_definite(f"diagonal entry {diagonal.argmin()} is {worst:.6g}")
+def _singular(T: Jacobi) -> ValueError:
+    return numerically_singular(coarse=T.eps + T.noise > 1e-10)
 
 
+@dataclass(frozen=True)
 class Resolvent(Integrand):
+    floor: float = 0.0  # a positive bound under the eigenvalues, which a quadrature needs
+
     deepest = DEEPEST
     leeway = 1.5  # the value is several times closer than its bound
-    floor = 0.0  # a positive bound under the eigenvalues, to be set before the first quadrature
+    scouts = definite = True
+
+    def above(self, floor: float) -> Resolvent:
+        return replace(self, floor=floor)
+
+    def read(self, sighting: Sighting) -> Reading:
+        points = sighting.resolution * 2.0 ** np.arange(50)
+        outside, clear = sighting.look(points, 1)
+        if not (outside[0] and points[0] > 0):
+            return Reading(self, fault=_singular(sighting.jacobi))
+        if clear.any():
+            return Reading(self.above(float(points[clear].max())), settled=True)
+        doubt = (
+            f"the matrix is singular, or too ill-conditioned for {sighting.jacobi.depth} Lanczos "
+            "steps to rule that out; add a multiple of I, precondition it, or pass it as a stored "
+            "matrix with method='auto'"
+        )
+        return Reading(self.above(sighting.resolution), doubt=doubt)
 
     def footprint(self, depth: int) -> int:
         return depth + 256
 
-    def rule_work(self, depth: int) -> float:
-        return 5000 * depth
-
-    def diagonal_trace(self, diagonal: Reals) -> Any:
-        require_positive_diagonal(diagonal)
-        return super().diagonal_trace(diagonal)
-
-    def dense_work(self, n: int) -> float:
-        return 0.08 * n**3 + 100 * n**2
+    def rule_work(self, depth: float) -> float:
+        return 1000 * depth
 
     def _terms(self, T: Jacobi, shifts: Reals) -> tuple[Reals, Reals, Reals]:
         """g − 1/(α₁ + t) by the Gauss rule; the likely rest; the most that the rest can be."""
@@ -64,7 +76,7 @@ class Resolvent(Integrand):
                     total += residual / pivot
                     np.minimum(least, pivot[:, :2], out=least)
         if not (least > 0).all():
-            raise numerically_singular(T.eps)
+            raise _singular(T)
         radau = floor + t + np.maximum(pull[:, :1] - pull[:, 2:], 0)
         pivot, pull, residual, total = (part[:, 2:] for part in (pivot, pull, residual, total))
         diagonal = alphas[-1] + t
@@ -72,25 +84,9 @@ class Resolvent(Integrand):
         likely = np.maximum(np.maximum(steady - pull, pivot / 2), radau)
         return total, residual / likely, residual / radau
 
-    def _cholesky(self, A: NDArray[Any], eps: float) -> tuple[Reals, NDArray[Any]]:
-        """d and L with A = √d L L† √d, where d is the diagonal, which may have any range."""
-        from scipy.linalg import get_lapack_funcs
-
-        diagonal = A.diagonal().real.copy()
-        require_positive_diagonal(diagonal)
-        with np.errstate(over="ignore"):
-            A /= np.sqrt(diagonal)
-            A /= np.sqrt(diagonal)[:, None]
-        factorise, condition, norm = get_lapack_funcs(("potrf", "pocon", "lange"), (A,))
-        size = norm("1", A.T)
-        L, failed = factorise(A.T, lower=True, overwrite_a=True)
-        if failed or not condition(L, size, uplo="L")[0] > max(eps, 8 * 2.0**-52):
-            raise numerically_singular(eps)
-        return diagonal, L
-
 
 class Logarithm(Resolvent):
-    peaked = False
+    peaked, preconditioned = False, True
     deepest = 2048
 
     def __call__(self, x: Reals) -> Reals:
@@ -109,22 +105,18 @@ class Logarithm(Resolvent):
         inverse = 1 / T.alpha[0] + terms[0][:, 0]
         value = np.log(T.alpha[0] * T.scale) - gauss - likely
         # Sums of equal terms round one way, and a relative error of x is an absolute one of log x.
-        rounding = T.blur * inverse + 1e-12 * gauss + T.rows * 2.0**-54 / T.with_sums
+        rounding = T.blur * inverse + 1e-12 * gauss + T.rows * 2.0**-54
         return Quadrature(value, np.maximum(likely, most - likely), rounding)
 
-    def dense_trace(self, A: NDArray[Any], eps: float) -> Any:
-        diagonal, L = self._cholesky(A, eps)
-        return np.log(diagonal).sum() + 2 * np.log(L.diagonal().real).sum()
 
-
+@dataclass(frozen=True)
 class Inverse(Resolvent):
-    factor = 1.0  # f is factor / x
+    factor: float = 1.0  # f is factor / x
+
+    by_solves = True
 
     def __call__(self, x: Reals) -> Reals:
         return self.factor / x
-
-    def dense_work(self, n: int) -> float:
-        return 2 * super().dense_work(n)
 
     def quadrature(self, T: Jacobi) -> Quadrature:
         shifts = T.blur[:, None] * [0, 1]
@@ -140,10 +132,3 @@ class Inverse(Resolvent):
         for j in reversed(range(T.depth - 1)):
             image[j] -= lower[j] * image[j + 1]
         return image / np.abs(image).max()
-
-    def dense_trace(self, A: NDArray[Any], eps: float) -> Any:
-        from scipy.linalg import get_lapack_funcs
-
-        diagonal, L = self._cholesky(A, eps)
-        inverse, _ = get_lapack_funcs("trtri", (L,))(L, lower=True, overwrite_c=True)
-        return (np.linalg.norm(inverse, axis=0) ** 2 / diagonal).sum()

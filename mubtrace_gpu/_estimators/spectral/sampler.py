@@ -20,6 +20,7 @@ from ..tally import Tally, require_finite
 from . import controls
 from .integrands import Integrand
 from .lanczos import Jacobi, Lanczos, Reals
+from .preconditioners import Congruent, Preconditioner
 
 DEPTH_ADVICE = (
     "pass a stored matrix with method='auto', a better conditioned one, or a smoother function"
@@ -33,11 +34,14 @@ class Problem:
 
     integrand: Integrand
     scale: float  # see Lanczos
+    noise: float = 0.0  # see survey.py
     offset: Any = 0.0
     weights: Reals | None = None  # W
     means: Reals | None = None  # tr(W²(A / scale)^j) from j = 0 to 2 or 4: the control variates
     diagonal: bool = False  # A is known to be, so equal samples are no accident
     tolerance: Callable[[Any, Settings], Any] = tolerance_at
+    preconditioner: Preconditioner | None = None  # with it, A stands for GAG†
+    name: str | None = None  # of that, in a result's method
 
     def less(self, value: Any, moments: Reals) -> Problem:
         """What remains once a part with this value and these moments is known."""
@@ -67,7 +71,7 @@ class Forms(NamedTuple):
             value, truncation, blur = (
                 (np.concatenate(part).T * mass).T for part in zip(*rules, strict=True)
             )
-        return cls(value, truncation, blur * T.with_sums, moments)
+        return cls(value, truncation, blur, moments)
 
     @classmethod
     def joined(cls, pieces: list[Forms]) -> Forms:
@@ -89,6 +93,8 @@ class LanczosSampler(Sampler):
     colours: NDArray[np.uint8] | None = None
     slopes: NDArray[Any] | None = None
     fixed_slack: Any = 0.0  # of the offset
+    witnesses: float = 0
+    earlier: int = 0
     _on_device: dict[str, Array] = dataclasses.field(default_factory=dict, init=False)
 
     blocks = 4
@@ -101,8 +107,9 @@ class LanczosSampler(Sampler):
     def __post_init__(self) -> None:
         super().__init__(self.probes)
         self.offset = self.problem.offset
-        self.witnesses = np.inf if self.problem.diagonal else 0
+        self.witnesses = np.inf if self.problem.diagonal else self.witnesses
         used = {
+            self.problem.name or "": self.problem.name,
             "controls": self.problem.means,
             "deflation": self.basis,
             "colours": self.colours,
@@ -111,7 +118,8 @@ class LanczosSampler(Sampler):
 
     def variant(self, label: int, **changes: Any) -> LanczosSampler:
         """A sampler whose probes are independent of this one's, which shaped the changes."""
-        return dataclasses.replace(self, probes=self.probes.fork(label), slopes=None, **changes)
+        changes = {"witnesses": 0, "earlier": 0, "slopes": None} | changes
+        return dataclasses.replace(self, probes=self.probes.fork(label), **changes)
 
     @property
     def classes(self) -> int:
@@ -124,6 +132,13 @@ class LanczosSampler(Sampler):
         if name not in self._on_device:
             self._on_device[name] = operator.backend.to_device(np.ascontiguousarray(array, dtype))
         return self._on_device[name]
+
+    def lanczos(self, operator: Operator, block: Array) -> Lanczos:
+        if G := self.problem.preconditioner:
+            if "G" not in self._on_device:
+                self._on_device["G"] = G.sides(operator)
+            operator = Congruent(operator, self._on_device["G"])
+        return Lanczos(operator, block, self.problem.scale, self.problem.noise)
 
     def weigh(self, operator: Operator, block: Array) -> Array:
         """WX, in place."""
@@ -144,7 +159,7 @@ class LanczosSampler(Sampler):
         pieces = []
         for colour in range(self.classes):
             block = self.block(operator, start, stop, colour)
-            T = Lanczos(operator, block, self.problem.scale).advance(self.depth)
+            T = self.lanczos(operator, block).advance(self.depth)
             del block
             pieces.append(Forms.of(T, self.problem.integrand))
         return Forms(*(np.sum(part, axis=0) for part in zip(*pieces, strict=True)))
@@ -152,17 +167,17 @@ class LanczosSampler(Sampler):
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         return self._tally(self.forms(operator, start, stop), stop - start, self.slopes, operator)
 
-    def fit(self, pilot: Forms, count: int, operator: Operator) -> Tally:
-        """Tally the first probes, and take from them the slopes for all later ones."""
+    def fit(self, pilot: Forms, count: int, operator: Operator) -> tuple[LanczosSampler, Tally]:
+        """The sampler with slopes from the first probes, for all later ones; and their tally."""
         known = 0 if self.problem.means is None else len(self.problem.means)
         used = controls.usable_moments(known, count, len(pilot.value))
         if not used:
-            return self._tally(pilot, count, None, operator)
+            return self, self._tally(pilot, count, None, operator)
         moments, values = pilot.moments[:, :used], pilot.value.reshape(len(pilot.value), -1)
         require_finite(values)
-        self.slopes = controls.fit_slopes(moments, values, _eps(operator))
+        slopes = controls.fit_slopes(moments, values, _eps(operator))
         own = controls.leave_one_out(moments, values, count, _eps(operator))
-        return self._tally(pilot, count, own, operator)
+        return dataclasses.replace(self, slopes=slopes), self._tally(pilot, count, own, operator)
 
     def _tally(self, forms: Forms, count: int, slopes: Any, operator: Operator) -> Tally:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -174,7 +189,8 @@ class LanczosSampler(Sampler):
                 explained = (moments - self.problem.means[:used]) @ slopes
                 samples = samples - explained.reshape(samples.shape)
                 slack += controls.rounding_of(moments, slopes, _eps(operator)).reshape(slack.shape)
-            return Tally.of(samples, slack.sum(axis=0))
+            tally = Tally.of(samples, slack.sum(axis=0))
+            return dataclasses.replace(tally, slack_norm=np.hypot.reduce(slack, axis=0))
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         plain = super().interval(tally, operator, confidence)
@@ -185,7 +201,7 @@ class LanczosSampler(Sampler):
 
 
 def _eps(operator: Operator) -> float:
-    return float(np.finfo(operator.dtype).eps)
+    return operator.eps + operator.excess
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,85 @@
+"""What each kind of work costs, in nanoseconds: all that a choice between routes may rest on.
+
+Choices are made from these tables and from counts, never from the clock, so a run can be repeated.
+Only ratios matter, and a price that is off by half loses little: the routes then cost about the
+same. `python benchmarks/factorisations.py prices` sets prices beside times.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Costs:
+    # Products and Lanczos steps, for one real column
+    sparse_entry: float
+    lanczos_row: float  # the recurrence's own passes over a block
+    opaque_row: float  # a guess at the caller's code
+    dense_read: float  # of an entry, once for all the columns of a product
+    product_flop: float  # in a dense product
+    narrowest: int  # a sparse product with fewer columns takes as long as with this many
+    call: float  # the overhead of one step, whatever its size
+    # Passes over a matrix
+    sparse_pass: float  # an entry
+    dense_pass: float  # an entry
+    fresh_byte: float  # writing to new memory
+    local_flop: float  # in the small solves of an approximate inverse
+    # Quadrature, on the host
+    host_flop: float  # in NumPy's loops
+    # Exact routes
+    flop: float  # in a dense factorisation
+    eigenvalue_flop: float
+    search_entry: float  # a breadth-first search
+    ordering_entry: float  # a minimum-degree ordering; a row counts as five entries
+    band_row: float
+    band_entry: float
+    band_flop: float
+    lu_row: float
+    lu_entry: float
+    lu_flop: float
+    solve_row: float
+    solve_entry: float
+
+
+# Measured with the native backend on two cores. The numpy backend shares the table, so that one
+# seed takes one route on every CPU.
+CPU = Costs(
+    sparse_entry=0.3,
+    lanczos_row=2.0,
+    opaque_row=50.0,
+    dense_read=0.4,
+    product_flop=0.016,
+    narrowest=5,
+    call=60_000,
+    sparse_pass=2.0,
+    dense_pass=0.5,
+    fresh_byte=0.2,
+    local_flop=0.3,
+    host_flop=1.0,
+    flop=0.016,
+    eigenvalue_flop=0.045,
+    search_entry=20.0,
+    ordering_entry=40.0,
+    band_row=40.0,
+    band_entry=9.0,
+    band_flop=0.03,
+    lu_row=500.0,
+    lu_entry=90.0,
+    lu_flop=0.3,
+    solve_row=30.0,
+    solve_entry=2.0,
+)
+
+# A model, since nothing has run on a GPU: products move their bytes at an A100's 1.5 TB/s, and a
+# step is 17 launches. Passes and factorisations run on the host, and so keep their prices.
+GPU = dataclasses.replace(
+    CPU,
+    sparse_entry=0.006,
+    lanczos_row=0.05,
+    dense_read=0.006,
+    product_flop=1e-4,
+    narrowest=32,
+    call=200_000,
+)

@@ -1,0 +1,60 @@
+"""How much more memory this process can use before it is swapped out or killed."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+_UNKNOWN = 2**32  # where the system does not say
+# A control group's folder, limit, use and reclaimable cache, in versions 2 and 1.
+_GROUPS = (
+    ("/sys/fs/cgroup", "", "memory.max", "memory.current", "inactive_file"),
+    (
+        "/sys/fs/cgroup/memory",
+        "memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_inactive_file",
+    ),
+)
+_UNREADABLE = OSError, ValueError, LookupError, AttributeError, ImportError
+
+
+def free_bytes() -> int:
+    """The least of what the machine, the container or batch job, and `ulimit -v` leave."""
+    return max(min(_of_machine(), *_of_groups(), *_of_process(), 2**62), 0)
+
+
+def _field(path: Path | str, name: str) -> int:
+    return int(re.findall(rf"^{name}:?\s+(\d+)", Path(path).read_text(), re.M)[0])
+
+
+def _of_machine() -> int:
+    with contextlib.suppress(*_UNREADABLE):
+        return 1024 * _field("/proc/meminfo", "MemAvailable")
+    with contextlib.suppress(*_UNREADABLE):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+    return _UNKNOWN
+
+
+def _of_groups() -> Iterator[int]:
+    for root, controller, limit, used, cache in _GROUPS:
+        own = Path()
+        with contextlib.suppress(*_UNREADABLE):
+            groups = Path("/proc/self/cgroup").read_text()
+            own = Path(re.findall(rf"^\d+:{controller}:/(.*)", groups, re.M)[0])
+        for folder in (root / level for level in (own, *own.parents)):
+            with contextlib.suppress(*_UNREADABLE):  # also where the limit is "max"
+                room = int((folder / limit).read_text()) - int((folder / used).read_text())
+                yield room + _field(folder / "memory.stat", cache)
+
+
+def _of_process() -> Iterator[int]:
+    with contextlib.suppress(*_UNREADABLE):
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            yield limit - 1024 * _field("/proc/self/status", "VmSize")

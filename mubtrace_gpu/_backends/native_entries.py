@@ -1,0 +1,98 @@
+"""The passes over a real matrix that kernels/cpu has. The others are the numpy backend's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .entries import Asymmetry, Discs, Reals
+from .extension import thread_count
+from .interface import Csr, DType
+from .reference.dense_entries import NumpyDenseEntries
+from .reference.sparse_entries import NumpySparseEntries
+
+
+class NativeSparseEntries(NumpySparseEntries):
+    def __init__(self, matrix: Csr, extension: Any, is_hermitian: Callable[[Csr], bool]) -> None:
+        super().__init__(matrix)
+        self._native, self._is_hermitian = extension, is_hermitian
+
+    @property
+    def _real(self) -> bool:
+        return self.content.data is None or self.content.data.dtype.kind == "f"
+
+    def _arrays(self) -> tuple[Any, Any, Any]:
+        return self.content.indptr, self.content.indices, self._values()
+
+    def discs(self) -> Discs:
+        if not self._real:
+            return super().discs()
+        discs = Discs(*np.empty((2, self.content.n)))
+        self._native.discs(*self._arrays(), *discs, thread_count())
+        return discs
+
+    def asymmetry(self, factors: Reals) -> Asymmetry | None:
+        return None if self._is_hermitian(self.content) else super().asymmetry(factors)
+
+    def _scale(self, factors: Reals, dtype: DType, *, keep: bool) -> tuple[Any, Reals]:
+        if not self._real or dtype.kind == "c":
+            return super()._scale(factors, dtype, keep=keep)
+        outputs = np.empty(self.stored * keep, dtype), np.empty(self.content.n)
+        self._native.scale_entries(*self._arrays(), factors, *outputs, thread_count())
+        return outputs
+
+    def _power_diagonals(self, factor: float) -> Reals:
+        if not self._real:
+            return super()._power_diagonals(factor)
+        diagonals = np.empty((2, self.content.n))
+        self._native.power_diagonals(*self._arrays(), factor, *diagonals, thread_count())
+        return diagonals
+
+    def colours(self, count: int) -> NDArray[np.uint8]:
+        colours = np.empty(self.content.n, np.uint8)
+        self._native.colour_rows(self.content.indptr, self.content.indices, count, colours)
+        return colours
+
+    def _inverse_rows(self, pattern: Csr) -> NDArray[Any]:
+        if not self._real:
+            return super()._inverse_rows(pattern)
+        A = self.content.indptr, self.content.indices, self._values().astype(float, copy=False)
+        values = np.empty(pattern.nnz)
+        self._native.approximate_inverse(
+            *A, pattern.indptr, pattern.indices, values, thread_count()
+        )
+        return values
+
+
+class NativeDenseEntries(NumpyDenseEntries):
+    def __init__(self, array: NDArray[Any], extension: Any) -> None:
+        super().__init__(array)
+        self._native = extension
+
+    def _radii(self) -> Reals:
+        radii = np.empty(len(self.content))
+        self._native.dense_radii(self.content, radii, thread_count())
+        return radii
+
+    def _gaps(self, factors: Reals, unit: float) -> Reals:
+        sums = np.empty((len(factors), 3))
+        self._native.dense_gaps(self.content, factors, unit, sums, thread_count())
+        return sums
+
+    def squares(self, factors: Reals) -> Reals:
+        squares = np.empty(len(factors))
+        self._native.dense_squares(self.content, factors, squares, thread_count())
+        return squares
+
+    def _strongest_earlier(self, factors: Reals, width: int) -> NDArray[np.int64]:
+        chosen = np.zeros((len(factors), width), np.int64)
+        self._native.strongest_earlier(self.content, factors, chosen, thread_count())
+        return chosen
+
+    def _inverse_rows(self, pattern: Csr) -> NDArray[Any]:
+        A, values = self.content.astype(float, copy=False), np.empty(pattern.nnz)
+        self._native.approximate_inverse(A, pattern.indptr, pattern.indices, values, thread_count())
+        return values

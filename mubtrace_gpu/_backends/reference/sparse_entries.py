@@ -1,0 +1,214 @@
+"""The passes over a CSR matrix."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from ..entries import (
+    Asymmetry,
+    DenseFactor,
+    Discs,
+    Elimination,
+    Factor,
+    Reals,
+    SparseEntries,
+    Spectrum,
+)
+from ..interface import Csr, DType
+from . import factors as lapack
+from . import orderings
+from .local_solves import inverse_rows, with_values
+
+_PANEL_ROWS = 2**14
+_PATHS_AN_ENTRY = 32  # up to here, the rows of A² take less time than the first probes
+_FURTHEST = 3  # steps to a neighbour, in an approximate inverse
+
+
+class NumpySparseEntries(SparseEntries):
+    def __init__(self, matrix: Csr) -> None:
+        self.content, self.stored = matrix, matrix.nnz
+        self.longest_row = int(np.diff(matrix.indptr).max(initial=0))
+
+    def _with(self, matrix: Csr) -> NumpySparseEntries:
+        entries = copy.copy(self)
+        entries.content, entries.stored = matrix, matrix.nnz
+        return entries
+
+    def _rows(self) -> NDArray[Any]:
+        return np.repeat(np.arange(self.content.n), np.diff(self.content.indptr))
+
+    def _values(self) -> NDArray[Any]:
+        return np.ones(self.stored) if self.content.data is None else self.content.data
+
+    def _double(self) -> Any:
+        values = self._values()
+        values = values.astype(np.result_type(values.dtype, np.float64), copy=False)
+        return dataclasses.replace(self.content, data=values).to_scipy()
+
+    def discs(self) -> Discs:
+        rows, data, n = self._rows(), self._double().data, self.content.n
+        on = rows == self.content.indices
+        parts = data.real * on, np.abs(data) * ~on
+        return Discs(*(np.bincount(rows, part, n).astype(float) for part in parts))
+
+    def asymmetry(self, factors: Reals) -> Asymmetry | None:
+        A = self._double()
+        mirror = A.conj().T.tocsr()
+        parts = "indptr", "indices", "data"
+        if all(np.array_equal(getattr(A, part), getattr(mirror, part)) for part in parts):
+            return None
+        gaps = abs(A - mirror).tocoo()
+        if not gaps.nnz:  # a stored zero has no mirror
+            return Asymmetry(0, (0, 0), 0, 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = gaps.data * (factors[gaps.row] * factors[gaps.col])
+            norms = np.hypot.reduce(scaled), np.hypot.reduce(gaps.data)
+        worst = scaled.argmax()
+        return Asymmetry(scaled[worst], (int(gaps.row[worst]), int(gaps.col[worst])), *norms)
+
+    def hermitian_part(self) -> SparseEntries:
+        half = self._double() / 2
+        A = half + half.conj().T.tocsr()
+        return self._with(Csr(self.content.n, A.indptr, A.indices, A.data))
+
+    def _scale(self, factors: Reals, dtype: DType, *, keep: bool) -> tuple[Any, Reals]:
+        rows, matrix = self._rows(), self.content
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = (self._values() * (factors[rows] * factors[matrix.indices])).astype(dtype)
+            squares = np.bincount(rows, np.square(np.abs(scaled), dtype=float), matrix.n)
+        return scaled, squares.astype(float)
+
+    def squares(self, factors: Reals) -> Reals:
+        return self._scale(factors, np.result_type(self._values(), np.float64), keep=False)[1]
+
+    def scaled(self, factors: Reals, dtype: DType) -> tuple[SparseEntries, Reals]:
+        data, squares = self._scale(factors, dtype, keep=True)
+        return self._with(dataclasses.replace(self.content, data=data)), squares
+
+    def row_sums(self) -> NDArray[Any]:
+        return self._double() @ np.ones(self.content.n)
+
+    def higher_diagonals(self, factor: float) -> list[Reals]:
+        degrees = np.diff(self.content.indptr).astype(float)
+        cheap = np.square(degrees, out=degrees).sum() <= _PATHS_AN_ENTRY * self.stored
+        return list(self._power_diagonals(factor)) if cheap else []
+
+    def _power_diagonals(self, factor: float) -> Reals:
+        A, diagonals = self._double() * factor, np.empty((2, self.content.n))
+        for i in range(0, self.content.n, _PANEL_ROWS):
+            panel = A[i : i + _PANEL_ROWS]
+            square = panel @ A
+            for diagonal, other in zip(diagonals, (panel, square), strict=True):
+                diagonal[i : i + _PANEL_ROWS] = square.multiply(other.conj()).sum(axis=1).real
+        return diagonals
+
+    def colours(self, count: int) -> NDArray[np.uint8]:
+        """near[k] is the set of colours on k and its neighbours, so the work is linear in the
+        entries even with hubs. A hub's set starts afresh whenever it is full, which spreads the
+        colours evenly round it, and it yields to the sets of other neighbours. Colours are tried
+        in rotation.
+        """
+        matrix = self.content
+        colours = np.empty(matrix.n, np.uint8)
+        starts, is_hub = matrix.indptr.tolist(), (np.diff(matrix.indptr) >= count).tolist()
+        near, own, every, colour = [0] * matrix.n, [0] * matrix.n, (1 << count) - 1, -1
+        for i in range(matrix.n):
+            row, free = matrix.indices[starts[i] : starts[i + 1]].tolist(), every & ~near[i]
+            for k in sorted(row, key=is_hub.__getitem__):
+                free = free & ~near[k] or free
+            while not free >> (colour := (colour + 1) % count) & 1:
+                pass
+            colours[i], own[i] = colour, 1 << colour
+            for k in (i, *row):
+                near[k] = own[k] if near[k] | own[i] == every else near[k] | own[i]
+        return colours
+
+    def components(self, weakest: float = 0.0) -> NDArray[Any]:
+        from scipy.sparse.csgraph import connected_components
+
+        links = dataclasses.replace(self.content, data=None).to_scipy()
+        if weakest:
+            links = abs(self.content.to_scipy()) > weakest
+        # In a symmetric pattern the strong components are the components, and need no transpose.
+        return connected_components(links, connection="strong")[1]
+
+    def neighbourhoods(self, factors: Reals, width: int) -> Csr:
+        """The rows within as many steps as leave about `width`, by paths that avoid hubs.
+
+        A row with more keeps those nearest the diagonal.
+        """
+        n = self.content.n
+        pattern = dataclasses.replace(self.content, data=None).to_scipy(bool)
+        onward = (
+            scipy.sparse.diags_array(np.diff(pattern.indptr) <= 2 * width, dtype=bool) @ pattern
+        )
+
+        def within(rows: Any, steps: int) -> Any:
+            return rows if steps == 1 else within(rows + rows @ onward, steps - 1)
+
+        steps, some = 1, pattern[:: 1 + n // 128]
+        while steps < _FURTHEST and within(some, steps + 1).nnz <= 2 * width * some.shape[0]:
+            steps += 1
+        lengths, indices = [], []
+        for first in range(0, n, _PANEL_ROWS):
+            panel = scipy.sparse.tril(
+                within(pattern[first : first + _PANEL_ROWS], steps), first, "csr"
+            )
+            panel.sort_indices()
+            sizes = np.diff(panel.indptr)
+            after = np.repeat(panel.indptr[1:], sizes) - np.arange(panel.nnz)
+            lengths.append(np.minimum(sizes, width + 1))
+            indices.append(panel.indices[after <= width + 1])
+        indptr = np.append(0, np.cumsum(np.concatenate(lengths), dtype=np.int64))
+        return Csr(n, indptr, np.concatenate(indices, dtype=np.int64))
+
+    def approximate_inverse(self, pattern: Csr) -> Csr | None:
+        return with_values(pattern, self._inverse_rows(pattern))
+
+    def _inverse_rows(self, pattern: Csr) -> NDArray[Any]:
+        A = self._double()
+
+        def read(rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[Any]:
+            rows, columns = np.broadcast_arrays(rows, columns)
+            return np.reshape(A[rows.ravel(), columns.ravel()], rows.shape)
+
+        return inverse_rows(pattern, read, A.dtype)
+
+    def cholesky(self) -> DenseFactor | None:
+        return lapack.cholesky(self._double().toarray())
+
+    def spectrum(self) -> Spectrum:
+        return lapack.spectrum(self._double().toarray())
+
+    def block_spectrum(self, components: NDArray[Any]) -> Spectrum:
+        sizes = np.bincount(components)[components]
+        order = np.lexsort((components, sizes))
+        A, spectra = self._double()[order], []
+        columns = lapack.places(order)[A.indices]
+        for size, first, count in zip(*np.unique(sizes[order], True, False, True), strict=True):
+            starts = A.indptr[first : first + count + 1]
+            span, rows = slice(starts[0], starts[-1]), np.repeat(np.arange(count), np.diff(starts))
+            blocks = np.zeros((count, size), A.dtype)
+            blocks[rows, (columns[span] - first) % size] = A.data[span]
+            spectra.append(lapack.spectrum(blocks.reshape(-1, size, size)))
+        return Spectrum(*map(np.concatenate, zip(*spectra, strict=True)))
+
+    def band(self, *, reorder: bool) -> Elimination:
+        return orderings.band(self.content, reorder=reorder)
+
+    def fill(self, entries: float, flops: float, steps: float) -> Elimination | None:
+        return orderings.fill(self.content, entries, flops, steps)
+
+    def band_factor(self, band: Elimination) -> Factor | None:
+        return lapack.band_cholesky(
+            self._double(), band.order, round(band.entries / self.content.n)
+        )
+
+    def sparse_factor(self, fill: Elimination) -> Factor | None:
+        return lapack.sparse_lu(self._double(), fill.order)

@@ -1,0 +1,62 @@
+"""The progress bar of one call."""
+
+from __future__ import annotations
+
+import math
+import threading
+from typing import Any
+
+from .._operators.base import Meter
+
+_TICK = 0.25  # seconds
+
+
+class Progress:
+    """Shows the stage, the probes and the products so far. It draws nothing unless it is `shown`.
+
+    A thread redraws it, so that it moves during set-up and deep recurrences, which end no probe.
+    """
+
+    def __init__(self, shown: bool, meter: Meter) -> None:
+        self._shown, self._meter = shown, meter
+        self._bar: Any = None
+
+    def _open(self) -> Any:
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(unit=" probes", leave=False)
+            self._closed = threading.Event()
+            self._ticker = threading.Thread(target=self._tick, daemon=True)
+            self._ticker.start()
+        return self._bar
+
+    def _tick(self) -> None:
+        while not self._closed.wait(_TICK):
+            self._bar.set_postfix_str(f"{self._meter.matvecs:,} products")
+
+    def stage(self, name: str) -> None:
+        if self._shown and self._open().desc != name:
+            self._bar.set_description_str(name)
+
+    def expect(self, more: float) -> None:
+        """This many probes are still to come."""
+        if self._shown:
+            bar = self._open()
+            bar.total = bar.n + math.ceil(more)
+            bar.refresh()
+
+    def advance(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.update(count)
+
+    def clear(self) -> None:
+        """Free the line for a message."""
+        if self._bar is not None:
+            self._bar.clear()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._closed.set()
+            self._ticker.join()
+            self._bar.close()

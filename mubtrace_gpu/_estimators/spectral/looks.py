@@ -1,0 +1,36 @@
+"""Looks at a sparse pattern, which tell the plan what an exact route would cost."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .steps import Action, Blocks, Findings, Request, Step
+from .survey import Subject
+
+_PATIENCE = 4  # a search for an ordering may take this many times its price, or the last search
+_LEAST_BYTES = 60  # for an entry of a sparse factor
+_STEPS_AN_ENTRY = 8  # of a typical search
+
+
+def at_a_glance(subject: Subject, request: Request) -> Findings:
+    """The band as the rows stand shows in their first entries."""
+    if subject.survey.form == "sparse" and request.question.integrand.definite:
+        return Findings(band=subject.sparse.band(reorder=False))
+    return Findings()
+
+
+def look(step: Step, subject: Subject, request: Request, findings: Findings) -> Findings:
+    entries = subject.sparse
+    if step.action is Action.SPLIT:
+        labels = entries.components()
+        sizes = np.bincount(labels).astype(float)
+        return replace(findings, blocks=Blocks(labels, (sizes**2).sum(), (sizes**3).sum()))
+    if step.action is Action.REORDER:
+        bands = filter(None, [findings.band, entries.band(reorder=True)])
+        return replace(findings, band=min(bands, key=lambda band: band.entries), reordered=True)
+    work = step.price * (1 if findings.fill_work else _PATIENCE)
+    steps = _STEPS_AN_ENTRY * work / request.costs.ordering_entry
+    found = entries.fill(request.memory / _LEAST_BYTES, step.most_flops, steps)
+    return replace(findings, fill=found, fill_work=_PATIENCE * work)

@@ -1,0 +1,114 @@
+"""How far ∫ f dμ can be from the Gauss rule, for any μ on an interval that has the rule's moments.
+
+Let x_i and w_i be the rule, and p the next orthonormal polynomial, so that 1/p = Σ c_i / (z − x_i).
+There are two bounds, and the smaller is taken.
+
+1. Any two such distribution functions differ at z by at most Christoffel's function λ(z)
+   (Chebyshev, Markov and Stieltjes). So the error is at most ∫ λ |df|. This serves jumps.
+2. The rule is exact for Hermite's interpolant H of f at the nodes, so the error is ∫ r dμ with
+   r = f − H = g·p², where g(z) = Σ c_i·c_j·f[x_i, x_j, z]. As ∫ p² dμ = 1, any set of points adds
+   at most its largest |g|. And by the inequalities above, the cell between two nodes holds at most
+   their two weights, and so adds at most that times its largest |r|. Each cell is counted in the
+   way that gives the least total. This serves kinks, and falls geometrically for a smooth f.
+
+H's slopes are differences. Any slopes give a true bound, and good ones a tight one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .lanczos import Reals
+from .tables import Table
+
+_DIFFERENCE = 1e-4  # the step of a slope, as a share of the way to the nearest node
+_CANCELLATION = 64 * 2.0**-52  # in r, relative to f
+_ENTRIES_AT_ONCE = 2**16
+
+
+class Rule(NamedTuple):
+    """Gauss rules, as (columns, m), with their nodes in order."""
+
+    nodes: Reals
+    firsts: Reals  # of each eigenvector of T: the weights' roots
+    residuals: Reals  # its last entry, times the β that leads out of T
+    blur: Reals  # (columns, 1)
+
+
+def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) -> Reals:
+    x, weights, c = rule.nodes, rule.firsts**2, rule.firsts * rule.residuals
+    unit = float(np.abs(x).max() + rule.blur.max()) or 1.0
+    low, high = np.minimum(table.points[0], x[:, :1]), np.maximum(table.points[-1], x[:, -1:])
+    gaps = np.diff(np.hstack([low, x, high]))
+    nearest = np.minimum(gaps[:, :-1], gaps[:, 1:])
+    at_nodes = f(x)
+
+    def partial_fractions(z: Reals, *numerators: Any) -> list[NDArray[Any]]:
+        """Σ a_i / (z − x_i) for each a, and then Σ residual_i² / (z − x_i)², in units of `unit`."""
+        stacked, pieces = np.stack(numerators, axis=-1) / unit, []
+        squares = np.square(rule.residuals / unit)[..., None]
+        for part in np.array_split(z / unit, 1 + z.size * x.shape[1] // _ENTRIES_AT_ONCE, axis=1):
+            inverses = part[..., None] - (x / unit)[:, None]
+            np.divide(1, inverses, out=inverses, where=inverses != 0)
+            sums = inverses @ stacked
+            pieces.append(np.concatenate([sums, np.square(inverses, out=inverses) @ squares], -1))
+        return list(np.moveaxis(np.concatenate(pieces, axis=1), -1, 0))
+
+    def beside_nodes(distance: Reals) -> Reals:
+        return np.clip(np.hstack([x - distance, x + distance]), low, high)
+
+    # h(z) = Σ c_j·f[x_j, z], and g(z) = Σ c_i·h[x_i, z].
+    z = beside_nodes(np.maximum(_DIFFERENCE * nearest, rule.blur / 8))
+    u, v, _ = partial_fractions(z, c, c * at_nodes)
+    h_at_nodes = np.mean(np.split(f(z) * u - v, 2, axis=1), axis=0)
+
+    # Besides f's own table: between the nodes, and as far from each as its mass is spread.
+    spread = np.minimum(np.abs(rule.residuals), nearest / 4)
+    own = np.hstack([beside_nodes(spread), (x[:, 1:] + x[:, :-1]) / 2])
+    z, values = (
+        np.hstack([mine, np.broadcast_to(shared, (len(x), len(shared)))])
+        for mine, shared in ((own, table.points), (f(own), table.values))
+    )
+    u, v, w, poles = partial_fractions(z, c, c * at_nodes, c * h_at_nodes)
+    u = u.real
+    g, christoffel = np.abs((values * u - v) * u - w), np.minimum(u * u / poles.real, 1)
+
+    # All points in order, each node before any point that equals it. Those tell nothing new.
+    order = np.argsort(np.hstack([x, z]), axis=1, kind="stable")
+
+    def merged(of_nodes: Any, of_points: Any) -> Any:
+        both = np.hstack([np.broadcast_to(of_nodes, x.shape), of_points])
+        return np.take_along_axis(both, order, axis=1)
+
+    cells, z = np.cumsum(order < x.shape[1], axis=1), merged(x, z)
+    apart = z != np.take_along_axis(np.hstack([low - unit, x]), cells, axis=1)
+    values, room = merged(at_nodes, values), merged(weights, christoffel)
+    room = np.where(apart, room, np.take_along_axis(weights, np.maximum(cells - 1, 0), axis=1))
+    by_variation = (np.maximum(room[:, 1:], room[:, :-1]) * np.abs(np.diff(values))).sum(axis=1)
+
+    g = merged(0.0, g) * apart
+    r = np.where(g > 0, g / merged(1.0, u * u), 0)
+    # Right beside a node, g is the rounding of r over a tiny p².
+    noise = _CANCELLATION * np.abs(np.take_along_axis(at_nodes, np.maximum(cells - 1, 0), axis=1))
+    g = np.where(r <= np.maximum(noise, _CANCELLATION * np.abs(values)), 0, g)
+    by_remainder = _cheapest_split(g, r, cells, weights)
+    return np.fmin(by_variation, by_remainder) + _CANCELLATION * (weights * abs(at_nodes)).sum(1)
+
+
+def _cheapest_split(g: Reals, r: Reals, cells: NDArray[Any], weights: Reals) -> Reals:
+    """The least over t of: t, and mass times |r| for each cell whose |g| exceeds t."""
+    columns, m = weights.shape
+    starts = np.flatnonzero(np.diff(cells, prepend=-1))
+    places = starts // cells.shape[1], cells.ravel()[starts]
+    largest_g, largest_r = np.zeros((2, columns, m + 1))
+    largest_g[places] = np.maximum.reduceat(g.ravel(), starts)
+    largest_r[places] = np.maximum.reduceat(r.ravel(), starts)
+    padded = np.pad(weights, ((0, 0), (1, 1)))
+    order = np.argsort(-largest_g, axis=1)
+    by_mass = np.take_along_axis((padded[:, 1:] + padded[:, :-1]) * largest_r, order, axis=1)
+    thresholds = np.pad(np.take_along_axis(largest_g, order, axis=1), ((0, 0), (0, 1)))
+    return np.fmin.reduce(thresholds + np.pad(np.cumsum(by_mass, axis=1), ((0, 0), (1, 0))), axis=1)

@@ -1,0 +1,161 @@
+"""The work of each step, from counts and a backend's table of costs. Prices are nanoseconds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..._backends.entries import Elimination
+from .scout import COLUMNS, SHALLOWEST
+from .steps import Action, Blocks, Outlook, Request, Setup, Step
+from .survey import Survey
+
+# SuperLU holds both factors with their indices, with room to grow, and copies them for the pivots.
+_LU_COPIES, _LU_ROW_BYTES = 5, 400
+_ROUTE_CALLS = 8  # the fixed cost of a look or a route, in Lanczos steps of no size
+_QUADRATURE_CALLS = 12  # and of judging a depth
+_SINGLE = 0.6  # a step in single precision, against one in double
+_SETUP_PASSES = 10  # scaling and moments
+
+
+@dataclass(frozen=True)
+class Prices:
+    survey: Survey
+    request: Request
+
+    # Lanczos
+
+    def _product(self, columns: float) -> float:
+        survey, costs = self.survey, self.request.costs
+        if survey.form == "operator":
+            return columns * survey.rows * costs.opaque_row
+        if survey.form == "sparse":
+            return max(columns, costs.narrowest) * survey.parts * survey.stored * costs.sparse_entry
+        flops = 2 * columns * survey.parts * costs.product_flop
+        return survey.stored * max(survey.parts * costs.dense_read, flops)
+
+    def _step(self, setup: Setup, columns: float) -> float:
+        """One step on a block of this many real columns."""
+        costs, row = self.request.costs, self.request.costs.lanczos_row
+        if setup.preconditioner == "fsai":
+            row += 2 * self.survey.parts * (setup.size * costs.sparse_entry + costs.lanczos_row)
+        if setup.preconditioner == "nystrom":
+            row += 8 * self.survey.parts * setup.size * costs.product_flop + 4 * costs.lanczos_row
+        work = self._product(columns) + max(columns, costs.narrowest) * self.survey.rows * row
+        return costs.call + work * (_SINGLE if setup.single else 1)
+
+    def scout(self, setup: Setup, depth: float) -> float:
+        return depth * self._step(setup, COLUMNS * self.survey.parts)
+
+    def probes(self, setup: Setup, count: float, depth: float) -> float:
+        """That many probes at this depth, with their quadratures."""
+        request, costs = self.request, self.request.costs
+        columns = count * request.columns
+        rule = request.question.integrand.rule_work(depth) * costs.host_flop
+        return depth * self._step(setup, columns) + columns / self.survey.parts * rule
+
+    def judging(self, depth: float) -> float:
+        """All the looks of a pilot on the way to this depth."""
+        looks = 1 + 4 * math.log(max(depth / 4, 1))
+        return looks * _QUADRATURE_CALLS * self.request.costs.call
+
+    def setting_up(self, setup: Setup) -> float:
+        survey, costs, n, k = self.survey, self.request.costs, self.survey.rows, setup.size
+        if setup.preconditioner == "nystrom":
+            return (
+                2 * self._product(k * survey.parts) + survey.parts**2 * 20 * n * k * k * costs.flop
+            )
+        if setup.preconditioner == "fsai":
+            solves = survey.parts**2 * n * k * k * (k / 3 + 10) * costs.local_flop
+            if survey.form == "dense":
+                return solves + survey.stored * costs.dense_pass
+            return solves + 4 * k * survey.stored * costs.sparse_pass
+        return (survey.form == "sparse") * _SETUP_PASSES * survey.stored * costs.sparse_pass
+
+    def spent(self, outlook: Outlook) -> float:
+        setup = outlook.setup
+        pilot = self.probes(setup, outlook.count * outlook.classes, outlook.depth)
+        looks = self.judging(outlook.depth) if outlook.depth else 0
+        return self.setting_up(setup) + self.scout(setup, outlook.scouted) + pilot + looks
+
+    def start(self, setup: Setup, count: int) -> float:
+        """The least that a new pilot can take."""
+        depth = self.request.question.integrand.shallowest
+        scouting = self.scout(setup, SHALLOWEST) if setup.preconditioner else 0
+        return (
+            self.setting_up(setup)
+            + scouting
+            + self.probes(setup, count, depth)
+            + self.judging(depth)
+        )
+
+    # Looks at the pattern
+
+    def search(self) -> float:
+        costs = self.request.costs
+        return _ROUTE_CALLS * costs.call + self.survey.stored * costs.search_entry
+
+    def ordering(self) -> float:
+        survey, costs = self.survey, self.request.costs
+        return _ROUTE_CALLS * costs.call + (survey.stored + 5 * survey.rows) * costs.ordering_entry
+
+    # Routes without Lanczos. One that does not fit in memory has an infinite price.
+
+    def _route(self, action: Action, work: float, numbers: float, extra_bytes: float = 0) -> Step:
+        size, costs = 8 * self.survey.parts * numbers + extra_bytes, self.request.costs
+        fits = size <= self.request.memory
+        return Step(action, _ROUTE_CALLS * costs.call + work if fits else math.inf)
+
+    def _making_dense(self) -> float:
+        survey, costs = self.survey, self.request.costs
+        sweep = self._product(survey.rows * survey.parts) if survey.form == "operator" else 0
+        passes = survey.rows**2 * costs.dense_pass * (8 if survey.form == "operator" else 2)
+        return sweep + survey.parts * (passes + 8 * survey.rows**2 * costs.fresh_byte)
+
+    def _eigenvalues(self, squares: float, cubes: float) -> float:
+        flops = self.survey.parts**2 * 4 / 3 * cubes + 1000 * squares
+        return flops * self.request.costs.eigenvalue_flop
+
+    def eigenvalues(self) -> Step:
+        n = self.survey.rows
+        if self.survey.diagonal:
+            return Step(Action.EIGENVALUES)
+        work = self._making_dense() + self._eigenvalues(n**2, n**3)
+        return self._route(
+            Action.EIGENVALUES, work, (3 if self.survey.form == "operator" else 2) * n**2
+        )
+
+    def blocks(self, blocks: Blocks) -> Step:
+        work = 4 * self.search() + self._eigenvalues(blocks.squares, blocks.cubes)
+        return self._route(Action.BLOCKS, work, 2 * blocks.squares)
+
+    def dense(self, *, inverse: bool) -> Step:
+        survey, n = self.survey, self.survey.rows
+        flops = survey.parts**2 * (1 + inverse) * n**3 / 3
+        work = self._making_dense() + flops * self.request.costs.flop
+        return self._route(Action.DENSE, work, (3 if survey.form == "operator" else 1) * n**2)
+
+    def _solves(self, factor: Elimination, columns: float) -> float:
+        survey, costs = self.survey, self.request.costs
+        return columns * (
+            survey.rows * costs.solve_row + survey.parts * factor.entries * costs.solve_entry
+        )
+
+    def band(self, band: Elimination, solves: float) -> Step:
+        survey, costs = self.survey, self.request.costs
+        work = survey.rows * costs.band_row + survey.stored * costs.search_entry / 2
+        work += survey.parts * (
+            band.entries * costs.band_entry + survey.parts * band.flops * costs.band_flop
+        )
+        return self._route(
+            Action.BAND, work + self._solves(band, solves), band.entries, 40 * survey.stored
+        )
+
+    def sparse(self, fill: Elimination, solves: float) -> Step:
+        survey, costs = self.survey, self.request.costs
+        work = survey.rows * costs.lu_row + self._solves(fill, solves)
+        work += survey.parts * (
+            fill.entries * costs.lu_entry + survey.parts * fill.flops * costs.lu_flop
+        )
+        indices = 4 * _LU_COPIES * fill.entries + _LU_ROW_BYTES * survey.rows + 40 * survey.stored
+        return self._route(Action.SPARSE, work, _LU_COPIES * fill.entries, indices)

@@ -1,0 +1,24 @@
+"""The errors for matrices that have no such sum."""
+
+from __future__ import annotations
+
+
+def not_hermitian(evidence: str) -> ValueError:
+    return ValueError(
+        f"this method needs a Hermitian (if real, symmetric) matrix, but {evidence}; "
+        "if that is only noise, pass (A + A†) / 2"
+    )
+
+
+def not_definite(evidence: str) -> ValueError:
+    return ValueError(
+        f"the matrix must be positive definite, but it is indefinite or singular: {evidence}"
+    )
+
+
+def numerically_singular(*, coarse: bool) -> ValueError:
+    """`coarse`: the rounding was more than double precision's."""
+    advice = "; if it is definite, it needs double precision, in dtype and in its own making"
+    return not_definite(
+        f"it has an eigenvalue that is negative, or zero within rounding{advice * coarse}"
+    )

@@ -1,0 +1,84 @@
+"""log det A from the pivots of a dense, band or sparse factorisation; and tr A⁻¹ from its inverse.
+
+The factor is that of M + E, where M is A scaled to a unit diagonal and E is rounding. E moves
+log det by tr(M⁻¹E), and A⁻¹ by a share ‖M⁻¹‖·‖E‖. A solve with Gaussian columns measures both.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._backends import host_backend
+from ...._backends.entries import DenseFactor, Factor
+from ...._backends.interface import Stream
+from ...._estimate import Estimate
+from ...run import Run
+from ..refusals import numerically_singular
+from ..scout import KEY
+from ..steps import Action, Findings, Question
+from ..survey import EPS, Subject
+from .solves import by_solves
+from .sweep import with_entries
+
+_BACKWARD_ERROR = 16 * EPS
+_COLUMNS = 2
+_UNLUCKY = 1e4  # two columns see a square that is this many times too small once in 10,000 times
+
+
+class _Inverse(NamedTuple):
+    """Estimates for M⁻¹."""
+
+    trace: float
+    norm: float
+
+
+def by_factor(
+    run: Run, subject: Subject, question: Question, action: Action, findings: Findings
+) -> Estimate:
+    subject = with_entries(run, subject, definite=True)
+    factor: Factor | None
+    if action is Action.BAND and findings.band:
+        factor = subject.sparse.band_factor(findings.band)
+    elif action is Action.SPARSE and findings.fill:
+        factor = subject.sparse.sparse_factor(findings.fill)
+    else:
+        factor = subject.stored[0].cholesky()
+    if factor is None:
+        raise numerically_singular(coarse=subject.given_eps > EPS)
+    inverse = _measure(factor, subject, sharp=question.integrand.by_solves)
+    blur = _BACKWARD_ERROR + subject.scaled_noise
+
+    if not question.integrand.by_solves:
+        terms = np.log(factor.pivots)
+        size = len(terms) + np.abs(terms).sum()
+        return run.exact(terms.sum(), blur * inverse.trace, size=size, route="factorisation")
+    if not isinstance(factor, DenseFactor):
+        return by_solves(run, subject, factor, blur * inverse.norm)
+    with np.errstate(over="ignore"):
+        value = factor.into_inverse_trace()
+    return run.exact(value, blur * inverse.norm * value, route="factorisation")
+
+
+def _measure(factor: Factor, subject: Subject, *, sharp: bool) -> _Inverse:
+    """Refuses an M that its rounding could make singular."""
+    entries, (diagonal, _) = subject.stored
+    roots, n = np.sqrt(diagonal)[:, None], len(diagonal)
+    # The rounding of n entries adds up like a random walk, or to Gershgorin's bound.
+    reach = min(2 - subject.survey.dominance, 2 * entries.longest_row**0.5)
+    least = 8 * EPS * reach + subject.scaled_noise
+    X = host_backend().probes(Stream("gaussian", n, KEY), 0, _COLUMNS, np.dtype(float))
+    with np.errstate(over="ignore", invalid="ignore"):
+        Y = roots * factor.solve((roots * X).astype(factor.dtype, copy=False))
+        trace = max(np.einsum("ij,ij->", X, Y).real / _COLUMNS, n)
+        norm = _length(Y) / _COLUMNS**0.5  # Frobenius's, which may be √n times too large
+        if sharp or not norm * least * _UNLUCKY**0.5 < 1:
+            norm = _length(roots * factor.solve(roots * (Y / _length(Y))))
+    if not norm * least < 1:
+        raise numerically_singular(coarse=subject.scaled_noise > _BACKWARD_ERROR)
+    return _Inverse(trace, norm)
+
+
+def _length(X: np.ndarray) -> float:
+    return float(np.einsum("ij,ij->", X.conj(), X).real) ** 0.5

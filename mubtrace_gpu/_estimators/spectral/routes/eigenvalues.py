@@ -1,0 +1,56 @@
+"""The sum of f over all eigenvalues: of a diagonal, of each component, or of the dense matrix."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...._backends.entries import Spectrum
+from ...._estimate import Estimate
+from ...run import Run
+from ..steps import Action, Findings, Question
+from ..survey import Subject
+from .sweep import with_entries
+
+_CLEAR_GAP = 1e4  # in units of the solver's rounding
+_VALUES_AT_ONCE = 2**22
+
+
+def by_eigenvalues(
+    run: Run, subject: Subject, question: Question, action: Action, findings: Findings
+) -> Estimate:
+    subject, f = with_entries(run, subject, definite=False), question.integrand
+    entries, discs = subject.stored
+    if subject.survey.diagonal:
+        spectrum = Spectrum(discs.centres, np.zeros(len(discs.centres)))
+    elif action is Action.BLOCKS and findings.blocks:
+        spectrum = subject.sparse.block_spectrum(findings.blocks.labels)
+    else:
+        spectrum = entries.spectrum()
+    eigenvalues, errors = _with_zeros(spectrum, subject)
+
+    value, size, error = question.offset, abs(question.offset), 0.0
+    pieces = 1 + len(errors) * math.prod(f.shape) // _VALUES_AT_ONCE
+    with np.errstate(over="ignore"):
+        for x, blur in zip(
+            np.array_split(eigenvalues, pieces), np.array_split(errors, pieces), strict=True
+        ):
+            terms = f(x)
+            value, size = value + terms.sum(axis=0), size + np.abs(terms).sum(axis=0)
+            error = error + (f.sway(x, blur).sum(axis=0) if blur.any() else 0)
+    return run.exact(value, error, size=size, route="eigenvalues", tolerance=question.tolerance)
+
+
+def _with_zeros(spectrum: Spectrum, subject: Subject) -> Spectrum:
+    """Eigenvalues within the solver's rounding of zero become zero.
+
+    They are exactly so if all others, and all rows that are not zero, are far larger: the matrix
+    then has that rank, to the last digits of its entries. Otherwise they stay uncertain.
+    """
+    (eigenvalues, errors), (centres, radii) = spectrum, subject.stored[1]
+    null = np.abs(eigenvalues) <= errors
+    others = np.concatenate([np.abs(eigenvalues[~null]), np.abs(centres) + radii])
+    clear = others[others > 0].min(initial=math.inf) > _CLEAR_GAP * errors[null].max(initial=0)
+    errors = np.where(null, 0 if clear else 2 * errors, errors)
+    return Spectrum(np.where(null, 0, eigenvalues), errors + subject.noise)

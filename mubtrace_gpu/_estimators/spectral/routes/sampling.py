@@ -1,0 +1,29 @@
+"""Lanczos quadrature of probes (Ubaru, Chen and Saad, 2017), going on from a pilot."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from ...._estimate import Estimate
+from ...run import Run
+from ...sampler import Shortcut
+from ..pilot import Pilot, extend
+
+_LONG_PILOT = 32  # probes that the control variates of a long run are fitted to
+
+
+def by_sampling(run: Run, pilot: Pilot, shortcut: Shortcut | None) -> Estimate:
+    (outlook, trial), settings = pilot, run.settings
+    assert trial is not None
+    if trial.sampler.problem.means is not None and math.isfinite(outlook.needed):
+        # Probes that will be drawn anyway may as well improve the slopes.
+        ahead, stride = max(outlook.needed - outlook.count, 0), trial.sampler.stride
+        left = (settings.samples or settings.max_samples) - run.samples
+        certain = int(min(ahead if settings.samples else ahead / 2, left))
+        trial = extend(run, trial, min(outlook.count + certain // stride * stride, _LONG_PILOT))
+    estimate = run.sample(trial.sampler, shortcut, trial.tally)
+    if not trial.doubt or not estimate.method.startswith("lanczos"):
+        return estimate
+    run.warn(trial.doubt)
+    return replace(estimate, converged=False)

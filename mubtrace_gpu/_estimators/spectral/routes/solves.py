@@ -1,0 +1,56 @@
+"""tr A⁻¹ with a sparse factor: the trace of an operator whose product is a solve."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ...._backends.costs import Costs
+from ...._backends.entries import Factor
+from ...._backends.interface import Array, Backend, Product
+from ...._estimate import Estimate
+from ...._operators.base import Operator
+from ...pilot import choose_and_run
+from ...plain import PlainSampler, exact_power
+from ...run import Run
+from ...sketch import Sketch
+from ..survey import Subject
+
+
+class _Solves(Product):
+    def __init__(self, backend: Backend, factor: Factor) -> None:
+        super().__init__(backend)
+        self._factor = factor
+
+    def multiply(self, X: Array) -> Array:
+        return self.backend.to_device(self._factor.solve(self.backend.to_host(X)))
+
+
+class _Inverse(Operator):
+    """Each solve counts as a product."""
+
+    def __init__(self, matrix: Operator, factor: Factor, error: float) -> None:
+        super().__init__(matrix.n, factor.dtype, matrix.backend)
+        self.meter, self._factor, self._error = matrix.meter, factor, error
+
+    def _prepare(self) -> Product:
+        return _Solves(self.backend, self._factor)
+
+    @property
+    def excess(self) -> float:
+        return self._error
+
+    def column_cost(self, costs: Costs) -> float:
+        return self.n * costs.solve_row + self.parts * self._factor.entries * costs.solve_entry
+
+
+def by_solves(run: Run, subject: Subject, factor: Factor, error: float) -> Estimate:
+    """`error` is a solve's, relative to its result. The probes start again from the first."""
+    operator = _Inverse(subject.operator, factor, error)
+    run, probes = run.on(operator, here=True), run.settings.probes(operator.n)
+    run.progress.stage("solving")
+    plain = PlainSampler(probes, 0, 1)
+    shortcut = None if run.settings.samples else exact_power(run, plain)
+    estimate = choose_and_run(Sketch(run, probes, 1), plain, shortcut)
+    if estimate.method == "exact":
+        return estimate
+    return replace(estimate, method=f"solves+{estimate.method}")

@@ -1,0 +1,176 @@
+"""The matrix as Lanczos sees it, in the setup that the plan names.
+
+With D the diagonal of a definite A and M = D^(−1/2) A D^(−1/2), log det A = Σ log D + log det M,
+and tr A⁻¹ = tr(D^(−1/2) M⁻¹ D^(−1/2)). M is often better conditioned by orders of magnitude.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._backends.entries import SparseEntries
+from ..._backends.interface import DType
+from ..._operators.base import Operator
+from ..._operators.stored import stored_like
+from .lanczos import Reals, power_of_two
+from .preconditioners import Congruent, Triangular, nystrom
+from .refusals import numerically_singular
+from .resolvents import Inverse, Resolvent
+from .sampler import Problem
+from .steps import Question, Setup
+from .survey import EPS, Subject, in_precision, require_small_entries
+
+_UNEVEN = 2  # a diagonal that varies by less is not worth scaling for the scout alone
+# For Taussky's theorem: a link or a margin that is a smaller share may be lost in rounding.
+_FIRM = 1e-3
+
+
+class Scouting(NamedTuple):
+    """A matrix whose eigenvalues, times `factor`, serve to bound the problem's."""
+
+    operator: Operator
+    scale: float
+    noise: float
+    factor: float = 1.0
+
+
+class Posed(NamedTuple):
+    operator: Operator  # whose products are counted; the problem may put it between G and G†
+    problem: Problem
+    scouting: Scouting | None  # if the integrand's bound needs more than is known
+
+
+def pose(subject: Subject, question: Question, setup: Setup) -> Posed:
+    precision = np.dtype(np.float32 if setup.single else np.float64)
+    integrand = question.integrand
+    problem = Problem(
+        integrand,
+        subject.scale,
+        subject.noise,
+        question.offset,
+        diagonal=subject.survey.diagonal,
+        tolerance=question.tolerance,
+    )
+    if setup.preconditioner:
+        build = _by_nystrom if setup.preconditioner == "nystrom" else _by_approximate_inverse
+        return _scouted(*build(in_precision(subject, precision), problem, setup.size))
+    if isinstance(integrand, Resolvent) and subject.entries:
+        floor = _dominant_floor(subject, precision, tight=isinstance(integrand, Inverse))
+        if not question.auto:
+            return _plain_definite(in_precision(subject, precision), problem, integrand, floor)
+        operator, problem = _unit_diagonal(subject, problem, precision)
+        if floor is None:
+            return _scouted(operator, problem)
+        assert isinstance(problem.integrand, Resolvent)
+        return Posed(operator, replace(problem, integrand=problem.integrand.above(floor)), None)
+
+    subject = in_precision(subject, precision)
+    problem = replace(problem, noise=subject.noise)
+    if subject.entries and question.auto and integrand.smooth:
+        (entries, discs), n, scale = subject.stored, subject.survey.rows, subject.scale
+        squares = entries.squares(np.full(n, scale**-0.5))
+        diagonals = discs.centres / scale, squares, *entries.higher_diagonals(1 / scale)
+        problem = replace(problem, means=np.array([n, *map(np.sum, diagonals)]))
+    return _scouted(subject.operator, problem)
+
+
+def _scouted(operator: Operator, problem: Problem) -> Posed:
+    if not problem.integrand.scouts:
+        return Posed(operator, problem, None)
+    G = problem.preconditioner
+    acting = Congruent(operator, G.sides(operator)) if G else operator
+    return Posed(operator, problem, Scouting(acting, problem.scale, problem.noise))
+
+
+def _plain_definite(
+    subject: Subject, problem: Problem, integrand: Resolvent, floor: float | None
+) -> Posed:
+    """The samples are A's own, but definiteness is still shown on M."""
+    operator, diagonal = subject.operator, subject.stored[1].centres
+    if floor is not None:
+        return Posed(
+            operator, replace(problem, integrand=integrand.above(floor * diagonal.min())), None
+        )
+    if diagonal.max() <= _UNEVEN * diagonal.min():
+        return _scouted(operator, problem)
+    scaled = Congruent(operator, Triangular.scaling(diagonal**-0.5).sides(operator))
+    return Posed(operator, problem, Scouting(scaled, 1.0, subject.scaled_noise, diagonal.min()))
+
+
+def _unit_diagonal(
+    subject: Subject, problem: Problem, precision: DType
+) -> tuple[Operator, Problem]:
+    (entries, (diagonal, _)), n = subject.stored, subject.survey.rows
+    problem = replace(problem, scale=1.0, noise=subject.scaled_noise)
+    diagonals: list[Reals]
+    if isinstance(entries, SparseEntries):
+        dtype = np.result_type(precision, np.complex64) if subject.survey.parts == 2 else precision
+        scaled, squares = entries.scaled(diagonal**-0.5, dtype)
+        operator = stored_like(subject.operator, scaled.content)
+        diagonals = [require_small_entries(squares), *scaled.higher_diagonals(1.0)]
+    else:  # the blocks are scaled, and not a copy of the array
+        assert subject.squares is not None
+        operator, diagonals = in_precision(subject, precision).operator, [subject.squares]
+        problem = replace(problem, preconditioner=Triangular.scaling(diagonal**-0.5))
+    if not isinstance(problem.integrand, Inverse):
+        means = np.array([n, n, *map(np.sum, diagonals)])
+        return operator, replace(
+            problem, offset=problem.offset + np.log(diagonal).sum(), means=means
+        )
+    least = power_of_two(diagonal.min())
+    shares = least / diagonal
+    means = np.array([(shares * d).sum() for d in (np.ones(1), np.ones(1), *diagonals)])
+    integrand = replace(problem.integrand, factor=1 / least)
+    return operator, replace(problem, integrand=integrand, weights=np.sqrt(shares), means=means)
+
+
+def _by_approximate_inverse(
+    subject: Subject, problem: Problem, width: int
+) -> tuple[Operator, Problem]:
+    (entries, (diagonal, _)), n = subject.stored, subject.survey.rows
+    if subject.survey.single and subject.survey.form == "dense":
+        entries = subject.operator.entries() or entries  # the copy in double precision
+    factor = entries.approximate_inverse(entries.neighbourhoods(diagonal**-0.5, width))
+    if factor is None:
+        raise numerically_singular(coarse=False)
+    G = Triangular(factor)
+    # G magnifies the rounding of M's products by the square of its rows' lengths.
+    gain = np.square(np.abs(factor.to_scipy().data) * np.sqrt(diagonal)[factor.indices]).sum() / n
+    noise = gain * (subject.scaled_noise + 4 * EPS * (1 + subject.survey.spread) ** 0.5)
+    offset = problem.offset - 2 * G.log_determinant
+    changes: dict[str, Any] = {"preconditioner": G, "means": np.array([n, n]), "name": "fsai"}
+    return subject.operator, replace(problem, scale=1.0, noise=noise, offset=offset, **changes)
+
+
+def _by_nystrom(subject: Subject, problem: Problem, rank: int) -> tuple[Operator, Problem]:
+    G = nystrom(subject.operator, rank, subject.scale)
+    # The products round as A's do, though the eigenvalues are now smaller.
+    noise = subject.noise + 8 * subject.operator.eps * subject.scale
+    offset = problem.offset - 2 * G.log_determinant
+    changes: dict[str, Any] = {
+        "preconditioner": G,
+        "scale": power_of_two(G.level),
+        "name": "nystrom",
+    }
+    return subject.operator, replace(problem, noise=noise, offset=offset, **changes)
+
+
+def _dominant_floor(subject: Subject, precision: DType, *, tight: bool) -> float | None:
+    """A bound under M's eigenvalues from diagonal dominance, which costs no products."""
+    least, blur = (
+        subject.survey.dominance,
+        16 * float(np.finfo(precision).eps) + subject.scaled_noise,
+    )
+    if least > 16 * blur:
+        return least - blur
+    if tight or least < -16 * EPS or subject.survey.form != "sparse" or precision == np.float32:
+        return None
+    # Taussky's theorem: weak dominance suffices if each component has a strictly dominant row.
+    # It gives no size, but a logarithm is content with the smallest that can be resolved.
+    diagonal, radii = subject.stored[1]
+    component = subject.sparse.components(_FIRM * diagonal.max())
+    firm = np.unique(component[radii < (1 - _FIRM) * diagonal])
+    return blur if len(firm) == component.max() + 1 else None

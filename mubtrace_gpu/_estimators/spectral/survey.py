@@ -1,0 +1,182 @@
+"""What is known of a matrix before any probe is drawn. Nothing here changes afterwards.
+
+Stored entries are exact numbers, in whatever precision. A matrix is uncertain only as far as it
+shows: by differing from its adjoint, or by products that are coarser than their type. That is its
+`noise`, the length of the uncertain part's product with a typical unit vector, and every route
+allows for eigenvalues that are off by as much.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from ..._backends.entries import Discs, Entries, Reals, SparseEntries
+from ..._operators.base import Operator
+from ..._operators.opaque import Behaviour, OpaqueOperator, examine, random_products
+from ..._operators.stored import stored_like
+from ..tally import require_finite
+from .lanczos import power_of_two
+from .refusals import not_definite, not_hermitian
+
+EPS = 2.0**-52
+# An entry may differ from its mirror by this share of its row's size. A matrix that was computed
+# by subtraction, as a posterior covariance is, keeps the rounding of the larger terms that
+# cancelled: so this is 2,048 roundings, but no less than five digits and no more than half
+# precision explains.
+_ROUNDINGS, _LEAST_ASYMMETRY, _MOST_ASYMMETRY = 2048, 1e-5, 4e-3
+# An operator is judged by norms, in which one wrong entry weighs less, and from one sample of its
+# asymmetry, which may be a third of the truth.
+_BY_NORMS, _ONE_SAMPLE = 0.1, 3
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The numbers that the plan needs. M is A scaled to a unit diagonal, if it is definite."""
+
+    rows: int
+    form: Literal["sparse", "dense", "operator"]
+    stored: int = 0  # entries
+    parts: int = 1  # 2 if complex
+    single: bool = False  # it is held in single precision
+    diagonal: bool = False
+    dominance: float = -math.inf  # by Gershgorin, a bound under M's eigenvalues
+    spread: float = 0.0  # their variance, if A is dense
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A Hermitian matrix with its survey. An operator has no entries and no discs."""
+
+    operator: Operator
+    survey: Survey
+    scale: float  # see Lanczos
+    given_eps: float  # the precision that the caller's numbers were rounded to
+    norm: float  # a bound on ‖A‖
+    noise: float = 0.0
+    scaled_noise: float = 0.0  # M's
+    entries: Entries | None = None
+    discs: Discs | None = None
+    squares: Reals | None = None  # of M's rows, if A is dense
+
+    @property
+    def past_zero(self) -> float:
+        """How far the making of a semidefinite matrix may have taken an eigenvalue past zero."""
+        return 4 * (self.given_eps * self.norm + self.noise)
+
+    @property
+    def stored(self) -> tuple[Entries, Discs]:
+        assert self.entries is not None
+        assert self.discs is not None
+        return self.entries, self.discs
+
+    @property
+    def sparse(self) -> SparseEntries:
+        assert isinstance(self.entries, SparseEntries)
+        return self.entries
+
+
+def take_survey(operator: Operator, given_eps: float, *, definite: bool) -> Subject:
+    """Refuses what is not Hermitian, and what is asked to be definite but plainly is not."""
+    operator.require_products()
+    entries = operator.entries()
+    if entries is None:
+        return _of_operator(operator, given_eps)
+    return of_entries(operator, entries, given_eps, definite=definite)
+
+
+def in_precision(subject: Subject, precision: Any) -> Subject:
+    """The subject with blocks of this precision, or as it is if its code will not take them."""
+    if subject.operator.precision == precision:
+        return subject
+    operator = subject.operator.in_precision(np.dtype(precision))
+    if subject.entries is not None:
+        return replace(subject, operator=operator)
+    try:
+        return _of_operator(operator, subject.given_eps)
+    except (TypeError, ValueError, RuntimeError, AssertionError):
+        return subject
+
+
+def _allowed_asymmetry(eps: float) -> float:
+    return min(max(_ROUNDINGS * eps, _LEAST_ASYMMETRY), _MOST_ASYMMETRY)
+
+
+def _of_operator(operator: Operator, given_eps: float) -> Subject:
+    seen: Behaviour = (
+        operator.behaviour if isinstance(operator, OpaqueOperator) else examine(operator)
+    )
+    if seen.random:
+        raise random_products("the mean of f over such products is not f of their mean")
+    require_finite(seen.norm)
+    if not seen.hermitian and seen.asymmetry > _BY_NORMS * _allowed_asymmetry(given_eps):
+        raise not_hermitian("this operator's u†Av and (v†Au)* differ")
+    # An asymmetry within the products' own rounding is allowed for already.
+    skew = max(seen.asymmetry - _ONE_SAMPLE * (operator.eps + seen.excess), 0)
+    noise = seen.norm * (seen.excess + _ONE_SAMPLE * skew)
+    survey = Survey(operator.n, "operator", 0, operator.parts, operator.precision == np.float32)
+    norm = seen.norm * operator.n**0.5
+    return Subject(operator, survey, power_of_two(seen.norm), given_eps, norm, noise)
+
+
+def of_entries(
+    operator: Operator, entries: Entries, given_eps: float, *, definite: bool, judge: bool = True
+) -> Subject:
+    """Without `judge`, any asymmetry is taken for rounding."""
+    n, discs, noises = operator.n, entries.discs(), (0.0, 0.0)
+    # Each entry is judged against its own row and column, which may be far smaller than others.
+    with np.errstate(over="ignore"):
+        sizes = np.abs(discs.centres) + discs.radii
+    measure = np.where(definite & (discs.centres > 0), discs.centres, sizes)
+    factors = np.clip(measure, np.finfo(float).tiny, np.finfo(float).max) ** -0.5
+    if skew := entries.asymmetry(factors):
+        if judge and not skew.worst <= _allowed_asymmetry(given_eps):
+            gap = skew.worst / factors[skew.place[0]] / factors[skew.place[1]]
+            raise not_hermitian(f"entry {skew.place} is {gap:.3g} from its mirror's conjugate")
+        noises = skew.norm / (2 * n**0.5), skew.scaled_norm / (2 * n**0.5)
+        # An array is not worth copying for its last bits. Orderings need a symmetric pattern.
+        if isinstance(entries, SparseEntries) or skew.worst > 8 * EPS:
+            entries = entries.hermitian_part()
+            operator, discs = stored_like(operator, entries.content), entries.discs()
+
+    sparse = isinstance(entries, SparseEntries)
+    survey = Survey(
+        n,
+        "sparse" if sparse else "dense",
+        entries.stored,
+        operator.parts,
+        single=operator.precision == np.float32,
+        diagonal=not discs.radii.any(),
+    )
+    # A row's sum is at most √n times the norm, and the scale must not be far above that.
+    scale = power_of_two(max(np.abs(discs.centres).max(), min(discs.radii.max(), 1e308) / n**0.5))
+    subject = Subject(operator, survey, scale, given_eps, sizes.max(), *noises, entries, discs)
+    return _as_definite(subject) if definite else subject
+
+
+def _as_definite(subject: Subject) -> Subject:
+    entries, (diagonal, radii) = subject.stored
+    if (worst := diagonal.min()) <= 0:
+        raise not_definite(f"diagonal entry {diagonal.argmin()} is {worst:.6g}")
+    with np.errstate(over="ignore"):
+        margins = 1 - radii / diagonal
+    survey = replace(subject.survey, dominance=float(margins.min()))
+    if isinstance(entries, SparseEntries):
+        balanced = np.abs(margins).max() <= 16 * EPS
+        if balanced and (np.abs(entries.row_sums()) <= 16 * EPS * diagonal).all():
+            raise not_definite(
+                "its rows sum to zero, as a graph Laplacian's do; add a multiple of I"
+            )
+        return replace(subject, survey=survey)
+    squares = require_small_entries(entries.squares(diagonal**-0.5))
+    return replace(subject, survey=replace(survey, spread=squares.mean() - 1), squares=squares)
+
+
+def require_small_entries(squares: Reals) -> Reals:
+    """No entry of a definite M exceeds 1, so no row's sum of squares exceeds n."""
+    if not squares.max() <= len(squares) + 1:
+        raise not_definite(f"row {np.argmax(squares)} has an entry too large for the diagonal")
+    return squares

@@ -1,0 +1,118 @@
+"""Operators that are the caller's code, and what a few products show of how they behave.
+
+Such code may round far more coarsely than its dtype declares, or give another product each time,
+as a Hessian on mini-batches does. Neither shows in the spread of the samples. Both show in four
+products, each in a call of its own: with u, with v, with a mixture of the two, and with u again.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backends.costs import Costs
+from .._backends.interface import Array, Backend, DType, Stream
+from .base import Operator, asymmetry
+
+# Threads and atomics reorder sums, which moves a single-precision product by up to this share.
+REORDERING = 1e-4
+_DECLARED_ERROR = 8  # in units of the declared precision: what sound code in that precision loses
+_MIXTURE = 0.6, 0.8  # no powers of two, which would round as u and v do
+
+
+class Behaviour(NamedTuple):
+    random: bool  # the same vector has another product each time
+    excess: float  # a product's relative error, where that is more than its dtype explains
+    norm: float  # ‖A‖_F / √n: the length of a typical unit vector's product
+    asymmetry: float
+    hermitian: bool  # but for rounding
+
+
+STEADY = Behaviour(random=False, excess=0, norm=0, asymmetry=0, hermitian=False)
+
+
+class OpaqueOperator(Operator):
+    def __init__(self, source: Any, dtype: DType, backend: Backend) -> None:
+        super().__init__(int(source.shape[0]), dtype, backend)
+        self.source = source
+
+    @functools.cached_property
+    def behaviour(self) -> Behaviour:
+        return examine(self)
+
+    @property
+    def random(self) -> bool:
+        return self.behaviour.random
+
+    @property
+    def excess(self) -> float:
+        return self.behaviour.excess
+
+    def _test_hermitian(self) -> bool:
+        return self.behaviour.hermitian
+
+    def batch_columns(self, blocks: int) -> int:
+        """The columns of one call may share a mini-batch, and samples must be independent."""
+        shared = self.random and has_block_product(self.source)
+        return 1 if shared else super().batch_columns(blocks)
+
+    def column_cost(self, costs: Costs) -> float:
+        return self.n * costs.opaque_row
+
+
+def has_block_product(source: Any) -> bool:
+    """False where matmat would only loop over matvec with (n, 1) columns.
+
+    A matvec written for vectors often broadcasts such a column wrongly.
+    """
+    if getattr(source, "_CustomLinearOperator__matmat_impl", True) is None:
+        return False
+    inherited = getattr(getattr(type(source), "_matmat", None), "__qualname__", "")
+    scipy_default = inherited == "LinearOperator._matmat" and hasattr(source, "_matvec")
+    return hasattr(source, "matmat") and not scipy_default
+
+
+def _reordering(dtype: Any) -> float:
+    """The share by which code that is not random may differ from one call to the next."""
+    dtype = np.dtype(dtype)
+    return max(REORDERING, float(np.finfo(dtype).eps) if dtype.kind == "f" else 0)
+
+
+def examine(operator: Operator) -> Behaviour:
+    backend, xp = operator.backend, operator.backend.xp
+    X = operator.probes(Stream("gaussian", operator.n), 0, 2)
+    u, v = (xp.ascontiguousarray(X[:, j : j + 1]) for j in (0, 1))
+    inputs = u, v, _MIXTURE[0] * u + _MIXTURE[1] * v
+    Au, Av, Aw = images = [operator.multiply(x) for x in inputs]
+    Y = xp.concatenate([Au, Av], axis=1)
+    unit = float(backend.to_host(xp.abs(Y).max())) + float(np.finfo(operator.dtype).tiny)
+
+    def length(block: Array) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):  # later products report those
+            block = block / unit
+        return float(backend.to_host(backend.column_dots(block, block)).real.mean()) ** 0.5
+
+    size = length(Y)
+    allowed = _reordering(getattr(getattr(operator, "source", None), "dtype", None)) * size
+    gap = length(Aw - _MIXTURE[0] * Au - _MIXTURE[1] * Av)
+    # Code that cycles through a few batches may be back at the first, so a large gap repeats all.
+    for x, image in zip(inputs if gap > allowed else inputs[:1], images, strict=False):
+        change = length(operator.multiply(x) - image)
+        if change > allowed:
+            return STEADY._replace(random=True)
+        gap = max(gap, change)
+    coarse = gap > _DECLARED_ERROR * operator.eps * size > 0
+    excess = gap / size if coarse else 0.0
+    norm = unit * size / operator.n**0.5
+    skew = asymmetry(backend, X, Y)
+    return Behaviour(False, excess, norm, skew, operator.within_rounding(skew, excess))
+
+
+def random_products(need: str) -> ValueError:
+    return ValueError(
+        f"the operator gave two different products for one vector, and {need}; fix its random "
+        "choices (one mini-batch, no dropout). Only the plain mean of trace() and diagonal(), "
+        "without a client, allows for them"
+    )

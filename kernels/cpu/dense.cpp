@@ -2,6 +2,7 @@
 // mubtrace_gpu/_backends/reference/dense_entries.py, and entries.py above it says what it computes.
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 #include <functional>
 #include <utility>
 #include <vector>
@@ -18,8 +19,8 @@ constexpr int64_t band = 64;  // rows in a chunk
 template <class T, class Body>
 void for_bands(const In<T>& array, size_t n, int threads, const Body& body) {
     require(array.size() == n * n, "the arrays' sizes do not fit together");
-    // A thread is worth starting for a few hundred thousand entries.
-    parallel_for((n + band - 1) / band, n < 512 ? 1 : threads, [&](int64_t chunk, int) {
+    // A thread is worth starting for a few million entries.
+    parallel_for((n + band - 1) / band, n < 2048 ? 1 : threads, [&](int64_t chunk, int) {
         body(chunk * band, std::min<int64_t>(n, (chunk + 1) * band));
     });
 }
@@ -68,14 +69,16 @@ void dense_gaps(In<T> array, In<double> factors, double unit, Out<double> sums, 
     const T* A = array.data();
     for_bands(array, n, threads, [&, s = factors.data()](int64_t begin, int64_t end) {
         std::fill(sums.data() + 3 * begin, sums.data() + 3 * end, 0.0);
-        T mirror[band][band];
+        T mirror[band][band + 8];  // padded, so that a column is not all in one cache set
         for (int64_t first = 0; first < end; first += band) {
             for (int64_t j = first; j < std::min(first + band, end); ++j)
-                std::copy(A + j * n + begin, A + j * n + end, mirror[j - first]);
+                for (int64_t i = begin; i < end; ++i) mirror[i - begin][j - first] = A[j * n + i];
             for (int64_t i = begin; i < end; ++i) {
                 double* own = sums.data() + 3 * i;
-                for (int64_t j = first; j < std::min(first + band, i); ++j) {
-                    const T entry = A[i * n + j], other = mirror[j - first][i - begin];
+                const int64_t last = std::min(first + band, i);
+                if (!std::memcmp(A + i * n + first, mirror[i - begin], (last - first) * sizeof(T))) continue;
+                for (int64_t j = first; j < last; ++j) {
+                    const T entry = A[i * n + j], other = mirror[i - begin][j - first];
                     if (entry == other) continue;
                     const double gap = std::abs(double(entry) - other), scaled = gap * (s[i] * s[j]);
                     own[0] = std::max(own[0], scaled);

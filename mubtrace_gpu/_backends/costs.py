@@ -40,7 +40,8 @@ class Costs:
     lu_entry: float
     lu_flop: float
     solve_row: float
-    solve_entry: float
+    band_solve_entry: float
+    lu_solve_entry: float
 
 
 # Measured with the native backend on two cores. The numpy backend shares the table, so that one
@@ -69,7 +70,8 @@ CPU = Costs(
     lu_entry=90.0,
     lu_flop=0.3,
     solve_row=30.0,
-    solve_entry=2.0,
+    band_solve_entry=1.5,
+    lu_solve_entry=0.4,
 )
 
 # A model, since nothing has run on a GPU: products move their bytes at an A100's 1.5 TB/s, and a

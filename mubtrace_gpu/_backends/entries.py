@@ -51,12 +51,15 @@ class Factor(ABC):
     """A factorisation of a positive definite matrix, in double precision."""
 
     pivots: Reals  # positive; their product is the determinant
-    entries: float
     dtype: DType
 
     @abstractmethod
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:
         """A⁻¹X for a host block."""
+
+    def inverse_form(self, X: NDArray[Any]) -> float:
+        """tr X†A⁻¹X."""
+        return float(np.einsum("ij,ij->", X.conj(), self.solve(X)).real)
 
 
 class DenseFactor(Factor):

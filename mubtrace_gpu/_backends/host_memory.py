@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-_UNKNOWN = 2**32  # where the system does not say
+_UNKNOWN, _UNLIMITED = 2**32, 2**62  # where the system does not say; and no limit
 # A control group's folder, limit, use and reclaimable cache, in versions 2 and 1.
 _GROUPS = (
     ("/sys/fs/cgroup", "", "memory.max", "memory.current", "inactive_file"),
@@ -25,7 +26,7 @@ _UNREADABLE = OSError, ValueError, LookupError, AttributeError, ImportError
 
 def free_bytes() -> int:
     """The least of what the machine, the container or batch job, and `ulimit -v` leave."""
-    return max(min(_of_machine(), *_of_groups(), *_of_process(), 2**62), 0)
+    return max(min(_of_machine(), *_of_groups(), *_of_process(), _UNLIMITED), 0)
 
 
 def _field(path: Path | str, name: str) -> int:
@@ -40,7 +41,10 @@ def _of_machine() -> int:
     return _UNKNOWN
 
 
-def _of_groups() -> Iterator[int]:
+@functools.cache
+def _limited_groups() -> list[tuple[int, Path, Path, str]]:
+    """The groups that hold this process and have a limit: that, and where their use is told."""
+    found = []
     for root, controller, limit, used, cache in _GROUPS:
         own = Path()
         with contextlib.suppress(*_UNREADABLE):
@@ -48,8 +52,15 @@ def _of_groups() -> Iterator[int]:
             own = Path(re.findall(rf"^\d+:{controller}:/(.*)", groups, re.M)[0])
         for folder in (root / level for level in (own, *own.parents)):
             with contextlib.suppress(*_UNREADABLE):  # also where the limit is "max"
-                room = int((folder / limit).read_text()) - int((folder / used).read_text())
-                yield room + _field(folder / "memory.stat", cache)
+                if (most := int((folder / limit).read_text())) < _UNLIMITED:
+                    found.append((most, folder / used, folder / "memory.stat", cache))
+    return found
+
+
+def _of_groups() -> Iterator[int]:
+    for most, used, statistics, cache in _limited_groups():
+        with contextlib.suppress(*_UNREADABLE):
+            yield most - int(used.read_text()) + _field(statistics, cache)
 
 
 def _of_process() -> Iterator[int]:

@@ -19,7 +19,7 @@ from .checks import not_finite
 
 # A multiplication inside SciPy's sparse-times-sparse costs as much as this many in a block product.
 _SPARSE_PRODUCT_COST = 40
-_PANEL_ENTRIES, _SCAN_ENTRIES = 2**22, 2**24
+_PANEL_ENTRIES = 2**22
 
 
 class PatternOperator(StoredOperator):
@@ -111,9 +111,13 @@ class DenseOperator(ArrayOperator):
         with np.errstate(over="ignore"):
             # BLAS needs one contiguous axis.
             self.array = np.require(array, dtype, ["A"] if array.flags.f_contiguous else ["C", "A"])
-        flat, host = self.array.ravel("K"), host_backend(backend)
-        pieces = (flat[i : i + _SCAN_ENTRIES] for i in range(0, len(flat), _SCAN_ENTRIES))
-        if not all(host.scan_values(piece).finite for piece in pieces):
+        flat, size = self.array.ravel("K"), 4 * _PANEL_ENTRIES
+        if len(flat) < _PANEL_ENTRIES:  # too few to start threads for
+            finite = bool(np.isfinite(flat).all())
+        else:
+            pieces = (flat[i : i + size] for i in range(0, len(flat), size))
+            finite = all(host_backend(backend).scan_values(piece).finite for piece in pieces)
+        if not finite:
             raise not_finite(dtype, as_given=not np.isfinite(array).all())
 
     def diagonal(self) -> NDArray[Any]:

@@ -5,6 +5,7 @@ None of them scales the matrix first: Cholesky's errors are relative to the diag
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -34,11 +35,16 @@ class _Cholesky(DenseFactor):
     """LAPACK reads an array in C order as its transpose, so this is the factor of Ā."""
 
     def __init__(self, L: NDArray[Any]) -> None:
-        self._L, self.pivots = L, L.diagonal().real ** 2
-        self.entries, self.dtype = L.size / 2, L.dtype
+        self._L, self.pivots, self.dtype = L, L.diagonal().real ** 2, L.dtype
 
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:
         return _lapack("potrs", self._L)(self._L, X.conj(), lower=True)[0].conj()
+
+    def inverse_form(self, X: NDArray[Any]) -> float:
+        from scipy.linalg import get_blas_funcs
+
+        forward = get_blas_funcs("trsv", (self._L,))
+        return float(sum(np.square(abs(forward(self._L, x, lower=True))).sum() for x in X.T.conj()))
 
     def into_inverse_trace(self) -> float:
         inverse = _lapack("trtri", self._L)(self._L, lower=True, overwrite_c=True)[0]
@@ -54,21 +60,6 @@ def cholesky(A: NDArray[Any]) -> DenseFactor | None:
     return None if failed or not np.isfinite(L.diagonal()).all() else _Cholesky(L)
 
 
-class _Reordered(Factor):
-    def __init__(
-        self, order: NDArray[Any] | None, diagonal: NDArray[Any], entries: float, solve: Any
-    ) -> None:
-        self._order, self._solve = order, solve
-        self.pivots, self.entries, self.dtype = diagonal.real, entries, diagonal.dtype
-
-    def solve(self, X: NDArray[Any]) -> NDArray[Any]:
-        if self._order is None:
-            return np.ascontiguousarray(self._solve(X))
-        Y = np.empty(X.shape, X.dtype)
-        Y[self._order] = self._solve(X[self._order])
-        return Y
-
-
 def places(order: NDArray[Any]) -> NDArray[Any]:
     """Each row's place in an order."""
     inverse = np.empty_like(order)
@@ -76,21 +67,54 @@ def places(order: NDArray[Any]) -> NDArray[Any]:
     return inverse
 
 
+class _Reordered(Factor):
+    """A factor of the matrix with its rows in `order`."""
+
+    order: NDArray[Any] | None
+
+    @abstractmethod
+    def _solve(self, X: NDArray[Any]) -> NDArray[Any]: ...
+
+    def solve(self, X: NDArray[Any]) -> NDArray[Any]:
+        if self.order is None:
+            return np.ascontiguousarray(self._solve(X))
+        Y = np.empty(X.shape, X.dtype)
+        Y[self.order] = self._solve(X[self.order])
+        return Y
+
+
+class _Band(_Reordered):
+    def __init__(self, L: NDArray[Any], order: NDArray[Any] | None) -> None:
+        self._L, self.order = L, order
+        self.pivots, self.dtype = L[0].real ** 2, L.dtype
+
+    def _solve(self, X: NDArray[Any]) -> NDArray[Any]:
+        return _lapack("pbtrs", self._L)(self._L, X, lower=True)[0]
+
+
 def band_cholesky(A: Any, order: NDArray[Any] | None, diagonals: int) -> Factor | None:
-    rows, columns = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), A.indices
-    if order is not None:
-        rows, columns = (places(order)[part] for part in (rows, columns))
-    lower = np.flatnonzero(rows >= columns)
-    band = np.zeros((diagonals, A.shape[0]), A.dtype, order="F")
-    band[(rows - columns)[lower], columns[lower]] = A.data[lower]
+    n = A.shape[0]
+    place = np.arange(n) if order is None else places(order).astype(np.intp)
+    rows, columns = np.repeat(place, np.diff(A.indptr)), place[A.indices]
+    # LAPACK keeps column j from its diagonal down. Entries above that go to one spare place.
+    slots = np.where(rows >= columns, columns * (diagonals - 1) + rows, n * diagonals)
+    flat = np.zeros(n * diagonals + 1, A.dtype)
+    flat[slots] = A.data
+    band = flat[:-1].reshape(n, diagonals).T
     L, failed = _lapack("pbtrf", band)(band, lower=True, overwrite_ab=True)
-    if failed or not np.isfinite(L[0]).all():
-        return None
-    solve = _lapack("pbtrs", L)
-    return _Reordered(order, L[0] ** 2, L.size, lambda X: solve(L, X, lower=True)[0])
+    return None if failed or not np.isfinite(L[0]).all() else _Band(L, order)
 
 
-def sparse_lu(A: Any, order: NDArray[Any] | None) -> Factor | None:
+class SuperLU(_Reordered):
+    def __init__(self, lu: Any, order: NDArray[Any] | None) -> None:
+        self.lu, self.order, self.U = lu, order, lu.U
+        self.pivots, self.dtype = self.U.diagonal().real, self.U.dtype
+
+    def _solve(self, X: NDArray[Any]) -> NDArray[Any]:
+        return self.lu.solve(X)
+
+
+def sparse_lu(A: Any, order: NDArray[Any] | None) -> SuperLU | None:
     """Without pivoting, this is Cholesky's factorisation with each entry stored twice."""
     from scipy.sparse.linalg import splu
 
@@ -106,9 +130,7 @@ def sparse_lu(A: Any, order: NDArray[Any] | None) -> Factor | None:
         if "singular" not in str(error):
             raise
         return None
-    pivots = lu.U.diagonal()
+    factor = SuperLU(lu, order)
+    positive = ((factor.pivots > 0) & (factor.pivots < np.inf)).all()
     # SuperLU leaves the diagonal only where a pivot is zero.
-    definite = (
-        np.array_equal(lu.perm_r, lu.perm_c) and (np.isfinite(pivots) & (pivots.real > 0)).all()
-    )
-    return _Reordered(order, pivots, lu.nnz / 2, lu.solve) if definite else None
+    return factor if positive and np.array_equal(lu.perm_r, lu.perm_c) else None

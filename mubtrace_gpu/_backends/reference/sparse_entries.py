@@ -132,9 +132,11 @@ class NumpySparseEntries(SparseEntries):
     def components(self, weakest: float = 0.0) -> NDArray[Any]:
         from scipy.sparse.csgraph import connected_components
 
-        links = dataclasses.replace(self.content, data=None).to_scipy()
-        if weakest:
-            links = abs(self.content.to_scipy()) > weakest
+        links = self.content.to_scipy()
+        if weakest and np.abs(links.data).min() <= weakest:
+            links = abs(links) > weakest
+        elif links.dtype != np.float64:  # which SciPy would convert, though it reads no value
+            links = dataclasses.replace(self.content, data=None).to_scipy()
         # In a symmetric pattern the strong components are the components, and need no transpose.
         return connected_components(links, connection="strong")[1]
 

@@ -12,7 +12,7 @@ from ..run import Run
 from ..sampler import Shortcut
 from . import looks
 from .pilot import Pilot, refine, run_pilot
-from .plan import plan
+from .plan import first_probes, plan
 from .routes.cholesky import by_factor
 from .routes.eigenvalues import by_eigenvalues
 from .routes.sampling import by_sampling
@@ -56,7 +56,9 @@ def _decide(run: Run, subject: Subject, request: Request) -> tuple[Step, Finding
             continue
         if action is Action.PILOT:
             if setup not in under_way:
-                under_way[setup] = run_pilot(run, pose(subject, request.question, setup), setup)
+                posed = pose(subject, request.question, setup)
+                first = first_probes(subject.survey, request.settings)
+                under_way[setup] = run_pilot(run, posed, setup, first)
             pilots[setup] = next(under_way[setup])
         elif action in (Action.DEFLATE, Action.COLOUR):
             pilots[setup] = refine(run, subject, pilots[setup], action, step.colours)
@@ -73,4 +75,4 @@ def _without_lanczos(
     drawn = max([run.samples, *(outlook.drawn for outlook in findings.outlooks)])
     run = run.on(subject.operator, drawn)
     route = by_eigenvalues if step.action in (Action.EIGENVALUES, Action.BLOCKS) else by_factor
-    return route(run, subject, question, step.action, findings)
+    return route(run, subject, question, step, findings)

@@ -43,6 +43,7 @@ class Integrand(ABC):
     smooth = True  # a parabola may explain much of f
     peaked = True  # a few eigenvalues may dominate the sum
     scouts = False  # its bound needs to know where the spectrum ends
+    depth_share = 0.7  # of the scout's depth, that a pilot typically needs
     definite = False  # the matrix must be, and a factorisation gives the sum
     by_solves = False  # though a sparse factor only by sampling
     preconditioned = False  # the sum for GAG† gives that for A

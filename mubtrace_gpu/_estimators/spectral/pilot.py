@@ -19,7 +19,7 @@ from ..settings import Settings
 from ..tally import Tally
 from .deflation import deflate
 from .lanczos import deeper
-from .plan import COLOUR_PILOT, first_probes
+from .plan import COLOUR_PILOT
 from .sampler import DEPTH_ADVICE, Forms, FormsTask, LanczosSampler
 from .scout import Sighting, scout
 from .setups import Posed
@@ -29,8 +29,9 @@ from .survey import Subject
 _PILOT_ENTRIES = 2**26  # in the block that sets the depth, whatever memory the backend has
 # The share of the tolerance that the quadrature may take: more at depths where steps are dear.
 _SHARE, _DEEP_SHARE, _DEEP = 0.15, 0.4, 256
-_NEGLIGIBLE = 1e-5  # of the tolerance: no smaller error is sought, however small the noise
-_NAMED_SHARE = 0.05  # of the noise: with samples named, no smaller error is sought
+# However small the noise, no error under this share of the tolerance is sought. With samples named
+# the tolerance is only a scale, and the least error sought is a share of the noise besides.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_NAMED, _NAMED_SHARE = 0.02, 1e-5, 0.05
 _ROUNDING_SHARE = 0.25  # of the interval, that single precision may take
 _QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate the need
 
@@ -50,7 +51,7 @@ class Pilot(NamedTuple):
     trial: Trial | None = None  # once it is ready
 
 
-def run_pilot(run: Run, posed: Posed, setup: Setup) -> Iterator[Pilot]:
+def run_pilot(run: Run, posed: Posed, setup: Setup, first: int) -> Iterator[Pilot]:
     """Scout the spectrum as far as the integrand needs, and then deepen the first probes."""
     operator, problem, scouting = posed
     may_widen = setup.single and run.settings.precision is None
@@ -70,7 +71,6 @@ def run_pilot(run: Run, posed: Posed, setup: Setup) -> Iterator[Pilot]:
         yield Pilot(outlook)
 
     settings = run.settings
-    first = first_probes(operator.n, settings.samples, settings.max_samples)
     sampler = LanczosSampler(settings.probes(operator.n), problem, first)
     for trial, done in _deepen(operator, sampler, settings, doubt):
         if not done:
@@ -94,6 +94,7 @@ def _deepen(
         sampler.lanczos(operator, sampler.block(operator, 0, count)),
         integrand.shallowest,
     )
+    negligible = _NEGLIGIBLE_IF_NAMED if settings.samples else _NEGLIGIBLE
     while True:
         T = lanczos.advance(depth)
         forms = Forms.of(T, integrand)
@@ -108,7 +109,7 @@ def _deepen(
         noise = tally.deviation / math.sqrt(settings.samples or sampler.first)
         goal = (_SHARE if depth < _DEEP else _DEEP_SHARE) * tolerance
         if depth < integrand.patience:
-            goal = np.minimum(goal, np.maximum(integrand.leeway * noise, _NEGLIGIBLE * tolerance))
+            goal = np.minimum(goal, np.maximum(integrand.leeway * noise, negligible * tolerance))
         if settings.samples:
             goal = np.maximum(goal, _NAMED_SHARE * noise)
         if depth >= integrand.deepest or np.all(error <= np.maximum(goal, blur)):

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._backends.entries import Elimination
+from ..settings import Settings
 from .prices import Prices
 from .steps import Action, Blocks, Findings, Outlook, Request, Setup, Stage, Step
 from .survey import Survey
@@ -21,7 +22,7 @@ from .survey import Survey
 _PAYBACK = 3  # a look is taken if the work that it may save is this many times its price
 # The share of another route's price that pilots may spend and foresee. They are given up with about
 # two thirds of it spent. A sparse factorisation's price is the less certain.
-_GAMBLE, _SPARSE_GAMBLE = 0.5, 0.8
+_GAMBLE, _SPARSE_GAMBLE = 0.3, 0.8
 _PREMIUM = 1.5  # an exact answer is worth this many times the work of an estimate
 _RESCUE = 300e9  # and five minutes, where sampling cannot meet the tolerance at all
 _SPANNED_ROWS = 32  # no more rows than a typical depth: exact even if samples are named
@@ -43,14 +44,16 @@ _DEFLATION_PILOTS = 6  # the work of deflating, in pilots
 # Splitting costs a sample's work for each class, so it must leave enough repeats.
 _LEAST_COLOURS, _MOST_COLOURS, _COLOUR_REPEATS, COLOUR_PILOT = 8, 32, 16, 8
 _COLOUR_GAIN, _MOST_COLOUR_GAIN = 8, 100  # typical and greatest, in work
+# Rows whose band is under this share of them stand in a local order, which another betters little.
+_LOCAL_BAND, _MOST_NARROWING = 1 / 16, 8
 _SOLVES = 128  # columns that a deflated estimate by solves takes
 _CONTROL_GAIN = 4  # in variance: solves have no control variates
 
 
-def first_probes(rows: int, samples: int | None, max_samples: int) -> int:
+def first_probes(survey: Survey, settings: Settings) -> int:
     """A large matrix's probes are dear and much alike, and a small budget must leave some over."""
-    few = rows >= 2**14 or (samples is not None and samples < 32)
-    return min(8 if few else 16, samples or max_samples)
+    few = survey.rows >= 2**14 or survey.stored >= 2**24 or (settings.samples or 32) < 32
+    return min(8 if few else 16, settings.samples or settings.max_samples)
 
 
 def plan(survey: Survey, request: Request, findings: Findings) -> Step:
@@ -107,8 +110,7 @@ def _cheapest(steps: Iterator[Step] | list[Step]) -> Step:
 
 
 def _first(prices: Prices) -> int:
-    settings = prices.request.settings
-    return first_probes(prices.survey.rows, settings.samples, settings.max_samples)
+    return first_probes(prices.survey, prices.request.settings)
 
 
 # Sampling
@@ -165,7 +167,9 @@ def _ahead(prices: Prices, outlook: Outlook) -> float:
     """The work still to come. An unfinished stage is taken to be half way."""
     setup, count = outlook.setup, outlook.count
     if outlook.stage is Stage.SCOUTING:
-        pilot = prices.probes(setup, _first(prices), prices.request.question.integrand.shallowest)
+        integrand = prices.request.question.integrand
+        depth = max(integrand.shallowest, integrand.depth_share * outlook.scouted)
+        pilot = prices.probes(setup, _first(prices), depth)
         return prices.scout(setup, outlook.scouted / 2) + pilot
     more = max(outlook.needed - count, 0)
     if outlook.stage is Stage.READY:
@@ -290,7 +294,11 @@ def _orderings(
             hopes.append((Step(Action.SPLIT, prices.search()), prices.blocks(Blocks(None, n, n))))
     else:
         if not findings.reordered:
-            hopes.append((Step(Action.REORDER, prices.search()), prices.band(without_fill, solves)))
+            narrowest = without_fill
+            if findings.band and findings.band.entries < _LOCAL_BAND * n * n:
+                entries = findings.band.entries / _MOST_NARROWING
+                narrowest = Elimination(None, entries, entries**2 / n)
+            hopes.append((Step(Action.REORDER, prices.search()), prices.band(narrowest, solves)))
         if not findings.fill:
             work = max(prices.ordering(), findings.fill_work)
             look = Step(Action.FILL, work, most_flops=other.price / request.costs.lu_flop)

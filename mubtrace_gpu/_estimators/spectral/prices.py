@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..._backends.entries import Elimination
 from .scout import COLUMNS, SHALLOWEST
@@ -135,27 +135,34 @@ class Prices:
         work = self._making_dense() + flops * self.request.costs.flop
         return self._route(Action.DENSE, work, (3 if survey.form == "operator" else 1) * n**2)
 
-    def _solves(self, factor: Elimination, columns: float) -> float:
-        survey, costs = self.survey, self.request.costs
-        return columns * (
-            survey.rows * costs.solve_row + survey.parts * factor.entries * costs.solve_entry
+    def _solving(self, factor: Elimination, entry_cost: float) -> float:
+        """For one real column."""
+        survey = self.survey
+        return (
+            survey.rows * self.request.costs.solve_row + survey.parts * factor.entries * entry_cost
         )
 
     def band(self, band: Elimination, solves: float) -> Step:
         survey, costs = self.survey, self.request.costs
-        work = survey.rows * costs.band_row + survey.stored * costs.search_entry / 2
+        solve = self._solving(band, costs.band_solve_entry)
+        work = (
+            survey.rows * costs.band_row + survey.stored * costs.search_entry / 2 + solves * solve
+        )
         work += survey.parts * (
             band.entries * costs.band_entry + survey.parts * band.flops * costs.band_flop
         )
-        return self._route(
-            Action.BAND, work + self._solves(band, solves), band.entries, 40 * survey.stored
+        return replace(
+            self._route(Action.BAND, work, band.entries, 40 * survey.stored), solve_price=solve
         )
 
     def sparse(self, fill: Elimination, solves: float) -> Step:
         survey, costs = self.survey, self.request.costs
-        work = survey.rows * costs.lu_row + self._solves(fill, solves)
+        solve = self._solving(fill, costs.lu_solve_entry)
+        work = survey.rows * costs.lu_row + solves * solve
         work += survey.parts * (
             fill.entries * costs.lu_entry + survey.parts * fill.flops * costs.lu_flop
         )
         indices = 4 * _LU_COPIES * fill.entries + _LU_ROW_BYTES * survey.rows + 40 * survey.stored
-        return self._route(Action.SPARSE, work, _LU_COPIES * fill.entries, indices)
+        return replace(
+            self._route(Action.SPARSE, work, _LU_COPIES * fill.entries, indices), solve_price=solve
+        )

@@ -87,7 +87,7 @@ class Resolvent(Integrand):
 
 class Logarithm(Resolvent):
     peaked, preconditioned = False, True
-    deepest = 2048
+    deepest, depth_share = 2048, 0.1
 
     def __call__(self, x: Reals) -> Reals:
         return np.log(x)

@@ -96,7 +96,7 @@ def _plain_definite(
         )
     if diagonal.max() <= _UNEVEN * diagonal.min():
         return _scouted(operator, problem)
-    scaled = Congruent(operator, Triangular.scaling(diagonal**-0.5).sides(operator))
+    scaled = Congruent(operator, Triangular.scaling(1 / np.sqrt(diagonal)).sides(operator))
     return Posed(operator, problem, Scouting(scaled, 1.0, subject.scaled_noise, diagonal.min()))
 
 
@@ -108,13 +108,13 @@ def _unit_diagonal(
     diagonals: list[Reals]
     if isinstance(entries, SparseEntries):
         dtype = np.result_type(precision, np.complex64) if subject.survey.parts == 2 else precision
-        scaled, squares = entries.scaled(diagonal**-0.5, dtype)
+        scaled, squares = entries.scaled(1 / np.sqrt(diagonal), dtype)
         operator = stored_like(subject.operator, scaled.content)
         diagonals = [require_small_entries(squares), *scaled.higher_diagonals(1.0)]
     else:  # the blocks are scaled, and not a copy of the array
         assert subject.squares is not None
         operator, diagonals = in_precision(subject, precision).operator, [subject.squares]
-        problem = replace(problem, preconditioner=Triangular.scaling(diagonal**-0.5))
+        problem = replace(problem, preconditioner=Triangular.scaling(1 / np.sqrt(diagonal)))
     if not isinstance(problem.integrand, Inverse):
         means = np.array([n, n, *map(np.sum, diagonals)])
         return operator, replace(
@@ -133,7 +133,7 @@ def _by_approximate_inverse(
     (entries, (diagonal, _)), n = subject.stored, subject.survey.rows
     if subject.survey.single and subject.survey.form == "dense":
         entries = subject.operator.entries() or entries  # the copy in double precision
-    factor = entries.approximate_inverse(entries.neighbourhoods(diagonal**-0.5, width))
+    factor = entries.approximate_inverse(entries.neighbourhoods(1 / np.sqrt(diagonal), width))
     if factor is None:
         raise numerically_singular(coarse=False)
     G = Triangular(factor)

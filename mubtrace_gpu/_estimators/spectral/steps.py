@@ -109,6 +109,7 @@ class Step:
     setup: Setup = Setup()  # noqa: RUF009 (it is a tuple)
     colours: int = 0
     most_flops: float = math.inf  # of a factor that is worth ordering for
+    solve_price: float = 0.0  # of a real column, with a sparse factor
     # For sampling: the route to take after all, if as many more probes turn out to be needed.
     fallback: Step | None = None
     fallback_probes: float = math.inf

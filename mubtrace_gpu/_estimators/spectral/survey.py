@@ -130,8 +130,9 @@ def of_entries(
     # Each entry is judged against its own row and column, which may be far smaller than others.
     with np.errstate(over="ignore"):
         sizes = np.abs(discs.centres) + discs.radii
-    measure = np.where(definite & (discs.centres > 0), discs.centres, sizes)
-    factors = np.clip(measure, np.finfo(float).tiny, np.finfo(float).max) ** -0.5
+    measure = discs.centres if definite and discs.centres.min() > 0 else sizes
+    factors = np.clip(measure, np.finfo(float).tiny, np.finfo(float).max)
+    np.reciprocal(np.sqrt(factors, out=factors), out=factors)
     if skew := entries.asymmetry(factors):
         if judge and not skew.worst <= _allowed_asymmetry(given_eps):
             gap = skew.worst / factors[skew.place[0]] / factors[skew.place[1]]
@@ -165,7 +166,7 @@ def _as_definite(subject: Subject) -> Subject:
         margins = 1 - radii / diagonal
     survey = replace(subject.survey, dominance=float(margins.min()))
     if isinstance(entries, SparseEntries):
-        balanced = np.abs(margins).max() <= 16 * EPS
+        balanced = max(-survey.dominance, margins.max()) <= 16 * EPS
         if balanced and (np.abs(entries.row_sums()) <= 16 * EPS * diagonal).all():
             raise not_definite(
                 "its rows sum to zero, as a graph Laplacian's do; add a multiple of I"

@@ -10,21 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._backends import host_backend
 from ...._backends.entries import DenseFactor, Factor
-from ...._backends.interface import Stream
 from ...._estimate import Estimate
 from ...run import Run
 from ..refusals import numerically_singular
 from ..scout import KEY
-from ..steps import Action, Findings, Question
+from ..steps import Action, Findings, Question, Step
 from ..survey import EPS, Subject
 from .solves import by_solves
 from .sweep import with_entries
 
 _BACKWARD_ERROR = 16 * EPS
 _COLUMNS = 2
-_UNLUCKY = 1e4  # two columns see a square that is this many times too small once in 10,000 times
+_UNLUCKY = 1e4  # two columns see a trace that is this many times too small once in 10,000 times
 
 
 class _Inverse(NamedTuple):
@@ -35,13 +33,13 @@ class _Inverse(NamedTuple):
 
 
 def by_factor(
-    run: Run, subject: Subject, question: Question, action: Action, findings: Findings
+    run: Run, subject: Subject, question: Question, step: Step, findings: Findings
 ) -> Estimate:
     subject = with_entries(run, subject, definite=True)
     factor: Factor | None
-    if action is Action.BAND and findings.band:
+    if step.action is Action.BAND and findings.band:
         factor = subject.sparse.band_factor(findings.band)
-    elif action is Action.SPARSE and findings.fill:
+    elif step.action is Action.SPARSE and findings.fill:
         factor = subject.sparse.sparse_factor(findings.fill)
     else:
         factor = subject.stored[0].cholesky()
@@ -55,7 +53,7 @@ def by_factor(
         size = len(terms) + np.abs(terms).sum()
         return run.exact(terms.sum(), blur * inverse.trace, size=size, route="factorisation")
     if not isinstance(factor, DenseFactor):
-        return by_solves(run, subject, factor, blur * inverse.norm)
+        return by_solves(run, subject, factor, blur * inverse.norm, step.solve_price)
     with np.errstate(over="ignore"):
         value = factor.into_inverse_trace()
     return run.exact(value, blur * inverse.norm * value, route="factorisation")
@@ -68,13 +66,14 @@ def _measure(factor: Factor, subject: Subject, *, sharp: bool) -> _Inverse:
     # The rounding of n entries adds up like a random walk, or to Gershgorin's bound.
     reach = min(2 - subject.survey.dominance, 2 * entries.longest_row**0.5)
     least = 8 * EPS * reach + subject.scaled_noise
-    X = host_backend().probes(Stream("gaussian", n, KEY), 0, _COLUMNS, np.dtype(float))
+    X = np.random.default_rng(KEY).standard_normal((n, _COLUMNS))
+    X = X.astype(factor.dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
-        Y = roots * factor.solve((roots * X).astype(factor.dtype, copy=False))
-        trace = max(np.einsum("ij,ij->", X, Y).real / _COLUMNS, n)
-        norm = _length(Y) / _COLUMNS**0.5  # Frobenius's, which may be √n times too large
-        if sharp or not norm * least * _UNLUCKY**0.5 < 1:
-            norm = _length(roots * factor.solve(roots * (Y / _length(Y))))
+        norm = trace = max(factor.inverse_form(roots * X) / _COLUMNS, n)
+        if sharp or not trace * least * _UNLUCKY < 1:  # two steps of the power method
+            for _ in range(2):
+                X = roots * factor.solve(roots * (X / _length(X)))
+            norm = _length(X)
     if not norm * least < 1:
         raise numerically_singular(coarse=subject.scaled_noise > _BACKWARD_ERROR)
     return _Inverse(trace, norm)

@@ -9,7 +9,7 @@ import numpy as np
 from ...._backends.entries import Spectrum
 from ...._estimate import Estimate
 from ...run import Run
-from ..steps import Action, Findings, Question
+from ..steps import Action, Findings, Question, Step
 from ..survey import Subject
 from .sweep import with_entries
 
@@ -18,13 +18,13 @@ _VALUES_AT_ONCE = 2**22
 
 
 def by_eigenvalues(
-    run: Run, subject: Subject, question: Question, action: Action, findings: Findings
+    run: Run, subject: Subject, question: Question, step: Step, findings: Findings
 ) -> Estimate:
     subject, f = with_entries(run, subject, definite=False), question.integrand
     entries, discs = subject.stored
     if subject.survey.diagonal:
         spectrum = Spectrum(discs.centres, np.zeros(len(discs.centres)))
-    elif action is Action.BLOCKS and findings.blocks:
+    elif step.action is Action.BLOCKS and findings.blocks:
         spectrum = subject.sparse.block_spectrum(findings.blocks.labels)
     else:
         spectrum = entries.spectrum()

@@ -28,9 +28,9 @@ class _Solves(Product):
 class _Inverse(Operator):
     """Each solve counts as a product."""
 
-    def __init__(self, matrix: Operator, factor: Factor, error: float) -> None:
+    def __init__(self, matrix: Operator, factor: Factor, error: float, price: float) -> None:
         super().__init__(matrix.n, factor.dtype, matrix.backend)
-        self.meter, self._factor, self._error = matrix.meter, factor, error
+        self.meter, self._factor, self._error, self._price = matrix.meter, factor, error, price
 
     def _prepare(self) -> Product:
         return _Solves(self.backend, self._factor)
@@ -40,12 +40,12 @@ class _Inverse(Operator):
         return self._error
 
     def column_cost(self, costs: Costs) -> float:
-        return self.n * costs.solve_row + self.parts * self._factor.entries * costs.solve_entry
+        return self._price
 
 
-def by_solves(run: Run, subject: Subject, factor: Factor, error: float) -> Estimate:
+def by_solves(run: Run, subject: Subject, factor: Factor, error: float, price: float) -> Estimate:
     """`error` is a solve's, relative to its result. The probes start again from the first."""
-    operator = _Inverse(subject.operator, factor, error)
+    operator = _Inverse(subject.operator, factor, error, price)
     run, probes = run.on(operator, here=True), run.settings.probes(operator.n)
     run.progress.stage("solving")
     plain = PlainSampler(probes, 0, 1)

@@ -38,8 +38,8 @@ def trace_function(
 ) -> Estimate:
     """Estimate tr f(A), the sum of f over A's eigenvalues, by Lanczos quadrature.
 
-    The keywords after `method` are those of `trace`. The interval includes an estimate of the
-    quadrature's error; `logdet` and `trace_inverse` have a bound on theirs, and are faster.
+    The keywords after `method` are those of `trace`. The interval includes a bound on the
+    quadrature's error, also if f has jumps or kinks. `logdet` and `trace_inverse` are faster.
 
     Args:
         A: A Hermitian array, sparse matrix or LinearOperator. It is never modified.
@@ -81,12 +81,13 @@ def logdet(
 
     The arguments are those of `trace_function`. A singular or indefinite matrix raises ValueError;
     if it cannot be told from a definite one, the result has converged=False and a warning.
+    "auto" factorises the matrix, or preconditions it, where that is less work than sampling.
 
     >>> import numpy as np, scipy.sparse
     >>> A = scipy.sparse.diags_array([-1, 2.5, -1], offsets=[-1, 0, 1], shape=(10**4, 10**4))
-    >>> low, high = logdet(A, seed=0).interval
-    >>> bool(low < np.log(4 / 3) + 10**4 * np.log(2) < high)
-    True
+    >>> e = logdet(A)  # log(4/3) + 10⁴·log 2
+    >>> round(e.value, 6), e.method
+    (6931.759488, 'exact')
     """
     return _definite_sum(A, Logarithm(), method, Settings.from_call(locals()))
 

@@ -97,9 +97,9 @@ def examine(operator: Operator) -> Behaviour:
     size = length(Y)
     allowed = _reordering(getattr(getattr(operator, "source", None), "dtype", None)) * size
     gap = length(Aw - _MIXTURE[0] * Au - _MIXTURE[1] * Av)
-    # Code that cycles through a few batches may be back at the first, so a large gap repeats all.
-    for x, image in zip(inputs if gap > allowed else inputs[:1], images, strict=False):
-        change = length(operator.multiply(x) - image)
+    # Code that cycles through a few batches may be back at the first, so a large gap repeats more.
+    for i in (0, 0, 1, 2) if gap > allowed else (0,):
+        change = length(operator.multiply(inputs[i]) - images[i])
         if change > allowed:
             return STEADY._replace(random=True)
         gap = max(gap, change)

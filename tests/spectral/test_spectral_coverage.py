@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.spectral import problems
+from mubtrace_gpu._estimators.spectral.resolvents import Logarithm
 
 pytestmark = pytest.mark.statistical
 SEEDS = 60
@@ -47,8 +47,9 @@ CASES = cases()
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("no_memory")
 def test_coverage_and_bias(name, monkeypatch):
-    monkeypatch.setattr(problems.Job, "exact_matvecs", lambda *_: np.inf)
+    monkeypatch.setattr(Logarithm, "preconditioned", False)
     function, truth = CASES[name]
     runs = [function(seed=seed) for seed in range(SEEDS)]
     assert all(run.converged for run in runs)

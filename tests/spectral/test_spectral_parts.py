@@ -1,4 +1,4 @@
-"""The set-up kernels and the error bounds, against dense algebra."""
+"""The recurrence and the error bounds, against dense algebra."""
 
 import numpy as np
 import pytest
@@ -6,60 +6,15 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from known_spectra import with_spectrum
-from matrices import grid_laplacian, random_graph, random_matrix
 
-from mubtrace_gpu._backends import rows
 from mubtrace_gpu._estimators.spectral import controls
+from mubtrace_gpu._estimators.spectral.arbitrary import Arbitrary
 from mubtrace_gpu._estimators.spectral.integrands import Bracketed, Smoothed
 from mubtrace_gpu._estimators.spectral.lanczos import Lanczos, combine
 from mubtrace_gpu._estimators.spectral.resolvents import Inverse, Logarithm
-from mubtrace_gpu._estimators.spectral.scout import Scout
+from mubtrace_gpu._estimators.spectral.scout import scout
+from mubtrace_gpu._estimators.tally import Tally
 from mubtrace_gpu._operators import as_operator
-
-
-@pytest.fixture(params=["compiled", "twin"])
-def either_kernel(request, monkeypatch):
-    if request.param == "twin":
-        monkeypatch.setattr(rows, "find_extension", lambda: (None, ""))
-
-
-def csr(A):
-    return as_operator(sp.csr_array(A), "numpy", None).matrix
-
-
-@pytest.mark.usefixtures("either_kernel")
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
-def test_row_passes(dtype):
-    kept = random_graph(40, 0.1).toarray() + np.diag(np.arange(40) % 2)
-    A = (random_matrix(40, hermitian=True, complex_=dtype is np.complex128) * kept).astype(dtype)
-    matrix, factors = csr(A), np.linspace(1, 2, 40)
-    centres, radii = rows.discs(matrix)
-    assert np.array_equal(centres, A.diagonal().real)
-    assert np.allclose(radii, np.abs(A - np.diag(centres)).sum(axis=1))
-    scaled = A * np.outer(factors, factors)
-    data, squares = rows.scale_entries(matrix, factors, A.dtype, keep=True)
-    assert np.allclose(data, scaled[A != 0])
-    assert np.allclose(squares, (abs(scaled) ** 2).sum(axis=1))
-    powers = [np.linalg.matrix_power(A / 2, k).diagonal() for k in (3, 4)]
-    assert np.allclose(rows.power_diagonals(matrix, 0.5), powers)
-
-
-@pytest.mark.usefixtures("either_kernel")
-def test_colours_differ_within_distance_two():
-    A = grid_laplacian(32)
-    colours = rows.colour_rows(csr(A), 16)
-    i, j = sp.triu(abs(A) @ abs(A), 1).nonzero()
-    assert (colours[i] != colours[j]).all()
-
-
-@pytest.mark.parametrize("count", [8, 13, 32])
-def test_colours_round_hubs_are_the_same_without_the_extension(count, monkeypatch):
-    A = random_graph(300, 0.02).tolil()
-    A[:3, 3:], A[3:, :3] = 1, 1
-    compiled = rows.colour_rows(csr(A), count)
-    monkeypatch.setattr(rows, "find_extension", lambda: (None, ""))
-    assert np.array_equal(compiled, rows.colour_rows(csr(A), count))
-    assert np.bincount(compiled).max() < 2 * 300 / count
 
 
 @given(st.floats(0.1, 8), st.integers(2, 90), st.booleans(), st.integers(0, 99))
@@ -72,18 +27,82 @@ def test_error_bounds_hold_for_each_column(decades, depth, complex_, seed):
     eigenvalues, vectors = np.linalg.eigh(A)
     weights = abs(vectors.conj().T @ X).T ** 2
     assert np.allclose(T.moments(), weights @ (2 * eigenvalues[:, None]) ** np.arange(5))
-    logarithm, inverse = Logarithm(), Inverse()
-    logarithm.floor = inverse.floor = spectrum.min()
     for f in (
-        logarithm,
-        inverse,
+        Logarithm(spectrum.min()),
+        Inverse(spectrum.min()),
         Bracketed(lambda x: np.exp(-300 * x), 0.0),
         Bracketed(lambda x: np.exp(40 * x), 1.0),
         Smoothed(np.linspace(0, 1, 9), 0.05, 0.5, 1),
     ):
         value, truncation, rounding = f.quadrature(T)
         truth = weights / T.mass[:, None] @ f(eigenvalues)
-        assert np.all(abs(value - truth) <= truncation + 4 * rounding + 1e-13 * abs(truth).max())
+        assert np.all(abs(value - truth) <= truncation + rounding + 1e-13 * abs(truth).max())
+
+
+HARD_SPECTRA = {
+    "graded": lambda r, n: 10 ** r.uniform(-r.uniform(1, 10), 0, n),
+    "clustered": lambda r, n: (
+        r.choice(r.uniform(-1, 2, 5), n) + r.normal(0, 10 ** r.uniform(-7, -2), n)
+    ),
+    "outliers": lambda r, n: np.r_[r.uniform(1, 2, n - 5), 10 ** r.uniform(1, 6, 5)],
+    "indefinite": lambda r, n: r.normal(size=n) * 10 ** r.uniform(-5, 0, n),
+}
+SHAPES = {
+    "step": lambda y: y > 0,
+    "band": lambda y: (y > 0) & (y < 0.3),
+    "kink": np.abs,
+    "slight kink": lambda y: y + 0.05 * np.abs(y),
+    "cusp": lambda y: np.exp(-np.sqrt(np.abs(100 * y))),
+    "spike": lambda y: np.exp(-((y / 0.003) ** 2)),
+    "wave": lambda y: np.exp(3j * y),
+}
+
+
+@pytest.mark.parametrize("family", HARD_SPECTRA)
+@given(st.sampled_from(list(SHAPES)), st.sampled_from([8, 20, 50, 110]), st.integers(0, 999))
+def test_the_bound_from_moments_holds_for_any_function(family, shape, depth, seed):
+    rng = np.random.default_rng(seed)
+    spectrum = HARD_SPECTRA[family](rng, 400)
+    place = np.quantile(spectrum, rng.uniform(0.1, 0.9))
+
+    def f(x):
+        return SHAPES[shape]((x - place) / spectrum.std())
+
+    operator, scale = as_operator(sp.diags_array(spectrum), "numpy", None), abs(spectrum).max()
+    readings = map(Arbitrary(f).read, scout(operator, scale))
+    integrand = next(reading for reading in readings if reading.settled).integrand
+    X = rng.standard_normal((400, 3))
+    value, truncation, rounding = integrand.quadrature(
+        Lanczos(operator, X.copy(), scale).advance(depth)
+    )
+    truth = f(spectrum) @ X**2 / (X**2).sum(axis=0)
+    assert np.all(abs(value - truth) <= truncation + rounding + 1e-13 * abs(truth))
+
+
+@pytest.mark.parametrize(
+    ("f", "depth", "most"),
+    [
+        (np.exp, 10, 1e-10),
+        (np.sqrt, 20, 1e-11),
+        (lambda x: abs(x - 3), 100, 5e-3),
+        (lambda x: x > 3, 100, 0.03),
+    ],
+    ids=["entire", "analytic", "kink", "step"],
+)
+def test_that_bound_is_tight_enough_to_use(f, depth, most):
+    operator = as_operator(sp.diags_array(np.linspace(1, 5, 3000)), "numpy", None)
+    integrand = next(r for r in map(Arbitrary(f).read, scout(operator, 4.0)) if r.settled).integrand
+    T = Lanczos(operator, np.ones((3000, 1)), 4.0).advance(depth)
+    assert integrand.quadrature(T).truncation < most
+
+
+def test_the_spread_of_bounds_merges_across_batches():
+    bounds = np.random.default_rng(0).random(10) * 1e200
+    first, second = (
+        Tally(len(part), *np.zeros((3, 1)), part.sum(), None, np.hypot.reduce(part))
+        for part in (bounds[:3], bounds[3:])
+    )
+    assert (first + second).slack_deviation == pytest.approx(1e200 * np.std(bounds / 1e200, ddof=1))
 
 
 def test_a_second_pass_applies_the_inverse(backend):
@@ -91,21 +110,20 @@ def test_a_second_pass_applies_the_inverse(backend):
     operator = as_operator(A, backend, None)
     device = operator.backend
     T = Lanczos(operator, device.to_device(X.copy()), 1.0).advance(20)
-    image = device.to_host(
-        combine(operator, device.to_device(X.copy()), 1.0, Inverse().image(T, 0))
-    )
+    again = Lanczos(operator, device.to_device(X.copy()), 1.0)
+    image = device.to_host(combine(device, again, Inverse().image(T, 0)))
     assert np.allclose(A @ image / (A @ image)[0, 0], X)
 
 
 def test_the_scout_encloses_the_spectrum():
     eigenvalues = np.r_[0.02, np.linspace(0.1, 1, 5000), 1.01]
-    scout = Scout(as_operator(sp.diags_array(eigenvalues), "numpy", None), 1.0)
-    while scout.jacobi.depth < 200:
-        low, high = scout.enclosure()
+    for sighting in scout(as_operator(sp.diags_array(eigenvalues), "numpy", None), 1.0):
+        low, high = sighting.enclosure
         assert low <= 0.02 < 1.01 <= high
-        scout.deepen()
+        if sighting.jacobi.depth > 170:
+            break
     assert (low, high) == pytest.approx((0.02, 1.01), abs=1e-6)
-    assert 0.01 <= scout.floor() <= 0.02
+    assert 0.01 <= Logarithm().read(sighting).integrand.floor <= 0.02
 
 
 def test_a_probes_slopes_do_not_depend_on_it():

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._estimators.spectral import scout
 from mubtrace_gpu._estimators.spectral.resolvents import Logarithm
-from mubtrace_gpu._estimators.spectral.scout import Scout
 
 
 def log_sum(A, **keywords):
@@ -75,11 +75,11 @@ def test_not_positive_definite(name, function, form, route):
 
 
 def test_definiteness_that_stays_open_is_reported(monkeypatch):
-    monkeypatch.setattr(Scout.deepen, "__defaults__", (20,))
+    monkeypatch.setattr(scout, "DEEPEST", 20)
     monkeypatch.setattr(Logarithm, "deepest", 20)
     L = aslinearoperator(laplacian(sp.eye_array(9000, k=1) + sp.eye_array(9000, k=-1)))
     with pytest.warns(mt.ConvergenceWarning, match="singular"):
-        assert not mt.logdet(L, samples=4, seed=0).converged
+        assert not mt.logdet(L, samples=8, seed=0).converged
 
 
 @pytest.mark.parametrize("samples", [None, 16])
@@ -93,6 +93,7 @@ def test_a_quadrature_that_stops_short_says_so(samples, monkeypatch):
     assert covers(estimate, np.log(eigenvalues).sum())
 
 
+@pytest.mark.usefixtures("no_memory")
 def test_the_cap_on_samples_is_reported():
     with pytest.warns(mt.ConvergenceWarning, match="max_samples=20"):
         estimate = mt.logdet(shifted_grid(100, 0.1)[0], rtol=1e-5, max_samples=20, seed=0)

@@ -22,7 +22,7 @@ from .lanczos import deeper
 from .plan import COLOUR_PILOT
 from .sampler import DEPTH_ADVICE, Forms, FormsTask, LanczosSampler
 from .scout import Sighting, scout
-from .setups import Posed
+from .setups import Posed, Scouting
 from .steps import Action, Outlook, Setup, Stage
 from .survey import Subject
 
@@ -33,6 +33,7 @@ _SHARE, _DEEP_SHARE, _DEEP = 0.15, 0.4, 256
 # the tolerance is only a scale, and the least error sought is a share of the noise besides.
 _NEGLIGIBLE, _NEGLIGIBLE_IF_NAMED, _NAMED_SHARE = 0.02, 1e-5, 0.05
 _ROUNDING_SHARE = 0.25  # of the interval, that single precision may take
+_CAUTION = 4  # single precision must clear the scout's rounding so often, as a probe's may be more
 _QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate the need
 
 
@@ -56,10 +57,9 @@ def run_pilot(run: Run, posed: Posed, setup: Setup, first: int) -> Iterator[Pilo
     operator, problem, scouting = posed
     may_widen = setup.single and run.settings.precision is None
     outlook, doubt = Outlook(setup, Stage.SCOUTING), None
-    for sighting in scout(*scouting[:3]) if scouting and (factor := scouting.factor) else ():
-        T = sighting.jacobi
-        reading = problem.integrand.read(Sighting(replace(T, scale=T.scale * factor)))
-        outlook, doubt = replace(outlook, scouted=T.depth), reading.doubt
+    for sighting in _sightings(scouting, _CAUTION if may_widen else 1) if scouting else ():
+        reading = problem.integrand.read(sighting)
+        outlook, doubt = replace(outlook, scouted=sighting.jacobi.depth), reading.doubt
         if may_widen and (reading.fault or (doubt and sighting.last)):
             yield Pilot(replace(outlook, stage=Stage.BLURRED))
             return
@@ -79,6 +79,13 @@ def run_pilot(run: Run, posed: Posed, setup: Setup, first: int) -> Iterator[Pilo
         yield Pilot(_foresee(replace(outlook, stage=Stage.BLURRED), trial, settings))
     else:
         yield _ready(outlook, extend(run.on(operator), trial, first), settings)
+
+
+def _sightings(scouting: Scouting, caution: float) -> Iterator[Sighting]:
+    """In the problem's own units, and with this many times the products' rounding."""
+    for sighting in scout(scouting.operator, scouting.scale, scouting.noise):
+        T = sighting.jacobi
+        yield Sighting(replace(T, scale=T.scale * scouting.factor, eps=T.eps * caution))
 
 
 def _deepen(

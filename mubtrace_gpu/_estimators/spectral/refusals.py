@@ -20,5 +20,12 @@ def numerically_singular(*, coarse: bool) -> ValueError:
     """`coarse`: the rounding was more than double precision's."""
     advice = "; if it is definite, it needs double precision, in dtype and in its own making"
     return not_definite(
-        f"it has an eigenvalue that is negative, or zero within rounding{advice * coarse}"
+        f"it has an eigenvalue that is negative, or zero within rounding{advice if coarse else ''}"
+    )
+
+
+def not_linear(excess: float) -> ValueError:
+    return ValueError(
+        f"the operator is not linear: its product with a sum of two vectors is {excess:.0%} away "
+        "from the sum of their products, which is more than any rounding"
     )

@@ -20,7 +20,7 @@ from ..._operators.opaque import Behaviour, OpaqueOperator, examine, random_prod
 from ..._operators.stored import stored_like
 from ..tally import require_finite
 from .lanczos import power_of_two
-from .refusals import not_definite, not_hermitian
+from .refusals import not_definite, not_hermitian, not_linear
 
 EPS = 2.0**-52
 # An entry may differ from its mirror by this share of its row's size. A matrix that was computed
@@ -31,6 +31,7 @@ _ROUNDINGS, _LEAST_ASYMMETRY, _MOST_ASYMMETRY = 2048, 1e-5, 4e-3
 # An operator is judged by norms, in which one wrong entry weighs less, and from one sample of its
 # asymmetry, which may be a third of the truth.
 _BY_NORMS, _ONE_SAMPLE = 0.1, 3
+_COARSEST = 0.1  # a relative error that even eight-bit arithmetic stays under
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,8 @@ def _of_operator(operator: Operator, given_eps: float) -> Subject:
     if seen.random:
         raise random_products("the mean of f over such products is not f of their mean")
     require_finite(seen.norm)
+    if seen.excess > _COARSEST:
+        raise not_linear(seen.excess)
     if not seen.hermitian and seen.asymmetry > _BY_NORMS * _allowed_asymmetry(given_eps):
         raise not_hermitian("this operator's u†Av and (v†Au)* differ")
     # An asymmetry within the products' own rounding is allowed for already.

@@ -1,0 +1,150 @@
+"""The plan, which is a function of numbers and needs no matrix."""
+
+import inspect
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mubtrace_gpu as mt
+from mubtrace_gpu._backends.costs import CPU, GPU
+from mubtrace_gpu._backends.entries import Elimination
+from mubtrace_gpu._estimators.settings import Settings
+from mubtrace_gpu._estimators.spectral.arbitrary import Arbitrary
+from mubtrace_gpu._estimators.spectral.plan import plan
+from mubtrace_gpu._estimators.spectral.resolvents import Inverse, Logarithm
+from mubtrace_gpu._estimators.spectral.steps import (
+    Action,
+    Blocks,
+    Findings,
+    Outlook,
+    Question,
+    Request,
+    Setup,
+    Stage,
+)
+from mubtrace_gpu._estimators.spectral.survey import Survey
+
+DEFAULTS = {name: p.default for name, p in inspect.signature(mt.logdet).parameters.items()}
+LOG, STEP = Logarithm(), Arbitrary(np.sign)
+GRID = Survey(250_000, "sparse", 1_250_000)
+WIDE_BAND, FILL = Elimination(None, 1.25e8, 6e10), Elimination(None, 8e6, 2e9)
+ORDERED = {"band": WIDE_BAND, "reordered": True, "fill": FILL}
+FACTORS = {Action.DENSE, Action.BAND, Action.SPARSE, Action.EIGENVALUES, Action.BLOCKS}
+
+
+def ask(survey, *outlooks, f=LOG, memory=2e10, costs=CPU, found=None, method="auto", **keywords):
+    request = Request(
+        Question(f, method == "auto"), Settings.from_call(DEFAULTS | keywords), 2, costs, memory
+    )
+    return plan(survey, request, Findings(outlooks=outlooks, **(found or {})))
+
+
+def ready(needed, depth=20, setup=None, **others):
+    return Outlook(setup or Setup(), Stage.READY, 0, depth, 8, 8, needed, **others)
+
+
+def scouting(depth, setup=None):
+    return Outlook(setup or Setup(), Stage.SCOUTING, depth)
+
+
+def dense(n, spread=0):
+    return Survey(n, "dense", n * n, spread=spread)
+
+
+def test_a_narrow_band_is_factorised_at_once():
+    chain = Survey(10**6, "sparse", 3 * 10**6)
+    assert ask(chain, found={"band": Elimination(None, 2e6, 4e6)}).action is Action.BAND
+
+
+def test_an_easy_matrix_is_sampled_without_being_ordered():
+    found = {"band": WIDE_BAND}
+    assert ask(GRID, found=found).action is Action.PILOT
+    assert ask(GRID, ready(8), found=found).action is Action.LANCZOS
+
+
+def test_a_long_run_is_worth_an_ordering_and_then_a_factorisation():
+    assert ask(GRID, ready(8000), found={"band": WIDE_BAND}).action in (Action.REORDER, Action.FILL)
+    assert ask(GRID, ready(8000), found=ORDERED).action is Action.SPARSE
+
+
+def test_a_search_that_was_given_up_is_repeated_only_for_a_larger_stake():
+    found = {"reordered": True, "fill_work": 20e9}
+    fsai, tried = Setup(False, "fsai", 40), frozenset({Action.COLOUR})
+    actions = [ask(GRID, ready(k, 20, fsai, tried=tried), found=found).action for k in (20, 20_000)]
+    assert actions == [Action.LANCZOS, Action.FILL]
+
+
+@given(st.floats(2, 5.5), st.floats(5, 11), st.sampled_from([LOG, Inverse(), STEP]))
+def test_nothing_dense_is_begun_that_does_not_fit(digits, memory_digits, f):
+    n, memory = int(10**digits), 10**memory_digits
+    step = ask(dense(n), ready(math.inf), f=f, memory=memory)
+    assert step.action not in FACTORS or 8 * n * n <= memory
+
+
+def test_no_sparse_factor_is_begun_that_does_not_fit():
+    hard = ready(8000, tried=frozenset({Action.COLOUR}), setup=Setup(False, "fsai", 40))
+    assert ask(GRID, hard, found=ORDERED, memory=1e8).action is Action.LANCZOS
+    assert ask(GRID, hard, found=ORDERED, memory=1e9).action is Action.SPARSE
+
+
+def test_a_scout_that_goes_on_and_on_is_given_up_in_time():
+    actions = [ask(GRID, scouting(depth), found=ORDERED).action for depth in (8, 16, 500, 8000)]
+    assert actions == [Action.PILOT] * 2 + [Action.SPARSE] * 2
+
+
+@pytest.mark.parametrize("n", [10, 1000, 3000])
+def test_a_small_dense_matrix_is_factorised(n):
+    assert ask(dense(n, spread=100)).action is Action.DENSE
+
+
+def test_a_large_kernel_is_preconditioned_unless_the_tolerance_is_out_of_reach():
+    first = ask(dense(20_000, spread=1000))
+    assert (first.action, first.setup.preconditioner) == (Action.PILOT, "fsai")
+    assert ask(dense(20_000, spread=0.1)).setup.preconditioner is None
+    actions = [ask(dense(20_000, 1000), ready(k, 4, first.setup)).action for k in (8, 10**6)]
+    assert actions == [Action.LANCZOS, Action.DENSE]
+
+
+def test_an_operator_gets_nystrom_once_its_pilot_runs_long():
+    operator = Survey(100_000, "operator")
+    assert ask(operator, scouting(8)).setup.preconditioner is None
+    first = ask(operator, scouting(500)).setup
+    second = ask(operator, scouting(4000), scouting(3000, first)).setup
+    assert (first[1:], second[1:]) == (("nystrom", 64), ("nystrom", 256))
+    assert ask(operator, scouting(500), f=Inverse()).setup.preconditioner is None
+
+
+def test_a_stuck_quadrature_is_rescued_if_that_takes_minutes_and_not_hours():
+    def action(n, **keywords):
+        found = {"blocks": Blocks(None, n**2, n**3)}
+        return ask(
+            Survey(n, "sparse", 9 * n), ready(math.inf, 1024), f=STEP, found=found, **keywords
+        ).action
+
+    assert action(8000) in (Action.EIGENVALUES, Action.BLOCKS)
+    assert action(30_000) is action(8000, max_samples=20) is Action.LANCZOS
+
+
+@given(st.integers(100, 10**6), st.integers(1, 99), st.floats(1, 1e6), st.sampled_from([LOG, STEP]))
+def test_named_samples_and_the_plain_method_are_always_sampled(n, samples, needed, f):
+    survey, found = Survey(n, "sparse", 3 * n), {"band": Elimination(None, 2 * n, 4 * n)}
+    for outlooks in (), (scouting(5000),), (ready(needed),):
+        assert ask(survey, *outlooks, f=f, found=found, samples=samples).action not in FACTORS
+        plain = ask(survey, *outlooks, f=f, found=found, method="plain")
+        assert plain.action in (Action.PILOT, Action.LANCZOS)
+        assert plain.setup == Setup()
+
+
+def test_a_blurred_pilot_starts_again_in_double_precision():
+    single = Survey(50_000, "operator", single=True)
+    assert ask(single).setup.single
+    assert not ask(single, Outlook(Setup(single=True), Stage.BLURRED)).setup.single
+
+
+def test_a_gpu_samples_where_a_cpu_factorises():
+    pilot = ready(500, tried=frozenset({Action.COLOUR}))
+    actions = [ask(GRID, pilot, found=ORDERED, costs=costs).action for costs in (CPU, GPU)]
+    assert actions == [Action.SPARSE, Action.LANCZOS]

@@ -1,0 +1,186 @@
+"""Factorisations, solves and preconditioners: right sums, and taken when they should be."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from known_spectra import near, shifted_grid
+from matrices import covers, random_graph
+from scipy.sparse.csgraph import laplacian
+from scipy.sparse.linalg import aslinearoperator
+from scipy.spatial.distance import cdist
+
+import mubtrace_gpu as mt
+from mubtrace_gpu._estimators.spectral import course
+from mubtrace_gpu._estimators.spectral.steps import Action, Setup, Step
+
+EXACTLY = {"rtol": 0, "atol": 1e-3}
+
+
+def chain(n, link=-1.0):
+    return sp.diags_array([link, 2, np.conj(link)], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def shuffled(A):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    return sp.csr_array(A)[order][:, order]
+
+
+def kernel(n, noise, *, smooth=False, complex_=False):
+    rng = np.random.default_rng(0)
+    x, phases = rng.random((n, 2)), np.exp(2j * np.pi * rng.random(n))
+    r = cdist(x, x) / 0.2
+    K = (np.exp(-r * r / 2) if smooth else (1 + r) * np.exp(-r)) + noise * np.eye(n)
+    return K * np.outer(phases, phases.conj()) if complex_ else K
+
+
+def field(side, shift):
+    A, eigenvalues = shifted_grid(side, shift)
+    return A @ A, eigenvalues**2
+
+
+@pytest.mark.parametrize("arrange", [sp.csr_array, shuffled])
+@pytest.mark.parametrize("link", [-1.0, 1j, np.float32(-1)], ids=["real", "complex", "single"])
+def test_a_long_chain_is_exact(arrange, link, backend):
+    A = arrange(chain(20_000, link).astype(np.result_type(link)))
+    estimate = mt.logdet(A, backend=backend)
+    assert (estimate.method, estimate.converged, estimate.backend) == ("exact", True, backend)
+    assert estimate.value == pytest.approx(np.log(20_001), rel=1e-9)
+    assert covers(estimate, np.log(20_001))
+
+
+def test_a_field_to_one_nat():
+    A, eigenvalues = field(120, 1e-3)
+    estimate = mt.logdet(shuffled(A), rtol=0, atol=1, seed=0)
+    assert (estimate.method, estimate.value) == (
+        "exact",
+        pytest.approx(np.log(eigenvalues).sum(), abs=1e-5),
+    )
+
+
+def test_a_star_and_a_tree_have_no_fill():
+    n, children = 60_000, np.arange(1, 60_000)
+    for parents in (0 * children, (children - 1) // 2):
+        edges = sp.csr_array((np.ones(n - 1), (children, parents)), shape=(n, n))
+        # By the matrix-tree theorem, a tree's Laplacian without one row has determinant 1.
+        estimate = mt.logdet(sp.csr_array(laplacian(edges + edges.T))[:-1, :-1], **EXACTLY)
+        assert (estimate.converged, estimate.value) == (True, pytest.approx(0, abs=1e-6))
+    assert estimate.method == "exact"
+
+
+@pytest.mark.parametrize("samples", [None, 40])
+def test_the_inverse_of_a_field_is_sampled_through_solves(samples, backend):
+    A, eigenvalues = field(60, 1e-3)
+    estimate = mt.trace_inverse(A, samples=samples, seed=0, backend=backend)
+    assert estimate.method.startswith("solves")
+    assert estimate.converged
+    assert near(estimate, (1 / eigenvalues).sum())
+    assert estimate.samples == (samples or estimate.samples)
+
+
+def test_the_inverse_of_a_complex_chain():
+    n = 5000
+    assert near(mt.trace_inverse(chain(n, 1j), seed=0), n * (n + 2) / 6)
+    n = 1500
+    exact = mt.trace_inverse(chain(n, 1j), rtol=1e-13, seed=0)
+    assert (exact.method, exact.value) == ("exact", pytest.approx(n * (n + 2) / 6, rel=1e-9))
+
+
+@pytest.mark.parametrize("function", [mt.logdet, mt.trace_inverse])
+@pytest.mark.parametrize("route", [Action.DENSE, Action.BAND, Action.SPARSE])
+@pytest.mark.parametrize("shift", [0, -1e-9])
+def test_no_factorisation_takes_a_singular_matrix(function, route, shift, monkeypatch):
+    """With unequal weights and signs, its last pivot is rounding, of either sign."""
+
+    def plan(survey, request, findings):
+        ordered = findings.fill or route is not Action.SPARSE
+        return Step(route, solve_price=1) if ordered else Step(Action.FILL, 1e12)
+
+    monkeypatch.setattr(course, "plan", plan)
+    for seed in range(10):
+        rng, edges = (
+            np.random.default_rng(seed),
+            sp.triu(random_graph(200, 0.05, seed), format="csr"),
+        )
+        edges.data = rng.uniform(0.1, 10, edges.nnz)
+        sizes = sp.diags_array(rng.choice([-1, 1], 200) * 10 ** rng.uniform(-3, 3, 200))
+        A = sizes @ (laplacian(edges + edges.T) + shift * sp.eye_array(200)) @ sizes
+        with pytest.raises(ValueError, match="positive definite"):
+            function(A)
+
+
+def test_without_memory_a_chain_is_sampled_honestly(no_memory):
+    estimate = mt.logdet(chain(3000) + sp.eye_array(3000), seed=0)
+    assert estimate.method.startswith("lanczos")
+    assert near(estimate, np.log(3 + 2 * np.cos(np.pi * np.arange(1, 3001) / 3001)).sum())
+
+
+@pytest.mark.usefixtures("no_memory")
+@pytest.mark.parametrize(("dtype", "complex_"), [("f8", False), ("f4", False), ("c16", True)])
+def test_a_kernel_is_preconditioned(dtype, complex_, backend):
+    K = kernel(500, 1e-3, complex_=complex_).astype(dtype)
+    estimate = mt.logdet(K, seed=0, backend=backend)
+    assert "fsai" in estimate.method
+    assert near(estimate, np.linalg.slogdet(K.astype(complex))[1])
+    assert estimate.stderr < 0.2
+    assert estimate.matvecs < 400
+
+
+@pytest.mark.usefixtures("no_memory")
+@pytest.mark.parametrize("complex_", [False, True])
+def test_a_smooth_kernel_as_an_operator_gets_nystrom(complex_):
+    K = kernel(1100, 1e-6, smooth=True, complex_=complex_)
+    estimate = mt.logdet(aslinearoperator(K), rtol=1e-3, seed=0)
+    assert "nystrom" in estimate.method
+    assert near(estimate, np.linalg.slogdet(K)[1])
+    assert estimate.matvecs < 10_000
+
+
+@pytest.mark.usefixtures("no_memory")
+def test_an_ill_conditioned_sparse_matrix_is_preconditioned():
+    A, eigenvalues = field(45, 0.02)
+    estimate = mt.logdet(A, rtol=1e-3, seed=0)
+    assert "fsai" in estimate.method
+    assert near(estimate, np.log(eigenvalues).sum())
+
+
+def forced(monkeypatch, setup):
+    def plan(survey, request, findings):
+        ready = findings.outlooks and findings.outlooks[0].stage.name == "READY"
+        return Step(Action.LANCZOS if ready else Action.PILOT, setup=setup)
+
+    monkeypatch.setattr(course, "plan", plan)
+
+
+each_preconditioner = pytest.mark.parametrize(
+    "setup", [Setup(False, "fsai", 4), Setup(False, "nystrom", 20)], ids=["fsai", "nystrom"]
+)
+
+
+@each_preconditioner
+def test_preconditioned_sums_are_the_same_on_every_backend(setup, backend, monkeypatch):
+    forced(monkeypatch, setup)
+    got, expected = (
+        mt.logdet(kernel(100, 0.1), samples=24, seed=0, backend=b) for b in (backend, "numpy")
+    )
+    assert got.value == pytest.approx(expected.value, rel=1e-7)
+
+
+@each_preconditioner
+@pytest.mark.parametrize("shift", [0, -1e-3])
+def test_a_preconditioner_hides_no_singularity(setup, shift, monkeypatch):
+    forced(monkeypatch, setup)
+    centring = np.eye(100) - 1 / 100
+    with pytest.raises(ValueError, match="positive definite"):
+        mt.logdet(centring @ kernel(100, 0.1) @ centring + shift * np.eye(100), seed=0)
+
+
+@pytest.mark.statistical
+@each_preconditioner
+def test_preconditioned_intervals_cover(setup, monkeypatch):
+    forced(monkeypatch, setup)
+    K, seeds = kernel(150, 0.01), 100
+    held = [
+        covers(mt.logdet(K, samples=16, seed=seed), np.linalg.slogdet(K)[1])
+        for seed in range(seeds)
+    ]
+    assert np.mean(held) >= 0.95 - 3 * (0.0475 / seeds) ** 0.5

@@ -2,8 +2,8 @@
 
 All three peers average the same Gauss quadrature over Rademacher probes, so their mean square error
 is bias(depth)² + variance / samples. Both terms are measured, which gives each peer's smallest
-budget without a search by whole runs. The fastest peer then runs at that budget for ten seeds, if
-that takes under --minutes; if not, its time is scaled up from fewer samples, and marked so.
+budget without a search by whole runs. The fastest peer then runs at that budget for ten seeds, or
+for one, as --minutes allows. If even one would take longer, it is not run and has no time.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from __future__ import annotations
 import functools
 import math
 import time
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,18 +62,16 @@ class Peers:
                 log(f"{name}: {samples} samples of depth {depth}, about {show(taken)}")
         return min(found)
 
-    def run(self, budget: Budget, limit: float) -> tuple[float, str]:
-        call = self.calls[budget.peer]
-        if len(SEEDS) * budget.seconds > limit:
-            part = max(int(budget.samples * min(5 / budget.seconds, 1)), 2)
-            taken = seconds(functools.partial(call, part, budget.depth, 1), 0.5)
-            return taken * budget.samples / part, f"not run: time scaled from {part} samples"
-        times, errors = [], []
-        for seed in SEEDS:
+    def run(self, budget: Budget, limit: float) -> tuple[float | None, str]:
+        if budget.seconds > limit:
+            return None, ""
+        call, times, errors = self.calls[budget.peer], [], []
+        for seed in SEEDS if len(SEEDS) * budget.seconds <= limit else [0]:
             started = time.perf_counter()
             errors.append(call(budget.samples, budget.depth, seed) / self.truth - 1)
             times.append(time.perf_counter() - started)
-        return float(np.median(times)), f"{np.sqrt(np.mean(np.square(errors))):.1e}"
+        error = np.sqrt(np.mean(np.square(errors)))
+        return float(np.median(times)), f"{error:.1e}" if len(errors) > 1 else "one run"
 
 
 def compare(label: str, A: Any, truth: float, backend: str, limit: float) -> None:
@@ -90,8 +89,8 @@ def compare(label: str, A: Any, truth: float, backend: str, limit: float) -> Non
             show(ours),
             peer,
             their_error,
-            show(theirs),
-            f"{theirs / ours:,.1f}×",
+            show(theirs) if theirs else "not run",
+            f"{theirs / ours:,.1f}×" if theirs else "",
         )
 
 
@@ -107,8 +106,9 @@ PROBLEMS = {"grid": lambda: shifted_grid(500, 0.05), "soc-Epinions1": epinions}
 
 if __name__ == "__main__":
     options = parser(__doc__, PROBLEMS)
-    options.add_argument("--minutes", type=float, default=4, help="for a peer's ten runs")
+    options.add_argument("--minutes", type=float, default=4, help="for a peer's runs")
     arguments = options.parse_args()
+    warnings.simplefilter("ignore", mt.ConvergenceWarning)  # two probes give no interval
     print_hardware(arguments.backend)
     columns = (
         "our RMS error",

@@ -14,20 +14,13 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
+from problems import grid
 from scipy.sparse.csgraph import laplacian
 from scipy.special import entr
 
 import mubtrace_gpu as mt
 
 TIMES = np.logspace(-2, 2, 9)
-
-
-def grid(side, shift):
-    """A Laplacian with a fixed boundary, plus shift·I; and its eigenvalues."""
-    path = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    line = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
-    A = sp.csr_array(sp.kronsum(path, path) + shift * sp.eye_array(side**2))
-    return A, (line[:, None] + line + shift).ravel()
 
 
 def shifted_laplacian(adjacency):
@@ -61,9 +54,11 @@ def graph_cases(G):
 
 
 def grid_cases():
-    A, eigenvalues = grid(200, 0.05)
+    A, eigenvalues = grid(200, 2, 0.05)
     yield "logdet", functools.partial(mt.logdet, A), np.log(eigenvalues).sum()
     yield "trace_inverse", functools.partial(mt.trace_inverse, A), (1 / eigenvalues).sum()
+    count = functools.partial(mt.trace_function, A, lambda x: x < 5)
+    yield "eigenvalues under 5", count, (eigenvalues < 5).sum()
     yield density_case(A, eigenvalues)
 
 
@@ -102,7 +97,7 @@ def coverage(folder, seeds):
 
 
 def variance(folder, seeds):
-    A, eigenvalues = grid(500, 0.05)
+    A, eigenvalues = grid(500, 2, 0.05)
     L = shifted_laplacian(mt.read_graph(folder / "ca-GrQc.txt").adjacency.astype(float))
     print("| logdet of | method | RMS error | products | gain |\n|---|---|---|---|---|")
     for name, matrix, truth in (

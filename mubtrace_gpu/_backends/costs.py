@@ -2,7 +2,7 @@
 
 Choices are made from these tables and from counts, never from the clock, so a run can be repeated.
 Only ratios matter, and a price that is off by half loses little: the routes then cost about the
-same. `python benchmarks/factorisations.py prices` sets prices beside times.
+same.
 """
 
 from __future__ import annotations

@@ -19,8 +19,8 @@ from .tally import Tally
 
 LEAST_SKETCH = 4  # probes
 _FIRST_SKETCH = 16
-# A doubling may be in vain, and all before it cost as much again. So the exact answer is taken
-# unless it costs this many doublings, and those in vain add at most half to it.
+# A doubling may be in vain, and the algebra of all before it cost nearly as much again. So against
+# an exact answer it counts this many times, and what is in vain adds at most half to that.
 _REGRET = 4
 
 
@@ -132,15 +132,15 @@ def _grow(
     """
     settings, first = sketch.run.settings, sketch.count
 
-    def price(size: int) -> float:
+    def price(size: int, weight: float) -> float:
         """Of growing to this size, in samples."""
         products = 2 * sketch.power * (size - sketch.count)
-        return (products + auto * sketch.algebra(size)) / plain.right
+        return (products + auto * weight * sketch.algebra(size)) / plain.right
 
     size = room if settings.samples else min(first + _FIRST_SKETCH, room)
     if settings.samples or (shortcut and shortcut.samples > settings.max_samples):
         shortcut = None
-    while not shortcut or shortcut.samples > (_REGRET if auto else 1) * price(size):
+    while not shortcut or shortcut.samples > price(size, _REGRET):
         sketch.draw(size - sketch.count)
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             parts = LeaveOut(sketch)
@@ -151,6 +151,6 @@ def _grow(
         interval = sampler.interval(tally, sketch.operator, settings.confidence)
         factor = shortfall(interval, sampler.tolerance(interval.value, settings))
         size = min(2 * size - first, room)
-        if tally.count * (factor - 1) <= price(size) or np.all(interval.noise <= interval.slack):
+        if tally.count * (factor - 1) <= price(size, 1) or np.all(interval.noise <= interval.slack):
             return sampler, tally
     return shortcut.finish()

@@ -23,6 +23,7 @@ _BLOCKS = 6  # Ω, Q and BQ, and as many again while they grow
 # Flops for each n·k·(new columns) in orthogonalising and projecting, for each k³ in the SVD and
 # its products, and for each k² in leaving out pairs; the last two run far below BLAS's speed.
 _TALL_FLOPS, _SQUARE_FLOPS, _LEAVE_OUT_FLOPS = 30, 150, 30_000
+_UNNOTICED = 1e7  # nanoseconds of algebra that are not counted: the caller's products may be dear
 _GRAM_NOISE = 1e-14  # of a Gram matrix's eigenvalues, relative to the largest
 
 
@@ -69,7 +70,7 @@ class Sketch:
         flops = _TALL_FLOPS * operator.n * columns * added + _SQUARE_FLOPS * columns**3
         algebra = operator.parts**2 * (flops + _LEAVE_OUT_FLOPS * columns**2) * CPU.flop
         product = self.width * operator.parts * operator.column_cost(CPU)
-        return algebra / product
+        return max(algebra - _UNNOTICED, 0) / product
 
     def draw(self, count: int) -> tuple[Array, Array]:
         """Add that many probes, and return them with their images."""

@@ -4,6 +4,8 @@ Each case is drawn from its seed: a spectrum of the family, a function with its 
 that spectrum, a budget, a precision, and whether the matrix is stored or an operator.
 """
 
+import os
+
 import numpy as np
 import pytest
 from known_spectra import sparse_with_spectrum
@@ -16,7 +18,7 @@ pytestmark = [
     pytest.mark.statistical,
     pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning"),
 ]
-ROWS, CASES = 600, 60
+ROWS, CASES = 600, int(os.environ.get("MUBTRACE_CASES", 60))
 
 SPECTRA = {
     "graded": lambda r: 10 ** r.uniform(-r.uniform(1, 6), 0, ROWS),
@@ -83,6 +85,7 @@ def test_converged_runs_cover(family, monkeypatch):
     monkeypatch.setattr("mubtrace_gpu._estimators.spectral.arbitrary.Arbitrary.deepest", 100)
     runs = [run_case(family, seed) for seed in range(CASES)]
     held = [e.interval[0] <= truth <= e.interval[1] for e, truth in runs if e.converged]
+    print(f"{family}: {sum(held)} of {len(held)} converged runs hold the truth")
     assert len(held) >= CASES / 4
     assert np.mean(held) >= 0.93
     # Those that did not converge are honest too, by 95% less three binomial standard deviations.

@@ -5,12 +5,11 @@
 // An eliminated node becomes an element: the clique that it leaves, kept as a list of members. A
 // live node lists its elements, then the neighbours that no element covers. That list never grows,
 // so it stays in place. Nodes with equal lists merge, and `weight` counts the rows in each.
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/pair.h>
+#include <nanobind/stl/tuple.h>
 
 #include <algorithm>
 #include <cmath>
-#include <optional>
+#include <tuple>
 #include <utility>
 #include <vector>
 
@@ -196,16 +195,16 @@ class Ordering {
     }
 };
 
-// The pattern must be symmetric. Gives the entries of L and the sum of its columns' squared lengths.
-std::optional<std::pair<double, double>> minimum_degree(In<int> indptr, In<int> indices, double entries,
-                                                        double flops, double steps, Out<int> order) {
+// The pattern must be symmetric. Gives whether the order was found, the entries of L so far, and
+// the sum of its columns' squared lengths.
+std::tuple<bool, double, double> minimum_degree(In<int> indptr, In<int> indices, double entries,
+                                                double flops, double steps, Out<int> order) {
     require(order.size() + 1 == indptr.size(), "there must be a place for each row");
     Ordering ordering(int(order.size()), indptr.data(), indices.data());
-    while (ordering.entries <= entries && ordering.flops <= flops && ordering.steps <= steps) {
-        if (ordering.done()) return ordering.write(order.data()), std::pair(ordering.entries, ordering.flops);
+    while (!ordering.done() && ordering.entries <= entries && ordering.flops <= flops && ordering.steps <= steps)
         ordering.eliminate();
-    }
-    return std::nullopt;
+    if (ordering.done()) ordering.write(order.data());
+    return {ordering.done(), ordering.entries, ordering.flops};
 }
 
 }  // namespace

@@ -39,13 +39,13 @@ void solve_with_factor(In<int> indptr, In<int> indices, In<double> data, In<doub
         for (int64_t j = 0; j < n; ++j) {
             Row given{};
             std::memcpy(given.at, outer(j), count * sizeof(double));
-            Row sum = given.times(1);
+            Row sum = given.times(1);  // a copy whose address is not taken can stay in registers
             for (int64_t p = starts[j], end = starts[j + 1]; p < end; ++p) sum.subtract(u[p], y[rows[p]]);
             y[j] = sum.times(1 / d[j]);
         }
         for (int64_t j = 0; j < n; ++j) y[j] = y[j].times(d[j]);
         for (int64_t j = n - 1; j >= 0; --j) {
-            const Row x = y[j].times(1 / d[j]), result = x;
+            const Row x = y[j].times(1 / d[j]), result = x;  // likewise
             std::memcpy(outer(j), result.at, count * sizeof(double));
             for (int64_t p = starts[j], end = starts[j + 1]; p < end; ++p) y[rows[p]].subtract(u[p], x);
         }

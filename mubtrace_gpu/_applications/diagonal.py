@@ -9,10 +9,11 @@ from numpy.typing import DTypeLike
 from .. import _arguments
 from .._estimate import Estimate
 from .._estimators.diagonal import DiagonalSampler, exact_diagonal
+from .._estimators.examination import confirmed, is_random
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._mub import MUB
 from .._operators.device import on_device_of_input
-from .runs import is_random, open_operator, open_run
+from .runs import open_operator, open_run
 from .underflow import unless_underflowed
 
 
@@ -48,8 +49,11 @@ def diagonal(
     power = _arguments.integer("power", power, 1)
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         operator.require_products()
-        random = is_random(run)
-        sampler = DiagonalSampler(operator, settings.probes(operator.n), power)
-        shortcut = None if samples or random else exact_diagonal(run, sampler)
-        estimate = run.sample(sampler, shortcut)
+        probes, estimate = settings.probes(operator.n), None
+        if not is_random(run):
+            sampler = DiagonalSampler(operator, probes, power)
+            shortcut = None if samples else exact_diagonal(run, sampler)
+            estimate = confirmed(run, run.sample(sampler, shortcut))
+        if estimate is None:
+            estimate = run.on(operator).sample(DiagonalSampler(operator, probes, power))
         return unless_underflowed(estimate, A, operator, settings, power)

@@ -36,6 +36,7 @@ def open_subject(
             require_in_range(A, operator, settings, 1)
             # dtype is the precision of blocks. The matrix keeps the entries that it was given.
             if isinstance(operator, PatternOperator | ArrayOperator):
+                stack.close()
                 as_given = dataclasses.replace(settings, precision=None)
                 operator = stack.enter_context(open_operator(A, as_given))
         run = stack.enter_context(open_run(operator, settings))

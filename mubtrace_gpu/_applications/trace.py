@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from .. import _arguments
 from .._estimate import Estimate
 from .._estimators.deflation import hutch_plus_plus, require_room, xtrace
+from .._estimators.examination import confirmed, is_random
 from .._estimators.pilot import choose_and_run
 from .._estimators.plain import PlainSampler, exact_power, power_sampler
 from .._estimators.run import Run
@@ -18,7 +19,7 @@ from .._estimators.sketch import Sketch
 from .._mub import MUB
 from .._operators.device import on_device_of_input
 from .._operators.opaque import random_products
-from .runs import is_random, open_operator, open_run
+from .runs import open_operator, open_run
 from .underflow import unless_underflowed
 
 METHODS = ("auto", "plain", "hutch++", "xtrace")
@@ -74,13 +75,17 @@ def trace(
     power = _arguments.integer("power", power, 1)
     _arguments.one_of("method", method, METHODS)
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
+        estimate = None
         # A quadratic form's calls are dear, and matter only if the answer might be called exact.
         may_be_exact = method == "auto" and not samples
-        random = (operator.has_products or may_be_exact) and is_random(run)
-        if random and method not in ("auto", "plain"):
-            raise random_products(f"method={method!r} needs one fixed matrix")
-        sampler = power_sampler(operator, settings.probes(operator.n), power)
-        estimate = _by_method(run, sampler, power, "plain" if random else method)
+        if not ((operator.has_products or may_be_exact) and is_random(run)):
+            sampler = power_sampler(operator, settings.probes(operator.n), power)
+            estimate = confirmed(run, _by_method(run, sampler, power, method))
+        if estimate is None:
+            if method not in ("auto", "plain"):
+                raise random_products(f"method={method!r} needs one fixed matrix")
+            sampler = power_sampler(operator, settings.probes(operator.n), power)
+            estimate = run.on(operator).sample(sampler)
         # Only a sketch holds images under the whole power.
         products = power if estimate.method in ("hutch++", "xtrace") else sampler.right
         return unless_underflowed(estimate, A, operator, settings, products)

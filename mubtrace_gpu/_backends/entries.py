@@ -139,7 +139,10 @@ class SparseEntries(Entries):
 
     @abstractmethod
     def fill(self, entries: float, flops: float, steps: float) -> Elimination | None:
-        """An order with little fill, unless its factor or the search would pass these limits."""
+        """An order with little fill. A factor past the first two limits is of infinite size.
+
+        None if the search ran out of steps.
+        """
 
     @abstractmethod
     def band_factor(self, band: Elimination) -> Factor | None: ...

@@ -74,7 +74,7 @@ def _unpack_operator(content: Any, dtype: DType, backend: str) -> Operator:
         return PatternOperator(content, dtype, get_backend(backend))
     operator = as_operator(content, backend, np.finfo(dtype).dtype)
     if isinstance(operator, OpaqueOperator):
-        operator.behaviour = STEADY  # the caller has it examined once, and refuses any other
+        operator.observe(STEADY)  # the caller has it examined once, and refuses any other
     return operator
 
 

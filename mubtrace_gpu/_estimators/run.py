@@ -153,11 +153,13 @@ class Run:
         from scipy.special import ndtri
 
         settings = self.settings
+        if interval.doubt:
+            return False
         # Three standard errors less spread, and the largest value that the interval allows.
         stderr = interval.stderr * max(1 - 3 / math.sqrt(count), 0) * math.sqrt(count / limit)
         noise = ndtri((1 + settings.confidence) / 2) * stderr
         tolerance = sampler.tolerance(abs(interval.value) + interval.half_width, settings)
-        if interval.doubt or np.all(noise <= tolerance):
+        if np.all(noise <= tolerance):
             return False
         self.warn(
             f"after {count} probes, this run is predicted to miss its tolerance at max_samples="

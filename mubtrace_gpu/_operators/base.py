@@ -16,7 +16,7 @@ from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Array, Backend, DType, Product, Stream
 
-_DEVIATIONS = 6  # of the rounding in a product
+DEVIATIONS = 6  # of the rounding in a product
 
 
 class DirectRoute(NamedTuple):
@@ -161,7 +161,7 @@ class Operator(ABC):
 
     def within_rounding(self, asymmetry: float, excess: float) -> bool:
         """An asymmetry small enough to pass changes the trace of a power by its square."""
-        return asymmetry <= max(0.05 * self.eps**0.5, _DEVIATIONS * excess)
+        return asymmetry <= max(0.05 * self.eps**0.5, DEVIATIONS * excess)
 
     def entries(self) -> Entries | None:
         """Passes over the entries, if they are all in memory."""
@@ -171,9 +171,13 @@ class Operator(ABC):
         """The same matrix, on the same meter, with blocks of another precision."""
         other = copy.copy(self)
         other.dtype = np.result_type(precision, np.complex64) if self.parts == 2 else precision
-        for name in ("product", "behaviour", "hermitian", "hermitian_by_rows"):
-            vars(other).pop(name, None)
+        other._forget()
         return other
+
+    def _forget(self) -> None:
+        """Drop what was prepared for products, or learnt from them."""
+        for name in ("product", "hermitian", "hermitian_by_rows"):
+            vars(self).pop(name, None)
 
     def diagonal(self) -> NDArray[Any] | None:
         """The diagonal in double precision on the host, if the entries are stored."""

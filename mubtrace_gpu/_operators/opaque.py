@@ -14,11 +14,12 @@ import numpy as np
 
 from .._backends.costs import Costs
 from .._backends.interface import Array, Backend, DType, Stream
-from .base import Operator, asymmetry
+from .base import DEVIATIONS, Operator, asymmetry
 
 # Threads and atomics reorder sums, which moves a single-precision product by up to this share.
 REORDERING = 1e-4
 _DECLARED_ERROR = 8  # in units of the declared precision: what sound code in that precision loses
+_TINY = 2.0**-20
 _MIXTURE = 0.6, 0.8  # no powers of two, which would round as u and v do
 
 
@@ -28,6 +29,12 @@ class Behaviour(NamedTuple):
     norm: float  # ‖A‖_F / √n: the length of a typical unit vector's product
     asymmetry: float
     hermitian: bool  # but for rounding
+    mark: complex = 0  # v†Au
+    margin: float = 0  # how far rounding may move that
+
+    def agrees_with(self, other: Behaviour) -> bool:
+        """Whether a later examination saw the same fixed matrix, within this one's margin."""
+        return abs(self.mark - other.mark) <= self.margin and not (self.random or other.random)
 
 
 STEADY = Behaviour(random=False, excess=0, norm=0, asymmetry=0, hermitian=False)
@@ -41,6 +48,15 @@ class OpaqueOperator(Operator):
     @functools.cached_property
     def behaviour(self) -> Behaviour:
         return examine(self)
+
+    def observe(self, behaviour: Behaviour) -> None:
+        """Take what an examination elsewhere, or later, has found."""
+        self._forget()
+        self.behaviour = behaviour
+
+    def _forget(self) -> None:
+        super()._forget()
+        vars(self).pop("behaviour", None)
 
     @property
     def random(self) -> bool:
@@ -80,7 +96,7 @@ def _reordering(dtype: Any) -> float:
     return max(REORDERING, float(np.finfo(dtype).eps) if dtype.kind == "f" else 0)
 
 
-def examine(operator: Operator) -> Behaviour:
+def examine(operator: Operator, repeats: int = 1) -> Behaviour:
     backend, xp = operator.backend, operator.backend.xp
     X = operator.probes(Stream("gaussian", operator.n), 0, 2)
     u, v = (xp.ascontiguousarray(X[:, j : j + 1]) for j in (0, 1))
@@ -96,18 +112,27 @@ def examine(operator: Operator) -> Behaviour:
 
     size = length(Y)
     allowed = _reordering(getattr(getattr(operator, "source", None), "dtype", None)) * size
-    gap = length(Aw - _MIXTURE[0] * Au - _MIXTURE[1] * Av)
-    # Code that cycles through a few batches may be back at the first, so a large gap repeats more.
-    for i in (0, 0, 1, 2) if gap > allowed else (0,):
+    defect = Aw - _MIXTURE[0] * Au - _MIXTURE[1] * Av
+    gap = length(defect)
+    # A large gap is coarse rounding, or else one of a few batches that may not come again soon.
+    for i in (0, 0, 1, 2) * 3 if gap > allowed else (0,) * repeats:
         change = length(operator.multiply(inputs[i]) - images[i])
         if change > allowed:
             return STEADY._replace(random=True)
         gap = max(gap, change)
     coarse = gap > _DECLARED_ERROR * operator.eps * size > 0
+    if coarse:
+        # A constant term b leaves −0.4·b in the mixture, and is all there is of a tiny product.
+        constant = operator.multiply(_TINY * u) - _TINY * Au
+        if length(defect + (sum(_MIXTURE) - 1) * constant) < gap / 4:
+            raise ValueError("the operator is not linear: it adds a constant to every product")
     excess = gap / size if coarse else 0.0
     norm = unit * size / operator.n**0.5
     skew = asymmetry(backend, X, Y)
-    return Behaviour(False, excess, norm, skew, operator.within_rounding(skew, excess))
+    mark = unit * complex(backend.to_host(backend.column_dots(v, Au / unit))[0])
+    margin = DEVIATIONS * unit * max(allowed, gap)
+    hermitian = operator.within_rounding(skew, excess)
+    return Behaviour(False, excess, norm, skew, hermitian, mark, margin)
 
 
 def random_products(need: str) -> ValueError:

@@ -83,9 +83,26 @@ def test_batches_that_come_round_again_are_noticed(period):
         mt.logdet(LinearOperator((40, 40), product, dtype=float))
 
 
-def test_an_affine_map_is_refused():
+@pytest.mark.parametrize("hold", [1, 10])
+def test_two_batches_are_noticed_even_if_the_first_look_sees_one(hold):
+    def two_batches(seed):
+        rng, calls = np.random.default_rng(seed), iter(range(10**6))
+        sizes = np.repeat(
+            1 + rng.integers(2, size=5000) if hold == 1 else np.resize([1, 2], 500), hold
+        )
+        return LinearOperator((20, 20), lambda x: sizes[next(calls)] * x, dtype=float)
+
+    for seed in range(50):
+        with pytest.raises(ValueError, match="two different products"):
+            mt.logdet(two_batches(seed))
+        assert mt.diagonal(two_batches(seed), rtol=0.3, seed=0).method == "plain"
+        assert mt.trace(two_batches(seed), rtol=0.3, seed=0).method == "plain"
+
+
+@pytest.mark.parametrize("product", [lambda x: x + 3, lambda x: x + 1e-5, np.tanh, np.abs])
+def test_a_map_that_is_not_linear_is_refused(product):
     with pytest.raises(ValueError, match="not linear"):
-        mt.logdet(LinearOperator((40, 40), lambda x: x + 3, dtype=float))
+        mt.logdet(LinearOperator((40, 40), product, dtype=float))
 
 
 def test_a_noisy_quadratic_form_is_not_called_exact():

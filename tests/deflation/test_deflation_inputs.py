@@ -116,7 +116,11 @@ def test_a_quadratic_form_has_no_products(method):
 def test_auto_keeps_its_exact_routes(backend):
     assert mt.trace(DECAYING, backend=backend).matvecs == 0
     small = mt.trace(Hidden(DECAYING[:40, :40]), backend=backend)
-    assert (small.method, small.samples, small.matvecs) == ("exact", 0, 4 + 40)
+    assert (small.method, small.samples, small.matvecs) == (
+        "exact",
+        0,
+        4 + 40 + 15,
+    )  # examined twice
     traceless = mt.trace(Hidden(with_spectrum(np.linspace(-1, 1, 200))), seed=0, backend=backend)
     assert traceless.method == "exact"
     assert traceless.value == pytest.approx(0, abs=1e-12)

@@ -1,9 +1,12 @@
+import math
+
 import pytest
 
-from mubtrace_gpu._estimators.spectral import course
+from mubtrace_gpu._estimators.spectral.prices import Prices
+from mubtrace_gpu._estimators.spectral.steps import Step
 
 
 @pytest.fixture
 def no_memory(monkeypatch):
     """No factorisation or dense matrix fits, so every sum is sampled by Lanczos."""
-    monkeypatch.setattr(course, "free_bytes", lambda: 0)
+    monkeypatch.setattr(Prices, "_route", lambda self, action, *_: Step(action, math.inf))

@@ -154,8 +154,9 @@ def test_orderings_are_good_and_stop_at_their_limits():
     entries = entries_of(A)
     _, size, flops = entries.fill(*UNLIMITED)
     assert size < 1.2 * splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).L.nnz
-    for limits in (size - 1, np.inf, np.inf), (np.inf, flops - 1, np.inf), (np.inf, np.inf, A.nnz):
-        assert entries.fill(*limits) is None
+    for limits in (size - 1, np.inf, np.inf), (np.inf, flops - 1, np.inf):
+        assert entries.fill(*limits).entries == np.inf
+    assert entries.fill(np.inf, np.inf, A.nnz) is None
     children = np.arange(1, 5000)
     tree = sp.csr_array((np.ones(4999), (children, (children - 1) // 3)), shape=(5000, 5000))
     assert entries_of(tree + tree.T + sp.eye_array(5000)).fill(*UNLIMITED).entries == 9999

@@ -1,12 +1,14 @@
 """Steps, ranks, single precision and rounded symmetry: each gets its right value."""
 
+import ctypes
+
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 from datasets import data_file
-from known_spectra import near, sparse_with_spectrum, with_spectrum
+from known_spectra import near, shifted_grid, sparse_with_spectrum, with_spectrum
 from matrices import covers, random_graph
 from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -83,11 +85,14 @@ def test_a_clear_rank_is_exact_and_an_unclear_one_is_not():
     L = sp.block_diag([laplacian(random_graph(20, 0.5, seed)) for seed in range(9)]).toarray()
     assert mt.trace_function(L, lambda x: x > 0).interval == (171, 171)
     two_scales = scipy.linalg.block_diag(np.eye(5) + 1, 1e-20 * (np.eye(30) + 1))
-    for A, truth in (two_scales, 35), (with_spectrum(np.geomspace(1e-20, 1, 100)), 100):
+    F = np.random.default_rng(0).standard_normal((300, 5))
+    jittered = np.ones((300, 300)) + 2.0**-44 * np.eye(300), F @ F.T + 1e-12 * np.eye(300)
+    for A in two_scales, with_spectrum(np.geomspace(1e-20, 1, 100)), *jittered:
         with pytest.warns(mt.ConvergenceWarning, match="rounding"):
             estimate = mt.trace_function(A, lambda x: x > 0)
         assert (estimate.method, estimate.converged) == ("eigenvalues", False)
-        assert covers(estimate, truth)
+        assert covers(estimate, len(A))
+    assert mt.trace_function(F @ F.T, lambda x: x > 0).interval == (5, 5)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator])
@@ -119,6 +124,24 @@ def test_the_root_of_a_semidefinite_matrix_in_single_precision(samples):
     assert abs(estimate.value - np.sqrt(eigenvalues).sum()) < 0.02 + 4 * estimate.stderr
 
 
+def test_only_a_function_that_ends_at_zero_has_eigenvalues_moved_there():
+    X = np.random.default_rng(0).standard_normal((300, 50)).astype("f4")
+    K = X @ X.T
+    truth = np.log(np.linalg.eigvalsh(K.astype(float)) + 1e-4).sum()
+    assert holds(mt.trace_function(K, lambda x: np.log(x + 1e-4)), truth)
+    indefinite = with_spectrum(np.repeat([-0.04, 1], 100)).astype("f2")
+    with pytest.raises(ValueError, match="NaN"):
+        mt.trace_function(indefinite, np.sqrt)
+
+
+@pytest.mark.parametrize("precision", ["f4", "f2"])
+def test_equal_entries_that_all_round_one_way(precision):
+    for shift in np.geomspace(0.05, 2, 12):
+        A, eigenvalues = shifted_grid(12, shift)
+        coarse = LinearOperator(A.shape, lambda x, A=A: (A @ x).astype(precision), dtype=float)
+        assert holds(mt.logdet(coarse), np.log(eigenvalues).sum())
+
+
 def test_a_function_that_raises_outside_its_domain():
     from scipy.interpolate import interp1d
 
@@ -128,13 +151,14 @@ def test_a_function_that_raises_outside_its_domain():
     assert near(estimate, f(eigenvalues).sum())
 
 
-def test_code_that_takes_only_single_precision_still_gets_an_answer():
+@pytest.mark.parametrize("raises", [True, False])
+def test_code_that_takes_only_single_precision_still_gets_an_answer(raises):
     A = with_spectrum(np.linspace(1, 2, 50)).astype("f4")
 
     def product(x):
-        if x.dtype != np.float32:
-            raise RuntimeError("expected Float, got Double")
-        return A @ x
+        if raises and x.dtype != np.float32:
+            raise ctypes.ArgumentError("array must have data type float32")
+        return A @ np.tanh(np.nan_to_num(x.view("f4")[:50])) if x.dtype != "f4" else A @ x
 
     estimate = mt.logdet(LinearOperator(A.shape, product, dtype="f4"))
     assert holds(estimate, np.linalg.slogdet(A.astype(float))[1])
@@ -151,6 +175,12 @@ def test_a_posterior_covariance_is_symmetric_enough(form, samples):
     estimate = mt.logdet(form(C), samples=samples, seed=0)
     assert estimate.converged
     assert near(estimate, np.linalg.slogdet(C)[1])
+
+
+def test_and_so_is_one_computed_in_single_precision():
+    K = gaussian_kernel(400, 0.08, 1e-3, seed=2).astype("f4")
+    C = K[:150, :150] - K[:150, 150:] @ np.linalg.solve(K[150:, 150:], K[150:, :150])
+    assert holds(mt.logdet(C), np.linalg.slogdet(C.astype(float))[1])
 
 
 def test_an_asymmetry_that_is_let_pass_is_in_the_interval():

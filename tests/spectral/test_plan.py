@@ -90,6 +90,11 @@ def test_no_sparse_factor_is_begun_that_does_not_fit():
     assert ask(GRID, hard, found=ORDERED, memory=1e9).action is Action.SPARSE
 
 
+def test_nor_is_a_preconditioner():
+    operator = Survey(100_000, "operator")
+    assert ask(operator, scouting(500), memory=1e7).setup.preconditioner is None
+
+
 def test_a_scout_that_goes_on_and_on_is_given_up_in_time():
     actions = [ask(GRID, scouting(depth), found=ORDERED).action for depth in (8, 16, 500, 8000)]
     assert actions == [Action.PILOT] * 2 + [Action.SPARSE] * 2

@@ -108,7 +108,8 @@ def test_no_factorisation_takes_a_singular_matrix(function, route, shift, monkey
             function(A)
 
 
-def test_without_memory_a_chain_is_sampled_honestly(no_memory):
+def test_without_memory_a_chain_is_sampled_honestly(monkeypatch):
+    monkeypatch.setattr(course, "free_bytes", lambda: 10_000)
     estimate = mt.logdet(chain(3000) + sp.eye_array(3000), seed=0)
     assert estimate.method.startswith("lanczos")
     assert near(estimate, np.log(3 + 2 * np.cos(np.pi * np.arange(1, 3001) / 3001)).sum())

@@ -14,6 +14,7 @@ from .factors import places
 
 # SuperLU counts in 32 bits: both factors, and its first guess at them of 30 times the matrix.
 _MOST_FACTOR_ENTRIES, _MOST_MATRIX_ENTRIES = 2**29, 2**31 // 30
+_TOO_LARGE = Elimination(None, np.inf, np.inf)
 
 
 def band(matrix: Csr, *, reorder: bool) -> Elimination:
@@ -30,16 +31,20 @@ def fill(matrix: Csr, entries: float, flops: float, steps: float) -> Elimination
     Cuthill–McKee order, which is higher.
     """
     if matrix.nnz > _MOST_MATRIX_ENTRIES:
-        return None
+        return _TOO_LARGE
     entries = min(entries, _MOST_FACTOR_ENTRIES)
     if native := find_extension()[0]:
         order = np.empty(matrix.n, np.intc)
         arrays = (array.astype(np.intc, copy=False) for array in (matrix.indptr, matrix.indices))
-        size = native.minimum_degree(*arrays, float(entries), float(flops), float(steps), order)
-        return Elimination(order, *size) if size else None
-    lengths = _reaches(matrix, _cuthill_mckee(matrix)) + 1.0
-    envelope = Elimination(None, lengths.sum(), np.square(lengths).sum())
-    return envelope if envelope.entries <= entries and envelope.flops <= flops else None
+        limits = float(entries), float(flops), float(steps)
+        done, *size = native.minimum_degree(*arrays, *limits, order)
+        found = Elimination(order, *size)
+    else:
+        lengths = _reaches(matrix, _cuthill_mckee(matrix)) + 1.0
+        done, found = True, Elimination(None, lengths.sum(), np.square(lengths).sum())
+    if found.entries > entries or found.flops > flops:
+        return _TOO_LARGE
+    return found if done else None
 
 
 def _cuthill_mckee(matrix: Csr) -> NDArray[Any]:

@@ -59,7 +59,7 @@ class Arbitrary(Integrand):
     def _unchecked(self, x: Reals) -> NDArray[Any]:
         for side in (-1, 1):
             past = (side * x > 0) & (side * x <= self.grace)
-            if past.any() and np.isnan(self._tried(side * self.grace)):
+            if past.any() and np.isnan(self._tried(side * np.finfo(float).tiny)):
                 x = np.where(past, 0, x)
         return self._raw(x)
 

@@ -8,11 +8,14 @@ from dataclasses import replace
 from ..._backends.costs import CPU
 from ..._backends.host_memory import free_bytes
 from ..._estimate import Estimate
+from ..examination import confirmed
 from ..run import Run
 from ..sampler import Shortcut
 from . import looks
+from .forecasts import first_probes
 from .pilot import Pilot, refine, run_pilot
-from .plan import first_probes, plan
+from .plan import plan
+from .refusals import not_fixed
 from .routes.cholesky import by_factor
 from .routes.eigenvalues import by_eigenvalues
 from .routes.sampling import by_sampling
@@ -24,6 +27,13 @@ _MEMORY_SHARE = 0.8  # of what is free, since sizes are estimates and other proc
 
 
 def spectral_sum(run: Run, subject: Subject, question: Question) -> Estimate:
+    estimate = confirmed(run.on(subject.operator, here=True), _follow_plan(run, subject, question))
+    if estimate is None:
+        raise not_fixed()
+    return estimate
+
+
+def _follow_plan(run: Run, subject: Subject, question: Question) -> Estimate:
     operator, settings = subject.operator, run.settings
     columns = operator.probe_columns(settings.probes(operator.n).stream)
     # With samples named, every backend must do the same.

@@ -18,8 +18,8 @@ from ..run import Run
 from ..settings import Settings
 from ..tally import Tally
 from .deflation import deflate
+from .improvements import COLOUR_PILOT
 from .lanczos import deeper
-from .plan import COLOUR_PILOT
 from .sampler import DEPTH_ADVICE, Forms, FormsTask, LanczosSampler
 from .scout import Sighting, scout
 from .setups import Posed, Scouting

@@ -12,6 +12,7 @@ from .survey import Survey
 
 # SuperLU holds both factors with their indices, with room to grow, and copies them for the pivots.
 _LU_COPIES, _LU_ROW_BYTES = 5, 400
+_PRECONDITIONER_COPIES = 8  # with its adjoint or its sketch, and the indices
 _ROUTE_CALLS = 8  # the fixed cost of a look or a route, in Lanczos steps of no size
 _QUADRATURE_CALLS = 12  # and of judging a depth
 _SINGLE = 0.6  # a step in single precision, against one in double
@@ -71,6 +72,11 @@ class Prices:
                 return solves + survey.stored * costs.dense_pass
             return solves + 4 * k * survey.stored * costs.sparse_pass
         return (survey.form == "sparse") * _SETUP_PASSES * survey.stored * costs.sparse_pass
+
+    def fits(self, setup: Setup) -> bool:
+        """Whether there is memory to make and hold this preconditioner."""
+        numbers = _PRECONDITIONER_COPIES * self.survey.parts * self.survey.rows * setup.size
+        return 8 * numbers <= self.request.memory
 
     def spent(self, outlook: Outlook) -> float:
         setup = outlook.setup

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from ..._operators.opaque import random_products
+
 
 def not_hermitian(evidence: str) -> ValueError:
     return ValueError(
@@ -22,6 +24,10 @@ def numerically_singular(*, coarse: bool) -> ValueError:
     return not_definite(
         f"it has an eigenvalue that is negative, or zero within rounding{advice if coarse else ''}"
     )
+
+
+def not_fixed() -> ValueError:
+    return random_products("the mean of f over such products is not f of their mean")
 
 
 def not_linear(excess: float) -> ValueError:

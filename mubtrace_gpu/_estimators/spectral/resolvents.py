@@ -23,7 +23,7 @@ _STEP = 0.6  # of the trapezoid rule in log t, whose error is about 4π·exp(−
 
 
 def _singular(T: Jacobi) -> ValueError:
-    return numerically_singular(coarse=T.eps + T.noise > 1e-10)
+    return numerically_singular(coarse=T.eps > 2.0**-52 or T.noise > T.blur.max() / 2)
 
 
 @dataclass(frozen=True)

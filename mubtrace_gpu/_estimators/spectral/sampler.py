@@ -175,8 +175,8 @@ class LanczosSampler(Sampler):
             return self, self._tally(pilot, count, None, operator)
         moments, values = pilot.moments[:, :used], pilot.value.reshape(len(pilot.value), -1)
         require_finite(values)
-        slopes = controls.fit_slopes(moments, values, _eps(operator))
-        own = controls.leave_one_out(moments, values, count, _eps(operator))
+        slopes = controls.fit_slopes(moments, values, operator.eps)
+        own = controls.leave_one_out(moments, values, count, operator.eps)
         return dataclasses.replace(self, slopes=slopes), self._tally(pilot, count, own, operator)
 
     def _tally(self, forms: Forms, count: int, slopes: Any, operator: Operator) -> Tally:
@@ -188,7 +188,7 @@ class LanczosSampler(Sampler):
                 moments = self.probes.fold(forms.moments[:, :used], count)[:, None]
                 explained = (moments - self.problem.means[:used]) @ slopes
                 samples = samples - explained.reshape(samples.shape)
-                slack += controls.rounding_of(moments, slopes, _eps(operator)).reshape(slack.shape)
+                slack += controls.rounding_of(moments, slopes, operator.eps).reshape(slack.shape)
             tally = Tally.of(samples, slack.sum(axis=0))
             return dataclasses.replace(tally, slack_norm=np.hypot.reduce(slack, axis=0))
 
@@ -198,10 +198,6 @@ class LanczosSampler(Sampler):
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
         return self.problem.tolerance(value, settings)
-
-
-def _eps(operator: Operator) -> float:
-    return operator.eps + operator.excess
 
 
 @dataclass(frozen=True)

@@ -16,21 +16,23 @@ import numpy as np
 
 from ..._backends.entries import Discs, Entries, Reals, SparseEntries
 from ..._operators.base import Operator
-from ..._operators.opaque import Behaviour, OpaqueOperator, examine, random_products
+from ..._operators.opaque import Behaviour, OpaqueOperator, examine
 from ..._operators.stored import stored_like
 from ..tally import require_finite
 from .lanczos import power_of_two
-from .refusals import not_definite, not_hermitian, not_linear
+from .refusals import not_definite, not_fixed, not_hermitian, not_linear
 
 EPS = 2.0**-52
 # An entry may differ from its mirror by this share of its row's size. A matrix that was computed
 # by subtraction, as a posterior covariance is, keeps the rounding of the larger terms that
-# cancelled: so this is 2,048 roundings, but no less than five digits and no more than half
+# cancelled: so this is 32,768 roundings, but no less than five digits and no more than half
 # precision explains.
-_ROUNDINGS, _LEAST_ASYMMETRY, _MOST_ASYMMETRY = 2048, 1e-5, 4e-3
+_ROUNDINGS, _LEAST_ASYMMETRY, _MOST_ASYMMETRY = 2**15, 1e-5, 4e-3
 # An operator is judged by norms, in which one wrong entry weighs less, and from one sample of its
 # asymmetry, which may be a third of the truth.
 _BY_NORMS, _ONE_SAMPLE = 0.1, 3
+# Roundings in the making of a matrix, and the most that they come to, relative to a row's length.
+_MAKING, _MOST_MAKING = 64, 8e-3
 _COARSEST = 0.1  # a relative error that even eight-bit arithmetic stays under
 
 
@@ -56,7 +58,6 @@ class Subject:
     survey: Survey
     scale: float  # see Lanczos
     given_eps: float  # the precision that the caller's numbers were rounded to
-    norm: float  # a bound on ‖A‖
     noise: float = 0.0
     scaled_noise: float = 0.0  # M's
     entries: Entries | None = None
@@ -66,7 +67,10 @@ class Subject:
     @property
     def past_zero(self) -> float:
         """How far the making of a semidefinite matrix may have taken an eigenvalue past zero."""
-        return 4 * (self.given_eps * self.norm + self.noise)
+        longest = 2.0  # row, in units of the scale: for an operator, a typical one
+        if self.entries:
+            longest = self.entries.squares(np.full(self.survey.rows, self.scale**-0.5)).max() ** 0.5
+        return min(_MAKING * self.given_eps, _MOST_MAKING) * longest * self.scale + 4 * self.noise
 
     @property
     def stored(self) -> tuple[Entries, Discs]:
@@ -90,16 +94,18 @@ def take_survey(operator: Operator, given_eps: float, *, definite: bool) -> Subj
 
 
 def in_precision(subject: Subject, precision: Any) -> Subject:
-    """The subject with blocks of this precision, or as it is if its code will not take them."""
+    """The subject with blocks of this precision, or as it is if its code cannot take them."""
     if subject.operator.precision == precision:
         return subject
     operator = subject.operator.in_precision(np.dtype(precision))
-    if subject.entries is not None:
+    if not isinstance(operator, OpaqueOperator):
         return replace(subject, operator=operator)
+    assert isinstance(subject.operator, OpaqueOperator)
     try:
-        return _of_operator(operator, subject.given_eps)
-    except (TypeError, ValueError, RuntimeError, AssertionError):
-        return subject
+        same = subject.operator.behaviour.agrees_with(operator.behaviour)
+    except Exception:  # the caller's code, which may raise anything for a type it did not declare
+        same = False
+    return _of_operator(operator, subject.given_eps) if same else subject
 
 
 def _allowed_asymmetry(eps: float) -> float:
@@ -111,7 +117,7 @@ def _of_operator(operator: Operator, given_eps: float) -> Subject:
         operator.behaviour if isinstance(operator, OpaqueOperator) else examine(operator)
     )
     if seen.random:
-        raise random_products("the mean of f over such products is not f of their mean")
+        raise not_fixed()
     require_finite(seen.norm)
     if seen.excess > _COARSEST:
         raise not_linear(seen.excess)
@@ -121,14 +127,13 @@ def _of_operator(operator: Operator, given_eps: float) -> Subject:
     skew = max(seen.asymmetry - _ONE_SAMPLE * (operator.eps + seen.excess), 0)
     noise = seen.norm * (seen.excess + _ONE_SAMPLE * skew)
     survey = Survey(operator.n, "operator", 0, operator.parts, operator.precision == np.float32)
-    norm = seen.norm * operator.n**0.5
-    return Subject(operator, survey, power_of_two(seen.norm), given_eps, norm, noise)
+    return Subject(operator, survey, power_of_two(seen.norm), given_eps, noise)
 
 
 def of_entries(
-    operator: Operator, entries: Entries, given_eps: float, *, definite: bool, judge: bool = True
+    operator: Operator, entries: Entries, given_eps: float, *, definite: bool, error: float = 0.0
 ) -> Subject:
-    """Without `judge`, any asymmetry is taken for rounding."""
+    """`error` is the entries' relative error, if they were computed and not stored."""
     n, discs, noises = operator.n, entries.discs(), (0.0, 0.0)
     # Each entry is judged against its own row and column, which may be far smaller than others.
     with np.errstate(over="ignore"):
@@ -137,7 +142,7 @@ def of_entries(
     factors = np.clip(measure, np.finfo(float).tiny, np.finfo(float).max)
     np.reciprocal(np.sqrt(factors, out=factors), out=factors)
     if skew := entries.asymmetry(factors):
-        if judge and not skew.worst <= _allowed_asymmetry(given_eps):
+        if not skew.worst <= max(_allowed_asymmetry(given_eps), _MAKING * error):
             gap = skew.worst / factors[skew.place[0]] / factors[skew.place[1]]
             raise not_hermitian(f"entry {skew.place} is {gap:.3g} from its mirror's conjugate")
         noises = skew.norm / (2 * n**0.5), skew.scaled_norm / (2 * n**0.5)
@@ -157,7 +162,7 @@ def of_entries(
     )
     # A row's sum is at most √n times the norm, and the scale must not be far above that.
     scale = power_of_two(max(np.abs(discs.centres).max(), min(discs.radii.max(), 1e308) / n**0.5))
-    subject = Subject(operator, survey, scale, given_eps, sizes.max(), *noises, entries, discs)
+    subject = Subject(operator, survey, scale, given_eps, *noises, entries, discs)
     return _as_definite(subject) if definite else subject
 
 

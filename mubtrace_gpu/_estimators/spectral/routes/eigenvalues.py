@@ -14,6 +14,7 @@ from ..survey import Subject
 from .sweep import with_entries
 
 _CLEAR_GAP = 1e4  # in units of the solver's rounding
+_TYPICAL_SHARE = 0.25  # of its bound, that rounding stays under
 _VALUES_AT_ONCE = 2**22
 
 
@@ -45,12 +46,16 @@ def by_eigenvalues(
 def _with_zeros(spectrum: Spectrum, subject: Subject) -> Spectrum:
     """Eigenvalues within the solver's rounding of zero become zero.
 
-    They are exactly so if all others, and all rows that are not zero, are far larger: the matrix
-    then has that rank, to the last digits of its entries. Otherwise they stay uncertain.
+    They are exactly so if they scatter round zero as mere rounding does, while all others, and all
+    rows that are not zero, are far larger. Otherwise they stay uncertain.
     """
     (eigenvalues, errors), (centres, radii) = spectrum, subject.stored[1]
-    null = np.abs(eigenvalues) <= errors
-    others = np.concatenate([np.abs(eigenvalues[~null]), np.abs(centres) + radii])
-    clear = others[others > 0].min(initial=math.inf) > _CLEAR_GAP * errors[null].max(initial=0)
-    errors = np.where(null, 0 if clear else 2 * errors, errors)
+    null = (np.abs(eigenvalues) <= errors) & (errors > 0)
+    if null.any():
+        shares = eigenvalues[null] / errors[null]
+        scattered = np.median(np.abs(shares)) <= _TYPICAL_SHARE
+        centred = abs(shares.sum()) <= max(_TYPICAL_SHARE * len(shares) ** 0.5, 2)
+        others = np.concatenate([np.abs(eigenvalues[~null]), np.abs(centres) + radii])
+        apart = others[others > 0].min(initial=math.inf) > _CLEAR_GAP * errors[null].max()
+        errors = np.where(null, 0 if scattered and centred and apart else 2 * errors, errors)
     return Spectrum(np.where(null, 0, eigenvalues), errors + subject.noise)

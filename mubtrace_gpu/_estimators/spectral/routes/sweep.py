@@ -14,6 +14,7 @@ from ...tally import require_finite
 from ..survey import EPS, Subject, in_precision, of_entries
 
 _COLUMNS = 256
+_ONE_WAY = 3  # equal entries all round the same way, by up to this many times a typical error
 
 
 def with_entries(run: Run, subject: Subject, *, definite: bool) -> Subject:
@@ -31,11 +32,7 @@ def with_entries(run: Run, subject: Subject, *, definite: bool) -> Subject:
     stored = stored_like(operator, A)
     entries = stored.entries()
     assert entries is not None
-    # Each entry has the relative error of a product.
-    error = operator.excess + (operator.eps if operator.eps > EPS else 0)
-    swept = of_entries(
-        stored, entries, max(subject.given_eps, error), definite=definite, judge=not operator.excess
-    )
-    scaled = error * (1 + swept.survey.spread) ** 0.5
-    noise = error * subject.norm / n**0.5
+    error = _ONE_WAY * operator.excess + (operator.eps if operator.eps > EPS else 0)
+    swept = of_entries(stored, entries, subject.given_eps, definite=definite, error=error)
+    scaled, noise = error * (1 + swept.survey.spread) ** 0.5, error * 2 * subject.scale
     return replace(swept, noise=swept.noise + noise, scaled_noise=swept.scaled_noise + scaled)

@@ -1,0 +1,64 @@
+"""Finding out whether the caller's code is random, before a method relies on it and after.
+
+Only the plain mean is unbiased for such code. A first look is a few products, which can all draw
+the same of two mini-batches. So an answer that needed one fixed matrix is checked again at the end.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from .._estimate import Estimate
+from .._operators.base import Operator
+from .._operators.opaque import REORDERING, Behaviour, OpaqueOperator, examine, random_products
+from .._probes import make_probes
+from .plain import PlainSampler
+from .run import Run
+
+_MOST_REPEATS = 12  # at the end; all of them for an answer that is called exact
+_RUN_PRODUCTS = 32  # for each repeat otherwise
+
+
+@dataclass(frozen=True)
+class _Examination:
+    """The Task of examining the code where it runs."""
+
+    repeats: int = 1
+    blocks: int = 8
+
+    def columns(self, operator: Operator) -> int:
+        return operator.parts
+
+    def __call__(self, operator: Operator, start: int, stop: int) -> Behaviour:
+        return examine(operator, self.repeats)
+
+
+def is_random(run: Run) -> bool:
+    operator = run.operator
+    if not operator.has_products:
+        sampler = PlainSampler(make_probes("gaussian", operator.n, 0), 0, 1)
+        first, again = (tally.sum(0) for _ in range(2) for tally in run.evaluate(sampler, 0, 1))
+        return bool(abs(first - again) > REORDERING * abs(first))
+    if run.settings.client is not None and isinstance(operator, OpaqueOperator):
+        _observe(run, operator, *run.evaluate(_Examination(), 0, 1))
+    return operator.random
+
+
+def confirmed(run: Run, estimate: Estimate) -> Estimate | None:
+    """The estimate, unless the operator turns out to be random after all."""
+    operator = run.operator
+    repeats = min(estimate.matvecs // _RUN_PRODUCTS, _MOST_REPEATS)
+    repeats = repeats if estimate.samples and estimate.method != "exact" else _MOST_REPEATS
+    if not isinstance(operator, OpaqueOperator) or estimate.method == "plain" or not repeats:
+        return estimate
+    (again,) = run.evaluate(_Examination(repeats), 0, 1)
+    if operator.behaviour.agrees_with(again):
+        return replace(estimate, matvecs=operator.meter.matvecs)
+    _observe(run, operator, again._replace(random=True, excess=0, hermitian=False))
+    return None
+
+
+def _observe(run: Run, operator: OpaqueOperator, behaviour: Behaviour) -> None:
+    if behaviour.random and run.settings.client is not None:
+        raise random_products("its copies on the workers could all make the same choices")
+    operator.observe(behaviour)

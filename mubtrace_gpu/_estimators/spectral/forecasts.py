@@ -1,0 +1,110 @@
+"""The work that a pilot foresees, for the plan to weigh against other routes."""
+
+from __future__ import annotations
+
+import math
+
+from ..settings import Settings
+from .prices import Prices
+from .steps import Findings, Outlook, Stage
+from .survey import Survey
+
+PAYBACK = 3  # a look is taken if the work that it may save is this many times its price
+_PREMIUM = 1.5  # an exact answer is worth this many times the work of an estimate
+RESCUE = 300e9  # and five minutes, where sampling cannot meet the tolerance at all
+
+_MANY_ROWS, _MANY_ENTRIES = 2**14, 2**24
+# One sample's spread is such a share of the sum only if few eigenvalues dominate it. With samples
+# named nothing is saved, so the share must be larger.
+_PEAKED, _PEAKED_IF_NAMED = 0.03, 0.1
+DEFLATION_PILOTS = 6  # the work of deflating, in pilots
+# Splitting a probe by colour costs a sample's work for each class, so it must leave enough repeats.
+LEAST_COLOURS, COLOUR_REPEATS = 8, 16
+COLOUR_GAIN = 8  # in work, typically
+_SOLVES = 128  # columns that a deflated estimate by solves takes
+_CONTROL_GAIN = 4  # in variance: solves have no control variates
+_STILL_TO_GO = 0.5  # of an unfinished pilot's depth
+
+
+def first_probes(survey: Survey, settings: Settings) -> int:
+    """A large matrix's probes are dear and much alike, and a small budget must leave some over."""
+    few = (
+        survey.rows >= _MANY_ROWS or survey.stored >= _MANY_ENTRIES or (settings.samples or 32) < 32
+    )
+    return min(8 if few else 16, settings.samples or settings.max_samples)
+
+
+def in_the_running(findings: Findings) -> list[Outlook]:
+    """A preconditioner of higher rank ends the pilots of the lower ones that are not ready."""
+    rank = max(
+        (o.setup.size for o in findings.outlooks if o.setup.preconditioner == "nystrom"), default=0
+    )
+    return [
+        o
+        for o in findings.outlooks
+        if o.stage is Stage.READY
+        or (
+            o.stage is not Stage.BLURRED
+            and (o.setup.preconditioner != "nystrom" or o.setup.size == rank)
+        )
+    ]
+
+
+def probes_left(prices: Prices, outlook: Outlook) -> int:
+    settings = prices.request.settings
+    return (settings.samples or settings.max_samples) - outlook.drawn
+
+
+def may_deflate(prices: Prices, outlook: Outlook) -> bool:
+    request = prices.request
+    peaked = outlook.peak > (_PEAKED_IF_NAMED if request.settings.samples else _PEAKED)
+    return request.question.integrand.peaked and peaked and not outlook.tried
+
+
+def work_ahead(prices: Prices, outlook: Outlook) -> float:
+    """The work still to come."""
+    setup, count = outlook.setup, outlook.count
+    if outlook.stage is Stage.SCOUTING:
+        integrand = prices.request.question.integrand
+        depth = max(integrand.shallowest, integrand.depth_share * outlook.scouted)
+        pilot = prices.probes(setup, first_probes(prices.survey, prices.request.settings), depth)
+        return prices.scout(setup, _STILL_TO_GO * outlook.scouted) + pilot
+    more = max(outlook.needed - count, 0)
+    if outlook.stage is Stage.READY:
+        more = min(more, probes_left(prices, outlook))
+        return prices.probes(setup, more * outlook.classes, outlook.depth) if more else 0
+    if not prices.request.settings.samples:  # refinements will cut the count
+        if may_deflate(prices, outlook):
+            more = min(more, DEFLATION_PILOTS * count)
+        elif prices.survey.form == "sparse":
+            more = min(more, max(more / COLOUR_GAIN, LEAST_COLOURS * COLOUR_REPEATS))
+    more = min(more, probes_left(prices, outlook))
+    later = prices.probes(setup, more, (1 + _STILL_TO_GO) * outlook.depth) if more else 0
+    return prices.probes(setup, count, _STILL_TO_GO * outlook.depth) + prices.judging(0) + later
+
+
+def at_stake(prices: Prices, outlook: Outlook) -> float:
+    """The most that it is worth paying to be spared this pilot's course."""
+    ahead = work_ahead(prices, outlook)
+    if outlook.stage is not Stage.READY:
+        return ahead
+    if math.isinf(outlook.needed):
+        return min(ahead, RESCUE)
+    # max_samples also caps the work.
+    return (
+        ahead if outlook.needed - outlook.count > probes_left(prices, outlook) else _PREMIUM * ahead
+    )
+
+
+def solves_needed(prices: Prices, lead: Outlook | None) -> float:
+    """Real columns to solve for with a sparse factor: none, but for the trace of the inverse."""
+    request = prices.request
+    if not request.question.integrand.by_solves:
+        return 0
+    if request.settings.samples:
+        return 2 * request.settings.samples * request.columns
+    flat = lead and lead.stage is not Stage.SCOUTING and lead.peak <= _PEAKED
+    more = _CONTROL_GAIN * lead.needed * request.columns if lead and flat else 0
+    return min(
+        more if _SOLVES < more < math.inf else _SOLVES, prices.survey.rows * prices.survey.parts
+    )

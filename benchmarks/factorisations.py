@@ -45,7 +45,17 @@ def cholmod_time(A: Any) -> str:
 
 
 def lapack_logdet(A: Any) -> float:
-    """The bare routine on a copy, which is quicker than scipy.linalg.cholesky."""
+    """The bare routine on a copy, which is quicker than scipy.linalg.cholesky.
+
+    OpenBLAS's threads can crash on more rows than these, so a larger matrix goes in two halves.
+    """
+    if len(A) > 15_000:
+        half, lapack, blas = len(A) // 2, scipy.linalg.lapack, scipy.linalg.blas
+        L = lapack.dpotrf(A[:half, :half].T, lower=True, clean=False)[0]
+        below = blas.dtrsm(1, L, A[:half, half:].T, side=1, lower=True, trans_a=1)
+        rest = blas.dsyrk(-1, below, 1, A[half:, half:].T, lower=True)
+        rest = lapack.dpotrf(rest, lower=True, clean=False, overwrite_a=True)[0]
+        return 2 * np.log([L.diagonal(), rest.diagonal()]).sum()
     L = scipy.linalg.lapack.dpotrf(A.T, lower=True, clean=False)[0]
     return 2 * np.log(L.diagonal()).sum()
 

@@ -64,8 +64,8 @@ class Factor(ABC):
 
 class DenseFactor(Factor):
     @abstractmethod
-    def into_inverse_trace(self) -> float:
-        """tr A⁻¹. The factor is inverted in place, and cannot be used afterwards."""
+    def inverse_trace(self) -> float:
+        """tr A⁻¹."""
 
 
 class Entries(ABC):

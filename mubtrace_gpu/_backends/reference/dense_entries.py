@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..entries import Asymmetry, DenseFactor, Discs, Entries, Reals, Spectrum
 from ..interface import Csr
 from . import factors as lapack
+from .cholesky import cholesky
 from .local_solves import inverse_rows, with_values
 
 _PANEL_ENTRIES = 2**18
@@ -106,7 +107,7 @@ class NumpyDenseEntries(Entries):
         return inverse_rows(pattern, lambda i, j: self.content[i, j], self._double)
 
     def cholesky(self) -> DenseFactor | None:
-        return lapack.cholesky(np.array(self.content, self._double, order="C"))
+        return cholesky(len(self.content), self._double, lambda i, j: self.content[i, j])
 
     def spectrum(self) -> Spectrum:
         return lapack.spectrum(self.content.astype(self._double, copy=False))

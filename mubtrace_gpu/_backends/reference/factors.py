@@ -1,4 +1,4 @@
-"""Factorisations and eigenvalues by LAPACK and SuperLU, of matrices in double precision.
+"""Sparse factorisations, and eigenvalues, by LAPACK and SuperLU, of matrices in double precision.
 
 None of them scales the matrix first: Cholesky's errors are relative to the diagonal as it is.
 """
@@ -12,9 +12,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..entries import DenseFactor, Factor, Spectrum
-
-_PANEL_COLUMNS = 256
+from ..entries import Factor, Spectrum
 
 
 def _lapack(name: str, array: NDArray[Any]) -> Any:
@@ -29,35 +27,6 @@ def spectrum(blocks: NDArray[Any]) -> Spectrum:
     share = (16 + size**0.5) * 2.0**-52 if size > 1 else 0
     errors = share * np.abs(eigenvalues).max(axis=-1, keepdims=True)
     return Spectrum(eigenvalues.ravel(), np.broadcast_to(errors, eigenvalues.shape).ravel())
-
-
-class _Cholesky(DenseFactor):
-    """LAPACK reads an array in C order as its transpose, so this is the factor of Ā."""
-
-    def __init__(self, L: NDArray[Any]) -> None:
-        self._L, self.pivots, self.dtype = L, L.diagonal().real ** 2, L.dtype
-
-    def solve(self, X: NDArray[Any]) -> NDArray[Any]:
-        return _lapack("potrs", self._L)(self._L, X.conj(), lower=True)[0].conj()
-
-    def inverse_form(self, X: NDArray[Any]) -> float:
-        from scipy.linalg import get_blas_funcs
-
-        forward = get_blas_funcs("trsv", (self._L,))
-        return float(sum(np.square(abs(forward(self._L, x, lower=True))).sum() for x in X.T.conj()))
-
-    def into_inverse_trace(self) -> float:
-        inverse = _lapack("trtri", self._L)(self._L, lower=True, overwrite_c=True)[0]
-        del self._L
-        starts = range(0, len(inverse), _PANEL_COLUMNS)
-        panels = (np.triu(inverse.T[j : j + _PANEL_COLUMNS, j:]) for j in starts)
-        return float(sum(np.einsum("ij,ij->", panel.conj(), panel).real for panel in panels))
-
-
-def cholesky(A: NDArray[Any]) -> DenseFactor | None:
-    """Overwrites an array in C order."""
-    L, failed = _lapack("potrf", A)(A.T, lower=True, overwrite_a=True, clean=False)
-    return None if failed or not np.isfinite(L.diagonal()).all() else _Cholesky(L)
 
 
 def places(order: NDArray[Any]) -> NDArray[Any]:

@@ -23,6 +23,7 @@ from ..entries import (
 from ..interface import Csr, DType
 from . import factors as lapack
 from . import orderings
+from .cholesky import cholesky
 from .local_solves import inverse_rows, with_values
 
 _PANEL_ROWS = 2**14
@@ -183,7 +184,8 @@ class NumpySparseEntries(SparseEntries):
         return inverse_rows(pattern, read, A.dtype)
 
     def cholesky(self) -> DenseFactor | None:
-        return lapack.cholesky(self._double().toarray())
+        A = self._double()
+        return cholesky(self.content.n, A.dtype, lambda i, j: A[i, j].toarray())
 
     def spectrum(self) -> Spectrum:
         return lapack.spectrum(self._double().toarray())

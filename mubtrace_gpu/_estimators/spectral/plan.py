@@ -28,7 +28,7 @@ from .survey import Survey
 
 # The share of another route's price that pilots may spend and foresee. A sparse factorisation's
 # price is the less certain.
-_GAMBLE, _SPARSE_GAMBLE = 0.3, 0.8
+_GAMBLE, _SPARSE_GAMBLE = 0.2, 0.8
 _SPANNED_ROWS = 32  # no more rows than a typical depth: exact even if samples are named
 # Rows whose band is under this share of them stand in a local order, which another betters little.
 _LOCAL_BAND, _MOST_NARROWING = 1 / 16, 8

@@ -55,7 +55,7 @@ def by_factor(
     if not isinstance(factor, DenseFactor):
         return by_solves(run, subject, factor, blur * inverse.norm, step.solve_price)
     with np.errstate(over="ignore"):
-        value = factor.into_inverse_trace()
+        value = factor.inverse_trace()
     return run.exact(value, blur * inverse.norm * value, route="factorisation")
 
 

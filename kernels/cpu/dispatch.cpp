@@ -130,6 +130,15 @@ void bind_products(nb::class_<Kernels>& c) {
         k.product(A, x, block_like(Y, X), finish, numbers(a, x.columns), numbers(c, x.columns),
                   numbers(sums, x.columns), threads);
     }, WithoutGil());
+    c.def("seeded_product", [](const Kernels& k, const CsrArrays& matrix, u64 key, u64 start, OptionalField field,
+                               const Any& Y, Numbers sums, int threads) {
+        const Csr A = csr_of(matrix);
+        Block y = block_of(Y);
+        require(!is_complex(Y) && (A.scalar == Scalar::none || A.scalar == scalar_of(Y)) && (y.rows == A.n || !y.rows),
+                "the block does not match the matrix");
+        if (!y.rows) y.data = nullptr;
+        k.seeded_product(A, {key, start, field_of(field, A.n)}, y, numbers(sums, y.columns + 31), threads);
+    }, nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), WithoutGil());
     c.def("column_dots", [](const Kernels& k, const Any& X, const Any& Y, Numbers sums, int threads) {
         const Block x = block_of(X);
         double* out = numbers(sums, 2 * x.columns);

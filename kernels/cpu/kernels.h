@@ -84,6 +84,7 @@ struct Kernels {
     u64 (*count_wedges)(Csr, int threads);
     u64 (*count_triangles)(Csr, int threads);
     void (*thin_product)(Block A, Block X, Block Y, int threads);
+    void (*seeded_product)(Csr, Batch, Block Y, double* sums, int threads);
 };
 
 namespace baseline { extern const Kernels kernels; }

@@ -34,11 +34,6 @@ MUB_FN constexpr int parts_of(const Real*) { return 1; }
 template <class Real>
 MUB_FN constexpr int parts_of(const Complex<Real>*) { return 2; }
 
-MUB_FN void store_partial(double own, bool in_block, double* partial, i64 width, i64 j) {
-    const double sum = sum_down_tile(own);
-    if (in_block && threadIdx.y == 0) partial[blockIdx.x * width + j] = sum;
-}
-
 // Loops run over tiles, not columns: threads past column k must still reach the barriers.
 
 // conj(x) y. A complex sum takes two neighbouring columns of `partial`.
@@ -98,16 +93,44 @@ extern "C" __global__ void recurrence_update(const Value* V, Value* P, const dou
     }
 }
 
-// Launched with gridDim.x = 1.
-extern "C" __global__ void sum_partials(const double* partial, i64 n, i64 k, double* sums) {
+// finish(j, the sum of column j of `partial`). These kernels are launched with gridDim.x = 1.
+template <class Finish>
+MUB_FN void finish_sums(const double* partial, i64 n, i64 k, Finish finish) {
     for (i64 tile = first_tile(); tile < k; tile += column_stride()) {
         const i64 j = tile + threadIdx.x;
         double sum = 0;
         if (j < k) {
             for (i64 row = first_row(); row < n; row += row_stride()) sum += partial[row * k + j];
         }
-        store_partial(sum, j < k, sums, k, j);
+        sum = sum_down_tile(sum);
+        if (j < k && threadIdx.y == 0) finish(j, sum);
     }
+}
+
+extern "C" __global__ void sum_partials(const double* partial, i64 n, i64 k, double* sums) {
+    finish_sums(partial, n, k, [&](i64 j, double sum) { sums[j] = sum; });
+}
+
+// The scalars of a Lanczos step, as in mubtrace_gpu/_backends/recurrence.py.
+
+extern "C" __global__ void finish_alpha(const double* partial, i64 n, i64 k, double length,
+                                        const double* inverse, double* alpha, double* b) {
+    finish_sums(partial, n, k, [&](i64 j, double sum) {
+        alpha[j] = sum * inverse[j] / (length * length);
+        b[j] = -alpha[j] * inverse[j];
+    });
+}
+
+extern "C" __global__ void finish_beta(const double* partial, i64 n, i64 k, double length,
+                                       double scale, double least_beta, double* inverse,
+                                       double* beta, double* a, double* c) {
+    finish_sums(partial, n, k, [&](i64 j, double sum) {
+        const double norm = sqrt(sum) / length, alive = norm > least_beta;
+        beta[j] = norm * alive;
+        c[j] = -beta[j] * inverse[j];
+        inverse[j] = alive / (beta[j] + 1e-300);
+        a[j] = inverse[j] / scale;
+    });
 }
 
 }  // namespace mub

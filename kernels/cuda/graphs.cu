@@ -1,27 +1,26 @@
-// Graph preparation. An arc u -> v is the key u 2^32 + v, for n < 2^32, so that sorting the keys
-// (which CuPy does) sorts the rows and the entries within them.
+// Work on patterns and graphs. An arc u -> v is pair_key(u, v), and CuPy sorts the keys.
 #include "cuda/threads.cuh"
+#include "shared/draws.h"
 
 namespace mub {
 
 using Index = MUB_TYPE;
 
-MUB_FN u64 pair_key(u64 high, u64 low) { return high << 32 | low; }
-
-// Where each row's diagonal entry is stored, or -1.
-extern "C" __global__ void find_diagonal(const Index* indptr, const Index* indices, i64 n,
-                                         Index* places) {
-    for (i64 u = thread_number(); u < n; u += thread_total())
-        places[u] = Index(find(indices, indptr[u], indptr[u + 1], u));
+// Counts the column indices that are out of range, and those that do not rise within their row.
+extern "C" __global__ void check_pattern(const Index* indptr, const Index* indices, i64 n, i64 nnz,
+                                         u64* totals) {
+    u64 outside = 0, disordered = 0;
+    for (i64 e = thread_number(); e < nnz; e += thread_total()) {
+        outside += indices[e] < 0 || indices[e] >= n;
+        disordered += e > 0 && indices[e - 1] >= indices[e] && indptr[row_of(indptr, n, e)] != e;
+    }
+    add_to_total(totals, outside);
+    add_to_total(totals + 1, disordered);
 }
 
-// Where each entry's mirror image is stored, or -1.
-extern "C" __global__ void find_mirrors(const Index* indptr, const Index* indices, i64 n,
-                                        Index* places) {
-    for (i64 e = thread_number(); e < indptr[n]; e += thread_total()) {
-        const i64 v = indices[e];
-        places[e] = Index(find(indices, indptr[v], indptr[v + 1], row_of(indptr, n, e)));
-    }
+extern "C" __global__ void entry_rows(const Index* indptr, i64 n, Index* rows) {
+    for (i64 e = thread_number(); e < indptr[n]; e += thread_total())
+        rows[e] = Index(row_of(indptr, n, e));
 }
 
 // Counts the entries that are loops, out of order, or without a mirror image.
@@ -46,10 +45,10 @@ extern "C" __global__ void arc_keys(const Index* indptr, const Index* indices, i
     }
 }
 
-// Marks the first of each run of sorted keys, except loops.
-extern "C" __global__ void mark_edges(const u64* keys, i64 size, bool* keep) {
+// Marks the first of each run of sorted keys; that of a loop only if `loops` are wanted.
+extern "C" __global__ void mark_edges(const u64* keys, i64 size, i64 loops, bool* keep) {
     for (i64 e = thread_number(); e < size; e += thread_total())
-        keep[e] = keys[e] >> 32 != u32(keys[e]) && (e == 0 || keys[e] != keys[e - 1]);
+        keep[e] = (loops || keys[e] >> 32 != u32(keys[e])) && (e == 0 || keys[e] != keys[e - 1]);
 }
 
 extern "C" __global__ void keys_to_rows(const u64* keys, i64 n, i64 nnz, Index* indptr,
@@ -100,6 +99,53 @@ extern "C" __global__ void copy_tails(const Index* indptr, const Index* indices,
     for (i64 e = thread_number(); e < new_nnz; e += thread_total()) {
         const i64 u = row_of(new_indptr, n - hubs, e);
         new_indices[e] = Index(indices[indptr[hubs + u + 1] - (new_indptr[u + 1] - e)] - hubs);
+    }
+}
+
+// D - A of a simple graph without isolated nodes; if `normalised`, scaled to a unit diagonal. Each
+// row gains its diagonal entry, so row u starts u entries later.
+extern "C" __global__ void laplacian_rows(const Index* indptr, const Index* indices, i64 n,
+                                          i64 normalised, Index* columns, double* values) {
+    const auto degree = [&](i64 u) { return double(indptr[u + 1] - indptr[u]); };
+    for (i64 u = thread_number(); u < n; u += thread_total()) {
+        const i64 at = lower_bound(indices, indptr[u], indptr[u + 1], u) + u;
+        columns[at] = Index(u), values[at] = normalised ? 1 : degree(u);
+    }
+    for (i64 e = thread_number(); e < indptr[n]; e += thread_total()) {
+        const i64 u = row_of(indptr, n, e), v = indices[e], at = e + u + (v > u);
+        columns[at] = Index(v), values[at] = normalised ? -1 / sqrt(degree(u) * degree(v)) : -1;
+    }
+}
+
+// One round towards `count` <= 32 colours that differ within distance 2. Round 0 draws them. Later,
+// a row that shares its colour with an earlier row or a hub draws one that is free: within distance
+// 2 if there is any, or else within distance 1. A hub, with `count` entries or more, keeps its
+// colour and links no others.
+extern "C" __global__ void recolour(const Index* indptr, const Index* indices, i64 n, i64 count,
+                                    i64 round, const unsigned char* old, unsigned char* next) {
+    const auto is_hub = [&](i64 u) { return indptr[u + 1] - indptr[u] >= count; };
+    const u32 all = ~0u >> (32 - count);
+    for (i64 u = thread_number(); u < n; u += thread_total()) {
+        u32 open = all;
+        if (round) {
+            u32 near = 0, far = 0, yields_near = 0, yields_far = 0;
+            const auto see = [&](i64 v, u32& taken, u32& yields) {
+                if (v != u) taken |= 1u << old[v];
+                if (v < u || is_hub(v)) yields |= 1u << old[v];
+            };
+            for (i64 e = indptr[u]; e < indptr[u + 1] && !is_hub(u); ++e) {
+                const i64 v = indices[e];
+                see(v, near, yields_near);
+                for (i64 p = indptr[v]; p < indptr[v + 1] && !is_hub(v); ++p)
+                    see(indices[p], far, yields_far);
+            }
+            const u32 own = 1u << old[u];
+            open = (yields_near | yields_far) & own ? all & ~(near | far) : own;
+            if (!open) open = yields_near & own ? all & ~near : own;
+        }
+        for (u64 skip = word(probe_state(round, u), 0) % popcount(open); skip; --skip)
+            open &= open - 1;
+        next[u] = (unsigned char)lowest_bit(open);
     }
 }
 

@@ -17,7 +17,7 @@ MUB_FN u64 hankel_word(const u32* hankel, i64 j) {
 }
 
 MUB_FN u32 binary_signs(u64 h, u64 b, u64 x, u32 twist) {
-    return sign_pair(binary_phase(h, b, x) ^ 2 * twist);
+    return sign_pair(binary_phase(h, b, x) ^ twist << 1);
 }
 
 extern "C" __global__ void draw_vectors(u64 key, i64 start, i64 count, i64 basis_count, i64 order,

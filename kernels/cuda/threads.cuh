@@ -1,5 +1,6 @@
 // How threads share out work. Every block has 256 threads, every loop strides over the grid, and
-// every offset has 64 bits. Each .cu file is compiled once for each MUB_TYPE it is needed in.
+// every offset has 64 bits. Each .cu file is compiled once for each MUB_TYPE, and MUB_INDEX, that it
+// is needed in.
 #pragma once
 
 #include "shared/portable.h"
@@ -14,6 +15,11 @@ template <class Real>
 struct alignas(2 * sizeof(Real)) Complex {
     Real re, im;
 };
+
+MUB_FN i64 least(i64 a, i64 b) { return a < b ? a : b; }
+
+// An entry (i, j) as one number, for n < 2^32. Sorting these sorts the rows, and each row.
+MUB_FN u64 pair_key(u64 i, u64 j) { return i << 32 | j; }
 
 // A flat launch: one-dimensional blocks.
 MUB_FN i64 thread_number() { return i64(blockIdx.x) * blockDim.x + threadIdx.x; }
@@ -30,7 +36,7 @@ MUB_FN i64 column_stride() { return i64(gridDim.y) * blockDim.x; }
 // The sum over threadIdx.y, by a fixed tree; valid where threadIdx.y is 0. All threads must call.
 MUB_FN double sum_down_tile(double own) {
     __shared__ double sums[block_threads];
-    const u32 slot = threadIdx.y * blockDim.x + threadIdx.x;
+    const u32 slot = threadIdx.y * blockDim.x + threadIdx.x;  // under 256
     sums[slot] = own;
     for (u32 half = block_threads / 2; half >= blockDim.x; half /= 2) {
         __syncthreads();
@@ -41,11 +47,25 @@ MUB_FN double sum_down_tile(double own) {
     return own;
 }
 
+// This block's row of `partial`, whose rows have `width` columns, gets that sum in column j.
+MUB_FN void store_partial(double own, bool wanted, double* partial, i64 width, i64 j) {
+    const double sum = sum_down_tile(own);
+    if (wanted && threadIdx.y == 0) partial[blockIdx.x * width + j] = sum;
+}
+
+// The sum over threadIdx.x, by a fixed tree; valid where threadIdx.x is 0. All threads must call.
+MUB_FN double sum_along_row(double own) {
+    for (u32 step = blockDim.x / 2; step; step /= 2) own += __shfl_down_sync(~0u, own, step);
+    return own;
+}
+
 // Integer sums do not depend on their order. All threads of a flat launch must call.
 MUB_FN void add_to_total(u64* total, u64 own) {
     for (int step = warp_threads / 2; step; step /= 2) own += __shfl_down_sync(~0u, own, step);
     if (threadIdx.x % warp_threads == 0 && own) atomicAdd(total, own);
 }
+template <class Narrower>
+void add_to_total(u64* total, Narrower own) = delete;  // a count has 64 bits from its start
 
 // The first position in [low, high) of a sorted array whose entry is at least `value`, or high.
 template <class T, class V>

@@ -20,7 +20,7 @@ from .._estimators.spectral.scout import scout
 from .._estimators.spectral.steps import Question
 from .._estimators.spectral.survey import Subject
 from .._mub import MUB
-from .._operators.device import on_device_of_input
+from .devices import on_device_of_input
 from .spectral_runs import is_auto, open_subject
 
 

@@ -12,8 +12,8 @@ from .._estimators.diagonal import DiagonalSampler, exact_diagonal
 from .._estimators.examination import confirmed, is_random
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._mub import MUB
-from .._operators.device import on_device_of_input
-from .runs import open_operator, open_run
+from .devices import on_device_of_input
+from .runs import for_diagonal, open_operator, open_run
 from .underflow import unless_underflowed
 
 
@@ -47,6 +47,7 @@ def diagonal(
     """
     settings = Settings.from_call(locals())
     power = _arguments.integer("power", power, 1)
+    settings = for_diagonal(A, settings) if power == 1 and not samples else settings
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         operator.require_products()
         probes, estimate = settings.probes(operator.n), None

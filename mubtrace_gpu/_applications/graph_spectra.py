@@ -9,11 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _arguments
-from .._backends.interface import Csr
 from .._estimate import Axis, Estimate
 from .._estimators.run import Run
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
@@ -24,10 +22,10 @@ from .._estimators.spectral.scout import scout
 from .._estimators.spectral.steps import Question
 from .._estimators.spectral.survey import Subject
 from .._mub import MUB
-from .._operators import as_simple_graph
-from .._operators.device import on_device_of_input
+from .._operators import Placed, as_simple_graph
 from .._operators.stored import PatternOperator
 from .._readers import graph_adjacency
+from .devices import on_device_of_input
 from .spectral_runs import is_auto, open_subject
 
 _LARGEST_EXPONENT = math.log(np.finfo(float).max)
@@ -44,29 +42,23 @@ class HeatTrace(Estimate):
 
 
 class _Graph:
-    """A simple graph's adjacency matrix on the host, without its isolated nodes."""
+    """A simple graph without its isolated nodes. Its matrices are made where the backend works."""
 
     def __init__(self, G: Any, method: str, settings: Settings) -> None:
         self.auto, self._settings = is_auto(method), settings
         graph, self._backend = as_simple_graph(graph_adjacency(G), settings.backend)
-        graph = self._backend.entries(graph).content
-        degrees = np.diff(graph.indptr)
-        linked = degrees > 0
-        self.degrees, self.isolated = degrees[linked].astype(float), int((~linked).sum())
-        if self.isolated:
-            number = (np.cumsum(linked) - 1).astype(graph.indices.dtype)
-            indptr = np.append(graph.indptr[:-1][linked], graph.indptr[-1:])
-            graph = Csr(len(self.degrees), indptr, number[graph.indices])
-        self._graph = graph
+        self._graph = self._backend.drop_isolated(graph)
+        self.isolated, self.degree_sum = graph.n - self._graph.n, graph.nnz
         self.edgeless = graph.nnz == 0
 
     @property
-    def adjacency(self) -> Any:
-        return self._graph.to_scipy()
+    def adjacency(self) -> Placed:
+        return Placed(self._graph, self._backend)
 
-    def sum(self, matrix: Any, integrand: Bracketed, offset: float = 0.0) -> Estimate:
-        with open_subject(matrix, self._settings) as (run, subject):
-            return spectral_sum(run, subject, Question(integrand, self.auto, offset))
+    def laplacian_sum(self, f: Bracketed, offset: float, *, normalised: bool) -> Estimate:
+        L = Placed(self._backend.laplacian(self._graph, normalised), self._backend)
+        with open_subject(L, self._settings) as (run, subject):
+            return spectral_sum(run, subject, Question(f, self.auto, offset))
 
     def known(self, value: Any) -> Estimate:
         operator = PatternOperator(self._graph, np.dtype(float), self._backend)
@@ -212,12 +204,8 @@ def heat_trace(
     if graph.edgeless:
         estimate = graph.known(graph.isolated + 0 * t)
     else:
-        A, factors = graph.adjacency, graph.degrees**-0.5
-        A.data = np.repeat(factors, np.diff(A.indptr)) * factors[A.indices]
-        L = scipy.sparse.eye_array(len(factors), format="csr") - A
-        estimate = graph.sum(
-            L, Bracketed(functools.partial(_decay, t), 0.0, t.shape), graph.isolated
-        )
+        decay = Bracketed(functools.partial(_decay, t), 0.0, t.shape)
+        estimate = graph.laplacian_sum(decay, graph.isolated, normalised=True)
     return HeatTrace(**vars(estimate), times=float(t) if single else t)
 
 
@@ -254,8 +242,8 @@ def von_neumann_entropy(
     graph = _Graph(G, method, Settings.from_call(locals()))
     if graph.edgeless:
         return graph.known(0.0)
-    L = scipy.sparse.diags_array(graph.degrees, format="csr") - graph.adjacency
-    return graph.sum(L, Bracketed(functools.partial(_entropy, graph.degrees.sum()), 0.0))
+    entropy = Bracketed(functools.partial(_entropy, graph.degree_sum), 0.0)
+    return graph.laplacian_sum(entropy, 0.0, normalised=False)
 
 
 def _entropy(total: float, x: Reals) -> Reals:

@@ -14,7 +14,7 @@ from .._estimators.spectral.course import spectral_sum
 from .._estimators.spectral.resolvents import Inverse, Logarithm, Resolvent
 from .._estimators.spectral.steps import Question
 from .._mub import MUB
-from .._operators.device import on_device_of_input
+from .devices import on_device_of_input
 from .spectral_runs import is_auto, open_subject
 
 

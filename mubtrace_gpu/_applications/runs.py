@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+from .._backends import host_backend
 from .._cluster import Cluster
 from .._estimators.run import Run
 from .._estimators.settings import Settings
-from .._operators import as_operator
+from .._operators import as_operator, is_stored
 from .._operators.base import Operator
 from .._operators.chunked import ChunkedOperator
+from .._operators.device import on_device
+
+
+def for_diagonal(A: Any, settings: Settings) -> Settings:
+    """For a call that only reads a stored diagonal: no GPU repays a host matrix's upload."""
+    if settings.backend != "auto" or not is_stored(A) or on_device(A):
+        return settings
+    return dataclasses.replace(settings, backend=host_backend().name)
 
 
 @contextlib.contextmanager

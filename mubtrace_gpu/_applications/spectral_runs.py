@@ -13,9 +13,9 @@ from .. import _arguments
 from .._estimators.run import Run
 from .._estimators.settings import Settings
 from .._estimators.spectral.survey import EPS, Subject, take_survey
-from .._operators.stored import ArrayOperator, PatternOperator
+from .._operators import is_stored
 from .runs import open_operator, open_run
-from .underflow import require_in_range
+from .underflow import require_fit_for_single, require_in_range
 
 METHODS = ("auto", "plain")
 
@@ -30,15 +30,13 @@ def open_subject(
 ) -> Iterator[tuple[Run, Subject]]:
     dtype = np.dtype(getattr(A, "dtype", None) or float)
     given_eps = max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
-    with contextlib.ExitStack() as stack:
-        operator = stack.enter_context(open_operator(A, settings))
-        if settings.precision is not None and settings.precision == np.float32:
+    single = settings.precision is not None and settings.precision == np.float32
+    # dtype is the precision of blocks. A stored matrix keeps the entries that it was given.
+    given = dataclasses.replace(settings, precision=None) if single and is_stored(A) else settings
+    with open_operator(A, given) as operator, open_run(operator, settings) as run:
+        if single and is_stored(A):
+            require_fit_for_single(operator)
+        elif single:
             require_in_range(A, operator, settings, 1)
-            # dtype is the precision of blocks. The matrix keeps the entries that it was given.
-            if isinstance(operator, PatternOperator | ArrayOperator):
-                stack.close()
-                as_given = dataclasses.replace(settings, precision=None)
-                operator = stack.enter_context(open_operator(A, as_given))
-        run = stack.enter_context(open_run(operator, settings))
         run.progress.stage("survey")
         yield run, take_survey(operator, given_eps, definite=definite)

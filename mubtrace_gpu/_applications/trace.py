@@ -17,9 +17,9 @@ from .._estimators.sampler import Shortcut
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.sketch import Sketch
 from .._mub import MUB
-from .._operators.device import on_device_of_input
 from .._operators.opaque import random_products
-from .runs import open_operator, open_run
+from .devices import on_device_of_input
+from .runs import for_diagonal, open_operator, open_run
 from .underflow import unless_underflowed
 
 METHODS = ("auto", "plain", "hutch++", "xtrace")
@@ -74,10 +74,11 @@ def trace(
     settings = Settings.from_call(locals())
     power = _arguments.integer("power", power, 1)
     _arguments.one_of("method", method, METHODS)
+    may_be_exact = method == "auto" and not samples
+    settings = for_diagonal(A, settings) if may_be_exact and power == 1 else settings
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         estimate = None
         # A quadratic form's calls are dear, and matter only if the answer might be called exact.
-        may_be_exact = method == "auto" and not samples
         if not ((operator.has_products or may_be_exact) and is_random(run)):
             sampler = power_sampler(operator, settings.probes(operator.n), power)
             estimate = confirmed(run, _by_method(run, sampler, power, method))

@@ -16,9 +16,9 @@ from .._estimators.sampler import Shortcut
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._mub import MUB
 from .._operators import as_simple_graph
-from .._operators.device import on_device_of_input
 from .._operators.stored import PatternOperator
 from .._readers import graph_adjacency
+from .devices import on_device_of_input
 from .runs import open_run
 
 METHODS = ("auto", "plain", "exact")

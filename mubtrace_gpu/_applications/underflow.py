@@ -16,9 +16,12 @@ from .._backends.interface import Stream
 from .._estimate import Estimate
 from .._estimators.settings import Settings
 from .._operators.base import Operator
+from .._operators.checks import not_finite
+from .._operators.stored import ArrayOperator, PatternOperator
 from .runs import open_operator
 
 _LEAST = 16 * float(np.finfo(np.float32).tiny)
+_MOST = float(np.finfo(np.float32).max)
 
 
 def unless_underflowed(
@@ -41,6 +44,23 @@ def require_in_range(A: Any, operator: Operator, settings: Settings, products: i
     if growth == -math.inf and settings.precision is not None:
         with open_operator(A, dataclasses.replace(settings, precision=None), in_place=True) as own:
             growth = _log_growth(own, products)
+    _refuse_underflow(growth)
+
+
+def require_fit_for_single(operator: Operator) -> None:
+    """Fail if a stored matrix, in its own precision, is too large or too small for float32."""
+    assert isinstance(operator, PatternOperator | ArrayOperator)
+    values = operator.matrix.data if isinstance(operator, PatternOperator) else operator.array
+    if values is not None and operator.precision != np.float32:
+        parts = (values.real, values.imag)[: operator.parts]
+        if max(max(float(part.max()), -float(part.min())) for part in parts) > _MOST:
+            raise not_finite(np.result_type(np.float32, 1j if parts[1:] else 1), as_given=False)
+    matvecs = operator.meter.matvecs
+    _refuse_underflow(_log_growth(operator, 1))
+    operator.meter.matvecs = matvecs
+
+
+def _refuse_underflow(growth: float) -> None:
     if -math.inf < growth < math.log(_LEAST):
         raise ValueError(
             f"the products are about 1e{growth / math.log(10):.0f}, which underflows float32; "

@@ -6,11 +6,14 @@ import functools
 import importlib
 import os
 
-from .interface import Backend, BackendUnavailableError, HostBackend
+from .interface import Array, Backend, BackendUnavailableError, HostBackend
+from .places import is_device_array, on_host
 
 # Best first. Each module has load(), which returns its backend or raises BackendUnavailableError.
 _MODULES = {"cupy": ".cuda", "native": ".native", "numpy": ".reference"}
 NAMES = tuple(_MODULES)
+# Stored entries. A CPU is done with fewer in about the time of a GPU call's launches and waits.
+_LEAST_FOR_GPU = 2**18
 
 
 @functools.cache
@@ -45,7 +48,27 @@ def get_backend(name: str) -> Backend:
     return loaded
 
 
+def backend_for(name: str, entries: int) -> Backend:
+    """For a matrix on the host. A small one does not even load CuPy, unless that is named."""
+    return host_backend() if name == "auto" and entries < _LEAST_FOR_GPU else get_backend(name)
+
+
 def host_backend(chosen: Backend | None = None) -> HostBackend:
     """The chosen backend if it runs on the CPU, or else the best one that does."""
-    candidates = (chosen, _load("native"), _load("numpy"))
+    candidates = (chosen, *(_load(name) for name in NAMES if name != "cupy"))
     return next(backend for backend in candidates if isinstance(backend, HostBackend))
+
+
+def holder(array: Array, chosen: Backend | None = None) -> Backend:
+    """The backend that works on this array where it is."""
+    return get_backend("cupy") if is_device_array(array) else host_backend(chosen)
+
+
+def store_for(backend: Backend, n: int, size: float) -> Backend:
+    """Where to keep so many bytes that cannot go in batches: with the backend, if they fit."""
+    return backend if size <= backend.room(n) else host_backend(backend)
+
+
+def moved(array: Array, backend: Backend) -> Array:
+    """The array where that backend works, from either side."""
+    return on_host(array) if isinstance(backend, HostBackend) else backend.to_device(array)

@@ -31,18 +31,19 @@ class Recycler:
     def __init__(self) -> None:
         self._spare: collections.deque[NDArray[np.uint8]] = collections.deque(maxlen=1)
 
-    def empty_like(self, X: NDArray[Any]) -> NDArray[Any]:
-        if X.nbytes < _LEAST_RECYCLED:
-            return aligned(X.shape, X.dtype)
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+        size = math.prod(shape) * dtype.itemsize
+        if size < _LEAST_RECYCLED:
+            return aligned(shape, dtype)
         memory = None
         with contextlib.suppress(IndexError):
             memory = self._spare.pop()
-        if memory is None or len(memory) != X.nbytes:
-            memory = aligned((X.nbytes,), np.uint8)
+        if memory is None or len(memory) != size:
+            memory = aligned((size,), np.uint8)
         # Through a memoryview, so that every view of the block keeps `block` itself alive.
-        block = np.frombuffer(memory.data, X.dtype)
+        block = np.frombuffer(memory.data, dtype)
         weakref.finalize(block, _give_back, weakref.ref(self), memory)
-        return block.reshape(X.shape)
+        return block.reshape(shape)
 
 
 def _give_back(owner: weakref.ref[Recycler], memory: NDArray[np.uint8]) -> None:

@@ -25,12 +25,15 @@ class Costs:
     sparse_pass: float  # an entry
     dense_pass: float  # an entry
     fresh_byte: float  # writing to new memory
+    walk: float  # a walk of three steps, for the diagonal of a fourth power
     local_flop: float  # in the small solves of an approximate inverse
     # Quadrature, on the host
     host_flop: float  # in NumPy's loops
     # Exact routes
     flop: float  # in a dense factorisation
     eigenvalue_flop: float
+    component_entry: float  # finding the connected components
+    bus_entry: float  # bringing a sparse matrix to the host
     search_entry: float  # a breadth-first search
     ordering_entry: float  # a minimum-degree ordering; a row counts as five entries
     band_row: float
@@ -57,10 +60,13 @@ CPU = Costs(
     sparse_pass=2.0,
     dense_pass=0.5,
     fresh_byte=0.2,
+    walk=0.0,  # the CPU forms the rows of the square instead, as one of its passes
     local_flop=0.3,
     host_flop=1.0,
     flop=0.016,
     eigenvalue_flop=0.045,
+    component_entry=20.0,
+    bus_entry=0.0,
     search_entry=20.0,
     ordering_entry=40.0,
     band_row=40.0,
@@ -74,8 +80,8 @@ CPU = Costs(
     lu_solve_entry=0.4,
 )
 
-# A model, since nothing has run on a GPU: products move their bytes at an A100's 1.5 TB/s, and a
-# step is 17 launches. Passes and factorisations run on the host, and so keep their prices.
+# A model, since nothing has run on a GPU: an A100, which moves 1.5 TB/s and does 10 TFLOP/s, on a
+# bus of 10 GB/s. Orderings and sparse factorisations run on the host, and so keep their prices.
 GPU = dataclasses.replace(
     CPU,
     sparse_entry=0.006,
@@ -83,5 +89,14 @@ GPU = dataclasses.replace(
     dense_read=0.006,
     product_flop=1e-4,
     narrowest=32,
-    call=200_000,
+    call=80_000,
+    sparse_pass=0.04,
+    dense_pass=0.012,
+    fresh_byte=0.001,
+    walk=0.01,
+    local_flop=0.003,
+    flop=1e-4,
+    eigenvalue_flop=0.003,
+    component_entry=0.5,
+    bus_entry=1.2,
 )

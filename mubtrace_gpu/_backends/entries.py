@@ -1,12 +1,13 @@
 """The passes over a stored matrix that every backend provides, to prepare a spectral sum.
 
-Nothing that is given is written to. Vectors of one number a row are host arrays of doubles. All
-but `discs` and `asymmetry` take the matrix to be Hermitian.
+Nothing that is given is written to. Vectors of one number a row are where the matrix is, host or
+device. All but `discs`, `asymmetry` and `adjoint` take the matrix to be Hermitian.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,12 +18,15 @@ if TYPE_CHECKING:
 
 Reals: TypeAlias = NDArray[np.float64]
 
+PATHS_AN_ENTRY = 32  # up to here, the rows of A² take less time than the first probes
+_FURTHEST = 3  # steps to a neighbour, in an approximate inverse
+
 
 class Discs(NamedTuple):
     """Gershgorin's: the real part of the diagonal, and each row's sum of the other |a_ij|."""
 
-    centres: Reals
-    radii: Reals
+    centres: Array
+    radii: Array
 
 
 class Asymmetry(NamedTuple):
@@ -35,6 +39,8 @@ class Asymmetry(NamedTuple):
 
 
 class Spectrum(NamedTuple):
+    """On the host, where the caller's function is."""
+
     eigenvalues: Reals
     errors: Reals  # how far the solver's rounding may have moved each
 
@@ -50,14 +56,14 @@ class Elimination(NamedTuple):
 class Factor(ABC):
     """A factorisation of a positive definite matrix, in double precision."""
 
-    pivots: Reals  # positive; their product is the determinant
+    pivots: Array  # positive; their product is the determinant
     dtype: DType
 
     @abstractmethod
-    def solve(self, X: NDArray[Any]) -> NDArray[Any]:
-        """A⁻¹X for a host block."""
+    def solve(self, X: Array) -> Array:
+        """A⁻¹X, for a block that is where the pivots are."""
 
-    def inverse_form(self, X: NDArray[Any]) -> float:
+    def inverse_form(self, X: Array) -> float:
         """tr X†A⁻¹X."""
         return float(np.einsum("ij,ij->", X.conj(), self.solve(X)).real)
 
@@ -73,11 +79,15 @@ class Entries(ABC):
     stored: int  # entries
     longest_row: int
 
+    def on_host(self) -> Entries:
+        """The same matrix with the host's passes."""
+        return self
+
     @abstractmethod
     def discs(self) -> Discs: ...
 
     @abstractmethod
-    def asymmetry(self, factors: Reals) -> Asymmetry | None:
+    def asymmetry(self, factors: Array) -> Asymmetry | None:
         """None if A† = A, bit for bit and in pattern."""
 
     @abstractmethod
@@ -85,15 +95,15 @@ class Entries(ABC):
         """(A + A†) / 2, in double precision."""
 
     @abstractmethod
-    def squares(self, factors: Reals) -> Reals:
+    def squares(self, factors: Array) -> Array:
         """Each row's sum of |s_i·a_ij·s_j|²."""
 
-    def higher_diagonals(self, factor: float) -> list[Reals]:
+    def higher_diagonals(self, factor: float) -> list[Array]:
         """The diagonals of (factor·A)³ and (factor·A)⁴, or none if they are much work."""
         return []
 
     @abstractmethod
-    def neighbourhoods(self, factors: Reals, width: int) -> Csr:
+    def neighbourhoods(self, factors: Array, width: int) -> Csr:
         """For each row, itself and up to `width` earlier rows that it is most coupled to in SAS."""
 
     @abstractmethod
@@ -115,22 +125,26 @@ class SparseEntries(Entries):
     content: Csr
 
     @abstractmethod
-    def scaled(self, factors: Reals, dtype: DType) -> tuple[SparseEntries, Reals]:
+    def scaled(self, factors: Array, dtype: DType) -> tuple[SparseEntries, Array]:
         """SAS in this type, and its `squares`."""
+
+    @abstractmethod
+    def adjoint(self) -> Csr:
+        """A†, in double precision."""
 
     @abstractmethod
     def row_sums(self) -> Array: ...
 
     @abstractmethod
-    def colours(self, count: int) -> NDArray[np.uint8]:
+    def colours(self, count: int) -> Array:
         """One of `count` ≤ 32 colours for each row, different within distance 2 while they last."""
 
     @abstractmethod
-    def components(self, weakest: float = 0.0) -> NDArray[Any]:
+    def components(self, weakest: float = 0.0) -> Array:
         """Each row's connected component, from 0, if only entries above `weakest` are links."""
 
     @abstractmethod
-    def block_spectrum(self, components: NDArray[Any]) -> Spectrum:
+    def block_spectrum(self, components: Array) -> Spectrum:
         """The spectrum, one component at a time."""
 
     @abstractmethod
@@ -149,3 +163,14 @@ class SparseEntries(Entries):
 
     @abstractmethod
     def sparse_factor(self, fill: Elimination) -> Factor | None: ...
+
+
+def walk_steps(n: int, width: int, reached: Callable[[int, int], int]) -> int:
+    """The most steps, up to three, that leave a sparse row about `width` earlier neighbours.
+
+    `reached(stride, steps)` counts the neighbours of every stride-th row.
+    """
+    steps, stride = 1, 1 + n // 128
+    while steps < _FURTHEST and reached(stride, steps + 1) <= 2 * width * len(range(0, n, stride)):
+        steps += 1
+    return steps

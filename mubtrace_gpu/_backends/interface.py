@@ -6,7 +6,9 @@ unless it returns a host value.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -17,10 +19,14 @@ from numpy.typing import NDArray
 from .._fields import Field
 from .costs import CPU, Costs
 from .entries import Entries
+from .places import is_device_array, on_host
+from .recurrence import Recurrence
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 DType: TypeAlias = "np.dtype[Any]"
 Kind: TypeAlias = Literal["binary", "complete", "rademacher", "gaussian", "unit", "sweep"]
+
+_PROBE_BYTES = 96  # for each row: a probe's blocks, and the vectors of a spectral sum
 
 
 class BackendUnavailableError(ValueError, RuntimeError):
@@ -52,6 +58,11 @@ class Stream:
         """Real columns a probe: a complex one is (re, im), side by side."""
         return 1 if self.field is None else 2
 
+    @property
+    def of_signs(self) -> bool:
+        """Whether each real column is ±1, and so one bit an entry."""
+        return self.kind in ("binary", "rademacher")
+
 
 @dataclass(frozen=True)
 class Csr:
@@ -69,6 +80,22 @@ class Csr:
     @property
     def nnz(self) -> int:
         return len(self.indices)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(a.nbytes for a in (self.indptr, self.indices, self.data) if a is not None)
+
+    @property
+    def on_device(self) -> bool:
+        return is_device_array(self.indptr)
+
+    def mapped(self, change: Callable[[Array], Array]) -> Csr:
+        """With each of its arrays changed."""
+        data = None if self.data is None else change(self.data)
+        return Csr(self.n, change(self.indptr), change(self.indices), data)
+
+    def on_host(self) -> Csr:
+        return self.mapped(on_host)
 
     def to_scipy(self, dtype: Any = np.float64) -> Any:
         """A SciPy view of a host matrix. `dtype` is that of the ones where there is no data."""
@@ -110,12 +137,24 @@ class Product(ABC):
         P += self.multiply(V) * a
         return self.backend.column_dots(V, P).real
 
-    def cubic_forms(self, stream: Stream, start: int, count: int) -> Array | None:
-        """yᵀAy with y = Ax for each real column x of these probes, in narrow exact integers.
+    # Shortcuts for the real columns x of some probes, which are never stored. Each gives None where
+    # there is none, and the caller goes the general way.
 
-        None where there is no such shortcut, and the caller goes the general way.
-        """
+    def probe_images(self, stream: Stream, start: int, count: int) -> Array | None:
+        """The block of Ax."""
         return None
+
+    def probe_forms(self, stream: Stream, start: int, count: int) -> Array | None:
+        """xᵀAx."""
+        return None
+
+    def cubic_forms(self, stream: Stream, start: int, count: int) -> Array | None:
+        """yᵀAy with y = Ax, in narrow exact integers."""
+        return None
+
+    def form_blocks(self, stream: Stream, left: int, right: int) -> float:
+        """How many blocks are alive at once, on the way to (A^left x)†(A^right x)."""
+        return 3
 
 
 class DenseProduct(Product):
@@ -131,6 +170,7 @@ class Backend(ABC):
     name: str
     xp: Any  # the array library
     costs: Costs
+    helpers: tuple[str, ...] = ()  # the other backends that have done some of its work
 
     def describe(self) -> str:
         """One line for `mubtrace info`."""
@@ -150,8 +190,17 @@ class Backend(ABC):
         """A new block, laid out as this backend's products like it."""
         return self.xp.zeros(shape, dtype)
 
+    def free_bytes(self) -> float:
+        """Of a device. The host has nowhere else to keep an array, so it always tries."""
+        return math.inf
+
+    def room(self, n: int) -> float:
+        """The bytes that may stay. Half the free memory is for blocks of n rows, or one probe's."""
+        free = self.free_bytes()
+        return max(min(free / 2, free - _PROBE_BYTES * n), 0)
+
     @abstractmethod
-    def batch_columns(self, column_bytes: int, blocks: int) -> int:
+    def batch_columns(self, column_bytes: int, blocks: float) -> int:
         """How many real columns to work on at once, when that many blocks are alive together."""
 
     # Probes
@@ -182,17 +231,43 @@ class Backend(ABC):
     def update(self, V: Array, P: Array, b: Array) -> Array:
         """p ← p + b·v on each column, in place; returns ‖p‖². b is as a and c in Product.step."""
 
+    def recurrence(self, block: Array, scale: float, length: float, least: float) -> Recurrence:
+        return Recurrence(self, block, scale, length, least)
+
     # Passes over the entries
 
     @abstractmethod
-    def entries(self, matrix: Csr | Array) -> Entries:
-        """Of a sparse matrix or a square array, on the host or the device."""
+    def scan_structure(self, matrix: Csr) -> Structure:
+        """Check the column indices of a matrix whose row pointers are known to be sound."""
+
+    @abstractmethod
+    def scan_values(self, data: Array) -> Values:
+        """Look over a contiguous vector of single or double precision, real or complex."""
+
+    @abstractmethod
+    def entries(self, matrix: Csr | Array, origin: Csr | Array = None) -> Entries:
+        """Of a sparse matrix or a square array. The passes run where the matrix is.
+
+        `origin` is what a matrix on a device was uploaded from.
+        """
 
     # Graphs: matrices without data
+
+    def for_graph(self) -> Backend:
+        """The backend for one call's steps on a graph."""
+        return self
 
     @abstractmethod
     def simple_graph(self, matrix: Csr) -> Csr:
         """The symmetric pattern, without its diagonal, of a matrix on the host or the device."""
+
+    @abstractmethod
+    def drop_isolated(self, graph: Csr) -> Csr:
+        """A simple graph without the nodes that have no edge. The others keep their order."""
+
+    @abstractmethod
+    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
+        """D − A of such a graph, in double precision; if normalised, scaled to a unit diagonal."""
 
     @abstractmethod
     def orient(self, graph: Csr) -> Csr:
@@ -234,20 +309,12 @@ class HostBackend(Backend):
     def dense_product(self, array: Array) -> Product:
         return DenseProduct(self, array)
 
-    def batch_columns(self, column_bytes: int, blocks: int) -> int:
+    def batch_columns(self, column_bytes: int, blocks: float) -> int:
         # 32 columns fill the vector registers. Short columns are batched further, to spread
         # Python's overhead, for as long as a block stays in cache.
         in_cache = 2**19 // column_bytes // 32 * 32
-        in_budget = max(2**30 // (column_bytes * blocks), 1)
+        in_budget = max(int(2**30 / (column_bytes * blocks)), 1)
         return min(max(32, min(in_cache, 512)), 1 << (in_budget.bit_length() - 1))
-
-    @abstractmethod
-    def scan_structure(self, matrix: Csr) -> Structure:
-        """Check the column indices of a matrix whose row pointers are known to be sound."""
-
-    @abstractmethod
-    def scan_values(self, data: NDArray[Any]) -> Values:
-        """Look over a contiguous vector of single or double precision, real or complex."""
 
     @abstractmethod
     def is_hermitian(self, matrix: Csr) -> bool:

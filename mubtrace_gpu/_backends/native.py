@@ -31,6 +31,7 @@ from .reference import NumpyBackend, draws
 _SALT = int.from_bytes(os.urandom(8), "little")
 # With more columns BLAS is faster, and with fewer rows a product is too short for our threads.
 _THIN_COLUMNS, _THIN_ROWS = 32, 1024
+_NO_BLOCK = 2**-20  # of work whose scratch is the same for any batch
 
 
 def _arrays(matrix: Csr) -> tuple[Array, Array, Array | None]:
@@ -55,9 +56,9 @@ def _gather(sums: NDArray[np.float64], block: Array) -> NDArray[np.float64]:
 class _SparseProduct(Product):
     backend: NativeBackend
 
-    def __init__(self, backend: NativeBackend, matrix: Csr) -> None:
+    def __init__(self, backend: NativeBackend, matrix: Csr, dtype: DType) -> None:
         super().__init__(backend)
-        self._matrix, self._outputs = matrix, Recycler()
+        self._matrix, self._dtype, self._outputs = matrix, np.dtype(dtype), Recycler()
 
     def _run(self, finish: str, X: Array, Y: Array, *factors: Array) -> NDArray[np.float64]:
         sums = np.empty(X.shape[1] * (2 if X.dtype.kind == "c" else 1))
@@ -67,7 +68,7 @@ class _SparseProduct(Product):
         return sums
 
     def multiply(self, X: Array) -> Array:
-        Y = self._outputs.empty_like(X)
+        Y = self._outputs.empty(X.shape, X.dtype)
         self._run("store", X, Y)
         return Y
 
@@ -77,6 +78,35 @@ class _SparseProduct(Product):
     def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
         return _gather(self._run("step", V, P, _spread(a, V), _spread(c, V)), V)
 
+    def _from_seeds(self, stream: Stream) -> bool:
+        return stream.of_signs and self._dtype.kind == "f"
+
+    def _seeded(self, stream: Stream, start: int, Y: Array) -> NDArray[np.float64]:
+        """Y = AX; or if Y has no rows, the forms."""
+        sums, batch = np.empty(Y.shape[1] + 31), (stream.key, start, _field_arrays(stream.field))
+        self.backend.kernels.seeded_product(_arrays(self._matrix), *batch, Y, sums, thread_count())
+        return sums[: Y.shape[1]]
+
+    def probe_images(self, stream: Stream, start: int, count: int) -> Array | None:
+        if not self._from_seeds(stream):
+            return None
+        Y = self._outputs.empty((stream.n, count * stream.width), self._dtype)
+        self._seeded(stream, start, Y)
+        return Y
+
+    def probe_forms(self, stream: Stream, start: int, count: int) -> Array | None:
+        if not self._from_seeds(stream):
+            return None
+        return self._seeded(stream, start, np.empty((0, count * stream.width), self._dtype))
+
+    def form_blocks(self, stream: Stream, left: int, right: int) -> float:
+        if self._from_seeds(stream):
+            if (left, right) == (0, 1) or ((left, right) == (1, 2) and self._matrix.data is None):
+                return _NO_BLOCK
+            if left == 1 and right <= 2:
+                return 1
+        return super().form_blocks(stream, left, right)
+
     @functools.cached_property
     def _half(self) -> tuple[Csr, int]:
         """B and f with yᵀAy = f·yᵀBy: for a simple graph, half the entries suffice."""
@@ -85,7 +115,7 @@ class _SparseProduct(Product):
 
     def cubic_forms(self, stream: Stream, start: int, count: int) -> Array | None:
         A = self._matrix
-        if A.data is not None or stream.kind not in ("binary", "rademacher"):
+        if A.data is not None or not stream.of_signs:
             return None
         B, factor = self._half
         columns = count * stream.width
@@ -153,13 +183,13 @@ class NativeBackend(NumpyBackend):
         return block
 
     def sparse_product(self, matrix: Csr, dtype: DType) -> Product:
-        return _SparseProduct(self, matrix)
+        return _SparseProduct(self, matrix, dtype)
 
     def dense_product(self, array: Array) -> Product:
         suited = array.dtype.kind == "f" and array.flags.c_contiguous and len(array) >= _THIN_ROWS
         return (_DenseProduct if suited else DenseProduct)(self, array)
 
-    def entries(self, matrix: Csr | Array) -> Entries:
+    def entries(self, matrix: Csr | Array, origin: Csr | Array = None) -> Entries:
         if isinstance(matrix, Csr):
             return NativeSparseEntries(matrix, self._extension, self.is_hermitian)
         real = matrix.dtype.kind == "f"

@@ -18,6 +18,7 @@ from .._applications.matrix_functions import logdet
 from .._applications.trace import trace
 from .._applications.triangles import triangles
 from .._backends import get_backend
+from .._backends.entries import SparseEntries
 from .._backends.interface import Backend, Csr
 from .._mub import MUB
 from .._probes import NAMES, make_probes
@@ -34,6 +35,8 @@ def checks_for(backend: Backend) -> dict[str, Callable[[Backend], None]]:
         "exact triangle counts": _counts,
         "products of sign probes": _sign_products,
         "deflation and Lanczos quadrature": _methods,
+        "passes over the entries, and dense factorisations": _passes,
+        "Laplacians, components and colours": _graph_passes,
     }
     if backend.name == "cupy":
         checks["CuPy inputs, on a stream of their own"] = _device_inputs
@@ -154,6 +157,15 @@ def _sign_products(backend: Backend) -> None:
         _expect(f"Ax on {n} nodes", backend.to_host(found), Y)
         if (forms := product.cubic_forms(stream, 3, 20)) is not None:
             _expect(f"xᵀA³x on {n} nodes", backend.to_host(forms), (Y * (A @ Y)).sum(axis=0))
+    for dtype, index in itertools.product(_DTYPES[:2], _INDEX_TYPES):
+        B, stream = _integers((700, 700), dtype, density=0.02), make_probes("mub", 700, 1).stream
+        B[0], B[1] = 0, 3  # an empty row, and one that several warps share
+        product = backend.sparse_product(_csr(B, index, pattern=False), dtype)
+        X = get_backend("numpy").probes(stream, 3, 20, dtype)
+        if (images := product.probe_images(stream, 3, 20)) is not None:
+            _expect(f"weighted Ax, {dtype}", backend.to_host(images), B @ X)
+        if (forms := product.probe_forms(stream, 3, 20)) is not None:
+            _expect(f"weighted xᵀAx, {dtype}", backend.to_host(forms), (X * (B @ X)).sum(axis=0))
 
 
 def _methods(backend: Backend) -> None:
@@ -170,6 +182,50 @@ def _methods(backend: Backend) -> None:
         _expect(f"logdet, {method}", found.value, truth, 3 * (found.interval[1] - found.value))
 
 
+def _passes(backend: Backend) -> None:
+    n, there, back = 60, backend.to_device, backend.to_host
+    ones = there(np.ones(n))
+    for dtype, dense in itertools.product(_DTYPES, (False, True)):
+        half = _integers((n, n), dtype, density=0.04)
+        A = half + half.conj().T + 40 * np.eye(n, dtype=dtype)
+        wide, case = A.astype(np.result_type(dtype, float)), f"{dtype}, dense={dense}"
+        entries, skewed = (
+            backend.entries(there(B) if dense else _csr(B, np.int32, pattern=False).mapped(there))
+            for B in (A, A + np.eye(n, k=7, dtype=dtype))
+        )
+        _expect(f"discs, {case}", sum(map(back, entries.discs())), abs(wide).sum(1), 1e-12)
+        _expect(f"squares, {case}", back(entries.squares(ones)), (abs(wide) ** 2).sum(1), 1e-9)
+        skew: Any = skewed.asymmetry(ones)
+        _expect(f"asymmetry, {case}", skew.norm**2, 2 * (n - 7), 1e-9)
+        _expect(f"spectrum, {case}", entries.spectrum().eigenvalues, np.linalg.eigvalsh(wide), 1e-9)
+        factor: Any = entries.cholesky()
+        _expect(f"tr A⁻¹, {case}", factor.inverse_trace(), np.trace(np.linalg.inv(wide)), 1e-9)
+        _expect(f"solve, {case}", back(factor.solve(there(wide))), np.eye(n), 1e-9)
+        found: Any = entries.approximate_inverse(entries.neighbourhoods(ones, 7))
+        G = found.on_host().to_scipy()
+        _expect(f"FSAI, {case}", (G @ wide @ G.conj().T).diagonal(), np.ones(n), 1e-9)
+        if isinstance(entries, SparseEntries):
+            _expect(f"row sums, {case}", back(entries.row_sums()), wide.sum(axis=1))
+            powers = [np.linalg.matrix_power(wide, k).diagonal() for k in (3, 4)]
+            _expect(
+                f"powers, {case}", np.array([*map(back, entries.higher_diagonals(1.0))]), powers
+            )
+
+
+def _graph_passes(backend: Backend) -> None:
+    """Paths of 2 to 12 nodes, and isolated ones."""
+    A = scipy.sparse.block_diag([np.eye(k, k=1) + np.eye(k, k=-1) for k in [1, *range(1, 13)]])
+    A = scipy.sparse.csr_array(A.toarray())
+    graph = backend.drop_isolated(_csr(A, np.int32, pattern=True).mapped(backend.to_device))
+    entries: Any = backend.entries(backend.laplacian(graph, False))
+    truth = [2 - 2 * math.cos(math.pi * j / k) for k in range(2, 13) for j in range(k)]
+    found = entries.block_spectrum(entries.components()).eigenvalues
+    _expect("the Laplacian's spectrum", np.sort(found), np.sort(truth), 1e-12)
+    colours = backend.to_host(entries.colours(8))
+    i, j = scipy.sparse.triu(A[2:, 2:] + (A @ A)[2:, 2:], 1).nonzero()
+    _expect("equal colours within distance 2", (colours[i] == colours[j]).sum(), 0)
+
+
 def _device_inputs(backend: Backend) -> None:
     import cupy
     import cupyx.scipy.sparse
@@ -183,6 +239,7 @@ def _device_inputs(backend: Backend) -> None:
             "array": dense,
             "CSR": cupyx.scipy.sparse.csr_matrix(scipy.sparse.csr_matrix(A)),
             "CSC": cupyx.scipy.sparse.csc_matrix(scipy.sparse.csc_matrix(A)),
+            "COO": cupyx.scipy.sparse.coo_matrix(scipy.sparse.coo_matrix(A)),
             "LinearOperator": LinearOperator(A.shape, dense.dot, matmat=dense.dot, dtype=A.dtype),
         }
         for (name, given), power in itertools.product(inputs.items(), (1, 2, 3)):

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backends import holder
 from .._backends.interface import Array
+from .._backends.places import on_host
 from .._estimators.batches import Result, Task, multiply_here
 from .._operators.base import Operator
 from .._operators.chunked import despite_losses
@@ -34,14 +36,15 @@ class _Images(NamedTuple):
 
     block: NDArray[Any]
     power: int
-    blocks: int = 3
+
+    def blocks(self, operator: Operator) -> float:
+        return 3
 
     def columns(self, operator: Operator) -> int:
         return operator.parts
 
     def __call__(self, operator: Operator, start: int, stop: int) -> NDArray[Any]:
-        X = operator.backend.to_device(np.array(self.block[:, start:stop], order="C"))
-        return operator.backend.to_host(multiply_here(operator, X, self.power))
+        return multiply_here(operator, np.array(self.block[:, start:stop], order="C"), self.power)
 
 
 class Cluster:
@@ -73,9 +76,9 @@ class Cluster:
         count = min(len(self._workers.slots(operator)), X.shape[1])
         jobs = [
             _Job(Parcel(_Images(np.ascontiguousarray(part), power), "a block"), 0, part.shape[1])
-            for part in np.array_split(operator.backend.to_host(X), count, axis=1)
+            for part in np.array_split(on_host(X), count, axis=1)
         ]
-        return operator.backend.to_device(np.hstack(list(self._results(operator, jobs))))
+        return holder(X).to_device(np.hstack(list(self._results(operator, jobs))))
 
     def _results(self, operator: Operator, jobs: list[_Job]) -> Iterator[Any]:
         finished: dict[int, Piece] = {}

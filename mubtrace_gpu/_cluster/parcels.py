@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import get_backend
+from .._backends import backend_for
 from .._backends.interface import Csr, DType, HostBackend
+from .._backends.places import on_host
 from .._estimators.batches import Task, evaluate_here
 from .._estimators.tally import Tally
 from .._operators import as_operator
@@ -53,16 +54,10 @@ class Parcel:
 
 def pack_operator(operator: Operator, backend: str) -> Parcel:
     """The operator's entries on the host, or its code, with the backend as the caller named it."""
-
-    def on_host(array: Any) -> Any:
-        is_there = array is None or isinstance(array, np.ndarray)
-        return array if is_there else operator.backend.to_host(array)
-
     if isinstance(operator, MappedOperator):
         content = operator.matrix.to_scipy()
     elif isinstance(operator, PatternOperator):
-        matrix = operator.matrix
-        content = Csr(matrix.n, *map(on_host, (matrix.indptr, matrix.indices, matrix.data)))
+        content = operator.matrix.on_host()
     else:
         parts = vars(operator)
         content = on_host(parts["array"]) if "array" in parts else parts["source"]
@@ -71,7 +66,7 @@ def pack_operator(operator: Operator, backend: str) -> Parcel:
 
 def _unpack_operator(content: Any, dtype: DType, backend: str) -> Operator:
     if isinstance(content, Csr):
-        return PatternOperator(content, dtype, get_backend(backend))
+        return PatternOperator(content, dtype, backend_for(backend, content.nnz))
     operator = as_operator(content, backend, np.finfo(dtype).dtype)
     if isinstance(operator, OpaqueOperator):
         operator.observe(STEADY)  # the caller has it examined once, and refuses any other
@@ -89,10 +84,7 @@ class Resident:
 
     @functools.cached_property
     def _operator(self) -> Operator:
-        operator = _unpack_operator(*self._parcel.open())
-        if operator.has_products:
-            operator.product  # noqa: B018 (prepared here, for all the copies)
-        return operator
+        return _unpack_operator(*self._parcel.open()).prepared()  # here, for all the copies
 
     def evaluate(self, task: Task[Any], start: int, stop: int) -> Piece:
         with self._lock:
@@ -109,6 +101,7 @@ class Resident:
                     with np.errstate(over="ignore", invalid="ignore"):
                         result = results.pop() + result
                 results.append(result)
+        results = [each.on_host() if isinstance(each, Tally) else each for each in results]
         return Piece(results, operator.meter.matvecs, operator.backend.name)
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
 
 import numpy as np
 
+from .._backends import holder, moved
 from .._backends.interface import Array
 from .._operators.base import Operator
 
@@ -15,14 +16,13 @@ Result_co = TypeVar("Result_co", covariant=True)
 
 
 class Task(Protocol[Result_co]):
-    """Work on probes start to stop, whose result is on the host.
+    """Work on probes start to stop, whose result is on the host or is a Tally.
 
-    A task may be sent to other machines: it is picklable, holds only host data, does not hold
-    the operator, and is a pure function of its arguments.
+    A task may be sent to other machines: it pickles as host data alone, does not hold the
+    operator, and is a pure function of its arguments.
     """
 
-    @property
-    def blocks(self) -> int:
+    def blocks(self, operator: Operator) -> float:
         """How many blocks it keeps alive at once."""
 
     def columns(self, operator: Operator) -> int:
@@ -39,24 +39,36 @@ class Evaluator(Protocol):
 
 
 def multiply_here(operator: Operator, X: Array, power: int) -> Array:
-    """A^power X, for a block that is not just a range of probes."""
-    with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
+    """A^power X, for a block that is not just a range of probes. The result is where X is."""
+    home, xp = holder(X), holder(X).xp
+
+    def images(start: int, stop: int) -> Array:
+        Y = operator.backend.to_device(xp.ascontiguousarray(X[:, start:stop]))
         for _ in range(power):
-            X = operator.multiply(X)
-    return X
+            Y = operator.multiply(Y)
+        return moved(Y, home)
+
+    pieces = list(halving(images, operator, range(X.shape[1]), X.shape[1]))
+    return xp.ascontiguousarray(xp.concatenate(pieces, axis=1)) if pieces[1:] else pieces[0]
 
 
 def evaluate_here(
     operator: Operator, task: Task[Result], start: int, stop: int
 ) -> Iterator[Result]:
-    """Evaluate in batches that fit the backend's memory, halving them if they turn out not to."""
-    columns = operator.batch_columns(task.blocks)
-    size = max(columns // task.columns(operator), 1)
-    while start < stop:
-        end, matvecs = min(start + size, stop), operator.meter.matvecs
+    size = operator.batch_columns(task.blocks(operator)) // task.columns(operator)
+    return halving(lambda a, b: task(operator, a, b), operator, range(start, stop), size)
+
+
+def halving(
+    work: Callable[[int, int], Result], operator: Operator, whole: range, size: int
+) -> Iterator[Result]:
+    """Work through a range in batches of this size, halving them if they turn out not to fit."""
+    start, size = whole.start, max(size, 1)
+    while start < whole.stop:
+        end, matvecs = min(start + size, whole.stop), operator.meter.matvecs
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
-                result = task(operator, start, end)
+                result = work(start, end)
         except MemoryError:
             if end - start == 1:
                 raise

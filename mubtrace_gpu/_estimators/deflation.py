@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.places import on_host
 from .._estimate import Estimate
 from .._operators.base import Operator, double
 from .intervals import Interval, shortfall
@@ -15,6 +16,7 @@ from .leave_out import LeaveOut, real_within
 from .plain import PlainSampler
 from .sampler import Sampler, Shortcut
 from .sketch import MAX_BYTES, Sketch
+from .tall import along, kept
 from .tally import Tally
 
 LEAST_SKETCH = 4  # probes
@@ -27,7 +29,6 @@ _REGRET = 4
 class RemainderSampler(Sampler):
     """y†(B − μ)y + μ·(n − rank) with y = (I − QQ†)x, for fresh probes x and a finished basis Q."""
 
-    blocks = 4
     first, stride = 16, 8
     margin = 0.0  # a spread to allow for, beyond the tally's
 
@@ -36,7 +37,6 @@ class RemainderSampler(Sampler):
         self.method, self.left, self.right = method, plain.left, plain.right
         self.offset, self.shift, self.slack = parts.offset, parts.shift(), parts.slack
         self.basis = sketch.basis.astype(sketch.operator.dtype, copy=False)
-        self._to_host = sketch.operator.backend.to_host
         # A column misses a direction of the range with probability 1/2 at most, and a Gaussian
         # one never. So each that added none is as good a witness as 4·log 2 equal samples.
         spare = (sketch.count * sketch.width - self.basis.shape[1]) * plain.columns(sketch.operator)
@@ -47,14 +47,17 @@ class RemainderSampler(Sampler):
 
     def __getstate__(self) -> dict[str, Any]:
         """The basis leaves its device only to be sent to another machine."""
-        return vars(self) | {"basis": self._to_host(self.basis), "_to_host": np.asarray}
+        return vars(self) | {"basis": on_host(self.basis)}
+
+    def blocks(self, operator: Operator) -> float:
+        return 4
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         backend, count = operator.backend, stop - start
-        Q = backend.to_device(self.basis)
+        Q = kept(self.basis, backend)
         Y = operator.probes(self.probes.stream, start, count)
         if Q.shape[1]:
-            Y -= Q @ (Y.conj().T @ Q).conj().T
+            Y -= along(Q, Y)
         both = [operator.power_forms(Y, self.left, self.right), backend.column_dots(Y, Y)]
         forms, norms = self.probes.fold(double(backend.to_host(backend.xp.stack(both))).T, count).T
         samples = forms + self.shift * (operator.n - Q.shape[1] - norms.real)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backends.places import on_host
 from .._estimate import Estimate
 from .._operators.base import Operator, double
 from .._probes import Probes, unit_sweep
@@ -14,34 +15,42 @@ from .run import Run
 from .sampler import Sampler, Shortcut
 from .tally import Tally, require_finite
 
+_TALLY_VECTORS = 24  # alive at once, while two tallies merge or give an interval
+
 
 class DiagonalSampler(Sampler):
     """The mean of x̄ ∘ A^power x over probes x (Bekas, Kokiopoulou and Saad, 2007)."""
 
     method = "plain"
-    blocks = 6
 
     def __init__(self, operator: Operator, probes: Probes, power: int) -> None:
         super().__init__(probes)
         self.power = power
         self.real = operator.parts == 1 or operator.hermitian_by_rows
+        size = _TALLY_VECTORS * 8 * operator.parts * operator.n
+        self.stays = size <= operator.backend.room(operator.n)
+
+    def blocks(self, operator: Operator) -> float:
+        return 6
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
-        X = Y = operator.probes(self.probes.stream, start, stop - start)
-        for _ in range(self.power):
+        probes = self.probes.stream, start, stop - start
+        Y = operator.probe_images(*probes)
+        for _ in range(self.power - 1):
             Y = operator.multiply(Y)
-        Y *= X.conj()
-        samples = self.probes.fold((Y.real if self.real else Y).T, stop - start)
-        return Tally.of(samples, backend=operator.backend)
+        Y *= operator.probes(*probes).conj()
+        tally = Tally.of(self.probes.fold((Y.real if self.real else Y).T, stop - start))
+        return tally if self.stays else tally.on_host()
 
 
 class _Entries:
     """The Task of diagonal entries start to stop, from unit vectors."""
 
-    blocks = 3
-
     def __init__(self, left: int, right: int) -> None:
         self.left, self.right = left, right
+
+    def blocks(self, operator: Operator) -> float:
+        return 3
 
     def columns(self, operator: Operator) -> int:
         return operator.parts
@@ -72,10 +81,11 @@ def exact_diagonal(run: Run, sampler: DiagonalSampler) -> Shortcut:
 
     def finish() -> Estimate:
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
-            entries = route()
+            found = route()
+        entries = on_host(found)
         if sampler.real and (left or not entries.imag.any()):
             entries = entries.real
         error = 2 * operator.excess * power * abs(require_finite(entries))
-        return run.exact(entries, error, route="sweep")
+        return (run if route is sweep else run.at(found)).exact(entries, error, route="sweep")
 
     return Shortcut(matvecs / (sampler.columns(operator) * power), finish)

@@ -24,7 +24,9 @@ class _Examination:
     """The Task of examining the code where it runs."""
 
     repeats: int = 1
-    blocks: int = 8
+
+    def blocks(self, operator: Operator) -> float:
+        return 8
 
     def columns(self, operator: Operator) -> int:
         return operator.parts

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.places import every, library_of, on_host
 from .._operators.base import Operator
 from .._probes import Probes
 from .settings import Settings
@@ -27,6 +28,12 @@ class Interval:
     @property
     def half_width(self) -> Any:
         return (self.noise + self.slack) + (math.inf if self.doubt else 0)
+
+    def on_host(self) -> Interval:
+        value, stderr, noise, slack = map(
+            on_host, (self.value, self.stderr, self.noise, self.slack)
+        )
+        return Interval(value, stderr, noise, slack, self.doubt)
 
 
 def quantile(count: Any, confidence: float, skewness: Any) -> Any:
@@ -74,16 +81,16 @@ def mean_interval(
 
     `skewness` is the least to allow for, since few samples tend to miss a long tail.
     """
-    count = tally.count
+    count, xp = tally.count, library_of(tally.total)
     mean = tally.sum(16 * relative_rounding) / count
-    deviation = np.maximum(tally.deviation, known_deviation or 0)
+    deviation = xp.maximum(tally.deviation, known_deviation or 0)
     floor = relative_rounding * (abs(mean) + abs(offset) + deviation)
     slack = tally.slack / count + floor
     if count < 2:
         unknown = deviation + math.inf
         return Interval(offset + mean, unknown, unknown, slack, "one sample has no error bar")
     stderr = deviation / math.sqrt(count)
-    noise = stderr * quantile(count, confidence, np.maximum(tally.skewness, skewness))
+    noise = stderr * quantile(count, confidence, xp.maximum(tally.skewness, skewness))
     # The samples' bounds are a sample too, so their mean enters by its upper confidence limit.
     noise = noise + tally.slack_deviation / math.sqrt(count) * quantile(count, confidence, skewness)
 
@@ -98,7 +105,7 @@ def mean_interval(
                 "unit probes see only the diagonal entries that they draw, and "
                 f"{to_see(stream.n)} are needed to rule out a large one; use probe='mub'"
             )
-    elif count + witnesses < to_see(4) and np.all(deviation <= floor):
+    elif count + witnesses < to_see(4) and every(deviation <= floor):
         # A quadratic form in signs that varies at all does so with probability 1/4 or more.
         doubt = f"{count} equal samples may be chance; draw at least {to_see(4)}"
     elif count + witnesses + earlier < (fewest := fewest_probes(probes, confidence)):
@@ -113,12 +120,13 @@ def mean_interval(
 
 def shortfall(interval: Interval, tolerance: Any) -> float:
     """The stopping rule: 0 if the tolerance is met, else the factor by which samples must grow."""
-    if np.all(interval.half_width <= tolerance):
+    if every(interval.half_width <= tolerance):
         return 0.0
-    room = np.maximum(tolerance - interval.slack, 0)
+    xp = library_of(interval.noise)
+    room = xp.maximum(tolerance - interval.slack, 0)
     with np.errstate(all="ignore"):
-        factors = np.square(np.divide(interval.noise, room))
-    factor = float(np.max(np.where(interval.noise + interval.slack <= tolerance, 1, factors)))
+        factors = xp.square(xp.divide(interval.noise, room))
+    factor = float(xp.max(xp.where(interval.noise + interval.slack <= tolerance, 1, factors)))
     return math.inf if math.isnan(factor) else max(factor, 2 if interval.doubt else 1)
 
 

@@ -16,7 +16,8 @@ from .deflation import LEAST_SKETCH, xtrace
 from .intervals import fewest_probes, tolerance_at
 from .plain import PlainSampler
 from .sampler import Shortcut
-from .sketch import Sketch, inner, magnitude
+from .sketch import Sketch
+from .tall import inner, magnitude
 from .tally import Tally
 
 _LEAST_COLUMNS, _MOST_COLUMNS = 3, 16
@@ -101,13 +102,13 @@ def _affordable_columns(operator: Operator, power: int) -> int:
 
 
 def _forecast(sketch: Sketch, count: int, *, real: bool) -> Forecast:
-    backend, probes, n = sketch.operator.backend, sketch.probes, sketch.operator.n
     X, Y = sketch.draw(count)
+    backend, probes, n = sketch.store, sketch.probes, sketch.operator.n
     forms = backend.to_host(backend.column_dots(X, Y))
     tally = Tally.of(probes.fold(forms.real if real else forms, count))
-    scale = magnitude(backend, Y)
+    scale = magnitude(Y)
     Y = Y / scale
-    G, C, N = inner(backend, Y, Y), inner(backend, X, Y), inner(backend, X, X)
+    G, C, N = inner(Y, Y), inner(X, Y), inner(X, X)
     columns = len(G)
     total = np.trace(G).real / columns
     if total == 0:
@@ -116,7 +117,7 @@ def _forecast(sketch: Sketch, count: int, *, real: bool) -> Forecast:
     # The variance goes with ‖B‖²_F. Probes of constant modulus do not see the diagonal's share.
     visible = total
     if probes.stream.kind != "gaussian":
-        moments = backend.xp.einsum("ij,ij->i", X.conj(), Y).reshape(n, 1)
+        moments = (X.conj() * Y).sum(axis=1).reshape(n, 1)
         fitted = backend.to_host(backend.column_dots(moments, moments))[0].real
         visible = (total - fitted * n / np.trace(N).real / columns) * columns / (columns - 1)
         visible = visible if visible > _RIDGE * total else 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._backends.places import on_host
 from .._estimate import Estimate
 from .._operators.base import Operator, double
 from .._probes import Probes, unit_sweep
@@ -25,6 +26,9 @@ class PlainSampler(Sampler):
         super().__init__(probes)
         self.left, self.right, self.scale = left, right, scale
 
+    def blocks(self, operator: Operator) -> float:
+        return operator.form_blocks(self.probes.stream, self.left, self.right)
+
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         forms = operator.probe_forms(self.probes.stream, start, stop - start, self.left, self.right)
         columns = operator.backend.to_host(forms)
@@ -42,8 +46,8 @@ def power_sampler(operator: Operator, probes: Probes, power: int) -> PlainSample
         and probes.stream.kind == "unit"
         and (diagonal := operator.diagonal()) is not None
     ):
-        tally = Tally.of(operator.n * diagonal)
-        sampler.known_deviation = float(np.hypot.reduce(tally.spread)) / operator.n**0.5
+        deviation = Tally.of(operator.n * diagonal).deviation
+        sampler.known_deviation = float(deviation) * (1 - 1 / operator.n) ** 0.5
     return sampler
 
 
@@ -66,7 +70,8 @@ def exact_power(run: Run, sampler: PlainSampler) -> Shortcut:
 
     def from_entries() -> Estimate:
         with np.errstate(over="ignore", invalid="ignore"):
-            total = Tally.of(np.array([direct.compute()])).sum(rounding(operator))
-        return run.exact(total.real if sampler.left else total)
+            found = direct.compute()
+            total = Tally.of(np.array([on_host(found)])).sum(rounding(operator))
+        return run.at(found).exact(total.real if sampler.left else total)
 
     return Shortcut(direct.matvecs / (columns * sampler.right), from_entries)

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._backends import host_backend
 from .._backends.interface import Array
+from .._backends.places import every, is_device_array, on_host, some
 from .._estimate import ConvergenceWarning, Estimate
 from .._operators.base import Operator
 from .._probes import Probes
@@ -53,6 +55,7 @@ class Run:
         self.operator, self.settings = operator, settings
         self.samples, self.random_bits = 0, 0.0
         self._evaluator, self._multiplier = evaluator, multiplier
+        self._ends_on_host = False
         self.progress = Progress(settings.progress, operator.meter)
 
     def close(self) -> None:
@@ -68,6 +71,12 @@ class Run:
             run._evaluator, run._multiplier = evaluate_here, multiply_here
         run.operator, run.samples = operator, drawn
         run.random_bits = drawn and drawn * self.settings.probes(operator.n).bits
+        return run
+
+    def at(self, array: Array) -> Run:
+        """This run, for an answer that is worked out where that array is."""
+        run = copy.copy(self)
+        run._ends_on_host = not is_device_array(array)
         return run
 
     def evaluate(self, task: Task[Result], start: int, stop: int) -> Iterator[Result]:
@@ -131,7 +140,7 @@ class Run:
             factor = shortfall(interval, tolerance) if adaptive else 0
             needed = max(count * factor, count + 1)
             # Where slack alone exceeds the tolerance, sampling helps only down to the slack.
-            stuck = np.any((interval.slack > tolerance) & (interval.noise <= interval.slack))
+            stuck = some((interval.slack > tolerance) & (interval.noise <= interval.slack))
             if factor and stuck and not interval.doubt:
                 if shortcut and shortcut.samples <= limit - count:
                     return shortcut.finish()
@@ -142,7 +151,8 @@ class Run:
                 if may_warn and 4 * count <= limit:
                     may_warn = not self._warn_of_a_miss(sampler, interval, count, limit)
                 continue
-            failure = missed(interval, tolerance, advice) if factor else None
+            interval = interval.on_host()
+            failure = missed(interval, on_host(tolerance), advice) if factor else None
             history = History(
                 count, tally.head, later, sampler.offset, sampler.skewness, interval.slack
             )
@@ -159,7 +169,7 @@ class Run:
         stderr = interval.stderr * max(1 - 3 / math.sqrt(count), 0) * math.sqrt(count / limit)
         noise = ndtri((1 + settings.confidence) / 2) * stderr
         tolerance = sampler.tolerance(abs(interval.value) + interval.half_width, settings)
-        if np.all(noise <= tolerance):
+        if every(noise <= tolerance):
             return False
         self.warn(
             f"after {count} probes, this run is predicted to miss its tolerance at max_samples="
@@ -218,7 +228,8 @@ class Run:
     def _estimate(
         self, value: Any, stderr: Any, bounds: Any, converged: bool, method: str, history: Any
     ) -> Estimate:
-        remote = sorted(self.operator.meter.remote_backends)
+        remote, backend = sorted(self.operator.meter.remote_backends), self.operator.backend
+        backend = host_backend(backend) if self._ends_on_host else backend
         return Estimate(
             value=_host_value(value),
             stderr=_host_value(stderr),
@@ -230,7 +241,7 @@ class Run:
             random_bits=math.ceil(self.random_bits),
             seed=self.settings.seed,
             method=method,
-            backend="+".join(remote) or self.operator.backend.name,
+            backend="+".join(remote or [backend.name, *backend.helpers]),
             _history=history,
         )
 

@@ -18,7 +18,6 @@ class Sampler(ABC):
     """A Task with one independent sample a probe. The answer is `offset` plus their mean."""
 
     method: str
-    blocks: int = 3
     offset: Any = 0.0  # the part of the answer that is known exactly
     known_deviation: float | None = None
     witnesses: float = 0  # how many equal samples other evidence that none vary is worth
@@ -32,6 +31,9 @@ class Sampler(ABC):
     def __init__(self, probes: Probes) -> None:
         self.probes = probes
         self.skewness = probes.skewness
+
+    @abstractmethod
+    def blocks(self, operator: Operator) -> float: ...
 
     def columns(self, operator: Operator) -> int:
         return operator.probe_columns(self.probes.stream)

@@ -1,6 +1,7 @@
 """The range of B = A^power as some probes see it: the part of deflation that is n rows tall.
 
-Blocks are kept in double precision on the backend. All that is square goes to the host.
+Blocks are kept in double precision: with the backend while they fit, and from then on on the host,
+where they take the same values. All that is square goes to the host.
 """
 
 from __future__ import annotations
@@ -10,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backends import moved, store_for
 from .._backends.costs import CPU
-from .._backends.interface import Array, Backend
+from .._backends.interface import Array
 from .._probes import Probes
 from .run import Run
+from .tall import inner, magnitude, times
 from .tally import require_finite
 
 # The bounds are constants, so that the estimator is the same on every machine.
@@ -48,7 +51,7 @@ class Sketch:
         self.dtype = np.result_type(operator.dtype, np.float64)
         # Singular values of BΩ below this share of the largest are the products' rounding.
         self.resolution = 64 * float(np.finfo(operator.dtype).eps)
-        self.count = 0
+        self.count, self.store = 0, operator.backend
         empty = operator.backend.xp.zeros((operator.n, 0), self.dtype)
         self.basis = self._basis_images = self._probes = empty
         self._pending: list[tuple[Array, Array]] = []
@@ -75,11 +78,20 @@ class Sketch:
     def draw(self, count: int) -> tuple[Array, Array]:
         """Add that many probes, and return them with their images."""
         self.run.progress.expect(count)
-        X = self.operator.probes(self.probes.stream, self.count, count)
+        self._make_room(self.count + count)
+        X = self.operator.probes(self.probes.stream, self.count, count, self.store)
         self._pending.append((X.astype(self.dtype, copy=False), self._apply(X)))
         self.run.drew(self.probes, count)
         self.count += count
         return self._pending[-1]
+
+    def _make_room(self, count: int) -> None:
+        size = _BLOCKS * self.operator.prepared().n * count * self.width * self.dtype.itemsize
+        store = self.store = store_for(self.store, self.operator.n, size)
+        self.basis, self._basis_images, self._probes = (
+            moved(block, store) for block in (self.basis, self._basis_images, self._probes)
+        )
+        self._pending = [(moved(X, store), moved(Y, store)) for X, Y in self._pending]
 
     def release(self) -> None:
         """Free the probes that were drawn, and the basis, if they will not be used."""
@@ -90,7 +102,7 @@ class Sketch:
         """Extend the basis over the probes drawn since the last call: one more product a column."""
         if not self._pending:
             return self._seen
-        backend, old = self.operator.backend, self._seen
+        backend, old = self.store, self._seen
         X, Y = (self._join(*blocks) for blocks in zip(*self._pending, strict=True))
         self._pending.clear()
         V = self._new_directions(Y)
@@ -99,16 +111,16 @@ class Sketch:
         def bordered(corner: NDArray[Any], below: NDArray[Any], right: Any) -> NDArray[Any]:
             return np.hstack([np.vstack([corner, below]), right])
 
-        core_below = inner(backend, V, self._basis_images)
-        probes_below, returns_below = (inner(backend, left, self._probes) for left in (V, BV))
+        core_below = inner(V, self._basis_images)
+        probes_below, returns_below = (inner(left, self._probes) for left in (V, BV))
         Q = self.basis = self._join(self.basis, V)
         BQ = self._basis_images = self._join(self._basis_images, BV)
         self._probes = self._join(self._probes, X)
         self._seen = Projection(
-            bordered(old.core, core_below, inner(backend, Q, BV)),
-            bordered(old.probes, probes_below, inner(backend, Q, X)),
-            bordered(old.images, np.zeros(probes_below.shape), inner(backend, Q, Y)),
-            bordered(old.returns, returns_below, inner(backend, BQ, X)),
+            bordered(old.core, core_below, inner(Q, BV)),
+            bordered(old.probes, probes_below, inner(Q, X)),
+            bordered(old.images, np.zeros(probes_below.shape), inner(Q, Y)),
+            bordered(old.returns, returns_below, inner(BQ, X)),
             np.append(old.forms, backend.to_host(backend.column_dots(X, Y))),
             np.append(old.norms, backend.to_host(backend.column_dots(X, X)).real),
         )
@@ -118,12 +130,11 @@ class Sketch:
 
     def _join(self, *blocks: Array) -> Array:
         filled = [block for block in blocks if block.shape[1]] or [blocks[0]]
-        xp = self.operator.backend.xp
+        xp = self.store.xp
         return xp.ascontiguousarray(xp.concatenate(filled, axis=1)) if filled[1:] else filled[0]
 
     def _apply(self, X: Array) -> Array:
-        operator = self.operator
-        X = operator.backend.xp.ascontiguousarray(X.astype(operator.dtype, copy=False))
+        X = X.astype(self.operator.dtype, copy=False)
         return self.run.multiply(X, self.power).astype(self.dtype, copy=False)
 
     def _new_directions(self, Y: Array) -> Array:
@@ -132,32 +143,18 @@ class Sketch:
         A Gram matrix resolves seven digits of the singular values. What lies below is magnified
         and resolved by the next pass, so three passes serve any Y (Stathopoulos and Wu, 2002).
         """
-        backend, Q = self.operator.backend, self.basis
-        V = Y / magnitude(backend, Y)
+        Q, V = self.basis, Y / magnitude(Y)
         negligible, size = self.resolution**2, 0.0
         while V.shape[1]:
-            known = inner(backend, Q, V)
+            known = inner(Q, V)
             if known.size:
-                V -= Q @ backend.to_device(known)
-            squares, axes = np.linalg.eigh(inner(backend, V, V))
+                V -= times(Q, known)
+            squares, axes = np.linalg.eigh(inner(V, V))
             size = 1.0 if size else squares[-1] + np.square(abs(known)).sum(axis=0).max()
             keep = squares > (negligible * size if negligible >= _GRAM_NOISE else -size)
             lengths = np.sqrt(np.maximum(squares[keep], _GRAM_NOISE * size))
-            V = V @ backend.to_device(axes[:, keep] / lengths)
+            V = times(V, axes[:, keep] / lengths)
             if (squares[keep] > 0.01 * size).all():
                 break
             negligible = min(negligible / _GRAM_NOISE, 0.01)
         return V
-
-
-def inner(backend: Backend, X: Array, Y: Array) -> NDArray[Any]:
-    """X†Y, on the host."""
-    if not X.shape[1] or not Y.shape[1]:
-        return np.zeros((X.shape[1], Y.shape[1]))
-    return backend.to_host((X.conj() if X.dtype.kind == "c" else X).T @ Y)
-
-
-def magnitude(backend: Backend, Y: Array) -> float:
-    """A divisor after which the squares of Y's entries neither overflow nor vanish."""
-    largest = float(require_finite(backend.to_host(backend.xp.abs(Y).max())))
-    return max(largest, float(np.finfo(np.float64).tiny))

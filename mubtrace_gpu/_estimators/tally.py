@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.interface import Array, Backend
+from .._backends.interface import Array
+from .._backends.places import every, library_of, on_host
 
 _HEAD = 1024
 
@@ -18,7 +19,8 @@ class Tally:
     """Samples may be numbers or arrays. A complex one is a last axis of (re, im).
 
     With d the deviations from the mean, spread = √Σd² and lean = Σd³ / spread³. Unlike the sums
-    themselves, these neither overflow nor vanish for samples of any finite size.
+    themselves, these neither overflow nor vanish for samples of any finite size. The tally of
+    samples on a device stays there.
     """
 
     count: int
@@ -30,32 +32,33 @@ class Tally:
     slack_norm: Any = 0.0  # the root of the sum of those bounds' squares, if they vary
 
     @classmethod
-    def of(cls, samples: Array, slack: Any = 0.0, backend: Backend | None = None) -> Tally:
-        """Tally samples along the first axis: on the host, or arrays where a backend has them."""
-        xp = backend.xp if backend else np
+    def of(cls, samples: Array, slack: Any = 0.0) -> Tally:
+        """Tally samples along the first axis."""
+        xp = library_of(samples)
         if samples.dtype.kind == "c":
             parts = xp.stack([samples.real, samples.imag], axis=-1).astype(np.float64, copy=False)
         else:
             parts = samples[..., None].astype(np.float64, copy=False)
-        total = parts.sum(axis=0) if backend else require_finite(parts.sum(axis=0))
+        total = require_finite(parts.sum(axis=0))
         deviations = parts - total / len(parts)
         scale = xp.abs(deviations).max(axis=0)
         deviations = _ratio(deviations, scale)
         squares = deviations * deviations
         size = xp.sqrt(squares.sum(axis=0))
         lean = _ratio((squares * deviations).sum(axis=0), size**3)
-        head = samples[:_HEAD] if samples.ndim == 1 else None
-        spread = scale * size
-        if backend:
-            total, spread, lean = backend.to_host(xp.stack([total, spread, lean]))
-        return cls(len(parts), require_finite(total), spread, lean, slack, head)
+        head = samples[:_HEAD] if samples.ndim == 1 and xp is np else None
+        return cls(len(parts), total, scale * size, lean, slack, head)
+
+    def on_host(self) -> Tally:
+        total, spread, lean = map(on_host, (self.total, self.spread, self.lean))
+        return replace(self, total=total, spread=spread, lean=lean)
 
     def __add__(self, other: Tally) -> Tally:
         """Pébay's merge of central moments."""
         a, b = self._like(other), other._like(self)
-        count = a.count + b.count
+        count, xp = a.count + b.count, library_of(self.total)
         gap = b.total / b.count - a.total / a.count
-        spread = np.hypot(np.hypot(a.spread, b.spread), gap * (a.count * b.count / count) ** 0.5)
+        spread = xp.hypot(xp.hypot(a.spread, b.spread), gap * (a.count * b.count / count) ** 0.5)
         gap, left, right = (_ratio(x, spread) for x in (gap, a.spread, b.spread))
         lean = a.lean * left**3 + b.lean * right**3
         lean += gap**3 * (a.count * b.count * (a.count - b.count) / count**2)
@@ -78,15 +81,21 @@ class Tally:
 
     def sum(self, rounding: float) -> Any:
         """The sum of the samples: real if its imaginary part is within this relative rounding."""
-        size = np.abs(self.total) + self.spread * self.count**0.5
-        if size.shape[-1] == 1 or (size[..., 1] <= rounding * size[..., 0].max()).all():
+        size = abs(self.total) + self.spread * self.count**0.5
+        if size.shape[-1] == 1 or every(size[..., 1] <= rounding * size[..., 0].max()):
             return self.total[..., 0][()]
         return (self.total[..., 0] + 1j * self.total[..., 1])[()]
 
     @property
+    def _length(self) -> Any:
+        """The spread of both parts together."""
+        re, im = self.spread[..., 0], self.spread[..., -1]
+        return re[()] if self.spread.shape[-1] == 1 else library_of(re).hypot(re, im)
+
+    @property
     def deviation(self) -> Any:
         """The standard deviation of one sample."""
-        return np.hypot.reduce(self.spread, axis=-1) / max(self.count - 1, 1) ** 0.5
+        return self._length / max(self.count - 1, 1) ** 0.5
 
     @property
     def slack_deviation(self) -> Any:
@@ -98,8 +107,8 @@ class Tally:
     @property
     def skewness(self) -> Any:
         """The size of the samples' skewness. The parts of a complex one count by their variance."""
-        share = _ratio(self.spread, np.hypot.reduce(self.spread, axis=-1, keepdims=True)) ** 2
-        return (np.abs(self.lean) * share).sum(axis=-1) * self.count**0.5
+        share = _ratio(self.spread, self._length[..., None]) ** 2
+        return (abs(self.lean) * share).sum(axis=-1) * self.count**0.5
 
 
 def _ratio(a: Any, b: Any) -> Any:
@@ -108,7 +117,7 @@ def _ratio(a: Any, b: Any) -> Any:
 
 
 def require_finite(values: Any) -> Any:
-    if not np.isfinite(values).all():
+    if not every(library_of(values).isfinite(values)):
         raise ValueError(
             "the computation gave NaN or infinity: the operator returned one, or a value "
             "overflows the working precision; scale the matrix down, or use dtype='float64'"

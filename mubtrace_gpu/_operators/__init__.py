@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .._backends import get_backend, host_backend
+from .._backends import backend_for, get_backend, host_backend
 from .._backends.interface import Backend, Csr, DType
 from .base import Operator
 from .callables import HostOperator, OracleOperator, QuadraticForm
@@ -18,38 +18,59 @@ from .chunked import ChunkedOperator, is_chunked
 from .csr import load_csr
 from .device import bring_to, device_operator, device_pattern, on_device
 from .mapped import MappedOperator, is_mapped
+from .resident import resident, stored_on
 from .stored import DenseOperator, SparseOperator
+
+
+class Placed(NamedTuple):
+    """A checked real matrix that the library has made, with the backend that made it."""
+
+    matrix: Csr
+    backend: Backend
+
+
+def is_stored(A: Any) -> bool:
+    """Whether all its entries are in memory."""
+    return not (is_chunked(A) or isinstance(A, QuadraticForm) or hasattr(A, "matvec"))
 
 
 def as_operator(
     A: Any, backend: str, precision: DType | None, client: Any = None, *, in_place: bool = False
 ) -> Operator:
-    """`in_place` keeps a memory-mapped matrix in its files, for callers that need only products."""
+    """`in_place` is for callers that need only products. It keeps a memory-mapped matrix in its
+    files, and a cluster's matrix off the caller's GPU.
+    """
+    if isinstance(A, Placed):
+        return stored_on(A.backend, A.matrix, np.dtype(np.float64))
     if is_chunked(A):
         return ChunkedOperator(A, precision, _for_host_code(backend), client)
     if on_device(A := bring_to(backend, A)):
         return device_operator(A, precision)
     if isinstance(A, QuadraticForm):
         return OracleOperator(A, working_dtype(complex, precision), _for_host_code(backend))
+    stored: SparseOperator | DenseOperator
     if scipy.sparse.issparse(A):
         square_size(A.shape)
-        chosen, dtype = get_backend(backend), working_dtype(A.dtype, precision)
+        chosen, dtype = backend_for(backend, _size(A)), working_dtype(A.dtype, precision)
         if in_place and is_mapped(A):
             return MappedOperator(A, dtype, chosen)
-        return SparseOperator(load_csr(A, dtype, host_backend(chosen)), dtype, chosen)
-    if hasattr(A, "matvec") and hasattr(A, "shape"):
+        stored = SparseOperator(load_csr(A, dtype, host_backend(chosen)), dtype, chosen)
+    elif hasattr(A, "matvec") and hasattr(A, "shape"):
         square_size(A.shape)
         dtype = working_dtype(getattr(A, "dtype", None), precision)
         return HostOperator(A, dtype, _for_host_code(backend))
-    array = _as_array(A, "a matrix, a LinearOperator or a QuadraticForm")
-    square_size(array.shape)
-    return DenseOperator(array, working_dtype(array.dtype, precision), get_backend(backend))
+    else:
+        array = _as_array(A, "a matrix, a LinearOperator or a QuadraticForm")
+        square_size(array.shape)
+        chosen = backend_for(backend, array.size)
+        stored = DenseOperator(array, working_dtype(array.dtype, precision), chosen)
+    return stored if in_place and client is not None else resident(stored)
 
 
 def as_simple_graph(adjacency: Any, backend: str) -> tuple[Csr, Backend]:
     """The simple undirected graph with an edge wherever either direction is non-zero."""
-    chosen = get_backend(backend)
     if on_device(adjacency := bring_to(backend, adjacency)):
+        chosen = get_backend("cupy").for_graph()
         return chosen.simple_graph(device_pattern(adjacency)), chosen
     if not scipy.sparse.issparse(adjacency):
         array = _as_array(adjacency, "a path, a graph or an adjacency matrix")
@@ -59,9 +80,15 @@ def as_simple_graph(adjacency: Any, backend: str) -> tuple[Csr, Backend]:
             raise not_finite(dtype, as_given=True)
         adjacency = scipy.sparse.csr_array(array != 0)
     square_size(adjacency.shape, allow_empty=True)
+    chosen = backend_for(backend, _size(adjacency)).for_graph()
     dtype = working_dtype(adjacency.dtype, None)
     pattern = load_csr(adjacency, dtype, host_backend(chosen), pattern=True)
     return chosen.simple_graph(pattern), chosen
+
+
+def _size(A: Any) -> int:
+    """A sparse matrix's stored entries. `nnz` would trust a structure that is not yet checked."""
+    return np.size(A.data) if A.format in ("csr", "csc", "coo", "bsr", "dia") else A.nnz
 
 
 def _for_host_code(backend: str) -> Backend:

@@ -10,17 +10,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Array, Backend, DType, Product, Stream
+from .._backends.recurrence import Recurrence
 
 DEVIATIONS = 6  # of the rounding in a product
 
 
 class DirectRoute(NamedTuple):
-    """An exact answer from the stored entries."""
+    """An exact answer from the stored entries, on the host or the device as they are."""
 
     matvecs: float  # as many products would take about as long
     compute: Callable[[], Any]
@@ -51,6 +51,12 @@ class Operator(ABC):
     def product(self) -> Product:
         """Products that are not counted."""
         return self._prepare()
+
+    def prepared(self) -> Operator:
+        """Itself, with all that products keep on a device. Only then is free memory known."""
+        if self.has_products:
+            self.product  # noqa: B018
+        return self
 
     def require_products(self) -> None:
         """Fail before any work is done, if there are none."""
@@ -84,17 +90,17 @@ class Operator(ABC):
         """The price of a product with one real column, in a wide block."""
         return 2 * self.parts * self.n**2 * costs.product_flop
 
-    def batch_columns(self, blocks: int) -> int:
+    def batch_columns(self, blocks: float) -> int:
         """How many real columns to work on at once, when that many blocks are alive together."""
-        return self.backend.batch_columns(self.n * self.precision.itemsize, blocks)
+        return self.prepared().backend.batch_columns(self.n * self.precision.itemsize, blocks)
 
     def probe_columns(self, stream: Stream) -> int:
         """Real columns that one probe takes in a block."""
         return max(stream.width, self.parts)
 
-    def probes(self, stream: Stream, start: int, count: int) -> Array:
+    def probes(self, stream: Stream, start: int, count: int, on: Backend | None = None) -> Array:
         """A block of probes. A real operator gets a complex probe as two columns."""
-        X = self.backend.probes(stream, start, count, self.precision)
+        X = (on or self.backend).probes(stream, start, count, self.precision)
         if self.parts == 1:
             return X
         return X.view(self.dtype) if stream.width == 2 else X.astype(self.dtype)
@@ -107,21 +113,41 @@ class Operator(ABC):
         self.meter.matvecs += X.shape[1] * self.parts
         return self.product.form(X, Y)
 
-    def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
-        self.meter.matvecs += V.shape[1] * self.parts
-        return self.product.step(V, P, a, c)
+    def step(self, recurrence: Recurrence) -> None:
+        self.meter.matvecs += recurrence.vector.shape[1] * self.parts
+        recurrence.step(self.product)
+
+    def probe_images(self, stream: Stream, start: int, count: int) -> Array:
+        """AX for these probes X, which are not stored if the product can do without."""
+        Y = self.product.probe_images(stream, start, count)
+        if Y is None:
+            return self.multiply(self.probes(stream, start, count))
+        self.meter.matvecs += Y.shape[1]
+        return Y
 
     def probe_forms(self, stream: Stream, start: int, count: int, left: int, right: int) -> Array:
         """(A^left x)†(A^right x) for each column x of these probes: `right` ≥ `left` products."""
-        if (left, right, self.parts) == (1, 2, 1):
-            forms = self.product.cubic_forms(stream, start, count)
-            if forms is not None:
-                self.meter.matvecs += 2 * len(forms)
-                return forms
-        return self.power_forms(self.probes(stream, start, count), left, right)
+        probes = stream, start, count
+        at_once = {(0, 1): self.product.probe_forms, (1, 2): self.product.cubic_forms}
+        shortcut = at_once.get((left, right)) if self.parts == 1 else None
+        if shortcut and (forms := shortcut(*probes)) is not None:
+            self.meter.matvecs += right * len(forms)
+            return forms
+        if left:
+            return self.power_forms(self.probe_images(*probes), left - 1, right - 1)
+        if right == 1:
+            return self.power_forms(self.probes(*probes), 0, 1)
+        Z = self.probe_images(*probes)
+        for _ in range(right - 2):
+            Z = self.multiply(Z)
+        return self.form(self.probes(*probes), Z)
+
+    def form_blocks(self, stream: Stream, left: int, right: int) -> float:
+        """How many blocks those keep alive at once."""
+        return self.product.form_blocks(stream, left, right) if self.has_products else 3
 
     def power_forms(self, Y: Array, left: int, right: int) -> Array:
-        """The same for each column of a block."""
+        """The same forms for each column of a block."""
         for _ in range(left):
             Y = self.multiply(Y)
         if right == left:
@@ -179,8 +205,8 @@ class Operator(ABC):
         for name in ("product", "hermitian", "hermitian_by_rows"):
             vars(self).pop(name, None)
 
-    def diagonal(self) -> NDArray[Any] | None:
-        """The diagonal in double precision on the host, if the entries are stored."""
+    def diagonal(self) -> Array | None:
+        """The diagonal in double precision, where the entries are, if they are stored."""
         return None
 
     def direct_diagonal(self, power: int) -> DirectRoute | None:
@@ -210,5 +236,5 @@ def asymmetry(backend: Backend, X: Array, Y: Array) -> float:
     return float(abs(uAv - np.conj(vAu)) / (abs(sum(norms)) ** 0.5 or 1))
 
 
-def double(array: NDArray[Any]) -> NDArray[Any]:
+def double(array: Array) -> Array:
     return array.astype(np.result_type(array.dtype, np.float64), copy=False)

@@ -62,7 +62,7 @@ class ChunkedOperator(StoredOperator):
     def _prepare(self) -> Product:
         return self._chunks
 
-    def batch_columns(self, blocks: int) -> int:
+    def batch_columns(self, blocks: float) -> int:
         """A product has a fixed cost, in scheduling or in making the chunks, so take wide ones."""
         wide = min(_WIDEST, _BLOCK_BYTES // (self.n * self.precision.itemsize))
         return max(super().batch_columns(blocks), wide)

@@ -69,7 +69,7 @@ class OpaqueOperator(Operator):
     def _test_hermitian(self) -> bool:
         return self.behaviour.hermitian
 
-    def batch_columns(self, blocks: int) -> int:
+    def batch_columns(self, blocks: float) -> int:
         """The columns of one call may share a mini-batch, and samples must be independent."""
         shared = self.random and has_block_product(self.source)
         return 1 if shared else super().batch_columns(blocks)

@@ -128,15 +128,3 @@ class DenseOperator(ArrayOperator):
             return super().direct_diagonal(power)
         A, wide = self.array, np.result_type(self.dtype, np.float64)
         return DirectRoute(0, lambda: np.einsum("ij,ji->i", A, A, dtype=wide))
-
-
-def stored_like(operator: Operator, content: Csr | NDArray[Any]) -> Operator:
-    """These entries on the host, with that operator's backend and meter."""
-    stored: Operator
-    if isinstance(content, Csr):
-        assert content.data is not None
-        stored = SparseOperator(content, content.data.dtype, operator.backend)
-    else:
-        stored = DenseOperator(content, content.dtype, operator.backend)
-    stored.meter = operator.meter
-    return stored

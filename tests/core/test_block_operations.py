@@ -66,6 +66,15 @@ def check_products(chosen, n, k, dtype, index, ones):
     check(chosen.update(x, y, c_there), (abs(P + c * X) ** 2).sum(axis=0))
     check(y, P + c * X)
     check(x, X)
+    for family in "mub", "rademacher":
+        stream = make_probes(family, n, seed=k).stream
+        images, forms = (way(stream, 3, k) for way in (product.probe_images, product.probe_forms))
+        if chosen.name == "numpy" or dtype.kind == "c":
+            assert images is forms is None
+        else:
+            signs = REFERENCE.probes(stream, 3, k, dtype)
+            check(images, A @ signs)
+            check(forms, (signs * (A @ signs)).sum(axis=0))
 
 
 @given(**CASES)
@@ -140,14 +149,14 @@ def test_a_product_too_large_for_the_cache(level, dtype, k):
 
 
 def test_a_large_block_is_reused_only_once_nothing_views_it():
-    recycler, like = Recycler(), np.empty((2**16, 32))
-    first = recycler.empty_like(like)
+    recycler, like = Recycler(), ((2**16, 32), np.dtype(float))
+    first = recycler.empty(*like)
     address, view = first.ctypes.data, first[5:].view(complex)
     del first
-    second = recycler.empty_like(like)
+    second = recycler.empty(*like)
     assert not np.shares_memory(second, view)
     del view
-    assert recycler.empty_like(like).ctypes.data == address
+    assert recycler.empty(*like).ctypes.data == address
 
 
 def test_threads_follow_affinity_and_the_setting(monkeypatch):

@@ -18,13 +18,17 @@ def machine():
 
 def _cupy_backend(request):
     if request.param != "real":
-        request.getfixturevalue("machine").backwards = request.param == "backwards"
+        machine = request.getfixturevalue("machine")
+        machine.backwards = machine.finds_races = request.param == "backwards"
     return get_backend("cupy")
 
 
 @pytest.fixture(params=["forwards", "backwards", *REAL])
 def gpu(request):
-    """The cupy backend: on the shim, with threads in either order, and on a GPU if present."""
+    """The cupy backend: on the shim, with threads in either order, and on a GPU if present.
+
+    Backwards, it also looks for races.
+    """
     return _cupy_backend(request)
 
 

@@ -28,8 +28,8 @@ ALIASES = {
     "cusparse": CUSPARSE,
     "pool": "cupy.cuda.memory.MemoryPool",
 }
-# Importing this takes cuBLAS and cuSOLVER, a gigabyte that the proof does without.
-NOT_IMPORTED = "cupyx.scipy.sparse.linalg"
+# Importing these takes cuBLAS and cuSOLVER, a gigabyte that the proof does without.
+NOT_IMPORTED = "cupyx.scipy.sparse.linalg", "cupyx.scipy.linalg"
 
 
 @pytest.fixture(autouse=True)
@@ -59,6 +59,8 @@ def parameters(function):
 
 
 def dotted(node):
+    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "library_of":
+        return "cupy"
     if isinstance(node, ast.Name):
         return ALIASES.get(node.id)
     if isinstance(node, ast.Attribute):
@@ -99,7 +101,7 @@ def test_every_name_and_keyword_in_the_library_exists():
     used = set()
     for path in Path(mubtrace_gpu.__file__).parent.rglob("*.py"):
         text = path.read_text(encoding="utf-8")
-        if re.search(r"\bxp\b|import cupy", text):
+        if re.search(r"\bxp\b|import cupy|library_of", text):
             names, faults = faults_in(text)
             assert not faults, path
             used |= names
@@ -122,7 +124,7 @@ def test_the_scan_catches_a_slip(slip):
 
 def test_the_standin_invents_no_name_constant_or_parameter():
     for module, names in standin.contents().items():
-        if module == NOT_IMPORTED:
+        if module in NOT_IMPORTED:
             assert importlib.util.find_spec(module)
             continue
         for name, fake in names.items():
@@ -152,7 +154,7 @@ def test_the_standin_allows_no_keyword_that_cupy_lacks(cupy):
 
 
 def test_linear_operator_is_as_the_standin_has_it(cupy):
-    folder = Path(importlib.util.find_spec(NOT_IMPORTED).origin).parent
+    folder = Path(importlib.util.find_spec(NOT_IMPORTED[0]).origin).parent
     assert "import LinearOperator" in (folder / "__init__.py").read_text()
     spec = importlib.util.spec_from_file_location("interface", folder / "_interface.py")
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
@@ -163,6 +165,16 @@ def test_linear_operator_is_as_the_standin_has_it(cupy):
         assert not has_block_product(kind((2, 2), abs, dtype=float))
         with pytest.raises(ValueError, match="cannot reshape"):
             kind((2, 2), lambda x: x[1:], dtype=float).matvec(np.ones(2))
+
+
+def test_triangular_solves_are_as_the_standin_has_them():
+    folder = Path(importlib.util.find_spec(NOT_IMPORTED[1]).origin).parent
+    assert "import solve_triangular" in (folder / "__init__.py").read_text()
+    text = (folder / "_solve_triangular.py").read_text()
+    (real,) = (n for n in ast.parse(text).body if getattr(n, "name", "") == "solve_triangular")
+    ours = parameters(standin.linalg.solve_triangular)
+    assert [argument.arg for argument in real.args.args][: len(ours)] == ours
+    assert "a = cupy.array(a, dtype=dtype, order='F', copy=None)" in text
 
 
 @pytest.mark.parametrize("library", ["cusparse", "cublas", "cusolver"])

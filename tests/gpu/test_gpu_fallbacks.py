@@ -62,7 +62,7 @@ def test_auto_falls_back_and_info_says_why(machine, capsys, reason):
         BREAKAGES[reason](patch)
         _backends._load.cache_clear()
         assert "cupy" not in mt.available_backends()
-        assert mt.trace(A).backend != "cupy"
+        assert mt.trace(np.eye(600), power=2).backend != "cupy"
         with pytest.raises(ValueError, match=reason) as caught:
             mt.trace(A, backend="cupy")
         assert "\n" not in str(caught.value)

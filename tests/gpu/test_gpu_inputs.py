@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 from gpu.awkward import DTYPES, integers, ragged
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._operators import as_operator
 
 N = 41
 FORMS = ["C", "F", "strided", "csr", "csc", "coo", "dia", "untidy"]
@@ -82,6 +85,18 @@ def test_stored_zeros_and_cancelling_duplicates_are_no_edges(cupy):
     for data, count in ([1, 1, 1, -1, 0, 1], 0), ([1, 1, 1, 1, 0, 1], 1), ([2] * 6, 2):
         A = sparse("coo", (cupy.asarray(data, float), (rows, columns)), shape=(4, 4))
         assert mt.triangles(A).value == count
+
+
+@given(st.lists(st.integers(-9, 9), max_size=4), st.integers(0, 9), st.integers(0, 99))
+def test_diagonals_may_be_short_unsorted_repeated_or_outside(cupy, offsets, width, seed):
+    data, dense = integers((len(offsets), width), float, seed), np.zeros((7, 7))
+    for offset, values in zip(offsets, data, strict=True):
+        dense += np.eye(7, k=offset) * np.append(values, np.zeros(7))[:7]
+    A = sparse("dia", (cupy.asarray(data), cupy.arange(len(offsets), dtype=np.int32)), shape=(7, 7))
+    A.offsets[:] = cupy.asarray(offsets, np.int32)
+    found = as_operator(A, "cupy", None).matrix.on_host().to_scipy()
+    assert found.has_canonical_format
+    assert_array_equal(found.toarray(), dense)
 
 
 @pytest.mark.parametrize("form", ["C", "csr", "coo"])
@@ -193,7 +208,7 @@ def test_work_stays_on_the_input_s_device_and_the_current_stream(machine, form):
         if hasattr(getattr(given, name, None), "_values"):
             getattr(given, name)._values.flags.writeable = False
     machine.clear_counts()
-    with cupy.cuda.Stream() as stream:
+    with cupy.cuda.Device(1), cupy.cuda.Stream() as stream, cupy.cuda.Device(0), cupy.cuda.Stream():
         assert mt.trace(A=given, power=3, method="plain", samples=20, seed=0).value == expected
         mt.triangles(given, samples=20, seed=0)
     assert {launch[1:] for launch in machine.launches} == {(1, stream.ptr)}

@@ -8,10 +8,12 @@ import scipy.sparse
 from gpu.awkward import DTYPES, INDEX_TYPES, csr, integers, ragged, to_dense
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.interface import Csr, Stream
+from mubtrace_gpu._cli import known_answers
 from mubtrace_gpu._fields import field_of_order
 
 numpy = get_backend("numpy")
@@ -197,10 +199,78 @@ def test_any_small_graph(gpu, pairs, hubs):
 
 
 @pytest.mark.parametrize("index", INDEX_TYPES)
-def test_diagonal_and_mirror_images(gpu, grid, index):
-    entries = importlib.import_module("mubtrace_gpu._backends.cuda.entries")
-    A = ragged(601, 0.02) * integers((601, 601), float) + np.diag(np.arange(601) % 3)
-    host = csr(A, index)
-    matrix = Csr(601, *map(gpu.to_device, (host.indptr, host.indices, host.data)))
-    assert_array_equal(gpu.to_host(entries.diagonal(matrix)), A.diagonal())
-    assert_array_equal(gpu.to_host(entries.mirror_images(matrix)), A.T[A != 0])
+@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+def test_products_from_seeds_where_rows_cross_pieces(gpu, grid, dtype, index):
+    """Rows end just before, at and just after the ends of a warp's loads and pieces."""
+    lengths = [0, 31, 1, 0, 0, 33, 191, 256, 1, 255, 700, 0, 68, 1, *[3, 0] * 400, 700, 700, 0]
+    n, rng = len(lengths), np.random.default_rng(0)
+    stored = rng.permuted(np.arange(n) < np.array(lengths)[:, None], axis=1)
+    stream = Stream("binary", n, KEY, field_of_order(1024))
+    X = numpy.probes(stream, 2**40, 19, dtype)
+    for A in stored * (integers((n, n), dtype) + 5), stored:
+        product = gpu.sparse_product(csr(A, index, A is stored), dtype)
+        assert_array_equal(gpu.to_host(product.probe_images(stream, 2**40, 19)), A @ X)
+        forms = gpu.to_host(product.probe_forms(stream, 2**40, 19))
+        assert_array_equal(forms, (X * (A @ X)).sum(axis=0))
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+def test_the_fused_recurrence_is_the_plain_one(gpu, grid, dtype):
+    half = ragged(301, 0.02) * integers((301, 301), dtype)
+    A, X = csr(half + half.conj().T), integers((301, 35), dtype)
+    X[:, 3] = 0
+    rows = []
+    for backend in gpu, numpy:
+        recurrence = backend.recurrence(backend.to_device(X.copy()), 8.0, 16.0, 1e-6)
+        product = backend.sparse_product(A, dtype)
+        for _ in range(3):
+            recurrence.step(product)
+        rows.append(recurrence.take_rows())
+    assert_allclose(*rows, rtol=0, atol=1000 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("index", INDEX_TYPES)
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+def test_passes_over_an_unsymmetric_matrix(gpu, grid, dtype, index):
+    n, back = 131, gpu.to_host
+    A = ragged(n, 0.04) * integers((n, n), dtype) + np.diag(np.arange(n) % 3).astype(dtype)
+    wide, factors = A.astype(complex), 1.0 + np.arange(n) % 4
+    sparse = gpu.entries(csr(A, index).mapped(gpu.to_device))
+    for entries in sparse, gpu.entries(gpu.to_device(A)):
+        centres, radii = map(back, entries.discs())
+        assert_array_equal(centres, A.diagonal().real)
+        assert_allclose(radii, abs(wide - np.diag(A.diagonal())).sum(axis=1))
+        for power in (1, 2, 3, 4) if entries is sparse else (1, 2):
+            truth = np.linalg.matrix_power(wide, power).diagonal()
+            assert_array_equal(back(entries.power_diagonal(power)), truth)
+        gaps = abs(wide - wide.conj().T) * np.outer(factors, factors)
+        found = entries.asymmetry(gpu.to_device(factors))
+        assert_allclose([found.worst, gaps[found.place]], gaps.max())
+        assert_allclose([found.scaled_norm, found.norm], [norm(gaps), norm(wide - wide.conj().T)])
+    assert_array_equal(back(sparse.row_sums()), wide.sum(axis=1))
+    assert_array_equal(sparse.adjoint().on_host().to_scipy().toarray(), wide.conj().T)
+    for matrix, truth in [
+        (sparse.hermitian_part(), (wide + wide.conj().T) / 2),
+        (sparse.scaled(factors, dtype)[0], wide * np.outer(factors, factors)),
+    ]:
+        assert_array_equal(matrix.content.on_host().to_scipy().toarray(), truth)
+
+
+@pytest.mark.parametrize("check", ["_passes", "_graph_passes"])
+def test_the_selftests_passes(gpu, grid, check):
+    getattr(known_answers, check)(gpu)
+
+
+@pytest.mark.parametrize("index", INDEX_TYPES)
+@pytest.mark.parametrize("normalised", [False, True])
+def test_laplacians(gpu, grid, index, normalised):
+    arcs = np.triu(ragged(601, 0.01), 1)
+    arcs[[0, 200]], arcs[:, [0, 200]] = False, False
+    graph = csr(arcs | arcs.T, index, True)
+    found, expected = (
+        backend.laplacian(backend.drop_isolated(graph), normalised).on_host()
+        for backend in (gpu, numpy)
+    )
+    assert found.n < 601
+    assert_array_equal(found.indices, expected.indices)
+    assert_allclose(found.to_scipy().toarray(), expected.to_scipy().toarray(), rtol=1e-15)

@@ -118,18 +118,7 @@ def test_selftest_fails_on_a_fallback_and_says_where(machine, monkeypatch, capsy
     assert "direct cuSPARSE route failed" in report
 
 
-@pytest.mark.parametrize(
-    ("file", "right", "wrong", "check"),
-    [
-        ("columns", "__syncthreads();\n        if (slot", "if (slot", "_products"),
-        ("columns", "y.im - double(x.im)", "y.im + double(x.im)", "_products"),
-        ("probes", "^ 2 * twist)", "^ 0 * twist)", "_sign_products"),
-        ("cubic", "y[i] = 0;", "y[i] += 0;", "_sign_products"),
-        ("graphs", "keys[e] != keys[e - 1]", "true", "_counts"),
-        ("triangles", "1ull << bit % 64", "1ull << bit % 32", "_counts"),
-    ],
-)
-def test_a_fault_in_a_kernel_fails_its_check(machine, monkeypatch, file, right, wrong, check):
+def plant(monkeypatch, file, right, wrong):
     def spoilt(name, dtype):
         text = source(name, dtype)
         assert name != file or right in text
@@ -138,6 +127,43 @@ def test_a_fault_in_a_kernel_fails_its_check(machine, monkeypatch, file, right, 
     launch = importlib.import_module("mubtrace_gpu._backends.cuda.launch")
     monkeypatch.setattr(launch, "source", spoilt)
     launch._kernel.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("file", "right", "wrong", "check"),
+    [
+        ("triangles", "atomicOr(masks", "[](u64* p, u64 x) { *p |= x; }(masks", "_counts"),
+        ("triangles", "atomicAdd(total, own)", "*total += own", "_counts"),
+        ("graphs", "atomicAdd(filled, 1ull)", "(*filled)++", "_counts"),
+        ("cubic", "atomicAdd(y + slot, term)", "y[slot] += term", "_sign_products"),
+        ("signs", "atomicAdd(Y + u * k + j, sum)", "Y[u * k + j] += sum", "_sign_products"),
+        ("signs", "            __syncwarp();\n            if", "if", "_sign_products"),
+    ],
+)
+def test_a_race_is_found(machine, monkeypatch, file, right, wrong, check):
+    plant(monkeypatch, file, right, wrong)
+    machine.finds_races = True
+    checks = importlib.import_module("mubtrace_gpu._cli.known_answers")
+    with pytest.raises(AssertionError, match="a race"):
+        getattr(checks, check)(checks.get_backend("cupy"))
+
+
+@pytest.mark.parametrize(
+    ("file", "right", "wrong", "check"),
+    [
+        ("columns", "__syncthreads();\n        if (slot", "if (slot", "_products"),
+        ("columns", "y.im - double(x.im)", "y.im + double(x.im)", "_products"),
+        ("probes", "^ twist << 1)", ")", "_sign_products"),
+        ("cubic", "y[i] = 0;", "y[i] += 0;", "_sign_products"),
+        ("signs", "if (whole) {", "if (true) {", "_sign_products"),
+        ("entries", "mirror < 0 ? 2 : 1", "1", "_passes"),
+        ("inverse", "conj(L(b, c))", "L(b, c)", "_passes"),
+        ("graphs", "keys[e] != keys[e - 1]", "true", "_counts"),
+        ("triangles", "1ull << bit % 64", "1ull << bit % 32", "_counts"),
+    ],
+)
+def test_a_fault_in_a_kernel_fails_its_check(machine, monkeypatch, file, right, wrong, check):
+    plant(monkeypatch, file, right, wrong)
     checks = importlib.import_module("mubtrace_gpu._cli.known_answers")
     with pytest.raises(AssertionError, match="off by"):
         getattr(checks, check)(checks.get_backend("cupy"))

@@ -12,7 +12,7 @@ from gpu.awkward import csr, integers, ragged
 from numpy.testing import assert_array_equal
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._backends import get_backend
+from mubtrace_gpu._backends import get_backend, host_backend
 from mubtrace_gpu._backends.interface import Csr, Stream
 
 N = 300
@@ -45,10 +45,13 @@ def test_a_batch_waits_once_and_nothing_but_the_matrix_goes_up(batches_of_16, pr
     columns = 96 * (2 if probe.startswith("mub") else 1)
     mt.trace(SPARSE, method="plain", samples=96, probe=probe, seed=0, backend="cupy")
     counts = batches_of_16.counts
-    assert counts["syncs"] == counts["spMM"] == columns // 16
+    looks = probe == "unit"  # at the diagonal's spread
+    assert counts["syncs"] == columns // 16 + 2 * looks
     assert (counts["uploads"], counts["uploaded_bytes"]) == (3, SPARSE_BYTES)
-    assert counts["downloaded_bytes"] == 8 * columns
-    assert (counts["createCsr"], counts["createDnMat"], counts["spMM_bufferSize"]) == (1, 2, 1)
+    assert counts["downloaded_bytes"] == 8 * columns + 9 * looks
+    stored = probe not in ("mub", "rademacher")
+    assert counts["spMM"] == stored * columns // 16
+    assert counts["createCsr"] == counts["createDnMat"] / 2 == counts["spMM_bufferSize"] == stored
     assert counts["public_products"] == 0
 
 
@@ -59,7 +62,7 @@ def test_a_batch_of_triangle_probes_waits_once_and_reads_no_values(batches_of_16
         batches_of_16.clear_counts()
         mt.triangles(SPARSE, method=method, samples=samples, seed=0, backend="cupy")
         tallies.append(batches_of_16.counts)
-    assert tallies[1] - tallies[0] == {"syncs": 4, "downloaded_bytes": 64 * 8}
+    assert tallies[1] - tallies[0] == {"syncs": 4, "launches": 4 * 7, "downloaded_bytes": 64 * 8}
     assert tallies[0]["uploaded_bytes"] == SPARSE_BYTES - SPARSE.data.nbytes
     assert tallies[0]["spMM"] == 0
 
@@ -70,7 +73,9 @@ def test_block_operations_never_wait(warm):
     product = gpu.sparse_product(csr(DENSE, pattern=True), F64)
     V, P = gpu.probes(stream, 0, 4, F64), gpu.probes(stream, 4, 4, F64)
     product.form(V, P), product.step(V, P, factors, factors), gpu.update(V, P, factors)
-    product.cubic_forms(stream, 0, 4)
+    for shortcut in product.cubic_forms, product.probe_forms, product.probe_images:
+        shortcut(stream, 0, 4)
+    gpu.recurrence(V, 1.0, 16.0, 0.0).step(product)
     assert warm.counts["syncs"] == 0
 
 
@@ -99,6 +104,26 @@ def test_batches_follow_free_memory_and_the_pool_s_limit(machine):
     assert gpu.batch_columns(4 * 10**8, 3) * 10**8 < 2**31
 
 
+def test_what_the_pool_has_cached_counts_as_free(machine):
+    gpu = get_backend("cupy")
+    gpu.xp.empty(machine.capacity * 7 // 8, np.uint8)
+    assert gpu.xp.cuda.runtime.memGetInfo()[0] == machine.capacity // 8
+    assert gpu.batch_columns(2**23, 3) == 16
+
+
+def test_cusparse_gets_aligned_copies_of_views(warm):
+    gpu, X = get_backend("cupy"), integers((N, 3), float)
+
+    def shifted(array):
+        view = gpu.to_device(np.append(array.flat[:1], array))[1:].reshape(array.shape)
+        assert view.data.ptr % 16
+        return view
+
+    product = gpu.sparse_product(csr(DENSE).mapped(shifted), F64)
+    assert_array_equal(gpu.to_host(product.multiply(shifted(X))), DENSE @ X)
+    assert warm.counts["spMM"] == 1
+
+
 def test_running_out_of_memory_halves_the_batch(warm):
     options = {"power": 3, "method": "plain", "samples": 64, "seed": 0, "backend": "cupy"}
     roomy = mt.trace(SPARSE, **options)
@@ -109,11 +134,11 @@ def test_running_out_of_memory_halves_the_batch(warm):
     assert (tight.value, tight.matvecs) == (roomy.value, roomy.matvecs)
 
 
-def test_a_sketch_that_does_not_fit_gives_way_to_the_plain_mean(warm):
+def test_a_sketch_whose_memory_is_taken_away_gives_way_to_the_plain_mean(warm):
     options = {"power": 3, "samples": 64, "seed": 0, "backend": "cupy"}
     assert mt.trace(SPARSE, **options).method == "xtrace"
     plain = mt.trace(SPARSE, method="plain", **options)
-    warm.capacity = 3 * SPARSE_BYTES
+    warm.capacity, warm.phantom_bytes = 3 * SPARSE_BYTES, 2**30
     with pytest.warns(RuntimeWarning, match="sketch did not fit"):
         found = mt.trace(SPARSE, **options)
     assert (found.method, found.value, found.samples) == ("plain", plain.value, 64)
@@ -171,6 +196,7 @@ def test_a_graph_too_large_for_the_device_is_prepared_on_the_cpu(warm, method):
     with pytest.warns(RuntimeWarning, match="run on the CPU"):
         found = mt.triangles(SPARSE, backend="cupy", **options)
     assert found.value == pytest.approx(mt.triangles(SPARSE, backend="numpy", **options).value)
+    assert found.backend == f"cupy+{host_backend().name}"
 
 
 def test_hub_masks_fit_the_memory_there_is(machine):

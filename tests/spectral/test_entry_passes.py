@@ -6,15 +6,25 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from matrices import grid_laplacian, random_graph, random_matrix
+from scipy.sparse.csgraph import connected_components
 
 from mubtrace_gpu._backends import get_backend, host_memory
 from mubtrace_gpu._backends.extension import find_extension
-from mubtrace_gpu._backends.reference import orderings
+from mubtrace_gpu._backends.interface import Csr
+from mubtrace_gpu._backends.places import on_host
+from mubtrace_gpu._backends.reference import cholesky, orderings
 from mubtrace_gpu._operators import as_operator
 
 each_type = pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 each_form = pytest.mark.parametrize("form", [sp.csr_array, np.ascontiguousarray, np.asfortranarray])
 UNLIMITED = np.inf, np.inf, np.inf
+
+
+def home(value):
+    """An array, a sparse matrix or a sequence of them, on the host."""
+    if isinstance(value, list | tuple):
+        return [home(each) for each in value]
+    return value.on_host() if isinstance(value, Csr) else on_host(value)
 
 
 def entries_of(A, backend="numpy"):
@@ -33,12 +43,11 @@ def definite(n, dtype, density=0.1):
 def test_discs_squares_and_spectrum(dtype, form, backend):
     A, factors = definite(70, dtype), np.linspace(1, 2, 70)
     entries, wide = entries_of(form(A), backend), A.astype(complex)
-    centres, radii = entries.discs()
+    centres, radii = home(entries.discs())
     assert np.array_equal(centres, A.diagonal().real)
     assert np.allclose(radii, np.abs(wide - np.diag(centres)).sum(axis=1), rtol=1e-13)
-    assert np.allclose(
-        entries.squares(factors), (abs(wide * np.outer(factors, factors)) ** 2).sum(axis=1)
-    )
+    squares = (abs(wide * np.outer(factors, factors)) ** 2).sum(axis=1)
+    assert np.allclose(home(entries.squares(factors)), squares)
     assert np.allclose(entries.spectrum().eigenvalues, np.linalg.eigvalsh(wide), rtol=1e-12)
 
 
@@ -47,9 +56,9 @@ def test_scaling_and_higher_diagonals(dtype, backend):
     A, factors = definite(40, dtype), np.linspace(1, 2, 40)
     entries = entries_of(sp.csr_array(A), backend)
     scaled, _ = entries.scaled(factors, A.dtype)
-    assert np.allclose(scaled.content.to_scipy().toarray(), A * np.outer(factors, factors))
+    assert np.allclose(home(scaled.content).to_scipy().toarray(), A * np.outer(factors, factors))
     powers = [np.linalg.matrix_power(A / 2, k).diagonal() for k in (3, 4)]
-    assert np.allclose(entries.higher_diagonals(0.5), powers)
+    assert np.allclose(home(entries.higher_diagonals(0.5)), powers)
 
 
 @each_type
@@ -75,26 +84,42 @@ def test_an_approximate_inverse_meets_its_definition(dtype, form, backend):
     A = definite(60, dtype)
     entries = entries_of(form(A), backend)
     pattern = entries.neighbourhoods(A.diagonal().real.astype(float) ** -0.5, 7)
-    G = entries.approximate_inverse(pattern).to_scipy().toarray()
+    G = home(entries.approximate_inverse(pattern)).to_scipy().toarray()
+    assert entries_of(form(-A), backend).approximate_inverse(pattern) is None
+    pattern = home(pattern)
     assert np.array_equal(G, np.tril(G))
     assert np.diff(pattern.indptr).max() == 8
     assert np.allclose((G @ A @ G.conj().T).diagonal(), 1, rtol=1e-12)
     assert abs(np.tril(G @ A, -1) * pattern.to_scipy().toarray()).max() < 1e-12
-    assert entries_of(form(-A), backend).approximate_inverse(pattern) is None
+
+
+@given(st.integers(1, 400), st.floats(0, 12), st.integers(0, 2), st.integers(1, 9))
+def test_sparse_neighbourhoods_are_the_same_everywhere(backend, n, degree, hubs, width):
+    A = (random_graph(n, min(degree / n, 1)) + 2 * sp.eye_array(n)).tolil()
+    A[:hubs], A[:, :hubs] = 1, 1
+    found, expected = (
+        home(entries_of(A, name).neighbourhoods(np.ones(n), width)) for name in (backend, "numpy")
+    )
+    assert np.array_equal(found.indptr, expected.indptr)
+    assert np.array_equal(found.indices, expected.indices)
 
 
 def test_neighbours_are_the_strongest_and_ties_go_to_the_nearest(backend):
     A = np.random.default_rng(0).integers(4, size=(90, 90)).astype(float)
     factors = np.resize([1.0, 2.0], 90)
-    pattern = entries_of(A + A.T, backend).neighbourhoods(factors, 5)
+    pattern = home(entries_of(A + A.T, backend).neighbourhoods(factors, 5))
     for i, row in enumerate(np.split(pattern.indices, pattern.indptr[1:-1])):
         ranked = sorted(range(i), key=lambda j: ((A + A.T)[i, j] * factors[j], j))
         assert row.tolist() == [*sorted(ranked[-5:]), i]
 
 
 @each_type
-@pytest.mark.parametrize("kind", ["dense", "band", "reordered band", "sparse", "no compiler"])
+@pytest.mark.parametrize(
+    "kind", ["dense", "tiles", "band", "reordered band", "sparse", "no compiler"]
+)
 def test_factors(dtype, kind, backend, monkeypatch):
+    if kind == "tiles":
+        monkeypatch.setattr(cholesky, "_MOST_ROWS", 23)
     if kind == "no compiler":
         monkeypatch.setattr(orderings, "find_extension", lambda: (None, ""))
 
@@ -104,7 +129,7 @@ def test_factors(dtype, kind, backend, monkeypatch):
             return entries.band_factor(entries.band(reorder=kind != "band"))
         return (
             entries.cholesky()
-            if kind == "dense"
+            if kind in ("dense", "tiles")
             else entries.sparse_factor(entries.fill(*UNLIMITED))
         )
 
@@ -112,9 +137,11 @@ def test_factors(dtype, kind, backend, monkeypatch):
     factor = factorise(A)
     wide = A.astype(factor.dtype)
     X = random_matrix(80, hermitian=False, complex_=dtype is np.complex128)[:, :11]
-    assert np.log(factor.pivots).sum() == pytest.approx(np.linalg.slogdet(wide)[1], rel=1e-13)
-    assert np.allclose(wide @ factor.solve(X), X, atol=1e-12)
+    assert np.log(home(factor.pivots)).sum() == pytest.approx(np.linalg.slogdet(wide)[1], rel=1e-13)
+    assert np.allclose(wide @ home(factor.solve(X)), X, atol=1e-12)
     assert factor.inverse_form(X) == pytest.approx(np.vdot(X, np.linalg.solve(wide, X)).real)
+    if kind in ("dense", "tiles"):
+        assert factor.inverse_trace() == pytest.approx(np.trace(np.linalg.inv(wide)).real)
     A[40, 40] = 1e-9
     A[40, 41] = A[41, 40] = 1
     assert factorise(A) is None
@@ -167,25 +194,35 @@ def test_the_spectrum_by_components(backend):
     order = np.random.default_rng(0).permutation(21)
     A = sp.block_diag(blocks, "csr")[order][:, order]
     entries = entries_of(A, backend)
-    assert sorted(np.bincount(entries.components())) == [1, 1, 3, 3, 5, 8]
+    assert sorted(np.bincount(home(entries.components()))) == [1, 1, 3, 3, 5, 8]
     assert entries.components(weakest=1e9).max() == 20
     found = np.sort(entries.block_spectrum(entries.components()).eigenvalues)
     assert np.allclose(found, np.linalg.eigvalsh(A.toarray()))
 
 
+@given(st.integers(1, 300), st.floats(0, 3), st.sampled_from([0, 0.5]), st.integers(0, 99))
+def test_components_are_scipys(backend, n, degree, weakest, seed):
+    A = sp.triu(random_graph(n, min(degree / n, 1), seed), format="csr").astype(float)
+    A.data = np.random.default_rng(seed).random(A.nnz) + 0.01
+    A = A + A.T + sp.eye_array(n)
+    count, expected = connected_components(A > weakest)
+    found = home(entries_of(A, backend).components(weakest))
+    assert found.max() + 1 == count == len(set(zip(found, expected, strict=True)))
+
+
 def test_colours_differ_within_distance_two(backend):
     A = grid_laplacian(32)
-    colours = entries_of(A, backend).colours(16)
+    colours = home(entries_of(A, backend).colours(16))
     i, j = sp.triu(abs(A) @ abs(A), 1).nonzero()
     assert (colours[i] != colours[j]).all()
 
 
 @pytest.mark.parametrize("count", [8, 13, 32])
-def test_colours_round_hubs_are_even_and_the_same_everywhere(count, backend):
+def test_colours_round_hubs_are_even_and_the_same_on_every_cpu(count, backend):
     A = random_graph(300, 0.02).tolil()
     A[:3, 3:], A[3:, :3] = 1, 1
-    colours = entries_of(A, backend).colours(count)
-    assert np.array_equal(colours, entries_of(A).colours(count))
+    colours = home(entries_of(A, backend).colours(count))
+    assert backend == "cupy" or np.array_equal(colours, entries_of(A).colours(count))
     assert np.bincount(colours).max() < 2 * 300 / count
 
 

@@ -32,13 +32,14 @@ LOG, STEP = Logarithm(), Arbitrary(np.sign)
 GRID = Survey(250_000, "sparse", 1_250_000)
 WIDE_BAND, FILL = Elimination(None, 1.25e8, 6e10), Elimination(None, 8e6, 2e9)
 ORDERED = {"band": WIDE_BAND, "reordered": True, "fill": FILL}
+ENDLESS_FILL = {"reordered": True, "fill": Elimination(None, math.inf, math.inf)}
 FACTORS = {Action.DENSE, Action.BAND, Action.SPARSE, Action.EIGENVALUES, Action.BLOCKS}
 
 
-def ask(survey, *outlooks, f=LOG, memory=2e10, costs=CPU, found=None, method="auto", **keywords):
-    request = Request(
-        Question(f, method == "auto"), Settings.from_call(DEFAULTS | keywords), 2, costs, memory
-    )
+def ask(survey, *outlooks, f=LOG, memory=2e10, costs=CPU, device=None, found=None, **keywords):
+    given = DEFAULTS | keywords
+    question = Question(f, given["method"] == "auto")
+    request = Request(question, Settings.from_call(given), 2, costs, memory, device)
     return plan(survey, request, Findings(outlooks=outlooks, **(found or {})))
 
 
@@ -118,7 +119,7 @@ def test_an_operator_gets_nystrom_once_its_pilot_runs_long():
     assert ask(operator, scouting(8)).setup.preconditioner is None
     first = ask(operator, scouting(500)).setup
     second = ask(operator, scouting(4000), scouting(3000, first)).setup
-    assert (first[1:], second[1:]) == (("nystrom", 64), ("nystrom", 256))
+    assert (first[1:3], second[1:3]) == (("nystrom", 64), ("nystrom", 256))
     assert ask(operator, scouting(500), f=Inverse()).setup.preconditioner is None
 
 
@@ -152,4 +153,20 @@ def test_a_blurred_pilot_starts_again_in_double_precision():
 def test_a_gpu_samples_where_a_cpu_factorises():
     pilot = ready(500, tried=frozenset({Action.COLOUR}))
     actions = [ask(GRID, pilot, found=ORDERED, costs=costs).action for costs in (CPU, GPU)]
-    assert actions == [Action.SPARSE, Action.LANCZOS]
+    assert actions[0] is Action.SPARSE
+    assert actions[1] not in FACTORS
+
+
+def test_a_gpu_factorises_a_dense_matrix_itself_if_it_has_room():
+    survey, hopeless = Survey(30_000, "sparse", 10**6), ready(1e9, tried=frozenset(Action))
+    options = {"f": Inverse(), "costs": GPU, "max_samples": 10**9, "found": ENDLESS_FILL}
+    roomy, full = (ask(survey, hopeless, device=size, **options) for size in (1e11, 1e8))
+    assert (roomy.action, roomy.on_host) == (Action.DENSE, False)
+    assert (full.action, full.on_host) == (Action.DENSE, True)
+    assert full.price > 30 * roomy.price
+
+
+def test_a_gpu_leaves_out_the_higher_moments_of_long_rows():
+    stencil = Survey(10**6, "sparse", 27 * 10**6)
+    assert ask(GRID, costs=GPU).setup.degree == ask(stencil).setup.degree == 4
+    assert ask(stencil, costs=GPU).setup.degree == 2

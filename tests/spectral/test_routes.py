@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._backends import get_backend, host_backend
 from mubtrace_gpu._estimators.spectral import course
 from mubtrace_gpu._estimators.spectral.steps import Action, Setup, Step
 
@@ -43,7 +44,8 @@ def field(side, shift):
 def test_a_long_chain_is_exact(arrange, link, backend):
     A = arrange(chain(20_000, link).astype(np.result_type(link)))
     estimate = mt.logdet(A, backend=backend)
-    assert (estimate.method, estimate.converged, estimate.backend) == ("exact", True, backend)
+    where = host_backend(get_backend(backend)).name
+    assert (estimate.method, estimate.converged, estimate.backend) == ("exact", True, where)
     assert estimate.value == pytest.approx(np.log(20_001), rel=1e-9)
     assert covers(estimate, np.log(20_001))
 
@@ -71,7 +73,8 @@ def test_a_star_and_a_tree_have_no_fill():
 def test_the_inverse_of_a_field_is_sampled_through_solves(samples, backend):
     A, eigenvalues = field(60, 1e-3)
     estimate = mt.trace_inverse(A, samples=samples, seed=0, backend=backend)
-    assert estimate.method.startswith("solves")
+    # For a GPU, 3,600 rows are few enough to invert.
+    assert estimate.method.startswith("exact" if backend == "cupy" and not samples else "solves")
     assert estimate.converged
     assert near(estimate, (1 / eigenvalues).sum())
     assert estimate.samples == (samples or estimate.samples)

@@ -82,11 +82,7 @@ bool cubic_forms(Csr first, Csr second, Batch batch, int columns, void* scratch,
                  int threads) {
     short* Y = static_cast<short*>(scratch);
     u32* words = reinterpret_cast<u32*>(Y + 32 * first.n);
-    SignWords signs = {};
-    signs.prepare(batch, 0, columns);
-    for_chunks(EvenChunks{first.n, 64 * run_rows}, threads, [&](i64 begin, i64 end, int) {
-        for (i64 x = begin; x < end; x += run_rows) signs.fill(x, least(run_rows, end - x), words + x);
-    });
+    fill_words(batch, 0, columns, first.n, words, threads);
     return with_pattern(first, [&](auto A) {
         if (count_chunks(EntryChunks{A, 1 << 17}, threads, [&](i64 begin, i64 end, int) {
                 return !multiply_signs(A, words, columns, Y, begin, end);

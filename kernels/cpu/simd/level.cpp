@@ -19,6 +19,7 @@ namespace {
 #include "signs.h"
 #include "bases.h"
 #include "product.h"
+#include "seeded.h"
 #include "thin.h"
 #include "columns.h"
 #include "cubic.h"
@@ -36,7 +37,7 @@ const Kernels kernels = {
     product,             column_dots,    update,          cubic_forms,
     scan_structure,      scan_values,    scan_symmetry,   rank_by_degree,
     select_entries,      hub_triangles,  count_wedges,    count_triangles,
-    thin_product,
+    thin_product,        seeded_product,
 };
 
 }  // namespace mub::MUB_LEVEL

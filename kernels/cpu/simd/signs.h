@@ -72,6 +72,15 @@ struct SignWords {
     }
 };
 
+// The words of all n rows, for some columns of the batch. May write up to the end of the last run.
+void fill_words(Batch batch, i64 first, int columns, i64 n, u32* words, int threads) {
+    SignWords signs = {};
+    signs.prepare(batch, first, columns);
+    for_chunks(EvenChunks{n, 64 * run_rows}, threads, [&](i64 begin, i64 end, int) {
+        for (i64 x = begin; x < end; x += run_rows) signs.fill(x, least(run_rows, end - x), words + x);
+    });
+}
+
 template <int W, class T>
 void expand_signs(const u32* words, int shift, i64 rows, T* out, i64 stride) {
     constexpr int L = least(W, lanes<T>);

@@ -1,4 +1,4 @@
-"""The backend's operations. All run on the current device and stream, and it holds no state."""
+"""The backend's operations. All run on the current device and stream."""
 
 from __future__ import annotations
 
@@ -13,10 +13,14 @@ from ..._fields import Field, field_of_order
 from .. import host_backend
 from ..costs import GPU
 from ..entries import Entries
-from ..interface import Array, Backend, Csr, DType, Product, Stream
+from ..interface import Array, Backend, Csr, DType, Product, Stream, Structure, Values
+from ..places import is_device_array, on_host
+from ..recurrence import Recurrence
 from ..reference import probes as reference_probes
-from . import columns, graphs, memory, probes, spmm
+from . import columns, graphs, layouts, memory, probes, spmm
+from .entries import DeviceDenseEntries, DeviceSparseEntries
 from .products import PanelledDenseProduct, SparseProduct
+from .recurrence import FusedRecurrence
 
 
 class CupyBackend(Backend):
@@ -50,14 +54,17 @@ class CupyBackend(Backend):
         return memory.upload(array)
 
     def to_host(self, array: Array) -> NDArray[Any]:
-        return memory.download(array)
+        return on_host(array)
 
-    def batch_columns(self, column_bytes: int, blocks: int) -> int:
+    def free_bytes(self) -> float:
+        return memory.free_bytes()
+
+    def batch_columns(self, column_bytes: int, blocks: float) -> int:
         # A product gains little beyond 128 columns. Short ones are batched further, to spread the
-        # cost of the launches. One block more than the caller's is AV, inside Product.step.
+        # cost of the launches. One block more than the caller's is AV, inside a step.
         column_bytes = max(column_bytes, 1)
         worthwhile = max(128, min(2**26 // column_bytes, 1024))
-        in_memory = memory.free_bytes() * 3 // 4 // (column_bytes * (blocks + 1))
+        in_memory = int(memory.free_bytes() * 0.75 / (column_bytes * (blocks + 1)))
         in_one_product = spmm.MAX_BLOCK_ENTRIES * 4 // column_bytes
         return 1 << (max(min(worthwhile, in_memory, in_one_product), 1).bit_length() - 1)
 
@@ -79,43 +86,69 @@ class CupyBackend(Backend):
     def update(self, V: Array, P: Array, b: Array) -> Array:
         return columns.update(V, P, b)
 
-    def entries(self, matrix: Csr | Array) -> Entries:
-        """These passes have no kernels yet, and run on a copy on the host."""
-        if not isinstance(matrix, Csr):
-            return host_backend().entries(memory.download(matrix))
-        arrays = matrix.indptr, matrix.indices, matrix.data
-        return host_backend().entries(Csr(matrix.n, *map(memory.download, arrays)))
+    def recurrence(self, block: Array, scale: float, length: float, least: float) -> Recurrence:
+        return FusedRecurrence(self, block, scale, length, least)
+
+    def entries(self, matrix: Csr | Array, origin: Csr | Array = None) -> Entries:
+        if isinstance(matrix, Csr) and matrix.on_device:
+            return DeviceSparseEntries(matrix, origin)
+        if is_device_array(matrix):
+            return DeviceDenseEntries(matrix, origin)
+        return host_backend().entries(matrix)
+
+    def scan_structure(self, matrix: Csr) -> Structure:
+        return layouts.scan_structure(matrix)
+
+    def scan_values(self, data: Array) -> Values:
+        return layouts.scan_values(data)
+
+    def for_graph(self) -> Backend:
+        return _GraphBackend()
+
+    def _graph_step(self, name: str, graph: Csr, *arguments: int) -> Any:
+        return getattr(graphs, name)(graph, *arguments)
 
     def simple_graph(self, matrix: Csr) -> Csr:
-        return _graph_step("simple_graph", matrix)
+        return self._graph_step("simple_graph", matrix)
+
+    def drop_isolated(self, graph: Csr) -> Csr:
+        return self._graph_step("drop_isolated", graph)
+
+    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
+        if 12 * (graph.n + graph.nnz) > self.room(graph.n):  # so products will stream it
+            return host_backend().laplacian(graph.on_host(), normalised)
+        return self._graph_step("laplacian", graph, normalised)
 
     def orient(self, graph: Csr) -> Csr:
-        return _graph_step("orient", graph)
+        return self._graph_step("orient", graph)
 
     def hub_triangles(self, oriented: Csr, hubs: int) -> int:
-        return _graph_step("hub_triangles", oriented, hubs)
+        return self._graph_step("hub_triangles", oriented, hubs)
 
     def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
-        return _graph_step("drop_hubs", oriented, hubs)
+        return self._graph_step("drop_hubs", oriented, hubs)
 
     def count_wedges(self, oriented: Csr) -> int:
-        return _graph_step("count_wedges", oriented)
+        return self._graph_step("count_wedges", oriented)
 
     def count_triangles(self, oriented: Csr) -> int:
-        return _graph_step("count_triangles", oriented)
+        return self._graph_step("count_triangles", oriented)
 
 
-def _graph_step(name: str, graph: Csr, *arguments: int) -> Any:
-    """On the device if there is room. Otherwise on the CPU, where a resulting graph then stays."""
-    try:
-        return getattr(graphs, name)(graph, *arguments)
-    except MemoryError:
-        pass  # leaving the handler frees the arrays that its traceback holds
-    warnings.warn(
-        "this graph is too large to prepare and count in the GPU's free memory; "
-        "the steps that do not fit run on the CPU",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    on_host = Csr(graph.n, memory.download(graph.indptr), memory.download(graph.indices))
-    return getattr(host_backend(), name)(on_host, *arguments)
+class _GraphBackend(CupyBackend):
+    """For one call. A step that does not fit runs on the CPU, where its graph then stays."""
+
+    def _graph_step(self, name: str, graph: Csr, *arguments: int) -> Any:
+        try:
+            return super()._graph_step(name, graph, *arguments)
+        except MemoryError:
+            pass  # leaving the handler frees the arrays that its traceback holds
+        warnings.warn(
+            "this graph is too large to prepare and count in the GPU's free memory; "
+            "the steps that do not fit run on the CPU",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        host = host_backend()
+        self.helpers = (host.name,)
+        return getattr(host, name)(graph.on_host(), *arguments)

@@ -1,4 +1,4 @@
-"""Column sums and the recurrence, by kernels/cuda/columns.cu."""
+"""Column sums and updates, by kernels/cuda/columns.cu."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import cupy
 import numpy as np
 
 from ..interface import Array
-from .launch import Layout, launch, tiled
+from .launch import THREADS, Layout, launch, tiled
 from .memory import packed
 
 
@@ -18,28 +18,18 @@ def column_dots(X: Array, Y: Array) -> Array:
         dtype = np.dtype(np.float64)
     blocks = _same_shape(dtype, X, Y)
     if dtype.kind == "c":
-        return _reduce("column_dots", blocks, (), parts=2).view(np.complex128)
-    return _reduce("column_dots", blocks, ())
-
-
-def step(V: Array, W: Array, P: Array, a: Array, c: Array) -> Array:
-    """p ← a·w + c·p; returns Re v†p."""
-    return _rewrite("recurrence_step", (V, W), P, (a, c))
+        return sum_partials(partial_sums("column_dots", blocks, (), parts=2)).view(np.complex128)
+    return sum_partials(partial_sums("column_dots", blocks, ()))
 
 
 def update(V: Array, P: Array, b: Array) -> Array:
-    return _rewrite("recurrence_update", (V,), P, (b,))
-
-
-def sum_partials(partial: Array) -> Array:
-    rows, k = partial.shape
-    if rows == 1:
-        return partial[0]
-    sums = cupy.empty(k, np.float64)
-    # Narrow tiles spread the few thousand rows over more threads.
-    layout = Layout((1, min(-(-k // 4), 1024)), (4, 64))
-    launch("columns.sum_partials", np.float64, layout, partial, rows, k, sums)
-    return sums
+    blocks = _same_shape(P.dtype, V, P)
+    if b.shape != P.shape[1:]:
+        raise ValueError(f"{P.shape[1]} columns need one factor each")
+    partial = partial_sums("recurrence_update", blocks, (packed(b, np.float64),))
+    if blocks[-1] is not P:
+        P[...] = blocks[-1]
+    return sum_partials(partial)
 
 
 def _same_shape(dtype: Any, *blocks: Array) -> list[Array]:
@@ -48,21 +38,30 @@ def _same_shape(dtype: Any, *blocks: Array) -> list[Array]:
     return [packed(block, dtype) for block in blocks]
 
 
-def _rewrite(kernel: str, inputs: tuple[Array, ...], P: Array, factors: tuple[Array, ...]) -> Array:
-    blocks = _same_shape(P.dtype, *inputs, P)
-    if any(factor.shape != P.shape[1:] for factor in factors):
-        raise ValueError(f"{P.shape[1]} columns need one factor each")
-    sums = _reduce(kernel, blocks, tuple(packed(factor, np.float64) for factor in factors))
-    if blocks[-1] is not P:
-        P[...] = blocks[-1]
-    return sums
-
-
-def _reduce(kernel: str, blocks: list[Array], factors: tuple[Array, ...], parts: int = 1) -> Array:
+def partial_sums(
+    kernel: str, blocks: list[Array], factors: tuple[Array, ...], parts: int = 1
+) -> Array:
+    """One row of column sums for each block of threads."""
     n, k = blocks[0].shape
     if k == 0:
-        return cupy.empty(0, np.float64)
+        return cupy.empty((1, 0), np.float64)
     layout = tiled(n, k, rows_a_thread=16)
     partial = cupy.empty((layout.grid[0], parts * k), np.float64)
     launch(f"columns.{kernel}", blocks[0].dtype, layout, *blocks, *factors, n, k, partial)
-    return sum_partials(partial)
+    return partial
+
+
+def finish(kernel: str, partial: Array, *arguments: Any) -> None:
+    rows, k = partial.shape
+    # Narrow tiles spread the few thousand rows over more threads.
+    across = 4 if rows > 32 else 32
+    layout = Layout((1, min(-(-k // across), 1024)), (across, THREADS // across))
+    launch(f"columns.{kernel}", np.float64, layout, partial, rows, k, *arguments)
+
+
+def sum_partials(partial: Array) -> Array:
+    if len(partial) == 1:
+        return partial[0]
+    sums = cupy.empty(partial.shape[1], np.float64)
+    finish("sum_partials", partial, sums)
+    return sums

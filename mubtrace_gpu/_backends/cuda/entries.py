@@ -1,27 +1,243 @@
-"""Reading the entries of a canonical matrix that is on the device, by kernels/cuda/graphs.cu."""
+"""The passes over a matrix that is on the device, by kernels/cuda/entries.cu.
+
+Vectors stay there too. Only orderings and sparse factorisations need a copy on the host.
+"""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+from abc import abstractmethod
+from typing import Any
+
 import cupy
+import numpy as np
 
-from ..interface import Array, Csr
+from .. import host_backend
+from ..entries import (
+    PATHS_AN_ENTRY,
+    Asymmetry,
+    DenseFactor,
+    Discs,
+    Elimination,
+    Entries,
+    Factor,
+    SparseEntries,
+    Spectrum,
+)
+from ..interface import Array, Csr, DType
+from ..places import on_host
+from ..reference.orderings import band_of_width
+from . import factors as cusolver
+from . import inverse, layouts
 from .launch import flat, launch
+from .matrix import Matrix
+from .memory import packed
+
+_PANEL_ENTRIES = 2**24
+_COLOUR_ROUNDS = 16  # each settles about half of the clashes that are left
 
 
-def diagonal(matrix: Csr) -> Array:
-    return _look_up("graphs.find_diagonal", matrix, matrix.n)
+class DeviceEntries(Entries):
+    _matrix: Matrix
+
+    def __init__(self, content: Any, origin: Any = None) -> None:
+        """`origin` is the same matrix on the host, if it came from there."""
+        self.content, self._origin = content, origin
+
+    @abstractmethod
+    def _download(self) -> Any: ...
+
+    @abstractmethod
+    def _array(self) -> Array:
+        """The matrix as a dense one in double precision, which may be the caller's own."""
+
+    @functools.cached_property
+    def _on_host(self) -> Entries:
+        return host_backend().entries(self._download() if self._origin is None else self._origin)
+
+    def on_host(self) -> Entries:
+        return self._on_host
+
+    def discs(self) -> Discs:
+        discs = Discs(self._matrix.vector(np.float64), self._matrix.vector(np.float64))
+        self._matrix.by_rows("entries.row_discs", *discs)
+        return discs
+
+    def asymmetry(self, factors: Array) -> Asymmetry | None:
+        unit = np.float64(float(factors.min()) ** 2)
+
+        def look(sought: float) -> tuple[Any, Array]:
+            found, sums = cupy.zeros(3, np.uint64), cupy.zeros(2, np.float64)
+            found[2:].fill(np.uint64(2**64 - 1))
+            arguments = packed(factors, np.float64), unit, np.float64(sought), found, sums
+            self._matrix.by_entries("entries.mirror_gaps", *arguments)
+            return on_host(found), sums
+
+        found, sums = look(-1)
+        if not found[0]:
+            return None
+        worst, (scaled, plain) = found.view(np.float64)[1], on_host(sums) ** 0.5
+        i, j = divmod(int(look(worst)[0][2]), 2**32)
+        with np.errstate(over="ignore"):
+            return Asymmetry(worst, (i, j), scaled, plain / unit)
+
+    def _scale(self, factors: Array, single: Array | None, wide: Array | None) -> Array:
+        squares = self._matrix.vector(np.float64)
+        factors = packed(factors, np.float64)
+        self._matrix.by_rows("entries.scale_rows", factors, single, wide, squares)
+        return squares
+
+    def squares(self, factors: Array) -> Array:
+        return self._scale(factors, None, None)
+
+    def power_diagonal(self, power: int, factor: float = 1.0) -> Array:
+        """The diagonal of A or A², or of (factor·A)^power up to 4. A need not be Hermitian."""
+        matrix = self._matrix
+        diagonal = cupy.zeros(matrix.n, matrix.wide)
+        if power <= 2:
+            matrix.by_rows("entries.low_diagonal", power, diagonal)
+        else:
+            matrix.by_entries("entries.closed_walks", np.float64(factor), power, diagonal)
+        return diagonal
+
+    def approximate_inverse(self, pattern: Csr) -> Csr | None:
+        return inverse.approximate_inverse(self._matrix, pattern)
+
+    def cholesky(self) -> DenseFactor | None:
+        return cusolver.cholesky(self._array())
+
+    def spectrum(self) -> Spectrum:
+        return cusolver.spectrum(self._array())
 
 
-def mirror_images(matrix: Csr) -> Array:
-    """A[j, i] for each stored A[i, j]."""
-    return _look_up("graphs.find_mirrors", matrix, matrix.nnz)
+class DeviceDenseEntries(DeviceEntries):
+    def __init__(self, array: Array, origin: Any = None) -> None:
+        # The kernels read rows, so they see an array in Fortran order as its transpose.
+        self._transposed = not array.flags.c_contiguous
+        lines = packed(array.T if self._transposed else array, array.dtype)
+        super().__init__(array, origin)
+        self._matrix = Matrix(len(array), None, None, lines)
+        self.stored, self.longest_row = array.size, len(array)
+
+    def _download(self) -> Any:
+        return on_host(self.content)
+
+    def _array(self) -> Array:
+        return self.content.astype(self._matrix.wide, copy=False)
+
+    def hermitian_part(self) -> Entries:
+        A, n, wide = self.content, len(self.content), self._matrix.wide
+        mean, size = cupy.empty(A.shape, wide), max(min(_PANEL_ENTRIES // n, n // 16), 1)
+        for i in range(0, n, size):
+            rows, mirror = A[i : i + size], A[:, i : i + size].conj().T
+            mean[i : i + size] = rows.astype(wide) / 2 + mirror.astype(wide) / 2
+        return DeviceDenseEntries(mean)
+
+    def neighbourhoods(self, factors: Array, width: int) -> Csr:
+        return inverse.strongest_earlier(self._matrix, packed(factors, np.float64), width)
+
+    def approximate_inverse(self, pattern: Csr) -> Csr | None:
+        G: Any = super().approximate_inverse(pattern)
+        return dataclasses.replace(G, data=G.data.conj()) if G and self._transposed else G
 
 
-def _look_up(kernel: str, matrix: Csr, size: int) -> Array:
-    index = matrix.indices.dtype
-    places = cupy.empty(size, index)
-    launch(kernel, index, flat(size), matrix.indptr, matrix.indices, matrix.n, places)
-    stored = places >= 0
-    if matrix.data is None or not matrix.nnz:
-        return stored
-    return matrix.data[places] * stored
+class DeviceSparseEntries(DeviceEntries, SparseEntries):
+    def __init__(self, matrix: Csr, origin: Csr | None = None) -> None:
+        super().__init__(matrix, origin)
+        self._matrix = Matrix(matrix.n, matrix.indptr, matrix.indices, matrix.data)
+        self.stored = matrix.nnz
+
+    @functools.cached_property
+    def longest_row(self) -> int:  # type: ignore[override]
+        return int(cupy.diff(self.content.indptr).max())
+
+    def _download(self) -> Any:
+        return self.content.on_host()
+
+    def on_host(self) -> SparseEntries:
+        assert isinstance(self._on_host, SparseEntries)
+        return self._on_host
+
+    def _triplets(self) -> tuple[Array, Array, Array]:
+        A, wide = self.content, self._matrix.wide
+        values = cupy.ones(A.nnz, wide) if A.data is None else A.data.astype(wide, copy=False)
+        return layouts.rows_of(A), A.indices, values
+
+    def _array(self) -> Array:
+        rows, columns, values = self._triplets()
+        array = cupy.zeros((self.content.n,) * 2, values.dtype)
+        array[rows, columns] = values
+        return array
+
+    def adjoint(self) -> Csr:
+        rows, columns, values = self._triplets()
+        return layouts.from_triplets(self.content.n, columns, rows, values.conj())
+
+    def hermitian_part(self) -> SparseEntries:
+        rows, columns, values = self._triplets()
+        halves = values / 2
+        both = map(cupy.concatenate, ([rows, columns], [columns, rows], [halves, halves.conj()]))
+        return DeviceSparseEntries(layouts.from_triplets(self.content.n, *both))
+
+    def scaled(self, factors: Array, dtype: DType) -> tuple[SparseEntries, Array]:
+        parts = np.complex64 if self._matrix.wide.kind == "c" else np.float32
+        data = cupy.empty(self.stored, np.result_type(np.finfo(dtype).dtype, parts))
+        outputs = (None, data) if data.dtype == self._matrix.wide else (data, None)
+        squares, data = self._scale(factors, *outputs), data.astype(dtype, copy=False)
+        return DeviceSparseEntries(dataclasses.replace(self.content, data=data)), squares
+
+    def row_sums(self) -> Array:
+        sums = self._matrix.vector(self._matrix.wide)
+        self._matrix.by_rows("entries.row_sums", sums)
+        return sums
+
+    def degree_sum(self, power: int) -> float:
+        """Σ (a row's entries)^power: about the number of walks with that many steps."""
+        return float((cupy.diff(self.content.indptr).astype(np.float64) ** power).sum())
+
+    def higher_diagonals(self, factor: float) -> list[Array]:
+        cheap = self.degree_sum(2) <= PATHS_AN_ENTRY * self.stored
+        return [self.power_diagonal(power, factor).real for power in (3, 4) if cheap]
+
+    def colours(self, count: int) -> Array:
+        A = self.content
+        old, new = cupy.empty((2, A.n), np.uint8)
+        for turn in range(_COLOUR_ROUNDS):
+            arguments = A.indptr, A.indices, A.n, count, turn, old, new
+            launch("graphs.recolour", A.indices.dtype, flat(A.n), *arguments)
+            old, new = new, old
+        return old
+
+    def components(self, weakest: float = 0.0) -> Array:
+        roots = nodes = cupy.arange(self.content.n, dtype=np.int64)
+        while True:
+            parents, links = roots.copy(), cupy.zeros(1, np.uint64)
+            arguments = np.float64(weakest), roots, parents, links
+            self._matrix.by_entries("entries.hook_roots", *arguments)
+            if not on_host(links)[0]:
+                return (cupy.cumsum(roots == nodes, dtype=np.int64) - 1)[roots]
+            while ((roots := parents[parents]) != parents).max():  # halves every path
+                parents = roots
+
+    def block_spectrum(self, components: Array) -> Spectrum:
+        return cusolver.block_spectrum(*self._triplets(), components)
+
+    def neighbourhoods(self, factors: Array, width: int) -> Csr:
+        return inverse.nearest_earlier(self._matrix, width)
+
+    def band(self, *, reorder: bool) -> Elimination:
+        if reorder:
+            return self.on_host().band(reorder=True)
+        A = self.content
+        reaches = cupy.arange(A.n, dtype=A.indices.dtype) - A.indices[A.indptr[:-1]]
+        return band_of_width(A.n, None, int(reaches.max()) + 1)
+
+    def fill(self, entries: float, flops: float, steps: float) -> Elimination | None:
+        return self.on_host().fill(entries, flops, steps)
+
+    def band_factor(self, band: Elimination) -> Factor | None:
+        return self.on_host().band_factor(band)
+
+    def sparse_factor(self, fill: Elimination) -> Factor | None:
+        return self.on_host().sparse_factor(fill)

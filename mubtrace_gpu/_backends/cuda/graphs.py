@@ -9,26 +9,40 @@ import numpy as np
 
 from ..edges import index_type
 from ..interface import Array, Csr
+from ..places import on_host
 from .launch import flat, launch
-from .memory import download, free_bytes, upload
+from .layouts import Sorted, distinct, from_keys, require_keys, sort
+from .memory import free_bytes, upload
 
 _EDGE_THREADS = 8
 _MASK_WORDS = 128  # 8192 hubs a pass
 _MASK_BYTES = 2**32
 
 
-class _Sorted(Csr):
-    """A pattern on the device whose rows are known to be in order."""
-
-
 def simple_graph(matrix: Csr) -> Csr:
     graph = _pattern(matrix)
     if not _count("graphs.count_flaws", graph, graph.nnz, graph.n, graph.nnz):
         return graph
-    keys = _sorted_arcs(graph, mirrored=True)
-    keep = cupy.empty(len(keys), np.bool_)
-    launch("graphs.mark_edges", graph.indices.dtype, flat(len(keys)), keys, len(keys), keep)
-    return _from_keys(graph.n, keys[keep])
+    return from_keys(graph.n, distinct(_sorted_arcs(graph, mirrored=True), loops=False))
+
+
+def drop_isolated(graph: Csr) -> Csr:
+    graph = _pattern(graph)
+    linked = graph.indptr[1:] > graph.indptr[:-1]
+    if not graph.n or linked.min():
+        return graph
+    numbers = cupy.cumsum(linked, dtype=graph.indices.dtype) - 1
+    indptr = cupy.concatenate([graph.indptr[:-1][linked], graph.indptr[-1:]])
+    return Csr(len(indptr) - 1, indptr, numbers[graph.indices])
+
+
+def laplacian(graph: Csr, normalised: bool) -> Csr:
+    n, size = graph.n, graph.n + graph.nnz
+    index = np.result_type(index_type(size), graph.indices.dtype)
+    graph = _pattern(graph).mapped(lambda array: array.astype(index, copy=False))
+    columns, values = cupy.empty(size, index), cupy.empty(size, np.float64)
+    _launch("graphs.laplacian_rows", graph, graph.nnz, n, int(normalised), columns, values)
+    return Csr(n, graph.indptr + cupy.arange(n + 1, dtype=index), columns, values)
 
 
 def orient(graph: Csr) -> Csr:
@@ -37,13 +51,13 @@ def orient(graph: Csr) -> Csr:
     order, linked = cupy.empty(n, np.uint64), cupy.zeros(1, np.uint64)
     launch("graphs.degree_keys", index, flat(n), graph.indptr, n, order, linked)
     rank = cupy.empty(n, np.uint32)
-    launch("graphs.rank_nodes", index, flat(n), _sort(order), n, rank)
+    launch("graphs.rank_nodes", index, flat(n), sort(order), n, rank)
     keys, filled = cupy.empty(nnz // 2, np.uint64), cupy.zeros(1, np.uint64)
     _launch("graphs.upward_keys", graph, nnz, n, nnz, rank, filled, keys)
-    nodes, arcs = map(int, download(cupy.concatenate([linked, filled])))
+    nodes, arcs = map(int, on_host(cupy.concatenate([linked, filled])))
     if 2 * arcs != nnz:
         raise ValueError("only a simple undirected graph can be oriented")
-    return _from_keys(nodes, _sort(keys))
+    return from_keys(nodes, sort(keys))
 
 
 def hub_triangles(oriented: Csr, hubs: int) -> int:
@@ -60,7 +74,7 @@ def hub_triangles(oriented: Csr, hubs: int) -> int:
         _launch("triangles.fill_masks", graph, nnz, n, nnz, first, last, width, masks)
         panel = (first, width, masks)
         _launch("triangles.count_shared_hubs", graph, nnz * _EDGE_THREADS, n, nnz, *panel, total)
-    return int(download(total)[0])
+    return int(on_host(total)[0])
 
 
 def drop_hubs(oriented: Csr, hubs: int) -> Csr:
@@ -69,9 +83,9 @@ def drop_hubs(oriented: Csr, hubs: int) -> Csr:
     lengths = cupy.empty(n - hubs + 1, index)
     _launch("graphs.tail_lengths", graph, len(lengths), n, hubs, lengths)
     indptr = cupy.cumsum(lengths, dtype=index)
-    indices = cupy.empty(int(download(indptr[-1:])[0]), index)
+    indices = cupy.empty(int(on_host(indptr[-1:])[0]), index)
     _launch("graphs.copy_tails", graph, len(indices), n, hubs, indptr, len(indices), indices)
-    return _Sorted(n - hubs, indptr, indices)
+    return Sorted(n - hubs, indptr, indices)
 
 
 def count_wedges(oriented: Csr) -> int:
@@ -92,41 +106,23 @@ def _launch(kernel: str, graph: Csr, threads: int, *arguments: Any) -> None:
 def _count(kernel: str, graph: Csr, threads: int, *arguments: Any) -> int:
     total = cupy.zeros(1, np.uint64)
     _launch(kernel, graph, threads, *arguments, total)
-    return int(download(total)[0])
+    return int(on_host(total)[0])
 
 
 def _pattern(matrix: Csr) -> Csr:
-    if matrix.n >= 2**32:
-        raise MemoryError("the GPU's keys hold node numbers below 2**32")
-    kind = _Sorted if isinstance(matrix, _Sorted) else Csr
+    require_keys(matrix.n)
+    kind = Sorted if isinstance(matrix, Sorted) else Csr
     return kind(matrix.n, upload(matrix.indptr), upload(matrix.indices))
 
 
 def _in_order(oriented: Csr) -> Csr:
     graph = _pattern(oriented)
-    if isinstance(graph, _Sorted):
+    if isinstance(graph, Sorted):
         return graph
-    return _from_keys(graph.n, _sorted_arcs(graph, mirrored=False))
+    return from_keys(graph.n, _sorted_arcs(graph, mirrored=False))
 
 
 def _sorted_arcs(graph: Csr, mirrored: bool) -> Array:
     keys = cupy.empty(graph.nnz * (1 + mirrored), np.uint64)
     _launch("graphs.arc_keys", graph, graph.nnz, graph.n, graph.nnz, int(mirrored), keys)
-    return _sort(keys)
-
-
-def _sort(keys: Array) -> Array:
-    if len(keys) > 1:
-        # Thrust takes its workspace from CuPy's pool through a callback, a poor place to run out.
-        # Taking that much first, and handing it back, raises a plain MemoryError instead.
-        cupy.empty(len(keys) * 9 // 8, np.uint64)
-        keys.sort()
-    return keys
-
-
-def _from_keys(n: int, keys: Array) -> Csr:
-    nnz = len(keys)
-    index = index_type(max(n, nnz))
-    indptr, indices = cupy.empty(n + 1, index), cupy.empty(nnz, index)
-    launch("graphs.keys_to_rows", index, flat(max(n + 1, nnz)), keys, n, nnz, indptr, indices)
-    return _Sorted(n, indptr, indices)
+    return sort(keys)

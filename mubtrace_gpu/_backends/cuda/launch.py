@@ -1,4 +1,4 @@
-"""Launching kernels, in the two layouts of kernels/cuda/threads.cuh."""
+"""Launching kernels, in the layouts of kernels/cuda/threads.cuh and pieces.cuh."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ THREADS = 256
 # adds in the same order.
 MAX_BLOCKS = 4096
 MAX_GRID_Y = 65535
+_PIECE_ENTRIES = 256
 
 
 class Layout(NamedTuple):
@@ -38,13 +39,30 @@ def tiled(rows: int, columns: int, rows_a_thread: int = 8) -> Layout:
     return Layout((slabs, tiles), (across, down))
 
 
+def along_rows(rows: int, entries: int) -> Layout:
+    """A warp shares a long row. Even short rows get 8 threads, since one of them may be a hub."""
+    across = 32 if entries > 16 * rows else 8
+    down = THREADS // across
+    return Layout((_blocks(rows, down, MAX_BLOCKS),), (across, down))
+
+
+def in_pieces(entries: int, groups: int) -> Layout:
+    warps = THREADS // 32
+    return Layout((_blocks(entries, warps * _PIECE_ENTRIES, MAX_BLOCKS), groups), (32, warps))
+
+
 @functools.cache
-def _kernel(file: str, name: str, dtype: np.dtype[Any]) -> Any:
-    return cupy.RawKernel(source(file, dtype.name), name)  # compiled on first use, for each device
+def _kernel(kernel: str, types: Any) -> Any:
+    file, name = kernel.split(".")
+    names = (np.dtype(each).name for each in (types if isinstance(types, tuple) else [types]))
+    return cupy.RawKernel(source(file, " ".join(names)), name)  # compiled on first use
 
 
-def launch(kernel: str, dtype: Any, layout: Layout, *arguments: Any) -> None:
-    """Run "file.name" on the current stream. An int is an i64; other scalars must be NumPy's."""
+def launch(kernel: str, types: Any, layout: Layout, *arguments: Any) -> None:
+    """Run "file.name", for a dtype or for those of values and indices, on the current stream.
+
+    An int is an i64, and None a null pointer. Other scalars must be NumPy's.
+    """
     device = cupy.cuda.runtime.getDevice()
     for argument in arguments:
         # CuPy passes a bare pointer, whatever it points to.
@@ -53,4 +71,4 @@ def launch(kernel: str, dtype: Any, layout: Layout, *arguments: Any) -> None:
                 f"an array is on GPU {argument.device.id}, but the work is on GPU {device}"
             )
     typed = tuple(np.int64(a) if isinstance(a, int | np.signedinteger) else a for a in arguments)
-    _kernel(*kernel.split("."), np.dtype(dtype))(layout.grid, layout.block, typed)
+    _kernel(kernel, types)(layout.grid, layout.block, typed)

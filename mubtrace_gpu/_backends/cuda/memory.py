@@ -6,9 +6,8 @@ from typing import Any
 
 import cupy
 import numpy as np
-from numpy.typing import NDArray
 
-from ..interface import Array, Csr
+from ..interface import Array
 
 
 def free_bytes() -> int:
@@ -32,17 +31,9 @@ def upload(array: Array) -> Array:
     return copy
 
 
-def download(array: Array) -> NDArray[Any]:
-    return array.get() if isinstance(array, cupy.ndarray) else array
-
-
-def on_host(matrix: Csr) -> bool:
-    return not isinstance(matrix.indptr, cupy.ndarray)
-
-
-def upload_matrix(matrix: Csr) -> Csr:
-    data = None if matrix.data is None else upload(matrix.data)
-    return Csr(matrix.n, upload(matrix.indptr), upload(matrix.indices), data)
+def aligned(array: Array) -> Array:
+    """cuSPARSE has faulted on views whose address is no multiple of 16."""
+    return array.copy() if array.data.ptr % 16 else array
 
 
 def packed(array: Array, dtype: Any) -> Array:

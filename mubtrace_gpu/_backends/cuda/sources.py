@@ -9,14 +9,23 @@ from pathlib import Path
 _REAL = {"float32": "float", "float64": "double"}
 _COMPLEX = {"complex64": "Complex<float>", "complex128": "Complex<double>"}
 _INDEX = {"int32": "int", "int64": "long long"}
+_TYPES = _REAL | _COMPLEX | _INDEX
 
-# Each file of kernels/cuda, and its MUB_TYPE for each dtype. Nothing else is ever compiled.
+
+def _with_indices(*values: str) -> list[str]:
+    return [f"{value} {index}" for value in values for index in _INDEX]
+
+
+# Each file of kernels/cuda, and the dtypes of MUB_TYPE and MUB_INDEX that it is compiled for.
 INSTANCES = {
-    "probes": _REAL,
-    "columns": _REAL | _COMPLEX,
-    "cubic": _INDEX,
-    "graphs": _INDEX,
-    "triangles": _INDEX,
+    "probes": [*_REAL],
+    "columns": [*_REAL, *_COMPLEX],
+    "signs": _with_indices(*_REAL),
+    "cubic": [*_INDEX],
+    "entries": _with_indices(*_REAL, *_COMPLEX),
+    "inverse": _with_indices(*_REAL, *_COMPLEX),
+    "graphs": [*_INDEX],
+    "triangles": [*_INDEX],
 }
 
 
@@ -48,4 +57,5 @@ def source(file: str, dtype: str) -> str:
 
     # CuPy may save the text in the locale's encoding, so a comment's symbols must not reach it.
     text = paste(f"cuda/{file}.cu").encode("ascii", "replace").decode()
-    return f"#define MUB_TYPE {INSTANCES[file][dtype]}\n{text}"
+    macros = zip(("MUB_TYPE", "MUB_INDEX"), dtype.split(), strict=False)
+    return "".join(f"#define {macro} {_TYPES[name]}\n" for macro, name in macros) + text

@@ -17,7 +17,8 @@ import cupyx.scipy.sparse
 import numpy as np
 
 from ..interface import Array
-from .memory import download, upload
+from ..places import on_host
+from .memory import aligned, upload
 
 _CSR_ALG2 = 6  # CUSPARSE_SPMM_CSR_ALG2 of cusparse.h, made for row-major blocks
 # Some releases of cuSPARSE fail as a count of entries nears 2^31.
@@ -34,12 +35,12 @@ class Panel:
 
     def __init__(self, columns: int, indptr: Array, indices: Array, data: Array) -> None:
         self.shape = (len(indptr) - 1, columns)
-        self.indptr, self.indices, self.data = indptr, indices, data
+        self.indptr, self.indices, self.data = map(aligned, (indptr, indices, data))
         self._public: Any = None
         self._local = threading.local()
 
-    def multiply(self, X: Array) -> Array:
-        """X is in C order and has the panel's dtype."""
+    def multiply(self, X: Array, spent: Array | None = None) -> Array:
+        """X is in C order and has the panel's dtype. An earlier product may be overwritten."""
         n, k = X.shape
         most = max(min(MAX_BLOCK_ENTRIES // n, MAX_COLUMNS), 1)
         if k > most:
@@ -49,7 +50,7 @@ class Panel:
             return Y
         if not objection(self.data.dtype, self.indices.dtype):
             try:
-                return self.direct(X)
+                return self.direct(X, spent)
             except RuntimeError as error:  # cuSPARSE refuses a size that the check did not try
                 Y = self.public(X)
                 _object(self.data.dtype, self.indices.dtype, repr(error))
@@ -64,11 +65,10 @@ class Panel:
             self._public = matrix
         return cupy.ascontiguousarray(self._public @ X)
 
-    def direct(self, X: Array) -> Array:
-        if X.data.ptr % 16:  # a view into the middle of an array
-            X = X.copy()
+    def direct(self, X: Array, spent: Array | None = None) -> Array:
+        X = aligned(X)
         # cuSPARSE scales the output by beta = 0, which need not clear a NaN.
-        Y = cupy.zeros((self.shape[0], X.shape[1]), X.dtype)
+        Y = cupy.zeros((self.shape[0], X.shape[1]), X.dtype) if spent is None else spent
         # A workspace serves one stream, and a descriptor one thread.
         key = (X.shape[1], cupy.cuda.get_current_stream().ptr)
         plans = self._local.__dict__
@@ -172,9 +172,9 @@ def _compare_routes(dtype: Any, index_dtype: Any) -> str:
     panel = Panel(45, upload(indptr), upload(indices), integers(len(indices)))
     for k in (1, 6, 64, 64):  # the last reuses the descriptors and the workspace
         X = integers(45, k)
-        expected = download(panel.public(X))
+        expected = on_host(panel.public(X))
         try:
-            found = download(panel.direct(X))
+            found = on_host(panel.direct(X))
         except MemoryError:
             raise
         except Exception as error:

@@ -40,7 +40,7 @@ class _SparseProduct(Product):
         return self._scipy @ X
 
     def cubic_forms(self, stream: Stream, start: int, count: int) -> Array | None:
-        if stream.kind not in ("binary", "rademacher") or self._narrow is None:
+        if not stream.of_signs or self._narrow is None:
             return None
         Y = self._narrow @ probes.probes(stream, start, count, np.dtype(np.int32))
         return self.backend.column_dots(Y, self._narrow @ Y)
@@ -67,12 +67,18 @@ class NumpyBackend(HostBackend):
         P += V * b
         return self.column_dots(P, P).real
 
-    def entries(self, matrix: Csr | Array) -> Entries:
+    def entries(self, matrix: Csr | Array, origin: Csr | Array = None) -> Entries:
         return NumpySparseEntries(matrix) if isinstance(matrix, Csr) else NumpyDenseEntries(matrix)
 
     def simple_graph(self, matrix: Csr) -> Csr:
         rows = np.repeat(np.arange(matrix.n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
         return Csr(matrix.n, *simple_graph(matrix.n, rows, matrix.indices))
+
+    def drop_isolated(self, graph: Csr) -> Csr:
+        return graphs.drop_isolated(graph)
+
+    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
+        return graphs.laplacian(graph, normalised)
 
     def orient(self, graph: Csr) -> Csr:
         return graphs.orient(graph)

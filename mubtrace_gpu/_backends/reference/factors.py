@@ -22,8 +22,13 @@ def _lapack(name: str, array: NDArray[Any]) -> Any:
 
 
 def spectrum(blocks: NDArray[Any]) -> Spectrum:
-    """Of a stack of Hermitian matrices. A backward stable solver errs by a share of each norm."""
-    eigenvalues, size = np.linalg.eigvalsh(blocks), blocks.shape[-1]
+    """Of a stack of Hermitian matrices."""
+    return with_errors(np.linalg.eigvalsh(blocks))
+
+
+def with_errors(eigenvalues: NDArray[Any]) -> Spectrum:
+    """A backward stable solver errs by a share of each matrix's norm."""
+    size = eigenvalues.shape[-1]
     share = (16 + size**0.5) * 2.0**-52 if size > 1 else 0
     errors = share * np.abs(eigenvalues).max(axis=-1, keepdims=True)
     return Spectrum(eigenvalues.ravel(), np.broadcast_to(errors, eigenvalues.shape).ravel())

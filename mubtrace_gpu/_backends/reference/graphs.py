@@ -1,4 +1,4 @@
-"""The triangle operations in SciPy."""
+"""The operations on graphs, in SciPy."""
 
 from __future__ import annotations
 
@@ -20,6 +20,25 @@ def _pattern(matrix: Any) -> Csr:
 def _from_edges(n: int, rows: Any, columns: Any) -> Csr:
     ones = np.ones(len(rows), bool)
     return _pattern(scipy.sparse.csr_array((ones, (rows, columns)), shape=(n, n)))
+
+
+def drop_isolated(graph: Csr) -> Csr:
+    linked = np.diff(graph.indptr) > 0
+    if linked.all():
+        return graph
+    numbers = np.cumsum(linked, dtype=graph.indices.dtype) - 1
+    indptr = np.append(graph.indptr[:-1][linked], graph.indptr[-1:])
+    return Csr(len(indptr) - 1, indptr, numbers[graph.indices])
+
+
+def laplacian(graph: Csr, normalised: bool) -> Csr:
+    A, degrees = graph.to_scipy(), np.diff(graph.indptr)
+    if normalised:
+        factors = degrees**-0.5
+        A.data = np.repeat(factors, degrees) * factors[A.indices]
+    diagonal = np.ones(graph.n) if normalised else degrees.astype(float)
+    L = scipy.sparse.diags_array(diagonal, format="csr") - A
+    return Csr(graph.n, L.indptr, L.indices, L.data)
 
 
 def orient(graph: Csr) -> Csr:

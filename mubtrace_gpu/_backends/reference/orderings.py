@@ -19,8 +19,10 @@ _TOO_LARGE = Elimination(None, np.inf, np.inf)
 
 def band(matrix: Csr, *, reorder: bool) -> Elimination:
     order = _cuthill_mckee(matrix) if reorder else None
-    diagonals = float(_reaches(matrix, order).max(initial=0)) + 1
-    n = matrix.n
+    return band_of_width(matrix.n, order, float(_reaches(matrix, order).max(initial=0)) + 1)
+
+
+def band_of_width(n: int, order: NDArray[Any] | None, diagonals: float) -> Elimination:
     return Elimination(order, n * diagonals, (n - 2 * diagonals / 3) * diagonals**2)
 
 

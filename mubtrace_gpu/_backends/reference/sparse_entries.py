@@ -11,6 +11,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..entries import (
+    PATHS_AN_ENTRY,
     Asymmetry,
     DenseFactor,
     Discs,
@@ -19,6 +20,7 @@ from ..entries import (
     Reals,
     SparseEntries,
     Spectrum,
+    walk_steps,
 )
 from ..interface import Csr, DType
 from . import factors as lapack
@@ -27,8 +29,6 @@ from .cholesky import cholesky
 from .local_solves import inverse_rows, with_values
 
 _PANEL_ROWS = 2**14
-_PATHS_AN_ENTRY = 32  # up to here, the rows of A² take less time than the first probes
-_FURTHEST = 3  # steps to a neighbour, in an approximate inverse
 
 
 class NumpySparseEntries(SparseEntries):
@@ -73,6 +73,10 @@ class NumpySparseEntries(SparseEntries):
         worst = scaled.argmax()
         return Asymmetry(scaled[worst], (int(gaps.row[worst]), int(gaps.col[worst])), *norms)
 
+    def adjoint(self) -> Csr:
+        A = self._double().conj().T.tocsr()
+        return Csr(self.content.n, A.indptr, A.indices, A.data)
+
     def hermitian_part(self) -> SparseEntries:
         half = self._double() / 2
         A = half + half.conj().T.tocsr()
@@ -97,7 +101,7 @@ class NumpySparseEntries(SparseEntries):
 
     def higher_diagonals(self, factor: float) -> list[Reals]:
         degrees = np.diff(self.content.indptr).astype(float)
-        cheap = np.square(degrees, out=degrees).sum() <= _PATHS_AN_ENTRY * self.stored
+        cheap = np.square(degrees, out=degrees).sum() <= PATHS_AN_ENTRY * self.stored
         return list(self._power_diagonals(factor)) if cheap else []
 
     def _power_diagonals(self, factor: float) -> Reals:
@@ -155,9 +159,7 @@ class NumpySparseEntries(SparseEntries):
         def within(rows: Any, steps: int) -> Any:
             return rows if steps == 1 else within(rows + rows @ onward, steps - 1)
 
-        steps, some = 1, pattern[:: 1 + n // 128]
-        while steps < _FURTHEST and within(some, steps + 1).nnz <= 2 * width * some.shape[0]:
-            steps += 1
+        steps = walk_steps(n, width, lambda stride, steps: within(pattern[::stride], steps).nnz)
         lengths, indices = [], []
         for first in range(0, n, _PANEL_ROWS):
             panel = scipy.sparse.tril(

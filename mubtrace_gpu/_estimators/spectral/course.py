@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -38,7 +39,9 @@ def _follow_plan(run: Run, subject: Subject, question: Question) -> Estimate:
     columns = operator.probe_columns(settings.probes(operator.n).stream)
     # With samples named, every backend must do the same.
     costs = CPU if settings.samples else operator.backend.costs
-    request = Request(question, settings, columns, costs, _MEMORY_SHARE * free_bytes())
+    free = operator.backend.free_bytes()
+    memories = _MEMORY_SHARE * free_bytes(), _MEMORY_SHARE * free if free < math.inf else None
+    request = Request(question, settings, columns, costs, *memories)
 
     step, findings, pilot = _decide(run, subject, request)
     if pilot is None or pilot.trial is None:

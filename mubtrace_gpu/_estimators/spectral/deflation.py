@@ -6,37 +6,48 @@ not depend on x, so Q is the range of B on the pilot's probes, and new probes ta
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from ..._operators.base import Operator, double
+from ..._backends import moved, store_for
+from ..._backends.interface import Array
+from ..._operators.base import Operator
+from ..batches import halving
+from ..tall import left_singular_vectors
 from ..tally import Tally
-from .lanczos import combine, deeper
+from .deepening import Deepening
+from .lanczos import Lanczos, Reals, combine, deeper
 from .sampler import Forms, LanczosSampler
 
 _MOST_ENTRIES = 2**27  # of Q
+_COPIES = 3  # of that, while it is made
 
 
 def deflate(
     operator: Operator, sampler: LanczosSampler, pilot: Tally, output: int
 ) -> LanczosSampler | None:
     """A sampler for the rest, unless Q turns out to hold little of this output's variance."""
-    backend, problem, integrand = operator.backend, sampler.problem, sampler.problem.integrand
+    problem, integrand = sampler.problem, sampler.problem.integrand
     count = min(pilot.count, max(_MOST_ENTRIES // (operator.n * sampler.columns(operator)), 1))
-    T = sampler.lanczos(operator, sampler.block(operator, 0, count)).advance(sampler.depth)
-    T = T.without_gaps()
-    again = sampler.lanczos(operator, sampler.block(operator, 0, count))
-    image = combine(backend, again, integrand.image(T, output))
-    Q, sizes, _ = np.linalg.svd(double(backend.to_host(sampler.weigh(operator, image))), False)
-    del image, again
+    T = sampler.deepening(operator, count).advance(sampler.depth).without_gaps()
     # Weaker directions are rounding, which would differ from one backend to the next.
-    Q = np.ascontiguousarray(Q[:, sizes >= 10 * T.eps**0.5 * sizes[0]], operator.dtype)
+    Q = left_singular_vectors(
+        _images(operator, sampler, count, integrand.image(T, output)), 10 * T.eps**0.5
+    ).astype(operator.dtype, copy=False)
+    if not Q.shape[1]:
+        return None
+
+    def start(first: int, last: int) -> Lanczos:
+        block = operator.backend.zeros((operator.n, last - first), Q.dtype)
+        block += operator.backend.to_device(Q[:, first:last])
+        return sampler.lanczos(operator, sampler.weigh(operator, block))
 
     # Far less noise will be left for the quadrature's error to hide in.
     depth = min(deeper(sampler.depth), integrand.deepest)
-    block = backend.zeros(Q.shape, Q.dtype)
-    block += backend.to_device(Q)
-    lanczos = sampler.lanczos(operator, sampler.weigh(operator, block))
-    held = Forms.of(lanczos.advance(depth), integrand)
+    held = Forms.of(
+        Deepening(operator, start, Q.shape[1], operator.parts).advance(depth), integrand
+    )
     # A probe's variance is about ‖B‖²_F, of which Q holds at least Σ |q†Bq|².
     captured = np.hypot.reduce(np.abs(held.value).reshape(Q.shape[1], -1)[:, output])
     if captured < 0.35 * np.ravel(pilot.deviation)[output]:
@@ -48,3 +59,19 @@ def deflate(
     evidence = {"witnesses": 2 * (len(T.mass) - Q.shape[1]), "earlier": count}
     changes = {"problem": rest, "first": 16, "depth": depth, "basis": Q, "fixed_slack": slack}
     return sampler.variant(1, **changes, **evidence)
+
+
+def _images(operator: Operator, sampler: LanczosSampler, count: int, coefficients: Reals) -> Array:
+    """B times the first probes, up to a factor, by a second pass of their recurrences."""
+    shape, dtype = (operator.n, coefficients.shape[1]), np.result_type(operator.dtype, np.float64)
+    store = store_for(operator.backend, operator.n, _COPIES * math.prod(shape) * dtype.itemsize)
+    images, width = store.xp.empty(shape, dtype), shape[1] // count
+
+    def fill(first: int, last: int) -> None:
+        span = slice(first * width, last * width)
+        lanczos = sampler.lanczos(operator, sampler.block(operator, first, last))
+        image = combine(operator.backend, lanczos, coefficients[:, span])
+        images[:, span] = moved(sampler.weigh(operator, image), store)
+
+    list(halving(fill, operator, range(count), count))
+    return images

@@ -27,6 +27,7 @@ from .survey import Survey
 _NARROW_ROWS, _NARROW_DOMINANCE, _NARROW_RTOL = 2**15, 1e-5, 3e-5
 # Eigenvalues of mean 1 that vary by more than this are mostly near zero: precondition at once.
 _WIDE_SPREAD = 4
+_WALKS_SHARE = 4  # of the least pilot's price, that the traces of A³ and A⁴ may take
 _NEIGHBOURS = 40  # of a row of an approximate inverse
 _RANKS = 64, 256, 1024  # of Nyström's preconditioner, tried in turn
 _MOST_GAIN = 30  # in work, of one preconditioner over another
@@ -51,7 +52,9 @@ def first_setup(survey: Survey, request: Request, findings: Findings) -> Setup:
         and survey.dominance > _NARROW_DOMINANCE
         and (settings.samples or settings.atol or settings.rtol >= _NARROW_RTOL)
     )
-    return Setup(single=survey.single or bool(narrow))
+    setup, prices = Setup(single=survey.single or bool(narrow)), Prices(survey, request)
+    dear = prices.walks() > _WALKS_SHARE * prices.start(setup, first_probes(survey, settings))
+    return setup._replace(degree=2) if dear else setup
 
 
 def preconditioners(

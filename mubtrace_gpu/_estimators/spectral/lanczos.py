@@ -38,6 +38,14 @@ class Jacobi:
     rows: int
     noise: float = 0.0  # of A / scale, beyond that
 
+    @classmethod
+    def joined(cls, pieces: list[Jacobi]) -> Jacobi:
+        """The columns of them all."""
+        alpha, beta, mass = map(
+            np.hstack, zip(*((T.alpha, T.beta, T.mass) for T in pieces), strict=True)
+        )
+        return dataclasses.replace(pieces[0], alpha=alpha, beta=beta, mass=mass)
+
     @property
     def depth(self) -> int:
         return len(self.alpha)
@@ -135,45 +143,30 @@ class Lanczos:
     """The recurrence on A / scale from each column of a block, which it overwrites.
 
     `scale` is about the size of A's largest entries, which keeps squares from overflowing. Vectors
-    are left unnormalised, and their norms are folded into the next step's factors. They are
-    about `_length` long, so that their entries stay near 1, where half precision does best.
+    are about √n long, so that their entries stay near 1, where half precision does best.
     """
 
     def __init__(self, operator: Operator, block: Array, scale: float, noise: float = 0.0) -> None:
         self._operator, self._scale, self._noise = operator, scale, noise
-        self._length = power_of_two(len(block) ** 0.5)
-        backend, xp = operator.backend, operator.backend.xp
-        self.vector, self._previous = block, backend.zeros(block.shape, block.dtype)
-        self._mass = backend.column_dots(block, block).real
-        self.inverse_norm = (self._mass > 0) * self._length / (xp.sqrt(self._mass) + 1e-300)
-        self._carry = xp.zeros_like(self._mass)
-        self._rows: list[Array] = []
-
-    @property
-    def depth(self) -> int:
-        return len(self._rows) // 2
+        # What is left of an invariant subspace is rounding.
+        least_beta = 4 * operator.eps + _sum_rounding(len(block))
+        length = power_of_two(len(block) ** 0.5)
+        self.recurrence = operator.backend.recurrence(block, scale, length, least_beta)
+        self.depth, self._rows = 0, np.empty((0, block.shape[1]))
 
     def step(self) -> None:
-        backend = self._operator.backend
-        V, P, inverse = self.vector, self._previous, self.inverse_norm
-        alpha = self._operator.step(V, P, inverse / self._scale, self._carry) * inverse
-        alpha /= self._length**2
-        beta = backend.xp.sqrt(backend.update(V, P, -alpha * inverse)) / self._length
-        # What is left of an invariant subspace is rounding; such a column is zero from here on.
-        alive = beta > 4 * self._operator.eps + _sum_rounding(len(V))
-        beta = beta * alive
-        self.vector, self._previous = P, V
-        self.inverse_norm, self._carry = alive / (beta + 1e-300), -beta * inverse
-        self._rows += [alpha, beta]
+        self._operator.step(self.recurrence)
+        self.depth += 1
 
     def advance(self, depth: int) -> Jacobi:
         """Go on to this depth, and wait for the device."""
-        operator, backend = self._operator, self._operator.backend
+        operator = self._operator
         with np.errstate(over="ignore", invalid="ignore"):
             while self.depth < depth:
                 self.step()
-        rows = require_finite(backend.to_host(backend.xp.stack([self._mass, *self._rows])))
-        mass, alpha, beta = rows[0], rows[1::2], rows[2::2]
+        if len(self._rows) <= 2 * self.depth:
+            self._rows = np.vstack([self._rows, require_finite(self.recurrence.take_rows())])
+        mass, alpha, beta = self._rows[0], self._rows[1::2].copy(), self._rows[2::2]
         alpha[1:] = np.where(beta[:-1] == 0, alpha[0], alpha[1:])
         return Jacobi(
             alpha, beta, mass, self._scale, operator.eps, operator.n, self._noise / self._scale
@@ -182,11 +175,12 @@ class Lanczos:
 
 def combine(backend: Backend, lanczos: Lanczos, coefficients: Reals) -> Array:
     """Σ coefficients[j]·q_j for each column, up to a factor, from a recurrence at its start."""
-    total = backend.zeros(lanczos.vector.shape, lanczos.vector.dtype)
+    state = lanczos.recurrence
+    total = backend.zeros(state.vector.shape, state.vector.dtype)
     for j, row in enumerate(backend.to_device(np.ascontiguousarray(coefficients))):
         if j:
             lanczos.step()
-        backend.update(lanczos.vector, total, row * lanczos.inverse_norm)
+        backend.update(state.vector, total, row * state.inverse_norm)
     return total
 
 

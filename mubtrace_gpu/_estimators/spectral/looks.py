@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
+from ..._backends.places import library_of
 from .steps import Action, Blocks, Findings, Request, Step
 from .survey import Subject
 
@@ -25,8 +24,9 @@ def look(step: Step, subject: Subject, request: Request, findings: Findings) -> 
     entries = subject.sparse
     if step.action is Action.SPLIT:
         labels = entries.components()
-        sizes = np.bincount(labels).astype(float)
-        return replace(findings, blocks=Blocks(labels, (sizes**2).sum(), (sizes**3).sum()))
+        sizes = library_of(labels).bincount(labels).astype(float)
+        squares, cubes = (float((sizes**power).sum()) for power in (2, 3))
+        return replace(findings, blocks=Blocks(labels, squares, cubes))
     if step.action is Action.REORDER:
         bands = filter(None, [findings.band, entries.band(reorder=True)])
         return replace(findings, band=min(bands, key=lambda band: band.entries), reordered=True)

@@ -97,10 +97,7 @@ def _deepen(
     """
     probes, integrand = sampler.probes, sampler.problem.integrand
     count = min(sampler.first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
-    lanczos, depth = (
-        sampler.lanczos(operator, sampler.block(operator, 0, count)),
-        integrand.shallowest,
-    )
+    lanczos, depth = sampler.deepening(operator, count), integrand.shallowest
     negligible = _NEGLIGIBLE_IF_NAMED if settings.samples else _NEGLIGIBLE
     while True:
         T = lanczos.advance(depth)

@@ -116,7 +116,9 @@ def _orderings(
     without_fill, hopes = Elimination(None, lower, lower**2 / n), []
     if not request.question.integrand.definite:
         if not findings.blocks:
-            hopes.append((Step(Action.SPLIT, prices.search()), prices.blocks(Blocks(None, n, n))))
+            hopes.append(
+                (Step(Action.SPLIT, prices.splitting()), prices.blocks(Blocks(None, n, n)))
+            )
     else:
         if not findings.reordered:
             narrowest = without_fill

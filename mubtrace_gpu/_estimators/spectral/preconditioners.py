@@ -1,28 +1,29 @@
 """Matrices G that make GAG† easier than A: log det A = log det(GAG†) − 2·log |det G|.
 
-That holds for any G, so a poor one costs time but never accuracy. Each holds only host data, and
-can be sent to a cluster's workers.
+That holds for any G, so a poor one costs time but never accuracy.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._backends.entries import Reals
+from ..._backends import holder, store_for
+from ..._backends.entries import Reals, SparseEntries
 from ..._backends.interface import Array, Csr, Product, Stream
+from ..._backends.places import library_of, on_host
 from ..._operators.base import Operator, double
-from ..sketch import inner
+from ..batches import multiply_here
+from ..tall import along, inner, kept, times
 from ..tally import require_finite
 from .scout import KEY
 
 Side = Callable[[Array], Array]
 _LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one
+_NYSTROM_BLOCKS = 4
 
 
 class Preconditioner(ABC):
@@ -30,81 +31,92 @@ class Preconditioner(ABC):
     def sides(self, operator: Operator) -> tuple[Side, Side]:
         """Products with G and with G†, on the operator's backend."""
 
-    @property
     @abstractmethod
-    def log_determinant(self) -> float:
-        """log |det G|."""
+    def on_host(self) -> Preconditioner:
+        """For a cluster's workers."""
 
 
 class Congruent(Operator):
-    """GAG†. Only A's products are counted, on its own meter."""
+    """GAG†, whose products count as A's."""
 
     def __init__(self, operator: Operator, sides: tuple[Side, Side]) -> None:
         super().__init__(operator.n, operator.dtype, operator.backend)
-        self._operator, self._sides = operator, sides
+        self._operator, self._sides, self.meter = operator, sides, operator.meter
 
     def _prepare(self) -> Product:
-        return _Chain(self._operator, *self._sides)
+        return _Chain(self._operator.product, *self._sides)
 
 
 class _Chain(Product):
-    def __init__(self, operator: Operator, left: Side, right: Side) -> None:
-        super().__init__(operator.backend)
-        self._operator, self._left, self._right = operator, left, right
+    def __init__(self, product: Product, left: Side, right: Side) -> None:
+        super().__init__(product.backend)
+        self._product, self._left, self._right = product, left, right
 
     def multiply(self, X: Array) -> Array:
-        return self._left(self._operator.multiply(self._right(X)))
+        return self._left(self._product.multiply(self._right(X)))
+
+
+@dataclass(frozen=True)
+class Scaling(Preconditioner):
+    """A real diagonal G."""
+
+    factors: Array
+
+    def on_host(self) -> Scaling:
+        return Scaling(on_host(self.factors))
+
+    def sides(self, operator: Operator) -> tuple[Side, Side]:
+        factors = operator.backend.to_device(self.factors.astype(operator.precision))[:, None]
+        return (lambda X: X * factors,) * 2
 
 
 @dataclass(frozen=True)
 class Triangular(Preconditioner):
-    """A sparse lower triangular G: a diagonal scaling, or an approximate inverse factor."""
+    """A sparse lower triangular G, in double precision: an approximate inverse factor."""
 
     G: Csr
 
-    @classmethod
-    def scaling(cls, factors: Reals) -> Triangular:
-        steps = np.arange(len(factors) + 1)
-        return cls(Csr(len(factors), steps, steps[:-1], factors))
-
     @property
     def log_determinant(self) -> float:
-        return float(np.log(self.G.to_scipy().diagonal().real).sum())
+        values: Array = self.G.data
+        return float(library_of(values).log(values[self.G.indptr[1:] - 1].real).sum())
+
+    def on_host(self) -> Triangular:
+        return Triangular(self.G.on_host())
 
     def sides(self, operator: Operator) -> tuple[Side, Side]:
-        G = self.G.to_scipy()
-        left, right = (
-            operator.backend.sparse_product(
-                Csr(self.G.n, B.indptr, B.indices, B.data.astype(operator.dtype)), operator.dtype
-            )
-            for B in (G, G.conj().T.tocsr())
-        )
-        return left.multiply, right.multiply
+        entries = holder(self.G.data, operator.backend).entries(self.G)
+        assert isinstance(entries, SparseEntries)
+
+        def side(B: Csr) -> Side:
+            values: Array = B.data
+            B = replace(B, data=values.astype(operator.dtype, copy=False))
+            return operator.backend.sparse_product(B, operator.dtype).multiply
+
+        return side(self.G), side(entries.adjoint())
 
 
 @dataclass(frozen=True)
 class LowRank(Preconditioner):
     """G = I + U·diag(shrinks − 1)·U†, which takes the largest eigenvalues down to `level`."""
 
-    U: NDArray[Any]
+    U: Array
     shrinks: Reals
     level: float
 
     @property
     def log_determinant(self) -> float:
         # U is orthonormal only to rounding, which its Gram matrix allows for.
-        small = np.eye(len(self.shrinks)) + (self.shrinks - 1)[:, None] * (self.U.conj().T @ self.U)
+        small = np.eye(len(self.shrinks)) + (self.shrinks - 1)[:, None] * inner(self.U, self.U)
         return float(np.linalg.slogdet(small)[1])
 
+    def on_host(self) -> LowRank:
+        return replace(self, U=on_host(self.U))
+
     def sides(self, operator: Operator) -> tuple[Side, Side]:
-        backend = operator.backend
-        U = backend.to_device(np.ascontiguousarray(self.U, operator.dtype))
-        changes = backend.to_device((self.shrinks - 1).astype(operator.precision)[:, None])
-
-        def side(X: Array) -> Array:
-            return backend.xp.ascontiguousarray(X + U @ (changes * (X.conj().T @ U).conj().T))
-
-        return side, side
+        U = kept(self.U.astype(operator.dtype, copy=False), operator.backend)
+        changes = holder(U).to_device((self.shrinks - 1).astype(operator.precision))
+        return (lambda X: operator.backend.xp.ascontiguousarray(X + along(U, X, changes)),) * 2
 
 
 def nystrom(operator: Operator, rank: int, scale: float) -> LowRank:
@@ -113,19 +125,19 @@ def nystrom(operator: Operator, rank: int, scale: float) -> LowRank:
     Q spans A's image of Gaussian columns, and not those columns themselves, so that a multiple of
     I, such as a kernel's noise, does not hide the eigenvalues just above it.
     """
-    backend, xp = operator.backend, operator.backend.xp
-    stream = Stream("gaussian", operator.n, KEY + 1)
-    Q = xp.linalg.qr(operator.multiply(operator.probes(stream, 0, rank)) / scale)[0]
-    Q = xp.ascontiguousarray(Q)
-    Y = operator.multiply(Q) / scale
-    core, axes = np.linalg.eigh(double(require_finite(inner(backend, Q, Y))))
+    size = _NYSTROM_BLOCKS * operator.n * rank * operator.dtype.itemsize
+    store = store_for(operator.prepared().backend, operator.n, size)
+    Q = operator.probes(Stream("gaussian", operator.n, KEY + 1), 0, rank, store)
+    Q = store.xp.linalg.qr(multiply_here(operator, Q, 1) / scale)[0]
+    Y = multiply_here(operator, Q, 1) / scale
+    core, axes = np.linalg.eigh(double(require_finite(inner(Q, Y))))
     del Q
     # If A is not definite the scout will say so; here its positive part serves.
-    kept = core > _LEAST_LEVEL * abs(core).max()
-    B = Y @ backend.to_device((axes[:, kept] / np.sqrt(core[kept])).astype(Y.dtype))
-    eigenvalues, axes = np.linalg.eigh(double(inner(backend, B, B)))
-    kept = eigenvalues > _LEAST_LEVEL * eigenvalues.max(initial=0)
-    eigenvalues, axes = eigenvalues[kept], axes[:, kept]
+    strong = core > _LEAST_LEVEL * abs(core).max()
+    B = times(Y, (axes[:, strong] / np.sqrt(core[strong])).astype(Y.dtype))
+    eigenvalues, axes = np.linalg.eigh(double(inner(B, B)))
+    strong = eigenvalues > _LEAST_LEVEL * eigenvalues.max(initial=0)
+    eigenvalues, axes = eigenvalues[strong], axes[:, strong]
     level = eigenvalues[0] if len(eigenvalues) else 1.0
-    U = double(backend.to_host(B)) @ (axes / np.sqrt(eigenvalues))
+    U = times(double(B), axes / np.sqrt(eigenvalues))
     return LowRank(U, np.sqrt(level / eigenvalues), level * scale)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Elimination
 from .scout import COLUMNS, SHALLOWEST
 from .steps import Action, Blocks, Outlook, Request, Setup, Step
@@ -12,7 +14,11 @@ from .survey import Survey
 
 # SuperLU holds both factors with their indices, with room to grow, and copies them for the pivots.
 _LU_COPIES, _LU_ROW_BYTES = 5, 400
-_PRECONDITIONER_COPIES = 8  # with its adjoint or its sketch, and the indices
+PRECONDITIONER_COPIES = 8  # with its adjoint or its sketch, and the indices
+_DEVICE_COPIES = 2.25  # CuPy works on a copy, with a workspace
+# A full device takes the route that an empty one would, if the host can do that within a minute.
+_FOR_THE_SAME_RESULT = 60e9
+_SORTING_BYTES = 80  # for each entry, while a device sorts them into blocks
 _ROUTE_CALLS = 8  # the fixed cost of a look or a route, in Lanczos steps of no size
 _QUADRATURE_CALLS = 12  # and of judging a depth
 _SINGLE = 0.6  # a step in single precision, against one in double
@@ -73,9 +79,14 @@ class Prices:
             return solves + 4 * k * survey.stored * costs.sparse_pass
         return (survey.form == "sparse") * _SETUP_PASSES * survey.stored * costs.sparse_pass
 
+    def walks(self) -> float:
+        """The traces of the third and fourth powers, if rows are about equally long."""
+        stored, rows = self.survey.stored, self.survey.rows
+        return (self.survey.form == "sparse") * stored**3 / rows**2 * self.request.costs.walk
+
     def fits(self, setup: Setup) -> bool:
         """Whether there is memory to make and hold this preconditioner."""
-        numbers = _PRECONDITIONER_COPIES * self.survey.parts * self.survey.rows * setup.size
+        numbers = PRECONDITIONER_COPIES * self.survey.parts * self.survey.rows * setup.size
         return 8 * numbers <= self.request.memory
 
     def spent(self, outlook: Outlook) -> float:
@@ -97,49 +108,77 @@ class Prices:
 
     # Looks at the pattern
 
+    def _pass(self, entry_cost: float) -> float:
+        return _ROUTE_CALLS * self.request.costs.call + self.survey.stored * entry_cost
+
+    def splitting(self) -> float:
+        return self._pass(self.request.costs.component_entry)
+
     def search(self) -> float:
-        costs = self.request.costs
-        return _ROUTE_CALLS * costs.call + self.survey.stored * costs.search_entry
+        return self._pass(self.request.costs.search_entry + self.request.costs.bus_entry)
 
     def ordering(self) -> float:
-        survey, costs = self.survey, self.request.costs
-        return _ROUTE_CALLS * costs.call + (survey.stored + 5 * survey.rows) * costs.ordering_entry
+        costs = self.request.costs
+        rows = 5 * self.survey.rows * costs.ordering_entry
+        return rows + self._pass(costs.ordering_entry + costs.bus_entry)
 
     # Routes without Lanczos. One that does not fit in memory has an infinite price.
 
     def _route(self, action: Action, work: float, numbers: float, extra_bytes: float = 0) -> Step:
+        """On the host."""
         size, costs = 8 * self.survey.parts * numbers + extra_bytes, self.request.costs
         fits = size <= self.request.memory
-        return Step(action, _ROUTE_CALLS * costs.call + work if fits else math.inf)
+        return Step(action, _ROUTE_CALLS * costs.call + work if fits else math.inf, on_host=True)
 
-    def _making_dense(self) -> float:
-        survey, costs = self.survey, self.request.costs
+    def _dense_route(
+        self, action: Action, work: Callable[[Costs], float], numbers: float, extra_bytes: float = 0
+    ) -> Step:
+        """On the device if it has room, and else on the host."""
+        request, size = self.request, 8 * self.survey.parts * _DEVICE_COPIES * numbers
+        if request.device_memory is None:
+            return self._route(action, work(request.costs), numbers)
+        if size + extra_bytes > request.device_memory:
+            short = work(CPU) <= _FOR_THE_SAME_RESULT
+            return self._route(action, work(request.costs if short else CPU), numbers)
+        return replace(self._route(action, work(request.costs), 0), on_host=False)
+
+    def _making_dense(self, costs: Costs) -> float:
+        survey = self.survey
         sweep = self._product(survey.rows * survey.parts) if survey.form == "operator" else 0
         passes = survey.rows**2 * costs.dense_pass * (8 if survey.form == "operator" else 2)
         return sweep + survey.parts * (passes + 8 * survey.rows**2 * costs.fresh_byte)
 
-    def _eigenvalues(self, squares: float, cubes: float) -> float:
-        flops = self.survey.parts**2 * 4 / 3 * cubes + 1000 * squares
-        return flops * self.request.costs.eigenvalue_flop
+    def _eigenvalue_flops(self, squares: float, cubes: float) -> float:
+        return self.survey.parts**2 * 4 / 3 * cubes + 1000 * squares
 
     def eigenvalues(self) -> Step:
         n = self.survey.rows
         if self.survey.diagonal:
             return Step(Action.EIGENVALUES)
-        work = self._making_dense() + self._eigenvalues(n**2, n**3)
-        return self._route(
-            Action.EIGENVALUES, work, (3 if self.survey.form == "operator" else 2) * n**2
+        flops = self._eigenvalue_flops(n**2, n**3)
+        return self._dense_route(
+            Action.EIGENVALUES,
+            lambda costs: self._making_dense(costs) + flops * costs.eigenvalue_flop,
+            (3 if self.survey.form == "operator" else 2) * n**2,
         )
 
     def blocks(self, blocks: Blocks) -> Step:
-        work = 4 * self.search() + self._eigenvalues(blocks.squares, blocks.cubes)
-        return self._route(Action.BLOCKS, work, 2 * blocks.squares)
+        flops = self._eigenvalue_flops(blocks.squares, blocks.cubes)
+        return self._dense_route(
+            Action.BLOCKS,
+            lambda costs: 4 * self._pass(costs.component_entry) + flops * costs.eigenvalue_flop,
+            2 * blocks.squares,
+            _SORTING_BYTES * self.survey.stored,
+        )
 
     def dense(self, *, inverse: bool) -> Step:
         survey, n = self.survey, self.survey.rows
         flops = survey.parts**2 * (1 + inverse) * n**3 / 3
-        work = self._making_dense() + flops * self.request.costs.flop
-        return self._route(Action.DENSE, work, (3 if survey.form == "operator" else 1) * n**2)
+        return self._dense_route(
+            Action.DENSE,
+            lambda costs: self._making_dense(costs) + flops * costs.flop,
+            (3 if survey.form == "operator" else 1) * n**2,
+        )
 
     def _solving(self, factor: Elimination, entry_cost: float) -> float:
         """For one real column."""
@@ -151,9 +190,8 @@ class Prices:
     def band(self, band: Elimination, solves: float) -> Step:
         survey, costs = self.survey, self.request.costs
         solve = self._solving(band, costs.band_solve_entry)
-        work = (
-            survey.rows * costs.band_row + survey.stored * costs.search_entry / 2 + solves * solve
-        )
+        work = survey.rows * costs.band_row + solves * solve
+        work += survey.stored * (costs.search_entry / 2 + costs.bus_entry)
         work += survey.parts * (
             band.entries * costs.band_entry + survey.parts * band.flops * costs.band_flop
         )
@@ -164,7 +202,7 @@ class Prices:
     def sparse(self, fill: Elimination, solves: float) -> Step:
         survey, costs = self.survey, self.request.costs
         solve = self._solving(fill, costs.lu_solve_entry)
-        work = survey.rows * costs.lu_row + solves * solve
+        work = survey.rows * costs.lu_row + survey.stored * costs.bus_entry + solves * solve
         work += survey.parts * (
             fill.entries * costs.lu_entry + survey.parts * fill.flops * costs.lu_flop
         )

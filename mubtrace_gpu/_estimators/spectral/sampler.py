@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,13 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backends.interface import Array
+from ..._backends.places import on_host
 from ..._operators.base import Operator
 from ..._probes import Probes
 from ..intervals import Interval, tolerance_at
 from ..sampler import Sampler
 from ..settings import Settings
+from ..tall import along, kept
 from ..tally import Tally, require_finite
 from . import controls
+from .deepening import Deepening
 from .integrands import Integrand
 from .lanczos import Jacobi, Lanczos, Reals
 from .preconditioners import Congruent, Preconditioner
@@ -36,12 +40,16 @@ class Problem:
     scale: float  # see Lanczos
     noise: float = 0.0  # see survey.py
     offset: Any = 0.0
-    weights: Reals | None = None  # W
+    weights: Array | None = None  # W
     means: Reals | None = None  # tr(W²(A / scale)^j) from j = 0 to 2 or 4: the control variates
     diagonal: bool = False  # A is known to be, so equal samples are no accident
     tolerance: Callable[[Any, Settings], Any] = tolerance_at
     preconditioner: Preconditioner | None = None  # with it, A stands for GAG†
     name: str | None = None  # of that, in a result's method
+
+    def on_host(self) -> Problem:
+        G = self.preconditioner and self.preconditioner.on_host()
+        return dataclasses.replace(self, weights=on_host(self.weights), preconditioner=G)
 
     def less(self, value: Any, moments: Reals) -> Problem:
         """What remains once a part with this value and these moments is known."""
@@ -89,15 +97,14 @@ class LanczosSampler(Sampler):
     problem: Problem
     first: int
     depth: int = 0
-    basis: NDArray[Any] | None = None  # Q
-    colours: NDArray[np.uint8] | None = None
+    basis: Array | None = None  # Q
+    colours: Array | None = None
     slopes: NDArray[Any] | None = None
     fixed_slack: Any = 0.0  # of the offset
     witnesses: float = 0
     earlier: int = 0
-    _on_device: dict[str, Array] = dataclasses.field(default_factory=dict, init=False)
+    _placed: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
-    blocks = 4
     stride = 8
     slack_advice = (
         "that is rounding or the error of the quadrature: loosen rtol, give an atol if the value "
@@ -121,38 +128,53 @@ class LanczosSampler(Sampler):
         changes = {"witnesses": 0, "earlier": 0, "slopes": None} | changes
         return dataclasses.replace(self, probes=self.probes.fork(label), **changes)
 
-    @property
+    @functools.cached_property
     def classes(self) -> int:
         return 1 if self.colours is None else int(self.colours.max()) + 1
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_on_device": {}}
+    def blocks(self, operator: Operator) -> float:
+        return 4
 
-    def _device(self, operator: Operator, name: str, array: NDArray[Any], dtype: Any) -> Array:
-        if name not in self._on_device:
-            self._on_device[name] = operator.backend.to_device(np.ascontiguousarray(array, dtype))
-        return self._on_device[name]
+    def __getstate__(self) -> dict[str, Any]:
+        """Its arrays leave their device only to be sent to another machine."""
+        arrays = {"basis": on_host(self.basis), "colours": on_host(self.colours)}
+        return vars(self) | arrays | {"problem": self.problem.on_host(), "_placed": {}}
+
+    def _once(self, name: str, place: Callable[[], Any]) -> Any:
+        if name not in self._placed:
+            self._placed[name] = place()
+        return self._placed[name]
+
+    def _acting(self, operator: Operator) -> Operator:
+        G = self.problem.preconditioner
+        return Congruent(operator, self._once("G", lambda: G.sides(operator))) if G else operator
 
     def lanczos(self, operator: Operator, block: Array) -> Lanczos:
-        if G := self.problem.preconditioner:
-            if "G" not in self._on_device:
-                self._on_device["G"] = G.sides(operator)
-            operator = Congruent(operator, self._on_device["G"])
-        return Lanczos(operator, block, self.problem.scale, self.problem.noise)
+        return Lanczos(self._acting(operator), block, self.problem.scale, self.problem.noise)
+
+    def deepening(self, operator: Operator, count: int) -> Deepening:
+        """Lanczos from the first probes."""
+
+        def start(first: int, last: int) -> Lanczos:
+            return self.lanczos(operator, self.block(operator, first, last))
+
+        return Deepening(self._acting(operator), start, count, self.columns(operator))
 
     def weigh(self, operator: Operator, block: Array) -> Array:
         """WX, in place."""
-        if self.problem.weights is not None:
-            block *= self._device(operator, "W", self.problem.weights[:, None], operator.precision)
+        if (W := self.problem.weights) is not None:
+            there = operator.backend.to_device
+            block *= self._once("W", lambda: there(W.astype(operator.precision, copy=False)))[
+                :, None
+            ]
         return block
 
     def block(self, operator: Operator, start: int, stop: int, colour: int = 0) -> Array:
-        X = operator.probes(self.probes.stream, start, stop - start)
+        backend, X = operator.backend, operator.probes(self.probes.stream, start, stop - start)
         if self.colours is not None:
-            X *= self._device(operator, "colours", self.colours[:, None], np.int32) == colour
+            X *= self._once("colours", lambda: backend.to_device(self.colours))[:, None] == colour
         if self.basis is not None:
-            Q = self._device(operator, "Q", self.basis, operator.dtype)
-            X -= Q @ (X.conj().T @ Q).conj().T
+            X -= along(self._once("Q", lambda: kept(self.basis, backend)), X)
         return self.weigh(operator, X)
 
     def forms(self, operator: Operator, start: int, stop: int) -> Forms:
@@ -205,7 +227,9 @@ class FormsTask:
     """A sampler's columns, before they are folded into samples."""
 
     sampler: LanczosSampler
-    blocks: int = LanczosSampler.blocks
+
+    def blocks(self, operator: Operator) -> float:
+        return self.sampler.blocks(operator)
 
     def columns(self, operator: Operator) -> int:
         return self.sampler.columns(operator)

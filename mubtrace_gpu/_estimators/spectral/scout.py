@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from ..._backends.interface import Stream
 from ..._operators.base import Operator
+from .deepening import Deepening
 from .lanczos import Jacobi, Lanczos, deeper
 
 # The same columns in every run, so that what is found does not depend on the seed.
@@ -76,8 +77,12 @@ class Sighting:
 
 def scout(operator: Operator, scale: float, noise: float = 0.0) -> Iterator[Sighting]:
     """Lanczos from a few Gaussian columns, ever deeper."""
-    block = operator.probes(Stream("gaussian", operator.n, KEY), 0, COLUMNS)
-    lanczos, depth = Lanczos(operator, block, scale, noise), SHALLOWEST
+    stream = Stream("gaussian", operator.n, KEY)
+
+    def start(first: int, last: int) -> Lanczos:
+        return Lanczos(operator, operator.probes(stream, first, last - first), scale, noise)
+
+    lanczos, depth = Deepening(operator, start, COLUMNS, operator.parts), SHALLOWEST
     while True:
         yield (sighting := Sighting(lanczos.advance(depth)))
         if sighting.last:

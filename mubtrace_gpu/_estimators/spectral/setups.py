@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._backends.entries import SparseEntries
-from ..._backends.interface import DType
+from ..._backends.interface import Array, DType
+from ..._backends.places import every, library_of
 from ..._operators.base import Operator
-from ..._operators.stored import stored_like
-from .lanczos import Reals, power_of_two
-from .preconditioners import Congruent, Triangular, nystrom
+from ..._operators.resident import stored_like
+from .lanczos import power_of_two
+from .preconditioners import Congruent, Scaling, Triangular, nystrom
+from .prices import PRECONDITIONER_COPIES
 from .refusals import numerically_singular
 from .resolvents import Inverse, Resolvent
 from .sampler import Problem
@@ -61,7 +63,7 @@ def pose(subject: Subject, question: Question, setup: Setup) -> Posed:
         floor = _dominant_floor(subject, precision, tight=isinstance(integrand, Inverse))
         if not question.auto:
             return _plain_definite(in_precision(subject, precision), problem, integrand, floor)
-        operator, problem = _unit_diagonal(subject, problem, precision)
+        operator, problem = _unit_diagonal(subject, problem, precision, setup.degree)
         if floor is None:
             return _scouted(operator, problem)
         assert isinstance(problem.integrand, Resolvent)
@@ -71,10 +73,14 @@ def pose(subject: Subject, question: Question, setup: Setup) -> Posed:
     problem = replace(problem, noise=subject.noise)
     if subject.entries and question.auto and integrand.smooth:
         (entries, discs), n, scale = subject.stored, subject.survey.rows, subject.scale
-        squares = entries.squares(np.full(n, scale**-0.5))
-        diagonals = discs.centres / scale, squares, *entries.higher_diagonals(1 / scale)
-        problem = replace(problem, means=np.array([n, *map(np.sum, diagonals)]))
+        higher = entries.higher_diagonals(1 / scale) if setup.degree > 2 else []
+        sums = _sums(discs.centres / scale, subject.row_squares(), *higher)
+        problem = replace(problem, means=np.array([n, *sums]))
     return _scouted(subject.operator, problem)
+
+
+def _sums(*vectors: Array) -> list[float]:
+    return [float(vector.sum()) for vector in vectors]
 
 
 def _scouted(operator: Operator, problem: Problem) -> Posed:
@@ -90,59 +96,68 @@ def _plain_definite(
 ) -> Posed:
     """The samples are A's own, but definiteness is still shown on M."""
     operator, diagonal = subject.operator, subject.stored[1].centres
+    least = float(diagonal.min())
     if floor is not None:
-        return Posed(
-            operator, replace(problem, integrand=integrand.above(floor * diagonal.min())), None
-        )
-    if diagonal.max() <= _UNEVEN * diagonal.min():
+        return Posed(operator, replace(problem, integrand=integrand.above(floor * least)), None)
+    if diagonal.max() <= _UNEVEN * least:
         return _scouted(operator, problem)
-    scaled = Congruent(operator, Triangular.scaling(1 / np.sqrt(diagonal)).sides(operator))
-    return Posed(operator, problem, Scouting(scaled, 1.0, subject.scaled_noise, diagonal.min()))
+    scaled = Congruent(operator, Scaling(_unit_factors(subject)).sides(operator))
+    return Posed(operator, problem, Scouting(scaled, 1.0, subject.scaled_noise, least))
+
+
+def _unit_factors(subject: Subject) -> Array:
+    """D^(−1/2)."""
+    diagonal = subject.stored[1].centres
+    return 1 / library_of(diagonal).sqrt(diagonal)
 
 
 def _unit_diagonal(
-    subject: Subject, problem: Problem, precision: DType
+    subject: Subject, problem: Problem, precision: DType, degree: int
 ) -> tuple[Operator, Problem]:
     (entries, (diagonal, _)), n = subject.stored, subject.survey.rows
     problem = replace(problem, scale=1.0, noise=subject.scaled_noise)
-    diagonals: list[Reals]
+    xp = library_of(diagonal)
     if isinstance(entries, SparseEntries):
         dtype = np.result_type(precision, np.complex64) if subject.survey.parts == 2 else precision
-        scaled, squares = entries.scaled(1 / np.sqrt(diagonal), dtype)
+        scaled, squares = entries.scaled(_unit_factors(subject), dtype)
         operator = stored_like(subject.operator, scaled.content)
-        diagonals = [require_small_entries(squares), *scaled.higher_diagonals(1.0)]
+        diagonals = [require_small_entries(squares)]
+        diagonals += scaled.higher_diagonals(1.0) if degree > 2 else []
     else:  # the blocks are scaled, and not a copy of the array
         assert subject.squares is not None
         operator, diagonals = in_precision(subject, precision).operator, [subject.squares]
-        problem = replace(problem, preconditioner=Triangular.scaling(1 / np.sqrt(diagonal)))
+        problem = replace(problem, preconditioner=Scaling(_unit_factors(subject)))
     if not isinstance(problem.integrand, Inverse):
-        means = np.array([n, n, *map(np.sum, diagonals)])
-        return operator, replace(
-            problem, offset=problem.offset + np.log(diagonal).sum(), means=means
-        )
-    least = power_of_two(diagonal.min())
+        logarithm, *sums = _sums(xp.log(diagonal), *diagonals)
+        means = np.array([n, n, *sums])
+        return operator, replace(problem, offset=problem.offset + logarithm, means=means)
+    least = power_of_two(float(diagonal.min()))
     shares = least / diagonal
-    means = np.array([(shares * d).sum() for d in (np.ones(1), np.ones(1), *diagonals)])
+    means = np.array([float((shares * d).sum()) for d in (1, 1, *diagonals)])
     integrand = replace(problem.integrand, factor=1 / least)
-    return operator, replace(problem, integrand=integrand, weights=np.sqrt(shares), means=means)
+    return operator, replace(problem, integrand=integrand, weights=xp.sqrt(shares), means=means)
 
 
 def _by_approximate_inverse(
     subject: Subject, problem: Problem, width: int
 ) -> tuple[Operator, Problem]:
-    (entries, (diagonal, _)), n = subject.stored, subject.survey.rows
+    operator, n = subject.operator, subject.survey.rows
     if subject.survey.single and subject.survey.form == "dense":
-        entries = subject.operator.entries() or entries  # the copy in double precision
-    factor = entries.approximate_inverse(entries.neighbourhoods(1 / np.sqrt(diagonal), width))
+        subject = replace(subject, entries=operator.entries())  # the copy in double precision
+    if 8 * PRECONDITIONER_COPIES * operator.parts * n * width > operator.backend.free_bytes():
+        subject = subject.on_host()
+    entries, (diagonal, _) = subject.stored
+    factor = entries.approximate_inverse(entries.neighbourhoods(_unit_factors(subject), width))
     if factor is None:
         raise numerically_singular(coarse=False)
     G = Triangular(factor)
     # G magnifies the rounding of M's products by the square of its rows' lengths.
-    gain = np.square(np.abs(factor.to_scipy().data) * np.sqrt(diagonal)[factor.indices]).sum() / n
+    values: Array = factor.data
+    gain = float(((abs(values) * (diagonal**0.5)[factor.indices]) ** 2).sum()) / n
     noise = gain * (subject.scaled_noise + 4 * EPS * (1 + subject.survey.spread) ** 0.5)
     offset = problem.offset - 2 * G.log_determinant
     changes: dict[str, Any] = {"preconditioner": G, "means": np.array([n, n]), "name": "fsai"}
-    return subject.operator, replace(problem, scale=1.0, noise=noise, offset=offset, **changes)
+    return operator, replace(problem, scale=1.0, noise=noise, offset=offset, **changes)
 
 
 def _by_nystrom(subject: Subject, problem: Problem, rank: int) -> tuple[Operator, Problem]:
@@ -171,6 +186,7 @@ def _dominant_floor(subject: Subject, precision: DType, *, tight: bool) -> float
     # Taussky's theorem: weak dominance suffices if each component has a strictly dominant row.
     # It gives no size, but a logarithm is content with the smallest that can be resolved.
     diagonal, radii = subject.stored[1]
-    component = subject.sparse.components(_FIRM * diagonal.max())
-    firm = np.unique(component[radii < (1 - _FIRM) * diagonal])
-    return blur if len(firm) == component.max() + 1 else None
+    component = subject.sparse.components(_FIRM * float(diagonal.max()))
+    firm = library_of(component).zeros(int(component.max()) + 1, np.bool_)
+    firm[component[radii < (1 - _FIRM) * diagonal]] = True
+    return blur if every(firm) else None

@@ -30,6 +30,7 @@ class Request(NamedTuple):
     columns: int  # real ones, for a probe
     costs: Costs
     memory: float  # bytes that a factorisation may take
+    device_memory: float | None = None  # the same on the backend's device, if it has one
 
 
 class Action(enum.Enum):
@@ -57,6 +58,7 @@ class Setup(NamedTuple):
     single: bool = False  # precision
     preconditioner: Literal["fsai", "nystrom"] | None = None
     size: int = 0  # of that: neighbours of a row, or rank
+    degree: int = 4  # the most, of the polynomial whose trace is known
 
 
 class Stage(enum.Enum):
@@ -110,6 +112,7 @@ class Step:
     colours: int = 0
     most_flops: float = math.inf  # of a factor that is worth ordering for
     solve_price: float = 0.0  # of a real column, with a sparse factor
+    on_host: bool = False  # the route cannot run on a device, or does not fit there
     # For sampling: the route to take after all, if as many more probes turn out to be needed.
     fallback: Step | None = None
     fallback_probes: float = math.inf

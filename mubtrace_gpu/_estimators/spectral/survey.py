@@ -14,10 +14,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..._backends.entries import Discs, Entries, Reals, SparseEntries
+from ..._backends.entries import Discs, Entries, SparseEntries
+from ..._backends.interface import Array
+from ..._backends.places import every, library_of
 from ..._operators.base import Operator
 from ..._operators.opaque import Behaviour, OpaqueOperator, examine
-from ..._operators.stored import stored_like
+from ..._operators.resident import stored_like
 from ..tally import require_finite
 from .lanczos import power_of_two
 from .refusals import not_definite, not_fixed, not_hermitian, not_linear
@@ -34,6 +36,7 @@ _BY_NORMS, _ONE_SAMPLE = 0.1, 3
 # Roundings in the making of a matrix, and the most that they come to, relative to a row's length.
 _MAKING, _MOST_MAKING = 64, 8e-3
 _COARSEST = 0.1  # a relative error that even eight-bit arithmetic stays under
+_SYMMETRISING = 16  # doubles for each entry of a sparse matrix, while it is sorted with its mirror
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,10 @@ class Survey:
 
 @dataclass(frozen=True)
 class Subject:
-    """A Hermitian matrix with its survey. An operator has no entries and no discs."""
+    """A Hermitian matrix with its survey. An operator has no entries and no discs.
+
+    Its vectors are where its entries are, on the host or on a device.
+    """
 
     operator: Operator
     survey: Survey
@@ -62,15 +68,26 @@ class Subject:
     scaled_noise: float = 0.0  # M's
     entries: Entries | None = None
     discs: Discs | None = None
-    squares: Reals | None = None  # of M's rows, if A is dense
+    squares: Array | None = None  # of M's rows, if A is dense
 
     @property
     def past_zero(self) -> float:
         """How far the making of a semidefinite matrix may have taken an eigenvalue past zero."""
         longest = 2.0  # row, in units of the scale: for an operator, a typical one
         if self.entries:
-            longest = self.entries.squares(np.full(self.survey.rows, self.scale**-0.5)).max() ** 0.5
+            longest = float(self.row_squares().max()) ** 0.5
         return min(_MAKING * self.given_eps, _MOST_MAKING) * longest * self.scale + 4 * self.noise
+
+    def row_squares(self) -> Array:
+        """Those of A / scale."""
+        entries, (centres, _) = self.stored
+        return entries.squares(library_of(centres).full(len(centres), self.scale**-0.5))
+
+    def on_host(self) -> Subject:
+        """For the passes that a device cannot make, or has no room for."""
+        if self.entries is None or (entries := self.entries.on_host()) is self.entries:
+            return self
+        return replace(self, entries=entries, discs=entries.discs(), squares=None)
 
     @property
     def stored(self) -> tuple[Entries, Discs]:
@@ -135,57 +152,67 @@ def of_entries(
 ) -> Subject:
     """`error` is the entries' relative error, if they were computed and not stored."""
     n, discs, noises = operator.n, entries.discs(), (0.0, 0.0)
-    # Each entry is judged against its own row and column, which may be far smaller than others.
-    with np.errstate(over="ignore"):
-        sizes = np.abs(discs.centres) + discs.radii
-    measure = discs.centres if definite and discs.centres.min() > 0 else sizes
-    factors = np.clip(measure, np.finfo(float).tiny, np.finfo(float).max)
-    np.reciprocal(np.sqrt(factors, out=factors), out=factors)
+    factors = _row_factors(discs, definite=definite)
     if skew := entries.asymmetry(factors):
         if not skew.worst <= max(_allowed_asymmetry(given_eps), _MAKING * error):
-            gap = skew.worst / factors[skew.place[0]] / factors[skew.place[1]]
+            gap = skew.worst / float(factors[skew.place[0]]) / float(factors[skew.place[1]])
             raise not_hermitian(f"entry {skew.place} is {gap:.3g} from its mirror's conjugate")
         noises = skew.norm / (2 * n**0.5), skew.scaled_norm / (2 * n**0.5)
         # An array is not worth copying for its last bits. Orderings need a symmetric pattern.
         if isinstance(entries, SparseEntries) or skew.worst > 8 * EPS:
-            entries = entries.hermitian_part()
+            doubles = (
+                _SYMMETRISING if isinstance(entries, SparseEntries) else 1.5
+            ) * entries.stored
+            fits = 8 * operator.parts * doubles <= operator.backend.free_bytes()
+            entries = (entries if fits else entries.on_host()).hermitian_part()
             operator, discs = stored_like(operator, entries.content), entries.discs()
 
-    sparse = isinstance(entries, SparseEntries)
+    sparse, widest = isinstance(entries, SparseEntries), float(discs.radii.max())
     survey = Survey(
         n,
         "sparse" if sparse else "dense",
         entries.stored,
         operator.parts,
         single=operator.precision == np.float32,
-        diagonal=not discs.radii.any(),
+        diagonal=not widest,
     )
     # A row's sum is at most √n times the norm, and the scale must not be far above that.
-    scale = power_of_two(max(np.abs(discs.centres).max(), min(discs.radii.max(), 1e308) / n**0.5))
+    scale = power_of_two(max(float(abs(discs.centres).max()), min(widest, 1e308) / n**0.5))
     subject = Subject(operator, survey, scale, given_eps, *noises, entries, discs)
     return _as_definite(subject) if definite else subject
 
 
+def _row_factors(discs: Discs, *, definite: bool) -> Array:
+    """Each entry is judged against its own row and column, which may be far smaller than others."""
+    xp, sizes = library_of(discs.centres), discs.centres
+    if not (definite and sizes.min() > 0):
+        with np.errstate(over="ignore"):
+            sizes = abs(sizes) + discs.radii
+    factors = xp.clip(sizes, np.finfo(float).tiny, np.finfo(float).max)
+    return xp.divide(1, xp.sqrt(factors, out=factors), out=factors)
+
+
 def _as_definite(subject: Subject) -> Subject:
     entries, (diagonal, radii) = subject.stored
-    if (worst := diagonal.min()) <= 0:
-        raise not_definite(f"diagonal entry {diagonal.argmin()} is {worst:.6g}")
+    if (worst := float(diagonal.min())) <= 0:
+        raise not_definite(f"diagonal entry {int(diagonal.argmin())} is {worst:.6g}")
     with np.errstate(over="ignore"):
         margins = 1 - radii / diagonal
     survey = replace(subject.survey, dominance=float(margins.min()))
     if isinstance(entries, SparseEntries):
-        balanced = max(-survey.dominance, margins.max()) <= 16 * EPS
-        if balanced and (np.abs(entries.row_sums()) <= 16 * EPS * diagonal).all():
+        balanced = max(-survey.dominance, float(margins.max())) <= 16 * EPS
+        if balanced and every(abs(entries.row_sums()) <= 16 * EPS * diagonal):
             raise not_definite(
                 "its rows sum to zero, as a graph Laplacian's do; add a multiple of I"
             )
         return replace(subject, survey=survey)
     squares = require_small_entries(entries.squares(diagonal**-0.5))
-    return replace(subject, survey=replace(survey, spread=squares.mean() - 1), squares=squares)
+    survey = replace(survey, spread=float(squares.mean()) - 1)
+    return replace(subject, survey=survey, squares=squares)
 
 
-def require_small_entries(squares: Reals) -> Reals:
+def require_small_entries(squares: Array) -> Array:
     """No entry of a definite M exceeds 1, so no row's sum of squares exceeds n."""
     if not squares.max() <= len(squares) + 1:
-        raise not_definite(f"row {np.argmax(squares)} has an entry too large for the diagonal")
+        raise not_definite(f"row {int(squares.argmax())} has an entry too large for the diagonal")
     return squares

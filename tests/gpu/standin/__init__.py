@@ -2,7 +2,8 @@
 
     machine.py   devices, streams, memory, and the counts that tests assert on
     arrays.py    arrays that refuse to mix with NumPy's; the tables of functions and methods
-    kernels.py   RawKernel, through cuda_shim.h and scheduler.cpp
+    kernels.py   RawKernel, through cuda_shim.h, scheduler.cpp and races.cpp
+    linalg.py    Cholesky factors and their solves
     cusparse.py  the internal cuSPARSE bindings
     sparse.py    cupyx.scipy.sparse
 
@@ -19,7 +20,7 @@ import numpy as np
 
 from mubtrace_gpu import _backends
 
-from . import arrays, cusparse, kernels, sparse
+from . import arrays, cusparse, kernels, linalg, sparse
 from . import machine as _machine
 from .machine import machine
 
@@ -53,7 +54,8 @@ def contents():
             "driverGetVersion": lambda: 13000,
             "runtimeGetVersion": lambda: 13000,
         },
-        "cupy.linalg": {},
+        "cupy.linalg": _pick(linalg, "cholesky"),
+        "cupy.random": {"default_rng": lambda seed=None: arrays.Generator(seed)},
         "cupy_backends": {},
         "cupy_backends.cuda": {},
         "cupy_backends.cuda.libs": {},
@@ -62,8 +64,9 @@ def contents():
             for name, value in vars(cusparse).items()
             if name.startswith(("CUSPARSE_", "CuSparse", "create", "destroy", "dnMat", "spMM"))
         },
-        "cupyx": {},
+        "cupyx": _pick(linalg, "errstate"),
         "cupyx.scipy": {},
+        "cupyx.scipy.linalg": _pick(linalg, "solve_triangular"),
         "cupyx.scipy.sparse": _pick(sparse, "coo_matrix csc_matrix csr_matrix dia_matrix issparse"),
         "cupyx.scipy.sparse.linalg": _pick(sparse, "LinearOperator"),
     }

@@ -30,8 +30,8 @@ FUNCTIONS = {
     **dict.fromkeys("empty_like full_like ones_like zeros_like".split(), "dtype order shape"),
     **dict.fromkeys("arange ascontiguousarray asfortranarray eye".split(), "dtype"),
     **dict.fromkeys(
-        "array_equal broadcast_to clip column_stack copyto diag diagonal dot flatnonzero hstack "
-        "imag nonzero outer real trace tril triu vdot vstack where".split(),
+        "array_equal bincount broadcast_to clip column_stack copyto diag diagonal dot "
+        "flatnonzero hstack imag nonzero outer real trace tril triu vdot vstack where".split(),
         "",
     ),
     "cumsum": "axis dtype",
@@ -55,8 +55,10 @@ METHODS = {
     "take": "axis",
 }
 # The size of the result depends on the data, or the library reads a status back.
-_WAITING = {"flatnonzero", "nonzero", "eigh", "eigvalsh", "svd"}
+_WAITING = {"bincount", "cholesky", "flatnonzero", "nonzero", "eigh", "eigvalsh", "svd"}
 _SHAPE_ONLY = {"diagonal", "reshape", "transpose", "view", "copy"}
+_NO_LAUNCH = {"diagonal", "empty", "empty_like", "reshape", "transpose", "view"}
+_MAY_KEEP = {"astype", "ascontiguousarray", "conj"}  # these return their argument if it will do
 _ARRAY_FIRST_EXEMPT = {"arange", "einsum", "empty", "eye", "full", "ones", "zeros"}
 
 
@@ -116,9 +118,12 @@ class ndarray:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, key):
-        return wrap(self._values[_subscript(key)])
+        found = self._values[_subscript(key)]
+        machine.counts["launches"] += not np.may_share_memory(found, self._values)
+        return wrap(found)
 
     def __setitem__(self, key, value):
+        machine.counts["launches"] += 1
         unwrap(self)[_subscript(key)] = unwrap(value)
 
     def __repr__(self):
@@ -158,7 +163,7 @@ def _subscript(key):
     return (*parts, ...) if all(part is not ... for part in parts) else tuple(parts)
 
 
-def _apply(name, function, keywords_allowed, arguments, keywords):
+def apply(name, function, keywords_allowed, arguments, keywords):
     if unknown := set(keywords) - set(keywords_allowed.split()):
         raise TypeError(f"the stand-in's {name} has no keyword {unknown}: see standin/arrays.py")
     machine.counts["syncs"] += name in _WAITING
@@ -173,6 +178,8 @@ def _apply(name, function, keywords_allowed, arguments, keywords):
         result.ravel("K").view(np.uint8).fill(255)
     if name == "qr" and isinstance(result, tuple):
         result = (np.asfortranarray(result[0]), result[1])
+    kept = name in _MAY_KEEP and np.may_share_memory(result, values[0])
+    machine.counts["launches"] += not (kept or name in _NO_LAUNCH)
     for given, value in zip(arguments, values, strict=True):
         if result is value and isinstance(given, ndarray):
             return given
@@ -187,7 +194,7 @@ def function(path):
             first = arguments[0][0] if isinstance(arguments[0], list | tuple) else arguments[0]
             if not isinstance(first, ndarray):
                 raise TypeError(f"Unsupported type {type(first)}")
-        return _apply(name, compute, FUNCTIONS[path], arguments, keywords)
+        return apply(name, compute, FUNCTIONS[path], arguments, keywords)
 
     return call
 
@@ -201,13 +208,21 @@ def asarray(a, dtype=None, order=None):
     return ndarray(values)
 
 
+class Generator:
+    def __init__(self, seed=None):
+        self._numpy = np.random.default_rng(seed)
+
+    def integers(self, low, high=None, size=None, dtype=np.int64):
+        return apply("integers", self._numpy.integers, "", (low, high, size, dtype), {})
+
+
 def asnumpy(a):
     return a.get() if isinstance(a, ndarray) else np.asarray(a)
 
 
 def _method(name, keywords_allowed=""):
     def call(*arguments, **keywords):
-        return _apply(name, getattr(np.ndarray, name), keywords_allowed, arguments, keywords)
+        return apply(name, getattr(np.ndarray, name), keywords_allowed, arguments, keywords)
 
     return call
 

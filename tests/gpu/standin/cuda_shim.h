@@ -3,6 +3,7 @@
 
 #include <math.h>
 #include <stdio.h>
+#include <string.h>
 
 #include <type_traits>
 #include <utility>
@@ -12,7 +13,9 @@ struct Dim3 {
 };
 extern Dim3 threadIdx, blockIdx, blockDim, gridDim;
 void __syncthreads();
+void __syncwarp();
 unsigned long long __shfl_down_sync(unsigned mask, unsigned long long value, unsigned delta);
+double __shfl_down_sync(unsigned mask, double value, unsigned delta);
 
 #define __CUDACC__
 #define __global__
@@ -23,12 +26,44 @@ unsigned long long __shfl_down_sync(unsigned mask, unsigned long long value, uns
 inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
 inline int __ffsll(long long x) { return __builtin_ffsll(x); }
 inline void sincospi(double x, double* s, double* c) { *s = sin(M_PI * x), *c = cos(M_PI * x); }
+inline long long __double_as_longlong(double x) {
+    long long bits;
+    memcpy(&bits, &x, sizeof x);
+    return bits;
+}
+
+namespace shim {
+
+// The running thread, and how many barriers its block and its warp have passed.
+struct Position {
+    unsigned long block, thread, barriers, warp_barriers;
+};
+Position position();
+bool is_private(const void* address);  // the running thread's stack, or its indices
+void fail(const char* fault);
+void touch_atomically(const void* address, size_t size);  // in races.cpp
 
 // One thread runs at a time.
+template <class T, class Change>
+[[gnu::no_sanitize_thread]] T atomically(T* address, Change change) {
+    touch_atomically(address, sizeof(T));
+    const T old = *address;
+    *address = change(old);
+    return old;
+}
+
+}  // namespace shim
+
 template <class T>
-T atomicAdd(T* address, T value) { return std::exchange(*address, *address + value); }
+T atomicAdd(T* address, T value) { return shim::atomically(address, [=](T x) { return x + value; }); }
 template <class T>
-T atomicOr(T* address, T value) { return std::exchange(*address, *address | value); }
+T atomicOr(T* address, T value) { return shim::atomically(address, [=](T x) { return x | value; }); }
+template <class T>
+T atomicMin(T* address, T value) { return shim::atomically(address, [=](T x) { return x < value ? x : value; }); }
+template <class T>
+T atomicMax(T* address, T value) { return shim::atomically(address, [=](T x) { return x < value ? value : x; }); }
+template <class T>
+T atomicCAS(T* address, T guess, T value) { return shim::atomically(address, [=](T x) { return x == guess ? value : x; }); }
 
 namespace shim {
 

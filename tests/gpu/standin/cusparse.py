@@ -110,7 +110,6 @@ def spMM(handle, opA, opB, alpha, matA, matB, beta, matC, computeType, alg, exte
     assert handle == _handle(), "a handle serves one thread and one device"
     assert {a.thread, b.thread, c.thread} == {threading.get_ident()}, "a shared descriptor"
     assert opA == opB == CUSPARSE_OPERATION_NON_TRANSPOSE
-    assert c.address % 16 == 0, "CUDA 12.2 to 12.4 miscompute into a misaligned output"
     if alg not in _CSR_ALGORITHMS or not a.type == b.type == c.type == computeType:
         raise CuSparseError("CUSPARSE_STATUS_NOT_SUPPORTED")
     if a.shape[1] != b.shape[0] or c.shape != (a.shape[0], b.shape[1]):

@@ -24,6 +24,7 @@ _FLAGS = [
     "-fPIC",
     "-fcf-protection=none" if platform.machine() == "x86_64" else "-g0",
 ]
+_RUNTIME = "scheduler.cpp", "races.cpp"
 _SANITIZERS = ["-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
@@ -49,14 +50,23 @@ def _build(text, suffix, flags, objects=()):
     return target
 
 
-@functools.cache
-def _library(code):
-    scheduler = _build((HERE / "scheduler.cpp").read_text(), ".o", ["-O2", "-c"])
+def on_host(code):
     exports = "".join(f"SHIM_EXPORT({name})\n" for name in kernel_names(code))
-    flags = ["-O1", "-shared", "-Wl,-Bsymbolic", "-Wall", "-Werror", "-Wno-unknown-pragmas"]
-    text = f'#include "cuda_shim.h"\n{code}\n{exports}'
+    return f'#include "cuda_shim.h"\n{code}\n{exports}'
+
+
+@functools.cache
+def _library(code, watched):
+    """`watched` kernels tell races.cpp of every access."""
+    flags = ["-O1", "-c", "-Wall", "-Werror", "-Wno-unknown-pragmas"]
+    sanitizers = _SANITIZERS * (SANITIZE and not watched)
+    objects = [
+        _build(on_host(code), ".o", flags + sanitizers + ["-fsanitize=thread"] * watched),
+        *(_build((HERE / name).read_text(), ".o", ["-O2", "-c"]) for name in _RUNTIME),
+    ]
     # PyDLL keeps the GIL, and so the scheduler to one launch at a time.
-    library = ctypes.PyDLL(str(_build(text, ".so", flags + _SANITIZERS * SANITIZE, [scheduler])))
+    flags = ["-shared", "-Wl,-Bsymbolic", *sanitizers]
+    library = ctypes.PyDLL(str(_build("", ".so", flags, objects)))
     library.run_grid.restype = ctypes.c_char_p
     return library
 
@@ -68,7 +78,7 @@ class RawKernel:
     @functools.cached_property
     def _parameters(self):
         text = ctypes.create_string_buffer(1024)
-        getattr(_library(self.code), f"signature_{self.name}")(text)
+        getattr(_library(self.code, machine.finds_races), f"signature_{self.name}")(text)
         return text.value.decode().split()
 
     def __call__(self, grid, block, args):
@@ -82,13 +92,18 @@ class RawKernel:
             raise TypeError(f"{self.name} takes {len(self._parameters)} arguments, got {len(args)}")
         slots = [self._slot(i, argument) for i, argument in enumerate(args)]
         machine.record(self.name)
-        library = _library(self.code)
+        library = _library(self.code, machine.finds_races)
+        for parameter, argument in zip(self._parameters, args, strict=True):
+            if machine.finds_races and isinstance(argument, ndarray):
+                span = ctypes.c_void_p(argument.data.ptr), ctypes.c_size_t(argument.nbytes)
+                library.watch(*span, parameter[0] == ">")
         fault = library.run_grid(
             getattr(library, f"call_{self.name}"),
             (ctypes.c_void_p * len(slots))(*(slot.ctypes.data for slot in slots)),
             (ctypes.c_uint * 6)(*grid, *block),
             machine.backwards,
         )
+        library.forget()
         if fault:
             raise AssertionError(f"{self.name}: {fault.decode()}")
 
@@ -99,6 +114,8 @@ class RawKernel:
             if not isinstance(argument, np.generic) or argument.dtype != dtype:
                 raise TypeError(f"{where} must be a NumPy {dtype}, got {argument!r}")
             return np.array(argument)
+        if argument is None:
+            return np.array(0, np.uintp)
         if not isinstance(argument, ndarray) or argument.dtype != dtype:
             raise TypeError(f"{where} must be a device array of {dtype}, got {argument!r}")
         values = unwrap(argument)

@@ -17,8 +17,16 @@ class CUDARuntimeError(RuntimeError):
 
 
 class Current(threading.local):
+    """As in CuPy, each thread has a current stream on each device."""
+
     device = 0
-    stream = 0
+
+    def __init__(self):
+        self.streams = collections.defaultdict(int)
+
+    @property
+    def stream(self):
+        return self.streams[self.device]
 
 
 class Machine:
@@ -28,17 +36,20 @@ class Machine:
         self.pool_limit = 0
         self.phantom_bytes = 0  # reported as free but not there, as when another process moves in
         self.used = collections.Counter()
+        self.cached = collections.Counter()  # freed, but still held by the pool
         self.peak = 0
+        self.finds_races = False
         self.backwards = False  # the order in which threads and blocks run
         self.current = Current()
         self.clear_counts()
 
     def clear_counts(self):
-        # syncs, uploads, uploaded_bytes, downloaded_bytes, and each cuSPARSE call by its name
+        # launches, syncs, uploads, uploaded_bytes, downloaded_bytes, and cuSPARSE's calls by name
         self.counts = collections.Counter()
         self.launches = []  # (name, device, stream), for kernels and for spMM
 
     def record(self, name):
+        self.counts["launches"] += 1
         self.launches.append((name, self.current.device, self.current.stream))
 
 
@@ -57,23 +68,26 @@ def claim(array):
     """Charge this array's memory to the current device, if it is new; return its device."""
     owner = owner_of(array)
     if id(owner) not in _allocations:
-        device, used = machine.current.device, machine.used
+        device, used, cached = machine.current.device, machine.used, machine.cached
         if used[device] + owner.nbytes > (machine.pool_limit or machine.capacity):
             raise OutOfMemoryError(f"Out of memory allocating {owner.nbytes:,} bytes")
         used[device] += owner.nbytes
+        cached[device] = max(cached[device] - owner.nbytes, 0)
         machine.peak = max(machine.peak, used[device])
         _allocations[id(owner)] = (*byte_bounds(owner), device)
-        weakref.finalize(owner, _release, id(owner), used, device, owner.nbytes)
+        weakref.finalize(owner, _release, id(owner), used, cached, device, owner.nbytes)
     return _allocations[id(owner)][2]
 
 
-def _release(key, used, device, size):
+def _release(key, used, cached, device, size):
     used[device] -= size
+    cached[device] += size
     del _allocations[key]
 
 
 def require_live(address, size):
     """What a library that is handed a bare pointer takes on trust."""
+    assert address % 16 == 0, "cuSPARSE has faulted on views at such an address"
     device = machine.current.device
     for first, end, where in _allocations.copy().values():
         if first <= address and address + size <= end and where == device:
@@ -99,13 +113,15 @@ class Device:
 class Stream:
     def __init__(self, null=False, non_blocking=False):
         self.ptr = 0 if null else id(self)
+        self._device = machine.current.device
 
     def __enter__(self):
-        self._outer, machine.current.stream = machine.current.stream, self.ptr
+        streams = machine.current.streams
+        self._outer, streams[self._device] = streams[self._device], self.ptr
         return self
 
     def __exit__(self, *error):
-        machine.current.stream = self._outer
+        machine.current.streams[self._device] = self._outer
 
     def synchronize(self):
         machine.counts["syncs"] += 1
@@ -119,7 +135,8 @@ def get_current_stream():
 
 class MemoryPool:
     def free_bytes(self):
-        return 0
+        device = machine.current.device
+        return max(min(machine.cached[device], machine.capacity - machine.used[device]), 0)
 
     def used_bytes(self):
         return machine.used[machine.current.device]
@@ -130,7 +147,7 @@ class MemoryPool:
 
 def memGetInfo():
     free = machine.capacity - machine.used[machine.current.device] + machine.phantom_bytes
-    return free, machine.capacity
+    return free - MemoryPool().free_bytes(), machine.capacity
 
 
 def getDeviceCount():

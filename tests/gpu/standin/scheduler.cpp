@@ -7,17 +7,20 @@
 #include <stdlib.h>
 #include <ucontext.h>
 
+#include <initializer_list>
+
 #include "cuda_shim.h"
 
 Dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 namespace {
 
-enum State { ready, at_barrier, at_shuffle, done };
+enum State { ready, at_barrier, at_warp_barrier, at_shuffle, done };
 constexpr unsigned max_threads = 1024, warp = 32, stack_bytes = 1 << 16;
 
 struct Fiber {
     void* resume[5];
+    char* stack;
     bool started;
     State state;
     Dim3 index;
@@ -30,6 +33,7 @@ Fiber* running;
 void (*kernel)(void**);
 void** kernel_arguments;
 const char* fault;
+unsigned long blocks_run, barriers, warp_barriers[max_threads / warp];
 
 [[gnu::noinline]] void jump(void** target) { __builtin_longjmp(target, 1); }
 
@@ -49,7 +53,7 @@ void fiber_main() {
     static ucontext_t context;
     getcontext(&context);
     context.uc_stack = {};
-    context.uc_stack.ss_sp = malloc(stack_bytes);
+    context.uc_stack.ss_sp = fiber.stack = static_cast<char*>(malloc(stack_bytes));
     context.uc_stack.ss_size = stack_bytes;
     makecontext(&context, fiber_main, 0);
     fiber.started = true;
@@ -70,10 +74,12 @@ unsigned count(unsigned first, unsigned last, State state) {
     return found;
 }
 
-bool exchange_shuffles(unsigned threads) {
+bool release_warps(unsigned threads) {
     bool any = false;
     for (unsigned first = 0; first + warp <= threads; first += warp) {
-        if (count(first, first + warp, at_shuffle) < warp) continue;
+        const bool barrier = count(first, first + warp, at_warp_barrier) == warp;
+        if (!barrier && count(first, first + warp, at_shuffle) < warp) continue;
+        warp_barriers[first / warp] += barrier;
         for (unsigned lane = 0; lane < warp; ++lane) {
             Fiber& fiber = fibers[first + lane];
             const unsigned from = lane + fiber.delta < warp ? lane + fiber.delta : lane;
@@ -94,8 +100,9 @@ void run_block(unsigned threads, bool backwards) {
         }
         if (count(0, threads, done) == threads) return;
         if (count(0, threads, at_barrier) == threads) {
+            ++barriers;
             for (unsigned t = 0; t < threads; ++t) fibers[t].state = ready;
-        } else if (!exchange_shuffles(threads)) {
+        } else if (!release_warps(threads)) {
             fault = "some threads wait at a barrier or shuffle that others never reach";
             for (unsigned t = 0; t < threads; ++t) fibers[t].started = false;
             return;
@@ -105,7 +112,24 @@ void run_block(unsigned threads, bool backwards) {
 
 }  // namespace
 
+shim::Position shim::position() {
+    const unsigned long thread = running - fibers;
+    return {blocks_run, thread, barriers, warp_barriers[thread / warp]};
+}
+
+bool shim::is_private(const void* address) {
+    const auto within = [=](const void* first, size_t size) {
+        return size_t(address) - size_t(first) < size;
+    };
+    for (const Dim3* index : {&threadIdx, &blockIdx, &blockDim, &gridDim})
+        if (within(index, sizeof *index)) return true;
+    return within(running->stack, stack_bytes);
+}
+
+void shim::fail(const char* what) { fault = what; }
+
 void __syncthreads() { wait_as(at_barrier); }
+void __syncwarp() { wait_as(at_warp_barrier); }
 
 unsigned long long __shfl_down_sync(unsigned mask, unsigned long long value, unsigned delta) {
     if (mask != ~0u) fault = "only shuffles of a whole warp are modelled";
@@ -113,6 +137,12 @@ unsigned long long __shfl_down_sync(unsigned mask, unsigned long long value, uns
     running->delta = delta;
     wait_as(at_shuffle);
     return running->received;
+}
+
+double __shfl_down_sync(unsigned mask, double value, unsigned delta) {
+    const auto bits = __shfl_down_sync(mask, (unsigned long long)__double_as_longlong(value), delta);
+    memcpy(&value, &bits, sizeof value);
+    return value;
 }
 
 // Returns what went wrong, or null.
@@ -132,6 +162,7 @@ extern "C" const char* run_grid(void (*call)(void**), void** arguments, const un
     for (unsigned long b = 0; b < blocks && !fault; ++b) {
         blockIdx = index(backwards ? blocks - 1 - b : b, gridDim);
         run_block(threads, backwards);
+        ++blocks_run;
     }
     return fault;
 }

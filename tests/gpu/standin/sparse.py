@@ -49,7 +49,6 @@ class _Sparse:
         return matrix
 
     def _convert(self, kind):
-        assert self.dtype != bool or self.format == "dia", "cuSPARSE converts no bool matrix"
         machine.counts["syncs"] += 1
         matrix = self._scipy().asformat(kind.format)
         matrix.sum_duplicates()
@@ -62,14 +61,9 @@ class _Sparse:
         machine.counts.update(syncs=1, downloaded_bytes=self.data.nbytes)
         return self._scipy()
 
-    def tocsr(self):
-        return self if self.format == "csr" else self._convert(csr_matrix)
-
-    def tocsc(self):
-        return self if self.format == "csc" else self._convert(csc_matrix)
-
     def __matmul__(self, other):
-        matrix = self.tocsr()
+        assert self.format == "csr", "CuPy would convert it, at 72 bytes an entry"
+        matrix = self
         if not matrix.has_canonical_format:
             matrix.__dict__.update(matrix._convert(csr_matrix).__dict__)
         machine.counts["public_products"] += 1

@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._backends import holder
 from ...._backends.entries import DenseFactor, Factor
+from ...._backends.interface import Array, Stream
+from ...._backends.places import library_of
 from ...._estimate import Estimate
 from ...run import Run
 from ..refusals import numerically_singular
@@ -35,7 +38,7 @@ class _Inverse(NamedTuple):
 def by_factor(
     run: Run, subject: Subject, question: Question, step: Step, findings: Findings
 ) -> Estimate:
-    subject = with_entries(run, subject, definite=True)
+    subject = with_entries(run, subject, step, definite=True)
     factor: Factor | None
     if step.action is Action.BAND and findings.band:
         factor = subject.sparse.band_factor(findings.band)
@@ -45,13 +48,14 @@ def by_factor(
         factor = subject.stored[0].cholesky()
     if factor is None:
         raise numerically_singular(coarse=subject.given_eps > EPS)
+    run = run.at(factor.pivots)
     inverse = _measure(factor, subject, sharp=question.integrand.by_solves)
     blur = _BACKWARD_ERROR + subject.scaled_noise
 
     if not question.integrand.by_solves:
-        terms = np.log(factor.pivots)
-        size = len(terms) + np.abs(terms).sum()
-        return run.exact(terms.sum(), blur * inverse.trace, size=size, route="factorisation")
+        terms = library_of(factor.pivots).log(factor.pivots)
+        value, size = float(terms.sum()), len(terms) + float(abs(terms).sum())
+        return run.exact(value, blur * inverse.trace, size=size, route="factorisation")
     if not isinstance(factor, DenseFactor):
         return by_solves(run, subject, factor, blur * inverse.norm, step.solve_price)
     with np.errstate(over="ignore"):
@@ -62,11 +66,12 @@ def by_factor(
 def _measure(factor: Factor, subject: Subject, *, sharp: bool) -> _Inverse:
     """Refuses an M that its rounding could make singular."""
     entries, (diagonal, _) = subject.stored
-    roots, n = np.sqrt(diagonal)[:, None], len(diagonal)
+    roots, n = (diagonal**0.5)[:, None], len(diagonal)
     # The rounding of n entries adds up like a random walk, or to Gershgorin's bound.
     reach = min(2 - subject.survey.dominance, 2 * entries.longest_row**0.5)
     least = 8 * EPS * reach + subject.scaled_noise
-    X = np.random.default_rng(KEY).standard_normal((n, _COLUMNS))
+    backend = holder(diagonal, subject.operator.backend)
+    X = backend.probes(Stream("gaussian", n, KEY), 0, _COLUMNS, np.dtype(np.float64))
     X = X.astype(factor.dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
         norm = trace = max(factor.inverse_form(roots * X) / _COLUMNS, n)
@@ -79,5 +84,5 @@ def _measure(factor: Factor, subject: Subject, *, sharp: bool) -> _Inverse:
     return _Inverse(trace, norm)
 
 
-def _length(X: np.ndarray) -> float:
-    return float(np.einsum("ij,ij->", X.conj(), X).real) ** 0.5
+def _length(X: Array) -> float:
+    return float((abs(X) ** 2).sum()) ** 0.5

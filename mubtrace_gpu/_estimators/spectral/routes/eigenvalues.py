@@ -6,7 +6,9 @@ import math
 
 import numpy as np
 
+from ...._backends import holder, moved
 from ...._backends.entries import Spectrum
+from ...._backends.places import library_of, on_host
 from ...._estimate import Estimate
 from ...run import Run
 from ..steps import Action, Findings, Question, Step
@@ -21,12 +23,13 @@ _VALUES_AT_ONCE = 2**22
 def by_eigenvalues(
     run: Run, subject: Subject, question: Question, step: Step, findings: Findings
 ) -> Estimate:
-    subject, f = with_entries(run, subject, definite=False), question.integrand
+    subject, f = with_entries(run, subject, step, definite=False), question.integrand
     entries, discs = subject.stored
     if subject.survey.diagonal:
-        spectrum = Spectrum(discs.centres, np.zeros(len(discs.centres)))
+        spectrum = Spectrum(on_host(discs.centres), np.zeros(len(discs.centres)))
     elif step.action is Action.BLOCKS and findings.blocks:
-        spectrum = subject.sparse.block_spectrum(findings.blocks.labels)
+        labels = moved(findings.blocks.labels, holder(discs.centres))
+        spectrum = subject.sparse.block_spectrum(labels)
     else:
         spectrum = entries.spectrum()
     eigenvalues, errors = _with_zeros(spectrum, subject)
@@ -40,6 +43,7 @@ def by_eigenvalues(
             terms = f(x)
             value, size = value + terms.sum(axis=0), size + np.abs(terms).sum(axis=0)
             error = error + (f.sway(x, blur).sum(axis=0) if blur.any() else 0)
+    run = run.at(discs.centres)
     return run.exact(value, error, size=size, route="eigenvalues", tolerance=question.tolerance)
 
 
@@ -55,7 +59,9 @@ def _with_zeros(spectrum: Spectrum, subject: Subject) -> Spectrum:
         shares = eigenvalues[null] / errors[null]
         scattered = np.median(np.abs(shares)) <= _TYPICAL_SHARE
         centred = abs(shares.sum()) <= max(_TYPICAL_SHARE * len(shares) ** 0.5, 2)
-        others = np.concatenate([np.abs(eigenvalues[~null]), np.abs(centres) + radii])
+        rows = abs(centres) + radii
+        least_row = float(library_of(rows).where(rows > 0, rows, math.inf).min())
+        others = np.append(np.abs(eigenvalues[~null]), least_row)
         apart = others[others > 0].min(initial=math.inf) > _CLEAR_GAP * errors[null].max()
         errors = np.where(null, 0 if scattered and centred and apart else 2 * errors, errors)
     return Spectrum(np.where(null, 0, eigenvalues), errors + subject.noise)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from ...._backends import host_backend
 from ...._backends.costs import Costs
 from ...._backends.entries import Factor
 from ...._backends.interface import Array, Backend, Product
@@ -22,14 +23,14 @@ class _Solves(Product):
         self._factor = factor
 
     def multiply(self, X: Array) -> Array:
-        return self.backend.to_device(self._factor.solve(self.backend.to_host(X)))
+        return self._factor.solve(X)
 
 
 class _Inverse(Operator):
-    """Each solve counts as a product."""
+    """It is on the host, as the factor is. Each solve counts as a product."""
 
     def __init__(self, matrix: Operator, factor: Factor, error: float, price: float) -> None:
-        super().__init__(matrix.n, factor.dtype, matrix.backend)
+        super().__init__(matrix.n, factor.dtype, host_backend(matrix.backend))
         self.meter, self._factor, self._error, self._price = matrix.meter, factor, error, price
 
     def _prepare(self) -> Product:

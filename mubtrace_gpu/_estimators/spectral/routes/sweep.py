@@ -6,30 +6,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._operators.base import double
-from ...._operators.stored import stored_like
+from ...._backends import host_backend, moved
+from ...._operators.resident import stored_on
 from ...._probes import unit_sweep
+from ...batches import halving
 from ...run import Run
 from ...tally import require_finite
+from ..steps import Step
 from ..survey import EPS, Subject, in_precision, of_entries
 
 _COLUMNS = 256
 _ONE_WAY = 3  # equal entries all round the same way, by up to this many times a typical error
 
 
-def with_entries(run: Run, subject: Subject, *, definite: bool) -> Subject:
+def with_entries(run: Run, subject: Subject, step: Step, *, definite: bool) -> Subject:
+    """The subject with its entries where that route runs."""
     if subject.entries:
-        return subject
+        return subject.on_host() if step.on_host else subject
     if run.settings.precision is None:
         subject = in_precision(subject, np.float64)
     operator, n = subject.operator, subject.operator.n
-    A = np.empty((n, n), np.result_type(operator.dtype, np.float64))
-    for i in range(0, n, _COLUMNS):
-        block = operator.probes(unit_sweep(n).stream, i, min(_COLUMNS, n - i))
-        A[:, i : i + _COLUMNS] = double(
-            require_finite(operator.backend.to_host(operator.multiply(block)))
-        )
-    stored = stored_like(operator, A)
+    store = host_backend(operator.backend) if step.on_host else operator.backend
+    A = store.xp.empty((n, n), np.result_type(operator.dtype, np.float64))
+
+    def fill(first: int, last: int) -> None:
+        block = operator.probes(unit_sweep(n).stream, first, last - first)
+        A[:, first:last] = require_finite(moved(operator.multiply(block), store))
+
+    list(halving(fill, operator, range(n), _COLUMNS))
+    stored = stored_on(store, A, A.dtype)
     entries = stored.entries()
     assert entries is not None
     error = _ONE_WAY * operator.excess + (operator.eps if operator.eps > EPS else 0)

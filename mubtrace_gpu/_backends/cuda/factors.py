@@ -1,0 +1,85 @@
+"""Dense factorisations and eigenvalues by cuSOLVER, of matrices in double precision.
+
+CuPy reports none of cuSOLVER's failures unless it is told to.
+"""
+
+from __future__ import annotations
+
+import cupy
+import cupyx
+import numpy as np
+
+from ..entries import DenseFactor, Spectrum
+from ..interface import Array
+from ..places import on_host
+from ..reference.factors import with_errors
+from .memory import packed
+
+_PANEL_COLUMNS = 1024
+_MOST_BATCHED = 256  # rows of a block: a stack goes through Jacobi's method, which is slow beyond
+
+
+class _Cholesky(DenseFactor):
+    """A = LL†. The solver copies a triangle that is not in Fortran order, so it is given Lᵀ."""
+
+    def __init__(self, L: Array) -> None:
+        self._upper, self.pivots, self.dtype = L.T, L.diagonal().real ** 2, L.dtype
+
+    def _solve(self, X: Array, trans: str) -> Array:
+        from cupyx.scipy.linalg import solve_triangular
+
+        return solve_triangular(self._upper, packed(X, self.dtype), trans=trans)
+
+    def solve(self, X: Array) -> Array:
+        return self._solve(self._solve(X, "T").conj(), "N").conj()
+
+    def _form(self, X: Array) -> Array:
+        return (cupy.abs(self._solve(X, "T")) ** 2).sum()
+
+    def inverse_form(self, X: Array) -> float:
+        return float(self._form(X))
+
+    def inverse_trace(self) -> float:
+        n = len(self.pivots)
+        size = max(min(_PANEL_COLUMNS, n // 8), 1)
+        panels = (cupy.eye(n, min(size, n - j), -j, dtype=self.dtype) for j in range(0, n, size))
+        return float(sum(map(self._form, panels)))
+
+
+def cholesky(A: Array) -> DenseFactor | None:
+    try:
+        with cupyx.errstate(linalg="raise"):
+            L = cupy.linalg.cholesky(A)
+    except np.linalg.LinAlgError:
+        return None
+    return _Cholesky(L) if cupy.isfinite(L.diagonal()).min() else None
+
+
+def spectrum(blocks: Array) -> Spectrum:
+    """Of a Hermitian matrix, or of a stack of them."""
+    with cupyx.errstate(linalg="raise"):
+        if blocks.ndim == 2 or blocks.shape[-1] <= _MOST_BATCHED:
+            eigenvalues = cupy.linalg.eigvalsh(blocks)
+        else:
+            eigenvalues = cupy.stack([cupy.linalg.eigvalsh(block) for block in blocks])
+    return with_errors(on_host(eigenvalues))
+
+
+def block_spectrum(rows: Array, columns: Array, values: Array, components: Array) -> Spectrum:
+    """Of a sparse matrix. Components of one size are stacked, in the order of their labels."""
+    n, sizes = len(components), cupy.bincount(components)
+    place = cupy.empty(n, np.int64)
+    place[cupy.argsort(sizes[components] * n + components)] = cupy.arange(n, dtype=np.int64)
+    rows, columns, counts = place[rows], place[columns], on_host(cupy.bincount(sizes))
+    first, spectra = 0, []
+    for size in np.flatnonzero(counts).tolist():
+        count = size * int(counts[size])
+        blocks = cupy.zeros((count, size), values.dtype)
+        inside = cupy.flatnonzero((rows >= first) & (rows < first + count))
+        blocks[rows[inside] - first, (columns[inside] - first) % size] = values[inside]
+        if size == 1:
+            spectra.append(with_errors(on_host(blocks.real)))
+        else:
+            spectra.append(spectrum(blocks.reshape(-1, size, size)))
+        first += count
+    return Spectrum(*map(np.concatenate, zip(*spectra, strict=True)))

@@ -1,0 +1,112 @@
+"""Checking sparse matrices on the device, and making canonical CSR of other layouts.
+
+CuPy's own `tocsr` takes about 72 bytes an entry. Here one key an entry is sorted in place.
+"""
+
+from __future__ import annotations
+
+import cupy
+import numpy as np
+
+from ..edges import index_type
+from ..interface import Array, Csr, Structure, Values
+from ..places import on_host
+from .launch import flat, launch
+from .memory import packed
+
+
+class Sorted(Csr):
+    """A matrix on the device whose rows are known to be in order."""
+
+
+def scan_structure(matrix: Csr) -> Structure:
+    totals = cupy.zeros(2, np.uint64)
+    arguments = matrix.indptr, matrix.indices, matrix.n, matrix.nnz, totals
+    launch("graphs.check_pattern", matrix.indices.dtype, flat(matrix.nnz), *arguments)
+    outside, disordered = on_host(totals)
+    return Structure(in_range=not outside, canonical=not (outside or disordered))
+
+
+def scan_values(data: Array) -> Values:
+    totals = cupy.zeros(3, np.uint64)
+    types = data.dtype, np.int32
+    launch("entries.check_values", types, flat(data.size), data, data.size, totals)
+    infinite, others, zeros = on_host(totals)
+    return Values(finite=not infinite, all_ones=not others, any_zero=bool(zeros))
+
+
+def rows_of(matrix: Csr) -> Array:
+    """Each entry's row."""
+    rows = cupy.empty(matrix.nnz, matrix.indices.dtype)
+    launch("graphs.entry_rows", rows.dtype, flat(len(rows)), matrix.indptr, matrix.n, rows)
+    return rows
+
+
+def sort(keys: Array) -> Array:
+    if len(keys) > 1:
+        # Thrust takes its workspace from CuPy's pool through a callback, a poor place to run out.
+        # Taking that much first, and handing it back, raises a plain MemoryError instead.
+        cupy.empty(len(keys) * 9 // 8, np.uint64)
+        keys.sort()
+    return keys
+
+
+def distinct(keys: Array, *, loops: bool) -> Array:
+    """Sorted keys without their repeats."""
+    keep = cupy.empty(len(keys), np.bool_)
+    launch("graphs.mark_edges", np.int32, flat(len(keys)), keys, len(keys), int(loops), keep)
+    return keys if not len(keys) or keep.min() else keys[keep]
+
+
+def from_keys(n: int, keys: Array) -> Sorted:
+    nnz = len(keys)
+    index = index_type(max(n, nnz))
+    indptr, indices = cupy.empty(n + 1, index), cupy.empty(nnz, index)
+    launch("graphs.keys_to_rows", index, flat(max(n + 1, nnz)), keys, n, nnz, indptr, indices)
+    return Sorted(n, indptr, indices)
+
+
+def require_keys(n: int) -> None:
+    if n >= 2**32:
+        raise MemoryError("the GPU's keys hold row numbers below 2**32")
+
+
+def pattern_of(n: int, rows: Array, columns: Array) -> Csr:
+    """Of entries in any order, which may repeat."""
+    require_keys(n)
+    keys = rows.astype(np.uint64)
+    keys <<= np.uint64(32)
+    keys |= columns.astype(np.uint64)
+    return from_keys(n, distinct(sort(keys), loops=True))
+
+
+def from_triplets(n: int, rows: Array, columns: Array, values: Array) -> Csr:
+    """Repeated entries are summed, in the values' own floating-point type."""
+    B, values = pattern_of(n, rows, columns), packed(values, values.dtype)
+    index, sums = B.indices.dtype, cupy.zeros(B.nnz, values.dtype)
+    triplets = packed(rows, index), packed(columns, index), values, len(values)
+    arguments = B.indptr, B.indices, *triplets, sums
+    launch("entries.add_triplets", (values.dtype, index), flat(len(values)), *arguments)
+    return Csr(n, B.indptr, B.indices, sums)
+
+
+def from_diagonals(n: int, offsets: Array, data: Array) -> Csr:
+    """The non-zeros of SciPy's DIA layout. Rows are in order unless an offset is repeated."""
+    index = index_type(2 * n + data.size)
+    if not data.size:
+        return Csr(n, cupy.zeros(n + 1, index), cupy.zeros(0, index), cupy.zeros(0, data.dtype))
+    order, width = cupy.argsort(offsets), min(n, data.shape[1])
+    shifts = cupy.clip(offsets[order].astype(np.int64), -n, n).astype(index)
+    columns = cupy.arange(n, dtype=index)[:, None] + shifts
+    values = data[order, cupy.clip(columns, 0, width - 1)]
+    keep = (columns >= 0) & (columns < width) & (values != 0)
+    indptr = cupy.zeros(n + 1, index)
+    indptr[1:] = cupy.cumsum(keep.sum(axis=1), dtype=index)
+    return Csr(n, indptr, columns[keep], values[keep])
+
+
+def kept(matrix: Csr, keep: Array) -> Csr:
+    """The pattern of some of the entries."""
+    before = cupy.zeros(matrix.nnz + 1, matrix.indptr.dtype)
+    before[1:] = cupy.cumsum(keep, dtype=before.dtype)
+    return Csr(matrix.n, before[matrix.indptr], matrix.indices[keep])

@@ -1,0 +1,33 @@
+"""Where an array is. CuPy is not imported to tell: whoever has one of its arrays has done so."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+
+def is_device_array(array: Any) -> bool:
+    return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
+
+
+def library_of(array: Any) -> Any:
+    """CuPy for its own arrays, and NumPy for all else."""
+    return sys.modules["cupy"] if is_device_array(array) else np
+
+
+def on_host(array: Any) -> Any:
+    """A copy of a device array, for which the host waits; anything else as it is."""
+    return array.get() if is_device_array(array) else array
+
+
+# CuPy compiles all() and any() on first use, which takes seconds. min() and max() come compiled.
+
+
+def every(truths: Any) -> bool:
+    return bool(truths.min() if is_device_array(truths) else np.all(truths))
+
+
+def some(truths: Any) -> bool:
+    return bool(truths.max() if is_device_array(truths) else np.any(truths))

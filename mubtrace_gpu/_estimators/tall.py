@@ -1,0 +1,63 @@
+"""Algebra on matrices of n rows and few columns, by their Gram matrices. Only those go to the host.
+
+A tall matrix is with the backend if there is room, and else on the host.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backends import holder, moved, store_for
+from .._backends.interface import Array, Backend
+from .._backends.places import is_device_array, library_of, on_host
+from .tally import require_finite
+
+
+def kept(U: Array, backend: Backend) -> Array:
+    """On the backend's device if it is there already or fits, and else on the host."""
+    return U if is_device_array(U) else store_for(backend, len(U), U.nbytes).to_device(U)
+
+
+def adjoint(X: Array) -> Array:
+    return (X.conj() if X.dtype.kind == "c" else X).T
+
+
+def inner(X: Array, Y: Array) -> NDArray[Any]:
+    """X†Y, on the host."""
+    if not X.shape[1] or not Y.shape[1]:
+        return np.zeros((X.shape[1], Y.shape[1]))
+    return on_host(adjoint(X) @ Y)
+
+
+def times(X: Array, small: NDArray[Any]) -> Array:
+    """XS for a matrix S on the host."""
+    return X @ holder(X).to_device(small)
+
+
+def along(U: Array, X: Array, weights: Array | None = None) -> Array:
+    """U·diag(weights)·U†X for a block X. If U is on the host, the block goes to it and back."""
+    parts = adjoint(adjoint(moved(X, holder(U))) @ U)
+    return holder(X).to_device(U @ (parts if weights is None else weights[:, None] * parts))
+
+
+def magnitude(Y: Array) -> float:
+    """A divisor after which the squares of Y's entries neither overflow nor vanish."""
+    largest = float(require_finite(on_host(library_of(Y).abs(Y).max())))
+    return max(largest, float(np.finfo(np.float64).tiny))
+
+
+def left_singular_vectors(Y: Array, least: float) -> Array:
+    """Those with a singular value of at least this share ≥ 10⁻⁷ of the largest. Y is overwritten.
+
+    The first pass leaves the weakest a few per cent from orthonormal. The second takes the nearest
+    orthonormal columns, so that each keeps its direction.
+    """
+    Y /= magnitude(Y)
+    squares, axes = np.linalg.eigh(inner(Y, Y))
+    strong = (squares >= least**2 * squares[-1]) & (squares > 0)
+    U = times(Y, (axes[:, strong] / np.sqrt(squares[strong]))[:, ::-1])
+    squares, axes = np.linalg.eigh(inner(U, U))
+    return times(U, axes / np.sqrt(squares) @ axes.conj().T)

@@ -1,0 +1,82 @@
+"""Stored matrices on a device, and the one upload that takes a host matrix there."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+from .._backends.interface import Array, Backend, Csr, DType, HostBackend
+from .._backends.places import is_device_array
+from .base import DirectRoute, Operator, double
+from .stored import ArrayOperator, DenseOperator, PatternOperator, SparseOperator
+
+_WALK_COST = 16  # a step of a closed walk is a search, which costs this many multiplications
+
+
+class DeviceSparseOperator(PatternOperator):
+    def __init__(
+        self, matrix: Csr, dtype: DType, backend: Backend, origin: Csr | None = None
+    ) -> None:
+        super().__init__(matrix, dtype, backend)
+        self.origin = origin
+
+    def entries(self) -> Any:
+        return self.backend.entries(self.matrix, self.origin)
+
+    def diagonal(self) -> Array:
+        return self.entries().power_diagonal(1)
+
+    def direct_diagonal(self, power: int) -> DirectRoute | None:
+        if power > 4:
+            return None
+        entries = self.entries()
+        walks = entries.degree_sum(power - 1) if power > 2 else 0
+        matvecs = _WALK_COST * walks / (self.matrix.nnz + self.n)
+        return DirectRoute(matvecs, functools.partial(entries.power_diagonal, power))
+
+
+class DeviceDenseOperator(ArrayOperator):
+    def __init__(self, array: Array, dtype: DType, backend: Backend, origin: Array = None) -> None:
+        super().__init__(len(array), dtype, backend)
+        self.array, self.origin = array, origin
+
+    def entries(self) -> Any:
+        return self.backend.entries(self.array, self.origin)
+
+    def diagonal(self) -> Array:
+        return double(self.array.diagonal())
+
+    def direct_diagonal(self, power: int) -> DirectRoute | None:
+        if power != 2:
+            return super().direct_diagonal(power)
+        return DirectRoute(0, functools.partial(self.entries().power_diagonal, power))
+
+
+def resident(operator: SparseOperator | DenseOperator) -> Operator:
+    """On the backend's device, if it has one with room. Otherwise products stream the matrix."""
+    backend, dtype = operator.backend, operator.dtype
+    content = operator.matrix if isinstance(operator, SparseOperator) else operator.array
+    if isinstance(backend, HostBackend) or content.nbytes > backend.room(operator.n):
+        return operator
+    if isinstance(content, Csr):
+        return DeviceSparseOperator(content.mapped(backend.to_device), dtype, backend, content)
+    return DeviceDenseOperator(backend.to_device(content), dtype, backend, content)
+
+
+def stored_on(backend: Backend, content: Csr | Array, dtype: DType) -> Operator:
+    """For checked entries of this dtype, on the host or the device."""
+    if isinstance(content, Csr):
+        if content.on_device:
+            return DeviceSparseOperator(content, dtype, backend)
+        return resident(SparseOperator(content, dtype, backend))
+    if is_device_array(content):
+        return DeviceDenseOperator(content, dtype, backend)
+    return resident(DenseOperator(content, dtype, backend))
+
+
+def stored_like(operator: Operator, content: Csr | Array) -> Operator:
+    """These entries with that operator's backend and meter."""
+    values: Any = content.data if isinstance(content, Csr) else content
+    stored = stored_on(operator.backend, content, values.dtype)
+    stored.meter = operator.meter
+    return stored

@@ -1,0 +1,56 @@
+"""One call of each kind, on a grid, for the tests of residency and memory."""
+
+import importlib
+
+import numpy as np
+import scipy.sparse
+from matrices import grid_laplacian
+
+import mubtrace_gpu as mt
+
+# The function, its keywords, and the most launches on a 70² grid, with CuPy's own kernels.
+CALLS = {
+    "trace": (mt.trace, {}, 25),
+    "trace of a square": (mt.trace, {"power": 2}, 30),
+    "trace of a cube": (mt.trace, {"power": 3}, 35),
+    "plain trace": (mt.trace, {"power": 5, "method": "plain", "samples": 16}, 40),
+    "xtrace": (mt.trace, {"power": 3, "method": "xtrace", "samples": 16}, 60),
+    "hutch++": (mt.trace, {"power": 3, "method": "hutch++", "samples": 16}, 75),
+    "diagonal": (mt.diagonal, {"power": 5, "samples": 100}, 100),
+    "exact diagonal": (mt.diagonal, {"power": 3}, 160),
+    "triangles": (mt.triangles, {"samples": 16}, 45),
+    "logdet": (mt.logdet, {"samples": 16}, 160),
+    "plain logdet": (mt.logdet, {"samples": 16, "method": "plain", "dtype": "float32"}, 125),
+    "trace_inverse": (mt.trace_inverse, {"samples": 16}, 170),
+    "trace_function": (mt.trace_function, {"f": np.sqrt, "samples": 16}, 230),
+    "density": (mt.spectral_density, {"points": 20, "samples": 8}, 400),
+    "estrada": (mt.estrada_index, {"samples": 16}, 300),
+    "heat": (mt.heat_trace, {"times": [0.1, 3], "samples": 16}, 160),
+    "entropy": (mt.von_neumann_entropy, {"samples": 16}, 270),
+}
+GRAPH_FUNCTIONS = mt.triangles, mt.estrada_index, mt.heat_trace, mt.von_neumann_entropy
+
+
+def input_for(function, side):
+    """A definite matrix with an uneven diagonal, or a graph with triangles and an isolated node."""
+    L = scipy.sparse.csr_array(grid_laplacian(side))
+    if function not in GRAPH_FUNCTIONS:
+        return L + scipy.sparse.diags_array(1 + np.arange(side**2) % 3 / 2, format="csr")
+    upper = scipy.sparse.triu(abs(L) + scipy.sparse.eye_array(side**2, k=side + 1), 1)
+    return scipy.sparse.block_diag([upper + upper.T, scipy.sparse.csr_array((1, 1))], "csr")
+
+
+def on_device(A, layout="csr"):
+    if not scipy.sparse.issparse(A):
+        return importlib.import_module("cupy").asarray(A)
+    return getattr(importlib.import_module("cupyx.scipy.sparse"), f"{layout}_matrix")(A)
+
+
+def size_of(A):
+    arrays = (A.data, A.indices, A.indptr) if hasattr(A, "indptr") else (A,)
+    return sum(array.nbytes for array in arrays)
+
+
+def assert_same(found, expected, rtol=1e-7):
+    assert (found.method, found.samples) == (expected.method, expected.samples)
+    np.testing.assert_allclose(found.value, expected.value, rtol=rtol, atol=1e-12)

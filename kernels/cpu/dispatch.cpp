@@ -202,7 +202,8 @@ void bind_graphs(nb::class_<Kernels>& c) {
 
 MUB_BIND(m) {
     using namespace mub;
-    nb::enum_<Finish>(m, "Finish").value("store", Finish::store).value("form", Finish::form).value("step", Finish::step);
+    nb::enum_<Finish>(m, "Finish").value("store", Finish::store).value("form", Finish::form)
+        .value("half", Finish::half).value("step", Finish::step);
     nb::class_<Kernels> kernels(m, "Kernels");
     kernels.def_ro("level", &Kernels::level);
     bind_probes(kernels), bind_products(kernels), bind_scans(kernels), bind_graphs(kernels);

@@ -42,6 +42,7 @@ struct Batch {
 enum class Finish {
     store,  // y = z
     form,   // sums += y z
+    half,   // the same for Y = X and a real symmetric A, which need only its lower triangle
     step,   // y = a z + c y, then sums += x y
 };
 

@@ -128,6 +128,10 @@ class Product(ABC):
         """x†Ay for each pair of columns."""
         return self.backend.column_dots(X, self.multiply(Y))
 
+    def symmetric_form(self, X: Array) -> Array:
+        """x†Ax, for an A that is its own adjoint bit for bit."""
+        return self.form(X, X)
+
     def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
         """The recurrence step p ← a·Av + c·p on each column, in place; returns Re v†p.
 

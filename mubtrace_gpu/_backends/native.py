@@ -31,6 +31,7 @@ from .reference import NumpyBackend, draws
 _SALT = int.from_bytes(os.urandom(8), "little")
 # With more columns BLAS is faster, and with fewer rows a product is too short for our threads.
 _THIN_COLUMNS, _THIN_ROWS = 32, 1024
+_HALVED_ROW = 12  # entries
 _NO_BLOCK = 2**-20  # of work whose scratch is the same for any batch
 
 
@@ -74,6 +75,11 @@ class _SparseProduct(Product):
 
     def form(self, X: Array, Y: Array) -> Array:
         return super().form(X, Y) if X.dtype.kind == "c" else self._run("form", Y, X)
+
+    def symmetric_form(self, X: Array) -> Array:
+        # Where rows are short, packing half of each costs what that saves.
+        halved = X.dtype.kind == "f" and self._matrix.nnz >= _HALVED_ROW * self._matrix.n
+        return self._run("half", X, X) if halved else self.form(X, X)
 
     def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
         return _gather(self._run("step", V, P, _spread(a, V), _spread(c, V)), V)

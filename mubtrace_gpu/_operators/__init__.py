@@ -53,7 +53,9 @@ def as_operator(
         square_size(A.shape)
         chosen, dtype = backend_for(backend, _size(A)), working_dtype(A.dtype, precision)
         if in_place and is_mapped(A):
-            return MappedOperator(A, dtype, chosen)
+            mapped = MappedOperator(A, dtype, chosen)
+            mapped.backend = chosen if mapped.ready else _for_host_code(backend)
+            return mapped
         stored = SparseOperator(load_csr(A, dtype, host_backend(chosen)), dtype, chosen)
     elif hasattr(A, "matvec") and hasattr(A, "shape"):
         square_size(A.shape)

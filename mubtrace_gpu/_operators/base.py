@@ -111,7 +111,8 @@ class Operator(ABC):
 
     def form(self, X: Array, Y: Array) -> Array:
         self.meter.matvecs += X.shape[1] * self.parts
-        return self.product.form(X, Y)
+        halved = X is Y and self.mirrored
+        return self.product.symmetric_form(X) if halved else self.product.form(X, Y)
 
     def step(self, recurrence: Recurrence) -> None:
         self.meter.matvecs += recurrence.vector.shape[1] * self.parts
@@ -156,6 +157,11 @@ class Operator(ABC):
         for _ in range(right - left - 1):
             Z = self.multiply(Z)
         return self.form(Y, Z)
+
+    @functools.cached_property
+    def mirrored(self) -> bool:
+        """True only if A† = A bit for bit, and that is cheap to tell."""
+        return False
 
     @functools.cached_property
     def hermitian(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import mmap
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from .._backends import host_backend
 from .._backends.interface import Array, Backend, Csr, DType, Product
-from .base import StoredOperator, double
+from .base import double
 from .checks import corrupt, not_finite
 from .csr import compressed
 from .stored import SparseOperator
@@ -57,8 +58,9 @@ class MappedOperator(SparseOperator):
     def _prepare(self) -> Product:
         return super()._prepare() if self.ready else _PanelProduct(self.backend, self.matrix)
 
-    def _test_hermitian(self) -> bool:
-        return super()._test_hermitian() if self.ready else StoredOperator._test_hermitian(self)
+    @functools.cached_property
+    def mirrored(self) -> bool:
+        return self.ready and super().mirrored
 
     def diagonal(self) -> NDArray[Any]:
         panels = _row_panels(self.matrix, self.dtype)

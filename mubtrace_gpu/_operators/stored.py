@@ -48,8 +48,12 @@ class PatternOperator(StoredOperator):
 class SparseOperator(PatternOperator):
     """A sparse matrix whose arrays are on the host."""
 
+    @functools.cached_property
+    def mirrored(self) -> bool:
+        return host_backend(self.backend).is_hermitian(self.matrix)
+
     def _test_hermitian(self) -> bool:
-        return host_backend(self.backend).is_hermitian(self.matrix) or super()._test_hermitian()
+        return self.mirrored or super()._test_hermitian()
 
     def diagonal(self) -> NDArray[Any]:
         return double(self.matrix.to_scipy(bool).diagonal())

@@ -66,6 +66,9 @@ def check_products(chosen, n, k, dtype, index, ones):
     check(chosen.update(x, y, c_there), (abs(P + c * X) ** 2).sum(axis=0))
     check(y, P + c * X)
     check(x, X)
+    B = np.tril(A) + np.tril(A, -1).conj().T
+    mirrored = chosen.sparse_product(as_csr(sp.csr_array(B.astype(dtype)), index, ones), dtype)
+    check(mirrored.symmetric_form(x), (X.conj() * (B @ X)).sum(axis=0))
     for family in "mub", "rademacher":
         stream = make_probes(family, n, seed=k).stream
         images, forms = (way(stream, 3, k) for way in (product.probe_images, product.probe_forms))

@@ -51,6 +51,9 @@ BREAKAGES = {
     "libnvrtc": lambda patch: patch.setattr(
         "cupy.RawKernel.__call__", raiser(RuntimeError("\nFailure finding libnvrtc.so\nin folders"))
     ),
+    "before Pascal": lambda patch: patch.setattr(
+        "cupy.cuda.runtime.getDeviceProperties", lambda _: {"major": 5}
+    ),
     "probes differ": lambda patch: patch.setattr("cupy.RawKernel.__call__", lambda *_: None),
     "Out of memory": lambda patch: patch.setattr("gpu.standin.machine.capacity", 0),
 }

@@ -67,23 +67,50 @@ void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
     for (int j = 0; j < W; ++j) panel.sums[j] = sums[j];
 }
 
+// Rows begin to end of A's lower triangle, with half its diagonal, packed so that prefetching works.
+template <class T, class I>
+struct LowerRows {
+    const Scratch<I> indptr, indices;
+    const Scratch<T> data;
+    Pattern<I> pattern;
+
+    LowerRows(Pattern<I> A, const T* values, i64 begin, i64 end)
+        : indptr(end - begin + 1), indices(A.indptr[end] - A.indptr[begin] + 1),
+          data(A.indptr[end] - A.indptr[begin] + 1), pattern(A) {
+        i64 m = 0;
+        for (i64 i = begin; i < end; indptr[++i - begin] = m) {
+            i64 p = A.indptr[i];
+            const i64 stop = A.indptr[i + 1];
+            for (; p < stop && A.indices[p] < i; ++p, ++m) indices[m] = A.indices[p], data[m] = values ? values[p] : 1;
+            if (p < stop && A.indices[p] == i) indices[m] = i, data[m++] = (values ? values[p] : 1) / 2;
+        }
+        pattern.nnz = m + 1, pattern.indptr = indptr.data - begin, pattern.indices = indices.data;
+    }
+};
+
 void product(Csr matrix, Block X, Block Y, Finish finish, const double* a, const double* c,
              double* sums, int threads) {
     const i64 k = X.columns, size = most<i64>((1 << 19) / most<i64>(k, 8), 1 << 10);
     const bool complex = matrix.scalar == Scalar::complex64 || matrix.scalar == Scalar::complex128;
-    with_pattern(matrix, [&](auto A) {
-        sum_chunks(EntryChunks{A, size}, k, sums, threads, [&](i64 begin, i64 end, double* part) {
+    with_pattern(matrix, [&](auto whole) {
+        sum_chunks(EntryChunks{whole, size}, k, sums, threads, [&](i64 begin, i64 end, double* part) {
             with_scalar(X, [&](auto zero) {
                 using T = decltype(zero);
-                for_panels(k, [&](auto width, i64 j) {
-                    constexpr int W = width.value;
-                    const ProductPanel<T> panel{
-                        static_cast<const T*>(matrix.data), static_cast<const T*>(X.data) + j,
-                        static_cast<T*>(Y.data) + j, k, finish, a + j, c + j, part + j};
-                    if (matrix.scalar == Scalar::none) multiply_rows<W, Entries::ones>(A, panel, begin, end);
-                    else if (complex) multiply_rows<W, Entries::complex>(A, panel, begin, end);
-                    else multiply_rows<W, Entries::real>(A, panel, begin, end);
-                });
+                const auto multiply = [&](decltype(whole) A, const T* data, Finish how) __attribute__((noinline)) {
+                    for_panels(k, [&](auto width, i64 j) {
+                        constexpr int W = width.value;
+                        const ProductPanel<T> panel{data, static_cast<const T*>(X.data) + j,
+                                                    static_cast<T*>(Y.data) + j, k, how, a + j, c + j, part + j};
+                        if (!data) multiply_rows<W, Entries::ones>(A, panel, begin, end);
+                        else if (complex) multiply_rows<W, Entries::complex>(A, panel, begin, end);
+                        else multiply_rows<W, Entries::real>(A, panel, begin, end);
+                    });
+                };
+                const T* values = static_cast<const T*>(matrix.data);
+                if (finish != Finish::half) return multiply(whole, values, finish);
+                const LowerRows lower(whole, values, begin, end);
+                multiply(lower.pattern, lower.data.data, Finish::form);
+                for (i64 j = 0; j < k; ++j) part[j] *= 2;
             });
         });
     });

@@ -30,6 +30,8 @@ class CupyBackend(Backend):
 
     def try_out(self) -> None:
         """Run a kernel of ours and one of CuPy's, which needs the CUDA headers besides NVRTC."""
+        if cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())["major"] < 6:
+            raise RuntimeError("a GPU before Pascal has no atomic addition of doubles")
         arguments = (Stream("binary", 50, 1, field_of_order(64)), 0, 3, np.dtype(np.float32))
         found = self.to_host(-self.probes(*arguments))
         if not np.array_equal(found, -reference_probes.probes(*arguments)):

@@ -8,7 +8,7 @@ from typing import Any
 
 import peers
 from equal_error import QuickProducts, ladder, rms_error, smallest_budget
-from problems import PAPER_GRAPHS, graph
+from problems import PAPER_GRAPHS, graph, weighted
 from threadpoolctl import threadpool_limits
 from timing import log, parser, print_hardware, row, seconds, show, table
 
@@ -114,16 +114,15 @@ def plain(backend: str, graphs: list[str] | None) -> None:
         row(label, power, ours, peer, show(theirs), show(mine), f"{theirs / mine:.2f}×")
 
     for name in graphs or ("rmat-18", "cit-HepTh"):
-        for label, A in (name, graph(name)), (f"{name}, weighted", 0.5 * graph(name)):
-            for dtype in ("float32", "float64"):
+        G = graph(name)
+        for dtype in ("float32", "float64"):
+            for label, A in (name, G.astype(dtype)), (f"{name}, weighted", weighted(G, dtype)):
                 call = functools.partial(peers.imate_cube(A, dtype), columns, 1)
-                compare(label, A, 3, backend, f"imate ({dtype})", call)
-            for power in (1, 3):
-                call = functools.partial(peers.block_hutchinson, A, peers.np, columns, power)
-                compare(label, A, power, "numpy", "SciPy by hand", call)
-                if "cupy" in mt.available_backends():
-                    call = functools.partial(peers.cupy_hutchinson, A, columns, power)
-                    compare(label, A, power, "cupy", "CuPy by hand", call)
+                compare(f"{label}, {dtype}", A, 3, backend, "imate", call)
+        A = weighted(G, "float64")
+        for power in (1, 3):
+            call = functools.partial(peers.block_hutchinson, A, peers.np, columns, power)
+            compare(f"{name}, weighted, float64", A, power, "numpy", "SciPy by hand", call)
 
 
 JOBS = {"exact": exact, "triangles": triangles, "plain": plain}

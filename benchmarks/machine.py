@@ -53,8 +53,13 @@ def hot_kernels(name: str) -> list[tuple[str, float, Any]]:
         ("probes", block, lambda: operator.probes(stream, 0, 16)),
         ("column dots", 2 * block, lambda: backend.column_dots(X, Y)),
         ("Lanczos update", 3 * block, lambda: backend.update(X, Y, small)),
-        ("Lanczos step, 1024² grid", 3 * block + 60 * n, lambda: grid.step(X, Y, small, small)),
+        (
+            "Lanczos step, 1024² grid",
+            3 * block + 60 * n,
+            lambda: grid.product.step(X, Y, small, small),
+        ),
         ("block product", 260 * nnz + block, lambda: operator.multiply(X)),
+        ("product from seeds", 8 * nnz + block, lambda: operator.probe_images(stream, 0, 16)),
         (
             "fused integer form",
             42 * nnz + 128 * n,

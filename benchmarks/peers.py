@@ -214,11 +214,3 @@ def block_hutchinson(A: Any, xp: Any, columns: int, power: int) -> float:
             Y = A @ Y
         total += xp.vdot(Y, A @ Y)
     return float(total) / columns
-
-
-def cupy_hutchinson(A: Any, columns: int, power: int) -> float:
-    """CuPy's own random probes with its A @ X. The upload is timed, as ours is."""
-    import cupy
-    import cupyx.scipy.sparse
-
-    return block_hutchinson(cupyx.scipy.sparse.csr_matrix(sp.csr_matrix(A)), cupy, columns, power)

@@ -37,6 +37,13 @@ def graph(name: str) -> Any:
     return mt.read_graph(snap_file(name)).adjacency
 
 
+def weighted(A: Any, dtype: Any) -> Any:
+    """A graph with a weight between 0.5 and 1.5 on each edge."""
+    upper = sp.triu(A, format="csr")
+    upper.data = np.random.default_rng(0).uniform(0.5, 1.5, upper.nnz).astype(dtype)
+    return sp.csr_array(upper + upper.T)
+
+
 def grid(side: int, dimensions: int, shift: float = 0.0) -> tuple[Any, Any]:
     """The Dirichlet Laplacian L of a grid plus shift·I, and its eigenvalues."""
     path = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))

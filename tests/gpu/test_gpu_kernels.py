@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.csgraph import connected_components
 
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.interface import Csr, Stream
@@ -254,6 +255,15 @@ def test_passes_over_an_unsymmetric_matrix(gpu, grid, dtype, index):
         (sparse.scaled(factors, dtype)[0], wide * np.outer(factors, factors)),
     ]:
         assert_array_equal(matrix.content.on_host().to_scipy().toarray(), truth)
+
+
+@pytest.mark.parametrize("index", INDEX_TYPES)
+def test_components_where_many_links_lead_from_one_root(gpu, grid, index):
+    links = np.random.default_rng(0).random((401, 401)) < 0.002
+    A = csr(links | links.T, index, True)
+    count, truth = connected_components(A.to_scipy())
+    assert 20 < count < 200
+    assert_array_equal(gpu.to_host(gpu.entries(A.mapped(gpu.to_device)).components()), truth)
 
 
 @pytest.mark.parametrize("check", ["_passes", "_graph_passes"])

@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,10 +11,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from gpu import needs
+from gpu import test_gpu_kernels as proofs
 from gpu.standin import kernels
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._backends.cuda.sources import INSTANCES, source
+from mubtrace_gpu._backends import get_backend
+from mubtrace_gpu._backends.cuda.sources import INSTANCES, kernel_folder, source
 from mubtrace_gpu._cli import main
 
 HERE = Path(__file__).parent
@@ -23,6 +26,12 @@ extern "C" __global__ void twice(const float* x, long long n, float* y) {
 }
 extern "C" __global__ void stuck() { if (threadIdx.x) __syncthreads(); }
 extern "C" __global__ void square(int* x) { *x *= *x; }
+extern "C" __global__ void turn(const int* x, int* y) { y[threadIdx.x] = x[threadIdx.x ^ 1]; }
+extern "C" __global__ void late(int* x, int* y) {
+    y[blockIdx.x] = *x;
+    asm volatile("" ::: "memory");
+    if (*x == 0 && blockIdx.x == 1) *x = 1;
+}
 }"""
 
 
@@ -129,23 +138,86 @@ def plant(monkeypatch, file, right, wrong):
     launch._kernel.cache_clear()
 
 
-@pytest.mark.parametrize(
-    ("file", "right", "wrong", "check"),
-    [
-        ("triangles", "atomicOr(masks", "[](u64* p, u64 x) { *p |= x; }(masks", "_counts"),
-        ("triangles", "atomicAdd(total, own)", "*total += own", "_counts"),
-        ("graphs", "atomicAdd(filled, 1ull)", "(*filled)++", "_counts"),
-        ("cubic", "atomicAdd(y + slot, term)", "y[slot] += term", "_sign_products"),
-        ("signs", "atomicAdd(Y + u * k + j, sum)", "Y[u * k + j] += sum", "_sign_products"),
-        ("signs", "            __syncwarp();\n            if", "if", "_sign_products"),
-    ],
-)
-def test_a_race_is_found(machine, monkeypatch, file, right, wrong, check):
-    plant(monkeypatch, file, right, wrong)
+PLAIN = {
+    "Add": "*p += x",
+    "Or": "*p |= x",
+    "Min": "if (x < *p) *p = x",
+    "Max": "if (x > *p) *p = x",
+    "CAS": "if (x == *p) ((*p = next), ...)",
+}
+ATOMICS = [
+    pytest.param(path.name, line, found, id=f"{path.name}:{number}")
+    for path in sorted((kernel_folder() / "cuda").iterdir())
+    for number, line in enumerate(path.read_text(encoding="utf-8").splitlines(), 1)
+    for found in re.finditer(r"\batomic(\w+)\(", line)
+]
+
+
+def on_graphs(gpu):
+    proofs.test_graph_operations(gpu, None, np.int32)
+
+
+def on_signs(gpu):
+    proofs.test_products_from_seeds_where_rows_cross_pieces(gpu, None, proofs.F32, np.int32)
+
+
+def on_ones(gpu):
+    for longest in 300, 2**15:
+        proofs.test_cubic_forms_at_the_edge_of_each_integer_width(gpu, np.int32, longest)
+
+
+def on_entries(gpu):
+    proofs.test_components_where_many_links_lead_from_one_root(gpu, None, np.int32)
+    for dtype in np.float64, np.complex128:
+        proofs.test_passes_over_an_unsymmetric_matrix(gpu, None, dtype, np.int32)
+
+
+# For each source that has atomics: a file that compiles it, and tests whose threads meet there.
+CONTENDED = {
+    "threads.cuh": ("triangles", on_graphs),
+    "triangles.cu": ("triangles", on_graphs),
+    "graphs.cu": ("graphs", on_graphs),
+    "signs.cu": ("signs", on_signs),
+    "cubic.cu": ("cubic", on_ones),
+    "values.cuh": ("entries", on_entries),
+    "entries.cu": ("entries", on_entries),
+}
+
+
+@pytest.mark.parametrize(("name", "line", "found"), ATOMICS)
+def test_any_atomic_made_plain_is_a_race(machine, monkeypatch, name, line, found):
+    file, tests = CONTENDED[name]
+    plain = (
+        f"[](auto* p, auto x, auto... next) {{ auto old = *p; {PLAIN[found[1]]}; return old; }}("
+    )
+    plant(monkeypatch, file, line, line[: found.start()] + plain + line[found.end() :])
     machine.finds_races = True
-    checks = importlib.import_module("mubtrace_gpu._cli.known_answers")
     with pytest.raises(AssertionError, match="a race"):
-        getattr(checks, check)(checks.get_backend("cupy"))
+        tests(get_backend("cupy"))
+
+
+def test_an_array_given_as_both_input_and_output_is_watched(machine, cupy):
+    machine.finds_races = True
+    turn, x = cupy.RawKernel(DOUBLE, "turn"), cupy.zeros(2, np.int32)
+    turn((1,), (2,), (x, x.copy()))
+    with pytest.raises(AssertionError, match="a race"):
+        turn((1,), (2,), (x, x))
+
+
+def test_a_read_by_the_same_thread_of_another_block_is_remembered(machine, cupy):
+    machine.finds_races = True
+    with pytest.raises(AssertionError, match="a race"):
+        cupy.RawKernel(DOUBLE, "late")((2,), (1,), tuple(cupy.zeros((2, 2), np.int32)))
+
+
+@pytest.mark.parametrize(
+    "rest", ["\n            if (int(threadIdx.x)", "\n            for (int t"], ids=["load", "read"]
+)
+def test_a_missing_warp_barrier_is_a_race(machine, monkeypatch, rest):
+    plant(monkeypatch, "signs", "__syncwarp();" + rest, rest)
+    machine.finds_races = True
+    with pytest.raises(AssertionError, match="a race"):
+        on_signs(get_backend("cupy"))
 
 
 @pytest.mark.parametrize(

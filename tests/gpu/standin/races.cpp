@@ -37,13 +37,12 @@ bool unordered(const Access& earlier, const shim::Position& now, bool shared) {
 
 void touch(const void* address, size_t size, bool writes, bool atomic = false) {
     const char* first = static_cast<const char*>(address);
-    bool shared = true;
+    bool shared = true, written = false;  // by any parameter, as two may name one array
     for (const Range& array : arrays) {
         if (first < array.first || first >= array.end) continue;
-        if (!array.written) return;
-        shared = false;
+        shared = false, written |= array.written;
     }
-    if (shim::is_private(address)) return;
+    if (shared ? shim::is_private(address) : !written) return;
     const Access now{true, atomic, shim::position()};
     for (const char* at = first; at < first + size; at += size < 4 ? 1 : 4) {
         History& past = histories[at];
@@ -53,7 +52,8 @@ void touch(const void* address, size_t size, bool writes, bool atomic = false) {
         if (writes) {
             past.write = now;
         } else {
-            if (past.reads[0].by.thread != now.by.thread) past.reads[1] = past.reads[0];
+            const shim::Position& last = past.reads[0].by;
+            if (last.block != now.by.block || last.thread != now.by.thread) past.reads[1] = past.reads[0];
             past.reads[0] = now;
         }
     }

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ import mubtrace_gpu as mt
 
 COLUMNS = 256
 DEVIATIONS = 5  # standard errors, by which a right answer is off less than once in 10,000 times
+ROUNDING = 1e-4  # relative, between two backends' sums over the same probes in float32
 
 
 class Job(NamedTuple):
@@ -77,6 +79,8 @@ def measure(job: Job, spend: float) -> bool:
     right = all(abs(e.value - truth) <= DEVIATIONS / 2 * (half_width(e) + doubt) for e in answers)
     by_hand = ["", ""]
     if job.power:
+        # A plain mean has a wide interval, but its probes are the same on every backend.
+        right &= all(math.isclose(e.value, answers[-1].value, rel_tol=ROUNDING) for e in answers)
         taken, value = timed(functools.partial(block_hutchinson, there, cupy, COLUMNS, job.power))
         right &= abs(value - truth) <= DEVIATIONS * (answers[0].stderr + doubt / 2)
         by_hand = [show(taken), f"{taken / resident:.1f}×"]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import itertools
 from pathlib import Path
 
 import pytest
@@ -34,3 +35,12 @@ def test_it_fails_on_a_wrong_one(script, monkeypatch, capsys):
     monkeypatch.setattr(mt, "logdet", logdet)
     assert script.main(WORDS) == 1
     assert capsys.readouterr().out.count("| WRONG |") == 2
+
+
+def test_a_plain_mean_is_held_to_rounding_and_not_to_its_interval(script):
+    def spoilt(A, *, backend, **keywords):
+        estimate = job.call(A, backend=backend, **keywords)
+        return dataclasses.replace(estimate, value=estimate.value * (1 + (backend == "cupy") / 100))
+
+    for job in itertools.islice(script.jobs(7), 2):
+        assert not script.measure(job._replace(call=spoilt), 0)

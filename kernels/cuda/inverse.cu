@@ -29,13 +29,14 @@ extern "C" __global__ void strongest_earlier(MUB_MATRIX, const double* s, i64 wi
 }
 
 // Visits the ends of all walks of up to `steps` <= 3 entries from row i. No walk goes on from a
-// row of more than 2 width entries.
+// row of more than 2 width entries. Row i itself may be of any length, and is read from its end:
+// the nearest columns then come first, and each later one is turned away by one comparison.
 template <class Visit>
 MUB_FN void walk(Matrix A, i64 i, i64 steps, i64 width, Visit visit) {
     const auto onward = [&](i64 j, i64 taken) {
         return taken < steps && A.length(j) <= 2 * width ? A.start(j + 1) : 0;
     };
-    for (i64 e = A.start(i); e < A.start(i + 1); ++e) {
+    for (i64 e = A.start(i + 1) - 1, first = A.start(i); e >= first; --e) {
         const i64 j = A.indices[e];
         visit(j);
         for (i64 p = A.start(j), p_end = onward(j, 1); p < p_end; ++p) {

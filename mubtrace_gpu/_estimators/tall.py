@@ -15,6 +15,9 @@ from .._backends.interface import Array, Backend
 from .._backends.places import is_device_array, library_of, on_host
 from .tally import require_finite
 
+# The share of its norm to which a Gram matrix is trusted. Millions of equal terms round one way.
+_RESOLVED = 1e-10
+
 
 def kept(U: Array, backend: Backend) -> Array:
     """On the backend's device if it is there already or fits, and else on the host."""
@@ -52,12 +55,18 @@ def magnitude(Y: Array) -> float:
 def left_singular_vectors(Y: Array, least: float) -> Array:
     """Those with a singular value of at least this share ≥ 10⁻⁷ of the largest. Y is overwritten.
 
-    The first pass leaves the weakest a few per cent from orthonormal. The second takes the nearest
-    orthonormal columns, so that each keeps its direction.
+    So small a value may be lost in the rounding of Y†Y. The first pass therefore only magnifies the
+    weak directions, to Y = UDW† with W unitary. The second resolves them in U†U = R†R, and RD has
+    Y's singular values. The weakest columns are orthonormal to about 10⁻⁹.
     """
     Y /= magnitude(Y)
     squares, axes = np.linalg.eigh(inner(Y, Y))
-    strong = (squares >= least**2 * squares[-1]) & (squares > 0)
-    U = times(Y, (axes[:, strong] / np.sqrt(squares[strong]))[:, ::-1])
+    if not squares[-1] > 0:
+        return Y[:, :0]
+    lengths = np.sqrt(np.maximum(squares, _RESOLVED * squares[-1]))
+    U = times(Y, axes / lengths)
     squares, axes = np.linalg.eigh(inner(U, U))
-    return times(U, axes / np.sqrt(squares) @ axes.conj().T)
+    R = np.sqrt(np.maximum(squares, 0))[:, None] * adjoint(axes)
+    _, sizes, rows = np.linalg.svd(R * lengths)
+    strong = sizes >= least * sizes[0]
+    return times(U, lengths[:, None] * adjoint(rows[strong]) / sizes[strong])

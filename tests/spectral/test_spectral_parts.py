@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from known_spectra import with_spectrum
 
+from mubtrace_gpu._estimators import tall
 from mubtrace_gpu._estimators.spectral import controls
 from mubtrace_gpu._estimators.spectral.arbitrary import Arbitrary
 from mubtrace_gpu._estimators.spectral.integrands import Bracketed, Smoothed
@@ -135,3 +136,22 @@ def test_a_probes_slopes_do_not_depend_on_it():
     values[6:8] += 40
     changed = (controls.leave_one_out(moments, values, 8, 1e-16) != before).any(axis=(1, 2))
     assert changed.tolist() == [i != 3 for i in range(8)]
+
+
+@pytest.mark.parametrize("rank", [0, 1, 6])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_a_gram_matrix_s_rounding_adds_no_direction_to_a_basis(monkeypatch, rank, imaginary):
+    rng, exact = np.random.default_rng(0), tall.inner
+
+    def gaussian(*shape):
+        return rng.standard_normal(shape) + imaginary * rng.standard_normal(shape)
+
+    def inner(X, Y):
+        """As it rounds for a constant eigenvector of a few million rows."""
+        errors = gaussian(8, 8)
+        return exact(X, Y) * (1 + 3e-13 * (errors + errors.conj().T))
+
+    monkeypatch.setattr(tall, "inner", inner)
+    U, V = (np.linalg.qr(gaussian(rows, 8))[0][:, :rank] for rows in (200, 8))
+    Q = tall.left_singular_vectors(U * 10.0 ** -np.arange(rank) @ V.conj().T, 1.5e-7)
+    np.testing.assert_allclose(abs(U.conj().T @ Q), np.eye(rank), atol=1e-7)

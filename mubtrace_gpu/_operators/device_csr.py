@@ -39,7 +39,7 @@ def pattern_of_dense(array: Array, backend: Backend) -> Csr:
 
     if array.size and not every(backend.xp.isfinite(array)):
         raise not_finite(array.dtype, as_given=True)
-    return layouts.pattern_of(len(array), *backend.xp.nonzero(array != 0))
+    return layouts.from_dense(array)
 
 
 def require_finite(converted: Array, given: Array, backend: Backend) -> None:

@@ -43,6 +43,22 @@ def test_even_for_a_path_whose_laplacian_is_larger_than_itself(machine, dtype):
     assert_same(tight, roomy)
 
 
+def test_a_dia_matrix_is_converted_within_four_times_its_size(machine):
+    A = input_for(mt.trace, 70)
+    given = on_device(A, "dia")
+    machine.capacity = 4 * given.data.nbytes
+    assert mt.trace(given, power=2, backend="cupy").value == pytest.approx((A @ A).trace())
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_so_is_a_dense_adjacency_matrix(machine, order):
+    upper = np.triu(np.random.default_rng(0).random((120, 120)) < 0.6, 1)
+    A = np.array(upper + upper.T, np.float32, order=order)
+    machine.capacity = 4 * A.nbytes
+    found = mt.triangles(on_device(A), method="exact", backend="cupy")
+    assert (found.value, found.backend) == (np.trace(A @ A @ A.astype(float)) / 6, "cupy")
+
+
 def test_a_small_matrix_is_still_factorised(machine):
     roomy, tight = roomy_and_tight(machine, mt.logdet, input_for(mt.logdet, 20), on_device)
     assert_same(tight, roomy, 1e-13)

@@ -5,14 +5,19 @@ CuPy's own `tocsr` takes about 72 bytes an entry. Here one key an entry is sorte
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import cupy
 import numpy as np
 
 from ..edges import index_type
-from ..interface import Array, Csr, Structure, Values
+from ..interface import Array, Csr, DType, Structure, Values
 from ..places import on_host
 from .launch import flat, launch
-from .memory import packed
+from .memory import free_bytes, packed
+
+_PLACE_BYTES = 128  # of temporaries, for each place of a panel that may hold an entry
+_LEAST_PANELS = 4  # even where there is room, since CuPy's pool keeps what they took
 
 
 class Sorted(Csr):
@@ -71,7 +76,7 @@ def require_keys(n: int) -> None:
         raise MemoryError("the GPU's keys hold row numbers below 2**32")
 
 
-def pattern_of(n: int, rows: Array, columns: Array) -> Csr:
+def _pattern_of(n: int, rows: Array, columns: Array) -> Csr:
     """Of entries in any order, which may repeat."""
     require_keys(n)
     keys = rows.astype(np.uint64)
@@ -82,7 +87,7 @@ def pattern_of(n: int, rows: Array, columns: Array) -> Csr:
 
 def from_triplets(n: int, rows: Array, columns: Array, values: Array) -> Csr:
     """Repeated entries are summed, in the values' own floating-point type."""
-    B, values = pattern_of(n, rows, columns), packed(values, values.dtype)
+    B, values = _pattern_of(n, rows, columns), packed(values, values.dtype)
     index, sums = B.indices.dtype, cupy.zeros(B.nnz, values.dtype)
     triplets = packed(rows, index), packed(columns, index), values, len(values)
     arguments = B.indptr, B.indices, *triplets, sums
@@ -97,12 +102,51 @@ def from_diagonals(n: int, offsets: Array, data: Array) -> Csr:
         return Csr(n, cupy.zeros(n + 1, index), cupy.zeros(0, index), cupy.zeros(0, data.dtype))
     order, width = cupy.argsort(offsets), min(n, data.shape[1])
     shifts = cupy.clip(offsets[order].astype(np.int64), -n, n).astype(index)
-    columns = cupy.arange(n, dtype=index)[:, None] + shifts
-    values = data[order, cupy.clip(columns, 0, width - 1)]
-    keep = (columns >= 0) & (columns < width) & (values != 0)
-    indptr = cupy.zeros(n + 1, index)
-    indptr[1:] = cupy.cumsum(keep.sum(axis=1), dtype=index)
-    return Csr(n, indptr, columns[keep], values[keep])
+
+    def panel(first: int, last: int) -> tuple[Array, ...]:
+        columns = cupy.arange(first, last, dtype=index)[:, None] + shifts
+        values = data[order, cupy.clip(columns, 0, width - 1)]
+        return (columns >= 0) & (columns < width) & (values != 0), columns, values
+
+    return _from_panels(n, len(offsets), panel, data.dtype)
+
+
+def from_dense(array: Array) -> Csr:
+    """Where a square array is non-zero."""
+    columns = cupy.arange(len(array), dtype=index_type(len(array)))
+
+    def panel(first: int, last: int) -> tuple[Array, ...]:
+        keep = array[first:last] != 0
+        return keep, cupy.broadcast_to(columns, keep.shape)
+
+    return _from_panels(len(array), len(array), panel)
+
+
+def _from_panels(
+    n: int, width: int, panel: Callable[[int, int], tuple[Array, ...]], dtype: DType | None = None
+) -> Csr:
+    """`panel(first, last)` gives, for `width` places in each of those rows, which hold an entry,
+    their columns, and with a dtype their values. Counting first lets the result be made in place.
+    """
+
+    def spans() -> list[tuple[int, int]]:
+        size = max(min(free_bytes() // (_PLACE_BYTES * max(width, 1)), -(-n // _LEAST_PANELS)), 1)
+        return [(first, min(first + size, n)) for first in range(0, n, size)]
+
+    indptr = cupy.zeros(n + 1, np.int64)
+    for first, last in spans():
+        indptr[first + 1 : last + 1] = panel(first, last)[0].sum(axis=1)
+    indptr = cupy.cumsum(indptr)
+    nnz = int(indptr[-1])
+    indptr = indptr.astype(index_type(max(n, nnz)), copy=False)
+    arrays = [cupy.empty(nnz, each) for each in (indptr.dtype, dtype) if each is not None]
+    end = 0
+    for first, last in spans():
+        keep, *parts = panel(first, last)
+        begin, end = end, int(indptr[last])
+        for array, part in zip(arrays, parts, strict=True):
+            array[begin:end] = part[keep]
+    return Csr(n, indptr, *arrays)
 
 
 def kept(matrix: Csr, keep: Array) -> Csr:

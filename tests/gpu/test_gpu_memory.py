@@ -59,6 +59,16 @@ def test_so_is_a_dense_adjacency_matrix(machine, order):
     assert (found.value, found.backend) == (np.trace(A @ A @ A.astype(float)) / 6, "cupy")
 
 
+@pytest.mark.parametrize("order", "CF")
+def test_panels_shrink_with_the_memory_that_is_left(machine, order):
+    A = np.array(np.random.default_rng(0).random((200, 200)), order=order)
+    machine.capacity = A.nbytes
+    backend = get_backend("cupy")
+    product, X = backend.dense_product(A), backend.to_device(A[:, :1].copy())
+    machine.capacity = machine.used[0] + 8 * X.nbytes
+    np.testing.assert_allclose(product.multiply(X).get(), A @ A[:, :1])
+
+
 def test_a_small_matrix_is_still_factorised(machine):
     roomy, tight = roomy_and_tight(machine, mt.logdet, input_for(mt.logdet, 20), on_device)
     assert_same(tight, roomy, 1e-13)

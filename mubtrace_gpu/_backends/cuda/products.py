@@ -28,20 +28,18 @@ class PanelledDenseProduct(Product):
         super().__init__(backend)
         self._by_rows = array.flags.c_contiguous
         lines, room = array if self._by_rows else array.T, backend.room(len(array))
-        if isinstance(array, cupy.ndarray) or array.nbytes <= room:
-            self._panels = [upload(lines)]
-            return
-        size = max(_panel_bytes() // lines[0].nbytes, 1)
-        staying = room // (size * lines[0].nbytes) - 1
-        panels = [lines[first : first + size] for first in range(0, len(lines), size)]
-        self._panels = [upload(panel) if i < staying else panel for i, panel in enumerate(panels)]
+        fits = isinstance(array, cupy.ndarray) or array.nbytes <= room
+        staying = len(lines) if fits else int(max(room - _panel_bytes(), 0) // lines[0].nbytes)
+        self._staying, self._passing = upload(lines[:staying]), lines[staying:]
 
     def multiply(self, X: Array) -> Array:
-        if len(self._panels) == 1:
-            lines = upload(self._panels[0])
-            return cupy.ascontiguousarray((lines if self._by_rows else lines.T) @ X)
+        if not len(self._passing):
+            return cupy.ascontiguousarray((self._staying if self._by_rows else self._staying.T) @ X)
         Y, first = cupy.zeros(X.shape, X.dtype), 0
-        for panel in self._panels:
+        # Cut for each product: a preconditioner or a basis may have taken memory since the last.
+        size = max(_panel_bytes() // self._passing[0].nbytes, 1)
+        passing = (self._passing[i : i + size] for i in range(0, len(self._passing), size))
+        for panel in filter(len, (self._staying, *passing)):
             last = first + len(panel)
             if self._by_rows:
                 Y[first:last] = upload(panel) @ X

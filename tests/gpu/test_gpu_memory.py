@@ -41,6 +41,7 @@ def test_even_for_a_path_whose_laplacian_is_larger_than_itself(machine, dtype):
     options = {"times": 1.0, "samples": 8}
     roomy, tight = roomy_and_tight(machine, mt.heat_trace, path.tocsr(), on_device, **options)
     assert_same(tight, roomy)
+    assert (roomy.backend, tight.backend) == ("cupy", f"cupy+{host_backend().name}")
 
 
 def test_a_dia_matrix_is_converted_within_four_times_its_size(machine):

@@ -117,8 +117,6 @@ class CupyBackend(Backend):
         return self._graph_step("drop_isolated", graph)
 
     def laplacian(self, graph: Csr, normalised: bool) -> Csr:
-        if 12 * (graph.n + graph.nnz) > self.room(graph.n):  # so products will stream it
-            return host_backend().laplacian(graph.on_host(), normalised)
         return self._graph_step("laplacian", graph, normalised)
 
     def orient(self, graph: Csr) -> Csr:
@@ -140,6 +138,11 @@ class CupyBackend(Backend):
 class _GraphBackend(CupyBackend):
     """For one call. A step that does not fit runs on the CPU, where its graph then stays."""
 
+    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
+        if 12 * (graph.n + graph.nnz) > self.room(graph.n):  # so products will stream it
+            return self._host_step("laplacian", graph, normalised)
+        return super().laplacian(graph, normalised)
+
     def _graph_step(self, name: str, graph: Csr, *arguments: int) -> Any:
         try:
             return super()._graph_step(name, graph, *arguments)
@@ -151,6 +154,9 @@ class _GraphBackend(CupyBackend):
             RuntimeWarning,
             stacklevel=2,
         )
+        return self._host_step(name, graph, *arguments)
+
+    def _host_step(self, name: str, graph: Csr, *arguments: int) -> Any:
         host = host_backend()
         self.helpers = (host.name,)
         return getattr(host, name)(graph.on_host(), *arguments)

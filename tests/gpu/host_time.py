@@ -1,7 +1,7 @@
 """The host's time in each kind of call on a device matrix: python tests/gpu/host_time.py
 
 The call runs on the stand-in, with the clock stopped while that does the device's work. What is
-left is the library's own Python and NumPy. It needs g++ and no GPU, and takes some minutes.
+left is the library's own Python and NumPy. It needs g++ and no GPU, and takes half an hour.
 """
 
 import contextlib

@@ -10,7 +10,7 @@ from ._backends import available_backends
 from ._estimate import ConvergenceWarning, Estimate
 from ._mub import MUB
 from ._operators.callables import QuadraticForm
-from ._readers import read_graph, read_matrix
+from ._readers import from_edges, read_graph, read_matrix
 
 __version__ = "0.1.0"
 
@@ -22,6 +22,7 @@ __all__ = [
     "available_backends",
     "diagonal",
     "estrada_index",
+    "from_edges",
     "heat_trace",
     "logdet",
     "read_graph",

@@ -122,6 +122,33 @@ class Estimate:
         return plot_estimate(self, ax)
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class LabelledEstimate(Estimate):
+    """An Estimate with one value for each node or row, and their `labels` in the same order."""
+
+    labels: Any
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {
+            "labels": [_plain_label(label) for label in self.labels.tolist()]
+        }
+
+
+def labelled(estimate: Estimate, labels: Any) -> Estimate:
+    if labels is None:
+        return estimate
+    labels = np.array(labels)
+    labels.flags.writeable = False
+    return LabelledEstimate(**vars(estimate), labels=labels)
+
+
+def _plain_label(label: Any) -> Any:
+    """Any object can label a node, and those that JSON lacks become text."""
+    if isinstance(label, tuple):
+        return [_plain_label(part) for part in label]
+    return _plain(label) if isinstance(label, int | float | str | np.number) else str(label)
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -25,13 +25,14 @@ SIGNATURES = {
     "logdet": f"(A, *, method='auto', {COMMON})",
     "trace_inverse": f"(A, *, method='auto', {COMMON})",
     "spectral_density": f"(A, *, points=200, bandwidth=None, method='auto', {COMMON})",
-    "estrada_index": f"(G, *, log=False, method='auto', {COMMON})",
-    "heat_trace": f"(G, times, *, method='auto', {COMMON})",
-    "von_neumann_entropy": f"(G, *, method='auto', {COMMON})",
+    "estrada_index": f"(G, *, log=False, weight=None, method='auto', {COMMON})",
+    "heat_trace": f"(G, times, *, weight=None, method='auto', {COMMON})",
+    "von_neumann_entropy": f"(G, *, weight=None, method='auto', {COMMON})",
     "QuadraticForm": "(fn, n)",
     "MUB": "(dim)",
-    "read_graph": "(path, *, format=None)",
-    "read_matrix": "(path, *, format=None)",
+    "read_graph": "(path, *, format=None, columns=None, weight=None)",
+    "read_matrix": "(path, *, format=None, name=None)",
+    "from_edges": "(edges, *, columns=None, weight=None)",
     "available_backends": "()",
 }
 KEYS = {
@@ -43,6 +44,7 @@ RUN_OPTIONS = (
     "--json --samples --rtol --atol --confidence --max-samples --max_samples --probe --seed "
     "--backend --dtype --progress --no-progress --scheduler"
 )
+FILE_OPTIONS = "--format --plot --columns --weight --no-weight --name"
 JOBS = {  # the options and the JSON keys of its own
     "triangles": ("--method", SIZES),
     "trace": ("--power --method", set()),
@@ -76,11 +78,13 @@ def test_names_and_signatures():
 
 def test_attributes(tmp_path):
     (tmp_path / "graph.txt").write_text("1 2\n")
-    assert public(mt.read_graph(tmp_path / "graph.txt")) == {"adjacency", "labels"} | SIZES
+    graph = mt.read_graph(tmp_path / "graph.txt")
+    assert public(graph) == {"adjacency", "labels", "weights"} | SIZES
     assert public(mt.MUB(2)) == {"dim", "vectors"}
     assert public(mt.QuadraticForm(sum, 2)) == {"fn", "n"}
     members, A = KEYS | {"to_dict", "plot"}, np.ones((3, 3))
     assert public(mt.trace(A)) == members
+    assert public(mt.diagonal(graph)) == members | {"labels"}
     assert public(mt.heat_trace(A, [1])) == members | {"times"}
     assert public(mt.spectral_density(A)) == members | {"grid", "density", "bandwidth"}
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -93,7 +97,7 @@ def test_options():
         name: set(parser._option_string_actions) - {"-h", "--help"}
         for name, parser in commands.choices.items()
     }
-    expected = {name: f"{RUN_OPTIONS} --format --plot {own}" for name, (own, _) in JOBS.items()}
+    expected = {name: f"{RUN_OPTIONS} {FILE_OPTIONS} {own}" for name, (own, _) in JOBS.items()}
     expected |= {"demo": RUN_OPTIONS, "info": "--json", "selftest": "--json --backend"}
     assert found == {name: set(options.split()) for name, options in expected.items()}
 
@@ -127,7 +131,7 @@ def test_the_numbering_of_the_bases():
 
 
 LAYERS = [
-    ("_fields", "_estimate", "_arguments"),
+    ("_fields", "_estimate", "_arguments", "_warn"),
     ("_backends",),
     ("_operators", "_probes", "_mub"),
     ("_estimators",),

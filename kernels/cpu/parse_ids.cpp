@@ -9,27 +9,16 @@
 #include <sys/mman.h>
 #endif
 
-#include "cpu/binding.h"
-#include "cpu/parallel.h"
+#include "cpu/text.h"
 
 namespace {
 
 using namespace mub;
 
-constexpr int64_t ids_per_chunk = 1 << 18;
 constexpr int64_t lookahead = 32;
-
-// body(begin, end) over ranges that cover [0, size).
-template <class Body>
-void for_ranges(int64_t size, int threads, const Body& body) {
-    parallel_for((size + ids_per_chunk - 1) / ids_per_chunk, threads, [&](int64_t chunk, int) {
-        body(chunk * ids_per_chunk, std::min(size, (chunk + 1) * ids_per_chunk));
-    });
-}
 
 // Sets bit `id` for each id.
 void mark_ids(In<uint64_t> ids, Out<uint64_t> bitmap, int threads) {
-    require(threads > 0, "bad thread count");
     for_ranges(ids.size(), threads, [&](int64_t begin, int64_t end) {
         const uint64_t *id = ids.data(), size = bitmap.size();
         uint64_t* words = bitmap.data();
@@ -51,7 +40,7 @@ uint64_t count_bits(uint64_t x) {
 
 // `pairs` is (m, 2) and `ranks` is (2, m). An id's rank is the number of bits set below its own.
 void rank_ids(In<uint64_t> pairs, In<uint64_t> bitmap, Out<int32_t> ranks, int threads) {
-    require(ranks.size() == pairs.size() && threads > 0, "bad sizes or thread count");
+    require(ranks.size() == pairs.size(), "array sizes do not match");
     std::vector<uint32_t> before(bitmap.size() + 1);
     for (size_t w = 0; w < bitmap.size(); ++w)
         before[w + 1] = before[w] + count_bits(bitmap.data()[w]);

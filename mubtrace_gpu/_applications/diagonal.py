@@ -7,11 +7,12 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from .. import _arguments
-from .._estimate import Estimate
+from .._estimate import Estimate, labelled
 from .._estimators.diagonal import DiagonalSampler, exact_diagonal
 from .._estimators.examination import confirmed, is_random
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._mub import MUB
+from .._readers import matrix_input
 from .devices import on_device_of_input
 from .runs import for_diagonal, open_operator, open_run
 from .underflow import unless_underflowed
@@ -39,7 +40,8 @@ def diagonal(
     The arguments are those of `trace`, but A cannot be a QuadraticForm. The value, its standard
     error and the ends of its interval are arrays; the tolerance and the confidence apply to each
     entry on its own. Without `samples` the answer is exact whenever the stored entries, or n unit
-    vectors, are less work than the sampling ahead.
+    vectors, are less work than the sampling ahead. For a graph or a labelled data frame, the result
+    has `labels` in the order of its values.
 
     >>> import numpy as np
     >>> diagonal(np.array([[1, 2], [3, 4]]), power=2).value
@@ -47,6 +49,7 @@ def diagonal(
     """
     settings = Settings.from_call(locals())
     power = _arguments.integer("power", power, 1)
+    A, labels = matrix_input(A)
     settings = for_diagonal(A, settings) if power == 1 and not samples else settings
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         operator.require_products()
@@ -57,4 +60,4 @@ def diagonal(
             estimate = confirmed(run, run.sample(sampler, shortcut))
         if estimate is None:
             estimate = run.on(operator).sample(DiagonalSampler(operator, probes, power))
-        return unless_underflowed(estimate, A, operator, settings, power)
+        return labelled(unless_underflowed(estimate, A, operator, settings, power), labels)

@@ -22,10 +22,10 @@ from .._estimators.spectral.scout import scout
 from .._estimators.spectral.steps import Question
 from .._estimators.spectral.survey import Subject
 from .._mub import MUB
-from .._operators import Placed, as_simple_graph
-from .._operators.stored import PatternOperator
-from .._readers import graph_adjacency
+from .._operators import Placed
+from .._readers.request import Weight
 from .devices import on_device_of_input
+from .graphs import LinkedGraph
 from .spectral_runs import is_auto, open_subject
 
 _LARGEST_EXPONENT = math.log(np.finfo(float).max)
@@ -41,28 +41,9 @@ class HeatTrace(Estimate):
         return Axis(self.times, "time", "heat trace", logarithmic=True)
 
 
-class _Graph:
-    """A simple graph without its isolated nodes. Its matrices are made where the backend works."""
-
-    def __init__(self, G: Any, method: str, settings: Settings) -> None:
-        self.auto, self._settings = is_auto(method), settings
-        graph, self._backend = as_simple_graph(graph_adjacency(G), settings.backend)
-        self._graph = self._backend.drop_isolated(graph)
-        self.isolated, self.degree_sum = graph.n - self._graph.n, graph.nnz
-        self.edgeless = graph.nnz == 0
-
-    @property
-    def adjacency(self) -> Placed:
-        return Placed(self._graph, self._backend)
-
-    def laplacian_sum(self, f: Bracketed, offset: float, *, normalised: bool) -> Estimate:
-        L = Placed(self._backend.laplacian(self._graph, normalised), self._backend)
-        with open_subject(L, self._settings) as (run, subject):
-            return spectral_sum(run, subject, Question(f, self.auto, offset))
-
-    def known(self, value: Any) -> Estimate:
-        operator = PatternOperator(self._graph, np.dtype(float), self._backend)
-        return Run(operator, self._settings).exact(value)
+def _laplacian_sum(L: Placed, question: Question, settings: Settings) -> Estimate:
+    with open_subject(L, settings) as (run, subject):
+        return spectral_sum(run, subject, question)
 
 
 @on_device_of_input
@@ -70,6 +51,7 @@ def estrada_index(
     G: Any,
     *,
     log: bool = False,
+    weight: Weight = None,
     method: str = "auto",
     samples: int | None = None,
     rtol: float = 1e-2,
@@ -85,11 +67,14 @@ def estrada_index(
 ) -> Estimate:
     """Estimate tr exp(A) for a graph's adjacency matrix A. An isolated node adds 1.
 
-    G is as for `triangles`, and the keywords after `log` are those of `trace_function`.
+    G is as for `triangles`, and the keywords after `weight` are those of `trace_function`.
 
     Args:
         log: Give the natural logarithm of the index, which overflows once an eigenvalue passes
             709. Sampling goes on until both the logarithm and the index are within `rtol`.
+        weight: None ignores weights, with a warning if they differ, and False in silence. True
+            takes a matrix's values, a graph's `weights`, or the attribute or column "weight"; a
+            string names another. An edge in both directions has the mean of the two.
 
     >>> round(estrada_index(np.ones((800, 800)), log=True, seed=0).value, 3)
     799.0
@@ -97,16 +82,16 @@ def estrada_index(
     settings = Settings.from_call(locals())
     if not isinstance(log, bool | np.bool_):
         raise TypeError(f"log must be True or False, got {log!r}")
-    graph = _Graph(G, method, settings)
+    auto, graph = is_auto(method), LinkedGraph(G, weight, settings)
     if graph.edgeless:
         if log and not graph.isolated:
             raise ValueError("the graph has no nodes, so its Estrada index has no logarithm")
         return graph.known(math.log(graph.isolated) if log else float(graph.isolated))
     with open_subject(graph.adjacency, settings) as (run, subject):
-        return _estrada(run, subject, graph, log=bool(log))
+        return _estrada(run, subject, graph.isolated, auto=auto, log=bool(log))
 
 
-def _estrada(run: Run, subject: Subject, graph: _Graph, *, log: bool) -> Estimate:
+def _estrada(run: Run, subject: Subject, isolated: int, *, auto: bool, log: bool) -> Estimate:
     for seen in scout(subject.operator, subject.scale):
         largest, ceiling = seen.ends[1], seen.enclosure[1]
         if ceiling <= largest + 0.25:
@@ -122,7 +107,7 @@ def _estrada(run: Run, subject: Subject, graph: _Graph, *, log: bool) -> Estimat
         return -abs(value) * math.expm1(-settings.atol - settings.rtol * size)
 
     integrand = Bracketed(lambda x: np.exp(x - shift), ceiling)
-    question = Question(integrand, graph.auto, graph.isolated * math.exp(-shift), tolerance)
+    question = Question(integrand, auto, isolated * math.exp(-shift), tolerance)
     estimate = spectral_sum(run, subject, question)
     if log:
         # The index is at least its largest term, which few noisy samples may not show.
@@ -132,7 +117,7 @@ def _estrada(run: Run, subject: Subject, graph: _Graph, *, log: bool) -> Estimat
 
 def _overflow(exponent: float) -> ValueError:
     return ValueError(
-        f"the Estrada index is about exp({exponent:.0f}), which overflows; pass log=True (--log)"
+        f"the Estrada index is about exp({exponent:.0f}), which overflows; pass log=True"
     )
 
 
@@ -169,6 +154,7 @@ def heat_trace(
     G: Any,
     times: ArrayLike,
     *,
+    weight: Weight = None,
     method: str = "auto",
     samples: int | None = None,
     rtol: float = 1e-2,
@@ -185,7 +171,8 @@ def heat_trace(
     """Estimate tr exp(−tL) for the normalised Laplacian L = I − D^(−1/2) A D^(−1/2).
 
     An isolated node has eigenvalue 0, so the trace falls from the number of nodes at t = 0 to the
-    number of components. G is as for `triangles`; the keywords are those of `trace_function`.
+    number of components. The other arguments are those of `estrada_index`, but no weight may be
+    negative.
 
     Args:
         times: A number t ≥ 0, or a sequence of them, which all share one run. The value has the
@@ -200,12 +187,13 @@ def heat_trace(
     if t.min() < 0:
         raise ValueError(f"times must not be negative, got {t.min()}")
     t = t[0] if single else t
-    graph = _Graph(G, method, settings)
+    auto, graph = is_auto(method), LinkedGraph(G, weight, settings)
     if graph.edgeless:
         estimate = graph.known(graph.isolated + 0 * t)
     else:
         decay = Bracketed(functools.partial(_decay, t), 0.0, t.shape)
-        estimate = graph.laplacian_sum(decay, graph.isolated, normalised=True)
+        question = Question(decay, auto, graph.isolated)
+        estimate = _laplacian_sum(graph.laplacian(normalised=True), question, settings)
     return HeatTrace(**vars(estimate), times=float(t) if single else t)
 
 
@@ -218,6 +206,7 @@ def _decay(times: Any, x: Reals) -> Reals:
 def von_neumann_entropy(
     G: Any,
     *,
+    weight: Weight = None,
     method: str = "auto",
     samples: int | None = None,
     rtol: float = 1e-2,
@@ -233,17 +222,19 @@ def von_neumann_entropy(
 ) -> Estimate:
     """Estimate −tr(ρ log ρ) in nats, for ρ = L / tr L and the Laplacian L = D − A.
 
-    0·log 0 is 0, so isolated nodes add nothing, and a graph without edges has entropy 0. G is as
-    for `triangles`; the keywords are those of `trace_function`.
+    0·log 0 is 0, so isolated nodes add nothing, and a graph without edges has entropy 0. The
+    arguments are those of `estrada_index`, but no weight may be negative.
 
     >>> round(math.exp(von_neumann_entropy(np.ones((9, 9))).value), 9)
     8.0
     """
-    graph = _Graph(G, method, Settings.from_call(locals()))
+    settings = Settings.from_call(locals())
+    auto, graph = is_auto(method), LinkedGraph(G, weight, settings)
     if graph.edgeless:
         return graph.known(0.0)
+    L = graph.laplacian(normalised=False)
     entropy = Bracketed(functools.partial(_entropy, graph.degree_sum), 0.0)
-    return graph.laplacian_sum(entropy, 0.0, normalised=False)
+    return _laplacian_sum(L, Question(entropy, auto), settings)
 
 
 def _entropy(total: float, x: Reals) -> Reals:

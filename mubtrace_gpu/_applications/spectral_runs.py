@@ -14,6 +14,7 @@ from .._estimators.run import Run
 from .._estimators.settings import Settings
 from .._estimators.spectral.survey import EPS, Subject, take_survey
 from .._operators import is_stored
+from .._readers import matrix_input
 from .runs import open_operator, open_run
 from .underflow import require_fit_for_single, require_in_range
 
@@ -28,6 +29,7 @@ def is_auto(method: str) -> bool:
 def open_subject(
     A: Any, settings: Settings, *, definite: bool = False
 ) -> Iterator[tuple[Run, Subject]]:
+    A, _ = matrix_input(A)
     dtype = np.dtype(getattr(A, "dtype", None) or float)
     given_eps = max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
     single = settings.precision is not None and settings.precision == np.float32

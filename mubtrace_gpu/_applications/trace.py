@@ -18,6 +18,7 @@ from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.sketch import Sketch
 from .._mub import MUB
 from .._operators.opaque import random_products
+from .._readers import matrix_input
 from .devices import on_device_of_input
 from .runs import for_diagonal, open_operator, open_run
 from .underflow import unless_underflowed
@@ -47,7 +48,8 @@ def trace(
 
     Args:
         A: A square NumPy or CuPy array, sparse matrix, LinearOperator or QuadraticForm. It need
-            not be symmetric, and is never modified.
+            not be symmetric, and is never modified. A data frame is aligned by its labels, and a
+            graph stands for its adjacency matrix.
         power: A positive integer. A Hermitian A takes ceil(power / 2) products a probe.
         method: "plain" is the textbook mean. "hutch++" and "xtrace" take the trace on a
             sketched subspace exactly and sample the rest, which pays where a few eigenvalues
@@ -74,6 +76,7 @@ def trace(
     settings = Settings.from_call(locals())
     power = _arguments.integer("power", power, 1)
     _arguments.one_of("method", method, METHODS)
+    A, _ = matrix_input(A)
     may_be_exact = method == "auto" and not samples
     settings = for_diagonal(A, settings) if may_be_exact and power == 1 else settings
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:

@@ -44,8 +44,9 @@ def triangles(
     """Count the triangles of a graph. The keywords after `method` are those of `trace`.
 
     Args:
-        G: A path, a `read_graph` result, an adjacency matrix, or a NetworkX or igraph graph. Any
-            non-zero in either direction is one edge, and self-loops are dropped.
+        G: A path; a graph of `read_graph`, `from_edges`, NetworkX or igraph; edges as `from_edges`
+            takes them; or a square adjacency matrix, in which any non-zero in either direction is
+            one edge. Self-loops are dropped.
         method: "auto" counts the triangles at high-degree nodes exactly and estimates the rest,
             or without `samples` counts them too if that is less work. "plain" is tr(A³)/6 by the
             textbook mean (Fitzsimons et al., 2016). "exact" gives a Python int.
@@ -57,7 +58,7 @@ def triangles(
     _arguments.one_of("method", method, METHODS)
     if method == "exact" and samples is not None:
         raise ValueError(f"method='exact' draws no probes, but samples={samples} was given")
-    graph, chosen = as_simple_graph(graph_adjacency(G), settings.backend)
+    graph, chosen = as_simple_graph(graph_adjacency(G, settings.backend), settings.backend)
     precision = settings.precision or np.dtype(np.float64)
     if graph.nnz == 0:
         return Run(PatternOperator(graph, precision, chosen), settings).exact(0)

@@ -14,6 +14,7 @@ from .. import __version__
 from . import demo, info, jobs, selftest
 from .options import connected
 from .output import note
+from .wording import in_flags
 
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
@@ -43,7 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), contextlib.ExitStack() as stack:
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: note(
+                f"warning: {in_flags(str(message))}"
+            )
             stack.enter_context(connected(arguments))
             status = arguments.run(arguments)
         sys.stdout.flush()
@@ -51,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        note(f"error: {str(error) or 'out of memory'}")
+        note(f"error: {in_flags(str(error)) or 'out of memory'}")
         return BAD_INPUT
     except KeyboardInterrupt:
         note("interrupted")

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import csv
 import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,9 +18,10 @@ from .._applications import (
     trace,
     triangles,
 )
-from .._estimate import Estimate
+from .._estimate import Estimate, labelled
 from .._plots import check_plot_file, save_plot
-from .._readers import FORMATS, read_graph, read_matrix_file
+from .._readers import FORMATS
+from .._readers.request import checked_request
 from .options import add_command, add_common, keywords
 from .output import describe, note, print_json
 
@@ -29,6 +32,10 @@ class Job(NamedTuple):
     function: Callable[..., Estimate]
     takes_graph: bool
     options: Mapping[str, Mapping[str, Any]]  # the function's own keywords, for add_argument
+
+    @property
+    def takes_weights(self) -> bool:
+        return "weight" in inspect.signature(self.function).parameters
 
 
 def _method(choices: tuple[str, ...]) -> dict[str, dict[str, Any]]:
@@ -110,8 +117,7 @@ JOBS = (
 def register(commands: Any) -> None:
     for job in JOBS:
         parser = add_command(commands, job.name, job.summary)
-        parser.add_argument("file", metavar="FILE", help="a graph or a matrix; - is standard input")
-        parser.add_argument("--format", choices=FORMATS, help="default: detected")
+        _add_file(parser)
         for keyword, spec in job.options.items():
             parser.add_argument(f"--{keyword}", **spec)
         add_common(parser)
@@ -119,20 +125,61 @@ def register(commands: Any) -> None:
         parser.set_defaults(run=functools.partial(_run, job))
 
 
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _columns(text: str) -> tuple[str | int, ...]:
+    names = next(csv.reader([text], skipinitialspace=True), [])
+    if len(names) != 2:
+        raise argparse.ArgumentTypeError(f"expected two columns, as in u,v or 1,2; got {text!r}")
+    return tuple(map(_column, names))
+
+
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a graph or a matrix; - is standard input")
+    add("--format", choices=FORMATS, metavar="NAME", help=f"one of {', '.join(FORMATS)}")
+    add("--columns", type=_columns, metavar="U,V", help="of the ends: names, or positions from 0")
+    add(
+        "--weight",
+        type=_column,
+        nargs="?",
+        const=True,
+        metavar="W",
+        help="use the edges' weights: those in this column or attribute, or else the file's own",
+    )
+    add("--no-weight", dest="weight", action="store_false", default=None, help="ignore them")
+    add("--name", help="of one matrix in a MATLAB or .npz file, or of a sheet")
+
+
+def _read(job: Job, arguments: argparse.Namespace) -> tuple[Any, str, dict[str, int], Any]:
+    """The input, what was made of the file, a graph's sizes, and a matrix's labels."""
+    from .._readers import files
+
+    weight = arguments.weight
+    if weight is None and job.takes_graph and not job.takes_weights:
+        weight = False
+    request = checked_request(arguments.columns, weight, arguments.name, matrix=not job.takes_graph)
+    if not job.takes_graph:
+        matrix, summary, labels = files.read_matrix(arguments.file, arguments.format, request)
+        return matrix, summary, {}, labels
+    graph = files.read_graph(arguments.file, arguments.format, request)
+    return graph, graph._summary, {"nodes": graph.nodes, "edges": graph.edges}, None
+
+
 def _run(job: Job, arguments: argparse.Namespace) -> None:
     if arguments.plot:
         check_plot_file(arguments.plot)  # before the work, so that none is lost
-    source: Any
-    if job.takes_graph:
-        source = read_graph(arguments.file, format=arguments.format)
-        summary, sizes = source._summary, {"nodes": source.nodes, "edges": source.edges}
-    else:
-        (source, summary), sizes = read_matrix_file(arguments.file, format=arguments.format), {}
+    source, summary, sizes, labels = _read(job, arguments)
     options = keywords(arguments, *job.options)
+    if job.takes_weights:
+        options["weight"] = source.weights is not None
     # Someone who watches wants the summary now. A script wants an error to be the only line.
     if options["progress"]:
         note(summary)
     estimate = job.function(source, **options)
+    estimate = labelled(estimate, labels) if job.function is diagonal.diagonal else estimate
     if not options["progress"]:
         note(summary)
     if arguments.json:

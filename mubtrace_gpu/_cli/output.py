@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import sys
 from typing import Any
 
@@ -33,9 +34,18 @@ def _table(title: str, e: Estimate) -> str:
     """Tab-separated rows, under comment lines, as numpy.loadtxt and gnuplot read them."""
     axis = e._axis()
     how = "exact" if e.method == "exact" else f"{100 * e.confidence:g}% confidence"
-    lines = [f"# {title} ({how}): {account(e)}", f"# {axis.name}\t{axis.quantity}\tlow\thigh"]
-    rows = zip(*(column.tolist() for column in (axis.points, e.value, *e.interval)), strict=True)
-    return "\n".join(lines + ["\t".join(f"{x:.12g}" for x in row) for row in rows])
+    labels = getattr(e, "labels", None)
+    name = axis.name if labels is None else "label"
+    points = [f"{x:.12g}" for x in axis.points.tolist()] if labels is None else map(_cell, labels)
+    lines = [f"# {title} ({how}): {account(e)}", f"# {name}\t{axis.quantity}\tlow\thigh"]
+    rows = zip(points, *(column.tolist() for column in (e.value, *e.interval)), strict=True)
+    return "\n".join(lines + ["\t".join([x, *(f"{y:.12g}" for y in row)]) for x, *row in rows])
+
+
+def _cell(label: Any) -> str:
+    """Quoted, if it would else break the row or pass for a comment."""
+    text = str(label)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'^#|["\t\r\n]', text) else text
 
 
 def account(e: Estimate) -> str:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import sys
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +15,7 @@ from .._backends.places import every, is_device_array, on_host, some
 from .._estimate import ConvergenceWarning, Estimate
 from .._operators.base import Operator
 from .._probes import Probes
+from .._warn import warn
 from .batches import Evaluator, Result, Task, evaluate_here, multiply_here
 from .intervals import Interval, shortfall, tolerance_at
 from .progress import Progress
@@ -179,7 +178,7 @@ class Run:
 
     def warn(self, failure: str) -> None:
         self.progress.clear()
-        warnings.warn(failure, ConvergenceWarning, stacklevel=_callers_level())
+        warn(failure, ConvergenceWarning)
 
     def exact(
         self,
@@ -268,10 +267,3 @@ def _host_value(value: Any) -> Any:
     array = np.array(value)
     array.flags.writeable = False
     return array if array.ndim else array.item()
-
-
-def _callers_level() -> int:
-    frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mubtrace_gpu."):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -120,6 +120,6 @@ def require_finite(values: Any) -> Any:
     if not every(library_of(values).isfinite(values)):
         raise ValueError(
             "the computation gave NaN or infinity: the operator returned one, or a value "
-            "overflows the working precision; scale the matrix down, or use dtype='float64'"
+            "overflows the working precision; if that is single, use dtype='float64'"
         )
     return values

@@ -16,7 +16,7 @@ from .callables import HostOperator, OracleOperator, QuadraticForm
 from .checks import not_finite, square_size, working_dtype
 from .chunked import ChunkedOperator, is_chunked
 from .csr import load_csr
-from .device import bring_to, device_operator, device_pattern, on_device
+from .device import bring_to, device_arcs, device_operator, on_device
 from .mapped import MappedOperator, is_mapped
 from .resident import resident, stored_on
 from .stored import DenseOperator, SparseOperator
@@ -71,21 +71,27 @@ def as_operator(
 
 def as_simple_graph(adjacency: Any, backend: str) -> tuple[Csr, Backend]:
     """The simple undirected graph with an edge wherever either direction is non-zero."""
+    pattern, chosen = as_arcs(adjacency, backend, pattern=True)
+    return chosen.simple_graph(pattern), chosen
+
+
+def as_arcs(adjacency: Any, backend: str, *, pattern: bool = False) -> tuple[Csr, Backend]:
+    """An adjacency matrix's checked entries, where they are; or only where they are non-zero."""
     if on_device(adjacency := bring_to(backend, adjacency)):
-        chosen = get_backend("cupy").for_graph()
-        return chosen.simple_graph(device_pattern(adjacency)), chosen
+        return device_arcs(adjacency, pattern=pattern), get_backend("cupy").for_graph()
     if not scipy.sparse.issparse(adjacency):
-        array = _as_array(adjacency, "a path, a graph or an adjacency matrix")
+        array = _as_array(adjacency, "a path, a graph, edges or an adjacency matrix")
         square_size(array.shape, allow_empty=True)
         dtype = working_dtype(array.dtype, None)
         if not np.isfinite(array).all():
             raise not_finite(dtype, as_given=True)
-        adjacency = scipy.sparse.csr_array(array != 0)
+        adjacency = scipy.sparse.csr_array(
+            array != 0 if pattern else array.astype(dtype, copy=False)
+        )
     square_size(adjacency.shape, allow_empty=True)
     chosen = backend_for(backend, _size(adjacency)).for_graph()
     dtype = working_dtype(adjacency.dtype, None)
-    pattern = load_csr(adjacency, dtype, host_backend(chosen), pattern=True)
-    return chosen.simple_graph(pattern), chosen
+    return load_csr(adjacency, dtype, host_backend(chosen), pattern=pattern), chosen
 
 
 def _size(A: Any) -> int:
@@ -107,4 +113,7 @@ def _as_array(A: Any, expected: str) -> NDArray[Any]:
         raise TypeError(f"expected {expected}, got {type(A).__name__}")
     if hasattr(A, "mask") and np.ma.is_masked(A):
         raise ValueError("the matrix has masked entries; fill them first")
-    return np.asarray(A)
+    try:
+        return np.asarray(A)
+    except ValueError as error:
+        raise ValueError(f"expected {expected}, got rows of different lengths") from error

@@ -12,7 +12,11 @@ from .._backends.interface import DType
 
 def square_size(shape: Sequence[int], *, allow_empty: bool = False) -> int:
     if len(shape) != 2 or shape[0] != shape[1]:
-        raise ValueError(f"the matrix must be square and two-dimensional, got shape {tuple(shape)}")
+        edges = len(shape) == 2 and min(shape) in (2, 3)
+        raise ValueError(
+            f"the matrix must be square and two-dimensional, got shape {tuple(shape)}"
+            + "; if these are edges, make a graph of them with from_edges()" * edges
+        )
     if shape[0] == 0 and not allow_empty:
         raise ValueError("the matrix is empty: its shape is (0, 0)")
     return int(shape[0])

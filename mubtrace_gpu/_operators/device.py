@@ -12,6 +12,7 @@ from typing import Any
 from .._backends import get_backend
 from .._backends.interface import Array, Backend, Csr, DType, Product
 from .._backends.places import is_device_array, some
+from .._backends.weights import rows_of
 from .base import Operator
 from .checks import square_size, working_dtype
 from .device_csr import load_device_csr, pattern_of_dense, require_finite
@@ -34,7 +35,8 @@ def on_device(A: Any) -> bool:
 
 
 def device_of(A: Any) -> Any:
-    """The GPU that holds a stored matrix, or None."""
+    """The GPU that holds a stored matrix or a graph's, or None."""
+    A = A.adjacency if _is_sparse(getattr(A, "adjacency", None)) else A
     return A.device if is_device_array(A) else A.data.device if _is_sparse(A) else None
 
 
@@ -61,15 +63,20 @@ def device_operator(A: Any, precision: DType | None) -> Operator:
     return DeviceOperator(A, dtype, backend)
 
 
-def device_pattern(A: Any) -> Csr:
-    """Where an adjacency matrix is non-zero."""
+def device_arcs(A: Any, *, pattern: bool) -> Csr:
+    """An adjacency matrix's entries, or only where they are non-zero."""
     if is_device_callable(A):
         raise TypeError("expected a path, a graph or an adjacency matrix, got a LinearOperator")
     square_size(A.shape, allow_empty=True)
     backend, dtype = get_backend("cupy"), working_dtype(A.dtype, None)
     if is_device_array(A):
-        return pattern_of_dense(backend.to_device(A), backend)
-    return load_device_csr(A, dtype, backend, pattern=True)
+        arcs = pattern_of_dense(array := backend.to_device(A), backend)
+        if pattern or not arcs.nnz:
+            return arcs
+        return Csr(
+            arcs.n, arcs.indptr, arcs.indices, array[rows_of(arcs), arcs.indices].astype(dtype)
+        )
+    return load_device_csr(A, dtype, backend, pattern=pattern)
 
 
 class DeviceOperator(OpaqueOperator):

@@ -1,72 +1,131 @@
-"""Graphs and matrices from files, as they were downloaded or saved."""
+"""Graphs and matrices, as they were downloaded, saved or held in memory.
+
+The parsers load on first use, to keep the package's import short.
+"""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
-from .graph import Graph, build_graph
-from .objects import object_records
+from .._backends.places import is_device_array
+from .._operators.device import bring_to
+from .graph import Graph
+from .request import Column, Request, Weight, checked_request
 
-__all__ = ["FORMATS", "Graph", "graph_adjacency", "read_graph", "read_matrix", "read_matrix_file"]
+__all__ = [
+    "FORMATS",
+    "Graph",
+    "from_edges",
+    "graph_adjacency",
+    "graph_input",
+    "matrix_input",
+    "read_graph",
+    "read_matrix",
+]
 
 FORMATS = (
-    *("edgelist", "edgelist-header", "edgelist-noheader"),
-    *("mtx", "mat", "npz", "npy"),
-    *("metis", "dimacs", "pajek", "gml", "graphml"),
+    *("edgelist", "edgelist-header", "edgelist-noheader", "dense", "triplets"),
+    *("adjlist", "multiline-adjlist", "gal", "gwt"),
+    *("mtx", "hb", "mat", "npz", "npy", "parquet", "xlsx"),
+    *("metis", "dimacs", "pajek", "gml", "graphml", "gexf", "json"),
 )
 
 
-def read_graph(path: str | os.PathLike[str], *, format: str | None = None) -> Graph:
+def read_graph(
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    columns: Sequence[Column] | None = None,
+    weight: Weight = None,
+) -> Graph:
     """Read a file as a simple undirected graph.
 
-    Direction and weights are ignored, and self-loops and repeated edges are dropped. In a matrix
-    file, every non-zero is an edge.
+    Direction is ignored, self-loops are dropped, and repeated edges are one edge. In a matrix file,
+    every non-zero is an edge.
 
     Args:
-        path: An edge list, a Matrix Market, MATLAB, .npz or .npy matrix, or a METIS, DIMACS, Pajek,
-            GML or GraphML graph. It may be compressed or in an archive. "-" is standard input.
-        format: Overrides detection: "edgelist", "edgelist-header", "edgelist-noheader", "mtx",
-            "mat", "npz", "npy", "metis", "dimacs", "pajek", "gml" or "graphml".
+        path: A table of edges or a matrix, as text, Parquet, Excel, Matrix Market, Harwell-Boeing,
+            MATLAB, .npz or .npy; or a METIS, DIMACS, Pajek, GML, GraphML, GEXF, JSON, GAL or GWT
+            graph. It may be compressed or in an archive. "-" is standard input.
+        format: Overrides detection. The manual's page on formats lists the names.
+        columns: The two columns of a table that hold the ends, each a name or a position from 0.
+        weight: None ignores weights, with a warning if they differ, and False in silence. True
+            takes a matrix's values, or the column or attribute "weight". A name or a position
+            takes another. Repeated edges add up, and an edge in both directions has their mean.
 
     Returns:
-        A graph with `adjacency` (SciPy CSR), `labels`, `nodes` and `edges`.
+        A graph with `adjacency` (SciPy CSR), `weights`, `labels`, `nodes` and `edges`.
 
     Raises:
         ValueError: The file is missing, broken, ambiguous or too large. The message says why.
     """
-    from . import files  # the parsers load on first use, to keep the package's import short
-
-    return files.read_graph(_checked(path, format), format)
-
-
-def read_matrix(path: str | os.PathLike[str], *, format: str | None = None) -> sp.csr_array:
-    """Read a file as a SciPy CSR array, with both triangles and without stored zeros.
-
-    A graph file gives the adjacency matrix of its simple graph. The arguments and errors are those
-    of `read_graph`.
-    """
-    return read_matrix_file(path, format=format)[0]
-
-
-def read_matrix_file(
-    path: str | os.PathLike[str], *, format: str | None = None
-) -> tuple[sp.csr_array, str]:
-    """Return the matrix, and one line that says what was made of the file."""
     from . import files
 
-    return files.read_matrix(_checked(path, format), format)
+    return files.read_graph(_checked(path, format), format, checked_request(columns, weight))
 
 
-def graph_adjacency(G: Any) -> Any:
-    """The adjacency matrix of a path or a graph object. Anything else is returned as it is."""
-    if isinstance(G, str | os.PathLike):
-        G = read_graph(G)
-    elif records := object_records(G):
-        G = build_graph(records, type(G).__name__)
+def read_matrix(
+    path: str | os.PathLike[str], *, format: str | None = None, name: str | None = None
+) -> sp.csr_array:
+    """Read a file as a SciPy CSR array, with both triangles and without stored zeros.
+
+    A graph file gives the adjacency matrix of its simple graph, with a warning if that drops values
+    or self-loops. `name` picks one of several matrices in a MATLAB or .npz file, or a sheet of a
+    workbook. The other arguments and the errors are those of `read_graph`.
+    """
+    from . import files
+
+    request = checked_request(name=name, matrix=True)
+    return files.read_matrix(_checked(path, format), format, request).matrix
+
+
+def from_edges(
+    edges: Any, *, columns: Sequence[Column] | None = None, weight: Weight = None
+) -> Graph:
+    """Make the graph that `read_graph` gives, from edges in memory.
+
+    Args:
+        edges: Pairs of nodes; an (m, 2) or (2, m) array of NumPy, CuPy or PyTorch; or a table of
+            pandas, Polars, Arrow or cuDF. Rows may have further columns. The nodes are the ids that
+            appear. Integer ids on a GPU stay there, and so does the graph.
+        columns, weight: As for `read_graph`.
+
+    >>> graph = from_edges([("a", "b", 2.0), ("b", "c", 0.5), ("c", "b", 1.5)], weight=2)
+    >>> graph.labels.tolist(), graph.weights.toarray()[1].tolist()
+    (['a', 'b', 'c'], [2.0, 0.0, 1.0])
+    """
+    from .inputs import edges_as_graph
+
+    return edges_as_graph(edges, checked_request(columns, weight))
+
+
+def graph_input(G: Any, request: Request, backend: str = "auto") -> Any:
+    """A Graph, or else what may be an adjacency matrix, as it is."""
+    if sp.issparse(G) or isinstance(G, Graph):
+        return G
+    from . import inputs
+
+    return inputs.graph_input(bring_to(backend, G) if is_device_array(G) else G, request)
+
+
+def graph_adjacency(G: Any, backend: str = "auto") -> Any:
+    """For what does not depend on weights."""
+    G = graph_input(G, Request(weight=False), backend)
     return G.adjacency if isinstance(G, Graph) else G
+
+
+def matrix_input(A: Any) -> tuple[Any, Any]:
+    """The matrix that a graph or a table stands for, or else A itself; and its labels, or None."""
+    if sp.issparse(A) or isinstance(A, np.ndarray):
+        return A, None
+    from . import inputs
+
+    return inputs.matrix_input(A)
 
 
 def _checked(path: str | os.PathLike[str], format: str | None) -> str:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import functools
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
-from .errors import at_line
+from .errors import ReadError, at_line, shown
 
 # None stands for any run of white space, as in str.split.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", None: "spaces"}
@@ -16,6 +17,7 @@ SPREADSHEET_ERROR = r"#(?:N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)"
 _COMMENT = re.compile(rf"\s*(?:(?!{SPREADSHEET_ERROR})[#%]|```\w*\s*$|sep=.?\s*$)")
 _EMPTY = re.compile(r'(?:[\s,;|]|"")*$')
 _NUMERAL = re.compile(r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\d{1,3})?")
+_NUMBER_MARKS = str.maketrans(",Dd−", ".ee-")  # Fortran's exponent, and a typeset minus
 _MAX_LINES_IN_A_CELL = 200
 
 
@@ -29,6 +31,33 @@ def is_empty(line: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return _NUMERAL.fullmatch(cell) is not None
+
+
+def is_amount(cell: str) -> bool:
+    """A number, perhaps with the decimal comma of a European spreadsheet."""
+    return is_number(cell) or (cell[-1:].isdigit() and is_number(cell.replace(",", ".", 1)))
+
+
+def amount(cell: str) -> float:
+    """NaN for what is no number. Whether a comma is a decimal one is for `check_commas`."""
+    try:
+        return math.nan if "_" in cell else float(cell.translate(_NUMBER_MARKS))
+    except ValueError:
+        return {"true": 1.0, "false": 0.0}.get(cell.lower(), math.nan)
+
+
+def check_commas(cells: Iterable[str], separator: str | None) -> None:
+    """Refuse numbers whose commas may group thousands. Semicolons go with decimal commas."""
+    text = "\n".join(cells)
+    if "," not in text:
+        return
+    with_commas = [cell for cell in text.split("\n") if "," in cell and is_amount(cell)]
+    grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in with_commas)
+    if with_commas and ("." in text or (grouped and separator != ";")):
+        raise ReadError(
+            f"the comma in {shown(with_commas[0])} may mark decimals or thousands; save the "
+            "numbers with decimal points and without grouping"
+        )
 
 
 def whole_number(cell: str) -> int | None:

@@ -1,9 +1,13 @@
-"""What the names in a header row say about which two columns hold an edge's ends."""
+"""What a table's header, and the caller, say about the columns of the ends and the weights."""
 
 from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Sequence
+
+from .errors import ReadError, option, shown
+from .request import Column, Request
 
 _NODE = r"(?:node|vertex|user|page|airport|station|account)?(?:id|idx|index|name|label|key|code)?"
 # In order of preference: a table with Source and Target may use From and To for dates.
@@ -18,11 +22,17 @@ _LESSER_PAIRS = {
     *[("u", "v"), ("i", "j"), ("start", "end"), ("startid", "endid"), ("startnode", "endnode")],
     *[("row", "col"), ("row", "column"), ("parent", "child"), ("child", "parent")],
     *[("ego", "alter"), ("follower", "followee"), ("citing", "cited"), ("left", "right")],
+    ("subject", "object"),
 }
+_WEIGHT = re.compile(r"(?:edge)?weights?|w|values?")
+_NO_WEIGHT = re.compile(
+    r"|unnamed\d*|(?:edge|link|row)?(?:id|index|idx|no|number|key)|(?:edge)?(?:type|label)s?|kind"
+    r"|directed|relation(?:ship)?|interaction|ts?|time(?:stamp|set)?|date(?:time)?|year|month|day"
+    r"|notes?|remarks?"
+)
 _ATTRIBUTE = re.compile(
-    r"|unnamed\d*|(?:edge|link|row)?(?:id|index|idx|no|number|key)|(?:edge)?(?:weight|type|label)s?"
-    r"|w|t|value|count|score|rating|sign|cost|distance|length|capacity|amount|kind|directed"
-    r"|relation(?:ship)?|interaction|time(?:stamp|set)?|date(?:time)?|year|month|day|notes?|remarks?"
+    rf"{_NO_WEIGHT.pattern}|{_WEIGHT.pattern}"
+    r"|count|score|rating|sign|cost|distance|length|capacity|amount"
 )
 _ENTITY = re.compile(
     r"(?:node|vertex|user|person|character|actor|author|gene|protein|item|friend|neighbou?r|name"
@@ -51,10 +61,6 @@ def names_one_end(cells: list[str]) -> bool:
     return any(_plain(cell) in ("source", "target") for cell in cells)
 
 
-def is_weight(cell: str) -> bool:
-    return _plain(cell) in ("weight", "timestamp")
-
-
 def is_title(cells: list[str]) -> bool:
     """A single cell, or a sentence that was split at its spaces."""
     words = {"of", "the", "in", "for", "and", "with", "from", "between"}
@@ -70,15 +76,113 @@ def likely_ends(cells: list[str]) -> tuple[int, int] | None:
     free = [i for i, name in enumerate(names) if not _ATTRIBUTE.fullmatch(name)]
     if len(free) < 2 or names_one_end(cells):
         return None
+    if ends := twin_ends(cells):
+        return ends
     twins = [(i, j) for i, j in itertools.combinations(free, 2) if _twins(names[i], names[j])]
-    for i, j in twins:
-        if i == free[0] or re.match("node|vertex", names[i]):
-            return i, j
     # An Id may be the edge's or a node's, and source_page may be an end or describe one.
     if names[0] == "id" or any(re.match("source|src|from", names[i]) for i, _ in twins):
         return None
     # One of a pair of twins is no match for the column before it.
     return None if any(i == free[1] for i, _ in twins) else (free[0], free[1])
+
+
+def twin_ends(cells: list[str]) -> tuple[int, int] | None:
+    """Twins that lead the columns which are no known attributes, or that are called nodes."""
+    names = [_plain(cell) for cell in cells[:50]]
+    free = [i for i, name in enumerate(names) if not _ATTRIBUTE.fullmatch(name)]
+    for i, j in itertools.combinations(free, 2):
+        if _twins(names[i], names[j]) and (i == free[0] or re.match("node|vertex", names[i])):
+            return i, j
+    return None
+
+
+def is_attribute(cell: str) -> bool:
+    return _ATTRIBUTE.fullmatch(_plain(cell)) is not None
+
+
+def triplet_columns(cells: list[str]) -> tuple[int, int, int] | None:
+    """The columns of a header that says row, column and one thing more."""
+    roles = "rows?", "col(?:umn)?s?"
+    names = [_plain(cell) for cell in cells[:50]]
+    found = [
+        [i for i, name in enumerate(names) if re.fullmatch(f"{role}(?:id|idx|ind|index)?", name)]
+        for role in roles
+    ]
+    rest = [
+        i for i, name in enumerate(names) if [i] not in found and not _NO_WEIGHT.fullmatch(name)
+    ]
+    if all(len(columns) == 1 for columns in (*found, rest)):
+        return found[0][0], found[1][0], rest[0]
+    return None
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(shown, names[:8])) + ", ..." * (len(names) > 8)
+
+
+def find_name(name: str, header: Sequence[str]) -> int | None:
+    """A name as it is spelled, or else in another letter case."""
+    for fold in (str, str.casefold):
+        found = [i for i, cell in enumerate(header) if fold(cell) == fold(name)]
+        if len(found) > 1:
+            raise ReadError(f"{len(found)} columns are called {shown(name)}; give a position")
+        if found:
+            return found[0]
+    return None
+
+
+def position_of(column: Column, header: Sequence[str], width: int) -> int:
+    if isinstance(column, int):
+        if column >= width:
+            raise ReadError(f"there is no column {column}: the {width} columns count from 0")
+        return column
+    if (found := find_name(column, header)) is None:
+        there = f"the columns are {listed(header)}" if header else "the columns have no names"
+        raise ReadError(f"no column is called {shown(column)}; {there}")
+    return found
+
+
+def chosen_ends(
+    columns: tuple[Column, Column], header: Sequence[str], width: int
+) -> tuple[int, int]:
+    source, target = (position_of(column, header, width) for column in columns)
+    if source == target:
+        raise ReadError(f"an edge's ends need two different columns, got column {source} twice")
+    return source, target
+
+
+def weight_column(
+    request: Request,
+    header: Sequence[str],
+    width: int,
+    ends: Sequence[int],
+    numeric: Sequence[int] = (),
+) -> int | None:
+    """The column that is asked for, or else the one that would be taken for weights.
+
+    That is the one called weight; without a header, the one after the ends; and otherwise the first
+    later `numeric` one that is no index or time, which only its name may ask for.
+    """
+    if request.weight is False:
+        return None
+    if request.names_own_weights:
+        assert request.weight is not None
+        if (column := position_of(request.weight, header, width)) in ends:
+            raise ReadError(f"column {column} holds an end of each edge, and not its weight")
+        return column
+    if not header:
+        after = max(ends, default=1) + 1
+        return after if after < width and (request.weighted or after in numeric) else None
+    names = {i: _plain(cell) for i, cell in enumerate(header) if i not in ends}
+    called = [i for i in names if _WEIGHT.fullmatch(names[i])]
+    if called:
+        return min(called, key=lambda i: "weight" not in names[i])
+    later = [i for i in numeric if i in names and (request.weighted or i > max(ends))]
+    others = [i for i in later if not _NO_WEIGHT.fullmatch(names[i])]
+    if request.weighted and (others or request.weight is not True):
+        hint = f"; name one, as in {option('weight', header[others[0]])}" if others else ""
+        raise ReadError(f"none of the columns {listed(header)} is called 'weight'{hint}")
+    return others[0] if others else None
 
 
 def rival_end(cells: list[str], ends: tuple[int, int]) -> int | None:

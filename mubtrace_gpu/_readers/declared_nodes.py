@@ -7,24 +7,30 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .errors import at_line, shown
+from .errors import ReadError, at_line, shown
 from .graph import Records
-from .node_ids import label_array
+from .labels import label_array
+from .objects import attribute_values
+from .request import Request
 
 
 class DeclaredNodes:
-    """Collects nodes and edges. A place is whatever `line_of` turns into a line number."""
+    """Collects nodes and edges. A place is whatever `line_of` turns into a line, if given."""
 
-    def __init__(self, line_of: Callable[[int], int] = int) -> None:
+    def __init__(self, line_of: Callable[[int], int] | None = int) -> None:
         self._line_of = line_of
         self._codes: dict[int | str, int] = {}
         self._labels: dict[int, int | str] = {}  # by code, in the order of declaration
         self._first_use = array("q")
         self._ends = array("q")
+        self.weights: list[object] = []  # one an edge, None where it has none
+
+    def _refusal(self, place: int, cause: str) -> ReadError:
+        return ReadError(cause) if self._line_of is None else at_line(self._line_of(place), cause)
 
     def _code(self, node: int | str | None, place: int, missing: str) -> int:
         if node is None:
-            raise at_line(self._line_of(place), missing)
+            raise self._refusal(place, missing)
         code = self._codes.setdefault(node, len(self._codes))
         if code == len(self._first_use):
             self._first_use.append(place)
@@ -33,21 +39,23 @@ class DeclaredNodes:
     def add_node(self, node: int | str | None, label: int | str | None, place: int) -> None:
         code = self._code(node, place, "a node has no id")
         if code in self._labels:
-            raise at_line(self._line_of(place), f"two nodes have the id {shown(str(node))}")
+            raise self._refusal(place, f"two nodes have the id {shown(str(node))}")
         assert node is not None
         self._labels[code] = node if label is None else label
 
     def add_edge(self, source: int | str | None, target: int | str | None, place: int) -> None:
         self._ends.append(self._code(source, place, "an edge has no source"))
         self._ends.append(self._code(target, place, "an edge has no target"))
+        self.weights.append(None)
 
-    def records(self) -> Records:
+    def records(self, request: Request) -> Records:
         for node, code in self._codes.items():
             if code not in self._labels:
-                raise at_line(
-                    self._line_of(self._first_use[code]),
+                raise self._refusal(
+                    self._first_use[code],
                     f"an edge uses the node {shown(str(node))}, which is not declared",
                 )
         position = np.argsort(np.fromiter(self._labels, np.int64))
         ends = position[np.array(self._ends)]
-        return Records(label_array(list(self._labels.values())), ends[::2], ends[1::2])
+        labels, values = list(self._labels.values()), attribute_values(self.weights, request)
+        return Records(label_array(labels), ends[::2], ends[1::2], values=values)

@@ -7,6 +7,8 @@ import re
 
 from . import metis
 from .errors import ReadError, at_line, override, shown
+from .harwell_boeing import TYPE_LINE
+from .lists import list_format
 from .matrix_market import BANNER
 from .numpy_files import NPY_MAGIC
 from .table_sample import SAMPLE_ROWS
@@ -19,9 +21,9 @@ _AGAIN = "not the data; download the raw file again"
 _FOREIGN_BYTES = {
     rb"\x28\xb5\x2f\xfd": f"Zstandard data; {_UNPACK}",
     rb"7z\xbc\xaf|Rar!\x1a|\x04\x22\x4d\x18|\x1f\x9d": f"a 7z, RAR, LZ4 or .Z file; {_UNPACK}",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the table as CSV",
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as .xlsx or CSV",
     rb"\x80[\x02-\x05]": f"a pickle, which is never loaded; {_EXPORT}",
-    rb"PAR1\x15|ARROW1\0|\x89HDF|SQLite format 3\0": f"a binary table or database; {_EXPORT}",
+    rb"ARROW1\0|\x89HDF|SQLite format 3\0": f"a binary table or database; {_EXPORT}",
     rb"%PDF-\d": f"a PDF document, {_AGAIN}",
 }
 # These are never data, whatever format is named.
@@ -35,12 +37,12 @@ _NOT_DATA = {
     rb"|service unavailable)\b[^\n]*\s*\Z": f"a server's error message, {_AGAIN}",
 }
 _FOREIGN_TEXT = {
-    r'\s*(\{\s*("|\}|$)|\[\s*([\[{"]|$))': "JSON",
     r"(?i)\s*(strict\s+)?(di)?graph\b[^{,;]*\{|\s*(strict\s+)?digraph(\s+\S+)?\s*$": "Graphviz DOT",
     r"(?i)\s*dl(\s*$|[\s,]+n\s*=)": "UCINET DL",
     r"(?i)nodedef>|\*node data|LEDA\.GRAPH|\(tlp |(Weighted)?AdjacencyGraph$": "another format",
     r"# Created by Octave": "Octave's text format",
 }
+_JSON = re.compile(rb'\s*(\{\s*("|\}|\Z)|\[\s*([\[{"]|\Z))')
 _GML = re.compile(
     rb"(?i)(?:\s|#[^\r\n]*[\r\n])*"
     rb'(?:[a-z]\w*[ \t]+(?:"[^"]*"|[\d.]+)(?:\s|#[^\r\n]*[\r\n])+){0,20}graph\s*\['
@@ -52,7 +54,9 @@ def binary_format(data: bytes) -> str | None:
     if data.startswith(NPY_MAGIC):
         return "npy"
     if data.startswith(b"PK\3\4"):
-        return "npz"  # any other zip file is unpacked by now
+        return "xlsx" if b"xl/workbook.xml" in data else "npz"  # others are unpacked by now
+    if data.startswith(b"PAR1\x15"):
+        return "parquet"
     if re.match(rb"MATLAB \d\.\d MAT-file", data) or data[124:128] in (b"\0\1IM", b"\1\0MI"):
         return "mat"
     _refuse(data, _FOREIGN_BYTES)
@@ -78,9 +82,14 @@ def _refuse(data: bytes, causes: dict[bytes, str]) -> None:
 def text_format(data: bytes, name: str) -> str:
     suffix = name.lower().rpartition(".")[2] if "." in name else ""
     if re.match(rb"\s*<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf)\b)", data):
-        return "graphml"
+        return "gexf" if re.search(rb"<(\w+:)?gexf\b", data[:_HEAD_BYTES]) else "graphml"
+    if _JSON.match(data):
+        return "json"
     if _GML.match(data):
         return "gml"
+    top = [text[:_HEAD_BYTES] for _, text, _ in itertools.islice(head_lines(data), 4)]
+    if len(top) == 4 and TYPE_LINE.match(top[2]) and top[3].lstrip().startswith("("):
+        return "hb"
     rows: list[str] = []
     for number, text, _ in head_lines(data):
         if not rows:
@@ -104,16 +113,16 @@ def text_format(data: bytes, name: str) -> str:
         re.match(r"p (edge|sp|col) ", r) for r in rows[:1]
     ):
         return "dimacs"
-    if len(rows) > 2 and re.match(r"(?i)[rcpiq][suhzr][ae] {9}", rows[2]):
-        raise ReadError("this is a Rutherford-Boeing file; download the Matrix Market form")
+    if lists := list_format(data, suffix):
+        return lists
     if _is_metis(data, suffix):
         return "metis"
     # These formats have a mark that is missing here. Their readers say which.
-    if suffix in ("mtx", "gml", "graphml", "mat", "npy", "npz"):
+    if suffix in ("mtx", "gml", "graphml", "gexf", "mat", "npy", "npz", "parquet"):
         return suffix
-    if suffix in ("adjlist", "tgf", "lgl", "gexf", "dot", "gv", "sif", "g6", "s6"):
-        raise ReadError(f".{suffix} files are not read; {_EXPORT}, or pass {override('edgelist')}")
-    return "edgelist"
+    if suffix in ("tgf", "lgl", "dot", "gv", "sif", "g6", "s6"):
+        raise ReadError(f".{suffix} files are not read; {_EXPORT}")
+    return "table"
 
 
 def _is_metis(data: bytes, suffix: str) -> bool:

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import re
 from array import array
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .cells import amount
 from .errors import at_line, shown, wrong_count
-from .graph import Records
+from .graph import Records, Values
 from .integers import read_pairs
 from .limits import check_declared
+from .request import Request
 from .text import count_in, head_lines, numbered_lines
 
 # Node weights, terminals, coordinates and the parameters of generators.
 _OTHER_LINES = ("n", "v", "d", "x")
 
 
-def read_dimacs(data: bytes) -> Records:
+def read_dimacs(data: bytes, request: Request) -> Records:
     lines = (line for line in head_lines(data) if line[1].lstrip()[:1] not in ("", "c", "%", "#"))
     line, text, start = next(lines, (1, "", 0))
     words = text.split()
@@ -36,7 +39,20 @@ def read_dimacs(data: bytes) -> Records:
     if len(pairs) not in (m, 2 * m) and not (2 * len(pairs) == m and _is_whole_triangle(pairs, n)):
         raise wrong_count(line, m, len(pairs), "edges")
     sources, targets = pairs.T.astype(np.int64) - 1
-    return Records(np.arange(1, n + 1), sources, targets, f"problem {words[1]}")
+    values = None if request.weight is False else _lengths(data, start, words[1], request)
+    return Records(np.arange(1, n + 1), sources, targets, f"problem {words[1]}", values)
+
+
+def _lengths(data: bytes, start: int, problem: str, request: Request) -> Values | None:
+    """The number after an edge's ends. A flow problem has three, of which the last is the cost."""
+    if not re.compile(rb"\d[ \t]+\d+[ \t]+\S").search(data, start):
+        return None
+    lengths = array("d")
+    for _, _, words in _edge_lines(data, start):
+        lengths.append(amount(words[-1 if problem == "min" else 2]) if len(words) > 2 else 1)
+        if not request.weighted and lengths[-1] != lengths[0]:
+            break
+    return Values(np.array(lengths))
 
 
 def _is_whole_triangle(pairs: NDArray[Any], n: int) -> bool:
@@ -59,14 +75,17 @@ def _read_quickly(data: bytes, start: int, n: int) -> NDArray[Any] | None:
     return pairs if 1 <= pairs.min() <= pairs.max() <= n else None
 
 
-def _read_lines(data: bytes, start: int, n: int) -> NDArray[Any]:
-    ends = array("q")
+def _edge_lines(data: bytes, start: int) -> Iterator[tuple[int, str, list[str]]]:
     for number, line in numbered_lines(data, start):
         words = line.split()
-        if not words or words[0][0] in "c%#" or words[0] in _OTHER_LINES:
-            continue
-        # The PACE challenges leave the letter out.
-        edge = words[1:3] if words[0] in ("a", "e") else words[:2]
+        if words and words[0][0] not in "c%#" and words[0] not in _OTHER_LINES:
+            yield number, line, words[words[0] in ("a", "e") :]  # PACE leaves the letter out
+
+
+def _read_lines(data: bytes, start: int, n: int) -> NDArray[Any]:
+    ends = array("q")
+    for number, line, words in _edge_lines(data, start):
+        edge = words[:2]
         if len(edge) < 2:
             raise at_line(number, f"short row: an edge needs two nodes, got {shown(line.strip())}")
         for word in edge:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+
 
 class ReadError(ValueError):
     """The file is broken, ambiguous or too large."""
@@ -20,9 +22,23 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def option(keyword: str, value: object) -> str:
+    """A keyword as Python takes it. The command respells it as a flag."""
+    return f"{keyword}={_literal(value)}"
+
+
+def _literal(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_literal, value))})"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value)
+
+
 def override(format: str) -> str:
-    """Spell a format for both kinds of user."""
-    return f'format="{format}" (--format {format})'
+    return option("format", format)
+
+
+def missing_library(kind: str, library: str) -> ReadError:
+    return ReadError(f"{kind} needs {library}: pip install 'mubtrace-gpu[formats]'")
 
 
 def wrong_count(line: int, declared: int, found: int, things: str) -> ReadError:

@@ -4,87 +4,151 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import scipy.sparse as sp
 
-from . import detect
+from .._warn import warn
+from . import detect, exports, kinds, lists
 from .dimacs import read_dimacs
-from .edge_list import read_edge_list
 from .errors import ReadError, at_line, shown
 from .gml import read_gml
-from .graph import Graph, Records, build_graph
+from .graph import Graph, Records, build_graph, cautions
 from .graphml import read_graphml
+from .harwell_boeing import read_harwell_boeing
 from .matlab import read_mat
-from .matrix import Matrix, to_csr, to_records
+from .matrix import Dense, Matrix, from_dense, to_csr, to_records
 from .matrix_market import read_matrix_market
 from .metis import read_metis
 from .numpy_files import read_npy, read_npz
 from .pajek import read_pajek
+from .request import Request
 from .source import load
 from .text import GARBLED, line_at, to_utf8
 
-_READERS: dict[str, tuple[str, Callable[[bytes], Records | Matrix]]] = {
-    "edgelist": ("edge list", read_edge_list),
-    "edgelist-header": ("edge list", functools.partial(read_edge_list, header=True)),
-    "edgelist-noheader": ("edge list", functools.partial(read_edge_list, header=False)),
-    "mtx": ("Matrix Market", read_matrix_market),
-    "mat": ("MATLAB", read_mat),
-    "npz": ("SciPy .npz", read_npz),
-    "npy": ("NumPy .npy", read_npy),
-    "metis": ("METIS", read_metis),
-    "dimacs": ("DIMACS", read_dimacs),
-    "pajek": ("Pajek", read_pajek),
-    "gml": ("GML", read_gml),
-    "graphml": ("GraphML", read_graphml),
+
+class _Format(NamedTuple):
+    title: str
+    read: Callable[[bytes, Request], Records | Matrix | Dense]
+    has_columns: bool = False  # else its weights have no position either
+    has_attributes: bool = False
+
+
+def _plain(read: Callable[[bytes], Any]) -> Callable[[bytes, Request], Any]:
+    """For a format that leaves nothing to ask for."""
+    return lambda data, _: read(data)
+
+
+def _edge_list(header: bool | None) -> _Format:
+    return _Format("edge list", functools.partial(kinds.read_edge_list, header=header), True)
+
+
+_FORMATS = {
+    "table": _Format("edge list", kinds.read_table, has_columns=True),
+    "edgelist": _edge_list(None),
+    "edgelist-header": _edge_list(True),
+    "edgelist-noheader": _edge_list(False),
+    "dense": _Format("dense table", _plain(kinds.read_dense_table)),
+    "triplets": _Format("triplets", kinds.read_triplets, has_columns=True),
+    "adjlist": _Format("adjacency lists", _plain(lists.read_adjlist)),
+    "multiline-adjlist": _Format("multi-line lists", lists.read_multiline, has_attributes=True),
+    "gal": _Format("GAL", _plain(lists.read_gal)),
+    "gwt": _Format("GWT", _plain(lists.read_gwt)),
+    "mtx": _Format("Matrix Market", _plain(read_matrix_market)),
+    "hb": _Format("Harwell-Boeing", _plain(read_harwell_boeing)),
+    "mat": _Format("MATLAB", read_mat),
+    "npz": _Format("SciPy .npz", read_npz, has_columns=True),
+    "npy": _Format("NumPy .npy", read_npy, has_columns=True),
+    "parquet": _Format("Parquet", exports.read_parquet, has_columns=True),
+    "metis": _Format("METIS", _plain(read_metis)),
+    "dimacs": _Format("DIMACS", read_dimacs),
+    "pajek": _Format("Pajek", _plain(read_pajek)),
+    "gml": _Format("GML", read_gml, has_attributes=True),
+    "graphml": _Format("GraphML", read_graphml, has_attributes=True),
+    "gexf": _Format("GEXF", exports.read_gexf, has_attributes=True),
+    "json": _Format("node-link JSON", exports.read_node_link, has_columns=True),
 }
-_BINARY = ("mat", "npz", "npy")
+_BINARY = ("mat", "npz", "npy", "parquet")
+_WITH_NAMES = ("mat", "npz", "xlsx")
+_TABLES = ("edgelist", "edgelist-header", "edgelist-noheader", "dense", "triplets", "adjlist")
 
 
-def read_graph(path: str, format: str | None) -> Graph:
-    with _naming(path):
-        content, title = _parse(path, format)
-        return build_graph(to_records(content) if isinstance(content, Matrix) else content, title)
+class MatrixFile(NamedTuple):
+    matrix: sp.csr_array
+    summary: str  # one line that says what was made of the file
+    labels: Any  # of the rows, where the file has its own
 
 
-def read_matrix(path: str, format: str | None) -> tuple[sp.csr_array, str]:
-    with _naming(path):
-        content, title = _parse(path, format)
+def read_graph(path: str, format: str | None, request: Request) -> Graph:
+    with _naming(path, request) as caution:
+        content, title = _parse(path, format, request)
+        records = to_records(content, request) if isinstance(content, Matrix) else content
+        graph = build_graph(records, title, request)
+        caution(cautions(records, request))
+        return graph
+
+
+def read_matrix(path: str, format: str | None, request: Request) -> MatrixFile:
+    with _naming(path, request) as caution:
+        content, title = _parse(path, format, request)
         if isinstance(content, Records):
-            graph = build_graph(content, title)
-            return graph.adjacency, graph._summary
+            graph = build_graph(content, title, request)
+            caution(cautions(content, request))
+            matrix = graph.adjacency if graph.weights is None else graph.weights
+            return MatrixFile(matrix, graph._summary, graph.labels)
         matrix = to_csr(content)
-    return matrix, f"{title}: {matrix.shape[0]:,} x {matrix.shape[1]:,}, {matrix.nnz:,} non-zeros"
+        caution(list(content.doubts))
+    summary = f"{title}: {matrix.shape[0]:,} x {matrix.shape[1]:,}, {matrix.nnz:,} non-zeros"
+    return MatrixFile(matrix, summary, content.labels)
 
 
 @contextlib.contextmanager
-def _naming(path: str) -> Iterator[None]:
-    name = "standard input" if path == "-" else path
+def _naming(path: str, request: Request) -> Iterator[Callable[[list[str]], None]]:
+    """Put the file's name before errors, and give a function that warns likewise."""
+
+    def worded(message: str) -> str:
+        # Each reader lacks a keyword of the other. The command has both, and drops these words.
+        lacked, owner = ("columns|weight", "graph") if request.matrix else ("name", "matrix")
+        keyword = rf'\b(?:{lacked})=(?:\([^)]*\)|"[^"]*"|\w+)'
+        message = re.sub(keyword, rf"\g<0> (of read_{owner})", " ".join(message.splitlines()))
+        return f"{'standard input' if path == '-' else path}: {message}"
+
+    def caution(messages: list[str]) -> None:
+        if messages:
+            warn(worded("; ".join(messages)))
+
     try:
-        yield
+        yield caution
     except ReadError as error:
-        raise ReadError(f"{name}: {' '.join(str(error).splitlines())}") from error.__cause__
+        raise ReadError(worded(str(error))) from error.__cause__
     except MemoryError:
-        raise ReadError(f"{name}: too large for the memory that is free") from None
+        raise ReadError(worded("too large for the memory that is free")) from None
 
 
-def _parse(path: str, given: str | None) -> tuple[Records | Matrix, str]:
+def _parse(path: str, given: str | None, request: Request) -> tuple[Records | Matrix, str]:
     """Return the content, and the format's name with whatever was decided on the way."""
     data, name, member = load(path)
-    binary, guessed = detect.binary_format(data), False
+    binary, guessed, sheet = detect.binary_format(data), False, ""
     format = given or binary
-    if binary and format not in _BINARY:
+    if request.name is not None and format not in _WITH_NAMES and binary != "xlsx":
+        raise ReadError("only a MATLAB, .npz or Excel file holds several matrices to name")
+    if "xlsx" in (binary, given) and format in ("xlsx", *_TABLES):
+        data, sheet = exports.sheet_as_text(data, request)
+        format = "table" if format == "xlsx" else format
+    elif binary and format not in _BINARY:
         raise ReadError(f"this is a binary .{binary} file, which cannot be read as {format}")
     if format not in _BINARY:
         data, guessed = to_utf8(data)
         detect.check_text(data)
     format = format or detect.text_format(data, name)
-    title, reader = _READERS[format]
-    content = (
-        read_edge_list(data, wary=True) if format == "edgelist" and not given else reader(data)
-    )
+    content, title = _read(data, _FORMATS[format], request)
+    if format == "table" and isinstance(content, Dense | Matrix):
+        title = _FORMATS["dense" if isinstance(content, Dense) else "triplets"].title
+    content = from_dense(content) if isinstance(content, Dense) else content
 
-    if guessed and isinstance(content, Records) and content.labels.dtype == object:
+    if guessed and content.labels is not None and content.labels.dtype == object:
         for label in map(str, content.labels):
             if garbled := GARBLED.search(label):
                 raise at_line(
@@ -92,6 +156,17 @@ def _parse(path: str, given: str | None) -> tuple[Records | Matrix, str]:
                     f"the encoding is not UTF-8, and {shown(label)} does not look like "
                     "Windows-1252; save the file as UTF-8",
                 )
-    remarks = [member and f"member {shown(member)}", guessed and "Windows-1252", content.remark]
+    remarks = [member and f"member {shown(member)}", sheet and f"Excel sheet {shown(sheet)}"]
+    remarks += ["Windows-1252" * guessed, content.remark.strip(", ")]
     listed = ", ".join(remark for remark in remarks if remark)
     return content, f"{title} ({listed})" if listed else title
+
+
+def _read(data: bytes, format: _Format, request: Request) -> tuple[Records | Matrix | Dense, str]:
+    if request.columns and not format.has_columns:
+        raise ReadError(f"the format is {format.title}, which has no columns to choose from")
+    if request.names_own_weights and not (format.has_columns or format.has_attributes):
+        raise ReadError(
+            f"the format is {format.title}, whose weights have no name; pass weight=True"
+        )
+    return format.read(data, request), format.title

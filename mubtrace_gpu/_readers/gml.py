@@ -9,6 +9,7 @@ import re
 from .declared_nodes import DeclaredNodes
 from .errors import ReadError, at_line, shown
 from .graph import Records
+from .request import Request
 from .text import line_at
 
 _GAP = rb"(?:\s|#[^\r\n]*(?![^\r\n]))*"
@@ -22,12 +23,14 @@ _ITEM = re.compile(
 _WANTED = (b"id", b"label", b"name", b"source", b"target")
 
 
-def read_gml(data: bytes) -> Records:
+def read_gml(data: bytes, request: Request) -> Records:
     line_of = functools.partial(line_at, data)
     graph, graphs = DeclaredNodes(line_of), 0
     path: list[bytes] = []
     starts: list[int] = []
     fields: dict[bytes, int | str] = {}
+    # Many published networks call an edge's weight its value.
+    weight_keys = (request.attribute.encode(), *[b"value"] * (not request.names_own_weights))
     for item in _ITEM.finditer(data):
         closing, key, value, _, fault = item.groups()
         in_element = len(path) == 2 and path[0] == b"graph" and path[1] in (b"node", b"edge")
@@ -42,6 +45,7 @@ def read_gml(data: bytes) -> Records:
                 graph.add_node(fields.get(b"id"), fields.get(b"label", fields.get(b"name")), start)
             elif in_element:
                 graph.add_edge(fields.get(b"source"), fields.get(b"target"), start)
+                graph.weights[-1] = next((fields[k] for k in weight_keys if k in fields), None)
         elif value == b"[":
             key = key.lower()
             if key in (b"node", b"edge") and (in_element or not path):
@@ -59,11 +63,13 @@ def read_gml(data: bytes) -> Records:
             if key in fields and (key == b"id") == (path[1] == b"node") and key not in _WANTED[1:3]:
                 raise at_line(line_of(item.start(2)), f"a second {key.decode()} in one element")
             fields[key] = _value(value, is_id=key not in (b"label", b"name"))
+        elif in_element and key in weight_keys:
+            fields[key] = value.strip(b'"').decode()
     if path:
         raise at_line(line_of(starts[-1]), "this list is never closed; the file may be cut off")
     if not graphs:
         raise ReadError("the GML file has no graph")
-    return graph.records()
+    return graph.records(request)
 
 
 def _value(token: bytes, is_id: bool) -> int | str:

@@ -32,6 +32,18 @@ def load_table(data: bytes, start: int, dtype: Any, **options: Any) -> NDArray[A
             return None
 
 
+def chunks(data: bytes, start: int, native: Any) -> tuple[NDArray[Any], ...]:
+    """The text, its chunks' bounds and their rows' offsets, as kernels/cpu/text.h has them."""
+    cuts = [start]
+    while cuts[-1] < len(data):
+        end = _LINE_END.search(data, cuts[-1] + _CHUNK_BYTES)
+        cuts.append(end.end() if end else len(data))
+    text, bounds = np.frombuffer(data, np.uint8), np.array(cuts, np.int64)
+    offsets = np.zeros(len(cuts), np.int64)
+    native.count_lines(text, bounds, offsets, thread_count())
+    return text, bounds, offsets
+
+
 def read_pairs(
     data: bytes, start: int, separator: str | None, columns: tuple[int, int]
 ) -> NDArray[np.uint64] | None:
@@ -39,16 +51,10 @@ def read_pairs(
     native, _ = find_extension()
     if native is None:
         return load_table(data, start, np.uint64, delimiter=separator, usecols=columns, ndmin=2)
-    cuts = [start]
-    while cuts[-1] < len(data):
-        end = _LINE_END.search(data, cuts[-1] + _CHUNK_BYTES)
-        cuts.append(end.end() if end else len(data))
-    text, bounds, threads = np.frombuffer(data, np.uint8), np.array(cuts, np.int64), thread_count()
-    offsets = np.zeros(len(cuts), np.int64)
-    native.count_lines(text, bounds, offsets, threads)
+    text, bounds, offsets = chunks(data, start, native)
     pairs = np.empty((offsets[-1], 2), np.uint64)
     rows = native.parse_pairs(
-        text, bounds, offsets, ord(separator or " "), *columns, pairs, threads
+        text, bounds, offsets, ord(separator or " "), *columns, pairs, thread_count()
     )
     return pairs[:rows] if rows > 0 else None
 

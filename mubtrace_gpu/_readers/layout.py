@@ -7,9 +7,11 @@ from collections import Counter
 from typing import NamedTuple
 
 from . import column_names
-from .cells import SEPARATORS, is_number, split
-from .errors import ReadError, at_line, override, shown
+from .cells import SEPARATORS, is_amount, is_number, split
+from .errors import ReadError, at_line, option, override, shown
+from .request import Request
 from .table_sample import (
+    MAX_TITLE_ROWS,
     SAMPLE_ROWS,
     Line,
     Table,
@@ -20,7 +22,6 @@ from .table_sample import (
     mostly,
 )
 
-_MAX_TITLE_ROWS = 30
 _MAX_CELL_BYTES = 4096
 _NO_VALUE = re.compile(r"(?i)|-+|\?|n/?a|nan|null|none|[+-]?inf(inity)?|#.*")
 
@@ -32,21 +33,35 @@ class Layout(NamedTuple):
     comments: list[Line]  # those above the body
     header: list[str]  # empty without one
     header_line: int  # 0 without one
-    certain: bool  # the header calls the columns Source and Target, or the like
+    certain: bool  # the caller names the ends, or the header calls them Source and Target
+
+    @property
+    def sample(self) -> Table:
+        return [line.cells(self.separator) for line in self.body]
+
+    def key(self, column: int) -> str | int:
+        """How the caller would name a column."""
+        name = self.header[column] if column < len(self.header) else ""
+        return name if name and not name.isdecimal() and self.header.count(name) == 1 else column
 
 
-def find_layout(data: bytes, header: bool | None) -> Layout:
+def find_layout(data: bytes, header: bool | None, request: Request) -> Layout:
     """`header` says whether the first row is one, or is None to find out."""
     lines, comments = first_lines(data)
     if not lines:
         raise ReadError("no edges: the file has only comments and empty lines")
+    wanted = [name for name in (*(request.columns or ()), request.weight) if isinstance(name, str)]
     named = _named_header(lines) if header is not False else None
     if named:
         first, separator, names, columns = named
     else:
         separator = guess_separator(lines[-(len(lines) + 1) // 2 :] if len(lines) > 9 else lines)
-        if header is None:
-            first, names = _unnamed_header(data, lines, separator)
+        tops = [line.cells(separator) for line in lines[:MAX_TITLE_ROWS]]
+        holding = [i for i, cells in enumerate(tops) if _has_names(cells, wanted)]
+        if holding and header is not False:
+            first, names = holding[0] + 1, tops[holding[0]]
+        elif header is None:
+            first, names = _unnamed_header(data, lines, separator, request)
         else:
             first, names = (1, lines[0].cells(separator)) if header else (0, [])
     body = lines[first:]
@@ -56,23 +71,36 @@ def find_layout(data: bytes, header: bool | None) -> Layout:
     table = [line.cells(separator) for line in body]
     width = Counter(map(len, table)).most_common(1)[0][0]
 
+    header_line, certain = lines[first - 1].number if names else 0, named is not None
     for cells in _comment_as_cells(comments[-1].text, separator) if comments and not names else ():
-        if len(cells) == width and (ends := column_names.source_and_target(cells)):
-            return Layout(separator, ends, body, comments, cells, comments[-1].number, True)
-    if not named:
+        ends = column_names.source_and_target(cells)
+        if len(cells) == width and (ends or _has_names(cells, wanted)):
+            names, header_line, certain = cells, comments[-1].number, ends is not None
+            columns = ends or (0, 1)
+            break
+    if not certain and not request.columns:
         margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in table)
         columns = (margin, margin + 1)
         if width > 2 and len(names) > 2 and (separator or len(names) == width):
             ends = column_names.likely_ends(names)
             if not header and ends is None:
-                raise _no_ends(lines[first - 1])
+                raise _no_ends(header_line, names)
             columns = ends or columns
         elif len(names) == 2 and not header and _is_node_table(names):
-            raise _no_ends(lines[first - 1])
-    if names and len(names) == width - 1 and _has_row_names(lines[first - 1], body):
-        names, columns = ["", *names], (columns[0] + 1, columns[1] + 1)
-    header_line = lines[first - 1].number if names else 0
-    return Layout(separator, columns, body, comments, names, header_line, named is not None)
+            raise _no_ends(header_line, names)
+    shift = bool(names) and len(names) == width - 1 and _has_row_names(lines[first - 1], body)
+    names = [""] * shift + names
+    if request.columns:
+        columns = column_names.chosen_ends(request.columns, names, max(map(len, table)))
+    else:
+        columns = columns[0] + shift, columns[1] + shift
+    certain |= request.columns is not None
+    return Layout(separator, columns, body, comments, names, header_line, certain)
+
+
+def _has_names(cells: list[str], wanted: list[str]) -> bool:
+    folded = {cell.casefold() for cell in cells}
+    return bool(wanted) and all(name.casefold() in folded for name in wanted)
 
 
 def _comment_as_cells(text: str, separator: str | None) -> list[list[str]]:
@@ -85,7 +113,7 @@ def _comment_as_cells(text: str, separator: str | None) -> list[list[str]]:
 def _named_header(lines: list[Line]) -> tuple[int, str | None, list[str], tuple[int, int]] | None:
     """The row near the top that has Source and Target. What is above it is a title."""
     found = None
-    for i, line in enumerate(lines[:_MAX_TITLE_ROWS]):
+    for i, line in enumerate(lines[:MAX_TITLE_ROWS]):
         if any(leading_numbers(line.cells(mark)) == 2 for mark in SEPARATORS):
             break
         named = _as_named_header(line, lines[:i], lines[i + 1 :])
@@ -115,20 +143,32 @@ def _as_named_header(
     return separator, names, ends
 
 
-def _unnamed_header(data: bytes, lines: list[Line], separator: str | None) -> tuple[int, list[str]]:
+def _unnamed_header(
+    data: bytes, lines: list[Line], separator: str | None, request: Request
+) -> tuple[int, list[str]]:
     """Return the position of the first edge in `lines`, and the header above it, if any."""
-    table = [line.cells(separator) for line in lines]
+    given = [line.cells(separator) for line in lines]
+    ends = [i for i in request.columns or () if isinstance(i, int)]
+    table = [_with_ends_first(row, ends) for row in given]
     numeric = [leading_numbers(row) == 2 for row in table]
     # pandas numbers the columns of a frame that has no names for them, after a blank for its index.
-    counting = [str(i) for i in range(len(table[0]))]
+    counting = [str(i) for i in range(len(given[0]))]
     if len(counting) > 1 and len(table) > 1:
-        if table[0] == counting and not any(numeric[1:]):
-            return 1, table[0]
-        if table[0] == ["", *counting[:-1]] and len(counting) > 2 and table[1][0]:
-            return 1, table[0]
-    if mostly(numeric[len(table) // 2 :]) and numeric.index(True) <= _MAX_TITLE_ROWS:
-        return _header_over_numbers(lines, table, numeric.index(True))
-    return _header_over_names(data, lines, table, separator)
+        if given[0] == counting and not any(numeric[1:]):
+            return 1, given[0]
+        if given[0] == ["", *counting[:-1]] and len(counting) > 2 and given[1][0]:
+            return 1, given[0]
+    if mostly(numeric[len(table) // 2 :]) and numeric.index(True) <= MAX_TITLE_ROWS:
+        first, names = _header_over_numbers(lines, table, numeric.index(True))
+    else:
+        first, names = _header_over_names(data, lines, table, separator, ends)
+    return first, names and given[first - 1]
+
+
+def _with_ends_first(cells: list[str], ends: list[int]) -> list[str]:
+    if len(ends) < 2 or len(cells) <= max(ends):
+        return cells
+    return [cells[i] for i in ends] + [cell for i, cell in enumerate(cells) if i not in ends]
 
 
 def _header_over_numbers(lines: list[Line], table: Table, first: int) -> tuple[int, list[str]]:
@@ -144,10 +184,10 @@ def _header_over_numbers(lines: list[Line], table: Table, first: int) -> tuple[i
 
 
 def _header_over_names(
-    data: bytes, lines: list[Line], table: Table, separator: str | None
+    data: bytes, lines: list[Line], table: Table, separator: str | None, chosen: list[int]
 ) -> tuple[int, list[str]]:
     """Where the ids are words too, a header shows in that its words are no node's name."""
-    last = min(_MAX_TITLE_ROWS, len(table) - 1)
+    last = min(MAX_TITLE_ROWS, len(table) - 1)
     first = next((i for i in range(last) if sum(map(bool, table[i])) > 1), last)
     if len(table) == 1 and column_names.sounds_like_header(table[0]):
         return 1, table[0]
@@ -157,10 +197,11 @@ def _header_over_names(
     strangers = first
     for i in range(first, last):
         cells, below = table[i], table[i + 1 :]
-        if any(column_names.is_weight(cells[j]) for j in _numeric_columns(cells, below)):
+        above_numbers = [cells[j] for j in _numeric_columns(cells, below)]
+        if any(cell.isalpha() and column_names.is_attribute(cell) for cell in above_numbers):
             return i + 1, cells
         ends = [cell for cell in cells if cell][:2]
-        if any(_is_node(data, lines[i].end, name, separator) for name in ends):
+        if any(_is_node(data, lines[i].end, name, separator, chosen) for name in ends):
             break
         if {*map(_shape, ends)} <= {_shape(cell) for row in below for cell in row[:2]}:
             break
@@ -172,7 +213,7 @@ def _header_over_names(
 
     cells, below = table[first], table[first + 1 :]
     numbers = [cells[j] for j in _numeric_columns(cells, below)]
-    if numbers and not any(_is_amount(cell) or _NO_VALUE.fullmatch(cell) for cell in numbers):
+    if numbers and not any(is_amount(cell) or _NO_VALUE.fullmatch(cell) for cell in numbers):
         return first + 1, cells
     # It is an edge if the rest of it is like other rows, or if other edges stand alone too.
     ids = Counter(cell for row in below for cell in row[:2])
@@ -202,22 +243,17 @@ def _heads_an_index(cells: list[str], below: Table) -> bool:
 
 def _numeric_columns(cells: list[str], below: Table) -> list[int]:
     columns = range(min(len(cells), 20))
-    return [j for j in columns if all(j < len(row) and _is_amount(row[j]) for row in below)]
+    return [j for j in columns if all(j < len(row) and is_amount(row[j]) for row in below)]
 
 
-def _is_amount(cell: str) -> bool:
-    """A number, perhaps with the decimal comma of a European spreadsheet."""
-    return is_number(cell.replace(",", "."))
-
-
-def _is_node(data: bytes, start: int, name: str, separator: str | None) -> bool:
-    """Whether a row after byte `start` has this name in one of its first two filled cells."""
+def _is_node(data: bytes, start: int, name: str, separator: str | None, ends: list[int]) -> bool:
+    """Whether a row after byte `start` has this name as an end, by default its first two cells."""
     word = max(re.split(r'["\\]', name), key=len).encode()  # a part that quoting leaves as it is
     for match in re.compile(re.escape(word) + rb"[^\r\n]*").finditer(data, start):
         window = max(start, match.start() - _MAX_CELL_BYTES)
         begin = max(window - 1, *(data.rfind(end, window, match.start()) for end in b"\r\n")) + 1
         cells = split(data[begin : match.end()].decode(errors="ignore"), separator) or []
-        if name in [cell for cell in cells if cell][:2]:
+        if name in [cell for cell in _with_ends_first(cells, ends) if cell][:2]:
             return True
     return False
 
@@ -238,9 +274,9 @@ def _has_row_names(header: Line, body: list[Line]) -> bool:
     return header.text.startswith('"') and all(re.match(r'"\d+"', line.text) for line in body)
 
 
-def _no_ends(header: Line) -> ReadError:
+def _no_ends(line: int, names: list[str]) -> ReadError:
     return at_line(
-        header.number,
-        f"the header {shown(header.text)} does not have both a Source and a Target column; name "
-        f"them so, or pass {override('edgelist-header')} for the first two columns",
+        line,
+        f"the header {column_names.listed(names)} does not have both a Source and a Target column; "
+        f"if its rows are edges, name the ends, as in {option('columns', ('FIRST', 'SECOND'))}",
     )

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -12,6 +14,14 @@ from .errors import ReadError
 # Peak use while a file becomes a CSR matrix.
 BYTES_PER_ROW = 32
 BYTES_PER_ENTRY = 48
+# A dense row of a million numbers has 25 MB, and so has a list of three million neighbours.
+LONGEST_LINE = 2**26
+# Lines mean nothing in binary files and archives, or in XML, JSON and GML.
+_WITHOUT_LINES = re.compile(
+    rb"(?s)\x93NUMPY|PK|PAR1|MATLAB |\x1f\x8b|BZh|\xfd7zXZ|.{124}(\x00\x01IM|\x01\x00MI)"
+    rb"|.{257}ustar|(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?"
+    rb"[\s\0]{0,999}([<{[]|(Creator.{0,999})?graph\s*\[)"
+)
 
 
 def memory_limit() -> int:
@@ -46,3 +56,25 @@ def check_content(size: int) -> None:
     limit = memory_limit() // 3
     if size > limit:
         raise ReadError(f"the content is over {limit // 10**6:,} MB, a third of the memory")
+
+
+class Content(io.BytesIO):
+    """Collects a file's bytes, and refuses early what no reader could take."""
+
+    _has_lines = True
+    _line = _blanks = 0  # the lengths of the last line, and of the last blocks that were blank
+
+    def add(self, block: bytes) -> None:
+        if not self.tell():
+            self._has_lines = not _WITHOUT_LINES.match(block)
+        self.write(block)
+        check_content(self.tell())
+        ends = [at for at in (block.find(b"\n"), block.find(b"\r")) if at >= 0]
+        self._line += min(ends, default=len(block))
+        self._blanks = self._blanks + len(block) if block.isspace() or not block else 0
+        if self._blanks > LONGEST_LINE:
+            raise ReadError(f"over {LONGEST_LINE >> 20} MiB of it are blanks, so it is not data")
+        if self._has_lines and self._line > LONGEST_LINE:
+            raise ReadError(f"a line is too long: the limit is {LONGEST_LINE >> 20} MiB")
+        if ends:
+            self._line = len(block) - 1 - max(block.rfind(b"\n"), block.rfind(b"\r"))

@@ -19,10 +19,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .errors import ReadError, shown
+from .errors import ReadError, missing_library, shown
 from .limits import check_content, check_declared
 from .matrix import Matrix, from_array
-from .numpy_files import check_indices, library_errors
+from .numpy_files import check_indices, library_errors, one_named
+from .request import Request
 
 _TYPES = {
     1: "i1",
@@ -45,7 +46,7 @@ _COMPLEX = 0x800
 _Variable = tuple[str, tuple[int, ...], Callable[[], Any]]
 
 
-def read_mat(data: bytes) -> Matrix:
+def read_mat(data: bytes, request: Request) -> Matrix:
     order = {b"IM": "<", b"MI": ">"}.get(data[126:128])
     if order is None:
         raise ReadError("this is not a whole MATLAB file of version 5 or later")
@@ -55,12 +56,12 @@ def read_mat(data: bytes) -> Matrix:
         else:
             elements = _elements(memoryview(data)[128:], order)
             variables = [found for item in elements for found in _variables(*item, order)]
-        name, shape, load = _choose(variables)
+        name, shape, load = _choose(variables, request.name)
         check_declared(max(shape), 0)
         return from_array(load(), 1, f"variable {shown(name)}")
 
 
-def _choose(variables: list[_Variable]) -> _Variable:
+def _choose(variables: list[_Variable], name: str | None) -> _Variable:
     tables = [variable for variable in variables if len(variable[1]) == 2]
     matrices = [variable for variable in tables if min(variable[1]) > 1]
     found = (
@@ -69,10 +70,8 @@ def _choose(variables: list[_Variable]) -> _Variable:
         or matrices
         or tables
     )
-    if len(found) != 1:
-        names = f" ({shown(', '.join(variable[0] for variable in found))})" if found else ""
-        raise ReadError(f"the file holds {len(found)} matrices{names}; save the one to read alone")
-    return found[0]
+    found = found if name is None else tables
+    return found[one_named([variable[0] for variable in found], name, "matrices")]
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -163,9 +162,7 @@ def _hdf5_variables(data: bytes) -> Iterator[_Variable]:
     try:
         import h5py
     except ImportError:
-        raise ReadError(
-            "a MATLAB 7.3 file needs h5py: pip install 'mubtrace-gpu[formats]'"
-        ) from None
+        raise missing_library("a MATLAB 7.3 file", "h5py") from None
 
     def values(dataset: Any) -> NDArray[Any]:
         check_content(dataset.nbytes)

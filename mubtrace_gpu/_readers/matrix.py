@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from .._backends.edges import index_type
 from .errors import ReadError
-from .graph import Records
+from .graph import Records, Values
 from .limits import check_declared
+from .request import Request
 
 
 class Matrix(NamedTuple):
@@ -19,6 +20,16 @@ class Matrix(NamedTuple):
     remark: str = ""
     symmetry: str = "general"  # otherwise, `entries` holds one triangle
     pattern: bool = False  # a repeated entry is still 1
+    labels: Any = None  # of the rows, if the file has its own
+    doubts: tuple[str, ...] = ()
+
+
+class Dense(NamedTuple):
+    """A square table of numbers."""
+
+    values: Any
+    labels: Any
+    remark: str = ""
 
 
 def from_array(array: Any, first_label: int, remark: str = "") -> Matrix:
@@ -32,6 +43,36 @@ def from_array(array: Any, first_label: int, remark: str = "") -> Matrix:
     dtype = array.dtype.newbyteorder("=")
     array = array.astype(np.float32 if dtype == np.float16 else dtype, copy=False)
     return Matrix(sp.coo_array(array), first_label, remark)
+
+
+def from_dense(dense: Dense) -> Matrix:
+    return from_array(dense.values, 0, dense.remark)._replace(labels=dense.labels)
+
+
+def from_triplets(places: Records, values: Any) -> Matrix:
+    """Integers count rows from 0 if there is a 0, and else from 1. Names are rows as they come."""
+    labels, rows, columns = places[:3]
+    n, first = len(labels), 0
+    if labels.dtype != object and n:
+        if labels[0] < 0:
+            raise ReadError(f"an index of a matrix cannot be negative, got {labels[0]}")
+        first = int(labels[0] > 0)
+        n = int(labels[-1]) + 1 - first
+        check_declared(n, len(values))
+        rows, columns = (labels[ends].astype(np.int64) - first for ends in (rows, columns))
+    values = values.astype(np.result_type(values, np.float64))
+    below, above = (bool(np.any(side)) for side in (rows > columns, rows < columns))
+    doubt = (
+        "all entries are on one side of the diagonal, so the matrix is read as triangular; if they "
+        "are half of a symmetric one, list the other half too"
+    )
+    return Matrix(
+        sp.coo_array((values, (rows, columns)), shape=(n, n)),
+        first,
+        places.remark if labels.dtype == object else f"{places.remark}, indices from {first}",
+        labels=labels if labels.dtype == object else None,
+        doubts=(doubt,) * (below != above),
+    )
 
 
 def _summed(matrix: Matrix) -> sp.csr_array:
@@ -74,17 +115,23 @@ def _join(stored: sp.csr_array, mirror: sp.csr_array, symmetry: str) -> sp.csr_a
     return stored + mirror
 
 
-def to_records(matrix: Matrix) -> Records:
+def to_records(matrix: Matrix, request: Request) -> Records:
     """Every non-zero as an edge."""
     n, columns = matrix.entries.shape
     if n != columns:
         raise ReadError(
             f"the matrix is {n:,} x {columns:,}, and a graph's adjacency matrix must be square"
         )
-    entries = matrix.entries if matrix.pattern else _summed(matrix).tocoo()
+    if request.weighted:
+        entries = to_csr(matrix).tocoo()
+    else:
+        entries = matrix.entries if matrix.pattern else _summed(matrix).tocoo()
     if np.isnan(entries.data).any():
         i = np.argmax(np.isnan(entries.data))
         where = ", ".join(str(index[i] + matrix.first_label) for index in entries.coords)
         raise ReadError(f"entry ({where}) is NaN, which is neither an edge nor the lack of one")
     labels = np.arange(matrix.first_label, n + matrix.first_label)
-    return Records(labels, entries.row, entries.col, matrix.remark)
+    labels = labels if matrix.labels is None else matrix.labels
+    numbers = entries.data if request.weighted else entries.data[entries.row != entries.col]
+    values = None if request.names_own_weights else Values(numbers)
+    return Records(labels, entries.row, entries.col, matrix.remark, values)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._backends.edges import index_type
 from .cells import whole_number
-from .errors import ReadError, at_line, override, shown, wrong_count
+from .errors import ReadError, at_line, shown, wrong_count
 from .integers import load_table, read_pairs
 from .limits import check_declared
 from .matrix import Matrix
@@ -89,8 +89,8 @@ def _read_header(data: bytes) -> _Header:
     if not words:
         raise at_line(
             number,
-            "no %%MatrixMarket banner comes before this line; add one, or for an edge list pass "
-            + override("edgelist"),
+            "no %%MatrixMarket banner comes before this line; add one, or if this is another kind "
+            "of table, give the file another suffix",
         )
     _, form, field, symmetry = words[:4]
     names = ["rows", "columns", "entries"][: 3 if form == "coordinate" else 2]

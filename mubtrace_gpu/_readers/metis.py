@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import is_number
+from .cells import amount, is_number
 from .errors import ReadError, at_line, shown, wrong_count
-from .graph import Records
+from .graph import Records, Values
 from .limits import check_declared
 from .text import count_in, numbered_lines
 
@@ -59,6 +59,7 @@ def read_metis(data: bytes) -> Records:
 def _read_lists(header: Header, rows: Rows) -> Records:
     n, skip, step = header.nodes, header.skip, header.step
     neighbours, degrees, lines = array("q"), array("q"), array("q")
+    weights = array("d")
     for number, words in itertools.islice(rows, n):
         if len(words) < skip or (len(words) - skip) % step:
             raise at_line(number, "short row: a weight that the METIS header declares is missing")
@@ -68,6 +69,7 @@ def _read_lists(header: Header, rows: Rows) -> Records:
         except (ValueError, OverflowError):
             word = next((word for word in listed if not is_number(word)), " ".join(listed))
             raise at_line(number, f"a neighbour must be a node number, got {shown(word)}") from None
+        weights.extend(map(amount, words[skip + 1 :: 2] if step == 2 else ()))
         degrees.append(len(listed))
         lines.append(number)
     if extra := next((number for number, words in rows if words), None):
@@ -98,4 +100,5 @@ def _read_lists(header: Header, rows: Rows) -> Records:
         u, v = (u, v) if forward[i] < backward[i] else (v, u)
         raise at_line(lines[u], f"node {u + 1} lists node {v + 1}, which does not list it back")
     once = sources <= targets
-    return Records(np.arange(1, n + 1), sources[once], targets[once])
+    values = Values(np.array(weights)[once]) if step == 2 else None
+    return Records(np.arange(1, n + 1), sources[once], targets[once], values=values)

@@ -4,68 +4,64 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .cells import SPREADSHEET_ERROR, whole_number
-from .errors import at_line, shown
+from .errors import ReadError, at_line, override, shown
 from .graph import Records
-from .lookalikes import ambiguous
+from .labels import label_array
+from .table import Cells
 
+_NUMERIC = re.compile(r"\0[-+.\d]+(?:[eE][-+]?\d+)?[\0\s]")
+_CONTROL = re.compile(r"[\1-\x08\n\x0e-\x1f]")
 _DAMAGED = re.compile(rf"^{SPREADSHEET_ERROR}$|[\0-\x08\x0e-\x1f]|[,;\t].*\n|\n.*[,;\t]")
 
 
-def label_array(labels: Sequence[int | str]) -> NDArray[Any]:
-    """Integers as int64, or else uint64, where they fit. Otherwise Python objects."""
-    numbers = [label for label in labels if isinstance(label, int)]
-    if len(numbers) == len(labels):
-        low, high = min(numbers, default=0), max(numbers, default=0)
-        for dtype in (np.int64, np.uint64):
-            if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
-                return np.array(labels, dtype)
-    return np.array(labels, object)
+def resolve_ids(cells: Cells, wary: bool) -> Records:
+    """`wary` refuses a few names among integers, which are more likely damage."""
+    spellings, pairs = cells.spellings, cells.codes
+    text = "\0".join(spellings)  # one search of all is far quicker than one of each
 
+    def refusal(code: int, cause: str) -> ReadError:
+        line = cells.line_of(int(np.argmax(pairs.ravel() == code)) // 2)
+        return at_line(line, f"the id {shown(spellings[code])} {cause}")
 
-def resolve_ids(
-    spellings: list[str], pairs: NDArray[np.int64], lines: NDArray[np.int64], wary: bool
-) -> Records:
-    """`pairs` holds positions in `spellings`, and `lines` each pair's line number."""
-
-    def line_of(code: int) -> int:
-        return int(lines[np.argmax(pairs.ravel() == code) // 2])
-
-    values = [whole_number(spelling) for spelling in spellings]
+    numeric = _NUMERIC.search(f"\0{text}\0")
+    values = [whole_number(name) for name in spellings] if numeric else [None]
     keys: list[Any]
     labels: list[Any]
     if None not in values:
         for code, spelling in enumerate(spellings):
             if not spelling.isdecimal() and _is_rounded(spelling.split()[0]):
-                raise at_line(
-                    line_of(code),
-                    f"the id {shown(spelling)} was rounded as a floating-point number, which "
-                    "merges nodes; export the ids as integers or text",
+                raise refusal(
+                    code,
+                    "was rounded as a floating-point number, which merges nodes; export the ids as "
+                    "integers or text",
                 )
-        keys = [value for value in values if value is not None]
+        keys = values
         labels = sorted(set(keys))
     else:
-        for code, spelling in enumerate(spellings):
-            if _DAMAGED.search(spelling):
-                raise at_line(
-                    line_of(code),
-                    f"the id {shown(spelling)} is a spreadsheet error, holds a control character, "
-                    "or runs over rows after a stray quote",
+        if "#" in text or text.count("\0") >= len(spellings) or _CONTROL.search(text):
+            for code, spelling in enumerate(spellings):
+                if _DAMAGED.search(spelling):
+                    raise refusal(
+                        code,
+                        "is a spreadsheet error, holds a control character, or runs over rows "
+                        "after a stray quote",
+                    )
+        if wary and values.count(None) < len(values):
+            integers = np.array([value is not None for value in values])
+            if 2 * np.count_nonzero(integers[pairs[:, 0]] & integers[pairs[:, 1]]) >= len(pairs):
+                raise refusal(
+                    values.index(None),
+                    "is not an integer like the others; if it is the name of a node, pass "
+                    + override("edgelist"),
                 )
-        integer_rows = np.array([value is not None for value in values])[pairs].all(axis=1)
-        if wary and 2 * np.count_nonzero(integer_rows) >= len(pairs):
-            odd = values.index(None)
-            raise ambiguous(
-                line_of(odd),
-                f"the id {shown(spellings[odd])} is not an integer like the others",
-            )
+        if unicodedata.is_normalized("NFC", text):
+            return Records(label_array(spellings), pairs[:, 0], pairs[:, 1])
         # macOS stores an accent apart from its letter.
         keys = [unicodedata.normalize("NFC", name) for name in spellings]
         labels = list(dict.fromkeys(keys))

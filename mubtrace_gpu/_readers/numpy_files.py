@@ -11,9 +11,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .errors import ReadError, shown
+from .column_names import listed
+from .errors import ReadError, option, shown
+from .graph import Records
 from .limits import check_declared
 from .matrix import Matrix, from_array
+from .pairs import array_records, may_be_edges
+from .request import Request
+from .source import read_bounded
 
 NPY_MAGIC = b"\x93NUMPY"
 
@@ -29,7 +34,17 @@ def library_errors(kind: str) -> Iterator[None]:
         raise ReadError(f"the {kind} file is damaged or cut off ({error})") from error
 
 
-def read_npy(data: bytes) -> Matrix:
+def one_named(names: list[str], name: str | None, things: str) -> int:
+    """The position of the name that was asked for, or of the only one."""
+    if name in names or (name is None and len(names) == 1):
+        return names.index(name or names[0])
+    held = f"the file holds {len(names)} {things}{f' ({listed(names)})' if names else ''}"
+    if name is not None:
+        raise ReadError(f"{held}, and none is called {shown(name)}")
+    raise ReadError(held + (f"; choose one, as in {option('name', names[0])}" if names else ""))
+
+
+def read_npy(data: bytes, request: Request) -> Matrix | Records:
     if not data.startswith(NPY_MAGIC):
         raise ReadError("this is not a NumPy .npy file")
     with library_errors(".npy"):
@@ -46,21 +61,26 @@ def read_npy(data: bytes) -> Matrix:
             check_declared(max(shape, default=0), math.prod(shape))
             raise ReadError(f"the array is cut off: it has {found:,} of {declared:,} bytes")
         array = np.load(io.BytesIO(data), allow_pickle=False)
+    return _matrix_or_edges(array, request)
+
+
+def _matrix_or_edges(array: Any, request: Request) -> Matrix | Records:
+    if request.columns or (not request.matrix and may_be_edges(array)):
+        return array_records(array, request)._replace(remark="edges")
     return from_array(array, 0)
 
 
-def read_npz(data: bytes) -> Matrix:
-    if data.startswith(NPY_MAGIC):
-        return read_npy(data)  # the only member of the archive, which is already unpacked
+def read_npz(data: bytes, request: Request) -> Matrix | Records:
     if not data.startswith(b"PK"):
         raise ReadError("this is not an .npz file")
     with library_errors(".npz"):
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             if not {"format", "shape", "data"} <= set(arrays):
-                raise ReadError(
-                    f"the arrays {shown(', '.join(arrays))} are not one matrix; save it with "
-                    "scipy.sparse.save_npz or numpy.save"
-                )
+                name = list(arrays)[one_named(list(arrays), request.name, "arrays")]
+                with arrays.zip.open(f"{name}.npy") as member:
+                    return read_npy(read_bounded(member), request)
+            if request.name is not None:
+                raise ReadError("the file holds one sparse matrix, which has no name")
             check_declared(max(map(int, arrays["shape"])), 0)
         matrix = sp.load_npz(io.BytesIO(data))
         check_indices(matrix)

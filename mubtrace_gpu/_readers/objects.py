@@ -3,26 +3,56 @@
 from __future__ import annotations
 
 import itertools
+import math
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .graph import Records
+from .graph import Records, Values
+from .labels import label_array
+from .request import Request
+
+_COMPLEX = (complex, np.complexfloating)  # float() would drop a NumPy number's imaginary part
 
 
 def _is_instance(G: Any, package: str, name: str) -> bool:
     return isinstance(G, getattr(sys.modules.get(package), name, ()))
 
 
-def object_records(G: Any) -> Records | None:
-    """The edges of a graph object, in its own order of nodes, or None for any other object."""
+def is_graph_object(G: Any) -> bool:
+    return _is_instance(G, "networkx", "Graph") or _is_instance(G, "igraph", "GraphBase")
+
+
+def object_records(G: Any, request: Request) -> Records:
+    """The edges of a graph object, in its own order of nodes."""
+    key, wanted = request.attribute, request.weight is not False
     if _is_instance(G, "networkx", "Graph"):
-        position = {node: i for i, node in enumerate(G)}
-        n, ends = len(position), map(position.__getitem__, itertools.chain.from_iterable(G.edges()))
+        labels = list(G)
+        position = {node: i for i, node in enumerate(labels)}
+        ends = map(position.__getitem__, itertools.chain.from_iterable(G.edges()))
         flat = np.fromiter(ends, np.int64)
-    elif _is_instance(G, "igraph", "GraphBase"):
-        n, flat = G.vcount(), np.array(G.get_edgelist(), np.int64).ravel()
+        given = [value for _, _, value in G.edges(data=key)] if wanted else []
     else:
+        labels = G.vs["name"] if "name" in G.vertex_attributes() else list(range(G.vcount()))
+        flat = np.array(G.get_edgelist(), np.int64).ravel()
+        given = G.es[key] if wanted and key in G.edge_attributes() else []
+    values = attribute_values(given, request)
+    return Records(label_array(labels), flat[::2], flat[1::2], values=values)
+
+
+def attribute_values(given: Sequence[Any], request: Request) -> Values | None:
+    """One attribute of each edge, or None where it has none: such an edge weighs 1."""
+    if isinstance(request.weight, int) and not isinstance(request.weight, bool):
+        return None  # a position names no attribute
+    if all(value is None for value in given):
         return None
-    return Records(np.arange(n), flat[::2], flat[1::2])
+    return Values(np.fromiter(map(_as_weight, given), np.float64, len(given)))
+
+
+def _as_weight(value: Any) -> float:
+    try:
+        return 1.0 if value is None else math.nan if isinstance(value, _COMPLEX) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan

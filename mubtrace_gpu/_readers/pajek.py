@@ -9,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import is_number, split
+from .cells import amount, is_number, split
 from .errors import ReadError, at_line, shown, wrong_count
-from .graph import Records
+from .graph import Records, Values
 from .limits import check_declared
 from .text import count_in, numbered_lines
 
 # These give a value to each vertex, under a *Vertices line of their own.
 _VERTEX_DATA = ("partition", "vector", "permutation", "cluster", "hierarchy")
 _LABEL = re.compile(r'\s*(?:"((?:[^"\\]|\\.)*)"(?!\S)|"([^"]*)|(\S*))')
+
+_Edge = tuple[int, int, float]
 
 
 class _Section(NamedTuple):
@@ -69,7 +71,7 @@ class _Vertices:
 
 def read_pajek(data: bytes) -> Records:
     vertices, in_network, has_links = None, True, False
-    ends = array("q")
+    ends, weights = array("q"), array("d")
     for section in _sections(data):
         if section.kind == "network" or section.kind in _VERTEX_DATA:
             in_network = section.kind == "network"
@@ -85,8 +87,9 @@ def read_pajek(data: bytes) -> Records:
         else:
             has_links = True
             reader = _matrix_edges if section.kind == "matrix" else _listed_edges
-            for edge in reader(section, vertices):
-                ends.extend(edge)
+            for source, target, weight in reader(section, vertices):
+                ends.extend((source, target))
+                weights.append(weight)
     if vertices is None or not has_links:
         missing = "*Edges, *Arcs or *Matrix" if vertices else "*Vertices"
         raise ReadError(f"the Pajek file has no {missing} section; it may be cut off")
@@ -95,7 +98,8 @@ def read_pajek(data: bytes) -> Records:
     if vertices.names:
         names = [vertices.names.get(i) or str(label) for i, label in enumerate(labels.tolist())]
         labels = np.array(names, object)
-    return Records(labels, *np.array(ends).reshape(-1, 2).T)
+    sources, targets = np.array(ends).reshape(-1, 2).T
+    return Records(labels, sources, targets, values=Values(np.array(weights)))
 
 
 def _sections(data: bytes) -> Iterator[_Section]:
@@ -115,7 +119,7 @@ def _sections(data: bytes) -> Iterator[_Section]:
         yield section
 
 
-def _listed_edges(section: _Section, vertices: _Vertices) -> Iterator[tuple[int, int]]:
+def _listed_edges(section: _Section, vertices: _Vertices) -> Iterator[_Edge]:
     lists = section.kind.endswith("list")
     declared = "".join(section.arguments)
     if not lists and re.fullmatch(r"\d{1,30}", declared) and len(section.rows) < int(declared):
@@ -127,12 +131,16 @@ def _listed_edges(section: _Section, vertices: _Vertices) -> Iterator[tuple[int,
         if len(words) < (1 if lists else 2):
             raise at_line(number, f"short row: an edge needs two vertices, got {shown(text)}")
         source = vertices.find(words[0], number)
+        if not lists:
+            # What follows is a value, or else options such as "c Blue".
+            valued = len(words) > 2 and not words[2][:1].isalpha()
+            yield source, vertices.find(words[1], number), amount(words[2]) if valued else 1
         # In a list, a minus sign gives the link a negative value.
-        for word in (word.removeprefix("-") for word in words[1:]) if lists else words[1:2]:
-            yield source, vertices.find(word, number)
+        for word in words[1:] if lists else ():
+            yield source, vertices.find(word.removeprefix("-"), number), 1 - 2 * (word[:1] == "-")
 
 
-def _matrix_edges(section: _Section, vertices: _Vertices) -> Iterator[tuple[int, int]]:
+def _matrix_edges(section: _Section, vertices: _Vertices) -> Iterator[_Edge]:
     """In a two-mode network, the rows are one mode's vertices and the columns the other's."""
     offset = vertices.first_mode
     rows, columns = offset or vertices.count, vertices.count - offset
@@ -144,4 +152,4 @@ def _matrix_edges(section: _Section, vertices: _Vertices) -> Iterator[tuple[int,
         if word != "0" and not is_number(word):
             raise at_line(number, f"the matrix entry {shown(word)} is not a number")
         if float(word):
-            yield position // columns, offset + position % columns
+            yield position // columns, offset + position % columns, float(word)

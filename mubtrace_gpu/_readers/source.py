@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 from typing import IO, NamedTuple
 
 from .errors import MissingFileError, ReadError, shown
-from .limits import check_content
+from .limits import Content, check_content
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -27,7 +27,7 @@ _NOT_DATA = re.compile(
 _DATA_MEMBERS = [
     r"(^|/)([^/]+)/\2\.mtx$",  # SuiteSparse, beside its right-hand sides and coordinates
     r"(^|/)out\.[^/]+$",  # KONECT
-    r"\.(mtx|edges|edgelist|gml|graphml|net|paj|graph|gr|mat|npz|npy)(\.(gz|bz2|xz))?$",
+    r"\.(mtx|edges|edgelist|gml|graphml|net|paj|graph|gr|mat|npz|npy|r[sub]a?)(\.(gz|bz2|xz))?$",
     r"(?<![a-z])(edges|edge_?list|links)[^/]*$",
     r"",
 ]
@@ -51,10 +51,9 @@ def load(path: str) -> Source:
 
 def read_bounded(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
     """Read to the end, but stop a stream that would fill the memory."""
-    content = io.BytesIO()
+    content = Content()
     while block := stream.read(_BLOCK_BYTES):
-        content.write(block)
-        check_content(content.tell())
+        content.add(block)
     return content.getvalue()
 
 
@@ -67,9 +66,8 @@ def _read(path: str) -> bytes:
                 return sys.stdin.read().encode()
             return read_bounded(sys.stdin.buffer)
         with open(os.path.expanduser(path), "rb") as file:
-            size = os.fstat(file.fileno()).st_size
-            check_content(size)
-            return file.read() if size else read_bounded(file)  # a pipe has no size
+            check_content(os.fstat(file.fileno()).st_size)
+            return read_bounded(file)
     except FileNotFoundError:
         hint = "; download it first" if "://" in path else ""
         raise MissingFileError(f"{path}: no such file{hint}") from None
@@ -109,7 +107,7 @@ def _decompress(data: bytes, kind: str) -> bytes:
 
     # Parallel compressors write many streams. bz2.open and lzma.open would end quietly at a
     # damaged one, taking it for trailing garbage.
-    content, raw = io.BytesIO(), io.BytesIO(data)
+    content, raw = Content(), io.BytesIO(data)
     while block := raw.read(_BLOCK_BYTES):
         if not (block := block.lstrip(b"\0")):
             continue
@@ -117,8 +115,7 @@ def _decompress(data: bytes, kind: str) -> bytes:
         while not stream.eof:
             if stream.needs_input and not (block := block or raw.read(_BLOCK_BYTES)):
                 raise EOFError
-            content.write(stream.decompress(block, _BLOCK_BYTES))
-            check_content(content.tell())
+            content.add(stream.decompress(block, _BLOCK_BYTES))
             block = b""
         raw.seek(-len(stream.unused_data), io.SEEK_CUR)
     return content.getvalue()
@@ -131,10 +128,10 @@ def _from_zip(data: bytes) -> Source | None:
         members = [member for member in archive.infolist() if not member.is_dir()]
         names = [member.filename for member in members]
         check_content(max((member.file_size for member in members), default=0))
-        if len(names) > 1 and all(name.endswith(".npy") for name in names):
-            return None  # an .npz file
+        if "xl/workbook.xml" in names or (names and all(name.endswith(".npy") for name in names)):
+            return None  # a workbook, or an .npz file
         if "[Content_Types].xml" in names or "mimetype" in names:
-            raise ReadError("this is a spreadsheet or an office document; save the table as CSV")
+            raise ReadError("this is an office document; save the table as .xlsx or CSV")
         member = members[_data_member(names)]
         if member.flag_bits & 1:
             raise ReadError("the zip file is encrypted; unpack it first")

@@ -49,9 +49,9 @@ RUNS = {
         {"samples": 80},
     ),
     "density": (mt.spectral_density, DEFINITE, {"samples": 80, "points": 20}),
-    "estrada": (mt.estrada_index, A, {"samples": 80}),
-    "heat": (mt.heat_trace, A, {"times": [0.1, 1], "samples": 80}),
-    "entropy": (mt.von_neumann_entropy, A, {"samples": 80}),
+    "estrada": (mt.estrada_index, A, {"samples": 80, "weight": True}),
+    "heat": (mt.heat_trace, abs(A), {"times": [0.1, 1], "samples": 80, "weight": True}),
+    "entropy": (mt.von_neumann_entropy, abs(A), {"samples": 80, "weight": True}),
 }
 
 

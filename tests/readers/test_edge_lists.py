@@ -167,7 +167,8 @@ def test_result_and_summary(saved):
     assert (graph.adjacency.dtype, graph.adjacency.indices.dtype) == (np.float64, np.int32)
     assert graph._summary.startswith("edge list")
     assert graph._summary.endswith("3 nodes, 1 edge; dropped 1 self-loop and 2 duplicates")
-    assert (read_matrix(path) != graph.adjacency).nnz == 0
+    with pytest.warns(UserWarning, match="drops 1 self-loop"):
+        assert (read_matrix(path) != graph.adjacency).nnz == 0
 
 
 @pytest.mark.parametrize(
@@ -176,13 +177,13 @@ def test_result_and_summary(saved):
         ("1 2\n2 3\n3\n4 1\n", "line 3: short row"),
         ("1 2\r2 3\r\n\r3", "line 4: short row"),
         ("7\n1 2\n2 3\n", "line 1: short row"),
-        ("1,2,5\n2,,5\n3,1,5\n", "line 2: short row"),
-        ("1\t2\t5\n2\t\t5\n3\t1\t5\n", "line 2: short row"),
-        ("\t2\t5\n2\t3\t5\n3\t1\t5\n", "line 1: short row"),
-        ("a\tb\t5\nb\t\t5\nc\ta\t5\n", "line 2: short row"),
+        ("1,2,5\n2,,5\n3,1,5\n", "line 2: empty cell"),
+        ("1\t2\t5\n2\t\t5\n3\t1\t5\n", "line 2: empty cell"),
+        ("\t2\t5\n2\t3\t5\n3\t1\t5\n", "line 1: empty cell"),
+        ("a\tb\t5\nb\t\t5\nc\ta\t5\n", "line 2: empty cell"),
         ("1\n2\n3\n", "line 1: short row"),
         ("Ann\nAnn,Bob\nBob,Cy\n", "line 1: short row"),
-        ("Source,Target,Weight\na,b,1\nTotal,,1\n", "line 3: short row"),
+        ("Source,Target,Weight\na,b,1\nTotal,,1\n", "line 3: empty cell"),
         ("1 2\n2 3\n3 x\n", "line 3: the id 'x' is not an integer"),
         ("NaN 2\n2 3\n3 1\n", "line 1: the id 'NaN' is not an integer"),
         ("1 2\n2 3\n3 1.5\n", "line 3: the id '1.5'"),
@@ -192,13 +193,13 @@ def test_result_and_summary(saved):
         ('a,b\nb,"c\nc,a\n', "line 2: a quote is not closed"),
         ('a,b\nb,"c\nc,a"\n', "line 2: .*stray quote"),
         ("Source,Target\nAnn,Bob\nDoe, J,Bob\n", "line 3: .*more cells"),
-        ("Ann Bob\nNew York Bob\nBob Cy\n", "line 2: .*more cells"),
+        ("Ann Bob\nNew York Bob\nAnn Cy\n", "line 2: .*more cells"),
         ("Source,Target\na,#b\n#b,c\n", "line 3: .*comment or an edge"),
         ("Source,Type,Weight,Book\na,x,1,1\nb,x,2,1\n", "line 1: .*Source and a Target"),
         ("Id,Label\n1,Ann\n2,Bob\n", "line 1: .*Source and a Target"),
         ("id,parent,since\n1,2,1990\n2,3,1991\n", "line 1: .*Source and a Target"),
         ("block,from_hex,to_hex\n1,a,b\n", "line 1: .*Source and a Target"),
-        ("".join(f"{100 + i} {i} {i + 1}\n" for i in range(9)), "columns 2 and 3"),
+        ("".join(f"{100 + i} {i} {i + 1}\n" for i in range(9)), "columns 1 and 2"),
         ("Source,Target\n", "line 1: no edges"),
         ("node_1,node_2\n", "line 1: no edges"),
         ("Colour,Source,Target\n#f00,1,2\nred,2,3\n", "line 2: .*comment or an edge"),
@@ -210,14 +211,12 @@ def test_result_and_summary(saved):
         ("Foo,Bar\nAnn,Bob\nBob,Cy\n", "line 1: .*header or an edge"),
         ("4 4 4\n1 2\n2 3\n3 1\n3 4\n", "line 1: .*counts of nodes and edges"),
         ("4 5\n0 1\n1 2\n2 0\n2 3\n3 0\n", "line 1: .*counts of nodes and edges"),
-        ("0 1 1\n1 0 1\n1 1 0\n", "dense matrix"),
-        (",a,b\na,0,1\nb,1,0\n", "dense matrix"),
         ("1 2 3 4 5\n2 3 4 5\n3 4 5\n4 5\n", "adjacency lists"),
         ("1\t2,3\n2\t1,3\n3\t1,2\n", "lists of nodes"),
         ("Source,Target\na,b;c\nb,a;c\nc,a\n", "lists of nodes"),
         ("0 0 0 1 1 1 2 2 3 3\n1 2 3 2 3 4 3 4 4 5\n", "transpose"),
-        ("a likes b\nb likes c\n", "recurs in column 3"),
-        ("1 -> 2\n2 -> 3\n", "recurs in column 3"),
+        ("a likes b\nb likes c\n", "columns 0 and 2"),
+        ("1 -> 2\n2 -> 3\n", "columns 0 and 2"),
         ("(1, 2)\n(2, 3)\n", "bracketed"),
     ],
 )
@@ -247,10 +246,11 @@ def random_edges(order):
     ],
 )
 def test_a_column_before_or_between_integer_ends_is_no_end(saved, above, row, order):
-    with pytest.raises(ValueError, match=r"Source and (a )?Target"):
+    with pytest.raises(ValueError, match="columns="):
         read_graph(saved(table(above, row, random_edges(order))))
 
 
+@pytest.mark.filterwarnings("ignore:.*never repeats")
 @pytest.mark.parametrize("above", ["", "who whom strength\n", "% asym positive\n"])
 @pytest.mark.parametrize("shape", ["random", "sorted", "tree", "path"])
 @pytest.mark.parametrize("heaviest", [20, 60])

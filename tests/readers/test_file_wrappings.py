@@ -92,7 +92,10 @@ def test_the_data_file_of_an_archive(saved, tmp_path, pack, members):
         (tarred({"g": TEXT})[:520], "cut off"),
         (zipped({"a.txt": TEXT, "b.txt": TEXT}), "2 data files"),
         (zipped({"README": TEXT}), "no data file"),
-        (zipped({"[Content_Types].xml": b"", "xl/sheet.xml": b""}), "save the table as CSV"),
+        (
+            zipped({"[Content_Types].xml": b"", "xl/sheet.xml": b""}),
+            "save the table as .xlsx or CSV",
+        ),
         (gzip.compress(gzip.compress(PACKINGS[1](PACKINGS[0](PACKINGS[3](TEXT))))), "layers"),
         (TEXT.decode().encode("utf-16")[:-1], "not valid utf-16"),
         ("a,b\nb,Москва\n".encode("cp1251"), "line 2: the encoding"),
@@ -132,7 +135,7 @@ def test_bad_arguments(tmp_path, saved):
 
 
 def test_a_named_format_is_the_one_used(saved):
-    assert set(FORMATS) == set(files._READERS)
-    for format in FORMATS[3:]:
+    assert set(FORMATS) - {"xlsx"} == set(files._FORMATS) - {"table"}
+    for format in set(FORMATS[3:]) - {"adjlist"}:
         with pytest.raises(ValueError, match="data: "):
             read_graph(saved(TEXT), format=format)

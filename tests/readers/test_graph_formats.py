@@ -123,7 +123,7 @@ def test_metis_or_edge_list(saved):
         ("x", f"<graphml><graph>{NODES}<hyperedge/></graph></graphml>", "hyperedge"),
         ("x", "<graphml><graph/><graph/></graphml>", "a second graph"),
         ("x", '<!DOCTYPE g [<!ENTITY a "aa">]><graphml>&a;</graphml>', "entity"),
-        ("x", '<?xml version="1.0"?><gexf/>', "not GraphML"),
+        ("x", '<?xml version="1.0"?><!-- --><svg/>', "not GraphML"),
     ],
 )
 def test_refusals(saved, name, text, message):

@@ -129,7 +129,7 @@ def csr_file(**changes):
             "memory",
         ),
         (as_bytes(np.save, np.arange(3)), "not a matrix"),
-        (as_bytes(np.savez, SQUARE, SQUARE), "not one matrix"),
+        (as_bytes(np.savez, SQUARE, SQUARE), "holds 2 arrays"),
         (csr_file(indices=[7]), "damaged"),
         (csr_file(indptr=[0, 9, 0]), "damaged"),
         (csr_file(shape=(2, 10**14)), "memory"),

@@ -92,13 +92,14 @@ TEXTS = [write(6, SAMPLE).encode() for write in WRITERS]
 CONTENTS = [*TEXTS, gzip.compress(TEXTS[0], mtime=0), *binary_files(np.tri(4))]
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("content", CONTENTS, ids=range(len(CONTENTS)))
 def test_mutants_give_a_graph_or_a_clean_error(saved, monkeypatch, content):
     monkeypatch.setattr("mubtrace_gpu._readers.limits.memory_limit", lambda: 10**7)
     messages = []
     for mutant in mutants(content, 100):
         try:
-            graph = read_graph(saved(mutant))
+            graph = read_graph(saved(mutant), weight=False)
         except ReadError as error:
             messages.append(str(error))
         else:
@@ -114,7 +115,7 @@ def test_mutants_give_a_graph_or_a_clean_error(saved, monkeypatch, content):
 def test_fast_and_line_by_line_parsers_agree(saved, monkeypatch, route, row):
     def outcome(path):
         with contextlib.suppress(ReadError):
-            graph = read_graph(path)
+            graph = read_graph(path, weight=False)
             return graph.labels.tolist(), edge_set(graph)
 
     header = "kind,source,target\n" if "," in row else ""

@@ -7,6 +7,8 @@ import networkx as nx
 
 from mubtrace_gpu._readers import read_graph
 
+KARATE = list(nx.karate_club_graph().edges)  # 34 nodes, 78 edges, 45 triangles
+
 
 def edge_set(graph):
     labels = graph.labels.tolist()
@@ -19,7 +21,7 @@ def simple(edges):
 
 
 def assert_reads_as(path, edges, nodes=None, **options):
-    graph = read_graph(path, **options)
+    graph = read_graph(path, weight=False, **options)
     nodes = set(itertools.chain(*edges)) if nodes is None else set(nodes)
     assert edge_set(graph) == simple(edges)
     assert set(graph.labels.tolist()) == nodes

@@ -76,7 +76,7 @@ def require_keys(n: int) -> None:
         raise MemoryError("the GPU's keys hold row numbers below 2**32")
 
 
-def _pattern_of(n: int, rows: Array, columns: Array) -> Csr:
+def pattern_of(n: int, rows: Array, columns: Array) -> Csr:
     """Of entries in any order, which may repeat."""
     require_keys(n)
     keys = rows.astype(np.uint64)
@@ -87,7 +87,7 @@ def _pattern_of(n: int, rows: Array, columns: Array) -> Csr:
 
 def from_triplets(n: int, rows: Array, columns: Array, values: Array) -> Csr:
     """Repeated entries are summed, in the values' own floating-point type."""
-    B, values = _pattern_of(n, rows, columns), packed(values, values.dtype)
+    B, values = pattern_of(n, rows, columns), packed(values, values.dtype)
     index, sums = B.indices.dtype, cupy.zeros(B.nnz, values.dtype)
     triplets = packed(rows, index), packed(columns, index), values, len(values)
     arguments = B.indptr, B.indices, *triplets, sums

@@ -7,8 +7,8 @@ from ..._operators.opaque import random_products
 
 def not_hermitian(evidence: str) -> ValueError:
     return ValueError(
-        f"this method needs a Hermitian (if real, symmetric) matrix, but {evidence}; "
-        "if that is only noise, pass (A + A†) / 2"
+        f"this method needs a Hermitian (if real, symmetric) matrix, but {evidence}, which is more "
+        "than rounding; a symmetrised matrix would have other eigenvalues, and another answer"
     )
 
 

@@ -46,8 +46,8 @@ class Resolvent(Integrand):
             return Reading(self.above(float(points[clear].max())), settled=True)
         doubt = (
             f"the matrix is singular, or too ill-conditioned for {sighting.jacobi.depth} Lanczos "
-            "steps to rule that out; add a multiple of I, precondition it, or pass it as a stored "
-            "matrix with method='auto'"
+            "steps to rule that out; if it fits in memory, pass it as a stored matrix with "
+            "method='auto'"
         )
         return Reading(self.above(sighting.resolution), doubt=doubt)
 

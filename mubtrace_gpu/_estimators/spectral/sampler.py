@@ -26,9 +26,7 @@ from .integrands import Integrand
 from .lanczos import Jacobi, Lanczos, Reals
 from .preconditioners import Congruent, Preconditioner
 
-DEPTH_ADVICE = (
-    "pass a stored matrix with method='auto', a better conditioned one, or a smoother function"
-)
+DEPTH_ADVICE = "if the matrix fits in memory, pass it as a stored one with method='auto'"
 _ENTRIES_AT_ONCE = 2**21  # on the host, in one call of a quadrature
 
 
@@ -108,7 +106,7 @@ class LanczosSampler(Sampler):
     stride = 8
     slack_advice = (
         "that is rounding or the error of the quadrature: loosen rtol, give an atol if the value "
-        f"may be zero, use float64, or else {DEPTH_ADVICE}"
+        f"may be zero, use dtype='float64', or else {DEPTH_ADVICE}"
     )
 
     def __post_init__(self) -> None:

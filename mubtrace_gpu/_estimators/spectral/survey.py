@@ -203,7 +203,7 @@ def _as_definite(subject: Subject) -> Subject:
         balanced = max(-survey.dominance, float(margins.max())) <= 16 * EPS
         if balanced and every(abs(entries.row_sums()) <= 16 * EPS * diagonal):
             raise not_definite(
-                "its rows sum to zero, as a graph Laplacian's do; add a multiple of I"
+                "its rows sum to zero, as a graph Laplacian's do, so it has the eigenvalue 0"
             )
         return replace(subject, survey=survey)
     squares = require_small_entries(entries.squares(diagonal**-0.5))

@@ -200,6 +200,8 @@ def function(path):
 
 
 def asarray(a, dtype=None, order=None):
+    if hasattr(a, "__cuda_array_interface__") and not isinstance(a, ndarray):
+        a = a._array  # another library's view of one of ours
     if isinstance(a, ndarray):
         a = a if a.device.id == machine.current.device else a.copy()
         return a.astype(dtype or a.dtype, order=order or "K", copy=False)

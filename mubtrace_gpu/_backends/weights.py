@@ -1,0 +1,79 @@
+"""The weights of an undirected graph, worked out where their arrays are: host or device."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .interface import Array, Backend, Csr
+from .places import every, is_device_array, library_of
+
+
+def summed(n: int, rows: Array, columns: Array, values: Array) -> Csr:
+    """Entries in any order. Those that repeat add up, and a sum of zero stays stored."""
+    if is_device_array(rows):
+        from .cuda import layouts
+
+        return layouts.from_triplets(n, rows, columns, values)
+    A = scipy.sparse.csr_array((values, (rows, columns)), shape=(n, n))
+    return Csr(n, A.indptr, A.indices, A.data)
+
+
+def rows_of(matrix: Csr) -> Array:
+    if matrix.on_device:
+        from .cuda import layouts
+
+        return layouts.rows_of(matrix)
+    return np.repeat(np.arange(matrix.n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+
+
+def values_of(matrix: Csr) -> Array:
+    return library_of(matrix.indptr).ones(matrix.nnz) if matrix.data is None else matrix.data
+
+
+def without_zeros(matrix: Csr) -> Csr:
+    values = values_of(matrix)
+    if not matrix.nnz or every(keep := values != 0):
+        return matrix
+    xp = library_of(keep)
+    before = xp.zeros(matrix.nnz + 1, matrix.indptr.dtype)
+    before[1:] = xp.cumsum(keep, dtype=before.dtype)
+    return Csr(matrix.n, before[matrix.indptr], matrix.indices[keep], values[keep])
+
+
+def undirected(arcs: Csr) -> Csr:
+    """Without loops. An edge has its one arc's weight, or the mean of its two arcs' weights."""
+    xp, rows = library_of(arcs.indptr), rows_of(arcs)
+    proper = rows != arcs.indices
+    u, v = rows[proper], arcs.indices[proper]
+    # The imaginary part counts the arcs, so one sum gives both.
+    marked = values_of(arcs)[proper].astype(np.float64) / 2 + 0.5j
+    both: Any = summed(arcs.n, *map(xp.concatenate, ([u, v], [v, u], [marked, marked])))
+    return dataclasses.replace(both, data=both.data.real / both.data.imag)
+
+
+def differ(arcs: Csr) -> bool:
+    """Whether two of the non-zeros off the diagonal are unequal."""
+    if arcs.data is None:
+        return False
+    values = arcs.data[(arcs.data != 0) & (rows_of(arcs) != arcs.indices)]
+    return bool(values.size) and not every(values == values[:1])
+
+
+def laplacian(graph: Csr, normalised: bool, backend: Backend) -> Csr:
+    """As Backend.laplacian, for positive weights. `backend` works where the graph is."""
+    L: Any = backend.laplacian(dataclasses.replace(graph, data=None), normalised)
+    if graph.on_device and not L.on_device:
+        graph = graph.on_host()
+    degrees, weights = backend.entries(graph).discs().radii, values_of(graph)
+    links = L.data < 0
+    if normalised:
+        roots = degrees**0.5
+        weights = weights / (roots[rows_of(graph)] * roots[graph.indices])
+    else:
+        L.data[~links] = degrees
+    L.data[links] = -weights
+    return L

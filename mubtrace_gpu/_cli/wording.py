@@ -1,0 +1,46 @@
+"""The library's messages speak in Python's keywords. The command says the same in flags."""
+
+from __future__ import annotations
+
+import ast
+import csv
+import io
+import re
+import shlex
+
+_KEYWORDS = (
+    "atol|backend|bandwidth|columns|confidence|dtype|format|log|max_samples|method|name|points|power"
+    "|probe|rtol|samples|seed|weight"
+)
+_TEXT = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
+_VALUE = rf"{_TEXT}|True|False|\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_SETTING = re.compile(
+    rf"(?<![\w/'.-])({_KEYWORDS})=({_VALUE}|\((?:{_VALUE}), (?:{_VALUE})\))(?: \(of read_\w+\))?"
+)
+# Words that can only be keywords, and any keyword that an error about its value begins with.
+_BARE = re.compile(
+    rf"(?<![\w/'.-])(?:[ar]tol|max_samples)(?![\w.=-])|^(?:{_KEYWORDS}|times)(?= must)"
+)
+_PYTHON_ONLY = re.compile(r"; if these are edges, make a graph of them with from_edges\(\)")
+
+
+def in_flags(message: str) -> str:
+    message = _SETTING.sub(_setting, _PYTHON_ONLY.sub("", message))
+    return _BARE.sub(lambda keyword: _flag(keyword[0]), message)
+
+
+def _flag(keyword: str) -> str:
+    return f"--{keyword.replace('_', '-')}"
+
+
+def _setting(found: re.Match[str]) -> str:
+    try:
+        keyword, value = found[1], ast.literal_eval(found[2])
+    except (SyntaxError, ValueError):  # a piece of the user's file
+        return found[0]
+    if isinstance(value, bool):
+        return _flag(keyword if value else f"no_{keyword}")
+    if isinstance(value, tuple):
+        csv.writer(row := io.StringIO(), lineterminator="").writerow(value)
+        value = row.getvalue()
+    return f"{_flag(keyword)} {shlex.quote(str(value))}"

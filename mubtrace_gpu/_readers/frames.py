@@ -1,0 +1,172 @@
+"""Data frames of pandas, Polars, Arrow or cuDF, through Narwhals: edges, triplets or a matrix."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from .._backends.interface import Array
+from .._backends.places import on_host
+from . import column_names
+from .errors import ReadError, option, shown
+from .graph import Records
+from .labels import aligned, label_array, label_keys, only_counts, same_labels
+from .matrix import Dense, Matrix, from_triplets
+from .pairs import as_array, column_values, number_ends
+from .request import Request
+
+
+def is_frame(given: Any) -> bool:
+    """Without importing Narwhals for what is plainly something else."""
+    if not (hasattr(type(given), "columns") or hasattr(type(given), "__arrow_c_stream__")):
+        return False
+    if hasattr(given, "set_axis") and hasattr(given, "columns"):
+        return True
+    import narwhals.stable.v2 as nw
+
+    return isinstance(nw.from_native(given, pass_through=True), nw.DataFrame | nw.LazyFrame)
+
+
+class Frame:
+    """Columns by position, with their labels, their names as text, and their kinds."""
+
+    def __init__(self, given: Any) -> None:
+        import narwhals.stable.v2 as nw
+
+        labels = None
+        if hasattr(given, "set_axis"):  # pandas' labels may repeat, and Narwhals' may not
+            labels = list(given.columns)
+            given = given.set_axis(range(len(labels)), axis=1)
+        frame = nw.from_native(given)
+        self._frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        self.rows, self._keys = len(self._frame), list(self._frame.columns)
+        self._index: Any = nw.maybe_get_index(self._frame)
+        if self._frame.implementation.is_pyarrow() and len(self._keys) > 2:
+            # Arrow, and so Parquet, holds a pandas index as a column that the metadata names.
+            stored = (self._frame.to_native().schema.pandas_metadata or {}).get("index_columns", [])
+            if len(stored) == 1 and stored[0] in self._keys:
+                self._index = self._frame.get_column(stored[0])
+                self._keys.remove(stored[0])
+        self.labels = self._keys if labels is None else labels
+        self.names = [str(label) for label in self.labels]
+        schema = self._frame.schema
+        self.kinds = [_kind(schema[key]) for key in self._keys]
+
+    def index(self) -> list[Any] | None:
+        if self._index is None:
+            return None
+        return np.asarray(self._index.to_numpy()).tolist()
+
+    def column(self, i: int) -> Array:
+        """Numbers on a GPU stay there."""
+        series = self._frame.get_column(self._keys[i])
+        if self.kinds[i] == "other" or series.null_count():
+            nulls = series.is_null().to_numpy()
+            column = np.fromiter(series.to_list(), object, self.rows)
+            column[nulls] = None
+            return column
+        native = series.to_native()
+        return (
+            as_array(native) if hasattr(native, "__cuda_array_interface__") else series.to_numpy()
+        )
+
+
+def _kind(dtype: Any) -> str:
+    numeric = dtype.is_float() or dtype.is_boolean() or str(dtype) == "Unknown"  # as complex is
+    return "integer" if dtype.is_integer() else "number" if numeric else "other"
+
+
+def read_frame(frame: Frame, request: Request) -> Records | Matrix | Dense:
+    if request.columns is None and (dense := as_dense(frame)):
+        return dense
+    if request.matrix and (found := column_names.triplet_columns(frame.names)):
+        rows, columns, values = (on_host(frame.column(i)) for i in found)
+        return from_triplets(number_ends(rows, columns), _numbers(values))
+    return edge_records(frame, request)
+
+
+def as_dense(frame: Frame) -> Dense | None:
+    """A square of numbers, whose rows may be labelled by the index or by a first column."""
+    n, margin = frame.rows, len(frame.names) - frame.rows
+    if margin not in (0, 1) or "other" in frame.kinds[margin:] or not n:
+        return None
+    columns = frame.labels[margin:]
+    rows = on_host(frame.column(0)).tolist() if margin else frame.index()
+    if rows is None or not same_labels(rows, columns):
+        ends = column_names.source_and_target(frame.names) or column_names.twin_ends(frame.names)
+        if margin or (ends and n <= 5 and all(frame.kinds[i] == "integer" for i in ends)):
+            return None
+    values = np.stack([_numbers(on_host(frame.column(margin + i))) for i in range(n)], axis=1)
+    if rows == list(range(n)) and not margin and isinstance(columns[0], str):
+        # The index of a file that was saved without one says nothing, whatever the header.
+        if np.array_equal(values, values.T) or not same_labels(rows, columns):
+            rows = None
+        elif label_keys(columns) != rows and not _is_symmetric(aligned(values, rows, columns)[0]):
+            raise ReadError(
+                "the columns are numbered out of order, and the index may or may not label the "
+                "rows; give both the same labels"
+            )
+    values, labels = aligned(values, rows, columns)
+    return Dense(values, label_array(labels or columns))
+
+
+def _is_symmetric(values: Array) -> bool:
+    return bool(np.allclose(values, values.conj().T, rtol=1e-5, atol=0))
+
+
+def _numbers(column: Array) -> Array:
+    if column.dtype.kind in "biufc":
+        return column
+    try:
+        return np.array([np.nan if item is None else item for item in column.tolist()], float)
+    except (TypeError, ValueError) as error:
+        raise ReadError(f"the matrix must hold numbers ({error})") from None
+
+
+def edge_records(frame: Frame, request: Request) -> Records:
+    names, width = frame.names, len(frame.names)
+    if width < 2:
+        raise ReadError(f"a table of edges needs two columns, but this one has {width}")
+    named = request.weighted and request.weight is not True
+    weight = column_names.weight_column(request, names, width, ()) if named else None
+    if request.columns:
+        ends = column_names.chosen_ends(request.columns, names, width)
+    else:
+        ends = _ends(frame, weight)
+    numeric = [i for i, kind in enumerate(frame.kinds) if kind != "other"]
+    header = [] if only_counts(names) and not named else names
+    weight = column_names.weight_column(request, header, width, ends, numeric)
+    records = number_ends(*_in_one_place(*map(frame.column, ends)))
+    if weight is None:
+        return records
+    _, column = _in_one_place(records.sources, frame.column(weight))
+    if type(column) is not type(records.sources):
+        raise ReadError(f"the weights in {shown(names[weight])} are missing or not numbers")
+    key = names[weight] if header else weight
+    return records._replace(values=column_values(column, request._replace(weight=key), key))
+
+
+def _in_one_place(first: Array, second: Array) -> tuple[Array, Array]:
+    return (first, second) if type(first) is type(second) else (on_host(first), on_host(second))
+
+
+def _ends(frame: Frame, weight: int | None) -> tuple[int, int]:
+    """Those that are named as ends, or else the only two columns that can be."""
+    names = frame.names
+    if ends := column_names.source_and_target(names) or column_names.twin_ends(names):
+        return ends
+    free = [i for i in range(len(names)) if i != weight]
+    if len(free) > 2:
+        free = [i for i in free if not column_names.is_attribute(names[i])]
+    if len(free) > 2:
+        pairs = itertools.combinations(free, 2)
+        alike = [(i, j) for i, j in pairs if frame.kinds[i] == frame.kinds[j] != "number"]
+        free = list(alike[0]) if len(alike) == 1 and alike[0][0] == free[0] else free
+    if len(free) != 2:
+        raise ReadError(
+            f"the ends of the edges may be any two of the columns {column_names.listed(names)}; "
+            f"name them, as in {option('columns', ('FIRST', 'SECOND'))}"
+        )
+    return free[0], free[1]

@@ -1,0 +1,107 @@
+"""Harwell-Boeing and Rutherford-Boeing: a matrix by columns, in Fortran's fields of fixed width.
+
+`scipy.io.hb_read` (1.17) takes only real unsymmetric matrices under the older header.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from .errors import at_line, shown, wrong_count
+from .limits import check_declared
+from .matrix import Matrix
+from .text import numbered_lines
+
+TYPE_LINE = re.compile(r"(?i)([rcpiq])([suhzr])([ae])\s+(\d{1,14})\s+(\d{1,14})\s+(\d{1,14})")
+_FORMAT = re.compile(
+    r"(?i)\((?:([+-]?\d{1,2})P,?)?(\d{0,3})\(?(?:[IEDFG]|ES)([1-9]\d?)(?:\.(\d\d?))?"
+)
+_REAL = re.compile(r"(?i)([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]\s?([+-]?\d{1,4})|([+-]\d{1,4}))?")
+_SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
+
+
+def read_harwell_boeing(data: bytes) -> Matrix:
+    lines = numbered_lines(data)
+    _, counts, kinds, formats = (next(lines, (0, ""))[1] for _ in range(4))
+    if not (declared := TYPE_LINE.match(kinds)):
+        raise at_line(3, f"expected a type such as RSA and three sizes, got {shown(kinds.strip())}")
+    field, symmetry, storage = (letter.lower() for letter in declared.groups()[:3])
+    m, n, count = map(int, declared.groups()[3:])
+    if storage == "e" or field == "q":
+        held = "finite elements that are not assembled" if storage == "e" else "no values"
+        raise at_line(3, f"the file holds {held}; download the Matrix Market form")
+    if symmetry in _SYMMETRIES and m != n:
+        raise at_line(3, f"a {_SYMMETRIES[symmetry]} matrix must be square, got {m:,} x {n:,}")
+    check_declared(max(m, n), count, 3)
+    layouts = list(_FORMAT.finditer(formats.replace(" ", "")))
+    parts = {"p": 0, "c": 2}.get(field, 1)
+    if len(layouts) < 2 + bool(parts):
+        raise at_line(4, f"expected Fortran formats such as (16I5), got {shown(formats.strip())}")
+    if "".join(counts.split()[4:5]).strip("0"):
+        next(lines, None)  # describes the right-hand sides
+
+    pointers = _integers(lines, layouts[0], n + 1, count + 1, "column pointers") - 1
+    if pointers[0] or pointers[-1] != count or (np.diff(pointers) < 0).any():
+        raise at_line(5, f"the column pointers must rise from 1 to {count + 1:,}")
+    rows = _integers(lines, layouts[1], count, m, "row indices") - 1
+    values: NDArray[Any] = np.ones(count)
+    if parts:
+        fields = _fields(lines, layouts[2], parts * count, "values")
+        values = np.fromiter((_real(*found, layouts[2]) for found in fields), float)
+        values = values.view(complex) if parts == 2 else values
+    columns = np.repeat(np.arange(n), np.diff(pointers))
+    entries = sp.coo_array((values, (rows, columns)), shape=(m, n))
+    return Matrix(
+        entries, 1, declared[0][:3].upper(), _SYMMETRIES.get(symmetry, "general"), not parts
+    )
+
+
+def _fields(
+    lines: Iterator[tuple[int, str]], layout: re.Match[str], count: int, things: str
+) -> Iterator[tuple[int, str]]:
+    across, width, found = max(int(layout[2] or 1), 1), int(layout[3]), 0
+    for number, line in itertools.islice(lines, -(-count // across)):
+        wanted, words = min(across, count - found), line.split()
+        # Some writers, SciPy among them, keep fields apart but not to their declared width.
+        if len(words) != wanted or max(map(len, words)) > width:
+            words = [line[i * width : (i + 1) * width].strip() for i in range(wanted)]
+        found += wanted
+        if not all(words) or (line[-1] != "\n" and len(line) < wanted * width):
+            raise at_line(
+                number, f"short row: expected {wanted} {things}, got {shown(line.strip())}"
+            )
+        yield from ((number, word) for word in words)
+    if found < count:
+        raise wrong_count(3, count, found, things)
+
+
+def _integers(
+    lines: Iterator[tuple[int, str]], layout: re.Match[str], count: int, largest: int, things: str
+) -> NDArray[np.int64]:
+    def value(number: int, word: str) -> int:
+        if not (word.isdecimal() and 1 <= int(word) <= largest):
+            raise at_line(number, f"{things} must be from 1 to {largest:,}, got {shown(word)}")
+        return int(word)
+
+    return np.fromiter(itertools.starmap(value, _fields(lines, layout, count, things)), np.int64)
+
+
+def _real(number: int, word: str, layout: re.Match[str]) -> float:
+    """A long exponent may lack its letter. Without one, the format's scale factor applies."""
+    if not (found := _REAL.fullmatch(word)):
+        raise at_line(number, f"the value {shown(word)} is not a number")
+    exponent = int(found[2] or found[3] or -int(layout[1] or 0))
+    if "." not in found[1] and int(layout[4] or 0) and float(found[1]):
+        raise at_line(
+            number,
+            f"the value {shown(word)} has no decimal point, which Fortran would put before its "
+            f"last {layout[4]} digits, and other programs at its end",
+        )
+    return float(f"{found[1]}e{exponent}")

@@ -1,0 +1,118 @@
+"""What the estimators are given, as the graph or the matrix that it stands for."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import scipy.sparse as sp
+
+from .._backends.places import is_device_array, on_host
+from .._warn import warn
+from .errors import ReadError
+from .frames import Frame, as_dense, edge_records, is_frame, read_frame
+from .graph import Graph, Records, build_graph, cautions
+from .matrix import Dense, to_csr
+from .objects import is_graph_object, object_records
+from .pairs import array_records, as_array, may_be_edges
+from .request import Request
+
+
+def edges_as_graph(edges: Any, request: Request) -> Graph:
+    if isinstance(edges, str | os.PathLike):
+        raise TypeError("expected edges, got a path; read it with read_graph()")
+    if sp.issparse(edges) or hasattr(edges, "tocsr") or isinstance(edges, Graph):
+        raise TypeError("expected edges, got a graph or a matrix, which functions take as it is")
+    if is_graph_object(edges):
+        if request.columns:
+            raise ValueError("a graph object has no columns to name")
+        return _built(object_records(edges, request), request)
+    if is_frame(edges):
+        return _built(edge_records(Frame(edges), request), request)
+    return _built(array_records(as_array(edges), request), request)
+
+
+def graph_input(G: Any, request: Request) -> Any:
+    """A Graph, or what may be an adjacency matrix. Only that matrix's weights are yet unchecked."""
+    if isinstance(G, str | os.PathLike):
+        from . import files
+
+        return files.read_graph(os.fsdecode(G), None, request)
+    if is_graph_object(G):
+        return edges_as_graph(G, request)
+    if is_frame(G):
+        frame = Frame(G)
+        dense = as_dense(frame)
+        return dense.values if dense else _built(edge_records(frame, request), request)
+    pairs = _as_pairs(G)
+    return G if pairs is None else _built(array_records(pairs, request), request)
+
+
+def matrix_input(A: Any) -> tuple[Any, Any]:
+    """The matrix, and the labels of its rows if it has any."""
+    if is_graph_object(A):
+        if A.is_directed():
+            warn("the graph is directed, but its matrix is that of the undirected graph")
+        records = object_records(A, request := Request(matrix=True))
+        A = _built(records, request, " of from_edges(), in .weights,")
+    elif isinstance(A, Graph) and A.weights is not None:
+        warn("a graph stands for its adjacency matrix of ones; pass its .weights to use those")
+    if isinstance(A, Graph):
+        return A.adjacency, on_host(A.labels)
+    if not is_frame(A):
+        return A, None
+    frame = Frame(A)
+    try:
+        content = as_dense(frame) or read_frame(frame, Request(matrix=True, weight=False))
+    except ReadError:
+        if frame.rows == len(frame.names):
+            raise
+        content = None
+    if content is None or isinstance(content, Records):
+        raise ValueError(
+            f"the matrix must be a square table of numbers, got {frame.rows:,} rows of "
+            f"{len(frame.names):,} columns; for a table of edges, use from_edges()"
+        )
+    return content.values if isinstance(content, Dense) else to_csr(content), content.labels
+
+
+def _built(records: Records, request: Request, owner: str = "") -> Graph:
+    if is_device_array(records.sources) and records.sources.device.id != _current_device():
+        with records.sources.device:
+            return _built(records, request, owner)
+    graph = build_graph(records, "edges", request)
+    for caution in cautions(records, request):
+        warn(caution.replace(" keeps the values", f"{owner} keeps the values"))
+    return graph
+
+
+def _current_device() -> int:
+    import cupy
+
+    return int(cupy.cuda.runtime.getDevice())
+
+
+def _as_pairs(G: Any) -> Any:
+    """G as an array of edges, if it cannot be a matrix. A square of numbers always can."""
+    if hasattr(G, "tocsr") or hasattr(G, "matvec") or hasattr(G, "dask"):
+        return None
+    if hasattr(G, "shape"):
+        if len(shape := tuple(G.shape)) != 2 or 2 not in shape:
+            return None
+    elif (
+        not isinstance(G, Collection)
+        or isinstance(G, bytes | dict)
+        or (len(G) > 2 and not _is_pair(next(iter(G))))
+    ):
+        return None
+    try:
+        pairs = as_array(G)
+    except TypeError:
+        return None
+    ordered = isinstance(G, list | tuple) or hasattr(G, "shape")  # a set of two pairs is no matrix
+    return pairs if may_be_edges(pairs) or not ordered else None
+
+
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, Collection) and not isinstance(item, str | Mapping) and len(item) == 2

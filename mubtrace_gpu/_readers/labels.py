@@ -1,0 +1,62 @@
+"""The labels of nodes, and of a matrix's rows and columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .cells import whole_number
+from .errors import ReadError, shown
+
+
+def label_array(labels: Sequence[Any]) -> NDArray[Any]:
+    """Integers as int64, or else uint64, where they fit. Otherwise Python objects."""
+    if all(isinstance(label, int | np.integer) for label in labels):
+        low, high = int(min(labels, default=0)), int(max(labels, default=0))
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
+                return np.array(labels, dtype)
+    return np.fromiter(labels, object, len(labels))
+
+
+def label_keys(labels: Sequence[Any]) -> list[int | str]:
+    """What labels are compared by: 7, 7.0 and "7" are one label."""
+    texts = [str(label) for label in labels]
+    whole = [whole_number(text) for text in texts]
+    return list(texts) if None in whole else [number or 0 for number in whole]
+
+
+def only_counts(labels: Sequence[Any]) -> bool:
+    """Whether labels are what a program writes where it has none: 0, 1, … or 1, 2, …"""
+    keys = label_keys(labels)
+    return keys in (list(range(len(keys))), list(range(1, len(keys) + 1)))
+
+
+def same_labels(rows: Sequence[Any], columns: Sequence[Any]) -> bool:
+    return len(rows) == len(columns) and set(label_keys(rows)) == set(label_keys(columns))
+
+
+def aligned(
+    values: NDArray[Any], rows: Sequence[Any] | None, columns: Sequence[Any] | None
+) -> tuple[NDArray[Any], Sequence[Any] | None]:
+    """A square table with its columns in the order of its rows, and the labels that they share."""
+    if rows is None or columns is None:
+        return values, columns if rows is None else rows
+    row_keys, column_keys = label_keys(rows), label_keys(columns)
+    if row_keys == column_keys:
+        return values, rows
+    if set(row_keys) == set(column_keys):
+        position = {key: i for i, key in enumerate(column_keys)}
+        if len(position) < len(column_keys):
+            raise ReadError("rows and columns are in different orders, and their labels repeat")
+        return values[:, [position[key] for key in row_keys]], rows
+    if only_counts(rows) or only_counts(columns):
+        return values, columns if only_counts(rows) else rows
+    lone = min(map(str, set(row_keys) ^ set(column_keys)))
+    raise ReadError(
+        f"the rows and the columns have different labels ({shown(lone)} is in only one), so it is "
+        "not known which row belongs to which column; give both the same labels"
+    )

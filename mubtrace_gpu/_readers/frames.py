@@ -13,7 +13,7 @@ from . import column_names
 from .errors import ReadError, option, shown
 from .graph import Records
 from .labels import aligned, label_array, label_keys, only_counts, same_labels
-from .matrix import Dense, Matrix, from_triplets
+from .matrix import Dense, Matrix, are_entries, from_triplets
 from .pairs import as_array, column_values, number_ends
 from .request import Request
 
@@ -84,7 +84,13 @@ def read_frame(frame: Frame, request: Request) -> Records | Matrix | Dense:
     if request.matrix and (found := column_names.triplet_columns(frame.names)):
         rows, columns, values = (on_host(frame.column(i)) for i in found)
         return from_triplets(number_ends(rows, columns), _numbers(values))
-    return edge_records(frame, request)
+    records = edge_records(frame, request)
+    if request.matrix and len(frame.names) == 3 and not column_names.source_and_target(frame.names):
+        labels, rows, columns = map(on_host, records[:3])
+        places = Records(labels, rows, columns, values=records.values)
+        if records.values and are_entries(places):
+            return from_triplets(places, on_host(records.values.numbers))
+    return records
 
 
 def as_dense(frame: Frame) -> Dense | None:

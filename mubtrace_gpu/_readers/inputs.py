@@ -64,7 +64,7 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
         return A, None
     frame = Frame(A)
     try:
-        content = as_dense(frame) or read_frame(frame, Request(matrix=True, weight=False))
+        content = as_dense(frame) or read_frame(frame, Request(matrix=True))
     except ReadError:
         if frame.rows == len(frame.names):
             raise

@@ -21,7 +21,7 @@ from .errors import ReadError, at_line, option, override, shown
 from .graph import Records, loops_in
 from .labels import only_counts, same_labels
 from .layout import Layout, find_layout
-from .matrix import Dense, Matrix, from_triplets
+from .matrix import Dense, Matrix, are_entries, from_triplets
 from .request import Request
 from .table import fingerprints, read_column
 from .table_sample import SAMPLE_ROWS
@@ -40,7 +40,7 @@ def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
         doubts.append(doubt)
     layout = find_layout(data, None, request)
     layout = layout._replace(certain=layout.certain or konect_kind(layout) is not None)
-    if request.matrix and not request.columns and column_names.triplet_columns(layout.header):
+    if request.matrix and _named_triplets(layout, request):
         return _triplets(data, layout, request)
     _refuse_other_shapes(data, layout, request)
     try:
@@ -50,12 +50,13 @@ def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
         raise
     _refuse_size_row(layout, records, request)
     records = records._replace(values=read_values(data, layout, request, len(records.sources)))
-    may_be_entries = request.matrix and not (layout.certain or request.weighted)
-    values = records.values if may_be_entries else None
-    if values and values.differ and len(layout.sample[0]) == 3 and _has_whole_diagonal(records):
+    may_be_entries = request.matrix and records.values is not None
+    called_edges = konect_kind(layout) or column_names.source_and_target(layout.header)
+    one_value = len(layout.sample[0]) - min(layout.columns) == 3 or request.names_own_weights
+    if may_be_entries and one_value and not called_edges and are_entries(records):
         return _triplets(data, layout, request, records)
     doubt = judge_ends(data, layout, records)
-    if values and not doubt and loops_in(records):
+    if may_be_entries and not doubt and loops_in(records):
         doubt = f"pass {override('triplets')} if its rows are the entries of a matrix"
     doubts += [doubt, _doubt_first_row(layout, records)]
     return records._replace(doubts=tuple(filter(None, doubts)))
@@ -82,10 +83,16 @@ def read_triplets(data: bytes, request: Request) -> Matrix:
     return _triplets(data, find_layout(data, None, request), request)
 
 
+def _named_triplets(layout: Layout, request: Request) -> tuple[int, int, int] | None:
+    """The header's row, column and value, unless the caller names other columns."""
+    named = column_names.triplet_columns(layout.header)
+    return named if named and (not request.columns or named[:2] == layout.columns) else None
+
+
 def _triplets(
     data: bytes, layout: Layout, request: Request, places: Records | None = None
 ) -> Matrix:
-    named = None if request.columns else column_names.triplet_columns(layout.header)
+    named = _named_triplets(layout, request)
     layout = layout._replace(columns=named[:2]) if named else layout
     places = places or read_edges(data, layout, wary=True)
     _refuse_size_row(layout, places, request._replace(matrix=True))
@@ -99,7 +106,8 @@ def _triplets(
     if column is None:
         raise at_line(
             layout.body[0].number,
-            f"triplets have a row, a column and a value, but this table has {width} columns",
+            f"triplets have a row, a column and a value, but this table has {width} columns"
+            + f"; name the value's, as in {option('weight', 'VALUE')}" * (width > 2),
         )
     values = read_numbers(data, layout, column, count)
     if not np.isfinite(values).all():
@@ -108,15 +116,6 @@ def _triplets(
         found = f"{shown(cell)} is not a finite number" if cell else "is an empty cell"
         raise at_line(cells.line_of(row), f"the value {found}")
     return from_triplets(places, values)
-
-
-def _has_whole_diagonal(records: Records) -> bool:
-    """Whether the ids count rows, and each has its diagonal entry."""
-    labels, sources, targets = records[:3]
-    counting = labels.dtype != object and labels[0] in (0, 1)
-    if not counting or int(labels[-1]) - int(labels[0]) + 1 != len(labels):
-        return False
-    return len(np.unique(sources[sources == targets])) == len(labels)
 
 
 def _judge_grid(data: bytes, grid: Grid, request: Request) -> tuple[bool, str | None]:
@@ -237,7 +236,8 @@ def _is_broken_matrix(rows: list[list[str]], layout: Layout, request: Request) -
 def _are_lists(data: bytes, layout: Layout, rows: list[list[str]]) -> bool | None:
     """None if the rows are no adjacency lists, and else whether they cannot be edges.
 
-    In lists no row starts as another does, and what follows the second cell is ids too.
+    In lists no row starts as another does, what follows the second cell is ids too, and a
+    neighbour is seldom listed twice.
     """
     heads, widths = {row[0] for row in rows}, set(map(len, rows))
     if len(heads) < len(rows) or len(rows) < 2:
@@ -246,6 +246,8 @@ def _are_lists(data: bytes, layout: Layout, rows: list[list[str]]) -> bool | Non
         return True
     later = [cell for row in rows for cell in row[2:]]
     if not later or any(_is_fraction(cell) or cell[0] in "{#%" for cell in later):
+        return None
+    if all(len(set(row[1:])) < len(row) - 1 for row in rows):
         return None
     ids = heads | {cell for row in rows for cell in row[1:2]}
     if len(widths) > 1:

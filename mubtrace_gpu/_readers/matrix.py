@@ -49,6 +49,16 @@ def from_dense(dense: Dense) -> Matrix:
     return from_array(dense.values, 0, dense.remark)._replace(labels=dense.labels)
 
 
+def are_entries(records: Records) -> bool:
+    """Whether the values differ, the ids count rows, and each row has its diagonal entry."""
+    labels, sources, targets = records[:3]
+    if not (records.values and records.values.differ) or labels.dtype == object:
+        return False
+    if labels[0] not in (0, 1) or int(labels[-1]) - int(labels[0]) + 1 != len(labels):
+        return False
+    return len(np.unique(sources[sources == targets])) == len(labels)
+
+
 def from_triplets(places: Records, values: Any) -> Matrix:
     """Integers count rows from 0 if there is a 0, and else from 1. Names are rows as they come."""
     labels, rows, columns = places[:3]

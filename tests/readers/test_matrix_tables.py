@@ -1,6 +1,7 @@
 """Matrices as people export them: dense tables, triplets, Harwell-Boeing, and several in a file."""
 
 import io
+import json
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._cli import main
 
 
 def covariance(n):
@@ -239,3 +241,36 @@ def test_a_matrix_in_parquet_keeps_its_labels(tmp_path):
     named(covariance(5)).iloc[:, ::-1].to_parquet(tmp_path / "a")
     assert np.array_equal(mt.read_matrix(tmp_path / "a").toarray(), covariance(5))
     assert mt.read_graph(tmp_path / "a", weight=False).labels[4] == "gene 4"
+
+
+@pytest.mark.parametrize(
+    ("names", "index", "flags"),
+    [
+        (["row", "col", "value"], False, "--columns row,col"),
+        (["row", "col", "value"], True, "--columns row,col --weight value"),
+        (["i", "j", "x"], True, ""),
+        (False, True, "--columns 1,2"),
+        (False, False, "--weight"),
+    ],
+)
+def test_triplets_keep_their_diagonal_after_an_index_and_with_columns_named(
+    tmp_path, capsys, names, index, flags
+):
+    entries = sp.coo_array(A := covariance(7))
+    table = pd.DataFrame({0: entries.row, 1: entries.col, 2: entries.data})
+    table.to_csv(path := tmp_path / "k.csv", header=names, index=index)
+    assert main(["trace", str(path), "--json", *flags.split()]) == 0
+    assert json.loads(capsys.readouterr().out)["value"] == pytest.approx(A.trace())
+
+
+def test_a_frame_is_triplets_where_its_text_would_be(tmp_path):
+    entries = sp.coo_array(A := covariance(7))
+    table = pd.DataFrame({"i": entries.row + 1, "j": entries.col + 1, "x": entries.data})
+    table.to_parquet(path := tmp_path / "k.parquet")
+    assert np.array_equal(mt.read_matrix(path).toarray(), A)
+    assert mt.trace(table).value == pytest.approx(A.trace())
+
+
+def test_the_triplets_of_a_diagonal_matrix_are_no_adjacency_lists(tmp_path):
+    (path := tmp_path / "k.txt").write_text("".join(f"{i} {i} {i}\n" for i in range(1, 9)))
+    assert np.array_equal(mt.read_matrix(path).toarray(), np.diag(range(1, 9)))

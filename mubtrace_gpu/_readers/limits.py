@@ -16,12 +16,20 @@ BYTES_PER_ROW = 32
 BYTES_PER_ENTRY = 48
 # A dense row of a million numbers has 25 MB, and so has a list of three million neighbours.
 LONGEST_LINE = 2**26
-# Lines mean nothing in binary files and archives, or in XML, JSON and GML.
-_WITHOUT_LINES = re.compile(
-    rb"(?s)\x93NUMPY|PK|PAR1|MATLAB |\x1f\x8b|BZh|\xfd7zXZ|.{124}(\x00\x01IM|\x01\x00MI)"
-    rb"|.{257}ustar|(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?"
-    rb"[\s\0]{0,999}([<{[]|(Creator.{0,999})?graph\s*\[)"
+_HEAD_BYTES = 2**16
+_BLANKS = b" \t\n\v\f\r\0"  # with the zero bytes of UTF-16 and UTF-32
+# Lines mean nothing in binary files and archives.
+_BINARY = re.compile(
+    rb"(?s)\x93NUMPY|PK(\x03\x04|\x05\x06)|PAR1\x15|MATLAB \d\.\d MAT-file|\x1f\x8b|\xfd7zXZ\0"
+    rb"|BZh[1-9](1AY&SY|\x17rE8P\x90)|.{124}(\x00\x01IM|\x01\x00MI)"
+    rb"|(?=.{0,256}\0).{257}ustar[\0 ]"
 )
+# XML, JSON and GML need no line ends. There the mark that closes an element counts as one.
+_CLOSING_MARKS = {
+    rb"<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf)\b)": b">",
+    rb'(\[\s*)?\{\s*"': b"}",
+    rb'(?i)(#[^\r\n]*[\r\n]\s*|[a-z]\w*[ \t]+("[^"]*"|[\d.]+)\s+)*graph\s*\[': b"]",
+}
 
 
 def memory_limit() -> int:
@@ -58,23 +66,49 @@ def check_content(size: int) -> None:
         raise ReadError(f"the content is over {limit // 10**6:,} MB, a third of the memory")
 
 
-class Content(io.BytesIO):
+class Content:
     """Collects a file's bytes, and refuses early what no reader could take."""
 
-    _has_lines = True
-    _line = _blanks = 0  # the lengths of the last line, and of the last blocks that were blank
+    def __init__(self) -> None:
+        self._bytes = io.BytesIO()
+        self._head = self._closing = self._last = b""  # the last byte that is no blank
+        self._binary = False
+        # The lengths of the last line, of its part after a closing mark, and of the last blanks.
+        self._line = self._element = self._blanks = 0
 
     def add(self, block: bytes) -> None:
-        if not self.tell():
-            self._has_lines = not _WITHOUT_LINES.match(block)
-        self.write(block)
-        check_content(self.tell())
-        ends = [at for at in (block.find(b"\n"), block.find(b"\r")) if at >= 0]
-        self._line += min(ends, default=len(block))
-        self._blanks = self._blanks + len(block) if block.isspace() or not block else 0
+        self._bytes.write(block)
+        check_content(self._bytes.tell())
+        if len(self._head) < _HEAD_BYTES:
+            self._head += block[:_HEAD_BYTES]
+            self._binary = bool(_BINARY.match(self._head))
+            self._closing = _closing_mark(self._head)
+
+        last = block.rstrip()[-1:] if self._binary else block.rstrip(_BLANKS)[-1:]
+        self._last = last or self._last
+        self._blanks = 0 if last else self._blanks + len(block)
         if self._blanks > LONGEST_LINE:
             raise ReadError(f"over {LONGEST_LINE >> 20} MiB of it are blanks, so it is not data")
-        if self._has_lines and self._line > LONGEST_LINE:
-            raise ReadError(f"a line is too long: the limit is {LONGEST_LINE >> 20} MiB")
-        if ends:
-            self._line = len(block) - 1 - max(block.rfind(b"\n"), block.rfind(b"\r"))
+        if not self._binary:
+            _, self._line = _runs(self._line, block, b"\r\n")
+            longest, self._element = _runs(self._element, block, b"\r\n" + self._closing)
+            if longest > LONGEST_LINE:
+                raise ReadError(f"a line is too long: the limit is {LONGEST_LINE >> 20} MiB")
+
+    def whole(self) -> bytes:
+        if self._line > LONGEST_LINE and self._last not in (self._closing, b"]"):  # a JSON list
+            raise ReadError("the file ends inside an element, so it is cut off; download it again")
+        return self._bytes.getvalue()
+
+
+def _closing_mark(head: bytes) -> bytes:
+    text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").lstrip()  # in any encoding
+    return next((mark for start, mark in _CLOSING_MARKS.items() if re.match(start, text)), b"")
+
+
+def _runs(before: int, block: bytes, ends: bytes) -> tuple[int, int]:
+    """The lengths of the first run without `ends`, which has `before` bytes, and of the last."""
+    found = [end for end in ends if end in block]
+    if not found:
+        return before + len(block), before + len(block)
+    return before + min(map(block.find, found)), len(block) - 1 - max(map(block.rfind, found))

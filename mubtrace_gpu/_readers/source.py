@@ -54,7 +54,7 @@ def read_bounded(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
     content = Content()
     while block := stream.read(_BLOCK_BYTES):
         content.add(block)
-    return content.getvalue()
+    return content.whole()
 
 
 def _read(path: str) -> bytes:
@@ -118,7 +118,7 @@ def _decompress(data: bytes, kind: str) -> bytes:
             content.add(stream.decompress(block, _BLOCK_BYTES))
             block = b""
         raw.seek(-len(stream.unused_data), io.SEEK_CUR)
-    return content.getvalue()
+    return content.whole()
 
 
 def _from_zip(data: bytes) -> Source | None:

@@ -19,6 +19,13 @@ from .text import text_stream
 
 _CHUNK_BYTES = 1 << 20
 _LINE_END = re.compile(rb"[\r\n]|\Z")
+# What else Python takes for a blank, in UTF-8, by the first byte.
+_OTHER_BLANKS = dict.fromkeys(b"\v\f\x1c\x1d\x1e\x1f", b"") | {
+    0xC2: rb"[\x85\xa0]",
+    0xE1: rb"\x9a\x80",
+    0xE2: rb"(?:\x80[\x80-\x8a\xa8\xa9\xaf]|\x81\x9f)",
+    0xE3: rb"\x80\x80",
+}
 
 
 def load_table(data: bytes, start: int, dtype: Any, **options: Any) -> NDArray[Any] | None:
@@ -44,6 +51,15 @@ def chunks(data: bytes, start: int, native: Any) -> tuple[NDArray[Any], ...]:
     return text, bounds, offsets
 
 
+def splits_otherwise(data: bytes, start: int, separator: str | None) -> bool:
+    """Whether Python may cut a row where the extension, which knows spaces and tabs, does not."""
+    return separator is None and any(
+        (at := data.find(first, start)) >= 0
+        and re.compile(b"%c%s" % (first, rest)).search(data, at)
+        for first, rest in _OTHER_BLANKS.items()
+    )
+
+
 def read_pairs(
     data: bytes, start: int, separator: str | None, columns: tuple[int, int]
 ) -> NDArray[np.uint64] | None:
@@ -51,6 +67,8 @@ def read_pairs(
     native, _ = find_extension()
     if native is None:
         return load_table(data, start, np.uint64, delimiter=separator, usecols=columns, ndmin=2)
+    if max(columns) > 1 and splits_otherwise(data, start, separator):  # in a cell passed over
+        return None
     text, bounds, offsets = chunks(data, start, native)
     pairs = np.empty((offsets[-1], 2), np.uint64)
     rows = native.parse_pairs(

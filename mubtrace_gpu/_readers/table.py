@@ -18,13 +18,13 @@ from numpy.typing import NDArray
 from .._backends.extension import find_extension, thread_count
 from .cells import SEPARATORS, SPREADSHEET_ERROR, is_empty, is_number, rows, split
 from .errors import at_line, option, shown
-from .integers import chunks
+from .integers import chunks, splits_otherwise
 from .layout import Layout
 from .text import line_at, numbered_lines
 
 _LENGTH_BITS = 20  # of a span, in kernels/cpu/parse_cells.cpp
 _ANY_WIDTH = 2**62
-_OTHER_BLANKS = re.compile(r"[^\S \t\n]")  # which Python splits and trims at too
+_OTHER_BLANKS = re.compile(r"[^\S \t\n]")  # which Python trims too
 _ODD_ID = re.compile(r"\n((?:sep=|(?!\w)).*)")
 _NO_ID = ("", "#", "%")
 
@@ -144,7 +144,7 @@ def _spans(
 ) -> tuple[NDArray[Any], NDArray[np.uint64], NDArray[np.uint64]] | None:
     """The text, where the cells are in it, and their hashes."""
     native, _ = find_extension()
-    if native is None:
+    if native is None or splits_otherwise(data, layout.body[0].start, layout.separator):
         return None
     text, bounds, offsets = chunks(data, layout.body[0].start, native)
     spans = np.empty((offsets[-1], len(columns)), np.uint64)
@@ -165,11 +165,10 @@ def _natively(data: bytes, layout: Layout, columns: Sequence[int], width: int) -
     text, spans, numbers = found
     native.number_ids(numbers, np.empty(numbers.size, np.uint64))
     joined = native.spell_cells(text, spans, numbers, thread_count()).decode()
-    odd_blanks = _OTHER_BLANKS.search(joined)
-    if not joined or (odd_blanks and layout.separator is None):
+    if not joined:
         return None
     spellings, codes = joined.split("\n")[:-1], numbers.view(np.int64)
-    if odd_blanks or '"' in joined or "'" in joined:
+    if _OTHER_BLANKS.search(joined) or '"' in joined or "'" in joined:
         merged: dict[str, int] = {}
         bare = map(functools.partial(_unquoted, layout.separator), spellings)
         renumbered = np.array([merged.setdefault(name, len(merged)) for name in bare])

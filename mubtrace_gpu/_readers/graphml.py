@@ -20,18 +20,21 @@ class _Weights:
         self._attribute, self._graph = attribute, graph
         self._defaults: dict[str, str | None] = {}  # by key: NetworkX writes one for each type
         self._open_key: str | None = None
+        self._edges: dict[int, int] = {}  # the last at each depth, as an edge may hold a graph
         self._text: list[str] = []
         self._depth = 0  # of the element whose text is being collected
 
+    def add_edge(self, depth: int) -> None:
+        self._edges[depth] = len(self._graph.weights) - 1
+        self._graph.weights[-1] = next(filter(None, self._defaults.values()), None)
+
     def start(self, name: str, attributes: dict[str, str], path: list[str]) -> None:
-        if name == "key":
+        """Of an element that holds no structure."""
+        if name == "key" and len(path) == 1:
             key = attributes.get("id", "")
             called = attributes.get("attr.name", key) == self._attribute
             self._open_key = key if called and attributes.get("for") in _OF_EDGES else None
             self._defaults |= {} if self._open_key is None else {key: None}
-        elif name == "edge":
-            self._open_key = None
-            self._graph.weights[-1] = next(filter(None, self._defaults.values()), None)
         elif (name == "default" and self._open_key is not None) or (
             name == "data" and path[-1] == "edge" and attributes.get("key") in self._defaults
         ):
@@ -44,10 +47,12 @@ class _Weights:
     def end(self, depth: int) -> None:
         if depth == self._depth:
             if self._open_key is None:
-                self._graph.weights[-1] = "".join(self._text)
+                self._graph.weights[self._edges[depth - 1]] = "".join(self._text)
             else:
                 self._defaults[self._open_key] = "".join(self._text)
             self._depth = 0
+        elif depth == 2:
+            self._open_key = None
 
 
 def read_graphml(data: bytes, request: Request) -> Records:
@@ -72,7 +77,7 @@ def read_graphml(data: bytes, request: Request) -> Records:
             graph.add_node(attributes.get("id"), None, line)
         elif name == "edge":
             graph.add_edge(attributes.get("source"), attributes.get("target"), line)
-            weights.start(name, attributes, path)
+            weights.add_edge(len(path) + 1)
         elif len(path) == 1:
             graphs += 1
             if graphs > 1:

@@ -12,7 +12,7 @@ from .graph import Records
 from .request import Request
 from .text import line_at
 
-_GAP = rb"(?:\s|#[^\r\n]*(?![^\r\n]))*"
+_GAP = rb"\s*(?:#[^\r\n]*(?![^\r\n])\s*)*"
 # A closing bracket, a key with its value or opening bracket, the end, or else a fault.
 _ITEM = re.compile(
     _GAP

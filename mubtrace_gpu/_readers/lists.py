@@ -23,7 +23,7 @@ from .text import count_in, numbered_lines
 _Lists = Iterable[tuple[int, str, list[str]]]  # the line, the node and its neighbours
 _SPATIAL_HEADER = re.compile(r"\s*(?:(\d{1,12})|0\s+(\d{1,12})\s+\S.*\s\S+)\s*$")
 _COUNTED = re.compile(r"\s*(\S+)\s+(\d{1,12})\s*$")
-_NEIGHBOUR = re.compile(r"\s*(\S+)\s*(\{.*\})?\s*$")
+_NEIGHBOUR = re.compile(r"\s*(\S+(?!\S)|[^\s{]+(?=\{))\s*(?:\{.*\}\s*)?$")
 
 
 def list_format(data: bytes, suffix: str) -> str | None:
@@ -32,7 +32,7 @@ def list_format(data: bytes, suffix: str) -> str | None:
     if suffix in ("gal", "gwt"):
         return suffix
     if len(rows) > 1 and (header := _SPATIAL_HEADER.match(rows[0])):
-        words = [row.split() for row in rows[1:]]
+        words = [row.split(None, 3) for row in rows[1:]]
         titled = header[2] and not is_number(rows[0].split()[-1])
         if titled and all(len(row) == 3 and is_number(row[2]) for row in words):
             return "gwt"

@@ -8,6 +8,7 @@ import io
 import json
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from .declared_nodes import DeclaredNodes
@@ -22,6 +23,7 @@ from .pairs import array_records, as_array
 from .request import Request
 
 _EDGE_SHEET = re.compile(r"(?i)edges?|edge.?list|links")
+_SHEET_ROWS = 2**20  # the most that the format allows
 
 
 def _library(module: str, kind: str) -> Any:
@@ -36,7 +38,9 @@ def read_parquet(data: bytes, request: Request) -> Records | Matrix | Dense:
     with library_errors("Parquet"):
         file = parquet.ParquetFile(io.BytesIO(data))
         check_declared(0, file.metadata.num_rows * max(file.metadata.num_columns // 4, 1))
-        frame = Frame(file.read())
+        table = file.read()
+        table.validate(full=True)  # reading does not check that text is UTF-8
+        frame = Frame(table)
     return read_frame(frame, request)
 
 
@@ -48,16 +52,25 @@ def sheet_as_text(data: bytes, request: Request) -> tuple[bytes, str]:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs declare a single cell
-        sheets = [sheet for sheet in book.worksheets if any(map(any, sheet.values))]
+        sheets = [sheet for sheet in book.worksheets if any(map(any, _rows(sheet)))]
         if request.name is None and not request.matrix:
             sheets = [sheet for sheet in sheets if _EDGE_SHEET.fullmatch(sheet.title)] or sheets
         sheet = sheets[one_named([sheet.title for sheet in sheets], request.name, "sheets")]
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        for row in sheet.values:
+        for number, row in enumerate(_rows(sheet)):
             writer.writerow([_cell(value) for value in row])
-            check_content(text.tell())
+            if number % 256 == 0:  # asking for the memory's size takes longer than a row
+                check_content(text.tell())
     return text.getvalue().encode(), sheet.title
+
+
+def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    """openpyxl makes up an empty row for each number that the file skips, however many."""
+    for number, row in enumerate(sheet.values, 1):
+        if number > _SHEET_ROWS:
+            raise ReadError(f"the Excel file is damaged: a sheet has over {_SHEET_ROWS:,} rows")
+        yield row
 
 
 def _cell(value: Any) -> Any:

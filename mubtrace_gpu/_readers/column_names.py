@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 
 from .errors import ReadError, option, shown
+from .labels import only_counts
 from .request import Column, Request
 
 _NODE = r"(?:node|vertex|user|page|airport|station|account)?(?:id|idx|index|name|label|key|code)?"
@@ -96,6 +97,13 @@ def twin_ends(cells: list[str]) -> tuple[int, int] | None:
     return None
 
 
+def is_numbered(cells: Sequence[str]) -> bool:
+    """As V1, V2, V3 or column_0, column_1, column_2: a program's names, which say nothing."""
+    parts = [re.fullmatch(r"(\D*)(\d+)", cell) for cell in cells[:50] if cell]
+    stems = {part and part[1] for part in parts}
+    return len(parts) > 2 and len(stems) == 1 and only_counts([part and part[2] for part in parts])
+
+
 def is_attribute(cell: str) -> bool:
     return _ATTRIBUTE.fullmatch(_plain(cell)) is not None
 
@@ -131,6 +139,12 @@ def find_name(name: str, header: Sequence[str]) -> int | None:
     return None
 
 
+def key_of(column: int, header: Sequence[str]) -> Column:
+    """How the caller would name a column. The command takes digits for a position."""
+    name = header[column] if column < len(header) else ""
+    return name if name and not name.isdecimal() and header.count(name) == 1 else column
+
+
 def position_of(column: Column, header: Sequence[str], width: int) -> int:
     if isinstance(column, int):
         if column >= width:
@@ -160,7 +174,7 @@ def weight_column(
 ) -> int | None:
     """The column that is asked for, or else the one that would be taken for weights.
 
-    That is the one called weight; without a header, the one after the ends; and otherwise the first
+    That is the one called weight; without names, the one after the ends; and otherwise the first
     later `numeric` one that is no index or time, which only its name may ask for.
     """
     if request.weight is False:
@@ -170,8 +184,14 @@ def weight_column(
         if (column := position_of(request.weight, header, width)) in ends:
             raise ReadError(f"column {column} holds an end of each edge, and not its weight")
         return column
-    if not header:
+    if not header or is_numbered(header):
         after = max(ends, default=1) + 1
+        before = [i for i in numeric if i not in ends]
+        if request.weighted and after >= width and before:
+            raise ReadError(
+                "no column follows the ends; if another holds the weights, name it, as in "
+                + option("weight", before[-1])
+            )
         return after if after < width and (request.weighted or after in numeric) else None
     names = {i: _plain(cell) for i, cell in enumerate(header) if i not in ends}
     called = [i for i in names if _WEIGHT.fullmatch(names[i])]
@@ -180,7 +200,7 @@ def weight_column(
     later = [i for i in numeric if i in names and (request.weighted or i > max(ends))]
     others = [i for i in later if not _NO_WEIGHT.fullmatch(names[i])]
     if request.weighted and (others or request.weight is not True):
-        hint = f"; name one, as in {option('weight', header[others[0]])}" if others else ""
+        hint = f"; name one, as in {option('weight', key_of(others[0], header))}" if others else ""
         raise ReadError(f"none of the columns {listed(header)} is called 'weight'{hint}")
     return others[0] if others else None
 
@@ -188,7 +208,9 @@ def weight_column(
 def rival_end(cells: list[str], ends: tuple[int, int]) -> int | None:
     """The next column that may hold nodes, where the ends were chosen by position alone."""
     names = [_plain(cell) for cell in cells[:50]]
-    if max(ends) >= len(names) or _twins(names[ends[0]], names[ends[1]]):
+    if max(ends) >= len(names):
+        return None
+    if _twins(names[ends[0]], names[ends[1]]) and not is_numbered(cells):
         return None
     later = range(max(ends) + 1, len(names))
     return next((i for i in later if not _ATTRIBUTE.fullmatch(names[i])), None)

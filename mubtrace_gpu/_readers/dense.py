@@ -47,10 +47,14 @@ def find_grid(data: bytes) -> Grid | None:
     separator = max(splits, key=lambda mark: _share_of_entries(splits[mark][1:50]))
     if _share_of_entries(splits[separator][1:50]) < 0.5:
         return None
-    width = len(splits[separator])
+    margin = next((i for i, cell in enumerate(splits[separator]) if cell), 0)
+    width = len(splits[separator]) - margin
     found.extend(itertools.islice(lines, width + 1))
     if next(lines, None) is not None or len(found) < width - 1:
         return None
+    if margin and separator:  # in a spreadsheet, a table may start in any column
+        blanks = re.compile(rf'^(?:(?:"")?{re.escape(separator)}){{{margin}}}')
+        found = [line._replace(text=blanks.sub("", line.text)) for line in found]
 
     top = 0
     while top < len(found) - 1 and _is_title(found[top], separator, width):

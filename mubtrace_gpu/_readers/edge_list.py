@@ -58,8 +58,6 @@ def read_values(data: bytes, layout: Layout, request: Request, count: int) -> Va
         for i in range(min(width, 50))
         if mostly([is_amount(row[i]) for row in sample if i < len(row) and row[i]])
     ]
-    if width == after and not layout.header and not request.names_own_weights:
-        return None
     column = weight_column(request, layout.header, width, layout.columns, numeric)
     if column is None:
         return None

@@ -132,6 +132,8 @@ def _judge_grid(data: bytes, grid: Grid, request: Request) -> tuple[bool, str | 
     if labels:
         strong = grid.corner == "" and (only_counts(labels) or only_counts(header or []))
         strong |= n > _WIDEST_EDGES and not any(map(is_amount, labels))
+    elif header and column_names.is_numbered(header):
+        strong, header = True, None
     elif header and all(map(is_amount, header)):
         strong = n > 2 and only_counts(header)
         if len(set(header)) < n or None in map(whole_number, header):
@@ -196,7 +198,8 @@ def _refuse_other_shapes(data: bytes, layout: Layout, request: Request) -> None:
     if _is_broken_matrix(filled, layout, request):
         raise at_line(
             line,
-            "this looks like a dense matrix, but it is not square, and may be cut off",
+            "this looks like a dense matrix, but it is not square; it may be cut off, or have more "
+            "than one column of labels",
         )
     gaps = any(row[: len(cells)] != cells for row, cells in zip(sample, filled, strict=True))
     if not (layout.header or gaps) and (certain := _are_lists(data, layout, filled)) is not None:
@@ -220,8 +223,9 @@ def _is_broken_matrix(rows: list[list[str]], layout: Layout, request: Request) -
     rows = rows[1:] if len(rows) > 2 and not any(map(is_amount, rows[0])) else rows  # a header
     width = len(rows[0])
     if len(rows) > 1 and layout.header:
-        labels, count = [row[0] for row in rows], len(rows)
-        if width > 2 and labels in (layout.header[1 : count + 1], layout.header[:count]):
+        names, count = [name for name in layout.header if name], len(rows)
+        starts = [[row[i] for row in rows if row[i:]] for i in (0, 1)]  # an index may come first
+        if width > 2 and any(names[i : i + count] in starts for i in (0, 1)):
             return True
     if width < 3 or not all(len(row) == width and all(map(is_amount, row[1:50])) for row in rows):
         return False
@@ -229,7 +233,12 @@ def _is_broken_matrix(rows: list[list[str]], layout: Layout, request: Request) -
     labelled = len(set(first)) == len(rows) and not any(map(is_amount, first))
     fractions = any(map(_is_fraction, second)) and (labelled or any(map(_is_fraction, first)))
     if width > _WIDEST_EDGES:
-        return fractions or width > len(rows) > 100 or len({*first, *second}) <= 2 < len(rows) / 3
+        squarish = width > 2 * _WIDEST_EDGES and 2 * width > len(rows) > width / 2
+        named = column_names.twin_ends(layout.header) and not column_names.is_numbered(
+            layout.header
+        )
+        wide = width > len(rows) > 100 or (squarish and not named)
+        return fractions or wide or len({*first, *second}) <= 2 < len(rows) / 3
     return fractions and request.matrix
 
 

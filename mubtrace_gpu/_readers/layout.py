@@ -40,9 +40,7 @@ class Layout(NamedTuple):
         return [line.cells(self.separator) for line in self.body]
 
     def key(self, column: int) -> str | int:
-        """How the caller would name a column."""
-        name = self.header[column] if column < len(self.header) else ""
-        return name if name and not name.isdecimal() and self.header.count(name) == 1 else column
+        return column_names.key_of(column, self.header)
 
 
 def find_layout(data: bytes, header: bool | None, request: Request) -> Layout:

@@ -40,6 +40,7 @@ DOUBTFUL = {
     "relation between": (rows("n{} knows n{}"), CLUB),
     "arrow between": (rows("{} -> {}"), CLUB),
     "header": (rows("1990,{},{}", "season,winner side,loser\n"), CLUB),
+    "R's names": (rows("17000{i:03},{},{}", "V1,V2,V3\n"), CLUB),
     "numbered columns": (rows("{},{}", "0,1\n", shift=1), CLUB),
     "sizes first": (rows("{} {}", "34 78\n"), CLUB),
     "lists": ("\n".join(nx.generate_adjlist(CLUB)), CLUB),

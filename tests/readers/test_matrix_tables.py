@@ -274,3 +274,32 @@ def test_a_frame_is_triplets_where_its_text_would_be(tmp_path):
 def test_the_triplets_of_a_diagonal_matrix_are_no_adjacency_lists(tmp_path):
     (path := tmp_path / "k.txt").write_text("".join(f"{i} {i} {i}\n" for i in range(1, 9)))
     assert np.array_equal(mt.read_matrix(path).toarray(), np.diag(range(1, 9)))
+
+
+@pytest.mark.parametrize("labels", [True, False])
+def test_a_matrix_may_start_anywhere_in_a_sheet(tmp_path, labels):
+    path, A = tmp_path / "k.xlsx", adjacency(12)
+    named(A).to_excel(path, startrow=2, startcol=2, index=labels, header=labels)
+    assert np.array_equal(mt.read_graph(path).adjacency.toarray(), A)
+
+
+def test_columns_that_a_program_numbered_are_a_matrix_of_integers_too(tmp_path):
+    A = np.random.default_rng(0).integers(0, 9, (7, 7))
+    pd.DataFrame(A).add_prefix("column_").to_csv(path := tmp_path / "k.csv", index=False)
+    assert np.array_equal(mt.read_matrix(path).toarray(), A)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda table: table.reset_index().to_csv(),
+        lambda table: table.iloc[:-3].to_csv(index=False),
+        lambda table: table.iloc[:-2].to_csv(index=False, header=False),
+        lambda table: pd.DataFrame(table.to_numpy()).iloc[:-4, 1:].to_csv(index_label="source"),
+    ],
+)
+def test_a_weighted_matrix_that_is_not_square_is_no_edge_list(tmp_path, write):
+    A = adjacency(30) * np.add.outer(range(30), range(30))
+    (path := tmp_path / "k.csv").write_text(write(named(A)))
+    with pytest.raises(ValueError, match="looks like a dense matrix"):
+        mt.read_graph(path)

@@ -24,6 +24,8 @@ def is_frame(given: Any) -> bool:
         return False
     if hasattr(given, "set_axis") and hasattr(given, "columns"):
         return True
+    if hasattr(type(given), "__arrow_c_stream__") and hasattr(type(given), "schema"):
+        return True
     import narwhals.stable.v2 as nw
 
     return isinstance(nw.from_native(given, pass_through=True), nw.DataFrame | nw.LazyFrame)
@@ -32,27 +34,45 @@ def is_frame(given: Any) -> bool:
 class Frame:
     """Columns by position, with their labels, their names as text, and their kinds."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Any, with_index: bool = False) -> None:
         import narwhals.stable.v2 as nw
 
-        labels = None
+        labels, self._given = None, given
         if hasattr(given, "set_axis"):  # pandas' labels may repeat, and Narwhals' may not
             labels = list(given.columns)
+            levels = enumerate(given.index.names) if with_index else ()
+            named = {i: name for i, name in levels if name is not None and name not in labels}
             given = given.set_axis(range(len(labels)), axis=1)
-        frame = nw.from_native(given)
+            if named:
+                given = given.assign(**{str(i): given.index.get_level_values(i) for i in named})
+                labels += named.values()
+        frame = nw.from_native(given, pass_through=True)
+        if frame is given and not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+            frame = nw.from_arrow(given, backend="pyarrow")
         self._frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        self._given = self._given if labels else self._frame
         self.rows, self._keys = len(self._frame), list(self._frame.columns)
         self._index: Any = nw.maybe_get_index(self._frame)
         if self._frame.implementation.is_pyarrow() and len(self._keys) > 2:
             # Arrow, and so Parquet, holds a pandas index as a column that the metadata names.
-            stored = (self._frame.to_native().schema.pandas_metadata or {}).get("index_columns", [])
+            table = self._frame.to_native()
+            stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
             if len(stored) == 1 and stored[0] in self._keys:
                 self._index = self._frame.get_column(stored[0])
-                self._keys.remove(stored[0])
+                if not with_index or stored[0].startswith("__index_level_"):
+                    self._keys.remove(stored[0])
         self.labels = self._keys if labels is None else labels
         self.names = [str(label) for label in self.labels]
         schema = self._frame.schema
         self.kinds = [_kind(schema[key]) for key in self._keys]
+
+    def with_index(self) -> Frame:
+        """An index that has a name was a column once, and may hold ends. It comes last."""
+        return self if self._index is None else Frame(self._given, with_index=True)
+
+    @property
+    def has_default_index(self) -> bool:
+        return getattr(self._index, "start", None) == 0 and self._index.name is None
 
     def index(self) -> list[Any] | None:
         if self._index is None:
@@ -81,6 +101,7 @@ def _kind(dtype: Any) -> str:
 def read_frame(frame: Frame, request: Request) -> Records | Matrix | Dense:
     if request.columns is None and (dense := as_dense(frame)):
         return dense
+    frame = frame.with_index()
     if request.matrix and (found := column_names.triplet_columns(frame.names)):
         rows, columns, values = (on_host(frame.column(i)) for i in found)
         return from_triplets(number_ends(rows, columns), _numbers(values))
@@ -101,11 +122,13 @@ def as_dense(frame: Frame) -> Dense | None:
     columns = frame.labels[margin:]
     rows = on_host(frame.column(0)).tolist() if margin else frame.index()
     if rows is None or not same_labels(rows, columns):
-        ends = column_names.source_and_target(frame.names) or column_names.twin_ends(frame.names)
+        ends = _named_ends(frame.names)
         if margin or (ends and n <= 5 and all(frame.kinds[i] == "integer" for i in ends)):
             return None
     values = np.stack([_numbers(on_host(frame.column(margin + i))) for i in range(n)], axis=1)
-    if rows == list(range(n)) and not margin and isinstance(columns[0], str):
+    if frame.has_default_index and not margin and not same_labels(range(n), columns):
+        rows = None
+    elif rows == list(range(n)) and not margin and isinstance(columns[0], str):
         # The index of a file that was saved without one says nothing, whatever the header.
         if np.array_equal(values, values.T) or not same_labels(rows, columns):
             rows = None
@@ -132,9 +155,11 @@ def _numbers(column: Array) -> Array:
 
 
 def edge_records(frame: Frame, request: Request) -> Records:
+    frame = frame.with_index()
     names, width = frame.names, len(frame.names)
     if width < 2:
         raise ReadError(f"a table of edges needs two columns, but this one has {width}")
+    _refuse_labels_as_positions(frame, request)
     named = request.weighted and request.weight is not True
     weight = column_names.weight_column(request, names, width, ()) if named else None
     if request.columns:
@@ -150,8 +175,26 @@ def edge_records(frame: Frame, request: Request) -> Records:
     _, column = _in_one_place(records.sources, frame.column(weight))
     if type(column) is not type(records.sources):
         raise ReadError(f"the weights in {shown(names[weight])} are missing or not numbers")
-    key = names[weight] if header else weight
+    is_displaced = type(label := frame.labels[weight]) is int and label != weight
+    key = names[weight] if is_displaced else column_names.key_of(weight, names)
     return records._replace(values=column_values(column, request._replace(weight=key), key))
+
+
+def _refuse_labels_as_positions(frame: Frame, request: Request) -> None:
+    """pandas labels columns with integers, which need not be their positions."""
+    for keyword, asked in (("columns", request.columns or ()), ("weight", (request.weight,))):
+        numbers = [i for i in asked if type(i) is int and i in frame.labels]
+        if len(numbers) == len(asked) and any(frame.labels.index(i) != i for i in numbers):
+            labels = tuple(map(str, numbers)) if keyword == "columns" else str(numbers[0])
+            raise ReadError(
+                f"{keyword} may be meant as labels or as positions, which differ in this table; "
+                f"give labels as text, as in {option(keyword, labels)}"
+            )
+
+
+def _named_ends(names: list[str]) -> tuple[int, int] | None:
+    twins = None if column_names.is_numbered(names) else column_names.twin_ends(names)
+    return column_names.source_and_target(names) or twins
 
 
 def _in_one_place(first: Array, second: Array) -> tuple[Array, Array]:
@@ -161,7 +204,7 @@ def _in_one_place(first: Array, second: Array) -> tuple[Array, Array]:
 def _ends(frame: Frame, weight: int | None) -> tuple[int, int]:
     """Those that are named as ends, or else the only two columns that can be."""
     names = frame.names
-    if ends := column_names.source_and_target(names) or column_names.twin_ends(names):
+    if ends := _named_ends(names):
         return ends
     free = [i for i in range(len(names)) if i != weight]
     if len(free) > 2:
@@ -172,7 +215,8 @@ def _ends(frame: Frame, weight: int | None) -> tuple[int, int]:
         free = list(alike[0]) if len(alike) == 1 and alike[0][0] == free[0] else free
     if len(free) != 2:
         raise ReadError(
-            f"the ends of the edges may be any two of the columns {column_names.listed(names)}; "
-            f"name them, as in {option('columns', ('FIRST', 'SECOND'))}"
+            f"the table is no square of numbers, and the ends of edges may be any two of the "
+            f"columns {column_names.listed(names)}; if its rows are edges, name the ends, as in "
+            + option("columns", ("FIRST", "SECOND"))
         )
     return free[0], free[1]

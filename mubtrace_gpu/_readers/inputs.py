@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import scipy.sparse as sp
@@ -14,7 +15,7 @@ from .errors import ReadError
 from .frames import Frame, as_dense, edge_records, is_frame, read_frame
 from .graph import Graph, Records, build_graph, cautions
 from .matrix import Dense, to_csr
-from .objects import is_graph_object, object_records
+from .objects import is_graph_object, object_records, with_attributes
 from .pairs import array_records, as_array, may_be_edges
 from .request import Request
 
@@ -30,7 +31,7 @@ def edges_as_graph(edges: Any, request: Request) -> Graph:
         return _built(object_records(edges, request), request)
     if is_frame(edges):
         return _built(edge_records(Frame(edges), request), request)
-    return _built(array_records(as_array(edges), request), request)
+    return _built(array_records(as_array(with_attributes(edges)), request), request)
 
 
 def graph_input(G: Any, request: Request) -> Any:
@@ -39,14 +40,21 @@ def graph_input(G: Any, request: Request) -> Any:
         from . import files
 
         return files.read_graph(os.fsdecode(G), None, request)
-    if is_graph_object(G):
+    if is_graph_object(G) or with_attributes(G) is not G:
         return edges_as_graph(G, request)
     if is_frame(G):
         frame = Frame(G)
         dense = as_dense(frame)
-        return dense.values if dense else _built(edge_records(frame, request), request)
-    pairs = _as_pairs(G)
-    return G if pairs is None else _built(array_records(pairs, request), request)
+        try:
+            return dense.values if dense else _built(edge_records(frame, request), request)
+        except ReadError as error:
+            raise ReadError(
+                re.sub(r"columns=\(.*\)", r"from_edges(table, \g<0>)", str(error))
+            ) from None
+    pairs = _as_pairs(list(G) if isinstance(G, Iterator) else G)
+    if pairs is None:
+        return G
+    return _built(array_records(pairs if pairs.shape[1] == 2 else pairs.T, request), request)
 
 
 def matrix_input(A: Any) -> tuple[Any, Any]:

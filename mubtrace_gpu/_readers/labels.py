@@ -53,7 +53,9 @@ def aligned(
         if len(position) < len(column_keys):
             raise ReadError("rows and columns are in different orders, and their labels repeat")
         return values[:, [position[key] for key in row_keys]], rows
-    if only_counts(rows) or only_counts(columns):
+    # Numbers that are on both sides in different places may be ids, as in a cross-tabulation.
+    by_position = set(row_keys).isdisjoint(column_keys) or np.allclose(values, values.T, atol=0)
+    if by_position and (only_counts(rows) or only_counts(columns)):
         return values, columns if only_counts(rows) else rows
     lone = min(map(str, set(row_keys) ^ set(column_keys)))
     raise ReadError(

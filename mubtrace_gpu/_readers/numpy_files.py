@@ -65,8 +65,15 @@ def read_npy(data: bytes, request: Request) -> Matrix | Records:
 
 
 def _matrix_or_edges(array: Any, request: Request) -> Matrix | Records:
-    if request.columns or (not request.matrix and may_be_edges(array)):
+    tall = array.ndim == 2 and len(array) > array.shape[1] == 3  # as edges with weights are
+    as_edges = may_be_edges(array) or (tall and request.weighted)
+    if request.columns or (as_edges and not request.matrix):
         return array_records(array, request)._replace(remark="edges")
+    if tall and not request.matrix:
+        raise ReadError(
+            f"the array is {len(array):,} x 3, and a graph's adjacency matrix must be square; if "
+            f"its rows are edges, name the ends, as in {option('columns', (0, 1))}"
+        )
     return from_array(array, 0)
 
 

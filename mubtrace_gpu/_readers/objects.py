@@ -25,6 +25,12 @@ def is_graph_object(G: Any) -> bool:
     return _is_instance(G, "networkx", "Graph") or _is_instance(G, "igraph", "GraphBase")
 
 
+def with_attributes(edges: Any) -> Any:
+    """NetworkX's G.edges holds weights, but yields none; of a multigraph it yields keys."""
+    is_view = _is_instance(edges, "networkx.classes.reportviews", "OutEdgeView")
+    return edges(data=True) if is_view else edges
+
+
 def object_records(G: Any, request: Request) -> Records:
     """The edges of a graph object, in its own order of nodes."""
     key, wanted = request.attribute, request.weight is not False

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backends.interface import Array
 from .._backends.places import every, is_device_array, library_of
-from .column_names import chosen_ends, position_of
+from .column_names import chosen_ends, weight_column
 from .errors import ReadError
 from .graph import Records, Values
 from .integers import relabel
@@ -20,6 +20,7 @@ from .objects import attribute_values
 from .request import Request
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
+_WIDEST_ROWS = 5  # of edges, where there are no more rows than columns
 
 
 def as_array(given: Any) -> Array:
@@ -67,21 +68,31 @@ def array_records(array: Array, request: Request) -> Records:
     if array.shape == (0,):
         array = array.reshape(0, 2)
     if array.ndim == 2 and len(array) == 2 != array.shape[1]:
-        # Two edges with a third column look the same, but then the caller names a column.
+        # Two edges with a third column look the same, unless it is named or of another type.
         names_column = request.weighted or max(map(_rank, request.columns or (0, 1))) > 1
-        array = array if names_column and array.shape[1] <= 4 else array.T
+        two_edges = array.shape[1] <= 4 and (names_column or _ends_in_other_type(array))
+        array = array if two_edges else array.T
     if array.ndim != 2 or array.shape[1] < 2:
         raise ReadError(f"edges must have shape (m, 2) or (2, m), got {tuple(array.shape)}")
     width = array.shape[1]
+    if width > _WIDEST_ROWS and 0 < len(array) <= width and not request.columns:
+        raise ReadError(
+            f"edges must have a row each, or shape (2, m), got {tuple(array.shape)}; transpose "
+            "edges that have a column each, and pass an adjacency matrix to functions as it is"
+        )
     ends = chosen_ends(request.columns or (0, 1), [], width)
-    values, column = None, max(ends) + 1
-    if isinstance(request.weight, int) and not isinstance(request.weight, bool):
-        column = position_of(request.weight, [], width)
-        if column in ends:
-            raise ReadError(f"column {column} holds an end of each edge, and not its weight")
-    if column < width and request.weight is not False:
-        values = column_values(array[:, column], request, column)
+    # A name is that of an attribute, in dictionaries that end the rows.
+    asked = request._replace(weight=True) if isinstance(request.weight, str) else request
+    column = weight_column(asked, [], width, ends, range(width))
+    has_attributes = array.dtype.kind == "O" and len(array) and isinstance(array[0, -1], Mapping)
+    if column and has_attributes and not asked.names_own_weights:
+        column = width - 1
+    values = None if column is None else column_values(array[:, column], request, column)
     return number_ends(array[:, ends[0]], array[:, ends[1]])._replace(values=values)
+
+
+def _ends_in_other_type(array: Array) -> bool:
+    return array.dtype.kind == "O" and all(type(row[-1]) is not type(row[0]) for row in array)
 
 
 def _rank(column: str | int) -> int:

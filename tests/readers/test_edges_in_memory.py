@@ -89,7 +89,7 @@ def test_inputs_are_not_modified():
 @pytest.mark.parametrize("table", TABLES)
 def test_columns_settle_a_table_whose_ends_are_in_doubt(table):
     edges = table({"call": np.arange(78), "caller": U, "callee": V})
-    with pytest.raises(ValueError, match=r"'call', 'caller', 'callee'; name them, as in columns="):
+    with pytest.raises(ValueError, match=r"'call', 'caller', 'callee'; if .* from_edges"):
         mt.triangles(edges)
     for columns in ("caller", "callee"), (2, 1), ["CALLER", 2]:
         assert edge_set(mt.from_edges(edges, columns=columns)) == simple(KARATE)
@@ -200,3 +200,61 @@ def test_what_a_graph_loses_as_a_matrix_is_said():
         with pytest.warns(UserWarning, match=lost) as caught:
             assert mt.trace(G, power=2).value == 2
         assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("index", ["source", ["source", "target"]])
+def test_a_named_index_may_hold_ends(tmp_path, index):
+    table = pd.DataFrame({"source": U, "target": V, "weight": U + 1}).set_index(index)
+    table.to_parquet(path := tmp_path / "k.parquet")
+    for graph in (mt.from_edges(table, weight=True), mt.read_graph(path, weight=True)):
+        assert edge_set(graph) == simple(KARATE)
+        assert graph.weights.sum() == 2 * (U + 1).sum()
+
+
+def test_integer_labels_are_not_taken_for_other_positions():
+    table = pd.DataFrame(KARATE).reset_index()
+    with pytest.raises(ValueError, match=r'columns=\("0", "1"\)'):
+        mt.from_edges(table, columns=(0, 1))
+    for columns in (("0", "1"), (1, 2)):
+        assert edge_set(mt.from_edges(table, columns=columns)) == simple(KARATE)
+
+
+@pytest.mark.parametrize("rows", [np.array([U, V]), np.array([10**9 + np.arange(78), U, V]).T])
+def test_columns_that_a_program_numbered_name_no_ends(rows):
+    with pytest.raises(ValueError, match=r"from_edges\(table, columns="):
+        mt.triangles(pl.DataFrame(rows))
+
+
+def test_a_cross_tabulation_is_not_aligned_by_position():
+    with pytest.raises(ValueError, match="different labels"):
+        mt.triangles(pd.crosstab(np.array([0, 0, 1, 1, 2]), np.array([1, 2, 2, 3, 3])))
+    assert mt.trace(pd.DataFrame(np.arange(9).reshape(3, 3), columns=[1, 2, 3])).value == 12
+
+
+def test_arrow_streams_and_iterators_are_edges():
+    table = pa.table({"source": U, "target": V})
+    for edges in (table.to_batches()[0], table.to_reader(), zip(U, V, strict=True)):
+        assert mt.triangles(edges).value == 45
+
+
+@pytest.mark.parametrize("third", [2.5, {"weight": 2.5}])
+def test_two_edges_with_weights_are_not_three(third):
+    assert mt.from_edges([(0, 1, third), (1, 2, third)]).labels.tolist() == [0, 1, 2]
+
+
+def test_three_edges_in_columns_are_not_two_with_weights():
+    assert mt.heat_trace(np.array([[0, 1, 2], [1, 2, 0]]), 1, weight=True).value == pytest.approx(
+        1 + 2 * np.exp(-1.5)
+    )
+
+
+@pytest.mark.parametrize("array", [np.array([U, V, U + 1]), np.ones((9, 9), int)])
+def test_the_first_two_of_many_columns_are_not_taken_for_ends(array):
+    with pytest.raises(ValueError, match="must have a row each"):
+        mt.from_edges(array)
+
+
+def test_the_keys_of_a_multigraph_are_no_weights():
+    G = nx.MultiGraph([(0, 1, {"weight": 2}), (0, 1, {"weight": 3}), (1, 2, {"weight": 4})])
+    for edges in (G.edges, G.edges(keys=True, data=True)):
+        assert mt.from_edges(edges, weight=True).weights.toarray()[1].tolist() == [5, 0, 4]

@@ -231,3 +231,27 @@ def test_a_bad_weight_matters_only_if_weights_do(saved, text, message):
     with pytest.raises(ValueError, match=message):
         mt.read_graph(saved(text), weight=True)
     assert mt.read_graph(saved(text), weight=False).edges
+
+
+def test_weights_before_the_ends_are_not_taken_for_ones(tmp_path):
+    rows = [(5, 0, 1), (6, 1, 2), (7, 2, 3), (8, 3, 0)]
+    np.savetxt(path := tmp_path / "k.txt", rows, "%d")
+    for read, edges in ((mt.read_graph, path), (mt.from_edges, rows)):
+        with pytest.raises(ValueError, match="weight=0"):
+            read(edges, columns=(1, 2), weight=True)
+        assert read(edges, columns=(1, 2), weight=0).weights.sum() == 52
+
+
+@pytest.mark.parametrize("header", [",0,1,2", '"",V1,V2,V3'])
+def test_under_numbered_columns_the_weights_follow_the_ends(tmp_path, header):
+    rows = "".join(f"{i},{i % 4},{(i + 1) % 4 + i // 4 * 4},{i + 1}\n" for i in range(8))
+    (path := tmp_path / "k.csv").write_text(f"{header}\n{rows}")
+    assert mt.read_graph(path, weight=True).weights.sum() == 72
+
+
+def test_an_npy_file_of_three_columns_is_edges_once_its_weights_are_asked_for(tmp_path):
+    np.save(path := tmp_path / "k.npy", [(0, 1, 0.5), (1, 2, 1), (2, 3, 2), (3, 0, 4)])
+    assert mt.read_graph(path, weight=True).weights.sum() == 15
+    with pytest.raises(ValueError, match=r"columns=\(0, 1\)"):
+        mt.read_graph(path)
+    assert mt.read_graph(path, columns=(0, 1), weight=False).edges == 4

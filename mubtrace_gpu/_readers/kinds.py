@@ -198,8 +198,8 @@ def _refuse_other_shapes(data: bytes, layout: Layout, request: Request) -> None:
     if _is_broken_matrix(filled, layout, request):
         raise at_line(
             line,
-            "this looks like a dense matrix, but it is not square; it may be cut off, or have more "
-            "than one column of labels",
+            "this looks like a dense matrix, but it is not square; it may be cut off, or have "
+            "labels elsewhere than in its first column",
         )
     gaps = any(row[: len(cells)] != cells for row, cells in zip(sample, filled, strict=True))
     if not (layout.header or gaps) and (certain := _are_lists(data, layout, filled)) is not None:
@@ -224,8 +224,9 @@ def _is_broken_matrix(rows: list[list[str]], layout: Layout, request: Request) -
     width = len(rows[0])
     if len(rows) > 1 and layout.header:
         names, count = [name for name in layout.header if name], len(rows)
-        starts = [[row[i] for row in rows if row[i:]] for i in (0, 1)]  # an index may come first
-        if width > 2 and any(names[i : i + count] in starts for i in (0, 1)):
+        # Row labels come first, after an index, or last.
+        margins = [sorted(row[i] for row in rows if row[1:]) for i in (0, 1, -1)]
+        if width > 2 and any(sorted(names[i : i + count]) in margins for i in (0, 1)):
             return True
     if width < 3 or not all(len(row) == width and all(map(is_amount, row[1:50])) for row in rows):
         return False

@@ -303,3 +303,10 @@ def test_a_weighted_matrix_that_is_not_square_is_no_edge_list(tmp_path, write):
     (path := tmp_path / "k.csv").write_text(write(named(A)))
     with pytest.raises(ValueError, match="looks like a dense matrix"):
         mt.read_graph(path)
+
+
+def test_a_matrix_with_its_labels_last_is_no_edge_list(tmp_path):
+    table = named(covariance(4))
+    table.assign(name=table.index).to_csv(path := tmp_path / "k.csv", index=False)
+    with pytest.raises(ValueError, match="labels elsewhere"):
+        mt.read_matrix(path)

@@ -18,6 +18,7 @@ from .._backends.extension import find_extension, thread_count
 from .text import text_stream
 
 _CHUNK_BYTES = 1 << 20
+_CACHED_BYTES = 1 << 16  # searched many times over
 _LINE_END = re.compile(rb"[\r\n]|\Z")
 # What else Python takes for a blank, in UTF-8, by the first byte.
 _OTHER_BLANKS = dict.fromkeys(b"\v\f\x1c\x1d\x1e\x1f", b"") | {
@@ -52,12 +53,17 @@ def chunks(data: bytes, start: int, native: Any) -> tuple[NDArray[Any], ...]:
 
 
 def splits_otherwise(data: bytes, start: int, separator: str | None) -> bool:
-    """Whether Python may cut a row where the extension, which knows spaces and tabs, does not."""
-    return separator is None and any(
-        (at := data.find(first, start)) >= 0
-        and re.compile(b"%c%s" % (first, rest)).search(data, at)
-        for first, rest in _OTHER_BLANKS.items()
-    )
+    """Whether Python may cut a row otherwise than the extension, whose blanks are space and tab.
+
+    Between separators, another blank matters only where it hides a quote or a comment's mark.
+    """
+    hidden = rb"""[ \t]*["'#%]""" if separator else b""
+    present: set[int] = set()
+    for at in range(start, len(data), _CACHED_BYTES):
+        block = data[at : at + _CACHED_BYTES]
+        present.update(first for first in _OTHER_BLANKS if first in block)
+    patterns = (b"%c%s%s" % (first, _OTHER_BLANKS[first], hidden) for first in present)
+    return any(re.compile(pattern).search(data, start) for pattern in patterns)
 
 
 def read_pairs(

@@ -24,7 +24,7 @@ from .text import line_at, numbered_lines
 
 _LENGTH_BITS = 20  # of a span, in kernels/cpu/parse_cells.cpp
 _ANY_WIDTH = 2**62
-_OTHER_BLANKS = re.compile(r"[^\S \t\n]")  # which Python trims too
+_OTHER_BLANKS = re.compile(r"[^\S \t\n]")  # which Python splits and trims at too
 _ODD_ID = re.compile(r"\n((?:sep=|(?!\w)).*)")
 _NO_ID = ("", "#", "%")
 
@@ -144,9 +144,11 @@ def _spans(
 ) -> tuple[NDArray[Any], NDArray[np.uint64], NDArray[np.uint64]] | None:
     """The text, where the cells are in it, and their hashes."""
     native, _ = find_extension()
-    if native is None or splits_otherwise(data, layout.body[0].start, layout.separator):
+    start = layout.body[0].start
+    unread = width > len(columns)  # else `_natively` sees every blank, in far less text
+    if native is None or (unread and splits_otherwise(data, start, layout.separator)):
         return None
-    text, bounds, offsets = chunks(data, layout.body[0].start, native)
+    text, bounds, offsets = chunks(data, start, native)
     spans = np.empty((offsets[-1], len(columns)), np.uint64)
     grammar = ord(layout.separator or " "), np.array(columns, np.int64), width
     after = max(layout.columns) + 1
@@ -165,10 +167,11 @@ def _natively(data: bytes, layout: Layout, columns: Sequence[int], width: int) -
     text, spans, numbers = found
     native.number_ids(numbers, np.empty(numbers.size, np.uint64))
     joined = native.spell_cells(text, spans, numbers, thread_count()).decode()
-    if not joined:
+    odd_blanks = _OTHER_BLANKS.search(joined)
+    if not joined or (odd_blanks and splits_otherwise(joined.encode(), 0, layout.separator)):
         return None
     spellings, codes = joined.split("\n")[:-1], numbers.view(np.int64)
-    if _OTHER_BLANKS.search(joined) or '"' in joined or "'" in joined:
+    if odd_blanks or '"' in joined or "'" in joined:
         merged: dict[str, int] = {}
         bare = map(functools.partial(_unquoted, layout.separator), spellings)
         renumbered = np.array([merged.setdefault(name, len(merged)) for name in bare])

@@ -53,6 +53,11 @@ def test_a_blank_in_another_cell_moves_the_columns_on_every_route(saved, route, 
     assert graph.labels.tolist() == [1, 2, 3]
 
 
+def test_a_blank_does_not_hide_a_quote(saved, route):
+    graph = mt.read_graph(saved('kind,source,target\nk,a,b\n\xa0"k,l",b,c\n'), format="edgelist")
+    assert graph.labels.tolist() == ["a", "b", "c"]
+
+
 @pytest.mark.usefixtures("native")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("separator", [" ", "\t", ",", "; "])

@@ -111,6 +111,15 @@ def test_single_precision_entries_are_exact_numbers(form, route):
         assert near(estimate, terms.sum())
 
 
+@pytest.mark.parametrize(
+    ("function", "f"), [(mt.logdet, np.log), (mt.trace_inverse, np.reciprocal)]
+)
+def test_single_precision_widens_where_only_the_scaled_matrix_is_well_conditioned(function, f):
+    diagonal = np.r_[1e-3, np.linspace(1, 2, 300), 2e4].astype("f4")
+    estimate = function(sp.diags_array(diagonal), method="plain", samples=16, seed=0)
+    assert near(estimate, f(diagonal.astype(float)).sum())
+
+
 def test_naming_single_precision_does_not_round_an_exact_answer():
     A = with_spectrum(np.geomspace(1e-9, 1, 60))
     assert holds(mt.logdet(A, dtype="float32"), np.linalg.slogdet(A)[1])

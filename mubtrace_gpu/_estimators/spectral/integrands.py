@@ -57,6 +57,10 @@ class Integrand(ABC):
     def read(self, sighting: Sighting) -> Reading:
         return Reading(self, settled=True)
 
+    def bears_rounding(self, T: Jacobi) -> bool:
+        """Whether T's rounding cannot move a node to where f has no value."""
+        return True
+
     def sway(self, x: Reals, blur: Any) -> Reals:
         """How much f changes if x moves by this much. Upwards, since f may end at zero."""
         return np.abs(self(x + blur) - self(x))

@@ -72,10 +72,13 @@ def run_pilot(run: Run, posed: Posed, setup: Setup, first: int) -> Iterator[Pilo
 
     settings = run.settings
     sampler = LanczosSampler(settings.probes(operator.n), problem, first)
-    for trial, done in _deepen(operator, sampler, settings, doubt):
+    done = False
+    for trial, done in _deepen(operator, sampler, settings, doubt, may_widen):
         if not done:
             yield Pilot(_foresee(replace(outlook, stage=Stage.DEEPENING), trial, settings))
-    if may_widen and _rounding_matters(trial, settings):
+    if not done:
+        yield Pilot(replace(outlook, stage=Stage.BLURRED))
+    elif may_widen and _rounding_matters(trial, settings):
         yield Pilot(_foresee(replace(outlook, stage=Stage.BLURRED), trial, settings))
     else:
         yield _ready(outlook, extend(run.on(operator), trial, first), settings)
@@ -89,11 +92,16 @@ def _sightings(scouting: Scouting, caution: float) -> Iterator[Sighting]:
 
 
 def _deepen(
-    operator: Operator, sampler: LanczosSampler, settings: Settings, doubt: str | None
+    operator: Operator,
+    sampler: LanczosSampler,
+    settings: Settings,
+    doubt: str | None,
+    may_widen: bool,
 ) -> Iterator[tuple[Trial, bool]]:
     """Until the quadrature's error is small beside noise and tolerance.
 
-    All later probes go as deep, and each brings its own error bound into the interval.
+    All later probes go as deep, and each brings its own error bound into the interval. If the
+    precision may widen and must, this ends unfinished: the scout may have seen a scaled matrix.
     """
     probes, integrand = sampler.probes, sampler.problem.integrand
     count = min(sampler.first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
@@ -101,6 +109,8 @@ def _deepen(
     negligible = _NEGLIGIBLE_IF_NAMED if settings.samples else _NEGLIGIBLE
     while True:
         T = lanczos.advance(depth)
+        if may_widen and not integrand.bears_rounding(T):
+            return
         forms = Forms.of(T, integrand)
         fitted, tally = replace(sampler, depth=depth).fit(forms, count, operator)
         error, blur = (

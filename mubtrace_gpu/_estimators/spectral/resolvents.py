@@ -51,6 +51,9 @@ class Resolvent(Integrand):
         )
         return Reading(self.above(sighting.resolution), doubt=doubt)
 
+    def bears_rounding(self, T: Jacobi) -> bool:
+        return bool(self.floor > 2 * T.blur.max() * T.scale)
+
     def footprint(self, depth: int) -> int:
         return depth + 256
 

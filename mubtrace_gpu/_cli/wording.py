@@ -21,11 +21,11 @@ _SETTING = re.compile(
 _BARE = re.compile(
     rf"(?<![\w/'.-])(?:[ar]tol|max_samples)(?![\w.=-])|^(?:{_KEYWORDS}|times)(?= must)"
 )
-_PYTHON_ONLY = re.compile(r"; if these are edges, make a graph of them with from_edges\(\)")
+_IN_OTHER_WORDS = "make a graph of them with from_edges()", "name their ends, as in --columns 0,1"
 
 
 def in_flags(message: str) -> str:
-    message = _SETTING.sub(_setting, _PYTHON_ONLY.sub("", message))
+    message = _SETTING.sub(_setting, message.replace(*_IN_OTHER_WORDS))
     return _BARE.sub(lambda keyword: _flag(keyword[0]), message)
 
 

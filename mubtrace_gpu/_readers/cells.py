@@ -15,7 +15,7 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", None:
 SPREADSHEET_ERROR = r"#(?:N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)"
 
 _COMMENT = re.compile(rf"\s*(?:(?!{SPREADSHEET_ERROR})[#%]|```\w*\s*$|sep=.?\s*$)")
-_EMPTY = re.compile(r'(?:[\s,;|]|"")*$')
+_EMPTY = re.compile(r'[\s,;|]*(?:""[\s,;|]*)*$')
 _NUMERAL = re.compile(r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\d{1,3})?")
 _NUMBER_MARKS = str.maketrans(",Dd−", ".ee-")  # Fortran's exponent, and a typeset minus
 _MAX_LINES_IN_A_CELL = 200

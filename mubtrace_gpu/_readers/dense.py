@@ -16,7 +16,7 @@ from .integers import load_table
 from .labels import aligned, label_array, label_keys, only_counts, same_labels
 from .limits import check_declared
 from .matrix import Dense
-from .table_sample import MAX_TITLE_ROWS, Line, mostly
+from .table_sample import MAX_TITLE_ROWS, SAMPLE_LETTERS, Line, mostly
 from .text import head_lines
 
 # These stand where a number should, so they make neither a header nor a label.
@@ -41,7 +41,7 @@ def find_grid(data: bytes) -> Grid | None:
     """The frame in which the table is a square of mostly numbers, if there is one."""
     lines = _lines(data)
     found = list(itertools.islice(lines, MAX_TITLE_ROWS + 2))
-    if not found:
+    if not found or (len(found) <= MAX_TITLE_ROWS and len(found[-1].text) > SAMPLE_LETTERS):
         return None
     splits = {mark: _cells(found[-1], mark, 0) for mark in ("\t", ";", "|", None, ",")}
     separator = max(splits, key=lambda mark: _share_of_entries(splits[mark][1:50]))

@@ -43,9 +43,9 @@ _FOREIGN_TEXT = {
     r"# Created by Octave": "Octave's text format",
 }
 _JSON = re.compile(rb'\s*(\{\s*("|\}|\Z)|\[\s*([\[{"]|\Z))')
+_GAP = rb"\s*(?:#[^\r\n]*[\r\n]\s*)*"  # a repeated single blank would take memory for each
 _GML = re.compile(
-    rb"(?i)(?:\s|#[^\r\n]*[\r\n])*"
-    rb'(?:[a-z]\w*[ \t]+(?:"[^"]*"|[\d.]+)(?:\s|#[^\r\n]*[\r\n])+){0,20}graph\s*\['
+    rb'(?i)%s(?:[a-z]\w*[ \t]+(?:"[^"]*"|[\d.]+)(?=[\s#])%s){0,20}graph\s*\[' % (_GAP, _GAP)
 )
 
 
@@ -91,7 +91,8 @@ def text_format(data: bytes, name: str) -> str:
     if len(top) == 4 and TYPE_LINE.match(top[2]) and top[3].lstrip().startswith("("):
         return "hb"
     rows: list[str] = []
-    for number, text, _ in head_lines(data):
+    for number, line, _ in head_lines(data):
+        text = line[:_HEAD_BYTES]
         if not rows:
             if BANNER.match(text):
                 return "mtx"

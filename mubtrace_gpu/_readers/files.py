@@ -27,6 +27,7 @@ from .pajek import read_pajek
 from .request import Request
 from .source import load
 from .text import GARBLED, line_at, to_utf8
+from .triplets import read_triplets
 
 
 class _Format(NamedTuple):
@@ -51,7 +52,7 @@ _FORMATS = {
     "edgelist-header": _edge_list(True),
     "edgelist-noheader": _edge_list(False),
     "dense": _Format("dense table", _plain(kinds.read_dense_table)),
-    "triplets": _Format("triplets", kinds.read_triplets, has_columns=True),
+    "triplets": _Format("triplets", read_triplets, has_columns=True),
     "adjlist": _Format("adjacency lists", _plain(lists.read_adjlist)),
     "multiline-adjlist": _Format("multi-line lists", lists.read_multiline, has_attributes=True),
     "gal": _Format("GAL", _plain(lists.read_gal)),

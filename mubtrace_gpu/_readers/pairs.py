@@ -47,6 +47,8 @@ def as_array(given: Any) -> Array:
         raise TypeError(f"each edge must be a pair of nodes, got {rows[0]!r} first")
     if len(widths := set(map(len, rows)) or {2}) > 1:
         raise ReadError(f"the rows must be equally long, got {min(widths)} to {max(widths)} items")
+    if all(getattr(kind, "_fields", ())[:1] == ("Index",) for kind in kinds) and rows:
+        return as_array([row[1:] for row in rows])  # pandas' itertuples
     if any(hasattr(kind, "__array__") for kind in kinds):  # as in (sources, targets)
         rows = [row.tolist() if hasattr(row, "tolist") else row for row in rows]
     return label_array(list(itertools.chain.from_iterable(rows))).reshape(len(rows), widths.pop())

@@ -10,7 +10,7 @@ from .text import head_lines
 
 SAMPLE_ROWS = 200
 MAX_TITLE_ROWS = 30
-_SAMPLE_LETTERS = 2**16  # of a line
+SAMPLE_LETTERS = 2**16  # of a line
 
 Table = list[list[str]]
 
@@ -31,7 +31,7 @@ def first_lines(data: bytes) -> tuple[list[Line], list[Line]]:
     comments: list[Line] = []
     start, gap = 0, False
     for number, text, end in head_lines(data):
-        text = text[:_SAMPLE_LETTERS]
+        text = text[:SAMPLE_LETTERS]
         if is_empty(text):
             gap = True
         elif is_comment(text):

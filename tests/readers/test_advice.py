@@ -201,3 +201,17 @@ def test_the_command_takes_weights(saved, capsys):
         assert ("pass --weight cost to use them, or --no-weight" in err) == (not flags)
         assert main(["trace", path, "--power", "2", "--json", *flags]) == 0
         assert json.loads(capsys.readouterr().out)["value"] == 2 * square
+
+
+def test_an_index_is_not_taken_for_an_end_in_silence(saved):
+    table = pd.DataFrame(KARATE)
+    assert edge_set(mt.from_edges(table.itertuples())) == simple(KARATE)
+    with pytest.warns(UserWarning, match="as an index"):
+        mt.read_graph(saved(table.to_csv()), columns=(0, 1), weight=False)
+
+
+def test_the_command_says_how_an_array_of_edges_becomes_a_matrix(tmp_path, capsys):
+    np.save(path := tmp_path / "edges.npy", KARATE)
+    assert main(command := ["trace", str(path), "--power", "3", "--json"]) == 2
+    assert main([*command, *capsys.readouterr().err.split()[-2:]]) == 0
+    assert json.loads(capsys.readouterr().out)["value"] == 6 * 45

@@ -93,6 +93,7 @@ def test_a_table_that_lost_a_row_is_refused(saved, write, n):
         ("1,5;0;0\n0;1.200;1\n0;1;3\n", "decimals or thousands"),
         ("1.5 2.5 3\n4.5 5.5 6\n7 8 9\n1 2 3\n4 5 6\n", "not square"),
         ("row,col,value\n0,0,1\n1,1,\n", "line 3: the value is an empty cell"),
+        ("row,col,value\n0,0,1\n1,1,2\n-,-,N/m\n", "index '-' is not an integer like the others$"),
         ("row,col,value\n0,0,1\n-1,1,2\n", "negative"),
         ("row,col,value\n0,0,1\n99999999999999,1,2\n", "too large for memory"),
         ("3 3 4\n1 1 2.5\n2 2 1\n3 3 1\n2 1 4\n", "add its banner"),
@@ -109,10 +110,10 @@ def test_a_small_square_of_integers_has_two_readings(saved):
         mt.read_matrix(path)
     assert mt.read_matrix(path, format="dense").trace() == 12
     assert mt.read_graph(path, format="edgelist", weight=False).edges == 3
-    path = saved("2 1\n1 2\n")
-    with pytest.warns(UserWarning, match='format="dense"'):
-        assert mt.read_matrix(path).trace() == 0
-    assert mt.read_matrix(path, format="dense").trace() == 4
+    for path in map(saved, ["2 1\n1 2\n", "V1,V2\n2,-1\n-1,2\n", "x1,x2\n2,-1\n-1,2\n"]):
+        with pytest.warns(UserWarning, match='format="dense"'):
+            assert mt.read_matrix(path).trace() == 0
+        assert mt.read_matrix(path, format="dense").trace() == 4
 
 
 @pytest.mark.usefixtures("route")

@@ -14,7 +14,7 @@ from .errors import ReadError, at_line, shown
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", None: "spaces"}
 SPREADSHEET_ERROR = r"#(?:N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)"
 
-_COMMENT = re.compile(rf"\s*(?:(?!{SPREADSHEET_ERROR})[#%]|```\w*\s*$|sep=.?\s*$)")
+_COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})[#%]|```\w*\s*$|sep=.?\s*$")
 _EMPTY = re.compile(r'[\s,;|]*(?:""[\s,;|]*)*$')
 _NUMERAL = re.compile(r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\d{1,3})?")
 _NUMBER_MARKS = str.maketrans(",Dd−", ".ee-")  # Fortran's exponent, and a typeset minus
@@ -22,11 +22,11 @@ _MAX_LINES_IN_A_CELL = 200
 
 
 def is_comment(line: str) -> bool:
-    return _COMMENT.match(line) is not None
+    return _COMMENT.match(line.lstrip()) is not None
 
 
 def is_empty(line: str) -> bool:
-    return _EMPTY.match(line) is not None
+    return _EMPTY.match(line.lstrip()) is not None
 
 
 def is_number(cell: str) -> bool:

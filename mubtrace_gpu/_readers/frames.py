@@ -94,7 +94,7 @@ class Frame:
 
 
 def _kind(dtype: Any) -> str:
-    numeric = dtype.is_float() or dtype.is_boolean() or str(dtype) == "Unknown"  # as complex is
+    numeric = dtype.is_float() or str(dtype) in ("Boolean", "Unknown")  # complex is unknown
     return "integer" if dtype.is_integer() else "number" if numeric else "other"
 
 

@@ -34,14 +34,18 @@ def values_of(matrix: Csr) -> Array:
     return library_of(matrix.indptr).ones(matrix.nnz) if matrix.data is None else matrix.data
 
 
-def without_zeros(matrix: Csr) -> Csr:
-    values = values_of(matrix)
-    if not matrix.nnz or every(keep := values != 0):
-        return matrix
+def kept(matrix: Csr, keep: Array) -> Csr:
+    """The pattern of some of the entries."""
     xp = library_of(keep)
     before = xp.zeros(matrix.nnz + 1, matrix.indptr.dtype)
     before[1:] = xp.cumsum(keep, dtype=before.dtype)
-    return Csr(matrix.n, before[matrix.indptr], matrix.indices[keep], values[keep])
+    return Csr(matrix.n, before[matrix.indptr], matrix.indices[keep])
+
+
+def without_zeros(matrix: Csr) -> Csr:
+    if matrix.data is None or not matrix.nnz or every(keep := matrix.data != 0):
+        return matrix
+    return dataclasses.replace(kept(matrix, keep), data=matrix.data[keep])
 
 
 def undirected(arcs: Csr) -> Csr:

@@ -13,6 +13,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from .._backends.interface import Csr, DType, HostBackend
+from .._backends.weights import kept
 from .checks import corrupt, not_finite
 
 
@@ -32,9 +33,7 @@ def load_csr(A: Any, dtype: DType, host: HostBackend, *, pattern: bool = False) 
         if not finite:
             raise not_finite(dtype, as_given=not np.isfinite(given).all())
     if pattern and any_zero:
-        keep = given != 0
-        before = np.concatenate([[0], np.cumsum(keep)]).astype(matrix.indptr.dtype)
-        return Csr(matrix.n, before[matrix.indptr], matrix.indices[keep])
+        return kept(matrix, given != 0)
     return dataclasses.replace(matrix, data=None if pattern or all_ones else data)
 
 

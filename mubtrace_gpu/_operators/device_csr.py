@@ -13,13 +13,12 @@ import numpy as np
 
 from .._backends.interface import Array, Backend, Csr, DType
 from .._backends.places import every
+from .._backends.weights import kept
 from .checks import corrupt, not_finite
 
 
 def load_device_csr(A: Any, dtype: DType, backend: Backend, *, pattern: bool = False) -> Csr:
     """A's entries in `dtype`, with duplicates summed; or, as a pattern, where they are non-zero."""
-    from .._backends.cuda import layouts
-
     matrix = _canonical(A, backend)
     given: Array = matrix.data
     ones = dataclasses.replace(matrix, data=None)
@@ -30,7 +29,7 @@ def load_device_csr(A: Any, dtype: DType, backend: Backend, *, pattern: bool = F
     if not finite:
         raise not_finite(dtype, as_given=not every(backend.xp.isfinite(given)))
     if pattern and any_zero:
-        return layouts.kept(matrix, given != 0)
+        return kept(matrix, given != 0)
     return ones if pattern or all_ones else dataclasses.replace(matrix, data=data)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.places import is_device_array
+from .._operators import Placed
 from .._operators.device import bring_to
 from .graph import Graph
 from .request import Column, Request, Weight, checked_request
@@ -121,7 +122,7 @@ def graph_adjacency(G: Any, backend: str = "auto") -> Any:
 
 def matrix_input(A: Any) -> tuple[Any, Any]:
     """The matrix that a graph or a table stands for, or else A itself; and its labels, or None."""
-    if sp.issparse(A) or isinstance(A, np.ndarray):
+    if sp.issparse(A) or isinstance(A, np.ndarray | Placed):
         return A, None
     from . import inputs
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -9,7 +10,8 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from .._backends.places import is_device_array, on_host
+from .._backends.places import on_host
+from .._operators.device import device_of
 from .._warn import warn
 from .errors import ReadError
 from .frames import Frame, as_dense, edge_records, is_frame, read_frame
@@ -72,7 +74,7 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
         return A, None
     frame = Frame(A)
     try:
-        content = as_dense(frame) or read_frame(frame, Request(matrix=True))
+        content = read_frame(frame, Request(matrix=True))
     except ReadError:
         if frame.rows == len(frame.names):
             raise
@@ -86,19 +88,11 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
 
 
 def _built(records: Records, request: Request, owner: str = "") -> Graph:
-    if is_device_array(records.sources) and records.sources.device.id != _current_device():
-        with records.sources.device:
-            return _built(records, request, owner)
-    graph = build_graph(records, "edges", request)
-    for caution in cautions(records, request):
+    with device_of(records.sources) or contextlib.nullcontext():
+        graph, doubts = build_graph(records, "edges", request), cautions(records, request)
+    for caution in doubts:
         warn(caution.replace(" keeps the values", f"{owner} keeps the values"))
     return graph
-
-
-def _current_device() -> int:
-    import cupy
-
-    return int(cupy.cuda.runtime.getDevice())
 
 
 def _as_pairs(G: Any) -> Any:

@@ -142,6 +142,9 @@ def to_records(matrix: Matrix, request: Request) -> Records:
         raise ReadError(f"entry ({where}) is NaN, which is neither an edge nor the lack of one")
     labels = np.arange(matrix.first_label, n + matrix.first_label)
     labels = labels if matrix.labels is None else matrix.labels
-    numbers = entries.data if request.weighted else entries.data[entries.row != entries.col]
-    values = None if request.names_own_weights else Values(numbers)
+    values = None
+    if request.weight is None:
+        values = Values(entries.data[entries.row != entries.col])
+    elif request.weighted and not request.names_own_weights:
+        values = Values(entries.data)
     return Records(labels, entries.row, entries.col, matrix.remark, values)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backends.interface import Array
 from .._backends.places import every, is_device_array, library_of
+from .._operators.device import device_of
 from .column_names import chosen_ends, weight_column
 from .errors import ReadError
 from .graph import Records, Values
@@ -118,7 +119,7 @@ def column_values(column: Array, request: Request, key: str | int) -> Values | N
 def number_ends(sources: Array, targets: Array) -> Records:
     """The nodes are the ids that appear: integers in ascending order, others as they come."""
     xp, m = library_of(sources), len(sources)
-    with sources.device if xp is not np else contextlib.nullcontext():
+    with device_of(sources) or contextlib.nullcontext():
         ends: list[Any] = [_integers(column) for column in (sources, targets)]
         if ends[0] is None or ends[1] is None:
             return _number_objects(sources.tolist(), targets.tolist())

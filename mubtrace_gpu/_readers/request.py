@@ -5,6 +5,8 @@ from __future__ import annotations
 import numbers
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 Column: TypeAlias = str | int  # a name, or a position from 0
 Weight: TypeAlias = Column | bool | None
 
@@ -39,7 +41,7 @@ def checked_request(
         columns = tuple(_column("columns", column) for column in columns)
         if columns[0] == columns[1]:
             raise ValueError(f"an edge's ends need two different columns, got {columns[0]!r} twice")
-    if type(weight).__name__ in ("bool", "bool_"):
+    if isinstance(weight, bool | np.bool_):
         weight = bool(weight)
     elif weight is not None:
         weight = _column("weight", weight)

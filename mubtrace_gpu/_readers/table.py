@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from .._backends.extension import find_extension, thread_count
 from .cells import SEPARATORS, SPREADSHEET_ERROR, is_empty, is_number, rows, split
-from .errors import at_line, option, shown
+from .errors import at_line, override, shown
 from .integers import chunks, splits_otherwise
 from .layout import Layout
 from .text import line_at, numbered_lines
@@ -74,7 +74,7 @@ def read_ends(data: bytes, layout: Layout, wary: bool) -> Cells:
         raise at_line(
             overlong[0],
             "this row has more cells than the others; quote a name that is split, or if only a "
-            f"remark follows the ends, pass {option('format', 'edgelist')}",
+            f"remark follows the ends, pass {override('edgelist')}",
         )
     if wary:
         _check_comments(comments, cells.spellings, layout)

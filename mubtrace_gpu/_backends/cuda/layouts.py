@@ -147,10 +147,3 @@ def _from_panels(
         for array, part in zip(arrays, parts, strict=True):
             array[begin:end] = part[keep]
     return Csr(n, indptr, *arrays)
-
-
-def kept(matrix: Csr, keep: Array) -> Csr:
-    """The pattern of some of the entries."""
-    before = cupy.zeros(matrix.nnz + 1, matrix.indptr.dtype)
-    before[1:] = cupy.cumsum(keep, dtype=before.dtype)
-    return Csr(matrix.n, before[matrix.indptr], matrix.indices[keep])

@@ -12,6 +12,7 @@ from ..._fields import Field
 from ..edges import simple_graph
 from ..entries import Entries
 from ..interface import Array, Backend, Csr, DType, HostBackend, Product, Stream, Structure, Values
+from ..weights import rows_of
 from . import graphs, probes
 from .dense_entries import NumpyDenseEntries
 from .sparse_entries import NumpySparseEntries
@@ -71,7 +72,7 @@ class NumpyBackend(HostBackend):
         return NumpySparseEntries(matrix) if isinstance(matrix, Csr) else NumpyDenseEntries(matrix)
 
     def simple_graph(self, matrix: Csr) -> Csr:
-        rows = np.repeat(np.arange(matrix.n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+        rows = rows_of(matrix)
         return Csr(matrix.n, *simple_graph(matrix.n, rows, matrix.indices))
 
     def drop_isolated(self, graph: Csr) -> Csr:

@@ -84,7 +84,11 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
             f"the matrix must be a square table of numbers, got {frame.rows:,} rows of "
             f"{len(frame.names):,} columns; for a table of edges, use from_edges()"
         )
-    return content.values if isinstance(content, Dense) else to_csr(content), content.labels
+    if isinstance(content, Dense):
+        return content.values, content.labels
+    for doubt in content.doubts:
+        warn(doubt)
+    return to_csr(content), content.labels
 
 
 def _built(records: Records, request: Request, owner: str = "") -> Graph:

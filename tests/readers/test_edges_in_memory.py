@@ -173,6 +173,8 @@ def test_a_frame_is_the_array_that_it_holds(dtype):
 def test_a_frame_of_triplets_is_a_matrix():
     table = pl.DataFrame({"row": [0, 1, 1, 0], "col": [0, 1, 0, 1], "value": [2.0, 3, 1, 1]})
     assert mt.logdet(table).value == pytest.approx(np.log(5))
+    with pytest.warns(UserWarning, match="triangular"):
+        assert mt.trace(table[:3], power=2).value == 13
 
 
 def test_a_graph_is_its_adjacency_matrix_and_results_carry_its_labels(backend):

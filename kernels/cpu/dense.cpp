@@ -9,6 +9,7 @@
 
 #include "cpu/binding.h"
 #include "cpu/parallel.h"
+#include "shared/sums.h"
 
 namespace {
 
@@ -25,15 +26,18 @@ void for_bands(const In<T>& array, size_t n, int threads, const Body& body) {
     });
 }
 
-// Eight partial sums, which the compiler keeps in vectors.
+// As accurate_sum, in eight lanes, which the compiler keeps in vectors.
 template <class Term>
 double sum_of(int64_t begin, int64_t end, const Term& term) {
-    double parts[8] = {}, sum = 0;
-    for (; begin + 8 <= end; begin += 8)
-        for (int k = 0; k < 8; ++k) parts[k] += term(begin + k);
-    for (; begin < end; ++begin) sum += term(begin);
-    for (const double part : parts) sum += part;
-    return sum;
+    const int64_t blocks = (end - begin) / block_terms;
+    const double whole = accurate_sum(0, blocks, [&](int64_t block) {
+        double lanes[8] = {};
+        for (int64_t j = 0; j < block_terms; j += 8)
+            for (int k = 0; k < 8; ++k) lanes[k] += term(begin + block * block_terms + j + k);
+        for (int k = 0; k < 4; ++k) lanes[k] += lanes[k + 4];
+        return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+    });
+    return whole + accurate_sum(begin + blocks * block_terms, end, term);
 }
 
 template <class T>

@@ -6,6 +6,7 @@
 
 #include "cpu/binding.h"
 #include "cpu/parallel.h"
+#include "shared/sums.h"
 
 namespace {
 
@@ -27,13 +28,13 @@ void discs(In<I> indptr, In<I> indices, In<T> data, Out<double> centres, Out<dou
     const I *starts = indptr.data(), *columns = indices.data();
     const T* values = data.data();
     for_rows(centres.size(), threads, [&](int64_t i, int) {
-        double centre = 0, radius = 0;
-        for (int64_t p = starts[i]; p < starts[i + 1]; ++p) {
+        double centre = 0;
+        radii.data()[i] = accurate_sum(starts[i], starts[i + 1], [&](int64_t p) {
             const double value = values[p], on = columns[p] == i ? value : 0;
             centre += on;
-            radius += std::abs(value - on);
-        }
-        centres.data()[i] = centre, radii.data()[i] = radius;
+            return std::abs(value - on);
+        });
+        centres.data()[i] = centre;
     });
 }
 
@@ -49,13 +50,11 @@ void scale_entries(In<I> indptr, In<I> indices, In<T> data, In<double> factors, 
     const double* s = factors.data();
     U* out = scaled.size() ? scaled.data() : nullptr;
     for_rows(factors.size(), threads, [&](int64_t i, int) {
-        double sum = 0;
-        for (int64_t p = starts[i]; p < starts[i + 1]; ++p) {
+        squares.data()[i] = accurate_sum(starts[i], starts[i + 1], [&](int64_t p) {
             const U value = U(values[p] * (s[i] * s[columns[p]]));
             if (out) out[p] = value;
-            sum += double(value) * value;
-        }
-        squares.data()[i] = sum;
+            return double(value) * value;
+        });
     });
 }
 

@@ -7,6 +7,7 @@
 
 #include "cpu/binding.h"
 #include "cpu/parallel.h"
+#include "shared/sums.h"
 
 namespace {
 
@@ -40,7 +41,13 @@ void solve_with_factor(In<int> indptr, In<int> indices, In<double> data, In<doub
             Row given{};
             std::memcpy(given.at, outer(j), count * sizeof(double));
             Row sum = given.times(1);  // a copy whose address is not taken can stay in registers
-            for (int64_t p = starts[j], end = starts[j + 1]; p < end; ++p) sum.subtract(u[p], y[rows[p]]);
+            Row excess{};
+            for (int64_t p = starts[j], end = starts[j + 1]; p < end;) {
+                Row block{};
+                for (const int64_t stop = std::min<int64_t>(p + block_terms, end); p < stop; ++p)
+                    block.subtract(u[p], y[rows[p]]);
+                for (int c = 0; c < width / 2; ++c) add_compensated(sum.at[c], excess.at[c], block.at[c]);
+            }
             y[j] = sum.times(1 / d[j]);
         }
         for (int64_t j = 0; j < n; ++j) y[j] = y[j].times(d[j]);

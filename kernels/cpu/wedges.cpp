@@ -1,5 +1,6 @@
 // Work on the wedges of a simple graph with sorted rows, as shared/wedges.h numbers them. Sampling
 // copies only the rows that are sifted, and of the others reads only the entries that it draws.
+#include "shared/sums.h"
 #include "shared/wedges.h"
 
 #include <algorithm>
@@ -180,19 +181,18 @@ void triangle_weights(In<I> indptr, In<I> indices, In<double> data, double unit,
         const int64_t begin = G.starts[u], end = G.starts[u + 1];
         if (end - begin < 2) return;
         rows[thread].resize(G.n);
-        double *row = rows[thread].data(), sum = 0;
+        double* row = rows[thread].data();
         for (int64_t p = begin; p < end; ++p) row[G.columns[p]] = root(p);
-        for (int64_t p = begin; p < end; ++p) {
+        sums.data()[u] = accurate_sum(begin, end, [&](int64_t p) {
             const int64_t v = G.columns[p], stop = first[v + 1];
             double parts[4] = {};
             int64_t q = first[v];
             for (; q + 4 <= stop; q += 4)
                 for (int l = 0; l < 4; ++l) parts[l] += roots[q + l] * row[higher[q + l]];
             for (; q < stop; ++q) parts[0] += roots[q] * row[higher[q]];
-            sum += row[v] * ((parts[0] + parts[1]) + (parts[2] + parts[3]));
-        }
+            return row[v] * ((parts[0] + parts[1]) + (parts[2] + parts[3]));
+        });
         for (int64_t p = begin; p < end; ++p) row[G.columns[p]] = 0;
-        sums.data()[u] = sum;
     });
 }
 

@@ -1,6 +1,7 @@
 // Column sums of row-major (n, k) blocks, in double precision, fused with the updates that precede
 // them. Each block of threads leaves one row of `partial`, and `sum_partials` adds the rows. There
-// are no atomics and the grid depends on (n, k) alone, so a sum repeats bit for bit.
+// are no atomics and the grid depends on (n, k) alone, so a sum repeats bit for bit. A thread
+// adds its own terms with compensation, so the error does not grow with n.
 #include "cuda/threads.cuh"
 
 namespace mub {
@@ -42,12 +43,12 @@ extern "C" __global__ void column_dots(const Value* X, const Value* Y, i64 n, i6
     const int parts = parts_of(X);
     for (i64 tile = first_tile(); tile < k; tile += column_stride()) {
         const i64 j = tile + threadIdx.x;
-        double re = 0, im = 0;
+        double re = 0, im = 0, re_excess = 0, im_excess = 0;
         if (j < k) {
             for (i64 row = first_row(); row < n; row += row_stride()) {
                 const Value x = X[row * k + j], y = Y[row * k + j];
-                re += real_dot(x, y);
-                im += imag_dot(x, y);
+                add_compensated<double>(re, re_excess, real_dot(x, y));
+                if (parts == 2) add_compensated<double>(im, im_excess, imag_dot(x, y));
             }
         }
         store_partial(re, j < k, partial, parts * k, parts * j);
@@ -61,14 +62,14 @@ extern "C" __global__ void recurrence_step(const Value* V, const Value* W, Value
                                            double* partial) {
     for (i64 tile = first_tile(); tile < k; tile += column_stride()) {
         const i64 j = tile + threadIdx.x;
-        double sum = 0;
+        double sum = 0, excess = 0;
         if (j < k) {
             const double a_j = a[j], c_j = c[j];
             for (i64 row = first_row(); row < n; row += row_stride()) {
                 const i64 at = row * k + j;
                 const Value v = V[at], p = combine(a_j, W[at], c_j, P[at]);
                 P[at] = p;
-                sum += real_dot(v, p);
+                add_compensated<double>(sum, excess, real_dot(v, p));
             }
         }
         store_partial(sum, j < k, partial, k, j);
@@ -80,13 +81,13 @@ extern "C" __global__ void recurrence_update(const Value* V, Value* P, const dou
                                              i64 k, double* partial) {
     for (i64 tile = first_tile(); tile < k; tile += column_stride()) {
         const i64 j = tile + threadIdx.x;
-        double sum = 0;
+        double sum = 0, excess = 0;
         if (j < k) {
             const double b_j = b[j];
             for (i64 row = first_row(); row < n; row += row_stride()) {
                 const Value p = combine(b_j, V[row * k + j], 1, P[row * k + j]);
                 P[row * k + j] = p;
-                sum += real_dot(p, p);
+                add_compensated<double>(sum, excess, real_dot(p, p));
             }
         }
         store_partial(sum, j < k, partial, k, j);
@@ -98,9 +99,10 @@ template <class Finish>
 MUB_FN void finish_sums(const double* partial, i64 n, i64 k, Finish finish) {
     for (i64 tile = first_tile(); tile < k; tile += column_stride()) {
         const i64 j = tile + threadIdx.x;
-        double sum = 0;
+        double sum = 0, excess = 0;
         if (j < k) {
-            for (i64 row = first_row(); row < n; row += row_stride()) sum += partial[row * k + j];
+            for (i64 row = first_row(); row < n; row += row_stride())
+                add_compensated<double>(sum, excess, partial[row * k + j]);
         }
         sum = sum_down_tile(sum);
         if (j < k && threadIdx.y == 0) finish(j, sum);

@@ -11,10 +11,10 @@ MUB_FN void sum_rows(Matrix A, Term term, Finish finish) {
     // Threads past the last row must still reach the shuffles.
     for (i64 top = first_row() - threadIdx.y; top < A.n; top += row_stride()) {
         const i64 i = top + threadIdx.y;
-        decltype(term(i, i, i)) sum = {};
+        decltype(term(i, i, i)) sum = {}, excess = {};
         if (i < A.n) {
             for (i64 e = A.start(i) + threadIdx.x, end = A.start(i + 1); e < end; e += blockDim.x)
-                sum = sum + term(i, A.column(e, i), e);
+                add_compensated(sum, excess, term(i, A.column(e, i), e));
         }
         sum = sum_along_row(sum);
         if (i < A.n && threadIdx.x == 0) finish(i, sum);

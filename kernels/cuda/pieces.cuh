@@ -29,9 +29,11 @@ MUB_FN void sum_pieces(const Index* indptr, i64 n, Load load, Term term, Finish 
             if (int(threadIdx.x) < loaded) stage[threadIdx.x] = load(base + threadIdx.x);
             __syncwarp();
             for (int t = 0; t < loaded;) {
+                decltype(sum) staged = 0;  // so that no sum is of more than 32 terms
 #pragma unroll 4
                 for (const int stop = int(least(end - base, loaded)); t < stop; ++t)
-                    sum += term(stage[t]);
+                    staged += term(stage[t]);
+                sum += staged;
                 const i64 e = base + t;
                 if (e < end && e < last) continue;
                 finish(u, sum, whole && e == end);

@@ -21,11 +21,12 @@ MUB_FN void multiply(const Index* indptr, const Index* indices, const Real* data
         [](Entry entry) { return is_negative(entry.signs) ? -entry.value : entry.value; }, finish);
 }
 
-// Y = AX, into a row-major (n, k) block of zeros. The parts of a shared row meet in any order.
+// Y = AX for an A of shape (m, n), into a row-major (m, k) block of zeros. The parts of a shared
+// row meet in any order.
 extern "C" __global__ void sign_images(const Index* indptr, const Index* indices, const Real* data,
-                                       i64 n, const u32* words, i64 k, Real* Y) {
+                                       i64 m, i64 n, const u32* words, i64 k, Real* Y) {
     const i64 j = first_column();
-    multiply(indptr, indices, data, n, words + blockIdx.y * n, [&](i64 u, Real sum, bool whole) {
+    multiply(indptr, indices, data, m, words + blockIdx.y * n, [&](i64 u, Real sum, bool whole) {
         if (j >= k) return;
         if (whole) {
             Y[u * k + j] = sum;

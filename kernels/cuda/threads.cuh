@@ -3,7 +3,7 @@
 // is needed in.
 #pragma once
 
-#include "shared/portable.h"
+#include "shared/sums.h"
 
 namespace mub {
 

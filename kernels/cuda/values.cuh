@@ -31,6 +31,10 @@ MUB_FN double magnitude(Pair x) { return hypot(x.re, x.im); }
 template <class T>
 MUB_FN double squared(T x) { return real(x) * real(x) + imag(x) * imag(x); }
 
+MUB_FN void add_compensated(Pair& sum, Pair& excess, Pair x) {
+    add_compensated(sum.re, excess.re, x.re);
+    add_compensated(sum.im, excess.im, x.im);
+}
 MUB_FN Pair sum_along_row(Pair x) { return {sum_along_row(x.re), sum_along_row(x.im)}; }
 
 // Floating-point sums that meet in any order differ by rounding from run to run.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,7 @@ from .._estimators.spectral.steps import Question
 from .._estimators.spectral.survey import Subject
 from .._mub import MUB
 from .devices import on_device_of_input
-from .spectral_runs import is_auto, open_subject
+from .spectral_runs import is_auto, with_subject
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,8 +83,8 @@ def spectral_density(
         count, grid = 200, _arguments.reals("points", points)
     if bandwidth is not None and _arguments.non_negative("bandwidth", bandwidth) == 0:
         raise ValueError("bandwidth must be positive, got 0")
-    with open_subject(A, settings) as (run, subject):
-        return _density(run, subject, auto, count, grid, bandwidth)
+    work = functools.partial(_density, auto=auto, count=count, grid=grid, bandwidth=bandwidth)
+    return with_subject(A, settings, work)
 
 
 def _density(
@@ -114,7 +115,7 @@ def _extent(subject: Subject) -> tuple[float, float, float]:
     """Bounds on the spectrum, and its width: for a single eigenvalue, that eigenvalue's size."""
     for seen in scout(subject.operator, subject.scale, subject.noise):
         (least, most), (low, high) = seen.ends, seen.enclosure
-        if high - low <= 1.02 * (most - least) + 4 * seen.resolution:
+        if high - low <= 1.02 * (most - least) + 4 * seen.blur:
             break
-    single = most - least <= 16 * seen.resolution
+    single = most - least <= 16 * seen.blur
     return (least, most, abs(most) or 1.0) if single else (low, high, high - low)

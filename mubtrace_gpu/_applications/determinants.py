@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._backends.rounding import EPS
 from .._estimate import Estimate
 from .._estimators.determinant.products import OperatorCourse
 from .._estimators.determinant.stored import StoredCourse
@@ -17,14 +19,14 @@ from .._estimators.spectral.course import spectral_sum
 from .._estimators.spectral.refusals import NotDefiniteError, NotHermitianError
 from .._estimators.spectral.resolvents import Logarithm
 from .._estimators.spectral.steps import Question
-from .._estimators.spectral.survey import EPS, linear_behaviour, take_survey
+from .._estimators.spectral.survey import linear_behaviour, take_survey
 from .._mub import MUB
 from .._operators.base import Operator
 from .._operators.gram import adjoint_of
 from .._operators.opaque import OpaqueOperator
 from .._operators.stored import ArrayOperator, PatternOperator
 from .devices import on_device_of_input
-from .runs import open_operator
+from .runs import in_enough_precision, open_operator
 from .spectral_runs import is_auto, open_matrix
 
 _LAST_BITS = 16 * EPS  # a stored matrix with no more asymmetry than this is Hermitian
@@ -67,7 +69,10 @@ def logabsdet(
     2.0
     """
     settings = Settings.from_call(locals())
-    auto = is_auto(method)
+    return in_enough_precision(functools.partial(_logabsdet, A, is_auto(method)), settings)
+
+
+def _logabsdet(A: Any, auto: bool, settings: Settings) -> Estimate:
     with open_matrix(A, settings) as (run, given_eps), contextlib.ExitStack() as stack:
         operator = run.operator
         operator.require_products()

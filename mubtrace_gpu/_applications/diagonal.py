@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,8 @@ from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._mub import MUB
 from .._readers import matrix_input
 from .devices import on_device_of_input
-from .runs import for_diagonal, open_operator, open_run
-from .spectral_runs import is_auto, open_subject
+from .runs import for_diagonal, in_enough_precision, open_operator, open_run
+from .spectral_runs import is_auto, with_subject
 from .underflow import unless_underflowed
 
 
@@ -59,6 +60,11 @@ def diagonal(
     power, auto = _arguments.integer("power", power, 1), is_auto(method)
     A, labels = matrix_input(A)
     settings = for_diagonal(A, settings) if power == 1 and not samples else settings
+    attempt = functools.partial(_power_diagonal, A, power, auto)
+    return labelled(in_enough_precision(attempt, settings), labels)
+
+
+def _power_diagonal(A: Any, power: int, auto: bool, settings: Settings) -> Estimate:
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         operator.require_products()
         probes, estimate = settings.probes(operator.n), None
@@ -66,7 +72,7 @@ def diagonal(
             estimate = confirmed(run, power_diagonal(run, power, auto=auto))
         if estimate is None:
             estimate = run.on(operator).sample(DiagonalSampler(operator, probes, power))
-        return labelled(unless_underflowed(estimate, A, operator, settings, power), labels)
+        return unless_underflowed(estimate, A, operator, settings, power)
 
 
 @on_device_of_input
@@ -105,8 +111,8 @@ def diagonal_function(
     if not callable(f):
         raise TypeError(f"f must be callable, got {type(f).__name__}")
     A, labels = matrix_input(A)
-    with open_subject(A, settings) as (run, subject):
-        return labelled(function_diagonal(run, subject, f, auto=auto), labels)
+    work = functools.partial(function_diagonal, f=f, auto=auto)
+    return labelled(with_subject(A, settings, work), labels)
 
 
 @on_device_of_input
@@ -138,5 +144,5 @@ def diagonal_inverse(
     settings = Settings.from_call(locals())
     auto = is_auto(method)
     A, labels = matrix_input(A)
-    with open_subject(A, settings, definite=True) as (run, subject):
-        return labelled(inverse_diagonal(run, subject, auto=auto), labels)
+    work = functools.partial(inverse_diagonal, auto=auto)
+    return labelled(with_subject(A, settings, work, definite=True), labels)

@@ -110,7 +110,7 @@ def _estrada(run: Run, subject: Subject, isolated: int, *, auto: bool, log: bool
     estimate = spectral_sum(run, subject, question)
     if log:
         # The index is at least its largest term, which few noisy samples may not show.
-        return _logarithm(estimate, shift, math.exp(largest - shift - seen.resolution))
+        return _logarithm(estimate, shift, math.exp(largest - shift - seen.blur))
     return _unshifted(estimate, shift) if shift else estimate
 
 

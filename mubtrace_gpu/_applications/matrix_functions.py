@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import DTypeLike
 
 from .._estimate import Estimate
+from .._estimators.run import Run
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.spectral.arbitrary import Arbitrary
 from .._estimators.spectral.course import spectral_sum
 from .._estimators.spectral.resolvents import Inverse, Logarithm, Resolvent
 from .._estimators.spectral.steps import Question
+from .._estimators.spectral.survey import Subject
 from .._mub import MUB
 from .derivatives import inverse_along
 from .devices import on_device_of_input
+from .runs import in_enough_precision
 from .shifts import shifted_sums
-from .spectral_runs import advising_logabsdet, is_auto, open_subject
+from .spectral_runs import advising_logabsdet, is_auto, with_subject
 
 
 @on_device_of_input
@@ -58,8 +62,11 @@ def trace_function(
     auto = is_auto(method)
     if not callable(f):
         raise TypeError(f"f must be callable, got {type(f).__name__}")
-    with open_subject(A, settings) as (run, subject):
+
+    def work(run: Run, subject: Subject) -> Estimate:
         return spectral_sum(run, subject, Question(Arbitrary(f, subject.past_zero), auto))
+
+    return with_subject(A, settings, work)
 
 
 @on_device_of_input
@@ -132,7 +139,7 @@ def trace_inverse(
         return _definite_sum(A, Inverse(), shifts, method, settings)
     if shifts is not None:
         raise ValueError("B and shifts cannot be combined: call it with A + tI and B for each t")
-    return inverse_along(A, B, is_auto(method), settings)
+    return in_enough_precision(functools.partial(inverse_along, A, B, is_auto(method)), settings)
 
 
 def _definite_sum(
@@ -141,5 +148,5 @@ def _definite_sum(
     question = Question(integrand, is_auto(method))
     if shifts is not None:
         return shifted_sums(A, question, shifts, settings)
-    with open_subject(A, settings, definite=True) as (run, subject):
-        return spectral_sum(run, subject, question)
+    work = functools.partial(spectral_sum, question=question)
+    return with_subject(A, settings, work, definite=True)

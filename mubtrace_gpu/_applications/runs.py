@@ -4,17 +4,26 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
 
 from .._backends import host_backend
 from .._cluster import Cluster
+from .._estimate import Estimate
+from .._estimators.examination import in_double
+from .._estimators.precision import PrecisionError, RangeError
 from .._estimators.run import Run
 from .._estimators.settings import Settings
 from .._operators import as_operator, is_stored
 from .._operators.base import Operator
 from .._operators.chunked import ChunkedOperator
 from .._operators.device import on_device
+from .._operators.opaque import OpaqueOperator
+
+Result = TypeVar("Result", bound=Estimate)
 
 
 def for_diagonal(A: Any, settings: Settings) -> Settings:
@@ -30,6 +39,9 @@ def open_operator(A: Any, settings: Settings, *, in_place: bool = False) -> Iter
     operator = as_operator(
         A, settings.backend, settings.precision, settings.client, in_place=in_place
     )
+    if operator.precision == np.float32 and is_stored(A):
+        arguments = A, operator.home.name, np.dtype(np.float64), settings.client
+        operator.reopen = functools.partial(as_operator, *arguments, in_place=in_place)
     try:
         yield operator
     finally:
@@ -48,4 +60,29 @@ def open_run(operator: Operator, settings: Settings) -> Iterator[Run]:
             run = Run(operator, settings, cluster, cluster.multiply)
         else:
             run = Run(operator, settings)
-        yield stack.enter_context(contextlib.closing(run))
+        try:
+            yield stack.enter_context(contextlib.closing(run))
+        except PrecisionError as error:
+            if _double_may_tell(run, error):
+                error.matvecs_in_single = operator.meter.matvecs
+            raise
+
+
+def _double_may_tell(run: Run, error: PrecisionError) -> bool:
+    operator, named = run.operator, run.settings.precision is not None
+    if named and isinstance(error, RangeError):
+        return False
+    if operator.precision == np.float64:
+        return operator.meter.single
+    return not isinstance(operator, OpaqueOperator) or in_double(run) is not run
+
+
+def in_enough_precision(attempt: Callable[[Settings], Result], settings: Settings) -> Result:
+    """Return the attempt's result, in double precision if single precision led to a refusal."""
+    try:
+        return attempt(settings)
+    except PrecisionError as error:
+        if (spent := error.matvecs_in_single) is None:
+            raise
+    estimate = attempt(dataclasses.replace(settings, precision=np.dtype(np.float64)))
+    return dataclasses.replace(estimate, matvecs=spent + estimate.matvecs)

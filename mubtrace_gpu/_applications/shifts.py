@@ -26,7 +26,7 @@ from .._estimators.spectral.steps import Action, Question, Setup, Step
 from .._estimators.spectral.survey import Subject, of_entries
 from .._estimators.tally import require_finite
 from .._operators.resident import stored_like
-from .spectral_runs import open_subject
+from .spectral_runs import with_subject
 
 # Eigenvalues are found only to the rounding of the largest. With a diagonal more uneven than this
 # that is too coarse for the smallest, which a factorisation or a scaled run still resolves.
@@ -48,13 +48,16 @@ def shifted_sums(A: Any, question: Question, given: Any, settings: Settings) -> 
     single = np.ndim(given) == 0
     shifts = _arguments.reals("shifts", [given] if single else given)
     distinct, places = np.unique(shifts, return_inverse=True)
-    with open_subject(A, settings) as (run, subject):
+
+    def work(run: Run, subject: Subject) -> Estimate:
         sums = _Sums(run, subject, question, distinct)
         try:
-            estimate = sums.estimate()
+            return sums.estimate()
         except NotDefiniteError as error:
             error.args = (f"with the shift {sums.at_hand!r}, {error}",)
             raise
+
+    estimate = with_subject(A, settings, work)
     value, stderr, low, high = (
         float(x[0]) if single else frozen(x[places])
         for x in (estimate.value, estimate.stderr, *estimate.interval)

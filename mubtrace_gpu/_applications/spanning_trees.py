@@ -17,17 +17,19 @@ from .._backends.entries import SparseEntries
 from .._backends.interface import Array
 from .._backends.places import library_of
 from .._estimate import Estimate
+from .._estimators.run import Run
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.spectral.course import spectral_sum
 from .._estimators.spectral.refusals import NotDefiniteError
 from .._estimators.spectral.resolvents import Inverse, Logarithm
 from .._estimators.spectral.steps import Question
+from .._estimators.spectral.survey import Subject
 from .._mub import MUB
 from .._operators import Placed
 from .._readers.request import Weight
 from .devices import on_device_of_input
 from .graphs import LinkedGraph
-from .spectral_runs import is_auto, open_subject
+from .spectral_runs import is_auto, with_subject
 
 _TIE = 3  # c, in units of the node's degree; a stronger tie hardly betters the conditioning
 
@@ -153,12 +155,13 @@ def _log_product(values: Array) -> float:
 
 
 def _sum(grounded: _Grounded, question: Question, settings: Settings) -> Estimate:
+    def work(run: Run, subject: Subject) -> Estimate:
+        return spectral_sum(run, replace(subject, floor=grounded.floor), question)
+
     try:
-        with open_subject(grounded.matrix, settings, definite=True) as (run, subject):
-            return spectral_sum(run, replace(subject, floor=grounded.floor), question)
+        return with_subject(grounded.matrix, settings, work, definite=True)
     except NotDefiniteError:
-        remedy = "; use dtype='float64'" if settings.precision == "float32" else ""
         raise ValueError(
             "rounding cannot tell this graph from one with more components: a part of it is tied "
-            f"to the rest too weakly, beside the weights within it{remedy}"
+            "to the rest too weakly, beside the weights within it"
         ) from None

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .. import _arguments
 from .._backends.interface import Stream
-from .._backends.places import on_host
+from .._backends.places import every, some
+from .._backends.rounding import EPS
 from .._estimators.run import Run
 from .._estimators.settings import Settings
 from .._estimators.spectral.refusals import NotDefiniteError, NotHermitianError
 from .._estimators.spectral.scout import KEY
-from .._estimators.spectral.survey import EPS, Subject, take_survey
+from .._estimators.spectral.survey import Subject, take_survey
 from .._operators import is_stored
 from .._operators.base import Operator
 from .._operators.frameworks import rounded_to
 from .._readers import matrix_input
-from .runs import open_operator, open_run
+from .runs import Result, in_enough_precision, open_operator, open_run
 from .underflow import require_fit_for_single, require_in_range
 
 METHODS = ("auto", "plain")
@@ -77,10 +78,23 @@ def open_subject(
             raise
 
 
+def with_subject(
+    A: Any, settings: Settings, work: Callable[[Run, Subject], Result], *, definite: bool = False
+) -> Result:
+    """Return the result of this work on a Hermitian matrix, in a precision that is enough."""
+
+    def attempt(settings: Settings) -> Result:
+        with open_subject(A, settings, definite=definite) as (run, subject):
+            return work(run, subject)
+
+    return in_enough_precision(attempt, settings)
+
+
 def _rows_sum_to_zero(operator: Operator, eps: float) -> bool:
-    """Within rounding, beside the product with random signs."""
-    block = operator.probes(Stream("rademacher", operator.n, KEY), 0, 2)
+    """Return whether each does, within rounding beside its own length."""
+    block = operator.probes(Stream("gaussian", operator.n, KEY), 0, 8)
     block[:, 0] = 1
     with np.errstate(over="ignore", invalid="ignore"):
-        sums, typical = on_host(abs(operator.multiply(block)).max(axis=0))
-    return bool(sums < 64 * max(eps, operator.eps) * typical)
+        sizes = abs(operator.multiply(block))
+        allowed = 64 * max(eps, operator.eps) * sizes[:, 1:].max(axis=1)
+        return every(sizes[:, 0] <= allowed) and some(allowed > 0)

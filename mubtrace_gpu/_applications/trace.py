@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 from numpy.typing import DTypeLike
@@ -9,10 +10,11 @@ from numpy.typing import DTypeLike
 from .. import _arguments
 from .._estimate import Estimate
 from .._estimators.deflation import hutch_plus_plus, require_room, xtrace
+from .._estimators.exact_powers import exact_trace
 from .._estimators.examination import confirmed, is_random
 from .._estimators.groups import Groups, cheapest_groups, sampled_groups
 from .._estimators.pilot import choose_and_run
-from .._estimators.plain import PlainSampler, exact_power, power_sampler
+from .._estimators.plain import PlainSampler, power_sampler
 from .._estimators.run import Run
 from .._estimators.sampler import Shortcut
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
@@ -21,7 +23,7 @@ from .._mub import MUB
 from .._operators.opaque import random_products
 from .._readers import matrix_input
 from .devices import on_device_of_input
-from .runs import for_diagonal, open_operator, open_run
+from .runs import for_diagonal, in_enough_precision, open_operator, open_run
 from .underflow import unless_underflowed
 
 METHODS = ("auto", "plain", "hutch++", "xtrace")
@@ -87,7 +89,11 @@ def trace(
     if groups is not None and method not in ("auto", "plain"):
         raise ValueError(f"with groups, method must be 'auto' or 'plain'; got {method!r}")
     A, _ = matrix_input(A)
-    may_be_exact = method == "auto" and not samples
+    return in_enough_precision(functools.partial(_trace, A, power, groups, method), settings)
+
+
+def _trace(A: Any, power: int, groups: Any, method: str, settings: Settings) -> Estimate:
+    may_be_exact = method == "auto" and not settings.samples
     settings = for_diagonal(A, settings) if may_be_exact and power == 1 else settings
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         if groups is not None:
@@ -121,10 +127,10 @@ def _by_method(run: Run, sampler: PlainSampler, power: int, method: str) -> Esti
         return run.sample(sampler)
     sketch = Sketch(run, sampler.probes, power)
     if method == "auto":
-        return choose_and_run(sketch, sampler, None if samples else exact_power(run, sampler))
+        return choose_and_run(sketch, sampler, None if samples else exact_trace(run, sampler))
 
     operator.require_products()
-    shortcut = Shortcut(operator.n, lambda: exact_power(run, sampler).finish())
+    shortcut = Shortcut(operator.n, lambda: exact_trace(run, sampler).finish())
     if operator.n <= (samples or min(sampler.first, run.settings.max_samples)):
         return shortcut.finish()
     require_room(sketch, method)

@@ -14,9 +14,11 @@ import numpy as np
 
 from .._backends.interface import Stream
 from .._estimate import Estimate
+from .._estimators.precision import RangeError
 from .._estimators.settings import Settings
 from .._operators.base import Operator
 from .._operators.checks import not_finite
+from .._operators.opaque import OpaqueOperator
 from .._operators.stored import ArrayOperator, PatternOperator
 from .runs import open_operator
 
@@ -31,10 +33,9 @@ def unless_underflowed(
     size = np.max(np.abs(estimate.value)) + np.max(np.nan_to_num(estimate.stderr, posinf=0))
     if operator.precision != np.float32 or size > operator.n * _LEAST or not operator.has_products:
         return estimate
-    if estimate.matvecs:
-        require_in_range(A, operator, settings, products)
-    elif settings.precision is not None:  # sums of entries are double, but these may have been cut
-        require_in_range(A, operator, settings, 1)
+    if estimate.method == "exact" and not isinstance(operator, OpaqueOperator):
+        return estimate  # which was worked in double precision
+    require_in_range(A, operator, settings, products)
     return dataclasses.replace(estimate, matvecs=operator.meter.matvecs)
 
 
@@ -62,7 +63,7 @@ def require_fit_for_single(operator: Operator) -> None:
 
 def _refuse_underflow(growth: float) -> None:
     if -math.inf < growth < math.log(_LEAST):
-        raise ValueError(
+        raise RangeError(
             f"the products are about 1e{growth / math.log(10):.0f}, which underflows float32; "
             "use dtype='float64'"
         )

@@ -57,6 +57,7 @@ class Factor(ABC):
     """A factorisation of a positive definite matrix, in double precision."""
 
     pivots: Array  # positive; their product is the determinant
+    terms: Any  # for each row of the matrix, or for all alike, the entries in that row of L
     dtype: DType
 
     @abstractmethod
@@ -77,7 +78,6 @@ class DenseFactor(Factor):
 class Entries(ABC):
     content: Any  # a Csr or a square array, from which products can be made
     stored: int  # entries
-    longest_row: int
 
     def on_host(self) -> Entries:
         """The same matrix with the host's passes."""

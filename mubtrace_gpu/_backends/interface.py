@@ -6,6 +6,7 @@ unless it returns a host value.
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -90,10 +91,17 @@ class Csr:
     def on_device(self) -> bool:
         return is_device_array(self.indptr)
 
-    def mapped(self, change: Callable[[Array], Array]) -> Csr:
-        """With each of its arrays changed."""
-        data = None if self.data is None else change(self.data)
-        return Csr(self.n, change(self.indptr), change(self.indices), data)
+    @functools.cached_property
+    def longest_row(self) -> int:
+        return int(library_of(self.indptr).diff(self.indptr).max()) if self.nnz else 0
+
+    def mapped(self, move: Callable[[Array], Array]) -> Csr:
+        """Return the same matrix with each of its arrays moved to another place."""
+        data = None if self.data is None else move(self.data)
+        moved = Csr(self.n, move(self.indptr), move(self.indices), data)
+        if not self.on_device or "longest_row" in vars(self):  # which spares a wait for the device
+            vars(moved)["longest_row"] = self.longest_row
+        return moved
 
     def on_host(self) -> Csr:
         return self.mapped(on_host)

@@ -22,7 +22,7 @@ class _UpperFactor(Factor):
 
     def __init__(self, factor: SuperLU, extension: Any) -> None:
         self._native, self._U = extension, factor.U
-        self.pivots, self.dtype = factor.pivots, factor.dtype
+        self.pivots, self.dtype, self.terms = factor.pivots, factor.dtype, factor.terms
         order = places(factor.lu.perm_c)
         self._order = (order if factor.order is None else factor.order[order]).astype(np.intc)
 

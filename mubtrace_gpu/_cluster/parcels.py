@@ -61,15 +61,18 @@ def pack_operator(operator: Operator, backend: str) -> Parcel:
     else:
         parts = vars(operator)
         content = on_host(parts["array"]) if "array" in parts else parts["source"]
-    return Parcel((content, operator.dtype, backend), "the operator")
+    # The caller's code has not been examined yet, if that is the workers' first task.
+    terms = vars(operator).get("behaviour", STEADY).terms
+    return Parcel((content, operator.dtype, backend, terms), "the operator")
 
 
-def _unpack_operator(content: Any, dtype: DType, backend: str) -> Operator:
+def _unpack_operator(content: Any, dtype: DType, backend: str, terms: int) -> Operator:
     if isinstance(content, Csr):
         return PatternOperator(content, dtype, backend_for(backend, content.nnz))
     operator = as_operator(content, backend, np.finfo(dtype).dtype)
     if isinstance(operator, OpaqueOperator):
-        operator.observe(STEADY)  # the caller has it examined once, and refuses any other
+        # The caller has it examined once, and refuses any other.
+        operator.observe(STEADY._replace(terms=terms))
     return operator
 
 

@@ -6,7 +6,10 @@ the same of two mini-batches. So an answer that needed one fixed matrix is check
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from .._estimate import Estimate
 from .._operators.base import Operator
@@ -24,6 +27,7 @@ class _Examination:
     """The Task of examining the code where it runs."""
 
     repeats: int = 1
+    again: bool = False
 
     def blocks(self, operator: Operator) -> float:
         return 8
@@ -32,7 +36,7 @@ class _Examination:
         return operator.parts
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Behaviour:
-        return examine(operator, self.repeats)
+        return examine(operator, self.repeats, again=self.again)
 
 
 def is_random(run: Run) -> bool:
@@ -46,6 +50,21 @@ def is_random(run: Run) -> bool:
     return operator.random
 
 
+def in_double(run: Run) -> Run:
+    """Return the run in double precision, or as it is if the caller's code cannot take that."""
+    if run.operator.precision == np.float64:
+        return run
+    wide = copy.copy(run)
+    wide.operator = run.operator.in_double()
+    if isinstance(run.operator, OpaqueOperator) and isinstance(wide.operator, OpaqueOperator):
+        try:
+            wide.operator.observe(*wide.evaluate(_Examination(), 0, 1))
+        except Exception:  # the caller's code may raise anything for a type it did not declare
+            return run
+        return wide if run.operator.behaviour.agrees_with(wide.operator.behaviour) else run
+    return wide
+
+
 def confirmed(run: Run, estimate: Estimate) -> Estimate | None:
     """The estimate, unless the operator turns out to be random after all."""
     operator = run.operator
@@ -53,7 +72,7 @@ def confirmed(run: Run, estimate: Estimate) -> Estimate | None:
     repeats = repeats if estimate.samples and estimate.method != "exact" else _MOST_REPEATS
     if not isinstance(operator, OpaqueOperator) or estimate.method == "plain" or not repeats:
         return estimate
-    (again,) = run.evaluate(_Examination(repeats), 0, 1)
+    (again,) = run.evaluate(_Examination(repeats, again=True), 0, 1)
     if operator.behaviour.agrees_with(again):
         return replace(estimate, matvecs=operator.meter.matvecs)
     _observe(run, operator, again._replace(random=True, excess=0, hermitian=False))

@@ -18,8 +18,7 @@ from .._backends.interface import Array, Backend, Csr, Product
 from .._backends.places import on_host
 from .._estimate import Estimate
 from .._operators.base import Operator, double
-from .._probes import unit_sweep
-from .diagonal import diagonal_terms
+from .diagonal import diagonal_terms, exact_diagonal
 from .examination import confirmed
 from .intervals import Interval, tolerance_at
 from .run import Run
@@ -98,6 +97,7 @@ class GroupSampler(Sampler):
         operator = run.operator
         super().__init__(run.settings.probes(operator.n))
         self.groups, self.power, self.row_price = groups, power, row_price
+        self.products = power
         self.real = operator.parts == 1 or operator.hermitian_by_rows
         size = TALLY_VECTORS * 8 * operator.parts * len(groups.ids)
         self.stays = size <= operator.backend.room(operator.n)
@@ -159,25 +159,6 @@ class _GroupRun(Run):
         super().warn(failure)
 
 
-class _Rows:
-    """The Task of some rows' diagonal entries, from unit vectors."""
-
-    def __init__(self, rows: NDArray[Any], left: int, right: int) -> None:
-        self.rows, self.left, self.right = rows, left, right
-
-    def blocks(self, operator: Operator) -> float:
-        return 4
-
-    def columns(self, operator: Operator) -> int:
-        return operator.parts
-
-    def __call__(self, operator: Operator, start: int, stop: int) -> NDArray[Any]:
-        backend = operator.backend
-        X = backend.zeros((operator.n, stop - start), operator.dtype)
-        X[backend.to_device(self.rows[start:stop]), backend.xp.arange(stop - start)] = 1
-        return double(backend.to_host(operator.power_forms(X, self.left, self.right)))
-
-
 def sampled_groups(run: Run, groups: Groups, power: int) -> Estimate:
     """The plain mean for every group."""
     sampler = GroupSampler(run, groups, power, None)
@@ -187,33 +168,29 @@ def sampled_groups(run: Run, groups: Groups, power: int) -> Estimate:
 def cheapest_groups(run: Run, groups: Groups, power: int) -> Estimate | None:
     """Each group sampled or exact, whichever is less work; None if the operator proves random."""
     operator, everyone = run.operator, np.ones(len(groups.ids), bool)
-    left = power // 2 if power > 1 and operator.hermitian_by_rows else 0
+    row_matvecs = exact_diagonal(run, power).row_matvecs
     sample_matvecs = operator.probe_columns(run.settings.probes(operator.n).stream) * power
-    row_matvecs = operator.parts * (power - left)
     sampler = GroupSampler(run, groups, power, row_matvecs / sample_matvecs)
-    run, direct = _GroupRun(run, sampler), operator.direct_diagonal(power)
-    direct_matvecs = direct.matvecs if direct else np.inf
+    run = _GroupRun(run, sampler)
+    exact_rows = exact_diagonal(run, power)
 
     def exact(chosen: NDArray[np.bool_]) -> Estimate:
         """For these groups alone, unless all of them cost no more."""
         sampler.lagging = ~everyone
         rows = np.flatnonzero(chosen[groups.of_row])
+        if exact_rows.is_direct(len(rows)):
+            found, chosen = exact_rows.entries(), everyone
+        else:
+            found = exact_rows.entries(rows).mapped(lambda x: _put(np.zeros(operator.n), rows, x))
+
+        def sums(part: Array) -> NDArray[Any]:
+            return on_host(groups.sums(part[:, None], holder(part, operator.backend)))[chosen, 0]
+
         with np.errstate(over="ignore", invalid="ignore"):  # reported by Run.exact
-            if direct and direct_matvecs <= row_matvecs * len(rows):
-                entries = direct.compute()
-                sums = on_host(groups.sums(entries[:, None], holder(entries, operator.backend)))
-                return run.at(entries).exact(tidy(sums[:, 0]))
-            entries = _swept(run, _Rows(rows, left, power - left))
-            host = holder(entries, operator.backend)
-            sums, sizes = groups.sums(np.stack([entries, abs(entries)], axis=1), host)[chosen].T
-        error = 2 * operator.excess * power * sizes.real
-        return run.exact(tidy(sums), error, size=sizes.real, route="sweep")
+            return found.mapped(sums).estimate()
 
-    def tidy(sums: NDArray[Any]) -> NDArray[Any]:
-        return sums.real if sampler.real and (left or not sums.imag.any()) else sums
-
-    matvecs = min(direct_matvecs, row_matvecs * operator.n)
-    estimate = run.sample(sampler, Shortcut(matvecs / sample_matvecs, lambda: exact(everyone)))
+    whole = Shortcut(exact_rows.matvecs(operator.n) / sample_matvecs, lambda: exact(everyone))
+    estimate = run.sample(sampler, whole)
     if estimate.method != "plain":
         return confirmed(run, estimate)
     if not sampler.to_sweep.any():
@@ -227,16 +204,6 @@ def cheapest_groups(run: Run, groups: Groups, power: int) -> Estimate | None:
     pairs = zip(_arrays(estimate), _arrays(swept), strict=True)
     both = _with_arrays(swept, [_put(old, sampler.to_sweep, new) for old, new in pairs])
     return replace(both, method="plain+sweep", converged=estimate.converged and swept.converged)
-
-
-def _swept(run: Run, task: _Rows) -> NDArray[Any]:
-    """The diagonal, with zeros in the rows that the task leaves out."""
-    run.progress.expect(len(task.rows))
-    pieces = []
-    for piece in run.evaluate(task, 0, len(task.rows)):
-        run.drew(unit_sweep(run.operator.n), len(piece))
-        pieces.append(piece)
-    return _put(np.zeros(run.operator.n), task.rows, np.concatenate(pieces))
 
 
 def _put(old: NDArray[Any], places: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:

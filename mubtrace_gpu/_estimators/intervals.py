@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.places import every, library_of, on_host
+from .._backends.places import every, library_of, on_host, some
+from .._backends.rounding import SUM_ERROR, sum_error
 from .._operators.base import Operator
 from .._plurals import counted
 from .._probes import Probes
@@ -50,9 +51,13 @@ def quantile(count: Any, confidence: float, skewness: Any) -> Any:
     return stdtrit(count - 1, level) * (1 + skewness**2 * max(z**4 + 2 * z**2 - 3, 0) / 18 / count)
 
 
-def rounding(operator: Operator) -> float:
-    """A relative bound on rounding: in the products, and in sums of n doubles."""
-    return 16 * operator.eps + 2 * operator.excess + operator.n * 2.0**-52
+def rounding(operator: Operator, products: int = 0) -> float:
+    """Return a relative bound on the rounding of a sample that takes so many products in a row.
+
+    It allows for a few more operations on each block, and for a library's sum of n doubles.
+    """
+    own = max(16 * operator.eps, products * operator.product_error)
+    return own + 2 * max(products, 1) * operator.excess + 2 * sum_error(operator.n)
 
 
 def fewest_probes(probes: Probes, confidence: float) -> int:
@@ -108,8 +113,9 @@ def mean_interval(
             )
     elif count + witnesses < to_see(4) and every(deviation <= floor):
         # A quadratic form in signs that varies at all does so with probability 1/4 or more.
-        doubt = f"{count} equal samples may be chance" if count > 1 else "one sample has no spread"
-        doubt += f"; draw at least {to_see(4)}"
+        doubt = f"{count} equal samples may be chance; draw at least {to_see(4)}"
+        if some(deviation > SUM_ERROR * abs(mean)):
+            doubt = f"rounding may be all that {count} samples differ by; draw at least {to_see(4)}"
     elif count + witnesses + earlier < (fewest := fewest_probes(probes, confidence)):
         doubt = f"{counted(count, 'probe')} can miss a large term by chance; draw at least {fewest}"
     if stream.kind == "complete" and stream.field:

@@ -74,7 +74,7 @@ class LeaveOut:
 
         # Samples are differences of terms of this size, so it sets their rounding.
         size = np.abs(H.diagonal()).sum() + np.linalg.norm(R) * (self._weight / sketch.count) ** 0.5
-        self.slack = sketch.power * rounding(sketch.operator) * size * self._scale
+        self.slack = sketch.power * rounding(sketch.operator, 1) * size * self._scale
         self.offset = real_within(np.trace(seen.core), self.slack)
         self._singles = self._terms(np.arange(self._count)[:, None])
 

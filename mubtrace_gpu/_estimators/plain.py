@@ -1,16 +1,10 @@
-"""The textbook estimator, and the exact routes that can replace it."""
+"""The textbook estimator."""
 
 from __future__ import annotations
 
-import numpy as np
-
-from .._backends.places import on_host
-from .._estimate import Estimate
 from .._operators.base import Operator, double
-from .._probes import Probes, unit_sweep
-from .intervals import rounding
-from .run import Run
-from .sampler import Sampler, Shortcut
+from .._probes import Probes
+from .sampler import Sampler
 from .tally import Tally
 
 
@@ -25,6 +19,7 @@ class PlainSampler(Sampler):
     def __init__(self, probes: Probes, left: int, right: int, scale: float = 1.0) -> None:
         super().__init__(probes)
         self.left, self.right, self.scale = left, right, scale
+        self.products = left + right
 
     def blocks(self, operator: Operator) -> float:
         return operator.form_blocks(self.probes.stream, self.left, self.right)
@@ -49,29 +44,3 @@ def power_sampler(operator: Operator, probes: Probes, power: int) -> PlainSample
         deviation = Tally.of(operator.n * diagonal).deviation
         sampler.known_deviation = float(deviation) * (1 - 1 / operator.n) ** 0.5
     return sampler
-
-
-def exact_power(run: Run, sampler: PlainSampler) -> Shortcut:
-    """The cheaper exact route to a power's trace: from stored entries, or by n unit vectors."""
-    operator, power = run.operator, sampler.left + sampler.right
-    columns = sampler.columns(operator)
-
-    def sweep() -> Estimate:
-        units = PlainSampler(unit_sweep(operator.n), sampler.left, sampler.right)
-        tally = run.tally(units, operator.n)
-        value = tally.sum(16 * rounding(operator))
-        size = abs(value) + operator.n * tally.deviation
-        return run.exact(value, 2 * operator.excess * power * size, size=size, route="sweep")
-
-    swept = Shortcut(operator.n * operator.parts / columns, sweep)
-    direct = operator.direct_trace(power)
-    if direct is None or direct.matvecs / (columns * sampler.right) > swept.samples:
-        return swept
-
-    def from_entries() -> Estimate:
-        with np.errstate(over="ignore", invalid="ignore"):
-            found = direct.compute()
-            total = Tally.of(np.array([on_host(found)])).sum(rounding(operator))
-        return run.at(found).exact(total.real if sampler.left else total)
-
-    return Shortcut(direct.matvecs / (columns * sampler.right), from_entries)

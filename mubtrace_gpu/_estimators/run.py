@@ -11,23 +11,26 @@ import numpy as np
 
 from .._backends import host_backend
 from .._backends.interface import Array
-from .._backends.places import every, is_device_array, on_host, some
+from .._backends.places import every, is_device_array, library_of, on_host, some
+from .._backends.rounding import EPS
 from .._estimate import ConvergenceWarning, Estimate, frozen
 from .._operators.base import Operator
 from .._probes import Probes
 from .._warn import warn
 from .batches import Evaluator, Result, Task, evaluate_here, multiply_here
 from .intervals import Interval, shortfall, tolerance_at
+from .precision import PrecisionError, rounding_advice
 from .progress import Progress
 from .sampler import Sampler, Shortcut
 from .settings import Settings
 from .tally import Tally, require_finite
 
 # An exact route's bound on its own rounding is a worst case, often a hundred times the real error.
-# As shares of the sum of the terms' sizes: up to the first it is the rounding of that sum; up to
-# the second it meets any tolerance; up to the third the answer is called exact.
-_SUM_ROUNDING, _ALWAYS_ENOUGH, _STILL_EXACT = 64 * 2.0**-52, 1e-8, 1e-5
+# As shares of the sum of the terms' sizes: up to the first it meets any tolerance, and up to the
+# second the answer is called exact.
+_ALWAYS_ENOUGH, _STILL_EXACT = 1e-8, 1e-5
 _HIDDEN = 1e-12  # a bound under this share of the value is left out of the interval
+_UNAVOIDABLE = "that is what the rounding of an exact route may come to, for this matrix"
 
 
 class History(NamedTuple):
@@ -141,9 +144,11 @@ class Run:
             # Where slack alone exceeds the tolerance, sampling helps only down to the slack.
             stuck = some((interval.slack > tolerance) & (interval.noise <= interval.slack))
             if factor and stuck and not interval.doubt:
+                advice = f"more samples would not help; {sampler.slack_advice(self.operator)}"
+                if self.operator.reopen and self.operator.eps > EPS and settings.precision is None:
+                    raise PrecisionError(advice)  # the call goes on in double precision
                 if shortcut and shortcut.samples <= limit - count:
                     return shortcut.finish()
-                advice = f"more samples would not help; {sampler.slack_advice}"
             elif not factor or count >= limit:
                 advice = cap_advice(settings)
             else:
@@ -195,18 +200,21 @@ class Run:
         """
         if not isinstance(value, int):
             value = require_finite(value)
+        if some(error != 0):
+            xp = library_of(value)
+            size = xp.maximum(size, abs(value))
+            error = xp.where(error <= _HIDDEN * abs(value), 0, error)
+        value = on_host(value)
         zero = frozen(np.zeros(np.shape(value)), copy=False)
-        if np.any(error):
-            size = np.maximum(size, abs(value))
-            error = np.where(
-                error <= np.maximum(_HIDDEN * abs(value), _SUM_ROUNDING * size), 0, error
-            )
-        if not np.any(error):
+        if not some(error != 0):
             return self.conclude(value, zero, (value, value), "exact")
+        error, size = on_host(error), on_host(size)
         interval, failure = Interval(value, zero, 0, error), None
         allowed = np.maximum(tolerance(value, self.settings), _ALWAYS_ENOUGH * size)
         if not self.settings.samples and np.any(error > allowed):
-            failure = missed(interval, allowed, "that is rounding, which no route can avoid")
+            coarse = route == "sweep" and (self.operator.excess or self.operator.eps > EPS)
+            advice = rounding_advice(self.operator) if coarse else _UNAVOIDABLE
+            failure = missed(interval, allowed, advice)
         exact = not failure and np.all(error <= _STILL_EXACT * size)
         return self.report(interval, "exact" if exact else route, failure)
 

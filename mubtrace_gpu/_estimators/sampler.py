@@ -10,6 +10,7 @@ from .._estimate import Estimate
 from .._operators.base import Operator
 from .._probes import Probes
 from .intervals import Interval, mean_interval, rounding, tolerance_at
+from .precision import rounding_advice
 from .settings import Settings
 from .tally import Tally
 
@@ -25,8 +26,7 @@ class Sampler(ABC):
     # An adaptive run first looks after `first` probes, and then at multiples of `stride`.
     first: int = 32
     stride: int = 16
-    # What to try when the slack, which no number of samples reduces, exceeds the tolerance.
-    slack_advice: str = "that is rounding: loosen rtol, or give an atol if the value may be zero"
+    products: int = 0  # in a row, for a sample that brings no bound on their rounding
 
     def __init__(self, probes: Probes) -> None:
         self.probes = probes
@@ -47,7 +47,7 @@ class Sampler(ABC):
             tally,
             self.probes,
             confidence,
-            relative_rounding=rounding(operator),
+            relative_rounding=rounding(operator, self.products),
             skewness=self.skewness,
             offset=self.offset,
             known_deviation=self.known_deviation,
@@ -57,6 +57,10 @@ class Sampler(ABC):
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
         return tolerance_at(value, settings)
+
+    def slack_advice(self, operator: Operator) -> str:
+        """Return why the slack, which no samples reduce, exceeds the tolerance, and what to do."""
+        return rounding_advice(operator)
 
 
 class Shortcut(NamedTuple):

@@ -15,6 +15,7 @@ from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Array, Backend, DType, Product, Stream
 from .._backends.recurrence import Recurrence
+from .._backends.rounding import product_error
 
 DEVIATIONS = 6  # of the rounding in a product
 
@@ -24,6 +25,7 @@ class DirectRoute(NamedTuple):
 
     matvecs: float  # as many products would take about as long
     compute: Callable[[], Any]
+    terms: int = 0  # that count in its rounding, beyond those of a product
 
 
 @dataclass
@@ -31,6 +33,7 @@ class Meter:
     """The products of one call, with its matrix in whatever scaling or precision."""
 
     matvecs: int = 0
+    single: bool = False  # whether any was in single precision
     remote_backends: frozenset[str] = frozenset()  # of the workers that made some
 
 
@@ -38,6 +41,8 @@ class Operator(ABC):
     """A square matrix A on a backend. `dtype` is that of its blocks: real or complex as A is."""
 
     has_products = True
+    # For stored entries in single precision: opens the caller's matrix again, in double.
+    reopen: Callable[[], Operator] | None = None
     passes = 1  # products with the caller's matrix, in one with this operator
 
     def __init__(self, n: int, dtype: DType, backend: Backend) -> None:
@@ -83,9 +88,24 @@ class Operator(ABC):
         return float(np.finfo(self.dtype).eps)
 
     @property
+    def terms(self) -> int:
+        """The terms that count in the rounding of an entry of a product: see rounding.py."""
+        return self.n
+
+    @property
+    def product_error(self) -> float:
+        """The bound on the rounding of a product Ax, as a share of |A||x|."""
+        return product_error(self.terms, self.eps)
+
+    @property
     def excess(self) -> float:
         """A product's relative error, where that is more than `eps` explains."""
         return 0.0
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether every entry is known to be real and not negative."""
+        return False
 
     @property
     def random(self) -> bool:
@@ -113,6 +133,7 @@ class Operator(ABC):
 
     def _count(self, X: Array) -> None:
         self.meter.matvecs += X.shape[1] * self.parts * self.passes
+        self.meter.single |= self.precision == np.float32
 
     def multiply(self, X: Array) -> Array:
         self._count(X)
@@ -188,18 +209,18 @@ class Operator(ABC):
         if not self.hermitian:
             return False
         xp, X = self.backend.xp, self.probes(Stream("gaussian", self.n, 1), 0, 2)
-        sizes = xp.abs(self._inspect(X)).max(axis=1)[:, None]
+        sizes = xp.abs(self.inspect(X)).max(axis=1)[:, None]
         # A row of zeros must be matched by its column, so it weighs as much as any.
         least = xp.where(sizes > 0, sizes, sizes.max()).min()
         weights = xp.maximum(sizes, least + np.finfo(self.dtype).tiny) ** -0.5
-        return self._acts_hermitian(lambda X: weights * self._inspect(weights * X))
+        return self._acts_hermitian(lambda X: weights * self.inspect(weights * X))
 
-    def _inspect(self, X: Array) -> Array:
+    def inspect(self, X: Array) -> Array:
         """A product that serves only to learn about A."""
         return self.multiply(X)
 
     def _test_hermitian(self) -> bool:
-        return self._acts_hermitian(self._inspect)
+        return self._acts_hermitian(self.inspect)
 
     def _acts_hermitian(self, multiply: Callable[[Array], Array]) -> bool:
         X = self.probes(Stream("gaussian", self.n), 0, 2)
@@ -220,6 +241,14 @@ class Operator(ABC):
         other._forget()
         return other
 
+    def in_double(self) -> Operator:
+        """Return the matrix as the caller gave it, on the same meter, in double precision."""
+        if self.reopen is None:
+            return self.in_precision(np.dtype(np.float64))
+        other = self.reopen()
+        other.meter = self.meter
+        return other
+
     def _forget(self) -> None:
         """Drop what was prepared for products, or learnt from them."""
         for name in ("product", "hermitian", "hermitian_by_rows"):
@@ -234,16 +263,11 @@ class Operator(ABC):
         diagonal = self.diagonal() if power == 1 else None
         return None if diagonal is None else DirectRoute(0, lambda: diagonal)
 
-    def direct_trace(self, power: int) -> DirectRoute | None:
-        """The same for tr(A^power)."""
-        route = self.direct_diagonal(power)
-        return route and DirectRoute(route.matvecs, lambda: route.compute().sum())
-
 
 class StoredOperator(Operator):
     """A matrix whose entries are at hand. Inspecting it is not counted as products."""
 
-    def _inspect(self, X: Array) -> Array:
+    def inspect(self, X: Array) -> Array:
         return self.product.multiply(X)
 
 

@@ -15,7 +15,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from .._backends.interface import Array, Backend, DType, Product
-from .base import StoredOperator, double
+from .base import StoredOperator
 from .checks import corrupt, not_finite, square_size, working_dtype
 
 Result = TypeVar("Result")
@@ -54,13 +54,17 @@ class ChunkedOperator(StoredOperator):
         super().__init__(square_size(source.shape), working_dtype(source.dtype, precision), backend)
         self._chunks = _ChunkProduct(backend, source, client)
         try:
-            self._diagonal = self._chunks.inspect(self.dtype)
+            self._diagonal, self._terms = self._chunks.inspect(self.dtype)
         except BaseException:
             self.release()
             raise
 
     def _prepare(self) -> Product:
         return self._chunks
+
+    @property
+    def terms(self) -> int:
+        return self._terms
 
     def batch_columns(self, blocks: float) -> int:
         """A product has a fixed cost, in scheduling or in making the chunks, so take wide ones."""
@@ -99,16 +103,17 @@ class _ChunkProduct(Product):
         for future in self._futures.values():
             future.release()
 
-    def inspect(self, dtype: DType) -> NDArray[Any]:
-        """Check every chunk where it lives, and return the diagonal."""
+    def inspect(self, dtype: DType) -> tuple[NDArray[Any], int]:
+        """Check every chunk where it lives. Return the diagonal, and a product's longest sum."""
         name = _new_name("inspect")
         tasks = {
             (name, i, j): (_inspect, chunk, self._rows[i : i + 2], self._columns[j : j + 2], dtype)
             for i, row in enumerate(self._chunks)
             for j, chunk in enumerate(row)
         }
+        diagonals, longest = zip(*self._get(self._graph | tasks, list(tasks)), strict=True)
         # Chunks in row-major order meet the diagonal in its order.
-        return double(np.concatenate(self._get(self._graph | tasks, list(tasks))))
+        return np.concatenate(diagonals), max(longest) + len(self._chunks[0])
 
     def multiply(self, X: Array) -> Array:
         pieces = np.split(self.backend.to_host(X), self._columns[1:-1])
@@ -147,7 +152,10 @@ def _total(terms: list[NDArray[Any]]) -> NDArray[Any]:
         return sum(terms[1:], terms[0])
 
 
-def _inspect(chunk: Any, rows: list[int], columns: list[int], dtype: DType) -> NDArray[Any]:
+def _inspect(
+    chunk: Any, rows: list[int], columns: list[int], dtype: DType
+) -> tuple[NDArray[Any], int]:
+    """Return a chunk's part of the diagonal, in double precision, and its longest row's length."""
     shape = rows[1] - rows[0], columns[1] - columns[0]
     sparse = scipy.sparse.issparse(chunk)
     if not (sparse or isinstance(chunk, np.ndarray)):
@@ -165,10 +173,13 @@ def _inspect(chunk: Any, rows: list[int], columns: list[int], dtype: DType) -> N
         values = given.astype(dtype, copy=False)
     if not np.isfinite(values).all():
         raise not_finite(dtype, as_given=not np.isfinite(given).all())
+    longest = int(np.bincount(chunk.row).max(initial=0)) if sparse else shape[1]
+    wide = np.result_type(dtype, np.float64)
     if max(rows[0], columns[0]) >= min(rows[1], columns[1]):
-        return np.zeros(0, dtype)
-    chunk = scipy.sparse.coo_array((values, chunk.coords), shape=shape) if sparse else values
-    return np.array(chunk.diagonal(rows[0] - columns[0]))
+        return np.zeros(0, wide), longest
+    if sparse:  # whose repeated entries are about to be summed
+        given = scipy.sparse.coo_array((given.astype(wide), chunk.coords), shape=shape)
+    return given.diagonal(rows[0] - columns[0]).astype(wide), longest
 
 
 def _checked_coo(chunk: Any) -> Any:

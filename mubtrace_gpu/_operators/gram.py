@@ -55,6 +55,10 @@ class Gram(Operator):
         self._halves, self.meter = (forward, backward), forward.meter
         self.source = Halves(_content(forward), _content(backward), scale)
 
+    @property
+    def terms(self) -> int:
+        return sum(half.terms for half in self._halves)
+
     def _prepare(self) -> Product:
         forward, backward = (
             half.product if half.dtype == self.dtype else half.in_precision(self.precision).product

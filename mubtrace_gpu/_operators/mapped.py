@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from .._backends import host_backend
 from .._backends.interface import Array, Backend, Csr, DType, Product
+from .._backends.long_rows import BlockedMatrix
 from .base import double
 from .checks import corrupt, not_finite
 from .csr import compressed
@@ -114,7 +115,7 @@ class _PanelProduct(Product):
         X = self.backend.to_host(X)
         Y = np.empty(X.shape, X.dtype)
         for start, panel in _row_panels(self._matrix, X.dtype):
-            Y[start : start + panel.shape[0]] = panel @ X
+            Y[start : start + panel.shape[0]] = BlockedMatrix(panel) @ X
         return self.backend.to_device(Y)
 
 

@@ -3,23 +3,32 @@
 Such code may round far more coarsely than its dtype declares, or give another product each time,
 as a Hessian on mini-batches does. Neither shows in the spread of the samples. Both show in four
 products, each in a call of its own: with u, with v, with a mixture of the two, and with u again.
+
+Nor is it known how long its sums are. In double precision they are taken to have n terms. In less
+that bound would be useless, so two more products measure them. Those are with constant vectors,
+since equal terms round one way and random ones do not.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends.costs import Costs
 from .._backends.interface import Array, Backend, DType, Stream
+from .._backends.rounding import EPS, sum_error
 from .base import DEVIATIONS, Operator, asymmetry
 
 # Threads and atomics reorder sums, which moves a single-precision product by up to this share.
 REORDERING = 1e-4
 _DECLARED_ERROR = 8  # in units of the declared precision: what sound code in that precision loses
 _TINY = 2.0**-20
+# Two constants' products differ by about a third of the error that a sum's count allows for, and
+# by under this share of it once in ten times.
+_SEEN_SHARE = 1 / 16
 _MIXTURE = 0.6, 0.8  # no powers of two, which would round as u and v do
 
 
@@ -31,6 +40,7 @@ class Behaviour(NamedTuple):
     hermitian: bool  # but for rounding
     mark: complex = 0  # v†Au
     margin: float = 0  # how far rounding may move that
+    terms: int = 0  # a sum of so many would round as its products with constants do
 
     def agrees_with(self, other: Behaviour) -> bool:
         """Whether a later examination saw the same fixed matrix, within this one's margin."""
@@ -66,6 +76,10 @@ class OpaqueOperator(Operator):
     def excess(self) -> float:
         # An examination weighs by norms, and misses a small part that is known to round coarsely.
         return max(self.behaviour.excess, getattr(self.source, "_least_excess", 0.0))
+
+    @property
+    def terms(self) -> int:
+        return max(self.behaviour.terms, self.n if self.eps == EPS else 0)
 
     def _test_hermitian(self) -> bool:
         return self.behaviour.hermitian
@@ -112,7 +126,8 @@ def _reordering(dtype: Any) -> float:
     return max(REORDERING, float(np.finfo(dtype).eps) if dtype.kind == "f" else 0)
 
 
-def examine(operator: Operator, repeats: int = 1) -> Behaviour:
+def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Behaviour:
+    """Return what a few products show. If it is examined `again`, its terms are left out."""
     backend, xp = operator.backend, operator.backend.xp
     X = operator.probes(Stream("gaussian", operator.n), 0, 2)
     u, v = (xp.ascontiguousarray(X[:, j : j + 1]) for j in (0, 1))
@@ -148,7 +163,13 @@ def examine(operator: Operator, repeats: int = 1) -> Behaviour:
     mark = unit * complex(backend.to_host(backend.column_dots(v, Au / unit))[0])
     margin = DEVIATIONS * unit * max(allowed, gap)
     hermitian = operator.within_rounding(skew, excess)
-    return Behaviour(False, excess, norm, skew, hermitian, mark, margin)
+    seen = Behaviour(False, excess, norm, skew, hermitian, mark, margin)
+    if again or (operator.eps == EPS and excess <= sum_error(operator.n)):
+        return seen
+    first, second = (operator.multiply(0 * u + c) / c for c in _MIXTURE)
+    drift = length(first - second) / (max(length(first), size) or 1) - 2 * gap / (size or 1)
+    terms = drift / _SEEN_SHARE / sum_error(1, operator.eps)
+    return seen._replace(terms=int(terms) if 0 < terms < math.inf else 0)
 
 
 def random_products(need: str) -> ValueError:

@@ -32,7 +32,8 @@ class DeviceSparseOperator(PatternOperator):
         entries = self.entries()
         walks = entries.degree_sum(power - 1) if power > 2 else 0
         matvecs = _WALK_COST * walks / (self.matrix.nnz + self.n)
-        return DirectRoute(matvecs, functools.partial(entries.power_diagonal, power))
+        compute = functools.partial(entries.power_diagonal, power)
+        return DirectRoute(matvecs, compute, self.walk_terms(power))
 
 
 class DeviceDenseOperator(ArrayOperator):

@@ -14,6 +14,7 @@ from .._backends import host_backend
 from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Backend, Csr, DType, Product
+from .._backends.rounding import sparse_terms
 from .base import DirectRoute, Operator, StoredOperator, double
 from .checks import not_finite
 
@@ -35,6 +36,18 @@ class PatternOperator(StoredOperator):
     def entries(self) -> Entries:
         return self.backend.entries(self.matrix)
 
+    @property
+    def terms(self) -> int:
+        return sparse_terms(self.matrix.longest_row)
+
+    @property
+    def nonnegative(self) -> bool:
+        return self.matrix.data is None or _nonnegative(self.matrix.data)
+
+    def walk_terms(self, power: int) -> int:
+        """Return the terms that count in a sum over closed walks. Walks of ones add up exactly."""
+        return 0 if self.matrix.data is None else max(power - 2, 0) * self.matrix.longest_row
+
     def in_precision(self, precision: DType) -> Operator:
         other: Any = super().in_precision(precision)
         if (data := self.matrix.data) is not None:
@@ -43,6 +56,10 @@ class PatternOperator(StoredOperator):
 
     def column_cost(self, costs: Costs) -> float:
         return self.parts * self.matrix.nnz * costs.sparse_entry + self.n * costs.lanczos_row
+
+
+def _nonnegative(values: Any) -> bool:
+    return values.dtype.kind != "c" and (not values.size or bool(values.min() >= 0))
 
 
 class SparseOperator(PatternOperator):
@@ -65,7 +82,8 @@ class SparseOperator(PatternOperator):
         degrees = np.diff(self.matrix.indptr).astype(np.float64)
         work = self.matrix.nnz + (power - 2) * float(np.square(degrees).sum())
         matvecs = _SPARSE_PRODUCT_COST * work / (self.matrix.nnz + self.n)
-        return DirectRoute(matvecs, functools.partial(self._diagonal_of_power, power))
+        compute = functools.partial(self._diagonal_of_power, power)
+        return DirectRoute(matvecs, compute, self.walk_terms(power))
 
     def _diagonal_of_power(self, power: int) -> Any:
         """diag(BC) is the row sums of B ∘ Cᵀ. B and C are A or A², a panel of rows at a time."""
@@ -100,6 +118,10 @@ class ArrayOperator(StoredOperator):
 
     def entries(self) -> Entries:
         return self.backend.entries(self.array)
+
+    @property
+    def nonnegative(self) -> bool:
+        return _nonnegative(self.array)
 
     def in_precision(self, precision: DType) -> Operator:
         other: Any = super().in_precision(precision)

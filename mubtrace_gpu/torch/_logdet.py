@@ -14,9 +14,12 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from .._applications.devices import on_device_of_input
-from .._applications.spectral_runs import is_auto, open_subject
+from .._applications.spectral_runs import is_auto, with_subject
+from .._estimate import Estimate
+from .._estimators.run import Run
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.spectral.gradient import GradientCourse
+from .._estimators.spectral.survey import Subject
 from .._mub import MUB
 from ._layouts import Dense, Layout, Sparse
 from ._lazy import Lazy
@@ -102,13 +105,19 @@ def _estimate(
     A: Any, layout: Layout, wanted: bool, auto: bool, settings: Settings, *, backend: str
 ) -> tuple[float, Any]:
     """`backend` is the caller's, unless a full GPU has sent the call to the CPU."""
-    settings = dataclasses.replace(settings, backend=backend)
-    with open_subject(A, settings, definite=True) as (run, subject):
+    pieces: Any = None
+
+    def work(run: Run, subject: Subject) -> Estimate:
+        nonlocal pieces
         access = layout.access(subject.operator)
         course = GradientCourse(
             run, subject, auto, lambda: Pieces(layout) if wanted else None, access
         )
-        return course.finish(course.decide()).value, course.collector
+        estimate, pieces = course.finish(course.decide()), course.collector
+        return estimate
+
+    settings = dataclasses.replace(settings, backend=backend)
+    return with_subject(A, settings, work, definite=True).value, pieces
 
 
 class _Known(torch.autograd.Function):

@@ -17,6 +17,10 @@ each_form = pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearo
 def test_entries_too_small_for_the_precision_asked_for(form, samples, scale):
     keywords = {"samples": samples, "seed": 0, "dtype": "float32", "atol": 1}
     for function in mt.trace, mt.diagonal, mt.logdet, mt.spectral_density:
+        if function in (mt.trace, mt.diagonal) and not samples and form is not aslinearoperator:
+            exact = function(form(scale * A), **keywords)  # in double precision
+            assert np.sum(exact.value) == pytest.approx(100 * scale, rel=1e-14, abs=0)
+            continue
         with pytest.raises(ValueError, match="underflows float32"):
             function(form(scale * A), **keywords)
 
@@ -26,8 +30,9 @@ def test_entries_too_small_for_the_precision_asked_for(form, samples, scale):
 def test_a_power_too_small_for_the_precision_of_the_input(form, method):
     small, keywords = (1e-8 * A).astype(np.float32), {"power": 12, "samples": 32, "seed": 0}
     with pytest.raises(ValueError, match="underflows float32"):
-        mt.trace(form(small), method=method, **keywords)
-    e = mt.trace(form(small), method=method, dtype="float64", **keywords)
+        mt.trace(form(small), method=method, dtype="float32", **keywords)
+    e = mt.trace(form(small), method=method, **keywords)  # which goes on in double precision
+    assert e.value == mt.trace(form(small), method=method, dtype="float64", **keywords).value
     truth = 1e-96 * (np.linalg.eigvalsh(A) ** 12).sum()
     assert abs(e.value - truth) <= 4 * e.stderr + 1e-5 * truth
 

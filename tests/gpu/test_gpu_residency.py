@@ -69,7 +69,7 @@ def test_a_host_matrix_goes_up_once(counts, name):
 
 @pytest.mark.parametrize("layout", ["csc", "coo", "dia"])
 def test_other_layouts_are_converted_in_little_memory(machine, counts, layout):
-    A = input_for(mt.trace, SIDE) + scipy.sparse.eye_array(SIDE**2, k=1)
+    A = abs(input_for(mt.trace, SIDE)) + scipy.sparse.eye_array(SIDE**2, k=1)
     given = on_device(A, layout)
     machine.peak = held = machine.used[0]
     found, counted = counts(mt.trace, given, power=2)

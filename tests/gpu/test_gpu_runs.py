@@ -46,10 +46,11 @@ def test_a_batch_waits_once_and_nothing_but_the_matrix_goes_up(batches_of_16, pr
     mt.trace(SPARSE, method="plain", samples=96, probe=probe, seed=0, backend="cupy")
     counts = batches_of_16.counts
     looks = probe == "unit"  # at the diagonal's spread
-    assert counts["syncs"] == columns // 16 + 2 * looks
-    assert (counts["uploads"], counts["uploaded_bytes"]) == (3, SPARSE_BYTES)
-    assert counts["downloaded_bytes"] == 8 * columns + 9 * looks
     stored = probe not in ("mub", "rademacher")
+    cuts = 2 * stored  # the counts of the long rows' blocks, once
+    assert counts["syncs"] == columns // 16 + 2 * looks + cuts
+    assert (counts["uploads"], counts["uploaded_bytes"]) == (3, SPARSE_BYTES)
+    assert counts["downloaded_bytes"] == 8 * (columns + cuts) + 9 * looks
     assert counts["spMM"] == stored * columns // 16
     assert counts["createCsr"] == counts["createDnMat"] / 2 == counts["spMM_bufferSize"] == stored
     assert counts["public_products"] == 0
@@ -72,6 +73,8 @@ def test_block_operations_never_wait(warm):
     stream, factors = Stream("rademacher", N), gpu.xp.ones(4)
     product = gpu.sparse_product(csr(DENSE, pattern=True), F64)
     V, P = gpu.probes(stream, 0, 4, F64), gpu.probes(stream, 4, 4, F64)
+    product.multiply(V)  # which cuts the long rows
+    warm.clear_counts()
     product.form(V, P), product.step(V, P, factors, factors), gpu.update(V, P, factors)
     for shortcut in product.cubic_forms, product.probe_forms, product.probe_images:
         shortcut(stream, 0, 4)
@@ -218,7 +221,8 @@ def test_threads_share_no_descriptor_handle_or_workspace(any_gpu):
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(work, range(8)))
     options = {"power": 2, "samples": 20, "backend": "numpy"}
-    assert found == [mt.trace(SPARSE, seed=seed, **options).value for seed in range(8)]
+    expected = [mt.trace(SPARSE, seed=seed, **options).value for seed in range(8)]
+    assert found == pytest.approx(expected, rel=1e-12)
 
 
 def test_each_stream_has_its_own_workspace_and_each_device_its_own_check(warm):

@@ -94,9 +94,10 @@ void sum_chunks(Chunks chunks, i64 columns, T* sums, int threads, const Body& bo
     parallel_for(chunks.count(), threads, [&](i64 chunk, int) {
         body(chunks.begin(chunk), chunks.begin(chunk + 1), &parts[chunk * columns]);
     });
+    const Scratch<T> excesses(columns);
     for (i64 c = 0; c < columns; ++c) sums[c] = 0;
     for (i64 chunk = 0; chunk < chunks.count(); ++chunk)
-        for (i64 c = 0; c < columns; ++c) sums[c] += parts[chunk * columns + c];
+        for (i64 c = 0; c < columns; ++c) add_compensated<T>(sums[c], excesses[c], parts[chunk * columns + c]);
 }
 
 // The total of body(first row, end row, thread).

@@ -6,9 +6,9 @@ void sum_rows(Block block, double* sums, int threads, const Row& row) {
     const i64 k = block.columns;
     sum_chunks(chunks_of(block), k, sums, threads, [&](i64 begin, i64 end, double* part) {
         for_panels(k, [&](auto width, i64 c) {
-            double panel[width.value] = {};
-            for (i64 i = begin; i < end; ++i) row(width, i * k + c, c, panel);
-            __builtin_memcpy(part + c, panel, sizeof panel);
+            sum_doubles<width.value>(part + c, begin, end, [&](i64 first, i64 last, double* panel) MUB_LAMBDA {
+                for (i64 i = first; i < last; ++i) row(width, i * k + c, c, panel);
+            });
         });
     });
 }

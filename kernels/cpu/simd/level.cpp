@@ -6,6 +6,7 @@
 #include "cpu/parallel.h"
 #include "shared/draws.h"
 #include "shared/phases.h"
+#include "shared/sums.h"
 
 #ifdef __AVX2__
 #include <immintrin.h>

@@ -26,26 +26,27 @@ void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
     const bool uncached = panel.finish == Finish::store && A.n * stride * sizeof(T) >= 1 << 22 &&
                           (size_t(panel.Y) | stride * sizeof(T) | W * sizeof(T)) % 64 == 0;
     T a[W] = {}, c[W] = {};
-    double sums[W] = {};
     if (panel.finish == Finish::step)
         for (int j = 0; j < W; ++j) a[j] = panel.a[j], c[j] = panel.c[j];
 
-    for (i64 i = begin; i < end; ++i) {
-        V s[R] = {}, t[R] = {};
-        for (i64 p = A.indptr[i], stop = A.indptr[i + 1]; p < stop; ++p) {
-            prefetch<W * sizeof(T)>(panel.X + A.ahead(p + distance) * stride);
-            const T* x = panel.X + A.indices[p] * stride;
-            MUB_UNROLL for (int r = 0; r < R; ++r) {
-                const V v = load<V>(x + r * L);
-                if constexpr (entries == Entries::ones) s[r] += v;
-                else if constexpr (entries == Entries::real) s[r] += panel.data[p] * v;
-                else s[r] += panel.data[2 * p] * v, t[r] += panel.data[2 * p + 1] * v;
+    const auto finish_row = [&](i64 i, double* sums) MUB_LAMBDA {
+        V s[entries == Entries::complex ? 2 * R : R];  // and then t
+        sum_in_blocks(s, A.indptr[i], A.indptr[i + 1], [&](i64 p, i64 stop) MUB_LAMBDA {
+            for (; p < stop; ++p) {
+                prefetch<W * sizeof(T)>(panel.X + A.ahead(p + distance) * stride);
+                const T* x = panel.X + A.indices[p] * stride;
+                MUB_UNROLL for (int r = 0; r < R; ++r) {
+                    const V v = load<V>(x + r * L);
+                    if constexpr (entries == Entries::ones) s[r] += v;
+                    else if constexpr (entries == Entries::real) s[r] += panel.data[p] * v;
+                    else s[r] += panel.data[2 * p] * v, s[R + r] += panel.data[2 * p + 1] * v;
+                }
             }
-        }
+        });
         if constexpr (entries == Entries::complex && L > 1)
             MUB_UNROLL for (int r = 0; r < R; ++r) {
                 V turned;
-                MUB_UNROLL for (int j = 0; j < L; ++j) turned[j] = j & 1 ? t[r][j ^ 1] : -t[r][j ^ 1];
+                MUB_UNROLL for (int j = 0; j < L; ++j) turned[j] = j & 1 ? s[R + r][j ^ 1] : -s[R + r][j ^ 1];
                 s[r] += turned;
             }
 
@@ -62,9 +63,11 @@ void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
                 store(y + r * L, load<V>(a + r * L) * s[r] + load<V>(c + r * L) * load<V>(y + r * L));
             add_products<W>(sums, panel.X + i * stride, y);
         }
-    }
+    };
+    sum_doubles<W>(panel.sums, begin, end, [&](i64 first, i64 last, double* sums) MUB_LAMBDA {
+        for (i64 i = first; i < last; ++i) finish_row(i, sums);
+    });
     if (uncached) finish_uncached();
-    for (int j = 0; j < W; ++j) panel.sums[j] = sums[j];
 }
 
 // Rows begin to end of A's lower triangle, with half its diagonal, packed so that prefetching works.

@@ -25,13 +25,14 @@ void multiply_words(Pattern<I> A, const T* data, const u32* words, T* Y, i64 str
     constexpr int L = lanes<T>, R = 32 / L;
     for (i64 i = begin; i < end; ++i) {
         Vector<T> row[R];
-        MUB_UNROLL for (int r = 0; r < R; ++r) row[r] = Vector<T>{};
-        for (i64 p = A.indptr[i], stop = A.indptr[i + 1]; p < stop; ++p) {
-            prefetch<4>(words + A.ahead(p + 32));
-            const T value = data ? data[p] : 1;
-            const u32 signs = words[A.indices[p]];
-            MUB_UNROLL for (int r = 0; r < R; ++r) row[r] += with_signs(value, signs, r);
-        }
+        sum_in_blocks(row, A.indptr[i], A.indptr[i + 1], [&](i64 p, i64 stop) MUB_LAMBDA {
+            for (; p < stop; ++p) {
+                prefetch<4>(words + A.ahead(p + 32));
+                const T value = data ? data[p] : 1;
+                const u32 signs = words[A.indices[p]];
+                MUB_UNROLL for (int r = 0; r < R; ++r) row[r] += with_signs(value, signs, r);
+            }
+        });
         T x[32], spare[32], *y = Y && columns == 32 ? Y + i * stride : spare;
         MUB_UNROLL for (int r = 0; r < R; ++r) store(y + r * L, row[r]);
         if (!Y) {

@@ -8,13 +8,16 @@ template <int W, int R, class T>
 MUB_INLINE void add_stretch(const T* A, i64 n, i64 length, const T* x, T* y, i64 k) {
     constexpr int L = least(W, lanes<T>), parts = W / L;
     using Part = Vector<T, L>;
-    Part sums[R][parts] = {};
-    for (i64 j = 0; j < length; ++j)
-        MUB_UNROLL for (int r = 0; r < R; ++r)
-            MUB_UNROLL for (int c = 0; c < parts; ++c) sums[r][c] += A[r * n + j] * load<Part>(x + j * k + c * L);
+    Part sums[R * parts];
+    sum_in_blocks(sums, 0, length, [&](i64 j, i64 stop) MUB_LAMBDA {
+        for (; j < stop; ++j)
+            MUB_UNROLL for (int r = 0; r < R; ++r)
+                MUB_UNROLL for (int c = 0; c < parts; ++c)
+                    sums[r * parts + c] += A[r * n + j] * load<Part>(x + j * k + c * L);
+    });
     MUB_UNROLL for (int r = 0; r < R; ++r)
         MUB_UNROLL for (int c = 0; c < parts; ++c)
-            store(y + r * k + c * L, load<Part>(y + r * k + c * L) + sums[r][c]);
+            store(y + r * k + c * L, load<Part>(y + r * k + c * L) + sums[r * parts + c]);
 }
 
 void thin_product(Block A, Block X, Block Y, int threads) {

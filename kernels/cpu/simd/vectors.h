@@ -9,6 +9,7 @@ constexpr int vector_bytes = 16;
 #endif
 
 #define MUB_INLINE inline __attribute__((always_inline))
+#define MUB_LAMBDA __attribute__((always_inline))
 #define MUB_UNROLL _Pragma("GCC unroll 32")
 
 template <class T>
@@ -69,6 +70,45 @@ MUB_INLINE void add_products(double* sums, const X* x, const Y* y) {
     MUB_UNROLL for (int c = 0; c < W; c += L)
         store(sums + c, load<D>(sums + c) + __builtin_convertvector(load<Vector<X, L>>(x + c), D) *
                                                 __builtin_convertvector(load<Vector<Y, L>>(y + c), D));
+}
+
+// Out of line, so that only the sums of the block at hand take registers.
+template <class V, int R>
+struct Totals {
+    V block[R], sums[R], excesses[R];
+    __attribute__((noinline)) void add_block(bool first) {
+        for (int r = 0; r < R; ++r) {
+            if (first) sums[r] = excesses[r] = V{};
+            add_compensated<V>(sums[r], excesses[r], block[r]);
+        }
+    }
+};
+
+// R sums side by side, each of the terms from begin to end, in the way of shared/sums.h.
+// add(first, last) adds those of one block into `sums`.
+template <class V, int R, class Add>
+MUB_INLINE void sum_in_blocks(V (&sums)[R], i64 begin, i64 end, const Add& add) {
+    Totals<V, R> totals;
+    for (i64 first = begin;; first += block_terms) {
+        MUB_UNROLL for (int r = 0; r < R; ++r) sums[r] = V{};
+        add(first, least(first + block_terms, end));
+        if (__builtin_expect(end - begin <= block_terms, true)) return;
+        MUB_UNROLL for (int r = 0; r < R; ++r) totals.block[r] = sums[r];
+        totals.add_block(first == begin);
+        if (first + block_terms >= end) break;
+    }
+    MUB_UNROLL for (int r = 0; r < R; ++r) sums[r] = totals.sums[r];
+}
+
+// The same for W sums of doubles: out[c] = what add(first, last, its own sums) adds to sums[c].
+template <int W, class Add>
+MUB_INLINE void sum_doubles(double* out, i64 begin, i64 end, const Add& add) {
+    constexpr int L = least(W, lanes<double>);
+    Vector<double, L> sums[W / L];
+    sum_in_blocks(sums, begin, end, [&](i64 first, i64 last) MUB_LAMBDA {
+        add(first, last, reinterpret_cast<double*>(sums));
+    });
+    __builtin_memcpy(out, sums, sizeof sums);
 }
 
 template <int W>

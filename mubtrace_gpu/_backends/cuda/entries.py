@@ -118,7 +118,7 @@ class DeviceDenseEntries(DeviceEntries):
         lines = packed(array.T if self._transposed else array, array.dtype)
         super().__init__(array, origin)
         self._matrix = Matrix(len(array), None, None, lines)
-        self.stored, self.longest_row = array.size, len(array)
+        self.stored = array.size
 
     def _download(self) -> Any:
         return on_host(self.content)
@@ -147,10 +147,6 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
         super().__init__(matrix, origin)
         self._matrix = Matrix(matrix.n, matrix.indptr, matrix.indices, matrix.data)
         self.stored = matrix.nnz
-
-    @functools.cached_property
-    def longest_row(self) -> int:  # type: ignore[override]
-        return int(cupy.diff(self.content.indptr).max())
 
     def _download(self) -> Any:
         return self.content.on_host()

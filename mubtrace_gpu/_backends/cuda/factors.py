@@ -24,6 +24,7 @@ class _Cholesky(DenseFactor):
 
     def __init__(self, L: Array) -> None:
         self._upper, self.pivots, self.dtype = L.T, L.diagonal().real ** 2, L.dtype
+        self.terms = cupy.arange(1, len(L) + 1)
 
     def _solve(self, X: Array, trans: str) -> Array:
         from cupyx.scipy.linalg import solve_triangular

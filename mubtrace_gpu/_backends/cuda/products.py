@@ -10,8 +10,10 @@ import numpy as np
 
 from ..interface import Array, Backend, Csr, DType, Product, Stream
 from ..places import library_of
+from ..rounding import BLOCK_TERMS
 from . import signs, spmm
 from .launch import MAX_GRID_Y
+from .long_rows import BlockedRows
 from .memory import free_bytes, packed, upload
 
 _PANEL_BYTES = 2**28
@@ -49,6 +51,16 @@ class PanelledDenseProduct(Product):
         return Y
 
 
+class _RowPanel:
+    """Some rows of a sparse matrix, on the device. cuSPARSE is given long ones in blocks."""
+
+    def __init__(self, columns: int, rows: BlockedRows, indices: Array, data: Array) -> None:
+        self._rows, self._panel = rows, spmm.Panel(columns, rows.indptr, indices, data)
+
+    def multiply(self, X: Array, spent: Array | None = None) -> Array:
+        return self._rows.added(self._panel.multiply(X, None if self._rows.is_cut else spent))
+
+
 class SparseProduct(Product):
     def __init__(self, backend: Backend, matrix: Csr, dtype: DType) -> None:
         super().__init__(backend)
@@ -76,7 +88,7 @@ class SparseProduct(Product):
         return Y
 
     @functools.cached_property
-    def _panels(self) -> list[tuple[int, int, spmm.Panel | None]]:
+    def _panels(self) -> list[tuple[int, int, _RowPanel | None]]:
         """(first row, last row, the panel if it stays on the device) for rows that have entries."""
         matrix, itemsize = self._matrix, self._dtype.itemsize
         entry_bytes, most, room = (
@@ -90,26 +102,26 @@ class SparseProduct(Product):
             most = min(most, free_bytes() // 4 // itemsize)  # panels share one array of ones
         if matrix.on_device and 0 < matrix.nnz <= most:
             data = self._values(0, matrix.nnz)
-            return [(0, matrix.n, spmm.Panel(matrix.n, matrix.indptr, matrix.indices, data))]
+            return [(0, matrix.n, _RowPanel(matrix.n, self._rows, matrix.indices, data))]
         panels = []
-        for first, last in _cut_rows(matrix.indptr, most) if matrix.nnz else ():
+        for first, last in _panel_rows(matrix.indptr, most) if matrix.nnz else ():
             entries = int(matrix.indptr[last] - matrix.indptr[first])
             room -= entries * entry_bytes + (last - first) * matrix.indptr.itemsize
             stays = matrix.on_device or room >= most * entry_bytes
             panels.append((first, last, self._panel(first, last) if stays else None))
         return panels
 
-    def _panel(self, first: int, last: int) -> spmm.Panel:
+    def _panel(self, first: int, last: int) -> _RowPanel:
         """A view starts at an aligned entry, and what that adds is one more row on top."""
         matrix = self._matrix
         begin, end = int(matrix.indptr[first]), int(matrix.indptr[last])
         lead = begin % 4 if matrix.on_device else 0
         begin -= lead
-        indptr = upload(matrix.indptr[first : last + 1]) - matrix.indptr.dtype.type(begin)
+        indptr = matrix.indptr[first : last + 1] - matrix.indptr.dtype.type(begin)
         if lead:
             indptr = cupy.concatenate([cupy.zeros(1, indptr.dtype), indptr])
         indices = upload(matrix.indices[begin:end])
-        return spmm.Panel(matrix.n, indptr, indices, self._values(begin, end))
+        return _RowPanel(matrix.n, BlockedRows(indptr), indices, self._values(begin, end))
 
     def _values(self, begin: int, end: int) -> Array:
         if self._matrix.data is not None:
@@ -121,6 +133,11 @@ class SparseProduct(Product):
         return ones[: end - begin]
 
     @functools.cached_property
+    def _rows(self) -> BlockedRows:
+        short = self._matrix.longest_row <= BLOCK_TERMS
+        return BlockedRows(self._matrix.indptr, short=short)
+
+    @functools.cached_property
     def _longest_row(self) -> Array:
         return cupy.diff(self._matrix.indptr).max()
 
@@ -129,8 +146,9 @@ class SparseProduct(Product):
         return stream.of_signs and real and self._matrix.on_device and 0 < groups <= MAX_GRID_Y
 
     def probe_images(self, stream: Stream, start: int, count: int) -> Array | None:
-        suited = self._from_seeds(stream, count)
-        return signs.images(self._matrix, self._dtype, stream, start, count) if suited else None
+        if not self._from_seeds(stream, count):
+            return None
+        return signs.images(self._matrix, self._rows, self._dtype, stream, start, count)
 
     def probe_forms(self, stream: Stream, start: int, count: int) -> Array | None:
         suited = self._from_seeds(stream, count)
@@ -146,7 +164,7 @@ class SparseProduct(Product):
         return signs.cubic_forms(matrix, self._longest_row, stream, start, count)
 
 
-def _cut_rows(indptr: Array, most: int) -> Iterator[tuple[int, int]]:
+def _panel_rows(indptr: Array, most: int) -> Iterator[tuple[int, int]]:
     """Runs of rows with 1 to `most` entries; a longer row is a run by itself."""
     nnz, xp = int(indptr[-1]), library_of(indptr)
 

@@ -11,15 +11,18 @@ import numpy as np
 from ..interface import Array, Csr, DType, Stream
 from .columns import sum_partials
 from .launch import flat, in_pieces, launch
+from .long_rows import BlockedRows
 from .probes import sign_words
 
 
-def images(A: Csr, dtype: DType, stream: Stream, start: int, count: int) -> Array:
-    words, k = sign_words(stream, start, count), count * stream.width
-    Y, layout = cupy.zeros((A.n, k), dtype), in_pieces(A.nnz, len(words))
-    arguments = A.indptr, A.indices, A.data, A.n, words, k, Y
+def images(
+    A: Csr, rows: BlockedRows, dtype: DType, stream: Stream, start: int, count: int
+) -> Array:
+    words, k, m = sign_words(stream, start, count), count * stream.width, len(rows.indptr) - 1
+    Y, layout = cupy.zeros((m, k), dtype), in_pieces(A.nnz, len(words))
+    arguments = rows.indptr, A.indices, A.data, m, A.n, words, k, Y
     launch("signs.sign_images", (dtype, A.indices.dtype), layout, *arguments)
-    return Y
+    return rows.added(Y)
 
 
 def forms(A: Csr, dtype: DType, stream: Stream, start: int, count: int) -> Array:

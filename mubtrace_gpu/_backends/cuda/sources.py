@@ -20,6 +20,7 @@ def _with_indices(*values: str) -> list[str]:
 INSTANCES = {
     "probes": [*_REAL],
     "columns": [*_REAL, *_COMPLEX],
+    "long_rows": [*_REAL],
     "signs": _with_indices(*_REAL),
     "cubic": [*_INDEX],
     "entries": _with_indices(*_REAL, *_COMPLEX),

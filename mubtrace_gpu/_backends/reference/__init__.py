@@ -23,6 +23,8 @@ from ..interface import (
     Values,
     Wedges,
 )
+from ..long_rows import BlockedMatrix
+from ..rounding import BLOCK_TERMS
 from ..weights import rows_of
 from . import graphs, probes, wedges
 from .dense_entries import NumpyDenseEntries
@@ -37,19 +39,18 @@ class _SparseProduct(Product):
         self._matrix, self._dtype = matrix, dtype
 
     @functools.cached_property
-    def _scipy(self) -> Any:
-        return self._matrix.to_scipy(self._dtype)
+    def _blocked(self) -> BlockedMatrix:
+        return BlockedMatrix(self._matrix.to_scipy(self._dtype))
 
     @functools.cached_property
     def _narrow(self) -> Any:
         """A pattern matrix in int32, if no entry of A²x can overflow that for signs x."""
         matrix = self._matrix
-        longest = int(np.diff(matrix.indptr).max(initial=0))
-        fits = matrix.data is None and min(longest**2, matrix.nnz) < 2**31
+        fits = matrix.data is None and min(matrix.longest_row**2, matrix.nnz) < 2**31
         return matrix.to_scipy(np.int32) if fits else None
 
     def multiply(self, X: Array) -> Array:
-        return self._scipy @ X
+        return self._blocked @ X
 
     def cubic_forms(self, stream: Stream, start: int, count: int) -> Array | None:
         if not stream.of_signs or self._narrow is None:
@@ -71,9 +72,14 @@ class NumpyBackend(HostBackend):
         return _SparseProduct(self, matrix, dtype)
 
     def column_dots(self, X: Array, Y: Array) -> Array:
-        if X.dtype.kind == "c":
-            return np.einsum("ij,ij->j", X.conj(), Y, dtype=np.complex128)
-        return np.einsum("ij,ij->j", X, Y, dtype=np.float64)
+        X, wide = (X.conj(), complex) if X.dtype.kind == "c" else (X, float)
+        blocks, k = len(X) // BLOCK_TERMS, X.shape[1]
+        whole = blocks * BLOCK_TERMS
+        stacks = (Z[:whole].reshape(blocks, BLOCK_TERMS, k) for Z in (X, Y))
+        sums = np.einsum("bij,bij->bj", *stacks, dtype=wide)
+        rest = np.einsum("ij,ij->j", X[whole:], Y[whole:], dtype=wide)
+        # NumPy adds pairwise only along an axis that is contiguous.
+        return np.ascontiguousarray(sums.T).sum(axis=1) + rest
 
     def update(self, V: Array, P: Array, b: Array) -> Array:
         P += V * b

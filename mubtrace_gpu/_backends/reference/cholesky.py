@@ -27,6 +27,7 @@ class _Tiles(DenseFactor):
     def __init__(self, L: list[list[NDArray[Any]]], spans: list[slice]) -> None:
         self._L, self._spans, self.dtype = L, spans, L[0][0].dtype
         self.pivots = np.concatenate([row[-1].diagonal().real for row in L]) ** 2
+        self.terms = np.arange(1, len(self.pivots) + 1)
         self._gemm, self._trsm, self._trsv = _routines(self.dtype, "gemm", "trsm", "trsv")
 
     def _forward(self, parts: list[NDArray[Any]]) -> list[NDArray[Any]]:

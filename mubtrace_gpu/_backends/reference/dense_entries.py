@@ -22,7 +22,7 @@ class NumpyDenseEntries(Entries):
     def __init__(self, array: NDArray[Any]) -> None:
         # A real Hermitian array is its own transpose, so either layout can be read in C order.
         self.content = array.T if array.flags.f_contiguous and array.dtype.kind == "f" else array
-        self.stored, self.longest_row = array.size, len(array)
+        self.stored = array.size
         self._double = np.result_type(array.dtype, np.float64)
         size = max(_PANEL_ENTRIES // len(array), 1)
         self._panels = [slice(i, i + size) for i in range(0, len(array), size)]
@@ -33,7 +33,7 @@ class NumpyDenseEntries(Entries):
     def _radii(self) -> Reals:
         radii = []
         for panel in self._panels:
-            sizes = np.abs(self.content[panel].astype(self._double, copy=False))
+            sizes = np.abs(self.content[panel].astype(self._double, copy=False), order="C")
             np.fill_diagonal(sizes[:, panel], 0)
             with np.errstate(over="ignore"):
                 radii.append(sizes.sum(axis=1))
@@ -80,7 +80,7 @@ class NumpyDenseEntries(Entries):
         for panel in self._panels:
             with np.errstate(over="ignore", invalid="ignore"):
                 scaled = self.content[panel] * np.outer(factors[panel], factors)
-                squares.append(np.einsum("ij,ij->i", scaled, scaled.conj()).real)
+                squares.append(np.square(np.abs(scaled), order="C").sum(axis=1))
         return np.concatenate(squares)
 
     def neighbourhoods(self, factors: Reals, width: int) -> Csr:

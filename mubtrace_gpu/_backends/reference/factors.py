@@ -13,6 +13,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..entries import Factor, Spectrum
+from ..rounding import EPS
 
 
 def _lapack(name: str, array: NDArray[Any]) -> Any:
@@ -29,7 +30,7 @@ def spectrum(blocks: NDArray[Any]) -> Spectrum:
 def with_errors(eigenvalues: NDArray[Any]) -> Spectrum:
     """A backward stable solver errs by a share of each matrix's norm."""
     size = eigenvalues.shape[-1]
-    share = (16 + size**0.5) * 2.0**-52 if size > 1 else 0
+    share = (16 + size**0.5) * EPS if size > 1 else 0
     errors = share * np.abs(eigenvalues).max(axis=-1, keepdims=True)
     return Spectrum(eigenvalues.ravel(), np.broadcast_to(errors, eigenvalues.shape).ravel())
 
@@ -60,7 +61,7 @@ class _Reordered(Factor):
 class _Band(_Reordered):
     def __init__(self, L: NDArray[Any], order: NDArray[Any] | None) -> None:
         self._L, self.order = L, order
-        self.pivots, self.dtype = L[0].real ** 2, L.dtype
+        self.pivots, self.dtype, self.terms = L[0].real ** 2, L.dtype, len(L)
 
     def _solve(self, X: NDArray[Any]) -> NDArray[Any]:
         return _lapack("pbtrs", self._L)(self._L, X, lower=True)[0]
@@ -83,6 +84,9 @@ class SuperLU(_Reordered):
     def __init__(self, lu: Any, order: NDArray[Any] | None) -> None:
         self.lu, self.order, self.U = lu, order, lu.U
         self.pivots, self.dtype = self.U.diagonal().real, self.U.dtype
+        self.terms = np.diff(self.U.indptr)[
+            lu.perm_c if order is None else lu.perm_c[places(order)]
+        ]
 
     def _solve(self, X: NDArray[Any]) -> NDArray[Any]:
         return self.lu.solve(X)

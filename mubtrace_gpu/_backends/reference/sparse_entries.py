@@ -23,6 +23,7 @@ from ..entries import (
     walk_steps,
 )
 from ..interface import Csr, DType
+from ..long_rows import row_totals
 from ..weights import values_of
 from . import factors as lapack
 from . import orderings
@@ -35,7 +36,6 @@ _PANEL_ROWS = 2**14
 class NumpySparseEntries(SparseEntries):
     def __init__(self, matrix: Csr) -> None:
         self.content, self.stored = matrix, matrix.nnz
-        self.longest_row = int(np.diff(matrix.indptr).max(initial=0))
 
     def _with(self, matrix: Csr) -> NumpySparseEntries:
         entries = copy.copy(self)
@@ -51,10 +51,9 @@ class NumpySparseEntries(SparseEntries):
         return dataclasses.replace(self.content, data=values).to_scipy()
 
     def discs(self) -> Discs:
-        rows, data, n = self._rows(), self._double().data, self.content.n
-        on = rows == self.content.indices
+        data, on = self._double().data, self._rows() == self.content.indices
         parts = data.real * on, np.abs(data) * ~on
-        return Discs(*(np.bincount(rows, part, n).astype(float) for part in parts))
+        return Discs(*(row_totals(self.content.indptr, part) for part in parts))
 
     def asymmetry(self, factors: Reals) -> Asymmetry | None:
         A = self._double()
@@ -78,16 +77,13 @@ class NumpySparseEntries(SparseEntries):
     def hermitian_part(self) -> SparseEntries:
         half = self._double() / 2
         A = half + half.conj().T.tocsr()
-        entries = self._with(Csr(self.content.n, A.indptr, A.indices, A.data))
-        entries.longest_row = int(np.diff(A.indptr).max(initial=0))
-        return entries
+        return self._with(Csr(self.content.n, A.indptr, A.indices, A.data))
 
     def _scale(self, factors: Reals, dtype: DType, *, keep: bool) -> tuple[Any, Reals]:
         rows, matrix = self._rows(), self.content
         with np.errstate(over="ignore", invalid="ignore"):
             scaled = (values_of(matrix) * (factors[rows] * factors[matrix.indices])).astype(dtype)
-            squares = np.bincount(rows, np.square(np.abs(scaled), dtype=float), matrix.n)
-        return scaled, squares.astype(float)
+            return scaled, row_totals(matrix.indptr, np.square(np.abs(scaled), dtype=float))
 
     def squares(self, factors: Reals) -> Reals:
         double = np.result_type(values_of(self.content), np.float64)
@@ -98,7 +94,7 @@ class NumpySparseEntries(SparseEntries):
         return self._with(dataclasses.replace(self.content, data=data)), squares
 
     def row_sums(self) -> NDArray[Any]:
-        return self._double() @ np.ones(self.content.n)
+        return row_totals(self.content.indptr, self._double().data)
 
     def higher_diagonals(self, factor: float) -> list[Reals]:
         degrees = np.diff(self.content.indptr).astype(float)

@@ -20,9 +20,9 @@ import numpy as np
 from ..._backends import holder
 from ..._backends.interface import Array, Backend, Stream
 from ..._backends.lu import LU
+from ..._backends.rounding import EPS
 from ..._backends.squares import Square
 from ..spectral.scout import KEY
-from ..spectral.survey import EPS
 from .scaling import SINGLE_EPS
 
 # An entry is rounded in its scaling and its division, and by EPS / 2 in each subtraction.

@@ -18,6 +18,7 @@ from ..._backends.entries import Elimination, SparseEntries
 from ..._backends.interface import Csr, DType
 from ..._backends.lu import dense_lu, sparse_lu
 from ..._backends.places import every, on_host
+from ..._backends.rounding import EPS
 from ..._backends.squares import Square
 from ..._operators.gram import stored_gram
 from ..._operators.stored import ArrayOperator, PatternOperator
@@ -35,7 +36,7 @@ from .pivots import Determinant, from_pivots
 from .scaling import Balanced, balance, look_over
 
 # A floor from dominance serves if it clears so many roundings. Otherwise the scout finds one.
-_FLOOR_ROUNDINGS = 2**15
+_FLOOR_ROUNDINGS = 2**13
 _LARGE_PIVOT = 0.5  # in a column of unit length
 
 
@@ -57,7 +58,7 @@ class StoredCourse(DeterminantCourse):
             assert isinstance(operator, ArrayOperator)
             self._given = Square(operator.array)
             survey = Survey(operator.n, "dense", 2 * operator.n**2, operator.parts)
-        self._margins = look_over(self._given, given_eps)
+        self._margins = look_over(self._given, EPS)
         self._balanced = balance(self._given)
         self._host = host_backend(operator.backend)
         super().__init__(run, survey, given_eps, auto=auto)
@@ -69,7 +70,7 @@ class StoredCourse(DeterminantCourse):
         # The columns have unit length, so the trace is known: one control variate is free.
         means = np.array([n, n], float) if self.request.question.auto else None
         problem = Problem(HalfLogarithm(), 1.0, offset=B.offset, means=means)
-        if floor > _FLOOR_ROUNDINGS * gram.eps:
+        if floor > _FLOOR_ROUNDINGS * gram.product_error:
             return Posed(gram, replace(problem, integrand=HalfLogarithm(floor)), None)
         return Posed(gram, problem, Scouting(gram, 1.0, 0.0))
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
+from ..._backends.rounding import EPS
 from ..spectral.lanczos import Reals
-from ..spectral.survey import EPS
 
 # A bound keeps this share of the mean gap clear of f. The root of the gap is then smooth.
 _MARGIN = 0.15
@@ -59,6 +59,16 @@ class Powers(NamedTuple):
     diagonals: list[Any]
     scale: float = 1.0
     centre: float = 0.0
+
+
+def cancels(profile: Profile, under: Control) -> bool:
+    """Return whether p is so far under f that rounding would swamp an entry of p + (f − p).
+
+    That happens if f has a pole between the spectrum and the bounds on it.
+    """
+    return bool(
+        profile.weights @ abs(under.polynomial(profile.nodes)) > _MOST_CANCELLATION * profile.size
+    )
 
 
 def nearest(profile: Profile, degree: int) -> Polynomial:

@@ -113,6 +113,8 @@ class Course:
     exact: Callable[[float], Exact | None] = lambda stake: None
     pattern: SparseEntries | None = None
     separable: bool = False  # the pattern is symmetric, and its components are worth finding
+    # Gives the entries of some rows, where there is a better way than the split's own unit vectors.
+    settle: Callable[[Array], Found] | None = None
 
     def __post_init__(self) -> None:
         self.operator, self.settings = self.run.operator, self.run.settings
@@ -314,7 +316,8 @@ class Course:
         if some(
             lost > library_of(lost).maximum(tolerance_at(interval.value, settings), interval.noise)
         ):
-            failure = f"sampling is not what limits some intervals; {sampler.slack_advice}"
+            advice = sampler.slack_advice(self.operator)
+            failure = f"sampling is not what limits some intervals; {advice}"
         return run.report(interval.on_host(), sampler.method, failure)
 
     def _finish(self, sampler: SplitSampler) -> Estimate:
@@ -376,9 +379,8 @@ class Course:
             route = self.exact(RESCUE)
             if route and route.price <= min(RESCUE, self._left * self._price(sampler)):
                 return route.finish(run)
-            failure = missed(
-                interval, allowed, f"more samples would not help; {sampler.slack_advice}"
-            )
+            advice = sampler.slack_advice(self.operator)
+            failure = missed(interval, allowed, f"more samples would not help; {advice}")
         return run.report(interval, f"{sampler.method}+sweep", failure)
 
     def _closest(self, split: Split) -> Split:
@@ -391,13 +393,16 @@ class Course:
             yield closest
 
     def _entries(self, split: Split, rows: Array) -> Iterator[Found]:
+        self.run.progress.stage("unit vectors")
+        if self.settle:
+            yield self.settle(rows)
+            return
         labels = self._components and on_host(self._components.labels)
         task = UnitVectors(split, rows, labels)
         known, weights, known_error = (
             np.broadcast_to(on_host(part), self.operator.n)
             for part in (split.known, split.weights, split.known_error)
         )
-        self.run.progress.stage("unit vectors")
         self.run.progress.expect(len(rows))
         for start, stop in (0, min(_TRIAL, task.count)), (_TRIAL, task.count):
             pieces = self.run.evaluate(task, start, stop)
@@ -411,4 +416,6 @@ class Course:
     def swept(self, split: Split) -> Estimate:
         found = Found.joined(list(self._entries(self._closest(split), np.arange(self.operator.n))))
         values, errors, sizes = (part[np.argsort(found.rows)] for part in found[1:])
-        return self.run.exact(values, errors, size=sizes, route="sweep")
+        estimate = self.run.exact(values, errors, size=sizes, route="sweep")
+        single = self.operator.precision == np.float32 and not self.settle
+        return replace(estimate, method="sweep") if single else estimate

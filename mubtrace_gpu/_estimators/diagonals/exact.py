@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..._backends import holder
-from ..._backends.entries import Elimination, Factor
+from ..._backends.entries import Elimination
 from ..._backends.interface import Array, Csr
 from ..._backends.places import library_of, on_host
 from ..._backends.reference.factors import with_errors
+from ..._backends.rounding import EPS
 from ..._estimate import Estimate
 from ..run import Run
 from ..spectral import looks
@@ -26,7 +27,7 @@ from ..spectral.routes.cholesky import measured
 from ..spectral.routes.eigenvalues import with_zeros
 from ..spectral.routes.sweep import with_entries
 from ..spectral.steps import Action, Question, Step
-from ..spectral.survey import EPS, Subject
+from ..spectral.survey import Subject
 from .course import Exact
 from .inversion import Fronts, factorise, fronts_of, postordered
 from .splits import row_lengths
@@ -116,7 +117,7 @@ class Inversions:
         A = subject.sparse.content.to_scipy()
         with np.errstate(over="ignore", invalid="ignore"):
             factor = factorise(A.astype(np.result_type(A.dtype, float), copy=False), fronts)
-            error = _relative_error(factor, subject)
+            error = measured(subject, factor, sharp=True).inverse_error
             assert factor is not None
             entries = factor.inverse_diagonal()
             return run.at(entries).exact(entries, error * entries, route="factorisation")
@@ -125,7 +126,7 @@ class Inversions:
         run.progress.stage(step.action.value)
         subject = with_entries(run, self._subject, step, definite=True)
         factor, n = subject.stored[0].cholesky(), subject.survey.rows
-        error = _relative_error(factor, subject)
+        error = measured(subject, factor, sharp=True).inverse_error
         assert factor is not None
         xp, pieces = library_of(factor.pivots), []
         with np.errstate(over="ignore", invalid="ignore"):
@@ -134,12 +135,6 @@ class Inversions:
                 pieces.append(on_host(solved[j : j + _PANEL].diagonal().real.copy()))
             entries = np.concatenate(pieces)
             return run.at(factor.pivots).exact(entries, error * entries, route="factorisation")
-
-
-def _relative_error(factor: Factor | None, subject: Subject) -> float:
-    """Of each entry."""
-    found = measured(subject, factor, sharp=True)
-    return found.blur * found.inverse.norm
 
 
 def eigenvectors(run: Run, subject: Subject, f: Integrand, weight: float = 1.0) -> Exact:

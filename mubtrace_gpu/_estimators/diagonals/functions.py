@@ -35,6 +35,7 @@ from .controls import (
     Gap,
     Powers,
     Profile,
+    cancels,
     control,
     highest_under,
     nearest,
@@ -127,7 +128,7 @@ def _narrowed(function: TwoPass, operator: Operator) -> TwoPass:
     for seen in sightings():
         (low, high), (floor, ceiling) = seen.ends, seen.enclosure
         floor, ceiling = max(floor, integrand.interval[0]), min(ceiling, integrand.interval[1])
-        if max(low - floor, ceiling - high) <= _TIGHT * (high - low) + 2 * seen.resolution:
+        if max(low - floor, ceiling - high) <= _TIGHT * (high - low) + 2 * seen.blur:
             break
     return replace(function, integrand=replace(integrand, interval=(floor, ceiling), seen=seen))
 
@@ -145,7 +146,7 @@ def _named(*names: str, p: Control) -> tuple[str, ...]:
 
 
 def _blur(function: TwoPass, operator: Operator) -> float:
-    return function.noise + 4 * operator.eps * max(map(abs, function.integrand.interval))
+    return function.noise + operator.product_error * max(map(abs, function.integrand.interval))
 
 
 def _cheaper(
@@ -230,6 +231,8 @@ def function_splits(subject: Subject, prepared: Prepared, weights: float = 1.0) 
         close = control(nearest, profile, powers, blur)
         left = abs(profile.values - close.polynomial(profile.points)).max() / profile.size
         for sign, under in _bounds(profile, powers, blur) if real and left > _NOTHING_LEFT else ():
+            if cancels(profile, under):
+                continue
             split = cheaper(
                 _with(function, functools.partial(_root, f, sign, under.polynomial)),
                 known=under.diagonal,

@@ -118,6 +118,11 @@ class FrontalFactor(Factor):
     def __init__(self, fronts: Fronts, blocks: list[_Block]) -> None:
         self._fronts, self._blocks, self.dtype = fronts, blocks, blocks[0].root.dtype
         self.pivots = np.concatenate([block.root.diagonal().real for block in blocks]) ** -2
+        terms = np.zeros(len(self.pivots), np.int64)
+        for span, reach, _, _ in blocks:
+            terms[span] += np.arange(1, span.stop - span.start + 1)
+            terms[reach] += span.stop - span.start
+        self.terms = terms[np.argsort(fronts.order)]
 
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:
         Y = X[self._fronts.order].astype(self.dtype, copy=False)

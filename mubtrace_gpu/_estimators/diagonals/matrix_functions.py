@@ -16,6 +16,7 @@ from ..._backends.places import on_host
 from ..._estimate import Estimate
 from ..examination import confirmed
 from ..run import Run
+from ..spectral.advice import advised, for_definite
 from ..spectral.arbitrary import Arbitrary
 from ..spectral.conjugate_gradients import inverse_of
 from ..spectral.forecasts import RESCUE, spanned
@@ -61,6 +62,9 @@ def inverse_diagonal(run: Run, subject: Subject, *, auto: bool) -> Estimate:
     if routes and (estimate := _at_once(run, subject, routes)):
         return estimate
     prepared = _roomy(run, inverse_of(run, subject, auto=auto, probes=run.settings.samples or 256))
+    if prepared.doubt:
+        remedies = for_definite(subject.survey, run.settings, prepared.operator, auto=auto)
+        prepared = prepared._replace(doubt=advised(prepared.doubt, remedies))
     if not routes:
         return _plain(run, subject, prepared, plain_inverse(prepared))
     family = functools.partial(inverse_splits, run, subject, prepared)

@@ -14,10 +14,10 @@ from ..._backends.costs import Costs
 from ..._backends.entries import PATHS_AN_ENTRY
 from ..._backends.interface import Array, Stream
 from ..._backends.places import library_of
+from ..._backends.rounding import EPS
 from ..._operators.base import DEVIATIONS, Operator, double
 from ..intervals import rounding
 from ..spectral.scout import KEY
-from ..spectral.survey import EPS
 from ..tall import inner, magnitude
 from ..tally import require_finite
 from .splits import Sides, Split, row_lengths
@@ -51,7 +51,8 @@ class Power(Split):
 
 def _plain_power(operator: Operator, power: int) -> Power:
     real = operator.parts == 1 or operator.hermitian_by_rows
-    return Power(left=power, real=real, has_adjoint=operator.hermitian)
+    error = power * operator.product_error
+    return Power(left=power, real=real, has_adjoint=operator.hermitian, error=error)
 
 
 def power_splits(operator: Operator, power: int) -> Iterator[Split]:
@@ -60,7 +61,7 @@ def power_splits(operator: Operator, power: int) -> Iterator[Split]:
     if power > 1 and operator.hermitian_by_rows:
         right = power // 2
         # An asymmetry that passes for rounding moves an entry by its first power.
-        error = power * max(0.05 * operator.eps**0.5, DEVIATIONS * operator.excess)
+        error = plain.error + power * max(0.05 * operator.eps**0.5, DEVIATIONS * operator.excess)
         halves = replace(plain, left=power - right, right=right, error=error, names=("halves",))
         if power % 2 == 0:
             yield replace(halves, squares=True, names=("squares",))
@@ -151,7 +152,7 @@ class Walks(Split):
             factor=factor,
             steps=steps,
             weights=factor**-2,
-            error=tail + 4 * operator.eps * (steps * operator.n) ** 0.5,
+            error=tail + 2 * steps * (operator.product_error + operator.eps),
             squares=True,
             names=("squares",),
         )

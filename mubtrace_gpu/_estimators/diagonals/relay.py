@@ -49,8 +49,22 @@ class Relayed(Operator):
         return self._operator.eps
 
     @property
+    def terms(self) -> int:
+        return self._operator.terms
+
+    @property
     def excess(self) -> float:
         return self._operator.excess
+
+    @property
+    def nonnegative(self) -> bool:
+        return self._operator.nonnegative
+
+    def in_double(self) -> Operator:
+        return Relayed(self._operator.in_double())
+
+    def inspect(self, X: Array) -> Array:
+        return self.product.multiply(X) if self.entries() else self.multiply(X)
 
     @property
     def hermitian(self) -> bool:

@@ -47,10 +47,6 @@ class SplitSampler(Sampler):
     witnesses: float = 0
 
     first, stride = 16, 8
-    slack_advice = (
-        "that is rounding or the error of f(A)x: loosen rtol, give an atol if entries may be zero "
-        "or far smaller than others, or use dtype='float64'"
-    )
 
     def __post_init__(self) -> None:
         super().__init__(self.probes)
@@ -96,6 +92,14 @@ class SplitSampler(Sampler):
         """For the sides of so many probes, without colours."""
         tally = Tally.of(self._fold(sides, count))
         return dataclasses.replace(tally, slack_norm=self._error(sides))
+
+    def slack_advice(self, operator: Operator) -> str:
+        if not self.split.adjustable or operator.precision == np.float32:
+            return super().slack_advice(operator)
+        return (
+            "that is the error of f(A)x, which is a share of the largest entries: loosen rtol, or "
+            "give an atol if some are zero or far smaller"
+        )
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         return self.appraise(tally, operator, confidence)[0]

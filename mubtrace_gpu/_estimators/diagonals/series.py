@@ -14,10 +14,10 @@ import numpy as np
 
 from ..._backends.costs import Costs
 from ..._backends.interface import Array
+from ..._backends.rounding import EPS
 from ..._operators.base import Operator
 from ..spectral.arbitrary import Arbitrary
 from ..spectral.lanczos import Reals
-from ..spectral.survey import EPS
 from .splits import Sides, Split
 
 _NODES = 2**9, 2**13  # tried in turn; the degree may reach half of them

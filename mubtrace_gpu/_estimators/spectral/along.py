@@ -20,6 +20,7 @@ from ..._backends import holder, moved, store_for
 from ..._backends.costs import Costs
 from ..._backends.interface import Array, Backend, Product
 from ..._backends.places import library_of, on_host
+from ..._backends.rounding import SUM_ERROR
 from ..._estimate import Estimate
 from ..._operators import as_operator
 from ..._operators.base import Operator, double
@@ -127,7 +128,7 @@ class _Along(Solving):
         self._image, self._real = sampler.image(operator, X), sampler.direction.real
         self._lengths, self._floor = _lengths(self._image), sampler.solver.floor
         self._controls = [_dots(X, self._image).real / sampler.unit] if sampler.unit else []
-        self._rounding = rounding(operator) + rounding(sampler.direction.on(operator.backend))
+        self._rounding = rounding(operator) + rounding(sampler.direction.on(operator.backend), 1)
         self._gradients = sampler.solver.start(operator, X)
 
     def advance(self, depth: int) -> Forms:
@@ -195,7 +196,8 @@ class AlongCourse(SamplingCourse):
             with np.errstate(over="ignore"):
                 terms = diagonal / moved(self.subject.stored[1].centres, holder(diagonal))
             value = Tally.of(np.array([on_host(terms.sum())])).sum(rounding(B))
-            return run.at(terms).exact(value)
+            size = float(abs(terms).sum())
+            return run.at(terms).exact(value, SUM_ERROR * size, size=size)
         found = factorised(run, self.subject, step, self.findings, sharp=True)
         operator = _Quotient(run.operator, found, self.direction, step.solve_price)
         run, probes = run.on(operator, run.samples, here=True), run.settings.probes(operator.n)
@@ -277,8 +279,15 @@ class _Quotient(Operator):
         return _QuotientProduct(self.backend, self._found, self._direction)
 
     @property
+    def terms(self) -> int:
+        return 0  # they are counted in the excess
+
+    @property
     def excess(self) -> float:
-        return self._found.inverse.norm * (self._found.blur + self._B.eps + self._B.excess)
+        found, B = self._found, self._B
+        # No entry of D is under this, so the solves magnify B's rounding no more than they do D.
+        least = SUM_ERROR + found.subject.scaled_noise
+        return found.inverse_error * (1 + (B.product_error / 4 + B.excess) / least)
 
     def column_cost(self, costs: Costs) -> float:
         return self._price + self._B.column_cost(costs)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..precision import PrecisionError
 from .integrands import Integrand, Quadrature, Reading
 from .lanczos import Jacobi, Reals
 from .moments import Rule, error_bound
@@ -99,7 +100,10 @@ class Arbitrary(Integrand):
         return inner, bool(np.isinf(beyond))
 
     def read(self, sighting: Sighting) -> Reading:
-        ends = np.where(np.abs(sighting.ends) <= sighting.resolution, 0, sighting.ends)
+        # An end may have been rounded past zero by as much as the blur.
+        (low, high), near, far = sighting.ends, sighting.resolution, sighting.blur
+        ends = np.array([0 if -far <= low <= near else low, 0 if -near <= high <= far else high])
+        ends[0] = min(ends)
         inside = self.tolerant(np.linspace(ends[0], ends[1], _LOOK))
         if not np.isfinite(inside[[0, -1]]).all():
             return Reading(self, fault=_not_finite(ends[int(np.isfinite(inside[0]))]))
@@ -148,7 +152,7 @@ class Arbitrary(Integrand):
 
 
 def _not_finite(x: float) -> ValueError:
-    return ValueError(
+    return PrecisionError(
         f"f returned NaN or infinity at {x:.6g}; it must be finite from the matrix's smallest "
         "eigenvalue to its largest"
     )

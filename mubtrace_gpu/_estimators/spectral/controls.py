@@ -44,13 +44,13 @@ def fit_slopes(moments: Reals, values: NDArray[Any], eps: float) -> NDArray[Any]
     return Vt.mT @ (inverses[..., None] * along * trust) / units.mT
 
 
-def rounding_of(moments: Reals, slopes: NDArray[Any], eps: float) -> Reals:
+def rounding_of(moments: Reals, slopes: NDArray[Any], product_error: float) -> Reals:
     """Rounding moves the nodes under the fitted polynomial, and its terms cancel."""
     powers = np.arange(1, moments.shape[-1])
     mass = moments[..., :1] + 1e-300
     size = np.sqrt(moments[..., 2:3] / mass) if len(powers) > 1 else np.abs(moments[..., 1:]) / mass
     moved = (size * powers * moments[..., :-1]) @ slopes[..., 1:, :]
-    return 4 * eps * np.abs(moved) + 1e-14 * (np.abs(moments) @ np.abs(slopes))
+    return product_error * np.abs(moved) + 1e-14 * (np.abs(moments) @ np.abs(slopes))
 
 
 def leave_one_out(moments: Reals, values: NDArray[Any], count: int, eps: float) -> NDArray[Any]:

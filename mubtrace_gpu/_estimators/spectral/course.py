@@ -9,18 +9,23 @@ from dataclasses import replace
 from ..._backends.costs import CPU
 from ..._backends.host_memory import free_bytes
 from ..._estimate import Estimate
+from ..._operators.base import Operator
 from ..examination import confirmed
 from ..run import Run
 from ..sampler import Shortcut
 from . import looks
-from .forecasts import first_probes
+from .advice import for_definite, for_keywords
+from .forecasts import RESCUE, first_probes
 from .pilot import Pilot, refine, run_pilot
 from .plan import plan
+from .prices import Prices
 from .refusals import not_fixed
+from .resolvents import Resolvent
 from .routes.cholesky import by_factor
 from .routes.eigenvalues import by_eigenvalues
 from .routes.sampling import by_sampling
 from .setups import pose
+from .shifts import Shifted
 from .steps import Action, Question, Request, Setup, Step
 from .survey import Subject
 
@@ -97,7 +102,16 @@ class Course:
         if fallback := route.fallback:
             shortcut = Shortcut(route.fallback_probes, lambda: self._without_lanczos(run, fallback))
         run.progress.stage(route.action.value)
-        return by_sampling(run, pilot, shortcut)
+        return by_sampling(run, pilot, shortcut, self.remedies(pilot.trial.operator))
+
+    def remedies(self, operator: Operator) -> list[str]:
+        """Return what the caller can do if Lanczos on this operator does not converge."""
+        request, survey = self.request, self.subject.survey
+        integrand, auto = request.question.integrand, request.question.auto
+        if isinstance(integrand, Resolvent | Shifted):
+            return for_definite(survey, request.settings, operator, auto=auto)
+        in_reach = Prices(survey, request).eigenvalues().price <= RESCUE
+        return integrand.remedies() + (for_keywords(request.settings, auto) if in_reach else [])
 
     def _without_lanczos(self, run: Run, step: Step) -> Estimate:
         run.progress.stage(step.action.value)

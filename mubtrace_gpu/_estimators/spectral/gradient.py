@@ -21,11 +21,13 @@ import numpy as np
 
 from ..._backends import holder, moved
 from ..._backends.interface import Array, Stream
+from ..._backends.rounding import EPS
 from ..._estimate import Estimate
 from ..._operators.base import Operator
 from ..._probes import Probes, unit_sweep
 from ..batches import halving
 from ..run import Run
+from .advice import advised
 from .conjugate_gradients import Solver
 from .forecasts import spanned
 from .images import Prepared
@@ -36,7 +38,7 @@ from .preconditioners import Preconditioner, Scaling, Triangular
 from .prices import Prices
 from .resolvents import Logarithm
 from .routes.cholesky import Factorised, factorised
-from .sampler import DEPTH_ADVICE, Forms, FormsTask, Problem
+from .sampler import Forms, FormsTask, Problem
 from .scout import COLUMNS, KEY
 from .setups import Posed, scouted
 from .solving import SamplingCourse, Solved, Solving, SolvingSampler
@@ -244,7 +246,8 @@ class GradientCourse(SamplingCourse):
         *_, tally = trial.tally, *run.tallies(trial.sampler, run.settings.samples or 0, trial.tally)
         value = trial.sampler.offset + tally.sum(0) / tally.count
         stderr = tally.deviation / math.sqrt(tally.count)
-        return run.conclude(value, stderr, (-math.inf, math.inf), trial.sampler.method, trial.doubt)
+        doubt = trial.doubt and advised(trial.doubt, self.remedies(trial.operator))
+        return run.conclude(value, stderr, (-math.inf, math.inf), trial.sampler.method, doubt)
 
     def _closed(self, estimate: Estimate, sampler: _GradientSampler, weight: float) -> Estimate:
         account = sampler.account
@@ -256,11 +259,10 @@ class GradientCourse(SamplingCourse):
     def _judged(self, estimate: Estimate, error: float) -> Estimate:
         if not estimate.converged or error <= _MOST_ERROR:
             return estimate
-        advice = "add to the diagonal, or make the matrix and compute in double precision"
-        self.run.warn(
-            f"the matrix is so ill-conditioned that the gradient may be off by {error:.0%}; "
-            f"{advice if self.subject.entries else f'{advice}; or, {DEPTH_ADVICE}'}"
-        )
+        cause = f"the matrix is so ill-conditioned that the gradient may be off by {error:.0%}"
+        coarse = self.subject.given_eps > EPS or self.run.settings.precision == np.float32
+        double = ["make the matrix and compute in double precision"] * bool(coarse)
+        self.run.warn(advised(cause, ["add to the diagonal", *double]))
         return replace(estimate, converged=False)
 
     # Without sampling the value
@@ -283,7 +285,7 @@ class GradientCourse(SamplingCourse):
             count = _FACTOR_COLUMNS // run.operator.probe_columns(probes.stream)
             _solve_for(probes, count, run, found, self.collector)
             self.collector.finish(probes.weight / count, 0, None)
-        return self._judged(estimate, found.blur * found.inverse.norm)
+        return self._judged(estimate, found.inverse_error)
 
     def _swept(self, run: Run) -> Estimate:
         """An operator's exact value, from all n unit vectors, a block at a time."""
@@ -296,7 +298,7 @@ class GradientCourse(SamplingCourse):
         size = n + abs(sampler.offset) + abs(forms.value).sum()
         estimate = run.exact(value, error, size=size, route="sweep")
         if self._trial.doubt and estimate.converged:
-            run.warn(self._trial.doubt)
+            run.warn(advised(self._trial.doubt, self.remedies(operator)))
             estimate = replace(estimate, converged=False)
         return self._closed(estimate, sampler, 1.0)
 

@@ -143,7 +143,7 @@ class _Tabulated(Arbitrary):
             with np.errstate(all="ignore"):
                 truncation[c] = self._bound(nodes[c], firsts[c], residuals[c], blur[c, 0], T.scale)
         # Rounding moves the nodes, and at each step mixes a little of any eigenvector into Q.
-        mixed = (T.eps + T.noise) * 4 * T.depth**0.5 + _CANCELLATION
+        mixed = (T.product_error + 4 * T.noise) * T.depth**0.5 + _CANCELLATION
         rounding = _lengths(firsts * self.sway(nodes, 2 * blur)) + mixed * abs(values).max(axis=1)
         coefficients = np.einsum("cji,ci->cj", vectors, values * firsts)
         return _Expansion(

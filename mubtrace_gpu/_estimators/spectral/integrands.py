@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from .lanczos import Jacobi, Reals
 from .scout import Sighting
 
+_STEPS_A_BANDWIDTH = 3  # of Lanczos, for each bandwidth in half of the spectrum
+
 
 class Quadrature(NamedTuple):
     """x†f(A)x / ‖x‖² for each column, along the first axis, and two bounds on its error."""
@@ -56,6 +58,10 @@ class Integrand(ABC):
 
     def read(self, sighting: Sighting) -> Reading:
         return Reading(self, settled=True)
+
+    def remedies(self) -> list[str]:
+        """Return the changes to f that would let its quadrature converge."""
+        return []
 
     def bears_rounding(self, T: Jacobi) -> bool:
         """Whether T's rounding cannot move a node to where f has no value."""
@@ -129,11 +135,17 @@ class Smoothed(Integrand):
         self._grid, self._bandwidth, self._span = grid, bandwidth, span
         self.shape = grid.shape
         self._peak = total / (bandwidth * math.sqrt(2 * math.pi))
-        self.shallowest = max(math.ceil(min(3 * span / bandwidth, self.deepest)), 4)
+        self.shallowest = max(
+            math.ceil(min(_STEPS_A_BANDWIDTH * span / bandwidth, self.deepest)), 4
+        )
 
     def __call__(self, x: Reals) -> Reals:
         with np.errstate(over="ignore"):
             return self._peak * np.exp(-0.5 * ((x[..., None] - self._grid) / self._bandwidth) ** 2)
+
+    def remedies(self) -> list[str]:
+        least = _STEPS_A_BANDWIDTH * self._span / self.deepest
+        return [f"use a bandwidth of {1.05 * least:.2g} or more"] * (self._bandwidth < least)
 
     def quadrature(self, T: Jacobi) -> Quadrature:
         s = np.geomspace(1e-4, 8, 200)  # the ellipse's radius is exp(s)

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backends.interface import Array, Backend
+from ..._backends.rounding import INNER_PRODUCT_ERROR, product_error
 from ..._operators.base import Operator
 from ..tally import require_finite
 
@@ -34,9 +35,10 @@ class Jacobi:
     beta: Reals  # (depth, columns)
     mass: Reals  # ‖x‖²
     scale: float
-    eps: float  # of the products
-    rows: int
+    eps: float  # of the blocks
+    product_error: float  # the operator's
     noise: float = 0.0  # of A / scale, beyond that
+    cancelled: float = 0.0  # the size that T had before a shift, whose rounding it keeps
 
     @classmethod
     def joined(cls, pieces: list[Jacobi]) -> Jacobi:
@@ -56,10 +58,19 @@ class Jacobi:
         return self.beta[-1] == 0
 
     @property
+    def size(self) -> Reals:
+        """A bound on the norm of each column's T, which its rounding is a share of."""
+        return (np.abs(self.alpha) + 2 * self.beta).max(axis=0) + self.cancelled
+
+    @property
     def blur(self) -> Reals:
-        """How far rounding may have moved each column's nodes."""
-        size = (np.abs(self.alpha) + 2 * self.beta).max(axis=0)
-        return (4 * self.eps + _sum_rounding(self.rows)) * size + self.noise
+        """How far rounding may have moved each column's nodes. Error bounds use this."""
+        return (self.product_error + INNER_PRODUCT_ERROR) * self.size + self.noise
+
+    @property
+    def resolution(self) -> Reals:
+        """The same if no row were long. Only a node within this of zero is taken to be zero."""
+        return _least_error(self.eps) * self.size + self.noise
 
     def first(self, depth: int) -> Jacobi:
         return dataclasses.replace(self, alpha=self.alpha[:depth], beta=self.beta[:depth])
@@ -115,8 +126,8 @@ class Jacobi:
         heaviest = np.take_along_axis(values, np.abs(vectors[:, 0]).argmax(axis=1)[:, None], 1)
         values = np.where((vectors[:, 0] == 0) & self.ended[:, None], heaviest, values)
         # Rounding must not make a semidefinite matrix indefinite.
-        blur = self.blur[:, None]
-        values[(values <= blur) & (values >= -(4 + m / 8) * blur)] = 0
+        lowest = -(4 + m / 8) * self.blur[:, None]
+        values[(values <= self.resolution[:, None]) & (values >= lowest)] = 0
         return values * self.scale, vectors
 
     def gauss(self) -> tuple[Reals, Reals]:
@@ -134,9 +145,9 @@ class Jacobi:
         return dataclasses.replace(self, alpha=alpha, beta=beta).gauss()
 
 
-def _sum_rounding(terms: int) -> float:
-    """That of a typical sum in double precision."""
-    return (64 + math.sqrt(terms)) * 2.0**-52
+def _least_error(eps: float) -> float:
+    """Return the relative rounding of a step with a matrix whose rows are short."""
+    return product_error(0, eps) + INNER_PRODUCT_ERROR
 
 
 class Lanczos:
@@ -149,7 +160,7 @@ class Lanczos:
     def __init__(self, operator: Operator, block: Array, scale: float, noise: float = 0.0) -> None:
         self._operator, self._scale, self._noise = operator, scale, noise
         # What is left of an invariant subspace is rounding.
-        least_beta = 4 * operator.eps + _sum_rounding(len(block))
+        least_beta = _least_error(operator.eps)
         self.length = power_of_two(len(block) ** 0.5)
         self.recurrence = operator.backend.recurrence(block, scale, self.length, least_beta)
         self.depth, self._rows = 0, np.empty((0, block.shape[1]))
@@ -174,9 +185,8 @@ class Lanczos:
             self._rows = np.vstack([self._rows, require_finite(self.recurrence.take_rows())])
         mass, alpha, beta = self._rows[0], self._rows[1::2].copy(), self._rows[2::2]
         alpha[1:] = np.where(beta[:-1] == 0, alpha[0], alpha[1:])
-        return Jacobi(
-            alpha, beta, mass, self._scale, operator.eps, operator.n, self._noise / self._scale
-        )
+        errors = operator.eps, operator.product_error, self._noise / self._scale
+        return Jacobi(alpha, beta, mass, self._scale, *errors)
 
 
 def combine(backend: Backend, lanczos: Lanczos, coefficients: NDArray[Any]) -> Array:

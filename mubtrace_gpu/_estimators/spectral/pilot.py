@@ -20,7 +20,7 @@ from ..tally import Tally
 from .deflation import deflate
 from .improvements import COLOUR_PILOT
 from .lanczos import deeper
-from .sampler import DEPTH_ADVICE, Forms, FormsTask, LanczosSampler
+from .sampler import Forms, FormsTask, LanczosSampler
 from .setups import Posed
 from .steps import Action, Outlook, Setup, Stage
 from .survey import Subject
@@ -59,12 +59,13 @@ def run_pilot(run: Run, posed: Posed, setup: Setup, first: int) -> Iterator[Pilo
     for sighting in scouting.sightings(_CAUTION if may_widen else 1) if scouting else ():
         reading = problem.integrand.read(sighting)
         outlook, doubt = replace(outlook, scouted=sighting.jacobi.depth), reading.doubt
-        if may_widen and (reading.fault or (doubt and sighting.last)):
+        done = reading.settled or sighting.last
+        if may_widen and (reading.fault or (doubt and done)):
             yield Pilot(replace(outlook, stage=Stage.BLURRED))
             return
         if reading.fault:
             raise reading.fault
-        if reading.settled or sighting.last:
+        if done:
             problem = replace(problem, integrand=reading.integrand)
             break
         yield Pilot(outlook)
@@ -131,7 +132,7 @@ def _deepen(
     if settings.samples and np.any(error > np.maximum(tolerance, 2 * noise) + blur):
         doubt = doubt or (
             f"the quadrature has not converged in {depth} Lanczos steps, and its error fills the "
-            f"interval; {DEPTH_ADVICE}"
+            "interval"
         )
     yield Trial(operator, fitted, forms, tally, doubt), True
 

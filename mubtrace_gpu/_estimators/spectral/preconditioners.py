@@ -49,6 +49,10 @@ class Congruent(Operator):
         super().__init__(operator.n, operator.dtype, operator.backend)
         self._operator, self._sides, self.meter = operator, sides, operator.meter
 
+    @property
+    def terms(self) -> int:
+        return self._operator.terms
+
     def _prepare(self) -> Product:
         return _Chain(self._operator.product, *self._sides)
 

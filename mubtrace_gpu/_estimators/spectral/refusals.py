@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..._operators.opaque import random_products
+from ..precision import PrecisionError
 
 
 class NotHermitianError(ValueError):
@@ -16,7 +17,7 @@ def not_hermitian(evidence: str) -> ValueError:
     )
 
 
-class NotDefiniteError(ValueError):
+class NotDefiniteError(PrecisionError):
     """Callers that know where the matrix came from can say more."""
 
 
@@ -28,7 +29,7 @@ def not_definite(evidence: str) -> ValueError:
 
 def numerically_singular(*, coarse: bool) -> ValueError:
     """`coarse`: the rounding was more than double precision's."""
-    advice = "; if it is definite, it needs double precision, in dtype and in its own making"
+    advice = "; if it is definite, it must be made and multiplied in double precision"
     return not_definite(
         f"it has an eigenvalue that is negative, or zero within rounding{advice if coarse else ''}"
     )
@@ -48,10 +49,10 @@ def beyond_products(*, barred: bool, single: bool) -> ValueError:
         if barred
         else "it is too large to factorise"
     )
-    return ValueError(
+    return PrecisionError(
         "the matrix is singular, or too ill-conditioned for products with it and its adjoint to "
         f"rule that out, as they square its condition number; {remedy}"
-        + "; if it is not singular, it may need double precision, in dtype and in its own making"
+        + "; if it is not singular, its products need double precision"
         * single
     )
 

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._backends.rounding import EPS, INNER_PRODUCT_ERROR
 from .integrands import Integrand, Quadrature, Reading
 from .lanczos import Jacobi, Reals
 from .refusals import numerically_singular
@@ -28,7 +29,7 @@ _FAR = 1e30  # a shift of this many times the matrix's size leaves nothing to in
 
 
 def singular_within_blur(T: Jacobi) -> ValueError:
-    return numerically_singular(coarse=T.eps > 2.0**-52 or T.noise > T.blur.max() / 2)
+    return numerically_singular(coarse=T.eps > EPS or T.noise > T.resolution.max() / 2)
 
 
 def _size(T: Jacobi) -> float:
@@ -56,14 +57,13 @@ class Resolvent(Integrand):
         outside, clear = sighting.look(points, 1)
         if not (outside[0] and points[0] > 0):
             return Reading(self, fault=singular_within_blur(sighting.jacobi))
-        if clear.any():
+        sure = points >= sighting.blur
+        if (clear & sure).any():
             return Reading(self.above(float(points[clear].max())), settled=True)
-        doubt = (
-            f"the matrix is singular, or too ill-conditioned for {sighting.jacobi.depth} Lanczos "
-            "steps to rule that out; if it fits in memory, pass it as a stored matrix with "
-            "method='auto'"
-        )
-        return Reading(self.above(sighting.resolution), doubt=doubt)
+        blurred = not (outside & sure).any()
+        limit = "the rounding of its products" if blurred else f"{sighting.jacobi.depth} steps"
+        doubt = f"the matrix is singular, or too ill-conditioned for Lanczos to tell within {limit}"
+        return Reading(self.above(sighting.resolution), settled=blurred, doubt=doubt)
 
     def bears_rounding(self, T: Jacobi) -> bool:
         return bool(self.floor > 2 * T.blur.max() * T.scale)
@@ -87,7 +87,7 @@ class Resolvent(Integrand):
         floor = np.maximum(0.9 * given - T.blur, 1e-3 * given)[:, None]
         # Two more shifts come first. Their pivots show whether T clears the floor, and rounding.
         t = np.broadcast_to(shifts, (len(floor), shifts.shape[-1]))
-        shifts = np.hstack([-floor, -T.blur[:, None], t])
+        shifts = np.hstack([-floor, -T.resolution[:, None], t])
         alphas, squares = T.alpha[..., None], T.beta[..., None] ** 2
         pivot, residual, total = alphas[0] + shifts, np.ones_like(shifts), np.zeros_like(shifts)
         least = pivot[:, :2].copy()
@@ -125,8 +125,8 @@ class Logarithm(Resolvent):
         alpha = T.alpha[0][:, None]
         inverse = 1 / (alpha + starts) + terms[0][:, :count]
         value = np.log(alpha * T.scale + shifts) - gauss - likely
-        # Sums of equal terms round one way, and a relative error of x is an absolute one of log x.
-        rounding = T.blur[:, None] * inverse + 1e-12 * gauss + T.rows * 2.0**-54
+        # A relative error of x is an absolute one of log x.
+        rounding = T.blur[:, None] * inverse + 1e-12 * gauss + INNER_PRODUCT_ERROR
         return Quadrature(value, np.maximum(likely, most - likely), rounding)
 
 

@@ -26,7 +26,6 @@ from .integrands import Integrand
 from .lanczos import Jacobi, Lanczos, Reals
 from .preconditioners import Congruent, Preconditioner
 
-DEPTH_ADVICE = "if the matrix fits in memory, pass it as a stored one with method='auto'"
 _ENTRIES_AT_ONCE = 2**21  # on the host, in one call of a quadrature
 
 
@@ -105,10 +104,7 @@ class LanczosSampler(Sampler):
     _placed: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
     stride = 8
-    slack_advice = (
-        "that is rounding or the error of the quadrature: loosen rtol, give an atol if the value "
-        f"may be zero, use dtype='float64', or else {DEPTH_ADVICE}"
-    )
+    advice = ""  # for a slack that is mostly the error of the quadrature
 
     def __post_init__(self) -> None:
         super().__init__(self.probes)
@@ -210,13 +206,17 @@ class LanczosSampler(Sampler):
                 moments = self.probes.fold(forms.moments[:, :used], count)[:, None]
                 explained = (moments - self.problem.means[:used]) @ slopes
                 samples = samples - explained.reshape(samples.shape)
-                slack += controls.rounding_of(moments, slopes, operator.eps).reshape(slack.shape)
+                moved = controls.rounding_of(moments, slopes, operator.product_error)
+                slack += moved.reshape(slack.shape)
             tally = Tally.of(samples, slack.sum(axis=0))
             return dataclasses.replace(tally, slack_norm=np.hypot.reduce(slack, axis=0))
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         plain = super().interval(tally, operator, confidence)
         return dataclasses.replace(plain, slack=plain.slack + self.fixed_slack)
+
+    def slack_advice(self, operator: Operator) -> str:
+        return self.advice or super().slack_advice(operator)
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
         return self.problem.tolerance(value, settings)

@@ -41,6 +41,11 @@ class Sighting:
     @property
     def resolution(self) -> float:
         """Eigenvalues closer to zero than this cannot be told from it."""
+        return float(self.jacobi.resolution.max() * self.jacobi.scale)
+
+    @property
+    def blur(self) -> float:
+        """How far rounding may have moved the nodes."""
         return float(self.jacobi.blur.max() * self.jacobi.scale)
 
     @functools.cached_property
@@ -68,8 +73,8 @@ class Sighting:
         """Bounds on the whole spectrum, which may be infinite while the depth is small."""
         low, high = self.ends
         if self.jacobi.ended.all():
-            return low - self.resolution, high + self.resolution
-        margins = (high - low) * 2.0 ** np.arange(-50, 8, 0.5) + self.resolution
+            return low - self.blur, high + self.blur
+        margins = (high - low) * 2.0 ** np.arange(-50, 8, 0.5) + self.blur
         below = margins[self.look(low - margins, 1)[1]].min(initial=math.inf)
         above = margins[self.look(high + margins, -1)[1]].min(initial=math.inf)
         return low - float(below), high + float(above)

@@ -15,6 +15,7 @@ import numpy as np
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, DType
 from ..._backends.places import every, library_of
+from ..._backends.rounding import EPS, SUM_ERROR, product_error
 from ..._operators.base import Operator
 from ..._operators.resident import stored_like
 from .lanczos import Lanczos, power_of_two
@@ -26,7 +27,7 @@ from .sampler import Problem
 from .scout import Sighting, scout
 from .shifts import Shifted
 from .steps import Question, Setup
-from .survey import EPS, Subject, in_precision, require_small_entries
+from .survey import Subject, in_precision, require_small_entries
 
 _UNEVEN = 2  # a diagonal that varies by less is not worth scaling for the scout alone
 # For Taussky's theorem: a link or a margin that is a smaller share may be lost in rounding.
@@ -45,7 +46,9 @@ class Scouting(NamedTuple):
         """In the problem's own units, and with this many times the products' rounding."""
         for sighting in scout(self.operator, self.scale, self.noise):
             T = sighting.jacobi
-            yield Sighting(replace(T, scale=T.scale * self.factor, eps=T.eps * caution))
+            yield Sighting(
+                replace(T, scale=T.scale * self.factor, product_error=T.product_error * caution)
+            )
 
 
 class Posed(NamedTuple):
@@ -196,13 +199,11 @@ def _by_nystrom(subject: Subject, problem: Problem, rank: int) -> tuple[Operator
 
 def _dominant_floor(subject: Subject, precision: DType, *, tight: bool) -> float | None:
     """A bound under M's eigenvalues from diagonal dominance, which costs no products."""
-    least, blur = (
-        subject.survey.dominance,
-        16 * float(np.finfo(precision).eps) + subject.scaled_noise,
-    )
+    least, eps = subject.survey.dominance, float(np.finfo(precision).eps)
+    blur = 4 * product_error(subject.operator.terms, eps) + subject.scaled_noise
     if least > 16 * blur:
         return least - blur
-    if tight or least < -16 * EPS or subject.survey.form != "sparse" or precision == np.float32:
+    if tight or least < -SUM_ERROR or subject.survey.form != "sparse" or precision == np.float32:
         return None
     if subject.floor > 2 * blur:
         return subject.floor - blur

@@ -65,4 +65,4 @@ def _moved(T: Jacobi, shift: float) -> Jacobi:
     """That of A + shift·I, which keeps the rounding of A's products however much cancels."""
     if not shift:
         return T
-    return replace(T, alpha=T.alpha + shift / T.scale, noise=float(T.blur.max()))
+    return replace(T, alpha=T.alpha + shift / T.scale, cancelled=float(T.size.max()))

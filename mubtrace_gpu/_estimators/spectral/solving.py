@@ -21,7 +21,7 @@ from .images import Prepared
 from .lanczos import deeper
 from .pilot import Pilot, Trial, extend, foresee
 from .resolvents import Inverse
-from .sampler import DEPTH_ADVICE, Forms, LanczosSampler
+from .sampler import Forms, LanczosSampler
 from .steps import Outlook, Question, Stage
 from .survey import Subject
 
@@ -103,7 +103,7 @@ class SamplingCourse(SolvingCourse, ABC):
             if self._deep_enough(trial, solving):
                 break
             if depth >= deepest:
-                doubt = doubt or f"the solves have not converged in {depth} steps; {DEPTH_ADVICE}"
+                doubt = doubt or f"the solves have not converged in {depth} steps"
                 break
             yield Pilot(self._outlook(outlook, Stage.DEEPENING, trial))
             depth = min(deeper(depth), deepest)

@@ -17,6 +17,7 @@ import numpy as np
 from ..._backends.entries import Discs, Entries, SparseEntries
 from ..._backends.interface import Array
 from ..._backends.places import every, library_of
+from ..._backends.rounding import EPS, SUM_ERROR
 from ..._operators.base import Operator
 from ..._operators.opaque import Behaviour, OpaqueOperator, agreeing_in, examine
 from ..._operators.resident import stored_like
@@ -24,7 +25,6 @@ from ..tally import require_finite
 from .lanczos import power_of_two
 from .refusals import not_definite, not_fixed, not_hermitian, not_linear
 
-EPS = 2.0**-52
 # An entry may differ from its mirror by this share of its row's size. A matrix that was computed
 # by subtraction, as a posterior covariance is, keeps the rounding of the larger terms that
 # cancelled: so this is 32,768 roundings, but no less than five digits and no more than half
@@ -202,8 +202,8 @@ def _as_definite(subject: Subject) -> Subject:
         margins = 1 - radii / diagonal
     survey = replace(subject.survey, dominance=float(margins.min()))
     if isinstance(entries, SparseEntries):
-        balanced = max(-survey.dominance, float(margins.max())) <= 16 * EPS
-        if balanced and every(abs(entries.row_sums()) <= 16 * EPS * diagonal):
+        balanced = max(-survey.dominance, float(margins.max())) <= SUM_ERROR
+        if balanced and every(abs(entries.row_sums()) <= SUM_ERROR * diagonal):
             raise not_definite("it has the eigenvalue 0")
         return replace(subject, survey=survey)
     squares = require_small_entries(entries.squares(diagonal**-0.5))

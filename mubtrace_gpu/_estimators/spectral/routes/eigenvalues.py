@@ -9,6 +9,7 @@ import numpy as np
 from ...._backends import holder, moved
 from ...._backends.entries import Spectrum
 from ...._backends.places import library_of, on_host
+from ...._backends.rounding import SUM_ERROR
 from ...._estimate import Estimate
 from ...run import Run
 from ..steps import Action, Findings, Question, Step
@@ -40,10 +41,10 @@ def by_eigenvalues(
         for x, blur in zip(
             np.array_split(eigenvalues, pieces), np.array_split(errors, pieces), strict=True
         ):
-            terms = f(x)
-            value, size = value + terms.sum(axis=0), size + np.abs(terms).sum(axis=0)
+            terms = np.ascontiguousarray(f(x).T)  # NumPy adds pairwise along a contiguous axis
+            value, size = value + terms.sum(axis=-1), size + np.abs(terms).sum(axis=-1)
             error = error + (f.sway(x, blur).sum(axis=0) if blur.any() else 0)
-    run = run.at(discs.centres)
+    run, error = run.at(discs.centres), error + SUM_ERROR * size
     return run.exact(value, error, size=size, route="eigenvalues", tolerance=question.tolerance)
 
 

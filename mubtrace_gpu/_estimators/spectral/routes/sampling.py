@@ -8,12 +8,14 @@ from dataclasses import replace
 from ...._estimate import Estimate
 from ...run import Run
 from ...sampler import Shortcut
+from ..advice import advised
 from ..pilot import Pilot, extend
 
 _LONG_PILOT = 32  # probes that the control variates of a long run are fitted to
 
 
-def by_sampling(run: Run, pilot: Pilot, shortcut: Shortcut | None) -> Estimate:
+def by_sampling(run: Run, pilot: Pilot, shortcut: Shortcut | None, remedies: list[str]) -> Estimate:
+    """Return the sum. `remedies` are what the caller can do if Lanczos does not converge."""
     (outlook, trial), settings = pilot, run.settings
     assert trial is not None
     if trial.sampler.problem.means is not None and math.isfinite(outlook.needed):
@@ -22,8 +24,12 @@ def by_sampling(run: Run, pilot: Pilot, shortcut: Shortcut | None) -> Estimate:
         left = (settings.samples or settings.max_samples) - run.samples
         certain = int(min(ahead if settings.samples else ahead / 2, left))
         trial = extend(run, trial, min(outlook.count + certain // stride * stride, _LONG_PILOT))
+    forms, sampler = trial.forms, trial.sampler
+    if forms.truncation.sum() > forms.rounding.sum():
+        cause = f"that is the error of the quadrature after {sampler.depth} Lanczos steps"
+        sampler.advice = advised(cause, [*remedies, "loosen rtol or give an atol"])
     estimate = run.sample(trial.sampler, shortcut, trial.tally)
     if not trial.doubt or not estimate.method.startswith("lanczos"):
         return estimate
-    run.warn(trial.doubt)
+    run.warn(advised(trial.doubt, remedies))
     return replace(estimate, converged=False)

@@ -10,8 +10,9 @@ from ...._backends.entries import Factor
 from ...._backends.interface import Array, Backend, Product
 from ...._estimate import Estimate
 from ...._operators.base import Operator
+from ...exact_powers import exact_trace
 from ...pilot import choose_and_run
-from ...plain import PlainSampler, exact_power
+from ...plain import PlainSampler
 from ...run import Run
 from ...sketch import Sketch
 from ...tall import centre
@@ -42,6 +43,10 @@ class _Inverse(Operator):
         return self._solves
 
     @property
+    def terms(self) -> int:
+        return 0  # they are counted in the factor's error
+
+    @property
     def excess(self) -> float:
         return self._error
 
@@ -55,7 +60,7 @@ def by_solves(run: Run, subject: Subject, solves: Solves, error: float, price: f
     run, probes = run.on(operator, here=True), run.settings.probes(operator.n)
     run.progress.stage("solving")
     plain = PlainSampler(probes, 0, 1)
-    shortcut = None if run.settings.samples else exact_power(run, plain)
+    shortcut = None if run.settings.samples else exact_trace(run, plain)
     estimate = choose_and_run(Sketch(run, probes, 1), plain, shortcut)
     if estimate.method == "exact":
         return estimate

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...._backends import host_backend, moved
 from ...._backends.interface import Array, Backend
+from ...._backends.rounding import EPS
 from ...._operators.base import Operator
 from ...._operators.resident import stored_on
 from ...._probes import unit_sweep
@@ -15,7 +16,7 @@ from ...batches import halving
 from ...run import Run
 from ...tally import require_finite
 from ..steps import Step
-from ..survey import EPS, Subject, in_precision, of_entries
+from ..survey import Subject, in_precision, of_entries
 
 _COLUMNS = 256
 _ONE_WAY = 3  # equal entries all round the same way, by up to this many times a typical error

@@ -1,0 +1,217 @@
+"""Exact entries of the diagonal of A^power, in double precision, with bounds on their rounding.
+
+They come from the stored entries, or from products with unit vectors, whichever is less work.
+
+Without cancellation, an entry errs by a share of itself. Otherwise no bound is both cheap and
+close: |A|^power can exceed A^power by any factor. So the rounding is measured instead. A few
+Gaussian columns are multiplied twice, at two scales that round differently, and row i of the
+difference shows the error of the whole of row i of the power.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backends import holder, moved
+from .._backends.interface import Array, Stream
+from .._backends.places import on_host, some
+from .._backends.rounding import EPS, SUM_ERROR, product_error, sum_error
+from .._estimate import Estimate
+from .._operators.base import Operator, double
+from .._probes import unit_sweep
+from .examination import in_double
+from .intervals import rounding
+from .plain import PlainSampler
+from .run import Run
+from .sampler import Shortcut
+from .tally import require_finite
+
+_COLUMNS, _KEY, _OTHER_SCALE = 4, 0xD0B1E, 0.6
+# Four Gaussian columns show less than this share of a row's length once in a million rows.
+_LEAST_SEEN = 1 / 38
+# So the measured bound is at least a hundred times the error. Under this share of the value it
+# stands for no more than Run.exact leaves out of an interval.
+_NEGLIGIBLE = 1e-10
+
+
+class PowerEntries(NamedTuple):
+    """Entries of the diagonal, or sums of them. `run` ends where they were worked out."""
+
+    run: Run
+    values: Array
+    sizes: Array  # of the terms that each is made of
+    counted: Array  # the part of the bound on its error that comes from counting terms
+    measured: Array  # and the part that allows for cancellation
+
+    def mapped(self, change: Callable[[Array], Array]) -> PowerEntries:
+        return PowerEntries(self.run, *map(change, self[1:]))
+
+    @property
+    def errors(self) -> Array:
+        return self.counted + self.measured * (self.measured > _NEGLIGIBLE * abs(self.values))
+
+    def estimate(self) -> Estimate:
+        with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
+            errors = self.errors
+        return self.run.exact(self.values, errors, size=self.sizes, route="sweep")
+
+
+class ExactPower:
+    """`hermitian` says whether an operator is near enough to that for the caller's purpose."""
+
+    def __init__(self, run: Run, power: int, hermitian: Callable[[Operator], bool]) -> None:
+        self._run, self._power, self._hermitian = run, power, hermitian
+        operator = run.operator
+        self.row_matvecs = operator.parts * (power - self._left(operator))
+        self._direct = operator.direct_diagonal(power)
+
+    def _left(self, operator: Operator) -> int:
+        """Return how many products a Hermitian matrix can take on the left of x†A^power x."""
+        return self._power // 2 if self._power > 1 and self._hermitian(operator) else 0
+
+    def matvecs(self, rows: int) -> float:
+        """Return the work of the entries of so many rows, in products with a real column."""
+        return min(self.row_matvecs * rows, self._direct.matvecs if self._direct else np.inf)
+
+    def is_direct(self, rows: int) -> bool:
+        """Return whether all entries together cost less than unit vectors for so many rows."""
+        return self.matvecs(rows) < self.row_matvecs * rows
+
+    def entries(self, rows: NDArray[np.intp] | None = None) -> PowerEntries:
+        """Return the entries of these rows, or of all."""
+        with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
+            if self.is_direct(self._run.operator.n if rows is None else len(rows)):
+                return self._from_entries(rows)
+            return self._from_unit_vectors(rows)
+
+    def _from_unit_vectors(self, rows: NDArray[np.intp] | None) -> PowerEntries:
+        run, power, pieces = in_double(self._run), self._power, []
+        operator, left = run.operator, self._left(run.operator)
+        count = operator.n if rows is None else len(rows)
+        run.progress.expect(count)
+        for piece in run.evaluate(_UnitVectors(rows, left, power - left), 0, count):
+            run.drew(unit_sweep(operator.n), len(piece))
+            pieces.append(piece)
+        share = power * (operator.product_error + 2 * operator.excess)
+        return self._bounded(run, np.concatenate(pieces), rows, share, operator.eps)
+
+    def _from_entries(self, rows: NDArray[np.intp] | None) -> PowerEntries:
+        # They are read in double precision, but a dtype that was named may have rounded them.
+        run = self._run if self._run.settings.precision is None else in_double(self._run)
+        direct = run.operator.direct_diagonal(self._power)
+        assert direct is not None
+        values = direct.compute()
+        values = values if rows is None else values[holder(values).to_device(rows)]
+        share = product_error(run.operator.terms, EPS) if self._power > 1 else 0.0
+        found = self._bounded(run.at(values), values, rows, share, EPS)
+        return found._replace(counted=found.counted + sum_error(direct.terms) * abs(values))
+
+    def _bounded(
+        self, run: Run, values: Array, rows: NDArray[np.intp] | None, share: float, eps: float
+    ) -> PowerEntries:
+        """Return values that were worked to `eps`, and err by this share unless terms cancel."""
+        operator, power, left = run.operator, self._power, self._left(run.operator)
+        if values.dtype.kind == "c" and (left or not some(values.imag != 0)):
+            values = values.real
+        sizes, home = abs(require_finite(values)), holder(values)
+        # SUM_ERROR is for the sums that callers make of these.
+        if power == 1 or (power == 2 and left) or operator.nonnegative:
+            return PowerEntries(run, values, sizes, (share + SUM_ERROR) * sizes, 0 * sizes)
+        at = slice(None) if rows is None else home.to_device(rows)
+        errors, lengths = (moved(part, home)[at] for part in _measured(run, left, power - left))
+        errors = errors * (eps / operator.eps) + share * sizes
+        return PowerEntries(run, values, sizes + lengths, SUM_ERROR * sizes, errors)
+
+
+def exact_trace(run: Run, sampler: PlainSampler) -> Shortcut:
+    """Return the exact route to the trace that this sampler estimates."""
+    operator = run.operator
+    exact = ExactPower(run, sampler.products, lambda operator: operator.hermitian)
+
+    def finish() -> Estimate:
+        with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
+            found = exact.entries()
+            total = found.mapped(lambda part: on_host(part.sum())[()])
+        imaginary = abs(total.values.imag) > total.errors + rounding(operator) * total.sizes
+        return (total if imaginary else total._replace(values=total.values.real)).estimate()
+
+    return Shortcut(exact.matvecs(operator.n) / (sampler.columns(operator) * sampler.right), finish)
+
+
+@dataclass(frozen=True)
+class _UnitVectors:
+    """The Task of the entries of some rows, or of all, each from its own unit vector."""
+
+    rows: NDArray[np.intp] | None
+    left: int
+    right: int
+
+    def blocks(self, operator: Operator) -> float:
+        return 3 if self.rows is None else 4
+
+    def columns(self, operator: Operator) -> int:
+        return operator.parts
+
+    def __call__(self, operator: Operator, start: int, stop: int) -> NDArray[Any]:
+        backend, count = operator.backend, stop - start
+        if self.rows is None:
+            stream = unit_sweep(operator.n).stream
+            forms = operator.probe_forms(stream, start, count, self.left, self.right)
+        else:
+            X = backend.zeros((operator.n, count), operator.dtype)
+            X[backend.to_device(self.rows[start:stop]), backend.xp.arange(count)] = 1
+            forms = operator.power_forms(X, self.left, self.right)
+        return double(backend.to_host(forms))
+
+
+def _measured(run: Run, left: int, right: int) -> tuple[Array, Array]:
+    """Return, for each row's (A^left e)†(A^right e), a bound on its error and its terms' size."""
+    first, *others = (piece.rows for piece in run.evaluate(_Twice(left, right), 0, _COLUMNS))
+    (gaps, lengths), *on_the_left = sum(others, first) / _COLUMNS
+    if not on_the_left:
+        return gaps / _LEAST_SEEN, lengths
+    left_gaps, left_lengths = on_the_left[0]
+    return (left_gaps * lengths + left_lengths * gaps) / _LEAST_SEEN, left_lengths * lengths
+
+
+class _Sums(NamedTuple):
+    """For A^right, and then for any A^left: each row's sum of gaps, and of sizes, over columns."""
+
+    rows: Array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It leaves its device only to be sent to another machine."""
+        return _Sums, (on_host(self.rows),)
+
+
+@dataclass(frozen=True)
+class _Twice:
+    """The Task of multiplying Gaussian columns by powers of A, each at two scales."""
+
+    left: int
+    right: int
+
+    def blocks(self, operator: Operator) -> float:
+        return 4
+
+    def columns(self, operator: Operator) -> int:
+        return 2 * operator.parts
+
+    def __call__(self, operator: Operator, start: int, stop: int) -> _Sums:
+        xp, count, scale = operator.backend.xp, stop - start, 1.0
+        X = operator.probes(Stream("gaussian", operator.n, _KEY), start, count)
+        X, sums = xp.ascontiguousarray(xp.concatenate([X, _OTHER_SCALE * X], axis=1)), {}
+        for power in range(1, self.right + 1):
+            X = operator.inspect(X)
+            unit = float(xp.abs(X).max()) or 1.0  # which keeps single precision in its range
+            X /= unit
+            scale *= unit
+            if power in (self.left, self.right):
+                parts = X[:, :count] - X[:, count:] / _OTHER_SCALE, X[:, :count]
+                sums[power] = scale * xp.stack([double(abs(x).sum(axis=1)) for x in parts])
+        return _Sums(xp.stack([sums[power] for power in (self.right, self.left) if power]))

@@ -1,0 +1,32 @@
+"""What a caller can do if Lanczos does not converge. Only what applies to the call is offered."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._operators.base import Operator
+from ..settings import Settings
+from .survey import Survey
+
+
+def advised(cause: str, remedies: list[str]) -> str:
+    """Return a warning's text."""
+    return f"{cause}; {', or '.join(remedies)}" if remedies else cause
+
+
+def for_keywords(settings: Settings, auto: bool) -> list[str]:
+    """Return the change of keywords that would allow an exact route, if they rule one out."""
+    changes = ["leave out `samples`"] * bool(settings.samples) + ["use method='auto'"] * (not auto)
+    return [f"{' and '.join(changes)}, which allows an exact route"] * bool(changes)
+
+
+def for_definite(
+    survey: Survey, settings: Settings, operator: Operator, *, auto: bool
+) -> list[str]:
+    """Return the remedies for an ill-conditioned matrix, on whose `operator` Lanczos ran."""
+    remedies = for_keywords(settings, auto)
+    if survey.form == "operator":
+        remedies.append("pass the stored matrix if you have it, which can be scaled and factorised")
+    if settings.precision == operator.precision == np.float32:
+        remedies.append("use dtype='float64'")
+    return remedies

@@ -15,6 +15,7 @@ from torch.utils import dlpack
 from .._backends.interface import Array
 from .._operators.frameworks import tensors
 from ._products import HessianProducts
+from ._symmetry import require_symmetric
 
 
 def hessian(loss: Tensor | Callable[[], Tensor], parameters: Tensor | Iterable[Tensor]) -> Hessian:
@@ -30,6 +31,10 @@ def hessian(loss: Tensor | Callable[[], Tensor], parameters: Tensor | Iterable[T
             that returns one. That is called once, so every product sees the same batch and dropout.
         parameters: Real tensors, such as `model.parameters()`. Neither they nor their `.grad` are
             modified. The operator is valid until they are.
+
+    Raises:
+        ValueError: PyTorch's second derivatives of this loss are not symmetric, and so are wrong,
+            as they are through its own `weight_norm`.
 
     >>> import mubtrace_gpu as mt
     >>> w, b = torch.ones(3, requires_grad=True), torch.ones(2, requires_grad=True)
@@ -48,6 +53,7 @@ def hessian(loss: Tensor | Callable[[], Tensor], parameters: Tensor | Iterable[T
     with torch.inference_mode(False), torch.enable_grad():
         value = _checked_loss(loss() if callable(loss) else loss)
         products = HessianProducts(value, [each for each in listed if each.requires_grad])
+        require_symmetric(products)
     return Hessian(products, np.repeat(np.arange(len(sizes), dtype=np.int32), sizes))
 
 

@@ -31,7 +31,7 @@ class HessianProducts:
         self._gradients = {
             i: g for i, g in enumerate(gradients) if g is not None and g.requires_grad
         }
-        self._sizes = [parameter.numel() for parameter in parameters]
+        self.sizes = [parameter.numel() for parameter in parameters]
         self.device = parameters[0].device
 
         own = {parameter.dtype for parameter in parameters}
@@ -75,7 +75,7 @@ class HessianProducts:
             return torch.vmap(self._image)(rows)
 
     def _image(self, vector: Tensor) -> Tensor:
-        pieces = vector.split(self._sizes)
+        pieces = vector.split(self.sizes)
         images: Sequence[Tensor | None] = torch.autograd.grad(
             list(self._gradients.values()),
             self._parameters,

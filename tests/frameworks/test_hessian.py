@@ -254,3 +254,55 @@ def test_a_stale_or_copied_hessian_is_refused(hessian):
         model[2].weight += 1
     with pytest.raises(RuntimeError, match="inplace"):
         mt.trace(H)
+
+
+class PlainWeightNorm(nn.Module):
+    """The remedy, as the refusal words it."""
+
+    def forward(self, g, v):
+        return g * v / torch.norm_except_dim(v, 2, 0)
+
+    def right_inverse(self, weight):
+        return torch.norm_except_dim(weight, 2, 0), weight
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", ["perceptron", "wide", "convolution"])
+def test_weight_norm_is_refused_and_the_remedy_is_right(hessian, kind, dtype):
+    model, loss_of = problem(kind, dtype)
+    nn.utils.parametrizations.weight_norm(model[0])
+    with pytest.raises(ValueError, match=r"not symmetric.*g \* v / torch.norm_except_dim"):
+        hessian(loss_of(model), model.parameters())
+
+    plain, _ = problem(kind, dtype)
+    nn.utils.parametrize.register_parametrization(plain[0], "weight", PlainWeightNorm())
+    assert torch.isclose(loss_of(plain), loss_of(model))
+    H = hessian(loss_of(plain), plain.parameters())
+    # Second differences of the loss need no autograd.
+    wide, step = copy.deepcopy(plain).double(), 1e-4
+    flat = nn.utils.parameters_to_vector(wide.parameters()).detach()
+
+    def loss(at):
+        nn.utils.vector_to_parameters(at, wide.parameters())
+        return loss_of(lambda x: wide(x.double())).item()
+
+    steps = step * torch.eye(len(flat), dtype=torch.float64)
+    truth = sum(loss(flat + e) - 2 * loss(flat) + loss(flat - e) for e in steps) / step**2
+    assert mt.trace(H, rtol=0, atol=1e-4).value == pytest.approx(truth, rel=1e-3)
+
+
+def test_a_backward_that_uses_values_saved_without_their_graph_is_refused(hessian):
+    class Product(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, a, b):
+            ctx.save_for_backward(a, b)
+            return a * b
+
+        @staticmethod
+        def backward(ctx, g):
+            a, b = ctx.saved_tensors
+            return g * b.detach(), g * a
+
+    large, a, b = (torch.linspace(1, 2, n, requires_grad=True) for n in (10**5, 2, 2))
+    with pytest.raises(ValueError, match="not symmetric"):
+        hessian((large**3).sum() + Product.apply(a, b).sum(), [large, a, b])

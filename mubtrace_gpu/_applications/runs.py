@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
@@ -14,11 +15,11 @@ from .._backends import host_backend
 from .._cluster import Cluster
 from .._estimate import Estimate
 from .._estimators.examination import in_double
-from .._estimators.precision import PrecisionError, RangeError
 from .._estimators.run import Run
 from .._estimators.settings import Settings
 from .._operators import as_operator, is_stored
 from .._operators.base import Operator
+from .._operators.checks import PrecisionError
 from .._operators.chunked import ChunkedOperator
 from .._operators.device import on_device
 from .._operators.opaque import OpaqueOperator
@@ -36,9 +37,13 @@ def for_diagonal(A: Any, settings: Settings) -> Settings:
 @contextlib.contextmanager
 def open_operator(A: Any, settings: Settings, *, in_place: bool = False) -> Iterator[Operator]:
     """The caller's matrix, which a cluster forgets however the call ends."""
-    operator = as_operator(
-        A, settings.backend, settings.precision, settings.client, in_place=in_place
-    )
+    try:
+        operator = as_operator(
+            A, settings.backend, settings.precision, settings.client, in_place=in_place
+        )
+    except PrecisionError as error:  # an entry is too large for the precision that was named
+        error.matvecs_in_single = 0
+        raise
     if operator.precision == np.float32 and is_stored(A):
         arguments = A, operator.home.name, np.dtype(np.float64), settings.client
         operator.reopen = functools.partial(as_operator, *arguments, in_place=in_place)
@@ -60,27 +65,25 @@ def open_run(operator: Operator, settings: Settings) -> Iterator[Run]:
             run = Run(operator, settings, cluster, cluster.multiply)
         else:
             run = Run(operator, settings)
+        run.takes_double = functools.cache(functools.partial(_takes_double, copy.copy(run)))
         try:
             yield stack.enter_context(contextlib.closing(run))
         except PrecisionError as error:
-            if _double_may_tell(run, error):
+            single = operator.meter.single or operator.precision == np.float32
+            if (single or settings.precision == np.float32) and run.takes_double():
                 error.matvecs_in_single = operator.meter.matvecs
             raise
 
 
-def _double_may_tell(run: Run, error: PrecisionError) -> bool:
-    operator, named = run.operator, run.settings.precision is not None
-    if named and isinstance(error, RangeError):
-        return False
-    if operator.precision == np.float64:
-        return operator.meter.single
-    return not isinstance(operator, OpaqueOperator) or in_double(run) is not run
+def _takes_double(run: Run) -> bool:
+    fixed_type = isinstance(run.operator, OpaqueOperator) and run.operator.precision == np.float32
+    return run.settings.may_restart and not (fixed_type and in_double(run) is run)
 
 
 def in_enough_precision(attempt: Callable[[Settings], Result], settings: Settings) -> Result:
-    """Return the attempt's result, in double precision if single precision led to a refusal."""
+    """Return the attempt's result, in double precision if single precision cannot give one."""
     try:
-        return attempt(settings)
+        return attempt(dataclasses.replace(settings, may_restart=True))
     except PrecisionError as error:
         if (spent := error.matvecs_in_single) is None:
             raise

@@ -14,10 +14,9 @@ import numpy as np
 
 from .._backends.interface import Stream
 from .._estimate import Estimate
-from .._estimators.precision import RangeError
 from .._estimators.settings import Settings
 from .._operators.base import Operator
-from .._operators.checks import not_finite
+from .._operators.checks import PrecisionError, not_finite
 from .._operators.opaque import OpaqueOperator
 from .._operators.stored import ArrayOperator, PatternOperator
 from .runs import open_operator
@@ -63,9 +62,9 @@ def require_fit_for_single(operator: Operator) -> None:
 
 def _refuse_underflow(growth: float) -> None:
     if -math.inf < growth < math.log(_LEAST):
-        raise RangeError(
+        raise PrecisionError(
             f"the products are about 1e{growth / math.log(10):.0f}, which underflows float32; "
-            "use dtype='float64'"
+            "scale the operator, or make it compute in double precision"
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._backends.places import every, library_of, on_host, some
 from .._backends.rounding import SUM_ERROR, sum_error
 from .._operators.base import Operator
+from .._operators.opaque import OpaqueOperator
 from .._plurals import counted
 from .._probes import Probes
 from .settings import Settings
@@ -58,6 +59,20 @@ def rounding(operator: Operator, products: int = 0) -> float:
     """
     own = max(16 * operator.eps, products * operator.product_error)
     return own + 2 * max(products, 1) * operator.excess + 2 * sum_error(operator.n)
+
+
+def rounding_advice(operator: Operator) -> str:
+    """Return the cause of an interval that this operator's rounding fills, and what can be done."""
+    otherwise = "loosen rtol, or give an atol if the value may be zero"
+    if isinstance(operator, OpaqueOperator) and operator.excess > sum_error(operator.n):
+        return (
+            f"that is the operator's own rounding, of about {operator.excess:.1g} in a product: "
+            f"make its products more precisely, {otherwise}"
+        )
+    if operator.precision == np.float32:
+        code = " with an operator that computes in it" * isinstance(operator, OpaqueOperator)
+        return f"that is the rounding of single precision: use dtype='float64'{code}, {otherwise}"
+    return f"that is rounding: {otherwise}"
 
 
 def fewest_probes(probes: Probes, confidence: float) -> int:

@@ -15,11 +15,11 @@ from .._backends.places import every, is_device_array, library_of, on_host, some
 from .._backends.rounding import EPS
 from .._estimate import ConvergenceWarning, Estimate, frozen
 from .._operators.base import Operator
+from .._operators.checks import PrecisionError
 from .._probes import Probes
 from .._warn import warn
 from .batches import Evaluator, Result, Task, evaluate_here, multiply_here
-from .intervals import Interval, shortfall, tolerance_at
-from .precision import PrecisionError, rounding_advice
+from .intervals import Interval, rounding_advice, shortfall, tolerance_at
 from .progress import Progress
 from .sampler import Sampler, Shortcut
 from .settings import Settings
@@ -58,6 +58,7 @@ class Run:
         self.samples, self.random_bits = 0, 0.0
         self._evaluator, self._multiplier = evaluator, multiplier
         self._ends_on_host = False
+        self.takes_double: Callable[[], bool] = lambda: False  # the call can start again in it
         self.progress = Progress(settings.progress, operator.meter)
 
     def close(self) -> None:
@@ -144,11 +145,10 @@ class Run:
             # Where slack alone exceeds the tolerance, sampling helps only down to the slack.
             stuck = some((interval.slack > tolerance) & (interval.noise <= interval.slack))
             if factor and stuck and not interval.doubt:
-                advice = f"more samples would not help; {sampler.slack_advice(self.operator)}"
-                if self.operator.reopen and self.operator.eps > EPS and settings.precision is None:
-                    raise PrecisionError(advice)  # the call goes on in double precision
+                self.restart_if_single()
                 if shortcut and shortcut.samples <= limit - count:
                     return shortcut.finish()
+                advice = f"more samples would not help; {self.slack_advice(sampler)}"
             elif not factor or count >= limit:
                 advice = cap_advice(settings)
             else:
@@ -161,6 +161,18 @@ class Run:
                 count, tally.head, later, sampler.offset, sampler.skewness, interval.slack
             )
             return self.report(interval, sampler.method, failure, history)
+
+    def restart_if_single(self) -> None:
+        """Have the call start again in double precision, if it is in single and can."""
+        if self.operator.precision == np.float32 and self.takes_double():
+            raise PrecisionError("single precision cannot meet the tolerance")
+
+    def slack_advice(self, sampler: Sampler) -> str:
+        """Return why a sampler's slack exceeds the tolerance, and what can be done."""
+        single = self.operator.precision == np.float32
+        if single and sampler.slack_advice:
+            return f"{sampler.slack_advice}, or compute in double precision"
+        return sampler.slack_advice or rounding_advice(self.operator)
 
     def _warn_of_a_miss(self, sampler: Sampler, interval: Interval, count: int, limit: int) -> bool:
         """Warn now if even a hopeful reading of the samples needs more than the limit."""

@@ -10,7 +10,6 @@ from .._estimate import Estimate
 from .._operators.base import Operator
 from .._probes import Probes
 from .intervals import Interval, mean_interval, rounding, tolerance_at
-from .precision import rounding_advice
 from .settings import Settings
 from .tally import Tally
 
@@ -26,6 +25,8 @@ class Sampler(ABC):
     # An adaptive run first looks after `first` probes, and then at multiples of `stride`.
     first: int = 32
     stride: int = 16
+    # Why the slack, which no samples reduce, is large and what to do, unless the cause is rounding.
+    slack_advice: str | None = None
     products: int = 0  # in a row, for a sample that brings no bound on their rounding
 
     def __init__(self, probes: Probes) -> None:
@@ -57,10 +58,6 @@ class Sampler(ABC):
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
         return tolerance_at(value, settings)
-
-    def slack_advice(self, operator: Operator) -> str:
-        """Return why the slack, which no samples reduce, exceeds the tolerance, and what to do."""
-        return rounding_advice(operator)
 
 
 class Shortcut(NamedTuple):

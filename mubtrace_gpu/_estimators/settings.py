@@ -46,6 +46,7 @@ class Settings:
     # Whether the caller passed max_samples and probe. Wedge sampling heeds neither's default.
     names_limit: bool = False
     names_probe: bool = False
+    may_restart: bool = False  # in double precision, if a PrecisionError ends this attempt
 
     @classmethod
     def from_call(cls, given: Mapping[str, Any]) -> Settings:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._backends.interface import Array
 from .._backends.places import every, library_of, on_host
-from .precision import RangeError
+from .._operators.checks import PrecisionError
 
 _HEAD = 1024
 TALLY_VECTORS = 24  # alive at once, while two tallies merge or give an interval
@@ -123,8 +123,8 @@ def _ratio(a: Any, b: Any) -> Any:
 
 def require_finite(values: Any) -> Any:
     if not every(library_of(values).isfinite(values)):
-        raise RangeError(
+        raise PrecisionError(
             "the computation gave NaN or infinity: the operator returned one, or a value "
-            "overflows the working precision; if that is single, use dtype='float64'"
+            "overflows the working precision"
         )
     return values

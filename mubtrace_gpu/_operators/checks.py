@@ -10,6 +10,12 @@ import numpy as np
 from .._backends.interface import DType
 
 
+class PrecisionError(ValueError):
+    """A refusal that rests on rounded numbers, so that single precision must not decide it."""
+
+    matvecs_in_single: int | None = None  # of a run that can be made again in double precision
+
+
 def square_size(shape: Sequence[int], *, allow_empty: bool = False) -> int:
     if len(shape) != 2 or shape[0] != shape[1]:
         edges = len(shape) == 2 and min(shape) in (2, 3)
@@ -37,7 +43,7 @@ def not_finite(dtype: DType, *, as_given: bool) -> ValueError:
     """The error for entries that are not finite as given, or only once converted to dtype."""
     if as_given:
         return ValueError("the matrix holds NaN or infinity; every entry must be finite")
-    return ValueError(f"an entry of the matrix overflows {dtype} to infinity; use a wider dtype")
+    return PrecisionError(f"an entry of the matrix overflows {dtype} to infinity")
 
 
 def corrupt(layout: str, fault: str) -> ValueError:

@@ -43,7 +43,7 @@ def test_a_rough_function_has_no_series(f):
 @given(degree=st.integers(0, 16), low=st.floats(1e-4, 0.999), scale=st.floats(1e-50, 1e50))
 def test_a_gap_and_its_polynomial_add_up_to_the_reciprocal(degree, low, scale):
     x = scale * np.linspace(low, 1, 50)
-    gap = Gap.least(Profile(x, 1 / x, x, np.full(50, 0.02), 1 / x), degree)
+    gap = Gap.least(Profile(x, 1 / x, x, np.full(50, 0.02), 1 / x, np.reciprocal), degree)
     assert gap.polynomial().trim().degree() <= degree
     np.testing.assert_allclose(gap.polynomial()(x) + gap.root(x) ** 2, 1 / x, rtol=1e-7)
 

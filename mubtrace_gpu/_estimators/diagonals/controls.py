@@ -17,6 +17,7 @@ from ..spectral.lanczos import Reals
 _MARGIN = 0.15
 _BEYOND = 0.1  # of the spectrum's width: from its top to where a gap of even degree closes
 _MOST_CANCELLATION = 1e6  # among the terms of a diagonal, against f's typical size
+_FINER = 513  # points across the two cells beside a minimum
 _CLIP = 1e6  # typical sizes: a constraint beyond does not bind
 
 
@@ -28,6 +29,7 @@ class Profile(NamedTuple):
     nodes: Reals
     weights: Reals  # they sum to 1
     at_nodes: NDArray[Any]
+    f: Callable[[Reals], NDArray[Any]]
 
     @property
     def size(self) -> float:
@@ -43,7 +45,7 @@ class Profile(NamedTuple):
         return np.vander((2 * x - low - high) / (high - low), degree + 1, increasing=True)
 
     def negated(self) -> Profile:
-        return self._replace(values=-self.values, at_nodes=-self.at_nodes)
+        return self._replace(values=-self.values, at_nodes=-self.at_nodes, f=lambda x: -self.f(x))
 
 
 class Control(NamedTuple):
@@ -90,10 +92,20 @@ def highest_under(profile: Profile, degree: int) -> Polynomial:
     if degree:
         found = linprog(-means, basis, values.clip(-_CLIP, _CLIP), bounds=(-_CLIP, _CLIP))
         fit = found.x if found.success else fit
-    fit[0] += (values - basis @ fit).min()
+    fit[0] += min((values - basis @ fit).min(), _least_gap(profile, fit))
     gap = profile.weights @ profile.at_nodes / profile.size - means @ fit
     fit[0] -= max(_MARGIN * gap, 1e-6)
     return Polynomial(fit * profile.size, profile.domain)
+
+
+def _least_gap(profile: Profile, fit: Reals) -> float:
+    """Return the least of f / size − p round its local minima, which may lie between the points."""
+    p, x = Polynomial(fit, profile.domain), profile.points
+    gaps = np.pad(profile.values / profile.size - p(x), 1, constant_values=np.inf)
+    (lows,) = np.nonzero((gaps[1:-1] < gaps[:-2]) & (gaps[1:-1] <= gaps[2:]))
+    near = np.linspace(x[np.maximum(lows - 1, 0)], x[np.minimum(lows + 1, len(x) - 1)], _FINER)
+    found = profile.f(near) / profile.size - p(near)
+    return float(found[np.isfinite(found)].min(initial=np.inf))
 
 
 class Gap(NamedTuple):

@@ -316,8 +316,7 @@ class Course:
         if some(
             lost > library_of(lost).maximum(tolerance_at(interval.value, settings), interval.noise)
         ):
-            advice = sampler.slack_advice(self.operator)
-            failure = f"sampling is not what limits some intervals; {advice}"
+            failure = f"sampling is not what limits some intervals; {run.slack_advice(sampler)}"
         return run.report(interval.on_host(), sampler.method, failure)
 
     def _finish(self, sampler: SplitSampler) -> Estimate:
@@ -376,11 +375,12 @@ class Course:
         interval = Interval(value, stderr, noise, slack, interval.doubt if open_.any() else None)
         allowed, failure = np.maximum(tolerance_at(value, settings), enough), None
         if np.any(interval.half_width > allowed):
+            run.restart_if_single()
             route = self.exact(RESCUE)
             if route and route.price <= min(RESCUE, self._left * self._price(sampler)):
                 return route.finish(run)
-            advice = sampler.slack_advice(self.operator)
-            failure = missed(interval, allowed, f"more samples would not help; {advice}")
+            advice = f"more samples would not help; {run.slack_advice(sampler)}"
+            failure = missed(interval, allowed, advice)
         return run.report(interval, f"{sampler.method}+sweep", failure)
 
     def _closest(self, split: Split) -> Split:

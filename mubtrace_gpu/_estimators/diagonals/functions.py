@@ -138,7 +138,9 @@ def _profile(function: TwoPass) -> Profile:
     assert integrand.seen is not None
     nodes, weights = (part.ravel() for part in integrand.seen.jacobi.first(_SEEN_DEPTH).gauss())
     points, values = integrand.sampled(_GRID)
-    return Profile(points, values, nodes, weights / weights.sum(), integrand(nodes))
+    return Profile(
+        points, values, nodes, weights / weights.sum(), integrand(nodes), integrand.tolerant
+    )
 
 
 def _named(*names: str, p: Control) -> tuple[str, ...]:

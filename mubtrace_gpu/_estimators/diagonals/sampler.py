@@ -21,6 +21,10 @@ from ..tally import TALLY_VECTORS, Tally, require_finite
 from .splits import Sides, Split
 
 _BLOCKS = 8
+_APPROXIMATED = (
+    "that is the error of f(A)x, which is a share of the largest entries: loosen rtol, or give an "
+    "atol if some are zero or far smaller"
+)
 
 
 class Deflated(NamedTuple):
@@ -55,6 +59,7 @@ class SplitSampler(Sampler):
         used = {"deflation": self.basis, "colours": self.colours}
         names = *self.split.names, *(name for name, part in used.items() if part is not None)
         self.method = "+".join(names) or "plain"
+        self.slack_advice = _APPROXIMATED if self.split.adjustable else None
         self.offset = self.split.known + (0 if self.deflated is None else self.deflated.entries)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -92,14 +97,6 @@ class SplitSampler(Sampler):
         """For the sides of so many probes, without colours."""
         tally = Tally.of(self._fold(sides, count))
         return dataclasses.replace(tally, slack_norm=self._error(sides))
-
-    def slack_advice(self, operator: Operator) -> str:
-        if not self.split.adjustable or operator.precision == np.float32:
-            return super().slack_advice(operator)
-        return (
-            "that is the error of f(A)x, which is a share of the largest entries: loosen rtol, or "
-            "give an atol if some are zero or far smaller"
-        )
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         return self.appraise(tally, operator, confidence)[0]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..precision import PrecisionError
+from ..._operators.checks import PrecisionError
 from .integrands import Integrand, Quadrature, Reading
 from .lanczos import Jacobi, Reals
 from .moments import Rule, error_bound

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from ..._operators.checks import PrecisionError
 from ..._operators.opaque import random_products
-from ..precision import PrecisionError
 
 
 class NotHermitianError(ValueError):

@@ -104,7 +104,6 @@ class LanczosSampler(Sampler):
     _placed: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
     stride = 8
-    advice = ""  # for a slack that is mostly the error of the quadrature
 
     def __post_init__(self) -> None:
         super().__init__(self.probes)
@@ -214,9 +213,6 @@ class LanczosSampler(Sampler):
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         plain = super().interval(tally, operator, confidence)
         return dataclasses.replace(plain, slack=plain.slack + self.fixed_slack)
-
-    def slack_advice(self, operator: Operator) -> str:
-        return self.advice or super().slack_advice(operator)
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
         return self.problem.tolerance(value, settings)

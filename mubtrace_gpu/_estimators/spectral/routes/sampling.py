@@ -27,7 +27,7 @@ def by_sampling(run: Run, pilot: Pilot, shortcut: Shortcut | None, remedies: lis
     forms, sampler = trial.forms, trial.sampler
     if forms.truncation.sum() > forms.rounding.sum():
         cause = f"that is the error of the quadrature after {sampler.depth} Lanczos steps"
-        sampler.advice = advised(cause, [*remedies, "loosen rtol or give an atol"])
+        sampler.slack_advice = advised(cause, [*remedies, "loosen rtol or give an atol"])
     estimate = run.sample(trial.sampler, shortcut, trial.tally)
     if not trial.doubt or not estimate.method.startswith("lanczos"):
         return estimate

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from .. import _arguments
-from .._backends.interface import Stream
-from .._backends.places import on_host
+from .._backends.interface import Csr, Stream
+from .._backends.places import library_of, on_host, some
+from .._backends.weights import rows_of, without_zeros
 from .._estimators.run import Run
 from .._estimators.settings import Settings
 from .._estimators.spectral.refusals import NotDefiniteError, NotHermitianError
@@ -29,6 +30,10 @@ _LAPLACIAN_ADVICE = (
     "Its rows sum to zero, as a graph Laplacian's do: log_spanning_trees() and kirchhoff_index() "
     "take the graph itself, and leave that eigenvalue out"
 )
+_HALF_ADVICE = (
+    "It has entries on one side of its diagonal only. If they are half of a symmetric matrix, add "
+    "their mirror images, as symmetric=True (of read_matrix) does for a file"
+)
 _ANY_MATRIX_ADVICE = "For log |det A| of any matrix that is not singular, use logabsdet()"
 
 
@@ -42,7 +47,7 @@ def advising_logabsdet() -> Iterator[None]:
     try:
         yield
     except (NotHermitianError, NotDefiniteError) as error:
-        if not str(error).endswith((_LAPLACIAN_ADVICE, _ANY_MATRIX_ADVICE)):
+        if not str(error).endswith((_LAPLACIAN_ADVICE, _HALF_ADVICE, _ANY_MATRIX_ADVICE)):
             error.args = (f"{error}. {_ANY_MATRIX_ADVICE}",)
         raise
 
@@ -75,6 +80,22 @@ def open_subject(
             if _rows_sum_to_zero(run.operator, given_eps):
                 error.args = (f"{error}. {_LAPLACIAN_ADVICE}",)
             raise
+        except NotHermitianError as error:
+            if _is_triangular(run.operator):
+                error.args = (f"{error}. {_HALF_ADVICE}",)
+            raise
+
+
+def _is_triangular(operator: Operator) -> bool:
+    """Return whether a stored matrix has non-zeros on exactly one side of its diagonal."""
+    if (entries := operator.entries()) is None:
+        return False
+    if isinstance(A := entries.content, Csr):
+        A = without_zeros(A)
+        rows = rows_of(A)
+        return some(rows < A.indices) != some(rows > A.indices)
+    xp, filled = library_of(A), A != 0
+    return some(xp.triu(filled, 1)) != some(xp.tril(filled, -1))
 
 
 def _rows_sum_to_zero(operator: Operator, eps: float) -> bool:

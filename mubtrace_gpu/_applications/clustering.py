@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._backends import weights
 from .._backends.interface import Array, Csr
 from .._backends.places import library_of, on_host
 from .._estimate import Estimate, frozen, labelled
@@ -15,6 +17,7 @@ from .._mub import MUB
 from .._readers.request import Weight
 from .devices import on_device_of_input
 from .graphs import LoadedGraph, load_graph
+from .losses import CLUSTERING
 
 
 @on_device_of_input
@@ -54,6 +57,7 @@ def clustering(
     G: Any,
     *,
     weight: Weight = None,
+    directed: bool | None = None,
     samples: int | None = None,
     rtol: float = 1e-2,
     atol: float = 0.0,
@@ -73,25 +77,55 @@ def clustering(
     Args:
         weight: As for `estrada_index`. With weights, a triangle counts as the geometric mean of its
             three, over the graph's largest weight (Onnela et al., 2005), as in NetworkX.
+        directed: None ignores direction, with a warning if the graph has arcs that do not all come
+            in pairs, and False in silence. True gives the share of a node's possible directed
+            triangles that exist (Fagiolo, 2007), as NetworkX does for a DiGraph. Edges then go
+            from their first end to their second, and entry (i, j) of a matrix from i to j.
 
     >>> clustering([(0, 1), (1, 2), (2, 0), (2, 3)]).value.round(3)
     array([1.   , 1.   , 0.333, 0.   ])
+    >>> clustering([(0, 1), (1, 2), (2, 0)], directed=True).value
+    array([0.5, 0.5, 0.5])
     """
     settings = Settings.from_call(locals())
-    loaded = load_graph(G, weight, settings.backend, keep_zeros=True)
+    loaded = load_graph(G, weight, settings.backend, CLUSTERING, directed=directed, keep_zeros=True)
     graph, chosen = loaded.graph, loaded.backend
-    if not graph.nnz:
+    if graph.nnz == (weights.count_loops(graph) if directed else 0):
         return _by_node(loaded, np.zeros(graph.n), settings)
-    if graph.data is None:
-        closed = chosen.node_triangles(graph)
-    elif largest := float(graph.data.max()):
-        closed = chosen.triangle_weights(graph, largest)
-    else:
+    if not (largest := 1.0 if graph.data is None else float(graph.data.max())):
         raise ValueError("the weights are divided by the largest of them, but that is 0")
-    shares, xp = neighbour_pairs(graph, np.float64), library_of(closed)
+    if directed:
+        graph, shares = _of_arcs(graph, largest)
+        closed = chosen.triangle_weights(graph, 1.0)
+    else:
+        weighted = graph.data is not None
+        closed = (
+            chosen.triangle_weights(graph, largest) if weighted else chosen.node_triangles(graph)
+        )
+        shares = neighbour_pairs(graph, np.float64)
+    xp = library_of(closed)
     shares = on_host(shares) if xp is np else chosen.to_device(shares)
     xp.divide(closed, xp.maximum(shares, 1, out=shares), out=shares)
     return _by_node(loaded, shares, settings)
+
+
+def _of_arcs(arcs: Csr, largest: float) -> tuple[Csr, Array]:
+    """Return a graph whose triangles weigh what the directed ones do, and how many could exist.
+
+    With R the cube roots of the arcs' weights over the largest, and S = R + Rᵀ, the directed
+    triangles at node u weigh (S³)ᵤᵤ / 2. That is the sum over the undirected triangles at u of the
+    product of their three entries of S, which is the geometric mean of those entries' cubes. A node
+    with d arcs, b pairs of them mutual, could have d(d − 1) − 2b (Fagiolo, 2007).
+    """
+    xp, rows = library_of(arcs.indptr), weights.rows_of(arcs)
+    proper = rows != arcs.indices
+    u, v = rows[proper], arcs.indices[proper]
+    # The imaginary part counts an edge's arcs, so one sum gives both.
+    roots = xp.cbrt(weights.values_of(arcs)[proper].astype(np.float64) / largest) + 1j
+    both: Any = weights.summed(arcs.n, *map(xp.concatenate, ([u, v], [v, u], [roots, roots])))
+    mutual = xp.diff(weights.kept(both, both.data.imag == 2).indptr).astype(np.float64)
+    degrees = xp.diff(both.indptr) + mutual
+    return replace(both, data=both.data.real**3), degrees * (degrees - 1) - 2 * mutual
 
 
 def neighbour_pairs(graph: Csr, dtype: DTypeLike) -> Array:

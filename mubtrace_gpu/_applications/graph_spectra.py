@@ -27,6 +27,7 @@ from .._operators import Placed
 from .._readers.request import Weight
 from .devices import on_device_of_input
 from .graphs import LinkedGraph, load_graph
+from .losses import CENTRALITY, ENTROPY, ESTRADA, HEAT
 from .spectral_runs import is_auto, open_subject
 
 
@@ -67,6 +68,7 @@ def estrada_index(
     """Estimate tr exp(A) for a graph's adjacency matrix A. An isolated node adds 1.
 
     G is as for `triangles`, and the keywords after `weight` are those of `trace_function`.
+    Direction and self-loops are dropped, with a warning where that changes the answer.
 
     Args:
         log: Give the natural logarithm of the index, which overflows once an eigenvalue passes
@@ -75,13 +77,13 @@ def estrada_index(
             takes a matrix's values, a graph's `weights`, or the attribute or column "weight"; a
             string names another. An edge in both directions has the mean of the two.
 
-    >>> round(estrada_index(np.ones((800, 800)), log=True, seed=0).value, 3)
+    >>> round(estrada_index(1 - np.eye(800), log=True, seed=0).value, 3)
     799.0
     """
     settings = Settings.from_call(locals())
     if not isinstance(log, bool | np.bool_):
         raise TypeError(f"log must be True or False, got {log!r}")
-    auto, graph = is_auto(method), LinkedGraph(G, weight, settings)
+    auto, graph = is_auto(method), LinkedGraph(G, weight, settings, ESTRADA)
     if graph.edgeless:
         if log and not graph.isolated:
             raise ValueError("the graph has no nodes, so its Estrada index has no logarithm")
@@ -177,7 +179,7 @@ def subgraph_centrality(
     array([1.5431, 1.5431, 1.    ])
     """
     settings = Settings.from_call(locals())
-    auto, loaded = is_auto(method), load_graph(G, weight, settings.backend)
+    auto, loaded = is_auto(method), load_graph(G, weight, settings.backend, CENTRALITY)
     if not loaded.graph.nnz:
         return labelled(loaded.known(np.ones(loaded.graph.n), settings), loaded.labels)
     with open_subject(Placed(loaded.graph, loaded.backend), settings) as (run, subject):
@@ -213,7 +215,7 @@ def heat_trace(
         times: A number t ≥ 0, or a sequence of them, which all share one run. The value has the
             same shape, and the tolerance holds for each.
 
-    >>> heat_trace(np.ones((5, 5)), [0, 100]).value.round(9).tolist()
+    >>> heat_trace(1 - np.eye(5), [0, 100]).value.round(9).tolist()
     [5.0, 1.0]
     """
     settings = Settings.from_call(locals())
@@ -222,7 +224,7 @@ def heat_trace(
     if t.min() < 0:
         raise ValueError(f"times must not be negative, got {t.min()}")
     t = t[0] if single else t
-    auto, graph = is_auto(method), LinkedGraph(G, weight, settings)
+    auto, graph = is_auto(method), LinkedGraph(G, weight, settings, HEAT)
     if graph.edgeless:
         estimate = graph.known(graph.isolated + 0 * t)
     else:
@@ -258,13 +260,14 @@ def von_neumann_entropy(
     """Estimate −tr(ρ log ρ) in nats, for ρ = L / tr L and the Laplacian L = D − A.
 
     0·log 0 is 0, so isolated nodes add nothing, and a graph without edges has entropy 0. The
-    arguments are those of `estrada_index`, but no weight may be negative.
+    arguments are those of `estrada_index`, but no weight may be negative. G is a graph: the entropy
+    of a density matrix is trace_function(rho, lambda x: scipy.special.entr(x.clip(0))).
 
-    >>> round(math.exp(von_neumann_entropy(np.ones((9, 9))).value), 9)
+    >>> round(math.exp(von_neumann_entropy(1 - np.eye(9)).value), 9)
     8.0
     """
     settings = Settings.from_call(locals())
-    auto, graph = is_auto(method), LinkedGraph(G, weight, settings)
+    auto, graph = is_auto(method), LinkedGraph(G, weight, settings, ENTROPY)
     if graph.edgeless:
         return graph.known(0.0)
     L = graph.laplacian(normalised=False)

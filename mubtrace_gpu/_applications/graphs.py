@@ -12,12 +12,13 @@ from .._backends.interface import Backend, Csr
 from .._estimate import Estimate
 from .._estimators.run import Run
 from .._estimators.settings import Settings
-from .._operators import Placed, as_arcs, as_simple_graph
+from .._operators import Placed, as_arcs
 from .._operators.stored import PatternOperator
 from .._readers import Graph, graph_input
-from .._readers.graph import ignored_weights
+from .._readers.graph import COMPLEX, ignored_complex, ignored_weights
 from .._readers.request import Request, Weight, checked_request
 from .._warn import warn
+from .losses import TRIANGLES, UNDIRECTED, Meaning, losses_of, warn_of
 
 
 class LoadedGraph(NamedTuple):
@@ -30,50 +31,72 @@ class LoadedGraph(NamedTuple):
         return Run(operator, settings).exact(value)
 
 
-def load_graph(G: Any, weight: Weight, backend: str, *, keep_zeros: bool = False) -> LoadedGraph:
-    """An edge of weight 0 is none, unless `keep_zeros` is set and the input lists its edges."""
-    request = checked_request(weight=weight)
+def load_graph(
+    G: Any,
+    weight: Weight,
+    backend: str,
+    meaning: Meaning = TRIANGLES,
+    *,
+    directed: bool | None = None,
+    keep_zeros: bool = False,
+) -> LoadedGraph:
+    """Return the simple undirected graph, and warn of what that loses of the function's `meaning`.
+
+    With directed=True it is the arcs and self-loops instead. An edge of weight 0 is none, unless
+    `keep_zeros` is set and the input lists its edges.
+    """
+    request = checked_request(weight=weight, directed=directed if meaning.direction else False)
     given, labels = graph_input(G, request, backend)
-    matrix, values = _matrices_of(given, request)
-    if values is not None and request.weighted:
-        arcs, chosen = as_arcs(values, backend)
-        zeros_are_edges = keep_zeros and isinstance(given, Graph)
-        return LoadedGraph(_weighted(arcs, chosen, zeros_are_edges), chosen, labels)
-    if values is not None and request.weight is None:
-        arcs, chosen = as_arcs(values, backend)
-        if arcs.data is None:
-            return LoadedGraph(chosen.simple_graph(arcs), chosen, labels)
-        if weights.differ(arcs):
-            warn(ignored_weights())
-        del arcs
-    return LoadedGraph(*as_simple_graph(matrix, backend), labels)
+    listed, (matrix, has_values) = isinstance(given, Graph), _matrix_of(given, request)
+    arcs, chosen = as_arcs(matrix, backend, pattern=not has_values)
+    if arcs.data is not None and arcs.data.dtype.kind == "c":
+        if request.weighted:
+            raise ValueError(f"weights must be real, and {COMPLEX}")
+        warn(ignored_complex())
+    elif not request.weighted and weights.differ(arcs):
+        warn(ignored_weights())
+
+    zeros_are_edges = listed and (keep_zeros or not request.weighted)
+    arcs = arcs if zeros_are_edges else weights.without_zeros(arcs)
+    graph = arcs if request.weighted else dataclasses.replace(arcs, data=None)
+    if request.directed:
+        return LoadedGraph(graph, chosen, labels)
+    graph = _simple(graph, chosen, zeros_are_edges)
+    # A matrix that is a simple graph already lends it its indices, unless they went to a device.
+    if request.directed is None and (listed or graph.indices is not arcs.indices):
+        lost = given._lost if listed else losses_of(arcs, graph, meaning)
+        warn_of(lost, meaning, weighted=request.weighted, is_matrix=not listed)
+    return LoadedGraph(graph, chosen, labels)
 
 
-def _matrices_of(G: Any, request: Request) -> tuple[Any, Any]:
-    """That whose entries are the edges, and that of their weights if there is one."""
+def _matrix_of(G: Any, request: Request) -> tuple[Any, bool]:
+    """Return the matrix whose entries are the edges, and whether its values may be weights."""
     if isinstance(G, Graph):
         if request.weighted and G.weights is None and not G._all_ones:
-            raise ValueError(
-                "this graph was made without its weights; pass weight=True to read_graph or "
-                "from_edges"
-            )
-        return G.adjacency, G.weights
+            raise _made_without("weights", "weight")
+        if request.directed and G.arcs is None:
+            raise _made_without("arcs", "directed")
+        has_values = G.weights is not None and request.weight is not False
+        return G.arcs if request.directed else G.weights if has_values else G.adjacency, has_values
     if request.names_own_weights:
         raise ValueError("a matrix's weights are its values, which have no name; pass weight=True")
-    return G, G
+    return G, request.weight is not False
 
 
-def _weighted(arcs: Csr, backend: Backend, zeros_are_edges: bool) -> Csr:
+def _made_without(part: str, keyword: str) -> ValueError:
+    return ValueError(
+        f"this graph was made without its {part}; pass {keyword}=True to read_graph or from_edges"
+    )
+
+
+def _simple(arcs: Csr, backend: Backend, zeros_are_edges: bool) -> Csr:
     if arcs.data is None:
         return backend.simple_graph(arcs)
-    if arcs.data.dtype.kind == "c":
-        raise ValueError("weights must be real, but the matrix is complex")
-    pruned = (lambda graph: graph) if zeros_are_edges else weights.without_zeros
-    arcs = pruned(arcs)
     simple = host_backend(backend).is_simple
     if not arcs.on_device and (simple(arcs) or simple(arcs := weights.without_loops(arcs))):
         return dataclasses.replace(arcs, data=weights.values_of(arcs).astype(float, copy=False))
-    return pruned(weights.undirected(arcs))
+    graph = weights.undirected(arcs)
+    return graph if zeros_are_edges else weights.without_zeros(graph)
 
 
 class LinkedGraph:
@@ -82,8 +105,10 @@ class LinkedGraph:
     Its matrices are made where the backend works; weighted ones, where the input is.
     """
 
-    def __init__(self, G: Any, weight: Weight, settings: Settings) -> None:
-        graph, self._backend, _ = load_graph(G, weight, settings.backend)
+    def __init__(
+        self, G: Any, weight: Weight, settings: Settings, meaning: Meaning = UNDIRECTED
+    ) -> None:
+        graph, self._backend, _ = load_graph(G, weight, settings.backend, meaning)
         self._settings = settings
         if graph.data is None:
             self._graph = self._backend.drop_isolated(graph)

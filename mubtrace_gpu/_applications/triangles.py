@@ -16,6 +16,7 @@ from .._mub import MUB
 from .clustering import neighbour_pairs
 from .devices import on_device_of_input
 from .graphs import load_graph
+from .losses import TRIANGLES, UNDIRECTED, Meaning
 from .runs import open_run
 
 
@@ -41,7 +42,7 @@ def triangles(
     Args:
         G: A path; a graph of `read_graph`, `from_edges`, NetworkX or igraph; edges as `from_edges`
             takes them; or a square adjacency matrix, in which any non-zero in either direction is
-            one edge. Self-loops are dropped.
+            one edge. A count of triangles ignores direction and self-loops.
         method: "exact" gives a Python int. "wedges" draws pairs of a node's neighbours, and sees
             how many are joined: `samples` then counts those draws, `max_samples` limits them only
             if you pass it, and rather than draw tens of millions it counts exactly if that is less
@@ -55,7 +56,7 @@ def triangles(
     120
     """
     settings = Settings.from_call(locals())
-    graph, chosen = _checked(G, method, settings)
+    graph, chosen = _checked(G, method, settings, TRIANGLES)
     return TriangleCount(graph, chosen, settings, open_run).by(method)
 
 
@@ -79,21 +80,22 @@ def transitivity(
     """The share of the paths of two edges whose ends are joined: 3 × triangles / paths.
 
     It is also called the global clustering coefficient, and is 0 if there is no such path. The
-    arguments are those of `triangles`, and so method="exact" gives it exactly.
+    arguments are those of `triangles`, and so method="exact" gives it exactly. A directed graph is
+    taken as undirected, with a warning.
 
     >>> transitivity([(0, 1), (1, 2), (2, 0), (2, 3)]).value
     0.6
     """
     settings = Settings.from_call(locals())
-    graph, chosen = _checked(G, method, settings)
+    graph, chosen = _checked(G, method, settings, UNDIRECTED)
     paths = int(neighbour_pairs(graph, "int64").sum()) if graph.nnz else 0
     return TriangleCount(graph, chosen, settings, open_run, Fraction(3, max(paths, 1))).by(method)
 
 
-def _checked(G: Any, method: str, settings: Settings) -> tuple[Csr, Backend]:
+def _checked(G: Any, method: str, settings: Settings, meaning: Meaning) -> tuple[Csr, Backend]:
     _arguments.one_of("method", method, METHODS)
     if method == "exact" and settings.samples:
         raise ValueError(
             f"method='exact' draws no probes, but samples={settings.samples} was given"
         )
-    return load_graph(G, False, settings.backend)[:2]
+    return load_graph(G, False, settings.backend, meaning)[:2]

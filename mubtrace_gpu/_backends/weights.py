@@ -48,6 +48,11 @@ def without_zeros(matrix: Csr) -> Csr:
     return dataclasses.replace(kept(matrix, keep), data=matrix.data[keep])
 
 
+def count_loops(matrix: Csr) -> int:
+    xp = library_of(matrix.indptr)
+    return int(xp.count_nonzero(rows_of(matrix) == matrix.indices)) if matrix.nnz else 0
+
+
 def without_loops(matrix: Csr) -> Csr:
     """Of a matrix on the host."""
     if not len(loops := np.flatnonzero(rows_of(matrix) == matrix.indices)):

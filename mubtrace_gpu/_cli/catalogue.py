@@ -40,6 +40,10 @@ class Job(NamedTuple):
         return "weight" in inspect.signature(self.function).parameters
 
     @property
+    def takes_directed(self) -> bool:
+        return "directed" in inspect.signature(self.function).parameters
+
+    @property
     def ignores_weights(self) -> bool:
         return self.takes_graph and not self.takes_weights
 

@@ -62,6 +62,10 @@ def _add_file(parser: argparse.ArgumentParser, job: Job) -> None:
     add("--weight", type=_column, nargs="?", const=True, metavar="W", help=weights)
     add("--no-weight", dest="weight", action="store_false", default=None, help="ignore them")
     add("--name", help="of one matrix in a MATLAB or .npz file, or of a sheet")
+    either = argparse.BooleanOptionalAction
+    add("--directed", action=either, help="keep the arcs, or take the simple undirected graph")
+    add("--bipartite", action=either, help="whether each of the two columns has ids of its own")
+    add("--symmetric", action="store_true", help="mirror a matrix of which one triangle is stored")
 
 
 class _Input(NamedTuple):
@@ -71,11 +75,21 @@ class _Input(NamedTuple):
     labels: Any  # of a matrix's rows, if it has any
 
 
+def _declared(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("directed", "bipartite", "symmetric")}
+
+
 def _read(job: Job, arguments: argparse.Namespace) -> _Input:
     weight = arguments.weight
     if weight is None and job.ignores_weights:
         weight = False
-    request = checked_request(arguments.columns, weight, arguments.name, matrix=not job.takes_graph)
+    request = checked_request(
+        arguments.columns,
+        weight,
+        arguments.name,
+        matrix=not job.takes_graph,
+        **_declared(arguments),
+    )
     if not job.takes_graph:
         matrix, summary, labels = files.read_matrix(arguments.file, arguments.format, request)
         return _Input(matrix, summary, {}, labels)
@@ -84,9 +98,10 @@ def _read(job: Job, arguments: argparse.Namespace) -> _Input:
 
 
 def _read_second(arguments: argparse.Namespace, first: _Input) -> files.MatrixFile:
-    """Of the options for reading FILE, B shares only whether weights are used."""
+    """Of the options for reading FILE, B shares those that name no format, column or matrix."""
     weight = None if arguments.weight is None else arguments.weight is not False
-    second = files.read_matrix(arguments.B, None, Request(weight=weight, matrix=True))
+    request = Request(weight=weight, matrix=True, **_declared(arguments))
+    second = files.read_matrix(arguments.B, None, request)
     if first.labels is None or second.labels is None:
         return second
     places = {label: place for place, label in enumerate(second.labels.tolist())}
@@ -116,6 +131,8 @@ def _run(job: Job, arguments: argparse.Namespace) -> None:
     summary, labels = source.summary, source.labels
     if job.takes_weights:
         options["weight"] = source.content.weights is not None
+    if job.takes_directed:
+        options["directed"] = arguments.directed
     if "B" in options:
         options["B"], about_second, _ = _read_second(arguments, source)
         summary += f"; B is {about_second}"

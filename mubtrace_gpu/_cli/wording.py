@@ -9,13 +9,14 @@ import re
 import shlex
 
 _KEYWORDS = (
-    "atol|backend|bandwidth|columns|confidence|dtype|format|log|max_samples|method|name|points|power"
-    "|probe|rtol|samples|seed|weight"
+    "atol|backend|bandwidth|bipartite|columns|confidence|directed|dtype|format|log|max_samples"
+    "|method|name|points|power|probe|rtol|samples|seed|symmetric|weight"
 )
 _TEXT = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
 _VALUE = rf"{_TEXT}|True|False|\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _SETTING = re.compile(
-    rf"(?<![\w/'.-])({_KEYWORDS})=({_VALUE}|\((?:{_VALUE}), (?:{_VALUE})\))(?: \(of read_\w+\))?"
+    rf"(?<![\w/'.-])({_KEYWORDS})=({_VALUE}|\((?:{_VALUE}), (?:{_VALUE})\))"
+    r"(?!\)\.arcs)(?: \(of read_[\w ]+\))?"
 )
 # Words that can only be keywords, and any keyword that an error about its value begins with.
 _BARE = re.compile(
@@ -29,6 +30,8 @@ _IN_OTHER_WORDS = {
         "--B and --shifts cannot be combined"
     ),
     "with groups, method must": "with --groups, --method must",
+    "use trace_function(": "use, in Python, trace_function(",
+    "use diagonal_function(": "use, in Python, diagonal_function(",
     "kirchhoff_index()": "`mubtrace kirchhoff`",
 }
 

@@ -15,7 +15,8 @@ import scipy.sparse as sp
 from .._backends.places import is_device_array
 from .._operators import Placed
 from .._operators.device import bring_to
-from .graph import Graph
+from .._warn import warn
+from .graph import Graph, told_of_direction
 from .request import Column, Request, Weight, checked_request
 
 __all__ = [
@@ -42,50 +43,79 @@ def read_graph(
     format: str | None = None,
     columns: Sequence[Column] | None = None,
     weight: Weight = None,
+    directed: bool | None = None,
+    bipartite: bool | None = None,
 ) -> Graph:
     """Read a file as a simple undirected graph.
 
-    Direction is ignored, self-loops are dropped, and repeated edges are one edge. In a matrix file,
-    every non-zero is an edge.
+    Self-loops are dropped, and repeated edges are one edge. In a matrix file, every non-zero is an
+    edge.
 
     Args:
         path: A table of edges or a matrix, as text, Parquet, Excel, Matrix Market, Harwell-Boeing,
-            MATLAB, .npz or .npy; or a METIS, DIMACS, Pajek, GML, GraphML, GEXF, JSON, GAL or GWT
-            graph. It may be compressed or in an archive. "-" is standard input.
+            MATLAB, PETSc, .npz or .npy; or a METIS, DIMACS, Pajek, GML, GraphML, GEXF, JSON, SIF,
+            GAL, GWT or R-INLA graph. It may be compressed or in an archive. "-" is standard input.
         format: Overrides detection. The manual's page on formats lists the names.
         columns: The two columns of a table that hold the ends, each a name or a position from 0.
         weight: None ignores weights, with a warning if they differ, and False in silence. True
             takes a matrix's values, or the column or attribute "weight". A name or a position
             takes another. Repeated edges add up, and an edge in both directions has their mean.
+        directed: None ignores direction, with a warning if the file declares arcs that do not all
+            come in pairs. False asks for the simple undirected graph, so no function warns of its
+            direction or its self-loops. True also keeps `arcs`, which the functions of a matrix
+            and clustering(graph, directed=True) then take.
+        bipartite: True gives each of a table's two columns, or a matrix's rows and columns, ids of
+            their own, labelled "left:7" and "right:7". None warns if the header names two kinds
+            of thing that share ids, such as userId and movieId, and False does not.
 
     Returns:
-        A graph with `adjacency` (SciPy CSR), `weights`, `labels`, `nodes` and `edges`.
+        A graph with `adjacency` (SciPy CSR), `weights`, `arcs`, `labels`, `nodes` and `edges`.
 
     Raises:
         ValueError: The file is missing, broken, ambiguous or too large. The message says why.
     """
     from . import files
 
-    return files.read_graph(_checked(path, format), format, checked_request(columns, weight))
+    request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
+    graph, said = told_of_direction(
+        files.read_graph(path := _checked(path, format), format, request)
+    )
+    for caution in said:
+        warn(f"{files.title_of(path)}: {caution}")
+    return graph
 
 
 def read_matrix(
-    path: str | os.PathLike[str], *, format: str | None = None, name: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    name: str | None = None,
+    symmetric: bool = False,
 ) -> sp.csr_array:
     """Read a file as a SciPy CSR array, with both triangles and without stored zeros.
 
-    A graph file gives the adjacency matrix of its simple graph, with a warning if that drops values
-    or self-loops. `name` picks one of several matrices in a MATLAB or .npz file, or a sheet of a
-    workbook. The other arguments and the errors are those of `read_graph`.
+    A graph file gives the adjacency matrix of its simple graph, with a warning if that drops
+    values, self-loops or direction. The other arguments and the errors are those of `read_graph`.
+
+    Args:
+        name: Picks one of several matrices in a MATLAB or .npz file, or a sheet of a workbook.
+        symmetric: True mirrors a matrix of which one triangle is stored; a complex one with a real
+            diagonal becomes Hermitian. The rows of a table are then entries, with their values
+            and the diagonal. An entry that is stored on both sides must be the same on both.
     """
     from . import files
 
-    request = checked_request(name=name, matrix=True)
+    request = checked_request(name=name, matrix=True, symmetric=symmetric)
     return files.read_matrix(_checked(path, format), format, request).matrix
 
 
 def from_edges(
-    edges: Any, *, columns: Sequence[Column] | None = None, weight: Weight = None
+    edges: Any,
+    *,
+    columns: Sequence[Column] | None = None,
+    weight: Weight = None,
+    directed: bool | None = None,
+    bipartite: bool | None = None,
 ) -> Graph:
     """Make the graph that `read_graph` gives, from edges in memory.
 
@@ -93,7 +123,7 @@ def from_edges(
         edges: Pairs of nodes; an (m, 2) or (2, m) array of NumPy, CuPy or PyTorch; or a table of
             pandas, Polars, Arrow or cuDF. Rows may have further columns. The nodes are the ids that
             appear. Integer ids on a GPU stay there, and so does the graph.
-        columns, weight: As for `read_graph`.
+        columns, weight, directed, bipartite: As for `read_graph`.
 
     >>> graph = from_edges([("a", "b", 2.0), ("b", "c", 0.5), ("c", "b", 1.5)], weight=2)
     >>> graph.labels.tolist(), graph.weights.toarray()[1].tolist()
@@ -101,7 +131,11 @@ def from_edges(
     """
     from .inputs import edges_as_graph
 
-    return edges_as_graph(edges, checked_request(columns, weight))
+    request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
+    graph, said = told_of_direction(edges_as_graph(edges, request))
+    for caution in said:
+        warn(caution)
+    return graph
 
 
 def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, Any]:

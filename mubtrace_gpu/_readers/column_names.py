@@ -45,6 +45,11 @@ def _plain(cell: str) -> str:
     return re.sub(r"[\W_]", "", cell.casefold())
 
 
+def words_of(cell: str) -> list[str]:
+    """Return the words of a name such as start_time or userID, in lower case."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).casefold())
+
+
 def source_and_target(cells: list[str]) -> tuple[int, int] | None:
     """The columns named Source and Target, or From and To, or the like."""
     names = [_plain(cell) for cell in cells[:200]]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .direction import of_each
 from .errors import ReadError, at_line, shown
 from .graph import Records
 from .labels import label_array
@@ -24,6 +25,7 @@ class DeclaredNodes:
         self._first_use = array("q")
         self._ends = array("q")
         self.weights: list[object] = []  # one an edge, None where it has none
+        self.arcs: list[bool | None] = []  # one an edge: whether it is directed, if it says
 
     def _refusal(self, place: int, cause: str) -> ReadError:
         return ReadError(cause) if self._line_of is None else at_line(self._line_of(place), cause)
@@ -47,8 +49,10 @@ class DeclaredNodes:
         self._ends.append(self._code(source, place, "an edge has no source"))
         self._ends.append(self._code(target, place, "an edge has no target"))
         self.weights.append(None)
+        self.arcs.append(None)
 
-    def records(self, request: Request) -> Records:
+    def records(self, request: Request, directed: bool | None) -> Records:
+        """`directed` is what the file declares for the edges that do not say."""
         for node, code in self._codes.items():
             if code not in self._labels:
                 raise self._refusal(
@@ -58,4 +62,7 @@ class DeclaredNodes:
         position = np.argsort(np.fromiter(self._labels, np.int64))
         ends = position[np.array(self._ends)]
         labels, values = list(self._labels.values()), attribute_values(self.weights, request)
-        return Records(label_array(labels), ends[::2], ends[1::2], values=values)
+        direction = directed
+        if self.arcs.count(None) < len(self.arcs):
+            direction = of_each([directed if arc is None else arc for arc in self.arcs])
+        return Records(label_array(labels), ends[::2], ends[1::2], "", values, (), direction)

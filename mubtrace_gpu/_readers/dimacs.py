@@ -40,7 +40,8 @@ def read_dimacs(data: bytes, request: Request) -> Records:
         raise wrong_count(line, m, len(pairs), "edge")
     sources, targets = pairs.T.astype(np.int64) - 1
     values = None if request.weight is False else _lengths(data, start, words[1], request)
-    return Records(np.arange(1, n + 1), sources, targets, f"problem {words[1]}", values)
+    arcs = len(pairs) > 0 and next(_edge_lines(data, start))[1].lstrip().startswith("a")
+    return Records(np.arange(1, n + 1), sources, targets, f"problem {words[1]}", values, (), arcs)
 
 
 def _lengths(data: bytes, start: int, problem: str, request: Request) -> Values | None:

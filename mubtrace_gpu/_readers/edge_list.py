@@ -7,6 +7,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from . import direction
 from .cells import SEPARATORS, amount, check_commas, is_amount
 from .column_names import weight_column
 from .errors import shown, wrong_count
@@ -18,6 +19,7 @@ from .objects import attribute_values
 from .request import Request
 from .table import edge_rows, has_comment_marks, has_spreadsheet_error, read_column, read_ends
 from .table_sample import mostly
+from .two_modes import separate_sides, with_sides
 
 _KONECT_KIND = re.compile(r"%\s*(sym|asym|bip)\b")
 _KONECT_SIZES = re.compile(r"%\s*(\d{1,30})(?:\s+\d+\s+\d+)?\s*$")
@@ -41,10 +43,38 @@ def read_edges(data: bytes, layout: Layout, wary: bool) -> Records:
         # More is no fault: some SNAP files count an edge once and list it in both directions.
         if sizes and len(records.sources) < (declared := int(sizes[1].replace(",", ""))):
             raise wrong_count(line.number, declared, len(records.sources), "edge")
-    if kind == "bip":
-        records = _separate_sides(records)
-        remarks.append("bipartite, with two id spaces")
     return records._replace(remark=", ".join(remarks))
+
+
+def as_declared(data: bytes, layout: Layout, records: Records, request: Request) -> Records:
+    """Return the edges with the direction and the sides that the header and comments give them."""
+    if request.directed is not False:
+        records = records._replace(direction=_direction(data, layout, len(records.sources)))
+    if konect_kind(layout) == "bip":
+        return separate_sides(records)
+    names = layout.header or _names_in_comment(layout)
+    return with_sides(records, [names[i] for i in layout.columns if i < len(names)], request)
+
+
+def _names_in_comment(layout: Layout) -> list[str]:
+    text = layout.comments[-1].text.lstrip("#% \t") if layout.comments else ""
+    names = text.split(layout.separator)
+    return [name.strip() for name in names] if len(names) == len(layout.sample[0]) else []
+
+
+def _direction(data: bytes, layout: Layout, count: int) -> direction.Direction:
+    column, words = direction.type_column(layout.header) or (0, {})
+    seen = {row[column] for row in layout.sample if column < len(row)}
+    if column in layout.columns or words.keys().isdisjoint(map(str.lower, seen)):
+        return direction.declared_in(line.text for line in layout.comments)
+    # Counting a word that all rows have spares reading its column.
+    word = seen.pop()
+    cell = f"{layout.separator or ' '}{word}".encode()
+    if word.lower().endswith("directed") and data.count(cell, layout.body[0].start) == count:
+        return words.get(word.lower())
+    cells = read_column(data, layout, column, count)
+    arcs = np.array([words.get(cell.lower(), True) for cell in cells.spellings])
+    return direction.of_each(arcs[cells.codes[:, 0]])
 
 
 def read_values(data: bytes, layout: Layout, request: Request, count: int) -> Values | None:
@@ -108,15 +138,3 @@ def _read_integers(data: bytes, layout: Layout) -> Records | None:
         return None
     pairs = read_pairs(data, start, layout.separator, layout.columns)
     return None if pairs is None else Records(*relabel(pairs))
-
-
-def _separate_sides(records: Records) -> Records:
-    """In a bipartite file, id 1 on the left and id 1 on the right are two nodes."""
-    left, sources = np.unique(records.sources, return_inverse=True)
-    right, targets = np.unique(records.targets, return_inverse=True)
-    labels = [
-        f"{side}:{label}"
-        for side, used in (("left", left), ("right", right))
-        for label in records.labels[used].tolist()
-    ]
-    return Records(np.array(labels, object), sources, targets + len(left))

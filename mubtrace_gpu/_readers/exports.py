@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .declared_nodes import DeclaredNodes
+from .direction import of_each
 from .errors import ReadError, at_line, missing_library, shown
 from .frames import Frame, read_frame
 from .graph import Records
@@ -21,8 +22,10 @@ from .numpy_files import library_errors, one_named
 from .objects import attribute_values, object_records
 from .pairs import array_records, as_array
 from .request import Request
+from .two_modes import NO_SIDES, with_sides
 
 _EDGE_SHEET = re.compile(r"(?i)edges?|edge.?list|links")
+_BOTH_WAYS = ("undirected", "mutual")
 _SHEET_ROWS = 2**20  # the most that the format allows
 
 
@@ -83,13 +86,18 @@ def read_gexf(data: bytes, request: Request) -> Records:
     networkx = _library("networkx", "a GEXF file")
     if b"<!ENTITY" in data:
         raise ReadError("XML entity declarations are never expanded")
-    # The text is UTF-8 by now, whatever it declares. NetworkX refuses edges of mixed kinds.
+    # The text is UTF-8 by now, whatever it declares. NetworkX refuses edges of mixed kinds, so
+    # each edge's kind travels as its label.
     data = re.sub(rb"\A\s*<\?xml[^>]*>", b"", data)
-    data = re.sub(rb'\s(?:defaultedge)?type="(?:(?:un)?directed|mutual)"', b"", data)
+    directed = re.search(rb"""defaultedgetype=["']directed""", data) is not None
+    data = re.sub(rb"""\s(?:defaultedgetype|label)=(?:"[^"]*"|'[^']*')""", b"", data)
+    data = re.sub(rb"""\stype=(["'](?:(?:un)?directed|mutual)["'])""", rb" label=\1", data)
     data = re.sub(rb"<graph\b", b'<graph defaultedgetype="directed"', data, count=1)
     with library_errors("GEXF"):
         graph = networkx.read_gexf(io.BytesIO(data))
-    return object_records(graph, request)
+    kinds = (kind for _, _, kind in graph.edges(data="label"))
+    arcs = [kind == "directed" or (directed and kind not in _BOTH_WAYS) for kind in kinds]
+    return object_records(graph, request)._replace(direction=of_each(arcs))
 
 
 def read_node_link(data: bytes, request: Request) -> Records:
@@ -112,9 +120,13 @@ def read_node_link(data: bytes, request: Request) -> Records:
     weights = [_attributes(link).get(request.attribute) for link in links]
     if not request.names_own_weights and weights.count(None) == len(weights):
         weights = [link.get("value") for link in links]  # D3's word
+    directed = _is_directed(content)
     if nodes is None:
         records = array_records(as_array(ends), Request(weight=False))
-        return records._replace(values=attribute_values(weights, request))
+        records = records._replace(values=attribute_values(weights, request), direction=directed)
+        return with_sides(records, list(map(str, keys)), request)
+    if request.bipartite:
+        raise ReadError(f"this is node-link data, {NO_SIDES}")
     if not isinstance(nodes, list) or not all(isinstance(node, dict) for node in nodes):
         raise ReadError("the JSON's 'nodes' must be a list of objects")
 
@@ -130,7 +142,16 @@ def read_node_link(data: bytes, request: Request) -> Records:
     for source, target in ends:
         graph.add_edge(source, target, 0)
     graph.weights = weights
-    return graph.records(request)
+    graph.arcs = [False if link.get("undirected") is True else None for link in links]
+    return graph.records(request, directed)
+
+
+def _is_directed(content: dict[str, Any]) -> bool | None:
+    """Return what NetworkX's "directed" or graphology's "options" declare."""
+    if isinstance(content.get("directed"), bool):
+        return content["directed"]
+    kind = content["options"].get("type") if isinstance(content.get("options"), dict) else None
+    return kind != "undirected" if kind in ("directed", "undirected", "mixed") else None
 
 
 def _attributes(link: dict[str, Any]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from .graph import Graph, Records, build_graph, cautions
 from .graphml import read_graphml
 from .harwell_boeing import read_harwell_boeing
 from .matlab import read_mat
-from .matrix import Dense, Matrix, from_dense, to_csr, to_records
+from .matrix import Dense, Matrix, from_dense, mirrored, to_csr, to_records
 from .matrix_market import read_matrix_market
 from .metis import read_metis
 from .numpy_files import read_npy, read_npz
@@ -29,6 +29,7 @@ from .request import Request
 from .source import load
 from .text import GARBLED, line_at, to_utf8
 from .triplets import read_triplets
+from .two_modes import NO_SIDES
 
 
 class _Format(NamedTuple):
@@ -54,7 +55,7 @@ _FORMATS = {
     "edgelist-noheader": _edge_list(False),
     "dense": _Format("dense table", _plain(kinds.read_dense_table)),
     "triplets": _Format("triplets", read_triplets, has_columns=True),
-    "adjlist": _Format("adjacency lists", _plain(lists.read_adjlist)),
+    "adjlist": _Format("adjacency lists", lists.read_adjlist),
     "multiline-adjlist": _Format("multi-line lists", lists.read_multiline, has_attributes=True),
     "gal": _Format("GAL", _plain(lists.read_gal)),
     "gwt": _Format("GWT", _plain(lists.read_gwt)),
@@ -88,17 +89,21 @@ def read_graph(path: str, format: str | None, request: Request) -> Graph:
         content, title = _parse(path, format, request)
         records = to_records(content, request) if isinstance(content, Matrix) else content
         graph = build_graph(records, title, request)
-        caution(cautions(records, request))
+        caution(cautions(records, graph._lost, request))
         return graph
 
 
 def read_matrix(path: str, format: str | None, request: Request) -> MatrixFile:
     with _naming(path, request) as caution:
         content, title = _parse(path, format, request)
+        if request.bipartite and isinstance(content, Matrix):
+            content = to_records(content, request)
         if isinstance(content, Records):
+            # The arcs of an undirected graph are its symmetric matrix, with the diagonal.
+            request = request._replace(directed=True) if request.symmetric else request
             graph = build_graph(content, title, request)
-            caution(cautions(content, request))
-            matrix = graph.adjacency if graph.weights is None else graph.weights
+            caution(cautions(content, graph._lost, request))
+            matrix = next(A for A in (graph.arcs, graph.weights, graph.adjacency) if A is not None)
             return MatrixFile(matrix, graph._summary, graph.labels)
         matrix = to_csr(content)
         caution(list(content.doubts))
@@ -107,16 +112,21 @@ def read_matrix(path: str, format: str | None, request: Request) -> MatrixFile:
     return MatrixFile(matrix, summary, content.labels)
 
 
+def title_of(path: str) -> str:
+    return "standard input" if path == "-" else path
+
+
 @contextlib.contextmanager
 def _naming(path: str, request: Request) -> Iterator[Callable[[list[str]], None]]:
     """Put the file's name before errors, and give a function that warns likewise."""
 
     def worded(message: str) -> str:
         # Each reader lacks a keyword of the other. The command has both, and drops these words.
-        lacked, owner = ("columns|weight", "graph") if request.matrix else ("name", "matrix")
+        lacked = "columns|weight|directed|bipartite" if request.matrix else "name|symmetric"
+        owner = "graph" if request.matrix else "matrix"
         keyword = rf'\b(?:{lacked})=(?:\([^)]*\)|"[^"]*"|\w+)'
         message = re.sub(keyword, rf"\g<0> (of read_{owner})", " ".join(message.splitlines()))
-        return f"{'standard input' if path == '-' else path}: {message}"
+        return f"{title_of(path)}: {message}"
 
     def caution(messages: list[str]) -> None:
         if messages:
@@ -150,6 +160,12 @@ def _parse(path: str, given: str | None, request: Request) -> tuple[Records | Ma
     if format == "table" and isinstance(content, Dense | Matrix):
         title = _FORMATS["dense" if isinstance(content, Dense) else "triplets"].title
     content = from_dense(content) if isinstance(content, Dense) else content
+    if isinstance(content, Matrix):
+        content = mirrored(content) if request.symmetric else content
+    elif request.bipartite and not (_FORMATS[format].has_columns or format == "adjlist"):
+        raise ReadError(f"the format is {title}, {NO_SIDES}")
+    elif request.symmetric:
+        content = content._replace(direction=False)
 
     if guessed and content.labels is not None and content.labels.dtype == object:
         for label in map(str, content.labels):

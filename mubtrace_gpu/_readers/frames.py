@@ -9,13 +9,14 @@ import numpy as np
 
 from .._backends.interface import Array
 from .._backends.places import on_host
-from . import column_names
+from . import column_names, direction
 from .errors import ReadError, option, shown
 from .graph import Records
 from .labels import aligned, label_array, label_keys, only_counts, same_labels
-from .matrix import Dense, Matrix, are_entries, from_triplets
+from .matrix import Dense, Matrix, are_entries, as_rows, from_triplets
 from .pairs import as_array, column_values, number_ends
 from .request import Request
+from .two_modes import with_sides
 
 
 def is_frame(given: Any) -> bool:
@@ -106,11 +107,12 @@ def read_frame(frame: Frame, request: Request) -> Records | Matrix | Dense:
         rows, columns, values = (on_host(frame.column(i)) for i in found)
         return from_triplets(number_ends(rows, columns), _numbers(values))
     records = edge_records(frame, request)
-    if request.matrix and len(frame.names) == 3 and not column_names.source_and_target(frame.names):
+    if request.matrix and len(frame.names) == 3 and records.values and not request.bipartite:
         labels, rows, columns = map(on_host, records[:3])
         places = Records(labels, rows, columns, values=records.values)
-        if records.values and are_entries(places):
-            return from_triplets(places, on_host(records.values.numbers))
+        called_edges = column_names.source_and_target(frame.names) is not None
+        if request.symmetric or (not called_edges and are_entries(places)):
+            return from_triplets(as_rows(places, called_edges), on_host(records.values.numbers))
     return records
 
 
@@ -170,6 +172,9 @@ def edge_records(frame: Frame, request: Request) -> Records:
     header = [] if only_counts(names) and not named else names
     weight = column_names.weight_column(request, header, width, ends, numeric)
     records = number_ends(*_in_one_place(*map(frame.column, ends)))
+    records = with_sides(records, [names[i] for i in ends], request)
+    if request.directed is not False:
+        records = records._replace(direction=_direction(frame, ends))
     if weight is None:
         return records
     _, column = _in_one_place(records.sources, frame.column(weight))
@@ -178,6 +183,17 @@ def edge_records(frame: Frame, request: Request) -> Records:
     is_displaced = type(label := frame.labels[weight]) is int and label != weight
     key = names[weight] if is_displaced else column_names.key_of(weight, names)
     return records._replace(values=column_values(column, request._replace(weight=key), key))
+
+
+def _direction(frame: Frame, ends: tuple[int, int]) -> direction.Direction:
+    column, words = direction.type_column(frame.names) or (ends[0], {})
+    if column in ends:
+        return None
+    cells = on_host(frame.column(column)).tolist()
+    said = {cell: words.get(str(cell).lower()) for cell in set(cells)}
+    if set(said.values()) <= {None}:
+        return None
+    return direction.of_each([said[cell] is not False for cell in cells])
 
 
 def _refuse_labels_as_positions(frame: Frame, request: Request) -> None:

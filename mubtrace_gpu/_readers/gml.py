@@ -25,7 +25,7 @@ _WANTED = (b"id", b"label", b"name", b"source", b"target")
 
 def read_gml(data: bytes, request: Request) -> Records:
     line_of = functools.partial(line_at, data)
-    graph, graphs = DeclaredNodes(line_of), 0
+    graph, graphs, directed = DeclaredNodes(line_of), 0, None
     path: list[bytes] = []
     starts: list[int] = []
     fields: dict[bytes, int | str] = {}
@@ -59,6 +59,8 @@ def read_gml(data: bytes, request: Request) -> Records:
                 fields = {}
             path.append(key)
             starts.append(item.start(2))
+        elif path == [b"graph"] and key == b"directed":
+            directed = value.strip(b'"').lower() not in (b"0", b"false")
         elif in_element and key in _WANTED:
             if key in fields and (key == b"id") == (path[1] == b"node") and key not in _WANTED[1:3]:
                 raise at_line(line_of(item.start(2)), f"a second {key.decode()} in one element")
@@ -69,7 +71,7 @@ def read_gml(data: bytes, request: Request) -> Records:
         raise at_line(line_of(starts[-1]), "this list is never closed; the file may be cut off")
     if not graphs:
         raise ReadError("the GML file has no graph")
-    return graph.records(request)
+    return graph.records(request, directed)
 
 
 def _value(token: bytes, is_id: bool) -> int | str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,17 @@ from .._backends.edges import simple_graph
 from .._backends.interface import Array, Csr
 from .._backends.places import every, is_device_array, library_of
 from .._plurals import counted
+from .direction import Direction, arcs_of, are_paired, weigh_the_same
 from .errors import ReadError, option, shown
 from .request import Request, Weight
+
+OF_EITHER = "(of read_graph or from_edges)"
+WITH_LOOPS = (
+    "A = arcs.maximum(arcs.T), for the arcs of read_graph or from_edges(..., directed=True).arcs"
+)
+COMPLEX = (
+    "no adjacency matrix is complex; for a function of the matrix itself, use trace_function()"
+)
 
 
 class Values(NamedTuple):
@@ -32,6 +41,13 @@ class Values(NamedTuple):
         return bool(known.size) and not every(known == known[:1])
 
     @property
+    def caution(self) -> str | None:
+        """What to say if they are ignored unasked."""
+        if self.numbers.dtype.kind == "c":
+            return ignored_complex()
+        return ignored_weights(self.key) if self.differ else None
+
+    @property
     def all_ones(self) -> bool:
         return not self.numbers.size or every((self.numbers == 1) | (self.numbers != self.numbers))
 
@@ -45,6 +61,21 @@ class Records(NamedTuple):
     remark: str = ""  # what the reader decided, where a user may want to check it
     values: Values | None = None
     doubts: tuple[str, ...] = ()  # other readings, of which the user is warned
+    direction: Direction = None
+    weighted_diagonal: bool = False  # they are the entries of a matrix that has one
+
+
+class Losses(NamedTuple):
+    """What an input holds and its simple undirected graph does not."""
+
+    unpaired: bool = False  # some arc has no reverse
+    unequal: bool = False  # each has, but some reverse has another weight
+    loops: int = 0
+    weighted_diagonal: bool = False
+
+    @property
+    def direction(self) -> bool:
+        return self.unpaired or self.unequal
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +90,8 @@ class Graph:
         nodes: The number of rows, isolated nodes included.
         edges: Counted once each, after self-loops and repeats are dropped.
         weights: Symmetric CSR with the pattern of `adjacency`, or None if none were asked for.
+        arcs: With directed=True, CSR with an entry (i, j) for each arc from i to j, self-loops
+            included: its weight if weights were asked for, and else 1. Otherwise None.
     """
 
     adjacency: sp.csr_array = field(repr=False)
@@ -68,6 +101,8 @@ class Graph:
     _summary: str = field(default="", repr=False)
     weights: sp.csr_array | None = field(default=None, repr=False)
     _all_ones: bool = field(default=False, repr=False)  # the input is known to have no weights
+    arcs: sp.csr_array | None = field(default=None, repr=False)
+    _lost: Losses = field(default=Losses(), repr=False)  # that the caller is yet to be told of
 
 
 def loops_in(records: Records) -> int:
@@ -84,9 +119,53 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
         f"{title}: {counted(n, 'node')}, {counted(edges, 'edge')}; dropped "
         f"{counted(loops, 'self-loop')} and {'merged ' * request.weighted}{repeats}"
     )
-    weighted = _as_sparse(_weights(records, request)) if request.weighted else None
-    ones = request.weight is None and (not records.values or records.values.all_ones)
-    return Graph(_as_sparse(pattern), records.labels, n, edges, summary, weighted, ones)
+    listed = n, records.sources, records.targets
+    numbers = _numbers(records, request) if request.weighted else None
+    weighted = None if numbers is None else _weights(*listed, numbers)
+    arcs = None
+    if request.directed:
+        ones = library_of(records.sources).ones(len(records.sources))
+        arcs = arcs_of(*listed, ones if numbers is None else numbers, records.direction)
+        arcs = replace(arcs, data=None) if numbers is None else arcs
+        summary += f"; kept {counted(arcs.nnz, 'arc')}"
+
+    lost = Losses(loops=loops, weighted_diagonal=records.weighted_diagonal)
+    direction = True if records.direction is None and request.directed else records.direction
+    if request.directed is False:
+        lost = Losses()
+    elif direction is not None and direction is not False:
+        if not are_paired(*listed, direction, edges):
+            lost = lost._replace(unpaired=True)
+        elif weighted is not None:
+            same = weigh_the_same(arcs or arcs_of(*listed, numbers, direction), weighted)
+            lost = lost._replace(unequal=not same)
+    return Graph(
+        _as_sparse(pattern),
+        records.labels,
+        n,
+        edges,
+        summary,
+        weighted and _as_sparse(weighted),
+        request.weight is None and (not records.values or records.values.all_ones),
+        arcs and _as_sparse(arcs),
+        lost,
+    )
+
+
+def told_of_direction(graph: Graph) -> tuple[Graph, list[str]]:
+    """Return the warning of a reader that drops direction, and the graph that needs it no more."""
+    if graph.arcs is not None or not graph._lost.direction:
+        return graph, []
+    return replace(graph, _lost=graph._lost._replace(unpaired=False, unequal=False)), [
+        "the graph is directed, but its arcs are read as undirected edges; pass directed=True to "
+        "keep them too, or directed=False to ignore their direction in silence"
+    ]
+
+
+def ignored_complex() -> str:
+    return (
+        f"the values are ignored, since {COMPLEX}; pass weight=False if only its pattern is meant"
+    )
 
 
 def ignored_weights(key: Weight = True) -> str:
@@ -96,21 +175,28 @@ def ignored_weights(key: Weight = True) -> str:
     )
 
 
-def cautions(records: Records, request: Request) -> list[str]:
-    """What the caller is to be warned of."""
-    found, values = list(records.doubts), records.values
+def cautions(records: Records, lost: Losses, request: Request) -> list[str]:
+    """Return the reader's doubts, and what is dropped unasked of the values or of a matrix."""
+    found, values = list(records.doubts), records.values if request.weight is None else None
     if not request.matrix:
-        uneven = request.weight is None and values is not None and values.differ
-        return [*found, ignored_weights(values.key)] if uneven and values else found
-    dropped = [counted(loops, "self-loop")] if (loops := loops_in(records)) else []
-    remedy = ""
-    if request.weight is None and values is not None and not values.all_ones:
-        dropped.insert(0, "the edges' values")
-        remedy = f"; {option('weight', values.key)} keeps the values"
+        return [*found, caution] if values and (caution := values.caution) else found
+    dropped, remedies = [], []
+    if values and not values.all_ones:
+        dropped.append("the edges' values")
+        remedies.append(f"{option('weight', values.key)} keeps the values")
+    if lost.loops and not request.directed:
+        dropped.append(counted(lost.loops, "self-loop"))
+        if not (lost.direction or request.bipartite or remedies):
+            # Unless the input says how its edges go, its arcs may be one triangle of its matrix.
+            keyword = "symmetric" if records.direction is None else "directed"
+            remedies.append(f"{keyword}=True keeps the diagonal")
+    if lost.direction and not request.directed:
+        dropped.append("the direction of this directed graph's arcs")
+        remedies.append("directed=True keeps the arcs, and directed=False drops them in silence")
     if dropped:
         found.append(
-            f"the matrix is the adjacency matrix of a simple undirected graph, which drops "
-            f"{' and '.join(dropped)}{remedy}"
+            "the matrix is the adjacency matrix of a simple undirected graph, which drops "
+            + "; ".join([" and ".join(dropped), *remedies])
         )
     return found
 
@@ -124,19 +210,24 @@ def _pattern(records: Records) -> Csr:
     return graphs.simple_graph(layouts.pattern_of(n, sources, targets))
 
 
-def _weights(records: Records, request: Request) -> Csr:
+def _numbers(records: Records, request: Request) -> Array:
+    """Return each listed edge's weight, in double precision."""
     labels, sources, targets = records[:3]
     xp = library_of(sources)
     if records.values is None and request.names_own_weights and len(sources):
         raise ReadError(f"the edges have no weights called {request.weight!r}")
     numbers = xp.ones(len(sources)) if records.values is None else records.values.numbers
     if numbers.dtype.kind == "c":
-        raise ReadError("weights must be real, but these are complex")
+        raise ReadError(f"weights must be real, and {COMPLEX}")
     if numbers.size and not every(sound := xp.isfinite(numbers)):
         u, v = (shown(str(labels[int(ends[~sound][0])])) for ends in (sources, targets))
         raise ReadError(f"the weight of the edge from {u} to {v} is missing or no finite number")
-    arcs = weights.summed(len(labels), sources, targets, numbers.astype(np.float64))
-    if arcs.nnz and not every(xp.isfinite(arcs.data)):
+    return numbers.astype(np.float64)
+
+
+def _weights(n: int, sources: Array, targets: Array, numbers: Array) -> Csr:
+    arcs = weights.summed(n, sources, targets, numbers)
+    if arcs.nnz and not every(library_of(numbers).isfinite(arcs.data)):
         raise ReadError("the weights of a repeated edge add up to infinity")
     return weights.undirected(arcs)
 

@@ -11,6 +11,8 @@ from .request import Request
 
 _PARENTS = {"graph": ("graphml", "node", "edge"), "node": ("graph",), "edge": ("graph",)}
 _OF_EDGES = ("edge", "all", None)
+_ARCS: dict[str | None, bool] = dict.fromkeys(("directed", "true", "1"), True)
+_ARCS |= dict.fromkeys(("undirected", "false", "0"), False)
 
 
 class _Weights:
@@ -60,6 +62,7 @@ def read_graphml(data: bytes, request: Request) -> Records:
     graph, graphs = DeclaredNodes(), 0
     path: list[str] = []  # an empty name stands for an element that holds no structure
     weights = _Weights(request.attribute, graph)
+    defaults: dict[int, bool | None] = {}  # the edgedefault of the open graph at each depth
 
     def start(name: str, attributes: dict[str, str]) -> None:
         nonlocal graphs
@@ -78,8 +81,10 @@ def read_graphml(data: bytes, request: Request) -> Records:
         elif name == "edge":
             graph.add_edge(attributes.get("source"), attributes.get("target"), line)
             weights.add_edge(len(path) + 1)
-        elif len(path) == 1:
-            graphs += 1
+            graph.arcs[-1] = _ARCS.get(attributes.get("directed"), defaults[len(path)])
+        elif name == "graph":
+            defaults[len(path) + 1] = _ARCS.get(attributes.get("edgedefault"))
+            graphs += len(path) == 1
             if graphs > 1:
                 raise at_line(line, "a second graph begins; save each alone")
         path.append(name)
@@ -102,4 +107,4 @@ def read_graphml(data: bytes, request: Request) -> Records:
         raise at_line(error.lineno, f"the XML is malformed or cut off ({cause})") from error
     if not graphs:
         raise ReadError("the GraphML file has no graph")
-    return graph.records(request)
+    return graph.records(request, defaults[2])

@@ -16,12 +16,13 @@ from .._plurals import counted
 from .._warn import warn
 from .errors import ReadError
 from .frames import Frame, as_dense, edge_records, is_frame, read_frame
-from .graph import Graph, Records, build_graph, cautions
+from .graph import OF_EITHER, WITH_LOOPS, Graph, Records, build_graph, cautions
 from .matrix import Dense as Dense
 from .matrix import to_csr
 from .objects import is_graph_object, object_records, with_attributes
 from .pairs import array_records, as_array, may_be_edges
 from .request import Request
+from .two_modes import NO_SIDES
 
 
 def edges_as_graph(edges: Any, request: Request) -> Graph:
@@ -32,6 +33,8 @@ def edges_as_graph(edges: Any, request: Request) -> Graph:
     if is_graph_object(edges):
         if request.columns:
             raise ValueError("a graph object has no columns to name")
+        if request.bipartite:
+            raise ValueError(f"this is a graph object, {NO_SIDES}")
         return _built(object_records(edges, request), request)
     if is_frame(edges):
         return _built(edge_records(Frame(edges), request), request)
@@ -57,7 +60,7 @@ def graph_input(G: Any, request: Request) -> Any:
         frame = Frame(G)
         dense = as_dense(frame)
         try:
-            return dense or _built(edge_records(frame, request), request)
+            return dense or _built(edge_records(frame, request), request, "bipartite")
         except ReadError as error:
             raise ReadError(
                 re.sub(r"columns=\(.*\)", r"from_edges(table, \g<0>)", str(error))
@@ -71,14 +74,10 @@ def graph_input(G: Any, request: Request) -> Any:
 def matrix_input(A: Any) -> tuple[Any, Any]:
     """The matrix, and the labels of its rows if it has any."""
     if is_graph_object(A):
-        if A.is_directed():
-            warn("the graph is directed, but its matrix is that of the undirected graph")
-        records = object_records(A, request := Request(matrix=True))
-        A = _built(records, request, " of from_edges(), in .weights,")
-    elif isinstance(A, Graph) and A.weights is not None:
-        warn("a graph stands for its adjacency matrix of ones; pass its .weights to use those")
+        A = _built(object_records(A, request := Request(matrix=True)), request, "directed")
+        return A.adjacency, A.labels
     if isinstance(A, Graph):
-        return A.adjacency, on_host(A.labels)
+        return _matrix_of(A), on_host(A.labels)
     if not is_frame(A):
         return A, None
     frame = Frame(A)
@@ -100,11 +99,30 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
     return to_csr(content), content.labels
 
 
-def _built(records: Records, request: Request, owner: str = "") -> Graph:
+def _matrix_of(graph: Graph) -> Any:
+    if graph.arcs is not None:
+        return graph.arcs
+    if graph.weights is not None:
+        warn("a graph stands for its adjacency matrix of ones; pass its .weights to use those")
+    if loops := graph._lost.loops:
+        warn(
+            f"the graph's matrix lacks {counted(loops, 'self-loop')}; the matrix with its diagonal "
+            f"is {WITH_LOOPS}; if the simple graph is meant, pass directed=False {OF_EITHER}"
+        )
+    return graph.adjacency
+
+
+def _built(records: Records, request: Request, lacked: str = "") -> Graph:
+    """`lacked` is a keyword that warnings may name, and that the caller must give `from_edges`."""
     with device_of(records.sources) or contextlib.nullcontext():
-        graph, doubts = build_graph(records, "edges", request), cautions(records, request)
+        graph = build_graph(records, "edges", request)
+        doubts = cautions(records, graph._lost, request)
     for caution in doubts:
-        warn(caution.replace(" keeps the values", f"{owner} keeps the values"))
+        if lacked:
+            caution = re.sub(rf"\b{lacked}=(True|False)", r"\g<0> (of from_edges)", caution)
+        warn(
+            caution.replace(" keeps the values", " of from_edges(), in .weights, keeps the values")
+        )
     return graph
 
 

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from . import column_names
 from .dense import find_grid, read_dense
-from .edge_list import konect_kind, read_edges, read_values
+from .edge_list import as_declared, konect_kind, read_edges, read_values
 from .ends import judge_ends
 from .errors import ReadError, override
 from .graph import Records, loops_in
 from .layout import find_layout
 from .lookalikes import doubt_first_row, doubt_index, refuse_other_shapes, refuse_size_row
-from .matrix import Dense, Matrix, are_entries
+from .matrix import Dense, Matrix, are_entries, as_rows, has_weighted_diagonal
 from .request import Request
 from .squares import judge_grid
 from .triplets import named_triplets, triplets_of
@@ -40,16 +40,22 @@ def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
         raise
     refuse_size_row(layout, records, request)
     records = records._replace(values=read_values(data, layout, request, len(records.sources)))
-    may_be_entries = request.matrix and records.values is not None
+    may_be_entries = request.matrix and records.values is not None and not request.bipartite
     called_edges = konect_kind(layout) or column_names.source_and_target(layout.header)
     one_value = len(layout.sample[0]) - min(layout.columns) == 3 or request.names_own_weights
     if may_be_entries and one_value and not called_edges and are_entries(records):
         return triplets_of(data, layout, request, records)
     doubt = judge_ends(data, layout, records)
-    if may_be_entries and not doubt and loops_in(records):
+    if request.symmetric and may_be_entries and not doubt:
+        return triplets_of(data, layout, request, as_rows(records, bool(called_edges)))
+    if may_be_entries and not (doubt or request.directed) and loops_in(records):
         doubt = f"pass {override('triplets')} if its rows are the entries of a matrix"
     doubts += [doubt, doubt_first_row(layout, records), doubt_index(layout, request)]
-    return records._replace(doubts=tuple(filter(None, doubts)))
+    records = records._replace(
+        doubts=tuple(filter(None, doubts)),
+        weighted_diagonal=not called_edges and has_weighted_diagonal(records),
+    )
+    return as_declared(data, layout, records, request)
 
 
 def read_edge_list(data: bytes, request: Request, header: bool | None = None) -> Records:
@@ -57,7 +63,8 @@ def read_edge_list(data: bytes, request: Request, header: bool | None = None) ->
     records = read_edges(data, layout, wary=False)
     if header is None:
         refuse_size_row(layout, records, request)
-    return records._replace(values=read_values(data, layout, request, len(records.sources)))
+    records = records._replace(values=read_values(data, layout, request, len(records.sources)))
+    return as_declared(data, layout, records, request)
 
 
 def read_dense_table(data: bytes) -> Dense:

@@ -20,6 +20,7 @@ from .request import Request
 from .table import numbered_cells
 from .table_sample import SAMPLE_ROWS
 from .text import count_in, numbered_lines
+from .two_modes import with_sides
 
 _Lists = Iterable[tuple[int, str, list[str]]]  # the line, the node and its neighbours
 _SPATIAL_HEADER = re.compile(r"\s*(?:(\d{1,12})|0\s+(\d{1,12})\s+\S.*\s\S+)\s*$")
@@ -62,7 +63,7 @@ def _follow_counts(rows: list[str], *, one_line: bool) -> bool:
     return listed > 0 and at > 2
 
 
-def read_adjlist(data: bytes) -> Records:
+def read_adjlist(data: bytes, request: Request) -> Records:
     lines = [(number, line.partition(" #")[0]) for number, line in _lines(data)]
     text = "".join(line for _, line in lines[:SAMPLE_ROWS])
     integers = re.fullmatch(r"[\d\s,;|:\[\]]*", text)
@@ -86,7 +87,7 @@ def read_adjlist(data: bytes) -> Records:
                 ]
             yield number, words[0], [word for word in words[1:] if word]
 
-    return _records(lists())
+    return with_sides(_records(lists()), (), request)
 
 
 def read_multiline(data: bytes, request: Request) -> Records:
@@ -130,7 +131,7 @@ def read_gal(data: bytes) -> Records:
         raise at_line(
             first, f"declares {counted(n, 'node')}, but the lists name {len(records.labels):,}"
         )
-    return records
+    return records._replace(direction=True)
 
 
 def read_gwt(data: bytes) -> Records:
@@ -159,7 +160,7 @@ def read_gwt(data: bytes) -> Records:
             )
         sources, targets = (labels[ends] - base for ends in (sources, targets))
         labels = np.arange(base, n + base)
-    return Records(labels, sources, targets, values=Values(np.array(weights)))
+    return Records(labels, sources, targets, values=Values(np.array(weights)), direction=True)
 
 
 def _lines(data: bytes) -> Iterator[tuple[int, str]]:

@@ -12,6 +12,12 @@ from .errors import ReadError
 from .graph import Records, Values
 from .limits import check_declared
 from .request import Request
+from .two_modes import side_labels
+
+_HALF = (
+    "no entry off the diagonal has its mirror, so the matrix is read as triangular or at least "
+    "unsymmetric; if they are half of a symmetric one, pass symmetric=True"
+)
 
 
 class Matrix(NamedTuple):
@@ -22,6 +28,7 @@ class Matrix(NamedTuple):
     pattern: bool = False  # a repeated entry is still 1
     labels: Any = None  # of the rows, if the file has its own
     doubts: tuple[str, ...] = ()
+    chosen_values: bool = False  # they are from the column that `weight` names
 
 
 class Dense(NamedTuple):
@@ -51,12 +58,27 @@ def from_dense(dense: Dense) -> Matrix:
 
 def are_entries(records: Records) -> bool:
     """Whether the values differ, the ids count rows, and each row has its diagonal entry."""
-    labels, sources, targets = records[:3]
+    labels = records.labels
     if not (records.values and records.values.differ) or labels.dtype == object:
         return False
     if labels[0] not in (0, 1) or int(labels[-1]) - int(labels[0]) + 1 != len(labels):
         return False
+    return has_weighted_diagonal(records)
+
+
+def has_weighted_diagonal(records: Records) -> bool:
+    """Return whether a table has values and a self-loop at every node, as few graphs do."""
+    labels, sources, targets = records[:3]
+    if not records.values or records.values.all_ones:
+        return False
     return len(np.unique(sources[sources == targets])) == len(labels)
+
+
+def as_rows(records: Records, called_edges: bool) -> Records:
+    """Return entries whose ids are labels, unless they may be row numbers: from 0 or 1 on."""
+    labels = records.labels
+    numbers = labels.dtype != object and labels[0] in (0, 1) and not called_edges
+    return records if numbers else records._replace(labels=labels.astype(object))
 
 
 def from_triplets(places: Records, values: Any) -> Matrix:
@@ -72,16 +94,34 @@ def from_triplets(places: Records, values: Any) -> Matrix:
         rows, columns = (labels[ends].astype(np.int64) - first for ends in (rows, columns))
     values = values.astype(np.result_type(values, np.float64))
     below, above = (bool(np.any(side)) for side in (rows > columns, rows < columns))
-    doubt = (
-        "all entries are on one side of the diagonal, so the matrix is read as triangular; if they "
-        "are half of a symmetric one, list the other half too"
-    )
+    entries, half = sp.coo_array((values, (rows, columns)), shape=(n, n)), below != above
+    if below and above and labels.dtype == object:  # names come in no order that makes a triangle
+        stored = sp.csr_array(entries).astype(bool)
+        half = stored.multiply(stored.T).count_nonzero() == np.count_nonzero(stored.diagonal())
     return Matrix(
-        sp.coo_array((values, (rows, columns)), shape=(n, n)),
+        entries,
         first,
         places.remark if labels.dtype == object else f"{places.remark}, indices from {first}",
         labels=labels if labels.dtype == object else None,
-        doubts=(doubt,) * (below != above),
+        doubts=(*places.doubts, *[_HALF] * half),
+    )
+
+
+def mirrored(matrix: Matrix) -> Matrix:
+    """Return the whole of a matrix that the caller declares symmetric."""
+    n, columns = matrix.entries.shape
+    if n != columns:
+        raise ReadError(f"the matrix is {n:,} x {columns:,}, and a symmetric one must be square")
+    if matrix.symmetry != "general":
+        return matrix
+    stored = _summed(matrix)
+    diagonal = stored.diagonal()
+    hermitian = np.allclose(diagonal, diagonal.real, rtol=1e-12, atol=0, equal_nan=True)
+    mirror = sp.csr_array(stored.T.conj() if hermitian else stored.T)
+    return matrix._replace(
+        entries=_join(stored, mirror, "it is said to be symmetric", "leave that out").tocoo(),
+        remark=f"{matrix.remark}, mirrored",
+        doubts=tuple(doubt for doubt in matrix.doubts if doubt != _HALF),
     )
 
 
@@ -102,13 +142,13 @@ def to_csr(matrix: Matrix) -> sp.csr_array:
             mirror = mirror.conj()
         elif matrix.symmetry == "skew-symmetric":
             mirror = -mirror
-        full = _join(full, mirror, matrix.symmetry)
+        full = _join(full, mirror, f"the banner says {matrix.symmetry}", "change it to general")
     narrow = index_type(max(*full.shape, full.nnz))
     full.indices, full.indptr = (a.astype(narrow, copy=False) for a in (full.indices, full.indptr))
     return full
 
 
-def _join(stored: sp.csr_array, mirror: sp.csr_array, symmetry: str) -> sp.csr_array:
+def _join(stored: sp.csr_array, mirror: sp.csr_array, claim: str, remedy: str) -> sp.csr_array:
     """The union of the two. Where both have an entry, as on the diagonal, they must agree."""
     rows, columns = stored.astype(bool).multiply(mirror.astype(bool)).nonzero()
     if len(rows):
@@ -118,8 +158,8 @@ def _join(stored: sp.csr_array, mirror: sp.csr_array, symmetry: str) -> sp.csr_a
         if differ.any():
             i = int(np.argmax(differ))
             raise ReadError(
-                f"entry ({rows[i] + 1}, {columns[i] + 1}) is {given[i]}, but the banner says "
-                f"{symmetry}, which makes it {implied[i]}; if that is wrong, change it to general"
+                f"entry ({rows[i] + 1}, {columns[i] + 1}) is {given[i]}, but {claim}, which "
+                f"makes it {implied[i]}; if that is wrong, {remedy}"
             )
         mirror[rows, columns] = 0
     return stored + mirror
@@ -128,11 +168,12 @@ def _join(stored: sp.csr_array, mirror: sp.csr_array, symmetry: str) -> sp.csr_a
 def to_records(matrix: Matrix, request: Request) -> Records:
     """Every non-zero as an edge."""
     n, columns = matrix.entries.shape
-    if n != columns:
+    if n != columns and not request.bipartite:
         raise ReadError(
-            f"the matrix is {n:,} x {columns:,}, and a graph's adjacency matrix must be square"
+            f"the matrix is {n:,} x {columns:,}, and a graph's adjacency matrix must be square; if "
+            "its rows and its columns are two kinds of node, pass bipartite=True"
         )
-    if request.weighted:
+    if request.weighted or request.bipartite:
         entries = to_csr(matrix).tocoo()
     else:
         entries = matrix.entries if matrix.pattern else _summed(matrix).tocoo()
@@ -140,11 +181,27 @@ def to_records(matrix: Matrix, request: Request) -> Records:
         i = np.argmax(np.isnan(entries.data))
         where = ", ".join(str(index[i] + matrix.first_label) for index in entries.coords)
         raise ReadError(f"entry ({where}) is NaN, which is neither an edge nor the lack of one")
-    labels = np.arange(matrix.first_label, n + matrix.first_label)
+    labels = np.arange(matrix.first_label, max(n, columns) + matrix.first_label)
     labels = labels if matrix.labels is None else matrix.labels
-    values = None
-    if request.weight is None:
-        values = Values(entries.data[entries.row != entries.col])
-    elif request.weighted and not request.names_own_weights:
-        values = Values(entries.data)
-    return Records(labels, entries.row, entries.col, matrix.remark, values)
+    sources, targets = entries.row, entries.col
+    direction = matrix.symmetry == "general" or (
+        matrix.symmetry == "skew-symmetric" and request.weighted
+    )
+    if request.bipartite:
+        sides = side_labels("left", labels[:n]) + side_labels("right", labels[:columns])
+        labels, targets = np.array(sides, object), targets.astype(np.int64) + n
+    values, weighted_diagonal = None, False
+    if request.weight is not False:
+        loops = sources == targets
+        values = Values(entries.data if request.weighted else entries.data[~loops])
+        weighted_diagonal = bool(np.any(entries.data[loops] != 1))
+    return Records(
+        labels,
+        sources,
+        targets,
+        matrix.remark,
+        None if request.names_own_weights and not matrix.chosen_values else values,
+        tuple(doubt for doubt in matrix.doubts if doubt != _HALF),
+        None if request.bipartite else direction,
+        weighted_diagonal,
+    )

@@ -104,4 +104,6 @@ def _read_lists(header: Header, rows: Rows) -> Records:
         raise at_line(lines[u], f"node {u + 1} lists node {v + 1}, which does not list it back")
     once = sources <= targets
     values = Values(np.array(weights)[once]) if step == 2 else None
-    return Records(np.arange(1, n + 1), sources[once], targets[once], values=values)
+    return Records(
+        np.arange(1, n + 1), sources[once], targets[once], values=values, direction=False
+    )

@@ -45,7 +45,8 @@ def object_records(G: Any, request: Request) -> Records:
         flat = np.array(G.get_edgelist(), np.int64).ravel()
         given = G.es[key] if wanted and key in G.edge_attributes() else []
     values = attribute_values(given, request)
-    return Records(label_array(labels), flat[::2], flat[1::2], values=values)
+    sources, targets, directed = flat[::2], flat[1::2], bool(G.is_directed())
+    return Records(label_array(labels), sources, targets, values=values, direction=directed)
 
 
 def attribute_values(given: Sequence[Any], request: Request) -> Values | None:

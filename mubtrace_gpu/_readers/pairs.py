@@ -19,6 +19,7 @@ from .integers import relabel
 from .labels import label_array
 from .objects import attribute_values
 from .request import Request
+from .two_modes import with_sides
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
 _WIDEST_ROWS = 5  # of edges, where there are no more rows than columns
@@ -93,7 +94,8 @@ def array_records(array: Array, request: Request) -> Records:
     if column and has_attributes and not asked.names_own_weights:
         column = width - 1
     values = None if column is None else column_values(array[:, column], request, column)
-    return number_ends(array[:, ends[0]], array[:, ends[1]])._replace(values=values)
+    records = number_ends(array[:, ends[0]], array[:, ends[1]])._replace(values=values)
+    return with_sides(records, (), request)
 
 
 def _ends_in_other_type(array: Array) -> bool:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .cells import is_number, lone_amount, split
+from .direction import of_each
 from .errors import ReadError, at_line, shown, wrong_count
 from .graph import Records, Values
 from .limits import check_declared
@@ -73,6 +74,7 @@ class _Vertices:
 def read_pajek(data: bytes) -> Records:
     vertices, in_network, has_links = None, True, False
     ends, weights = array("q"), array("d")
+    arcs: list[bool | None] = []
     for section in _sections(data):
         if section.kind == "network" or section.kind in _VERTEX_DATA:
             in_network = section.kind == "network"
@@ -91,6 +93,10 @@ def read_pajek(data: bytes) -> Records:
             for source, target, weight in reader(section, vertices):
                 ends.extend((source, target))
                 weights.append(weight)
+            # Infomap's *Links do not say, and a two-mode matrix has no place for a reverse arc.
+            matrix = section.kind == "matrix" and not vertices.first_mode
+            directed = None if section.kind == "links" else matrix or "arcs" in section.kind
+            arcs += [directed] * (len(weights) - len(arcs))
     if vertices is None or not has_links:
         missing = "*Edges, *Arcs or *Matrix" if vertices else "*Vertices"
         raise ReadError(f"the Pajek file has no {missing} section; it may be cut off")
@@ -100,7 +106,8 @@ def read_pajek(data: bytes) -> Records:
         names = [vertices.names.get(i) or str(label) for i, label in enumerate(labels.tolist())]
         labels = np.array(names, object)
     sources, targets = np.array(ends).reshape(-1, 2).T
-    return Records(labels, sources, targets, values=Values(np.array(weights)))
+    direction = None if None in arcs else of_each(arcs)
+    return Records(labels, sources, targets, values=Values(np.array(weights)), direction=direction)
 
 
 def _sections(data: bytes) -> Iterator[_Section]:

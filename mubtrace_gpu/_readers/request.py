@@ -16,6 +16,9 @@ class Request(NamedTuple):
     weight: Weight = None
     name: str | None = None  # one of several matrices or sheets
     matrix: bool = False  # a matrix is wanted, and not a graph
+    directed: bool | None = None
+    bipartite: bool | None = None
+    symmetric: bool = False
 
     @property
     def weighted(self) -> bool:
@@ -33,7 +36,14 @@ class Request(NamedTuple):
 
 
 def checked_request(
-    columns: Any = None, weight: Any = None, name: Any = None, *, matrix: bool = False
+    columns: Any = None,
+    weight: Any = None,
+    name: Any = None,
+    *,
+    matrix: bool = False,
+    directed: Any = None,
+    bipartite: Any = None,
+    symmetric: Any = False,
 ) -> Request:
     if columns is not None:
         if not hasattr(columns, "__len__") or isinstance(columns, str | set) or len(columns) != 2:
@@ -47,7 +57,17 @@ def checked_request(
         weight = _column("weight", weight)
     if name is not None and not isinstance(name, str):
         raise TypeError(f"name must be a string, got {name!r}")
-    return Request(columns, weight, name, matrix)
+    directed, bipartite = _truth("directed", directed), _truth("bipartite", bipartite)
+    if _truth("symmetric", symmetric) and (directed or bipartite):
+        other = "directed" if directed else "bipartite"
+        raise ValueError(f"symmetric=True and {other}=True cannot be combined")
+    return Request(columns, weight, name, matrix, directed, bipartite, bool(symmetric))
+
+
+def _truth(keyword: str, value: Any) -> bool | None:
+    if not (value is None or isinstance(value, bool | np.bool_)):
+        raise TypeError(f"{keyword} must be True or False, got {value!r}")
+    return None if value is None else bool(value)
 
 
 def _column(keyword: str, column: Any) -> Column:

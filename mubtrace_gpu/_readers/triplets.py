@@ -58,4 +58,4 @@ def triplets_of(
         cell = cells.spellings[cells.codes[row, 0]]
         found = f"{shown(cell)} is not a finite number" if cell else "is an empty cell"
         raise at_line(cells.line_of(row), f"the value {found}")
-    return from_triplets(places, values)
+    return from_triplets(places, values)._replace(chosen_values=True)

@@ -17,12 +17,13 @@ COMMON = (
     "samples=None, rtol=0.01, atol=0.0, confidence=0.95, max_samples=100000, probe='mub', "
     "seed=None, backend='auto', dtype=None, progress=False, client=None"
 )
+OF_EDGES = "columns=None, weight=None, directed=None, bipartite=None"
 SIGNATURES = {
     "trace": f"(A, *, power=1, groups=None, method='auto', {COMMON})",
     "triangles": f"(G, *, method='auto', {COMMON})",
     "transitivity": f"(G, *, method='auto', {COMMON})",
     "node_triangles": f"(G, *, {COMMON})",
-    "clustering": f"(G, *, weight=None, {COMMON})",
+    "clustering": f"(G, *, weight=None, directed=None, {COMMON})",
     "log_spanning_trees": f"(G, *, weight=None, method='auto', {COMMON})",
     "kirchhoff_index": f"(G, *, weight=None, method='auto', {COMMON})",
     "diagonal": f"(A, *, power=1, method='auto', {COMMON})",
@@ -39,9 +40,9 @@ SIGNATURES = {
     "von_neumann_entropy": f"(G, *, weight=None, method='auto', {COMMON})",
     "QuadraticForm": "(fn, n)",
     "MUB": "(dim)",
-    "read_graph": "(path, *, format=None, columns=None, weight=None)",
-    "read_matrix": "(path, *, format=None, name=None)",
-    "from_edges": "(edges, *, columns=None, weight=None)",
+    "read_graph": f"(path, *, format=None, {OF_EDGES})",
+    "read_matrix": "(path, *, format=None, name=None, symmetric=False)",
+    "from_edges": f"(edges, *, {OF_EDGES})",
     "available_backends": "()",
 }
 KEYS = {
@@ -53,7 +54,10 @@ RUN_OPTIONS = (
     "--json --samples --rtol --atol --confidence --max-samples --max_samples --probe --seed "
     "--backend --dtype --progress --no-progress --scheduler"
 )
-FILE_OPTIONS = "--format --plot --columns --weight --no-weight --name"
+FILE_OPTIONS = (
+    "--format --plot --columns --weight --no-weight --name --directed --no-directed --bipartite "
+    "--no-bipartite --symmetric"
+)
 JOBS = {  # the options and the JSON keys of its own
     "triangles": ("--method", SIZES),
     "trace": ("--power --method --groups --csv", set()),
@@ -98,7 +102,7 @@ def test_names_and_signatures():
 def test_attributes(tmp_path):
     (tmp_path / "graph.txt").write_text("1 2\n")
     graph = mt.read_graph(tmp_path / "graph.txt")
-    assert public(graph) == {"adjacency", "labels", "weights"} | SIZES
+    assert public(graph) == {"adjacency", "labels", "weights", "arcs"} | SIZES
     assert public(mt.MUB(2)) == {"dim", "vectors"}
     assert public(mt.QuadraticForm(sum, 2)) == {"fn", "n"}
     members, A = KEYS | {"to_dict", "plot"}, np.ones((3, 3))
@@ -107,7 +111,7 @@ def test_attributes(tmp_path):
     assert public(mt.subgraph_centrality(graph)) == members | {"labels"}
     for function in mt.logdet, mt.trace_inverse:
         assert public(function(A, shifts=[1])) == members | {"shifts"}
-    assert public(mt.heat_trace(A, [1])) == members | {"times"}
+    assert public(mt.heat_trace(graph, [1])) == members | {"times"}
     assert public(mt.spectral_density(A)) == members | {"grid", "density", "bandwidth"}
     with pytest.raises(dataclasses.FrozenInstanceError):
         mt.trace(A).value = 0

@@ -20,7 +20,9 @@ class Meaning(NamedTuple):
     """What a function's answer depends on, beyond the simple undirected graph."""
 
     direction: bool = True
-    loops: bool = False
+    with_loops: str = (
+        ""  # if it depends on them, the call that keeps those of an adjacency matrix A
+    )
     takes_directed: bool = False  # it has the keyword `directed`
     of_matrix: str = ""  # the call that gives the same quantity for a matrix A as it stands
 
@@ -28,11 +30,16 @@ class Meaning(NamedTuple):
 TRIANGLES = Meaning(direction=False)
 UNDIRECTED = Meaning()
 CLUSTERING = Meaning(takes_directed=True)
-ESTRADA = Meaning(loops=True, of_matrix="trace_function(A, numpy.exp)")
-CENTRALITY = Meaning(loops=True, of_matrix="diagonal_function(A, numpy.exp)")
+_EXPONENTIAL, _DECAY = "(A, numpy.exp)", "lambda x: numpy.exp(-t * x)"
+ESTRADA = Meaning(
+    with_loops=f"trace_function{_EXPONENTIAL}", of_matrix=f"trace_function{_EXPONENTIAL}"
+)
+CENTRALITY = Meaning(
+    with_loops=f"diagonal_function{_EXPONENTIAL}", of_matrix=f"diagonal_function{_EXPONENTIAL}"
+)
 HEAT = Meaning(
-    loops=True,
-    of_matrix="trace_function(L, lambda x: numpy.exp(-t * x)) on the normalised Laplacian L of A",
+    with_loops=f"trace_function(L, {_DECAY}) on the normalised Laplacian L of A",
+    of_matrix=f"trace_function(A, {_DECAY})",
 )
 # A self-loop cancels in D − A, so the entropy of a graph does not depend on it.
 ENTROPY = Meaning(of_matrix="trace_function(A, lambda x: scipy.special.entr(x.clip(0)))")
@@ -66,10 +73,10 @@ def warn_of(lost: Losses, meaning: Meaning, *, weighted: bool, is_matrix: bool) 
             "the matrix has weights on its diagonal, which an adjacency matrix has not, but it is "
             f"read as a graph without them; for the matrix A itself, use {meaning.of_matrix}"
         )
-    elif lost.loops and meaning.loops:
+    elif lost.loops and meaning.with_loops:
         said.append(
             f"dropping {counted(lost.loops, 'self-loop')} changes this answer; to keep the "
-            f"diagonal, use {meaning.of_matrix}, where "
+            f"diagonal, use {meaning.with_loops}, where "
             + ("A is the matrix" if is_matrix else WITH_LOOPS)
         )
     if said:

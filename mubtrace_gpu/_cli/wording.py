@@ -8,6 +8,8 @@ import io
 import re
 import shlex
 
+from .._readers.triplets import AS_ARCS
+
 _KEYWORDS = (
     "atol|backend|bandwidth|bipartite|columns|confidence|directed|dtype|format|log|max_samples"
     "|method|name|points|power|probe|rtol|samples|seed|symmetric|weight"
@@ -32,6 +34,7 @@ _IN_OTHER_WORDS = {
     "with groups, method must": "with --groups, --method must",
     "use trace_function(": "use, in Python, trace_function(",
     "use diagonal_function(": "use, in Python, diagonal_function(",
+    AS_ARCS: "",
     "kirchhoff_index()": "`mubtrace kirchhoff`",
 }
 

@@ -17,6 +17,7 @@ from .checks import not_finite, square_size, working_dtype
 from .chunked import ChunkedOperator, is_chunked
 from .csr import load_csr
 from .device import bring_to, device_arcs, device_operator, on_device
+from .frameworks.foreign import conversion_to_try
 from .gram import Adjoint, Halves, gram
 from .mapped import MappedOperator, is_mapped
 from .opaque import OpaqueOperator
@@ -120,7 +121,7 @@ def _as_array(A: Any, expected: str) -> NDArray[Any]:
     if is_chunked(A):
         raise TypeError(f"expected {expected}, got a dask array; compute() it if it fits in memory")
     if not (hasattr(A, "__array__") or isinstance(A, list | tuple)):
-        raise TypeError(f"expected {expected}, got {type(A).__name__}")
+        raise TypeError(f"expected {expected}, got {type(A).__name__}{conversion_to_try(A)}")
     if hasattr(A, "mask") and np.ma.is_masked(A):
         raise ValueError("the matrix has masked entries; fill them first")
     try:

@@ -31,8 +31,8 @@ __all__ = [
 
 FORMATS = (
     *("edgelist", "edgelist-header", "edgelist-noheader", "dense", "triplets"),
-    *("adjlist", "multiline-adjlist", "gal", "gwt"),
-    *("mtx", "hb", "mat", "npz", "npy", "parquet", "xlsx"),
+    *("adjlist", "multiline-adjlist", "gal", "gwt", "inla", "sif"),
+    *("mtx", "hb", "petsc", "mat", "npz", "npy", "parquet", "xlsx"),
     *("metis", "dimacs", "pajek", "gml", "graphml", "gexf", "json"),
 )
 

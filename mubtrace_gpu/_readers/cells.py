@@ -10,14 +10,18 @@ from decimal import Decimal
 
 from .errors import ReadError, at_line, shown
 
-# None stands for any run of white space, as in str.split.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_PLAINLY_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:,\d{3}){2,}|(?:\.\d{3})+,\d+)"
+)
+# None stands for any run of white space, as in str.split.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", None: "spaces"}
 SPREADSHEET_ERROR = r"#(?:N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)"
 
 _COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})[#%]|```\w*\s*$|sep=.?\s*$")
 _EMPTY = re.compile(r'[\s,;|]*(?:""[\s,;|]*)*$')
 _NUMERAL = re.compile(r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\d{1,3})?")
+_POINTED = r"(?m)^[+-]?\d{1,3}\.\d{3}$"
 _NUMBER_MARKS = str.maketrans(",Dd−", ".ee-")  # Fortran's exponent, and a typeset minus
 _MAX_LINES_IN_A_CELL = 200
 
@@ -39,8 +43,17 @@ def is_amount(cell: str) -> bool:
     return is_number(cell) or (cell[-1:].isdigit() and is_number(cell.replace(",", ".", 1)))
 
 
+def ungrouped(cell: str) -> str:
+    """Return 1200.75 for 1,200.75 or 1.200,75, whose two marks leave no doubt; else the cell."""
+    if "," not in cell or not _PLAINLY_GROUPED.fullmatch(cell):
+        return cell
+    european = "." in cell and cell.rfind(",") > cell.rfind(".")
+    return cell.replace(".", "").replace(",", ".") if european else cell.replace(",", "")
+
+
 def amount(cell: str) -> float:
     """NaN for what is no number. Whether a comma is a decimal one is for `check_commas`."""
+    cell = ungrouped(cell)
     try:
         return math.nan if "_" in cell else float(cell.translate(_NUMBER_MARKS))
     except ValueError:
@@ -59,6 +72,8 @@ def check_commas(cells: Iterable[str], separator: str | None) -> None:
         return
     with_commas = [cell for cell in text.split("\n") if "," in cell and is_amount(cell)]
     grouped = all(map(_GROUPED.fullmatch, with_commas))
+    # Beside 1.200,75, even a point may group thousands.
+    with_commas += re.findall(r"(?m)^.*\.\d{3},\d+$", text) if re.search(_POINTED, text) else []
     if with_commas and ("." in text or (grouped and separator != ";")):
         raise ReadError(
             f"the comma in {shown(with_commas[0])} may mark decimals or thousands; save the "

@@ -10,6 +10,7 @@ from .errors import ReadError, option, shown
 from .labels import only_counts
 from .request import Column, Request
 
+_SHOWN_COLUMNS = 20
 _NODE = r"(?:node|vertex|user|page|airport|station|account)?(?:id|idx|index|name|label|key|code)?"
 # In order of preference: a table with Source and Target may use From and To for dates.
 _ROLES = [
@@ -34,6 +35,10 @@ _NO_WEIGHT = re.compile(
 _ATTRIBUTE = re.compile(
     rf"{_NO_WEIGHT.pattern}|{_WEIGHT.pattern}"
     r"|count|score|rating|sign|cost|distance|length|capacity|amount"
+)
+_MEASURE = re.compile(
+    r"(?:start|stop|end|trip)?(?:date|time|datetime|timestamp|duration|lat|latitude|lng|longitude)"
+    r"|at|lon"
 )
 _ENTITY = re.compile(
     r"(?:node|vertex|user|person|character|actor|author|gene|protein|item|friend|neighbou?r|name"
@@ -113,6 +118,26 @@ def is_attribute(cell: str) -> bool:
     return _ATTRIBUTE.fullmatch(_plain(cell)) is not None
 
 
+def is_measure(cell: str) -> bool:
+    """Return whether a name ends as that of a time or a coordinate does, such as start_time."""
+    return any(map(_MEASURE.fullmatch, words_of(cell)[-1:]))
+
+
+def complex_columns(cells: list[str]) -> tuple[int, int] | None:
+    """Return the columns that a header calls the real and the imaginary part."""
+    names = [_plain(cell) for cell in cells[:50]]
+    real, imaginary = (
+        [i for i, name in enumerate(names) if re.fullmatch(f"(?:{part})(?:part)?", name)]
+        for part in ("re|real", "im|imag|imaginary")
+    )
+    return (real[0], imaginary[0]) if real and imaginary else None
+
+
+def holds_no_value(cell: str) -> bool:
+    """Return whether a name is that of an index, a label or a time."""
+    return _NO_WEIGHT.fullmatch(_plain(cell)) is not None
+
+
 def triplet_columns(cells: list[str]) -> tuple[int, int, int] | None:
     """The columns of a header that says row, column and one thing more."""
     roles = "rows?", "col(?:umn)?s?"
@@ -131,6 +156,28 @@ def triplet_columns(cells: list[str]) -> tuple[int, int, int] | None:
 
 def listed(names: Sequence[str]) -> str:
     return ", ".join(map(shown, names[:8])) + ", ..." * (len(names) > 8)
+
+
+def ask_for_ends(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Return a remedy that shows the columns and makes no guess among them."""
+    width, columns = max(len(header), *map(len, rows)), []
+    for i in range(min(width, _SHOWN_COLUMNS)):
+        values = list(dict.fromkeys(row[i] for row in rows if i < len(row)))[:3]
+        name = f" {shown(header[i])}" if i < len(header) else ""
+        columns.append(f"{i}{name} [{', '.join(map(shown, values))}]")
+    more = f" and {width - _SHOWN_COLUMNS} more" * (width > _SHOWN_COLUMNS)
+    return (
+        f"the columns are {', '.join(columns)}{more}; if the rows are edges, give the names or "
+        f"positions of their two ends, as in {option('columns', ('FIRST', 'SECOND'))}"
+    )
+
+
+def _ask_for_weights(columns: Sequence[int], header: Sequence[str]) -> str:
+    keys = [key_of(i, header) for i in columns]
+    if len(keys) == 1:
+        return f"if its only other column of numbers has them, pass {option('weight', keys[0])}"
+    names = ", ".join(map(repr, keys[:_SHOWN_COLUMNS]))
+    return f"if one of {names} has them, name it, as in {option('weight', 'COLUMN')}"
 
 
 def _find_name(name: str, header: Sequence[str]) -> int | None:
@@ -194,8 +241,7 @@ def weight_column(
         before = [i for i in numeric if i not in ends]
         if request.weighted and after >= width and before:
             raise ReadError(
-                "no column follows the ends; if another holds the weights, name it, as in "
-                + option("weight", before[-1])
+                f"no column of weights follows the ends; {_ask_for_weights(before, header)}"
             )
         return after if after < width and (request.weighted or after in numeric) else None
     names = {i: _plain(cell) for i, cell in enumerate(header) if i not in ends}
@@ -205,7 +251,7 @@ def weight_column(
     later = [i for i in numeric if i in names and (request.weighted or i > max(ends))]
     others = [i for i in later if not _NO_WEIGHT.fullmatch(names[i])]
     if request.weighted and (others or request.weight is not True):
-        hint = f"; name one, as in {option('weight', key_of(others[0], header))}" if others else ""
+        hint = f"; {_ask_for_weights(others, header)}" if others else ""
         raise ReadError(f"none of the columns {listed(header)} is called 'weight'{hint}")
     return others[0] if others else None
 
@@ -219,6 +265,13 @@ def rival_end(cells: list[str], ends: tuple[int, int]) -> int | None:
         return None
     later = range(max(ends) + 1, len(names))
     return next((i for i in later if not _ATTRIBUTE.fullmatch(names[i])), None)
+
+
+def twin_columns(cells: list[str]) -> list[int]:
+    """Return the first two columns that are twins, and are no times or coordinates."""
+    names = {i: _plain(cell) for i, cell in enumerate(cells[:50]) if not is_measure(cell)}
+    pairs = itertools.combinations(names, 2)
+    return next(([i, j] for i, j in pairs if _twins(names[i], names[j])), [])
 
 
 def _twins(first: str, second: str) -> bool:

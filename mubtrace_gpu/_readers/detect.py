@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 
-from . import metis
+from . import metis, petsc
 from .errors import ReadError, at_line, override, shown
 from .harwell_boeing import TYPE_LINE
 from .lists import list_format
@@ -83,6 +83,8 @@ def text_format(data: bytes, name: str) -> str:
     suffix = name.lower().rpartition(".")[2] if "." in name else ""
     if re.match(rb"\s*<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf)\b)", data):
         return "gexf" if re.search(rb"<(\w+:)?gexf\b", data[:_HEAD_BYTES]) else "graphml"
+    if petsc.MARK.match(data):
+        return "petsc"
     if _JSON.match(data):
         return "json"
     if _GML.match(data):
@@ -121,7 +123,7 @@ def text_format(data: bytes, name: str) -> str:
     # These formats have a mark that is missing here. Their readers say which.
     if suffix in ("mtx", "gml", "graphml", "gexf", "mat", "npy", "npz", "parquet"):
         return suffix
-    if suffix in ("tgf", "lgl", "dot", "gv", "sif", "g6", "s6"):
+    if suffix in ("tgf", "lgl", "dot", "gv", "g6", "s6"):
         raise ReadError(f".{suffix} files are not read; {_EXPORT}")
     return "table"
 

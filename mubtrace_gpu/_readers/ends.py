@@ -1,20 +1,22 @@
 """Whether the two columns that were taken for the ends by their position are the ends.
 
 The ends of a graph's edges draw on the same ids. So the whole file is asked one question: does
-another pair of its first columns share far more of its cells than these two do?
+another pair of its first columns share far more of its cells than these two do? If so, the
+caller is shown the columns and asked. That pair is no advice, as two times share their cells too.
 """
 
 from __future__ import annotations
 
 import itertools
+import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .cells import is_amount, whole_number
-from .column_names import rival_end
-from .errors import at_line, option
+from .column_names import ask_for_ends, is_measure, rival_end, twin_columns
+from .errors import at_line
 from .graph import Records
 from .layout import Layout
 from .table import fingerprints
@@ -23,18 +25,42 @@ _FURTHER_COLUMNS = 2
 _ALIKE = 1 / 3  # the share of their distinct cells that two columns of ends have in common
 _BEYOND_CHANCE = 5  # small numbers recur among weights, so this many must be in common
 _ENOUGH_ROWS = 10  # for it to mean something that a column never repeats
+_TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}\b|\d\d?:\d\d:\d\d(?!:)")
 
 
 def judge_ends(data: bytes, layout: Layout, records: Records | None) -> str | None:
     """Refuse ends that are implausible, or return a doubt. `records` are theirs, if they parse."""
+    if layout.certain:
+        return None
+    sample, ends, header = layout.sample, layout.columns, layout.header
+    cause, refused = _sharing(data, layout, records)
+    if min(map(len, sample)) > max(*ends, 2) and not refused:
+        if any(is_measure(name) for i, name in enumerate(header) if i in ends):
+            cause, refused = "one of them is named as a time or a coordinate", True
+        elif any(all(_TIME.match(row[i]) for row in sample) for i in ends):
+            cause = "one of them holds times"
+    if cause is None:
+        return None
+    taken = f"columns {layout.key(ends[0])!r} and {layout.key(ends[1])!r}"
+    remedy = ask_for_ends(header, sample)
+    if refused:
+        raise at_line(
+            layout.body[0].number, f"{taken} do not seem to be the ends: {cause}; {remedy}"
+        )
+    return f"{taken} are read as the ends, but {cause}; {remedy}"
+
+
+def _sharing(data: bytes, layout: Layout, records: Records | None) -> tuple[str | None, bool]:
+    """Return what speaks against the ends, if anything, and whether it rules them out."""
     sample, ends = layout.sample, layout.columns
     first = rival_end(layout.header, ends) if layout.header else max(ends) + 1
-    if layout.certain or first is None:
-        return None
-    further = range(first, min(first + _FURTHER_COLUMNS, *map(len, sample)))
+    if first is None:
+        return None, False
+    further = sorted({*range(first, first + _FURTHER_COLUMNS), *twin_columns(layout.header)})
+    further = [i for i in further if first <= i < min(map(len, sample))]
     others = [i for i in further if all(_may_be_id(row[i]) for row in sample)]
     if not others or (records is not None and _are_plainly_ends(records)):
-        return None
+        return None, False
 
     columns = [*ends, *others]
     cells = fingerprints(data, layout, columns)
@@ -43,32 +69,20 @@ def judge_ends(data: bytes, layout: Layout, records: Records | None) -> str | No
     words = [not any(is_amount(row[i]) for row in sample) for i in columns]
     signs = any(not any(map(str.isalnum, row[i])) for row in sample for i in ends)
     own, _ = _share(*distinct[:2])
-    rivals = []
+    rival = 0.0, False
     for i, j in itertools.combinations(range(len(columns)), 2):
         share, common = _share(distinct[i], distinct[j])
         telling = bool(common and not own and i < 2 and (signs or (words[i] and words[j])))
         if j > 1 and (telling or (share >= _ALIKE and common >= _BEYOND_CHANCE)):
-            rivals.append((share, -i, -j, telling))
-    share, *rival, telling = max(rivals, default=(0, -1, -2, False))
+            rival = max(rival, (share, telling))
+    share, telling = rival
 
     rows, repeats = len(cells), [len(column) < len(cells) for column in distinct]
-    index = rows >= _ENOUGH_ROWS and repeats[:3] == [False, True, True] and len(distinct[2]) > 1
-    if not (index or own < share / 2):
-        return None
-    theirs, ours = (tuple(layout.key(columns[abs(i)]) for i in pair) for pair in (rival, (0, 1)))
     if own < share / 4 and (telling or not (repeats[0] and _are_distinct_pairs(cells))):
-        raise at_line(
-            layout.body[0].number,
-            f"the nodes seem to be in columns {theirs[0]!r} and {theirs[1]!r}, which share their "
-            f"ids; pass {option('columns', theirs)}, or name two others",
-        )
-    cause = (
-        "the first of them never repeats, as an index or a time" if index else "they share few ids"
-    )
-    return (
-        f"columns {ours[0]!r} and {ours[1]!r} are read as the ends, but {cause}; pass "
-        f"{option('columns', theirs)} if the nodes are there, or else {option('columns', ours)}"
-    )
+        return "they share few ids", True
+    if rows >= _ENOUGH_ROWS and repeats[:3] == [False, True, True] and len(distinct[2]) > 1:
+        return "the first of them never repeats, as an index or a time", False
+    return "they share few ids" if own < share / 2 else None, False
 
 
 def _may_be_id(cell: str) -> bool:

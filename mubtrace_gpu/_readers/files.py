@@ -25,6 +25,7 @@ from .matrix_market import read_matrix_market
 from .metis import read_metis
 from .numpy_files import read_npy, read_npz
 from .pajek import read_pajek
+from .petsc import read_petsc
 from .request import Request
 from .source import load
 from .text import GARBLED, line_at, to_utf8
@@ -59,6 +60,9 @@ _FORMATS = {
     "multiline-adjlist": _Format("multi-line lists", lists.read_multiline, has_attributes=True),
     "gal": _Format("GAL", _plain(lists.read_gal)),
     "gwt": _Format("GWT", _plain(lists.read_gwt)),
+    "inla": _Format("R-INLA", _plain(lists.read_inla)),
+    "sif": _Format("SIF", _plain(lists.read_sif)),
+    "petsc": _Format("PETSc", _plain(read_petsc)),
     "mtx": _Format("Matrix Market", _plain(read_matrix_market)),
     "hb": _Format("Harwell-Boeing", _plain(read_harwell_boeing)),
     "mat": _Format("MATLAB", read_mat),
@@ -124,7 +128,7 @@ def _naming(path: str, request: Request) -> Iterator[Callable[[list[str]], None]
         # Each reader lacks a keyword of the other. The command has both, and drops these words.
         lacked = "columns|weight|directed|bipartite" if request.matrix else "name|symmetric"
         owner = "graph" if request.matrix else "matrix"
-        keyword = rf'\b(?:{lacked})=(?:\([^)]*\)|"[^"]*"|\w+)'
+        keyword = rf'\b(?:{lacked})=(?:\([^)]*\)|"[^"]*"|\w+\b(?!\)\.arcs))'
         message = re.sub(keyword, rf"\g<0> (of read_{owner})", " ".join(message.splitlines()))
         return f"{title_of(path)}: {message}"
 

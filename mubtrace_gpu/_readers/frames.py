@@ -80,6 +80,11 @@ class Frame:
             return None
         return np.asarray(self._index.to_numpy()).tolist()
 
+    def head(self) -> list[list[str]]:
+        """Return the first rows as text, with an empty one if there are none."""
+        columns = (self._frame.get_column(key).head(20).to_list() for key in self._keys)
+        return [list(map(str, row)) for row in zip(*columns, strict=True)] or [[]]
+
     def column(self, i: int) -> Array:
         """Numbers on a GPU stay there."""
         series = self._frame.get_column(self._keys[i])
@@ -210,7 +215,8 @@ def _refuse_labels_as_positions(frame: Frame, request: Request) -> None:
 
 def _named_ends(names: list[str]) -> tuple[int, int] | None:
     twins = None if column_names.is_numbered(names) else column_names.twin_ends(names)
-    return column_names.source_and_target(names) or twins
+    timed = twins and column_names.is_measure(names[twins[0]])
+    return column_names.source_and_target(names) or (None if timed else twins)
 
 
 def _in_one_place(first: Array, second: Array) -> tuple[Array, Array]:
@@ -231,8 +237,7 @@ def _ends(frame: Frame, weight: int | None) -> tuple[int, int]:
         free = list(alike[0]) if len(alike) == 1 and alike[0][0] == free[0] else free
     if len(free) != 2:
         raise ReadError(
-            f"the table is no square of numbers, and the ends of edges may be any two of the "
-            f"columns {column_names.listed(names)}; if its rows are edges, name the ends, as in "
-            + option("columns", ("FIRST", "SECOND"))
+            "the table is no square of numbers, and its header does not say which columns are the "
+            f"ends of edges; {column_names.ask_for_ends(names, frame.head())}"
         )
     return free[0], free[1]

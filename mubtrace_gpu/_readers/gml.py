@@ -25,7 +25,7 @@ _WANTED = (b"id", b"label", b"name", b"source", b"target")
 
 def read_gml(data: bytes, request: Request) -> Records:
     line_of = functools.partial(line_at, data)
-    graph, graphs, directed = DeclaredNodes(line_of), 0, None
+    graph, graphs, directed = DeclaredNodes(line_of), 0, False
     path: list[bytes] = []
     starts: list[int] = []
     fields: dict[bytes, int | str] = {}

@@ -19,7 +19,7 @@ from .request import Request, Weight
 
 OF_EITHER = "(of read_graph or from_edges)"
 WITH_LOOPS = (
-    "A = arcs.maximum(arcs.T), for the arcs of read_graph or from_edges(..., directed=True).arcs"
+    "A = arcs.maximum(arcs.T) and arcs = read_graph(..., directed=True).arcs, or that of from_edges"
 )
 COMPLEX = (
     "no adjacency matrix is complex; for a function of the matrix itself, use trace_function()"
@@ -188,8 +188,12 @@ def cautions(records: Records, lost: Losses, request: Request) -> list[str]:
         dropped.append(counted(lost.loops, "self-loop"))
         if not (lost.direction or request.bipartite or remedies):
             # Unless the input says how its edges go, its arcs may be one triangle of its matrix.
-            keyword = "symmetric" if records.direction is None else "directed"
-            remedies.append(f"{keyword}=True keeps the diagonal")
+            remedies.append(
+                "directed=True keeps the diagonal"
+                if records.direction is not None
+                else "symmetric=True keeps the diagonal of an undirected graph, and directed=True "
+                "that of a directed one"
+            )
     if lost.direction and not request.directed:
         dropped.append("the direction of this directed graph's arcs")
         remedies.append("directed=True keeps the arcs, and directed=False drops them in silence")

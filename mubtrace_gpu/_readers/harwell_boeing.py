@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,11 +21,33 @@ from .matrix import Matrix
 from .text import numbered_lines
 
 TYPE_LINE = re.compile(r"(?i)([rcpiq])([suhzr])([ae])\s+(\d{1,14})\s+(\d{1,14})\s+(\d{1,14})")
-_FORMAT = re.compile(
-    r"(?i)\((?:([+-]?\d{1,2})P,?)?(\d{0,3})\(?(?:[IEDFG]|ES)([1-9]\d?)(?:\.(\d\d?))?"
+_FORMAT = re.compile(r"\((?:[^()]|\([^()]*\))*\)?")
+_GROUP = re.compile(r"(\d{0,3})\(([^()]{0,40})\)")
+_EDIT = re.compile(
+    r"([+-]?\d{1,2})P|(\d{0,3})(?:(X)|(?:E[SN]|[IEDFG])([1-9]\d?)(?:\.(\d\d?)(?:E\d)?)?)"
 )
 _REAL = re.compile(r"(?i)([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]\s?([+-]?\d{1,4})|([+-]\d{1,4}))?")
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
+
+
+class _Layout(NamedTuple):
+    """What a Fortran format says of one line."""
+
+    fields: list[slice]
+    scale: int  # the power of ten of 1P
+    decimals: int
+
+
+def _layout(format: str) -> _Layout:
+    """Return the layout of a format such as (16I5), (1P,4E20.12) or (3(1X,I1))."""
+    fields, at, scale, decimals = [], 0, 0, 0
+    flat = _GROUP.sub(lambda group: f"{group[2]}," * int(group[1] or 1), format[1:])
+    for power, repeats, skip, width, places in _EDIT.findall(flat):
+        scale, decimals = int(power or scale), int(places or decimals)
+        for _ in range(0 if power else max(int(repeats or 1), 1)):
+            fields += [] if skip else [slice(at, at + int(width))]
+            at += int(width or 1)
+    return _Layout(fields, scale, decimals)
 
 
 def read_harwell_boeing(data: bytes) -> Matrix:
@@ -41,7 +63,8 @@ def read_harwell_boeing(data: bytes) -> Matrix:
     if symmetry in _SYMMETRIES and m != n:
         raise at_line(3, f"a {_SYMMETRIES[symmetry]} matrix must be square, got {m:,} x {n:,}")
     check_declared(max(m, n), count, 3)
-    layouts = list(_FORMAT.finditer(formats.replace(" ", "")))
+    layouts = list(map(_layout, _FORMAT.findall(formats[:200].replace(" ", "").upper())))
+    layouts = [layout for layout in layouts if layout.fields]
     parts = {"p": 0, "c": 2}.get(field, 1)
     if len(layouts) < 2 + bool(parts):
         raise at_line(4, f"expected Fortran formats such as (16I5), got {shown(formats.strip())}")
@@ -65,16 +88,17 @@ def read_harwell_boeing(data: bytes) -> Matrix:
 
 
 def _fields(
-    lines: Iterator[tuple[int, str]], layout: re.Match[str], count: int, noun: str
+    lines: Iterator[tuple[int, str]], layout: _Layout, count: int, noun: str
 ) -> Iterator[tuple[int, str]]:
-    across, width, found = max(int(layout[2] or 1), 1), int(layout[3]), 0
+    fields, found = layout.fields, 0
+    across, width = len(fields), max(field.stop - field.start for field in fields)
     for number, line in itertools.islice(lines, -(-count // across)):
         wanted, words = min(across, count - found), line.split()
         # Some writers, SciPy among them, keep fields apart but not to their declared width.
         if len(words) != wanted or max(map(len, words)) > width:
-            words = [line[i * width : (i + 1) * width].strip() for i in range(wanted)]
+            words = [line[field].strip() for field in fields[:wanted]]
         found += wanted
-        if not all(words) or (line[-1] != "\n" and len(line) < wanted * width):
+        if not all(words) or (line[-1] != "\n" and len(line) < fields[wanted - 1].stop):
             raise at_line(
                 number, f"short row: expected {counted(wanted, noun)}, got {shown(line.strip())}"
             )
@@ -84,7 +108,7 @@ def _fields(
 
 
 def _integers(
-    lines: Iterator[tuple[int, str]], layout: re.Match[str], count: int, largest: int, noun: str
+    lines: Iterator[tuple[int, str]], layout: _Layout, count: int, largest: int, noun: str
 ) -> NDArray[np.int64]:
     def value(number: int, word: str) -> int:
         if not (word.isdecimal() and 1 <= int(word) <= largest):
@@ -94,15 +118,15 @@ def _integers(
     return np.fromiter(itertools.starmap(value, _fields(lines, layout, count, noun)), np.int64)
 
 
-def _real(number: int, word: str, layout: re.Match[str]) -> float:
+def _real(number: int, word: str, layout: _Layout) -> float:
     """A long exponent may lack its letter. Without one, the format's scale factor applies."""
     if not (found := _REAL.fullmatch(word)):
         raise at_line(number, f"the value {shown(word)} is not a number")
-    exponent = int(found[2] or found[3] or -int(layout[1] or 0))
-    if "." not in found[1] and int(layout[4] or 0) and float(found[1]):
+    exponent = int(found[2] or found[3] or -layout.scale)
+    if "." not in found[1] and layout.decimals and float(found[1]):
         raise at_line(
             number,
             f"the value {shown(word)} has no decimal point, which Fortran would put before its "
-            f"last {counted(int(layout[4]), 'digit')}, and other programs at its end",
+            f"last {counted(layout.decimals, 'digit')}, and other programs at its end",
         )
     return float(f"{found[1]}e{exponent}")

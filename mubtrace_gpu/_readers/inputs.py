@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from .._backends.places import on_host
 from .._operators.device import device_of
+from .._operators.frameworks.foreign import refuse_foreign
 from .._plurals import counted
 from .._warn import warn
 from .errors import ReadError
@@ -26,6 +27,7 @@ from .two_modes import NO_SIDES
 
 
 def edges_as_graph(edges: Any, request: Request) -> Graph:
+    refuse_foreign(edges)
     if isinstance(edges, str | os.PathLike):
         raise TypeError("expected edges, got a path; read it with read_graph()")
     if sp.issparse(edges) or hasattr(edges, "tocsr") or isinstance(edges, Graph):
@@ -50,6 +52,7 @@ def edges_as_graph(edges: Any, request: Request) -> Graph:
 
 def graph_input(G: Any, request: Request) -> Any:
     """A Graph, a Dense table, or what may be an adjacency matrix, whose weights are unchecked."""
+    refuse_foreign(G)
     if isinstance(G, str | os.PathLike):
         from . import files
 
@@ -63,7 +66,7 @@ def graph_input(G: Any, request: Request) -> Any:
             return dense or _built(edge_records(frame, request), request, "bipartite")
         except ReadError as error:
             raise ReadError(
-                re.sub(r"columns=\(.*\)", r"from_edges(table, \g<0>)", str(error))
+                re.sub(r"columns=\(.*\)$", r"from_edges(table, \g<0>)", str(error))
             ) from None
     pairs = _as_pairs(list(G) if isinstance(G, Iterator) else G)
     if pairs is None:
@@ -73,6 +76,7 @@ def graph_input(G: Any, request: Request) -> Any:
 
 def matrix_input(A: Any) -> tuple[Any, Any]:
     """The matrix, and the labels of its rows if it has any."""
+    refuse_foreign(A)
     if is_graph_object(A):
         A = _built(object_records(A, request := Request(matrix=True)), request, "directed")
         return A.adjacency, A.labels
@@ -106,8 +110,8 @@ def _matrix_of(graph: Graph) -> Any:
         warn("a graph stands for its adjacency matrix of ones; pass its .weights to use those")
     if loops := graph._lost.loops:
         warn(
-            f"the graph's matrix lacks {counted(loops, 'self-loop')}; the matrix with its diagonal "
-            f"is {WITH_LOOPS}; if the simple graph is meant, pass directed=False {OF_EITHER}"
+            f"the graph's matrix lacks {counted(loops, 'self-loop')}; to keep the diagonal, pass "
+            f"A, where {WITH_LOOPS}; if the simple graph is meant, pass directed=False {OF_EITHER}"
         )
     return graph.adjacency
 

@@ -15,9 +15,10 @@ from .graph import Records, loops_in
 from .layout import find_layout
 from .lookalikes import doubt_first_row, doubt_index, refuse_other_shapes, refuse_size_row
 from .matrix import Dense, Matrix, are_entries, as_rows, has_weighted_diagonal
+from .odd_rows import doubt_rows
 from .request import Request
 from .squares import judge_grid
-from .triplets import named_triplets, triplets_of
+from .triplets import complex_values, named_triplets, triplets_of
 
 
 def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
@@ -45,12 +46,17 @@ def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
     one_value = len(layout.sample[0]) - min(layout.columns) == 3 or request.names_own_weights
     if may_be_entries and one_value and not called_edges and are_entries(records):
         return triplets_of(data, layout, request, records)
+    if may_be_entries and not (called_edges or request.names_own_weights):
+        signed = any(cell[:1] == "-" for row in layout.sample for cell in row[3:])
+        if (signed or layout.header) and complex_values(data, layout, records) is not None:
+            return triplets_of(data, layout, request, records)
     doubt = judge_ends(data, layout, records)
     if request.symmetric and may_be_entries and not doubt:
         return triplets_of(data, layout, request, as_rows(records, bool(called_edges)))
     if may_be_entries and not (doubt or request.directed) and loops_in(records):
         doubt = f"pass {override('triplets')} if its rows are the entries of a matrix"
     doubts += [doubt, doubt_first_row(layout, records), doubt_index(layout, request)]
+    doubts.append(doubt_rows(data, layout, request, named=False))
     records = records._replace(
         doubts=tuple(filter(None, doubts)),
         weighted_diagonal=not called_edges and has_weighted_diagonal(records),
@@ -59,11 +65,19 @@ def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
 
 
 def read_edge_list(data: bytes, request: Request, header: bool | None = None) -> Records:
+    """Read a file that the caller calls edges. What would refuse a table's shape only warns."""
     layout = find_layout(data, header, request)
     records = read_edges(data, layout, wary=False)
     if header is None:
         refuse_size_row(layout, records, request)
     records = records._replace(values=read_values(data, layout, request, len(records.sources)))
+    doubt = doubt_rows(data, layout, request, named=True)
+    try:
+        refuse_other_shapes(data, layout, request)
+        doubts = [doubt, judge_ends(data, layout, records)]
+    except ReadError as error:
+        doubts = [doubt or f"the file is read as edges, but {error}"]
+    records = records._replace(doubts=tuple(filter(None, doubts)))
     return as_declared(data, layout, records, request)
 
 

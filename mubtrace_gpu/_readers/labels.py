@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +12,19 @@ from numpy.typing import NDArray
 
 from .cells import whole_number
 from .errors import ReadError, shown
+
+_OTHER_SPACE = re.compile("[\xa0\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
+
+
+def as_it_looks(name: str) -> str:
+    """Return a name in Unicode form NFC, with plain spaces and without invisible marks.
+
+    macOS stores an accent apart from its letter, and web pages put no-break spaces into names.
+    """
+    if name.isascii():
+        return name
+    return unicodedata.normalize("NFC", _OTHER_SPACE.sub(" ", _INVISIBLE.sub("", name)))
 
 
 def label_array(labels: Sequence[Any]) -> NDArray[Any]:

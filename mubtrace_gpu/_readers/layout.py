@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from . import column_names
 from .cells import SEPARATORS, is_amount, is_number, split
-from .errors import ReadError, at_line, option, override, shown
+from .errors import ReadError, at_line, override, shown
+from .labels import only_counts
 from .request import Request
 from .table_sample import (
     MAX_TITLE_ROWS,
@@ -63,6 +64,12 @@ def find_layout(data: bytes, header: bool | None, request: Request) -> Layout:
         else:
             first, names = (1, lines[0].cells(separator)) if header else (0, [])
     body = lines[first:]
+    if header is None and not names and len(body) == 1 and _is_all_names(body[0].cells(separator)):
+        raise at_line(
+            body[0].number,
+            f"{shown(body[0].text)} seems to be a header with no rows below it, so the file may be "
+            f"cut off; if it is an edge, pass {override('edgelist-noheader')}",
+        )
     if not body:
         raise at_line(lines[-1].number, "no edges below this header")
     comments = [line for line in comments if line.number < body[0].number]
@@ -82,10 +89,10 @@ def find_layout(data: bytes, header: bool | None, request: Request) -> Layout:
         if width > 2 and len(names) > 2 and (separator or len(names) == width):
             ends = column_names.likely_ends(names)
             if not header and ends is None:
-                raise _no_ends(header_line, names)
+                raise _no_ends(header_line, names, table)
             columns = ends or columns
         elif len(names) == 2 and not header and _is_node_table(names):
-            raise _no_ends(header_line, names)
+            raise _no_ends(header_line, names, table)
     shift = bool(names) and len(names) == width - 1 and _has_row_names(lines[first - 1], body)
     names = [""] * shift + names
     if request.columns:
@@ -94,6 +101,17 @@ def find_layout(data: bytes, header: bool | None, request: Request) -> Layout:
         columns = columns[0] + shift, columns[1] + shift
     certain |= request.columns is not None
     return Layout(separator, columns, body, comments, names, header_line, certain)
+
+
+def _is_all_names(cells: list[str]) -> bool:
+    """Return whether a row is longer than an edge, and all words, or labels after a corner."""
+    filled = [cell for cell in cells if cell]
+    if len(filled) > 3 and only_counts(filled):
+        return True
+    if any(cell[0] in "{#%" for cell in filled):
+        return False
+    after_corner = len(filled) > 1 and not cells[0]
+    return (len(filled) > 2 or after_corner) and not any(map(is_amount, filled))
 
 
 def _has_names(cells: list[str], wanted: list[str]) -> bool:
@@ -272,9 +290,6 @@ def _has_row_names(header: Line, body: list[Line]) -> bool:
     return header.text.startswith('"') and all(re.match(r'"\d+"', line.text) for line in body)
 
 
-def _no_ends(line: int, names: list[str]) -> ReadError:
-    return at_line(
-        line,
-        f"the header {column_names.listed(names)} does not have both a Source and a Target column; "
-        f"if its rows are edges, name the ends, as in {option('columns', ('FIRST', 'SECOND'))}",
-    )
+def _no_ends(line: int, names: list[str], table: Table) -> ReadError:
+    remedy = column_names.ask_for_ends(names, table)
+    return at_line(line, f"the header does not have both a Source and a Target column; {remedy}")

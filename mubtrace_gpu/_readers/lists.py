@@ -1,4 +1,4 @@
-"""Adjacency lists: NetworkX's two kinds, and GeoDa's GAL and GWT."""
+"""Adjacency lists: NetworkX's two kinds, GeoDa's GAL and GWT, R-INLA's, and Cytoscape's SIF."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from .graph import Records, Values
 from .limits import check_declared
 from .node_ids import resolve_ids
 from .objects import attribute_values
+from .odd_rows import COUNTED_LISTS, are_counted
 from .request import Request
 from .table import numbered_cells
 from .table_sample import SAMPLE_ROWS
@@ -31,8 +32,10 @@ _NEIGHBOUR = re.compile(r"\s*(\S+(?!\S)|[^\s{]+(?=\{))\s*(?:\{.*\}\s*)?$")
 def list_format(data: bytes, suffix: str) -> str | None:
     """The kind of lists that a file's first rows show it to be, or its suffix."""
     rows = [line for _, line in itertools.islice(_lines(data), SAMPLE_ROWS)]
-    if suffix in ("gal", "gwt"):
+    if suffix in ("gal", "gwt", "sif"):
         return suffix
+    if rows and rows[0].strip().isdecimal() and are_counted([row.split() for row in rows[1:]]):
+        return "inla"
     if len(rows) > 1 and (header := _SPATIAL_HEADER.match(rows[0])):
         words = [row.split(None, 3) for row in rows[1:]]
         titled = header[2] and not is_number(rows[0].split()[-1])
@@ -87,7 +90,51 @@ def read_adjlist(data: bytes, request: Request) -> Records:
                 ]
             yield number, words[0], [word for word in words[1:] if word]
 
-    return with_sides(_records(lists()), (), request)
+    found = list(lists())
+    rows = [[node, *neighbours] for _, node, neighbours in found]
+    if rows and are_counted(rows[len(rows[0]) == 1 :]):
+        raise at_line(found[0][0], COUNTED_LISTS)
+    records, heads = _records(found), {row[0] for row in rows[1:]}
+    if len(rows) > 3 and rows[0][0] == str(len(heads)) and heads.isdisjoint(rows[0]):
+        doubt = (
+            f"line {found[0][0]} is read as a node, though it begins with the number of the other "
+            "rows; if it gives sizes, put # before it"
+        )
+        records = records._replace(doubts=(doubt,))
+    return with_sides(records, (), request)
+
+
+def read_inla(data: bytes) -> Records:
+    """Read rows of a node, a count and as many neighbours, perhaps under the number of nodes."""
+    rows = [(number, re.findall(r"[^\s,;|]+", line)) for number, line in _lines(data)]
+    if rows and len(rows[0][1]) == 1:
+        first, (size,) = rows.pop(0)
+        if (n := count_in(size, first, "the number of nodes")) != len(rows):
+            raise wrong_count(first, n, len(rows), "node")
+    for number, words in rows:
+        count = count_in("".join(words[1:2]), number, "the number of neighbours")
+        if count != len(words) - 2:
+            raise wrong_count(number, count, len(words) - 2, "neighbour")
+    records = _records((number, words[0], words[2:]) for number, words in rows)
+    if len(records.labels) > len(rows):
+        raise ReadError("a neighbour has no list of its own; the file may be cut off")
+    return records._replace(direction=True)
+
+
+def read_sif(data: bytes) -> Records:
+    """Read rows of a node alone, or of a node, a kind of interaction and its partners."""
+    separator = "\t" if b"\t" in data else None  # names may then hold spaces
+
+    def lists() -> Iterator[tuple[int, str, list[str]]]:
+        for number, line in _lines(data):
+            words = [word for word in map(str.strip, line.split(separator)) if word]
+            if len(words) == 2:
+                raise at_line(
+                    number, f"expected a node, an interaction and a node, got {shown(line.strip())}"
+                )
+            yield number, words[0], words[2:]
+
+    return _records(lists(), once=False)
 
 
 def read_multiline(data: bytes, request: Request) -> Records:
@@ -182,14 +229,14 @@ def _node_and_count(number: int, line: str) -> tuple[str, int]:
     return found[1], int(found[2])
 
 
-def _records(lists: _Lists) -> Records:
+def _records(lists: _Lists, *, once: bool = True) -> Records:
     """Each node enters as a loop first, so that one without neighbours is kept."""
     sizes: list[int] = []
     seen: set[str] = set()
 
     def ends() -> Iterator[tuple[int, tuple[str, str]]]:
         for number, node, neighbours in lists:
-            if node in seen:
+            if once and node in seen:
                 raise at_line(number, f"the node {shown(node)} has a second list of neighbours")
             seen.add(node)
             sizes.append(1 + len(neighbours))

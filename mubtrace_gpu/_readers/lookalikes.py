@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .cells import whole_number
+from .column_names import ask_for_ends
 from .ends import pair_keys
-from .errors import at_line, option, override, shown
+from .errors import at_line, override, shown
 from .graph import Records
 from .layout import Layout
+from .odd_rows import COUNTED_LISTS, are_counted
 from .request import Request
 from .squares import is_broken_matrix, is_fraction
 from .table import fingerprints
@@ -30,6 +32,9 @@ def refuse_other_shapes(data: bytes, layout: Layout, request: Request) -> None:
         return
     filled = [[cell for cell in row if cell] for row in sample]
     widths = set(map(len, filled))
+    lists = filled[len(filled[0]) == 1 :]  # under the number of nodes, perhaps
+    if max(widths) > 3 + (len(widths) == 1) and are_counted(lists):
+        raise at_line(line, COUNTED_LISTS)
     if len(sample) == 2 and len(widths) == 1 and max(widths) > 9 and not layout.header:
         raise at_line(line, "two long rows suggest an edge in each column; transpose the table")
     if len(sample) > 1 and all(_opens_bracket(row[0]) for row in sample):
@@ -45,9 +50,7 @@ def refuse_other_shapes(data: bytes, layout: Layout, request: Request) -> None:
         )
     gaps = any(row[: len(cells)] != cells for row, cells in zip(sample, filled, strict=True))
     if not (layout.header or gaps) and (certain := _are_lists(data, layout, filled)) is not None:
-        other = (
-            "" if certain else f", or {option('columns', layout.columns)} if each row is one edge"
-        )
+        other = "" if certain else f"; otherwise {ask_for_ends([], sample)}"
         raise at_line(
             line,
             f"the rows seem to be adjacency lists; pass {override('adjlist')} if each is a node "
@@ -156,6 +159,8 @@ def refuse_size_row(layout: Layout, records: Records, request: Request) -> None:
     row = shown(layout.body[0].text)
     if request.matrix and len(first) == len(second) == 3:
         cause = f"{row} may be the sizes of a Matrix Market file; if so, add its banner above"
+    elif request.matrix and len(second) > 2:
+        cause = f"{row} has fewer cells than an entry, and may give sizes; if so, put # before it"
     else:
         cause = (
             f"{row} may be an edge, or the counts of nodes and edges; pass "

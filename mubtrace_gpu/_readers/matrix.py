@@ -103,7 +103,7 @@ def from_triplets(places: Records, values: Any) -> Matrix:
         first,
         places.remark if labels.dtype == object else f"{places.remark}, indices from {first}",
         labels=labels if labels.dtype == object else None,
-        doubts=(*places.doubts, *[_HALF] * half),
+        doubts=(*places.doubts, *[_HALF] * bool(half)),
     )
 
 

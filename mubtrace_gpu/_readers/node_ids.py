@@ -12,7 +12,7 @@ import numpy as np
 from .cells import SPREADSHEET_ERROR, whole_number
 from .errors import ReadError, at_line, override, shown
 from .graph import Records
-from .labels import label_array
+from .labels import as_it_looks, label_array
 from .table import Cells
 
 _NUMERIC = re.compile(r"\0[-+.\d]+(?:[eE][-+]?\d+)?[\0\s]")
@@ -60,11 +60,13 @@ def resolve_ids(cells: Cells, wary: bool) -> Records:
                     "is not an integer like the others; if it is the name of a node, pass "
                     + override("edgelist"),
                 )
-        if unicodedata.is_normalized("NFC", text):
+        if as_it_looks(text) == text:
             return Records(label_array(spellings), pairs[:, 0], pairs[:, 1])
-        # macOS stores an accent apart from its letter.
-        keys = [unicodedata.normalize("NFC", name) for name in spellings]
-        labels = list(dict.fromkeys(keys))
+        # Names that look the same are one node, which is labelled as it first appears.
+        first: dict[str, str] = {}
+        composed = (unicodedata.normalize("NFC", name) for name in spellings)
+        keys = [first.setdefault(as_it_looks(name).strip(), name) for name in composed]
+        labels = list(first.values())
     position = {label: i for i, label in enumerate(labels)}
     merged = np.array([position[key] for key in keys])
     return Records(label_array(labels), merged[pairs[:, 0]], merged[pairs[:, 1]])

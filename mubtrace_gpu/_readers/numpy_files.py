@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._plurals import counted
-from .column_names import listed
+from .column_names import ask_for_ends, listed
 from .errors import ReadError, option, shown
 from .graph import Records
 from .limits import check_declared
@@ -22,6 +22,7 @@ from .request import Request
 from .source import read_bounded
 
 NPY_MAGIC = b"\x93NUMPY"
+_CSR_PARTS = ("data", "indices", "indptr", "shape")
 
 
 @contextlib.contextmanager
@@ -75,8 +76,8 @@ def _matrix_or_edges(array: Any, request: Request) -> Matrix | Records:
         return array_records(array, request)._replace(remark="edges")
     if tall and not request.matrix:
         raise ReadError(
-            f"the array is {len(array):,} x 3, and a graph's adjacency matrix must be square; if "
-            f"its rows are edges, name the ends, as in {option('columns', (0, 1))}"
+            f"the array is {len(array):,} x 3, and a graph's adjacency matrix must be square; "
+            + ask_for_ends([], array[:20].astype(str).tolist())
         )
     return from_array(array, 0)
 
@@ -87,6 +88,10 @@ def read_npz(data: bytes, request: Request) -> Matrix | Records:
     with library_errors(".npz"):
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             if not {"format", "shape", "data"} <= set(arrays):
+                sparse = _sparse_names(arrays, request)
+                if sparse and request.name not in arrays:
+                    name = list(sparse)[one_named(list(sparse), request.name, "matrix", "matrices")]
+                    return _read_csr(arrays, sparse[name])
                 name = list(arrays)[one_named(list(arrays), request.name, "array")]
                 with arrays.zip.open(f"{name}.npy") as member:
                     return read_npy(read_bounded(member), request)
@@ -96,6 +101,28 @@ def read_npz(data: bytes, request: Request) -> Matrix | Records:
         matrix = sp.load_npz(io.BytesIO(data))
         check_indices(matrix)
         return from_array(matrix, 0, matrix.format)
+
+
+def _sparse_names(arrays: Any, request: Request) -> dict[str, str]:
+    """Return the name and prefix of each matrix that is saved as adj_data, adj_indices and so on.
+
+    Unless one is asked for, those that are not square give way, as a table of features does.
+    """
+    prefixes = [key.removesuffix("indptr") for key in arrays if key.endswith("indptr")]
+    prefixes = [p for p in prefixes if all(p + part in arrays for part in _CSR_PARTS)]
+    if request.name is None:
+        prefixes = [p for p in prefixes if len(set(arrays[p + "shape"].tolist())) == 1] or prefixes
+        if not request.matrix:
+            prefixes = [p for p in prefixes if p.startswith("adj")] or prefixes
+    return {prefix.rstrip("_."): prefix for prefix in prefixes}
+
+
+def _read_csr(arrays: Any, prefix: str) -> Matrix:
+    shape = tuple(map(int, arrays[prefix + "shape"]))
+    check_declared(max(shape), 0)
+    matrix = sp.csr_array(tuple(arrays[prefix + part] for part in _CSR_PARTS[:3]), shape=shape)
+    check_indices(matrix)
+    return from_array(matrix, 0, f"csr under {shown(prefix + '*')}")
 
 
 def check_indices(matrix: Any) -> None:

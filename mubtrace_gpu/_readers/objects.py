@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .cells import ungrouped
 from .graph import Records, Values
 from .labels import label_array
 from .request import Request
@@ -59,6 +60,7 @@ def attribute_values(given: Sequence[Any], request: Request) -> Values | None:
 
 
 def _as_weight(value: Any) -> float:
+    value = ungrouped(value) if isinstance(value, str) else value
     try:
         return 1.0 if value is None else math.nan if isinstance(value, _COMPLEX) else float(value)
     except (TypeError, ValueError, OverflowError):

@@ -16,7 +16,7 @@ from .column_names import chosen_ends, weight_column
 from .errors import ReadError
 from .graph import Records, Values
 from .integers import relabel
-from .labels import label_array
+from .labels import as_it_looks, label_array
 from .objects import attribute_values
 from .request import Request
 from .two_modes import with_sides
@@ -181,7 +181,18 @@ def _number_objects(sources: list[Any], targets: list[Any]) -> Records:
             "both ends one type"
         )
     ends = np.fromiter(map(position.__getitem__, flat), np.int64, len(flat))
-    return Records(label_array(labels), ends[::2], ends[1::2])
+    return Records(label_array(labels), ends[::2], ends[1::2], doubts=_doubt_spellings(position))
+
+
+def _doubt_spellings(ids: Mapping[Any, int]) -> tuple[str, ...]:
+    """Objects in memory are compared as Python compares them, so look-alikes stay two nodes."""
+    for name in ids:
+        if isinstance(name, str) and (plain := as_it_looks(name)) != name and plain in ids:
+            return (
+                f"the ids {name!a} and {plain!a} look the same, but are two nodes; if they are "
+                "one, spell them alike",
+            )
+    return ()
 
 
 def _no_id(value: Any) -> ReadError:

@@ -27,7 +27,7 @@ _NOT_DATA = re.compile(
 _DATA_MEMBERS = [
     r"(^|/)([^/]+)/\2\.mtx$",  # SuiteSparse, beside its right-hand sides and coordinates
     r"(^|/)out\.[^/]+$",  # KONECT
-    r"\.(mtx|edges|edgelist|gml|graphml|net|paj|graph|gr|mat|npz|npy|r[sub]a?)(\.(gz|bz2|xz))?$",
+    r"\.(mtx|edges|edgelist|gml|graphml|net|paj|sif|graph|gr|mat|npz|npy|r[sub]a?)(\.(gz|bz2|xz))?$",
     r"(?<![a-z])(edges|edge_?list|links)[^/]*$",
     r"",
 ]

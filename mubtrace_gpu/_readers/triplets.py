@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from .._plurals import counted
 from . import column_names
+from .cells import is_amount, whole_number
 from .edge_list import read_edges, read_numbers
 from .errors import ReadError, at_line, option, shown
 from .graph import Records
 from .layout import Layout, find_layout
 from .lookalikes import refuse_size_row
 from .matrix import Matrix, from_triplets
+from .odd_rows import COUNTED_LISTS, are_counted, odd_rows
 from .request import Request
 from .table import read_column
+from .table_sample import mostly
+
+_AS_COMPLEX = "if they are complex triplets, give them the header 'row col real imag'"
+AS_ARCS = " (the matrix is then read_graph(..., directed=True).arcs)"
 
 
 def read_triplets(data: bytes, request: Request) -> Matrix:
@@ -36,26 +46,104 @@ def triplets_of(
         names = [label for label in map(str, places.labels) if not label.isdecimal()]
         if 0 < 2 * len(names) <= len(places.labels):
             raise ReadError(f"the index {shown(names[0])} is not an integer like the others")
+    doubts = [_doubt_rows(data, layout, places)]
     refuse_size_row(layout, places, request._replace(matrix=True))
-    sample, count = layout.sample, len(places.sources)
-    width = max(len(layout.header), *(len("\n".join(row).rstrip().split("\n")) for row in sample))
+    values = None if request.names_own_weights else complex_values(data, layout, places)
+    if values is None:
+        column = _value_column(layout, request, named)
+        values = _finite(data, layout, column, len(places.sources))
+        doubts.append(_doubt_unused(data, layout, column, len(values)))
+    places = places._replace(doubts=(*places.doubts, *filter(None, doubts)))
+    return from_triplets(places, values)._replace(chosen_values=True)
+
+
+def complex_values(data: bytes, layout: Layout, places: Records) -> NDArray[Any] | None:
+    """Return the values of two columns that are real and imaginary parts, or None.
+
+    A header must say so. Without one the matrix must be Hermitian, which two columns of other
+    numbers, such as a count and a value, do not make by chance.
+    """
+    count, parts = len(places.sources), column_names.complex_columns(layout.header)
+    if parts and set(parts).isdisjoint(layout.columns):
+        return _finite(data, layout, parts[0], count) + 1j * _finite(data, layout, parts[1], count)
+    if layout.header or len(rest := _other_columns(layout)) != 2:
+        return None
+    real, imaginary = (read_numbers(data, layout, column, count) for column in rest)
+    if not (np.isfinite(real).all() and np.isfinite(imaginary).all() and imaginary.any()):
+        return None
+    values, n = real + 1j * imaginary, len(places.labels)
+    A = sp.csr_array((values, (places.sources, places.targets)), shape=(n, n))
+    return values if abs(A - A.conj().T).max() <= 1e-12 * abs(imaginary).max() else None
+
+
+def _width(layout: Layout) -> int:
+    filled = (len("\n".join(row).rstrip().split("\n")) for row in layout.sample)
+    return max(len(layout.header), *filled)
+
+
+def _other_columns(layout: Layout) -> list[int]:
+    return [i for i in range(min(layout.columns), _width(layout)) if i not in layout.columns]
+
+
+def _value_column(layout: Layout, request: Request, named: tuple[int, int, int] | None) -> int:
+    width, rest = _width(layout), _other_columns(layout)
     if request.names_own_weights:
         column = column_names.weight_column(request, layout.header, width, layout.columns)
     else:
-        rest = [i for i in range(min(layout.columns), width) if i not in layout.columns]
         column = named[2] if named else rest[0] if len(rest) == 1 else None
-    if column is None:
-        raise at_line(
-            layout.body[0].number,
-            f"triplets have a row, a column and a value, but this table has "
-            f"{counted(width, 'column')}"
-            + f"; name the value's, as in {option('weight', 'VALUE')}"
-            * (width > 2),
-        )
+    if column is not None:
+        return column
+    cause = (
+        f"triplets have a row, a column and a value, but this table has {counted(width, 'column')}"
+    )
+    if len(rest) == 2:
+        cause += f"; {_AS_COMPLEX}"
+    if rest:
+        cause += f"; if one column has the values, name it, as in {option('weight', 'COLUMN')}"
+        cause += AS_ARCS * request.matrix
+    raise at_line(layout.body[0].number, cause)
+
+
+def _finite(data: bytes, layout: Layout, column: int, count: int) -> NDArray[np.float64]:
     values = read_numbers(data, layout, column, count)
     if not np.isfinite(values).all():
         cells, row = read_column(data, layout, column, count), int(np.argmin(np.isfinite(values)))
         cell = cells.spellings[cells.codes[row, 0]]
         found = f"{shown(cell)} is not a finite number" if cell else "is an empty cell"
         raise at_line(cells.line_of(row), f"the value {found}")
-    return from_triplets(places, values)._replace(chosen_values=True)
+    return values
+
+
+def _doubt_rows(data: bytes, layout: Layout, places: Records) -> str | None:
+    """Refuse a row of numbers that is unlike the rest, or return a doubt about one."""
+    if are_counted(layout.sample):
+        raise at_line(layout.body[0].number, COUNTED_LISTS)
+    if odd := next(odd_rows(data, layout, whole=True), None):
+        if all(map(is_amount, odd.cells)):
+            raise at_line(odd.line, odd.cause)
+        return f"line {odd.line} is read as an entry, though {odd.cause}"
+    # Sizes "n n entries" pass for the last diagonal entry, but come before the first row's.
+    first, last = [whole_number(cell) for cell in layout.sample[0]], len(places.labels) - 1
+    corner = places.sources[0] == places.targets[0] == last and last > 1
+    if corner and len(first) == 3 and (first[2] or 0) >= last and 0 in places.sources[1:2]:
+        return (
+            f"line {layout.body[0].number} is read as an entry, though it may give the sizes; if "
+            "so, put # before it, and check that the file has as many entries as it says"
+        )
+    return None
+
+
+def _doubt_unused(data: bytes, layout: Layout, used: int, count: int) -> str | None:
+    """Return a doubt about a column of numbers that is neither the values nor an index."""
+    header, sample = layout.header, layout.sample
+    for i in sorted(set(range(_width(layout))) - {used, *layout.columns}):
+        cells = [row[i] for row in sample if i < len(row)]
+        is_index = i < min(layout.columns) and len(set(cells)) == len(cells)
+        if is_index or (i < len(header) and column_names.holds_no_value(header[i])):
+            continue
+        if mostly(list(map(is_amount, cells))) and read_numbers(data, layout, i, count).any():
+            return (
+                f"the values are read from column {layout.key(used)!r}, and the numbers in column "
+                f"{layout.key(i)!r} are left unused; {_AS_COMPLEX}, and name no column of values"
+            )
+    return None

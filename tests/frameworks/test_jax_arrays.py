@@ -69,3 +69,18 @@ def test_a_traced_array_is_refused():
         with pytest.raises(TypeError, match="being traced"):
             transform(lambda A: mt.trace(A).value)(A)
     assert jax.jit(lambda x: x * mt.trace(A).value)(3.0) == 6
+
+
+def test_a_callback_works_under_jit_and_is_not_advised_under_grad():
+    def logdet(A):
+        scalar = jax.ShapeDtypeStruct((), np.float32)
+        return jax.pure_callback(lambda A: np.float32(mt.logdet(np.asarray(A)).value), scalar, A)
+
+    A = jnp.asarray(np.diag(np.float32([2, 3])))
+    assert jax.jit(logdet)(A) == pytest.approx(np.log(6))
+    with pytest.raises(ValueError, match="JVP"):
+        jax.grad(logdet)(A)
+    with pytest.raises(
+        TypeError, match=r"under jit through jax.pure_callback. There is no gradient"
+    ):
+        jax.grad(lambda A: mt.logdet(A).value)(A)

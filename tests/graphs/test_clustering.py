@@ -71,10 +71,10 @@ def test_a_matrix_of_weights(dtype, form, backend):
     truth = nx.clustering(nx.from_numpy_array(upper + upper.T), weight="weight")
     for loops in 0, 99:
         W = form((upper + upper.T + loops * np.eye(30)).astype(dtype))
-        found = mt.clustering(W, weight=True, backend=backend)
+        found = mt.clustering(W, weight=True, directed=False, backend=backend)
         assert by_label(found) == pytest.approx(truth, rel=1e-13)
     with pytest.warns(UserWarning, match="weights that differ"):
-        plain = mt.clustering(W, backend=backend)
+        plain = mt.clustering(W, directed=False, backend=backend)
     assert by_label(plain) == nx.clustering(nx.from_numpy_array(upper + upper.T))
 
 
@@ -148,7 +148,8 @@ def test_hub_masks_at_each_simd_level(index, monkeypatch):
 @pytest.mark.parametrize("weight", [5e-324, 1.5e-323, 1.7e308])
 def test_weights_at_the_ends_of_the_range(weight, backend):
     for A in weight * np.ones((3, 3)), np.triu(weight * np.ones((3, 3))):
-        assert mt.clustering(A, weight=True, backend=backend).value.tolist() == [1, 1, 1]
+        found = mt.clustering(A, weight=True, directed=False, backend=backend)
+        assert found.value.tolist() == [1, 1, 1]
 
 
 def test_the_same_bits_for_any_thread_count(monkeypatch):
@@ -158,7 +159,7 @@ def test_the_same_bits_for_any_thread_count(monkeypatch):
     for threads in 1, 2, 7:  # more than the cores, which the environment variable cannot ask for
         for module in native, native_wedges:
             monkeypatch.setattr(module, "thread_count", lambda count=threads: count)
-        results = mt.node_triangles(W), mt.clustering(W, weight=True)
+        results = mt.node_triangles(W), mt.clustering(W, weight=True, directed=False)
         found.add(tuple(e.value.tobytes() for e in results))
     assert len(found) == 1
     graph = as_simple_graph(W, "numpy")[0]

@@ -30,17 +30,30 @@ def lists(graph, head="{} ", between=" "):
     return "".join(head.format(u) + between.join(map(str, graph[u])) + "\n" for u in graph)
 
 
+def trips(header, row="{k},2020-03-01 00:{i:02}:00,2020-03-01 00:{k:02}:00,{},{}"):
+    return rows(row, header + "\n" if header else ""), (3, 4)
+
+
+ENDS_IN_DOUBT = {
+    "time first": (rows("17000{i:03},{},{}"), (1, 2)),
+    "date first": (rows("2020-01-05 10:{i}\t{}\t{}"), (1, 2)),
+    "seconds first": (rows("{i}.5 {} {}"), (1, 2)),
+    "layer first": (rows("77 {} {} 1"), (1, 2)),
+    "row numbers": (rows("{i},{},{}"), (1, 2)),
+    "shuffled index": (rows("{k},{},{}"), (1, 2)),
+    "relation between": (rows("n{} knows n{}"), (0, 2)),
+    "arrow between": (rows("{} -> {}"), (0, 2)),
+    "header": (rows("1990,{},{}", "season,winner side,loser\n"), (1, 2)),
+    "R's names": (rows("17000{i:03},{},{}", "V1,V2,V3\n"), (1, 2)),
+    "trips": trips("tripduration,starttime,stoptime,start station id,end station id"),
+    "bare trips": trips(""),
+    "twin times": trips("start_time,end_time,id,start_dock,end_dock", "{i},{k},{i},{},{}"),
+    "far twins": (
+        rows("bike {k},red,{i}.5,{i}.5,{},{}", "bike,paint,km,fare,dock1,dock2\n"),
+        (4, 5),
+    ),
+}
 DOUBTFUL = {
-    "time first": (rows("17000{i:03},{},{}"), CLUB),
-    "date first": (rows("2020-01-05 10:{i}\t{}\t{}"), CLUB),
-    "seconds first": (rows("{i}.5 {} {}"), CLUB),
-    "layer first": (rows("77 {} {} 1"), CLUB),
-    "row numbers": (rows("{i},{},{}"), CLUB),
-    "shuffled index": (rows("{k},{},{}"), CLUB),
-    "relation between": (rows("n{} knows n{}"), CLUB),
-    "arrow between": (rows("{} -> {}"), CLUB),
-    "header": (rows("1990,{},{}", "season,winner side,loser\n"), CLUB),
-    "R's names": (rows("17000{i:03},{},{}", "V1,V2,V3\n"), CLUB),
     "numbered columns": (rows("{},{}", "0,1\n", shift=1), CLUB),
     "sizes first": (rows("{} {}", "34 78\n"), CLUB),
     "lists": ("\n".join(nx.generate_adjlist(CLUB)), CLUB),
@@ -48,6 +61,11 @@ DOUBTFUL = {
     "lists of names": (lists(nx.relabel_nodes(CLUB, "n{}".format), "{},", ","), CLUB),
     "equal lists": (lists(REGULAR), REGULAR),
     "lists after colons": (lists(CLUB, "{}: "), CLUB),
+    "counted lists": (
+        "".join(f"{u} {len(CLUB[u])} {' '.join(map(str, CLUB[u]))}\n" for u in CLUB),
+        CLUB,
+    ),
+    "equal counted lists": (lists(REGULAR, "{} 4 "), REGULAR),
     "lists in a cell": (lists(CLUB, "{}\t", ","), CLUB),
 }
 
@@ -85,11 +103,41 @@ def test_the_first_remedy_of_the_command_is_right(saved, capsys, name):
         )
 
 
+@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize("format", [None, "edgelist"])
+@pytest.mark.parametrize("name", ENDS_IN_DOUBT)
+def test_ends_in_doubt_are_shown_and_not_guessed(saved, name, format):
+    text, ends = ENDS_IN_DOUBT[name]
+    with pytest.raises((ValueError, UserWarning)) as caught:
+        mt.read_graph(saved(text), weight=False, format=format)
+    assert re.findall(r"columns=\(.*?\)", str(caught.value)) == ['columns=("FIRST", "SECOND")']
+    assert re.search(rf"\b{ends[1]} ('[^']*' )?\['n?1', 'n?2', 'n?3'\]", str(caught.value))
+    graph = mt.read_graph(saved(text), weight=False, format=format, columns=ends)
+    assert (graph.nodes, graph.edges, mt.triangles(graph).value) == sizes(CLUB)
+
+
+@pytest.mark.parametrize("name", ENDS_IN_DOUBT)
+def test_the_command_asks_for_ends_in_doubt(saved, capsys, name):
+    text, (u, v) = ENDS_IN_DOUBT[name]
+    main(command := ["triangles", str(saved(text)), "--json"])
+    assert re.findall(r"--columns \w+,\w+", capsys.readouterr().err) == ["--columns FIRST,SECOND"]
+    assert main([*command, "--columns", f"{u},{v}"]) == 0
+    assert json.loads(capsys.readouterr().out)["value"] == 45
+
+
+def test_a_frame_does_not_take_two_times_for_its_ends():
+    table = pd.DataFrame(KARATE, columns=["dock", "goal"])
+    table.insert(0, "start_time", ORDER)
+    table.insert(1, "end_time", ORDER + 1)
+    with pytest.raises(ValueError, match=r"2 'dock' \['0', '1'\].*FIRST"):
+        mt.triangles(table)
+
+
 def test_a_tree_is_read_with_a_warning_that_columns_end(saved):
     rng = np.random.default_rng(0)
     edges = [(i, int(rng.integers(i))) for i in range(1, 300)]
     path = saved("".join(f"{u} {v} {rng.integers(9)}\n" for u, v in edges))
-    with pytest.warns(UserWarning, match=r"never repeats.*or else columns=\(0, 1\)"):
+    with pytest.warns(UserWarning, match=r"never repeats.*columns="):
         assert edge_set(mt.read_graph(path, weight=False)) == simple(edges)
     assert edge_set(mt.read_graph(path, columns=(0, 1), weight=False)) == simple(edges)
 
@@ -99,7 +147,7 @@ def test_columns_are_judged_on_the_whole_file(saved):
     rng = np.random.default_rng(0)
     u, v = rng.integers(40, size=(2, 3000))
     late = np.r_[rng.integers(40, size=300), np.arange(2700) // 2 + 40]  # a time, only in the end
-    with pytest.raises(ValueError, match=r"columns=\(1, 2\)"):
+    with pytest.raises(ValueError, match="0 and 1 do not seem to be the ends"):
         mt.read_graph(saved("".join(map("{} {} {}\n".format, late, u, v))))
     sources = np.tile(np.arange(300), 10)  # as row numbers, only in the beginning
     text = "".join(map("{} {} {}\n".format, sources, rng.integers(300, size=3000), v))
@@ -133,7 +181,7 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_formats_that_name_every_node_need_no_advice(tmp_path, name):
     WRITERS[name](path := tmp_path / name)
-    graph = mt.read_graph(path)
+    graph = mt.read_graph(path, directed=False if name == "gwt" else None)  # lists each edge once
     assert (graph.nodes, graph.edges, mt.triangles(graph).value) == (35, 78, 45)
     if name not in ("a.adjlist", "gwt"):  # which declare no number of edges
         path.write_bytes(path.read_bytes()[:-99])

@@ -199,7 +199,10 @@ def test_result_and_summary(saved):
         ("Id,Label\n1,Ann\n2,Bob\n", "line 1: .*Source and a Target"),
         ("id,parent,since\n1,2,1990\n2,3,1991\n", "line 1: .*Source and a Target"),
         ("block,from_hex,to_hex\n1,a,b\n", "line 1: .*Source and a Target"),
-        ("".join(f"{100 + i} {i} {i + 1}\n" for i in range(9)), "columns 1 and 2"),
+        (
+            "".join(f"{100 + i} {i} {i + 1}\n" for i in range(9)),
+            "0 and 1 do not seem to be the ends",
+        ),
         ("Source,Target\n", "line 1: no edges"),
         ("node_1,node_2\n", "line 1: no edges"),
         ("Colour,Source,Target\n#f00,1,2\nred,2,3\n", "line 2: .*comment or an edge"),
@@ -215,8 +218,8 @@ def test_result_and_summary(saved):
         ("1\t2,3\n2\t1,3\n3\t1,2\n", "lists of nodes"),
         ("Source,Target\na,b;c\nb,a;c\nc,a\n", "lists of nodes"),
         ("0 0 0 1 1 1 2 2 3 3\n1 2 3 2 3 4 3 4 4 5\n", "transpose"),
-        ("a likes b\nb likes c\n", "columns 0 and 2"),
-        ("1 -> 2\n2 -> 3\n", "columns 0 and 2"),
+        ("a likes b\nb likes c\n", r"1 \['likes'\]"),
+        ("1 -> 2\n2 -> 3\n", r"1 \['->'\]"),
         ("(1, 2)\n(2, 3)\n", "bracketed"),
     ],
 )

@@ -70,7 +70,7 @@ def test_pairs_come_back(edges):
 
 def test_a_square_array_is_a_matrix_but_for_from_edges():
     square = np.array([[0, 1], [1, 2]])
-    assert mt.heat_trace(square, 0).value == 2
+    assert mt.node_triangles(square).labels.tolist() == [0, 1]
     assert mt.from_edges(square).nodes == mt.heat_trace({(0, 1), (1, 2)}, 0).value == 3
     assert mt.heat_trace([("a", "b"), ("b", "c")], 0).value == 3
     assert mt.heat_trace(pd.DataFrame(square, columns=["source", "target"]), 0).value == 3
@@ -89,7 +89,7 @@ def test_inputs_are_not_modified():
 @pytest.mark.parametrize("table", TABLES)
 def test_columns_settle_a_table_whose_ends_are_in_doubt(table):
     edges = table({"call": np.arange(78), "caller": U, "callee": V})
-    with pytest.raises(ValueError, match=r"'call', 'caller', 'callee'; if .* from_edges"):
+    with pytest.raises(ValueError, match=r"0 'call' \['0', '1', '2'\], 1 'caller'.*from_edges"):
         mt.triangles(edges)
     for columns in ("caller", "callee"), (2, 1), ["CALLER", 2]:
         assert edge_set(mt.from_edges(edges, columns=columns)) == simple(KARATE)

@@ -39,6 +39,7 @@ PACKINGS = [gzip.compress, bz2.compress, lzma.compress, lambda data: zipped({"x"
 
 
 @pytest.mark.parametrize("write", WRITERS)
+@pytest.mark.filterwarnings("ignore:.*the graph is directed")
 def test_any_format_in_any_wrapping(saved, monkeypatch, write):
     text = write(4, EDGES)
     expected = edge_set(read_graph(saved(text)))

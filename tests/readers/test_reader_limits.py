@@ -77,7 +77,7 @@ def test_no_beginning_excuses_a_long_line(saved, start):
     ids=range(6),
 )
 def test_elements_on_one_line_are_read_unless_cut_off(saved, text, encoding):
-    assert mt.read_graph(saved(text.encode(encoding)), weight=False).edges == 78
+    assert mt.read_graph(saved(text.encode(encoding)), weight=False, directed=False).edges == 78
     with pytest.raises(ValueError, match="ends inside an element"):
         mt.read_graph(saved(text[: text.rindex("target")].encode(encoding)))
 

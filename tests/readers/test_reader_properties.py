@@ -112,6 +112,7 @@ def test_mutants_give_a_graph_or_a_clean_error(saved, monkeypatch, content):
 
 
 @pytest.mark.parametrize("row", ["{} {}", "{}\t{}\t1", "x,{},{}"])
+@pytest.mark.filterwarnings("ignore:.*is read as an edge")
 def test_fast_and_line_by_line_parsers_agree(saved, monkeypatch, route, row):
     def outcome(path):
         with contextlib.suppress(ReadError):

@@ -7,7 +7,7 @@ from mubtrace_gpu._readers import read_graph, read_matrix
 
 @pytest.mark.parametrize("name", MANIFEST)
 def test_graphs(name):
-    graph = read_graph(data_file(name), weight=False)
+    graph = read_graph(data_file(name), weight=False, directed=False)
     rank = graph.adjacency.sum(axis=1).argsort()
     U = sp.triu(graph.adjacency[rank][:, rank], format="csr")
     found = {"nodes": graph.nodes, "edges": graph.edges, "triangles": (U @ U).multiply(U).sum()}

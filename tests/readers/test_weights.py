@@ -74,6 +74,7 @@ def in_order(graph):
 
 @pytest.mark.usefixtures("route")
 @pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.filterwarnings("ignore:.*the graph is directed")
 def test_files(tmp_path, name):
     WRITERS[name](path := tmp_path / name)
     graph = mt.read_graph(path, weight=True)
@@ -120,12 +121,13 @@ def values(G, **options):
     ],
     ids=lambda G: type(G).__name__,
 )
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_spectral_sums(G, backend):
     assert values(G, weight=True, backend=backend) == pytest.approx(truths(W))
     assert values(G, weight=False, backend=backend) == pytest.approx(truths(np.sign(W)))
     with pytest.warns(UserWarning, match="weights that differ") as caught:
         assert values(G, backend=backend) == pytest.approx(truths(np.sign(W)))
-    assert len(caught) == 3
+    assert sum("weights that differ" in str(each.message) for each in caught) == 3
 
 
 @pytest.mark.parametrize("decades", [1, 12])
@@ -156,7 +158,10 @@ def test_repeats_add_up_and_directions_average(edges):
         if u != v
     }
     multigraph = nx.MultiDiGraph([(u, v, {"w": w}) for u, v, w in edges])
-    for graph in mt.from_edges(edges, weight=2), mt.from_edges(multigraph, weight="w"):
+    for graph in (
+        mt.from_edges(edges, weight=2),
+        mt.from_edges(multigraph, weight="w", directed=False),
+    ):
         entries = graph.weights.tocoo()
         pairs = zip(graph.labels[entries.row], graph.labels[entries.col], strict=True)
         assert dict(zip(pairs, entries.data, strict=True)) == expected
@@ -252,7 +257,7 @@ def test_under_numbered_columns_the_weights_follow_the_ends(tmp_path, header):
 def test_an_npy_file_of_three_columns_is_edges_once_its_weights_are_asked_for(tmp_path):
     np.save(path := tmp_path / "k.npy", [(0, 1, 0.5), (1, 2, 1), (2, 3, 2), (3, 0, 4)])
     assert mt.read_graph(path, weight=True).weights.sum() == 15
-    with pytest.raises(ValueError, match=r"columns=\(0, 1\)"):
+    with pytest.raises(ValueError, match="columns="):
         mt.read_graph(path)
     assert mt.read_graph(path, columns=(0, 1), weight=False).edges == 4
 
@@ -270,6 +275,7 @@ def test_a_pajek_weight_that_is_no_number_is_not_taken_for_an_option(saved, word
     ["*Vertices 2\n*Edges\n1 2 {}\n", "p sp 2 1\na 1 2 {}\n", "0 2 map id\n1 2 {}\n"],
     ids=["pajek", "dimacs", "gwt"],
 )
+@pytest.mark.filterwarnings("ignore:.*the graph is directed")
 def test_a_comma_that_may_group_thousands_is_not_a_decimal_one(text, tmp_path):
     path = tmp_path / ("graph.gwt" if "map" in text else "graph")
     path.write_text(text.format("1,5"))

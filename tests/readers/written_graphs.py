@@ -21,7 +21,7 @@ def simple(edges):
 
 
 def assert_reads_as(path, edges, nodes=None, **options):
-    graph = read_graph(path, weight=False, **options)
+    graph = read_graph(path, weight=False, directed=False, **options)
     nodes = set(itertools.chain(*edges)) if nodes is None else set(nodes)
     assert edge_set(graph) == simple(edges)
     assert set(graph.labels.tolist()) == nodes

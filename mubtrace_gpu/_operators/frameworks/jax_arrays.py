@@ -37,7 +37,9 @@ def from_jax(A: Any, backend: str) -> View:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         raise TypeError(
             "this JAX array is being traced, by jit, grad, vmap or the like, so it has no values "
-            "yet; call the estimator outside of them, or through jax.pure_callback"
+            "yet; call the estimator outside of them, or under jit through jax.pure_callback. "
+            "There is no gradient for JAX, by that or any other way; mubtrace_gpu.torch.logdet "
+            "has one for PyTorch"
         )
     stays = all(map(on_cuda, leaves)) and takes_gpu(backend)
     narrow = jax.numpy.issubdtype(A.dtype, np.floating) and A.dtype.itemsize < 4

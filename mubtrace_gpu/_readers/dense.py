@@ -92,6 +92,35 @@ def read_dense(data: bytes, grid: Grid) -> Dense:
     return Dense(values, labels and label_array(label_keys(labels)), ", ".join(parts))
 
 
+def read_half(data: bytes) -> Dense | None:
+    """Return a triangle of numbers with its diagonal, whose other half is blank, or None.
+
+    Each row then has one number more than the last, or one fewer. It may have labels and a header.
+    """
+    top = list(itertools.islice(_lines(data), 1, 3))
+    for separator in SEPARATORS if len(top) == 2 else ():
+        second, third = (sum(map(bool, line.cells(separator))) for line in top)
+        if abs(step := third - second) == 1:
+            break
+    else:
+        return None
+    rows = [(line, list(filter(None, line.cells(separator)))) for line in _lines(data)]
+    header = rows.pop(0)[1] if len(rows[0][1]) != second - step else None
+    n, labelled = len(rows), min(len(cells) for _, cells in rows) == 2
+    if [len(cells) - labelled for _, cells in rows[::step]] != list(range(1, n + 1)):
+        return None
+    labels = [cells[0] for _, cells in rows] if labelled else header
+    if header and labels and label_keys(header[-n:]) != label_keys(labels):
+        return None
+    check_declared(n, n * n // 2)
+    check_commas([cell for _, cells in rows for cell in cells[labelled:]], separator)
+    parts = [
+        [_entry(c, line, i) for i, c in enumerate(cells[labelled:], 1)] for line, cells in rows
+    ]
+    values = np.array([np.pad(part, (0, n - len(part))[::step]) for part in parts])
+    return Dense(values, labels and label_array(label_keys(labels)), "one triangle")
+
+
 def read_entries(data: bytes, grid: Grid) -> NDArray[Any]:
     """In the file's order."""
     n = len(grid.body)

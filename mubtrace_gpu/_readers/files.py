@@ -54,7 +54,7 @@ _FORMATS = {
     "edgelist": _edge_list(None),
     "edgelist-header": _edge_list(True),
     "edgelist-noheader": _edge_list(False),
-    "dense": _Format("dense table", _plain(kinds.read_dense_table)),
+    "dense": _Format("dense table", kinds.read_dense_table),
     "triplets": _Format("triplets", read_triplets, has_columns=True),
     "adjlist": _Format("adjacency lists", lists.read_adjlist),
     "multiline-adjlist": _Format("multi-line lists", lists.read_multiline, has_attributes=True),

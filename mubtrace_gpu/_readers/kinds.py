@@ -7,7 +7,7 @@ well be edges, it is refused with the option for each, or read as edges with a w
 from __future__ import annotations
 
 from . import column_names
-from .dense import find_grid, read_dense
+from .dense import find_grid, read_dense, read_half
 from .edge_list import as_declared, konect_kind, read_edges, read_values
 from .ends import judge_ends
 from .errors import ReadError, override
@@ -23,6 +23,8 @@ from .triplets import complex_values, named_triplets, triplets_of
 
 def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
     """For a file whose format was not named."""
+    if request.symmetric and request.columns is None and (half := read_half(data)):
+        return half
     doubts: list[str | None] = []
     if request.columns is None and (grid := find_grid(data)):
         is_dense, doubt = judge_grid(data, grid, request)
@@ -81,7 +83,9 @@ def read_edge_list(data: bytes, request: Request, header: bool | None = None) ->
     return as_declared(data, layout, records, request)
 
 
-def read_dense_table(data: bytes) -> Dense:
+def read_dense_table(data: bytes, request: Request) -> Dense:
+    if request.symmetric and (half := read_half(data)):
+        return half
     if (grid := find_grid(data)) is None:
         raise ReadError(
             "this is no square table of numbers, with or without a header and row labels; it may "

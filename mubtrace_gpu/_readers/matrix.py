@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.edges import index_type
+from .._plurals import counted
 from .errors import ReadError
 from .graph import Records, Values
 from .limits import check_declared
@@ -77,8 +78,15 @@ def has_weighted_diagonal(records: Records) -> bool:
 def as_rows(records: Records, called_edges: bool) -> Records:
     """Return entries whose ids are labels, unless they may be row numbers: from 0 or 1 on."""
     labels = records.labels
-    numbers = labels.dtype != object and labels[0] in (0, 1) and not called_edges
-    return records if numbers else records._replace(labels=labels.astype(object))
+    if labels.dtype == object or labels[0] not in (0, 1) or called_edges:
+        return records._replace(labels=labels.astype(object))
+    if not (empty := int(labels[-1]) - int(labels[0]) + 1 - len(labels)):
+        return records
+    doubt = (
+        f"the ids are read as row numbers, which leaves {counted(empty, 'row')} empty; if they are "
+        "only labels, call their columns Source and Target"
+    )
+    return records._replace(doubts=(*records.doubts, doubt))
 
 
 def from_triplets(places: Records, values: Any) -> Matrix:

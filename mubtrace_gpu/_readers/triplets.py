@@ -122,10 +122,11 @@ def _doubt_rows(data: bytes, layout: Layout, places: Records) -> str | None:
         if all(map(is_amount, odd.cells)):
             raise at_line(odd.line, odd.cause)
         return f"line {odd.line} is read as an entry, though {odd.cause}"
-    # Sizes "n n entries" pass for the last diagonal entry, but come before the first row's.
-    first, last = [whole_number(cell) for cell in layout.sample[0]], len(places.labels) - 1
-    corner = places.sources[0] == places.targets[0] == last and last > 1
-    if corner and len(first) == 3 and (first[2] or 0) >= last and 0 in places.sources[1:2]:
+    # Sizes "n n entries" pass for the last diagonal entry, but break the order of the rest.
+    first, sources, last = layout.sample[0], places.sources, len(places.labels) - 1
+    corner = sources[0] == places.targets[0] == last > 1 and len(first) == 3
+    in_order = any(np.all(np.diff(ends[1:]) >= 0) for ends in places[1:3]) if corner else False
+    if in_order and first[2].isdecimal() and (whole_number(first[2]) or 0) > last:
         return (
             f"line {layout.body[0].number} is read as an entry, though it may give the sizes; if "
             "so, put # before it, and check that the file has as many entries as it says"

@@ -65,6 +65,25 @@ def test_symmetric_takes_other_halves_and_refuses_two_that_differ(saved, tmp_pat
         mt.read_matrix(saved(entries(K + np.triu(K))), symmetric=True)
 
 
+@pytest.mark.parametrize("labels", [True, False])
+@pytest.mark.parametrize("kept", [np.tri(34), np.tri(34).T], ids=["lower", "upper"])
+def test_symmetric_takes_a_table_whose_other_half_is_blank(saved, kept, labels):
+    text = pd.DataFrame(K).where(kept > 0).to_csv(index=labels, header=labels)
+    for format in None, "dense":
+        assert_matrix(saved(text), K, symmetric=True, format=format)
+        assert_matrix(saved(text.replace(",", " ")), K, symmetric=True, format=format)
+        with pytest.raises(ValueError, match="data: "):
+            mt.read_matrix(saved(text), format=format)
+
+
+def test_ids_with_gaps_may_be_row_numbers_or_labels(saved):
+    text = "1 1 2\n5 1 1\n5 5 3\n9 9 4\n"
+    with pytest.warns(UserWarning, match="leaves 6 rows empty"):
+        assert mt.read_matrix(saved(text), symmetric=True).shape == (9, 9)
+    path = saved("Source Target Weight\n" + text)
+    assert_matrix(path, [[2, 1, 0], [1, 3, 0], [0, 0, 4]], symmetric=True)
+
+
 def test_a_half_in_any_order_of_names_is_said(saved):
     rows = np.random.default_rng(0).permutation(entries(np.tril(K), "s{},s{},{}").splitlines())
     path = saved("row,col,value\n" + "\n".join(rows))

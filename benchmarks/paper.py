@@ -135,7 +135,7 @@ def main() -> None:
     results = {}
     for name in PAPER_GRAPHS:
         log(name)
-        A = mt.read_graph(snap_file(name, arguments.folder)).adjacency
+        A = mt.read_graph(snap_file(name, arguments.folder), directed=False).adjacency
         results[name] = experiment(A, arguments.backend, arguments.trials, arguments.samples)
         predicted = predicted_variances(A)
         for family, trials in results[name].items():

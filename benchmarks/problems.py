@@ -34,7 +34,7 @@ def graph(name: str) -> Any:
     """The float64 CSR adjacency matrix of "rmat-SCALE" or of a SNAP graph."""
     if name.startswith("rmat-"):
         return rmat(int(name.removeprefix("rmat-")))
-    return mt.read_graph(snap_file(name)).adjacency
+    return mt.read_graph(snap_file(name), directed=False).adjacency
 
 
 def weighted(A: Any, dtype: Any) -> Any:

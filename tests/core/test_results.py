@@ -16,6 +16,7 @@ A = grid_laplacian(7).toarray() + np.eye(49)
     "function",
     [mt.trace, mt.diagonal, mt.spectral_density, lambda G, **k: mt.heat_trace(G, [1, 2], **k)],
 )
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_results_compare_by_value(function):
     first, again, other = (function(A, samples=16, seed=seed) for seed in (0, 0, 1))
     assert first == again == pickle.loads(pickle.dumps(first))
@@ -39,6 +40,7 @@ def test_an_exact_answer_in_place_of_n_probes_reports_none(samples):
         assert e.value == pytest.approx(terms.sum(), rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_a_pilot_that_gives_way_to_the_exact_answer_is_counted():
     path = scipy.sparse.eye_array(500, k=1)
     e = mt.heat_trace(path, 1e4, seed=0)

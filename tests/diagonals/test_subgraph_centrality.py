@@ -80,12 +80,14 @@ def test_it_agrees_with_networkx_node_by_node():
 
 
 @pytest.mark.parametrize("n", [1, 5])
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_a_graph_without_edges(backend, n):
     e = mt.subgraph_centrality(sp.eye_array(n, format="csr"), backend=backend)
     assert (e.value.tolist(), e.method) == ([1] * n, "exact")
 
 
 @pytest.mark.parametrize("name", ["ca-GrQc.txt", "facebook_combined.txt.gz"])
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_real_graphs(name):
     graph = mt.read_graph(data_file(name))
     e = mt.subgraph_centrality(graph, seed=0)

@@ -40,6 +40,7 @@ def test_edges_stay(machine, edges, foreign):
 
 
 @pytest.mark.parametrize("form", ["edges", "sparse", "dense"])
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_weights_stay(machine, form):
     table = np.c_[EDGES, WEIGHTS]
     W = mt.from_edges(table, weight=2).weights

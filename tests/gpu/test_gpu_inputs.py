@@ -227,6 +227,7 @@ def test_work_stays_on_the_input_s_device_and_the_current_stream(machine, form):
         ("trace_function", (np.sqrt,)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_every_estimator_follows_its_input_to_its_device(machine, form, name, arguments):
     cupy = importlib.import_module("cupy")
     edges = np.triu(np.random.default_rng(0).random((N, N)) < 0.1, 1)

@@ -24,6 +24,7 @@ REDUCED_SINCE = {"diagonal"}  # the default method has come to reduce its varian
 
 
 @pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_no_name_default_option_or_json_key_is_lost(release, tmp_path):
     then = json.loads((HERE / f"{release}.json").read_text())
     commands = [name.split()[1] for name in then if name.startswith("mubtrace ")]

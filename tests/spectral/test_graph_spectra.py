@@ -38,6 +38,7 @@ def test_a_disconnected_graph_with_isolated_nodes(name, route, backend):
 
 
 @each_function
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_graphs_are_read_as_simple(name):
     A = scattered()
     truth = graph_sums(A)[name]
@@ -74,6 +75,7 @@ def test_the_heat_trace_ends_at_the_number_of_components():
 
 
 @pytest.mark.parametrize("route", [{}, {"samples": 32}, {"samples": 32, "method": "plain"}])
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_an_estrada_index_that_overflows(route):
     clique = np.ones((750, 750))
     assert near(mt.estrada_index(clique, log=True, seed=0, **route), 749)

@@ -158,6 +158,7 @@ def test_a_disconnected_graph_has_no_kirchhoff_index(G, backend):
 
 
 @pytest.mark.parametrize("function", BOTH)
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_weights_that_are_refused(function, backend):
     W = np.kron(np.eye(2), np.ones((4, 4)))
     W[0, 7] = 1e-30

@@ -21,7 +21,8 @@ SPREADSHEET_ERROR = r"#(?:N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)"
 _COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})[#%]|```\w*\s*$|sep=.?\s*$")
 _EMPTY = re.compile(r'[\s,;|]*(?:""[\s,;|]*)*$')
 _NUMERAL = re.compile(r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\d{1,3})?")
-_POINTED = r"(?m)^[+-]?\d{1,3}\.\d{3}$"
+_EUROPEAN = re.compile(r"(?m)^[+-]?[1-9]\d{0,2}(?:\.\d{3})+,\d+$")
+_POINTED = re.compile(r"(?m)^[+-]?\d{1,3}\.\d{3}$")
 _NUMBER_MARKS = str.maketrans(",Dd−", ".ee-")  # Fortran's exponent, and a typeset minus
 _MAX_LINES_IN_A_CELL = 200
 
@@ -72,9 +73,10 @@ def check_commas(cells: Iterable[str], separator: str | None) -> None:
         return
     with_commas = [cell for cell in text.split("\n") if "," in cell and is_amount(cell)]
     grouped = all(map(_GROUPED.fullmatch, with_commas))
-    # Beside 1.200,75, even a point may group thousands.
-    with_commas += re.findall(r"(?m)^.*\.\d{3},\d+$", text) if re.search(_POINTED, text) else []
-    if with_commas and ("." in text or (grouped and separator != ";")):
+    # The point in 1.200,75 is no decimal one, and beside it that in 1.300 may be none either.
+    european, others = _EUROPEAN.findall(text), _EUROPEAN.sub("", text)
+    with_commas += european if _POINTED.search(others) else []
+    if with_commas and ("." in others or (grouped and separator != ";")):
         raise ReadError(
             f"the comma in {shown(with_commas[0])} may mark decimals or thousands; save the "
             "numbers with decimal points and without grouping"

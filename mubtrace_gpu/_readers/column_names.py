@@ -217,6 +217,11 @@ def chosen_ends(
     return source, target
 
 
+def called_weights(header: Sequence[str], ends: Sequence[int]) -> list[int]:
+    """Return the columns that are called weight or value."""
+    return [i for i, cell in enumerate(header) if i not in ends and _WEIGHT.fullmatch(_plain(cell))]
+
+
 def weight_column(
     request: Request,
     header: Sequence[str],
@@ -245,8 +250,7 @@ def weight_column(
             )
         return after if after < width and (request.weighted or after in numeric) else None
     names = {i: _plain(cell) for i, cell in enumerate(header) if i not in ends}
-    called = [i for i in names if _WEIGHT.fullmatch(names[i])]
-    if called:
+    if called := called_weights(header, ends):
         return min(called, key=lambda i: "weight" not in names[i])
     later = [i for i in numeric if i in names and (request.weighted or i > max(ends))]
     others = [i for i in later if not _NO_WEIGHT.fullmatch(names[i])]

@@ -77,8 +77,8 @@ def complex_values(data: bytes, layout: Layout, places: Records) -> NDArray[Any]
 
 
 def _width(layout: Layout) -> int:
-    filled = (len("\n".join(row).rstrip().split("\n")) for row in layout.sample)
-    return max(len(layout.header), *filled)
+    """Return the number of columns, without the empty ones at the end."""
+    return max(len("\n".join(row).rstrip().split("\n")) for row in (layout.header, *layout.sample))
 
 
 def _other_columns(layout: Layout) -> list[int]:
@@ -90,7 +90,9 @@ def _value_column(layout: Layout, request: Request, named: tuple[int, int, int] 
     if request.names_own_weights:
         column = column_names.weight_column(request, layout.header, width, layout.columns)
     else:
-        column = named[2] if named else rest[0] if len(rest) == 1 else None
+        called = column_names.called_weights(layout.header, layout.columns)
+        columns = [named[2]] if named else rest if len(rest) == 1 else called
+        column = columns[0] if len(columns) == 1 else None
     if column is not None:
         return column
     cause = (

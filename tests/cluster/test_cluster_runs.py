@@ -58,6 +58,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_the_result_is_the_local_one(client, name):
     function, operator, keywords = RUNS[name]
     tasks = client.cluster.scheduler.n_tasks

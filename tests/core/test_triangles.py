@@ -23,6 +23,7 @@ PUBLISHED = {
 
 @pytest.mark.large
 @pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.filterwarnings("ignore:.*the graph is directed")
 def test_the_graphs_of_the_paper(name, backend):
     graph, truth = mt.read_graph(data_file(name)), PUBLISHED[name]
     exact = mt.triangles(graph, method="exact", backend=backend)

@@ -253,9 +253,8 @@ def test_directed_clustering_is_that_of_networkx(backend, arcs, weight):
 
 
 @pytest.mark.parametrize("make", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("backend", ["cupy"], indirect=True)
 def test_a_matrix_on_the_device_is_judged_there(backend, make):
-    if backend != "cupy":
-        pytest.skip("only that backend has a device")
     assert len(said(mt.clustering, A := on_device(make(dense(ARCS))))) == 1
     assert mt.clustering(A, directed=True).value.mean() == pytest.approx(
         nx.average_clustering(ARCS)

@@ -35,6 +35,7 @@ HALVES = {
     "bare": lambda A: entries(A),
     "header": lambda A: "row,col,value\n" + entries(A, "{},{},{}", 0),
     "names": lambda A: "ID1\tID2\tKinship\n" + entries(A, "s{}\ts{}\t{}"),
+    "value first": lambda A: "Value,ID1,ID2,\n" + entries(A, "{2},s{0},s{1},"),
     "numbers as names": lambda A: entries(A, base=1001),
     "called edges": lambda A: "Source,Target,Weight\n" + entries(A, "{},{},{}"),
     "dense": lambda A: pd.DataFrame(A).to_csv(),
@@ -245,7 +246,7 @@ def test_a_weight_with_thousands_and_decimals(saved):
     for text in (
         'a,b,"1,200.75"\nb,c,2.5\n',
         "a\tb\t1,200.75\nb\tc\t2.5\n",
-        "a;b;1.200,75\nb;c;2.5\n",
+        "a;b;1.200,75\nb;c;2,5\n",
     ):
         assert mt.read_graph(saved(text), weight=True).weights.sum() == 2 * 1203.25
     assert mt.from_edges([("a", "b", "1,200.75")], weight=2).weights[0, 1] == 1200.75

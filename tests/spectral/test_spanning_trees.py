@@ -136,6 +136,7 @@ def test_coverage_and_bias(function, name, budget):
 
 
 @pytest.mark.large
+@pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
 def test_graphs_too_large_for_dense_algebra():
     d = 17
     eigenvalues, counts = 2 * np.arange(1, d + 1), [math.comb(d, k + 1) for k in range(d)]

@@ -9,13 +9,14 @@ import numpy as np
 
 from .._backends.interface import Array
 from .._backends.places import on_host
-from . import column_names
+from . import column_names, direction
 from .errors import ReadError, option, shown
 from .graph import Records
 from .labels import aligned, label_array, label_keys, only_counts, same_labels
-from .matrix import Dense, Matrix, are_entries, from_triplets
+from .matrix import Dense, Matrix, are_entries, as_rows, from_triplets
 from .pairs import as_array, column_values, number_ends
 from .request import Request
+from .two_modes import with_sides
 
 
 def is_frame(given: Any) -> bool:
@@ -79,6 +80,11 @@ class Frame:
             return None
         return np.asarray(self._index.to_numpy()).tolist()
 
+    def head(self) -> list[list[str]]:
+        """Return the first rows as text, with an empty one if there are none."""
+        columns = (self._frame.get_column(key).head(20).to_list() for key in self._keys)
+        return [list(map(str, row)) for row in zip(*columns, strict=True)] or [[]]
+
     def column(self, i: int) -> Array:
         """Numbers on a GPU stay there."""
         series = self._frame.get_column(self._keys[i])
@@ -106,11 +112,12 @@ def read_frame(frame: Frame, request: Request) -> Records | Matrix | Dense:
         rows, columns, values = (on_host(frame.column(i)) for i in found)
         return from_triplets(number_ends(rows, columns), _numbers(values))
     records = edge_records(frame, request)
-    if request.matrix and len(frame.names) == 3 and not column_names.source_and_target(frame.names):
+    if request.matrix and len(frame.names) == 3 and records.values and not request.bipartite:
         labels, rows, columns = map(on_host, records[:3])
         places = Records(labels, rows, columns, values=records.values)
-        if records.values and are_entries(places):
-            return from_triplets(places, on_host(records.values.numbers))
+        called_edges = column_names.source_and_target(frame.names) is not None
+        if request.symmetric or (not called_edges and are_entries(places)):
+            return from_triplets(as_rows(places, called_edges), on_host(records.values.numbers))
     return records
 
 
@@ -170,6 +177,9 @@ def edge_records(frame: Frame, request: Request) -> Records:
     header = [] if only_counts(names) and not named else names
     weight = column_names.weight_column(request, header, width, ends, numeric)
     records = number_ends(*_in_one_place(*map(frame.column, ends)))
+    records = with_sides(records, [names[i] for i in ends], request)
+    if request.directed is not False:
+        records = records._replace(direction=_direction(frame, ends))
     if weight is None:
         return records
     _, column = _in_one_place(records.sources, frame.column(weight))
@@ -178,6 +188,17 @@ def edge_records(frame: Frame, request: Request) -> Records:
     is_displaced = type(label := frame.labels[weight]) is int and label != weight
     key = names[weight] if is_displaced else column_names.key_of(weight, names)
     return records._replace(values=column_values(column, request._replace(weight=key), key))
+
+
+def _direction(frame: Frame, ends: tuple[int, int]) -> direction.Direction:
+    column, words = direction.type_column(frame.names) or (ends[0], {})
+    if column in ends:
+        return None
+    cells = on_host(frame.column(column)).tolist()
+    said = {cell: words.get(str(cell).lower()) for cell in set(cells)}
+    if set(said.values()) <= {None}:
+        return None
+    return direction.of_each([said[cell] is not False for cell in cells])
 
 
 def _refuse_labels_as_positions(frame: Frame, request: Request) -> None:
@@ -194,7 +215,8 @@ def _refuse_labels_as_positions(frame: Frame, request: Request) -> None:
 
 def _named_ends(names: list[str]) -> tuple[int, int] | None:
     twins = None if column_names.is_numbered(names) else column_names.twin_ends(names)
-    return column_names.source_and_target(names) or twins
+    timed = twins and column_names.is_measure(names[twins[0]])
+    return column_names.source_and_target(names) or (None if timed else twins)
 
 
 def _in_one_place(first: Array, second: Array) -> tuple[Array, Array]:
@@ -215,8 +237,7 @@ def _ends(frame: Frame, weight: int | None) -> tuple[int, int]:
         free = list(alike[0]) if len(alike) == 1 and alike[0][0] == free[0] else free
     if len(free) != 2:
         raise ReadError(
-            f"the table is no square of numbers, and the ends of edges may be any two of the "
-            f"columns {column_names.listed(names)}; if its rows are edges, name the ends, as in "
-            + option("columns", ("FIRST", "SECOND"))
+            "the table is no square of numbers, and its header does not say which columns are the "
+            f"ends of edges; {column_names.ask_for_ends(names, frame.head())}"
         )
     return free[0], free[1]

@@ -7,21 +7,24 @@ well be edges, it is refused with the option for each, or read as edges with a w
 from __future__ import annotations
 
 from . import column_names
-from .dense import find_grid, read_dense
-from .edge_list import konect_kind, read_edges, read_values
+from .dense import find_grid, read_dense, read_half
+from .edge_list import as_declared, konect_kind, read_edges, read_values
 from .ends import judge_ends
 from .errors import ReadError, override
 from .graph import Records, loops_in
 from .layout import find_layout
 from .lookalikes import doubt_first_row, doubt_index, refuse_other_shapes, refuse_size_row
-from .matrix import Dense, Matrix, are_entries
+from .matrix import Dense, Matrix, are_entries, as_rows, has_weighted_diagonal
+from .odd_rows import doubt_rows
 from .request import Request
 from .squares import judge_grid
-from .triplets import named_triplets, triplets_of
+from .triplets import complex_values, named_triplets, triplets_of
 
 
 def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
     """For a file whose format was not named."""
+    if request.symmetric and request.columns is None and (half := read_half(data)):
+        return half
     doubts: list[str | None] = []
     if request.columns is None and (grid := find_grid(data)):
         is_dense, doubt = judge_grid(data, grid, request)
@@ -40,27 +43,49 @@ def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
         raise
     refuse_size_row(layout, records, request)
     records = records._replace(values=read_values(data, layout, request, len(records.sources)))
-    may_be_entries = request.matrix and records.values is not None
+    may_be_entries = request.matrix and records.values is not None and not request.bipartite
     called_edges = konect_kind(layout) or column_names.source_and_target(layout.header)
     one_value = len(layout.sample[0]) - min(layout.columns) == 3 or request.names_own_weights
     if may_be_entries and one_value and not called_edges and are_entries(records):
         return triplets_of(data, layout, request, records)
+    if may_be_entries and not (called_edges or request.names_own_weights):
+        signed = any(cell[:1] == "-" for row in layout.sample for cell in row[3:])
+        if (signed or layout.header) and complex_values(data, layout, records) is not None:
+            return triplets_of(data, layout, request, records)
     doubt = judge_ends(data, layout, records)
-    if may_be_entries and not doubt and loops_in(records):
+    if request.symmetric and may_be_entries and not doubt:
+        return triplets_of(data, layout, request, as_rows(records, bool(called_edges)))
+    if may_be_entries and not (doubt or request.directed) and loops_in(records):
         doubt = f"pass {override('triplets')} if its rows are the entries of a matrix"
     doubts += [doubt, doubt_first_row(layout, records), doubt_index(layout, request)]
-    return records._replace(doubts=tuple(filter(None, doubts)))
+    doubts.append(doubt_rows(data, layout, request, named=False))
+    records = records._replace(
+        doubts=tuple(filter(None, doubts)),
+        weighted_diagonal=not called_edges and has_weighted_diagonal(records),
+    )
+    return as_declared(data, layout, records, request)
 
 
 def read_edge_list(data: bytes, request: Request, header: bool | None = None) -> Records:
+    """Read a file that the caller calls edges. What would refuse a table's shape only warns."""
     layout = find_layout(data, header, request)
     records = read_edges(data, layout, wary=False)
     if header is None:
         refuse_size_row(layout, records, request)
-    return records._replace(values=read_values(data, layout, request, len(records.sources)))
+    records = records._replace(values=read_values(data, layout, request, len(records.sources)))
+    doubt = doubt_rows(data, layout, request, named=True)
+    try:
+        refuse_other_shapes(data, layout, request)
+        doubts = [doubt, judge_ends(data, layout, records)]
+    except ReadError as error:
+        doubts = [doubt or f"the file is read as edges, but {error}"]
+    records = records._replace(doubts=tuple(filter(None, doubts)))
+    return as_declared(data, layout, records, request)
 
 
-def read_dense_table(data: bytes) -> Dense:
+def read_dense_table(data: bytes, request: Request) -> Dense:
+    if request.symmetric and (half := read_half(data)):
+        return half
     if (grid := find_grid(data)) is None:
         raise ReadError(
             "this is no square table of numbers, with or without a header and row labels; it may "

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .cells import ungrouped
 from .graph import Records, Values
 from .labels import label_array
 from .request import Request
@@ -45,7 +46,8 @@ def object_records(G: Any, request: Request) -> Records:
         flat = np.array(G.get_edgelist(), np.int64).ravel()
         given = G.es[key] if wanted and key in G.edge_attributes() else []
     values = attribute_values(given, request)
-    return Records(label_array(labels), flat[::2], flat[1::2], values=values)
+    sources, targets, directed = flat[::2], flat[1::2], bool(G.is_directed())
+    return Records(label_array(labels), sources, targets, values=values, direction=directed)
 
 
 def attribute_values(given: Sequence[Any], request: Request) -> Values | None:
@@ -58,6 +60,7 @@ def attribute_values(given: Sequence[Any], request: Request) -> Values | None:
 
 
 def _as_weight(value: Any) -> float:
+    value = ungrouped(value) if isinstance(value, str) else value
     try:
         return 1.0 if value is None else math.nan if isinstance(value, _COMPLEX) else float(value)
     except (TypeError, ValueError, OverflowError):

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from .._backends import weights
 from .._backends.interface import Array, Csr
 from .._backends.places import library_of, on_host
+from .._backends.rounding import SUM_ERROR, sum_error
 from .._estimate import Estimate, frozen, labelled
 from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._mub import MUB
@@ -106,7 +107,14 @@ def clustering(
     xp = library_of(closed)
     shares = on_host(shares) if xp is np else chosen.to_device(shares)
     xp.divide(closed, xp.maximum(shares, 1, out=shares), out=shares)
-    return _by_node(loaded, shares, settings)
+    if loaded.graph.data is None:
+        return _by_node(loaded, shares, settings)
+    # Each of a node's edges adds a sum over at most as many others. With negative weights these
+    # cancel, and no triangle weighs more than the largest of all in size.
+    least, share = float(loaded.graph.data.min()), sum_error(2 * graph.longest_row) + SUM_ERROR
+    shares = on_host(shares)
+    size = shares if least >= 0 else max(abs(least / largest), 1.0)
+    return _by_node(loaded, shares, settings, share * size, size)
 
 
 def _of_arcs(arcs: Csr, largest: float) -> tuple[Csr, Array]:
@@ -138,7 +146,10 @@ def neighbour_pairs(graph: Csr, dtype: DTypeLike) -> Array:
     return pairs
 
 
-def _by_node(loaded: LoadedGraph, values: Array, settings: Settings) -> Estimate:
-    estimate, labels = loaded.known(frozen(on_host(values), copy=False), settings), loaded.labels
+def _by_node(
+    loaded: LoadedGraph, values: Array, settings: Settings, error: Any = 0.0, size: Any = 0.0
+) -> Estimate:
+    values, labels = frozen(on_host(values), copy=False), loaded.labels
+    estimate = loaded.known(values, settings, error, size)
     numbers = frozen(np.arange(len(values)), copy=False) if labels is None else on_host(labels)
     return labelled(estimate, numbers)

@@ -28,7 +28,7 @@ from .._readers.request import Weight
 from .devices import on_device_of_input
 from .graphs import LinkedGraph, load_graph
 from .losses import CENTRALITY, ENTROPY, ESTRADA, HEAT
-from .spectral_runs import is_auto, open_subject
+from .spectral_runs import is_auto, with_subject
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,8 +42,7 @@ class HeatTrace(Estimate):
 
 
 def _laplacian_sum(L: Placed, question: Question, settings: Settings) -> Estimate:
-    with open_subject(L, settings) as (run, subject):
-        return spectral_sum(run, subject, question)
+    return with_subject(L, settings, functools.partial(spectral_sum, question=question))
 
 
 @on_device_of_input
@@ -88,8 +87,8 @@ def estrada_index(
         if log and not graph.isolated:
             raise ValueError("the graph has no nodes, so its Estrada index has no logarithm")
         return graph.known(math.log(graph.isolated) if log else float(graph.isolated))
-    with open_subject(graph.adjacency, settings) as (run, subject):
-        return _estrada(run, subject, graph.isolated, auto=auto, log=bool(log))
+    work = functools.partial(_estrada, isolated=graph.isolated, auto=auto, log=bool(log))
+    return with_subject(graph.adjacency, settings, work)
 
 
 def _estrada(run: Run, subject: Subject, isolated: int, *, auto: bool, log: bool) -> Estimate:
@@ -182,8 +181,10 @@ def subgraph_centrality(
     auto, loaded = is_auto(method), load_graph(G, weight, settings.backend, CENTRALITY)
     if not loaded.graph.nnz:
         return labelled(loaded.known(np.ones(loaded.graph.n), settings), loaded.labels)
-    with open_subject(Placed(loaded.graph, loaded.backend), settings) as (run, subject):
-        return labelled(exponential_diagonal(run, subject, auto=auto), loaded.labels)
+    work = functools.partial(exponential_diagonal, auto=auto)
+    return labelled(
+        with_subject(Placed(loaded.graph, loaded.backend), settings, work), loaded.labels
+    )
 
 
 @on_device_of_input

@@ -26,9 +26,10 @@ class LoadedGraph(NamedTuple):
     backend: Backend
     labels: Any  # None for a matrix that has none
 
-    def known(self, value: Any, settings: Settings) -> Estimate:
+    def known(self, value: Any, settings: Settings, error: Any = 0.0, size: Any = 0.0) -> Estimate:
+        """Return an answer that needs no sampling, with its rounding as in Run.exact."""
         operator = PatternOperator(self.graph, np.dtype(float), self.backend)
-        return Run(operator, settings).exact(value)
+        return Run(operator, settings).exact(value, error, size=size)
 
 
 def load_graph(

@@ -20,6 +20,7 @@ from .._applications.triangles import triangles
 from .._backends import get_backend
 from .._backends.entries import SparseEntries
 from .._backends.interface import Backend, Csr
+from .._backends.rounding import product_error, sparse_terms
 from .._mub import MUB
 from .._probes import NAMES, make_probes
 
@@ -32,6 +33,7 @@ def checks_for(backend: Backend) -> dict[str, Callable[[Backend], None]]:
         "mutually unbiased bases": _bases,
         "estimates from each kind of probe": _estimates,
         "products, column sums and the recurrence": _products,
+        "the rounding of long rows": _long_rows,
         "exact triangle counts": _counts,
         "wedges, and each node's triangles": _wedges,
         "products of sign probes": _sign_products,
@@ -121,6 +123,18 @@ def _products(backend: Backend) -> None:
             P = P + b * V
             sums = backend.update(there(V), block, there(b))
             _expect(f"update, {case}", back(sums), (P.conj() * P).real.sum(0))
+
+
+def _long_rows(backend: Backend) -> None:
+    """A star, whose hub's equal terms would all round one way in a plain sum."""
+    leaves = np.arange(1, n := 20_001)
+    for dtype in _DTYPES:
+        A = scipy.sparse.csr_array((np.full(n - 1, 0.1, dtype), (0 * leaves, leaves)), shape=(n, n))
+        product = backend.sparse_product(_csr(A, np.int32, pattern=False), dtype)
+        found = backend.to_host(product.multiply(backend.to_device(np.ones((n, 2), dtype))))[0]
+        truth, eps = np.full(2, complex(A.data[0]) * (n - 1)), float(np.finfo(dtype).eps)
+        allowed = product_error(sparse_terms(n - 1), eps) * abs(truth[0])
+        _expect(f"a hub's row in {dtype}", found, truth, allowed)
 
 
 def _counts(backend: Backend) -> None:

@@ -1,0 +1,74 @@
+"""A warning's advice follows from its cause, and works when it is followed."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hub_matrices import Hubs
+from matrices import covers
+from scipy.sparse.linalg import aslinearoperator
+
+import mubtrace_gpu as mt
+
+PATH = sp.csr_array(sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(600, 600)))
+STIFF = PATH @ PATH @ PATH + 1e-10 * sp.eye_array(600)
+
+
+def warning_of(call):
+    with pytest.warns(mt.ConvergenceWarning) as said:
+        assert not call().converged
+    return " ".join(str(each.message) for each in said)
+
+
+@pytest.fixture
+def shallow(monkeypatch):
+    """Lanczos gives up sooner, for speed."""
+    spectral = "mubtrace_gpu._estimators.spectral"
+    monkeypatch.setattr(f"{spectral}.integrands.Integrand.deepest", 64)
+    for module in "scout", "resolvents":
+        monkeypatch.setattr(f"{spectral}.{module}.DEEPEST", 64, raising=False)
+    monkeypatch.setattr(f"{spectral}.resolvents.Logarithm.deepest", 64)
+
+
+@pytest.mark.usefixtures("shallow")
+def test_a_density_that_is_too_fine():
+    keywords = {"points": np.linspace(1, 3, 9), "samples": 8, "seed": 0}
+    said = warning_of(lambda: mt.spectral_density(PATH, bandwidth=0.005, **keywords))
+    assert "stored" not in said
+    wider = float(re.search(r"bandwidth of (\S+) or more", said)[1])
+    assert mt.spectral_density(PATH, bandwidth=wider, **keywords).converged
+    assert "leave out `samples`" in said
+    assert mt.spectral_density(PATH, bandwidth=0.005, points=keywords["points"]).converged
+
+
+@pytest.mark.usefixtures("shallow")
+@pytest.mark.parametrize("stored", [True, False])
+@pytest.mark.parametrize("keywords", [{"samples": 8}, {"method": "plain", "max_samples": 8}])
+def test_only_what_applies_is_offered_for_an_ill_conditioned_matrix(stored, keywords):
+    A = STIFF if stored else aslinearoperator(STIFF)
+    said = warning_of(lambda: mt.logdet(A, seed=0, **keywords))
+    assert ("stored matrix" in said) == (not stored)
+    assert ("`samples`" in said) == ("samples" in keywords)
+    assert ("method='auto'" in said) == ("method" in keywords)
+    assert "float64" not in said
+    assert mt.logdet(STIFF, seed=0).converged
+
+
+def test_double_precision_is_not_offered_to_a_run_that_has_it():
+    said = warning_of(lambda: mt.trace(sp.eye_array(200), method="plain", rtol=0, seed=0))
+    assert "that is rounding" in said
+    assert "float64" not in said
+
+
+@pytest.mark.parametrize("samples", [8, 24])
+def test_a_pole_beside_the_spectrum_does_not_swamp_the_samples(samples):
+    """The bounds on a spectrum that reaches 2,000 are far enough below zero to hold the pole."""
+    L = Hubs(np.zeros((1, 1)), np.ones((1, 1)), np.zeros(1), np.array([2000])).laplacian()
+    A = sp.block_diag([L.matrix(), 400 * PATH], format="csr")
+    keywords = {"samples": samples, "seed": 0}
+    e = mt.diagonal_function(aslinearoperator(A), lambda x: x / (x + 1), **keywords)
+    truth = L.exact().diagonal_of(lambda x: x / (x + 1))
+    assert e.converged
+    assert np.all(e.interval[1] - e.value < 1)
+    assert covers(e, np.r_[truth, e.value[len(truth) :]])[: len(truth)].mean() > 0.9

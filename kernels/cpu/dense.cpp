@@ -26,18 +26,19 @@ void for_bands(const In<T>& array, size_t n, int threads, const Body& body) {
     });
 }
 
-// As accurate_sum, in eight lanes, which the compiler keeps in vectors.
+// As accurate_sum, in eight lanes, which the compiler keeps in vectors. No term is negative.
 template <class Term>
 double sum_of(int64_t begin, int64_t end, const Term& term) {
-    const int64_t blocks = (end - begin) / block_terms;
-    const double whole = accurate_sum(0, blocks, [&](int64_t block) {
-        double lanes[8] = {};
-        for (int64_t j = 0; j < block_terms; j += 8)
-            for (int k = 0; k < 8; ++k) lanes[k] += term(begin + block * block_terms + j + k);
-        for (int k = 0; k < 4; ++k) lanes[k] += lanes[k + 4];
-        return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
-    });
-    return whole + accurate_sum(begin + blocks * block_terms, end, term);
+    double sums[8] = {}, excesses[8] = {};
+    for (; begin + 128 <= end; begin += 128) {
+        double block[8] = {};
+        for (int64_t j = begin; j < begin + 128; j += 8)
+            for (int k = 0; k < 8; ++k) block[k] += term(j + k);
+        for (int k = 0; k < 8; ++k) add_compensated<double>(sums[k], excesses[k], block[k]);
+    }
+    double sum = accurate_sum(begin, end, term);
+    for (const double lane : sums) sum += lane;
+    return std::isnan(sum) ? INFINITY : sum;  // compensation makes NaN of an overflow
 }
 
 template <class T>

@@ -43,6 +43,7 @@ class Spectrum(NamedTuple):
 
     eigenvalues: Reals
     errors: Reals  # how far the solver's rounding may have moved each
+    resolutions: Reals  # and how far it does, unless many terms of its sums are equal
 
 
 class Elimination(NamedTuple):

@@ -7,6 +7,7 @@ are then added accurately.
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from numpy.typing import NDArray
 from .interface import Array
 from .places import library_of
 from .rounding import BLOCK_TERMS
+
+_PANEL_ENTRIES = 2**17
 
 
 class Cut(NamedTuple):
@@ -41,23 +44,45 @@ class BlockedMatrix:
     """A SciPy CSR matrix of any shape, whose products add each long row in blocks."""
 
     def __init__(self, A: Any) -> None:
-        self._matrix, self._firsts = A, None
-        if cut := cut_rows(A.indptr):
-            shape, counts = (len(cut.indptr) - 1, A.shape[1]), np.diff(cut.firsts)
-            self._matrix = scipy.sparse.csr_array((A.data, A.indices, cut.indptr), shape=shape)
-            self._firsts, self._long = cut.firsts[:-1], np.flatnonzero(counts > 1)
-            self._blocks = np.flatnonzero(np.repeat(counts > 1, counts))
-            self._starts = np.cumsum(counts[self._long]) - counts[self._long]
+        self._matrix, self._panels = A, []
+        if np.diff(A.indptr).max(initial=0) > BLOCK_TERMS:
+            ends = np.searchsorted(A.indptr, np.arange(_PANEL_ENTRIES, A.nnz, _PANEL_ENTRIES))
+            cuts = itertools.pairwise(sorted({0, *ends.tolist(), A.shape[0]}))
+            self._panels = [(slice(a, b), _Panel(A, a, b)) for a, b in cuts]
 
     def __matmul__(self, X: NDArray[Any]) -> NDArray[Any]:
-        Z = self._matrix @ X
-        if self._firsts is None:
-            return Z
-        Y = Z.take(self._firsts, axis=0)
+        if not self._panels:
+            return self._matrix @ X
+        Y = np.empty((self._matrix.shape[0], X.shape[1]), np.result_type(self._matrix.dtype, X))
+        X = np.ascontiguousarray(X, Y.dtype)
+        for rows, panel in self._panels:
+            panel.multiply(X, Y[rows])
+        return Y
+
+
+class _Panel:
+    """Some rows of a matrix, cut into blocks. Its product is small enough to stay in cache."""
+
+    def __init__(self, A: Any, first: int, last: int) -> None:
+        entries, indptr = (
+            slice(*A.indptr[[first, last]]),
+            A.indptr[first : last + 1] - A.indptr[first],
+        )
+        indptr, firsts = cut_rows(indptr) or (indptr, np.arange(len(indptr)))
+        # Given views, the constructor would copy them.
+        B = self._taller = scipy.sparse.csr_array((len(indptr) - 1, A.shape[1]), dtype=A.dtype)
+        B.data, B.indices, B.indptr = A.data[entries], A.indices[entries], indptr
+        counts = np.diff(firsts)
+        self._firsts, self._long = firsts[:-1], np.flatnonzero(counts > 1)
+        self._blocks = np.flatnonzero(np.repeat(counts > 1, counts))
+        self._starts = np.cumsum(counts[self._long]) - counts[self._long]
+
+    def multiply(self, X: NDArray[Any], Y: NDArray[Any]) -> None:
+        Z = self._taller @ X
+        Z.take(self._firsts, axis=0, out=Y, mode="clip")  # a mode that needs no buffer
         # NumPy adds pairwise only along an axis that is contiguous.
         blocks = np.ascontiguousarray(Z.take(self._blocks, axis=0).T)
-        Y[self._long] = np.add.reduceat(blocks, self._starts, axis=-1).T
-        return Y
+        Y[self._long] = np.add.reduceat(blocks, self._starts, axis=1).T
 
 
 def row_totals(indptr: NDArray[Any], terms: NDArray[Any]) -> NDArray[Any]:

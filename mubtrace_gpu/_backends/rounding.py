@@ -11,7 +11,9 @@ intercept's, all round the same way and come close to it. So no bound assumes th
     a row of a dense product, or of a factor  as a library likes     all of them
 
 A block has 64 terms, and the blocks' sums are added with compensation or pairwise: see
-kernels/shared/sums.h and long_rows.py. The counts are the same on every backend.
+kernels/shared/sums.h and long_rows.py. The counts are the same on every backend. An
+inner product of columns in single precision may be a plain sum of doubles, which is far more
+accurate than they are.
 """
 
 from __future__ import annotations

@@ -66,7 +66,7 @@ def pack_operator(operator: Operator, backend: str) -> Parcel:
     return Parcel((content, operator.dtype, backend, terms), "the operator")
 
 
-def _unpack_operator(content: Any, dtype: DType, backend: str, terms: int) -> Operator:
+def _unpack_operator(content: Any, dtype: DType, backend: str, terms: int | None) -> Operator:
     if isinstance(content, Csr):
         return PatternOperator(content, dtype, backend_for(backend, content.nnz))
     operator = as_operator(content, backend, np.finfo(dtype).dtype)

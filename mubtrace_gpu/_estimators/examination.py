@@ -13,7 +13,14 @@ import numpy as np
 
 from .._estimate import Estimate
 from .._operators.base import Operator
-from .._operators.opaque import REORDERING, Behaviour, OpaqueOperator, examine, random_products
+from .._operators.opaque import (
+    REORDERING,
+    Behaviour,
+    OpaqueOperator,
+    agreeing_in,
+    examine,
+    random_products,
+)
 from .._probes import make_probes
 from .plain import PlainSampler
 from .run import Run
@@ -52,17 +59,17 @@ def is_random(run: Run) -> bool:
 
 def in_double(run: Run) -> Run:
     """Return the run in double precision, or as it is if the caller's code cannot take that."""
-    if run.operator.precision == np.float64:
-        return run
-    wide = copy.copy(run)
-    wide.operator = run.operator.in_double()
-    if isinstance(run.operator, OpaqueOperator) and isinstance(wide.operator, OpaqueOperator):
-        try:
-            wide.operator.observe(*wide.evaluate(_Examination(), 0, 1))
-        except Exception:  # the caller's code may raise anything for a type it did not declare
-            return run
-        return wide if run.operator.behaviour.agrees_with(wide.operator.behaviour) else run
-    return wide
+    operator, wide = run.operator, copy.copy(run)
+
+    def examined(other: Operator) -> Behaviour:
+        (behaviour,) = run.on(other).evaluate(_Examination(), 0, 1)
+        return behaviour
+
+    if isinstance(operator, OpaqueOperator):
+        wide.operator = agreeing_in(operator, np.dtype(np.float64), examined)
+    elif operator.precision == np.float32:
+        wide.operator = operator.in_double()
+    return run if wide.operator is operator else wide
 
 
 def confirmed(run: Run, estimate: Estimate) -> Estimate | None:

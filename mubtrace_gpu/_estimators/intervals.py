@@ -64,10 +64,13 @@ def rounding(operator: Operator, products: int = 0) -> float:
 def rounding_advice(operator: Operator) -> str:
     """Return the cause of an interval that this operator's rounding fills, and what can be done."""
     otherwise = "loosen rtol, or give an atol if the value may be zero"
-    if isinstance(operator, OpaqueOperator) and operator.excess > sum_error(operator.n):
+    error = max(operator.excess, operator.product_error)
+    if isinstance(operator, OpaqueOperator) and error > max(
+        16 * operator.eps, sum_error(operator.n)
+    ):
         return (
-            f"that is the operator's own rounding, of about {operator.excess:.1g} in a product: "
-            f"make its products more precisely, {otherwise}"
+            f"that is the operator's own rounding, of up to {error:.1g} in a product: make its "
+            f"products more precisely, {otherwise}"
         )
     if operator.precision == np.float32:
         code = " with an operator that computes in it" * isinstance(operator, OpaqueOperator)
@@ -92,6 +95,7 @@ def mean_interval(
     confidence: float,
     *,
     relative_rounding: float,
+    product_rounding: float = 0.0,
     skewness: float,
     offset: Any = 0.0,
     known_deviation: float | None = None,
@@ -100,13 +104,15 @@ def mean_interval(
 ) -> Interval:
     """The interval for offset + the mean.
 
-    `skewness` is the least to allow for, since few samples tend to miss a long tail.
+    `skewness` is the least to allow for, since few samples tend to miss a long tail. Samples that
+    agree within `relative_rounding` count as equal. `product_rounding` may be a larger bound.
     """
     count, xp = tally.count, library_of(tally.total)
     mean = tally.sum(16 * relative_rounding) / count
     deviation = xp.maximum(tally.deviation, known_deviation or 0)
-    floor = relative_rounding * (abs(mean) + abs(offset) + deviation)
-    slack = tally.slack / count + floor
+    size = abs(mean) + abs(offset) + deviation
+    floor = relative_rounding * size
+    slack = tally.slack / count + max(relative_rounding, product_rounding) * size
     if count < 2:
         unknown = deviation + math.inf
         return Interval(offset + mean, unknown, unknown, slack, "one sample has no error bar")

@@ -144,8 +144,9 @@ class Run:
             needed = max(count * factor, count + 1)
             # Where slack alone exceeds the tolerance, sampling helps only down to the slack.
             stuck = some((interval.slack > tolerance) & (interval.noise <= interval.slack))
-            if factor and stuck and not interval.doubt:
+            if stuck and not (adaptive and interval.doubt):
                 self.restart_if_single()
+            if factor and stuck and not interval.doubt:
                 if shortcut and shortcut.samples <= limit - count:
                     return shortcut.finish()
                 advice = f"more samples would not help; {self.slack_advice(sampler)}"
@@ -165,6 +166,7 @@ class Run:
     def restart_if_single(self) -> None:
         """Have the call start again in double precision, if it is in single and can."""
         if self.operator.precision == np.float32 and self.takes_double():
+            self.operator.meter.single = True
             raise PrecisionError("single precision cannot meet the tolerance")
 
     def slack_advice(self, sampler: Sampler) -> str:

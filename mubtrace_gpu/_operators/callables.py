@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .. import _arguments
 from .._backends.interface import Array, Backend, DType, Product, Stream
 from .base import Operator
+from .checks import PrecisionError
 from .opaque import OpaqueOperator, has_block_product
 
 
@@ -79,7 +80,7 @@ def _checked(output: Any, shape: tuple[int, ...], who: str) -> NDArray[Any]:
     if output.shape != shape:
         raise ValueError(f"{who} returned the wrong shape: {output.shape}, not {shape}")
     if not np.isfinite(output).all():
-        raise ValueError(f"{who} returned NaN or infinity; its values must be finite")
+        raise PrecisionError(f"{who} returned NaN or infinity; its values must be finite")
     return output
 
 

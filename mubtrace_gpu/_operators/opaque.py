@@ -4,15 +4,16 @@ Such code may round far more coarsely than its dtype declares, or give another p
 as a Hessian on mini-batches does. Neither shows in the spread of the samples. Both show in four
 products, each in a call of its own: with u, with v, with a mixture of the two, and with u again.
 
-Nor is it known how long its sums are. In double precision they are taken to have n terms. In less
-that bound would be useless, so two more products measure them. Those are with constant vectors,
-since equal terms round one way and random ones do not.
+Nor is it known how long its sums are. They are taken to have n terms where that bound is
+negligible. Otherwise three more products measure them: equal terms round one way, and random ones
+do not, so two are with vectors of equal entries, whose signs follow the longest rows.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +22,14 @@ from .._backends.costs import Costs
 from .._backends.interface import Array, Backend, DType, Stream
 from .._backends.rounding import EPS, sum_error
 from .base import DEVIATIONS, Operator, asymmetry
+from .checks import working_dtype
 
 # Threads and atomics reorder sums, which moves a single-precision product by up to this share.
 REORDERING = 1e-4
 _DECLARED_ERROR = 8  # in units of the declared precision: what sound code in that precision loses
 _TINY = 2.0**-20
-# Two constants' products differ by about a third of the error that a sum's count allows for, and
+_NEGLIGIBLE = 1e-12  # a relative error
+# The products at two scales differ by about a third of the error that a sum's count allows for, and
 # by under this share of it once in ten times.
 _SEEN_SHARE = 1 / 16
 _MIXTURE = 0.6, 0.8  # no powers of two, which would round as u and v do
@@ -40,7 +43,7 @@ class Behaviour(NamedTuple):
     hermitian: bool  # but for rounding
     mark: complex = 0  # v†Au
     margin: float = 0  # how far rounding may move that
-    terms: int = 0  # a sum of so many would round as its products with constants do
+    terms: int | None = None  # a sum of so many rounds as its products were seen to
 
     def agrees_with(self, other: Behaviour) -> bool:
         """Whether a later examination saw the same fixed matrix, within this one's margin."""
@@ -79,7 +82,8 @@ class OpaqueOperator(Operator):
 
     @property
     def terms(self) -> int:
-        return max(self.behaviour.terms, self.n if self.eps == EPS else 0)
+        seen = self.behaviour.terms
+        return seen if seen is not None else self.n if self.eps == EPS else 0
 
     def _test_hermitian(self) -> bool:
         return self.behaviour.hermitian
@@ -93,16 +97,23 @@ class OpaqueOperator(Operator):
         return self.n * costs.opaque_row
 
 
-def agreeing_in(operator: Operator, precision: DType) -> Operator:
-    """The operator with blocks of this precision, or itself if its code cannot take them."""
+def agreeing_in(
+    operator: Operator, precision: DType, examined: Callable[[Operator], Behaviour] | None = None
+) -> Operator:
+    """Return the operator with blocks of this precision, or itself if its code cannot take them.
+
+    `examined` gives an operator's behaviour, if its code is not to run here.
+    """
     if operator.precision == precision:
         return operator
     other = operator.in_precision(precision)
     if not isinstance(operator, OpaqueOperator):
         return other
     assert isinstance(other, OpaqueOperator)
+    declared = working_dtype(getattr(operator.source, "dtype", operator.dtype), None)
     try:
-        same = operator.behaviour.agrees_with(other.behaviour)
+        other.observe((examined or examine)(other))
+        same = declared == other.dtype or operator.behaviour.agrees_with(other.behaviour)
     except Exception:  # the caller's code, which may raise anything for a type it did not declare
         same = False
     return other if same else operator
@@ -164,9 +175,13 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     margin = DEVIATIONS * unit * max(allowed, gap)
     hermitian = operator.within_rounding(skew, excess)
     seen = Behaviour(False, excess, norm, skew, hermitian, mark, margin)
-    if again or (operator.eps == EPS and excess <= sum_error(operator.n)):
+    if again or max(sum_error(operator.n, operator.eps), excess) <= _NEGLIGIBLE:
         return seen
-    first, second = (operator.multiply(0 * u + c) / c for c in _MIXTURE)
+    # One more step of the power method brings out a hub, whose row has the signs of its column.
+    image = operator.multiply(Au / unit)
+    with np.errstate(over="ignore", invalid="ignore"):
+        signs = xp.where(abs(image) > 0, image / abs(image), 1).astype(operator.dtype)
+    first, second = (operator.multiply(c * signs) / c for c in _MIXTURE)
     drift = length(first - second) / (max(length(first), size) or 1) - 2 * gap / (size or 1)
     terms = drift / _SEEN_SHARE / sum_error(1, operator.eps)
     return seen._replace(terms=int(terms) if 0 < terms < math.inf else 0)

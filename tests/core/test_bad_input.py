@@ -30,12 +30,17 @@ def test_not_finite(job, wrap, bad, backend):
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize(
-    "options", [{"power": 2}, {"power": 5}, {"power": 3, "samples": 20}, {"dtype": "float32"}]
-)
+@pytest.mark.parametrize("options", [{"power": 2}, {"power": 5}, {"power": 3, "samples": 20}])
 def test_overflow(wrap, options, backend):
     with pytest.raises(ValueError, match="overflows"):
         mt.trace(wrap(np.full((4, 4), 1e200)), backend=backend, **options)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("size", [1e30, 1e100])
+def test_what_overflows_single_precision_is_worked_in_double(wrap, size, backend):
+    A, keywords = wrap(size * np.eye(40)), {"method": "plain", "samples": 16, "dtype": "float32"}
+    assert mt.trace(A, power=3, backend=backend, **keywords).value == pytest.approx(40 * size**3)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import mubtrace_gpu as mt
 
@@ -17,22 +17,27 @@ each_form = pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearo
 def test_entries_too_small_for_the_precision_asked_for(form, samples, scale):
     keywords = {"samples": samples, "seed": 0, "dtype": "float32", "atol": 1}
     for function in mt.trace, mt.diagonal, mt.logdet, mt.spectral_density:
-        if function in (mt.trace, mt.diagonal) and not samples and form is not aslinearoperator:
-            exact = function(form(scale * A), **keywords)  # in double precision
-            assert np.sum(exact.value) == pytest.approx(100 * scale, rel=1e-14, abs=0)
-            continue
-        with pytest.raises(ValueError, match="underflows float32"):
-            function(form(scale * A), **keywords)
+        single = function(form(scale * A), **keywords)
+        double = function(form(scale * A), **keywords | {"dtype": "float64"})
+        np.testing.assert_allclose(single.value, double.value, rtol=1e-12)
+
+
+def test_code_that_underflows_and_takes_no_doubles_is_refused():
+    small = (1e-8 * A).astype(np.float32)
+
+    def multiply(x):
+        assert x.dtype == np.float32
+        return small @ x
+
+    with pytest.raises(ValueError, match="underflows float32"):
+        mt.trace(LinearOperator(A.shape, multiply, dtype="f4"), power=12, samples=32, seed=0)
 
 
 @each_form
 @pytest.mark.parametrize("method", ["auto", "plain", "hutch++", "xtrace"])
 def test_a_power_too_small_for_the_precision_of_the_input(form, method):
     small, keywords = (1e-8 * A).astype(np.float32), {"power": 12, "samples": 32, "seed": 0}
-    with pytest.raises(ValueError, match="underflows float32"):
-        mt.trace(form(small), method=method, dtype="float32", **keywords)
     e = mt.trace(form(small), method=method, **keywords)  # which goes on in double precision
-    assert e.value == mt.trace(form(small), method=method, dtype="float64", **keywords).value
     truth = 1e-96 * (np.linalg.eigvalsh(A) ** 12).sum()
     assert abs(e.value - truth) <= 4 * e.stderr + 1e-5 * truth
 

@@ -173,7 +173,7 @@ def test_the_bar_moves_before_the_first_probe_has_ended(monkeypatch):
     def product(X):
         calls.append(None)
         for _ in range(3000):  # in the scout's second step, until the bar has caught up
-            if len(calls) != 6 or "12 products" in screen.getvalue():
+            if len(calls) != 9 or "15 products" in screen.getvalue():
                 break
             time.sleep(0.01)
         return A @ X
@@ -183,6 +183,6 @@ def test_the_bar_moves_before_the_first_probe_has_ended(monkeypatch):
     assert (
         shown.index("survey")
         < shown.index("pilot")
-        < shown.index("12 products")
+        < shown.index("15 products")
         < shown.index("sampling")
     )

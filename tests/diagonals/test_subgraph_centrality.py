@@ -56,11 +56,11 @@ def test_values_up_to_the_largest_double_and_no_further():
         mt.subgraph_centrality(pair_and_path(720.0), weight=True)
 
 
-def test_single_precision_is_right_or_refused():
-    A = lollipop(30, 50)
-    assert_sound(mt.subgraph_centrality(A, dtype="float32", seed=0), of_exponential(A), 0.01)
-    with pytest.raises(ValueError, match="float64"):
-        mt.subgraph_centrality(lollipop(200, 50), dtype="float32", seed=0)
+@pytest.mark.parametrize("clique", [30, 200])  # the second overflows single precision
+def test_single_precision_is_right(clique):
+    A = lollipop(clique, 50)
+    e = mt.subgraph_centrality(A, dtype="float32", seed=0)
+    assert_sound(e, of_exponential(A), 0.01)
 
 
 def test_negative_weights():

@@ -237,8 +237,15 @@ def test_a_missed_tolerance_warns():
 
 
 def test_a_gradient_that_rounding_may_spoil_warns():
+    K = (1 - 1e-13) * torch.ones(150, 150).double() + 1e-13 * torch.eye(150).double()
     with pytest.warns(mt.ConvergenceWarning, match="gradient may be off"):
-        both(matern(logs(0.2, 1, 1e-3), 150), samples=8, seed=0, dtype="float32")
+        both(K, seed=0, rtol=0.1)
+
+
+def test_a_gradient_that_single_precision_would_spoil_is_worked_in_double():
+    K = matern(logs(0.2, 1, 1e-3), 150)
+    single, double = (both(K, samples=8, seed=0, dtype=dtype) for dtype in ("f4", "f8"))
+    torch.testing.assert_close(single, double)
 
 
 def test_changing_the_matrix_before_the_backward_pass_raises():

@@ -192,8 +192,7 @@ def test_bad_dense_matrices(cupy):
             function(cupy.ones((3, 4)))
         with pytest.raises(ValueError, match="NaN or infinity"):
             function(cupy.full((3, 3), np.nan))
-    with pytest.raises(ValueError, match="overflows float32"):
-        mt.trace(cupy.full((3, 3), 1e300), dtype="float32")
+    assert mt.trace(cupy.full((3, 3), 1e300), dtype="float32").value == pytest.approx(3e300)
 
 
 @pytest.mark.parametrize("form", ["C", "csr", "coo"])

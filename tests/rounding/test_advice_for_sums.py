@@ -5,8 +5,6 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hub_matrices import Hubs
-from matrices import covers
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
@@ -56,19 +54,23 @@ def test_only_what_applies_is_offered_for_an_ill_conditioned_matrix(stored, keyw
 
 
 def test_double_precision_is_not_offered_to_a_run_that_has_it():
-    said = warning_of(lambda: mt.trace(sp.eye_array(200), method="plain", rtol=0, seed=0))
+    A = sp.diags_array(np.arange(1.0, 201) % 3 + 1)
+    said = warning_of(lambda: mt.logdet(A, method="plain", rtol=0, seed=0))
     assert "that is rounding" in said
     assert "float64" not in said
 
 
-@pytest.mark.parametrize("samples", [8, 24])
-def test_a_pole_beside_the_spectrum_does_not_swamp_the_samples(samples):
-    """The bounds on a spectrum that reaches 2,000 are far enough below zero to hold the pole."""
-    L = Hubs(np.zeros((1, 1)), np.ones((1, 1)), np.zeros(1), np.array([2000])).laplacian()
-    A = sp.block_diag([L.matrix(), 400 * PATH], format="csr")
-    keywords = {"samples": samples, "seed": 0}
-    e = mt.diagonal_function(aslinearoperator(A), lambda x: x / (x + 1), **keywords)
-    truth = L.exact().diagonal_of(lambda x: x / (x + 1))
+@pytest.mark.long
+def test_a_pole_beside_the_spectrum_does_not_swamp_the_samples():
+    """The leverages of a ridge regression. The bounds on its spectrum reach past the pole at −1."""
+    rng, weights, k = np.random.default_rng(0), 1 / np.arange(1, 3001), 480_000
+    X = sp.csr_array(
+        (np.ones(k), (np.arange(k) // 12, rng.choice(3000, k, p=weights / sum(weights))))
+    )
+    hat = aslinearoperator(X) @ aslinearoperator(X.T)
+    e = mt.diagonal_function(hat, lambda x: x / (x + 1), samples=8, seed=0)
+    rows = X[:500].toarray()
+    truth = (rows * np.linalg.solve((X.T @ X).toarray() + np.eye(3000), rows.T).T).sum(axis=1)
     assert e.converged
-    assert np.all(e.interval[1] - e.value < 1)
-    assert covers(e, np.r_[truth, e.value[len(truth) :]])[: len(truth)].mean() > 0.9
+    assert np.median(e.interval[1] - e.value) < 1
+    assert np.mean((e.interval[0][:500] < truth) & (truth < e.interval[1][:500])) > 0.9

@@ -29,9 +29,39 @@ def test_powers_of_a_star_in_single_precision(backend, form):
     assert parts.interval[1][0] - m**2 < 1e-2 * m**2
 
 
+def test_a_hub_with_signs_in_code_that_keeps_to_single_precision():
+    """A contrast's column cancels on constant vectors, but not on Lanczos's."""
+    m = 30_000
+    G = Hubs(np.zeros((1, 1)), np.array([[0.1], [-0.1]]), np.zeros(2), np.full(2, m // 2))
+    G = G.mapped(lambda part: part.astype("f4"))
+    A = G.matrix()
+
+    def multiply(x):
+        assert x.dtype == np.float32
+        return A @ x
+
+    code = sp.linalg.LinearOperator(A.shape, multiply, matmat=multiply, dtype="f4")
+    assert covers(mt.trace(code, power=4, seed=0, rtol=0.1), G.exact().trace_of(lambda x: x**4))
+
+
+def test_a_dense_matrix_in_single_precision_keeps_a_useful_interval():
+    x = np.linspace(0, 1, 1000)
+    K = np.exp(-(np.subtract.outer(x, x) ** 2) / 0.1) + np.eye(1000)
+    keywords = {"samples": 16, "seed": 0}
+    single, double = (mt.logdet(K, dtype=dtype, **keywords) for dtype in ("f4", "f8"))
+    assert single.interval[1] - single.value <= 3 * (double.interval[1] - double.value)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
+def test_the_eigenvalues_of_a_constant_matrix():
+    e = mt.trace_function(np.full((3000, 3000), 0.1), np.sqrt, rtol=1e-6, seed=0)
+    assert covers(e, 300**0.5)
+
+
 @pytest.mark.large
 def test_two_stars_on_a_weak_bridge(backend):
-    m, w, bridge = 100_000, 0.1, 1e-5
+    m, w, bridge = 300_000, 0.1, 1e-5
     G = Hubs(bridge * (1 - np.eye(2)), w * np.eye(2), np.zeros(2), np.full(2, m)).matrix()
     truth = 2 * m * (2 * m + 1) / w + (m + 1) ** 2 / bridge
     e = mt.kirchhoff_index(G, weight=True, seed=0, backend=backend)
@@ -39,13 +69,14 @@ def test_two_stars_on_a_weak_bridge(backend):
     assert abs(e.value - truth) <= 2 * (e.interval[1] - e.value) <= 0.02 * truth
 
 
-@pytest.mark.parametrize(("weight", "shift"), [(1.0, 1e-6), (0.1, 1e-7)])
-def test_a_factor_with_one_long_row(backend, weight, shift):
-    A = star(10_000, weight).laplacian(shift)
-    exact, keywords = A.exact(), {"rtol": 0, "seed": 0, "backend": backend}
-    e = mt.logdet(A.matrix(), atol=1e-6 / weight, max_samples=10**4, **keywords)
+@pytest.mark.parametrize("weight", [1.0, 0.1])
+def test_a_factor_with_one_long_row(backend, weight):
+    A = star(20_000, weight).laplacian(1e-6)
+    exact, keywords = A.exact(), {"seed": 0, "backend": backend}
+    e = mt.logdet(A.matrix(), rtol=0, atol=1e-9, **keywords)
+    assert e.method == "exact"
     assert covers(e, exact.trace_of(mp.log))
-    e = mt.diagonal_inverse(A.matrix(), **keywords | {"rtol": 1e-3})
+    e = mt.diagonal_inverse(A.matrix(), **keywords)
     assert e.samples == 0
     assert covers(e, exact.diagonal_of(lambda x: 1 / x)).all()
 

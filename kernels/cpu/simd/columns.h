@@ -1,12 +1,12 @@
 // Operations on pairs of blocks, column by column, with sums in double precision.
 
 // sums[c] = sum of row(width, offset of the panel in a row, first column, the panel's sums).
-template <class Row>
+template <class T, class Row>
 void sum_rows(Block block, double* sums, int threads, const Row& row) {
     const i64 k = block.columns;
     sum_chunks(chunks_of(block), k, sums, threads, [&](i64 begin, i64 end, double* part) {
         for_panels(k, [&](auto width, i64 c) {
-            sum_doubles<width.value>(part + c, begin, end, [&](i64 first, i64 last, double* panel) MUB_LAMBDA {
+            sum_doubles<width.value, T>(part + c, begin, end, [&](i64 first, i64 last, double* panel) MUB_LAMBDA {
                 for (i64 i = first; i < last; ++i) row(width, i * k + c, c, panel);
             });
         });
@@ -18,11 +18,11 @@ void column_dots(Block X, Block Y, double* sums, double* crossed, int threads) {
     with_scalar(X, [&](auto zero) {
         using T = decltype(zero);
         const T *x = static_cast<const T*>(X.data), *y = static_cast<const T*>(Y.data);
-        sum_rows(X, sums, threads, [=](auto width, i64 at, i64, double* panel) {
+        sum_rows<T>(X, sums, threads, [=](auto width, i64 at, i64, double* panel) {
             add_products<width.value>(panel, x + at, y + at);
         });
         if (!crossed) return;
-        sum_rows(X, crossed, threads, [=](auto width, i64 at, i64, double* panel) {
+        sum_rows<T>(X, crossed, threads, [=](auto width, i64 at, i64, double* panel) {
             for (int j = 0; j < width.value; ++j) panel[j] += double(x[at + j]) * y[at + (j ^ 1)];
         });
     });
@@ -36,7 +36,7 @@ void update(Block V, Block P, const double* b, double* sums, int threads) {
         T* p = static_cast<T*>(P.data);
         const Scratch<T> factors(V.columns);
         for (i64 c = 0; c < V.columns; ++c) factors[c] = b[c];
-        sum_rows(V, sums, threads, [=, f = factors.data](auto width, i64 at, i64 c, double* panel) {
+        sum_rows<T>(V, sums, threads, [=, f = factors.data](auto width, i64 at, i64 c, double* panel) {
             constexpr int W = width.value, L = least(W, lanes<T>);
             using Part = Vector<T, L>;
             MUB_UNROLL for (int j = 0; j < W; j += L)

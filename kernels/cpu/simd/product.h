@@ -64,7 +64,7 @@ void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
             add_products<W>(sums, panel.X + i * stride, y);
         }
     };
-    sum_doubles<W>(panel.sums, begin, end, [&](i64 first, i64 last, double* sums) MUB_LAMBDA {
+    sum_doubles<W, T>(panel.sums, begin, end, [&](i64 first, i64 last, double* sums) MUB_LAMBDA {
         for (i64 i = first; i < last; ++i) finish_row(i, sums);
     });
     if (uncached) finish_uncached();

@@ -62,52 +62,62 @@ MUB_INLINE void prefetch(const void* from) {
         __builtin_prefetch(static_cast<const char*>(from) + line, 0, 3);
 }
 
+template <class T>
+constexpr bool is_float = false;
+template <>
+constexpr bool is_float<float> = true;
+
+// L numbers from memory, as doubles. For floats, GCC 12 would convert in two halves, and would keep
+// on the stack any wider vector that it knows to have just been stored there.
+template <int L, class X>
+MUB_INLINE Vector<double, L> load_doubles(const X* x) {
+#ifdef __AVX512F__
+    if constexpr (L == 8 && is_float<X>) {
+        asm("" : "+r"(x));
+        return _mm512_maskz_cvtps_pd(0xFF, _mm256_loadu_ps(x));
+    }
+#endif
+    return __builtin_convertvector(load<Vector<X, L>>(x), Vector<double, L>);
+}
+
 // sums[c] += x[c] y[c] for c < W, in double precision.
 template <int W, class X, class Y>
 MUB_INLINE void add_products(double* sums, const X* x, const Y* y) {
     constexpr int L = least(W, lanes<double>);
-    using D = Vector<double, L>;
     MUB_UNROLL for (int c = 0; c < W; c += L)
-        store(sums + c, load<D>(sums + c) + __builtin_convertvector(load<Vector<X, L>>(x + c), D) *
-                                                __builtin_convertvector(load<Vector<Y, L>>(y + c), D));
+        store(sums + c, load<Vector<double, L>>(sums + c) + load_doubles<L>(x + c) * load_doubles<L>(y + c));
 }
-
-// Out of line, so that only the sums of the block at hand take registers.
-template <class V, int R>
-struct Totals {
-    V block[R], sums[R], excesses[R];
-    __attribute__((noinline)) void add_block(bool first) {
-        for (int r = 0; r < R; ++r) {
-            if (first) sums[r] = excesses[r] = V{};
-            add_compensated<V>(sums[r], excesses[r], block[r]);
-        }
-    }
-};
 
 // R sums side by side, each of the terms from begin to end, in the way of shared/sums.h.
 // add(first, last) adds those of one block into `sums`.
 template <class V, int R, class Add>
 MUB_INLINE void sum_in_blocks(V (&sums)[R], i64 begin, i64 end, const Add& add) {
-    Totals<V, R> totals;
-    for (i64 first = begin;; first += block_terms) {
+    struct { V sums[R], excesses[R]; } total;
+    const bool blocked = __builtin_expect(end - begin > block_terms, false);
+    i64 last = end;
+    if (blocked) total = {}, last = begin + block_terms;
+    for (;; begin = last, last = least(last + block_terms, end)) {
         MUB_UNROLL for (int r = 0; r < R; ++r) sums[r] = V{};
-        add(first, least(first + block_terms, end));
-        if (__builtin_expect(end - begin <= block_terms, true)) return;
-        MUB_UNROLL for (int r = 0; r < R; ++r) totals.block[r] = sums[r];
-        totals.add_block(first == begin);
-        if (first + block_terms >= end) break;
+        add(begin, last);
+        if (__builtin_expect(!blocked, true)) return;
+        asm("" : "+m"(total));  // keeps it in memory, and the registers for the block at hand
+        MUB_UNROLL for (int r = 0; r < R; ++r) add_compensated<V>(total.sums[r], total.excesses[r], sums[r]);
+        if (last == end) break;
     }
-    MUB_UNROLL for (int r = 0; r < R; ++r) sums[r] = totals.sums[r];
+    MUB_UNROLL for (int r = 0; r < R; ++r) sums[r] = total.sums[r];
 }
 
-// The same for W sums of doubles: out[c] = what add(first, last, its own sums) adds to sums[c].
-template <int W, class Add>
+// W inner products of columns of T, in double precision: out[c] = what add(first, last, sums) adds
+// to sums[c]. For columns of floats a plain sum is far more accurate than they are.
+template <int W, class T, class Add>
 MUB_INLINE void sum_doubles(double* out, i64 begin, i64 end, const Add& add) {
     constexpr int L = least(W, lanes<double>);
-    Vector<double, L> sums[W / L];
-    sum_in_blocks(sums, begin, end, [&](i64 first, i64 last) MUB_LAMBDA {
+    Vector<double, L> sums[W / L] = {};
+    const auto add_block = [&](i64 first, i64 last) MUB_LAMBDA {
         add(first, last, reinterpret_cast<double*>(sums));
-    });
+    };
+    if constexpr (sizeof(T) < sizeof(double)) add_block(begin, end);
+    else sum_in_blocks(sums, begin, end, add_block);
     __builtin_memcpy(out, sums, sizeof sums);
 }
 

@@ -42,7 +42,7 @@ class Panel:
     def multiply(self, X: Array, spent: Array | None = None) -> Array:
         """X is in C order and has the panel's dtype. An earlier product may be overwritten."""
         n, k = X.shape
-        most = max(min(MAX_BLOCK_ENTRIES // n, MAX_COLUMNS), 1)
+        most = max(min(MAX_BLOCK_ENTRIES // max(n, self.shape[0]), MAX_COLUMNS), 1)
         if k > most:
             Y = cupy.empty((self.shape[0], k), X.dtype)
             for first in range(0, k, most):

@@ -13,7 +13,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..entries import Factor, Spectrum
-from ..rounding import EPS
+from ..rounding import EPS, sum_error
 
 
 def _lapack(name: str, array: NDArray[Any]) -> Any:
@@ -30,9 +30,10 @@ def spectrum(blocks: NDArray[Any]) -> Spectrum:
 def with_errors(eigenvalues: NDArray[Any]) -> Spectrum:
     """A backward stable solver errs by a share of each matrix's norm."""
     size = eigenvalues.shape[-1]
-    share = (16 + size**0.5) * EPS if size > 1 else 0
-    errors = share * np.abs(eigenvalues).max(axis=-1, keepdims=True)
-    return Spectrum(eigenvalues.ravel(), np.broadcast_to(errors, eigenvalues.shape).ravel())
+    typical = (16 + size**0.5) * EPS if size > 1 else 0
+    norms = np.broadcast_to(np.abs(eigenvalues).max(axis=-1, keepdims=True), eigenvalues.shape)
+    worst = typical + sum_error(size - 1)
+    return Spectrum(eigenvalues.ravel(), worst * norms.ravel(), typical * norms.ravel())
 
 
 def places(order: NDArray[Any]) -> NDArray[Any]:

@@ -67,9 +67,7 @@ class OperatorCourse(DeterminantCourse):
         return Posed(subject.operator, problem, Scouting(subject.operator, subject.scale, noise))
 
     def _by_lu(self, run: Run, step: Step) -> tuple[Run, Determinant]:
-        operator = run.operator
-        if run.settings.precision is None:
-            operator = agreeing_in(operator, np.dtype(np.float64))
+        operator = agreeing_in(run.operator, np.dtype(np.float64))
         store = host_backend(operator.backend) if step.on_host else operator.backend
         A, found = Square(dense_form(operator, store, "F")), UNKNOWN
         look_over(A, operator.eps)

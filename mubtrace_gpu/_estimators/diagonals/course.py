@@ -316,6 +316,7 @@ class Course:
         if some(
             lost > library_of(lost).maximum(tolerance_at(interval.value, settings), interval.noise)
         ):
+            run.restart_if_single()
             failure = f"sampling is not what limits some intervals; {run.slack_advice(sampler)}"
         return run.report(interval.on_host(), sampler.method, failure)
 

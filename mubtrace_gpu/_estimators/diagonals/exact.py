@@ -124,7 +124,7 @@ class Inversions:
 
     def _by_solves(self, step: Step, run: Run) -> Estimate:
         run.progress.stage(step.action.value)
-        subject = with_entries(run, self._subject, step, definite=True)
+        subject = with_entries(self._subject, step, definite=True)
         factor, n = subject.stored[0].cholesky(), subject.survey.rows
         error = measured(subject, factor, sharp=True).inverse_error
         assert factor is not None
@@ -151,7 +151,7 @@ def _by_eigenvectors(
 ) -> Estimate:
     """Entry i is Σ_k s_ik·f(λ_k), with the shares s_ik = |v_ik|²."""
     run.progress.stage("eigenvectors")
-    subject = with_entries(run, subject, step, definite=False)
+    subject = with_entries(subject, step, definite=False)
     entries, (centres, _) = subject.stored
     if subject.survey.diagonal:
         x = on_host(centres)
@@ -161,8 +161,8 @@ def _by_eigenvectors(
     there, shares = holder(centres).to_device, abs(vectors) ** 2
     del vectors
     spectrum = with_errors(on_host(found))
-    eigenvalues, errors = with_zeros(spectrum, subject)
-    values, blur = f(eigenvalues), float(spectrum.errors[0]) + subject.noise
+    eigenvalues, errors, _ = with_zeros(spectrum, subject)
+    values, blur = f(eigenvalues), float(spectrum.resolutions[0]) + subject.noise
     unit = float(abs(values).max()) or 1.0
     sways = f.sway(eigenvalues, errors) if errors.any() else errors
     value, size, error = (on_host(shares @ there(each)) for each in (values, abs(values), sways))

@@ -63,7 +63,7 @@ def inverse_diagonal(run: Run, subject: Subject, *, auto: bool) -> Estimate:
         return estimate
     prepared = _roomy(run, inverse_of(run, subject, auto=auto, probes=run.settings.samples or 256))
     if prepared.doubt:
-        remedies = for_definite(subject.survey, run.settings, prepared.operator, auto=auto)
+        remedies = for_definite(subject.survey, run.settings, auto=auto)
         prepared = prepared._replace(doubt=advised(prepared.doubt, remedies))
     if not routes:
         return _plain(run, subject, prepared, plain_inverse(prepared))

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from ..._operators.base import Operator
 from ..settings import Settings
 from .survey import Survey
 
@@ -20,13 +17,9 @@ def for_keywords(settings: Settings, auto: bool) -> list[str]:
     return [f"{' and '.join(changes)}, which allows an exact route"] * bool(changes)
 
 
-def for_definite(
-    survey: Survey, settings: Settings, operator: Operator, *, auto: bool
-) -> list[str]:
-    """Return the remedies for an ill-conditioned matrix, on whose `operator` Lanczos ran."""
+def for_definite(survey: Survey, settings: Settings, *, auto: bool) -> list[str]:
+    """Return the remedies for an ill-conditioned matrix."""
     remedies = for_keywords(settings, auto)
     if survey.form == "operator":
         remedies.append("pass the stored matrix if you have it, which can be scaled and factorised")
-    if settings.precision == operator.precision == np.float32:
-        remedies.append("use dtype='float64'")
     return remedies

@@ -198,7 +198,7 @@ class AlongCourse(SamplingCourse):
             value = Tally.of(np.array([on_host(terms.sum())])).sum(rounding(B))
             size = float(abs(terms).sum())
             return run.at(terms).exact(value, SUM_ERROR * size, size=size)
-        found = factorised(run, self.subject, step, self.findings, sharp=True)
+        found = factorised(self.subject, step, self.findings, sharp=True)
         operator = _Quotient(run.operator, found, self.direction, step.solve_price)
         run, probes = run.on(operator, run.samples, here=True), run.settings.probes(operator.n)
         run.progress.stage("solving")

@@ -101,9 +101,8 @@ class Arbitrary(Integrand):
 
     def read(self, sighting: Sighting) -> Reading:
         # An end may have been rounded past zero by as much as the blur.
-        (low, high), near, far = sighting.ends, sighting.resolution, sighting.blur
-        ends = np.array([0 if -far <= low <= near else low, 0 if -near <= high <= far else high])
-        ends[0] = min(ends)
+        (low, high), zero, blur = sighting.ends, sighting.resolution, sighting.blur
+        ends = np.sort([low * (not -blur <= low <= zero), high * (not -zero <= high <= blur)]) + 0.0
         inside = self.tolerant(np.linspace(ends[0], ends[1], _LOOK))
         if not np.isfinite(inside[[0, -1]]).all():
             return Reading(self, fault=_not_finite(ends[int(np.isfinite(inside[0]))]))
@@ -111,9 +110,12 @@ class Arbitrary(Integrand):
         (low, high), poles = zip(*edges, strict=True)
         if any(poles) or not np.isfinite(high - low):
             doubt = "f is not finite just beyond the spectrum, and an eigenvalue there was not "
-            return Reading(
-                replace(self, interval=tuple(ends), seen=sighting), doubt=f"{doubt}ruled out"
+            # No further step can rule out a pole that is within rounding of the nodes.
+            blurred = any(
+                self._edge(x, x + 2 * blur * side)[1] for x, side in zip(ends, (-1, 1), strict=True)
             )
+            known = replace(self, interval=tuple(ends), seen=sighting)
+            return Reading(known, blurred, f"{doubt}ruled out")
         margins = self.tolerant(np.linspace([low, ends[1]], [ends[0], high], _LOOK))
         near, far = (
             np.abs(part[np.isfinite(part)] - inside[0]).max() for part in (inside, margins)

@@ -199,6 +199,8 @@ class SolvingCourse(Course):
                 if doubt:
                     yield Pilot(outlook)
             doubt = None if known else doubt
+        if doubt:
+            self.run.on(operator).restart_if_single()
         self.prepared[setup] = Prepared(operator, solver, doubt)
         yield from self._go_on(outlook, self.prepared[setup])
 

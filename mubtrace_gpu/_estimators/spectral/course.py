@@ -9,7 +9,6 @@ from dataclasses import replace
 from ..._backends.costs import CPU
 from ..._backends.host_memory import free_bytes
 from ..._estimate import Estimate
-from ..._operators.base import Operator
 from ..examination import confirmed
 from ..run import Run
 from ..sampler import Shortcut
@@ -102,14 +101,14 @@ class Course:
         if fallback := route.fallback:
             shortcut = Shortcut(route.fallback_probes, lambda: self._without_lanczos(run, fallback))
         run.progress.stage(route.action.value)
-        return by_sampling(run, pilot, shortcut, self.remedies(pilot.trial.operator))
+        return by_sampling(run, pilot, shortcut, self.remedies())
 
-    def remedies(self, operator: Operator) -> list[str]:
-        """Return what the caller can do if Lanczos on this operator does not converge."""
+    def remedies(self) -> list[str]:
+        """Return what the caller can do if Lanczos does not converge."""
         request, survey = self.request, self.subject.survey
         integrand, auto = request.question.integrand, request.question.auto
         if isinstance(integrand, Resolvent | Shifted):
-            return for_definite(survey, request.settings, operator, auto=auto)
+            return for_definite(survey, request.settings, auto=auto)
         in_reach = Prices(survey, request).eigenvalues().price <= RESCUE
         return integrand.remedies() + (for_keywords(request.settings, auto) if in_reach else [])
 

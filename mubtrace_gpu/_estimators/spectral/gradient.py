@@ -246,7 +246,7 @@ class GradientCourse(SamplingCourse):
         *_, tally = trial.tally, *run.tallies(trial.sampler, run.settings.samples or 0, trial.tally)
         value = trial.sampler.offset + tally.sum(0) / tally.count
         stderr = tally.deviation / math.sqrt(tally.count)
-        doubt = trial.doubt and advised(trial.doubt, self.remedies(trial.operator))
+        doubt = trial.doubt and advised(trial.doubt, self.remedies())
         return run.conclude(value, stderr, (-math.inf, math.inf), trial.sampler.method, doubt)
 
     def _closed(self, estimate: Estimate, sampler: _GradientSampler, weight: float) -> Estimate:
@@ -254,14 +254,15 @@ class GradientCourse(SamplingCourse):
         if account.collector:
             account.collector.finish(weight, account.control, sampler.solver.G)
         self.collector = account.collector
+        if account.worst > _MOST_ERROR:
+            self.run.on(self._trial.operator).restart_if_single()
         return self._judged(estimate, account.worst)
 
     def _judged(self, estimate: Estimate, error: float) -> Estimate:
         if not estimate.converged or error <= _MOST_ERROR:
             return estimate
         cause = f"the matrix is so ill-conditioned that the gradient may be off by {error:.0%}"
-        coarse = self.subject.given_eps > EPS or self.run.settings.precision == np.float32
-        double = ["make the matrix and compute in double precision"] * bool(coarse)
+        double = ["make the matrix in double precision"] * (self.subject.given_eps > EPS)
         self.run.warn(advised(cause, ["add to the diagonal", *double]))
         return replace(estimate, converged=False)
 
@@ -270,7 +271,7 @@ class GradientCourse(SamplingCourse):
     def _direct(self, run: Run, step: Step) -> Estimate:
         if step.action is Action.LANCZOS:
             return self._swept(run)
-        found = factorised(run, self.subject, step, self.findings, sharp=True)
+        found = factorised(self.subject, step, self.findings, sharp=True)
         estimate, self.collector = found.logarithm(run), self._collect()
         if self.collector is None:
             return estimate
@@ -298,7 +299,7 @@ class GradientCourse(SamplingCourse):
         size = n + abs(sampler.offset) + abs(forms.value).sum()
         estimate = run.exact(value, error, size=size, route="sweep")
         if self._trial.doubt and estimate.converged:
-            run.warn(advised(self._trial.doubt, self.remedies(operator)))
+            run.warn(advised(self._trial.doubt, self.remedies()))
             estimate = replace(estimate, converged=False)
         return self._closed(estimate, sampler, 1.0)
 

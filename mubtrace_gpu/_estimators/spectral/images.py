@@ -87,6 +87,8 @@ def function_of(run: Run, subject: Subject, f: Callable[[Any], Any]) -> Prepared
     scouting = Scouting(subject.operator, subject.scale, subject.noise)
     *_, (_, integrand, doubt) = readings(scouting, _Tabulated(f, subject.past_zero))
     assert isinstance(integrand, _Tabulated)
+    if doubt:
+        run.on(subject.operator).restart_if_single()
     return Prepared(subject.operator, TwoPass(integrand, subject.scale, subject.noise), doubt)
 
 

@@ -70,6 +70,8 @@ def run_pilot(run: Run, posed: Posed, setup: Setup, first: int) -> Iterator[Pilo
             break
         yield Pilot(outlook)
 
+    if doubt:
+        run.on(operator).restart_if_single()
     settings = run.settings
     sampler = LanczosSampler(settings.probes(operator.n), problem, first)
     done = False
@@ -119,7 +121,9 @@ def _deepen(
             goal = np.minimum(goal, np.maximum(integrand.leeway * noise, negligible * tolerance))
         if settings.samples:
             goal = np.maximum(goal, _NAMED_SHARE * noise)
-        if depth >= integrand.deepest or np.all(error <= np.maximum(goal, blur)):
+        # The worst case for long rows is no reason to stop early.
+        goal = np.maximum(goal, blur * (T.resolution / (T.blur + 1e-300)).max())
+        if depth >= integrand.deepest or np.all(error <= goal):
             break
         yield Trial(operator, fitted, forms, tally), False
         depth = min(deeper(depth), integrand.deepest)

@@ -200,8 +200,9 @@ def _by_nystrom(subject: Subject, problem: Problem, rank: int) -> tuple[Operator
 def _dominant_floor(subject: Subject, precision: DType, *, tight: bool) -> float | None:
     """A bound under M's eigenvalues from diagonal dominance, which costs no products."""
     least, eps = subject.survey.dominance, float(np.finfo(precision).eps)
-    blur = 4 * product_error(subject.operator.terms, eps) + subject.scaled_noise
-    if least > 16 * blur:
+    blur = 16 * eps + subject.scaled_noise
+    # It must clear the rounding of Lanczos on M, whose norm is at most 2.
+    if least > max(16 * blur, 8 * product_error(subject.operator.terms, eps)):
         return least - blur
     if tight or least < -SUM_ERROR or subject.survey.form != "sparse" or precision == np.float32:
         return None

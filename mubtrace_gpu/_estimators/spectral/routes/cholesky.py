@@ -52,11 +52,9 @@ class _Diagonal(Factor):
         return X / self.pivots[:, None]
 
 
-def factorised(
-    run: Run, subject: Subject, step: Step, findings: Findings, *, sharp: bool
-) -> Factorised:
+def factorised(subject: Subject, step: Step, findings: Findings, *, sharp: bool) -> Factorised:
     """The factor that the step names. If `sharp`, ‖K‖ is measured and not just bounded."""
-    subject = with_entries(run, subject, step, definite=True)
+    subject = with_entries(subject, step, definite=True)
     factor: Factor | None
     if step.action is Action.EIGENVALUES and subject.survey.diagonal:
         factor = _Diagonal(subject.stored[1].centres, np.result_type(subject.operator.dtype, float))
@@ -98,7 +96,7 @@ def by_factor(
     run: Run, subject: Subject, question: Question, step: Step, findings: Findings
 ) -> Estimate:
     integrand = question.integrand
-    found = factorised(run, subject, step, findings, sharp=integrand.by_solves)
+    found = factorised(subject, step, findings, sharp=integrand.by_solves)
     if not isinstance(integrand, Inverse):
         return found.logarithm(run, question.offset)
     subject, factor, _, error = found

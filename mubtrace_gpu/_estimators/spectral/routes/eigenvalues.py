@@ -24,16 +24,16 @@ _VALUES_AT_ONCE = 2**22
 def by_eigenvalues(
     run: Run, subject: Subject, question: Question, step: Step, findings: Findings
 ) -> Estimate:
-    subject, f = with_entries(run, subject, step, definite=False), question.integrand
+    subject, f = with_entries(subject, step, definite=False), question.integrand
     entries, discs = subject.stored
     if subject.survey.diagonal:
-        spectrum = Spectrum(on_host(discs.centres), np.zeros(len(discs.centres)))
+        spectrum = Spectrum(on_host(discs.centres), *np.zeros((2, len(discs.centres))))
     elif step.action is Action.BLOCKS and findings.blocks:
         labels = moved(findings.blocks.labels, holder(discs.centres))
         spectrum = subject.sparse.block_spectrum(labels)
     else:
         spectrum = entries.spectrum()
-    eigenvalues, errors = with_zeros(spectrum, subject)
+    eigenvalues, errors, _ = with_zeros(spectrum, subject)
 
     value, size, error = question.offset, abs(question.offset), 0.0
     pieces = 1 + len(errors) * math.prod(f.shape) // _VALUES_AT_ONCE
@@ -54,15 +54,17 @@ def with_zeros(spectrum: Spectrum, subject: Subject) -> Spectrum:
     They are exactly so if they scatter round zero as mere rounding does, while all others, and all
     rows that are not zero, are far larger. Otherwise they stay uncertain.
     """
-    (eigenvalues, errors), (centres, radii) = spectrum, subject.stored[1]
-    null = (np.abs(eigenvalues) <= errors) & (errors > 0)
+    (eigenvalues, errors, resolutions), (centres, radii) = spectrum, subject.stored[1]
+    # One of the wrong sign for a semidefinite matrix may be as far out as the worst case.
+    sign = np.sign(eigenvalues[np.abs(eigenvalues).argmax()])
+    null = (-errors <= sign * eigenvalues) & (sign * eigenvalues <= resolutions) & (errors > 0)
     if null.any():
-        shares = eigenvalues[null] / errors[null]
+        shares = eigenvalues[null] / resolutions[null]
         scattered = np.median(np.abs(shares)) <= _TYPICAL_SHARE
         centred = abs(shares.sum()) <= max(_TYPICAL_SHARE * len(shares) ** 0.5, 2)
         rows = abs(centres) + radii
         least_row = float(library_of(rows).where(rows > 0, rows, math.inf).min())
         others = np.append(np.abs(eigenvalues[~null]), least_row)
-        apart = others[others > 0].min(initial=math.inf) > _CLEAR_GAP * errors[null].max()
+        apart = others[others > 0].min(initial=math.inf) > _CLEAR_GAP * resolutions[null].max()
         errors = np.where(null, 0 if scattered and centred and apart else 2 * errors, errors)
-    return Spectrum(np.where(null, 0, eigenvalues), errors + subject.noise)
+    return Spectrum(np.where(null, 0, eigenvalues), errors + subject.noise, resolutions)

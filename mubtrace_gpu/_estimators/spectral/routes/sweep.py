@@ -13,7 +13,6 @@ from ...._operators.base import Operator
 from ...._operators.resident import stored_on
 from ...._probes import unit_sweep
 from ...batches import halving
-from ...run import Run
 from ...tally import require_finite
 from ..steps import Step
 from ..survey import Subject, in_precision, of_entries
@@ -35,12 +34,11 @@ def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
     return A
 
 
-def with_entries(run: Run, subject: Subject, step: Step, *, definite: bool) -> Subject:
+def with_entries(subject: Subject, step: Step, *, definite: bool) -> Subject:
     """The subject with its entries where that route runs."""
     if subject.entries:
         return subject.on_host() if step.on_host else subject
-    if run.settings.precision is None:
-        subject = in_precision(subject, np.float64)
+    subject = in_precision(subject, np.float64)
     operator = subject.operator
     store = host_backend(operator.backend) if step.on_host else operator.backend
     A = dense_form(operator, store)

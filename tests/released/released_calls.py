@@ -1,4 +1,4 @@
-"""Calls that the first release could make. Run under that release, this stores their results:
+"""Calls that releases could make. Run under the latest of them, this stores their results:
 
 python tests/released/released_calls.py FILE.pickle
 """
@@ -18,6 +18,7 @@ GRAPH = sp.csr_array(sum(np.eye(N, k=k) for k in (-7, -3, -2, -1, 1, 2, 3, 7)))
 DEFINITE = sp.csr_array(sp.diags_array(GRAPH.sum(axis=1) + 1 + np.arange(N) / N) - GRAPH)
 UNSYMMETRIC = np.cos(np.arange(N * N)).reshape(N, N) + (1 + 1j) * np.eye(N)
 ORACLE = mt.QuadraticForm(lambda X: (X.conj() * (DEFINITE @ X)).sum(axis=0), N)
+NAMED = [("a", "b"), ("b", "c"), ("c", "a"), ("c", "d")]
 SEEDED = {"samples": 16, "seed": 1}
 PLAIN = {"method": "plain", **SEEDED}
 
@@ -49,6 +50,31 @@ CALLS = {
     "estrada_index": lambda: mt.estrada_index(GRAPH, log=True, **PLAIN),
     "heat_trace": lambda: mt.heat_trace(GRAPH, [0.1, 1], **PLAIN),
     "von_neumann_entropy": lambda: mt.von_neumann_entropy(GRAPH, **PLAIN),
+    # Since f776e12
+    "trace, groups": lambda: mt.trace(DEFINITE, power=2, groups=np.arange(N) % 4, **PLAIN),
+    "logdet, shifts": lambda: mt.logdet(DEFINITE, shifts=[0, 1, 5], **PLAIN),
+    "logdet, exact": lambda: mt.logdet(DEFINITE, seed=1),
+    "logabsdet": lambda: mt.logabsdet(DEFINITE - sp.triu(GRAPH) / 2, **PLAIN),
+    "logabsdet, exact": lambda: mt.logabsdet(UNSYMMETRIC, seed=1),
+    "trace_inverse, along": lambda: mt.trace_inverse(DEFINITE, B=GRAPH, **PLAIN),
+    "diagonal_inverse": lambda: mt.diagonal_inverse(DEFINITE, **PLAIN),
+    "diagonal_inverse, auto": lambda: mt.diagonal_inverse(DEFINITE, **SEEDED),
+    "diagonal_function": lambda: mt.diagonal_function(DEFINITE, np.sqrt, **PLAIN),
+    "subgraph_centrality, labels": lambda: mt.subgraph_centrality(NAMED, seed=1),
+    "triangles, wedges": lambda: mt.triangles(GRAPH, method="wedges", samples=500, seed=1),
+    "transitivity": lambda: mt.transitivity(GRAPH, seed=1),
+    "node_triangles, labels": lambda: mt.node_triangles(NAMED, seed=1),
+    "clustering, labels": lambda: mt.clustering(NAMED, seed=1),
+    "log_spanning_trees": lambda: mt.log_spanning_trees(GRAPH, **PLAIN),
+    "kirchhoff_index": lambda: mt.kirchhoff_index(GRAPH, **PLAIN),
+}
+
+
+# These name no method, so they promise an answer but no route to it.
+BY_DEFAULT = {
+    *("trace, oracle", "trace, exact", "diagonal", "diagonal, exact", "logdet, auto"),
+    *("logdet, exact", "logabsdet, exact", "diagonal_inverse, auto", "transitivity"),
+    *("subgraph_centrality, labels", "node_triangles, labels", "clustering, labels"),
 }
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from datasets import FOLDER
-from released_calls import result_of
+from released_calls import BY_DEFAULT, result_of
 from released_interface import interface
 
 import mubtrace_gpu as mt
@@ -20,7 +20,6 @@ HERE = Path(__file__).parent
 RELEASES = sorted(path.stem for path in HERE.glob("*.pickle"))
 STORED = {name: pickle.loads((HERE / f"{name}.pickle").read_bytes()) for name in RELEASES}
 RESULTS = [(release, name) for release in RELEASES for name in STORED[release][0]]
-REDUCED_SINCE = {"diagonal"}  # the default method has come to reduce its variance
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -41,13 +40,16 @@ def test_a_call_gives_what_it_gave(release, name):
     then, now = STORED[release][0][name], result_of(name)
     assert isinstance(now, type(then))
     assert type(now.value) is type(then.value)
-    for attribute in "samples", "random_bits", "seed", "converged", "confidence":
+    for attribute in "seed", "converged", "confidence":
         assert getattr(now, attribute) == getattr(then, attribute)
-    if name in REDUCED_SINCE:
-        assert np.all(now.interval[0] <= then.interval[1])
-        assert np.all(then.interval[0] <= now.interval[1])
+    np.testing.assert_array_equal(getattr(now, "labels", ()), getattr(then, "labels", ()))
+    if name in BY_DEFAULT:
+        rounding = 1e-9 * np.abs(then.value)
+        assert np.all(now.interval[0] <= then.interval[1] + rounding)
+        assert np.all(then.interval[0] <= now.interval[1] + rounding)
     else:
-        assert now.method == then.method
+        for attribute in "samples", "random_bits", "method":
+            assert getattr(now, attribute) == getattr(then, attribute)
         np.testing.assert_allclose(now.value, then.value, rtol=1e-9)
 
 

@@ -169,3 +169,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, complex):
         return {"real": _plain(value.real), "imag": _plain(value.imag)}
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class History(NamedTuple):
+    """How an estimate settled: its first samples, then a few later tallies."""
+
+    samples: int
+    head: Any
+    later: list[tuple[int, Any, Any]]  # samples, value, half-width
+    offset: Any
+    skewness: float
+    slack: Any

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._estimate import Estimate
-from ._estimators.intervals import quantile
+from ._sampling.intervals import quantile
 
 _FIRST_SHOWN = 4  # the band of fewer samples would dwarf the rest
 _FEW_POINTS, _MANY_POINTS = 40, 5000

@@ -165,6 +165,8 @@ LAYERS = [
     ("_fields", "_estimate", "_arguments", "_warn", "_plurals", "_startup"),
     ("_backends",),
     ("_operators", "_probes", "_mub"),
+    ("_linalg",),
+    ("_sampling",),
     ("_estimators",),
     ("_applications", "_readers", "_cluster", "_rmat"),
     ("_cli", "_plots", "_networkx", "torch", "__init__", "__main__"),

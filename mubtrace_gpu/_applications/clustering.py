@@ -13,9 +13,9 @@ from .._backends.interface import Array, Csr
 from .._backends.places import library_of, on_host
 from .._backends.rounding import SUM_ERROR, sum_error
 from .._estimate import Estimate, frozen, labelled
-from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._mub import MUB
 from .._readers.request import Weight
+from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .graphs import LoadedGraph, load_graph
 from .losses import CLUSTERING

@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .. import _arguments
 from .._estimate import Axis, Estimate
-from .._estimators.intervals import tolerance_at
-from .._estimators.run import Run
-from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.integrands import Smoothed
-from .._estimators.spectral.scout import scout
 from .._estimators.spectral.steps import Question
-from .._estimators.spectral.survey import Subject
+from .._linalg.bounds import scout
+from .._linalg.matrix import Subject
+from .._linalg.quadrature.integrands import Smoothed
 from .._mub import MUB
+from .._sampling.intervals import tolerance_at
+from .._sampling.run import Run
+from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .spectral_runs import is_auto, with_subject
 

@@ -12,17 +12,17 @@ import numpy as np
 
 from .._estimate import Estimate
 from .._estimators.examination import confirmed
-from .._estimators.run import Run
-from .._estimators.settings import Settings
-from .._estimators.spectral.along import AlongCourse, Direction
-from .._estimators.spectral.refusals import not_linear
-from .._estimators.spectral.survey import COARSEST
+from .._estimators.spectral.derivative import AlongCourse, Direction
+from .._linalg.errors import not_linear
+from .._linalg.matrix import COARSEST
 from .._operators import is_stored
 from .._operators.base import Operator
 from .._operators.chunked import is_chunked
 from .._operators.device import is_device_callable, on_device
 from .._operators.opaque import OpaqueOperator, random_products
 from .._readers import matrix_input, read_matrix
+from .._sampling.run import Run
+from .._sampling.settings import Settings
 from .runs import open_operator
 from .spectral_runs import open_subject
 

@@ -13,18 +13,18 @@ from .._backends.rounding import EPS
 from .._estimate import Estimate
 from .._estimators.determinant.products import OperatorCourse
 from .._estimators.determinant.stored import StoredCourse
-from .._estimators.run import Run
-from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.refusals import NotDefiniteError, NotHermitianError
-from .._estimators.spectral.resolvents import Logarithm
 from .._estimators.spectral.steps import Question
-from .._estimators.spectral.survey import linear_behaviour, take_survey
+from .._linalg.errors import NotDefiniteError, NotHermitianError
+from .._linalg.matrix import linear_behaviour, take_survey
+from .._linalg.quadrature.resolvents import Logarithm
 from .._mub import MUB
 from .._operators.base import Operator
 from .._operators.gram import adjoint_of
 from .._operators.opaque import OpaqueOperator
 from .._operators.stored import ArrayOperator, PatternOperator
+from .._sampling.run import Run
+from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .runs import in_enough_precision, open_operator
 from .spectral_runs import is_auto, open_matrix

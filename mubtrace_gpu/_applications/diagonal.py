@@ -13,9 +13,9 @@ from .._estimate import Estimate, labelled
 from .._estimators.diagonal import DiagonalSampler, power_diagonal
 from .._estimators.diagonals.matrix_functions import function_diagonal, inverse_diagonal
 from .._estimators.examination import confirmed, is_random
-from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._mub import MUB
 from .._readers import matrix_input
+from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .runs import for_diagonal, in_enough_precision, open_operator, open_run
 from .spectral_runs import is_auto, with_subject

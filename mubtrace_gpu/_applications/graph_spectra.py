@@ -14,17 +14,17 @@ from numpy.typing import ArrayLike, DTypeLike
 from .. import _arguments
 from .._estimate import Axis, Estimate, labelled
 from .._estimators.diagonals.matrix_functions import LARGEST_EXPONENT, exponential_diagonal
-from .._estimators.run import Run
-from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.integrands import Bracketed
-from .._estimators.spectral.lanczos import Reals
-from .._estimators.spectral.scout import scout
 from .._estimators.spectral.steps import Question
-from .._estimators.spectral.survey import Subject
+from .._linalg.bounds import scout
+from .._linalg.lanczos import Reals
+from .._linalg.matrix import Subject
+from .._linalg.quadrature.integrands import Bracketed
 from .._mub import MUB
 from .._operators import Placed
 from .._readers.request import Weight
+from .._sampling.run import Run
+from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .graphs import LinkedGraph, load_graph
 from .losses import CENTRALITY, ENTROPY, ESTRADA, HEAT

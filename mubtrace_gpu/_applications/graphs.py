@@ -10,13 +10,13 @@ import numpy as np
 from .._backends import host_backend, weights
 from .._backends.interface import Backend, Csr
 from .._estimate import Estimate
-from .._estimators.run import Run
-from .._estimators.settings import Settings
 from .._operators import Placed, as_arcs
 from .._operators.stored import PatternOperator
 from .._readers import Graph, graph_input
 from .._readers.graph import COMPLEX, ignored_complex, ignored_weights
 from .._readers.request import Request, Weight, checked_request
+from .._sampling.run import Run
+from .._sampling.settings import Settings
 from .._warn import warn
 from .losses import TRIANGLES, UNDIRECTED, Meaning, losses_of, warn_of
 

@@ -9,14 +9,14 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from .._estimate import Estimate
-from .._estimators.run import Run
-from .._estimators.settings import MAX_SAMPLES, Seed, Settings
-from .._estimators.spectral.arbitrary import Arbitrary
 from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.resolvents import Inverse, Logarithm, Resolvent
 from .._estimators.spectral.steps import Question
-from .._estimators.spectral.survey import Subject
+from .._linalg.matrix import Subject
+from .._linalg.quadrature.arbitrary import Arbitrary
+from .._linalg.quadrature.resolvents import Inverse, Logarithm, Resolvent
 from .._mub import MUB
+from .._sampling.run import Run
+from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .derivatives import inverse_along
 from .devices import on_device_of_input
 from .runs import in_enough_precision

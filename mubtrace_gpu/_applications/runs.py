@@ -15,14 +15,14 @@ from .._backends import host_backend
 from .._cluster import Cluster
 from .._estimate import Estimate
 from .._estimators.examination import in_double
-from .._estimators.run import Run
-from .._estimators.settings import Settings
 from .._operators import as_operator, is_stored
 from .._operators.base import Operator
 from .._operators.checks import PrecisionError
 from .._operators.chunked import ChunkedOperator
 from .._operators.device import on_device
 from .._operators.opaque import OpaqueOperator
+from .._sampling.run import Run
+from .._sampling.settings import Settings
 
 Result = TypeVar("Result", bound=Estimate)
 

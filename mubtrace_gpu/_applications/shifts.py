@@ -13,19 +13,18 @@ from .._backends import weights
 from .._backends.interface import Array, Csr
 from .._backends.places import library_of
 from .._estimate import Axis, Estimate, frozen
-from .._estimators.run import Run
-from .._estimators.settings import Settings
 from .._estimators.spectral.course import Course, spectral_sum
 from .._estimators.spectral.forecasts import RESCUE, first_probes
-from .._estimators.spectral.lanczos import Reals
 from .._estimators.spectral.prices import Prices
-from .._estimators.spectral.refusals import NotDefiniteError
-from .._estimators.spectral.resolvents import Resolvent
-from .._estimators.spectral.shifts import Shifted
 from .._estimators.spectral.steps import Action, Question, Setup, Step
-from .._estimators.spectral.survey import Subject, of_entries
-from .._estimators.tally import require_finite
+from .._linalg.errors import NotDefiniteError, require_finite
+from .._linalg.lanczos import Reals
+from .._linalg.matrix import Subject, of_entries
+from .._linalg.quadrature.resolvents import Resolvent
+from .._linalg.quadrature.shifts import Shifted
 from .._operators.resident import stored_like
+from .._sampling.run import Run
+from .._sampling.settings import Settings
 from .spectral_runs import with_subject
 
 # Eigenvalues are found only to the rounding of the largest. With a diagonal more uneven than this

@@ -17,16 +17,16 @@ from .._backends.entries import SparseEntries
 from .._backends.interface import Array
 from .._backends.places import library_of
 from .._estimate import Estimate
-from .._estimators.run import Run
-from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.refusals import NotDefiniteError
-from .._estimators.spectral.resolvents import Inverse, Logarithm
 from .._estimators.spectral.steps import Question
-from .._estimators.spectral.survey import Subject
+from .._linalg.errors import NotDefiniteError
+from .._linalg.matrix import Subject
+from .._linalg.quadrature.resolvents import Inverse, Logarithm
 from .._mub import MUB
 from .._operators import Placed
 from .._readers.request import Weight
+from .._sampling.run import Run
+from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .graphs import LinkedGraph
 from .spectral_runs import is_auto, with_subject

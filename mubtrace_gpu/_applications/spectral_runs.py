@@ -14,15 +14,15 @@ from .._backends.interface import Csr, Stream
 from .._backends.places import every, library_of, some
 from .._backends.rounding import EPS
 from .._backends.weights import rows_of, without_zeros
-from .._estimators.run import Run
-from .._estimators.settings import Settings
-from .._estimators.spectral.refusals import NotDefiniteError, NotHermitianError
-from .._estimators.spectral.scout import KEY
-from .._estimators.spectral.survey import Subject, take_survey
+from .._linalg.bounds import KEY
+from .._linalg.errors import NotDefiniteError, NotHermitianError
+from .._linalg.matrix import Subject, take_survey
 from .._operators import is_stored
 from .._operators.base import Operator
 from .._operators.frameworks import rounded_to
 from .._readers import matrix_input
+from .._sampling.run import Run
+from .._sampling.settings import Settings
 from .runs import Result, in_enough_precision, open_operator, open_run
 from .underflow import require_fit_for_single, require_in_range
 

@@ -15,13 +15,13 @@ from .._estimators.examination import confirmed, is_random
 from .._estimators.groups import Groups, cheapest_groups, sampled_groups
 from .._estimators.pilot import choose_and_run
 from .._estimators.plain import PlainSampler, power_sampler
-from .._estimators.run import Run
-from .._estimators.sampler import Shortcut
-from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.sketch import Sketch
 from .._mub import MUB
 from .._operators.opaque import random_products
 from .._readers import matrix_input
+from .._sampling.run import Run
+from .._sampling.sampler import Shortcut
+from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .runs import for_diagonal, in_enough_precision, open_operator, open_run
 from .underflow import unless_underflowed

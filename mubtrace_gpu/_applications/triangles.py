@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike
 from .. import _arguments
 from .._backends.interface import Backend, Csr
 from .._estimate import Estimate
-from .._estimators.settings import MAX_SAMPLES, PROBE, Seed, Settings
 from .._estimators.triangles import METHODS, TriangleCount
 from .._mub import MUB
+from .._sampling.settings import MAX_SAMPLES, PROBE, Seed, Settings
 from .clustering import neighbour_pairs
 from .devices import on_device_of_input
 from .graphs import load_graph

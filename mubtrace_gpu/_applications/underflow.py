@@ -14,11 +14,11 @@ import numpy as np
 
 from .._backends.interface import Stream
 from .._estimate import Estimate
-from .._estimators.settings import Settings
 from .._operators.base import Operator
 from .._operators.checks import PrecisionError, not_finite
 from .._operators.opaque import OpaqueOperator
 from .._operators.stored import ArrayOperator, PatternOperator
+from .._sampling.settings import Settings
 from .runs import open_operator
 
 _LEAST = 16 * float(np.finfo(np.float32).tiny)

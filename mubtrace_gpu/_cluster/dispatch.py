@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from .._backends import holder
 from .._backends.interface import Array
 from .._backends.places import on_host
-from .._estimators.batches import Result, Task, multiply_here
+from .._linalg.batches import Result, multiply_here
 from .._operators.base import Operator
 from .._operators.chunked import despite_losses
+from .._sampling.tasks import Task
 from .parcels import Parcel, Piece, work
 from .workers import Workers
 

@@ -16,13 +16,13 @@ import numpy as np
 from .._backends import backend_for
 from .._backends.interface import Csr, DType, HostBackend
 from .._backends.places import on_host
-from .._estimators.batches import Task, evaluate_here
-from .._estimators.tally import Tally
 from .._operators import as_operator
 from .._operators.base import Meter, Operator, StoredOperator
 from .._operators.mapped import MappedOperator
 from .._operators.opaque import STEADY, OpaqueOperator
 from .._operators.stored import PatternOperator
+from .._sampling.tally import Tally
+from .._sampling.tasks import Task, evaluate_here
 
 
 class Parcel:

@@ -10,14 +10,14 @@ import numpy as np
 
 from .._backends.places import on_host
 from .._estimate import Estimate
+from .._linalg.tall import along, kept
 from .._operators.base import Operator, double
-from .intervals import Interval, shortfall
+from .._sampling.intervals import Interval, shortfall
+from .._sampling.sampler import Sampler, Shortcut
+from .._sampling.tally import Tally
 from .leave_out import LeaveOut, real_within
 from .plain import PlainSampler
-from .sampler import Sampler, Shortcut
 from .sketch import MAX_BYTES, Sketch
-from .tall import along, kept
-from .tally import Tally
 
 LEAST_SKETCH = 4  # probes
 _FIRST_SKETCH = 16

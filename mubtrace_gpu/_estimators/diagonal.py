@@ -11,15 +11,15 @@ from .._backends.places import on_host
 from .._estimate import Estimate
 from .._operators.base import Operator
 from .._probes import Probes
+from .._sampling.run import Run
+from .._sampling.sampler import Sampler, Shortcut
+from .._sampling.tally import TALLY_VECTORS, Tally
 from .diagonals.course import Course, Exact, costs_of, has_pilot
+from .diagonals.host_staged import with_room
 from .diagonals.powers import power_splits
-from .diagonals.relay import with_room
 from .diagonals.sampler import Found
 from .diagonals.splits import Family
 from .exact_powers import ExactPower
-from .run import Run
-from .sampler import Sampler, Shortcut
-from .tally import TALLY_VECTORS, Tally
 
 _FEW_ROWS = 32  # with no more, a pilot has seen as many columns as there are
 

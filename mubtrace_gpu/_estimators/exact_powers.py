@@ -22,14 +22,14 @@ from .._backends.interface import Array, Stream
 from .._backends.places import on_host, some
 from .._backends.rounding import EPS, SUM_ERROR, product_error, sum_error
 from .._estimate import Estimate
+from .._linalg.errors import require_finite
 from .._operators.base import Operator, double
 from .._probes import unit_sweep
+from .._sampling.intervals import rounding
+from .._sampling.run import Run
+from .._sampling.sampler import Shortcut
 from .examination import in_double
-from .intervals import rounding
 from .plain import PlainSampler
-from .run import Run
-from .sampler import Shortcut
-from .tally import require_finite
 
 _COLUMNS, _KEY, _OTHER_SCALE = 4, 0xD0B1E, 0.6
 # Four Gaussian columns show less than this share of a row's length once in a million rows.

@@ -22,8 +22,8 @@ from .._operators.opaque import (
     random_products,
 )
 from .._probes import make_probes
+from .._sampling.run import Run
 from .plain import PlainSampler
-from .run import Run
 
 _MOST_REPEATS = 12  # at the end; all of them for an answer that is called exact
 _RUN_PRODUCTS = 32  # for each repeat otherwise

@@ -18,12 +18,12 @@ from .._backends.interface import Array, Backend, Csr, Product
 from .._backends.places import on_host
 from .._estimate import Estimate
 from .._operators.base import Operator, double
+from .._sampling.intervals import Interval, tolerance_at
+from .._sampling.run import Run
+from .._sampling.sampler import Sampler, Shortcut
+from .._sampling.tally import TALLY_VECTORS, Tally
 from .diagonal import diagonal_terms, exact_diagonal
 from .examination import confirmed
-from .intervals import Interval, tolerance_at
-from .run import Run
-from .sampler import Sampler, Shortcut
-from .tally import TALLY_VECTORS, Tally
 
 _SPARE_IDS = 2**16  # ids above this and the number of rows are labels, not positions in a result
 _NAMED = 5  # groups, in a warning

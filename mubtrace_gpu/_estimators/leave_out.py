@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .intervals import rounding
+from .._sampling.intervals import rounding
+from .._sampling.tally import Tally
 from .sketch import Sketch
-from .tally import Tally
 
 _PAIRS = 512  # of probes, left out together; all pairs, in a sketch of up to 32 probes
 _LEAST_REACH = 4

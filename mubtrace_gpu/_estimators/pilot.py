@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._estimate import Estimate
+from .._linalg.tall import inner, magnitude
 from .._operators.base import Operator
 from .._operators.stored import PatternOperator
+from .._sampling.intervals import fewest_probes, tolerance_at
+from .._sampling.sampler import Shortcut
+from .._sampling.tally import Tally
 from .._warn import warn
 from .deflation import LEAST_SKETCH, xtrace
-from .intervals import fewest_probes, tolerance_at
 from .plain import PlainSampler
-from .sampler import Shortcut
 from .sketch import Sketch
-from .tall import inner, magnitude
-from .tally import Tally
 
 _LEAST_COLUMNS, _MOST_COLUMNS = 3, 16
 _CAUTION = 3.3  # standard deviations

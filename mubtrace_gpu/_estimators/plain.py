@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from .._operators.base import Operator, double
 from .._probes import Probes
-from .sampler import Sampler
-from .tally import Tally
+from .._sampling.sampler import Sampler
+from .._sampling.tally import Tally
 
 
 class PlainSampler(Sampler):

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from .._backends import moved, store_for
 from .._backends.costs import CPU
 from .._backends.interface import Array
+from .._linalg.errors import require_finite
+from .._linalg.tall import inner, magnitude, times
 from .._probes import Probes
-from .run import Run
-from .tall import inner, magnitude, times
-from .tally import require_finite
+from .._sampling.run import Run
 
 # The bounds are constants, so that the estimator is the same on every machine.
 MAX_COLUMNS = 512

@@ -12,11 +12,11 @@ from .._backends.interface import Backend, Csr
 from .._estimate import Estimate
 from .._operators.base import Operator
 from .._operators.stored import PatternOperator
+from .._sampling.run import Run
+from .._sampling.sampler import Shortcut
+from .._sampling.settings import Settings
 from .hubs import Split, counting_cost, rest_sampler, split_at_hubs
 from .plain import PlainSampler
-from .run import Run
-from .sampler import Shortcut
-from .settings import Settings
 from .wedges import WedgeSampler
 
 METHODS = ("auto", "wedges", "hubs", "plain", "exact")

@@ -11,10 +11,10 @@ from __future__ import annotations
 import math
 
 from .._backends.interface import Wedges
-from .._estimate import Estimate
+from .._estimate import Estimate, History
 from .._probes import stream_key
-from .intervals import Interval, tolerance_at
-from .run import History, Run, cap_advice, missed
+from .._sampling.intervals import Interval, tolerance_at
+from .._sampling.run import Run, cap_advice, missed
 
 _STREAM = 3  # the label of the draws, among a seed's streams
 _PILOT = 4096

@@ -19,7 +19,7 @@ from torch.utils import dlpack
 
 from .._backends.interface import Array, Csr, HostBackend
 from .._estimators.spectral.gradient import Access
-from .._estimators.spectral.preconditioners import Triangular
+from .._linalg.preconditioners import Triangular
 from .._operators.base import Operator
 from .._operators.checks import square_size
 from .._operators.frameworks import tensors

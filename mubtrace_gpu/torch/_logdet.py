@@ -16,11 +16,11 @@ from torch.autograd.forward_ad import unpack_dual
 from .._applications.devices import on_device_of_input
 from .._applications.spectral_runs import is_auto, with_subject
 from .._estimate import Estimate
-from .._estimators.run import Run
-from .._estimators.settings import MAX_SAMPLES, Seed, Settings
 from .._estimators.spectral.gradient import GradientCourse
-from .._estimators.spectral.survey import Subject
+from .._linalg.matrix import Subject
 from .._mub import MUB
+from .._sampling.run import Run
+from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from ._layouts import Dense, Layout, Sparse
 from ._lazy import Lazy
 from ._pieces import Pieces

@@ -15,7 +15,7 @@ from torch.utils import dlpack
 
 from .._backends.interface import Array, Csr
 from .._backends.places import is_device_array, on_host
-from .._estimators.spectral.preconditioners import LowRank, Preconditioner, Scaling, Triangular
+from .._linalg.preconditioners import LowRank, Preconditioner, Scaling, Triangular
 from .._operators.frameworks import tensors
 from ._layouts import Layout, Parts, Triplets, added
 

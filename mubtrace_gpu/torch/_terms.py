@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from .._backends.interface import HostBackend
-from .._estimators.spectral.preconditioners import untied
-from .._estimators.spectral.refusals import not_definite, numerically_singular
+from .._linalg.errors import not_definite, numerically_singular
+from .._linalg.preconditioners import untied
 from ._layouts import Triplets
 
 _ENTRIES_AT_ONCE = 2**21

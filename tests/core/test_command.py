@@ -454,7 +454,7 @@ def as_seen(stream):
 
 
 def test_any_warning_of_the_command_has_a_line_of_its_own(run, here, monkeypatch):
-    from mubtrace_gpu._estimators.run import Run
+    from mubtrace_gpu._sampling.run import Run
 
     def drew(*arguments, drew=Run.drew):
         warnings.warn("from elsewhere", stacklevel=1)
@@ -473,7 +473,7 @@ def test_the_bar_is_not_redrawn_while_a_warning_is_shown(capsys, monkeypatch):
         time.sleep(0.05)
         print("warning", file=sys.stderr)
 
-    monkeypatch.setattr("mubtrace_gpu._estimators.progress._TICK", 0.001)
+    monkeypatch.setattr("mubtrace_gpu._sampling.progress._TICK", 0.001)
     with warnings.catch_warnings():
         warnings.simplefilter("always")
         warnings.showwarning = slowly

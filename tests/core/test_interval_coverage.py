@@ -13,7 +13,7 @@ from matrices import covers, dense_triangles, grid_laplacian, hypercube, random_
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.tally import Tally
+from mubtrace_gpu._sampling.tally import Tally
 
 RUNS = 500
 _rng = np.random.default_rng(0)

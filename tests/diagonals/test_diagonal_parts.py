@@ -9,9 +9,10 @@ from known_diagonals import dense, field, social, twisted
 
 from mubtrace_gpu._estimators.diagonals.controls import Gap, Profile
 from mubtrace_gpu._estimators.diagonals.reach import centred_powers, reaches
-from mubtrace_gpu._estimators.diagonals.series import Expansion, Series
-from mubtrace_gpu._estimators.spectral.arbitrary import Arbitrary
-from mubtrace_gpu._estimators.spectral.scout import scout
+from mubtrace_gpu._estimators.diagonals.series import Series
+from mubtrace_gpu._linalg.bounds import scout
+from mubtrace_gpu._linalg.chebyshev import Expansion
+from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
 from mubtrace_gpu._operators import as_operator
 
 

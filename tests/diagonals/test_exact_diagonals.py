@@ -10,7 +10,8 @@ from known_diagonals import field, holds, kernel, of_function, of_inverse, resca
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.diagonals import exact, inversion
+from mubtrace_gpu._estimators.diagonals import exact
+from mubtrace_gpu._linalg.factor import selected_inversion as inversion
 
 SMALL = {
     "sparse": field(6),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from matrices import grid_laplacian
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.spectral.conjugate_gradients import Solver
+from mubtrace_gpu._estimators.spectral.solver import Solver
 
 torch = pytest.importorskip("torch")
 from mubtrace_gpu.torch import _pieces, hessian, logdet  # noqa: E402

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import host_backend
 from mubtrace_gpu._estimators.spectral import course
-from mubtrace_gpu._estimators.spectral.lanczos import Lanczos
 from mubtrace_gpu._estimators.spectral.steps import Action, Setup, Stage, Step
+from mubtrace_gpu._linalg.lanczos import Lanczos
 from mubtrace_gpu._operators import as_operator
 
 SIDE = 70  # so that one byte a row is more than any slack below

@@ -22,11 +22,9 @@ def warning_of(call):
 @pytest.fixture
 def shallow(monkeypatch):
     """Lanczos gives up sooner, for speed."""
-    spectral = "mubtrace_gpu._estimators.spectral"
-    monkeypatch.setattr(f"{spectral}.integrands.Integrand.deepest", 64)
-    for module in "scout", "resolvents":
-        monkeypatch.setattr(f"{spectral}.{module}.DEEPEST", 64, raising=False)
-    monkeypatch.setattr(f"{spectral}.resolvents.Logarithm.deepest", 64)
+    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.integrands.Integrand.deepest", 64)
+    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.resolvents.Logarithm.deepest", 64)
+    monkeypatch.setattr("mubtrace_gpu._linalg.bounds.DEEPEST", 64)
 
 
 @pytest.mark.usefixtures("shallow")

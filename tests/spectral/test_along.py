@@ -14,8 +14,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators import run
-from mubtrace_gpu._estimators.spectral.conjugate_gradients import Solver
+from mubtrace_gpu._estimators.spectral.solver import Solver
+from mubtrace_gpu._sampling import run
 
 
 def dense(A):

@@ -13,17 +13,21 @@ from scipy.spatial.distance import cdist
 
 from mubtrace_gpu._applications.spectral_runs import open_subject
 from mubtrace_gpu._backends.places import on_host
-from mubtrace_gpu._estimators.settings import Settings
-from mubtrace_gpu._estimators.spectral.conjugate_gradients import inverse_of
-from mubtrace_gpu._estimators.spectral.images import function_of
 from mubtrace_gpu._estimators.spectral.sampler import Forms
+from mubtrace_gpu._estimators.spectral.solver import inverse_of
+from mubtrace_gpu._linalg.funm import function_of
+from mubtrace_gpu._sampling.settings import Settings
 
 
 @contextlib.contextmanager
 def opened(A, f=None, backend="auto", dtype=None, **options):
     keywords = Settings(None, 0.01, 0, 0.95, 10**5, "mub", 0, backend, dtype, False, None)
     with open_subject(A, keywords, definite=f is None) as (run, subject):
-        yield function_of(run, subject, f) if f else inverse_of(run, subject, **options)
+        yield (
+            function_of(subject, f, run.settings.precision)
+            if f
+            else inverse_of(run, subject, **options)
+        )
 
 
 def images_of(prepared, X, **how):

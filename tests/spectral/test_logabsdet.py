@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends.squares import Square
-from mubtrace_gpu._estimators.determinant import patterns
+from mubtrace_gpu._linalg.factor import patterns
 
 
 def neighbours(n, k=6):

@@ -13,8 +13,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
-from mubtrace_gpu._estimators.spectral.resolvents import Inverse
 from mubtrace_gpu._estimators.spectral.sampler import LanczosSampler, Problem
+from mubtrace_gpu._linalg.quadrature.resolvents import Inverse
 from mubtrace_gpu._operators import as_operator
 from mubtrace_gpu._probes import make_probes
 

@@ -11,10 +11,7 @@ from hypothesis import strategies as st
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends.costs import CPU, GPU
 from mubtrace_gpu._backends.entries import Elimination
-from mubtrace_gpu._estimators.settings import Settings
-from mubtrace_gpu._estimators.spectral.arbitrary import Arbitrary
 from mubtrace_gpu._estimators.spectral.plan import plan
-from mubtrace_gpu._estimators.spectral.resolvents import Inverse, Logarithm
 from mubtrace_gpu._estimators.spectral.steps import (
     Action,
     Blocks,
@@ -25,7 +22,10 @@ from mubtrace_gpu._estimators.spectral.steps import (
     Setup,
     Stage,
 )
-from mubtrace_gpu._estimators.spectral.survey import Survey
+from mubtrace_gpu._linalg.matrix import Survey
+from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
+from mubtrace_gpu._linalg.quadrature.resolvents import Inverse, Logarithm
+from mubtrace_gpu._sampling.settings import Settings
 
 DEFAULTS = {name: p.default for name, p in inspect.signature(mt.logdet).parameters.items()}
 LOG, STEP = Logarithm(), Arbitrary(np.sign)

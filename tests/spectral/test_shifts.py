@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.spectral.lanczos import Lanczos
-from mubtrace_gpu._estimators.spectral.resolvents import Inverse, Logarithm
+from mubtrace_gpu._linalg.lanczos import Lanczos
+from mubtrace_gpu._linalg.quadrature.resolvents import Inverse, Logarithm
 from mubtrace_gpu._operators import as_operator
 
 SUMS = {mt.logdet: np.log, mt.trace_inverse: np.reciprocal}

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.spectral.resolvents import Logarithm
+from mubtrace_gpu._linalg.quadrature.resolvents import Logarithm
 
 pytestmark = pytest.mark.statistical
 SEEDS = 60

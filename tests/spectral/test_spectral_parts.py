@@ -7,15 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from known_spectra import with_spectrum
 
-from mubtrace_gpu._estimators import tall
 from mubtrace_gpu._estimators.spectral import controls
-from mubtrace_gpu._estimators.spectral.arbitrary import Arbitrary
-from mubtrace_gpu._estimators.spectral.integrands import Bracketed, Smoothed
-from mubtrace_gpu._estimators.spectral.lanczos import Lanczos, combine
-from mubtrace_gpu._estimators.spectral.resolvents import Inverse, Logarithm
-from mubtrace_gpu._estimators.spectral.scout import scout
-from mubtrace_gpu._estimators.tally import Tally
+from mubtrace_gpu._linalg import tall
+from mubtrace_gpu._linalg.bounds import scout
+from mubtrace_gpu._linalg.lanczos import Lanczos, combine
+from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
+from mubtrace_gpu._linalg.quadrature.integrands import Bracketed, Smoothed
+from mubtrace_gpu._linalg.quadrature.resolvents import Inverse, Logarithm
 from mubtrace_gpu._operators import as_operator
+from mubtrace_gpu._sampling.tally import Tally
 
 
 @given(st.floats(0.1, 8), st.integers(2, 90), st.booleans(), st.integers(0, 99))

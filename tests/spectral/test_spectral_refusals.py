@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.spectral import scout
-from mubtrace_gpu._estimators.spectral.resolvents import Logarithm
+from mubtrace_gpu._linalg import bounds as scout
+from mubtrace_gpu._linalg.quadrature.resolvents import Logarithm
 
 
 def log_sum(A, **keywords):

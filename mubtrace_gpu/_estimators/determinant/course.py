@@ -14,21 +14,21 @@ import numpy as np
 
 from ..._backends.interface import DType
 from ..._estimate import Estimate
+from ..._linalg.errors import NotDefiniteError, beyond_products, singular
+from ..._linalg.factor.lu import Determinant
+from ..._linalg.lanczos import Jacobi, Reals
+from ..._linalg.matrix import Subject, Survey
+from ..._linalg.quadrature.integrands import Quadrature
+from ..._linalg.quadrature.resolvents import Logarithm
 from ..._operators.gram import NoAdjointError
-from ..intervals import Interval, tolerance_at
-from ..run import Run
+from ..._sampling.intervals import Interval, tolerance_at
+from ..._sampling.run import Run
 from ..spectral.course import Course
 from ..spectral.forecasts import RESCUE, first_probes
-from ..spectral.integrands import Quadrature
-from ..spectral.lanczos import Jacobi, Reals
 from ..spectral.pilot import Pilot, run_pilot
 from ..spectral.prices import Prices
-from ..spectral.refusals import NotDefiniteError, beyond_products, singular
-from ..spectral.resolvents import Logarithm
 from ..spectral.setups import Posed
 from ..spectral.steps import Action, Findings, Question, Setup, Step
-from ..spectral.survey import Subject, Survey
-from .pivots import Determinant
 
 # Prices that an LU may have: if it only adds digits, and if the caller could give an adjoint.
 _FOR_DIGITS, _WITHOUT_ADJOINT = 0.5e9, 10e9

@@ -13,21 +13,22 @@ from ..._backends import host_backend
 from ..._backends.interface import DType
 from ..._backends.lu import dense_lu
 from ..._backends.squares import Square
+from ..._linalg.bounds import Scouting
+from ..._linalg.dense_form import dense_form
+from ..._linalg.errors import not_the_adjoint
+from ..._linalg.factor.equilibration import balance, look_over
+from ..._linalg.factor.lu import UNKNOWN, Determinant, from_pivots
+from ..._linalg.factor.operator_errors import doubt_of
+from ..._linalg.lanczos import power_of_two
+from ..._linalg.matrix import Subject, Survey, in_precision, linear_behaviour, take_survey
 from ..._operators.base import Operator
 from ..._operators.gram import NoAdjointError, adjoint_error, gram
 from ..._operators.opaque import agreeing_in
-from ..run import Run
-from ..spectral.lanczos import power_of_two
-from ..spectral.refusals import not_the_adjoint
-from ..spectral.routes.sweep import dense_form
+from ..._sampling.run import Run
 from ..spectral.sampler import Problem
-from ..spectral.setups import Posed, Scouting
+from ..spectral.setups import Posed
 from ..spectral.steps import Step
-from ..spectral.survey import Subject, Survey, in_precision, linear_behaviour, take_survey
 from .course import DeterminantCourse, HalfLogarithm
-from .pivots import UNKNOWN, Determinant, from_pivots
-from .scaling import balance, look_over
-from .swept import doubt_of
 
 _UNLUCKY = 3  # a few pairs can show so many times too little of an adjoint's error
 

@@ -20,20 +20,21 @@ from ..._backends.lu import dense_lu, sparse_lu
 from ..._backends.places import every, on_host
 from ..._backends.rounding import EPS
 from ..._backends.squares import Square
+from ..._linalg.bounds import Scouting
+from ..._linalg.factor import patterns
+from ..._linalg.factor.equilibration import Balanced, balance, look_over
+from ..._linalg.factor.lu import Determinant, from_pivots
+from ..._linalg.matrix import Survey
 from ..._operators.gram import stored_gram
 from ..._operators.stored import ArrayOperator, PatternOperator
-from ..run import Run
+from ..._sampling.run import Run
 from ..spectral import looks
 from ..spectral.pilot import Pilot, refine
 from ..spectral.prices import Prices
 from ..spectral.sampler import Problem
-from ..spectral.setups import Posed, Scouting
+from ..spectral.setups import Posed
 from ..spectral.steps import Action, Findings, Stage, Step
-from ..spectral.survey import Survey
-from . import patterns
 from .course import DeterminantCourse, HalfLogarithm
-from .pivots import Determinant, from_pivots
-from .scaling import Balanced, balance, look_over
 
 # A floor from dominance serves if it clears so many roundings. Otherwise the scout finds one.
 _FLOOR_ROUNDINGS = 2**13

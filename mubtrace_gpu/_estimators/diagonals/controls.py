@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from ..._backends.rounding import EPS
-from ..spectral.lanczos import Reals
+from ..._linalg.lanczos import Reals
 
 # A bound keeps this share of the mean gap clear of f. The root of the gap is then smooth.
 _MARGIN = 0.15

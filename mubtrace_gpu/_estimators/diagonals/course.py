@@ -25,11 +25,11 @@ from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array
 from ..._backends.places import every, library_of, on_host, some
 from ..._estimate import Estimate
+from ..._linalg.tall import along
 from ..._probes import unit_sweep
-from ..intervals import Interval, fewest_probes, tolerance_at
-from ..run import Run, missed
+from ..._sampling.intervals import Interval, fewest_probes, tolerance_at
+from ..._sampling.run import Run, missed
 from ..spectral.forecasts import RESCUE
-from ..tall import along
 from .deflation import Pilot
 from .forecasts import (
     Components,

@@ -16,12 +16,13 @@ import numpy as np
 
 from ..._backends.interface import Array
 from ..._backends.places import library_of
+from ..._linalg.batches import halving
+from ..._linalg.errors import require_finite
+from ..._linalg.tall import adjoint, along, inner, left_singular_vectors, magnitude
 from ..._operators.base import Operator, double
-from ..batches import halving
-from ..intervals import Interval
-from ..settings import Settings
-from ..tall import adjoint, along, inner, left_singular_vectors, magnitude
-from ..tally import Tally, require_finite
+from ..._sampling.intervals import Interval
+from ..._sampling.settings import Settings
+from ..._sampling.tally import Tally
 from .forecasts import hoped_tolerance
 from .sampler import Deflated, SplitSampler
 from .splits import Sides, Split, row_lengths

@@ -16,20 +16,20 @@ from ..._backends.places import library_of, on_host
 from ..._backends.reference.factors import with_errors
 from ..._backends.rounding import EPS
 from ..._estimate import Estimate
-from ..run import Run
+from ..._linalg.dense_form import with_entries
+from ..._linalg.factor.cholesky import measured
+from ..._linalg.factor.eigenvalues import with_zeros
+from ..._linalg.factor.selected_inversion import Fronts, factorise, fronts_of, postordered
+from ..._linalg.matrix import Subject
+from ..._linalg.quadrature.integrands import Integrand
+from ..._linalg.quadrature.resolvents import Logarithm
+from ..._sampling.run import Run
 from ..spectral import looks
 from ..spectral.course import Course
 from ..spectral.forecasts import PAYBACK
-from ..spectral.integrands import Integrand
 from ..spectral.prices import Prices
-from ..spectral.resolvents import Logarithm
-from ..spectral.routes.cholesky import measured
-from ..spectral.routes.eigenvalues import with_zeros
-from ..spectral.routes.sweep import with_entries
 from ..spectral.steps import Action, Question, Step
-from ..spectral.survey import Subject
 from .course import Exact
-from .inversion import Fronts, factorise, fronts_of, postordered
 from .splits import row_lengths
 
 _PANEL = 512  # columns
@@ -124,7 +124,7 @@ class Inversions:
 
     def _by_solves(self, step: Step, run: Run) -> Estimate:
         run.progress.stage(step.action.value)
-        subject = with_entries(self._subject, step, definite=True)
+        subject = with_entries(self._subject, on_host=step.on_host, definite=True)
         factor, n = subject.stored[0].cholesky(), subject.survey.rows
         error = measured(subject, factor, sharp=True).inverse_error
         assert factor is not None
@@ -151,7 +151,7 @@ def _by_eigenvectors(
 ) -> Estimate:
     """Entry i is Σ_k s_ik·f(λ_k), with the shares s_ik = |v_ik|²."""
     run.progress.stage("eigenvectors")
-    subject = with_entries(subject, step, definite=False)
+    subject = with_entries(subject, on_host=step.on_host, definite=False)
     entries, (centres, _) = subject.stored
     if subject.survey.diagonal:
         x = on_host(centres)

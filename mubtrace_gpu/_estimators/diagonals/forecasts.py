@@ -16,8 +16,8 @@ from ..._backends.costs import Costs
 from ..._backends.interface import Array
 from ..._backends.places import library_of, on_host
 from ..._operators.base import Operator
-from ..intervals import Interval, tolerance_at
-from ..settings import Settings
+from ..._sampling.intervals import Interval, tolerance_at
+from ..._sampling.settings import Settings
 from .sampler import SplitSampler
 
 _TALLY_PASSES = 5  # over a block, each as dear as a Lanczos step's

@@ -22,14 +22,15 @@ from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Entries, SparseEntries
 from ..._backends.interface import Array, Csr, Stream
 from ..._backends.places import is_device_array, library_of, on_host
+from ..._linalg.bounds import KEY, scout
+from ..._linalg.chebyshev import Expansion
+from ..._linalg.funm import Images, MatrixFunction, Prepared, TwoPass, function_of
+from ..._linalg.lanczos import Reals
+from ..._linalg.matrix import Subject, Survey
+from ..._linalg.preconditioners import LowRank, Preconditioner, Scaling, Triangular
 from ..._operators.base import Operator
-from ..run import Run
-from ..spectral.conjugate_gradients import Solver
-from ..spectral.images import Images, MatrixFunction, Prepared, TwoPass, function_of
-from ..spectral.lanczos import Reals
-from ..spectral.preconditioners import LowRank, Preconditioner, Scaling, Triangular
-from ..spectral.scout import KEY, scout
-from ..spectral.survey import Subject, Survey
+from ..._sampling.run import Run
+from ..spectral.solver import Solver
 from .controls import (
     Control,
     Gap,
@@ -42,7 +43,7 @@ from .controls import (
     under_reciprocal,
 )
 from .reach import Reach, centred_powers, reaches
-from .series import Expansion, Series
+from .series import Series
 from .splits import Family, Offer, Sides, Split, row_lengths
 
 # Until a pilot has shown the need: the bound on a row's error, as a share of a typical row. That
@@ -431,7 +432,7 @@ def _reciprocal(run: Run, solver: Solver, operator: Operator) -> TwoPass:
     """1 / x of M, above the floor that the solver has found."""
     M, problem = solver.acting(operator), solver.problem
     subject = Subject(M, Survey(M.n, "operator"), problem.scale, M.eps, problem.noise)
-    function = function_of(run, subject, np.positive).function
+    function = function_of(subject, np.positive, run.settings.precision).function
     assert isinstance(function, TwoPass)
     low, high = function.integrand.interval
     integrand = replace(

@@ -14,22 +14,22 @@ import numpy as np
 from ..._backends.entries import SparseEntries
 from ..._backends.places import on_host
 from ..._estimate import Estimate
+from ..._linalg.bounds import scout
+from ..._linalg.errors import not_fixed
+from ..._linalg.funm import Prepared, function_of
+from ..._linalg.lanczos import Reals
+from ..._linalg.matrix import Subject, in_precision
+from ..._linalg.quadrature.arbitrary import Arbitrary
+from ..._sampling.run import Run
 from ..examination import confirmed
-from ..run import Run
 from ..spectral.advice import advised, for_definite
-from ..spectral.arbitrary import Arbitrary
-from ..spectral.conjugate_gradients import inverse_of
 from ..spectral.forecasts import RESCUE, spanned
-from ..spectral.images import Prepared, function_of
-from ..spectral.lanczos import Reals
-from ..spectral.refusals import not_fixed
-from ..spectral.scout import scout
-from ..spectral.survey import Subject, in_precision
+from ..spectral.solver import inverse_of
 from .course import Course, Exact, costs_of
 from .exact import Inversions, eigenvectors
 from .functions import function_splits, inverse_splits, plain_function, plain_inverse
+from .host_staged import with_room
 from .powers import Walks
-from .relay import with_room
 from .splits import Family, Split
 
 _LEAST_PRODUCTS = 4096  # that scouting, a pilot and the first samples take
@@ -50,7 +50,9 @@ def function_diagonal(
     if estimate := _at_once(run, subject, lambda stake: route):
         return estimate
     run.progress.stage("scouting")
-    prepared = _roomy(run, function_of(run, subject, f))
+    prepared = _roomy(run, function_of(subject, f, run.settings.precision))
+    if prepared.doubt:
+        run.on(prepared.operator).restart_if_single()
     if not auto:
         return _plain(run, subject, prepared, plain_function(prepared, weight))
     family = functools.partial(function_splits, subject, prepared, weight)
@@ -116,7 +118,8 @@ def _even(run: Run, subject: Subject, ceiling: float) -> bool:
     least = _RESOLVED * operator.eps * operator.n**0.5
     if math.exp(-ceiling / 2) >= least or least >= 1:
         return least < 1
-    _, function, _ = function_of(run, subject, functools.partial(_exponential, ceiling, 0.5))
+    half = functools.partial(_exponential, ceiling, 0.5)
+    function = function_of(subject, half, run.settings.precision).function
     ones = operator.backend.xp.ones((operator.n, 1), operator.dtype)
     images = function.apply(operator, ones)
     return bool(on_host(images.block.min()) - images.error[0] >= least)

@@ -15,11 +15,11 @@ from ..._backends.entries import PATHS_AN_ENTRY
 from ..._backends.interface import Array, Stream
 from ..._backends.places import library_of
 from ..._backends.rounding import EPS
+from ..._linalg.bounds import KEY
+from ..._linalg.errors import require_finite
+from ..._linalg.tall import inner, magnitude
 from ..._operators.base import DEVIATIONS, Operator, double
-from ..intervals import rounding
-from ..spectral.scout import KEY
-from ..tall import inner, magnitude
-from ..tally import require_finite
+from ..._sampling.intervals import rounding
 from .splits import Sides, Split, row_lengths
 
 _FITTED_COLUMNS = 2

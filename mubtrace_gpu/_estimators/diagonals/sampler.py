@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from ..._backends.interface import Array
 from ..._backends.places import library_of, on_host
+from ..._linalg.errors import require_finite
+from ..._linalg.tall import along
 from ..._operators.base import Operator, double
 from ..._probes import Probes
-from ..intervals import Interval, rounding
-from ..sampler import Sampler
-from ..tall import along
-from ..tally import TALLY_VECTORS, Tally, require_finite
+from ..._sampling.intervals import Interval, rounding
+from ..._sampling.sampler import Sampler
+from ..._sampling.tally import TALLY_VECTORS, Tally
 from .splits import Sides, Split
 
 _BLOCKS = 8

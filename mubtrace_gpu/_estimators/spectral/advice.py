@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..settings import Settings
-from .survey import Survey
+from ..._linalg.matrix import Survey
+from ..._sampling.settings import Settings
 
 
 def advised(cause: str, remedies: list[str]) -> str:

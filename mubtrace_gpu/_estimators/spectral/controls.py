@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .lanczos import Reals
+from ..._linalg.lanczos import Reals
 
 
 def usable_moments(known: int, probes: int, columns: int) -> int:

@@ -9,24 +9,24 @@ from dataclasses import replace
 from ..._backends.costs import CPU
 from ..._backends.host_memory import free_bytes
 from ..._estimate import Estimate
+from ..._linalg.errors import not_fixed
+from ..._linalg.matrix import Subject
+from ..._linalg.quadrature.resolvents import Resolvent
+from ..._linalg.quadrature.shifts import Shifted
+from ..._sampling.run import Run
+from ..._sampling.sampler import Shortcut
 from ..examination import confirmed
-from ..run import Run
-from ..sampler import Shortcut
 from . import looks
 from .advice import for_definite, for_keywords
 from .forecasts import RESCUE, first_probes
 from .pilot import Pilot, refine, run_pilot
 from .plan import plan
 from .prices import Prices
-from .refusals import not_fixed
-from .resolvents import Resolvent
 from .routes.cholesky import by_factor
 from .routes.eigenvalues import by_eigenvalues
 from .routes.sampling import by_sampling
 from .setups import pose
-from .shifts import Shifted
 from .steps import Action, Question, Request, Setup, Step
-from .survey import Subject
 
 _MEMORY_SHARE = 0.8  # of what is free, since sizes are estimates and other processes grow
 _LOOKS = Action.REORDER, Action.FILL, Action.SPLIT, Action.PILOT, Action.DEFLATE, Action.COLOUR

@@ -12,12 +12,12 @@ import numpy as np
 
 from ..._backends import moved, store_for
 from ..._backends.interface import Array
+from ..._linalg.batches import halving
+from ..._linalg.lanczos import Lanczos, Reals, combine, deeper
+from ..._linalg.lanczos_batches import Deepening
+from ..._linalg.tall import left_singular_vectors
 from ..._operators.base import Operator
-from ..batches import halving
-from ..tall import left_singular_vectors
-from ..tally import Tally
-from .deepening import Deepening
-from .lanczos import Lanczos, Reals, combine, deeper
+from ..._sampling.tally import Tally
 from .sampler import Forms, LanczosSampler
 
 _MOST_ENTRIES = 2**27  # of Q

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from ..settings import Settings
+from ..._linalg.matrix import Survey
+from ..._sampling.settings import Settings
 from .prices import Prices
 from .steps import Findings, Outlook, Stage
-from .survey import Survey
 
 PAYBACK = 3  # a look is taken if the work that it may save is this many times its price
 _PREMIUM = 1.5  # an exact answer is worth this many times the work of an estimate

@@ -23,27 +23,28 @@ from ..._backends import holder, moved
 from ..._backends.interface import Array, Stream
 from ..._backends.rounding import EPS
 from ..._estimate import Estimate
+from ..._linalg.batches import halving
+from ..._linalg.bounds import COLUMNS, KEY
+from ..._linalg.factor.cholesky import Factorised
+from ..._linalg.funm import Prepared
+from ..._linalg.lanczos import Lanczos, deeper
+from ..._linalg.matrix import Subject, in_precision
+from ..._linalg.preconditioners import Preconditioner, Scaling, Triangular
+from ..._linalg.quadrature.resolvents import Logarithm
 from ..._operators.base import Operator
 from ..._probes import Probes, unit_sweep
-from ..batches import halving
-from ..run import Run
+from ..._sampling.run import Run
 from .advice import advised
-from .conjugate_gradients import Solver
 from .forecasts import spanned
-from .images import Prepared
 from .improvements import NEIGHBOURS
-from .lanczos import Lanczos, deeper
 from .pilot import Trial
-from .preconditioners import Preconditioner, Scaling, Triangular
 from .prices import Prices
-from .resolvents import Logarithm
-from .routes.cholesky import Factorised, factorised
+from .routes.cholesky import exact_logdet, factorised
 from .sampler import Forms, FormsTask, Problem
-from .scout import COLUMNS, KEY
 from .setups import Posed, scouted
+from .solver import Solver
 from .solving import SamplingCourse, Solved, Solving, SolvingSampler
 from .steps import Action, Outlook, Setup, Stage, Step
-from .survey import Subject, in_precision
 
 # A solve's relative error in energy. It biases the gradient by as much at most, and the value by
 # about its square, which is then the size of the jump where the depth changes.
@@ -272,7 +273,7 @@ class GradientCourse(SamplingCourse):
         if step.action is Action.LANCZOS:
             return self._swept(run)
         found = factorised(self.subject, step, self.findings, sharp=True)
-        estimate, self.collector = found.logarithm(run), self._collect()
+        estimate, self.collector = exact_logdet(run, found), self._collect()
         if self.collector is None:
             return estimate
         run.progress.stage("solving")

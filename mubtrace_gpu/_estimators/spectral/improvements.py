@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._linalg.matrix import Survey
 from .forecasts import (
     COLOUR_GAIN,
     COLOUR_REPEATS,
@@ -20,7 +21,6 @@ from .forecasts import (
 )
 from .prices import Prices
 from .steps import Action, Findings, Outlook, Request, Setup, Stage, Step
-from .survey import Survey
 
 # Single-precision blocks for a double-precision matrix: with fewer rows they stay in cache and
 # gain little, and with less dominance or a tighter tolerance their rounding would show.

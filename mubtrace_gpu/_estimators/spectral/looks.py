@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..._backends.places import library_of
+from ..._linalg.matrix import Subject
 from .steps import Action, Blocks, Findings, Request, Step
-from .survey import Subject
 
 _PATIENCE = 4  # a search for an ordering may take this many times its price, or the last search
 _LEAST_BYTES = 60  # for an entry of a sparse factor

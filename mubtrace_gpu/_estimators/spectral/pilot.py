@@ -12,18 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._linalg.lanczos import deeper
+from ..._linalg.matrix import Subject
 from ..._operators.base import Operator
-from ..intervals import Interval, rounding, shortfall
-from ..run import Run
-from ..settings import Settings
-from ..tally import Tally
+from ..._sampling.intervals import Interval, rounding, shortfall
+from ..._sampling.run import Run
+from ..._sampling.settings import Settings
+from ..._sampling.tally import Tally
 from .deflation import deflate
 from .improvements import COLOUR_PILOT
-from .lanczos import deeper
 from .sampler import Forms, FormsTask, LanczosSampler
 from .setups import Posed
 from .steps import Action, Outlook, Setup, Stage
-from .survey import Subject
 
 _PILOT_ENTRIES = 2**26  # in the block that sets the depth, whatever memory the backend has
 # The share of the tolerance that the quadrature may take: more at depths where steps are dear.

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ..._backends.entries import Elimination
+from ..._linalg.matrix import Survey
 from .forecasts import (
     PAYBACK,
     RESCUE,
@@ -25,7 +26,6 @@ from .forecasts import (
 from .improvements import first_setup, preconditioners, refinements
 from .prices import Prices
 from .steps import Action, Blocks, Findings, Request, Stage, Step
-from .survey import Survey
 
 # The share of another route's price that pilots may spend and foresee. A sparse factorisation's
 # price is the less certain.

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Elimination
-from .scout import COLUMNS, SHALLOWEST
+from ..._linalg.bounds import COLUMNS, SHALLOWEST
+from ..._linalg.matrix import Survey
 from .steps import Action, Blocks, Outlook, Request, Setup, Step
-from .survey import Survey
 
 # SuperLU holds both factors with their indices, with room to grow, and copies them for the pivots.
 _LU_COPIES, _LU_ROW_BYTES = 5, 400

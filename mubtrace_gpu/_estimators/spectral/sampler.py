@@ -13,18 +13,19 @@ from numpy.typing import NDArray
 
 from ..._backends.interface import Array
 from ..._backends.places import on_host
+from ..._linalg.errors import require_finite
+from ..._linalg.lanczos import Jacobi, Lanczos, Reals
+from ..._linalg.lanczos_batches import Deepening
+from ..._linalg.preconditioners import Congruent, Preconditioner
+from ..._linalg.quadrature.integrands import Integrand
+from ..._linalg.tall import along, centre, kept
 from ..._operators.base import Operator
 from ..._probes import Probes
-from ..intervals import Interval, tolerance_at
-from ..sampler import Sampler
-from ..settings import Settings
-from ..tall import along, centre, kept
-from ..tally import Tally, require_finite
+from ..._sampling.intervals import Interval, tolerance_at
+from ..._sampling.sampler import Sampler
+from ..._sampling.settings import Settings
+from ..._sampling.tally import Tally
 from . import controls
-from .deepening import Deepening
-from .integrands import Integrand
-from .lanczos import Jacobi, Lanczos, Reals
-from .preconditioners import Congruent, Preconditioner
 
 _ENTRIES_AT_ONCE = 2**21  # on the host, in one call of a quadrature
 

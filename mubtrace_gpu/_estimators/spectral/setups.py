@@ -6,7 +6,6 @@ and tr A⁻¹ = tr(D^(−1/2) M⁻¹ D^(−1/2)). M is often better conditioned 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,39 +15,22 @@ from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, DType
 from ..._backends.places import every, library_of
 from ..._backends.rounding import EPS, SUM_ERROR, product_error
+from ..._linalg.bounds import Scouting
+from ..._linalg.errors import numerically_singular
+from ..._linalg.lanczos import Lanczos, power_of_two
+from ..._linalg.matrix import Subject, in_precision, require_small_entries
+from ..._linalg.preconditioners import Congruent, Scaling, Triangular, nystrom, untied
+from ..._linalg.quadrature.resolvents import Inverse, Resolvent
+from ..._linalg.quadrature.shifts import Shifted
 from ..._operators.base import Operator
 from ..._operators.resident import stored_like
-from .lanczos import Lanczos, power_of_two
-from .preconditioners import Congruent, Scaling, Triangular, nystrom, untied
 from .prices import PRECONDITIONER_COPIES
-from .refusals import numerically_singular
-from .resolvents import Inverse, Resolvent
 from .sampler import Problem
-from .scout import Sighting, scout
-from .shifts import Shifted
 from .steps import Question, Setup
-from .survey import Subject, in_precision, require_small_entries
 
 _UNEVEN = 2  # a diagonal that varies by less is not worth scaling for the scout alone
 # For Taussky's theorem: a link or a margin that is a smaller share may be lost in rounding.
 _FIRM = 1e-3
-
-
-class Scouting(NamedTuple):
-    """A matrix whose eigenvalues, times `factor`, serve to bound the problem's."""
-
-    operator: Operator
-    scale: float
-    noise: float
-    factor: float = 1.0
-
-    def sightings(self, caution: float = 1) -> Iterator[Sighting]:
-        """In the problem's own units, and with this many times the products' rounding."""
-        for sighting in scout(self.operator, self.scale, self.noise):
-            T = sighting.jacobi
-            yield Sighting(
-                replace(T, scale=T.scale * self.factor, product_error=T.product_error * caution)
-            )
 
 
 class Posed(NamedTuple):

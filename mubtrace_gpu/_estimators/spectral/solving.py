@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from ..._backends.interface import Array
+from ..._linalg.funm import Prepared
+from ..._linalg.lanczos import deeper
+from ..._linalg.matrix import Subject
+from ..._linalg.quadrature.resolvents import Inverse
 from ..._operators.base import Operator
-from ..run import Run
-from .conjugate_gradients import Solver, SolvingCourse
+from ..._sampling.run import Run
 from .forecasts import first_probes
-from .images import Prepared
-from .lanczos import deeper
 from .pilot import Pilot, Trial, extend, foresee
-from .resolvents import Inverse
 from .sampler import Forms, LanczosSampler
+from .solver import Solver, SolvingCourse
 from .steps import Outlook, Question, Stage
-from .survey import Subject
 
 _PILOT_ENTRIES = 2**24  # in each block of the probes that set the depth
 _SOLVES = 6  # the work of solving for n columns with a dense factor, in factorisations

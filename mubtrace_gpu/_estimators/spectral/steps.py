@@ -10,9 +10,9 @@ from typing import Any, Literal, NamedTuple
 
 from ..._backends.costs import Costs
 from ..._backends.entries import Elimination
-from ..intervals import tolerance_at
-from ..settings import Settings
-from .integrands import Integrand
+from ..._linalg.quadrature.integrands import Integrand
+from ..._sampling.intervals import tolerance_at
+from ..._sampling.settings import Settings
 
 
 class Question(NamedTuple):

@@ -1,63 +1,30 @@
-"""log det A from the pivots of a dense, band or sparse factorisation; and tr A⁻¹ from its inverse.
-
-The factor is that of M + E, where M is A scaled to a unit diagonal and E is rounding. Row i of E
-comes from sums with as many terms as row i of the factor has entries, and the diagonal matrix D
-holds the bounds on those. E moves log det by at most the trace of K = D^½·M⁻¹·D^½, and A⁻¹ by a
-share ‖K‖. Solves with Gaussian columns measure both.
-"""
+"""log det A and tr A⁻¹ from a dense, band or sparse Cholesky factor."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ...._backends import holder
 from ...._backends.entries import DenseFactor, Factor
-from ...._backends.interface import Array, DType, Stream
 from ...._backends.places import library_of
-from ...._backends.rounding import EPS, SUM_ERROR, sum_error
+from ...._backends.rounding import SUM_ERROR
 from ...._estimate import Estimate
-from ...run import Run
-from ..refusals import numerically_singular
-from ..resolvents import Inverse
-from ..scout import KEY
+from ...._linalg.dense_form import with_entries
+from ...._linalg.factor.cholesky import DiagonalFactor, Factorised, measured
+from ...._linalg.matrix import Subject
+from ...._linalg.quadrature.resolvents import Inverse
+from ...._sampling.run import Run
 from ..steps import Action, Findings, Question, Step
-from ..survey import Subject
 from .solves import Solves, by_solves
-from .sweep import with_entries
-
-_COLUMNS = 2
-_UNLUCKY = 1e4  # two columns see a trace that is this many times too small once in 10,000 times
-
-
-class Factorised(NamedTuple):
-    subject: Subject  # with its entries
-    factor: Factor
-    logdet_error: float
-    inverse_error: float  # as a share of A⁻¹, and so of each entry of its diagonal
-
-    def logarithm(self, run: Run, offset: float = 0.0) -> Estimate:
-        terms = library_of(self.factor.pivots).log(self.factor.pivots)
-        size = len(terms) + abs(offset) + float(abs(terms).sum())
-        value, error = offset + float(terms.sum()), self.logdet_error + SUM_ERROR * size
-        return run.at(terms).exact(value, error, size=size, route="factorisation")
-
-
-class _Diagonal(Factor):
-    def __init__(self, pivots: Array, dtype: DType) -> None:
-        self.pivots, self.dtype, self.terms = pivots, dtype, 1
-
-    def solve(self, X: Array) -> Array:
-        return X / self.pivots[:, None]
 
 
 def factorised(subject: Subject, step: Step, findings: Findings, *, sharp: bool) -> Factorised:
     """The factor that the step names. If `sharp`, ‖K‖ is measured and not just bounded."""
-    subject = with_entries(subject, step, definite=True)
+    subject = with_entries(subject, on_host=step.on_host, definite=True)
     factor: Factor | None
     if step.action is Action.EIGENVALUES and subject.survey.diagonal:
-        factor = _Diagonal(subject.stored[1].centres, np.result_type(subject.operator.dtype, float))
+        factor = DiagonalFactor(
+            subject.stored[1].centres, np.result_type(subject.operator.dtype, float)
+        )
     elif step.action is Action.BAND and findings.band:
         factor = subject.sparse.band_factor(findings.band)
     elif step.action is Action.SPARSE and findings.fill:
@@ -67,29 +34,11 @@ def factorised(subject: Subject, step: Step, findings: Findings, *, sharp: bool)
     return measured(subject, factor, sharp=sharp)
 
 
-def measured(subject: Subject, factor: Factor | None, *, sharp: bool) -> Factorised:
-    """Refuses a matrix that has no factor, or is singular within its rounding."""
-    if factor is None:
-        raise numerically_singular(coarse=subject.given_eps > EPS)
-    diagonal = subject.stored[1].centres
-    D = SUM_ERROR + sum_error(factor.terms) + subject.scaled_noise
-    roots, n = (diagonal**0.5 * D**0.5)[:, None], len(diagonal)
-    backend = holder(diagonal, subject.operator.backend)
-    X = backend.probes(Stream("gaussian", n, KEY), 0, _COLUMNS, np.dtype(np.float64))
-    X = X.astype(factor.dtype, copy=False)
-    with np.errstate(over="ignore", invalid="ignore"):
-        Y = roots * factor.solve(roots * X)
-        forms = float((X.conj() * Y).real.sum())
-        # The mean may fall far short if one eigenvalue is most of the trace. The quotient does not.
-        least = float((D + 0 * diagonal).sum())
-        norm = trace = max(forms / _COLUMNS, _length(Y) ** 2 / (forms or 1), least)
-        if sharp or not trace * _UNLUCKY < 1:  # two more steps of the power method
-            for _ in range(2):
-                Y = roots * factor.solve(roots * (Y / _length(Y)))
-            norm = _length(Y)
-    if not norm < 1:
-        raise numerically_singular(coarse=subject.scaled_noise > SUM_ERROR)
-    return Factorised(subject, factor, max(trace, norm), norm)
+def exact_logdet(run: Run, found: Factorised, offset: float = 0.0) -> Estimate:
+    terms = library_of(found.factor.pivots).log(found.factor.pivots)
+    size = len(terms) + abs(offset) + float(abs(terms).sum())
+    value, error = offset + float(terms.sum()), found.logdet_error + SUM_ERROR * size
+    return run.at(terms).exact(value, error, size=size, route="factorisation")
 
 
 def by_factor(
@@ -98,7 +47,7 @@ def by_factor(
     integrand = question.integrand
     found = factorised(subject, step, findings, sharp=integrand.by_solves)
     if not isinstance(integrand, Inverse):
-        return found.logarithm(run, question.offset)
+        return exact_logdet(run, found, question.offset)
     subject, factor, _, error = found
     run, xp, n = run.at(factor.pivots), library_of(factor.pivots), len(factor.pivots)
     if not isinstance(factor, DenseFactor):
@@ -109,7 +58,3 @@ def by_factor(
         whole = integrand.factor * factor.inverse_trace()
     value = whole - integrand.factor * constant
     return run.exact(value, error * whole, route="factorisation")
-
-
-def _length(X: Array) -> float:
-    return float((abs(X) ** 2).sum()) ** 0.5

@@ -6,8 +6,8 @@ import math
 from dataclasses import replace
 
 from ...._estimate import Estimate
-from ...run import Run
-from ...sampler import Shortcut
+from ...._sampling.run import Run
+from ...._sampling.sampler import Shortcut
 from ..advice import advised
 from ..pilot import Pilot, extend
 

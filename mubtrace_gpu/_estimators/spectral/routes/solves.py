@@ -9,14 +9,14 @@ from ...._backends.costs import Costs
 from ...._backends.entries import Factor
 from ...._backends.interface import Array, Backend, Product
 from ...._estimate import Estimate
+from ...._linalg.matrix import Subject
+from ...._linalg.tall import centre
 from ...._operators.base import Operator
+from ...._sampling.run import Run
 from ...exact_powers import exact_trace
 from ...pilot import choose_and_run
 from ...plain import PlainSampler
-from ...run import Run
 from ...sketch import Sketch
-from ...tall import centre
-from ..survey import Subject
 
 
 class Solves(Product):

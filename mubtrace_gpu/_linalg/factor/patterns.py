@@ -18,7 +18,7 @@ from ..._backends.entries import SparseEntries
 from ..._backends.interface import Backend, Csr
 from ..._backends.squares import Square
 from ..._backends.weights import kept, rows_of, without_zeros
-from ..spectral.refusals import singular
+from ..errors import singular
 
 _PATHS_AN_ENTRY, _FEW_PATHS = 128, 2**26  # beyond both, the pattern of AᵀA is not formed
 

@@ -1,9 +1,9 @@
-"""Who evaluates a range of probes, and in what pieces."""
+"""Work on many columns, in batches that fit in memory."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,30 +12,6 @@ from .._backends.interface import Array
 from .._operators.base import Operator
 
 Result = TypeVar("Result")
-Result_co = TypeVar("Result_co", covariant=True)
-
-
-class Task(Protocol[Result_co]):
-    """Work on probes start to stop, whose result is on the host or is a Tally.
-
-    A task may be sent to other machines: it pickles as host data alone, does not hold the
-    operator, and is a pure function of its arguments.
-    """
-
-    def blocks(self, operator: Operator) -> float:
-        """How many blocks it keeps alive at once."""
-
-    def columns(self, operator: Operator) -> int:
-        """Real columns in a block for each probe."""
-
-    def __call__(self, operator: Operator, start: int, stop: int) -> Result_co: ...
-
-
-class Evaluator(Protocol):
-    def __call__(
-        self, operator: Operator, task: Task[Result], start: int, stop: int
-    ) -> Iterator[Result]:
-        """Results for consecutive pieces of the range, in order. Adds to operator.meter."""
 
 
 def multiply_here(operator: Operator, X: Array, power: int) -> Array:
@@ -50,13 +26,6 @@ def multiply_here(operator: Operator, X: Array, power: int) -> Array:
 
     pieces = list(halving(images, operator, range(X.shape[1]), X.shape[1]))
     return xp.ascontiguousarray(xp.concatenate(pieces, axis=1)) if pieces[1:] else pieces[0]
-
-
-def evaluate_here(
-    operator: Operator, task: Task[Result], start: int, stop: int
-) -> Iterator[Result]:
-    size = operator.batch_columns(task.blocks(operator)) // task.columns(operator)
-    return halving(lambda a, b: task(operator, a, b), operator, range(start, stop), size)
 
 
 def halving(

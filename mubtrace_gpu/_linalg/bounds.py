@@ -11,16 +11,16 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.interface import Stream
-from ..._operators.base import Operator
-from .deepening import Deepening
+from .._backends.interface import Stream
+from .._operators.base import Operator
 from .lanczos import Jacobi, Lanczos, deeper
+from .lanczos_batches import Deepening
 
 # The same columns in every run, so that what is found does not depend on the seed.
 KEY, COLUMNS, _MASS = 0x5C007, 4, 0.01
@@ -93,3 +93,20 @@ def scout(operator: Operator, scale: float, noise: float = 0.0) -> Iterator[Sigh
         if sighting.last:
             return
         depth = min(deeper(depth), DEEPEST)
+
+
+class Scouting(NamedTuple):
+    """A matrix whose eigenvalues, times `factor`, serve to bound the problem's."""
+
+    operator: Operator
+    scale: float
+    noise: float
+    factor: float = 1.0
+
+    def sightings(self, caution: float = 1) -> Iterator[Sighting]:
+        """In the problem's own units, and with this many times the products' rounding."""
+        for sighting in scout(self.operator, self.scale, self.noise):
+            T = sighting.jacobi
+            yield Sighting(
+                replace(T, scale=T.scale * self.factor, product_error=T.product_error * caution)
+            )

@@ -13,9 +13,9 @@ from ..._backends.costs import Costs
 from ..._backends.entries import Entries
 from ..._backends.interface import Array, Backend, Product
 from ..._backends.places import on_host
+from ..._linalg.batches import halving
 from ..._operators.base import DirectRoute, Operator
-from ..batches import halving
-from ..settings import Settings
+from ..._sampling.settings import Settings
 
 _VECTORS = 160  # alive at once, in a pilot
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .lanczos import Reals
+from ..lanczos import Reals
 
 _EVEN, _AN_OCTAVE, _BETWEEN_NODES = 2**14, 128, 2**12  # fine samples
 _COARSE = 32  # even cells that are always kept

@@ -1,9 +1,6 @@
-"""A⁻¹X in one pass of Lanczos, as a MatrixFunction of images.py.
+"""A⁻¹X by conjugate gradients, on the scaled or preconditioned matrix that the plan chooses.
 
-T = LDLᵀ grows with the recurrence, which gives conjugate gradients (Paige and Saunders, 1975). The
-Gauss–Radau rule at a floor under the spectrum bounds the energy √(e†Ae) of the error e (Golub and
-Meurant, 2010). Since A⁻¹ = G†(GAG†)⁻¹G, it runs on the scaled or preconditioned matrix that the
-plan chooses.
+That rests on A⁻¹ = G†(GAG†)⁻¹G, which holds for any G.
 """
 
 from __future__ import annotations
@@ -12,24 +9,24 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._backends.interface import Array
+from ..._linalg.bounds import DEEPEST, Scouting
+from ..._linalg.cg import ConjugateGradients
+from ..._linalg.funm import Images, MatrixFunction, Prepared, copied, depths, readings
+from ..._linalg.matrix import Subject
+from ..._linalg.preconditioners import Congruent, Preconditioner, Scaling, Side
+from ..._linalg.quadrature.resolvents import Logarithm, Resolvent
 from ..._operators.base import Operator
-from ..run import Run
+from ..._sampling.run import Run
 from .course import Course
-from .images import Images, MatrixFunction, Prepared, copied, depths, readings
-from .lanczos import Jacobi, Lanczos, Reals
 from .pilot import Pilot
-from .preconditioners import Congruent, Preconditioner, Scaling, Side
-from .resolvents import Logarithm, Resolvent, singular_within_blur
 from .sampler import Problem
-from .scout import DEEPEST
-from .setups import Posed, Scouting, pose
+from .setups import Posed, pose
 from .steps import Action, Outlook, Question, Setup, Stage
-from .survey import Subject
 
 # Weaker diagonal dominance may put a floor far under the spectrum, so the scout finds a better one.
 _FIRM_DOMINANCE = 1e-3
@@ -85,7 +82,8 @@ class Solver(MatrixFunction):
 
     def start(self, operator: Operator, block: Array) -> ConjugateGradients:
         """On M, from a block that it overwrites."""
-        return ConjugateGradients(self.acting(operator), block, self.problem, self.floor)
+        scale, noise = self.problem.scale, self.problem.noise
+        return ConjugateGradients(self.acting(operator), block, scale, noise, self.floor)
 
     def apply(
         self, operator: Operator, X: Array, *, depth: int | None = None, rtol: float = 0.0
@@ -98,70 +96,6 @@ class Solver(MatrixFunction):
                 break
         lengths = self.reach * truncation, self.reach * rounding
         return Images(right(gradients.solution()), *lengths, T)
-
-
-class Energies(NamedTuple):
-    """√(y†My) for each column y of a solution, and for the two parts of its error."""
-
-    jacobi: Jacobi
-    size: Reals
-    truncation: Reals
-    rounding: Reals
-
-
-class ConjugateGradients:
-    """Conjugate gradients on each column, which can be taken deeper at any time.
-
-    With T = LDLᵀ, the solution QT⁻¹e₁ is the sum of (z_j / d_j)·w_j, where Lz = e₁ and WLᵀ = Q.
-    """
-
-    def __init__(self, M: Operator, block: Array, problem: Problem, floor: float) -> None:
-        self._backend, self._floor = M.backend, floor
-        self._direction, self._sum = (M.backend.zeros(block.shape, block.dtype) for _ in range(2))
-        self._lanczos = Lanczos(M, block, problem.scale, problem.noise)
-        self._lower, self._beta, self._squares = M.backend.xp.zeros((3, block.shape[1]))
-        self._residual = self._lower + 1
-
-    def _step(self) -> None:
-        backend, state = self._backend, self._lanczos.recurrence
-        self._direction *= -self._lower
-        backend.update(state.vector, self._direction, state.inverse_norm)
-        self._lanczos.step()
-        alpha, beta = self._lanczos.latest
-        pivot = alpha - self._beta * self._lower
-        pivot += pivot == 0  # in a column that has ended
-        self._squares = backend.update(self._direction, self._sum, self._residual / pivot)
-        self._lower, self._beta = beta / pivot, beta
-        self._residual = -self._lower * self._residual
-
-    def advance(self, depth: int) -> Energies:
-        with np.errstate(over="ignore", invalid="ignore"):
-            while self._lanczos.depth < depth:
-                self._step()
-        T = self._lanczos.advance(depth)
-        self._factors = np.sqrt(T.mass) / (T.scale * self._lanczos.length)
-        if not T.mass.any():
-            return Energies(T, T.mass, T.mass, T.mass)
-        whole, given = T.without_gaps(), max(self._floor / T.scale, 1e-280)
-        floor = np.maximum(0.9 * given - whole.blur, 1e-3 * given)
-        pivots = whole.pivots(floor[:, None] * [0, 1])
-        if not (pivots > 0).all():
-            raise singular_within_blur(T)
-        residuals = np.cumprod((whole.beta / pivots[..., 0]) ** 2, axis=0)
-        size = 1 / pivots[0, :, 0] + (residuals[:-1] / pivots[1:, :, 0]).sum(axis=0)
-        pulls = whole.beta[-1][:, None] ** 2 / pivots[-1]
-        rest = residuals[-1] / (floor + np.maximum(pulls[:, 1] - pulls[:, 0], 0))
-        # The solution is that of a matrix within `blur` of this one.
-        squares = self._backend.to_host(self._squares) / self._lanczos.length**2
-        moved = whole.blur**2 * squares / floor
-        unit = np.sqrt(T.mass) / math.sqrt(T.scale)
-        return Energies(T, *(unit * np.sqrt(part) for part in (size, rest, moved)))
-
-    def solution(self) -> Array:
-        """A new block, as of the last `advance`."""
-        block = self._backend.zeros(self._sum.shape, self._sum.dtype)
-        self._backend.update(self._sum, block, self._backend.to_device(self._factors))
-        return block
 
 
 class SolvingCourse(Course):

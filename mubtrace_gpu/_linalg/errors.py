@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from ..._operators.checks import PrecisionError
-from ..._operators.opaque import random_products
+from typing import Any
+
+from .._backends.places import every, library_of
+from .._operators.checks import PrecisionError
+from .._operators.opaque import random_products
 
 
 class NotHermitianError(ValueError):
@@ -74,3 +77,12 @@ def not_linear(excess: float) -> ValueError:
         f"the operator is not linear: its product with a sum of two vectors is {excess:.0%} away "
         "from the sum of their products, which is more than any rounding"
     )
+
+
+def require_finite(values: Any) -> Any:
+    if not every(library_of(values).isfinite(values)):
+        raise PrecisionError(
+            "the computation gave NaN or infinity: the operator returned one, or a value "
+            "overflows the working precision"
+        )
+    return values

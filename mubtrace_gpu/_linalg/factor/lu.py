@@ -22,8 +22,8 @@ from ..._backends.interface import Array, Backend, Stream
 from ..._backends.lu import LU
 from ..._backends.rounding import EPS
 from ..._backends.squares import Square
-from ..spectral.scout import KEY
-from .scaling import SINGLE_EPS
+from ..bounds import KEY
+from .equilibration import SINGLE_EPS
 
 # An entry is rounded in its scaling and its division, and by EPS / 2 in each subtraction.
 _ROUNDINGS = 8

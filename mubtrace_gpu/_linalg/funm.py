@@ -1,6 +1,6 @@
 """f(A)X for a block X, with a bound on each column's error, in memory that is flat in the depth.
 
-    operator, function, doubt = function_of(run, subject, f)
+    operator, function, doubt = function_of(subject, f, None)
     pilot = function.apply(operator, X, rtol=1e-3)                # as deep as that takes
     later = function.apply(operator, Y, depth=pilot.depth)        # the same in any batches
 
@@ -24,15 +24,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.interface import Array
-from ..._operators.base import Operator
-from ..run import Run
-from .arbitrary import Arbitrary
-from .integrands import Integrand
+from .._backends.interface import Array, DType
+from .._operators.base import Operator
+from .bounds import Scouting
 from .lanczos import Jacobi, Lanczos, Reals, combine, deeper
-from .moments import cheapest_split
-from .setups import Scouting
-from .survey import Subject, in_precision
+from .matrix import Subject, in_precision
+from .quadrature.arbitrary import Arbitrary
+from .quadrature.integrands import Integrand
+from .quadrature.moments import cheapest_split
 
 _CANCELLATION = 64 * 2.0**-52  # in a sum of f's values
 _ENTRIES_AT_ONCE = 2**20
@@ -81,14 +80,12 @@ class Prepared(NamedTuple):
     doubt: str | None = None  # why the bounds may not hold: the result has not converged
 
 
-def function_of(run: Run, subject: Subject, f: Callable[[Any], Any]) -> Prepared:
-    """f(A), for an f as `trace_function` takes. Blocks are double unless `dtype` names single."""
-    subject = in_precision(subject, run.settings.precision or np.float64)
+def function_of(subject: Subject, f: Callable[[Any], Any], precision: DType | None) -> Prepared:
+    """Return f(A) for an f as `trace_function` takes. Blocks are double by default."""
+    subject = in_precision(subject, precision or np.float64)
     scouting = Scouting(subject.operator, subject.scale, subject.noise)
     *_, (_, integrand, doubt) = readings(scouting, _Tabulated(f, subject.past_zero))
     assert isinstance(integrand, _Tabulated)
-    if doubt:
-        run.on(subject.operator).restart_if_single()
     return Prepared(subject.operator, TwoPass(integrand, subject.scale, subject.noise), doubt)
 
 

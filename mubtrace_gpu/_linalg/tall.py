@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._backends import holder, moved, store_for
 from .._backends.interface import Array, Backend
 from .._backends.places import is_device_array, library_of, on_host
-from .tally import require_finite
+from .errors import require_finite
 
 # The share of its norm to which a Gram matrix is trusted. Millions of equal terms round one way.
 _RESOLVED = 1e-10

@@ -16,7 +16,7 @@ import numpy as np
 from ..._backends.interface import Array
 from ..._backends.places import every, some
 from ..._backends.squares import Square
-from ..spectral.refusals import singular
+from ..errors import singular
 
 _SWEEPS, _LONG_SWEEPS, _ROUNDS = 8, 32, 2
 _SETTLED = 2.0  # the most by which a sweep still changes a squared length

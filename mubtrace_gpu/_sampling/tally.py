@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._backends.interface import Array
 from .._backends.places import every, library_of, on_host
-from .._operators.checks import PrecisionError
+from .._linalg.errors import require_finite
 
 _HEAD = 1024
 TALLY_VECTORS = 24  # alive at once, while two tallies merge or give an interval
@@ -119,12 +119,3 @@ class Tally:
 def _ratio(a: Any, b: Any) -> Any:
     """a / b, where a is zero whenever b is."""
     return a / (b + (b == 0))
-
-
-def require_finite(values: Any) -> Any:
-    if not every(library_of(values).isfinite(values)):
-        raise PrecisionError(
-            "the computation gave NaN or infinity: the operator returned one, or a value "
-            "overflows the working precision"
-        )
-    return values

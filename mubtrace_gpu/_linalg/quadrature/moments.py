@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .lanczos import Reals
+from ..lanczos import Reals
 from .tables import Table
 
 _DIFFERENCE = 1e-4  # the step of a slope, as a share of the way to the nearest node

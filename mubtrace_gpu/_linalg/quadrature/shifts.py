@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..bounds import Sighting
+from ..errors import numerically_singular
+from ..lanczos import Jacobi, Reals
 from .integrands import Integrand, Quadrature, Reading
-from .lanczos import Jacobi, Reals
-from .refusals import numerically_singular
 from .resolvents import Resolvent
-from .scout import Sighting
 
 
 class Shifted(Integrand):

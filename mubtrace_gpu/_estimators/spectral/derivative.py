@@ -22,30 +22,32 @@ from ..._backends.interface import Array, Backend, Product
 from ..._backends.places import library_of, on_host
 from ..._backends.rounding import SUM_ERROR
 from ..._estimate import Estimate
+from ..._linalg.batches import halving
+from ..._linalg.errors import require_finite
+from ..._linalg.factor.cholesky import Factorised
+from ..._linalg.funm import Prepared
+from ..._linalg.lanczos import Reals, deeper, power_of_two
+from ..._linalg.matrix import Subject
+from ..._linalg.preconditioners import Scaling
+from ..._linalg.tall import left_singular_vectors, magnitude
 from ..._operators import as_operator
 from ..._operators.base import Operator, double
 from ..._operators.device import bring_to
 from ..._probes import unit_sweep
-from ..batches import halving
-from ..intervals import rounding
+from ..._sampling.intervals import rounding
+from ..._sampling.run import Run
+from ..._sampling.sampler import Shortcut
+from ..._sampling.tally import Tally
 from ..pilot import choose_and_run
 from ..plain import PlainSampler
-from ..run import Run
-from ..sampler import Shortcut
 from ..sketch import Sketch
-from ..tall import left_singular_vectors, magnitude
-from ..tally import Tally, require_finite
-from .conjugate_gradients import Solver
 from .forecasts import spanned
-from .images import Prepared
-from .lanczos import Reals, deeper, power_of_two
 from .pilot import Pilot, Trial, restarted
-from .preconditioners import Scaling
-from .routes.cholesky import Factorised, factorised
+from .routes.cholesky import factorised
 from .sampler import Forms
+from .solver import Solver
 from .solving import SamplingCourse, Solved, Solving, SolvingSampler
 from .steps import Action, Step
-from .survey import Subject
 
 # The solves' error may take this share of the tolerance; with samples named, of the standard error,
 # though none under the last share of the tolerance is sought.

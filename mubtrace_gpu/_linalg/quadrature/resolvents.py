@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 from ..._backends.rounding import EPS, INNER_PRODUCT_ERROR
+from ..bounds import DEEPEST, Sighting
+from ..errors import numerically_singular
+from ..lanczos import Jacobi, Reals
 from .integrands import Integrand, Quadrature, Reading
-from .lanczos import Jacobi, Reals
-from .refusals import numerically_singular
-from .scout import DEEPEST, Sighting
 
 _STEP = 0.6  # of the trapezoid rule in log t, whose error is about 4π·exp(−2π² / step) < 10⁻¹³
 # Between two shifts, Gauss–Legendre panels no longer than 1 in log t are as accurate.

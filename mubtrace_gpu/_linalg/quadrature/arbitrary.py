@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._operators.checks import PrecisionError
+from ..bounds import Sighting
+from ..lanczos import Jacobi, Reals
 from .integrands import Integrand, Quadrature, Reading
-from .lanczos import Jacobi, Reals
 from .moments import Rule, error_bound
-from .scout import Sighting
 from .tables import Table, tabulate
 
 _LOOK = 257  # points at which the scout compares f in and round the nodes

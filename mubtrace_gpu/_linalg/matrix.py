@@ -14,16 +14,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..._backends.entries import Discs, Entries, SparseEntries
-from ..._backends.interface import Array
-from ..._backends.places import every, library_of
-from ..._backends.rounding import EPS, SUM_ERROR
-from ..._operators.base import Operator
-from ..._operators.opaque import Behaviour, OpaqueOperator, agreeing_in, examine
-from ..._operators.resident import stored_like
-from ..tally import require_finite
+from .._backends.entries import Discs, Entries, SparseEntries
+from .._backends.interface import Array
+from .._backends.places import every, library_of
+from .._backends.rounding import EPS, SUM_ERROR
+from .._operators.base import Operator
+from .._operators.opaque import Behaviour, OpaqueOperator, agreeing_in, examine
+from .._operators.resident import stored_like
+from .errors import not_definite, not_fixed, not_hermitian, not_linear, require_finite
 from .lanczos import power_of_two
-from .refusals import not_definite, not_fixed, not_hermitian, not_linear
 
 # An entry may differ from its mirror by this share of its row's size. A matrix that was computed
 # by subtraction, as a posterior covariance is, keeps the rounding of the larger terms that

@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._backends import holder, store_for
-from ..._backends.entries import Reals, SparseEntries
-from ..._backends.interface import Array, Csr, Product, Stream
-from ..._backends.places import library_of, on_host
-from ..._operators.base import Operator, double
-from ..batches import multiply_here
-from ..tall import along, inner, kept, times
-from ..tally import require_finite
-from .scout import KEY
+from .._backends import holder, store_for
+from .._backends.entries import Reals, SparseEntries
+from .._backends.interface import Array, Csr, Product, Stream
+from .._backends.places import library_of, on_host
+from .._operators.base import Operator, double
+from .batches import multiply_here
+from .bounds import KEY
+from .errors import require_finite
+from .tall import along, inner, kept, times
 
 Side = Callable[[Array], Array]
 _LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one

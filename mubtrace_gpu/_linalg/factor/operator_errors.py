@@ -8,9 +8,9 @@ from ..._backends import moved
 from ..._backends.interface import Array, Backend, Stream
 from ..._backends.squares import Square
 from ..._operators.base import Operator
-from ..spectral.scout import KEY
-from .pivots import Doubt
-from .scaling import Balanced
+from ..bounds import KEY
+from .equilibration import Balanced
+from .lu import Doubt
 
 _CHECKS = 4
 _UNLUCKY = 4  # so few checks can show this many times too little

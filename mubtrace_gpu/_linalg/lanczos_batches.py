@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..._operators.base import Operator
-from ..batches import halving
+from .._operators.base import Operator
+from .batches import halving
 from .lanczos import Jacobi, Lanczos
 
 _BLOCKS = 3  # two vectors and a product

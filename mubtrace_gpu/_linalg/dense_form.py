@@ -6,16 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._backends import host_backend, moved
-from ...._backends.interface import Array, Backend
-from ...._backends.rounding import EPS
-from ...._operators.base import Operator
-from ...._operators.resident import stored_on
-from ...._probes import unit_sweep
-from ...batches import halving
-from ...tally import require_finite
-from ..steps import Step
-from ..survey import Subject, in_precision, of_entries
+from .._backends import host_backend, moved
+from .._backends.interface import Array, Backend
+from .._backends.rounding import EPS
+from .._operators.base import Operator
+from .._operators.resident import stored_on
+from .._probes import unit_sweep
+from .batches import halving
+from .errors import require_finite
+from .matrix import Subject, in_precision, of_entries
 
 _COLUMNS = 256
 _ONE_WAY = 3  # equal entries all round the same way, by up to this many times a typical error
@@ -34,13 +33,13 @@ def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
     return A
 
 
-def with_entries(subject: Subject, step: Step, *, definite: bool) -> Subject:
-    """The subject with its entries where that route runs."""
+def with_entries(subject: Subject, *, on_host: bool, definite: bool) -> Subject:
+    """Return the subject with its entries, on the host if that is asked for."""
     if subject.entries:
-        return subject.on_host() if step.on_host else subject
+        return subject.on_host() if on_host else subject
     subject = in_precision(subject, np.float64)
     operator = subject.operator
-    store = host_backend(operator.backend) if step.on_host else operator.backend
+    store = host_backend(operator.backend) if on_host else operator.backend
     A = dense_form(operator, store)
     stored = stored_on(store, A, A.dtype)
     entries = stored.entries()

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .lanczos import Jacobi, Reals
-from .scout import Sighting
+from ..bounds import Sighting
+from ..lanczos import Jacobi, Reals
 
 _STEPS_A_BANDWIDTH = 3  # of Lanczos, for each bandwidth in half of the spectrum
 

@@ -15,10 +15,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.interface import Array, Backend
-from ..._backends.rounding import INNER_PRODUCT_ERROR, product_error
-from ..._operators.base import Operator
-from ..tally import require_finite
+from .._backends.interface import Array, Backend
+from .._backends.rounding import INNER_PRODUCT_ERROR, product_error
+from .._operators.base import Operator
+from .errors import require_finite
 
 Reals: TypeAlias = NDArray[np.float64]
 _BATCHED = 40  # up to this depth, one dense call for all columns beats a tridiagonal call for each

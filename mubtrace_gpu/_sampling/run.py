@@ -1,0 +1,286 @@
+"""The sampling loop, and the account of one call's work."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._backends import host_backend
+from .._backends.interface import Array
+from .._backends.places import every, is_device_array, library_of, on_host, some
+from .._backends.rounding import EPS
+from .._estimate import ConvergenceWarning, Estimate, History, frozen
+from .._linalg.batches import Result, multiply_here
+from .._linalg.errors import require_finite
+from .._operators.base import Operator
+from .._operators.checks import PrecisionError
+from .._probes import Probes
+from .._warn import warn
+from .intervals import Interval, rounding_advice, shortfall, tolerance_at
+from .progress import Progress
+from .sampler import Sampler, Shortcut
+from .settings import Settings
+from .tally import Tally
+from .tasks import Evaluator, Task, evaluate_here
+
+# An exact route's bound on its own rounding is a worst case, often a hundred times the real error.
+# As shares of the sum of the terms' sizes: up to the first it meets any tolerance, and up to the
+# second the answer is called exact.
+_ALWAYS_ENOUGH, _STILL_EXACT = 1e-8, 1e-5
+_HIDDEN = 1e-12  # a bound under this share of the value is left out of the interval
+_UNAVOIDABLE = "that is what the rounding of an exact route may come to, for this matrix"
+
+
+class Run:
+    """One call of an estimator. Every decision depends on counted work alone, never on batches."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        settings: Settings,
+        evaluator: Evaluator = evaluate_here,
+        multiplier: Callable[[Operator, Array, int], Array] = multiply_here,
+    ) -> None:
+        self.operator, self.settings = operator, settings
+        self.samples, self.random_bits = 0, 0.0
+        self._evaluator, self._multiplier = evaluator, multiplier
+        self._ends_on_host = False
+        self.takes_double: Callable[[], bool] = lambda: False  # the call can start again in it
+        self.progress = Progress(settings.progress, operator.meter)
+
+    def close(self) -> None:
+        self.progress.close()
+
+    def on(self, operator: Operator, drawn: int = 0, *, here: bool = False) -> Run:
+        """This run with another form of its matrix, once that many probes have been drawn.
+
+        `here` keeps its work off the cluster.
+        """
+        run = copy.copy(self)
+        if here:
+            run._evaluator, run._multiplier = evaluate_here, multiply_here
+        run.operator, run.samples = operator, drawn
+        run.random_bits = drawn and drawn * self.settings.probes(operator.n).bits
+        return run
+
+    def at(self, array: Array) -> Run:
+        """This run, for an answer that is worked out where that array is."""
+        run = copy.copy(self)
+        run._ends_on_host = not is_device_array(array)
+        return run
+
+    def evaluate(self, task: Task[Result], start: int, stop: int) -> Iterator[Result]:
+        return self._evaluator(self.operator, task, start, stop)
+
+    def multiply(self, X: Array, power: int) -> Array:
+        return self._multiplier(self.operator, X, power)
+
+    def drew(self, probes: Probes, count: int) -> None:
+        """Account for probes that were evaluated."""
+        if probes.stream.kind != "sweep":
+            self.samples += count
+            self.random_bits += count * probes.bits
+        self.progress.advance(count)
+
+    def tallies(self, sampler: Sampler, stop: int, tally: Tally | None = None) -> Iterator[Tally]:
+        """Extend a tally to `stop` probes, yielding it after each batch."""
+        for batch in self.evaluate(sampler, tally.count if tally else 0, stop):
+            self.drew(sampler.probes, batch.count)
+            with np.errstate(over="ignore", invalid="ignore"):
+                tally = tally + batch if tally else batch
+            yield tally
+
+    def tally(self, sampler: Sampler, stop: int) -> Tally:
+        self.progress.expect(stop)
+        for tally in self.tallies(sampler, stop):  # noqa: B007
+            pass
+        return tally
+
+    def sample(
+        self, sampler: Sampler, shortcut: Shortcut | None = None, pilot: Tally | None = None
+    ) -> Estimate:
+        """Sample up to the budget or the tolerance, going on from a pilot of the same sampler.
+
+        Probes that this run drew for other purposes count against the budget.
+        """
+        settings, tally = self.settings, pilot
+        adaptive = settings.samples is None
+        count = pilot.count if pilot else 0
+        limit = max((settings.samples or settings.max_samples) - self.samples + count, 1)
+        needed: float = max(sampler.first, count) if adaptive else limit
+        later: list[tuple[int, Any, Any]] = []
+        may_warn = adaptive and not (shortcut and shortcut.samples <= limit / 2)
+        while True:
+            ahead = min(needed, limit) - count
+            if adaptive and shortcut and shortcut.samples <= ahead:
+                return shortcut.finish()
+            self.progress.expect(ahead)
+            # Look again where the tolerance is predicted, but trust no prediction far ahead.
+            stop = min(needed, 4 * count) if adaptive and count else needed
+            stop = min(sampler.stride * math.ceil(stop / sampler.stride), limit)
+            for tally in self.tallies(sampler, stop, tally):  # noqa: B020
+                drawn = later[-1][0] * 1.2 if later else 0
+                if tally.head is not None and tally.count > max(len(tally.head), drawn):
+                    seen = sampler.interval(tally, self.operator, settings.confidence)
+                    later.append((tally.count, seen.value, seen.half_width))
+            assert tally is not None
+            count = tally.count
+            interval = sampler.interval(tally, self.operator, settings.confidence)
+            tolerance = sampler.tolerance(interval.value, settings)
+            factor = shortfall(interval, tolerance) if adaptive else 0
+            needed = max(count * factor, count + 1)
+            # Where slack alone exceeds the tolerance, sampling helps only down to the slack.
+            stuck = some((interval.slack > tolerance) & (interval.noise <= interval.slack))
+            if stuck and not (adaptive and interval.doubt):
+                self.restart_if_single()
+            if factor and stuck and not interval.doubt:
+                if shortcut and shortcut.samples <= limit - count:
+                    return shortcut.finish()
+                advice = f"more samples would not help; {self.slack_advice(sampler)}"
+            elif not factor or count >= limit:
+                advice = cap_advice(settings)
+            else:
+                if may_warn and 4 * count <= limit:
+                    may_warn = not self._warn_of_a_miss(sampler, interval, count, limit)
+                continue
+            interval = interval.on_host()
+            failure = missed(interval, on_host(tolerance), advice) if factor else None
+            history = History(
+                count, tally.head, later, sampler.offset, sampler.skewness, interval.slack
+            )
+            return self.report(interval, sampler.method, failure, history)
+
+    def restart_if_single(self) -> None:
+        """Have the call start again in double precision, if it is in single and can."""
+        if self.operator.precision == np.float32 and self.takes_double():
+            self.operator.meter.single = True
+            raise PrecisionError("single precision cannot meet the tolerance")
+
+    def slack_advice(self, sampler: Sampler) -> str:
+        """Return why a sampler's slack exceeds the tolerance, and what can be done."""
+        single = self.operator.precision == np.float32
+        if single and sampler.slack_advice:
+            return f"{sampler.slack_advice}, or compute in double precision"
+        return sampler.slack_advice or rounding_advice(self.operator)
+
+    def _warn_of_a_miss(self, sampler: Sampler, interval: Interval, count: int, limit: int) -> bool:
+        """Warn now if even a hopeful reading of the samples needs more than the limit."""
+        from scipy.special import ndtri
+
+        settings = self.settings
+        if interval.doubt:
+            return False
+        # Three standard errors less spread, and the largest value that the interval allows.
+        stderr = interval.stderr * max(1 - 3 / math.sqrt(count), 0) * math.sqrt(count / limit)
+        noise = ndtri((1 + settings.confidence) / 2) * stderr
+        tolerance = sampler.tolerance(abs(interval.value) + interval.half_width, settings)
+        if every(noise <= tolerance):
+            return False
+        self.warn(
+            f"after {count} probes, this run is predicted to miss its tolerance at max_samples="
+            f"{settings.max_samples}; it goes on, but you may want to loosen rtol or give an atol"
+        )
+        return True
+
+    def warn(self, failure: str) -> None:
+        warn(failure, ConvergenceWarning)
+
+    def exact(
+        self,
+        value: Any,
+        error: Any = 0.0,
+        *,
+        size: Any = 0.0,
+        route: str = "exact",
+        tolerance: Callable[[Any, Settings], Any] = tolerance_at,
+    ) -> Estimate:
+        """An answer without sampling, whose rounding is within `error`.
+
+        `size` is the sum of its terms' sizes. Where rounding matters, the interval shows it, and
+        where it matters much the method is the route's name and not "exact".
+        """
+        if not isinstance(value, int):
+            value = require_finite(value)
+        if some(error != 0):
+            xp = library_of(value)
+            size = xp.maximum(size, abs(value))
+            error = xp.where(error <= _HIDDEN * abs(value), 0, error)
+        value = on_host(value)
+        zero = frozen(np.zeros(np.shape(value)), copy=False)
+        if not some(error != 0):
+            return self.conclude(value, zero, (value, value), "exact")
+        error, size = on_host(error), on_host(size)
+        interval, failure = Interval(value, zero, 0, error), None
+        allowed = np.maximum(tolerance(value, self.settings), _ALWAYS_ENOUGH * size)
+        if not self.settings.samples and np.any(error > allowed):
+            coarse = route == "sweep" and (self.operator.excess or self.operator.eps > EPS)
+            advice = rounding_advice(self.operator) if coarse else _UNAVOIDABLE
+            failure = missed(interval, allowed, advice)
+        exact = not failure and np.all(error <= _STILL_EXACT * size)
+        return self.report(interval, "exact" if exact else route, failure)
+
+    def report(
+        self, interval: Interval, method: str, failure: str | None = None, history: Any = None
+    ) -> Estimate:
+        """The result, with a warning if the run failed or its samples support no interval."""
+        failure = f"no interval can be given: {interval.doubt}" if interval.doubt else failure
+        value, half = require_finite(interval.value), interval.half_width
+        if np.iscomplexobj(value):
+            half = np.stack([half, half], axis=-1).view(np.complex128)[..., 0]
+        bounds = value - half, value + half
+        return self.conclude(value, interval.stderr, bounds, method, failure, history)
+
+    def conclude(
+        self,
+        value: Any,
+        stderr: Any,
+        bounds: Any,
+        method: str,
+        failure: str | None = None,
+        history: Any = None,
+    ) -> Estimate:
+        if failure:
+            self.warn(failure)
+        remote, backend = sorted(self.operator.meter.remote_backends), self.operator.home
+        backend = host_backend(backend) if self._ends_on_host else backend
+        return Estimate(
+            value=_host_value(value),
+            stderr=_host_value(stderr),
+            interval=(_host_value(bounds[0]), _host_value(bounds[1])),
+            confidence=self.settings.confidence,
+            converged=not failure,
+            samples=self.samples,
+            matvecs=self.operator.meter.matvecs,
+            random_bits=math.ceil(self.random_bits),
+            seed=self.settings.seed,
+            method=method,
+            backend="+".join(remote or [backend.name, *backend.helpers]),
+            _history=history,
+        )
+
+
+def missed(interval: Interval, tolerance: Any, advice: str) -> str:
+    half, tolerance = map(np.ravel, np.broadcast_arrays(interval.half_width, tolerance))
+    worst = np.argmax(half - tolerance)
+    return (
+        f"the interval is ±{half[worst]:.3g}, above the tolerance {tolerance[worst]:.3g}: {advice}"
+    )
+
+
+def cap_advice(settings: Settings) -> str:
+    return (
+        f"max_samples={settings.max_samples} was reached; raise it, loosen rtol, or give an atol "
+        "if the value may be zero"
+    )
+
+
+def _host_value(value: Any) -> Any:
+    """A Python number, or an array that is as frozen as the Estimate that holds it."""
+    if isinstance(value, int):
+        return value
+    array = frozen(value)
+    return array if array.ndim else array.item()

@@ -1,0 +1,41 @@
+"""Who evaluates a range of probes: this process, or a cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Protocol, TypeVar
+
+from .._linalg.batches import Result, halving
+from .._operators.base import Operator
+
+Result_co = TypeVar("Result_co", covariant=True)
+
+
+class Task(Protocol[Result_co]):
+    """Work on probes start to stop, whose result is on the host or is a Tally.
+
+    A task may be sent to other machines: it pickles as host data alone, does not hold the
+    operator, and is a pure function of its arguments.
+    """
+
+    def blocks(self, operator: Operator) -> float:
+        """How many blocks it keeps alive at once."""
+
+    def columns(self, operator: Operator) -> int:
+        """Real columns in a block for each probe."""
+
+    def __call__(self, operator: Operator, start: int, stop: int) -> Result_co: ...
+
+
+class Evaluator(Protocol):
+    def __call__(
+        self, operator: Operator, task: Task[Result], start: int, stop: int
+    ) -> Iterator[Result]:
+        """Results for consecutive pieces of the range, in order. Adds to operator.meter."""
+
+
+def evaluate_here(
+    operator: Operator, task: Task[Result], start: int, stop: int
+) -> Iterator[Result]:
+    size = operator.batch_columns(task.blocks(operator)) // task.columns(operator)
+    return halving(lambda a, b: task(operator, a, b), operator, range(start, stop), size)

@@ -179,4 +179,4 @@ class History(NamedTuple):
     later: list[tuple[int, Any, Any]]  # samples, value, half-width
     offset: Any
     skewness: float
-    slack: Any
+    bias_bound: Any

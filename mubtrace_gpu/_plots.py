@@ -198,7 +198,7 @@ def _running(history: Any, confidence: float) -> tuple[Any, ...] | None:
     halves = (
         scale * np.sqrt(spreads / (counts - 1)) * quantile(counts, confidence, history.skewness)
     )
-    early = counts, history.offset + centre + scale * means, halves + history.slack
+    early = counts, history.offset + centre + scale * means, halves + history.bias_bound
     counts, values, halves = (
         np.append(first, [point[i] for point in history.later]) for i, first in enumerate(early)
     )

@@ -12,17 +12,17 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .. import _arguments
 from .._estimate import Axis, Estimate
-from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.steps import Question
-from .._linalg.bounds import scout
-from .._linalg.matrix import Subject
+from .._estimators.spectral.decisions import Question
+from .._estimators.spectral.driver import spectral_sum
+from .._linalg.bounds import spectral_bounds
+from .._linalg.matrix import Matrix
 from .._linalg.quadrature.integrands import Smoothed
 from .._mub import MUB
 from .._sampling.intervals import tolerance_at
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
-from .spectral_runs import is_auto, with_subject
+from .spectral_runs import is_auto, with_hermitian
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -84,38 +84,38 @@ def spectral_density(
     if bandwidth is not None and _arguments.non_negative("bandwidth", bandwidth) == 0:
         raise ValueError("bandwidth must be positive, got 0")
     work = functools.partial(_density, auto=auto, count=count, grid=grid, bandwidth=bandwidth)
-    return with_subject(A, settings, work)
+    return with_hermitian(A, settings, work)
 
 
 def _density(
     run: Run,
-    subject: Subject,
+    matrix: Matrix,
     auto: bool,
     count: int,
     grid: NDArray[np.float64] | None,
     bandwidth: float | None,
 ) -> SpectralDensity:
-    low, high, width = _extent(subject)
+    low, high, width = _extent(matrix)
     bandwidth = float(bandwidth or width / min(max(count - 9, 8), 100))
     if grid is None:
         grid = np.linspace(low - 4 * bandwidth, high + 4 * bandwidth, count)
         grid.flags.writeable = False
-    integrand = Smoothed(grid, bandwidth, (high - low) / 2, 1 / subject.survey.rows)
+    integrand = Smoothed(grid, bandwidth, (high - low) / 2, 1 / matrix.properties.rows)
     # Where the grid misses the spectrum, one eigenvalue's far tail is all there is to resolve.
     faint = 1e-3 / width
 
     def tolerance(value: Any, settings: Settings) -> Any:
         return tolerance_at(max(value.max(), faint), settings)
 
-    estimate = spectral_sum(run, subject, Question(integrand, auto, tolerance=tolerance))
+    estimate = spectral_sum(run, matrix, Question(integrand, auto, tolerance=tolerance))
     return SpectralDensity(**vars(estimate), grid=grid, bandwidth=bandwidth)
 
 
-def _extent(subject: Subject) -> tuple[float, float, float]:
+def _extent(matrix: Matrix) -> tuple[float, float, float]:
     """Bounds on the spectrum, and its width: for a single eigenvalue, that eigenvalue's size."""
-    for seen in scout(subject.operator, subject.scale, subject.noise):
+    for seen in spectral_bounds(matrix.operator, matrix.scale, matrix.noise):
         (least, most), (low, high) = seen.ends, seen.enclosure
-        if high - low <= 1.02 * (most - least) + 4 * seen.blur:
+        if high - low <= 1.02 * (most - least) + 4 * seen.backward_error:
             break
-    single = most - least <= 16 * seen.blur
+    single = most - least <= 16 * seen.backward_error
     return (least, most, abs(most) or 1.0) if single else (low, high, high - low)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._estimate import Estimate
 from .._estimators.examination import confirmed
-from .._estimators.spectral.derivative import AlongCourse, Direction
+from .._estimators.spectral.derivative import DerivativeDriver, Direction
 from .._linalg.errors import not_linear
 from .._linalg.matrix import COARSEST
 from .._operators import is_stored
@@ -24,10 +24,10 @@ from .._readers import matrix_input, read_matrix
 from .._sampling.run import Run
 from .._sampling.settings import Settings
 from .runs import open_operator
-from .spectral_runs import open_subject
+from .spectral_runs import open_hermitian
 
 
-def inverse_along(A: Any, B: Any, auto: bool, settings: Settings) -> Estimate:
+def directional_derivative(A: Any, B: Any, auto: bool, settings: Settings) -> Estimate:
     """For a Hermitian positive definite A, and any square matrix, operator or file B."""
     A, labels = matrix_input(A)
     with _about_the_second():
@@ -38,21 +38,21 @@ def inverse_along(A: Any, B: Any, auto: bool, settings: Settings) -> Estimate:
         settings = dataclasses.replace(settings, backend="cupy")
 
     with contextlib.ExitStack() as stack:
-        run, subject = stack.enter_context(open_subject(A, settings, definite=True))
+        run, matrix = stack.enter_context(open_hermitian(A, settings, definite=True))
         # One product for each solve is little work, so a stored B is always taken in double.
         precision = np.dtype(np.float64) if is_stored(B) else None
-        backend = subject.operator.backend.name
+        backend = matrix.operator.backend.name
         beside = dataclasses.replace(settings, backend=backend, precision=precision)
         with _about_the_second():
             second = stack.enter_context(open_operator(B, beside))
             _require_fixed_products(second)
-        if second.n != subject.operator.n:
-            raise ValueError(f"B must have A's {subject.operator.n:,} rows, got {second.n:,}")
+        if second.n != matrix.operator.n:
+            raise ValueError(f"B must have A's {matrix.operator.n:,} rows, got {second.n:,}")
         if is_chunked(B) or is_device_callable(B):  # its products cannot move to a worker
             run = run.on(run.operator, here=True)
-        real = subject.operator.parts == second.parts == 1 or second.hermitian_by_rows
-        course = AlongCourse(run, subject, Direction(B, precision, real, second), auto)
-        estimate = course.finish(course.decide())
+        real = matrix.operator.parts == second.parts == 1 or second.hermitian_by_rows
+        driver = DerivativeDriver(run, matrix, Direction(B, precision, real, second), auto)
+        estimate = driver.finish(driver.decide())
         if confirmed(Run(second, dataclasses.replace(beside, progress=False)), estimate) is None:
             raise ValueError(f"B: {_not_fixed()}")
         return estimate

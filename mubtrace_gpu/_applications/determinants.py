@@ -11,12 +11,12 @@ from numpy.typing import DTypeLike
 
 from .._backends.rounding import EPS
 from .._estimate import Estimate
-from .._estimators.determinant.products import OperatorCourse
-from .._estimators.determinant.stored import StoredCourse
-from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.steps import Question
+from .._estimators.determinant.products import OperatorDriver
+from .._estimators.determinant.stored import StoredDriver
+from .._estimators.spectral.decisions import Question
+from .._estimators.spectral.driver import spectral_sum
 from .._linalg.errors import NotDefiniteError, NotHermitianError
-from .._linalg.matrix import linear_behaviour, take_survey
+from .._linalg.matrix import checked_matrix, linear_behaviour
 from .._linalg.quadrature.resolvents import Logarithm
 from .._mub import MUB
 from .._operators.base import Operator
@@ -79,7 +79,7 @@ def _logabsdet(A: Any, auto: bool, settings: Settings) -> Estimate:
         if estimate := _if_definite(run, given_eps, auto):
             return estimate
         if isinstance(operator, PatternOperator | ArrayOperator):
-            return StoredCourse(run, given_eps, auto=auto).answer()
+            return StoredDriver(run, given_eps, auto=auto).answer()
 
         def adjoint() -> Operator:
             if isinstance(operator, OpaqueOperator):
@@ -89,7 +89,7 @@ def _logabsdet(A: Any, auto: bool, settings: Settings) -> Estimate:
             backward.meter = operator.meter
             return backward
 
-        return OperatorCourse(run, given_eps, adjoint, auto=auto).answer()
+        return OperatorDriver(run, given_eps, adjoint, auto=auto).answer()
 
 
 def _if_definite(run: Run, given_eps: float, auto: bool) -> Estimate | None:
@@ -101,9 +101,9 @@ def _if_definite(run: Run, given_eps: float, auto: bool) -> Estimate | None:
         if not operator.hermitian:
             return None
     try:
-        subject = take_survey(operator, given_eps, definite=True)
-        if subject.scaled_noise > _LAST_BITS:
+        matrix = checked_matrix(operator, given_eps, definite=True)
+        if matrix.scaled_noise > _LAST_BITS:
             return None
-        return spectral_sum(run, subject, Question(Logarithm(), auto))
+        return spectral_sum(run, matrix, Question(Logarithm(), auto))
     except (NotDefiniteError, NotHermitianError):
         return None

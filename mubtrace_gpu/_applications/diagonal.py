@@ -18,7 +18,7 @@ from .._readers import matrix_input
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .runs import for_diagonal, in_enough_precision, open_operator, open_run
-from .spectral_runs import is_auto, with_subject
+from .spectral_runs import is_auto, with_hermitian
 from .underflow import unless_underflowed
 
 
@@ -112,7 +112,7 @@ def diagonal_function(
         raise TypeError(f"f must be callable, got {type(f).__name__}")
     A, labels = matrix_input(A)
     work = functools.partial(function_diagonal, f=f, auto=auto)
-    return labelled(with_subject(A, settings, work), labels)
+    return labelled(with_hermitian(A, settings, work), labels)
 
 
 @on_device_of_input
@@ -145,4 +145,4 @@ def diagonal_inverse(
     auto = is_auto(method)
     A, labels = matrix_input(A)
     work = functools.partial(inverse_diagonal, auto=auto)
-    return labelled(with_subject(A, settings, work, definite=True), labels)
+    return labelled(with_hermitian(A, settings, work, definite=True), labels)

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from .. import _arguments
 from .._estimate import Axis, Estimate, labelled
 from .._estimators.diagonals.matrix_functions import LARGEST_EXPONENT, exponential_diagonal
-from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.steps import Question
-from .._linalg.bounds import scout
+from .._estimators.spectral.decisions import Question
+from .._estimators.spectral.driver import spectral_sum
+from .._linalg.bounds import spectral_bounds
 from .._linalg.lanczos import Reals
-from .._linalg.matrix import Subject
+from .._linalg.matrix import Matrix
 from .._linalg.quadrature.integrands import Bracketed
 from .._mub import MUB
 from .._operators import Placed
@@ -28,7 +28,7 @@ from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .graphs import LinkedGraph, load_graph
 from .losses import CENTRALITY, ENTROPY, ESTRADA, HEAT
-from .spectral_runs import is_auto, with_subject
+from .spectral_runs import is_auto, with_hermitian
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +42,7 @@ class HeatTrace(Estimate):
 
 
 def _laplacian_sum(L: Placed, question: Question, settings: Settings) -> Estimate:
-    return with_subject(L, settings, functools.partial(spectral_sum, question=question))
+    return with_hermitian(L, settings, functools.partial(spectral_sum, question=question))
 
 
 @on_device_of_input
@@ -88,17 +88,17 @@ def estrada_index(
             raise ValueError("the graph has no nodes, so its Estrada index has no logarithm")
         return graph.known(math.log(graph.isolated) if log else float(graph.isolated))
     work = functools.partial(_estrada, isolated=graph.isolated, auto=auto, log=bool(log))
-    return with_subject(graph.adjacency, settings, work)
+    return with_hermitian(graph.adjacency, settings, work)
 
 
-def _estrada(run: Run, subject: Subject, isolated: int, *, auto: bool, log: bool) -> Estimate:
-    for seen in scout(subject.operator, subject.scale):
-        largest, ceiling = seen.ends[1], seen.enclosure[1]
-        if ceiling <= largest + 0.25:
+def _estrada(run: Run, matrix: Matrix, isolated: int, *, auto: bool, log: bool) -> Estimate:
+    for seen in spectral_bounds(matrix.operator, matrix.scale):
+        largest, upper_bound = seen.ends[1], seen.enclosure[1]
+        if upper_bound <= largest + 0.25:
             break
     if not log and largest > LARGEST_EXPONENT:
         raise _overflow(largest)
-    shift = ceiling if ceiling > 600 else 0.0
+    shift = upper_bound if upper_bound > 600 else 0.0
 
     def tolerance(value: float, settings: Settings) -> float:
         if not log:
@@ -106,12 +106,12 @@ def _estrada(run: Run, subject: Subject, isolated: int, *, auto: bool, log: bool
         size = min(abs(shift + math.log(value)), 1) if value > 0 else 1
         return -abs(value) * math.expm1(-settings.atol - settings.rtol * size)
 
-    integrand = Bracketed(lambda x: np.exp(x - shift), ceiling)
+    integrand = Bracketed(lambda x: np.exp(x - shift), upper_bound)
     question = Question(integrand, auto, isolated * math.exp(-shift), tolerance)
-    estimate = spectral_sum(run, subject, question)
+    estimate = spectral_sum(run, matrix, question)
     if log:
         # The index is at least its largest term, which few noisy samples may not show.
-        return _logarithm(estimate, shift, math.exp(largest - shift - seen.blur))
+        return _logarithm(estimate, shift, math.exp(largest - shift - seen.backward_error))
     return _unshifted(estimate, shift) if shift else estimate
 
 
@@ -128,7 +128,7 @@ def _mapped(estimate: Estimate, value: float, interval: Any, slope: float) -> Es
         history = history._replace(
             head=slope * history.head,
             later=[(k, intercept + slope * v, slope * half) for k, v, half in history.later],
-            slack=slope * history.slack,
+            bias_bound=slope * history.bias_bound,
             offset=intercept + slope * history.offset,
         )
     changes = {"interval": tuple(interval), "stderr": slope * estimate.stderr, "_history": history}
@@ -183,7 +183,7 @@ def subgraph_centrality(
         return labelled(loaded.known(np.ones(loaded.graph.n), settings), loaded.labels)
     work = functools.partial(exponential_diagonal, auto=auto)
     return labelled(
-        with_subject(Placed(loaded.graph, loaded.backend), settings, work), loaded.labels
+        with_hermitian(Placed(loaded.graph, loaded.backend), settings, work), loaded.labels
     )
 
 

@@ -9,19 +9,19 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from .._estimate import Estimate
-from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.steps import Question
-from .._linalg.matrix import Subject
+from .._estimators.spectral.decisions import Question
+from .._estimators.spectral.driver import spectral_sum
+from .._linalg.matrix import Matrix
 from .._linalg.quadrature.arbitrary import Arbitrary
 from .._linalg.quadrature.resolvents import Inverse, Logarithm, Resolvent
 from .._mub import MUB
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
-from .derivatives import inverse_along
+from .derivatives import directional_derivative
 from .devices import on_device_of_input
 from .runs import in_enough_precision
 from .shifts import shifted_sums
-from .spectral_runs import advising_logabsdet, is_auto, with_subject
+from .spectral_runs import advising_logabsdet, is_auto, with_hermitian
 
 
 @on_device_of_input
@@ -63,10 +63,10 @@ def trace_function(
     if not callable(f):
         raise TypeError(f"f must be callable, got {type(f).__name__}")
 
-    def work(run: Run, subject: Subject) -> Estimate:
-        return spectral_sum(run, subject, Question(Arbitrary(f, subject.past_zero), auto))
+    def work(run: Run, matrix: Matrix) -> Estimate:
+        return spectral_sum(run, matrix, Question(Arbitrary(f, matrix.past_zero), auto))
 
-    return with_subject(A, settings, work)
+    return with_hermitian(A, settings, work)
 
 
 @on_device_of_input
@@ -139,7 +139,9 @@ def trace_inverse(
         return _definite_sum(A, Inverse(), shifts, method, settings)
     if shifts is not None:
         raise ValueError("B and shifts cannot be combined: call it with A + tI and B for each t")
-    return in_enough_precision(functools.partial(inverse_along, A, B, is_auto(method)), settings)
+    return in_enough_precision(
+        functools.partial(directional_derivative, A, B, is_auto(method)), settings
+    )
 
 
 def _definite_sum(
@@ -149,4 +151,4 @@ def _definite_sum(
     if shifts is not None:
         return shifted_sums(A, question, shifts, settings)
     work = functools.partial(spectral_sum, question=question)
-    return with_subject(A, settings, work, definite=True)
+    return with_hermitian(A, settings, work, definite=True)

@@ -13,19 +13,19 @@ from .._backends import weights
 from .._backends.interface import Array, Csr
 from .._backends.places import library_of
 from .._estimate import Axis, Estimate, frozen
-from .._estimators.spectral.course import Course, spectral_sum
+from .._estimators.spectral.decisions import Action, Configuration, Question, Step
+from .._estimators.spectral.driver import Driver, spectral_sum
 from .._estimators.spectral.forecasts import RESCUE, first_probes
 from .._estimators.spectral.prices import Prices
-from .._estimators.spectral.steps import Action, Question, Setup, Step
 from .._linalg.errors import NotDefiniteError, require_finite
 from .._linalg.lanczos import Reals
-from .._linalg.matrix import Subject, of_entries
+from .._linalg.matrix import Matrix, of_entries
 from .._linalg.quadrature.resolvents import Resolvent
 from .._linalg.quadrature.shifts import Shifted
 from .._operators.resident import stored_like
 from .._sampling.run import Run
 from .._sampling.settings import Settings
-from .spectral_runs import with_subject
+from .spectral_runs import with_hermitian
 
 # Eigenvalues are found only to the rounding of the largest. With a diagonal more uneven than this
 # that is too coarse for the smallest, which a factorisation or a scaled run still resolves.
@@ -48,15 +48,15 @@ def shifted_sums(A: Any, question: Question, given: Any, settings: Settings) -> 
     shifts = _arguments.reals("shifts", [given] if single else given)
     distinct, places = np.unique(shifts, return_inverse=True)
 
-    def work(run: Run, subject: Subject) -> Estimate:
-        sums = _Sums(run, subject, question, distinct)
+    def work(run: Run, matrix: Matrix) -> Estimate:
+        sums = _Sums(run, matrix, question, distinct)
         try:
             return sums.estimate()
         except NotDefiniteError as error:
             error.args = (f"with the shift {sums.at_hand!r}, {error}",)
             raise
 
-    estimate = with_subject(A, settings, work)
+    estimate = with_hermitian(A, settings, work)
     value, stderr, low, high = (
         float(x[0]) if single else frozen(x[places])
         for x in (estimate.value, estimate.stderr, *estimate.interval)
@@ -68,36 +68,36 @@ def shifted_sums(A: Any, question: Question, given: Any, settings: Settings) -> 
 class _Sums:
     """The shifts are in rising order, so the first is the hardest."""
 
-    def __init__(self, run: Run, subject: Subject, question: Question, shifts: Reals) -> None:
-        self._run, self._subject, self._question, self._shifts = run, subject, question, shifts
+    def __init__(self, run: Run, matrix: Matrix, question: Question, shifts: Reals) -> None:
+        self._run, self._matrix, self._question, self._shifts = run, matrix, question, shifts
         self.at_hand = float(shifts[0])
 
     def estimate(self) -> Estimate:
-        if self._subject.entries is None:
-            return spectral_sum(self._run, self._subject, self._for_all(self._shifts))
-        hardest = _shifted(self._subject, self.at_hand)
-        alone, diagonal = Course(self._run, hardest, self._question), hardest.stored[1].centres
+        if self._matrix.entries is None:
+            return spectral_sum(self._run, self._matrix, self._for_all(self._shifts))
+        hardest = _shifted(self._matrix, self.at_hand)
+        alone, diagonal = Driver(self._run, hardest, self._question), hardest.stored[1].centres
         graded = self._question.auto and diagonal.max() > _GRADED * diagonal.min()
         if len(self._shifts) > 1 and not graded:
-            shared = Course(self._run, hardest, self._for_all(self._shifts - self.at_hand))
+            shared = Driver(self._run, hardest, self._for_all(self._shifts - self.at_hand))
             try:
                 if route := self._unless_dearer(shared, alone):
                     return shared.finish(route)
             except NotDefiniteError:  # a run of its own may yet tell it from a singular matrix
-                alone = Course(self._run, hardest, self._question)
+                alone = Driver(self._run, hardest, self._question)
             del shared
         found = [alone.finish(alone.decide())]
         del alone, hardest
         for self.at_hand in self._shifts[1:].tolist():  # noqa: B020
-            subject = _shifted(self._subject, self.at_hand)
-            found.append(spectral_sum(self._run, subject, self._question))
+            matrix = _shifted(self._matrix, self.at_hand)
+            found.append(spectral_sum(self._run, matrix, self._question))
         return _joined(found)
 
     def _for_all(self, shifts: Reals) -> Question:
         assert isinstance(self._question.integrand, Resolvent)
         return self._question._replace(integrand=Shifted(self._question.integrand, shifts))
 
-    def _unless_dearer(self, shared: Course, alone: Course) -> Step | None:
+    def _unless_dearer(self, shared: Driver, alone: Driver) -> Step | None:
         """The shared run's route; or None, once it costs more than the hardest run many times.
 
         That run's own pilot is paid for only if even its least price could win.
@@ -113,42 +113,44 @@ class _Sums:
         return step
 
 
-def _least_price(course: Course) -> float:
-    survey, request, band = course.subject.survey, course.request, course.findings.band
-    prices = Prices(survey, request)
+def _least_price(driver: Driver) -> float:
+    properties, request, band = driver.matrix.properties, driver.request, driver.analysis.band
+    prices = Prices(properties, request)
     return min(
-        _LEAST_RUN * prices.start(Setup(), first_probes(survey, request.settings)),
+        _LEAST_RUN * prices.start(Configuration(), first_probes(properties, request.settings)),
         prices.dense(inverse=request.question.integrand.by_solves).price,
         prices.band(band, 0).price if band else math.inf,
     )
 
 
-def _price(course: Course, step: Step) -> float:
+def _price(driver: Driver, step: Step) -> float:
     """Of what is done, and of this step. Sampling that cannot meet the tolerance is dear."""
-    outlooks, prices = course.findings.outlooks, Prices(course.subject.survey, course.request)
-    settings, in_vain = course.request.settings, False
+    forecasts, prices = driver.analysis.forecasts, Prices(driver.matrix.properties, driver.request)
+    settings, in_vain = driver.request.settings, False
     if step.action is Action.LANCZOS:
-        outlook, trial = course.pilots[step.setup]
+        forecast, trial = driver.pilots[step.configuration]
         assert trial is not None
-        in_vain = bool(trial.doubt) or outlook.needed > (settings.samples or settings.max_samples)
-    return sum(map(prices.spent, outlooks)) + step.price + in_vain * RESCUE
+        in_vain = bool(trial.warning) or forecast.needed > (
+            settings.samples or settings.max_samples
+        )
+    return sum(map(prices.spent, forecasts)) + step.price + in_vain * RESCUE
 
 
-def _shifted(subject: Subject, shift: float) -> Subject:
+def _shifted(matrix: Matrix, shift: float) -> Matrix:
     """A stored matrix plus shift·I, surveyed as a definite one."""
-    (entries, discs), operator = subject.stored, subject.operator
+    (entries, discs), operator = matrix.stored, matrix.operator
     if shift:
         with np.errstate(over="ignore"):
             require_finite(discs.centres + shift)
         operator = stored_like(operator, _plus_identity(entries.content, shift))
         entries = operator.entries() or entries
-    moved = of_entries(operator, entries, subject.given_eps, definite=True)
+    moved = of_entries(operator, entries, matrix.given_eps, definite=True)
     # The survey scaled A's noise by its rows' sizes, and M scales it by the new diagonal.
     diagonal = moved.stored[1].centres
     with np.errstate(over="ignore"):
         growth = float(((abs(discs.centres) + discs.radii) / diagonal).max())
-    scaled = min(subject.noise / float(diagonal.min()), subject.scaled_noise * growth)
-    return replace(moved, noise=subject.noise, scaled_noise=scaled)
+    scaled = min(matrix.noise / float(diagonal.min()), matrix.scaled_noise * growth)
+    return replace(moved, noise=matrix.noise, scaled_noise=scaled)
 
 
 def _plus_identity(A: Csr | Array, shift: float) -> Csr | Array:

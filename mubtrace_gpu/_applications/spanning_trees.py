@@ -17,10 +17,10 @@ from .._backends.entries import SparseEntries
 from .._backends.interface import Array
 from .._backends.places import library_of
 from .._estimate import Estimate
-from .._estimators.spectral.course import spectral_sum
-from .._estimators.spectral.steps import Question
+from .._estimators.spectral.decisions import Question
+from .._estimators.spectral.driver import spectral_sum
 from .._linalg.errors import NotDefiniteError
-from .._linalg.matrix import Subject
+from .._linalg.matrix import Matrix
 from .._linalg.quadrature.resolvents import Inverse, Logarithm
 from .._mub import MUB
 from .._operators import Placed
@@ -29,7 +29,7 @@ from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .graphs import LinkedGraph
-from .spectral_runs import is_auto, with_subject
+from .spectral_runs import is_auto, with_hermitian
 
 _TIE = 3  # c, in units of the node's degree; a stronger tie hardly betters the conditioning
 
@@ -37,7 +37,7 @@ _TIE = 3  # c, in units of the node's degree; a stronger tie hardly betters the 
 class _Grounded(NamedTuple):
     matrix: Placed
     ties: Array  # c, for each component
-    floor: float  # under the eigenvalues of M scaled to a unit diagonal
+    lower_bound: float  # under the eigenvalues of M scaled to a unit diagonal
 
 
 @on_device_of_input
@@ -155,11 +155,11 @@ def _log_product(values: Array) -> float:
 
 
 def _sum(grounded: _Grounded, question: Question, settings: Settings) -> Estimate:
-    def work(run: Run, subject: Subject) -> Estimate:
-        return spectral_sum(run, replace(subject, floor=grounded.floor), question)
+    def work(run: Run, matrix: Matrix) -> Estimate:
+        return spectral_sum(run, replace(matrix, lower_bound=grounded.lower_bound), question)
 
     try:
-        return with_subject(grounded.matrix, settings, work, definite=True)
+        return with_hermitian(grounded.matrix, settings, work, definite=True)
     except NotDefiniteError:
         raise ValueError(
             "rounding cannot tell this graph from one with more components: a part of it is tied "

@@ -16,7 +16,7 @@ from .._backends.rounding import EPS
 from .._backends.weights import rows_of, without_zeros
 from .._linalg.bounds import KEY
 from .._linalg.errors import NotDefiniteError, NotHermitianError
-from .._linalg.matrix import Subject, take_survey
+from .._linalg.matrix import Matrix, checked_matrix
 from .._operators import is_stored
 from .._operators.base import Operator
 from .._operators.frameworks import rounded_to
@@ -66,17 +66,17 @@ def open_matrix(A: Any, settings: Settings) -> Iterator[tuple[Run, float]]:
             require_fit_for_single(operator)
         elif single:
             require_in_range(A, operator, settings, 1)
-        run.progress.stage("survey")
+        run.progress.stage("checking")
         yield run, given_eps
 
 
 @contextlib.contextmanager
-def open_subject(
+def open_hermitian(
     A: Any, settings: Settings, *, definite: bool = False
-) -> Iterator[tuple[Run, Subject]]:
+) -> Iterator[tuple[Run, Matrix]]:
     with open_matrix(A, settings) as (run, given_eps):
         try:
-            yield run, take_survey(run.operator, given_eps, definite=definite)
+            yield run, checked_matrix(run.operator, given_eps, definite=definite)
         except NotDefiniteError as error:
             if _rows_sum_to_zero(run.operator, given_eps):
                 error.args = (f"{error}. {_LAPLACIAN_ADVICE}",)
@@ -99,14 +99,14 @@ def _is_triangular(operator: Operator) -> bool:
     return some(xp.triu(filled, 1)) != some(xp.tril(filled, -1))
 
 
-def with_subject(
-    A: Any, settings: Settings, work: Callable[[Run, Subject], Result], *, definite: bool = False
+def with_hermitian(
+    A: Any, settings: Settings, work: Callable[[Run, Matrix], Result], *, definite: bool = False
 ) -> Result:
     """Return the result of this work on a Hermitian matrix, in a precision that is enough."""
 
     def attempt(settings: Settings) -> Result:
-        with open_subject(A, settings, definite=definite) as (run, subject):
-            return work(run, subject)
+        with open_hermitian(A, settings, definite=definite) as (run, matrix):
+            return work(run, matrix)
 
     return in_enough_precision(attempt, settings)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backends.places import on_host
 from .._estimate import Estimate
-from .._linalg.tall import along, kept
+from .._linalg.tall import kept, projection
 from .._operators.base import Operator, double
 from .._sampling.intervals import Interval, shortfall
 from .._sampling.sampler import Sampler, Shortcut
@@ -35,7 +35,7 @@ class RemainderSampler(Sampler):
     def __init__(self, method: str, sketch: Sketch, parts: LeaveOut, plain: PlainSampler) -> None:
         super().__init__(plain.probes.fork(1))
         self.method, self.left, self.right = method, plain.left, plain.right
-        self.offset, self.shift, self.slack = parts.offset, parts.shift(), parts.slack
+        self.offset, self.shift, self.bias_bound = parts.offset, parts.shift(), parts.bias_bound
         self.basis = sketch.basis.astype(sketch.operator.dtype, copy=False)
         # A column misses a direction of the range with probability 1/2 at most, and a Gaussian
         # one never. So each that added none is as good a witness as 4·log 2 equal samples.
@@ -57,12 +57,12 @@ class RemainderSampler(Sampler):
         Q = kept(self.basis, backend)
         Y = operator.probes(self.probes.stream, start, count)
         if Q.shape[1]:
-            Y -= along(Q, Y)
+            Y -= projection(Q, Y)
         both = [operator.power_forms(Y, self.left, self.right), backend.column_dots(Y, Y)]
         forms, norms = self.probes.fold(double(backend.to_host(backend.xp.stack(both))).T, count).T
         samples = forms + self.shift * (operator.n - Q.shape[1] - norms.real)
-        samples = samples.real if self.left else real_within(samples, self.slack)
-        return Tally.of(samples, count * self.slack)
+        samples = samples.real if self.left else real_within(samples, self.bias_bound)
+        return Tally.of(samples, count * self.bias_bound)
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         interval = super().interval(tally, operator, confidence)
@@ -154,6 +154,8 @@ def _grow(
         interval = sampler.interval(tally, sketch.operator, settings.confidence)
         factor = shortfall(interval, sampler.tolerance(interval.value, settings))
         size = min(2 * size - first, room)
-        if tally.count * (factor - 1) <= price(size, 1) or np.all(interval.noise <= interval.slack):
+        if tally.count * (factor - 1) <= price(size, 1) or np.all(
+            interval.noise <= interval.bias_bound
+        ):
             return sampler, tally
     return shortcut.finish()

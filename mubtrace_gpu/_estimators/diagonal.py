@@ -14,7 +14,7 @@ from .._probes import Probes
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler, Shortcut
 from .._sampling.tally import TALLY_VECTORS, Tally
-from .diagonals.course import Course, Exact, costs_of, has_pilot
+from .diagonals.driver import Driver, Exact, costs_of, has_pilot
 from .diagonals.host_staged import with_room
 from .diagonals.powers import power_splits
 from .diagonals.sampler import Found
@@ -81,5 +81,5 @@ def power_diagonal(run: Run, power: int, *, auto: bool) -> Estimate:
         found = exact.entries(rows).mapped(on_host)
         return Found(rows, found.values, found.errors, found.sizes)
 
-    course = Course(run, lambda stake: route, pattern, settle=settle)
-    return course.reduced(Family(power_splits(operator, power)))
+    driver = Driver(run, lambda cost_ahead: route, pattern, settle=settle)
+    return driver.reduced(Family(power_splits(operator, power)))

@@ -117,20 +117,22 @@ class GroupSampler(Sampler):
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         seen = super().interval(tally, operator, confidence).on_host()
-        if self._settings.samples or seen.doubt:
+        if self._settings.samples or seen.warning:
             return seen
         tolerance = tolerance_at(seen.value, self._settings)
         missing = seen.half_width > tolerance
         if self.row_price is not None:
             with np.errstate(all="ignore"):
-                needed = tally.count * (seen.noise / np.maximum(tolerance - seen.slack, 0)) ** 2
+                needed = (
+                    tally.count * (seen.noise / np.maximum(tolerance - seen.bias_bound, 0)) ** 2
+                )
             ahead = np.where(missing, np.fmin(needed, self._settings.max_samples) - tally.count, 0)
             self.to_sweep = _cheaper_to_sweep(ahead, self.row_price * self.groups.sizes)
         self.lagging = missing & ~self.to_sweep
-        stderr, noise, slack = (
-            np.where(self.to_sweep, 0, x) for x in (seen.stderr, seen.noise, seen.slack)
+        stderr, noise, bias_bound = (
+            np.where(self.to_sweep, 0, x) for x in (seen.stderr, seen.noise, seen.bias_bound)
         )
-        return Interval(seen.value, stderr, noise, slack)
+        return Interval(seen.value, stderr, noise, bias_bound)
 
 
 def _cheaper_to_sweep(ahead: NDArray[Any], prices: NDArray[Any]) -> NDArray[np.bool_]:

@@ -22,7 +22,7 @@ from .._sampling.tally import Tally
 from .sketch import Sketch
 
 _PAIRS = 512  # of probes, left out together; all pairs, in a sketch of up to 32 probes
-_LEAST_REACH = 4
+_LEAST_GAPS = 4
 _CAUTION = 2  # standard errors of the covariance
 
 
@@ -74,14 +74,14 @@ class LeaveOut:
 
         # Samples are differences of terms of this size, so it sets their rounding.
         size = np.abs(H.diagonal()).sum() + np.linalg.norm(R) * (self._weight / sketch.count) ** 0.5
-        self.slack = sketch.power * rounding(sketch.operator, 1) * size * self._scale
-        self.offset = real_within(np.trace(seen.core), self.slack)
+        self.bias_bound = sketch.power * rounding(sketch.operator, 1) * size * self._scale
+        self.offset = real_within(np.trace(seen.core), self.bias_bound)
         self._singles = self._terms(np.arange(self._count)[:, None])
 
     def shift(self) -> Any:
         """μ for probes that are not in the sketch."""
         shift = self._singles.shift(None) * self._scale
-        return real_within(shift, self.slack / max(self._outside, 1))
+        return real_within(shift, self.bias_bound / max(self._outside, 1))
 
     def tally(self, first: int) -> tuple[Tally, float]:
         """The samples of the probes from `first` on, less the offset.
@@ -93,13 +93,13 @@ class LeaveOut:
         """
         count = self._count - first
         tested = np.arange(count)
-        reach = np.arange(1, min(count // 2, max(_PAIRS // count, _LEAST_REACH)) + 1)[:, None]
-        after, before = (tested + reach) % count, (tested - reach) % count
+        gaps = np.arange(1, min(count // 2, max(_PAIRS // count, _LEAST_GAPS)) + 1)[:, None]
+        after, before = (tested + gaps) % count, (tested - gaps) % count
         pairs = np.stack(np.broadcast_arrays(tested, after), axis=-1)
         single, double = _Terms(*(x[first:] for x in self._singles)), self._terms(first + pairs)
 
         # A probe's μ comes from its partners, with the probe itself left out.
-        partners = (np.vstack([x[..., 1], x[reach - 1, before, 0]]) for x in double)
+        partners = (np.vstack([x[..., 1], x[gaps - 1, before, 0]]) for x in double)
         shifts = _Terms(*partners).shift(0)
         samples = single.sample(shifts[:, None])[:, 0]
         changes = samples[pairs] - double.sample(shifts[pairs])
@@ -112,7 +112,9 @@ class LeaveOut:
             count * (count - 1) * np.array([likely, high - likely])
         )
 
-        tally = Tally.of(real_within(samples * self._scale, self.slack), count * self.slack)
+        tally = Tally.of(
+            real_within(samples * self._scale, self.bias_bound), count * self.bias_bound
+        )
         spread = np.hypot(tally.spread, extra / len(tally.spread) ** 0.5)
         return dataclasses.replace(tally, spread=spread), margin
 
@@ -154,7 +156,7 @@ def _dots(X: NDArray[Any], Y: NDArray[Any]) -> NDArray[Any]:
     return np.einsum("...i,...i->...", X.conj(), Y)
 
 
-def real_within(values: Any, slack: float) -> Any:
+def real_within(values: Any, bias_bound: float) -> Any:
     """Without the imaginary parts that are mere rounding, as those of a Hermitian operator are."""
-    noise = abs(values.imag) <= slack
+    noise = abs(values.imag) <= bias_bound
     return values.real if noise.all() else np.where(noise, values.real, values)[()]

@@ -125,10 +125,10 @@ def _forecast(sketch: Sketch, count: int, *, real: bool) -> Forecast:
     # Each image y, less its fit by the others, is ‖(I − P)B‖²_F; less μx too, what XTrace leaves.
     inverse = _inverse(G, total)
     residuals = 1 / inverse.diagonal().real
-    along = np.einsum("ij,ji->i", C, inverse) * residuals
-    fit = np.einsum("ij,jk,ik->i", C, inverse, C.conj()).real - abs(along) ** 2 / residuals
+    projection = np.einsum("ij,ji->i", C, inverse) * residuals
+    fit = np.einsum("ij,jk,ik->i", C, inverse, C.conj()).real - abs(projection) ** 2 / residuals
     lengths = np.maximum(N.diagonal().real - fit, _RIDGE * n)
-    shift = along.sum() / lengths.sum()
+    shift = projection.sum() / lengths.sum()
     left = max(residuals.mean() - abs(shift) ** 2 * lengths.mean(), _RIDGE * total)
 
     # The squared partial correlation of two images is the share that one removes from the other.

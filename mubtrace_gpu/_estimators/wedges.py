@@ -40,7 +40,7 @@ class WedgeSampler:
 
         Unless it `may_miss` the tolerance, it also gives up if that needs more than max_samples.
         """
-        settings, looks = self._run.settings, []
+        settings, checkpoints = self._run.settings, []
         limit = settings.samples or (settings.max_samples if settings.names_limit else math.inf)
         stop: float = settings.samples or _PILOT
         while True:
@@ -48,7 +48,7 @@ class WedgeSampler:
             drawn, (low, high) = self._drawn, self._bounds()
             share = self._closed / drawn
             value, half = self._whole * share, self._whole * max(high - share, share - low)
-            looks.append((drawn, value, half))
+            checkpoints.append((drawn, value, half))
             tolerance, failure = tolerance_at(value, settings), None
             if not (settings.samples or half <= tolerance):
                 fewest = max(min(self._draws_for(low), self._draws_for(high)), drawn + 1)
@@ -62,7 +62,7 @@ class WedgeSampler:
             smoothed = (self._closed + 0.5) / (drawn + 1)
             stderr = self._whole * math.sqrt(smoothed * (1 - smoothed) / drawn)
             bounds = self._whole * low, self._whole * high
-            history = History(drawn, None, looks, 0, 0, 0)
+            history = History(drawn, None, checkpoints, 0, 0, 0)
             return self._run.conclude(value, stderr, bounds, "wedges", failure, history)
 
     def _draw(self, stop: int) -> None:

@@ -19,16 +19,16 @@ from numpy.typing import NDArray
 
 from .._backends.interface import Stream
 from .._operators.base import Operator
-from .lanczos import Jacobi, Lanczos, deeper
-from .lanczos_batches import Deepening
+from .lanczos import Jacobi, Lanczos, more_steps
+from .lanczos_batches import LanczosBatches
 
 # The same columns in every run, so that what is found does not depend on the seed.
 KEY, COLUMNS, _MASS = 0x5C007, 4, 0.01
-SHALLOWEST, DEEPEST = 8, 8192
+FEWEST_STEPS, MOST_STEPS = 8, 8192
 
 
 @dataclass(frozen=True)
-class Sighting:
+class SpectralBounds:
     """What the scout has seen at one depth. Points are in A's own units."""
 
     jacobi: Jacobi
@@ -36,7 +36,7 @@ class Sighting:
     @property
     def last(self) -> bool:
         """No more steps are allowed, or can tell more."""
-        return self.jacobi.depth >= DEEPEST or bool(self.jacobi.ended.all())
+        return self.jacobi.steps >= MOST_STEPS or bool(self.jacobi.ended.all())
 
     @property
     def resolution(self) -> float:
@@ -44,9 +44,9 @@ class Sighting:
         return float(self.jacobi.resolution.max() * self.jacobi.scale)
 
     @property
-    def blur(self) -> float:
+    def backward_error(self) -> float:
         """How far rounding may have moved the nodes."""
-        return float(self.jacobi.blur.max() * self.jacobi.scale)
+        return float(self.jacobi.backward_error.max() * self.jacobi.scale)
 
     @functools.cached_property
     def ends(self) -> tuple[float, float]:
@@ -57,11 +57,11 @@ class Sighting:
         found = [
             eigvalsh_tridiagonal(a, b[:-1], "i", (i, i), check_finite=False)[0]
             for a, b in zip(T.alpha.T, T.beta.T, strict=True)
-            for i in (0, T.depth - 1)
+            for i in (0, T.steps - 1)
         ]
         return float(min(found) * T.scale), float(max(found) * T.scale)
 
-    def look(self, points: Any, side: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    def excludes(self, points: Any, side: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Whether all nodes, and whether all eigenvalues, lie above (side 1) or below (−1) each."""
         T = self.jacobi
         pivots = T.pivots(np.asarray(points) / T.scale)
@@ -73,29 +73,31 @@ class Sighting:
         """Bounds on the whole spectrum, which may be infinite while the depth is small."""
         low, high = self.ends
         if self.jacobi.ended.all():
-            return low - self.blur, high + self.blur
-        margins = (high - low) * 2.0 ** np.arange(-50, 8, 0.5) + self.blur
-        below = margins[self.look(low - margins, 1)[1]].min(initial=math.inf)
-        above = margins[self.look(high + margins, -1)[1]].min(initial=math.inf)
+            return low - self.backward_error, high + self.backward_error
+        margins = (high - low) * 2.0 ** np.arange(-50, 8, 0.5) + self.backward_error
+        below = margins[self.excludes(low - margins, 1)[1]].min(initial=math.inf)
+        above = margins[self.excludes(high + margins, -1)[1]].min(initial=math.inf)
         return low - float(below), high + float(above)
 
 
-def scout(operator: Operator, scale: float, noise: float = 0.0) -> Iterator[Sighting]:
+def spectral_bounds(
+    operator: Operator, scale: float, noise: float = 0.0
+) -> Iterator[SpectralBounds]:
     """Lanczos from a few Gaussian columns, ever deeper."""
     stream = Stream("gaussian", operator.n, KEY)
 
     def start(first: int, last: int) -> Lanczos:
         return Lanczos(operator, operator.probes(stream, first, last - first), scale, noise)
 
-    lanczos, depth = Deepening(operator, start, COLUMNS, operator.parts), SHALLOWEST
+    lanczos, steps = LanczosBatches(operator, start, COLUMNS, operator.parts), FEWEST_STEPS
     while True:
-        yield (sighting := Sighting(lanczos.advance(depth)))
-        if sighting.last:
+        yield (bounds := SpectralBounds(lanczos.advance(steps)))
+        if bounds.last:
             return
-        depth = min(deeper(depth), DEEPEST)
+        steps = min(more_steps(steps), MOST_STEPS)
 
 
-class Scouting(NamedTuple):
+class BoundsProblem(NamedTuple):
     """A matrix whose eigenvalues, times `factor`, serve to bound the problem's."""
 
     operator: Operator
@@ -103,10 +105,10 @@ class Scouting(NamedTuple):
     noise: float
     factor: float = 1.0
 
-    def sightings(self, caution: float = 1) -> Iterator[Sighting]:
+    def refinements(self, caution: float = 1) -> Iterator[SpectralBounds]:
         """In the problem's own units, and with this many times the products' rounding."""
-        for sighting in scout(self.operator, self.scale, self.noise):
-            T = sighting.jacobi
-            yield Sighting(
+        for bounds in spectral_bounds(self.operator, self.scale, self.noise):
+            T = bounds.jacobi
+            yield SpectralBounds(
                 replace(T, scale=T.scale * self.factor, product_error=T.product_error * caution)
             )

@@ -22,13 +22,13 @@ class Expansion(NamedTuple):
     errors: Reals  # for each degree, with the rounding
 
     @classmethod
-    def of(cls, g: Arbitrary, blur: float) -> Expansion | None:
+    def of(cls, g: Arbitrary, backward_error: float) -> Expansion | None:
         """None unless g is real and smooth. Products are those of a matrix within `blur` of A."""
         from scipy.fft import dct
 
         low, high = g.interval
         middle, half = low / 2 + high / 2, high / 2 - low / 2
-        if not half > 1e3 * blur:
+        if not half > 1e3 * backward_error:
             return None
         points, values = g.sampled(2)
         for count in _NODES:
@@ -44,7 +44,9 @@ class Expansion(NamedTuple):
             if (missed := float(abs(series - values / size).max())) <= _RESOLVED:
                 tails = np.append(np.cumsum(abs(c[:0:-1]))[::-1], 0)
                 # By Markov's inequality, the slope of term k is at most k².
-                rounding = np.cumsum(abs(c) * (1 + np.arange(len(c)) ** 2)) * (blur / half)
+                rounding = np.cumsum(abs(c) * (1 + np.arange(len(c)) ** 2)) * (
+                    backward_error / half
+                )
                 return cls(g.interval, size * c, size * (tails + 2 * missed + rounding))
         return None
 

@@ -14,7 +14,7 @@ from .._operators.resident import stored_on
 from .._probes import unit_sweep
 from .batches import halving
 from .errors import require_finite
-from .matrix import Subject, in_precision, of_entries
+from .matrix import Matrix, in_precision, of_entries
 
 _COLUMNS = 256
 _ONE_WAY = 3  # equal entries all round the same way, by up to this many times a typical error
@@ -33,18 +33,18 @@ def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
     return A
 
 
-def with_entries(subject: Subject, *, on_host: bool, definite: bool) -> Subject:
+def with_entries(matrix: Matrix, *, on_host: bool, definite: bool) -> Matrix:
     """Return the subject with its entries, on the host if that is asked for."""
-    if subject.entries:
-        return subject.on_host() if on_host else subject
-    subject = in_precision(subject, np.float64)
-    operator = subject.operator
+    if matrix.entries:
+        return matrix.on_host() if on_host else matrix
+    matrix = in_precision(matrix, np.float64)
+    operator = matrix.operator
     store = host_backend(operator.backend) if on_host else operator.backend
     A = dense_form(operator, store)
     stored = stored_on(store, A, A.dtype)
     entries = stored.entries()
     assert entries is not None
     error = _ONE_WAY * operator.excess + (operator.eps if operator.eps > EPS else 0)
-    swept = of_entries(stored, entries, subject.given_eps, definite=definite, error=error)
-    scaled, noise = error * (1 + swept.survey.spread) ** 0.5, error * 2 * subject.scale
+    swept = of_entries(stored, entries, matrix.given_eps, definite=definite, error=error)
+    scaled, noise = error * (1 + swept.properties.spread) ** 0.5, error * 2 * matrix.scale
     return replace(swept, noise=swept.noise + noise, scaled_noise=swept.scaled_noise + scaled)

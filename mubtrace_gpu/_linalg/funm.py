@@ -26,9 +26,9 @@ from numpy.typing import NDArray
 
 from .._backends.interface import Array, DType
 from .._operators.base import Operator
-from .bounds import Scouting
-from .lanczos import Jacobi, Lanczos, Reals, combine, deeper
-from .matrix import Subject, in_precision
+from .bounds import BoundsProblem
+from .lanczos import Jacobi, Lanczos, Reals, combine, more_steps
+from .matrix import Matrix, in_precision
 from .quadrature.arbitrary import Arbitrary
 from .quadrature.integrands import Integrand
 from .quadrature.moments import cheapest_split
@@ -51,8 +51,8 @@ class Images(NamedTuple):
         return self.truncation + self.rounding
 
     @property
-    def depth(self) -> int:
-        return self.jacobi.depth
+    def steps(self) -> int:
+        return self.jacobi.steps
 
 
 class MatrixFunction(ABC):
@@ -60,11 +60,11 @@ class MatrixFunction(ABC):
 
     blocks: float  # alive at once in `apply`, with X
     passes: int  # products for each column and step
-    deepest: int
+    most_steps: int
 
     @abstractmethod
     def apply(
-        self, operator: Operator, X: Array, *, depth: int | None = None, rtol: float = 0.0
+        self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
     ) -> Images:
         """For a block of the operator's dtype and backend, which is not modified.
 
@@ -77,28 +77,28 @@ class MatrixFunction(ABC):
 class Prepared(NamedTuple):
     operator: Operator  # to apply it with: the subject's, scaled or in another precision
     function: MatrixFunction
-    doubt: str | None = None  # why the bounds may not hold: the result has not converged
+    warning: str | None = None  # why the bounds may not hold: the result has not converged
 
 
-def function_of(subject: Subject, f: Callable[[Any], Any], precision: DType | None) -> Prepared:
+def function_of(matrix: Matrix, f: Callable[[Any], Any], precision: DType | None) -> Prepared:
     """Return f(A) for an f as `trace_function` takes. Blocks are double by default."""
-    subject = in_precision(subject, precision or np.float64)
-    scouting = Scouting(subject.operator, subject.scale, subject.noise)
-    *_, (_, integrand, doubt) = readings(scouting, _Tabulated(f, subject.past_zero))
+    matrix = in_precision(matrix, precision or np.float64)
+    bounds_problem = BoundsProblem(matrix.operator, matrix.scale, matrix.noise)
+    *_, (_, integrand, warning) = assessments(bounds_problem, _Tabulated(f, matrix.past_zero))
     assert isinstance(integrand, _Tabulated)
-    return Prepared(subject.operator, TwoPass(integrand, subject.scale, subject.noise), doubt)
+    return Prepared(matrix.operator, TwoPass(integrand, matrix.scale, matrix.noise), warning)
 
 
-def readings(
-    scouting: Scouting, integrand: Integrand
+def assessments(
+    bounds_problem: BoundsProblem, integrand: Integrand
 ) -> Iterator[tuple[int, Integrand, str | None]]:
     """The scout's depth, the integrand with what is known by then, and any doubt about that."""
-    for sighting in scouting.sightings():
-        reading = integrand.read(sighting)
-        if reading.fault:
-            raise reading.fault
-        yield sighting.jacobi.depth, reading.integrand, reading.doubt
-        if reading.settled:
+    for bounds in bounds_problem.refinements():
+        assessment = integrand.assess(bounds)
+        if assessment.fault:
+            raise assessment.fault
+        yield bounds.jacobi.steps, assessment.integrand, assessment.warning
+        if assessment.settled:
             return
 
 
@@ -108,11 +108,11 @@ def copied(operator: Operator, X: Array) -> Array:
     return block
 
 
-def depths(depth: int | None, first: int, deepest: int) -> Iterator[int]:
+def step_counts(steps: int | None, first: int, most_steps: int) -> Iterator[int]:
     """The one that is named, or else ever deeper."""
-    yield (at := max(depth or first, 2))
-    while not depth and at < deepest:
-        yield (at := min(deeper(at), deepest))
+    yield (at := max(steps or first, 2))
+    while not steps and at < most_steps:
+        yield (at := min(more_steps(at), most_steps))
 
 
 def _lengths(rows: NDArray[Any]) -> Reals:
@@ -129,27 +129,37 @@ class _Expansion(NamedTuple):
 
 class _Tabulated(Arbitrary):
     def expansion(self, T: Jacobi) -> _Expansion:
-        size = max(_ENTRIES_AT_ONCE // T.depth**2, 1)
+        size = max(_ENTRIES_AT_ONCE // T.steps**2, 1)
         pieces = [self._expand(T.columns(slice(i, i + size))) for i in range(0, len(T.mass), size)]
         return _Expansion(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def _expand(self, T: Jacobi) -> _Expansion:
         nodes, vectors = T.eigen()
-        values, firsts, blur = self(nodes), vectors[:, 0], T.blur[:, None] * T.scale
+        values, firsts, backward_error = (
+            self(nodes),
+            vectors[:, 0],
+            T.backward_error[:, None] * T.scale,
+        )
         residuals = vectors[:, -1] * T.beta[-1][:, None]
         truncation = np.zeros(len(nodes))
         for c in np.flatnonzero(~T.ended):
             with np.errstate(all="ignore"):
-                truncation[c] = self._bound(nodes[c], firsts[c], residuals[c], blur[c, 0], T.scale)
+                truncation[c] = self._bound(
+                    nodes[c], firsts[c], residuals[c], backward_error[c, 0], T.scale
+                )
         # Rounding moves the nodes, and at each step mixes a little of any eigenvector into Q.
-        mixed = (T.product_error + 4 * T.noise) * T.depth**0.5 + _CANCELLATION
-        rounding = _lengths(firsts * self.sway(nodes, 2 * blur)) + mixed * abs(values).max(axis=1)
+        mixed = (T.product_error + 4 * T.noise) * T.steps**0.5 + _CANCELLATION
+        rounding = _lengths(firsts * self.sensitivity(nodes, 2 * backward_error)) + mixed * abs(
+            values
+        ).max(axis=1)
         coefficients = np.einsum("cji,ci->cj", vectors, values * firsts)
         return _Expansion(
             coefficients, np.nan_to_num(truncation, nan=1e300, posinf=1e300), rounding
         )
 
-    def _bound(self, x: Reals, firsts: Reals, residuals: Reals, blur: float, scale: float) -> float:
+    def _bound(
+        self, x: Reals, firsts: Reals, residuals: Reals, backward_error: float, scale: float
+    ) -> float:
         """‖g(A)q‖² is ∫ g²p² dμ, where ∫ p² dμ = 1 and gp is f less its interpolant at the nodes.
 
         As in moments.py, the cell between two nodes adds its largest g², or its mass times its
@@ -158,7 +168,7 @@ class _Tabulated(Arbitrary):
         table, values, c = self._table, self(x), firsts * residuals
         low, high = min(table.points[0], x[0]), max(table.points[-1], x[-1])
         gaps = np.diff(np.hstack([low, x, high]))
-        beside = np.maximum(np.minimum(gaps[:-1], gaps[1:]) / 16, 4 * blur)
+        beside = np.maximum(np.minimum(gaps[:-1], gaps[1:]) / 16, 4 * backward_error)
         own = np.hstack([x - beside, x + beside, (x[1:] + x[:-1]) / 2]).clip(low, high)
         z, at_z = np.hstack([own, table.points]), np.hstack([self.tolerant(own), table.values])
         order = np.argsort(z)
@@ -169,7 +179,7 @@ class _Tabulated(Arbitrary):
         for part in np.array_split(np.arange(len(z)), 1 + len(z) * len(x) // _ENTRIES_AT_ONCE):
             # A point within rounding of a node is that node.
             steps = (z[part, None] - x) / scale
-            terms = np.where(abs(steps) > blur / scale, c / steps, 0)
+            terms = np.where(abs(steps) > backward_error / scale, c / steps, 0)
             g[part] = abs((terms * (at_z[part, None] / unit - values / unit)).sum(axis=1))
             inverse_p[part] = abs(terms.sum(axis=1))
         remainder = np.where(g > 0, g / inverse_p, 0)
@@ -183,7 +193,7 @@ class TwoPass(MatrixFunction):
     integrand: _Tabulated  # an Integrand too, for the quadrature of x†f(A)x
     scale: float
     noise: float
-    deepest: int = Arbitrary.deepest
+    most_steps: int = Arbitrary.most_steps
 
     blocks, passes = 6, 2
 
@@ -191,10 +201,10 @@ class TwoPass(MatrixFunction):
         return Lanczos(operator, copied(operator, X), self.scale, self.noise)
 
     def apply(
-        self, operator: Operator, X: Array, *, depth: int | None = None, rtol: float = 0.0
+        self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
     ) -> Images:
         lanczos = self._lanczos(operator, X)
-        for at in depths(depth, self.integrand.shallowest, self.deepest):
+        for at in step_counts(steps, self.integrand.fewest_steps, self.most_steps):
             T = lanczos.advance(at)
             if not T.mass.any():
                 return Images(copied(operator, X), T.mass, T.mass, T)
@@ -205,7 +215,7 @@ class TwoPass(MatrixFunction):
         lanczos, norms = self._lanczos(operator, X), np.sqrt(T.mass)
         with np.errstate(over="ignore", invalid="ignore"):
             block = combine(operator.backend, lanczos, coefficients.T * (norms / lanczos.length))
-        again = lanczos.advance(T.depth)
+        again = lanczos.advance(T.steps)
         if not (np.array_equal(again.alpha, T.alpha) and np.array_equal(again.beta, T.beta)):
             # Products that add up in no fixed order gave another Q, to which other bounds apply.
             fitting, truncation, rounding = self.integrand.expansion(again.without_gaps())

@@ -49,7 +49,7 @@ class Jacobi:
         return dataclasses.replace(pieces[0], alpha=alpha, beta=beta, mass=mass)
 
     @property
-    def depth(self) -> int:
+    def steps(self) -> int:
         return len(self.alpha)
 
     @property
@@ -63,7 +63,7 @@ class Jacobi:
         return (np.abs(self.alpha) + 2 * self.beta).max(axis=0) + self.cancelled
 
     @property
-    def blur(self) -> Reals:
+    def backward_error(self) -> Reals:
         """How far rounding may have moved each column's nodes. Error bounds use this."""
         return (self.product_error + INNER_PRODUCT_ERROR) * self.size + self.noise
 
@@ -72,8 +72,8 @@ class Jacobi:
         """The same if no row were long. Only a node within this of zero is taken to be zero."""
         return _least_error(self.eps) * self.size + self.noise
 
-    def first(self, depth: int) -> Jacobi:
-        return dataclasses.replace(self, alpha=self.alpha[:depth], beta=self.beta[:depth])
+    def first(self, steps: int) -> Jacobi:
+        return dataclasses.replace(self, alpha=self.alpha[:steps], beta=self.beta[:steps])
 
     def columns(self, which: Any) -> Jacobi:
         alpha, beta = self.alpha[:, which], self.beta[:, which]
@@ -94,7 +94,7 @@ class Jacobi:
         pivots = self.alpha[..., None] - points
         squares = self.beta[..., None] ** 2
         with np.errstate(all="ignore"):
-            for j in range(1, self.depth):
+            for j in range(1, self.steps):
                 pivots[j] -= squares[j - 1] / pivots[j - 1]
         return pivots
 
@@ -126,7 +126,7 @@ class Jacobi:
         heaviest = np.take_along_axis(values, np.abs(vectors[:, 0]).argmax(axis=1)[:, None], 1)
         values = np.where((vectors[:, 0] == 0) & self.ended[:, None], heaviest, values)
         # Rounding must not make a semidefinite matrix indefinite.
-        lowest = -(4 + m / 8) * self.blur[:, None]
+        lowest = -(4 + m / 8) * self.backward_error[:, None]
         values[(values <= self.resolution[:, None]) & (values >= lowest)] = 0
         return values * self.scale, vectors
 
@@ -137,7 +137,10 @@ class Jacobi:
 
     def radau(self, end: float) -> tuple[Reals, Reals]:
         """The rule with one more node, which is at `end`, outside the spectrum."""
-        z = end / self.scale + np.where(end / self.scale < self.alpha[0], -2, 2) * self.blur
+        z = (
+            end / self.scale
+            + np.where(end / self.scale < self.alpha[0], -2, 2) * self.backward_error
+        )
         with np.errstate(all="ignore"):
             last = z + self.beta[-1] ** 2 / self.pivots(z[:, None])[-1, :, 0]
         last = np.where(self.ended | ~np.isfinite(last), self.alpha[0], last)
@@ -163,11 +166,11 @@ class Lanczos:
         least_beta = _least_error(operator.eps)
         self.length = power_of_two(len(block) ** 0.5)
         self.recurrence = operator.backend.recurrence(block, scale, self.length, least_beta)
-        self.depth, self._rows = 0, np.empty((0, block.shape[1]))
+        self.steps, self._rows = 0, np.empty((0, block.shape[1]))
 
     def step(self) -> None:
         self._operator.step(self.recurrence)
-        self.depth += 1
+        self.steps += 1
 
     @property
     def latest(self) -> tuple[Array, Array]:
@@ -175,13 +178,13 @@ class Lanczos:
         alpha, beta = self.recurrence._rows[-2:]
         return alpha, beta
 
-    def advance(self, depth: int) -> Jacobi:
+    def advance(self, steps: int) -> Jacobi:
         """Go on to this depth, and wait for the device."""
         operator = self._operator
         with np.errstate(over="ignore", invalid="ignore"):
-            while self.depth < depth:
+            while self.steps < steps:
                 self.step()
-        if len(self._rows) <= 2 * self.depth:
+        if len(self._rows) <= 2 * self.steps:
             self._rows = np.vstack([self._rows, require_finite(self.recurrence.take_rows())])
         mass, alpha, beta = self._rows[0], self._rows[1::2].copy(), self._rows[2::2]
         alpha[1:] = np.where(beta[:-1] == 0, alpha[0], alpha[1:])
@@ -202,9 +205,9 @@ def combine(backend: Backend, lanczos: Lanczos, coefficients: NDArray[Any]) -> A
     return totals[0] + 1j * totals[1] if totals[1:] else totals[0]
 
 
-def deeper(depth: int) -> int:
+def more_steps(steps: int) -> int:
     """The next depth to look at: looks cost time, and so does overshooting."""
-    return depth + max(2, depth // (4 if depth < 64 else 2))
+    return steps + max(2, steps // (4 if steps < 64 else 2))
 
 
 def power_of_two(size: float) -> float:

@@ -11,7 +11,7 @@ from .lanczos import Jacobi, Lanczos
 _BLOCKS = 3  # two vectors and a product
 
 
-class Deepening:
+class LanczosBatches:
     """The recurrences that `start(first, last)` begins, for that range of `count` probes.
 
     If they all fit, they wait between depths. Otherwise a few at a time are run afresh for each
@@ -27,17 +27,17 @@ class Deepening:
         self._may_wait = size <= operator.prepared().backend.room(operator.n)
         self._waiting: Lanczos | None = None
 
-    def advance(self, depth: int) -> Jacobi:
+    def advance(self, steps: int) -> Jacobi:
         operator = self._operator
         if self._may_wait:
             try:
                 self._waiting = self._waiting or self._start(0, self._count)
-                return self._waiting.advance(depth)
+                return self._waiting.advance(steps)
             except MemoryError:
                 self._may_wait, self._waiting = False, None
         size = operator.batch_columns(_BLOCKS) // self._columns
         pieces = halving(
-            lambda first, last: self._start(first, last).advance(depth),
+            lambda first, last: self._start(first, last).advance(steps),
             operator,
             range(self._count),
             size,

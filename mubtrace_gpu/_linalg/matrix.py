@@ -39,7 +39,7 @@ _SYMMETRISING = 16  # doubles for each entry of a sparse matrix, while it is sor
 
 
 @dataclass(frozen=True)
-class Survey:
+class Properties:
     """The numbers that the plan needs. M is A scaled to a unit diagonal, if it is definite."""
 
     rows: int
@@ -53,14 +53,14 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Subject:
+class Matrix:
     """A Hermitian matrix with its survey. An operator has no entries and no discs.
 
     Its vectors are where its entries are, on the host or on a device.
     """
 
     operator: Operator
-    survey: Survey
+    properties: Properties
     scale: float  # see Lanczos
     given_eps: float  # the precision that the caller's numbers were rounded to
     noise: float = 0.0
@@ -68,7 +68,9 @@ class Subject:
     entries: Entries | None = None
     discs: Discs | None = None
     squares: Array | None = None  # of M's rows, if A is dense
-    floor: float = 0.0  # a bound under M's eigenvalues that follows from its making, however loose
+    lower_bound: float = (
+        0.0  # a bound under M's eigenvalues that follows from its making, however loose
+    )
 
     @property
     def past_zero(self) -> float:
@@ -83,7 +85,7 @@ class Subject:
         entries, (centres, _) = self.stored
         return entries.squares(library_of(centres).full(len(centres), self.scale**-0.5))
 
-    def on_host(self) -> Subject:
+    def on_host(self) -> Matrix:
         """For the passes that a device cannot make, or has no room for."""
         if self.entries is None or (entries := self.entries.on_host()) is self.entries:
             return self
@@ -101,7 +103,7 @@ class Subject:
         return self.entries
 
 
-def take_survey(operator: Operator, given_eps: float, *, definite: bool) -> Subject:
+def checked_matrix(operator: Operator, given_eps: float, *, definite: bool) -> Matrix:
     """Refuses what is not Hermitian, and what is asked to be definite but plainly is not."""
     operator.require_products()
     entries = operator.entries()
@@ -110,14 +112,14 @@ def take_survey(operator: Operator, given_eps: float, *, definite: bool) -> Subj
     return of_entries(operator, entries, given_eps, definite=definite)
 
 
-def in_precision(subject: Subject, precision: Any) -> Subject:
+def in_precision(matrix: Matrix, precision: Any) -> Matrix:
     """The subject with blocks of this precision, or as it is if its code cannot take them."""
-    operator = agreeing_in(subject.operator, np.dtype(precision))
-    if operator is subject.operator:
-        return subject
+    operator = agreeing_in(matrix.operator, np.dtype(precision))
+    if operator is matrix.operator:
+        return matrix
     if not isinstance(operator, OpaqueOperator):
-        return replace(subject, operator=operator)
-    return _of_operator(operator, subject.given_eps)
+        return replace(matrix, operator=operator)
+    return _of_operator(operator, matrix.given_eps)
 
 
 def _allowed_asymmetry(eps: float) -> float:
@@ -137,20 +139,22 @@ def linear_behaviour(operator: Operator) -> Behaviour:
     return seen
 
 
-def _of_operator(operator: Operator, given_eps: float) -> Subject:
+def _of_operator(operator: Operator, given_eps: float) -> Matrix:
     seen = linear_behaviour(operator)
     if not seen.hermitian and seen.asymmetry > _BY_NORMS * _allowed_asymmetry(given_eps):
         raise not_hermitian("this operator's u†Av and (v†Au)* differ")
     # An asymmetry within the products' own rounding is allowed for already.
     skew = max(seen.asymmetry - _ONE_SAMPLE * (operator.eps + seen.excess), 0)
     noise = seen.norm * (seen.excess + _ONE_SAMPLE * skew)
-    survey = Survey(operator.n, "operator", 0, operator.parts, operator.precision == np.float32)
-    return Subject(operator, survey, power_of_two(seen.norm), given_eps, noise)
+    properties = Properties(
+        operator.n, "operator", 0, operator.parts, operator.precision == np.float32
+    )
+    return Matrix(operator, properties, power_of_two(seen.norm), given_eps, noise)
 
 
 def of_entries(
     operator: Operator, entries: Entries, given_eps: float, *, definite: bool, error: float = 0.0
-) -> Subject:
+) -> Matrix:
     """`error` is the entries' relative error, if they were computed and not stored."""
     n, discs, noises = operator.n, entries.discs(), (0.0, 0.0)
     factors = _row_factors(discs, definite=definite)
@@ -169,7 +173,7 @@ def of_entries(
             operator, discs = stored_like(operator, entries.content), entries.discs()
 
     sparse, widest = isinstance(entries, SparseEntries), float(discs.radii.max())
-    survey = Survey(
+    properties = Properties(
         n,
         "sparse" if sparse else "dense",
         entries.stored,
@@ -179,8 +183,8 @@ def of_entries(
     )
     # A row's sum is at most √n times the norm, and the scale must not be far above that.
     scale = power_of_two(max(float(abs(discs.centres).max()), min(widest, 1e308) / n**0.5))
-    subject = Subject(operator, survey, scale, given_eps, *noises, entries, discs)
-    return _as_definite(subject) if definite else subject
+    matrix = Matrix(operator, properties, scale, given_eps, *noises, entries, discs)
+    return _as_definite(matrix) if definite else matrix
 
 
 def _row_factors(discs: Discs, *, definite: bool) -> Array:
@@ -193,21 +197,21 @@ def _row_factors(discs: Discs, *, definite: bool) -> Array:
     return xp.divide(1, xp.sqrt(factors, out=factors), out=factors)
 
 
-def _as_definite(subject: Subject) -> Subject:
-    entries, (diagonal, radii) = subject.stored
+def _as_definite(matrix: Matrix) -> Matrix:
+    entries, (diagonal, radii) = matrix.stored
     if (worst := float(diagonal.min())) <= 0:
         raise not_definite(f"diagonal entry {int(diagonal.argmin())} is {worst:.6g}")
     with np.errstate(over="ignore"):
         margins = 1 - radii / diagonal
-    survey = replace(subject.survey, dominance=float(margins.min()))
+    properties = replace(matrix.properties, dominance=float(margins.min()))
     if isinstance(entries, SparseEntries):
-        balanced = max(-survey.dominance, float(margins.max())) <= SUM_ERROR
+        balanced = max(-properties.dominance, float(margins.max())) <= SUM_ERROR
         if balanced and every(abs(entries.row_sums()) <= SUM_ERROR * diagonal):
             raise not_definite("it has the eigenvalue 0")
-        return replace(subject, survey=survey)
+        return replace(matrix, properties=properties)
     squares = require_small_entries(entries.squares(diagonal**-0.5))
-    survey = replace(survey, spread=float(squares.mean()) - 1)
-    return replace(subject, survey=survey, squares=squares)
+    properties = replace(properties, spread=float(squares.mean()) - 1)
+    return replace(matrix, properties=properties, squares=squares)
 
 
 def require_small_entries(squares: Array) -> Array:

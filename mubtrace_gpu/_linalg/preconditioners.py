@@ -19,7 +19,7 @@ from .._operators.base import Operator, double
 from .batches import multiply_here
 from .bounds import KEY
 from .errors import require_finite
-from .tall import along, inner, kept, times
+from .tall import inner, kept, projection, times
 
 Side = Callable[[Array], Array]
 _LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one
@@ -148,7 +148,7 @@ class LowRank(Preconditioner):
     def sides(self, operator: Operator) -> tuple[Side, Side]:
         U = kept(self.U.astype(operator.dtype, copy=False), operator.backend)
         changes = holder(U).to_device((self.shrinks - 1).astype(operator.precision))
-        return (lambda X: operator.backend.xp.ascontiguousarray(X + along(U, X, changes)),) * 2
+        return (lambda X: operator.backend.xp.ascontiguousarray(X + projection(U, X, changes)),) * 2
 
 
 def nystrom(operator: Operator, rank: int, scale: float) -> LowRank:

@@ -40,7 +40,7 @@ def times(X: Array, small: NDArray[Any]) -> Array:
     return X @ holder(X).to_device(small)
 
 
-def along(U: Array, X: Array, weights: Array | None = None) -> Array:
+def projection(U: Array, X: Array, weights: Array | None = None) -> Array:
     """U·diag(weights)·U†X for a block X. If U is on the host, the block goes to it and back."""
     parts = adjoint(adjoint(moved(X, holder(U))) @ U)
     return holder(X).to_device(U @ (parts if weights is None else weights[:, None] * parts))

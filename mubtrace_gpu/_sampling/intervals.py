@@ -25,18 +25,18 @@ class Interval:
     value: Any
     stderr: Any
     noise: Any
-    slack: Any
-    doubt: str | None = None  # why the samples support no interval, if they do not
+    bias_bound: Any
+    warning: str | None = None  # why the samples support no interval, if they do not
 
     @property
     def half_width(self) -> Any:
-        return (self.noise + self.slack) + (math.inf if self.doubt else 0)
+        return (self.noise + self.bias_bound) + (math.inf if self.warning else 0)
 
     def on_host(self) -> Interval:
-        value, stderr, noise, slack = map(
-            on_host, (self.value, self.stderr, self.noise, self.slack)
+        value, stderr, noise, bias_bound = map(
+            on_host, (self.value, self.stderr, self.noise, self.bias_bound)
         )
-        return Interval(value, stderr, noise, slack, self.doubt)
+        return Interval(value, stderr, noise, bias_bound, self.warning)
 
 
 def quantile(count: Any, confidence: float, skewness: Any) -> Any:
@@ -111,40 +111,46 @@ def mean_interval(
     mean = tally.sum(16 * relative_rounding) / count
     deviation = xp.maximum(tally.deviation, known_deviation or 0)
     size = abs(mean) + abs(offset) + deviation
-    floor = relative_rounding * size
-    slack = tally.slack / count + max(relative_rounding, product_rounding) * size
+    least_spread = relative_rounding * size
+    bias_bound = tally.bias_bound / count + max(relative_rounding, product_rounding) * size
     if count < 2:
         unknown = deviation + math.inf
-        return Interval(offset + mean, unknown, unknown, slack, "one sample has no error bar")
+        return Interval(offset + mean, unknown, unknown, bias_bound, "one sample has no error bar")
     stderr = deviation / math.sqrt(count)
     noise = stderr * quantile(count, confidence, xp.maximum(tally.skewness, skewness))
     # The samples' bounds are a sample too, so their mean enters by its upper confidence limit.
-    noise = noise + tally.slack_deviation / math.sqrt(count) * quantile(count, confidence, skewness)
+    noise = noise + tally.bias_bound_deviation / math.sqrt(count) * quantile(
+        count, confidence, skewness
+    )
 
     # Samples until an outcome of probability 1/k has been seen, but for half the allowed risk.
     def to_see(k: float) -> int:
         return math.ceil(k * math.log(2 / (1 - confidence)))
 
-    stream, doubt = probes.stream, None
+    stream, warning = probes.stream, None
     if stream.kind == "unit":
         if known_deviation is None and count < to_see(stream.n):
-            doubt = (
+            warning = (
                 "unit probes see only the diagonal entries that they draw, and "
                 f"{to_see(stream.n)} are needed to rule out a large one; use probe='mub'"
             )
-    elif count + witnesses < to_see(4) and every(deviation <= floor):
+    elif count + witnesses < to_see(4) and every(deviation <= least_spread):
         # A quadratic form in signs that varies at all does so with probability 1/4 or more.
-        doubt = f"{count} equal samples may be chance; draw at least {to_see(4)}"
+        warning = f"{count} equal samples may be chance; draw at least {to_see(4)}"
         if some(deviation > SUM_ERROR * abs(mean)):
-            doubt = f"rounding may be all that {count} samples differ by; draw at least {to_see(4)}"
+            warning = (
+                f"rounding may be all that {count} samples differ by; draw at least {to_see(4)}"
+            )
     elif count + witnesses + earlier < (fewest := fewest_probes(probes, confidence)):
-        doubt = f"{counted(count, 'probe')} can miss a large term by chance; draw at least {fewest}"
+        warning = (
+            f"{counted(count, 'probe')} can miss a large term by chance; draw at least {fewest}"
+        )
     if stream.kind == "complete" and stream.field:
         # One basis's share of the trace can sit in a single vector of it.
         N = stream.field.order
         if count < to_see(N * (N + 1)):
             noise = noise + (abs(mean) + deviation) / (N + 1)
-    return Interval(offset + mean, stderr, noise, slack, doubt)
+    return Interval(offset + mean, stderr, noise, bias_bound, warning)
 
 
 def shortfall(interval: Interval, tolerance: Any) -> float:
@@ -152,11 +158,11 @@ def shortfall(interval: Interval, tolerance: Any) -> float:
     if every(interval.half_width <= tolerance):
         return 0.0
     xp = library_of(interval.noise)
-    room = xp.maximum(tolerance - interval.slack, 0)
+    room = xp.maximum(tolerance - interval.bias_bound, 0)
     with np.errstate(all="ignore"):
         factors = xp.square(xp.divide(interval.noise, room))
-    factor = float(xp.max(xp.where(interval.noise + interval.slack <= tolerance, 1, factors)))
-    return math.inf if math.isnan(factor) else max(factor, 2 if interval.doubt else 1)
+    factor = float(xp.max(xp.where(interval.noise + interval.bias_bound <= tolerance, 1, factors)))
+    return math.inf if math.isnan(factor) else max(factor, 2 if interval.warning else 1)
 
 
 def tolerance_at(value: Any, settings: Settings) -> Any:

@@ -134,13 +134,15 @@ class Run:
             factor = shortfall(interval, tolerance) if adaptive else 0
             needed = max(count * factor, count + 1)
             # Where slack alone exceeds the tolerance, sampling helps only down to the slack.
-            stuck = some((interval.slack > tolerance) & (interval.noise <= interval.slack))
-            if stuck and not (adaptive and interval.doubt):
+            stuck = some(
+                (interval.bias_bound > tolerance) & (interval.noise <= interval.bias_bound)
+            )
+            if stuck and not (adaptive and interval.warning):
                 self.restart_if_single()
-            if factor and stuck and not interval.doubt:
+            if factor and stuck and not interval.warning:
                 if shortcut and shortcut.samples <= limit - count:
                     return shortcut.finish()
-                advice = f"more samples would not help; {self.slack_advice(sampler)}"
+                advice = f"more samples would not help; {self.bias_advice(sampler)}"
             elif not factor or count >= limit:
                 advice = cap_advice(settings)
             else:
@@ -150,7 +152,7 @@ class Run:
             interval = interval.on_host()
             failure = missed(interval, on_host(tolerance), advice) if factor else None
             history = History(
-                count, tally.head, later, sampler.offset, sampler.skewness, interval.slack
+                count, tally.head, later, sampler.offset, sampler.skewness, interval.bias_bound
             )
             return self.report(interval, sampler.method, failure, history)
 
@@ -160,19 +162,19 @@ class Run:
             self.operator.meter.single = True
             raise PrecisionError("single precision cannot meet the tolerance")
 
-    def slack_advice(self, sampler: Sampler) -> str:
+    def bias_advice(self, sampler: Sampler) -> str:
         """Return why a sampler's slack exceeds the tolerance, and what can be done."""
         single = self.operator.precision == np.float32
-        if single and sampler.slack_advice:
-            return f"{sampler.slack_advice}, or compute in double precision"
-        return sampler.slack_advice or rounding_advice(self.operator)
+        if single and sampler.bias_advice:
+            return f"{sampler.bias_advice}, or compute in double precision"
+        return sampler.bias_advice or rounding_advice(self.operator)
 
     def _warn_of_a_miss(self, sampler: Sampler, interval: Interval, count: int, limit: int) -> bool:
         """Warn now if even a hopeful reading of the samples needs more than the limit."""
         from scipy.special import ndtri
 
         settings = self.settings
-        if interval.doubt:
+        if interval.warning:
             return False
         # Three standard errors less spread, and the largest value that the interval allows.
         stderr = interval.stderr * max(1 - 3 / math.sqrt(count), 0) * math.sqrt(count / limit)
@@ -227,7 +229,7 @@ class Run:
         self, interval: Interval, method: str, failure: str | None = None, history: Any = None
     ) -> Estimate:
         """The result, with a warning if the run failed or its samples support no interval."""
-        failure = f"no interval can be given: {interval.doubt}" if interval.doubt else failure
+        failure = f"no interval can be given: {interval.warning}" if interval.warning else failure
         value, half = require_finite(interval.value), interval.half_width
         if np.iscomplexobj(value):
             half = np.stack([half, half], axis=-1).view(np.complex128)[..., 0]

@@ -26,7 +26,7 @@ class Sampler(ABC):
     first: int = 32
     stride: int = 16
     # Why the slack, which no samples reduce, is large and what to do, unless the cause is rounding.
-    slack_advice: str | None = None
+    bias_advice: str | None = None
     products: int = 0  # in a row, for a sample that brings no bound on their rounding
 
     def __init__(self, probes: Probes) -> None:

@@ -29,12 +29,12 @@ class Tally:
     total: NDArray[np.float64]
     spread: NDArray[np.float64]
     lean: NDArray[np.float64]
-    slack: Any = 0.0  # the sum of bounds on each sample's own error, such as a quadrature's
+    bias_bound: Any = 0.0  # the sum of bounds on each sample's own error, such as a quadrature's
     head: NDArray[Any] | None = None  # the first samples, if they are numbers, for plots
-    slack_norm: Any = 0.0  # the root of the sum of those bounds' squares, if they vary
+    bias_bound_norm: Any = 0.0  # the root of the sum of those bounds' squares, if they vary
 
     @classmethod
-    def of(cls, samples: Array, slack: Any = 0.0) -> Tally:
+    def of(cls, samples: Array, bias_bound: Any = 0.0) -> Tally:
         """Tally samples along the first axis."""
         xp = library_of(samples)
         if samples.dtype.kind == "c":
@@ -49,7 +49,7 @@ class Tally:
         size = xp.sqrt(squares.sum(axis=0))
         lean = _ratio((squares * deviations).sum(axis=0), size**3)
         head = samples[:_HEAD] if samples.ndim == 1 and xp is np else None
-        return cls(len(parts), total, scale * size, lean, slack, head)
+        return cls(len(parts), total, scale * size, lean, bias_bound, head)
 
     def on_host(self) -> Tally:
         total, spread, lean = map(on_host, (self.total, self.spread, self.lean))
@@ -69,8 +69,8 @@ class Tally:
         if head is not None and b.head is not None and len(head) < _HEAD:
             head = np.concatenate([head, b.head])[:_HEAD]
         total = require_finite(a.total + b.total)
-        slack_norm = np.hypot(a.slack_norm, b.slack_norm)
-        return Tally(count, total, spread, lean, a.slack + b.slack, head, slack_norm)
+        bias_bound_norm = np.hypot(a.bias_bound_norm, b.bias_bound_norm)
+        return Tally(count, total, spread, lean, a.bias_bound + b.bias_bound, head, bias_bound_norm)
 
     def _like(self, other: Tally) -> Tally:
         """Made complex if the other is: a caller's function may return either, batch by batch."""
@@ -103,11 +103,11 @@ class Tally:
         return self._length / max(self.count - 1, 1) ** 0.5
 
     @property
-    def slack_deviation(self) -> Any:
+    def bias_bound_deviation(self) -> Any:
         """The standard deviation of one sample's bound."""
         with np.errstate(over="ignore", invalid="ignore"):
-            even = np.fmin(np.square(_ratio(self.slack, self.slack_norm)) / self.count, 1)
-            return self.slack_norm * np.sqrt((1 - even) / max(self.count - 1, 1))
+            even = np.fmin(np.square(_ratio(self.bias_bound, self.bias_bound_norm)) / self.count, 1)
+            return self.bias_bound_norm * np.sqrt((1 - even) / max(self.count - 1, 1))
 
     @property
     def skewness(self) -> Any:

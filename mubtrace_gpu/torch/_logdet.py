@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from .._applications.devices import on_device_of_input
-from .._applications.spectral_runs import is_auto, with_subject
+from .._applications.spectral_runs import is_auto, with_hermitian
 from .._estimate import Estimate
-from .._estimators.spectral.gradient import GradientCourse
-from .._linalg.matrix import Subject
+from .._estimators.spectral.gradient import GradientDriver
+from .._linalg.matrix import Matrix
 from .._mub import MUB
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
@@ -107,17 +107,17 @@ def _estimate(
     """`backend` is the caller's, unless a full GPU has sent the call to the CPU."""
     pieces: Any = None
 
-    def work(run: Run, subject: Subject) -> Estimate:
+    def work(run: Run, matrix: Matrix) -> Estimate:
         nonlocal pieces
-        access = layout.access(subject.operator)
-        course = GradientCourse(
-            run, subject, auto, lambda: Pieces(layout) if wanted else None, access
+        access = layout.access(matrix.operator)
+        driver = GradientDriver(
+            run, matrix, auto, lambda: Pieces(layout) if wanted else None, access
         )
-        estimate, pieces = course.finish(course.decide()), course.collector
+        estimate, pieces = driver.finish(driver.decide()), driver.collector
         return estimate
 
     settings = dataclasses.replace(settings, backend=backend)
-    return with_subject(A, settings, work, definite=True).value, pieces
+    return with_hermitian(A, settings, work, definite=True).value, pieces
 
 
 class _Known(torch.autograd.Function):

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from matrices import grid_laplacian, random_graph
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.diagonals import course, matrix_functions
+from mubtrace_gpu._estimators.diagonals import driver, matrix_functions
 
 FIELD = grid_laplacian(12) + 0.1 * sp.eye_array(144)
 CASES = {
@@ -24,7 +24,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_client_changes_only_the_rounding(client, name, options, monkeypatch):
     monkeypatch.setattr(matrix_functions, "_at_once", lambda *_: None)
-    monkeypatch.setattr(course.Course, "_route", lambda *_: None)
+    monkeypatch.setattr(driver.Driver, "_route", lambda *_: None)
     call, A = CASES[name]
     here, there = (call(A, seed=0, client=each, **options) for each in (None, client))
     assert (there.method, there.samples) == (here.method, here.samples)

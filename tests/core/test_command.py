@@ -119,8 +119,8 @@ def test_a_plot_is_saved(run, edges, tmp_path, options):
 
 def test_a_plot_is_saved_although_the_output_is_not_read(edges, tmp_path):
     command = sys.executable, "-u", "-m", "mubtrace_gpu", "clustering", edges
-    reading, writing = os.pipe()
-    os.close(reading)
+    assessment, writing = os.pipe()
+    os.close(assessment)
     with open(writing, "wb") as pipe:
         done = subprocess.run([*command, "--plot", tmp_path / "a.png"], stdout=pipe)
     assert done.returncode == 141

@@ -181,7 +181,7 @@ def test_the_bar_moves_before_the_first_probe_has_ended(monkeypatch):
     mt.logdet(LinearOperator(A.shape, product, matmat=product, dtype=float), progress=True, seed=0)
     shown = screen.getvalue()
     assert (
-        shown.index("survey")
+        shown.index("checking")
         < shown.index("pilot")
         < shown.index("15 products")
         < shown.index("sampling")

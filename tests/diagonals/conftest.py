@@ -1,10 +1,10 @@
 import pytest
 
-from mubtrace_gpu._estimators.diagonals import course, matrix_functions
+from mubtrace_gpu._estimators.diagonals import driver, matrix_functions
 
 
 @pytest.fixture
 def no_exact_route(monkeypatch):
     """A small matrix then takes the course of one that is too large to factorise or to sweep."""
     monkeypatch.setattr(matrix_functions, "_at_once", lambda *_: None)
-    monkeypatch.setattr(course.Course, "_route", lambda *_: None)
+    monkeypatch.setattr(driver.Driver, "_route", lambda *_: None)

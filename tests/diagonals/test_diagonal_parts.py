@@ -8,16 +8,16 @@ from hypothesis import strategies as st
 from known_diagonals import dense, field, social, twisted
 
 from mubtrace_gpu._estimators.diagonals.controls import Gap, Profile
-from mubtrace_gpu._estimators.diagonals.reach import centred_powers, reaches
+from mubtrace_gpu._estimators.diagonals.pattern_powers import centred_powers, pattern_powers
 from mubtrace_gpu._estimators.diagonals.series import Series
-from mubtrace_gpu._linalg.bounds import scout
+from mubtrace_gpu._linalg.bounds import spectral_bounds
 from mubtrace_gpu._linalg.chebyshev import Expansion
 from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
 from mubtrace_gpu._operators import as_operator
 
 
 def expansion_of(f, operator):
-    seen = next(scout(operator, 4.0))
+    seen = next(spectral_bounds(operator, 4.0))
     return Expansion.of(Arbitrary(f, interval=(0.3, 8.3), seen=seen), 40 * operator.eps)
 
 
@@ -52,9 +52,9 @@ def test_a_gap_and_its_polynomial_add_up_to_the_reciprocal(degree, low, scale):
 @pytest.mark.parametrize("A", [twisted(field(8)), social(60), sp.eye_array(3, format="csr")])
 def test_the_diagonals_of_high_powers(A):
     matrix = as_operator(A, "numpy", None).matrix
-    found = list(reaches(matrix, np.inf))
+    found = list(pattern_powers(matrix, np.inf))
     assert [reach.price for reach in found] == sorted(reach.price for reach in found)
-    assert not list(reaches(matrix, found[0].price / 2))
+    assert not list(pattern_powers(matrix, found[0].price / 2))
     powers = centred_powers(matrix, found[-1]._replace(row_entries=2**15), -7, 9)
     S = (dense(A) - np.eye(A.shape[0])) / 8
     expected = [np.linalg.matrix_power(S, j).diagonal().real for j in range(1, 17)]

@@ -23,7 +23,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
-from mubtrace_gpu._estimators.diagonals import course, functions
+from mubtrace_gpu._estimators.diagonals import driver, functions
 
 GRID = field(9)
 FORMS = {
@@ -151,7 +151,7 @@ def test_the_tolerance_holds_for_each_entry(backend, name, no_exact_route):
 
 @pytest.mark.parametrize("name", ["inverse", "power"])
 def test_colours_keep_the_mean(backend, name, no_exact_route, monkeypatch):
-    monkeypatch.setattr(course.Course, "_classes", lambda *_: 4)
+    monkeypatch.setattr(driver.Driver, "_classes", lambda *_: 4)
     monkeypatch.setattr(functions, "_CONTROL_SHARE", 0)
     (call, f), A = CALLS[name], field(13)
     e = call(A, rtol=0.1, seed=0, backend=backend)
@@ -210,8 +210,8 @@ def test_other_probes(probe):
 )
 def test_memory_is_flat_in_the_number_of_samples(call, A, monkeypatch):
     monkeypatch.setattr(type(get_backend("numpy")), "batch_columns", lambda *_: 32)
-    monkeypatch.setattr(course, "_NAMED_RANK", 16)  # a basis that is full from the start
-    monkeypatch.setattr(course, "_NAMED_ENTRIES", 0)
+    monkeypatch.setattr(driver, "_NAMED_RANK", 16)  # a basis that is full from the start
+    monkeypatch.setattr(driver, "_NAMED_ENTRIES", 0)
     call(GRID, samples=24, seed=0, backend="numpy")  # it imports modules
     peaks = []
     for samples in 400, 1200:

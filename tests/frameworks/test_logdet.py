@@ -226,7 +226,7 @@ def test_a_second_derivative_raises(sparse):
 
 
 def test_unconverged_solves_warn(monkeypatch):
-    monkeypatch.setattr(Solver, "deepest", 4)
+    monkeypatch.setattr(Solver, "most_steps", 4)
     with pytest.warns(mt.ConvergenceWarning, match="solves have not converged"):
         logdet(grid(12, 0), samples=8, seed=0, method="plain")
 

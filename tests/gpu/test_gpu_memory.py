@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, host_backend
-from mubtrace_gpu._estimators.spectral import course
-from mubtrace_gpu._estimators.spectral.steps import Action, Setup, Stage, Step
+from mubtrace_gpu._estimators.spectral import driver
+from mubtrace_gpu._estimators.spectral.decisions import Action, Configuration, Stage, Step
 from mubtrace_gpu._operators.stored import DenseOperator
 from mubtrace_gpu._rmat import rmat
 
@@ -85,16 +85,20 @@ def test_deflation_goes_on_without_room_for_its_basis(machine, place):
     assert tight.backend == "cupy"
 
 
-@pytest.mark.parametrize("setup", [Setup(False, "fsai", 8), Setup(False, "nystrom", 30)])
-def test_a_preconditioner_that_does_not_fit_is_kept_on_the_host(machine, monkeypatch, setup):
-    def plan(survey, request, findings):
-        ready = findings.outlooks and findings.outlooks[0].stage is Stage.READY
-        return Step(Action.LANCZOS if ready else Action.PILOT, setup=setup)
+@pytest.mark.parametrize(
+    "configuration", [Configuration(False, "fsai", 8), Configuration(False, "nystrom", 30)]
+)
+def test_a_preconditioner_that_does_not_fit_is_kept_on_the_host(
+    machine, monkeypatch, configuration
+):
+    def plan(properties, request, analysis):
+        ready = analysis.forecasts and analysis.forecasts[0].stage is Stage.READY
+        return Step(Action.LANCZOS if ready else Action.PILOT, configuration=configuration)
 
-    monkeypatch.setattr(course, "plan", plan)
+    monkeypatch.setattr(driver, "plan", plan)
     A = input_for(mt.logdet, 30)
     roomy, tight = roomy_and_tight(machine, mt.logdet, A, on_device, samples=8)
-    assert setup.preconditioner in tight.method
+    assert configuration.preconditioner in tight.method
     assert_same(tight, roomy)
 
 

@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import host_backend
-from mubtrace_gpu._estimators.spectral import course
-from mubtrace_gpu._estimators.spectral.steps import Action, Setup, Stage, Step
+from mubtrace_gpu._estimators.spectral import driver
+from mubtrace_gpu._estimators.spectral.decisions import Action, Configuration, Stage, Step
 from mubtrace_gpu._linalg.lanczos import Lanczos
 from mubtrace_gpu._operators import as_operator
 
@@ -91,21 +91,21 @@ def test_a_lanczos_step_is_five_launches_and_no_wait(machine, counts):
 @pytest.mark.parametrize(
     ("step", "part"),
     [
-        (Step(Action.PILOT, setup=Setup(False, "fsai", 6)), "fsai"),
-        (Step(Action.PILOT, setup=Setup(False, "nystrom", 6)), "nystrom"),
+        (Step(Action.PILOT, configuration=Configuration(False, "fsai", 6)), "fsai"),
+        (Step(Action.PILOT, configuration=Configuration(False, "nystrom", 6)), "nystrom"),
         (Step(Action.DEFLATE), "deflation"),
         (Step(Action.COLOUR, colours=8), "colours"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_each_reduction_of_variance_stays_on_the_device(counts, monkeypatch, step, part):
-    def plan(survey, request, findings):
-        if not findings.outlooks or findings.outlooks[0].stage is not Stage.READY:
-            return Step(Action.PILOT, setup=step.setup)
-        done = step.action is Action.PILOT or findings.outlooks[0].tried
-        return Step(Action.LANCZOS, setup=step.setup) if done else step
+    def plan(properties, request, analysis):
+        if not analysis.forecasts or analysis.forecasts[0].stage is not Stage.READY:
+            return Step(Action.PILOT, configuration=step.configuration)
+        done = step.action is Action.PILOT or analysis.forecasts[0].tried
+        return Step(Action.LANCZOS, configuration=step.configuration) if done else step
 
-    monkeypatch.setattr(course, "plan", plan)
+    monkeypatch.setattr(driver, "plan", plan)
     A = input_for(mt.logdet, 120).tolil()
     A[0, 0] = 1e9 if part == "deflation" else A[0, 0]
     f = functools.partial(mt.trace_function, f=np.square) if part == "deflation" else mt.logdet

@@ -22,9 +22,9 @@ def warning_of(call):
 @pytest.fixture
 def shallow(monkeypatch):
     """Lanczos gives up sooner, for speed."""
-    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.integrands.Integrand.deepest", 64)
-    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.resolvents.Logarithm.deepest", 64)
-    monkeypatch.setattr("mubtrace_gpu._linalg.bounds.DEEPEST", 64)
+    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.integrands.Integrand.most_steps", 64)
+    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.resolvents.Logarithm.most_steps", 64)
+    monkeypatch.setattr("mubtrace_gpu._linalg.bounds.MOST_STEPS", 64)
 
 
 @pytest.mark.usefixtures("shallow")

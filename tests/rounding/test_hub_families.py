@@ -104,7 +104,10 @@ ESTIMATORS = {
 
 
 def run_case(name, family, seed, backend, leaves):
-    """The estimate and the truth; or None, if rounding the entries left no definite matrix."""
+    """The estimate and the truth; or None, if the matrix is rightly refused.
+
+    Rounding its entries may leave it singular, and `logabsdet` samples A†A, which may be.
+    """
     r, (kind, call, truth) = np.random.default_rng([seed, len(family), len(name)]), ESTIMATORS[name]
     form = r.choice(["sparse", "sparse", "operator", "dense"]) if kind != "graph" else "sparse"
     form = (
@@ -122,7 +125,13 @@ def run_case(name, family, seed, backend, leaves):
     keywords |= {"dtype": "float32"} if r.random() < 0.2 else {}
     if name == "groups":
         call, keywords = mt.trace, keywords | {"power": 4, "groups": A.kinds}
-    return call(given, seed=seed, backend=backend, max_samples=200, **keywords), truth(A.exact())
+    try:
+        estimate = call(given, seed=seed, backend=backend, max_samples=200, **keywords)
+    except ValueError as error:
+        if "as they square its condition number" not in str(error):
+            raise
+        return None
+    return estimate, truth(A.exact())
 
 
 def share_held(estimate, truth):

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
+from mubtrace_gpu._estimators.spectral.decisions import Step
 from mubtrace_gpu._estimators.spectral.prices import Prices
-from mubtrace_gpu._estimators.spectral.steps import Step
 
 
 @pytest.fixture

@@ -145,7 +145,7 @@ def test_a_long_band_is_sampled_through_its_factor():
 
 
 def test_shallow_solves_widen_the_interval_and_warn(no_memory, monkeypatch):
-    monkeypatch.setattr(Solver, "deepest", 4)
+    monkeypatch.setattr(Solver, "most_steps", 4)
     A, B = grid(20, 0), sp.eye_array(400)
     with pytest.warns(mt.ConvergenceWarning, match="solves have not converged"):
         e = mt.trace_inverse(A, B=B, samples=16, seed=0, method="plain")

@@ -67,7 +67,7 @@ def test_a_stored_matrix_gets_its_count(name):
 @quietly
 @pytest.mark.parametrize("name", HARD)
 def test_a_sampled_count_holds_the_truth_or_says_that_it_is_wide(name, monkeypatch):
-    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.arbitrary.Arbitrary.deepest", 128)
+    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.arbitrary.Arbitrary.most_steps", 128)
     eigenvalues, f = HARD[name]
     estimate = mt.trace_function(sparse_with_spectrum(eigenvalues), f, samples=8, seed=0)
     assert covers(estimate, f(eigenvalues).sum())

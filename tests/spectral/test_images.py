@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.spatial.distance import cdist
 
-from mubtrace_gpu._applications.spectral_runs import open_subject
+from mubtrace_gpu._applications.spectral_runs import open_hermitian
 from mubtrace_gpu._backends.places import on_host
 from mubtrace_gpu._estimators.spectral.sampler import Forms
 from mubtrace_gpu._estimators.spectral.solver import inverse_of
@@ -22,11 +22,11 @@ from mubtrace_gpu._sampling.settings import Settings
 @contextlib.contextmanager
 def opened(A, f=None, backend="auto", dtype=None, **options):
     keywords = Settings(None, 0.01, 0, 0.95, 10**5, "mub", 0, backend, dtype, False, None)
-    with open_subject(A, keywords, definite=f is None) as (run, subject):
+    with open_hermitian(A, keywords, definite=f is None) as (run, matrix):
         yield (
-            function_of(subject, f, run.settings.precision)
+            function_of(matrix, f, run.settings.precision)
             if f
-            else inverse_of(run, subject, **options)
+            else inverse_of(run, matrix, **options)
         )
 
 
@@ -97,8 +97,8 @@ def test_a_functions_bound_holds_and_is_not_idle(name):
     A, X, f = grid(20, 0.02), signs(400), FUNCTIONS[name]
     exact = truth(A, f, X)
     with opened(A, f) as prepared:
-        for depth in (4, 12, 40):
-            images = images_of(prepared, X, depth=depth)
+        for steps in (4, 12, 40):
+            images = images_of(prepared, X, steps=steps)
             errors = np.linalg.norm(images.block - exact, axis=0)
             assert np.all(errors <= images.error)
             assert np.all(images.truncation <= 200 * errors + images.rounding)
@@ -114,7 +114,7 @@ def test_a_function_meets_its_tolerance_on_every_backend(backend, kind):
         np.linalg.norm(images.block - truth(A, FUNCTIONS["wave"], X), axis=0) <= images.error
     )
     assert images.error.max() <= 1e-6 * 60**0.5
-    assert images.depth < 40
+    assert images.steps < 40
 
 
 @pytest.mark.parametrize("name", DEFINITE)
@@ -124,11 +124,11 @@ def test_the_inverses_bounds_hold(backend, name):
     X[:, 1] = 0
     exact = np.linalg.solve(M, X)
     with opened(A, backend=backend) as prepared:
-        for how in ({"depth": 3}, {"rtol": 1e-6}):
+        for how in ({"steps": 3}, {"rtol": 1e-6}):
             images = images_of(prepared, X, **how)
             errors = images.block - exact
             energy = np.sqrt(np.einsum("ij,ij->j", errors.conj(), M @ errors).real)
-            bound = images.error / prepared.function.reach
+            bound = images.error / prepared.function.inverse_root_norm
             assert np.all(energy <= bound)
             assert np.all(np.linalg.norm(errors, axis=0) <= images.error)
     assert np.all(bound <= 2e-6 * np.sqrt((X * exact).sum(axis=0).real))
@@ -138,7 +138,7 @@ def test_a_solve_takes_one_pass_which_also_gives_the_logarithm():
     A, X = grid(12, 0.1), signs(144)
     with opened(A, auto=False) as prepared:
         before = prepared.operator.meter.matvecs
-        images = images_of(prepared, X, depth=30)
+        images = images_of(prepared, X, steps=30)
         assert prepared.operator.meter.matvecs - before == 30 * 3
     forms = Forms.of(images.jacobi, prepared.function.problem.integrand)
     assert forms.value == pytest.approx((X * truth(A, np.log, X)).sum(axis=0), rel=1e-8)
@@ -146,7 +146,7 @@ def test_a_solve_takes_one_pass_which_also_gives_the_logarithm():
 
 def test_a_kernel_is_preconditioned():
     with opened(kernel(600)) as prepared:
-        assert images_of(prepared, signs(600), rtol=1e-6).depth <= 16
+        assert images_of(prepared, signs(600), rtol=1e-6).steps <= 16
 
 
 @pytest.mark.parametrize("f", [None, np.sqrt])
@@ -178,7 +178,7 @@ def test_products_that_round_differently_each_time_stay_within_the_bound():
 
     X = signs(100)
     with opened(LinearOperator(A.shape, product, matmat=product, dtype=float), np.log) as prepared:
-        images = images_of(prepared, X, depth=45)
+        images = images_of(prepared, X, steps=45)
     assert np.all(np.linalg.norm(images.block - truth(A, np.log, X), axis=0) <= images.error)
 
 
@@ -196,10 +196,10 @@ def test_an_indefinite_matrix_has_no_solver():
     st.integers(2, 80),
     st.sampled_from([None, np.log, np.sqrt]),
 )
-def test_bounds_hold_at_any_size_scale_and_depth(n, decades, scale, depth, f):
+def test_bounds_hold_at_any_size_scale_and_depth(n, decades, scale, steps, f):
     A, X = with_spectrum(scale * np.geomspace(10**-decades, 1, n), seed=n), signs(n)
     with opened(A, f) as prepared:
-        images = images_of(prepared, X, depth=depth)
+        images = images_of(prepared, X, steps=steps)
     assert np.all(
         np.linalg.norm(images.block - truth(A, f or np.reciprocal, X), axis=0) <= images.error
     )

@@ -47,8 +47,8 @@ def dense_truth(A):
 
 
 def holds(e, truth):
-    slack = 1e-11 * (1 + abs(truth))
-    return e.converged and e.interval[0] - slack <= truth <= e.interval[1] + slack
+    bias_bound = 1e-11 * (1 + abs(truth))
+    return e.converged and e.interval[0] - bias_bound <= truth <= e.interval[1] + bias_bound
 
 
 def assert_exact(e, truth):

@@ -236,7 +236,7 @@ def test_a_pickled_sampler_with_every_part_matches_dense_algebra(backend):
     Q, colours = np.linalg.qr(rng.standard_normal((36, 2)))[0], rng.integers(3, size=36, dtype="u1")
     weights, probes, integrand = rng.uniform(0.5, 1, 36), make_probes("mub", 36, 0), Inverse(4.0)
     problem = Problem(integrand, 8.0, weights=weights)
-    sampler = LanczosSampler(probes, problem, 8, depth=12, basis=Q, colours=colours)
+    sampler = LanczosSampler(probes, problem, 8, steps=12, basis=Q, colours=colours)
     operator = as_operator(A, backend, None)
     sampler(operator, 0, 1)  # fills its cache on the device
     samples = pickle.loads(pickle.dumps(sampler))(operator, 0, 3).head

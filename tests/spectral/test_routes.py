@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, host_backend
-from mubtrace_gpu._estimators.spectral import course
-from mubtrace_gpu._estimators.spectral.steps import Action, Setup, Step
+from mubtrace_gpu._estimators.spectral import driver
+from mubtrace_gpu._estimators.spectral.decisions import Action, Configuration, Step
 
 EXACTLY = {"rtol": 0, "atol": 1e-3}
 
@@ -94,11 +94,11 @@ def test_the_inverse_of_a_complex_chain():
 def test_no_factorisation_takes_a_singular_matrix(function, route, shift, monkeypatch):
     """With unequal weights and signs, its last pivot is rounding, of either sign."""
 
-    def plan(survey, request, findings):
-        ordered = findings.fill or route is not Action.SPARSE
+    def plan(properties, request, analysis):
+        ordered = analysis.fill or route is not Action.SPARSE
         return Step(route, solve_price=1) if ordered else Step(Action.FILL, 1e12)
 
-    monkeypatch.setattr(course, "plan", plan)
+    monkeypatch.setattr(driver, "plan", plan)
     for seed in range(10):
         rng, edges = (
             np.random.default_rng(seed),
@@ -112,7 +112,7 @@ def test_no_factorisation_takes_a_singular_matrix(function, route, shift, monkey
 
 
 def test_without_memory_a_chain_is_sampled_honestly(monkeypatch):
-    monkeypatch.setattr(course, "free_bytes", lambda: 10_000)
+    monkeypatch.setattr(driver, "free_bytes", lambda: 10_000)
     estimate = mt.logdet(chain(3000) + sp.eye_array(3000), seed=0)
     assert estimate.method.startswith("lanczos")
     assert near(estimate, np.log(3 + 2 * np.cos(np.pi * np.arange(1, 3001) / 3001)).sum())
@@ -147,22 +147,24 @@ def test_an_ill_conditioned_sparse_matrix_is_preconditioned():
     assert near(estimate, np.log(eigenvalues).sum())
 
 
-def forced(monkeypatch, setup):
-    def plan(survey, request, findings):
-        ready = findings.outlooks and findings.outlooks[0].stage.name == "READY"
-        return Step(Action.LANCZOS if ready else Action.PILOT, setup=setup)
+def forced(monkeypatch, configuration):
+    def plan(properties, request, analysis):
+        ready = analysis.forecasts and analysis.forecasts[0].stage.name == "READY"
+        return Step(Action.LANCZOS if ready else Action.PILOT, configuration=configuration)
 
-    monkeypatch.setattr(course, "plan", plan)
+    monkeypatch.setattr(driver, "plan", plan)
 
 
 each_preconditioner = pytest.mark.parametrize(
-    "setup", [Setup(False, "fsai", 4), Setup(False, "nystrom", 20)], ids=["fsai", "nystrom"]
+    "configuration",
+    [Configuration(False, "fsai", 4), Configuration(False, "nystrom", 20)],
+    ids=["fsai", "nystrom"],
 )
 
 
 @each_preconditioner
-def test_preconditioned_sums_are_the_same_on_every_backend(setup, backend, monkeypatch):
-    forced(monkeypatch, setup)
+def test_preconditioned_sums_are_the_same_on_every_backend(configuration, backend, monkeypatch):
+    forced(monkeypatch, configuration)
     got, expected = (
         mt.logdet(kernel(100, 0.1), samples=24, seed=0, backend=b) for b in (backend, "numpy")
     )
@@ -171,8 +173,8 @@ def test_preconditioned_sums_are_the_same_on_every_backend(setup, backend, monke
 
 @each_preconditioner
 @pytest.mark.parametrize("shift", [0, -1e-3])
-def test_a_preconditioner_hides_no_singularity(setup, shift, monkeypatch):
-    forced(monkeypatch, setup)
+def test_a_preconditioner_hides_no_singularity(configuration, shift, monkeypatch):
+    forced(monkeypatch, configuration)
     centring = np.eye(100) - 1 / 100
     with pytest.raises(ValueError, match="positive definite"):
         mt.logdet(centring @ kernel(100, 0.1) @ centring + shift * np.eye(100), seed=0)
@@ -180,8 +182,8 @@ def test_a_preconditioner_hides_no_singularity(setup, shift, monkeypatch):
 
 @pytest.mark.statistical
 @each_preconditioner
-def test_preconditioned_intervals_cover(setup, monkeypatch):
-    forced(monkeypatch, setup)
+def test_preconditioned_intervals_cover(configuration, monkeypatch):
+    forced(monkeypatch, configuration)
     K, seeds = kernel(150, 0.01), 100
     held = [
         covers(mt.logdet(K, samples=16, seed=seed), np.linalg.slogdet(K)[1])

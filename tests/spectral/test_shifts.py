@@ -34,15 +34,15 @@ def within(e, expected, widths=2):
 
 @pytest.mark.parametrize("integrand", [Logarithm, Inverse])
 @given(
-    decades=st.floats(0.1, 8), depth=st.integers(2, 60), scale=st.sampled_from([2.0**-60, 1, 64])
+    decades=st.floats(0.1, 8), steps=st.integers(2, 60), scale=st.sampled_from([2.0**-60, 1, 64])
 )
-def test_each_quadrature_is_within_its_bound(integrand, decades, depth, scale):
+def test_each_quadrature_is_within_its_bound(integrand, decades, steps, scale):
     eigenvalues = scale * np.logspace(-decades, 0, 40)
     shifts = scale * np.r_[0, np.logspace(-25, 12, 75)]
-    block = np.random.default_rng(depth).standard_normal((40, 2))
+    block = np.random.default_rng(steps).standard_normal((40, 2))
     weights = block**2 / (block**2).sum(axis=0)
-    T = Lanczos(as_operator(np.diag(eigenvalues), "numpy", None), block, scale).advance(depth)
-    f = integrand(floor=eigenvalues[0])
+    T = Lanczos(as_operator(np.diag(eigenvalues), "numpy", None), block, scale).advance(steps)
+    f = integrand(lower_bound=eigenvalues[0])
     value, truncation, rounding = f.quadratures(T, shifts)
     expected = weights.T @ f(eigenvalues[:, None] + shifts)
     assert np.all(abs(value - expected) <= truncation + rounding + 4e-15 * abs(expected))

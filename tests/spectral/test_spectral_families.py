@@ -82,7 +82,7 @@ def run_case(family, seed):
 @pytest.mark.parametrize("family", SPECTRA)
 def test_converged_runs_cover(family, monkeypatch):
     # Shallower than in use, for speed; that only leaves the bound more to cover.
-    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.arbitrary.Arbitrary.deepest", 100)
+    monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.arbitrary.Arbitrary.most_steps", 100)
     runs = [run_case(family, seed) for seed in range(CASES)]
     held = [e.interval[0] <= truth <= e.interval[1] for e, truth in runs if e.converged]
     print(f"{family}: {sum(held)} of {len(held)} converged runs hold the truth")

@@ -9,7 +9,7 @@ from known_spectra import with_spectrum
 
 from mubtrace_gpu._estimators.spectral import controls
 from mubtrace_gpu._linalg import tall
-from mubtrace_gpu._linalg.bounds import scout
+from mubtrace_gpu._linalg.bounds import spectral_bounds
 from mubtrace_gpu._linalg.lanczos import Lanczos, combine
 from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
 from mubtrace_gpu._linalg.quadrature.integrands import Bracketed, Smoothed
@@ -19,12 +19,12 @@ from mubtrace_gpu._sampling.tally import Tally
 
 
 @given(st.floats(0.1, 8), st.integers(2, 90), st.booleans(), st.integers(0, 99))
-def test_error_bounds_hold_for_each_column(decades, depth, complex_, seed):
+def test_error_bounds_hold_for_each_column(decades, steps, complex_, seed):
     rng = np.random.default_rng(seed)
     spectrum = 10 ** rng.uniform(-decades, 0, 70)
     A = with_spectrum(spectrum, complex_=complex_, seed=seed)
     X = rng.standard_normal((70, 3)).astype(A.dtype)
-    T = Lanczos(as_operator(A, "numpy", None), X.copy(), 0.5).advance(depth)
+    T = Lanczos(as_operator(A, "numpy", None), X.copy(), 0.5).advance(steps)
     eigenvalues, vectors = np.linalg.eigh(A)
     weights = abs(vectors.conj().T @ X).T ** 2
     assert np.allclose(T.moments(), weights @ (2 * eigenvalues[:, None]) ** np.arange(5))
@@ -61,7 +61,7 @@ SHAPES = {
 
 @pytest.mark.parametrize("family", HARD_SPECTRA)
 @given(st.sampled_from(list(SHAPES)), st.sampled_from([8, 20, 50, 110]), st.integers(0, 999))
-def test_the_bound_from_moments_holds_for_any_function(family, shape, depth, seed):
+def test_the_bound_from_moments_holds_for_any_function(family, shape, steps, seed):
     rng = np.random.default_rng(seed)
     spectrum = HARD_SPECTRA[family](rng, 400)
     place = np.quantile(spectrum, rng.uniform(0.1, 0.9))
@@ -70,18 +70,18 @@ def test_the_bound_from_moments_holds_for_any_function(family, shape, depth, see
         return SHAPES[shape]((x - place) / spectrum.std())
 
     operator, scale = as_operator(sp.diags_array(spectrum), "numpy", None), abs(spectrum).max()
-    readings = map(Arbitrary(f).read, scout(operator, scale))
-    integrand = next(reading for reading in readings if reading.settled).integrand
+    assessments = map(Arbitrary(f).assess, spectral_bounds(operator, scale))
+    integrand = next(assessment for assessment in assessments if assessment.settled).integrand
     X = rng.standard_normal((400, 3))
     value, truncation, rounding = integrand.quadrature(
-        Lanczos(operator, X.copy(), scale).advance(depth)
+        Lanczos(operator, X.copy(), scale).advance(steps)
     )
     truth = f(spectrum) @ X**2 / (X**2).sum(axis=0)
     assert np.all(abs(value - truth) <= truncation + rounding + 1e-13 * abs(truth))
 
 
 @pytest.mark.parametrize(
-    ("f", "depth", "most"),
+    ("f", "steps", "most"),
     [
         (np.exp, 10, 1e-10),
         (np.sqrt, 20, 1e-11),
@@ -90,10 +90,12 @@ def test_the_bound_from_moments_holds_for_any_function(family, shape, depth, see
     ],
     ids=["entire", "analytic", "kink", "step"],
 )
-def test_that_bound_is_tight_enough_to_use(f, depth, most):
+def test_that_bound_is_tight_enough_to_use(f, steps, most):
     operator = as_operator(sp.diags_array(np.linspace(1, 5, 3000)), "numpy", None)
-    integrand = next(r for r in map(Arbitrary(f).read, scout(operator, 4.0)) if r.settled).integrand
-    T = Lanczos(operator, np.ones((3000, 1)), 4.0).advance(depth)
+    integrand = next(
+        r for r in map(Arbitrary(f).assess, spectral_bounds(operator, 4.0)) if r.settled
+    ).integrand
+    T = Lanczos(operator, np.ones((3000, 1)), 4.0).advance(steps)
     assert integrand.quadrature(T).truncation < most
 
 
@@ -103,7 +105,9 @@ def test_the_spread_of_bounds_merges_across_batches():
         Tally(len(part), *np.zeros((3, 1)), part.sum(), None, np.hypot.reduce(part))
         for part in (bounds[:3], bounds[3:])
     )
-    assert (first + second).slack_deviation == pytest.approx(1e200 * np.std(bounds / 1e200, ddof=1))
+    assert (first + second).bias_bound_deviation == pytest.approx(
+        1e200 * np.std(bounds / 1e200, ddof=1)
+    )
 
 
 def test_a_second_pass_applies_the_inverse(backend):
@@ -118,13 +122,13 @@ def test_a_second_pass_applies_the_inverse(backend):
 
 def test_the_scout_encloses_the_spectrum():
     eigenvalues = np.r_[0.02, np.linspace(0.1, 1, 5000), 1.01]
-    for sighting in scout(as_operator(sp.diags_array(eigenvalues), "numpy", None), 1.0):
-        low, high = sighting.enclosure
+    for bounds in spectral_bounds(as_operator(sp.diags_array(eigenvalues), "numpy", None), 1.0):
+        low, high = bounds.enclosure
         assert low <= 0.02 < 1.01 <= high
-        if sighting.jacobi.depth > 170:
+        if bounds.jacobi.steps > 170:
             break
     assert (low, high) == pytest.approx((0.02, 1.01), abs=1e-6)
-    assert 0.01 <= Logarithm().read(sighting).integrand.floor <= 0.02
+    assert 0.01 <= Logarithm().assess(bounds).integrand.lower_bound <= 0.02
 
 
 def test_a_probes_slopes_do_not_depend_on_it():

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._linalg import bounds as scout
+from mubtrace_gpu._linalg import bounds as spectral_bounds
 from mubtrace_gpu._linalg.quadrature.resolvents import Logarithm
 
 
@@ -75,8 +75,8 @@ def test_not_positive_definite(name, function, form, route):
 
 
 def test_definiteness_that_stays_open_is_reported(monkeypatch):
-    monkeypatch.setattr(scout, "DEEPEST", 20)
-    monkeypatch.setattr(Logarithm, "deepest", 20)
+    monkeypatch.setattr(spectral_bounds, "MOST_STEPS", 20)
+    monkeypatch.setattr(Logarithm, "most_steps", 20)
     L = aslinearoperator(laplacian(sp.eye_array(9000, k=1) + sp.eye_array(9000, k=-1)))
     with pytest.warns(mt.ConvergenceWarning, match="singular"):
         assert not mt.logdet(L, samples=8, seed=0).converged
@@ -84,7 +84,7 @@ def test_definiteness_that_stays_open_is_reported(monkeypatch):
 
 @pytest.mark.parametrize("samples", [None, 16])
 def test_a_quadrature_that_stops_short_says_so(samples, monkeypatch):
-    monkeypatch.setattr(Logarithm, "deepest", 12)
+    monkeypatch.setattr(Logarithm, "most_steps", 12)
     eigenvalues = np.logspace(-4, 0, 200)
     A = sparse_with_spectrum(eigenvalues)
     with pytest.warns(mt.ConvergenceWarning, match="quadrature"):

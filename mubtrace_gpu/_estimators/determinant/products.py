@@ -13,27 +13,27 @@ from ..._backends import host_backend
 from ..._backends.interface import DType
 from ..._backends.lu import dense_lu
 from ..._backends.squares import Square
-from ..._linalg.bounds import Scouting
+from ..._linalg.bounds import BoundsProblem
 from ..._linalg.dense_form import dense_form
 from ..._linalg.errors import not_the_adjoint
-from ..._linalg.factor.equilibration import balance, look_over
+from ..._linalg.factor.equilibration import balance, checked_margins
 from ..._linalg.factor.lu import UNKNOWN, Determinant, from_pivots
-from ..._linalg.factor.operator_errors import doubt_of
+from ..._linalg.factor.operator_errors import row_errors_of
 from ..._linalg.lanczos import power_of_two
-from ..._linalg.matrix import Subject, Survey, in_precision, linear_behaviour, take_survey
+from ..._linalg.matrix import Matrix, Properties, checked_matrix, in_precision, linear_behaviour
 from ..._operators.base import Operator
 from ..._operators.gram import NoAdjointError, adjoint_error, gram
 from ..._operators.opaque import agreeing_in
 from ..._sampling.run import Run
+from ..spectral.configurations import Configured
+from ..spectral.decisions import Step
 from ..spectral.sampler import Problem
-from ..spectral.setups import Posed
-from ..spectral.steps import Step
-from .course import DeterminantCourse, HalfLogarithm
+from .driver import DeterminantDriver, HalfLogarithm
 
 _UNLUCKY = 3  # a few pairs can show so many times too little of an adjoint's error
 
 
-class OperatorCourse(DeterminantCourse):
+class OperatorDriver(DeterminantDriver):
     def __init__(
         self, run: Run, given_eps: float, adjoint: Callable[[], Operator], *, auto: bool
     ) -> None:
@@ -41,11 +41,13 @@ class OperatorCourse(DeterminantCourse):
         operator, self._adjoint = run.operator, adjoint
         self._seen = linear_behaviour(operator)
         self._scale = power_of_two(self._seen.norm)
-        survey = Survey(operator.n, "operator", 0, operator.parts, operator.precision == np.float32)
-        super().__init__(run, survey, given_eps, auto=auto)
+        properties = Properties(
+            operator.n, "operator", 0, operator.parts, operator.precision == np.float32
+        )
+        super().__init__(run, properties, given_eps, auto=auto)
 
     @functools.cached_property
-    def _gram(self) -> Subject:
+    def _gram(self) -> Matrix:
         forward = self.run.operator
         try:
             backward = self._adjoint()
@@ -58,25 +60,27 @@ class OperatorCourse(DeterminantCourse):
             raise not_the_adjoint(error)
         # An error within the products' own rounding is allowed for already.
         self._mismatch = _UNLUCKY * max(error - _UNLUCKY * (2 * forward.eps + excess), 0)
-        return take_survey(gram(forward, backward, self._scale), math.inf, definite=True)
+        return checked_matrix(gram(forward, backward, self._scale), math.inf, definite=True)
 
-    def _posed(self, precision: DType) -> Posed:
-        subject = in_precision(self._gram, precision)
-        noise = subject.noise + 2 * self._mismatch * subject.scale
-        offset = subject.survey.rows * math.log(self._scale)
-        problem = replace(Problem(HalfLogarithm(), subject.scale, noise), offset=offset)
-        return Posed(subject.operator, problem, Scouting(subject.operator, subject.scale, noise))
+    def _configured(self, precision: DType) -> Configured:
+        matrix = in_precision(self._gram, precision)
+        noise = matrix.noise + 2 * self._mismatch * matrix.scale
+        offset = matrix.properties.rows * math.log(self._scale)
+        problem = replace(Problem(HalfLogarithm(), matrix.scale, noise), offset=offset)
+        return Configured(
+            matrix.operator, problem, BoundsProblem(matrix.operator, matrix.scale, noise)
+        )
 
     def _by_lu(self, run: Run, step: Step) -> tuple[Run, Determinant]:
         operator = agreeing_in(run.operator, np.dtype(np.float64))
         store = host_backend(operator.backend) if step.on_host else operator.backend
         A, found = Square(dense_form(operator, store, "F")), UNKNOWN
-        look_over(A, operator.eps)
+        checked_margins(A, operator.eps)
         for thorough in (False, True):
             B = balance(A, thorough=thorough)
-            doubt = doubt_of(operator, A, B, store)
-            offsets, eps = [B.rows, B.columns], self.subject.given_eps
-            again = from_pivots(dense_lu(B.matrix), B.matrix, offsets, store, eps, doubt)
+            row_errors = row_errors_of(operator, A, B, store)
+            offsets, eps = [B.rows, B.columns], self.matrix.given_eps
+            again = from_pivots(dense_lu(B.matrix), B.matrix, offsets, store, eps, row_errors)
             found = min(found, again, key=lambda each: each.error)
             if self._worth(found, A.values.size) <= step.price:
                 break

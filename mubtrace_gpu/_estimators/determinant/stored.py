@@ -20,24 +20,24 @@ from ..._backends.lu import dense_lu, sparse_lu
 from ..._backends.places import every, on_host
 from ..._backends.rounding import EPS
 from ..._backends.squares import Square
-from ..._linalg.bounds import Scouting
+from ..._linalg.bounds import BoundsProblem
 from ..._linalg.factor import patterns
-from ..._linalg.factor.equilibration import Balanced, balance, look_over
+from ..._linalg.factor.equilibration import Balanced, balance, checked_margins
 from ..._linalg.factor.lu import Determinant, from_pivots
-from ..._linalg.matrix import Survey
+from ..._linalg.matrix import Properties
 from ..._operators.gram import stored_gram
 from ..._operators.stored import ArrayOperator, PatternOperator
 from ..._sampling.run import Run
-from ..spectral import looks
+from ..spectral import symbolic
+from ..spectral.configurations import Configured
+from ..spectral.decisions import Action, Analysis, Stage, Step
 from ..spectral.pilot import Pilot, refine
 from ..spectral.prices import Prices
 from ..spectral.sampler import Problem
-from ..spectral.setups import Posed
-from ..spectral.steps import Action, Findings, Stage, Step
-from .course import DeterminantCourse, HalfLogarithm
+from .driver import DeterminantDriver, HalfLogarithm
 
 # A floor from dominance serves if it clears so many roundings. Otherwise the scout finds one.
-_FLOOR_ROUNDINGS = 2**13
+_BOUND_ROUNDINGS = 2**13
 _LARGE_PIVOT = 0.5  # in a column of unit length
 
 
@@ -49,57 +49,60 @@ class _Pattern(NamedTuple):
     envelope: SparseEntries
 
 
-class StoredCourse(DeterminantCourse):
+class StoredDriver(DeterminantDriver):
     def __init__(self, run: Run, given_eps: float, *, auto: bool) -> None:
         operator = run.operator
         if isinstance(operator, PatternOperator):
             self._given = Square(operator.matrix)
-            survey = Survey(operator.n, "sparse", 2 * operator.matrix.nnz, operator.parts)
+            properties = Properties(operator.n, "sparse", 2 * operator.matrix.nnz, operator.parts)
         else:
             assert isinstance(operator, ArrayOperator)
             self._given = Square(operator.array)
-            survey = Survey(operator.n, "dense", 2 * operator.n**2, operator.parts)
-        self._margins = look_over(self._given, EPS)
+            properties = Properties(operator.n, "dense", 2 * operator.n**2, operator.parts)
+        self._margins = checked_margins(self._given, EPS)
         self._balanced = balance(self._given)
         self._host = host_backend(operator.backend)
-        super().__init__(run, survey, given_eps, auto=auto)
+        super().__init__(run, properties, given_eps, auto=auto)
 
-    def _posed(self, precision: DType) -> Posed:
+    def _configured(self, precision: DType) -> Configured:
         operator, B, n = self.run.operator, self._balanced, self._given.n
         dtype = np.result_type(precision, np.complex64) if operator.parts == 2 else precision
-        gram, floor = stored_gram(operator, B.matrix.content, dtype), self._margins.floor(B)
+        gram, lower_bound = (
+            stored_gram(operator, B.matrix.content, dtype),
+            self._margins.lower_bound(B),
+        )
         # The columns have unit length, so the trace is known: one control variate is free.
         means = np.array([n, n], float) if self.request.question.auto else None
         problem = Problem(HalfLogarithm(), 1.0, offset=B.offset, means=means)
-        if floor > _FLOOR_ROUNDINGS * gram.product_error:
-            return Posed(gram, replace(problem, integrand=HalfLogarithm(floor)), None)
-        return Posed(gram, problem, Scouting(gram, 1.0, 0.0))
+        if lower_bound > _BOUND_ROUNDINGS * gram.product_error:
+            return Configured(gram, replace(problem, integrand=HalfLogarithm(lower_bound)), None)
+        return Configured(gram, problem, BoundsProblem(gram, 1.0, 0.0))
 
-    def _look(self, step: Step) -> None:
+    def _explore(self, step: Step) -> None:
         if step.action is Action.PILOT:
             step = self._early_ordering() or step
         if step.action is Action.FILL:
             self.run.progress.stage(step.action.value)
-            self.findings = self._ordered(self._quick, step, self.findings)
+            self.analysis = self._ordered(self._quick, step, self.analysis)
         else:
-            super()._look(step)
+            super()._explore(step)
 
     def _refined(self, pilot: Pilot, step: Step) -> Pilot:
         if step.action is not Action.COLOUR:
             return super()._refined(pilot, step)
-        matrix = self._given.content
-        backend = self.run.operator.backend if matrix.on_device else self._host
-        links = backend.entries(backend.simple_graph(Csr(matrix.n, matrix.indptr, matrix.indices)))
-        subject = replace(self.subject, entries=links)
-        return refine(self.run, subject, pilot, step.action, step.colours)
+        A = self._given.content
+        backend = self.run.operator.backend if A.on_device else self._host
+        links = backend.entries(backend.simple_graph(Csr(A.n, A.indptr, A.indices)))
+        matrix = replace(self.matrix, entries=links)
+        return refine(self.run, matrix, pilot, step.action, step.colours)
 
     def _early_ordering(self) -> Step | None:
         """A scout of A†A goes deeper than the plan foresees. So order once it has cost as much."""
-        request, findings = self.request, self.findings
-        if not self._given.sparse or findings.fill_work or not self._may_factorise:
+        request, analysis = self.request, self.analysis
+        if not self._given.sparse or analysis.fill_work or not self._may_factorise:
             return None
-        prices = Prices(self.subject.survey, request)
-        spent = sum(prices.spent(o) for o in findings.outlooks if o.stage is Stage.SCOUTING)
+        prices = Prices(self.matrix.properties, request)
+        spent = sum(prices.spent(o) for o in analysis.forecasts if o.stage is Stage.BOUNDING)
         if spent < prices.ordering():
             return None
         most_flops = prices.dense(inverse=False).price / request.costs.lu_flop
@@ -116,20 +119,20 @@ class StoredCourse(DeterminantCourse):
         pivoting = pivoting and patterns.may_pivot(B)
         return _Pattern(B, pivoting, patterns.envelope(B, self._host, pivoting=pivoting))
 
-    def _ordered(self, pattern: _Pattern, step: Step, findings: Findings) -> Findings:
-        subject = replace(self.subject, entries=pattern.envelope)
-        return looks.look(step, subject, self.request, findings)
+    def _ordered(self, pattern: _Pattern, step: Step, analysis: Analysis) -> Analysis:
+        matrix = replace(self.matrix, entries=pattern.envelope)
+        return symbolic.analyse(step, matrix, self.request, analysis)
 
     def _route(
         self, pattern: _Pattern | None, most: float, fill: Elimination | None = None
     ) -> tuple[Step | None, Elimination | None]:
         """The cheapest LU that is priced at `most` or less, and the order of a sparse one."""
-        prices = Prices(self.subject.survey, self.request)
+        prices = Prices(self.matrix.properties, self.request)
         routes = [prices.dense(inverse=False)]
         if pattern and not (fill and fill.entries < np.inf):
             limit = min(most, routes[0].price)
             look = Step(Action.FILL, limit / 4, most_flops=limit / self.request.costs.lu_flop)
-            fill = self._ordered(pattern, look, Findings(fill_work=limit)).fill
+            fill = self._ordered(pattern, look, Analysis(fill_work=limit)).fill
         if fill:
             routes.append(prices.sparse(fill, 0))
         route = min(routes, key=lambda route: route.price)
@@ -137,13 +140,13 @@ class StoredCourse(DeterminantCourse):
 
     def _cheapest_lu(self, most: float) -> Step | None:
         pattern = self._quick if self._given.sparse else None
-        route, fill = self._route(pattern, most, self.findings.fill)
-        self.findings = replace(self.findings, fill=fill)
+        route, fill = self._route(pattern, most, self.analysis.fill)
+        self.analysis = replace(self.analysis, fill=fill)
         return route
 
     def _by_lu(self, run: Run, step: Step) -> tuple[Run, Determinant]:
         pattern = self._quick if step.action is Action.SPARSE else None
-        found = self._factored(self._balanced, step, pattern, self.findings.fill)
+        found = self._factored(self._balanced, step, pattern, self.analysis.fill)
         worth = self._worth(found, self._given.values.size)
         if worth and (second := self._carefully(worth)):
             found, step = min((found, step), second, key=lambda pair: pair[0].error)
@@ -181,4 +184,4 @@ class StoredCourse(DeterminantCourse):
             B = Square(B.content.mapped(place) if B.sparse else place(B.content))
             lu = dense_lu(B)
         offsets = [on_host(part) for part in logs] if B.xp is np else logs
-        return from_pivots(lu, B, offsets, backend, self.subject.given_eps)
+        return from_pivots(lu, B, offsets, backend, self.matrix.given_eps)

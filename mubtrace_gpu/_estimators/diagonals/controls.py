@@ -142,7 +142,10 @@ def under_reciprocal(profile: Profile, degree: int) -> Polynomial:
 
 
 def control(
-    choose: Callable[[Profile, int], Polynomial], profile: Profile, powers: Powers, blur: float
+    choose: Callable[[Profile, int], Polynomial],
+    profile: Profile,
+    powers: Powers,
+    backward_error: float,
 ) -> Control:
     """Of the highest degree that rounding allows.
 
@@ -152,10 +155,10 @@ def control(
     for degree in reversed(range(len(diagonals))):
         p = choose(profile, degree)
         monomials = Polynomial(p.coef, domain).convert().coef.tolist()
-        reach = float(abs(domain).max())
-        terms = sum(abs(c) * reach**j for j, c in enumerate(monomials))
+        largest = float(abs(domain).max())
+        terms = sum(abs(c) * largest**j for j, c in enumerate(monomials))
         if terms <= _MOST_CANCELLATION * profile.size:
             break
     parts = [c * diagonal for c, diagonal in zip(monomials, diagonals, strict=False)]
     slope = float(abs(p.deriv()(profile.points)).max())
-    return Control(p, sum(parts), 64 * EPS * terms + blur * slope, degree)
+    return Control(p, sum(parts), 64 * EPS * terms + backward_error * slope, degree)

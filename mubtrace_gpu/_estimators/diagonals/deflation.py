@@ -18,7 +18,7 @@ from ..._backends.interface import Array
 from ..._backends.places import library_of
 from ..._linalg.batches import halving
 from ..._linalg.errors import require_finite
-from ..._linalg.tall import adjoint, along, inner, left_singular_vectors, magnitude
+from ..._linalg.tall import adjoint, inner, left_singular_vectors, magnitude, projection
 from ..._operators.base import Operator, double
 from ..._sampling.intervals import Interval
 from ..._sampling.settings import Settings
@@ -156,7 +156,7 @@ def _new_directions(images: Array, held: Deflated | None, operator: Operator) ->
     for share in (least, 0.5):  # the second pass removes what rounding left of the first
         before = magnitude(Y)
         if basis is not None:
-            Y -= along(basis, Y)
+            Y -= projection(basis, Y)
         if (after := magnitude(Y)) <= least * before:
             return Y[:, :0]
         Y = left_singular_vectors(Y, min(max(share, least * before / after), 0.5))

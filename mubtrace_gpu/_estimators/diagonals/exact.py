@@ -20,16 +20,16 @@ from ..._linalg.dense_form import with_entries
 from ..._linalg.factor.cholesky import measured
 from ..._linalg.factor.eigenvalues import with_zeros
 from ..._linalg.factor.selected_inversion import Fronts, factorise, fronts_of, postordered
-from ..._linalg.matrix import Subject
+from ..._linalg.matrix import Matrix
 from ..._linalg.quadrature.integrands import Integrand
 from ..._linalg.quadrature.resolvents import Logarithm
 from ..._sampling.run import Run
-from ..spectral import looks
-from ..spectral.course import Course
+from ..spectral import symbolic
+from ..spectral.decisions import Action, Question, Step
+from ..spectral.driver import Driver
 from ..spectral.forecasts import PAYBACK
 from ..spectral.prices import Prices
-from ..spectral.steps import Action, Question, Step
-from .course import Exact
+from .driver import Exact
 from .splits import row_lengths
 
 _PANEL = 512  # columns
@@ -42,52 +42,52 @@ _BAND_MOVES = 4.5  # entries of fronts, for each of a band
 
 
 def _fits_twice(step: Step, prices: Prices, copies: float) -> bool:
-    survey, request = prices.survey, prices.request
+    properties, request = prices.properties, prices.request
     room = request.memory if step.on_host else request.device_memory or request.memory
-    return 8 * survey.parts * copies * survey.rows**2 <= room
+    return 8 * properties.parts * copies * properties.rows**2 <= room
 
 
 class Inversions:
     """Dense or selected inversion. Orderings are sought only when the stake would repay them."""
 
-    def __init__(self, run: Run, subject: Subject) -> None:
-        course = Course(run, subject, Question(Logarithm(), True))
-        self._subject, self._request, self._findings = subject, course.request, course.findings
-        self._prices = Prices(subject.survey, course.request)
+    def __init__(self, run: Run, matrix: Matrix) -> None:
+        driver = Driver(run, matrix, Question(Logarithm(), True))
+        self._matrix, self._request, self._analysis = matrix, driver.request, driver.analysis
+        self._prices = Prices(matrix.properties, driver.request)
         dense = self._prices.dense(inverse=True)
         self._best = Exact(_SOLVING / 2 * dense.price, functools.partial(self._by_solves, dense))
         self._weighed: list[Elimination] = []
-        if subject.survey.diagonal:
+        if matrix.properties.diagonal:
             self._best = Exact(0, self._of_diagonal)
 
-    def __call__(self, stake: float) -> Exact:
-        prices, survey = self._prices, self._subject.survey
-        if survey.form != "sparse":
+    def __call__(self, cost_ahead: float) -> Exact:
+        prices, properties = self._prices, self._matrix.properties
+        if properties.form != "sparse":
             return self._best
-        least = survey.rows * _FRONT_ROW
+        least = properties.rows * _FRONT_ROW
 
         def worth(price: float) -> bool:
-            return PAYBACK * price + least <= min(stake, self._best.price)
+            return PAYBACK * price + least <= min(cost_ahead, self._best.price)
 
-        if not self._findings.reordered and worth(prices.search()):
-            self._look(Step(Action.REORDER))
-        work = max(prices.ordering(), self._findings.fill_work)
-        band = self._findings.band
+        if not self._analysis.reordered and worth(prices.search()):
+            self._explore(Step(Action.REORDER))
+        work = max(prices.ordering(), self._analysis.fill_work)
+        band = self._analysis.band
         narrow = band is not None and self._guess(band) < 4 * least
-        if not narrow and not self._findings.fill and worth(work):
-            self._look(Step(Action.FILL, work))
-        for order in sorted(filter(None, [band, self._findings.fill]), key=self._guess):
+        if not narrow and not self._analysis.fill and worth(work):
+            self._explore(Step(Action.FILL, work))
+        for order in sorted(filter(None, [band, self._analysis.fill]), key=self._guess):
             new = not any(order is weighed for weighed in self._weighed)
-            if new and self._guess(order) <= min(stake, self._best.price):
+            if new and self._guess(order) <= min(cost_ahead, self._best.price):
                 self._weighed.append(order)
                 self._weigh(order)
         return self._best
 
-    def _look(self, step: Step) -> None:
-        self._findings = looks.look(step, self._subject, self._request, self._findings)
+    def _explore(self, step: Step) -> None:
+        self._analysis = symbolic.analyse(step, self._matrix, self._request, self._analysis)
 
     def _work(self, moves: float, flops: float) -> float:
-        rows, parts = self._subject.survey.rows, self._subject.survey.parts
+        rows, parts = self._matrix.properties.rows, self._matrix.properties.parts
         return rows * _FRONT_ROW + parts * (moves * _FRONT_ENTRY + parts * flops * _FRONT_FLOP)
 
     def _guess(self, order: Elimination) -> float:
@@ -95,38 +95,38 @@ class Inversions:
 
     def _weigh(self, found: Elimination) -> None:
         """Its fronts give the true price."""
-        matrix = self._subject.on_host().sparse.content
+        matrix = self._matrix.on_host().sparse.content
         pattern, order = replace(matrix, data=None).to_scipy(bool), found.order
-        if found is self._findings.fill:  # without a compiler, that is the envelope's
-            order = self._subject.sparse.band(reorder=True).order if order is None else order
+        if found is self._analysis.fill:  # without a compiler, that is the envelope's
+            order = self._matrix.sparse.band(reorder=True).order if order is None else order
             order = None if order is None else postordered(pattern, order)
         fronts = fronts_of(pattern, np.arange(matrix.n) if order is None else order)
         price = self._work(fronts.moves, fronts.flops)
-        size = 8 * self._subject.survey.parts * (fronts.numbers + 6 * matrix.nnz)
+        size = 8 * self._matrix.properties.parts * (fronts.numbers + 6 * matrix.nnz)
         if size <= self._request.memory and price < self._best.price:
             self._best = Exact(price, functools.partial(self._by_fronts, fronts))
 
     def _of_diagonal(self, run: Run) -> Estimate:
-        centres = self._subject.stored[1].centres
+        centres = self._matrix.stored[1].centres
         with np.errstate(over="ignore"):
             return run.at(centres).exact(on_host(1 / centres))
 
     def _by_fronts(self, fronts: Fronts, run: Run) -> Estimate:
         run.progress.stage("selected inversion")
-        subject = self._subject.on_host()
-        A = subject.sparse.content.to_scipy()
+        matrix = self._matrix.on_host()
+        A = matrix.sparse.content.to_scipy()
         with np.errstate(over="ignore", invalid="ignore"):
             factor = factorise(A.astype(np.result_type(A.dtype, float), copy=False), fronts)
-            error = measured(subject, factor, sharp=True).inverse_error
+            error = measured(matrix, factor, sharp=True).inverse_error
             assert factor is not None
             entries = factor.inverse_diagonal()
             return run.at(entries).exact(entries, error * entries, route="factorisation")
 
     def _by_solves(self, step: Step, run: Run) -> Estimate:
         run.progress.stage(step.action.value)
-        subject = with_entries(self._subject, on_host=step.on_host, definite=True)
-        factor, n = subject.stored[0].cholesky(), subject.survey.rows
-        error = measured(subject, factor, sharp=True).inverse_error
+        matrix = with_entries(self._matrix, on_host=step.on_host, definite=True)
+        factor, n = matrix.stored[0].cholesky(), matrix.properties.rows
+        error = measured(matrix, factor, sharp=True).inverse_error
         assert factor is not None
         xp, pieces = library_of(factor.pivots), []
         with np.errstate(over="ignore", invalid="ignore"):
@@ -137,52 +137,52 @@ class Inversions:
             return run.at(factor.pivots).exact(entries, error * entries, route="factorisation")
 
 
-def eigenvectors(run: Run, subject: Subject, f: Integrand, weight: float = 1.0) -> Exact:
+def eigenvectors(run: Run, matrix: Matrix, f: Integrand, weight: float = 1.0) -> Exact:
     """The route to the diagonal of weight·f(A)."""
-    prices = Prices(subject.survey, Course(run, subject, Question(f, True)).request)
+    prices = Prices(matrix.properties, Driver(run, matrix, Question(f, True)).request)
     step = prices.eigenvalues()
-    fits = subject.survey.diagonal or _fits_twice(step, prices, 2 * _VECTORS)
-    finish = functools.partial(_by_eigenvectors, subject, f, weight, step)
+    fits = matrix.properties.diagonal or _fits_twice(step, prices, 2 * _VECTORS)
+    finish = functools.partial(_by_eigenvectors, matrix, f, weight, step)
     return Exact(_VECTORS * step.price if fits else math.inf, finish)
 
 
-def _by_eigenvectors(
-    subject: Subject, f: Integrand, weight: float, step: Step, run: Run
-) -> Estimate:
+def _by_eigenvectors(matrix: Matrix, f: Integrand, weight: float, step: Step, run: Run) -> Estimate:
     """Entry i is Σ_k s_ik·f(λ_k), with the shares s_ik = |v_ik|²."""
     run.progress.stage("eigenvectors")
-    subject = with_entries(subject, on_host=step.on_host, definite=False)
-    entries, (centres, _) = subject.stored
-    if subject.survey.diagonal:
+    matrix = with_entries(matrix, on_host=step.on_host, definite=False)
+    entries, (centres, _) = matrix.stored
+    if matrix.properties.diagonal:
         x = on_host(centres)
-        error = f.sway(x, subject.noise) if subject.noise else 0.0
+        error = f.sensitivity(x, matrix.noise) if matrix.noise else 0.0
         return run.at(centres).exact(weight * f(x), weight * error, route="eigenvalues")
     found, vectors = library_of(centres).linalg.eigh(_dense(entries.content))
     there, shares = holder(centres).to_device, abs(vectors) ** 2
     del vectors
     spectrum = with_errors(on_host(found))
-    eigenvalues, errors, _ = with_zeros(spectrum, subject)
-    values, blur = f(eigenvalues), float(spectrum.resolutions[0]) + subject.noise
+    eigenvalues, errors, _ = with_zeros(spectrum, matrix)
+    values, backward_error = f(eigenvalues), float(spectrum.resolutions[0]) + matrix.noise
     unit = float(abs(values).max()) or 1.0
-    sways = f.sway(eigenvalues, errors) if errors.any() else errors
-    value, size, error = (on_host(shares @ there(each)) for each in (values, abs(values), sways))
+    sensitivities = f.sensitivity(eigenvalues, errors) if errors.any() else errors
+    value, size, error = (
+        on_host(shares @ there(each)) for each in (values, abs(values), sensitivities)
+    )
     # The vectors are orthonormal but for rounding, which mixes any row into any other.
     skew = 4 * (16 + len(values) ** 0.5) * EPS
     rows = on_host(row_lengths(shares**0.5 * there(abs(values) / unit)))
-    turned = _turning(shares, eigenvalues, values / unit, blur)
+    turned = _turning(shares, eigenvalues, values / unit, backward_error)
     with np.errstate(over="ignore"):
         error = error + unit * (skew * (rows + skew) + turned)
         parts = weight * value, weight * error
         return run.at(centres).exact(*parts, size=weight * size, route="eigenvalues")
 
 
-def _turning(shares: Array, eigenvalues: Any, values: Any, blur: float) -> Any:
+def _turning(shares: Array, eigenvalues: Any, values: Any, backward_error: float) -> Any:
     """A backward error E adds Σ v_ik·conj(v_il)·f[λ_k, λ_l]·E_kl, whose signs are as if random."""
     there, total = holder(shares).to_device, 0
     for j in range(0, len(values), _PANEL):
         panel = slice(j, j + _PANEL)
-        gaps = np.maximum(abs(eigenvalues[:, None] - eigenvalues[panel]), blur) + 1e-300
-        turns = abs(values[:, None] - values[panel]) * (blur / gaps)
+        gaps = np.maximum(abs(eigenvalues[:, None] - eigenvalues[panel]), backward_error) + 1e-300
+        turns = abs(values[:, None] - values[panel]) * (backward_error / gaps)
         total = total + ((shares @ there(turns**2)) * shares[:, panel]).sum(axis=1)
     return on_host(total) ** 0.5
 

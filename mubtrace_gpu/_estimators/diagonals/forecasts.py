@@ -63,10 +63,10 @@ def probe_price(sampler: SplitSampler, operator: Operator, costs: Costs) -> floa
 def probes_needed(interval: Interval, tolerance: Array, count: int) -> Array:
     """For each entry; infinite where the slack alone is over the tolerance."""
     xp = library_of(interval.noise)
-    if interval.doubt:
+    if interval.warning:
         return xp.full(len(interval.noise), 2.0 * count)
     with np.errstate(all="ignore"):
-        needs = count * xp.square(interval.noise / xp.maximum(tolerance - interval.slack, 0))
+        needs = count * xp.square(interval.noise / xp.maximum(tolerance - interval.bias_bound, 0))
     needs = xp.where(xp.isnan(needs), math.inf, needs)
     return xp.where(interval.half_width <= tolerance, 0, needs)
 

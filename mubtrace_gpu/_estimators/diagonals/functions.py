@@ -22,11 +22,11 @@ from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Entries, SparseEntries
 from ..._backends.interface import Array, Csr, Stream
 from ..._backends.places import is_device_array, library_of, on_host
-from ..._linalg.bounds import KEY, scout
+from ..._linalg.bounds import KEY, spectral_bounds
 from ..._linalg.chebyshev import Expansion
 from ..._linalg.funm import Images, MatrixFunction, Prepared, TwoPass, function_of
 from ..._linalg.lanczos import Reals
-from ..._linalg.matrix import Subject, Survey
+from ..._linalg.matrix import Matrix, Properties
 from ..._linalg.preconditioners import LowRank, Preconditioner, Scaling, Triangular
 from ..._operators.base import Operator
 from ..._sampling.run import Run
@@ -42,7 +42,7 @@ from .controls import (
     nearest,
     under_reciprocal,
 )
-from .reach import Reach, centred_powers, reaches
+from .pattern_powers import PatternPower, centred_powers, pattern_powers
 from .series import Series
 from .splits import Family, Offer, Sides, Split, row_lengths
 
@@ -56,7 +56,7 @@ _SHORT_SERIES = 32  # Lanczos is not tried against one of no higher degree
 _FSAI_ROW = 80.0  # entries in a row of a preconditioner and its adjoint, about
 _CONTROL_SHARE = 0.25  # of the work ahead, that a control of higher degree may take
 _TIGHT = 0.05  # of the spectrum's width, between its outermost nodes and the bounds on it
-_SEEN_DEPTH = 64  # of the scout, for the rule that a polynomial is fitted with
+_SEEN_STEPS = 64  # of the scout, for the rule that a polynomial is fitted with
 _GRID = 513
 _RULE_ENTRY, _RULE_CALLS, _RULE_POINTS = 100, 15, 200  # the price of bounding one column's error
 
@@ -69,13 +69,13 @@ class Applied(Split):
     """L is a function of A, and R is L or I. All blocks go equally deep, in any batches."""
 
     function: MatrixFunction
-    depth: int = 0
+    steps: int = 0
     extra_row: float = 0.0  # products with the entries of a row, for a preconditioner
 
     adjustable = True
 
-    def _images(self, operator: Operator, X: Array, **reach: Any) -> Images:
-        return self.function.apply(operator, X, **reach)
+    def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Images:
+        return self.function.apply(operator, X, **accuracy)
 
     def _accuracy(self, X: Array, images: Images) -> float:
         """In the terms of `rtol`."""
@@ -83,27 +83,27 @@ class Applied(Split):
         return float((images.truncation / (lengths + 1e-300)).max())
 
     def sides(self, operator: Operator, X: Array) -> Sides:
-        images = self._images(operator, X, depth=self.depth)
+        images = self._images(operator, X, steps=self.steps)
         return Sides(images.block, images.block if self.squares else X, images.error)
 
     def price(self, operator: Operator, costs: Costs) -> float:
         step = operator.column_cost(costs) + costs.call / 16
         step += operator.n * (costs.lanczos_row + self.extra_row * costs.sparse_entry)
-        rule = _RULE_CALLS * costs.call + _RULE_ENTRY * self.depth * (self.depth + _RULE_POINTS)
-        return self.function.passes * self.depth * step + rule * isinstance(self.function, TwoPass)
+        rule = _RULE_CALLS * costs.call + _RULE_ENTRY * self.steps * (self.steps + _RULE_POINTS)
+        return self.function.passes * self.steps * step + rule * isinstance(self.function, TwoPass)
 
     def started(self: _Self, operator: Operator, leeway: float = 1.0) -> _Self:
         X = operator.probes(Stream("rademacher", operator.n, KEY), 0, 1)
         rtol = leeway * _FIRST_ERROR / operator.n**0.5
-        return replace(self, depth=self._images(operator, X, rtol=rtol).depth)
+        return replace(self, steps=self._images(operator, X, rtol=rtol).steps)
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
         if factor:
-            factor *= self._accuracy(X, self._images(operator, X, depth=self.depth))
-        return replace(self, depth=self._images(operator, X, rtol=factor).depth)
+            factor *= self._accuracy(X, self._images(operator, X, steps=self.steps))
+        return replace(self, steps=self._images(operator, X, rtol=factor).steps)
 
     def closer(self) -> Split:
-        return replace(self, depth=min(math.ceil(_CLOSER * self.depth), self.function.deepest))
+        return replace(self, steps=min(math.ceil(_CLOSER * self.steps), self.function.most_steps))
 
 
 def _rest(f: Callable[[Reals], NDArray[Any]], p: Polynomial, x: Reals) -> NDArray[Any]:
@@ -122,22 +122,30 @@ def _narrowed(function: TwoPass, operator: Operator) -> TwoPass:
     """With close bounds on the spectrum, since a polynomial must stay under f between them."""
     integrand = function.integrand
 
-    def sightings() -> Iterator[Any]:
+    def refinements() -> Iterator[Any]:
         yield integrand.seen
-        yield from scout(operator, function.scale, function.noise)
+        yield from spectral_bounds(operator, function.scale, function.noise)
 
-    for seen in sightings():
-        (low, high), (floor, ceiling) = seen.ends, seen.enclosure
-        floor, ceiling = max(floor, integrand.interval[0]), min(ceiling, integrand.interval[1])
-        if max(low - floor, ceiling - high) <= _TIGHT * (high - low) + 2 * seen.blur:
+    for seen in refinements():
+        (low, high), (lower_bound, upper_bound) = seen.ends, seen.enclosure
+        lower_bound, upper_bound = (
+            max(lower_bound, integrand.interval[0]),
+            min(upper_bound, integrand.interval[1]),
+        )
+        if (
+            max(low - lower_bound, upper_bound - high)
+            <= _TIGHT * (high - low) + 2 * seen.backward_error
+        ):
             break
-    return replace(function, integrand=replace(integrand, interval=(floor, ceiling), seen=seen))
+    return replace(
+        function, integrand=replace(integrand, interval=(lower_bound, upper_bound), seen=seen)
+    )
 
 
 def _profile(function: TwoPass) -> Profile:
     integrand = function.integrand
     assert integrand.seen is not None
-    nodes, weights = (part.ravel() for part in integrand.seen.jacobi.first(_SEEN_DEPTH).gauss())
+    nodes, weights = (part.ravel() for part in integrand.seen.jacobi.first(_SEEN_STEPS).gauss())
     points, values = integrand.sampled(_GRID)
     return Profile(
         points, values, nodes, weights / weights.sum(), integrand(nodes), integrand.tolerant
@@ -148,7 +156,7 @@ def _named(*names: str, p: Control) -> tuple[str, ...]:
     return *names, *["controls"] * bool(p.degree)
 
 
-def _blur(function: TwoPass, operator: Operator) -> float:
+def _backward_error(function: TwoPass, operator: Operator) -> float:
     return function.noise + operator.product_error * max(map(abs, function.integrand.interval))
 
 
@@ -164,7 +172,9 @@ def _cheaper(
 ) -> Series | Applied:
     """The split whose L is this function. A series needs sure bounds on the spectrum."""
     short = None
-    if series and (expansion := Expansion.of(function.integrand, _blur(function, operator))):
+    if series and (
+        expansion := Expansion.of(function.integrand, _backward_error(function, operator))
+    ):
         typical = row_lengths((profile.weights**0.5 * function.integrand(profile.nodes))[None])[0]
         slope = 2 * typical if fields.get("squares") else 1.0  # of an entry, in its row's error
         degree = expansion.degree_for(min(_FIRST_BIAS * profile.size / (slope or 1), typical / 20))
@@ -175,15 +185,15 @@ def _cheaper(
     if short is None:
         return other.started(operator, leeway)
     # Lanczos need not be followed beyond the depth at which it has lost.
-    deepest = min(short.degree // function.passes, function.deepest)
-    brief = replace(other, function=replace(function, deepest=deepest))
-    other = replace(other, depth=brief.started(operator, leeway).depth)
-    lost = other.depth >= deepest
+    most_steps = min(short.degree // function.passes, function.most_steps)
+    brief = replace(other, function=replace(function, most_steps=most_steps))
+    other = replace(other, steps=brief.started(operator, leeway).steps)
+    lost = other.steps >= most_steps
     return short if lost or short.price(operator, CPU) <= other.price(operator, CPU) else other
 
 
 def _exhausted(split: Split) -> bool:
-    return isinstance(split, Applied) and split.depth >= split.function.deepest
+    return isinstance(split, Applied) and split.steps >= split.function.most_steps
 
 
 def _family(
@@ -198,15 +208,15 @@ def _family(
         return Family(splits(powers))
     known = (len(powers.diagonals) - 1) // 2
 
-    def later(matrix: Csr, reach: Reach) -> Iterator[Split]:
-        yield from splits(centred_powers(matrix, reach, *interval))
+    def later(matrix: Csr, power: PatternPower) -> Iterator[Split]:
+        yield from splits(centred_powers(matrix, power, *interval))
 
-    def offer(stake: float) -> Offer | None:
+    def offer(cost_ahead: float) -> Offer | None:
         # On a mesh, the variance falls at least as fast as the inverse square of the degree.
         works = [
-            (reach.price + stake * (known / reach.steps) ** 2, reach)
-            for reach in reaches(matrix, _CONTROL_SHARE * stake)
-            if reach.steps > known
+            (power.price + cost_ahead * (known / power.steps) ** 2, power)
+            for power in pattern_powers(matrix, _CONTROL_SHARE * cost_ahead)
+            if power.steps > known
         ]
         return Offer(min(works)[0], later(matrix, min(works)[1])) if works else None
 
@@ -221,19 +231,25 @@ def plain_function(prepared: Prepared, weights: float = 1.0) -> Split:
     return split.started(operator)
 
 
-def function_splits(subject: Subject, prepared: Prepared, weights: float = 1.0) -> Family:
+def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) -> Family:
     """Of weights·f(A). Squares come first, as their noise is never far above an entry."""
-    operator, given, doubt = prepared
+    operator, given, warning = prepared
     assert isinstance(given, TwoPass)
     function = _narrowed(given, operator)
-    profile, f, blur = _profile(function), function.integrand.tolerant, _blur(function, operator)
+    profile, f, backward_error = (
+        _profile(function),
+        function.integrand.tolerant,
+        _backward_error(function, operator),
+    )
     real = not np.iscomplexobj(profile.values)
-    cheaper = functools.partial(_cheaper, operator=operator, profile=profile, series=not doubt)
+    cheaper = functools.partial(_cheaper, operator=operator, profile=profile, series=not warning)
 
     def splits(powers: Powers) -> Iterator[Split]:
-        close = control(nearest, profile, powers, blur)
+        close = control(nearest, profile, powers, backward_error)
         left = abs(profile.values - close.polynomial(profile.points)).max() / profile.size
-        for sign, under in _bounds(profile, powers, blur) if real and left > _NOTHING_LEFT else ():
+        for sign, under in (
+            _bounds(profile, powers, backward_error) if real and left > _NOTHING_LEFT else ()
+        ):
             if cancels(profile, under):
                 continue
             split = cheaper(
@@ -256,14 +272,18 @@ def function_splits(subject: Subject, prepared: Prepared, weights: float = 1.0) 
             names=_named(p=close),
         )
 
-    powers = Powers(_diagonals(subject, operator), subject.scale)
-    return _family(splits, powers, subject.entries, function.integrand.interval)
+    powers = Powers(_diagonals(matrix, operator), matrix.scale)
+    return _family(splits, powers, matrix.entries, function.integrand.interval)
 
 
-def _bounds(profile: Profile, powers: Powers, blur: float) -> Iterator[tuple[int, Control]]:
+def _bounds(
+    profile: Profile, powers: Powers, backward_error: float
+) -> Iterator[tuple[int, Control]]:
     """A sign s with a polynomial under s·f. Zero is one too, if the best harms some entry."""
     sided = {1: profile, -1: profile.negated()}
-    bounds = {sign: control(highest_under, each, powers, blur) for sign, each in sided.items()}
+    bounds = {
+        sign: control(highest_under, each, powers, backward_error) for sign, each in sided.items()
+    }
 
     def gap(sign: int) -> float:
         each = sided[sign]
@@ -282,12 +302,12 @@ def _least(diagonal: Any) -> float:
     return diagonal if isinstance(diagonal, float) else float(diagonal.min())
 
 
-def _diagonals(subject: Subject, operator: Operator) -> list[Any]:
+def _diagonals(matrix: Matrix, operator: Operator) -> list[Any]:
     """Those of (A / scale)^j from j = 0, as far as they are cheap."""
-    if subject.entries is None:
+    if matrix.entries is None:
         return [1.0]
-    (entries, (centres, _)), scale = subject.stored, subject.scale
-    found = centres / scale, subject.row_squares(), *entries.higher_diagonals(1 / scale)
+    (entries, (centres, _)), scale = matrix.stored, matrix.scale
+    found = centres / scale, matrix.row_squares(), *entries.higher_diagonals(1 / scale)
     return [1.0, *(moved(each, operator.backend) for each in found)]
 
 
@@ -303,15 +323,15 @@ class Solved(Applied):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"balance": on_host(self.balance)}
 
-    def _images(self, operator: Operator, X: Array, **reach: Any) -> Images:
+    def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Images:
         if self.balance is None:
-            images = self.function.apply(operator, X, **reach)
+            images = self.function.apply(operator, X, **accuracy)
         else:
             S = operator.backend.to_device(self.balance).astype(operator.precision)[:, None]
-            images = self.function.apply(operator, X * S, **reach)
+            images = self.function.apply(operator, X * S, **accuracy)
             images = images._replace(block=images.block * S)
         assert isinstance(self.function, Solver)
-        unit = self.function.reach
+        unit = self.function.inverse_root_norm
         return images._replace(truncation=images.truncation / unit, rounding=images.rounding / unit)
 
     def _accuracy(self, X: Array, images: Images) -> float:
@@ -325,18 +345,18 @@ class InverseRoot(Split):
 
     root: Split  # its L is g(M)
     solver: Solver
-    ceiling: float  # over M's eigenvalues
+    upper_bound: float  # over M's eigenvalues
 
     adjustable = True
 
     @property
     def bias(self) -> float:
-        return self.root.bias * math.sqrt(self.ceiling)
+        return self.root.bias * math.sqrt(self.upper_bound)
 
     def sides(self, operator: Operator, X: Array) -> Sides:
         images, _, errors = self.root.sides(self.solver.acting(operator), X)
         block = self.solver.sides(operator)[1](images)
-        return Sides(block, block, errors * self.ceiling**0.5)
+        return Sides(block, block, errors * self.upper_bound**0.5)
 
     def adjoint_sides(self, operator: Operator, X: Array) -> Sides:
         X = self.solver.sides(operator)[0](X)
@@ -358,9 +378,9 @@ def plain_inverse(prepared: Prepared) -> Split:
     return solved.started(prepared.operator)
 
 
-def inverse_splits(run: Run, subject: Subject, prepared: Prepared) -> Family:
+def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
     """The root, unless it needs more steps than Lanczos can keep; and then conjugate gradients."""
-    operator, solver, doubt = prepared
+    operator, solver, warning = prepared
     assert isinstance(solver, Solver)
     names = [solver.problem.name] if solver.problem.name else []
     extra_row, M = _FSAI_ROW * len(names), solver.acting(operator)
@@ -369,18 +389,18 @@ def inverse_splits(run: Run, subject: Subject, prepared: Prepared) -> Family:
         split = Solved(
             function=solver, in_energy=True, extra_row=extra_row, names=("lanczos", *names)
         )
-        if subject.discs:
-            diagonal = moved(subject.discs.centres, operator.backend)
+        if matrix.discs:
+            diagonal = moved(matrix.discs.centres, operator.backend)
             split = replace(split, balance=diagonal**0.5, weights=1 / diagonal)
         yield split.started(operator)
 
-    if doubt:
+    if warning:
         return Family(solved())
     function = _reciprocal(run, solver, operator)
     profile, squares = _profile(function), _column_squares(solver.G, operator)
 
     def splits(powers: Powers) -> Iterator[Split]:
-        under = control(under_reciprocal, profile, powers, _blur(function, operator))
+        under = control(under_reciprocal, profile, powers, _backward_error(function, operator))
         gap = Gap.least(profile, under.degree)
         if _least(under.diagonal) <= 0:  # it would harm some entry
             under, gap = _ZERO, Gap(_ZERO.polynomial, math.inf)
@@ -399,7 +419,7 @@ def inverse_splits(run: Run, subject: Subject, prepared: Prepared) -> Family:
         yield InverseRoot(
             root=root,
             solver=solver,
-            ceiling=function.integrand.interval[1],
+            upper_bound=function.integrand.interval[1],
             known=under.diagonal * squares,
             known_error=under.error * squares,
             squares=True,
@@ -408,8 +428,8 @@ def inverse_splits(run: Run, subject: Subject, prepared: Prepared) -> Family:
         )
 
     # Unless there is a preconditioner, a sparse operator is M itself.
-    scaled = operator.entries() if subject.survey.form == "sparse" and not names else None
-    powers = Powers([1.0] if names else _scaled_diagonals(subject, scaled, operator))
+    scaled = operator.entries() if matrix.properties.form == "sparse" and not names else None
+    powers = Powers([1.0] if names else _scaled_diagonals(matrix, scaled, operator))
     return _family(splits, powers, scaled, function.integrand.interval)
 
 
@@ -431,21 +451,21 @@ def _column_squares(G: Preconditioner | None, operator: Operator) -> Any:
 def _reciprocal(run: Run, solver: Solver, operator: Operator) -> TwoPass:
     """1 / x of M, above the floor that the solver has found."""
     M, problem = solver.acting(operator), solver.problem
-    subject = Subject(M, Survey(M.n, "operator"), problem.scale, M.eps, problem.noise)
-    function = function_of(subject, np.positive, run.settings.precision).function
+    matrix = Matrix(M, Properties(M.n, "operator"), problem.scale, M.eps, problem.noise)
+    function = function_of(matrix, np.positive, run.settings.precision).function
     assert isinstance(function, TwoPass)
     low, high = function.integrand.interval
     integrand = replace(
-        function.integrand, f=np.reciprocal, interval=(max(low, solver.floor), high)
+        function.integrand, f=np.reciprocal, interval=(max(low, solver.lower_bound), high)
     )
     return _narrowed(replace(function, integrand=integrand), M)
 
 
-def _scaled_diagonals(subject: Subject, scaled: Entries | None, operator: Operator) -> list[Any]:
+def _scaled_diagonals(matrix: Matrix, scaled: Entries | None, operator: Operator) -> list[Any]:
     """Those of M^j, if M is A scaled to a unit diagonal."""
-    if subject.entries is None:
+    if matrix.entries is None:
         return [1.0]
-    found = [subject.entries.squares(subject.stored[1].centres ** -0.5)]
+    found = [matrix.entries.squares(matrix.stored[1].centres ** -0.5)]
     found += scaled.higher_diagonals(1.0) if scaled else []
     found = [moved(each, operator.backend) for each in found]
     return [1.0, operator.backend.xp.ones(operator.n), *found]

@@ -26,10 +26,10 @@ def with_room(operator: Operator, settings: Settings) -> Operator:
     if settings.client is not None or host_backend(backend) is backend:
         return operator
     fits = 8 * _VECTORS * operator.parts * operator.n <= backend.room(operator.n)
-    return operator if fits else Relayed(operator)
+    return operator if fits else HostStaged(operator)
 
 
-class Relayed(Operator):
+class HostStaged(Operator):
     """The same matrix, for blocks on the host."""
 
     def __init__(self, operator: Operator) -> None:
@@ -38,7 +38,7 @@ class Relayed(Operator):
         self.matrix = getattr(operator, "matrix", None)
 
     def _prepare(self) -> Product:
-        return _Relay(self.backend, self._operator)
+        return _HostStagedProduct(self.backend, self._operator)
 
     @property
     def home(self) -> Backend:
@@ -61,7 +61,7 @@ class Relayed(Operator):
         return self._operator.nonnegative
 
     def in_double(self) -> Operator:
-        return Relayed(self._operator.in_double())
+        return HostStaged(self._operator.in_double())
 
     def inspect(self, X: Array) -> Array:
         return self.product.multiply(X) if self.entries() else self.multiply(X)
@@ -84,7 +84,7 @@ class Relayed(Operator):
         return self._operator.direct_diagonal(power)
 
 
-class _Relay(Product):
+class _HostStagedProduct(Product):
     def __init__(self, backend: Backend, operator: Operator) -> None:
         super().__init__(backend)
         self._operator = operator

@@ -14,18 +14,18 @@ import numpy as np
 from ..._backends.entries import SparseEntries
 from ..._backends.places import on_host
 from ..._estimate import Estimate
-from ..._linalg.bounds import scout
+from ..._linalg.bounds import spectral_bounds
 from ..._linalg.errors import not_fixed
 from ..._linalg.funm import Prepared, function_of
 from ..._linalg.lanczos import Reals
-from ..._linalg.matrix import Subject, in_precision
+from ..._linalg.matrix import Matrix, in_precision
 from ..._linalg.quadrature.arbitrary import Arbitrary
 from ..._sampling.run import Run
 from ..examination import confirmed
 from ..spectral.advice import advised, for_definite
-from ..spectral.forecasts import RESCUE, spanned
+from ..spectral.forecasts import RESCUE, covered_by_samples
 from ..spectral.solver import inverse_of
-from .course import Course, Exact, costs_of
+from .driver import Driver, Exact, costs_of
 from .exact import Inversions, eigenvectors
 from .functions import function_splits, inverse_splits, plain_function, plain_inverse
 from .host_staged import with_room
@@ -43,59 +43,59 @@ Routes = Callable[[float], Exact | None]
 
 
 def function_diagonal(
-    run: Run, subject: Subject, f: Callable[[Any], Any], *, auto: bool, weight: float = 1.0
+    run: Run, matrix: Matrix, f: Callable[[Any], Any], *, auto: bool, weight: float = 1.0
 ) -> Estimate:
     """Of weight·f(A)."""
-    route = eigenvectors(run, subject, Arbitrary(f, subject.past_zero), weight) if auto else None
-    if estimate := _at_once(run, subject, lambda stake: route):
+    route = eigenvectors(run, matrix, Arbitrary(f, matrix.past_zero), weight) if auto else None
+    if estimate := _at_once(run, matrix, lambda cost_ahead: route):
         return estimate
-    run.progress.stage("scouting")
-    prepared = _roomy(run, function_of(subject, f, run.settings.precision))
-    if prepared.doubt:
+    run.progress.stage("bounding the spectrum")
+    prepared = _roomy(run, function_of(matrix, f, run.settings.precision))
+    if prepared.warning:
         run.on(prepared.operator).restart_if_single()
     if not auto:
-        return _plain(run, subject, prepared, plain_function(prepared, weight))
-    family = functools.partial(function_splits, subject, prepared, weight)
-    return _reduced(run, subject, prepared, family, lambda stake: route, separable=True)
+        return _plain(run, matrix, prepared, plain_function(prepared, weight))
+    family = functools.partial(function_splits, matrix, prepared, weight)
+    return _reduced(run, matrix, prepared, family, lambda cost_ahead: route, separable=True)
 
 
-def inverse_diagonal(run: Run, subject: Subject, *, auto: bool) -> Estimate:
-    routes = Inversions(run, subject) if auto else None
-    if routes and (estimate := _at_once(run, subject, routes)):
+def inverse_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> Estimate:
+    routes = Inversions(run, matrix) if auto else None
+    if routes and (estimate := _at_once(run, matrix, routes)):
         return estimate
-    prepared = _roomy(run, inverse_of(run, subject, auto=auto, probes=run.settings.samples or 256))
-    if prepared.doubt:
-        remedies = for_definite(subject.survey, run.settings, auto=auto)
-        prepared = prepared._replace(doubt=advised(prepared.doubt, remedies))
+    prepared = _roomy(run, inverse_of(run, matrix, auto=auto, probes=run.settings.samples or 256))
+    if prepared.warning:
+        remedies = for_definite(matrix.properties, run.settings, auto=auto)
+        prepared = prepared._replace(warning=advised(prepared.warning, remedies))
     if not routes:
-        return _plain(run, subject, prepared, plain_inverse(prepared))
-    family = functools.partial(inverse_splits, run, subject, prepared)
-    return _reduced(run, subject, prepared, family, routes, separable=False)
+        return _plain(run, matrix, prepared, plain_inverse(prepared))
+    family = functools.partial(inverse_splits, run, matrix, prepared)
+    return _reduced(run, matrix, prepared, family, routes, separable=False)
 
 
-def exponential_diagonal(run: Run, subject: Subject, *, auto: bool) -> Estimate:
+def exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> Estimate:
     """For a graph's adjacency matrix."""
-    subject = in_precision(subject, run.settings.precision or np.float64)
-    for seen in scout(subject.operator, subject.scale):
-        largest, ceiling = seen.ends[1], seen.enclosure[1]
-        if ceiling <= largest + 0.25 or largest > LARGEST_EXPONENT:
+    matrix = in_precision(matrix, run.settings.precision or np.float64)
+    for seen in spectral_bounds(matrix.operator, matrix.scale):
+        largest, upper_bound = seen.ends[1], seen.enclosure[1]
+        if upper_bound <= largest + 0.25 or largest > LARGEST_EXPONENT:
             break
     if largest > LARGEST_EXPONENT:
         raise ValueError(
             f"the centralities add up to about exp({largest:.0f}) or more, which overflows; "
             "divide the weights by one number, or use diagonal_function with exp(x − c)"
         )
-    shift = min(ceiling, LARGEST_EXPONENT - 1e-9)
-    f, weights = functools.partial(_exponential, shift, 1.0), subject.sparse.content.data
-    if not auto or (weights is not None and weights.min() < 0) or _even(run, subject, ceiling):
-        return function_diagonal(run, subject, f, auto=auto, weight=math.exp(shift))
-    settings, operator = run.settings, with_room(subject.operator, run.settings)
+    shift = min(upper_bound, LARGEST_EXPONENT - 1e-9)
+    f, weights = functools.partial(_exponential, shift, 1.0), matrix.sparse.content.data
+    if not auto or (weights is not None and weights.min() < 0) or _even(run, matrix, upper_bound):
+        return function_diagonal(run, matrix, f, auto=auto, weight=math.exp(shift))
+    settings, operator = run.settings, with_room(matrix.operator, run.settings)
     error = _SERIES_IF_NAMED if settings.samples else min(_SERIES_SHARE * settings.rtol, 1e-3)
-    walks = Walks.of(operator, ceiling, error, _HEADROOM if ceiling > 600 else 1.0)
-    course = Course(run.on(operator), pattern=subject.sparse, separable=True)
-    if spanned(operator.n, settings):
-        return course.swept(walks)
-    return course.reduced(Family(iter([walks])))
+    walks = Walks.of(operator, upper_bound, error, _HEADROOM if upper_bound > 600 else 1.0)
+    driver = Driver(run.on(operator), pattern=matrix.sparse, separable=True)
+    if covered_by_samples(operator.n, settings):
+        return driver.swept(walks)
+    return driver.reduced(Family(iter([walks])))
 
 
 def _roomy(run: Run, prepared: Prepared) -> Prepared:
@@ -109,63 +109,65 @@ def _exponential(shift: float, rate: float, x: Reals) -> Reals:
     return np.exp(rate * (x - shift))
 
 
-def _even(run: Run, subject: Subject, ceiling: float) -> bool:
+def _even(run: Run, matrix: Matrix, upper_bound: float) -> bool:
     """Whether errors in norm are small beside every row of exp(A/2).
 
     Its entries are not negative, so a row is no shorter than its sum over √n, nor than 1.
     """
-    operator = with_room(subject.operator, run.settings)
+    operator = with_room(matrix.operator, run.settings)
     least = _RESOLVED * operator.eps * operator.n**0.5
-    if math.exp(-ceiling / 2) >= least or least >= 1:
+    if math.exp(-upper_bound / 2) >= least or least >= 1:
         return least < 1
-    half = functools.partial(_exponential, ceiling, 0.5)
-    function = function_of(subject, half, run.settings.precision).function
+    half = functools.partial(_exponential, upper_bound, 0.5)
+    function = function_of(matrix, half, run.settings.precision).function
     ones = operator.backend.xp.ones((operator.n, 1), operator.dtype)
     images = function.apply(operator, ones)
     return bool(on_host(images.block.min()) - images.error[0] >= least)
 
 
-def _at_once(run: Run, subject: Subject, routes: Routes) -> Estimate | None:
+def _at_once(run: Run, matrix: Matrix, routes: Routes) -> Estimate | None:
     """The exact answer, if it is less work than even the least sampling."""
     costs = costs_of(run)
-    stake = _LEAST_PRODUCTS * (subject.operator.column_cost(costs) + costs.call / 8)
-    if spanned(run.operator.n, run.settings):
-        stake = RESCUE
+    cost_ahead = _LEAST_PRODUCTS * (matrix.operator.column_cost(costs) + costs.call / 8)
+    if covered_by_samples(run.operator.n, run.settings):
+        cost_ahead = RESCUE
     elif run.settings.samples:
         return None
-    route = routes(stake)
-    return _confirmed(run, subject, route.finish(run)) if route and route.price <= stake else None
+    route = routes(cost_ahead)
+    return (
+        _confirmed(run, matrix, route.finish(run)) if route and route.price <= cost_ahead else None
+    )
 
 
-def _plain(run: Run, subject: Subject, prepared: Prepared, split: Split) -> Estimate:
-    return _judged(run, subject, prepared, Course(run.on(prepared.operator)).plain(split))
+def _plain(run: Run, matrix: Matrix, prepared: Prepared, split: Split) -> Estimate:
+    return _judged(run, matrix, prepared, Driver(run.on(prepared.operator)).plain(split))
 
 
 def _reduced(
     run: Run,
-    subject: Subject,
+    matrix: Matrix,
     prepared: Prepared,
     family: Callable[[], Family],
     routes: Routes,
     *,
     separable: bool,
 ) -> Estimate:
-    route = routes(RESCUE) if prepared.doubt and not run.settings.samples else None
+    route = routes(RESCUE) if prepared.warning and not run.settings.samples else None
     if route and route.price <= RESCUE:
-        return _confirmed(run, subject, route.finish(run))
-    pattern = subject.entries if isinstance(subject.entries, SparseEntries) else None
-    course = Course(run.on(prepared.operator), routes, pattern, separable)
-    return _judged(run, subject, prepared, course.reduced(family()))
+        return _confirmed(run, matrix, route.finish(run))
+    pattern = matrix.entries if isinstance(matrix.entries, SparseEntries) else None
+    driver = Driver(run.on(prepared.operator), routes, pattern, separable)
+    return _judged(run, matrix, prepared, driver.reduced(family()))
 
 
-def _judged(run: Run, subject: Subject, prepared: Prepared, estimate: Estimate) -> Estimate:
-    if prepared.doubt and estimate.method not in ("exact", "factorisation", "eigenvalues"):
-        run.warn(prepared.doubt)
+def _judged(run: Run, matrix: Matrix, prepared: Prepared, estimate: Estimate) -> Estimate:
+    if prepared.warning and estimate.method not in ("exact", "factorisation", "eigenvalues"):
+        run.warn(prepared.warning)
         estimate = replace(estimate, converged=False)
-    return _confirmed(run, subject, estimate)
+    return _confirmed(run, matrix, estimate)
 
 
-def _confirmed(run: Run, subject: Subject, estimate: Estimate) -> Estimate:
-    if (checked := confirmed(run.on(subject.operator, here=True), estimate)) is None:
+def _confirmed(run: Run, matrix: Matrix, estimate: Estimate) -> Estimate:
+    if (checked := confirmed(run.on(matrix.operator, here=True), estimate)) is None:
         raise not_fixed()
     return checked

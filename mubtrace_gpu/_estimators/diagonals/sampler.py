@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..._backends.interface import Array
 from ..._backends.places import library_of, on_host
 from ..._linalg.errors import require_finite
-from ..._linalg.tall import along
+from ..._linalg.tall import projection
 from ..._operators.base import Operator, double
 from ..._probes import Probes
 from ..._sampling.intervals import Interval, rounding
@@ -60,7 +60,7 @@ class SplitSampler(Sampler):
         used = {"deflation": self.basis, "colours": self.colours}
         names = *self.split.names, *(name for name, part in used.items() if part is not None)
         self.method = "+".join(names) or "plain"
-        self.slack_advice = _APPROXIMATED if self.split.adjustable else None
+        self.bias_advice = _APPROXIMATED if self.split.adjustable else None
         self.offset = self.split.known + (0 if self.deflated is None else self.deflated.entries)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -79,11 +79,11 @@ class SplitSampler(Sampler):
             if self.colours is not None:
                 X *= there(self.colours)[:, None] == colour
             if self.basis is not None:
-                X -= along(self.basis, X)
+                X -= projection(self.basis, X)
             sides = self.split.sides(operator, X)
             samples = samples + self._fold(sides, count)
             error = math.hypot(error, self._error(sides))
-        tally = dataclasses.replace(Tally.of(samples), slack_norm=error)
+        tally = dataclasses.replace(Tally.of(samples), bias_bound_norm=error)
         stays = TALLY_VECTORS * tally.total.nbytes <= operator.backend.room(operator.n)
         return tally if stays else tally.on_host()
 
@@ -97,7 +97,7 @@ class SplitSampler(Sampler):
     def tally_of(self, sides: Sides, count: int) -> Tally:
         """For the sides of so many probes, without colours."""
         tally = Tally.of(self._fold(sides, count))
-        return dataclasses.replace(tally, slack_norm=self._error(sides))
+        return dataclasses.replace(tally, bias_bound_norm=self._error(sides))
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         return self.appraise(tally, operator, confidence)[0]
@@ -110,21 +110,25 @@ class SplitSampler(Sampler):
         By Cauchy and Schwarz, their root mean square bounds what they add to a mean.
         """
         split, tally = self.split, _with(tally, operator)
-        plain = super().interval(dataclasses.replace(tally, slack_norm=0.0), operator, confidence)
+        plain = super().interval(
+            dataclasses.replace(tally, bias_bound_norm=0.0), operator, confidence
+        )
         mean = abs(tally.total[:, 0] / tally.count)
         unit = (abs(plain.value) + tally.deviation) ** 0.5 if split.in_energy else 1
-        error = unit * (tally.slack_norm / tally.count**0.5 + split.bias)
+        error = unit * (tally.bias_bound_norm / tally.count**0.5 + split.bias)
         lost = _product_error(error, mean**0.5 if split.squares else 1 + 0 * mean, split)
-        slack = plain.slack + split.known_error + lost + split.error * (mean + tally.deviation)
+        bias_bound = (
+            plain.bias_bound + split.known_error + lost + split.error * (mean + tally.deviation)
+        )
         if held := self.deflated:
-            slack += (split.error + rounding(operator)) * held.left * held.right
-            slack += _product_error(unit * held.error, held.right, split)
+            bias_bound += (split.error + rounding(operator)) * held.left * held.right
+            bias_bound += _product_error(unit * held.error, held.right, split)
         with np.errstate(over="ignore"):
             value = plain.value * split.weights
-            stderr, noise, slack, lost = (
-                abs(split.weights) * part for part in (plain.stderr, plain.noise, slack, lost)
+            stderr, noise, bias_bound, lost = (
+                abs(split.weights) * part for part in (plain.stderr, plain.noise, bias_bound, lost)
             )
-        return Interval(value, stderr, noise, slack, plain.doubt), lost
+        return Interval(value, stderr, noise, bias_bound, plain.warning), lost
 
 
 def _with(tally: Tally, operator: Operator) -> Tally:

@@ -85,7 +85,7 @@ class Family(NamedTuple):
     """The splits of one matrix."""
 
     splits: Iterator[Split]
-    offer: Callable[[float], Offer | None] = lambda stake: None  # given the work ahead
+    offer: Callable[[float], Offer | None] = lambda cost_ahead: None  # given the work ahead
 
 
 def row_lengths(X: Array) -> Array:

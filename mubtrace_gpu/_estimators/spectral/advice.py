@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._linalg.matrix import Survey
+from ..._linalg.matrix import Properties
 from ..._sampling.settings import Settings
 
 
@@ -17,9 +17,9 @@ def for_keywords(settings: Settings, auto: bool) -> list[str]:
     return [f"{' and '.join(changes)}, which allows an exact route"] * bool(changes)
 
 
-def for_definite(survey: Survey, settings: Settings, *, auto: bool) -> list[str]:
+def for_definite(properties: Properties, settings: Settings, *, auto: bool) -> list[str]:
     """Return the remedies for an ill-conditioned matrix."""
     remedies = for_keywords(settings, auto)
-    if survey.form == "operator":
+    if properties.form == "operator":
         remedies.append("pass the stored matrix if you have it, which can be scaled and factorised")
     return remedies

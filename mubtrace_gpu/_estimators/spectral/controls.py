@@ -32,16 +32,16 @@ def fit_slopes(moments: Reals, values: NDArray[Any], eps: float) -> NDArray[Any]
     noise = max(4 * eps, 1e-11) * moments.shape[-2] ** 0.5
     inverses = 1 / np.maximum(sizes, noise)
     centred = values - values.mean(axis=-2, keepdims=True)
-    along = (sizes > noise)[..., None] * (U.mT @ centred)
+    projection = (sizes > noise)[..., None] * (U.mT @ centred)
     # Slopes that explain no more than chance would only add noise: shrink them by the F statistic.
     fitted = (sizes > noise).sum(axis=-1)[..., None, None]
     explained, left = (
         np.hypot.reduce(np.abs(part), axis=-2, keepdims=True)
-        for part in (along, centred - U @ along)
+        for part in (projection, centred - U @ projection)
     )
     chance = left * np.sqrt(2 * fitted / (moments.shape[-2] - 1 - fitted).clip(1))
     trust = 1 - (chance / np.maximum(np.maximum(explained, chance), 1e-308)) ** 2
-    return Vt.mT @ (inverses[..., None] * along * trust) / units.mT
+    return Vt.mT @ (inverses[..., None] * projection * trust) / units.mT
 
 
 def rounding_of(moments: Reals, slopes: NDArray[Any], product_error: float) -> Reals:

@@ -13,8 +13,8 @@ import numpy as np
 from ..._backends import moved, store_for
 from ..._backends.interface import Array
 from ..._linalg.batches import halving
-from ..._linalg.lanczos import Lanczos, Reals, combine, deeper
-from ..._linalg.lanczos_batches import Deepening
+from ..._linalg.lanczos import Lanczos, Reals, combine, more_steps
+from ..._linalg.lanczos_batches import LanczosBatches
 from ..._linalg.tall import left_singular_vectors
 from ..._operators.base import Operator
 from ..._sampling.tally import Tally
@@ -30,7 +30,7 @@ def deflate(
     """A sampler for the rest, unless Q turns out to hold little of this output's variance."""
     problem, integrand = sampler.problem, sampler.problem.integrand
     count = min(pilot.count, max(_MOST_ENTRIES // (operator.n * sampler.columns(operator)), 1))
-    T = sampler.deepening(operator, count).advance(sampler.depth).without_gaps()
+    T = sampler.lanczos_batches(operator, count).advance(sampler.steps).without_gaps()
     # Weaker directions are rounding, which would differ from one backend to the next.
     Q = left_singular_vectors(
         _images(operator, sampler, count, integrand.image(T, output)), 10 * T.eps**0.5
@@ -44,20 +44,26 @@ def deflate(
         return sampler.lanczos(operator, sampler.weigh(operator, block))
 
     # Far less noise will be left for the quadrature's error to hide in.
-    depth = min(deeper(sampler.depth), integrand.deepest)
+    steps = min(more_steps(sampler.steps), integrand.most_steps)
     held = Forms.of(
-        Deepening(operator, start, Q.shape[1], operator.parts).advance(depth), integrand
+        LanczosBatches(operator, start, Q.shape[1], operator.parts).advance(steps), integrand
     )
     # A probe's variance is about ‖B‖²_F, of which Q holds at least Σ |q†Bq|².
     captured = np.hypot.reduce(np.abs(held.value).reshape(Q.shape[1], -1)[:, output])
     if captured < 0.35 * np.ravel(pilot.deviation)[output]:
         return None
     rest = problem.less(held.value.sum(axis=0), held.moments.sum(axis=0))
-    slack = (held.truncation + held.rounding).sum(axis=0)
+    bias_bound = (held.truncation + held.rounding).sum(axis=0)
     # A column misses a direction of B's range with probability 1/2 at most. So each that added
     # none to Q is worth two samples that are equal, when it comes to trusting a zero variance.
     evidence = {"witnesses": 2 * (len(T.mass) - Q.shape[1]), "earlier": count}
-    changes = {"problem": rest, "first": 16, "depth": depth, "basis": Q, "fixed_slack": slack}
+    changes = {
+        "problem": rest,
+        "first": 16,
+        "steps": steps,
+        "basis": Q,
+        "fixed_bias_bound": bias_bound,
+    }
     return sampler.variant(1, **changes, **evidence)
 
 

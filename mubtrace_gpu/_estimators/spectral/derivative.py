@@ -26,8 +26,8 @@ from ..._linalg.batches import halving
 from ..._linalg.errors import require_finite
 from ..._linalg.factor.cholesky import Factorised
 from ..._linalg.funm import Prepared
-from ..._linalg.lanczos import Reals, deeper, power_of_two
-from ..._linalg.matrix import Subject
+from ..._linalg.lanczos import Reals, more_steps, power_of_two
+from ..._linalg.matrix import Matrix
 from ..._linalg.preconditioners import Scaling
 from ..._linalg.tall import left_singular_vectors, magnitude
 from ..._operators import as_operator
@@ -41,13 +41,13 @@ from ..._sampling.tally import Tally
 from ..pilot import choose_and_run
 from ..plain import PlainSampler
 from ..sketch import Sketch
-from .forecasts import spanned
+from .decisions import Action, Step
+from .forecasts import covered_by_samples
 from .pilot import Pilot, Trial, restarted
 from .routes.cholesky import factorised
 from .sampler import Forms
 from .solver import Solver
-from .solving import SamplingCourse, Solved, Solving, SolvingSampler
-from .steps import Action, Step
+from .solving import SamplingDriver, Solved, Solving, SolvingSampler
 
 # The solves' error may take this share of the tolerance; with samples named, of the standard error,
 # though none under the last share of the tolerance is sought.
@@ -109,7 +109,7 @@ def _dots(X: Array, Z: Array) -> Any:
 
 
 @dataclass(eq=False)
-class AlongSampler(SolvingSampler):
+class DerivativeSampler(SolvingSampler):
     direction: Direction = field(kw_only=True)
     unit: float = field(kw_only=True, default=0.0)  # of the control x†Cx; 0 without it
 
@@ -122,32 +122,34 @@ class AlongSampler(SolvingSampler):
         return operator.backend.xp.ascontiguousarray(Y).view(Z.dtype)
 
     def begin(self, operator: Operator, X: Array) -> Solving:
-        return _Along(self, operator, X)
+        return _DerivativeSolves(self, operator, X)
 
 
-class _Along(Solving):
-    def __init__(self, sampler: AlongSampler, operator: Operator, X: Array) -> None:
+class _DerivativeSolves(Solving):
+    def __init__(self, sampler: DerivativeSampler, operator: Operator, X: Array) -> None:
         self._image, self._real = sampler.image(operator, X), sampler.direction.real
-        self._lengths, self._floor = _lengths(self._image), sampler.solver.floor
+        self._lengths, self._lower_bound = _lengths(self._image), sampler.solver.lower_bound
         self._controls = [_dots(X, self._image).real / sampler.unit] if sampler.unit else []
         self._rounding = rounding(operator) + rounding(sampler.direction.on(operator.backend), 1)
         self._gradients = sampler.solver.start(operator, X)
 
-    def advance(self, depth: int) -> Forms:
-        T, _, truncation, blur = self._gradients.advance(depth)
+    def advance(self, steps: int) -> Forms:
+        T, _, truncation, rounding_bound = self._gradients.advance(steps)
         Y = self._gradients.solution()
-        reach = self._lengths / math.sqrt(self._floor)
-        blur = blur * reach + self._rounding * _lengths(Y) * self._lengths
+        gain = self._lengths / math.sqrt(self._lower_bound)
+        rounding_bound = rounding_bound * gain + self._rounding * _lengths(Y) * self._lengths
         moments = np.column_stack([T.mass, *self._controls, T.mass * T.alpha[0]])
         value = _dots(Y, self._image)
-        return Forms(value.real if self._real else value, truncation * reach, blur, moments)
+        return Forms(
+            value.real if self._real else value, truncation * gain, rounding_bound, moments
+        )
 
 
-class AlongCourse(SamplingCourse):
+class DerivativeDriver(SamplingDriver):
     ruled_out = frozenset()
 
-    def __init__(self, run: Run, subject: Subject, direction: Direction, auto: bool) -> None:
-        super().__init__(run, subject, Solved(), auto)
+    def __init__(self, run: Run, matrix: Matrix, direction: Direction, auto: bool) -> None:
+        super().__init__(run, matrix, Solved(), auto)
         self.direction = direction
 
     def _sampler(self, prepared: Prepared, first: int) -> SolvingSampler:
@@ -166,13 +168,13 @@ class AlongCourse(SamplingCourse):
             means = np.array([n, float(scaled.sum()) / unit, n])
         problem = replace(solver.problem, offset=0.0, means=means, diagonal=False)
         probes = self.run.settings.probes(n)
-        return AlongSampler(
+        return DerivativeSampler(
             probes, problem, first, solver=solver, direction=self.direction, unit=unit
         )
 
-    def _deep_enough(self, trial: Trial, solving: Any) -> bool:
+    def _has_converged(self, trial: Trial, solving: Any) -> bool:
         settings, sampler, tally = self.run.settings, trial.sampler, trial.tally
-        error, blur = (
+        error, rounding_bound = (
             sampler.probes.fold(part, tally.count).mean()
             for part in (trial.forms.truncation, trial.forms.rounding)
         )
@@ -183,24 +185,24 @@ class AlongCourse(SamplingCourse):
         if settings.samples:
             noise = tally.deviation / math.sqrt(settings.samples)
             goal = max(_NAMED_SHARE * noise, _NEGLIGIBLE / _SHARE * goal)
-        return bool(error <= max(goal, blur))
+        return bool(error <= max(goal, rounding_bound))
 
     def _refined(self, pilot: Pilot, step: Step) -> Pilot:
         if step.action is not Action.DEFLATE:
             return super()._refined(pilot, step)
-        outlook, trial = replace(pilot.outlook, tried=frozenset({step.action})), pilot.trial
+        forecast, trial = replace(pilot.forecast, tried=frozenset({step.action})), pilot.trial
         assert trial is not None
-        return restarted(self.run, outlook, trial, _deflated(trial))
+        return restarted(self.run, forecast, trial, _deflated(trial))
 
     def _direct(self, run: Run, step: Step) -> Estimate:
         B = self.direction.on(run.operator.backend)
-        if self.subject.survey.diagonal and (diagonal := B.diagonal()) is not None:
+        if self.matrix.properties.diagonal and (diagonal := B.diagonal()) is not None:
             with np.errstate(over="ignore"):
-                terms = diagonal / moved(self.subject.stored[1].centres, holder(diagonal))
+                terms = diagonal / moved(self.matrix.stored[1].centres, holder(diagonal))
             value = Tally.of(np.array([on_host(terms.sum())])).sum(rounding(B))
             size = float(abs(terms).sum())
             return run.at(terms).exact(value, SUM_ERROR * size, size=size)
-        found = factorised(self.subject, step, self.findings, sharp=True)
+        found = factorised(self.matrix, step, self.analysis, sharp=True)
         operator = _Quotient(run.operator, found, self.direction, step.solve_price)
         run, probes = run.on(operator, run.samples, here=True), run.settings.probes(operator.n)
         run.progress.stage("solving")
@@ -208,7 +210,9 @@ class AlongCourse(SamplingCourse):
         columns = operator.n * operator.parts
         sweep = Shortcut(columns / plain.columns(operator), lambda: _swept(run, self.direction))
         samples = run.settings.samples
-        if step.action is Action.DENSE or (samples and spanned(operator.n, run.settings)):
+        if step.action is Action.DENSE or (
+            samples and covered_by_samples(operator.n, run.settings)
+        ):
             return sweep.finish()
         run = run.on(operator)  # the probes start again from the first
         estimate = choose_and_run(Sketch(run, probes, 1), plain, None if samples else sweep)
@@ -223,7 +227,7 @@ class AlongCourse(SamplingCourse):
 def _deflated(trial: Trial) -> SolvingSampler | None:
     """A sampler for what a basis of M⁻¹C's range leaves, unless that holds little of the spread."""
     operator, sampler, backend = trial.operator, trial.sampler, trial.operator.backend
-    assert isinstance(sampler, AlongSampler)
+    assert isinstance(sampler, DerivativeSampler)
     n, width = operator.n, sampler.columns(operator)
     count = min(trial.tally.count, max(_MOST_ENTRIES // (2 * n * width), 1))
     store = store_for(backend, n, _COPIES * 16 * n * width * count)
@@ -232,7 +236,7 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
     def images(first: int, last: int) -> Array:
         Z = sampler.image(operator, sampler.block(operator, first, last)) / unit
         gradients = sampler.solver.start(operator, _as_columns(Z, operator))
-        gradients.advance(sampler.depth)
+        gradients.advance(sampler.steps)
         return moved(double(gradients.solution()), store)
 
     Y = store.xp.concatenate(list(halving(images, operator, range(count), count)), axis=1)
@@ -241,7 +245,9 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
     if not Q.shape[1]:
         return None
     # Far less noise will be left for the solves' error to hide in.
-    deep = replace(sampler, depth=min(deeper(deeper(sampler.depth)), sampler.solver.deepest))
+    deep = replace(
+        sampler, steps=min(more_steps(more_steps(sampler.steps)), sampler.solver.most_steps)
+    )
 
     def forms(first: int, last: int) -> Forms:
         block = backend.zeros((n, last - first), Q.dtype)
@@ -259,7 +265,7 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
         problem=sampler.problem.less(value, held.moments.sum(axis=0)),
         first=16,
         basis=Q,
-        fixed_slack=(held.truncation + held.rounding).sum(),
+        fixed_bias_bound=(held.truncation + held.rounding).sum(),
         witnesses=2 * spare * width * count // (operator.parts * Y.shape[1]),
         earlier=count,
     )
@@ -288,7 +294,7 @@ class _Quotient(Operator):
     def excess(self) -> float:
         found, B = self._found, self._B
         # No entry of D is under this, so the solves magnify B's rounding no more than they do D.
-        least = SUM_ERROR + found.subject.scaled_noise
+        least = SUM_ERROR + found.matrix.scaled_noise
         return found.inverse_error * (1 + (B.product_error / 4 + B.excess) / least)
 
     def column_cost(self, costs: Costs) -> float:
@@ -299,7 +305,7 @@ class _QuotientProduct(Product):
     def __init__(self, backend: Backend, found: Factorised, direction: Direction) -> None:
         super().__init__(backend)
         self._factor, self._direction = found.factor, direction
-        self._roots = moved(found.subject.stored[1].centres ** 0.5, backend)[:, None]
+        self._roots = moved(found.matrix.stored[1].centres ** 0.5, backend)[:, None]
 
     def multiply(self, X: Array) -> Array:
         xp, factor = self.backend.xp, self._factor

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from ..._linalg.matrix import Survey
+from ..._linalg.matrix import Properties
 from ..._sampling.settings import Settings
+from .decisions import Analysis, PilotForecast, Stage
 from .prices import Prices
-from .steps import Findings, Outlook, Stage
 
 PAYBACK = 3  # a look is taken if the work that it may save is this many times its price
 _PREMIUM = 1.5  # an exact answer is worth this many times the work of an estimate
@@ -27,90 +27,106 @@ _CONTROL_GAIN = 4  # in variance: solves have no control variates
 _STILL_TO_GO = 0.5  # of an unfinished pilot's depth
 
 
-def spanned(rows: int, settings: Settings) -> bool:
+def covered_by_samples(rows: int, settings: Settings) -> bool:
     """Whether there are so few rows that the answer is exact even if samples are named."""
     return rows <= max(settings.samples or 0, _SPANNED_ROWS)
 
 
-def first_probes(survey: Survey, settings: Settings) -> int:
+def first_probes(properties: Properties, settings: Settings) -> int:
     """A large matrix's probes are dear and much alike, and a small budget must leave some over."""
     few = (
-        survey.rows >= _MANY_ROWS or survey.stored >= _MANY_ENTRIES or (settings.samples or 32) < 32
+        properties.rows >= _MANY_ROWS
+        or properties.stored >= _MANY_ENTRIES
+        or (settings.samples or 32) < 32
     )
     return min(8 if few else 16, settings.samples or settings.max_samples)
 
 
-def in_the_running(findings: Findings) -> list[Outlook]:
+def in_the_running(analysis: Analysis) -> list[PilotForecast]:
     """A preconditioner of higher rank ends the pilots of the lower ones that are not ready."""
     rank = max(
-        (o.setup.size for o in findings.outlooks if o.setup.preconditioner == "nystrom"), default=0
+        (
+            o.configuration.size
+            for o in analysis.forecasts
+            if o.configuration.preconditioner == "nystrom"
+        ),
+        default=0,
     )
     return [
         o
-        for o in findings.outlooks
+        for o in analysis.forecasts
         if o.stage is Stage.READY
         or (
-            o.stage is not Stage.BLURRED
-            and (o.setup.preconditioner != "nystrom" or o.setup.size == rank)
+            o.stage is not Stage.NEEDS_DOUBLE
+            and (o.configuration.preconditioner != "nystrom" or o.configuration.size == rank)
         )
     ]
 
 
-def probes_left(prices: Prices, outlook: Outlook) -> int:
+def probes_left(prices: Prices, forecast: PilotForecast) -> int:
     settings = prices.request.settings
-    return (settings.samples or settings.max_samples) - outlook.drawn
+    return (settings.samples or settings.max_samples) - forecast.drawn
 
 
-def may_deflate(prices: Prices, outlook: Outlook) -> bool:
+def may_deflate(prices: Prices, forecast: PilotForecast) -> bool:
     request = prices.request
-    peaked = outlook.peak > (_PEAKED_IF_NAMED if request.settings.samples else _PEAKED)
-    return request.question.integrand.peaked and peaked and not outlook.tried
+    peaked = forecast.peak > (_PEAKED_IF_NAMED if request.settings.samples else _PEAKED)
+    return request.question.integrand.peaked and peaked and not forecast.tried
 
 
-def work_ahead(prices: Prices, outlook: Outlook) -> float:
+def work_ahead(prices: Prices, forecast: PilotForecast) -> float:
     """The work still to come."""
-    setup, count = outlook.setup, outlook.count
-    if outlook.stage is Stage.SCOUTING:
+    configuration, count = forecast.configuration, forecast.count
+    if forecast.stage is Stage.BOUNDING:
         integrand = prices.request.question.integrand
-        depth = max(integrand.shallowest, integrand.depth_share * outlook.scouted)
-        pilot = prices.probes(setup, first_probes(prices.survey, prices.request.settings), depth)
-        return prices.scout(setup, _STILL_TO_GO * outlook.scouted) + pilot
-    more = max(outlook.needed - count, 0)
-    if outlook.stage is Stage.READY:
-        more = min(more, probes_left(prices, outlook))
-        return prices.probes(setup, more * outlook.classes, outlook.depth) if more else 0
+        steps = max(integrand.fewest_steps, integrand.steps_share * forecast.bounds_steps)
+        pilot = prices.probes(
+            configuration, first_probes(prices.properties, prices.request.settings), steps
+        )
+        return prices.spectral_bounds(configuration, _STILL_TO_GO * forecast.bounds_steps) + pilot
+    more = max(forecast.needed - count, 0)
+    if forecast.stage is Stage.READY:
+        more = min(more, probes_left(prices, forecast))
+        return prices.probes(configuration, more * forecast.classes, forecast.steps) if more else 0
     if not prices.request.settings.samples:  # refinements will cut the count
-        if may_deflate(prices, outlook):
+        if may_deflate(prices, forecast):
             more = min(more, DEFLATION_PILOTS * count)
-        elif prices.survey.form == "sparse":
+        elif prices.properties.form == "sparse":
             more = min(more, max(more / COLOUR_GAIN, LEAST_COLOURS * COLOUR_REPEATS))
-    more = min(more, probes_left(prices, outlook))
-    later = prices.probes(setup, more, (1 + _STILL_TO_GO) * outlook.depth) if more else 0
-    return prices.probes(setup, count, _STILL_TO_GO * outlook.depth) + prices.judging(0) + later
-
-
-def at_stake(prices: Prices, outlook: Outlook) -> float:
-    """The most that it is worth paying to be spared this pilot's course."""
-    ahead = work_ahead(prices, outlook)
-    if outlook.stage is not Stage.READY:
-        return ahead
-    if math.isinf(outlook.needed):
-        return min(ahead, RESCUE)
-    # max_samples also caps the work.
+    more = min(more, probes_left(prices, forecast))
+    later = prices.probes(configuration, more, (1 + _STILL_TO_GO) * forecast.steps) if more else 0
     return (
-        ahead if outlook.needed - outlook.count > probes_left(prices, outlook) else _PREMIUM * ahead
+        prices.probes(configuration, count, _STILL_TO_GO * forecast.steps)
+        + prices.judging(0)
+        + later
     )
 
 
-def solves_needed(prices: Prices, lead: Outlook | None) -> float:
+def expected_cost(prices: Prices, forecast: PilotForecast) -> float:
+    """The most that it is worth paying to be spared this pilot's course."""
+    ahead = work_ahead(prices, forecast)
+    if forecast.stage is not Stage.READY:
+        return ahead
+    if math.isinf(forecast.needed):
+        return min(ahead, RESCUE)
+    # max_samples also caps the work.
+    return (
+        ahead
+        if forecast.needed - forecast.count > probes_left(prices, forecast)
+        else _PREMIUM * ahead
+    )
+
+
+def solves_needed(prices: Prices, lead: PilotForecast | None) -> float:
     """Real columns to solve for with a sparse factor: none, but for the trace of the inverse."""
     request = prices.request
     if not request.question.integrand.by_solves:
         return 0
     if request.settings.samples:
         return 2 * request.settings.samples * request.columns
-    flat = lead and lead.stage is not Stage.SCOUTING and lead.peak <= _PEAKED
+    flat = lead and lead.stage is not Stage.BOUNDING and lead.peak <= _PEAKED
     more = _CONTROL_GAIN * lead.needed * request.columns if lead and flat else 0
     return min(
-        more if _SOLVES < more < math.inf else _SOLVES, prices.survey.rows * prices.survey.parts
+        more if _SOLVES < more < math.inf else _SOLVES,
+        prices.properties.rows * prices.properties.parts,
     )

@@ -27,24 +27,24 @@ from ..._linalg.batches import halving
 from ..._linalg.bounds import COLUMNS, KEY
 from ..._linalg.factor.cholesky import Factorised
 from ..._linalg.funm import Prepared
-from ..._linalg.lanczos import Lanczos, deeper
-from ..._linalg.matrix import Subject, in_precision
+from ..._linalg.lanczos import Lanczos, more_steps
+from ..._linalg.matrix import Matrix, in_precision
 from ..._linalg.preconditioners import Preconditioner, Scaling, Triangular
 from ..._linalg.quadrature.resolvents import Logarithm
 from ..._operators.base import Operator
 from ..._probes import Probes, unit_sweep
 from ..._sampling.run import Run
 from .advice import advised
-from .forecasts import spanned
+from .configurations import Configured, with_bounds
+from .decisions import Action, Configuration, PilotForecast, Stage, Step
+from .forecasts import covered_by_samples
 from .improvements import NEIGHBOURS
 from .pilot import Trial
 from .prices import Prices
 from .routes.cholesky import exact_logdet, factorised
 from .sampler import Forms, FormsTask, Problem
-from .setups import Posed, scouted
 from .solver import Solver
-from .solving import SamplingCourse, Solved, Solving, SolvingSampler
-from .steps import Action, Outlook, Setup, Stage, Step
+from .solving import SamplingDriver, Solved, Solving, SolvingSampler
 
 # A solve's relative error in energy. It biases the gradient by as much at most, and the value by
 # about its square, which is then the size of the jump where the depth changes.
@@ -103,10 +103,10 @@ class _GradientSampler(SolvingSampler):
         return _Solves(self, operator, X)
 
     def solved(self, operator: Operator, X: Array) -> Forms:
-        solves, depth = self.begin(operator, X), self.depth
-        forms = solves.advance(depth)
-        while not solves.within(_LEEWAY * self.account.accuracy) and depth < self.solver.deepest:
-            forms = solves.advance(depth := min(deeper(depth), self.solver.deepest))
+        solves, steps = self.begin(operator, X), self.steps
+        forms = solves.advance(steps)
+        while not solves.within(_LEEWAY * self.account.accuracy) and steps < self.solver.most_steps:
+            forms = solves.advance(steps := min(more_steps(steps), self.solver.most_steps))
         solves.finish()
         return forms
 
@@ -116,8 +116,8 @@ class _Solves(Solving):
         self._X, self._sampler, self._operator = X, sampler, operator
         self._gradients = sampler.solver.start(operator, X.copy())
 
-    def advance(self, depth: int) -> Forms:
-        self._energies = self._gradients.advance(depth)
+    def advance(self, steps: int) -> Forms:
+        self._energies = self._gradients.advance(steps)
         return Forms.of(self._energies.jacobi, self._sampler.problem.integrand)
 
     def within(self, accuracy: float) -> bool:
@@ -135,7 +135,7 @@ class _Solves(Solving):
         account.worst = max(account.worst, float(((truncation + rounding) / (size + 1e-300)).max()))
 
 
-class GradientCourse(SamplingCourse):
+class GradientDriver(SamplingDriver):
     """`collect` makes an empty Collector, or None if only the value is wanted.
 
     The value is the same either way. Afterwards `collector` is the one that has the gradient.
@@ -144,63 +144,71 @@ class GradientCourse(SamplingCourse):
     def __init__(
         self,
         run: Run,
-        subject: Subject,
+        matrix: Matrix,
         auto: bool,
         collect: Callable[[], Collector | None],
         access: Access,
     ) -> None:
-        super().__init__(run, subject, _Unpeaked(), auto)
+        super().__init__(run, matrix, _Unpeaked(), auto)
         self._collect, self._access = collect, access
-        self._spanned = spanned(subject.survey.rows, run.settings)
-        factorise = bool(subject.entries) or self._spanned
+        self._covered_by_samples = covered_by_samples(matrix.properties.rows, run.settings)
+        factorise = bool(matrix.entries) or self._covered_by_samples
         self.request = self.request._replace(factorise=factorise)
         self.collector: Collector | None = None
 
     # The choice
 
     def decide(self) -> Step:
-        if (setup := self._fixed_setup()) is None:
+        if (configuration := self._fixed_configuration()) is None:
             return super().decide()
-        while setup not in self.pilots or self.pilots[setup].trial is None:
-            self._look(Step(Action.PILOT, setup=setup))
-        return Step(Action.LANCZOS, setup=setup)
+        while configuration not in self.pilots or self.pilots[configuration].trial is None:
+            self._explore(Step(Action.PILOT, configuration=configuration))
+        return Step(Action.LANCZOS, configuration=configuration)
 
-    def _fixed_setup(self) -> Setup | None:
+    def _fixed_configuration(self) -> Configuration | None:
         """With samples named, a choice that depended on the entries would make the value jump."""
-        survey, settings, n = self.subject.survey, self.run.settings, self.subject.survey.rows
-        if self._spanned or not self.request.question.auto:
+        properties, settings, n = (
+            self.matrix.properties,
+            self.run.settings,
+            self.matrix.properties.rows,
+        )
+        if self._covered_by_samples or not self.request.question.auto:
             return None
         if settings.precision == np.float32:
-            return Setup(single=True, degree=2) if settings.samples else None
+            return Configuration(single=True, degree=2) if settings.samples else None
         if self._access.approximate_inverse:
-            return Setup(False, "fsai", NEIGHBOURS)
+            return Configuration(False, "fsai", NEIGHBOURS)
         if not settings.samples:
             return None
-        setup = Setup(False, "fsai", NEIGHBOURS)
-        if survey.form == "operator":
-            setup = Setup(False, "nystrom", max(min(_RANK, n // 4, _RANK_ENTRIES // n), 1))
-        return setup if Prices(survey, self.request).fits(setup) else Setup(degree=2)
+        configuration = Configuration(False, "fsai", NEIGHBOURS)
+        if properties.form == "operator":
+            configuration = Configuration(
+                False, "nystrom", max(min(_RANK, n // 4, _RANK_ENTRIES // n), 1)
+            )
+        return (
+            configuration
+            if Prices(properties, self.request).fits(configuration)
+            else Configuration(degree=2)
+        )
 
     def finish(self, route: Step) -> Estimate:
         """An operator whose entries can be read is not random, and needs no second examination."""
         return self._follow(route) if self._access.approximate_inverse else super().finish(route)
 
-    def _posed(self, setup: Setup) -> Posed:
-        if not (setup.preconditioner == "fsai" and self._access.approximate_inverse):
-            return super()._posed(setup)
-        subject, n = in_precision(self.subject, np.float64), self.subject.survey.rows
-        double = subject.operator.precision == np.float64
-        G, diagonal = self._access.approximate_inverse(setup.size, double)
+    def _configured(self, configuration: Configuration) -> Configured:
+        if not (configuration.preconditioner == "fsai" and self._access.approximate_inverse):
+            return super()._configured(configuration)
+        matrix, n = in_precision(self.matrix, np.float64), self.matrix.properties.rows
+        double = matrix.operator.precision == np.float64
+        G, diagonal = self._access.approximate_inverse(configuration.size, double)
         # As in setups.py, G magnifies rounding. No row of a unit-diagonal matrix is over √n long.
         values: Array = G.G.data
         squares = abs(values) ** 2 / n
-        rounding = (
-            float((squares * diagonal[G.G.indices]).sum()) * 4 * subject.operator.eps * n**0.5
-        )
-        noise = rounding + float(squares.sum()) * subject.noise
+        rounding = float((squares * diagonal[G.G.indices]).sum()) * 4 * matrix.operator.eps * n**0.5
+        noise = rounding + float(squares.sum()) * matrix.noise
         parts: dict[str, Any] = {"means": np.array([n, n]), "preconditioner": G, "name": "fsai"}
         problem = Problem(Logarithm(), 1.0, noise, -2 * G.log_determinant, **parts)
-        return scouted(subject.operator, problem)
+        return with_bounds(matrix.operator, problem)
 
     # Sampling
 
@@ -214,23 +222,25 @@ class GradientCourse(SamplingCourse):
         probes, account = self.run.settings.probes(operator.n), _Account(self._collect(), control)
         return _GradientSampler(probes, solver.problem, first, solver=solver, account=account)
 
-    def _deep_enough(self, trial: Trial, solving: _Solves) -> bool:
+    def _has_converged(self, trial: Trial, solving: _Solves) -> bool:
         return solving.within(_ACCURACY)
 
-    def _outlook(self, outlook: Outlook, stage: Stage, trial: Trial, earlier: int = 0) -> Outlook:
+    def _forecast(
+        self, forecast: PilotForecast, stage: Stage, trial: Trial, earlier: int = 0
+    ) -> PilotForecast:
         """A factor gives the value exactly, so the plan must not count solves for its tolerance."""
-        return replace(super()._outlook(outlook, stage, trial, earlier), peak=1.0)
+        return replace(super()._forecast(forecast, stage, trial, earlier), peak=1.0)
 
     def _follow(self, route: Step) -> Estimate:
         if route.action is not Action.LANCZOS:
             return super()._follow(route)
-        (outlook, trial), settings = self.pilots[route.setup], self.run.settings
+        (forecast, trial), settings = self.pilots[route.configuration], self.run.settings
         assert trial is not None
         self._trial, sampler = trial, trial.sampler
         assert isinstance(sampler, _GradientSampler)
         width = sampler.columns(trial.operator)
         if settings.samples:
-            estimate = self._mean(self.run.on(trial.operator, outlook.drawn), trial)
+            estimate = self._mean(self.run.on(trial.operator, forecast.drawn), trial)
         else:
             if self.request.question.auto and not self.request.factorise:
                 sweep = trial.operator.n * trial.operator.parts / width
@@ -247,8 +257,8 @@ class GradientCourse(SamplingCourse):
         *_, tally = trial.tally, *run.tallies(trial.sampler, run.settings.samples or 0, trial.tally)
         value = trial.sampler.offset + tally.sum(0) / tally.count
         stderr = tally.deviation / math.sqrt(tally.count)
-        doubt = trial.doubt and advised(trial.doubt, self.remedies())
-        return run.conclude(value, stderr, (-math.inf, math.inf), trial.sampler.method, doubt)
+        warning = trial.warning and advised(trial.warning, self.remedies())
+        return run.conclude(value, stderr, (-math.inf, math.inf), trial.sampler.method, warning)
 
     def _closed(self, estimate: Estimate, sampler: _GradientSampler, weight: float) -> Estimate:
         account = sampler.account
@@ -263,7 +273,7 @@ class GradientCourse(SamplingCourse):
         if not estimate.converged or error <= _MOST_ERROR:
             return estimate
         cause = f"the matrix is so ill-conditioned that the gradient may be off by {error:.0%}"
-        double = ["make the matrix in double precision"] * (self.subject.given_eps > EPS)
+        double = ["make the matrix in double precision"] * (self.matrix.given_eps > EPS)
         self.run.warn(advised(cause, ["add to the diagonal", *double]))
         return replace(estimate, converged=False)
 
@@ -272,15 +282,17 @@ class GradientCourse(SamplingCourse):
     def _direct(self, run: Run, step: Step) -> Estimate:
         if step.action is Action.LANCZOS:
             return self._swept(run)
-        found = factorised(self.subject, step, self.findings, sharp=True)
+        found = factorised(self.matrix, step, self.analysis, sharp=True)
         estimate, self.collector = exact_logdet(run, found), self._collect()
         if self.collector is None:
             return estimate
         run.progress.stage("solving")
-        n = self.subject.survey.rows
+        n = self.matrix.properties.rows
         if step.action is Action.EIGENVALUES:  # the matrix is diagonal
             self.collector.finish(0, 1, Scaling(found.factor.pivots**-0.5))
-        elif self._spanned or n * step.solve_price <= max(_EXACT_SHARE * step.price, _EXACT_WORK):
+        elif self._covered_by_samples or n * step.solve_price <= max(
+            _EXACT_SHARE * step.price, _EXACT_WORK
+        ):
             _solve_for(unit_sweep(n), n, run, found, self.collector)
         else:
             probes = run.settings.probes(n).fork(1)
@@ -299,8 +311,8 @@ class GradientCourse(SamplingCourse):
         value, error = sampler.offset + forms.value.sum(), (forms.truncation + forms.rounding).sum()
         size = n + abs(sampler.offset) + abs(forms.value).sum()
         estimate = run.exact(value, error, size=size, route="sweep")
-        if self._trial.doubt and estimate.converged:
-            run.warn(advised(self._trial.doubt, self.remedies()))
+        if self._trial.warning and estimate.converged:
+            run.warn(advised(self._trial.warning, self.remedies()))
             estimate = replace(estimate, converged=False)
         return self._closed(estimate, sampler, 1.0)
 
@@ -315,7 +327,7 @@ def _solve_for(probes: Probes, count: int, run: Run, found: Factorised, into: Co
         if probes.stream.kind == "sweep":
             into.take_columns(first, factor.solve(X))
         else:
-            roots = moved(found.subject.stored[1].centres ** 0.5, home)[:, None]
+            roots = moved(found.matrix.stored[1].centres ** 0.5, home)[:, None]
             into.add(factor.solve(X * roots), X / roots)
 
     list(halving(solve, run.operator, range(count), min(_PANEL_COLUMNS, _PANEL_ENTRIES // n)))

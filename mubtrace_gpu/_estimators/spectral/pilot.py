@@ -12,18 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._linalg.lanczos import deeper
-from ..._linalg.matrix import Subject
+from ..._linalg.lanczos import more_steps
+from ..._linalg.matrix import Matrix
 from ..._operators.base import Operator
 from ..._sampling.intervals import Interval, rounding, shortfall
 from ..._sampling.run import Run
 from ..._sampling.settings import Settings
 from ..._sampling.tally import Tally
+from .configurations import Configured
+from .decisions import Action, Configuration, PilotForecast, Stage
 from .deflation import deflate
 from .improvements import COLOUR_PILOT
 from .sampler import Forms, FormsTask, LanczosSampler
-from .setups import Posed
-from .steps import Action, Outlook, Setup, Stage
 
 _PILOT_ENTRIES = 2**26  # in the block that sets the depth, whatever memory the backend has
 # The share of the tolerance that the quadrature may take: more at depths where steps are dear.
@@ -43,54 +43,58 @@ class Trial(NamedTuple):
     sampler: LanczosSampler
     forms: Forms
     tally: Tally
-    doubt: str | None = None  # why the error bound may not hold
+    warning: str | None = None  # why the error bound may not hold
 
 
 class Pilot(NamedTuple):
-    outlook: Outlook
+    forecast: PilotForecast
     trial: Trial | None = None  # once it is ready
 
 
-def run_pilot(run: Run, posed: Posed, setup: Setup, first: int) -> Iterator[Pilot]:
+def run_pilot(
+    run: Run, configured: Configured, configuration: Configuration, first: int
+) -> Iterator[Pilot]:
     """Scout the spectrum as far as the integrand needs, and then deepen the first probes."""
-    operator, problem, scouting = posed
-    may_widen = setup.single and run.settings.precision is None
-    outlook, doubt = Outlook(setup, Stage.SCOUTING), None
-    for sighting in scouting.sightings(_CAUTION if may_widen else 1) if scouting else ():
-        reading = problem.integrand.read(sighting)
-        outlook, doubt = replace(outlook, scouted=sighting.jacobi.depth), reading.doubt
-        done = reading.settled or sighting.last
-        if may_widen and (reading.fault or (doubt and done)):
-            yield Pilot(replace(outlook, stage=Stage.BLURRED))
+    operator, problem, bounds_problem = configured
+    may_widen = configuration.single and run.settings.precision is None
+    forecast, warning = PilotForecast(configuration, Stage.BOUNDING), None
+    for bounds in (
+        bounds_problem.refinements(_CAUTION if may_widen else 1) if bounds_problem else ()
+    ):
+        assessment = problem.integrand.assess(bounds)
+        forecast, warning = replace(forecast, bounds_steps=bounds.jacobi.steps), assessment.warning
+        done = assessment.settled or bounds.last
+        if may_widen and (assessment.fault or (warning and done)):
+            yield Pilot(replace(forecast, stage=Stage.NEEDS_DOUBLE))
             return
-        if reading.fault:
-            raise reading.fault
+        if assessment.fault:
+            raise assessment.fault
         if done:
-            problem = replace(problem, integrand=reading.integrand)
+            problem = replace(problem, integrand=assessment.integrand)
             break
-        yield Pilot(outlook)
+        yield Pilot(forecast)
 
-    if doubt:
+    if warning:
         run.on(operator).restart_if_single()
     settings = run.settings
     sampler = LanczosSampler(settings.probes(operator.n), problem, first)
     done = False
-    for trial, done in _deepen(operator, sampler, settings, doubt, may_widen):
+    for trial, done in _iterate(operator, sampler, settings, warning, may_widen):
         if not done:
-            yield Pilot(foresee(replace(outlook, stage=Stage.DEEPENING), trial, settings))
+            yield Pilot(forecast_of(replace(forecast, stage=Stage.ITERATING), trial, settings))
     if not done:
-        yield Pilot(replace(outlook, stage=Stage.BLURRED))
+        yield Pilot(replace(forecast, stage=Stage.NEEDS_DOUBLE))
     elif may_widen and _rounding_matters(trial, settings):
-        yield Pilot(foresee(replace(outlook, stage=Stage.BLURRED), trial, settings))
+        yield Pilot(forecast_of(replace(forecast, stage=Stage.NEEDS_DOUBLE), trial, settings))
     else:
-        yield _ready(outlook, extend(run.on(operator), trial, first), settings)
+        yield _ready(forecast, extend(run.on(operator), trial, first), settings)
 
 
-def _deepen(
+def _iterate(
     operator: Operator,
     sampler: LanczosSampler,
     settings: Settings,
-    doubt: str | None,
+    warning: str | None,
     may_widen: bool,
 ) -> Iterator[tuple[Trial, bool]]:
     """Until the quadrature's error is small beside noise and tolerance.
@@ -100,15 +104,15 @@ def _deepen(
     """
     probes, integrand = sampler.probes, sampler.problem.integrand
     count = min(sampler.first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
-    lanczos, depth = sampler.deepening(operator, count), integrand.shallowest
+    lanczos, steps = sampler.lanczos_batches(operator, count), integrand.fewest_steps
     negligible = _NEGLIGIBLE_IF_NAMED if settings.samples else _NEGLIGIBLE
     while True:
-        T = lanczos.advance(depth)
+        T = lanczos.advance(steps)
         if may_widen and not integrand.bears_rounding(T):
             return
         forms = Forms.of(T, integrand)
-        fitted, tally = replace(sampler, depth=depth).fit(forms, count, operator)
-        error, blur = (
+        fitted, tally = replace(sampler, steps=steps).fit(forms, count, operator)
+        error, rounding_bound = (
             probes.fold(part, count).mean(axis=0) for part in (forms.truncation, forms.rounding)
         )
         value = sampler.offset + tally.sum(rounding(operator)) / count
@@ -116,29 +120,29 @@ def _deepen(
         least = np.maximum(abs(value) - 2 * tally.deviation / math.sqrt(count), abs(value) / 10)
         tolerance = sampler.tolerance(least, settings)
         noise = tally.deviation / math.sqrt(settings.samples or sampler.first)
-        goal = (_SHARE if depth < _DEEP else _DEEP_SHARE) * tolerance
-        if depth < integrand.patience:
+        goal = (_SHARE if steps < _DEEP else _DEEP_SHARE) * tolerance
+        if steps < integrand.patience:
             goal = np.minimum(goal, np.maximum(integrand.leeway * noise, negligible * tolerance))
         if settings.samples:
             goal = np.maximum(goal, _NAMED_SHARE * noise)
         # The worst case for long rows is no reason to stop early.
-        goal = np.maximum(goal, blur * (T.resolution / (T.blur + 1e-300)).max())
-        if depth >= integrand.deepest or np.all(error <= goal):
+        goal = np.maximum(goal, rounding_bound * (T.resolution / (T.backward_error + 1e-300)).max())
+        if steps >= integrand.most_steps or np.all(error <= goal):
             break
         yield Trial(operator, fitted, forms, tally), False
-        depth = min(deeper(depth), integrand.deepest)
+        steps = min(more_steps(steps), integrand.most_steps)
 
     del lanczos
     if probes.stream.kind != "unit" and count >= 8:
         # Where this many columns all ended early, later ones will too.
         ends = int((T.beta != 0).sum(axis=0).max()) + 1
-        fitted = replace(fitted, depth=max(min(depth, ends + 1), 4))
-    if settings.samples and np.any(error > np.maximum(tolerance, 2 * noise) + blur):
-        doubt = doubt or (
-            f"the quadrature has not converged in {depth} Lanczos steps, and its error fills the "
+        fitted = replace(fitted, steps=max(min(steps, ends + 1), 4))
+    if settings.samples and np.any(error > np.maximum(tolerance, 2 * noise) + rounding_bound):
+        warning = warning or (
+            f"the quadrature has not converged in {steps} Lanczos steps, and its error fills the "
             "interval"
         )
-    yield Trial(operator, fitted, forms, tally, doubt), True
+    yield Trial(operator, fitted, forms, tally, warning), True
 
 
 def _interval(trial: Trial, settings: Settings) -> tuple[Interval, Any]:
@@ -151,24 +155,26 @@ def _rounding_matters(trial: Trial, settings: Settings) -> bool:
     if settings.samples:
         width = 2 * tally.deviation / math.sqrt(settings.samples)
     truncation = trial.sampler.probes.fold(trial.forms.truncation, tally.count).mean(axis=0)
-    return bool(np.any(interval.slack - truncation > _ROUNDING_SHARE * width))
+    return bool(np.any(interval.bias_bound - truncation > _ROUNDING_SHARE * width))
 
 
-def foresee(outlook: Outlook, trial: Trial, settings: Settings, earlier: int = 0) -> Outlook:
+def forecast_of(
+    forecast: PilotForecast, trial: Trial, settings: Settings, earlier: int = 0
+) -> PilotForecast:
     (interval, tolerance), count = _interval(trial, settings), trial.tally.count
-    slack = interval.slack if outlook.stage is Stage.READY else 0
+    bias_bound = interval.bias_bound if forecast.stage is Stage.READY else 0
     hoped = Interval(
-        interval.value, 0, np.minimum(interval.noise, _QUANTILE * interval.stderr), slack
+        interval.value, 0, np.minimum(interval.noise, _QUANTILE * interval.stderr), bias_bound
     )
     if settings.samples:
         needed: float = settings.samples - earlier
-    elif trial.doubt or np.any(slack > tolerance):
+    elif trial.warning or np.any(bias_bound > tolerance):
         needed = math.inf
     else:  # with a finite bound, to tell this from the case above
         needed = min(count * shortfall(hoped, tolerance), 1e30)
     return replace(
-        outlook,
-        depth=trial.sampler.depth,
+        forecast,
+        steps=trial.sampler.steps,
         count=count,
         drawn=earlier + count,
         needed=needed,
@@ -185,8 +191,8 @@ def _spreads(trial: Trial) -> Any:
         return np.ravel(tally.deviation / np.maximum(size, 1e-300))
 
 
-def _ready(outlook: Outlook, trial: Trial, settings: Settings, earlier: int = 0) -> Pilot:
-    return Pilot(foresee(replace(outlook, stage=Stage.READY), trial, settings, earlier), trial)
+def _ready(forecast: PilotForecast, trial: Trial, settings: Settings, earlier: int = 0) -> Pilot:
+    return Pilot(forecast_of(replace(forecast, stage=Stage.READY), trial, settings, earlier), trial)
 
 
 def extend(run: Run, trial: Trial, stop: int) -> Trial:
@@ -206,25 +212,27 @@ def _fitted(
     return trial._replace(sampler=sampler, forms=forms, tally=tally)
 
 
-def refine(run: Run, subject: Subject, pilot: Pilot, action: Action, colours: int) -> Pilot:
+def refine(run: Run, matrix: Matrix, pilot: Pilot, action: Action, colours: int) -> Pilot:
     """A pilot with deflation or colours, on new probes; or the same, if deflation is of no use."""
-    outlook, trial = replace(pilot.outlook, tried=pilot.outlook.tried | {action}), pilot.trial
+    forecast, trial = replace(pilot.forecast, tried=pilot.forecast.tried | {action}), pilot.trial
     assert trial is not None
     sampler: LanczosSampler | None
     if action is Action.COLOUR:
         sampler = trial.sampler.variant(
-            2, colours=subject.sparse.colours(colours), first=COLOUR_PILOT
+            2, colours=matrix.sparse.colours(colours), first=COLOUR_PILOT
         )
     else:
         sampler = deflate(trial.operator, trial.sampler, trial.tally, int(_spreads(trial).argmax()))
-    return restarted(run, outlook, trial, sampler)
+    return restarted(run, forecast, trial, sampler)
 
 
-def restarted(run: Run, outlook: Outlook, trial: Trial, sampler: LanczosSampler | None) -> Pilot:
+def restarted(
+    run: Run, forecast: PilotForecast, trial: Trial, sampler: LanczosSampler | None
+) -> Pilot:
     """With the first probes of another sampler, if there is one."""
     if sampler is None:
-        return Pilot(outlook, trial)
+        return Pilot(forecast, trial)
     settings = run.settings
-    count = min(sampler.first, (settings.samples or settings.max_samples) - outlook.drawn)
+    count = min(sampler.first, (settings.samples or settings.max_samples) - forecast.drawn)
     trial = _fitted(run.on(trial.operator), trial, sampler, [], 0, count)
-    return _ready(outlook, trial, settings, outlook.drawn)
+    return _ready(forecast, trial, settings, forecast.drawn)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Elimination
-from ..._linalg.bounds import COLUMNS, SHALLOWEST
-from ..._linalg.matrix import Survey
-from .steps import Action, Blocks, Outlook, Request, Setup, Step
+from ..._linalg.bounds import COLUMNS, FEWEST_STEPS
+from ..._linalg.matrix import Properties
+from .decisions import Action, Blocks, Configuration, PilotForecast, Request, Step
 
 # SuperLU holds both factors with their indices, with room to grow, and copies them for the pivots.
 _LU_COPIES, _LU_ROW_BYTES = 5, 400
@@ -27,89 +27,119 @@ _SETUP_PASSES = 10  # scaling and moments
 
 @dataclass(frozen=True)
 class Prices:
-    survey: Survey
+    properties: Properties
     request: Request
 
     # Lanczos
 
     def _product(self, columns: float) -> float:
-        survey, costs = self.survey, self.request.costs
-        if survey.form == "operator":
-            return columns * survey.rows * costs.opaque_row
-        if survey.form == "sparse":
-            return max(columns, costs.narrowest) * survey.parts * survey.stored * costs.sparse_entry
-        flops = 2 * columns * survey.parts * costs.product_flop
-        return survey.stored * max(survey.parts * costs.dense_read, flops)
+        properties, costs = self.properties, self.request.costs
+        if properties.form == "operator":
+            return columns * properties.rows * costs.opaque_row
+        if properties.form == "sparse":
+            return (
+                max(columns, costs.narrowest)
+                * properties.parts
+                * properties.stored
+                * costs.sparse_entry
+            )
+        flops = 2 * columns * properties.parts * costs.product_flop
+        return properties.stored * max(properties.parts * costs.dense_read, flops)
 
-    def _step(self, setup: Setup, columns: float) -> float:
+    def _step(self, configuration: Configuration, columns: float) -> float:
         """One step on a block of this many real columns."""
         costs, row = self.request.costs, self.request.costs.lanczos_row
-        if setup.preconditioner == "fsai":
-            row += 2 * self.survey.parts * (setup.size * costs.sparse_entry + costs.lanczos_row)
-        if setup.preconditioner == "nystrom":
-            row += 8 * self.survey.parts * setup.size * costs.product_flop + 4 * costs.lanczos_row
-        work = self._product(columns) + max(columns, costs.narrowest) * self.survey.rows * row
-        return costs.call + work * (_SINGLE if setup.single else 1)
+        if configuration.preconditioner == "fsai":
+            row += (
+                2
+                * self.properties.parts
+                * (configuration.size * costs.sparse_entry + costs.lanczos_row)
+            )
+        if configuration.preconditioner == "nystrom":
+            row += (
+                8 * self.properties.parts * configuration.size * costs.product_flop
+                + 4 * costs.lanczos_row
+            )
+        work = self._product(columns) + max(columns, costs.narrowest) * self.properties.rows * row
+        return costs.call + work * (_SINGLE if configuration.single else 1)
 
-    def scout(self, setup: Setup, depth: float) -> float:
-        return depth * self._step(setup, COLUMNS * self.survey.parts)
+    def spectral_bounds(self, configuration: Configuration, steps: float) -> float:
+        return steps * self._step(configuration, COLUMNS * self.properties.parts)
 
-    def probes(self, setup: Setup, count: float, depth: float) -> float:
+    def probes(self, configuration: Configuration, count: float, steps: float) -> float:
         """That many probes at this depth, with their quadratures."""
         request, costs = self.request, self.request.costs
         columns = count * request.columns
-        rule = request.question.integrand.rule_work(depth) * costs.host_flop
-        return depth * self._step(setup, columns) + columns / self.survey.parts * rule
+        rule = request.question.integrand.rule_work(steps) * costs.host_flop
+        return steps * self._step(configuration, columns) + columns / self.properties.parts * rule
 
-    def judging(self, depth: float) -> float:
+    def judging(self, steps: float) -> float:
         """All the looks of a pilot on the way to this depth."""
-        looks = 1 + 4 * math.log(max(depth / 4, 1))
-        return looks * _QUADRATURE_CALLS * self.request.costs.call
+        checks = 1 + 4 * math.log(max(steps / 4, 1))
+        return checks * _QUADRATURE_CALLS * self.request.costs.call
 
-    def setting_up(self, setup: Setup) -> float:
-        survey, costs, n, k = self.survey, self.request.costs, self.survey.rows, setup.size
-        if setup.preconditioner == "nystrom":
+    def setting_up(self, configuration: Configuration) -> float:
+        properties, costs, n, k = (
+            self.properties,
+            self.request.costs,
+            self.properties.rows,
+            configuration.size,
+        )
+        if configuration.preconditioner == "nystrom":
             return (
-                2 * self._product(k * survey.parts) + survey.parts**2 * 20 * n * k * k * costs.flop
+                2 * self._product(k * properties.parts)
+                + properties.parts**2 * 20 * n * k * k * costs.flop
             )
-        if setup.preconditioner == "fsai":
-            solves = survey.parts**2 * n * k * k * (k / 3 + 10) * costs.local_flop
-            if survey.form == "dense":
-                return solves + survey.stored * costs.dense_pass
-            return solves + 4 * k * survey.stored * costs.sparse_pass
-        return (survey.form == "sparse") * _SETUP_PASSES * survey.stored * costs.sparse_pass
+        if configuration.preconditioner == "fsai":
+            solves = properties.parts**2 * n * k * k * (k / 3 + 10) * costs.local_flop
+            if properties.form == "dense":
+                return solves + properties.stored * costs.dense_pass
+            return solves + 4 * k * properties.stored * costs.sparse_pass
+        return (properties.form == "sparse") * _SETUP_PASSES * properties.stored * costs.sparse_pass
 
     def walks(self) -> float:
         """The traces of the third and fourth powers, if rows are about equally long."""
-        stored, rows = self.survey.stored, self.survey.rows
-        return (self.survey.form == "sparse") * stored**3 / rows**2 * self.request.costs.walk
+        stored, rows = self.properties.stored, self.properties.rows
+        return (self.properties.form == "sparse") * stored**3 / rows**2 * self.request.costs.walk
 
-    def fits(self, setup: Setup) -> bool:
+    def fits(self, configuration: Configuration) -> bool:
         """Whether there is memory to make and hold this preconditioner."""
-        numbers = PRECONDITIONER_COPIES * self.survey.parts * self.survey.rows * setup.size
+        numbers = (
+            PRECONDITIONER_COPIES
+            * self.properties.parts
+            * self.properties.rows
+            * configuration.size
+        )
         return 8 * numbers <= self.request.memory
 
-    def spent(self, outlook: Outlook) -> float:
-        setup = outlook.setup
-        pilot = self.probes(setup, outlook.count * outlook.classes, outlook.depth)
-        looks = self.judging(outlook.depth) if outlook.depth else 0
-        return self.setting_up(setup) + self.scout(setup, outlook.scouted) + pilot + looks
-
-    def start(self, setup: Setup, count: int) -> float:
-        """The least that a new pilot can take."""
-        depth = self.request.question.integrand.shallowest
-        scouting = self.scout(setup, SHALLOWEST) if setup.preconditioner else 0
+    def spent(self, forecast: PilotForecast) -> float:
+        configuration = forecast.configuration
+        pilot = self.probes(configuration, forecast.count * forecast.classes, forecast.steps)
+        checks = self.judging(forecast.steps) if forecast.steps else 0
         return (
-            self.setting_up(setup)
-            + scouting
-            + self.probes(setup, count, depth)
-            + self.judging(depth)
+            self.setting_up(configuration)
+            + self.spectral_bounds(configuration, forecast.bounds_steps)
+            + pilot
+            + checks
+        )
+
+    def start(self, configuration: Configuration, count: int) -> float:
+        """The least that a new pilot can take."""
+        steps = self.request.question.integrand.fewest_steps
+        bounds_problem = (
+            self.spectral_bounds(configuration, FEWEST_STEPS) if configuration.preconditioner else 0
+        )
+        return (
+            self.setting_up(configuration)
+            + bounds_problem
+            + self.probes(configuration, count, steps)
+            + self.judging(steps)
         )
 
     # Looks at the pattern
 
     def _pass(self, entry_cost: float) -> float:
-        return _ROUTE_CALLS * self.request.costs.call + self.survey.stored * entry_cost
+        return _ROUTE_CALLS * self.request.costs.call + self.properties.stored * entry_cost
 
     def splitting(self) -> float:
         return self._pass(self.request.costs.component_entry)
@@ -119,14 +149,14 @@ class Prices:
 
     def ordering(self) -> float:
         costs = self.request.costs
-        rows = 5 * self.survey.rows * costs.ordering_entry
+        rows = 5 * self.properties.rows * costs.ordering_entry
         return rows + self._pass(costs.ordering_entry + costs.bus_entry)
 
     # Routes without Lanczos. One that does not fit in memory has an infinite price.
 
     def _route(self, action: Action, work: float, numbers: float, extra_bytes: float = 0) -> Step:
         """On the host."""
-        size, costs = 8 * self.survey.parts * numbers + extra_bytes, self.request.costs
+        size, costs = 8 * self.properties.parts * numbers + extra_bytes, self.request.costs
         fits = size <= self.request.memory
         return Step(action, _ROUTE_CALLS * costs.call + work if fits else math.inf, on_host=True)
 
@@ -134,7 +164,7 @@ class Prices:
         self, action: Action, work: Callable[[Costs], float], numbers: float, extra_bytes: float = 0
     ) -> Step:
         """On the device if it has room, and else on the host."""
-        request, size = self.request, 8 * self.survey.parts * _DEVICE_COPIES * numbers
+        request, size = self.request, 8 * self.properties.parts * _DEVICE_COPIES * numbers
         if request.device_memory is None:
             return self._route(action, work(request.costs), numbers)
         if size + extra_bytes > request.device_memory:
@@ -143,23 +173,27 @@ class Prices:
         return replace(self._route(action, work(request.costs), 0), on_host=False)
 
     def _making_dense(self, costs: Costs) -> float:
-        survey = self.survey
-        sweep = self._product(survey.rows * survey.parts) if survey.form == "operator" else 0
-        passes = survey.rows**2 * costs.dense_pass * (8 if survey.form == "operator" else 2)
-        return sweep + survey.parts * (passes + 8 * survey.rows**2 * costs.fresh_byte)
+        properties = self.properties
+        sweep = (
+            self._product(properties.rows * properties.parts)
+            if properties.form == "operator"
+            else 0
+        )
+        passes = properties.rows**2 * costs.dense_pass * (8 if properties.form == "operator" else 2)
+        return sweep + properties.parts * (passes + 8 * properties.rows**2 * costs.fresh_byte)
 
     def _eigenvalue_flops(self, squares: float, cubes: float) -> float:
-        return self.survey.parts**2 * 4 / 3 * cubes + 1000 * squares
+        return self.properties.parts**2 * 4 / 3 * cubes + 1000 * squares
 
     def eigenvalues(self) -> Step:
-        n = self.survey.rows
-        if self.survey.diagonal:
+        n = self.properties.rows
+        if self.properties.diagonal:
             return Step(Action.EIGENVALUES)
         flops = self._eigenvalue_flops(n**2, n**3)
         return self._dense_route(
             Action.EIGENVALUES,
             lambda costs: self._making_dense(costs) + flops * costs.eigenvalue_flop,
-            (3 if self.survey.form == "operator" else 2) * n**2,
+            (3 if self.properties.form == "operator" else 2) * n**2,
         )
 
     def blocks(self, blocks: Blocks) -> Step:
@@ -168,45 +202,48 @@ class Prices:
             Action.BLOCKS,
             lambda costs: 4 * self._pass(costs.component_entry) + flops * costs.eigenvalue_flop,
             2 * blocks.squares,
-            _SORTING_BYTES * self.survey.stored,
+            _SORTING_BYTES * self.properties.stored,
         )
 
     def dense(self, *, inverse: bool) -> Step:
-        survey, n = self.survey, self.survey.rows
-        flops = survey.parts**2 * (1 + inverse * self.request.inversion) * n**3 / 3
+        properties, n = self.properties, self.properties.rows
+        flops = properties.parts**2 * (1 + inverse * self.request.inversion) * n**3 / 3
         return self._dense_route(
             Action.DENSE,
             lambda costs: self._making_dense(costs) + flops * costs.flop,
-            (3 if survey.form == "operator" else 1) * n**2,
+            (3 if properties.form == "operator" else 1) * n**2,
         )
 
     def _solving(self, factor: Elimination, entry_cost: float) -> float:
         """For one real column."""
-        survey = self.survey
+        properties = self.properties
         return (
-            survey.rows * self.request.costs.solve_row + survey.parts * factor.entries * entry_cost
+            properties.rows * self.request.costs.solve_row
+            + properties.parts * factor.entries * entry_cost
         )
 
     def band(self, band: Elimination, solves: float) -> Step:
-        survey, costs = self.survey, self.request.costs
+        properties, costs = self.properties, self.request.costs
         solve = self._solving(band, costs.band_solve_entry)
-        work = survey.rows * costs.band_row + solves * solve
-        work += survey.stored * (costs.search_entry / 2 + costs.bus_entry)
-        work += survey.parts * (
-            band.entries * costs.band_entry + survey.parts * band.flops * costs.band_flop
+        work = properties.rows * costs.band_row + solves * solve
+        work += properties.stored * (costs.search_entry / 2 + costs.bus_entry)
+        work += properties.parts * (
+            band.entries * costs.band_entry + properties.parts * band.flops * costs.band_flop
         )
         return replace(
-            self._route(Action.BAND, work, band.entries, 40 * survey.stored), solve_price=solve
+            self._route(Action.BAND, work, band.entries, 40 * properties.stored), solve_price=solve
         )
 
     def sparse(self, fill: Elimination, solves: float) -> Step:
-        survey, costs = self.survey, self.request.costs
+        properties, costs = self.properties, self.request.costs
         solve = self._solving(fill, costs.lu_solve_entry)
-        work = survey.rows * costs.lu_row + survey.stored * costs.bus_entry + solves * solve
-        work += survey.parts * (
-            fill.entries * costs.lu_entry + survey.parts * fill.flops * costs.lu_flop
+        work = properties.rows * costs.lu_row + properties.stored * costs.bus_entry + solves * solve
+        work += properties.parts * (
+            fill.entries * costs.lu_entry + properties.parts * fill.flops * costs.lu_flop
         )
-        indices = 4 * _LU_COPIES * fill.entries + _LU_ROW_BYTES * survey.rows + 40 * survey.stored
+        indices = (
+            4 * _LU_COPIES * fill.entries + _LU_ROW_BYTES * properties.rows + 40 * properties.stored
+        )
         return replace(
             self._route(Action.SPARSE, work, _LU_COPIES * fill.entries, indices), solve_price=solve
         )

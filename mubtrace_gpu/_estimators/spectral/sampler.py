@@ -15,10 +15,10 @@ from ..._backends.interface import Array
 from ..._backends.places import on_host
 from ..._linalg.errors import require_finite
 from ..._linalg.lanczos import Jacobi, Lanczos, Reals
-from ..._linalg.lanczos_batches import Deepening
+from ..._linalg.lanczos_batches import LanczosBatches
 from ..._linalg.preconditioners import Congruent, Preconditioner
 from ..._linalg.quadrature.integrands import Integrand
-from ..._linalg.tall import along, centre, kept
+from ..._linalg.tall import centre, kept, projection
 from ..._operators.base import Operator
 from ..._probes import Probes
 from ..._sampling.intervals import Interval, tolerance_at
@@ -70,15 +70,15 @@ class Forms(NamedTuple):
         if not mass.any():
             zeros = np.zeros((len(mass), *integrand.shape))
             return cls(zeros, zeros, zeros, moments)
-        T, size = T.without_gaps(), max(_ENTRIES_AT_ONCE // integrand.footprint(T.depth), 1)
+        T, size = T.without_gaps(), max(_ENTRIES_AT_ONCE // integrand.footprint(T.steps), 1)
         rules = [
             integrand.quadrature(T.columns(slice(i, i + size))) for i in range(0, len(mass), size)
         ]
         with np.errstate(over="ignore"):
-            value, truncation, blur = (
+            value, truncation, rounding_bound = (
                 (np.concatenate(part).T * mass).T for part in zip(*rules, strict=True)
             )
-        return cls(value, truncation, blur, moments)
+        return cls(value, truncation, rounding_bound, moments)
 
     @classmethod
     def joined(cls, pieces: list[Forms]) -> Forms:
@@ -95,11 +95,11 @@ class LanczosSampler(Sampler):
     probes: Probes
     problem: Problem
     first: int
-    depth: int = 0
+    steps: int = 0
     basis: Array | None = None  # Q
     colours: Array | None = None
     slopes: NDArray[Any] | None = None
-    fixed_slack: Any = 0.0  # of the offset
+    fixed_bias_bound: Any = 0.0  # of the offset
     witnesses: float = 0
     earlier: int = 0
     _placed: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
@@ -147,13 +147,13 @@ class LanczosSampler(Sampler):
     def lanczos(self, operator: Operator, block: Array) -> Lanczos:
         return Lanczos(self._acting(operator), block, self.problem.scale, self.problem.noise)
 
-    def deepening(self, operator: Operator, count: int) -> Deepening:
+    def lanczos_batches(self, operator: Operator, count: int) -> LanczosBatches:
         """Lanczos from the first probes."""
 
         def start(first: int, last: int) -> Lanczos:
             return self.lanczos(operator, self.block(operator, first, last))
 
-        return Deepening(self._acting(operator), start, count, self.columns(operator))
+        return LanczosBatches(self._acting(operator), start, count, self.columns(operator))
 
     def weigh(self, operator: Operator, block: Array, *, adjoint: bool = False) -> Array:
         """WX or W†X, in place."""
@@ -170,14 +170,14 @@ class LanczosSampler(Sampler):
         if self.colours is not None:
             X *= self._once("colours", lambda: backend.to_device(self.colours))[:, None] == colour
         if self.basis is not None:
-            X -= along(self._once("Q", lambda: kept(self.basis, backend)), X)
+            X -= projection(self._once("Q", lambda: kept(self.basis, backend)), X)
         return self.weigh(operator, X)
 
     def forms(self, operator: Operator, start: int, stop: int) -> Forms:
         pieces = []
         for colour in range(self.classes):
             block = self.block(operator, start, stop, colour)
-            T = self.lanczos(operator, block).advance(self.depth)
+            T = self.lanczos(operator, block).advance(self.steps)
             del block
             pieces.append(Forms.of(T, self.problem.integrand))
         return Forms(*(np.sum(part, axis=0) for part in zip(*pieces, strict=True)))
@@ -200,20 +200,20 @@ class LanczosSampler(Sampler):
     def _tally(self, forms: Forms, count: int, slopes: Any, operator: Operator) -> Tally:
         with np.errstate(over="ignore", invalid="ignore"):
             samples = self.probes.fold(forms.value, count)
-            slack = self.probes.fold(forms.truncation + forms.rounding, count)
+            bias_bound = self.probes.fold(forms.truncation + forms.rounding, count)
             if slopes is not None and self.problem.means is not None:
                 used = slopes.shape[-2]
                 moments = self.probes.fold(forms.moments[:, :used], count)[:, None]
                 explained = (moments - self.problem.means[:used]) @ slopes
                 samples = samples - explained.reshape(samples.shape)
                 moved = controls.rounding_of(moments, slopes, operator.product_error)
-                slack += moved.reshape(slack.shape)
-            tally = Tally.of(samples, slack.sum(axis=0))
-            return dataclasses.replace(tally, slack_norm=np.hypot.reduce(slack, axis=0))
+                bias_bound += moved.reshape(bias_bound.shape)
+            tally = Tally.of(samples, bias_bound.sum(axis=0))
+            return dataclasses.replace(tally, bias_bound_norm=np.hypot.reduce(bias_bound, axis=0))
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         plain = super().interval(tally, operator, confidence)
-        return dataclasses.replace(plain, slack=plain.slack + self.fixed_slack)
+        return dataclasses.replace(plain, bias_bound=plain.bias_bound + self.fixed_bias_bound)
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
         return self.problem.tolerance(value, settings)

@@ -14,33 +14,33 @@ from typing import Any
 import numpy as np
 
 from ..._backends.interface import Array
-from ..._linalg.bounds import DEEPEST, Scouting
+from ..._linalg.bounds import MOST_STEPS, BoundsProblem
 from ..._linalg.cg import ConjugateGradients
-from ..._linalg.funm import Images, MatrixFunction, Prepared, copied, depths, readings
-from ..._linalg.matrix import Subject
+from ..._linalg.funm import Images, MatrixFunction, Prepared, assessments, copied, step_counts
+from ..._linalg.matrix import Matrix
 from ..._linalg.preconditioners import Congruent, Preconditioner, Scaling, Side
 from ..._linalg.quadrature.resolvents import Logarithm, Resolvent
 from ..._operators.base import Operator
 from ..._sampling.run import Run
-from .course import Course
+from .configurations import Configured, configure
+from .decisions import Action, Configuration, PilotForecast, Question, Stage
+from .driver import Driver
 from .pilot import Pilot
 from .sampler import Problem
-from .setups import Posed, pose
-from .steps import Action, Outlook, Question, Setup, Stage
 
 # Weaker diagonal dominance may put a floor far under the spectrum, so the scout finds a better one.
 _FIRM_DOMINANCE = 1e-3
 _STEPS_A_ROOT = 3  # of a typical solve, for each unit of √(condition number)
 
 
-def inverse_of(run: Run, subject: Subject, *, auto: bool = True, probes: int = 64) -> Prepared:
+def inverse_of(run: Run, matrix: Matrix, *, auto: bool = True, probes: int = 64) -> Prepared:
     """A⁻¹, for a subject that was surveyed as definite. Refuses one that is not.
 
     With `auto` the matrix is scaled, or preconditioned if solving for so many probes repays that.
     """
-    course = SolvingCourse(run, subject, Question(Logarithm(), auto), probes)
-    course.request = course.request._replace(factorise=False)
-    return course.prepared[course.decide().setup]
+    driver = SolvingDriver(run, matrix, Question(Logarithm(), auto), probes)
+    driver.request = driver.request._replace(factorise=False)
+    return driver.prepared[driver.decide().configuration]
 
 
 @dataclass(eq=False)
@@ -51,20 +51,20 @@ class Solver(MatrixFunction):
     G: Preconditioner | None  # the problem's own, or the scaling that its operator has undergone
     _placed: dict[str, Any] = field(default_factory=dict, init=False)
 
-    blocks, passes, deepest = 8, 1, DEEPEST
+    blocks, passes, most_steps = 8, 1, MOST_STEPS
 
     def __getstate__(self) -> dict[str, Any]:
         return {"problem": self.problem.on_host(), "G": self.G and self.G.on_host(), "_placed": {}}
 
     @property
-    def floor(self) -> float:
+    def lower_bound(self) -> float:
         assert isinstance(self.problem.integrand, Resolvent)
-        return self.problem.integrand.floor
+        return self.problem.integrand.lower_bound
 
     @functools.cached_property
-    def reach(self) -> float:
+    def inverse_root_norm(self) -> float:
         """A bound on ‖A⁻¹‖^½: an error's length is at most this times its energy."""
-        return (self.G.norm if self.G else 1.0) / math.sqrt(self.floor)
+        return (self.G.norm if self.G else 1.0) / math.sqrt(self.lower_bound)
 
     def sides(self, operator: Operator) -> tuple[Side, Side]:
         """Products with G and with G†, each into a new block."""
@@ -83,22 +83,22 @@ class Solver(MatrixFunction):
     def start(self, operator: Operator, block: Array) -> ConjugateGradients:
         """On M, from a block that it overwrites."""
         scale, noise = self.problem.scale, self.problem.noise
-        return ConjugateGradients(self.acting(operator), block, scale, noise, self.floor)
+        return ConjugateGradients(self.acting(operator), block, scale, noise, self.lower_bound)
 
     def apply(
-        self, operator: Operator, X: Array, *, depth: int | None = None, rtol: float = 0.0
+        self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
     ) -> Images:
         left, right = self.sides(operator)
         gradients = self.start(operator, left(X))
-        for at in depths(depth, 4, self.deepest):
+        for at in step_counts(steps, 4, self.most_steps):
             T, size, truncation, rounding = gradients.advance(at)
             if np.all(truncation <= np.maximum(rtol * size, rounding)):
                 break
-        lengths = self.reach * truncation, self.reach * rounding
+        lengths = self.inverse_root_norm * truncation, self.inverse_root_norm * rounding
         return Images(right(gradients.solution()), *lengths, T)
 
 
-class SolvingCourse(Course):
+class SolvingDriver(Driver):
     """The plan's looks, for a caller that will solve for about so many probes.
 
     Each pilot prepares a Solver. It draws no probe, and foresees the depth from the scout's.
@@ -106,45 +106,54 @@ class SolvingCourse(Course):
 
     ruled_out = frozenset({Action.DEFLATE, Action.COLOUR})
 
-    def __init__(self, run: Run, subject: Subject, question: Question, probes: int = 0) -> None:
-        super().__init__(run, subject, question)
+    def __init__(self, run: Run, matrix: Matrix, question: Question, probes: int = 0) -> None:
+        super().__init__(run, matrix, question)
         self.probes = probes
-        self.prepared: dict[Setup, Prepared] = {}
+        self.prepared: dict[Configuration, Prepared] = {}
 
-    def _pilot(self, setup: Setup) -> Iterator[Pilot]:
-        outlook = Outlook(setup, Stage.SCOUTING, tried=self.ruled_out)
-        if setup.single and self.run.settings.precision != np.float32:
+    def _pilot(self, configuration: Configuration) -> Iterator[Pilot]:
+        forecast = PilotForecast(configuration, Stage.BOUNDING, tried=self.ruled_out)
+        if configuration.single and self.run.settings.precision != np.float32:
             # A solution's rounding grows with the condition number, which a quadrature's need not.
-            yield Pilot(replace(outlook, stage=Stage.BLURRED))
+            yield Pilot(replace(forecast, stage=Stage.NEEDS_DOUBLE))
             return
-        subject, question = self.subject, self.request.question
-        operator, problem, scouting = self._posed(setup)
+        matrix, question = self.matrix, self.request.question
+        operator, problem, bounds_problem = self._configured(configuration)
         G = problem.preconditioner
-        if G is None and question.auto and subject.entries:
-            G = Scaling(subject.stored[1].centres ** -0.5)
-        solver, doubt = Solver(problem, G), None
-        if scouting or subject.survey.dominance < _FIRM_DOMINANCE:
-            known = solver.floor
-            scouting = scouting or Scouting(solver.acting(operator), problem.scale, problem.noise)
-            for depth, integrand, doubt in readings(scouting, problem.integrand):
+        if G is None and question.auto and matrix.entries:
+            G = Scaling(matrix.stored[1].centres ** -0.5)
+        solver, warning = Solver(problem, G), None
+        if bounds_problem or matrix.properties.dominance < _FIRM_DOMINANCE:
+            known = solver.lower_bound
+            bounds_problem = bounds_problem or BoundsProblem(
+                solver.acting(operator), problem.scale, problem.noise
+            )
+            for steps, integrand, warning in assessments(bounds_problem, problem.integrand):
                 assert isinstance(integrand, Resolvent)
-                floor, outlook = max(known, integrand.floor), replace(outlook, scouted=depth)
-                solver.problem = replace(problem, integrand=integrand.above(floor))
-                if doubt:
-                    yield Pilot(outlook)
-            doubt = None if known else doubt
-        if doubt:
+                lower_bound, forecast = (
+                    max(known, integrand.lower_bound),
+                    replace(forecast, bounds_steps=steps),
+                )
+                solver.problem = replace(problem, integrand=integrand.above(lower_bound))
+                if warning:
+                    yield Pilot(forecast)
+            warning = None if known else warning
+        if warning:
             self.run.on(operator).restart_if_single()
-        self.prepared[setup] = Prepared(operator, solver, doubt)
-        yield from self._go_on(outlook, self.prepared[setup])
+        self.prepared[configuration] = Prepared(operator, solver, warning)
+        yield from self._go_on(forecast, self.prepared[configuration])
 
-    def _posed(self, setup: Setup) -> Posed:
-        return pose(self.subject, self.request.question._replace(integrand=Logarithm()), setup)
+    def _configured(self, configuration: Configuration) -> Configured:
+        return configure(
+            self.matrix, self.request.question._replace(integrand=Logarithm()), configuration
+        )
 
-    def _go_on(self, outlook: Outlook, prepared: Prepared) -> Iterator[Pilot]:
+    def _go_on(self, forecast: PilotForecast, prepared: Prepared) -> Iterator[Pilot]:
         """From a Solver to an outlook that is ready."""
-        depth = outlook.scouted or _STEPS_A_ROOT * math.sqrt(2 / self.subject.survey.dominance)
-        needed = math.inf if prepared.doubt else self.probes
+        steps = forecast.bounds_steps or _STEPS_A_ROOT * math.sqrt(
+            2 / self.matrix.properties.dominance
+        )
+        needed = math.inf if prepared.warning else self.probes
         yield Pilot(
-            replace(outlook, stage=Stage.READY, depth=math.ceil(depth), count=1, needed=needed)
+            replace(forecast, stage=Stage.READY, steps=math.ceil(steps), count=1, needed=needed)
         )

@@ -14,16 +14,16 @@ import numpy as np
 
 from ..._backends.interface import Array
 from ..._linalg.funm import Prepared
-from ..._linalg.lanczos import deeper
-from ..._linalg.matrix import Subject
+from ..._linalg.lanczos import more_steps
+from ..._linalg.matrix import Matrix
 from ..._linalg.quadrature.resolvents import Inverse
 from ..._operators.base import Operator
 from ..._sampling.run import Run
+from .decisions import PilotForecast, Question, Stage
 from .forecasts import first_probes
-from .pilot import Pilot, Trial, extend, foresee
+from .pilot import Pilot, Trial, extend, forecast_of
 from .sampler import Forms, LanczosSampler
-from .solver import Solver, SolvingCourse
-from .steps import Outlook, Question, Stage
+from .solver import Solver, SolvingDriver
 
 _PILOT_ENTRIES = 2**24  # in each block of the probes that set the depth
 _SOLVES = 6  # the work of solving for n columns with a dense factor, in factorisations
@@ -39,7 +39,7 @@ class Solving(ABC):
     """The solves for one block."""
 
     @abstractmethod
-    def advance(self, depth: int) -> Forms: ...
+    def advance(self, steps: int) -> Forms: ...
 
     def finish(self) -> None:  # noqa: B027
         """The last forms are those that count."""
@@ -57,7 +57,7 @@ class SolvingSampler(LanczosSampler):
 
     def solved(self, operator: Operator, X: Array) -> Forms:
         solving = self.begin(operator, X)
-        forms = solving.advance(self.depth)
+        forms = solving.advance(self.steps)
         solving.finish()
         return forms
 
@@ -69,45 +69,47 @@ class SolvingSampler(LanczosSampler):
         return Forms(*(np.sum(part, axis=0) for part in zip(*pieces, strict=True)))
 
 
-class SamplingCourse(SolvingCourse, ABC):
-    def __init__(self, run: Run, subject: Subject, integrand: Solved, auto: bool) -> None:
-        super().__init__(run, subject, Question(integrand, auto))
+class SamplingDriver(SolvingDriver, ABC):
+    def __init__(self, run: Run, matrix: Matrix, integrand: Solved, auto: bool) -> None:
+        super().__init__(run, matrix, Question(integrand, auto))
         self.request = self.request._replace(inversion=_SOLVES)
 
     @abstractmethod
     def _sampler(self, prepared: Prepared, first: int) -> SolvingSampler: ...
 
     @abstractmethod
-    def _deep_enough(self, trial: Trial, solving: Any) -> bool: ...
+    def _has_converged(self, trial: Trial, solving: Any) -> bool: ...
 
-    def _outlook(self, outlook: Outlook, stage: Stage, trial: Trial, earlier: int = 0) -> Outlook:
-        return foresee(replace(outlook, stage=stage), trial, self.run.settings, earlier)
+    def _forecast(
+        self, forecast: PilotForecast, stage: Stage, trial: Trial, earlier: int = 0
+    ) -> PilotForecast:
+        return forecast_of(replace(forecast, stage=stage), trial, self.run.settings, earlier)
 
-    def _go_on(self, outlook: Outlook, prepared: Prepared) -> Iterator[Pilot]:
-        operator, doubt = prepared.operator, prepared.doubt
-        first = first_probes(self.subject.survey, self.run.settings)
+    def _go_on(self, forecast: PilotForecast, prepared: Prepared) -> Iterator[Pilot]:
+        operator, warning = prepared.operator, prepared.warning
+        first = first_probes(self.matrix.properties, self.run.settings)
         sampler = self._sampler(prepared, first)
         count = min(first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
-        solving, depth, deepest = None, Solved.shallowest, sampler.solver.deepest
+        solving, steps, most_steps = None, Solved.fewest_steps, sampler.solver.most_steps
         while True:
             try:
                 solving = solving or sampler.begin(operator, sampler.block(operator, 0, count))
-                forms = solving.advance(depth)
+                forms = solving.advance(steps)
             except MemoryError:
                 if count == 1:
                     raise
                 solving, count = None, count // 2
                 continue
-            fitted, tally = replace(sampler, depth=depth).fit(forms, count, operator)
+            fitted, tally = replace(sampler, steps=steps).fit(forms, count, operator)
             trial = Trial(operator, fitted, forms, tally)
-            if self._deep_enough(trial, solving):
+            if self._has_converged(trial, solving):
                 break
-            if depth >= deepest:
-                doubt = doubt or f"the solves have not converged in {depth} steps"
+            if steps >= most_steps:
+                warning = warning or f"the solves have not converged in {steps} steps"
                 break
-            yield Pilot(self._outlook(outlook, Stage.DEEPENING, trial))
-            depth = min(deeper(depth), deepest)
+            yield Pilot(self._forecast(forecast, Stage.ITERATING, trial))
+            steps = min(more_steps(steps), most_steps)
         solving.finish()
         del solving
-        trial = extend(self.run.on(operator), trial._replace(doubt=doubt), first)
-        yield Pilot(self._outlook(outlook, Stage.READY, trial), trial)
+        trial = extend(self.run.on(operator), trial._replace(warning=warning), first)
+        yield Pilot(self._forecast(forecast, Stage.READY, trial), trial)

@@ -18,7 +18,7 @@ from ..._backends.interface import Array, DType, Stream
 from ..._backends.rounding import EPS, SUM_ERROR, sum_error
 from ..bounds import KEY
 from ..errors import numerically_singular
-from ..matrix import Subject
+from ..matrix import Matrix
 
 _COLUMNS = 2
 
@@ -27,7 +27,7 @@ _UNLUCKY = 1e4  # two columns see a trace that is this many times too small once
 
 
 class Factorised(NamedTuple):
-    subject: Subject  # with its entries
+    matrix: Matrix  # with its entries
     factor: Factor
     logdet_error: float
     inverse_error: float  # as a share of A⁻¹, and so of each entry of its diagonal
@@ -41,14 +41,14 @@ class DiagonalFactor(Factor):
         return X / self.pivots[:, None]
 
 
-def measured(subject: Subject, factor: Factor | None, *, sharp: bool) -> Factorised:
+def measured(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> Factorised:
     """Refuses a matrix that has no factor, or is singular within its rounding."""
     if factor is None:
-        raise numerically_singular(coarse=subject.given_eps > EPS)
-    diagonal = subject.stored[1].centres
-    D = SUM_ERROR + sum_error(factor.terms) + subject.scaled_noise
+        raise numerically_singular(coarse=matrix.given_eps > EPS)
+    diagonal = matrix.stored[1].centres
+    D = SUM_ERROR + sum_error(factor.terms) + matrix.scaled_noise
     roots, n = (diagonal**0.5 * D**0.5)[:, None], len(diagonal)
-    backend = holder(diagonal, subject.operator.backend)
+    backend = holder(diagonal, matrix.operator.backend)
     X = backend.probes(Stream("gaussian", n, KEY), 0, _COLUMNS, np.dtype(np.float64))
     X = X.astype(factor.dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -62,8 +62,8 @@ def measured(subject: Subject, factor: Factor | None, *, sharp: bool) -> Factori
                 Y = roots * factor.solve(roots * (Y / _length(Y)))
             norm = _length(Y)
     if not norm < 1:
-        raise numerically_singular(coarse=subject.scaled_noise > SUM_ERROR)
-    return Factorised(subject, factor, max(trace, norm), norm)
+        raise numerically_singular(coarse=matrix.scaled_noise > SUM_ERROR)
+    return Factorised(matrix, factor, max(trace, norm), norm)
 
 
 def _length(X: Array) -> float:

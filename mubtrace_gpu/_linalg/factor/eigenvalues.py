@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backends.entries import Spectrum
 from ..._backends.places import library_of
-from ..matrix import Subject
+from ..matrix import Matrix
 
 _CLEAR_GAP = 1e4  # in units of the solver's rounding
 
@@ -16,13 +16,13 @@ _CLEAR_GAP = 1e4  # in units of the solver's rounding
 _TYPICAL_SHARE = 0.25  # of its bound, that rounding stays under
 
 
-def with_zeros(spectrum: Spectrum, subject: Subject) -> Spectrum:
+def with_zeros(spectrum: Spectrum, matrix: Matrix) -> Spectrum:
     """Eigenvalues within the solver's rounding of zero become zero.
 
     They are exactly so if they scatter round zero as mere rounding does, while all others, and all
     rows that are not zero, are far larger. Otherwise they stay uncertain.
     """
-    (eigenvalues, errors, resolutions), (centres, radii) = spectrum, subject.stored[1]
+    (eigenvalues, errors, resolutions), (centres, radii) = spectrum, matrix.stored[1]
     # One of the wrong sign for a semidefinite matrix may be as far out as the worst case.
     sign = np.sign(eigenvalues[np.abs(eigenvalues).argmax()])
     null = (-errors <= sign * eigenvalues) & (sign * eigenvalues <= resolutions) & (errors > 0)
@@ -35,4 +35,4 @@ def with_zeros(spectrum: Spectrum, subject: Subject) -> Spectrum:
         others = np.append(np.abs(eigenvalues[~null]), least_row)
         apart = others[others > 0].min(initial=math.inf) > _CLEAR_GAP * resolutions[null].max()
         errors = np.where(null, 0 if scattered and centred and apart else 2 * errors, errors)
-    return Spectrum(np.where(null, 0, eigenvalues), errors + subject.noise, resolutions)
+    return Spectrum(np.where(null, 0, eigenvalues), errors + matrix.noise, resolutions)

@@ -44,7 +44,7 @@ class Margins(NamedTuple):
     rows: Array
     columns: Array
 
-    def floor(self, balanced: Balanced) -> float:
+    def lower_bound(self, balanced: Balanced) -> float:
         """A bound under the squares of RAC's singular values, or 0.
 
         If all rows have a margin, ‖A⁻¹‖ is at most 1 / margin in the maximum norm (Varah, 1975).
@@ -56,7 +56,7 @@ class Margins(NamedTuple):
         return math.exp(2 * min(best, 0)) / balanced.matrix.n
 
 
-def look_over(A: Square, eps: float) -> Margins:
+def checked_margins(A: Square, eps: float) -> Margins:
     """Refuses a matrix whose sums show it to be singular. Its entries were rounded to `eps`."""
     if A.values.size < A.n:
         raise singular("it has fewer entries than rows")

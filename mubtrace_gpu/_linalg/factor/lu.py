@@ -33,7 +33,7 @@ _RESCALINGS = 4
 _RANGE = 1e70  # of X: no entry whose square underflows can matter
 _SHARP = 1e-9  # a bound under this share of the terms' sizes is not worth improving
 
-Doubt = Callable[[Array], Array]  # from X, the rows' lengths for errors that B had before
+RowErrors = Callable[[Array], Array]  # from X, the rows' lengths for errors that B had before
 
 
 class Determinant(NamedTuple):
@@ -56,7 +56,7 @@ def from_pivots(
     offsets: list[Array],
     backend: Backend,
     given_eps: float,
-    doubt: Doubt | None = None,
+    row_errors: RowErrors | None = None,
 ) -> Determinant:
     """log |det B| less the sum of all the offsets."""
     if lu is None:
@@ -68,14 +68,21 @@ def from_pivots(
         if not math.isfinite(size):
             return UNKNOWN
         backend = holder(B.values, backend)
-        error = _rounding(lu, B, backend, doubt, _SHARP * size)
+        error = _rounding(lu, B, backend, row_errors, _SHARP * size)
         coarse = min(given_eps, SINGLE_EPS) / 2
-        fragile = given_eps > EPS and _rounding(lu, B, backend, doubt, math.inf, coarse) == math.inf
+        fragile = (
+            given_eps > EPS and _rounding(lu, B, backend, row_errors, math.inf, coarse) == math.inf
+        )
     return Determinant(value, error + 4 * EPS * size, size, fragile)
 
 
 def _rounding(
-    lu: LU, B: Square, backend: Backend, doubt: Doubt | None, enough: float, coarse: float = 0
+    lu: LU,
+    B: Square,
+    backend: Backend,
+    row_errors: RowErrors | None,
+    enough: float,
+    coarse: float = 0,
 ) -> float:
     """`coarse` is the relative error of B's entries."""
     xp, n, squares = B.xp, B.n, abs(B.values)
@@ -85,7 +92,7 @@ def _rounding(
     for turn in range(1 + _RESCALINGS):
         own = B.holding(squares).row_sums(x * x)
         y = shares * xp.sqrt(lu.squares(x * x) + own) + coarse * xp.sqrt(own)
-        y += doubt(x) if doubt else 0
+        y += row_errors(x) if row_errors else 0
         # New columns each turn: X is fitted to the old ones.
         G = backend.probes(Stream("gaussian", n, KEY), turn * _COLUMNS, _COLUMNS, np.dtype(float))
         images = abs(lu.solve((G * y[:, None]).astype(B.values.dtype, copy=False))) / x[:, None]

@@ -10,13 +10,13 @@ from ..._backends.squares import Square
 from ..._operators.base import Operator
 from ..bounds import KEY
 from .equilibration import Balanced
-from .lu import Doubt
+from .lu import RowErrors
 
 _CHECKS = 4
 _UNLUCKY = 4  # so few checks can show this many times too little
 
 
-def doubt_of(operator: Operator, A: Square, balanced: Balanced, store: Backend) -> Doubt:
+def row_errors_of(operator: Operator, A: Square, balanced: Balanced, store: Backend) -> RowErrors:
     """The code's rounding may follow each entry's size, or the whole product's, as an FFT's does.
 
     In the second case, scaling could pass a row of mere rounding for a small one. So each row's
@@ -24,7 +24,7 @@ def doubt_of(operator: Operator, A: Square, balanced: Balanced, store: Backend) 
     """
     xp, B = A.xp, balanced.matrix
 
-    def doubt(x: Array) -> Array:
+    def row_errors(x: Array) -> Array:
         logs = balanced.columns + xp.log(x)
         top = float(logs.max())
         G = store.probes(Stream("gaussian", A.n, KEY + 2), 0, _CHECKS, np.dtype(float))
@@ -33,4 +33,4 @@ def doubt_of(operator: Operator, A: Square, balanced: Balanced, store: Backend) 
         seen = xp.exp(xp.log(abs(gaps).max(axis=1)) + balanced.rows + top)
         return _UNLUCKY * seen + operator.eps * xp.sqrt(abs(B.values) ** 2 @ (x * x))
 
-    return doubt
+    return row_errors

@@ -30,11 +30,11 @@ class Fronts(NamedTuple):
 
     order: NDArray[Any]
     starts: list[int]  # of each block, and last the number of rows
-    reaches: list[NDArray[Any]]  # S
+    later_rows: list[NDArray[Any]]  # S
     children: list[list[int]]  # the blocks whose S begins in this one
 
     def _sizes(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        return np.diff(self.starts).astype(float), np.array(list(map(len, self.reaches)), float)
+        return np.diff(self.starts).astype(float), np.array(list(map(len, self.later_rows)), float)
 
     @property
     def flops(self) -> float:
@@ -91,27 +91,29 @@ def fronts_of(pattern: Any, order: NDArray[Any]) -> Fronts:
         stop = min(start + width, n)
         below = [block for row in range(start, stop) for block in waiting.pop(row, ())]
         own = L.indices[L.indptr[start] : L.indptr[stop]]
-        rows = np.concatenate([own, *(fronts.reaches[block] for block in below)])
-        reach = np.unique(rows[rows >= stop])
-        if len(reach):
-            waiting.setdefault(int(reach[0]), []).append(len(fronts.reaches))
+        rows = np.concatenate([own, *(fronts.later_rows[block] for block in below)])
+        later_rows = np.unique(rows[rows >= stop])
+        if len(later_rows):
+            waiting.setdefault(int(later_rows[0]), []).append(len(fronts.later_rows))
         fronts.starts.append(stop)
-        fronts.reaches.append(reach)
+        fronts.later_rows.append(later_rows)
         fronts.children.append(below)
-        width = min(max(len(reach) // 2, _NARROWEST), _WIDEST)
+        width = min(max(len(later_rows) // 2, _NARROWEST), _WIDEST)
     return fronts
 
 
 class _Block(NamedTuple):
     span: slice
-    reach: NDArray[Any]
+    later_rows: NDArray[Any]
     root: NDArray[Any]  # C⁻¹, where A_JJ = CC†
     W: NDArray[Any]
 
     def places(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Of these rows in its front."""
         start, stop = self.span.start, self.span.stop
-        return np.where(rows < stop, rows - start, stop - start + np.searchsorted(self.reach, rows))
+        return np.where(
+            rows < stop, rows - start, stop - start + np.searchsorted(self.later_rows, rows)
+        )
 
 
 class FrontalFactor(Factor):
@@ -119,17 +121,17 @@ class FrontalFactor(Factor):
         self._fronts, self._blocks, self.dtype = fronts, blocks, blocks[0].root.dtype
         self.pivots = np.concatenate([block.root.diagonal().real for block in blocks]) ** -2
         terms = np.zeros(len(self.pivots), np.int64)
-        for span, reach, _, _ in blocks:
+        for span, later_rows, _, _ in blocks:
             terms[span] += np.arange(1, span.stop - span.start + 1)
-            terms[reach] += span.stop - span.start
+            terms[later_rows] += span.stop - span.start
         self.terms = terms[np.argsort(fronts.order)]
 
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:
         Y = X[self._fronts.order].astype(self.dtype, copy=False)
-        for span, reach, _, W in self._blocks:
-            Y[reach] -= W @ Y[span]
-        for span, reach, root, W in reversed(self._blocks):
-            Y[span] = adjoint(root) @ (root @ Y[span]) - adjoint(W) @ Y[reach]
+        for span, later_rows, _, W in self._blocks:
+            Y[later_rows] -= W @ Y[span]
+        for span, later_rows, root, W in reversed(self._blocks):
+            Y[span] = adjoint(root) @ (root @ Y[span]) - adjoint(W) @ Y[later_rows]
         return Y[np.argsort(self._fronts.order)]
 
     def inverse_diagonal(self) -> NDArray[np.float64]:
@@ -144,7 +146,7 @@ class FrontalFactor(Factor):
                 own = (own + adjoint(own)) / 2
                 front = np.block([[own, adjoint(between)], [between, later]])
                 for child in below:
-                    places = block.places(self._blocks[child].reach)
+                    places = block.places(self._blocks[child].later_rows)
                     handed[child] = front[places][:, places]
         return diagonal
 
@@ -153,16 +155,16 @@ def factorise(A: Any, fronts: Fronts) -> FrontalFactor | None:
     """None if a pivot is not positive. Only the lower triangle of a front is right."""
     L, blocks, updates = _lower(A, fronts.order), list[_Block](), dict[int, NDArray[Any]]()
     for number, (start, stop) in enumerate(itertools.pairwise(fronts.starts)):
-        width, reach = stop - start, fronts.reaches[number]
-        front = np.zeros((width + len(reach),) * 2, L.dtype)
+        width, later_rows = stop - start, fronts.later_rows[number]
+        front = np.zeros((width + len(later_rows),) * 2, L.dtype)
         block, own = (
-            _Block(slice(start, stop), reach, front, front),
+            _Block(slice(start, stop), later_rows, front, front),
             slice(*L.indptr[[start, stop]]),
         )
         columns = np.repeat(np.arange(width), np.diff(L.indptr[start : stop + 1]))
         front[block.places(L.indices[own]), columns] = L.data[own]
         for child in fronts.children[number]:
-            places = block.places(fronts.reaches[child])
+            places = block.places(fronts.later_rows[child])
             front.ravel()[(places[:, None] * len(front) + places).ravel()] += updates.pop(
                 child
             ).ravel()

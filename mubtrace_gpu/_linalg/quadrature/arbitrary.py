@@ -15,15 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._operators.checks import PrecisionError
-from ..bounds import Sighting
+from ..bounds import SpectralBounds
 from ..lanczos import Jacobi, Reals
-from .integrands import Integrand, Quadrature, Reading
+from .integrands import Assessment, Integrand, Quadrature
 from .moments import Rule, error_bound
 from .tables import Table, tabulate
 
 _LOOK = 257  # points at which the scout compares f in and round the nodes
 _MARGIN_RANGE = 2  # f may range this many times as far in the margins as between the nodes
-_SEEN_DEPTH = 128  # of the scout's nodes that f is sampled between
+_SEEN_STEPS = 128  # of the scout's nodes that f is sampled between
 _OUTSIDE_DOMAIN = ArithmeticError, AssertionError, ValueError
 
 
@@ -34,9 +34,9 @@ class Arbitrary(Integrand):
     # If f ends at zero, as a root does, such an eigenvalue counts as zero.
     grace: float = 0.0
     interval: tuple[float, float] = (0.0, 0.0)  # holds the spectrum, and f is defined on it
-    seen: Sighting | None = None
+    seen: SpectralBounds | None = None
 
-    shallowest, leeway, rules, scouts = 8, 1.5, 3, True
+    fewest_steps, leeway, rules, needs_bounds = 8, 1.5, 3, True
 
     def _raw(self, x: Reals) -> NDArray[Any]:
         with np.errstate(all="ignore"):
@@ -71,14 +71,17 @@ class Arbitrary(Integrand):
             raise _not_finite(x[bad][0])
         return values
 
-    def sway(self, x: Reals, blur: Any) -> Reals:
+    def sensitivity(self, x: Reals, backward_error: Any) -> Reals:
         """Either way, as far as f is defined: a jump may lie on one side only."""
-        values, sways = self(x), []
-        for moved, inner, outer in ((x - blur, x.min(), -1), (x + blur, x.max(), 1)):
+        values, sensitivities = self(x), []
+        for moved, inner, outer in (
+            (x - backward_error, x.min(), -1),
+            (x + backward_error, x.max(), 1),
+        ):
             edge = self._edge(inner, outer * (outer * moved).max())[0]
             moved = np.maximum(moved, edge) if outer < 0 else np.minimum(moved, edge)
-            sways.append(np.nan_to_num(np.abs(self.tolerant(moved) - values), nan=0))
-        return np.maximum(*sways)
+            sensitivities.append(np.nan_to_num(np.abs(self.tolerant(moved) - values), nan=0))
+        return np.maximum(*sensitivities)
 
     def _edge(self, inner: float, outer: float) -> tuple[float, bool]:
         """How far f is defined from `inner` towards `outer`, and whether it has a pole there.
@@ -99,34 +102,43 @@ class Arbitrary(Integrand):
                 outer, beyond = middle, value
         return inner, bool(np.isinf(beyond))
 
-    def read(self, sighting: Sighting) -> Reading:
+    def assess(self, bounds: SpectralBounds) -> Assessment:
         # An end may have been rounded past zero by as much as the blur.
-        (low, high), zero, blur = sighting.ends, sighting.resolution, sighting.blur
-        ends = np.sort([low * (not -blur <= low <= zero), high * (not -zero <= high <= blur)]) + 0.0
+        (low, high), zero, backward_error = bounds.ends, bounds.resolution, bounds.backward_error
+        ends = (
+            np.sort(
+                [
+                    low * (not -backward_error <= low <= zero),
+                    high * (not -zero <= high <= backward_error),
+                ]
+            )
+            + 0.0
+        )
         inside = self.tolerant(np.linspace(ends[0], ends[1], _LOOK))
         if not np.isfinite(inside[[0, -1]]).all():
-            return Reading(self, fault=_not_finite(ends[int(np.isfinite(inside[0]))]))
-        edges = [self._edge(*pair) for pair in zip(ends, sighting.enclosure, strict=True)]
+            return Assessment(self, fault=_not_finite(ends[int(np.isfinite(inside[0]))]))
+        edges = [self._edge(*pair) for pair in zip(ends, bounds.enclosure, strict=True)]
         (low, high), poles = zip(*edges, strict=True)
         if any(poles) or not np.isfinite(high - low):
-            doubt = "f is not finite just beyond the spectrum, and an eigenvalue there was not "
+            warning = "f is not finite just beyond the spectrum, and an eigenvalue there was not "
             # No further step can rule out a pole that is within rounding of the nodes.
-            blurred = any(
-                self._edge(x, x + 2 * blur * side)[1] for x, side in zip(ends, (-1, 1), strict=True)
+            unresolved = any(
+                self._edge(x, x + 2 * backward_error * side)[1]
+                for x, side in zip(ends, (-1, 1), strict=True)
             )
-            known = replace(self, interval=tuple(ends), seen=sighting)
-            return Reading(known, blurred, f"{doubt}ruled out")
+            known = replace(self, interval=tuple(ends), seen=bounds)
+            return Assessment(known, unresolved, f"{warning}ruled out")
         margins = self.tolerant(np.linspace([low, ends[1]], [ends[0], high], _LOOK))
         near, far = (
             np.abs(part[np.isfinite(part)] - inside[0]).max() for part in (inside, margins)
         )
-        settled = far <= _MARGIN_RANGE * near or sighting.jacobi.depth >= self.deepest
-        return Reading(replace(self, interval=(low, high), seen=sighting), bool(settled))
+        settled = far <= _MARGIN_RANGE * near or bounds.jacobi.steps >= self.most_steps
+        return Assessment(replace(self, interval=(low, high), seen=bounds), bool(settled))
 
     @functools.cached_property
     def _table(self) -> Table:
         assert self.seen is not None
-        nodes = self.seen.jacobi.first(_SEEN_DEPTH).gauss()[0].ravel()
+        nodes = self.seen.jacobi.first(_SEEN_STEPS).gauss()[0].ravel()
         return tabulate(self.tolerant, *self.interval, nodes, self.seen.resolution)
 
     def sampled(self, count: int) -> Table:
@@ -135,15 +147,16 @@ class Arbitrary(Integrand):
         values = self.tolerant(points)
         return Table(*(part[np.isfinite(values)] for part in (points, values)))
 
-    def footprint(self, depth: int) -> int:
-        return depth * depth + 16 * (5 * depth + len(self._table.points))
+    def footprint(self, steps: int) -> int:
+        return steps * steps + 16 * (5 * steps + len(self._table.points))
 
     def quadrature(self, T: Jacobi) -> Quadrature:
         nodes, vectors = T.eigen()
-        blur, firsts = T.blur[:, None] * T.scale, vectors[:, 0]
-        rule = Rule(nodes, firsts, vectors[:, -1] * (T.beta[-1] * T.scale)[:, None], blur)
+        backward_error, firsts = T.backward_error[:, None] * T.scale, vectors[:, 0]
+        rule = Rule(nodes, firsts, vectors[:, -1] * (T.beta[-1] * T.scale)[:, None], backward_error)
         value, rounding = (
-            (firsts**2 * terms).sum(axis=1) for terms in (self(nodes), self.sway(nodes, 2 * blur))
+            (firsts**2 * terms).sum(axis=1)
+            for terms in (self(nodes), self.sensitivity(nodes, 2 * backward_error))
         )
         truncation, open_ = np.zeros(len(nodes)), ~T.ended
         if open_.any():

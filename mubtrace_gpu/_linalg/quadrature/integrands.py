@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..bounds import Sighting
+from ..bounds import SpectralBounds
 from ..lanczos import Jacobi, Reals
 
 _STEPS_A_BANDWIDTH = 3  # of Lanczos, for each bandwidth in half of the spectrum
@@ -25,12 +25,12 @@ class Quadrature(NamedTuple):
     rounding: Reals
 
 
-class Reading(NamedTuple):
+class Assessment(NamedTuple):
     """What a sighting means for an integrand."""
 
     integrand: Integrand  # with what its bound needs to know of the spectrum
     settled: bool = False  # the scout need go no deeper
-    doubt: str | None = None  # why the bound may not hold, if it goes no deeper
+    warning: str | None = None  # why the bound may not hold, if it goes no deeper
     fault: ValueError | None = None  # why there is no such sum, unless rounding is to blame
 
 
@@ -39,13 +39,13 @@ class Integrand(ABC):
 
     shape: tuple[int, ...] = ()
     # Depths. Up to `patience`, the error is brought under the noise, not just the tolerance.
-    shallowest, patience, deepest = 4, 128, 1024
+    fewest_steps, patience, most_steps = 4, 128, 1024
     leeway = 0.5  # the error bound that is small enough, in standard errors
     rules = 1  # eigendecompositions in a quadrature
     smooth = True  # a parabola may explain much of f
     peaked = True  # a few eigenvalues may dominate the sum
-    scouts = False  # its bound needs to know where the spectrum ends
-    depth_share = 0.7  # of the scout's depth, that a pilot typically needs
+    needs_bounds = False  # its bound needs to know where the spectrum ends
+    steps_share = 0.7  # of the scout's depth, that a pilot typically needs
     definite = False  # the matrix must be, and a factorisation gives the sum
     by_solves = False  # though a sparse factor only by sampling
     preconditioned = False  # the sum for GAG† gives that for A
@@ -56,8 +56,8 @@ class Integrand(ABC):
     @abstractmethod
     def quadrature(self, T: Jacobi) -> Quadrature: ...
 
-    def read(self, sighting: Sighting) -> Reading:
-        return Reading(self, settled=True)
+    def assess(self, bounds: SpectralBounds) -> Assessment:
+        return Assessment(self, settled=True)
 
     def remedies(self) -> list[str]:
         """Return the changes to f that would let its quadrature converge."""
@@ -67,17 +67,17 @@ class Integrand(ABC):
         """Whether T's rounding cannot move a node to where f has no value."""
         return True
 
-    def sway(self, x: Reals, blur: Any) -> Reals:
+    def sensitivity(self, x: Reals, backward_error: Any) -> Reals:
         """How much f changes if x moves by this much. Upwards, since f may end at zero."""
-        return np.abs(self(x + blur) - self(x))
+        return np.abs(self(x + backward_error) - self(x))
 
-    def footprint(self, depth: int) -> int:
+    def footprint(self, steps: int) -> int:
         """The entries of the largest array in one column's quadrature."""
-        return depth * (depth + math.prod(self.shape))
+        return steps * (steps + math.prod(self.shape))
 
-    def rule_work(self, depth: float) -> float:
+    def rule_work(self, steps: float) -> float:
         """The flops of one column's quadrature, at the speed of NumPy's loops."""
-        return depth * (80 * depth * self.rules + 40 * math.prod(self.shape))
+        return steps * (80 * steps * self.rules + 40 * math.prod(self.shape))
 
     def image(self, T: Jacobi, output: int) -> Reals:
         """f(T)e₁ up to a factor, as (depth, columns), for one of f's outputs."""
@@ -94,7 +94,7 @@ class Integrand(ABC):
         """The Gauss rule's value, and how much that moves if its nodes move by rounding."""
         nodes, weights = T.gauss()
         values = self(nodes)
-        moved = np.abs(self(nodes + T.blur[:, None] * T.scale) - values)
+        moved = np.abs(self(nodes + T.backward_error[:, None] * T.scale) - values)
         return tuple(np.einsum("cm,cm...->c...", weights, terms) for terms in (values, moved))
 
 
@@ -135,8 +135,8 @@ class Smoothed(Integrand):
         self._grid, self._bandwidth, self._span = grid, bandwidth, span
         self.shape = grid.shape
         self._peak = total / (bandwidth * math.sqrt(2 * math.pi))
-        self.shallowest = max(
-            math.ceil(min(_STEPS_A_BANDWIDTH * span / bandwidth, self.deepest)), 4
+        self.fewest_steps = max(
+            math.ceil(min(_STEPS_A_BANDWIDTH * span / bandwidth, self.most_steps)), 4
         )
 
     def __call__(self, x: Reals) -> Reals:
@@ -144,13 +144,13 @@ class Smoothed(Integrand):
             return self._peak * np.exp(-0.5 * ((x[..., None] - self._grid) / self._bandwidth) ** 2)
 
     def remedies(self) -> list[str]:
-        least = _STEPS_A_BANDWIDTH * self._span / self.deepest
+        least = _STEPS_A_BANDWIDTH * self._span / self.most_steps
         return [f"use a bandwidth of {1.05 * least:.2g} or more"] * (self._bandwidth < least)
 
     def quadrature(self, T: Jacobi) -> Quadrature:
         s = np.geomspace(1e-4, 8, 200)  # the ellipse's radius is exp(s)
         growth = 0.5 * (min(self._span / self._bandwidth, 1e100) * np.sinh(s)) ** 2
-        exponent = (growth - (2 * T.depth - 1) * s - np.log(np.expm1(s) / 4)).min()
+        exponent = (growth - (2 * T.steps - 1) * s - np.log(np.expm1(s) / 4)).min()
         value, rounding = self.gauss(T)
         bound = np.where(T.ended, 0, self._peak * math.exp(min(exponent, 0)))
         return Quadrature(value, np.broadcast_to(bound[:, None], value.shape), rounding)

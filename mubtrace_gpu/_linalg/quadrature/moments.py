@@ -36,12 +36,12 @@ class Rule(NamedTuple):
     nodes: Reals
     firsts: Reals  # of each eigenvector of T: the weights' roots
     residuals: Reals  # its last entry, times the β that leads out of T
-    blur: Reals  # (columns, 1)
+    backward_error: Reals  # (columns, 1)
 
 
 def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) -> Reals:
     x, weights, c = rule.nodes, rule.firsts**2, rule.firsts * rule.residuals
-    unit = float(np.abs(x).max() + rule.blur.max()) or 1.0
+    unit = float(np.abs(x).max() + rule.backward_error.max()) or 1.0
     low, high = np.minimum(table.points[0], x[:, :1]), np.maximum(table.points[-1], x[:, -1:])
     gaps = np.diff(np.hstack([low, x, high]))
     nearest = np.minimum(gaps[:, :-1], gaps[:, 1:])
@@ -62,7 +62,7 @@ def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) ->
         return np.clip(np.hstack([x - distance, x + distance]), low, high)
 
     # h(z) = Σ c_j·f[x_j, z], and g(z) = Σ c_i·h[x_i, z].
-    z = beside_nodes(np.maximum(_DIFFERENCE * nearest, rule.blur / 8))
+    z = beside_nodes(np.maximum(_DIFFERENCE * nearest, rule.backward_error / 8))
     u, v, _ = partial_fractions(z, c, c * at_nodes)
     h_at_nodes = np.mean(np.split(f(z) * u - v, 2, axis=1), axis=0)
 

@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 from ..._backends.rounding import EPS, INNER_PRODUCT_ERROR
-from ..bounds import DEEPEST, Sighting
+from ..bounds import MOST_STEPS, SpectralBounds
 from ..errors import numerically_singular
 from ..lanczos import Jacobi, Reals
-from .integrands import Integrand, Quadrature, Reading
+from .integrands import Assessment, Integrand, Quadrature
 
 _STEP = 0.6  # of the trapezoid rule in log t, whose error is about 4π·exp(−2π² / step) < 10⁻¹³
 # Between two shifts, Gauss–Legendre panels no longer than 1 in log t are as accurate.
@@ -28,7 +28,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _FAR = 1e30  # a shift of this many times the matrix's size leaves nothing to integrate
 
 
-def singular_within_blur(T: Jacobi) -> ValueError:
+def singular_within_rounding(T: Jacobi) -> ValueError:
     return numerically_singular(coarse=T.eps > EPS or T.noise > T.resolution.max() / 2)
 
 
@@ -43,36 +43,38 @@ def _in_scale(T: Jacobi, shifts: Reals) -> Reals:
 
 @dataclass(frozen=True)
 class Resolvent(Integrand):
-    floor: float = 0.0  # a positive bound under the eigenvalues, which a quadrature needs
+    lower_bound: float = 0.0  # a positive bound under the eigenvalues, which a quadrature needs
 
-    deepest = DEEPEST
+    most_steps = MOST_STEPS
     leeway = 1.5  # the value is several times closer than its bound
-    scouts = definite = True
+    needs_bounds = definite = True
 
-    def above(self, floor: float) -> Resolvent:
-        return replace(self, floor=floor)
+    def above(self, lower_bound: float) -> Resolvent:
+        return replace(self, lower_bound=lower_bound)
 
-    def read(self, sighting: Sighting) -> Reading:
-        points = sighting.resolution * 2.0 ** np.arange(50)
-        outside, clear = sighting.look(points, 1)
+    def assess(self, bounds: SpectralBounds) -> Assessment:
+        points = bounds.resolution * 2.0 ** np.arange(50)
+        outside, clear = bounds.excludes(points, 1)
         if not (outside[0] and points[0] > 0):
-            return Reading(self, fault=singular_within_blur(sighting.jacobi))
-        sure = points >= sighting.blur
+            return Assessment(self, fault=singular_within_rounding(bounds.jacobi))
+        sure = points >= bounds.backward_error
         if (clear & sure).any():
-            return Reading(self.above(float(points[clear].max())), settled=True)
-        blurred = not (outside & sure).any()
-        limit = "the rounding of its products" if blurred else f"{sighting.jacobi.depth} steps"
-        doubt = f"the matrix is singular, or too ill-conditioned for Lanczos to tell within {limit}"
-        return Reading(self.above(sighting.resolution), settled=blurred, doubt=doubt)
+            return Assessment(self.above(float(points[clear].max())), settled=True)
+        unresolved = not (outside & sure).any()
+        limit = "the rounding of its products" if unresolved else f"{bounds.jacobi.steps} steps"
+        warning = (
+            f"the matrix is singular, or too ill-conditioned for Lanczos to tell within {limit}"
+        )
+        return Assessment(self.above(bounds.resolution), settled=unresolved, warning=warning)
 
     def bears_rounding(self, T: Jacobi) -> bool:
-        return bool(self.floor > 2 * T.blur.max() * T.scale)
+        return bool(self.lower_bound > 2 * T.backward_error.max() * T.scale)
 
-    def footprint(self, depth: int, shifts: int = 1) -> int:
-        return depth + 248 + 8 * shifts
+    def footprint(self, steps: int, shifts: int = 1) -> int:
+        return steps + 248 + 8 * shifts
 
-    def rule_work(self, depth: float, shifts: int = 1) -> float:
-        return (920 + 80 * shifts) * depth
+    def rule_work(self, steps: float, shifts: int = 1) -> float:
+        return (920 + 80 * shifts) * steps
 
     @abstractmethod
     def quadratures(self, T: Jacobi, shifts: Reals) -> Quadrature:
@@ -83,25 +85,25 @@ class Resolvent(Integrand):
 
     def _terms(self, T: Jacobi, shifts: Reals) -> tuple[Reals, Reals, Reals]:
         """g − 1/(α₁ + t) by the Gauss rule; the likely rest; the most that the rest can be."""
-        given = max(self.floor / T.scale, 1e-280)
-        floor = np.maximum(0.9 * given - T.blur, 1e-3 * given)[:, None]
+        given = max(self.lower_bound / T.scale, 1e-280)
+        lower_bound = np.maximum(0.9 * given - T.backward_error, 1e-3 * given)[:, None]
         # Two more shifts come first. Their pivots show whether T clears the floor, and rounding.
-        t = np.broadcast_to(shifts, (len(floor), shifts.shape[-1]))
-        shifts = np.hstack([-floor, -T.resolution[:, None], t])
+        t = np.broadcast_to(shifts, (len(lower_bound), shifts.shape[-1]))
+        shifts = np.hstack([-lower_bound, -T.resolution[:, None], t])
         alphas, squares = T.alpha[..., None], T.beta[..., None] ** 2
         pivot, residual, total = alphas[0] + shifts, np.ones_like(shifts), np.zeros_like(shifts)
         least = pivot[:, :2].copy()
         with np.errstate(all="ignore"):
-            for j in range(T.depth):
+            for j in range(T.steps):
                 pull = squares[j] / pivot
                 residual *= pull / pivot
-                if j + 1 < T.depth:
+                if j + 1 < T.steps:
                     pivot = alphas[j + 1] + shifts - pull
                     total += residual / pivot
                     np.minimum(least, pivot[:, :2], out=least)
         if not (least > 0).all():
-            raise singular_within_blur(T)
-        radau = floor + t + np.maximum(pull[:, :1] - pull[:, 2:], 0)
+            raise singular_within_rounding(T)
+        radau = lower_bound + t + np.maximum(pull[:, :1] - pull[:, 2:], 0)
         pivot, pull, residual, total = (part[:, 2:] for part in (pivot, pull, residual, total))
         diagonal = alphas[-1] + t
         steady = (diagonal + np.sqrt(np.maximum(diagonal**2 - 4 * squares[-1], 0))) / 2
@@ -111,14 +113,16 @@ class Resolvent(Integrand):
 
 class Logarithm(Resolvent):
     peaked, preconditioned = False, True
-    deepest, depth_share = 2048, 0.1
+    most_steps, steps_share = 2048, 0.1
 
     def __call__(self, x: Reals) -> Reals:
         return np.log(x)
 
     def quadratures(self, T: Jacobi, shifts: Reals) -> Quadrature:
         starts, count = _in_scale(T, shifts), len(shifts)
-        points, weights, firsts = _rule_from(starts, max(self.floor / T.scale, 1e-280), _size(T))
+        points, weights, firsts = _rule_from(
+            starts, max(self.lower_bound / T.scale, 1e-280), _size(T)
+        )
         terms = self._terms(T, np.concatenate([starts, points]))
         pieces = (np.add.reduceat(term[:, count:] * weights, firsts, axis=1) for term in terms)
         gauss, likely, most = (piece[:, ::-1].cumsum(axis=1)[:, ::-1] for piece in pieces)
@@ -126,13 +130,13 @@ class Logarithm(Resolvent):
         inverse = 1 / (alpha + starts) + terms[0][:, :count]
         value = np.log(alpha * T.scale + shifts) - gauss - likely
         # A relative error of x is an absolute one of log x.
-        rounding = T.blur[:, None] * inverse + 1e-12 * gauss + INNER_PRODUCT_ERROR
+        rounding = T.backward_error[:, None] * inverse + 1e-12 * gauss + INNER_PRODUCT_ERROR
         return Quadrature(value, np.maximum(likely, most - likely), rounding)
 
 
-def _rule_from(starts: Reals, floor: float, size: float) -> tuple[Reals, Reals, Any]:
+def _rule_from(starts: Reals, lower_bound: float, size: float) -> tuple[Reals, Reals, Any]:
     """Points and weights for ∫ dt from each start to the next, or to ∞; and each one's first."""
-    origin = 1e-3 * floor  # g has no pole above minus this
+    origin = 1e-3 * lower_bound  # g has no pole above minus this
     ends = np.log(starts + origin)
     panels = (np.diff(ends) // 1 + 1).astype(np.intp)
     halves = np.repeat(np.diff(ends) / panels / 2, panels)[:, None]
@@ -142,7 +146,7 @@ def _rule_from(starts: Reals, floor: float, size: float) -> tuple[Reals, Reals, 
         np.repeat(ends[:-1], panels)[:, None] + halves * (2 * places[:, None] + 1 + _NODES)
     )
     # Past the last start, t·g is linear in t under the lowest point, and falls as t⁻² over the top.
-    lowest, top = 1e-7 * (floor + starts[-1]), 1e7 * (size + starts[-1])
+    lowest, top = 1e-7 * (lower_bound + starts[-1]), 1e7 * (size + starts[-1])
     outer = np.exp(_STEP * np.arange(math.log(lowest) // _STEP, math.log(top) / _STEP))
     steps = _STEP * outer
     steps[0] /= -math.expm1(-_STEP)
@@ -162,7 +166,12 @@ class Inverse(Resolvent):
 
     def quadratures(self, T: Jacobi, shifts: Reals) -> Quadrature:
         starts, count = _in_scale(T, shifts), len(shifts)
-        points = np.hstack([starts + blur[:, None] for blur in (0 * T.blur, T.blur)])
+        points = np.hstack(
+            [
+                starts + backward_error[:, None]
+                for backward_error in (0 * T.backward_error, T.backward_error)
+            ]
+        )
         gauss, likely, most = self._terms(T, points)
         exact, moved = np.split(gauss + 1 / (T.alpha[0][:, None] + points), 2, axis=1)
         gauss, likely, most = (term[:, :count] for term in (gauss, likely, most))
@@ -175,6 +184,6 @@ class Inverse(Resolvent):
         pivots = T.pivots(0.0)[..., 0]
         lower = T.beta / pivots
         image = np.vstack([np.ones_like(T.mass), np.cumprod(-lower[:-1], axis=0)]) / pivots
-        for j in reversed(range(T.depth - 1)):
+        for j in reversed(range(T.steps - 1)):
             image[j] -= lower[j] * image[j + 1]
         return image / np.abs(image).max()

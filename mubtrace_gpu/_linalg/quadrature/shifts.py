@@ -10,43 +10,43 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds import Sighting
+from ..bounds import SpectralBounds
 from ..errors import numerically_singular
 from ..lanczos import Jacobi, Reals
-from .integrands import Integrand, Quadrature, Reading
+from .integrands import Assessment, Integrand, Quadrature
 from .resolvents import Resolvent
 
 
 class Shifted(Integrand):
     """f(x + t) for each t. The floor of `base` is one under the spectrum of the least shifted."""
 
-    scouts = True
+    needs_bounds = True
 
     def __init__(self, base: Resolvent, shifts: Reals) -> None:
         self.base, self._shifts, self.shape = base, shifts, shifts.shape
         self._least = float(shifts.min())
-        self.deepest, self.leeway = base.deepest, base.leeway
-        self.peaked, self.depth_share = base.peaked, base.depth_share
+        self.most_steps, self.leeway = base.most_steps, base.leeway
+        self.peaked, self.steps_share = base.peaked, base.steps_share
 
-    def above(self, floor: float) -> Shifted:
-        return Shifted(self.base.above(floor), self._shifts)
+    def above(self, lower_bound: float) -> Shifted:
+        return Shifted(self.base.above(lower_bound), self._shifts)
 
     def __call__(self, x: Reals) -> Reals:
         if not x.min() + self._least > 0:
             raise numerically_singular(coarse=False)
         return self.base(x[..., None] + self._shifts)
 
-    def sway(self, x: Reals, blur: Any) -> Reals:
+    def sensitivity(self, x: Reals, backward_error: Any) -> Reals:
         """Downwards, where f is steeper, and may turn out to have no value."""
-        return np.abs(self(x) - self(x - blur))
+        return np.abs(self(x) - self(x - backward_error))
 
     def quadrature(self, T: Jacobi) -> Quadrature:
         return self.base.quadratures(_moved(T, self._least), self._shifts - self._least)
 
-    def read(self, sighting: Sighting) -> Reading:
-        reading = self.base.read(Sighting(_moved(sighting.jacobi, self._least)))
-        assert isinstance(reading.integrand, Resolvent)
-        return reading._replace(integrand=Shifted(reading.integrand, self._shifts))
+    def assess(self, bounds: SpectralBounds) -> Assessment:
+        assessment = self.base.assess(SpectralBounds(_moved(bounds.jacobi, self._least)))
+        assert isinstance(assessment.integrand, Resolvent)
+        return assessment._replace(integrand=Shifted(assessment.integrand, self._shifts))
 
     def bears_rounding(self, T: Jacobi) -> bool:
         return self.base.bears_rounding(_moved(T, self._least))
@@ -54,11 +54,11 @@ class Shifted(Integrand):
     def image(self, T: Jacobi, output: int) -> Reals:
         return self.base.image(_moved(T, float(self._shifts[output])), 0)
 
-    def footprint(self, depth: int) -> int:
-        return self.base.footprint(depth, len(self._shifts))
+    def footprint(self, steps: int) -> int:
+        return self.base.footprint(steps, len(self._shifts))
 
-    def rule_work(self, depth: float) -> float:
-        return self.base.rule_work(depth, len(self._shifts))
+    def rule_work(self, steps: float) -> float:
+        return self.base.rule_work(steps, len(self._shifts))
 
 
 def _moved(T: Jacobi, shift: float) -> Jacobi:

@@ -10,28 +10,28 @@ from ...._backends.rounding import SUM_ERROR
 from ...._estimate import Estimate
 from ...._linalg.dense_form import with_entries
 from ...._linalg.factor.cholesky import DiagonalFactor, Factorised, measured
-from ...._linalg.matrix import Subject
+from ...._linalg.matrix import Matrix
 from ...._linalg.quadrature.resolvents import Inverse
 from ...._sampling.run import Run
-from ..steps import Action, Findings, Question, Step
+from ..decisions import Action, Analysis, Question, Step
 from .solves import Solves, by_solves
 
 
-def factorised(subject: Subject, step: Step, findings: Findings, *, sharp: bool) -> Factorised:
+def factorised(matrix: Matrix, step: Step, analysis: Analysis, *, sharp: bool) -> Factorised:
     """The factor that the step names. If `sharp`, ‖K‖ is measured and not just bounded."""
-    subject = with_entries(subject, on_host=step.on_host, definite=True)
+    matrix = with_entries(matrix, on_host=step.on_host, definite=True)
     factor: Factor | None
-    if step.action is Action.EIGENVALUES and subject.survey.diagonal:
+    if step.action is Action.EIGENVALUES and matrix.properties.diagonal:
         factor = DiagonalFactor(
-            subject.stored[1].centres, np.result_type(subject.operator.dtype, float)
+            matrix.stored[1].centres, np.result_type(matrix.operator.dtype, float)
         )
-    elif step.action is Action.BAND and findings.band:
-        factor = subject.sparse.band_factor(findings.band)
-    elif step.action is Action.SPARSE and findings.fill:
-        factor = subject.sparse.sparse_factor(findings.fill)
+    elif step.action is Action.BAND and analysis.band:
+        factor = matrix.sparse.band_factor(analysis.band)
+    elif step.action is Action.SPARSE and analysis.fill:
+        factor = matrix.sparse.sparse_factor(analysis.fill)
     else:
-        factor = subject.stored[0].cholesky()
-    return measured(subject, factor, sharp=sharp)
+        factor = matrix.stored[0].cholesky()
+    return measured(matrix, factor, sharp=sharp)
 
 
 def exact_logdet(run: Run, found: Factorised, offset: float = 0.0) -> Estimate:
@@ -42,17 +42,17 @@ def exact_logdet(run: Run, found: Factorised, offset: float = 0.0) -> Estimate:
 
 
 def by_factor(
-    run: Run, subject: Subject, question: Question, step: Step, findings: Findings
+    run: Run, matrix: Matrix, question: Question, step: Step, analysis: Analysis
 ) -> Estimate:
     integrand = question.integrand
-    found = factorised(subject, step, findings, sharp=integrand.by_solves)
+    found = factorised(matrix, step, analysis, sharp=integrand.by_solves)
     if not isinstance(integrand, Inverse):
         return exact_logdet(run, found, question.offset)
-    subject, factor, _, error = found
+    matrix, factor, _, error = found
     run, xp, n = run.at(factor.pivots), library_of(factor.pivots), len(factor.pivots)
     if not isinstance(factor, DenseFactor):
-        solves = Solves(subject.operator.backend, factor, integrand.factor, question.centred)
-        return by_solves(run, subject, solves, error, step.solve_price)
+        solves = Solves(matrix.operator.backend, factor, integrand.factor, question.centred)
+        return by_solves(run, matrix, solves, error, step.solve_price)
     with np.errstate(over="ignore"):
         constant = factor.inverse_form(xp.ones((n, 1))) / n if question.centred else 0
         whole = integrand.factor * factor.inverse_trace()

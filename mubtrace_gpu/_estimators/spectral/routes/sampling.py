@@ -16,20 +16,20 @@ _LONG_PILOT = 32  # probes that the control variates of a long run are fitted to
 
 def by_sampling(run: Run, pilot: Pilot, shortcut: Shortcut | None, remedies: list[str]) -> Estimate:
     """Return the sum. `remedies` are what the caller can do if Lanczos does not converge."""
-    (outlook, trial), settings = pilot, run.settings
+    (forecast, trial), settings = pilot, run.settings
     assert trial is not None
-    if trial.sampler.problem.means is not None and math.isfinite(outlook.needed):
+    if trial.sampler.problem.means is not None and math.isfinite(forecast.needed):
         # Probes that will be drawn anyway may as well improve the slopes.
-        ahead, stride = max(outlook.needed - outlook.count, 0), trial.sampler.stride
+        ahead, stride = max(forecast.needed - forecast.count, 0), trial.sampler.stride
         left = (settings.samples or settings.max_samples) - run.samples
         certain = int(min(ahead if settings.samples else ahead / 2, left))
-        trial = extend(run, trial, min(outlook.count + certain // stride * stride, _LONG_PILOT))
+        trial = extend(run, trial, min(forecast.count + certain // stride * stride, _LONG_PILOT))
     forms, sampler = trial.forms, trial.sampler
     if forms.truncation.sum() > forms.rounding.sum():
-        cause = f"that is the error of the quadrature after {sampler.depth} Lanczos steps"
-        sampler.slack_advice = advised(cause, [*remedies, "loosen rtol or give an atol"])
+        cause = f"that is the error of the quadrature after {sampler.steps} Lanczos steps"
+        sampler.bias_advice = advised(cause, [*remedies, "loosen rtol or give an atol"])
     estimate = run.sample(trial.sampler, shortcut, trial.tally)
-    if not trial.doubt or not estimate.method.startswith("lanczos"):
+    if not trial.warning or not estimate.method.startswith("lanczos"):
         return estimate
-    run.warn(advised(trial.doubt, remedies))
+    run.warn(advised(trial.warning, remedies))
     return replace(estimate, converged=False)

@@ -9,7 +9,7 @@ from ...._backends.costs import Costs
 from ...._backends.entries import Factor
 from ...._backends.interface import Array, Backend, Product
 from ...._estimate import Estimate
-from ...._linalg.matrix import Subject
+from ...._linalg.matrix import Matrix
 from ...._linalg.tall import centre
 from ...._operators.base import Operator
 from ...._sampling.run import Run
@@ -54,9 +54,9 @@ class _Inverse(Operator):
         return self._price
 
 
-def by_solves(run: Run, subject: Subject, solves: Solves, error: float, price: float) -> Estimate:
+def by_solves(run: Run, matrix: Matrix, solves: Solves, error: float, price: float) -> Estimate:
     """`error` is a solve's, relative to its result. The probes start again from the first."""
-    operator = _Inverse(subject.operator, solves, error, price)
+    operator = _Inverse(matrix.operator, solves, error, price)
     run, probes = run.on(operator, here=True), run.settings.probes(operator.n)
     run.progress.stage("solving")
     plain = PlainSampler(probes, 0, 1)

@@ -55,7 +55,7 @@ class Action(enum.Enum):
     LANCZOS = "sampling"
 
 
-class Setup(NamedTuple):
+class Configuration(NamedTuple):
     """The form of the matrix that Lanczos runs on."""
 
     single: bool = False  # precision
@@ -65,20 +65,20 @@ class Setup(NamedTuple):
 
 
 class Stage(enum.Enum):
-    SCOUTING = enum.auto()
-    DEEPENING = enum.auto()
+    BOUNDING = enum.auto()
+    ITERATING = enum.auto()
     READY = enum.auto()
-    BLURRED = enum.auto()  # single precision cannot settle the question
+    NEEDS_DOUBLE = enum.auto()  # single precision cannot settle the question
 
 
 @dataclass(frozen=True)
-class Outlook:
+class PilotForecast:
     """How far the pilot of one setup has come, and what it foresees."""
 
-    setup: Setup
+    configuration: Configuration
     stage: Stage
-    scouted: int = 0  # the scout's depth
-    depth: int = 0
+    bounds_steps: int = 0  # the scout's depth
+    steps: int = 0
     count: int = 0  # probes in the pilot
     drawn: int = 0  # with those of the pilots that it refined
     needed: float = 0.0  # probes for the tolerance; infinite if none would do
@@ -96,7 +96,7 @@ class Blocks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Findings:
+class Analysis:
     """What the looks have shown."""
 
     band: Elimination | None = None
@@ -104,14 +104,14 @@ class Findings:
     fill: Elimination | None = None
     fill_work: float = 0.0  # what a new search for one may take, if the last was given up
     blocks: Blocks | None = None
-    outlooks: tuple[Outlook, ...] = ()
+    forecasts: tuple[PilotForecast, ...] = ()
 
 
 @dataclass(frozen=True)
 class Step:
     action: Action
     price: float = 0.0  # in nanoseconds
-    setup: Setup = Setup()  # noqa: RUF009 (it is a tuple)
+    configuration: Configuration = Configuration()  # noqa: RUF009 (it is a tuple)
     colours: int = 0
     most_flops: float = math.inf  # of a factor that is worth ordering for
     solve_price: float = 0.0  # of a real column, with a sparse factor

@@ -17,18 +17,18 @@ from ..._estimate import Estimate
 from ..._linalg.errors import NotDefiniteError, beyond_products, singular
 from ..._linalg.factor.lu import Determinant
 from ..._linalg.lanczos import Jacobi, Reals
-from ..._linalg.matrix import Subject, Survey
+from ..._linalg.matrix import Matrix, Properties
 from ..._linalg.quadrature.integrands import Quadrature
 from ..._linalg.quadrature.resolvents import Logarithm
 from ..._operators.gram import NoAdjointError
 from ..._sampling.intervals import Interval, tolerance_at
 from ..._sampling.run import Run
-from ..spectral.course import Course
+from ..spectral.configurations import Configured
+from ..spectral.decisions import Action, Analysis, Configuration, Question, Step
+from ..spectral.driver import Driver
 from ..spectral.forecasts import RESCUE, first_probes
 from ..spectral.pilot import Pilot, run_pilot
 from ..spectral.prices import Prices
-from ..spectral.setups import Posed
-from ..spectral.steps import Action, Findings, Question, Setup, Step
 
 # Prices that an LU may have: if it only adds digits, and if the caller could give an adjoint.
 _FOR_DIGITS, _WITHOUT_ADJOINT = 0.5e9, 10e9
@@ -48,25 +48,25 @@ class HalfLogarithm(Logarithm):
         return Quadrature(*(part / 2 for part in super().quadratures(T, shifts)))
 
 
-class DeterminantCourse(Course, ABC):
+class DeterminantDriver(Driver, ABC):
     """The subject is A, but its survey counts the entries of A and of A†, as a step reads both."""
 
-    def __init__(self, run: Run, survey: Survey, given_eps: float, *, auto: bool) -> None:
-        subject = Subject(run.operator, survey, 1.0, given_eps)
-        super().__init__(run, subject, Question(HalfLogarithm(), auto))
+    def __init__(self, run: Run, properties: Properties, given_eps: float, *, auto: bool) -> None:
+        matrix = Matrix(run.operator, properties, 1.0, given_eps)
+        super().__init__(run, matrix, Question(HalfLogarithm(), auto))
         costs, on_device = self.request.costs, self.request.device_memory
         # Against Cholesky's: twice the flops, and an array's squares beside its factors.
-        share = 1 if survey.form == "sparse" else 1 / 2
+        share = 1 if properties.form == "sparse" else 1 / 2
         self.request = self.request._replace(
             costs=replace(costs, flop=2 * costs.flop, opaque_row=2 * costs.opaque_row),
             memory=share * self.request.memory,
             device_memory=on_device and share * on_device,
         )
-        self.findings = Findings(reordered=True)  # there is no band route
+        self.analysis = Analysis(reordered=True)  # there is no band route
         self._may_factorise = auto and not run.settings.samples
 
     @abstractmethod
-    def _posed(self, precision: DType) -> Posed:
+    def _configured(self, precision: DType) -> Configured:
         """A†A as Lanczos sees it."""
 
     @abstractmethod
@@ -82,13 +82,15 @@ class DeterminantCourse(Course, ABC):
         barred = not self._may_factorise
         route = None if barred else self._cheapest_lu(_WITHOUT_ADJOINT if missing else RESCUE)
         if route is None:
-            single = bool(self.findings.outlooks) and self.findings.outlooks[-1].setup.single
+            single = (
+                bool(self.analysis.forecasts) and self.analysis.forecasts[-1].configuration.single
+            )
             named = self.run.settings.precision == np.float32
             raise missing or beyond_products(barred=barred, single=single or named)
         return self.finish(route)
 
     def _cheapest_lu(self, most: float) -> Step | None:
-        dense = Prices(self.subject.survey, self.request).dense(inverse=False)
+        dense = Prices(self.matrix.properties, self.request).dense(inverse=False)
         return dense if dense.price <= most else None
 
     def _worth(self, found: Determinant, entries: int) -> float:
@@ -99,10 +101,10 @@ class DeterminantCourse(Course, ABC):
             return RESCUE
         return max(_FOR_DIGITS - _CAREFUL_ENTRY * entries, 0)
 
-    def _pilot(self, setup: Setup) -> Iterator[Pilot]:
-        posed = self._posed(np.dtype(np.float32 if setup.single else np.float64))
-        first = first_probes(self.subject.survey, self.run.settings)
-        return run_pilot(self.run, posed, setup, first)
+    def _pilot(self, configuration: Configuration) -> Iterator[Pilot]:
+        configured = self._configured(np.dtype(np.float32 if configuration.single else np.float64))
+        first = first_probes(self.matrix.properties, self.run.settings)
+        return run_pilot(self.run, configured, configuration, first)
 
     def _direct(self, run: Run, step: Step) -> Estimate:
         assert step.action in (Action.DENSE, Action.SPARSE)
@@ -111,8 +113,8 @@ class DeterminantCourse(Course, ABC):
             raise singular("a change within its factorisation's rounding could make a pivot zero")
         if not found.fragile:
             return run.exact(found.value, found.error, size=found.size, route="factorisation")
-        doubt = (
+        warning = (
             "the matrix is singular within the rounding of its entries to single precision; if "
             "they are exact, pass them in double precision"
         )
-        return run.report(Interval(found.value, 0.0, 0, np.inf, doubt), "factorisation")
+        return run.report(Interval(found.value, 0.0, 0, np.inf, warning), "factorisation")

@@ -25,7 +25,7 @@ from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array
 from ..._backends.places import every, library_of, on_host, some
 from ..._estimate import Estimate
-from ..._linalg.tall import along
+from ..._linalg.tall import projection
 from ..._probes import unit_sweep
 from ..._sampling.intervals import Interval, fewest_probes, tolerance_at
 from ..._sampling.run import Run, missed
@@ -50,7 +50,7 @@ _QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate 
 _PREMIUM = 1.5  # an exact answer is worth this many times the work of an estimate
 _CLEAR_GAIN = 0.8  # a change must bring variance times work under this share
 # Shares of the work ahead that a basis may take: while it gains, and on the chance that it will.
-_GAINING, _GAMBLE = 0.25, 0.05
+_GAINING, _EXPLORATION_SHARE = 0.25, 0.05
 _MOST_RANK, _MOST_ENTRIES = 512, 2**26  # of a basis
 # With samples named, a basis keeps within either of these, so that memory does not follow them.
 _NAMED_RANK, _NAMED_ENTRIES = 64, 2**17
@@ -62,7 +62,7 @@ _UNSURE = 0.4
 # but need never be under the last share of the tolerance.
 _SHARE, _NEGLIGIBLE = 0.1, 1e-5
 _WASTEFUL = 30  # errors so many times under their goal are worth raising
-_BLURRED = 0.05  # of an entry's size: with more bias, a pilot cannot judge it
+_MOST_BIAS = 0.05  # of an entry's size: with more bias, a pilot cannot judge it
 _ALWAYS_ENOUGH = 1e-8  # of an entry's terms, as in Run.exact
 _TRIAL = 8  # unit vectors that show whether more would meet the tolerance
 
@@ -107,10 +107,10 @@ def _largest_ratio(top: Array, bottom: Array) -> float:
 
 
 @dataclass(eq=False)
-class Course:
+class Driver:
     run: Run
     # The cheapest exact route that is known, after the looks which so much work would repay.
-    exact: Callable[[float], Exact | None] = lambda stake: None
+    exact: Callable[[float], Exact | None] = lambda cost_ahead: None
     pattern: SparseEntries | None = None
     separable: bool = False  # the pattern is symmetric, and its components are worth finding
     # Gives the entries of some rows, where there is a better way than the split's own unit vectors.
@@ -138,16 +138,16 @@ class Course:
             return route()
         best = self._best(self._pilot(first.split, count), family.splits)
         self.run.drew(self.probes, count)
-        if self.adaptive and not _peaked(best) and (offer := family.offer(self._stake(best))):
+        if self.adaptive and not _peaked(best) and (offer := family.offer(self._cost_ahead(best))):
             if route := self._route(best.sampler, offer.work / _PREMIUM):
                 return route()
             self.run.progress.stage("control")
             best = self._best(best, offer.splits)
         best = self._deflated(best)
-        if route := self._route(best.sampler, self._stake(best)):
+        if route := self._route(best.sampler, self._cost_ahead(best)):
             return route()
-        sampler, classes = self._tuned(best), self._classes(best, self._foresee(best))
-        quiet = every(best.interval.stderr <= best.interval.slack)
+        sampler, classes = self._tuned(best), self._classes(best, self._forecast(best))
+        quiet = every(best.interval.stderr <= best.interval.bias_bound)
         earlier = self.run.samples if best.rank else count * quiet
         del best
         colours = self._colours(classes)
@@ -161,9 +161,14 @@ class Course:
             sampler = SplitSampler(self.probes.fork(_PILOT), split)
             pilot = Pilot.of(self.operator, self.settings, sampler, count)
             sizes = abs(pilot.interval.value) + pilot.interval.stderr + self.settings.atol
-            if not split.bias or (blur := _largest_ratio(pilot.lost, sizes)) <= _BLURRED:
+            if (
+                not split.bias
+                or (backward_error := _largest_ratio(pilot.lost, sizes)) <= _MOST_BIAS
+            ):
                 return pilot
-            closer = split.tuned(self.operator, pilot.block, min(_BLURRED / blur, 0.1) ** 2)
+            closer = split.tuned(
+                self.operator, pilot.block, min(_MOST_BIAS / backward_error, 0.1) ** 2
+            )
             if closer.bias >= split.bias:
                 return pilot
             split = closer
@@ -198,7 +203,7 @@ class Course:
             return None
         return Components.of(moved(self.pattern.components(), self.operator.backend))
 
-    def _foresee(self, pilot: Pilot) -> Forecast:
+    def _forecast(self, pilot: Pilot) -> Forecast:
         sampler, left = pilot.sampler, self._left
         if not self.adaptive:
             return Forecast(left, left * self._price(sampler), True)
@@ -207,7 +212,7 @@ class Course:
         counts = range(min(sampler.first, left), left + 1)
         return forecast(needs, counts, 0, self._prices(sampler), self._components)
 
-    def _route(self, sampler: SplitSampler, stake: float) -> Callable[[], Estimate] | None:
+    def _route(self, sampler: SplitSampler, cost_ahead: float) -> Callable[[], Estimate] | None:
         """The cheapest way to all entries without sampling, if it beats so much work."""
         if not self.adaptive:
             return None
@@ -215,10 +220,10 @@ class Course:
         # Full accuracy takes about twice the steps.
         price = columns * self._prices(sampler)[1] * (1 + sampler.split.adjustable)
         sweep = Exact(price, lambda run: self.swept(sampler.split))
-        stake = min(_PREMIUM * stake, self._left * self._price(sampler))
-        other = self.exact(min(stake, sweep.price))
+        cost_ahead = min(_PREMIUM * cost_ahead, self._left * self._price(sampler))
+        other = self.exact(min(cost_ahead, sweep.price))
         best = other if other and other.price <= _PREMIUM * sweep.price else sweep
-        return functools.partial(best.finish, self.run) if best.price <= stake else None
+        return functools.partial(best.finish, self.run) if best.price <= cost_ahead else None
 
     # Refinements
 
@@ -257,8 +262,8 @@ class Course:
         """Whether to pay so much for a wider basis."""
         if gaining and not self.adaptive:
             return True
-        ahead = self._foresee(pilot).work if gaining else self._stake(pilot)
-        repaid = price / (_GAINING if gaining else _GAMBLE)
+        ahead = self._forecast(pilot).work if gaining else self._cost_ahead(pilot)
+        repaid = price / (_GAINING if gaining else _EXPLORATION_SHARE)
         return repaid <= ahead and not self._route(pilot.sampler, repaid / _PREMIUM)
 
     def _classes(self, pilot: Pilot, ahead: Forecast) -> int:
@@ -272,9 +277,9 @@ class Course:
         count = min(int((ahead.probes + _UNSURE * spared) / _REPEATS), _MOST_COLOURS)
         return count if count >= _LEAST_COLOURS else 1
 
-    def _stake(self, pilot: Pilot) -> float:
+    def _cost_ahead(self, pilot: Pilot) -> float:
         """The work ahead, if colours gain as they typically do."""
-        ahead = self._foresee(pilot)
+        ahead = self._forecast(pilot)
         classes = self._classes(pilot, ahead)
         least = 2 * classes * _REPEATS * self._price(pilot.sampler)
         return min(ahead.work, max(ahead.work / classes, least))
@@ -299,7 +304,7 @@ class Course:
         if not excess or 1 / wasteful < excess <= 1:
             return sampler
         X = xp.ascontiguousarray(pilot.block[:, :1])
-        X = X if sampler.basis is None else X - along(sampler.basis, X)
+        X = X if sampler.basis is None else X - projection(sampler.basis, X)
         return replace(sampler, split=sampler.split.tuned(self.operator, X, 1 / excess))
 
     # The answer
@@ -317,7 +322,7 @@ class Course:
             lost > library_of(lost).maximum(tolerance_at(interval.value, settings), interval.noise)
         ):
             run.restart_if_single()
-            failure = f"sampling is not what limits some intervals; {run.slack_advice(sampler)}"
+            failure = f"sampling is not what limits some intervals; {run.bias_advice(sampler)}"
         return run.report(interval.on_host(), sampler.method, failure)
 
     def _finish(self, sampler: SplitSampler) -> Estimate:
@@ -353,15 +358,15 @@ class Course:
         rows = np.flatnonzero(interval.half_width > tolerance_at(interval.value, settings))
         if not len(rows):
             return run.report(interval, sampler.method)
-        parts = interval.value, interval.stderr, interval.noise, interval.slack
-        value, stderr, noise, slack = (np.array(part) for part in parts)
+        parts = interval.value, interval.stderr, interval.noise, interval.bias_bound
+        value, stderr, noise, bias_bound = (np.array(part) for part in parts)
         enough, open_ = np.zeros(len(value)), np.isin(np.arange(len(value)), rows)
         for split in self._ever_closer(sampler.split):
             tried, failed = 0, 0
             for found in self._entries(split, np.flatnonzero(open_)):
                 if np.iscomplexobj(found.values):
                     value = value.astype(complex, copy=False)
-                value[found.rows], slack[found.rows] = found.values, found.errors
+                value[found.rows], bias_bound[found.rows] = found.values, found.errors
                 stderr[found.rows] = noise[found.rows] = 0
                 enough[found.rows] = _ALWAYS_ENOUGH * found.sizes
                 met = found.errors <= np.maximum(
@@ -373,14 +378,16 @@ class Course:
                     break
             if not open_.any():
                 break
-        interval = Interval(value, stderr, noise, slack, interval.doubt if open_.any() else None)
+        interval = Interval(
+            value, stderr, noise, bias_bound, interval.warning if open_.any() else None
+        )
         allowed, failure = np.maximum(tolerance_at(value, settings), enough), None
         if np.any(interval.half_width > allowed):
             run.restart_if_single()
             route = self.exact(RESCUE)
             if route and route.price <= min(RESCUE, self._left * self._price(sampler)):
                 return route.finish(run)
-            advice = f"more samples would not help; {run.slack_advice(sampler)}"
+            advice = f"more samples would not help; {run.bias_advice(sampler)}"
             failure = missed(interval, allowed, advice)
         return run.report(interval, f"{sampler.method}+sweep", failure)
 

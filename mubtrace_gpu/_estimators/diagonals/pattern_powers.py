@@ -23,13 +23,13 @@ _PANEL_ENTRIES = 2**19
 _PATH, _ENTRY = 3.0, 16.0  # nanoseconds for a multiplication, and for an entry of a product
 
 
-class Reach(NamedTuple):
+class PatternPower(NamedTuple):
     steps: int
     price: float
     row_entries: float  # in the last power
 
 
-def reaches(matrix: Csr, most: float) -> Iterator[Reach]:
+def pattern_powers(matrix: Csr, most: float) -> Iterator[PatternPower]:
     """Those that cost at most so much, from two steps on."""
     n, degrees = matrix.n, np.diff(matrix.indptr) + 1.0
     if _PATH * (degrees @ degrees) > most:
@@ -48,22 +48,22 @@ def reaches(matrix: Csr, most: float) -> Iterator[Reach]:
         price += _ENTRY * entries
         if price > most:
             return
-        yield Reach(steps, price, entries / n)
+        yield PatternPower(steps, price, entries / n)
 
 
-def centred_powers(matrix: Csr, reach: Reach, low: float, high: float) -> Powers:
+def centred_powers(matrix: Csr, power: PatternPower, low: float, high: float) -> Powers:
     """Of the Hermitian matrix, moved and scaled so that these bounds on its spectrum are ∓1."""
     A, centre, scale = matrix.to_scipy(), low / 2 + high / 2, high / 2 - low / 2
     A = A.astype(np.result_type(A.dtype, float), copy=False)
     S = (A - centre * scipy.sparse.eye_array(matrix.n, format="csr")) / scale
-    diagonals = np.empty((2 * reach.steps, matrix.n))
+    diagonals = np.empty((2 * power.steps, matrix.n))
     diagonals[0] = S.diagonal().real
-    panel = math.ceil(_PANEL_ENTRIES / max(reach.row_entries, 1))
+    panel = math.ceil(_PANEL_ENTRIES / max(power.row_entries, 1))
     for start in range(0, matrix.n, panel):
         span = slice(start, start + panel)
         rows = S[span]
         diagonals[1, span] = _squares(rows)
-        for k in range(2, reach.steps + 1):
+        for k in range(2, power.steps + 1):
             last, rows = rows, rows @ S
             diagonals[2 * k - 2, span] = rows.multiply(last.conj(copy=False)).sum(axis=1).real
             diagonals[2 * k - 1, span] = _squares(rows)

@@ -5,33 +5,33 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..._backends.places import library_of
-from ..._linalg.matrix import Subject
-from .steps import Action, Blocks, Findings, Request, Step
+from ..._linalg.matrix import Matrix
+from .decisions import Action, Analysis, Blocks, Request, Step
 
 _PATIENCE = 4  # a search for an ordering may take this many times its price, or the last search
 _LEAST_BYTES = 60  # for an entry of a sparse factor
 _STEPS_AN_ENTRY = 8  # of a typical search
 
 
-def at_a_glance(subject: Subject, request: Request) -> Findings:
+def initial_analysis(matrix: Matrix, request: Request) -> Analysis:
     """The band as the rows stand shows in their first entries."""
-    sparse = subject.survey.form == "sparse" and subject.entries is not None
+    sparse = matrix.properties.form == "sparse" and matrix.entries is not None
     if sparse and request.question.integrand.definite:
-        return Findings(band=subject.sparse.band(reorder=False))
-    return Findings()
+        return Analysis(band=matrix.sparse.band(reorder=False))
+    return Analysis()
 
 
-def look(step: Step, subject: Subject, request: Request, findings: Findings) -> Findings:
-    entries = subject.sparse
+def analyse(step: Step, matrix: Matrix, request: Request, analysis: Analysis) -> Analysis:
+    entries = matrix.sparse
     if step.action is Action.SPLIT:
         labels = entries.components()
         sizes = library_of(labels).bincount(labels).astype(float)
         squares, cubes = (float((sizes**power).sum()) for power in (2, 3))
-        return replace(findings, blocks=Blocks(labels, squares, cubes))
+        return replace(analysis, blocks=Blocks(labels, squares, cubes))
     if step.action is Action.REORDER:
-        bands = filter(None, [findings.band, entries.band(reorder=True)])
-        return replace(findings, band=min(bands, key=lambda band: band.entries), reordered=True)
-    work = step.price * (1 if findings.fill_work else _PATIENCE)
+        bands = filter(None, [analysis.band, entries.band(reorder=True)])
+        return replace(analysis, band=min(bands, key=lambda band: band.entries), reordered=True)
+    work = step.price * (1 if analysis.fill_work else _PATIENCE)
     steps = _STEPS_AN_ENTRY * work / request.costs.ordering_entry
     found = entries.fill(request.memory / _LEAST_BYTES, step.most_flops, steps)
-    return replace(findings, fill=found, fill_work=_PATIENCE * work)
+    return replace(analysis, fill=found, fill_work=_PATIENCE * work)

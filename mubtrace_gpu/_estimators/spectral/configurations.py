@@ -1,0 +1,207 @@
+"""The matrix as Lanczos sees it, in the setup that the plan names.
+
+With D the diagonal of a definite A and M = D^(−1/2) A D^(−1/2), log det A = Σ log D + log det M,
+and tr A⁻¹ = tr(D^(−1/2) M⁻¹ D^(−1/2)). M is often better conditioned by orders of magnitude.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._backends.entries import SparseEntries
+from ..._backends.interface import Array, DType
+from ..._backends.places import every, library_of
+from ..._backends.rounding import EPS, SUM_ERROR, product_error
+from ..._linalg.bounds import BoundsProblem
+from ..._linalg.errors import numerically_singular
+from ..._linalg.lanczos import Lanczos, power_of_two
+from ..._linalg.matrix import Matrix, in_precision, require_small_entries
+from ..._linalg.preconditioners import Congruent, Scaling, Triangular, nystrom, untied
+from ..._linalg.quadrature.resolvents import Inverse, Resolvent
+from ..._linalg.quadrature.shifts import Shifted
+from ..._operators.base import Operator
+from ..._operators.resident import stored_like
+from .decisions import Configuration, Question
+from .prices import PRECONDITIONER_COPIES
+from .sampler import Problem
+
+_UNEVEN = 2  # a diagonal that varies by less is not worth scaling for the scout alone
+# For Taussky's theorem: a link or a margin that is a smaller share may be lost in rounding.
+_FIRM = 1e-3
+
+
+class Configured(NamedTuple):
+    operator: Operator  # whose products are counted; the problem may put it between G and G†
+    problem: Problem
+    bounds_problem: BoundsProblem | None  # if the integrand's bound needs more than is known
+
+
+def configure(matrix: Matrix, question: Question, configuration: Configuration) -> Configured:
+    precision = np.dtype(np.float32 if configuration.single else np.float64)
+    integrand = question.integrand
+    problem = Problem(
+        integrand,
+        matrix.scale,
+        matrix.noise,
+        question.offset,
+        question.centred,
+        diagonal=matrix.properties.diagonal,
+        tolerance=question.tolerance,
+    )
+    if configuration.preconditioner:
+        build = (
+            _by_nystrom if configuration.preconditioner == "nystrom" else _by_approximate_inverse
+        )
+        return with_bounds(*build(in_precision(matrix, precision), problem, configuration.size))
+    if isinstance(integrand, Resolvent) and matrix.entries:
+        lower_bound = _dominance_bound(matrix, precision, tight=isinstance(integrand, Inverse))
+        if not question.auto:
+            return _plain_definite(in_precision(matrix, precision), problem, integrand, lower_bound)
+        operator, problem = _unit_diagonal(matrix, problem, precision, configuration.degree)
+        if lower_bound is None:
+            return with_bounds(operator, problem)
+        assert isinstance(problem.integrand, Resolvent)
+        return Configured(
+            operator, replace(problem, integrand=problem.integrand.above(lower_bound)), None
+        )
+
+    matrix = in_precision(matrix, precision)
+    problem = replace(problem, noise=matrix.noise)
+    if matrix.entries and question.auto and integrand.smooth:
+        (entries, discs), n, scale = matrix.stored, matrix.properties.rows, matrix.scale
+        higher = entries.higher_diagonals(1 / scale) if configuration.degree > 2 else []
+        sums = _sums(discs.centres / scale, matrix.row_squares(), *higher)
+        problem = replace(problem, means=np.array([n, *sums]))
+    if isinstance(integrand, Shifted) and matrix.entries:
+        lower_bound = _dominance_bound(matrix, precision, tight=isinstance(integrand.base, Inverse))
+        if lower_bound is not None:
+            known = integrand.above(lower_bound * float(matrix.stored[1].centres.min()))
+            return Configured(matrix.operator, replace(problem, integrand=known), None)
+    return with_bounds(matrix.operator, problem)
+
+
+def _sums(*vectors: Array) -> list[float]:
+    return [float(vector.sum()) for vector in vectors]
+
+
+def with_bounds(operator: Operator, problem: Problem) -> Configured:
+    if not problem.integrand.needs_bounds:
+        return Configured(operator, problem, None)
+    G = problem.preconditioner
+    acting = Congruent(operator, G.sides(operator)) if G else operator
+    return Configured(operator, problem, BoundsProblem(acting, problem.scale, problem.noise))
+
+
+def _plain_definite(
+    matrix: Matrix, problem: Problem, integrand: Resolvent, lower_bound: float | None
+) -> Configured:
+    """The samples are A's own, but definiteness is still shown on M."""
+    operator, diagonal = matrix.operator, matrix.stored[1].centres
+    least = float(diagonal.min())
+    if lower_bound is not None:
+        return Configured(
+            operator, replace(problem, integrand=integrand.above(lower_bound * least)), None
+        )
+    if diagonal.max() <= _UNEVEN * least:
+        return with_bounds(operator, problem)
+    scaled = Congruent(operator, Scaling(_unit_factors(matrix)).sides(operator))
+    return Configured(operator, problem, BoundsProblem(scaled, 1.0, matrix.scaled_noise, least))
+
+
+def _unit_factors(matrix: Matrix) -> Array:
+    """D^(−1/2)."""
+    diagonal = matrix.stored[1].centres
+    return 1 / library_of(diagonal).sqrt(diagonal)
+
+
+def _unit_diagonal(
+    matrix: Matrix, problem: Problem, precision: DType, degree: int
+) -> tuple[Operator, Problem]:
+    (entries, (diagonal, _)), n = matrix.stored, matrix.properties.rows
+    problem = replace(problem, scale=1.0, noise=matrix.scaled_noise)
+    xp = library_of(diagonal)
+    if isinstance(entries, SparseEntries):
+        dtype = (
+            np.result_type(precision, np.complex64) if matrix.properties.parts == 2 else precision
+        )
+        scaled, squares = entries.scaled(_unit_factors(matrix), dtype)
+        operator = stored_like(matrix.operator, scaled.content)
+        diagonals = [require_small_entries(squares)]
+        diagonals += scaled.higher_diagonals(1.0) if degree > 2 else []
+    else:  # the blocks are scaled, and not a copy of the array
+        assert matrix.squares is not None
+        operator, diagonals = in_precision(matrix, precision).operator, [matrix.squares]
+        problem = replace(problem, preconditioner=Scaling(_unit_factors(matrix)))
+    if not isinstance(problem.integrand, Inverse):
+        logarithm, *sums = _sums(xp.log(diagonal), *diagonals)
+        means = np.array([n, n, *sums])
+        return operator, replace(problem, offset=problem.offset + logarithm, means=means)
+    least = power_of_two(float(diagonal.min()))
+    shares = least / diagonal
+    means = np.array([float((shares * d).sum()) for d in (1, 1, *diagonals)])
+    weights = xp.sqrt(shares)
+    if problem.centred:  # the constant vector's part of the traces is left out
+        block = operator.backend.zeros((n, 1), operator.dtype)
+        block += operator.backend.to_device(weights.astype(operator.precision))[:, None]
+        means -= Lanczos(operator, block, 1.0).advance(2).moments()[0, : len(means)] / n
+    integrand = replace(problem.integrand, factor=problem.integrand.factor / least)
+    return operator, replace(problem, integrand=integrand, weights=weights, means=means)
+
+
+def _by_approximate_inverse(
+    matrix: Matrix, problem: Problem, width: int
+) -> tuple[Operator, Problem]:
+    operator, n = matrix.operator, matrix.properties.rows
+    if matrix.properties.single and matrix.properties.form == "dense":
+        matrix = replace(matrix, entries=operator.entries())  # the copy in double precision
+    if 8 * PRECONDITIONER_COPIES * operator.parts * n * width > operator.backend.free_bytes():
+        matrix = matrix.on_host()
+    entries, (diagonal, _) = matrix.stored
+    weights = untied(_unit_factors(matrix), library_of(diagonal).arange(n))
+    factor = entries.approximate_inverse(entries.neighbourhoods(weights, width))
+    if factor is None:
+        raise numerically_singular(coarse=False)
+    G = Triangular(factor)
+    # G magnifies the rounding of M's products by the square of its rows' lengths.
+    values: Array = factor.data
+    gain = float(((abs(values) * (diagonal**0.5)[factor.indices]) ** 2).sum()) / n
+    noise = gain * (matrix.scaled_noise + 4 * EPS * (1 + matrix.properties.spread) ** 0.5)
+    offset = problem.offset - 2 * G.log_determinant
+    changes: dict[str, Any] = {"preconditioner": G, "means": np.array([n, n]), "name": "fsai"}
+    return operator, replace(problem, scale=1.0, noise=noise, offset=offset, **changes)
+
+
+def _by_nystrom(matrix: Matrix, problem: Problem, rank: int) -> tuple[Operator, Problem]:
+    G = nystrom(matrix.operator, rank, matrix.scale)
+    # The products round as A's do, though the eigenvalues are now smaller.
+    noise = matrix.noise + 8 * matrix.operator.eps * matrix.scale
+    offset = problem.offset - 2 * G.log_determinant
+    changes: dict[str, Any] = {
+        "preconditioner": G,
+        "scale": power_of_two(G.level),
+        "name": "nystrom",
+    }
+    return matrix.operator, replace(problem, noise=noise, offset=offset, **changes)
+
+
+def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float | None:
+    """A bound under M's eigenvalues from diagonal dominance, which costs no products."""
+    least, eps = matrix.properties.dominance, float(np.finfo(precision).eps)
+    backward_error = 16 * eps + matrix.scaled_noise
+    # It must clear the rounding of Lanczos on M, whose norm is at most 2.
+    if least > max(16 * backward_error, 8 * product_error(matrix.operator.terms, eps)):
+        return least - backward_error
+    if tight or least < -SUM_ERROR or matrix.properties.form != "sparse" or precision == np.float32:
+        return None
+    if matrix.lower_bound > 2 * backward_error:
+        return matrix.lower_bound - backward_error
+    # Taussky's theorem: weak dominance suffices if each component has a strictly dominant row.
+    # It gives no size, but a logarithm is content with the smallest that can be resolved.
+    diagonal, radii = matrix.stored[1]
+    component = matrix.sparse.components(_FIRM * float(diagonal.max()))
+    firm = library_of(component).zeros(int(component.max()) + 1, np.bool_)
+    firm[component[radii < (1 - _FIRM) * diagonal]] = True
+    return backward_error if every(firm) else None

@@ -6,11 +6,12 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from .errors import ReadError, option, shown
+from .cells import is_amount
+from .errors import ReadError, choose_weight, option, shown
 from .labels import only_counts
 from .request import Column, Request
 
-_SHOWN_COLUMNS = 20
+SHOWN_COLUMNS = 20
 _NODE = r"(?:node|vertex|user|page|airport|station|account)?(?:id|idx|index|name|label|key|code)?"
 # In order of preference: a table with Source and Target may use From and To for dates.
 _ROLES = [
@@ -38,8 +39,10 @@ _ATTRIBUTE = re.compile(
 )
 _MEASURE = re.compile(
     r"(?:start|stop|end|trip)?(?:date|time|datetime|timestamp|duration|lat|latitude|lng|longitude)"
-    r"|at|lon"
+    r"|lon"
 )
+_QUANTITY = re.compile(r"(?:score|goal|point|port|age|amount|balance|price|year|size|count|rank)s?")
+_TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}\b|\d\d?:\d\d:\d\d(?!:)")
 _ENTITY = re.compile(
     r"(?:node|vertex|user|person|character|actor|author|gene|protein|item|friend|neighbou?r|name"
     r"|city|country|airport|team|player|hero|word|paper|page|movie|product|company)s?(?:id|name)?"
@@ -120,7 +123,19 @@ def is_attribute(cell: str) -> bool:
 
 def is_measure(cell: str) -> bool:
     """Return whether a name ends as that of a time or a coordinate does, such as start_time."""
-    return any(map(_MEASURE.fullmatch, words_of(cell)[-1:]))
+    words = words_of(cell)
+    return any(map(_MEASURE.fullmatch, words[-1:])) or " ".join(words).endswith("ed at")
+
+
+def why_no_ids(names: Sequence[str], columns: Sequence[Sequence[str]]) -> str | None:
+    """Return why two columns, with these names and first cells, seem to hold no nodes."""
+    if any(cells and all(map(_TIME.match, cells)) for cells in columns):
+        return "one of them holds times"
+    last_words = ["".join(words_of(name)[-1:]) for name in names]
+    if names and all(map(_QUANTITY.fullmatch, last_words)):
+        numbers = all(is_amount(cell) for cells in columns for cell in cells)
+        return "they are named as quantities" if numbers else None
+    return None
 
 
 def complex_columns(cells: list[str]) -> tuple[int, int] | None:
@@ -158,17 +173,22 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(map(shown, names[:8])) + ", ..." * (len(names) > 8)
 
 
-def ask_for_ends(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Return a remedy that shows the columns and makes no guess among them."""
+def with_values(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Return a clause that lists a table's columns, each with its first few values."""
     width, columns = max(len(header), *map(len, rows)), []
-    for i in range(min(width, _SHOWN_COLUMNS)):
+    for i in range(min(width, SHOWN_COLUMNS)):
         values = list(dict.fromkeys(row[i] for row in rows if i < len(row)))[:3]
         name = f" {shown(header[i])}" if i < len(header) else ""
         columns.append(f"{i}{name} [{', '.join(map(shown, values))}]")
-    more = f" and {width - _SHOWN_COLUMNS} more" * (width > _SHOWN_COLUMNS)
+    more = f" and {width - SHOWN_COLUMNS} more" * (width > SHOWN_COLUMNS)
+    return f"the columns are {', '.join(columns)}{more}"
+
+
+def ask_for_ends(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Return a remedy that shows the columns and makes no guess among them."""
     return (
-        f"the columns are {', '.join(columns)}{more}; if the rows are edges, give the names or "
-        f"positions of their two ends, as in {option('columns', ('FIRST', 'SECOND'))}"
+        f"{with_values(header, rows)}; if the rows are edges, give the names or positions of their "
+        f"two ends, as in {option('columns', ('FIRST', 'SECOND'))}"
     )
 
 
@@ -176,8 +196,17 @@ def _ask_for_weights(columns: Sequence[int], header: Sequence[str]) -> str:
     keys = [key_of(i, header) for i in columns]
     if len(keys) == 1:
         return f"if its only other column of numbers has them, pass {option('weight', keys[0])}"
-    names = ", ".join(map(repr, keys[:_SHOWN_COLUMNS]))
-    return f"if one of {names} has them, name it, as in {option('weight', 'COLUMN')}"
+    return choose_weight(keys)
+
+
+def weight_choices(
+    header: Sequence[str], column: int, numeric: Sequence[int]
+) -> tuple[Column, ...]:
+    """Return `column` and the numeric columns after it, if nothing says which has the weights."""
+    if column in called_weights(header, ()):
+        return ()
+    later = [i for i in numeric if i > column and not (header[i:] and holds_no_value(header[i]))]
+    return tuple(key_of(i, header) for i in (column, *later)) if later else ()
 
 
 def _find_name(name: str, header: Sequence[str]) -> int | None:

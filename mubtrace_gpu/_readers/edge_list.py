@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from . import direction
 from .cells import SEPARATORS, amount, check_commas, is_amount
-from .column_names import weight_column
+from .column_names import weight_choices, weight_column
 from .errors import shown, wrong_count
 from .graph import Records, Values
 from .integers import load_table, read_pairs, relabel
@@ -53,7 +53,8 @@ def as_declared(data: bytes, layout: Layout, records: Records, request: Request)
     if konect_kind(layout) == "bip":
         return separate_sides(records)
     names = layout.header or _names_in_comment(layout)
-    return with_sides(records, [names[i] for i in layout.columns if i < len(names)], request)
+    names = [names[i] for i in layout.columns if i < len(names)]
+    return with_sides(records, names, request, in_comment=not layout.header)
 
 
 def _names_in_comment(layout: Layout) -> list[str]:
@@ -93,11 +94,13 @@ def read_values(data: bytes, layout: Layout, request: Request, count: int) -> Va
         return None
     key = layout.key(column)
     if not request.weighted:
-        seen = Values(np.array([amount(row[column]) for row in sample if column < len(row)]), key)
+        choices = () if konect_kind(layout) else weight_choices(layout.header, column, numeric)
+        numbers = [amount(row[column]) for row in sample if column < len(row)]
+        seen = Values(np.array(numbers), key, choices)
         if seen.differ or count <= len(sample):
             return seen
         spellings = read_column(data, layout, column, count).spellings
-        return Values(np.array(list(map(amount, spellings))), key)
+        return Values(np.array(list(map(amount, spellings))), key, choices)
     return Values(read_numbers(data, layout, column, count), key)
 
 

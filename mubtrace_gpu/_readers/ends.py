@@ -1,48 +1,63 @@
 """Whether the two columns that were taken for the ends by their position are the ends.
 
 The ends of a graph's edges draw on the same ids. So the whole file is asked one question: does
-another pair of its first columns share far more of its cells than these two do? If so, the
+another pair of its columns share far more of its cells than these two do? If so, the
 caller is shown the columns and asked. That pair is no advice, as two times share their cells too.
 """
 
 from __future__ import annotations
 
 import itertools
-import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .cells import is_amount, whole_number
-from .column_names import ask_for_ends, is_measure, rival_end, twin_columns
+from .column_names import (
+    SHOWN_COLUMNS,
+    ask_for_ends,
+    is_measure,
+    rival_end,
+    twin_columns,
+    why_no_ids,
+)
 from .errors import at_line
 from .graph import Records
 from .layout import Layout
+from .request import Request
 from .table import fingerprints
 
 _FURTHER_COLUMNS = 2
 _ALIKE = 1 / 3  # the share of their distinct cells that two columns of ends have in common
 _BEYOND_CHANCE = 5  # small numbers recur among weights, so this many must be in common
 _ENOUGH_ROWS = 10  # for it to mean something that a column never repeats
-_TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}\b|\d\d?:\d\d:\d\d(?!:)")
+_MANY_IDS = 20  # which two far columns must share, as scores and counts share a few
 
 
-def judge_ends(data: bytes, layout: Layout, records: Records | None) -> str | None:
+def judge_ends(
+    data: bytes, layout: Layout, records: Records | None, request: Request
+) -> str | None:
     """Refuse ends that are implausible, or return a doubt. `records` are theirs, if they parse."""
-    if layout.certain:
-        return None
     sample, ends, header = layout.sample, layout.columns, layout.header
+    # Ends that are called From and To yield only to two other columns.
+    if request.columns or min(map(len, sample)) <= max(*ends, 3 if layout.certain else 2):
+        return None if layout.certain else _verdict(layout, *_sharing(data, layout, records))
+    names = [header[i] for i in ends if i < len(header)]
+    cells = [[row[i] for row in sample] for i in ends]
+    if layout.certain:
+        return _verdict(layout, why_no_ids(names, cells), False)
+    if any(map(is_measure, names)):
+        return _verdict(layout, "one of them is named as a time or a coordinate", True)
     cause, refused = _sharing(data, layout, records)
-    if min(map(len, sample)) > max(*ends, 2) and not refused:
-        if any(is_measure(name) for i, name in enumerate(header) if i in ends):
-            cause, refused = "one of them is named as a time or a coordinate", True
-        elif any(all(_TIME.match(row[i]) for row in sample) for i in ends):
-            cause = "one of them holds times"
+    return _verdict(layout, cause or why_no_ids(names, cells), refused)
+
+
+def _verdict(layout: Layout, cause: str | None, refused: bool) -> str | None:
     if cause is None:
         return None
-    taken = f"columns {layout.key(ends[0])!r} and {layout.key(ends[1])!r}"
-    remedy = ask_for_ends(header, sample)
+    taken = "columns {!r} and {!r}".format(*map(layout.key, layout.columns))
+    remedy = ask_for_ends(layout.header, layout.sample)
     if refused:
         raise at_line(
             layout.body[0].number, f"{taken} do not seem to be the ends: {cause}; {remedy}"
@@ -56,12 +71,10 @@ def _sharing(data: bytes, layout: Layout, records: Records | None) -> tuple[str 
     first = rival_end(layout.header, ends) if layout.header else max(ends) + 1
     if first is None:
         return None, False
-    further = sorted({*range(first, first + _FURTHER_COLUMNS), *twin_columns(layout.header)})
-    further = [i for i in further if first <= i < min(map(len, sample))]
+    further = range(first, min(SHOWN_COLUMNS, *map(len, sample)))
     others = [i for i in further if all(_may_be_id(row[i]) for row in sample)]
     if not others or (records is not None and _are_plainly_ends(records)):
         return None, False
-
     columns = [*ends, *others]
     cells = fingerprints(data, layout, columns)
     distinct = [_distinct(column) for column in cells.T]
@@ -69,20 +82,24 @@ def _sharing(data: bytes, layout: Layout, records: Records | None) -> tuple[str 
     words = [not any(is_amount(row[i]) for row in sample) for i in columns]
     signs = any(not any(map(str.isalnum, row[i])) for row in sample for i in ends)
     own, _ = _share(*distinct[:2])
-    rival = 0.0, False
+    suspects = {*range(first + _FURTHER_COLUMNS), *twin_columns(layout.header)}
+    near, far = (0.0, False), 0.0
     for i, j in itertools.combinations(range(len(columns)), 2):
         share, common = _share(distinct[i], distinct[j])
         telling = bool(common and not own and i < 2 and (signs or (words[i] and words[j])))
-        if j > 1 and (telling or (share >= _ALIKE and common >= _BEYOND_CHANCE)):
-            rival = max(rival, (share, telling))
-    share, telling = rival
-
+        if not suspects.issuperset((columns[i], columns[j])):
+            many = common >= max(_MANY_IDS, min(map(len, distinct[:2])))
+            far = max(far, share * (many and share >= _ALIKE))
+        elif j > 1 and (telling or (share >= _ALIKE and common >= _BEYOND_CHANCE)):
+            near = max(near, (share, telling))
+    share, telling = near
     rows, repeats = len(cells), [len(column) < len(cells) for column in distinct]
     if own < share / 4 and (telling or not (repeats[0] and _are_distinct_pairs(cells))):
         return "they share few ids", True
-    if rows >= _ENOUGH_ROWS and repeats[:3] == [False, True, True] and len(distinct[2]) > 1:
+    adjacent = others[0] in suspects and len(distinct[2]) > 1
+    if rows >= _ENOUGH_ROWS and repeats[:3] == [False, True, True] and adjacent:
         return "the first of them never repeats, as an index or a time", False
-    return "they share few ids" if own < share / 2 else None, False
+    return "they share few ids" if own < max(share, far) / 2 else None, False
 
 
 def _may_be_id(cell: str) -> bool:

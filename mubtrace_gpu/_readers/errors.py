@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 
 from .._plurals import counted
 
@@ -37,6 +38,12 @@ def _literal(value: object) -> str:
 
 def override(format: str) -> str:
     return option("format", format)
+
+
+def choose_weight(columns: Sequence[str | int]) -> str:
+    """Return a remedy that lists the columns which may hold weights, and prefers none."""
+    names = ", ".join(map(repr, columns[:20]))
+    return f"if one of {names} has them, name it, as in {option('weight', 'COLUMN')}"
 
 
 def missing_library(kind: str, library: str) -> ReadError:

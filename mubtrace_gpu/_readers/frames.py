@@ -80,10 +80,14 @@ class Frame:
             return None
         return np.asarray(self._index.to_numpy()).tolist()
 
+    def first_cells(self, i: int) -> list[str]:
+        """Return the first cells of a column as text."""
+        return list(map(str, self._frame.get_column(self._keys[i]).head(20).to_list()))
+
     def head(self) -> list[list[str]]:
         """Return the first rows as text, with an empty one if there are none."""
-        columns = (self._frame.get_column(key).head(20).to_list() for key in self._keys)
-        return [list(map(str, row)) for row in zip(*columns, strict=True)] or [[]]
+        columns = map(self.first_cells, range(len(self._keys)))
+        return list(map(list, zip(*columns, strict=True))) or [[]]
 
     def column(self, i: int) -> Array:
         """Numbers on a GPU stay there."""
@@ -177,6 +181,8 @@ def edge_records(frame: Frame, request: Request) -> Records:
     header = [] if only_counts(names) and not named else names
     weight = column_names.weight_column(request, header, width, ends, numeric)
     records = number_ends(*_in_one_place(*map(frame.column, ends)))
+    if width > 3 and not request.columns:
+        records = records._replace(doubts=(*records.doubts, *_doubt_ends(frame, ends)))
     records = with_sides(records, [names[i] for i in ends], request)
     if request.directed is not False:
         records = records._replace(direction=_direction(frame, ends))
@@ -187,7 +193,18 @@ def edge_records(frame: Frame, request: Request) -> Records:
         raise ReadError(f"the weights in {shown(names[weight])} are missing or not numbers")
     is_displaced = type(label := frame.labels[weight]) is int and label != weight
     key = names[weight] if is_displaced else column_names.key_of(weight, names)
-    return records._replace(values=column_values(column, request._replace(weight=key), key))
+    values = column_values(column, request._replace(weight=key), key)
+    choices = column_names.weight_choices(names, weight, numeric)
+    return records._replace(values=values and values._replace(choices=choices))
+
+
+def _doubt_ends(frame: Frame, ends: tuple[int, int]) -> tuple[str, ...]:
+    """Return a warning if the columns that were taken for the ends seem to hold no nodes."""
+    names = [frame.names[i] for i in ends]
+    if not (cause := column_names.why_no_ids(names, [frame.first_cells(i) for i in ends])):
+        return ()
+    remedy = column_names.ask_for_ends(frame.names, frame.head())
+    return (f"columns {names[0]!r} and {names[1]!r} are read as the ends, but {cause}; {remedy}",)
 
 
 def _direction(frame: Frame, ends: tuple[int, int]) -> direction.Direction:

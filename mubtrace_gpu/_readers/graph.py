@@ -14,12 +14,13 @@ from .._backends.interface import Array, Csr
 from .._backends.places import every, is_device_array, library_of
 from .._plurals import counted
 from .direction import Direction, arcs_of, are_paired, weigh_the_same
-from .errors import ReadError, option, shown
-from .request import Request, Weight
+from .errors import ReadError, choose_weight, option, shown
+from .request import Column, Request, Weight
 
 OF_EITHER = "(of read_graph or from_edges)"
 WITH_LOOPS = (
-    "A = arcs.maximum(arcs.T) and arcs = read_graph(..., directed=True).arcs, or that of from_edges"
+    "A is the graph's .adjacency, or its .weights, plus the diagonal of "
+    "read_graph(..., directed=True).arcs, or of that of from_edges"
 )
 COMPLEX = (
     "no adjacency matrix is complex; for a function of the matrix itself, use trace_function()"
@@ -34,6 +35,7 @@ class Values(NamedTuple):
 
     numbers: Array
     key: Weight = True  # what `weight` must be to take them
+    choices: tuple[Column, ...] = ()  # the columns that may as well be meant, this one included
 
     @property
     def differ(self) -> bool:
@@ -45,7 +47,7 @@ class Values(NamedTuple):
         """What to say if they are ignored unasked."""
         if self.numbers.dtype.kind == "c":
             return ignored_complex()
-        return ignored_weights(self.key) if self.differ else None
+        return ignored_weights(self.key, self.choices) if self.differ else None
 
     @property
     def all_ones(self) -> bool:
@@ -168,7 +170,12 @@ def ignored_complex() -> str:
     )
 
 
-def ignored_weights(key: Weight = True) -> str:
+def ignored_weights(key: Weight = True, choices: tuple[Column, ...] = ()) -> str:
+    if choices:
+        return (
+            "the edges may have weights that differ, and these are ignored; "
+            f"{choose_weight(choices)}, or pass weight=False to ignore them in silence"
+        )
     return (
         f"the edges have weights that differ, and these are ignored; pass {option('weight', key)} "
         "to use them, or weight=False to ignore them in silence"
@@ -183,7 +190,8 @@ def cautions(records: Records, lost: Losses, request: Request) -> list[str]:
     dropped, remedies = [], []
     if values and not values.all_ones:
         dropped.append("the edges' values")
-        remedies.append(f"{option('weight', values.key)} keeps the values")
+        keeps = f"{option('weight', values.key)} keeps the values"
+        remedies.append(choose_weight(values.choices) if values.choices else keeps)
     if lost.loops and not request.directed:
         dropped.append(counted(lost.loops, "self-loop"))
         if not (lost.direction or request.bipartite or remedies):

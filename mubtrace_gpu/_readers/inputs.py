@@ -63,7 +63,7 @@ def graph_input(G: Any, request: Request) -> Any:
         frame = Frame(G)
         dense = as_dense(frame)
         try:
-            return dense or _built(edge_records(frame, request), request, "bipartite")
+            return dense or _built(edge_records(frame, request), request, "bipartite|columns")
         except ReadError as error:
             raise ReadError(
                 re.sub(r"columns=\(.*\)$", r"from_edges(table, \g<0>)", str(error))
@@ -123,7 +123,8 @@ def _built(records: Records, request: Request, lacked: str = "") -> Graph:
         doubts = cautions(records, graph._lost, request)
     for caution in doubts:
         if lacked:
-            caution = re.sub(rf"\b{lacked}=(True|False)", r"\g<0> (of from_edges)", caution)
+            setting = rf"\b(?:{lacked})=(?:True|False|\([^)]*\))"
+            caution = re.sub(setting, r"\g<0> (of from_edges)", caution)
         warn(
             caution.replace(" keeps the values", " of from_edges(), in .weights, keeps the values")
         )

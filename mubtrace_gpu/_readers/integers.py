@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 
 from .._backends.edges import Integers, index_type
 from .._backends.extension import find_extension, thread_count
-from .text import text_stream
+from .text import cuts_at_lines, text_stream
 
 _CHUNK_BYTES = 1 << 20
 _CACHED_BYTES = 1 << 16  # searched many times over
-_LINE_END = re.compile(rb"[\r\n]|\Z")
 # What else Python takes for a blank, in UTF-8, by the first byte.
 _OTHER_BLANKS = dict.fromkeys(b"\v\f\x1c\x1d\x1e\x1f", b"") | {
     0xC2: rb"[\x85\xa0]",
@@ -42,10 +41,7 @@ def load_table(data: bytes, start: int, dtype: Any, **options: Any) -> NDArray[A
 
 def chunks(data: bytes, start: int, native: Any) -> tuple[NDArray[Any], ...]:
     """The text, its chunks' bounds and their rows' offsets, as kernels/cpu/text.h has them."""
-    cuts = [start]
-    while cuts[-1] < len(data):
-        end = _LINE_END.search(data, cuts[-1] + _CHUNK_BYTES)
-        cuts.append(end.end() if end else len(data))
+    cuts = cuts_at_lines(data, start, _CHUNK_BYTES)
     text, bounds = np.frombuffer(data, np.uint8), np.array(cuts, np.int64)
     offsets = np.zeros(len(cuts), np.int64)
     native.count_lines(text, bounds, offsets, thread_count())

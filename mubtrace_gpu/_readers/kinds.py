@@ -39,7 +39,7 @@ def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
     try:
         records = read_edges(data, layout, wary=True)
     except ReadError:
-        judge_ends(data, layout, None)
+        judge_ends(data, layout, None, request)
         raise
     refuse_size_row(layout, records, request)
     records = records._replace(values=read_values(data, layout, request, len(records.sources)))
@@ -52,13 +52,13 @@ def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
         signed = any(cell[:1] == "-" for row in layout.sample for cell in row[3:])
         if (signed or layout.header) and complex_values(data, layout, records) is not None:
             return triplets_of(data, layout, request, records)
-    doubt = judge_ends(data, layout, records)
+    doubt = judge_ends(data, layout, records, request)
     if request.symmetric and may_be_entries and not doubt:
         return triplets_of(data, layout, request, as_rows(records, bool(called_edges)))
     if may_be_entries and not (doubt or request.directed) and loops_in(records):
         doubt = f"pass {override('triplets')} if its rows are the entries of a matrix"
     doubts += [doubt, doubt_first_row(layout, records), doubt_index(layout, request)]
-    doubts.append(doubt_rows(data, layout, request, named=False))
+    doubts.append(doubt_rows(data, layout, records, request, named=False))
     records = records._replace(
         doubts=tuple(filter(None, doubts)),
         weighted_diagonal=not called_edges and has_weighted_diagonal(records),
@@ -73,11 +73,12 @@ def read_edge_list(data: bytes, request: Request, header: bool | None = None) ->
     if header is None:
         refuse_size_row(layout, records, request)
     records = records._replace(values=read_values(data, layout, request, len(records.sources)))
-    doubt = doubt_rows(data, layout, request, named=True)
+    doubt = doubt_rows(data, layout, records, request, named=True)
     try:
         refuse_other_shapes(data, layout, request)
-        doubts = [doubt, judge_ends(data, layout, records)]
+        doubts = [doubt, judge_ends(data, layout, records, request)]
     except ReadError as error:
+        # Rows of another shape are the likelier cause, and one warning says enough.
         doubts = [doubt or f"the file is read as edges, but {error}"]
     records = records._replace(doubts=tuple(filter(None, doubts)))
     return as_declared(data, layout, records, request)

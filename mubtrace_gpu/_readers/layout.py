@@ -35,10 +35,7 @@ class Layout(NamedTuple):
     header: list[str]  # empty without one
     header_line: int  # 0 without one
     certain: bool  # the caller names the ends, or the header calls them Source and Target
-
-    @property
-    def sample(self) -> Table:
-        return [line.cells(self.separator) for line in self.body]
+    sample: Table  # the cells of `body`
 
     def key(self, column: int) -> str | int:
         return column_names.key_of(column, self.header)
@@ -100,7 +97,7 @@ def find_layout(data: bytes, header: bool | None, request: Request) -> Layout:
     else:
         columns = columns[0] + shift, columns[1] + shift
     certain |= request.columns is not None
-    return Layout(separator, columns, body, comments, names, header_line, certain)
+    return Layout(separator, columns, body, comments, names, header_line, certain, table)
 
 
 def _is_all_names(cells: list[str]) -> bool:

@@ -25,6 +25,8 @@ from .two_modes import with_sides
 
 _Lists = Iterable[tuple[int, str, list[str]]]  # the line, the node and its neighbours
 _SPATIAL_HEADER = re.compile(r"\s*(?:(\d{1,12})|0\s+(\d{1,12})\s+\S.*\s\S+)\s*$")
+_WEIGHTED = re.compile(r"\(?\d+[:,][-+.\de]+\)?|-?\d*\.\d+(?:e[-+]?\d+)?")
+_ENOUGH_LISTS = 10  # for a trait of all of them to be no chance
 _COUNTED = re.compile(r"\s*(\S+)\s+(\d{1,12})\s*$")
 _NEIGHBOUR = re.compile(r"\s*(\S+(?!\S)|[^\s{]+(?=\{))\s*(?:\{.*\}\s*)?$")
 
@@ -92,16 +94,41 @@ def read_adjlist(data: bytes, request: Request) -> Records:
 
     found = list(lists())
     rows = [[node, *neighbours] for _, node, neighbours in found]
-    if rows and are_counted(rows[len(rows[0]) == 1 :]):
+    if are_counted(rows) or are_counted(rows[1:]):
         raise at_line(found[0][0], COUNTED_LISTS)
     records, heads = _records(found), {row[0] for row in rows[1:]}
+    doubts = []
     if len(rows) > 3 and rows[0][0] == str(len(heads)) and heads.isdisjoint(rows[0]):
-        doubt = (
+        doubts.append(
             f"line {found[0][0]} is read as a node, though it begins with the number of the other "
             "rows; if it gives sizes, put # before it"
         )
-        records = records._replace(doubts=(doubt,))
-    return with_sides(records, (), request)
+    if cause := _why_not_all_neighbours(rows, records):
+        doubts.append(
+            f"each cell after a row's first is read as a neighbour, but {cause}; if so, remove "
+            "those cells, or give each edge a row of its own"
+        )
+    return with_sides(records._replace(doubts=tuple(doubts)), (), request)
+
+
+def _why_not_all_neighbours(rows: list[list[str]], records: Records) -> str | None:
+    """Return why some cells of adjacency lists seem to be weights, counts or padding."""
+    heads, lists = {row[0] for row in rows}, [row[1:] for row in rows if len(row) > 1]
+    if records.labels.dtype == object and all(map(str.isdecimal, heads)):
+        for label in filter(_WEIGHTED.fullmatch, map(str, records.labels)):
+            return f"{shown(label)} seems to hold a weight"
+    if len(lists) < _ENOUGH_LISTS:
+        return None
+    if all(cells[-1] == str(len(cells) - 1) for cells in lists):
+        return "the last seems to count the others"
+    for mark in sorted({"0", "-1"} - heads):
+        if all(cells[-1] == mark for cells in lists) or [mark] * 2 in (c[-2:] for c in lists):
+            return f"{mark} has no list of its own, and seems to end or to pad the others"
+    if len({len(cells) for cells in lists}) > 1 and not any(len(cells) % 2 for cells in lists):
+        arcs = set(zip(records.sources.tolist(), records.targets.tolist(), strict=True))
+        if any((v, u) not in arcs for u, v in arcs):
+            return "each list has an even length, so every second cell seems to be a weight"
+    return None
 
 
 def read_inla(data: bytes) -> Records:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .cells import whole_number
-from .column_names import ask_for_ends
+from .column_names import ask_for_ends, sounds_like_header
 from .ends import pair_keys
 from .errors import at_line, override, shown
 from .graph import Records
@@ -20,6 +20,7 @@ from .squares import is_broken_matrix, is_fraction
 from .table import fingerprints
 
 _LONGEST_LISTS = 64  # that are compared, where all are equally long
+_PRINTED_ENTRY = re.compile(r"\s*\(\d+, ?\d+\)\s+([-+.\de]+)\s*$")
 
 
 def refuse_other_shapes(data: bytes, layout: Layout, request: Request) -> None:
@@ -37,6 +38,13 @@ def refuse_other_shapes(data: bytes, layout: Layout, request: Request) -> None:
         raise at_line(line, COUNTED_LISTS)
     if len(sample) == 2 and len(widths) == 1 and max(widths) > 9 and not layout.header:
         raise at_line(line, "two long rows suggest an edge in each column; transpose the table")
+    printed = [found[1] for row in layout.body if (found := _PRINTED_ENTRY.match(row.text))]
+    if 2 * len(printed) > len(sample) and (request.matrix or "." in "".join(printed)):
+        raise at_line(
+            line,
+            "this is a sparse matrix as MATLAB or SciPy prints it, which may round values and skip "
+            "entries; save it as Matrix Market, .mat or .npz",
+        )
     if len(sample) > 1 and all(_opens_bracket(row[0]) for row in sample):
         raise at_line(
             line,
@@ -119,17 +127,28 @@ def _opens_bracket(cell: str) -> bool:
 
 
 def doubt_first_row(layout: Layout, records: Records) -> str | None:
-    """pandas writes 0,1 above columns that have no names."""
-    first = layout.sample[0]
-    if layout.header or layout.separator is None or first != list(map(str, range(len(first)))):
+    """Return a warning if the first edge may be pandas' header 0,1, or that of joined files."""
+    first, (labels, sources, targets) = layout.sample[0], records[:3]
+    if layout.header or len(sources) < 4:
         return None
-    zero = records.sources[0]
-    if len(records.sources) < 4 or zero in records.sources[1:] or zero in records.targets:
-        return None
-    return (
-        f"line {layout.body[0].number} is read as an edge, but node 0 appears nowhere else; pass "
-        f"{override('edgelist-header')} if it is a header, or {override('edgelist-noheader')}"
-    )
+    u, v, line = sources[0], targets[0], layout.body[0].number
+    if layout.separator and first == list(map(str, range(len(first)))):
+        if u not in sources[1:] and u not in targets:
+            return (
+                f"line {line} is read as an edge, but node 0 appears nowhere else; pass "
+                f"{override('edgelist-header')} if it is a header, or "
+                + override("edgelist-noheader")
+            )
+    elif labels.dtype == object and sounds_like_header(first):
+        touching = np.isin(sources, (u, v)) | np.isin(targets, (u, v))
+        same = (sources == u) & (targets == v)
+        if np.array_equal(touching, same) and 1 < same.sum() < len(same) / 4:
+            return (
+                f"line {line} is read as an edge, but its names appear only where it is repeated, "
+                "as the header of joined files is; if so, delete the repeats, and if it is an "
+                f"edge, pass {override('edgelist-noheader')}"
+            )
+    return None
 
 
 def doubt_index(layout: Layout, request: Request) -> str | None:

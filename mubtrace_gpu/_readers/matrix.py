@@ -19,6 +19,10 @@ _HALF = (
     "no entry off the diagonal has its mirror, so the matrix is read as triangular or at least "
     "unsymmetric; if they are half of a symmetric one, pass symmetric=True"
 )
+_HALF_OF_ARCS = (
+    "no entry off the diagonal has its mirror; if they are half of a symmetric matrix, the whole "
+    "is the graph's .weights plus the diagonal of its .arcs"
+)
 
 
 class Matrix(NamedTuple):
@@ -203,13 +207,16 @@ def to_records(matrix: Matrix, request: Request) -> Records:
         loops = sources == targets
         values = Values(entries.data if request.weighted else entries.data[~loops])
         weighted_diagonal = bool(np.any(entries.data[loops] != 1))
+    doubts = [doubt for doubt in matrix.doubts if doubt != _HALF]
+    if _HALF in matrix.doubts and request.directed and weighted_diagonal:
+        doubts.append(_HALF_OF_ARCS)
     return Records(
         labels,
         sources,
         targets,
         matrix.remark,
         None if request.names_own_weights and not matrix.chosen_values else values,
-        tuple(doubt for doubt in matrix.doubts if doubt != _HALF),
+        tuple(doubts),
         None if request.bipartite else direction,
         weighted_diagonal,
     )

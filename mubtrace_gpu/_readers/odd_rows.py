@@ -13,18 +13,22 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._plurals import counted
-from .cells import is_comment, is_empty, split
+from .cells import is_comment, is_empty, split, whole_number
 from .errors import override, shown
+from .graph import Records
 from .layout import Layout
 from .request import Request
-from .text import line_at, numbered_lines
+from .text import cuts_at_lines, line_at, numbered_lines
 
 _BLOCK_BYTES = 2**18  # which stay in the cache while their cells are counted
 _FEW = 2  # odd rows, as a line of sizes and a last line; with more, rows just vary
 _ENOUGH_ROWS = 5  # for most of them to set a rule
-_LINE_END = re.compile(rb"\r\n?|\n|\Z")
+_LONG = 20  # rows, from which on an edge that happens to hold their number is too rare to assume
+_SPLIT_BLOCKS = 2  # in a file of unnamed format; each takes as long as reading 5 MB of edges
+_TAIL_BYTES = 4096
 COUNTED_LISTS = (
     "the second cell of each row counts the cells after it, so it seems to be no node; pass "
     f"{override('inla')} if each row is a node, its number of neighbours, and the neighbours"
@@ -54,46 +58,93 @@ def are_counted(rows: Sequence[Sequence[str]]) -> bool:
     return fit and len(rows) > 2 and max(map(len, filled)) > 3
 
 
-def doubt_rows(data: bytes, layout: Layout, request: Request, *, named: bool) -> str | None:
-    """Return a doubt about an edge list's rows. `named` says that the caller gave its format.
-
-    Otherwise only the first and the last row are compared with the rest, unless a cell too many
-    may have cut a weight short.
-    """
+def doubt_rows(
+    data: bytes, layout: Layout, records: Records, request: Request, *, named: bool
+) -> str | None:
+    """Return a doubt about an edge list's rows. `named` says that the caller gave its format."""
     if are_counted(layout.sample):
         return COUNTED_LISTS
     if len(layout.body) < _ENOUGH_ROWS or any(cell[:1] == "{" for cell in layout.sample[0]):
         return None
     weighed = request.weighted and len(layout.header) > 2
-    odd = list(itertools.islice(odd_rows(data, layout, whole=named or weighed), _FEW + 1))
+    found = odd_rows(data, layout, len(records.sources), thorough=named or weighed)
+    odd = list(itertools.islice(found, _FEW + 1))
     for row in odd if weighed else ():
         if len(row.cells) > len(layout.header) == row.usual:
             return (
                 f"line {row.line} has more cells than the header, so its weight may be cut short; "
                 "quote a cell that holds the separator"
             )
-    if len(odd) > _FEW:
+    if 0 < len(odd) <= _FEW:
+        return f"line {odd[0].line} is read as an edge, though {odd[0].cause}"
+    return doubt_outer_rows(data, layout, records, "an edge")
+
+
+def doubt_outer_rows(data: bytes, layout: Layout, records: Records, noun: str) -> str | None:
+    """Return a warning if the first or the last row gives sizes, or marks the end of the data."""
+    if len(records.sources) <= _LONG:
         return None
-    if odd and not named:
-        last = line_at(data, len(data.rstrip()))
-        odd = [row for row in odd if row.line in (layout.body[0].number, last)]
-    return f"line {odd[0].line} is read as an edge, though {odd[0].cause}" if odd else None
+    tail = data[max(layout.body[0].start, len(data) - _TAIL_BYTES) :].decode(errors="ignore")
+    lines = (line for line in tail.splitlines()[::-1] if not (is_comment(line) or is_empty(line)))
+    last = split(next(lines, ""), layout.separator)
+    for row, cells in (0, layout.sample[0]), (-1, last or []):
+        if len(cells) > max(layout.columns) and (
+            role := _role(cells, layout.columns, records, row, noun == "an entry")
+        ):
+            return (
+                f"the {'last' if row else 'first'} row, {shown(' '.join(cells))}, is read as "
+                f"{noun}, though it seems to {role}; if so, put # before it"
+            )
+    return None
 
 
-def odd_rows(data: bytes, layout: Layout, *, whole: bool) -> Iterator[OddRow]:
-    """Yield the rows with an unusual number of cells: all, or those near the file's two ends."""
+def _role(
+    cells: list[str], columns: tuple[int, int], records: Records, row: int, is_entry: bool
+) -> str | None:
+    """Return what the first (0) or the last (-1) row seems to do, if it is no edge or entry."""
+    labels, sources, targets = records[:3]
+    u, v, count = sources[row], targets[row], len(sources) - 1
+    ends, after = [cells[i] for i in columns], cells[max(columns) + 1 :]
+    zero = all(whole_number(cell) == 0 for cell in after)
+    counts = str(count) in re.findall(r"[^\s()]+", " ".join(ends + after[: int(u == v)]))
+    if not (counts or (u == v and zero)):
+        return None
+    rest = slice(None, -1) if row else slice(1, None)
+    used = np.zeros(len(labels), bool)
+    used[sources[rest]] = used[targets[rest]] = True
+    if labels.dtype == object:
+        return "count the others" if counts and not (used[u] or used[v]) else None
+    least, largest = map(int, labels[used][[0, -1]])
+    if counts:
+        return "give sizes" if count > largest + 1 and labels[min(u, v)] >= largest else None
+    if row and labels[u] < min(least, 1):
+        return "mark the end"
+    # A zero in the corner sets the size of a matrix, but only of one that counts from 1.
+    return "give sizes" if is_entry and least == 0 and labels[u] > largest else None
+
+
+def odd_rows(data: bytes, layout: Layout, count: int, *, thorough: bool) -> Iterator[OddRow]:
+    """Yield those of a table's `count` rows that have an unusual number of cells.
+
+    Cells are counted by the block, and a block's lines are split only if its count is off. Where
+    that is so all through a file, as with quoted separators, only a `thorough` search splits more
+    than the first few and the last.
+    """
     separator, sample = layout.separator, layout.sample
     width = Counter(map(len, sample)).most_common(1)[0][0]
     usual = Counter(len(_data_cells(row)) for row in sample).most_common(1)[0][0]
-    cuts = [layout.body[0].start]
-    while cuts[-1] < len(data):
-        end = _LINE_END.search(data, cuts[-1] + _BLOCK_BYTES)
-        cuts.append(end.end() if end else len(data))
-    blocks = list(itertools.pairwise(cuts))
-    for start, stop in blocks if whole else blocks[:1] + blocks[1:][-1:]:
-        if _has_width(block := data[start:stop], separator, width):
+    cuts, split_blocks = cuts_at_lines(data, layout.body[0].start, _BLOCK_BYTES), 0
+    text, blocks = np.frombuffer(data, np.uint8), list(itertools.pairwise(cuts))
+    mark = ord(separator or ("\t" if "\t" in layout.body[0].text else " "))
+    if sum(np.count_nonzero(text[i:j] == mark) for i, j in blocks) == count * (width - 1):
+        return
+    for start, stop in blocks:
+        if split_blocks >= _SPLIT_BLOCKS and stop < len(data) and not thorough:
             continue
-        for number, line in numbered_lines(block):
+        if _has_width(text[start:stop], separator, width):
+            continue
+        split_blocks += 1
+        for number, line in numbered_lines(data[start:stop]):
             if is_comment(line) or is_empty(line):
                 continue
             if (cells := split(line, separator)) is None:
@@ -102,11 +153,10 @@ def odd_rows(data: bytes, layout: Layout, *, whole: bool) -> Iterator[OddRow]:
                 yield OddRow(line_at(data, start) + number - 1, cells, usual)
 
 
-def _has_width(block: bytes, separator: str | None, width: int) -> bool:
+def _has_width(text: NDArray[np.uint8], separator: str | None, width: int) -> bool:
     """Return whether the lines have that many cells on average, which spares splitting each."""
-    text = np.frombuffer(block, np.uint8)
     lines = np.count_nonzero(text == ord("\n")) or np.count_nonzero(text == ord("\r"))
-    lines += block[-1] not in b"\r\n"
+    lines += int(text[-1]) not in b"\r\n"
     if separator:
         return bool(np.count_nonzero(text == ord(separator)) == lines * (width - 1))
     filled = text > ord(" ")

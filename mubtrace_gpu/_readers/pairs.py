@@ -12,7 +12,7 @@ import numpy as np
 from .._backends.interface import Array
 from .._backends.places import every, is_device_array, library_of
 from .._operators.device import device_of
-from .column_names import chosen_ends, weight_column
+from .column_names import chosen_ends, weight_choices, weight_column
 from .errors import ReadError
 from .graph import Records, Values
 from .integers import relabel
@@ -94,6 +94,10 @@ def array_records(array: Array, request: Request) -> Records:
     if column and has_attributes and not asked.names_own_weights:
         column = width - 1
     values = None if column is None else column_values(array[:, column], request, column)
+    if values and column and array.dtype.kind != "U":
+        first = array[0].tolist() if len(array) else []
+        numeric = [i for i, item in enumerate(first) if isinstance(item, _NUMBERS)]
+        values = values._replace(choices=weight_choices([], column, numeric))
     records = number_ends(array[:, ends[0]], array[:, ends[1]])._replace(values=values)
     return with_sides(records, (), request)
 

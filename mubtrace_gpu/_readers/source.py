@@ -9,6 +9,7 @@ import sys
 from pathlib import PurePosixPath
 from typing import IO, NamedTuple
 
+from . import limits
 from .errors import MissingFileError, ReadError, shown
 from .limits import Content, check_content
 
@@ -66,7 +67,9 @@ def _read(path: str) -> bytes:
                 return sys.stdin.read().encode()
             return read_bounded(sys.stdin.buffer)
         with open(os.path.expanduser(path), "rb") as file:
-            check_content(os.fstat(file.fileno()).st_size)
+            check_content(size := os.fstat(file.fileno()).st_size)
+            if 0 < size <= limits.LONGEST_LINE:  # no line can be too long, which spares a copy
+                return file.read(size) + read_bounded(file)
             return read_bounded(file)
     except FileNotFoundError:
         hint = "; download it first" if "://" in path else ""

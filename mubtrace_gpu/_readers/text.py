@@ -76,6 +76,15 @@ def head_lines(data: bytes) -> Iterator[tuple[int, str, int]]:
             yield number, match[1].decode(), match.end()
 
 
+def cuts_at_lines(data: bytes, start: int, size: int) -> list[int]:
+    """Return the offsets that cut the text from `start` on, at line ends `size` bytes apart."""
+    cuts = [start]
+    while cuts[-1] < len(data):
+        rest_of_line = _LINE.match(data, min(cuts[-1] + size, len(data)))
+        cuts.append(rest_of_line.end() if rest_of_line else len(data))
+    return cuts
+
+
 def line_at(data: bytes, offset: int) -> int:
     feeds, returns, both = (data.count(end, 0, offset) for end in (b"\n", b"\r", b"\r\n"))
     return 1 + feeds + returns - both

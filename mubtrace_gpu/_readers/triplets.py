@@ -17,7 +17,7 @@ from .graph import Records
 from .layout import Layout, find_layout
 from .lookalikes import refuse_size_row
 from .matrix import Matrix, from_triplets
-from .odd_rows import COUNTED_LISTS, are_counted, odd_rows
+from .odd_rows import COUNTED_LISTS, are_counted, doubt_outer_rows, odd_rows
 from .request import Request
 from .table import read_column
 from .table_sample import mostly
@@ -98,6 +98,8 @@ def _value_column(layout: Layout, request: Request, named: tuple[int, int, int] 
     cause = (
         f"triplets have a row, a column and a value, but this table has {counted(width, 'column')}"
     )
+    if rest:
+        cause += f"; {column_names.with_values(layout.header, layout.sample)}"
     if len(rest) == 2:
         cause += f"; {_AS_COMPLEX}"
     if rest:
@@ -120,7 +122,7 @@ def _doubt_rows(data: bytes, layout: Layout, places: Records) -> str | None:
     """Refuse a row of numbers that is unlike the rest, or return a doubt about one."""
     if are_counted(layout.sample):
         raise at_line(layout.body[0].number, COUNTED_LISTS)
-    if odd := next(odd_rows(data, layout, whole=True), None):
+    if odd := next(odd_rows(data, layout, len(places.sources), thorough=True), None):
         if all(map(is_amount, odd.cells)):
             raise at_line(odd.line, odd.cause)
         return f"line {odd.line} is read as an entry, though {odd.cause}"
@@ -133,7 +135,7 @@ def _doubt_rows(data: bytes, layout: Layout, places: Records) -> str | None:
             f"line {layout.body[0].number} is read as an entry, though it may give the sizes; if "
             "so, put # before it, and check that the file has as many entries as it says"
         )
-    return None
+    return doubt_outer_rows(data, layout, places, "an entry")
 
 
 def _doubt_unused(data: bytes, layout: Layout, used: int, count: int) -> str | None:

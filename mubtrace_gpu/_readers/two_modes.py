@@ -7,11 +7,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from .._backends.interface import Array
 from .._backends.places import library_of, on_host
 from .._plurals import counted
 from .column_names import words_of
 from .errors import shown
-from .graph import Records
+from .graph import Records, loops_in
 from .request import Request
 
 NO_SIDES = "whose nodes have distinct ids already; leave out bipartite=True"
@@ -41,47 +42,51 @@ _RELATION = re.compile(
     r"|prev(?:ious)?|first|second|left|right|start|end|stop|old|new|in|out|from|to|source|src|target"
     r"|dst|dest|destination|origin|head|tail|ref|reference|citation|link|reply|retweet|mention|match"
     r"|duplicate|similar|dependency|prerequisite|predecessor|successor|subject|object|node|vertex"
-    r"|row|col|column|home|away|pickup|dropoff"
+    r"|row|col|column|home|away|pickup|dropoff|pre|post|upstream|downstream|follow"
 )
+# Where both columns draw on one set of ids, the chance that this many rows lie beyond the other
+# column's largest id is 2⁻¹⁰, and so, roughly, is that of the two other signs below.
+_BEYOND_CHANCE = 10
+_EXPECTED_LOOPS = 7
 
 
-def are_different_kinds(first: str, second: str) -> bool:
-    """Return whether two columns' names say so, as userId and movieId do but not user and friend.
+def with_sides(
+    records: Records, names: Sequence[str], request: Request, *, in_comment: bool = False
+) -> Records:
+    """Return the edges with ids for each column if asked, or with a warning if they need them.
 
-    Words that are not known here count as kinds if both columns are called ids.
+    The columns' names must differ in their stems, and not be two roles such as caller and callee.
+    Two known kinds then suffice. For other words, the ids must look like two numberings too.
     """
-    names = [[word.removesuffix("s") for word in words_of(name)] for name in (first, second)]
-    stems = [[re.sub("id$", "", word) if word != "id" else "" for word in name] for name in names]
-    stems = [
-        [word for word in stem if len(word) > 2 or _RELATION.fullmatch(word)] for stem in stems
-    ]
-    known = [{_KIND_OF[word] for word in stem if word in _KIND_OF} for stem in stems]
-    if all(known):
-        return known[0].isdisjoint(known[1])
-    if not all(name and name[-1].endswith("id") for name in names) or not all(stems):
-        return False
-    if any(a in b or b in a for a in stems[0] for b in stems[1]):
-        return False
-    if any(_RELATION.fullmatch(word) for stem in stems for word in stem if word not in _KIND_OF):
-        return False
-    # A caller or a sponsor may be any kind of agent: a person, a group or a country.
-    agents = [
-        bool(kinds & {0, 2, 5}) if kinds else stem[-1].endswith(("er", "or"))
-        for stem, kinds in zip(stems, known, strict=True)
-    ]
-    return not all(agents)
-
-
-def with_sides(records: Records, names: Sequence[str], request: Request) -> Records:
-    """Return the edges with ids for each column if asked, or a doubt if `names` call for that."""
     if request.bipartite:
         return separate_sides(records)
-    if request.bipartite is False or len(names) < 2 or not are_different_kinds(*names):
+    if request.bipartite is False or len(names) < 2:
         return records
-    xp = library_of(records.sources)
-    seen = xp.zeros((2, len(records.labels)), bool)
-    seen[0][records.sources] = seen[1][records.targets] = True
-    if not (shared := int(xp.count_nonzero(seen[0] & seen[1]))):
+    stems = list(map(_stem, names))
+    kinds = [{_KIND_OF[word] for word in stem if word in _KIND_OF} for stem in stems]
+    called_ids = all("".join(words_of(name)).endswith("id") for name in names)
+    if all(kinds):
+        may_differ = kinds[0].isdisjoint(kinds[1])
+    else:
+        may_differ = (called_ids or not in_comment) and not _are_roles(stems, kinds)
+    if not may_differ:
+        return records
+    xp, (labels, sources, targets) = library_of(records.sources), records[:3]
+    seen = xp.zeros((2, len(labels)), bool)
+    seen[0][sources] = seen[1][targets] = True
+    shared = _count(seen[0] & seen[1])
+    numbered = labels.dtype != object
+    # Edges that all go from the smaller id to the larger are one triangle of a square matrix.
+    ordered = numbered and not (_count(sources < targets) and _count(sources > targets))
+    if all(kinds):
+        differ = shared > 0 and not (
+            ordered and shared >= _BEYOND_CHANCE and loops_in(records) == 0
+        )
+    else:
+        differ = (
+            shared > 0 and numbered and not ordered and _are_two_numberings(records, called_ids)
+        )
+    if not differ:
         return records
     doubt = (
         f"columns {shown(names[0])} and {shown(names[1])} seem to name different kinds of thing, "
@@ -89,6 +94,43 @@ def with_sides(records: Records, names: Sequence[str], request: Request) -> Reco
         "pass bipartite=True to keep them apart, or bipartite=False if they are the same nodes"
     )
     return records._replace(doubts=(*records.doubts, doubt))
+
+
+def _stem(name: str) -> list[str]:
+    """Return a name's words in the singular, without "id" and without marks such as A and B."""
+    words = [word for word in words_of(name) if len(word) > 2 or _RELATION.fullmatch(word)]
+    words = [word if word in _KIND_OF else word.removesuffix("s") for word in words]
+    return [word.removesuffix("id") for word in words if word != "id"]
+
+
+def _are_roles(stems: list[list[str]], kinds: list[set[int]]) -> bool:
+    """Return whether two names have a stem in common, or say how nodes of one kind are related."""
+    if not all(stems) or any(a in b or b in a for a in stems[0] for b in stems[1]):
+        return True
+    if any(_RELATION.fullmatch(word) for stem in stems for word in stem if word not in _KIND_OF):
+        return True
+    return all(
+        _KIND_OF["person"] in kind or stem[-1].endswith(("er", "or"))
+        for stem, kind in zip(stems, kinds, strict=True)
+    )
+
+
+def _are_two_numberings(records: Records, called_ids: bool) -> bool:
+    """Return whether integer ids look as if each column had been numbered by itself.
+
+    One column then runs further than the other, and some rows hold one id twice by chance.
+    """
+    xp, (labels, sources, targets) = library_of(records.sources), records[:3]
+    left, right = (xp.bincount(ends, minlength=len(labels)) for ends in (sources, targets))
+    expected, loops = float((left * right).sum()) / len(sources), loops_in(records)
+    if loops > 3 * expected + 3 or (not loops and expected > _EXPECTED_LOOPS):
+        return False
+    beyond = _count(sources > targets.max()) + _count(targets > sources.max())
+    return beyond >= max(_BEYOND_CHANCE, len(sources) // 20) or (called_ids and loops > 0)
+
+
+def _count(truths: Array) -> int:
+    return int(library_of(truths).count_nonzero(truths))
 
 
 def separate_sides(records: Records) -> Records:

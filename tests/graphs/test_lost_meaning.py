@@ -288,8 +288,9 @@ def advised(warning, **names):
 
 def test_the_remedies_keep_the_loops():
     edges = list(LOOPS.edges)
-    arcs = mt.from_edges(edges, directed=True).arcs
-    A, L = arcs.maximum(arcs.T), nx.normalized_laplacian_matrix(LOOPS)
+    graph = mt.from_edges(edges, directed=True)
+    A = graph.adjacency + sp.diags_array(graph.arcs.diagonal())
+    L = nx.normalized_laplacian_matrix(LOOPS)
     truths = {
         "estrada": nx.estrada_index(LOOPS),
         "subgraph-centrality": scipy.linalg.expm(dense(LOOPS)).diagonal(),
@@ -297,7 +298,7 @@ def test_the_remedies_keep_the_loops():
     }
     for name, truth in truths.items():
         (warning,) = said(FUNCTIONS[name], edges)
-        assert "A = arcs.maximum(arcs.T)" in warning
+        assert ".adjacency, or its .weights, plus the diagonal" in warning
         assert advised(warning, A=A, L=L, t=1) == pytest.approx(truth)
     assert "lacks 2 self-loops" in said(mt.trace, mt.from_edges(edges))[0]
     assert mt.trace(mt.from_edges(edges, directed=False)).value == 0
@@ -382,6 +383,33 @@ def test_two_kinds_of_thing_are_not_merged_in_silence(tmp_path, capsys, names):
 )
 def test_two_roles_of_one_kind_are_silent(names):
     assert mt.triangles(pd.DataFrame(RATINGS, columns=names.split())).value > 0
+
+
+SIGHTINGS = np.random.default_rng(0).integers((60, 90), size=(600, 2))
+
+
+@pytest.mark.parametrize(
+    "names", ["species site", "senator bill", "kunde artikel", "uid iid", "user business"]
+)
+def test_unknown_words_are_two_kinds_if_each_has_its_own_numbering(names, backend):
+    (warning,) = said(mt.triangles, pd.DataFrame(SIGHTINGS, columns=names.split()), backend=backend)
+    assert "bipartite=True" in warning
+
+
+@pytest.mark.parametrize("names", ["von nach", "emp_id mgr_id", "bait_id prey_id", "white black"])
+def test_unknown_words_over_one_set_of_nodes_are_silent(names):
+    for directed in False, True:
+        edges = nx.gnm_random_graph(80, 900, seed=0, directed=directed).edges
+        assert not said(mt.triangles, pd.DataFrame(edges, columns=names.split()))
+
+
+def test_one_triangle_of_edges_is_one_set_of_nodes():
+    assert not said(mt.triangles, pd.DataFrame(EDGES.edges, columns=["firm", "customer"]))
+
+
+def test_a_comment_of_two_words_names_no_kinds(tmp_path):
+    np.savetxt(path := tmp_path / "edges", SIGHTINGS, "%d", header="Karate club")
+    assert not said(mt.triangles, path)
 
 
 def test_the_rows_and_columns_of_a_matrix_may_be_two_sides(tmp_path):

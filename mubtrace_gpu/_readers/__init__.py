@@ -15,8 +15,7 @@ import scipy.sparse as sp
 from .._backends.places import is_device_array
 from .._operators import Placed
 from .._operators.device import bring_to
-from .._warn import warn
-from .graph import Graph, told_of_direction
+from .graph import Graph, warned_of_direction
 from .request import Column, Request, Weight, checked_request
 
 __all__ = [
@@ -77,12 +76,8 @@ def read_graph(
     from . import files
 
     request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
-    graph, said = told_of_direction(
-        files.read_graph(path := _checked(path, format), format, request)
-    )
-    for caution in said:
-        warn(f"{files.title_of(path)}: {caution}")
-    return graph
+    path = _checked(path, format)
+    return warned_of_direction(files.read_graph(path, format, request), f"{files.title_of(path)}: ")
 
 
 def read_matrix(
@@ -132,10 +127,7 @@ def from_edges(
     from .inputs import edges_as_graph
 
     request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
-    graph, said = told_of_direction(edges_as_graph(edges, request))
-    for caution in said:
-        warn(caution)
-    return graph
+    return warned_of_direction(edges_as_graph(edges, request))
 
 
 def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, Any]:

@@ -51,7 +51,7 @@ def find_grid(data: bytes) -> Grid | None:
     margin = next((i for i, cell in enumerate(splits[separator]) if cell), 0)
     width = len(splits[separator]) - margin
     found.extend(itertools.islice(lines, width + 1))
-    if next(lines, None) is not None or len(found) < width - 1:
+    if next(lines, None) is not None:
         return None
     if margin and separator:  # in a spreadsheet, a table may start in any column
         blanks = re.compile(rf'^(?:(?:"")?{re.escape(separator)}){{{margin}}}')
@@ -60,8 +60,6 @@ def find_grid(data: bytes) -> Grid | None:
     top = 0
     while top < len(found) - 1 and _is_title(found[top], separator, width):
         top += 1
-    if len(found) - top < 2:
-        return None
     found, first = found[top:], _cells(found[top], separator, width)
     if len(found) == width + 1 and len(first) == width:
         grid = Grid(separator, found[1:], first, None, False)

@@ -13,6 +13,7 @@ from .._backends.edges import simple_graph
 from .._backends.interface import Array, Csr
 from .._backends.places import every, is_device_array, library_of
 from .._plurals import counted
+from .._warn import warn
 from .direction import Direction, arcs_of, are_paired, weigh_the_same
 from .errors import ReadError, choose_weight, option, shown
 from .request import Column, Request, Weight
@@ -154,14 +155,15 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
     )
 
 
-def told_of_direction(graph: Graph) -> tuple[Graph, list[str]]:
-    """Return the warning of a reader that drops direction, and the graph that needs it no more."""
+def warned_of_direction(graph: Graph, prefix: str = "") -> Graph:
+    """Return the graph after a warning if it drops direction, so that no function repeats that."""
     if graph.arcs is not None or not graph._lost.direction:
-        return graph, []
-    return replace(graph, _lost=graph._lost._replace(unpaired=False, unequal=False)), [
-        "the graph is directed, but its arcs are read as undirected edges; pass directed=True to "
-        "keep them too, or directed=False to ignore their direction in silence"
-    ]
+        return graph
+    warn(
+        f"{prefix}the graph is directed, but its arcs are read as undirected edges; pass "
+        "directed=True to keep them too, or directed=False to ignore their direction in silence"
+    )
+    return replace(graph, _lost=graph._lost._replace(unpaired=False, unequal=False))
 
 
 def ignored_complex() -> str:

@@ -79,7 +79,7 @@ def _are_lists(data: bytes, layout: Layout, rows: list[list[str]]) -> bool | Non
     neighbour is seldom listed twice.
     """
     heads, widths = {row[0] for row in rows}, set(map(len, rows))
-    if len(heads) < len(rows) or len(rows) < 2:
+    if len(heads) < len(rows):
         return None
     if all(head.endswith(":") for head in heads):
         return True

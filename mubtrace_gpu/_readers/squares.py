@@ -39,7 +39,7 @@ def judge_grid(data: bytes, grid: Grid, request: Request) -> tuple[bool, str | N
         if len(set(header)) < n or None in map(whole_number, header):
             return False, None
     else:
-        strong = not (header and column_names.sounds_like_header(header)) or _has_fractions(grid)
+        strong = not (header and column_names.sounds_like_header(header))
     if n > _WIDEST_EDGES and strong:
         return True, None
     try:

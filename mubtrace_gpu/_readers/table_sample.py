@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from .cells import SEPARATORS, is_comment, is_empty, is_number, split, whole_number
+from .cells import SEPARATORS, is_comment, is_empty, is_number, split
 from .text import head_lines
 
 SAMPLE_ROWS = 200
@@ -49,7 +49,7 @@ def leading_numbers(cells: list[str]) -> int:
     """How many of the first two filled cells are numbers."""
     while cells and not cells[0]:
         cells = cells[1:]
-    return sum(is_number(cell) or whole_number(cell) is not None for cell in cells[:2])
+    return sum(map(is_number, cells[:2]))
 
 
 def mostly(truths: list[bool]) -> bool:

@@ -110,6 +110,8 @@ def read_half(data: bytes) -> Dense | None:
     labels = [cells[0] for _, cells in rows] if labelled else header
     if header and labels and label_keys(header[-n:]) != label_keys(labels):
         return None
+    if (labels and len(set(labels)) < n) or not all(_is_entry(cells[-1]) for _, cells in rows):
+        return None
     check_declared(n, n * n // 2)
     check_commas([cell for _, cells in rows for cell in cells[labelled:]], separator)
     parts = [

@@ -20,7 +20,7 @@ from .frames import Frame, as_dense, edge_records, is_frame, read_frame
 from .graph import OF_EITHER, WITH_LOOPS, Graph, Records, build_graph, cautions
 from .matrix import Dense as Dense
 from .matrix import to_csr
-from .objects import is_graph_object, object_records, with_attributes
+from .objects import direction_of_view, is_graph_object, object_records, with_attributes
 from .pairs import array_records, as_array, may_be_edges
 from .request import Request
 from .two_modes import NO_SIDES
@@ -41,6 +41,7 @@ def edges_as_graph(edges: Any, request: Request) -> Graph:
     if is_frame(edges):
         return _built(edge_records(Frame(edges), request), request)
     records = array_records(as_array(with_attributes(edges)), request)
+    records = records._replace(direction=direction_of_view(edges))
     two_tuples = isinstance(edges, list) and [type(row) for row in edges[:3]] == [tuple, tuple]
     if two_tuples and len(records.sources) in (3, 4):
         warn(
@@ -125,8 +126,9 @@ def _built(records: Records, request: Request, lacked: str = "") -> Graph:
         if lacked:
             setting = rf"\b(?:{lacked})=(?:True|False|\([^)]*\))"
             caution = re.sub(setting, r"\g<0> (of from_edges)", caution)
+        where = ".arcs" if graph._lost.direction else ".weights"
         warn(
-            caution.replace(" keeps the values", " of from_edges(), in .weights, keeps the values")
+            caution.replace(" keeps the values", f" of from_edges(), in {where}, keeps the values")
         )
     return graph
 

@@ -20,11 +20,25 @@ from .request import Request
 from .squares import judge_grid
 from .triplets import complex_values, named_triplets, triplets_of
 
+_ONE_TRIANGLE = (
+    "each row is one cell longer or shorter than the last; if they are half of a symmetric matrix, "
+    "with its diagonal, pass symmetric=True"
+)
+
 
 def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
     """For a file whose format was not named."""
     if request.symmetric and request.columns is None and (half := read_half(data)):
         return half
+    try:
+        return _read_whole(data, request)
+    except ReadError:
+        if request.matrix and not request.symmetric and read_half(data):
+            raise ReadError(_ONE_TRIANGLE) from None
+        raise
+
+
+def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
     doubts: list[str | None] = []
     if request.columns is None and (grid := find_grid(data)):
         is_dense, doubt = judge_grid(data, grid, request)

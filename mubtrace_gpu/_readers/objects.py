@@ -32,6 +32,14 @@ def with_attributes(edges: Any) -> Any:
     return edges(data=True) if is_view else edges
 
 
+def direction_of_view(edges: Any) -> bool | None:
+    """Return whether a view of NetworkX's edges is that of a directed graph, or None if no view."""
+    kind = type(edges)
+    if kind.__module__ != "networkx.classes.reportviews":
+        return None
+    return kind.__name__.startswith(("Out", "In"))
+
+
 def object_records(G: Any, request: Request) -> Records:
     """The edges of a graph object, in its own order of nodes."""
     key, wanted = request.attribute, request.weight is not False

@@ -157,6 +157,18 @@ def test_edges_that_are_listed_once_lose_nothing(tmp_path, write):
     assert mt.estrada_index(path).value == pytest.approx(nx.estrada_index(EDGES))
 
 
+def test_a_view_of_edges_keeps_its_graphs_direction():
+    assert "directed=True" in said(mt.clustering, ARCS.edges)[0]
+    assert not said(mt.clustering, EDGES.edges)
+    assert np.array_equal(arcs_in(mt.from_edges(EDGES.edges, directed=True)), dense(EDGES))
+
+
+def test_the_values_of_arcs_are_not_said_to_be_in_the_symmetric_weights():
+    G = nx.DiGraph([(0, 1, {"weight": 2}), (1, 2, {"weight": 3}), (2, 0, {"weight": 5})])
+    assert "in .arcs, keeps the values" in said(mt.trace, G)[0]
+    assert mt.trace(mt.from_edges(G, weight=True, directed=True).arcs, power=3).value == 90
+
+
 NODES = "".join(f'<node id="{u}"/>' for u in "123")
 
 

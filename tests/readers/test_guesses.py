@@ -12,7 +12,7 @@ GRAPHS = {
         "Ann Bo kin\ncy dee kin\ndee eve kin\n",
         ["Ann", "Bo", "cy", "dee", "eve"],
     ),
-    "spaces between commas": ("a b c,x\nb a c,y\n", ["a b c", "x", "b a c", "y"]),
+    "spaces between commas": ("a b c,x\nb a c,x\nb a,y\n", ["a b c", "x", "b a c", "b a", "y"]),
     "first of three cells holds the count": ("1 2 3\n1 0 3\n0 0 3\n1 1 3\n", [0, 1, 2]),
     "ids beyond the sizes": ("2 2 3\n1 2 3\n1 7 3\n7 9 3\n", [1, 2, 7, 9]),
     "named ends among many columns": (

@@ -154,3 +154,11 @@ def test_half_of_a_matrix_among_more_columns_is_made_whole_as_advised(saved):
 def test_a_printed_matrix_is_refused_by_name(saved, row):
     with pytest.raises(ValueError, match="as MATLAB or SciPy prints it"):
         mt.read_matrix(saved(text(*(row.format(i, j, K[i, j]) for i, j in np.argwhere(K)))))
+
+
+@pytest.mark.parametrize("half", [lambda i: K[i, : i + 1], lambda i: K[i, i:]])
+def test_a_triangle_of_numbers_is_told_to_be_mirrored(saved, half):
+    path = saved(text(*(" ".join(map(str, half(i))) for i in range(120))))
+    with pytest.raises(ValueError, match="pass symmetric=True"):
+        mt.read_matrix(path)
+    assert np.array_equal(mt.read_matrix(path, symmetric=True).toarray(), K)

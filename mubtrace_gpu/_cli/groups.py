@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._plurals import counted
-from .._readers.numpy_files import NPY_MAGIC, library_errors
-from .._readers.source import load
-from .._readers.text import text_stream, to_utf8
+from .._readers.formats.numpy_files import NPY_MAGIC, library_errors
+from .._readers.storage.source import load
+from .._readers.storage.text import text_stream, to_utf8
 
 
 def read_groups(path: str, rows: int, labels: Any) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -124,7 +124,7 @@ def from_edges(
     >>> graph.labels.tolist(), graph.weights.toarray()[1].tolist()
     (['a', 'b', 'c'], [2.0, 0.0, 1.0])
     """
-    from .inputs import edges_as_graph
+    from .memory.inputs import edges_as_graph
 
     request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
     return warned_of_direction(edges_as_graph(edges, request))
@@ -133,7 +133,7 @@ def from_edges(
 def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, Any]:
     """A Graph, or else what may be an adjacency matrix, as it is; and its labels, or None."""
     if not (sp.issparse(G) or isinstance(G, Graph)):
-        from . import inputs
+        from .memory import inputs
 
         G = inputs.graph_input(bring_to(backend, G) if is_device_array(G) else G, request)
         if isinstance(G, inputs.Dense):
@@ -145,7 +145,7 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
     """The matrix that a graph or a table stands for, or else A itself; and its labels, or None."""
     if sp.issparse(A) or isinstance(A, np.ndarray | Placed):
         return A, None
-    from . import inputs
+    from .memory import inputs
 
     return inputs.matrix_input(A)
 

@@ -12,24 +12,25 @@ import scipy.sparse as sp
 
 from .._plurals import counted
 from .._warn import warn
-from . import detect, exports, kinds, lists
-from .dimacs import read_dimacs
 from .errors import ReadError, at_line, shown
-from .gml import read_gml
+from .formats import detect, exports, lists
+from .formats.dimacs import read_dimacs
+from .formats.gml import read_gml
+from .formats.graphml import read_graphml
+from .formats.harwell_boeing import read_harwell_boeing
+from .formats.matlab import read_mat
+from .formats.matrix_market import read_matrix_market
+from .formats.metis import read_metis
+from .formats.numpy_files import read_npy, read_npz
+from .formats.pajek import read_pajek
+from .formats.petsc import read_petsc
 from .graph import Graph, Records, build_graph, cautions
-from .graphml import read_graphml
-from .harwell_boeing import read_harwell_boeing
-from .matlab import read_mat
 from .matrix import Dense, Matrix, from_dense, mirrored, to_csr, to_records
-from .matrix_market import read_matrix_market
-from .metis import read_metis
-from .numpy_files import read_npy, read_npz
-from .pajek import read_pajek
-from .petsc import read_petsc
 from .request import Request
-from .source import load
-from .text import GARBLED, line_at, to_utf8
-from .triplets import read_triplets
+from .storage.source import load
+from .storage.text import GARBLED, line_at, to_utf8
+from .tables import kinds
+from .tables.triplets import read_triplets
 from .two_modes import NO_SIDES
 
 

@@ -11,8 +11,8 @@ from .._backends.edges import index_type
 from .._plurals import counted
 from .errors import ReadError
 from .graph import Records, Values
-from .limits import check_declared
 from .request import Request
+from .storage.limits import check_declared
 from .two_modes import side_labels
 
 _HALF = (

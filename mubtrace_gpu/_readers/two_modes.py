@@ -10,10 +10,10 @@ import numpy as np
 from .._backends.interface import Array
 from .._backends.places import library_of, on_host
 from .._plurals import counted
-from .column_names import words_of
 from .errors import shown
 from .graph import Records, loops_in
 from .request import Request
+from .tables.column_names import words_of
 
 NO_SIDES = "whose nodes have distinct ids already; leave out bipartite=True"
 # The words of a line may name the same things, as a user may be a customer.

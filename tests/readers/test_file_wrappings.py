@@ -10,7 +10,8 @@ import zipfile
 import pytest
 from written_graphs import WRITERS, assert_reads_as, edge_set
 
-from mubtrace_gpu._readers import FORMATS, files, limits, read_graph
+from mubtrace_gpu._readers import FORMATS, files, read_graph
+from mubtrace_gpu._readers.storage import limits
 
 EDGES = [(1, 2), (2, 3), (3, 1), (3, 4)]
 TEXT = b"1 2\n2 3\n3 1\n3 4\n"
@@ -58,7 +59,7 @@ def test_any_format_in_any_wrapping(saved, monkeypatch, write):
 
 @pytest.mark.parametrize("pack", PACKINGS[:3])
 def test_several_streams_in_small_blocks(saved, monkeypatch, pack):
-    monkeypatch.setattr("mubtrace_gpu._readers.source._BLOCK_BYTES", 7)
+    monkeypatch.setattr("mubtrace_gpu._readers.storage.source._BLOCK_BYTES", 7)
     assert_reads_as(saved(pack(TEXT[:9]) + bytes(8) + pack(TEXT[9:]) + bytes(4)), EDGES)
 
 

@@ -14,8 +14,9 @@ from test_weights import WRITERS
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends.extension import find_extension
-from mubtrace_gpu._readers import edge_list, exports, integers, table
 from mubtrace_gpu._readers.errors import ReadError
+from mubtrace_gpu._readers.formats import exports
+from mubtrace_gpu._readers.tables import edge_list, integers, table
 
 BLANKS = [blank for blank in map(chr, range(0x3001)) if blank.isspace() and blank not in "\r\n"]
 
@@ -89,7 +90,7 @@ def test_names_with_one_hash_stay_apart(saved, monkeypatch, native):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", [name for name in WRITERS if name not in ("a.mtx", "a.xlsx")])
 def test_weighted_mutants_give_a_result_or_one_line(saved, tmp_path, monkeypatch, name):
-    monkeypatch.setattr("mubtrace_gpu._readers.limits.memory_limit", lambda: 10**7)
+    monkeypatch.setattr("mubtrace_gpu._readers.storage.limits.memory_limit", lambda: 10**7)
     WRITERS[name](tmp_path / name)
     messages = []
     for mutant in mutants((tmp_path / name).read_bytes(), 8):

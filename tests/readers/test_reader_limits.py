@@ -10,7 +10,7 @@ import pytest
 from written_graphs import KARATE, edge_set, gml, graphml, simple
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._readers import limits, source
+from mubtrace_gpu._readers.storage import limits, source
 
 CHILD = """
 import resource, sys

@@ -12,8 +12,9 @@ from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from written_graphs import EDGE_LISTS, WRITERS, assert_reads_as, edge_set, graphml, metis
 
-from mubtrace_gpu._readers import edge_list, read_graph, read_matrix
+from mubtrace_gpu._readers import read_graph, read_matrix
 from mubtrace_gpu._readers.errors import ReadError
+from mubtrace_gpu._readers.tables import edge_list
 
 seeded = settings(
     derandomize=True,
@@ -95,7 +96,7 @@ CONTENTS = [*TEXTS, gzip.compress(TEXTS[0], mtime=0), *binary_files(np.tri(4))]
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("content", CONTENTS, ids=range(len(CONTENTS)))
 def test_mutants_give_a_graph_or_a_clean_error(saved, monkeypatch, content):
-    monkeypatch.setattr("mubtrace_gpu._readers.limits.memory_limit", lambda: 10**7)
+    monkeypatch.setattr("mubtrace_gpu._readers.storage.limits.memory_limit", lambda: 10**7)
     messages = []
     for mutant in mutants(content, 100):
         try:

@@ -1,0 +1,1 @@
+"""Inputs that are in memory already: pairs, arrays, data frames and other libraries' graphs."""

@@ -1,0 +1,261 @@
+"""Data frames of pandas, Polars, Arrow or cuDF, through Narwhals: edges, triplets or a matrix."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ..._backends.interface import Array
+from ..._backends.places import on_host
+from .. import direction
+from ..errors import ReadError, option, shown
+from ..graph import Records
+from ..labels import aligned, label_array, label_keys, only_counts, same_labels
+from ..matrix import Dense, Matrix, are_entries, as_rows, from_triplets
+from ..request import Request
+from ..tables import column_names
+from ..two_modes import with_sides
+from .pairs import as_array, column_values, number_ends
+
+
+def is_frame(given: Any) -> bool:
+    """Without importing Narwhals for what is plainly something else."""
+    if not (hasattr(type(given), "columns") or hasattr(type(given), "__arrow_c_stream__")):
+        return False
+    if hasattr(given, "set_axis") and hasattr(given, "columns"):
+        return True
+    if hasattr(type(given), "__arrow_c_stream__") and hasattr(type(given), "schema"):
+        return True
+    import narwhals.stable.v2 as nw
+
+    return isinstance(nw.from_native(given, pass_through=True), nw.DataFrame | nw.LazyFrame)
+
+
+class Frame:
+    """Columns by position, with their labels, their names as text, and their kinds."""
+
+    def __init__(self, given: Any, with_index: bool = False) -> None:
+        import narwhals.stable.v2 as nw
+
+        labels, self._given = None, given
+        if hasattr(given, "set_axis"):  # pandas' labels may repeat, and Narwhals' may not
+            labels = list(given.columns)
+            levels = enumerate(given.index.names) if with_index else ()
+            named = {i: name for i, name in levels if name is not None and name not in labels}
+            given = given.set_axis(range(len(labels)), axis=1)
+            if named:
+                given = given.assign(**{str(i): given.index.get_level_values(i) for i in named})
+                labels += named.values()
+        frame = nw.from_native(given, pass_through=True)
+        if frame is given and not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+            frame = nw.from_arrow(given, backend="pyarrow")
+        self._frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        self._given = self._given if labels else self._frame
+        self.rows, self._keys = len(self._frame), list(self._frame.columns)
+        self._index: Any = nw.maybe_get_index(self._frame)
+        if self._frame.implementation.is_pyarrow() and len(self._keys) > 2:
+            # Arrow, and so Parquet, holds a pandas index as a column that the metadata names.
+            table = self._frame.to_native()
+            stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+            if len(stored) == 1 and stored[0] in self._keys:
+                self._index = self._frame.get_column(stored[0])
+                if not with_index or stored[0].startswith("__index_level_"):
+                    self._keys.remove(stored[0])
+        self.labels = self._keys if labels is None else labels
+        self.names = [str(label) for label in self.labels]
+        schema = self._frame.schema
+        self.kinds = [_kind(schema[key]) for key in self._keys]
+
+    def with_index(self) -> Frame:
+        """An index that has a name was a column once, and may hold ends. It comes last."""
+        return self if self._index is None else Frame(self._given, with_index=True)
+
+    @property
+    def has_default_index(self) -> bool:
+        return getattr(self._index, "start", None) == 0 and self._index.name is None
+
+    def index(self) -> list[Any] | None:
+        if self._index is None:
+            return None
+        return np.asarray(self._index.to_numpy()).tolist()
+
+    def first_cells(self, i: int) -> list[str]:
+        """Return the first cells of a column as text."""
+        return list(map(str, self._frame.get_column(self._keys[i]).head(20).to_list()))
+
+    def head(self) -> list[list[str]]:
+        """Return the first rows as text, with an empty one if there are none."""
+        columns = map(self.first_cells, range(len(self._keys)))
+        return list(map(list, zip(*columns, strict=True))) or [[]]
+
+    def column(self, i: int) -> Array:
+        """Numbers on a GPU stay there."""
+        series = self._frame.get_column(self._keys[i])
+        if self.kinds[i] == "other" or series.null_count():
+            nulls = series.is_null().to_numpy()
+            column = np.fromiter(series.to_list(), object, self.rows)
+            column[nulls] = None
+            return column
+        native = series.to_native()
+        return (
+            as_array(native) if hasattr(native, "__cuda_array_interface__") else series.to_numpy()
+        )
+
+
+def _kind(dtype: Any) -> str:
+    numeric = dtype.is_float() or str(dtype) in ("Boolean", "Unknown")  # complex is unknown
+    return "integer" if dtype.is_integer() else "number" if numeric else "other"
+
+
+def read_frame(frame: Frame, request: Request) -> Records | Matrix | Dense:
+    if request.columns is None and (dense := as_dense(frame)):
+        return dense
+    frame = frame.with_index()
+    if request.matrix and (found := column_names.triplet_columns(frame.names)):
+        rows, columns, values = (on_host(frame.column(i)) for i in found)
+        return from_triplets(number_ends(rows, columns), _numbers(values))
+    records = edge_records(frame, request)
+    if request.matrix and len(frame.names) == 3 and records.values and not request.bipartite:
+        labels, rows, columns = map(on_host, records[:3])
+        places = Records(labels, rows, columns, values=records.values)
+        called_edges = column_names.source_and_target(frame.names) is not None
+        if request.symmetric or (not called_edges and are_entries(places)):
+            return from_triplets(as_rows(places, called_edges), on_host(records.values.numbers))
+    return records
+
+
+def as_dense(frame: Frame) -> Dense | None:
+    """A square of numbers, whose rows may be labelled by the index or by a first column."""
+    n, margin = frame.rows, len(frame.names) - frame.rows
+    if margin not in (0, 1) or "other" in frame.kinds[margin:] or not n:
+        return None
+    columns = frame.labels[margin:]
+    rows = on_host(frame.column(0)).tolist() if margin else frame.index()
+    if rows is None or not same_labels(rows, columns):
+        ends = _named_ends(frame.names)
+        if margin or (ends and n <= 5 and all(frame.kinds[i] == "integer" for i in ends)):
+            return None
+    values = np.stack([_numbers(on_host(frame.column(margin + i))) for i in range(n)], axis=1)
+    if frame.has_default_index and not margin and not same_labels(range(n), columns):
+        rows = None
+    elif rows == list(range(n)) and not margin and isinstance(columns[0], str):
+        # The index of a file that was saved without one says nothing, whatever the header.
+        if np.array_equal(values, values.T) or not same_labels(rows, columns):
+            rows = None
+        elif label_keys(columns) != rows and not _is_symmetric(aligned(values, rows, columns)[0]):
+            raise ReadError(
+                "the columns are numbered out of order, and the index may or may not label the "
+                "rows; give both the same labels"
+            )
+    values, labels = aligned(values, rows, columns)
+    return Dense(values, label_array(labels or columns))
+
+
+def _is_symmetric(values: Array) -> bool:
+    return bool(np.allclose(values, values.conj().T, rtol=1e-5, atol=0))
+
+
+def _numbers(column: Array) -> Array:
+    if column.dtype.kind in "biufc":
+        return column
+    try:
+        return np.array([np.nan if item is None else item for item in column.tolist()], float)
+    except (TypeError, ValueError) as error:
+        raise ReadError(f"the matrix must hold numbers ({error})") from None
+
+
+def edge_records(frame: Frame, request: Request) -> Records:
+    frame = frame.with_index()
+    names, width = frame.names, len(frame.names)
+    if width < 2:
+        raise ReadError(f"a table of edges needs two columns, but this one has {width}")
+    _refuse_labels_as_positions(frame, request)
+    named = request.weighted and request.weight is not True
+    weight = column_names.weight_column(request, names, width, ()) if named else None
+    if request.columns:
+        ends = column_names.chosen_ends(request.columns, names, width)
+    else:
+        ends = _ends(frame, weight)
+    numeric = [i for i, kind in enumerate(frame.kinds) if kind != "other"]
+    header = [] if only_counts(names) and not named else names
+    weight = column_names.weight_column(request, header, width, ends, numeric)
+    records = number_ends(*_in_one_place(*map(frame.column, ends)))
+    if width > 3 and not request.columns:
+        records = records._replace(doubts=(*records.doubts, *_doubt_ends(frame, ends)))
+    records = with_sides(records, [names[i] for i in ends], request)
+    if request.directed is not False:
+        records = records._replace(direction=_direction(frame, ends))
+    if weight is None:
+        return records
+    _, column = _in_one_place(records.sources, frame.column(weight))
+    if type(column) is not type(records.sources):
+        raise ReadError(f"the weights in {shown(names[weight])} are missing or not numbers")
+    is_displaced = type(label := frame.labels[weight]) is int and label != weight
+    key = names[weight] if is_displaced else column_names.key_of(weight, names)
+    values = column_values(column, request._replace(weight=key), key)
+    choices = column_names.weight_choices(names, weight, numeric)
+    return records._replace(values=values and values._replace(choices=choices))
+
+
+def _doubt_ends(frame: Frame, ends: tuple[int, int]) -> tuple[str, ...]:
+    """Return a warning if the columns that were taken for the ends seem to hold no nodes."""
+    names = [frame.names[i] for i in ends]
+    if not (cause := column_names.why_no_ids(names, [frame.first_cells(i) for i in ends])):
+        return ()
+    remedy = column_names.ask_for_ends(frame.names, frame.head())
+    return (f"columns {names[0]!r} and {names[1]!r} are read as the ends, but {cause}; {remedy}",)
+
+
+def _direction(frame: Frame, ends: tuple[int, int]) -> direction.Direction:
+    column, words = direction.type_column(frame.names) or (ends[0], {})
+    if column in ends:
+        return None
+    cells = on_host(frame.column(column)).tolist()
+    said = {cell: words.get(str(cell).lower()) for cell in set(cells)}
+    if set(said.values()) <= {None}:
+        return None
+    return direction.of_each([said[cell] is not False for cell in cells])
+
+
+def _refuse_labels_as_positions(frame: Frame, request: Request) -> None:
+    """pandas labels columns with integers, which need not be their positions."""
+    for keyword, asked in (("columns", request.columns or ()), ("weight", (request.weight,))):
+        numbers = [i for i in asked if type(i) is int and i in frame.labels]
+        if len(numbers) == len(asked) and any(frame.labels.index(i) != i for i in numbers):
+            labels = tuple(map(str, numbers)) if keyword == "columns" else str(numbers[0])
+            raise ReadError(
+                f"{keyword} may be meant as labels or as positions, which differ in this table; "
+                f"give labels as text, as in {option(keyword, labels)}"
+            )
+
+
+def _named_ends(names: list[str]) -> tuple[int, int] | None:
+    twins = None if column_names.is_numbered(names) else column_names.twin_ends(names)
+    timed = twins and column_names.is_measure(names[twins[0]])
+    return column_names.source_and_target(names) or (None if timed else twins)
+
+
+def _in_one_place(first: Array, second: Array) -> tuple[Array, Array]:
+    return (first, second) if type(first) is type(second) else (on_host(first), on_host(second))
+
+
+def _ends(frame: Frame, weight: int | None) -> tuple[int, int]:
+    """Those that are named as ends, or else the only two columns that can be."""
+    names = frame.names
+    if ends := _named_ends(names):
+        return ends
+    free = [i for i in range(len(names)) if i != weight]
+    if len(free) > 2:
+        free = [i for i in free if not column_names.is_attribute(names[i])]
+    if len(free) > 2:
+        pairs = itertools.combinations(free, 2)
+        alike = [(i, j) for i, j in pairs if frame.kinds[i] == frame.kinds[j] != "number"]
+        free = list(alike[0]) if len(alike) == 1 and alike[0][0] == free[0] else free
+    if len(free) != 2:
+        raise ReadError(
+            "the table is no square of numbers, and its header does not say which columns are the "
+            f"ends of edges; {column_names.ask_for_ends(names, frame.head())}"
+        )
+    return free[0], free[1]

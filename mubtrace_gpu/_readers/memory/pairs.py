@@ -1,0 +1,207 @@
+"""Edges in arrays and lists, on the host or on a GPU."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._backends.interface import Array
+from ..._backends.places import every, is_device_array, library_of
+from ..._operators.device import device_of
+from ..errors import ReadError
+from ..graph import Records, Values
+from ..labels import as_it_looks, label_array
+from ..request import Request
+from ..tables.column_names import chosen_ends, weight_choices, weight_column
+from ..tables.integers import relabel
+from ..two_modes import with_sides
+from .objects import attribute_values
+
+_NUMBERS = (int, float, complex, np.number, np.bool_)
+_WIDEST_ROWS = 5  # of edges, where there are no more rows than columns
+
+
+def as_array(given: Any) -> Array:
+    """NumPy's or CuPy's view of an array. A list keeps its objects, unless all are integers."""
+    if is_device_array(given):
+        return given
+    if getattr(given, "requires_grad", False):
+        given = given.detach()
+    if hasattr(given, "__cuda_array_interface__"):
+        try:
+            import cupy
+        except ImportError:
+            raise ImportError("edges on a GPU need CuPy; or copy them to the host") from None
+        return cupy.asarray(given)
+    if hasattr(given, "mask") and np.ma.is_masked(given):
+        raise ReadError("the edges have masked entries; drop those edges first")
+    if hasattr(given, "__array__"):
+        return np.asarray(given)
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise TypeError(f"expected pairs, an array or a table of edges, got {type(given).__name__}")
+    rows = list(given)
+    kinds = set(map(type, rows))
+    if any(
+        issubclass(kind, str | bytes | Mapping) or not hasattr(kind, "__len__") for kind in kinds
+    ):
+        raise TypeError(f"each edge must be a pair of nodes, got {rows[0]!r} first")
+    if len(widths := set(map(len, rows)) or {2}) > 1:
+        raise ReadError(f"the rows must be equally long, got {min(widths)} to {max(widths)} items")
+    if all(getattr(kind, "_fields", ())[:1] == ("Index",) for kind in kinds) and rows:
+        return as_array([row[1:] for row in rows])  # pandas' itertuples
+    if any(hasattr(kind, "__array__") for kind in kinds):  # as in (sources, targets)
+        rows = [row.tolist() if hasattr(row, "tolist") else row for row in rows]
+    return label_array(list(itertools.chain.from_iterable(rows))).reshape(len(rows), widths.pop())
+
+
+def may_be_edges(array: Array) -> bool:
+    """Whether an array has two columns or two rows of ids, and is not a square of numbers."""
+    if array.ndim != 2 or 2 not in array.shape or array.dtype.kind in "bc":
+        return False
+    if array.shape == (2, 2):
+        numeric = array.dtype.kind in "iuf"
+        return not (numeric or all(isinstance(item, _NUMBERS) for item in array.ravel().tolist()))
+    # Real zeros and ones are a rectangular matrix: as edges they would join two nodes at most.
+    return not (array.dtype.kind == "f" and array.size and every((array == 0) | (array == 1)))
+
+
+def array_records(array: Array, request: Request) -> Records:
+    """An edge a row, or an edge a column if there are just two rows."""
+    if array.shape == (0,):
+        array = array.reshape(0, 2)
+    if array.ndim == 2 and len(array) == 2 != array.shape[1]:
+        # Two edges with a third column look the same, unless it is named or of another type.
+        names_column = request.weighted or max(map(_rank, request.columns or (0, 1))) > 1
+        two_edges = array.shape[1] <= 4 and (names_column or _ends_in_other_type(array))
+        array = array if two_edges else array.T
+    if array.ndim != 2 or array.shape[1] < 2:
+        raise ReadError(f"edges must have shape (m, 2) or (2, m), got {tuple(array.shape)}")
+    width = array.shape[1]
+    if width > _WIDEST_ROWS and 0 < len(array) <= width and not request.columns:
+        raise ReadError(
+            f"edges must have a row each, or shape (2, m), got {tuple(array.shape)}; transpose "
+            "edges that have a column each, and pass an adjacency matrix to functions as it is"
+        )
+    ends = chosen_ends(request.columns or (0, 1), [], width)
+    # A name is that of an attribute, in dictionaries that end the rows.
+    asked = request._replace(weight=True) if isinstance(request.weight, str) else request
+    column = weight_column(asked, [], width, ends, range(width))
+    has_attributes = array.dtype.kind == "O" and len(array) and isinstance(array[0, -1], Mapping)
+    if column and has_attributes and not asked.names_own_weights:
+        column = width - 1
+    values = None if column is None else column_values(array[:, column], request, column)
+    if values and column and array.dtype.kind != "U":
+        first = array[0].tolist() if len(array) else []
+        numeric = [i for i, item in enumerate(first) if isinstance(item, _NUMBERS)]
+        values = values._replace(choices=weight_choices([], column, numeric))
+    records = number_ends(array[:, ends[0]], array[:, ends[1]])._replace(values=values)
+    return with_sides(records, (), request)
+
+
+def _ends_in_other_type(array: Array) -> bool:
+    return array.dtype.kind == "O" and all(type(row[-1]) is not type(row[0]) for row in array)
+
+
+def _rank(column: str | int) -> int:
+    return column if isinstance(column, int) else 0
+
+
+def column_values(column: Array, request: Request, key: str | int) -> Values | None:
+    """A column of weights, or of NetworkX's dictionaries of attributes."""
+    if column.dtype.kind == "O" and all(isinstance(item, Mapping) for item in column):
+        given = [item.get(request.attribute) for item in column]
+        return attribute_values(given, request._replace(weight=request.attribute))
+    if request.names_own_weights and isinstance(request.weight, str) and isinstance(key, int):
+        return None
+    if column.dtype.kind in "biufc":
+        return Values(column, key)
+    given = ["missing" if item is None else item for item in column.tolist()]
+    values = attribute_values(given, Request())
+    return values and Values(values.numbers, key)
+
+
+def number_ends(sources: Array, targets: Array) -> Records:
+    """The nodes are the ids that appear: integers in ascending order, others as they come."""
+    xp, m = library_of(sources), len(sources)
+    with device_of(sources) or contextlib.nullcontext():
+        ends: list[Any] = [_integers(column) for column in (sources, targets)]
+        if ends[0] is None or ends[1] is None:
+            return _number_objects(sources.tolist(), targets.tolist())
+        signed = any(end.dtype.kind == "i" and m and end.min() < 0 for end in ends)
+        if signed and any(end.dtype == np.uint64 and end.max() >= 2**63 for end in ends):
+            return _number_objects(sources.tolist(), targets.tolist())
+        wide: Any = np.int64 if signed or not m else np.uint64
+        if xp is np and wide is np.uint64:
+            return Records(*relabel(np.stack(ends, axis=1, dtype=wide, casting="unsafe")))
+        ids = xp.concatenate([end.astype(wide) for end in ends])
+        labels = xp.sort(ids)
+        if m:
+            labels = xp.concatenate([labels[:1], labels[1:][labels[1:] != labels[:-1]]])
+            labels = labels.astype(np.int64) if signed or int(labels[-1]) < 2**63 else labels
+        positions = xp.searchsorted(labels, ids.astype(labels.dtype, copy=False))
+        return Records(labels, positions[:m], positions[m:])
+
+
+def _integers(column: Array) -> Array | None:
+    """None for what are not numbers."""
+    if column.dtype.kind == "O":
+        kinds = set(map(type, column))
+        if not all(issubclass(kind, int | np.integer) for kind in kinds):
+            return None
+        column = label_array(column.tolist())
+    if column.dtype.kind not in "bfc":
+        return column if column.dtype.kind in "iu" else None
+    if column.dtype.kind != "f":
+        raise ReadError(f"a node's id must be an integer or a name, got dtype {column.dtype}")
+    exact = 2.0 ** (np.finfo(column.dtype).nmant + 1)
+    with np.errstate(invalid="ignore"):
+        whole = column.astype(np.int64)
+    if len(column) and not every(sound := (whole == column) & (abs(column) < exact)):
+        raise _no_id(float(column[~sound][0]))
+    return whole
+
+
+def _number_objects(sources: list[Any], targets: list[Any]) -> Records:
+    flat = list(itertools.chain.from_iterable(zip(sources, targets, strict=True)))
+    try:
+        position = dict.fromkeys(flat, 0)
+    except TypeError as error:
+        raise TypeError(f"a node's id must be an integer or a name ({error})") from None
+    labels = list(position)
+    for i, label in enumerate(labels):
+        if label is None or isinstance(label, float | np.floating):
+            if label is None or not (float(label).is_integer() and abs(float(label)) < 2**53):
+                raise _no_id(label)
+            labels[i] = int(label)
+        position[label] = i
+    numbers = {str(label) for label in labels if isinstance(label, int | np.integer)}
+    if twins := numbers.intersection(labels):
+        raise ReadError(
+            f"the id {min(twins)} appears as a number and as text, which would be two nodes; give "
+            "both ends one type"
+        )
+    ends = np.fromiter(map(position.__getitem__, flat), np.int64, len(flat))
+    return Records(label_array(labels), ends[::2], ends[1::2], doubts=_doubt_spellings(position))
+
+
+def _doubt_spellings(ids: Mapping[Any, int]) -> tuple[str, ...]:
+    """Objects in memory are compared as Python compares them, so look-alikes stay two nodes."""
+    for name in ids:
+        if isinstance(name, str) and (plain := as_it_looks(name)) != name and plain in ids:
+            return (
+                f"the ids {name!a} and {plain!a} look the same, but are two nodes; if they are "
+                "one, spell them alike",
+            )
+    return ()
+
+
+def _no_id(value: Any) -> ReadError:
+    if value is None or value != value:
+        return ReadError(f"an end of an edge is missing ({value})")
+    return ReadError(
+        f"a node's id must be a name or an integer that its type holds exactly, got {value!r}"
+    )

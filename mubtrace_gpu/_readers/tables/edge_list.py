@@ -1,0 +1,143 @@
+"""Tables of edges whose layout is known: SNAP, KONECT, Network Repository, Graph Challenge, CSV."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import direction
+from ..errors import shown, wrong_count
+from ..graph import Records, Values
+from ..memory.objects import attribute_values
+from ..request import Request
+from ..two_modes import separate_sides, with_sides
+from .cells import SEPARATORS, amount, check_commas, is_amount
+from .column_names import weight_choices, weight_column
+from .integers import load_table, read_pairs, relabel
+from .layout import Layout
+from .node_ids import resolve_ids
+from .table import edge_rows, has_comment_marks, has_spreadsheet_error, read_column, read_ends
+from .table_sample import mostly
+
+_KONECT_KIND = re.compile(r"%\s*(sym|asym|bip)\b")
+_KONECT_SIZES = re.compile(r"%\s*(\d{1,30})(?:\s+\d+\s+\d+)?\s*$")
+_SNAP_SIZES = re.compile(r"(?i)#\s*Nodes:\s*[\d,]+\s+Edges:\s*(\d{1,3}(?:,\d{3}){1,9}|\d{1,30})")
+
+
+def konect_kind(layout: Layout) -> str | None:
+    kinds = (_KONECT_KIND.match(line.text) for line in layout.comments)
+    return next((kind[1] for kind in kinds if kind), None)
+
+
+def read_edges(data: bytes, layout: Layout, wary: bool) -> Records:
+    """`wary` also refuses rows and ids that parse, but are more likely damaged."""
+    records = _read_integers(data, layout) or resolve_ids(read_ends(data, layout, wary), wary)
+    remarks, kind = [f"separated by {SEPARATORS[layout.separator]}"], konect_kind(layout)
+    if layout.header and max(layout.columns) < len(layout.header):
+        remarks.append("columns " + " and ".join(shown(layout.header[i]) for i in layout.columns))
+    remarks.append(f"from line {layout.body[0].number}")
+    for line in layout.comments:
+        sizes = (_KONECT_SIZES if kind else _SNAP_SIZES).match(line.text)
+        # More is no fault: some SNAP files count an edge once and list it in both directions.
+        if sizes and len(records.sources) < (declared := int(sizes[1].replace(",", ""))):
+            raise wrong_count(line.number, declared, len(records.sources), "edge")
+    return records._replace(remark=", ".join(remarks))
+
+
+def as_declared(data: bytes, layout: Layout, records: Records, request: Request) -> Records:
+    """Return the edges with the direction and the sides that the header and comments give them."""
+    if request.directed is not False:
+        records = records._replace(direction=_direction(data, layout, len(records.sources)))
+    if konect_kind(layout) == "bip":
+        return separate_sides(records)
+    names = layout.header or _names_in_comment(layout)
+    names = [names[i] for i in layout.columns if i < len(names)]
+    return with_sides(records, names, request, in_comment=not layout.header)
+
+
+def _names_in_comment(layout: Layout) -> list[str]:
+    text = layout.comments[-1].text.lstrip("#% \t") if layout.comments else ""
+    names = text.split(layout.separator)
+    return [name.strip() for name in names] if len(names) == len(layout.sample[0]) else []
+
+
+def _direction(data: bytes, layout: Layout, count: int) -> direction.Direction:
+    column, words = direction.type_column(layout.header) or (0, {})
+    seen = {row[column] for row in layout.sample if column < len(row)}
+    if column in layout.columns or words.keys().isdisjoint(map(str.lower, seen)):
+        return direction.declared_in(line.text for line in layout.comments)
+    # Counting a word that all rows have spares reading its column.
+    word = seen.pop()
+    cell = f"{layout.separator or ' '}{word}".encode()
+    if word.lower().endswith("directed") and data.count(cell, layout.body[0].start) == count:
+        return words.get(word.lower())
+    cells = read_column(data, layout, column, count)
+    arcs = np.array([words.get(cell.lower(), True) for cell in cells.spellings])
+    return direction.of_each(arcs[cells.codes[:, 0]])
+
+
+def read_values(data: bytes, layout: Layout, request: Request, count: int) -> Values | None:
+    """The weights of a table's `count` edges."""
+    sample, after = layout.sample, max(layout.columns) + 1
+    if request.weight is not False and all(row[after:] and row[after][:1] == "{" for row in sample):
+        return _attributes(data, layout, request)
+    width = max(len(layout.header), *map(len, sample))
+    numeric = [
+        i
+        for i in range(min(width, 50))
+        if mostly([is_amount(row[i]) for row in sample if i < len(row) and row[i]])
+    ]
+    column = weight_column(request, layout.header, width, layout.columns, numeric)
+    if column is None:
+        return None
+    key = layout.key(column)
+    if not request.weighted:
+        choices = () if konect_kind(layout) else weight_choices(layout.header, column, numeric)
+        numbers = [amount(row[column]) for row in sample if column < len(row)]
+        seen = Values(np.array(numbers), key, choices)
+        if seen.differ or count <= len(sample):
+            return seen
+        spellings = read_column(data, layout, column, count).spellings
+        return Values(np.array(list(map(amount, spellings))), key, choices)
+    return Values(read_numbers(data, layout, column, count), key)
+
+
+def read_numbers(data: bytes, layout: Layout, column: int, count: int) -> NDArray[np.float64]:
+    start = layout.body[0].start
+    if data.find(b'"', start) < 0 and data.find(b"'", start) < 0:
+        numbers = load_table(
+            data, start, float, delimiter=layout.separator, usecols=column, ndmin=1
+        )
+        if numbers is not None and len(numbers) == count:
+            return numbers
+    cells = read_column(data, layout, column, count)
+    check_commas(cells.spellings, layout.separator)
+    return np.array(list(map(amount, cells.spellings)))[cells.codes[:, 0]]
+
+
+def attribute_pattern(request: Request) -> str:
+    """Finds the weight in a dictionary of attributes, as NetworkX writes one after each edge."""
+    return rf"[{{,]\s*'{re.escape(request.attribute)}':\s*(?:np\.\w+\()?'?([^,}})']*)"
+
+
+def _attributes(data: bytes, layout: Layout, request: Request) -> Values | None:
+    pattern = re.compile(attribute_pattern(request))
+    if not re.search(pattern.pattern.encode(), data):
+        return None
+    texts = ((layout.separator or " ").join(row) for _, row in edge_rows(data, layout, []))
+    return attribute_values([found and found[1] for found in map(pattern.search, texts)], request)
+
+
+def _read_integers(data: bytes, layout: Layout) -> Records | None:
+    start = layout.body[0].start
+    # A quoted cell can hide separators and line ends.
+    if data.find(b'"', start) >= 0 or (max(layout.columns) > 1 and data.find(b"'", start) >= 0):
+        return None
+    if has_spreadsheet_error(data, start):
+        return None
+    if min(layout.columns) > 0 and has_comment_marks(data, layout):
+        return None
+    pairs = read_pairs(data, start, layout.separator, layout.columns)
+    return None if pairs is None else Records(*relabel(pairs))

@@ -1,0 +1,112 @@
+"""Columns of integers at speed: in C++ with the extension, and by NumPy without.
+
+These parsers take plain digits only, and return None for anything else. The caller then reads line
+by line, which gives the same result where both succeed, and names the line where neither does.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._backends.edges import Integers, index_type
+from ..._backends.extension import find_extension, thread_count
+from ..storage.text import cuts_at_lines, text_stream
+
+_CHUNK_BYTES = 1 << 20
+_CACHED_BYTES = 1 << 16  # searched many times over
+# What else Python takes for a blank, in UTF-8, by the first byte.
+_OTHER_BLANKS = dict.fromkeys(b"\v\f\x1c\x1d\x1e\x1f", b"") | {
+    0xC2: rb"[\x85\xa0]",
+    0xE1: rb"\x9a\x80",
+    0xE2: rb"(?:\x80[\x80-\x8a\xa8\xa9\xaf]|\x81\x9f)",
+    0xE3: rb"\x80\x80",
+}
+
+
+def load_table(data: bytes, start: int, dtype: Any, **options: Any) -> NDArray[Any] | None:
+    """`numpy.loadtxt` from byte `start` on, or None if any line does not fit."""
+    with warnings.catch_warnings():
+        # It warns of a table without rows, and before NumPy 2.3 of reading 1.5 as the integer 1.
+        warnings.filterwarnings("error", message=r".*loadtxt")
+        try:
+            return np.loadtxt(text_stream(data, start), dtype, comments=None, **options)
+        except (ValueError, OverflowError, Warning):
+            return None
+
+
+def chunks(data: bytes, start: int, native: Any) -> tuple[NDArray[Any], ...]:
+    """The text, its chunks' bounds and their rows' offsets, as kernels/cpu/text.h has them."""
+    cuts = cuts_at_lines(data, start, _CHUNK_BYTES)
+    text, bounds = np.frombuffer(data, np.uint8), np.array(cuts, np.int64)
+    offsets = np.zeros(len(cuts), np.int64)
+    native.count_lines(text, bounds, offsets, thread_count())
+    return text, bounds, offsets
+
+
+def splits_otherwise(data: bytes, start: int, separator: str | None) -> bool:
+    """Whether Python may cut a row otherwise than the extension, whose blanks are space and tab.
+
+    Between separators, another blank matters only where it hides a quote or a comment's mark.
+    """
+    hidden = rb"""[ \t]*["'#%]""" if separator else b""
+    present: set[int] = set()
+    for at in range(start, len(data), _CACHED_BYTES):
+        block = data[at : at + _CACHED_BYTES]
+        present.update(first for first in _OTHER_BLANKS if first in block)
+    patterns = (b"%c%s%s" % (first, _OTHER_BLANKS[first], hidden) for first in present)
+    return any(re.compile(pattern).search(data, start) for pattern in patterns)
+
+
+def read_pairs(
+    data: bytes, start: int, separator: str | None, columns: tuple[int, int]
+) -> NDArray[np.uint64] | None:
+    """Two columns of the rows from byte `start` on, with shape (rows, 2)."""
+    native, _ = find_extension()
+    if native is None:
+        return load_table(data, start, np.uint64, delimiter=separator, usecols=columns, ndmin=2)
+    if max(columns) > 1 and splits_otherwise(data, start, separator):  # in a cell passed over
+        return None
+    text, bounds, offsets = chunks(data, start, native)
+    pairs = np.empty((offsets[-1], 2), np.uint64)
+    rows = native.parse_pairs(
+        text, bounds, offsets, ord(separator or " "), *columns, pairs, thread_count()
+    )
+    return pairs[:rows] if rows > 0 else None
+
+
+def relabel(pairs: NDArray[np.uint64]) -> tuple[NDArray[Any], Integers, Integers]:
+    """Return the distinct ids in order, and each column as positions among them.
+
+    `pairs` may be overwritten.
+    """
+    largest = int(pairs.max())
+    native, _ = find_extension()
+    labels: NDArray[Any]
+    ends: NDArray[Any]
+    if native is not None and largest < min(16 * pairs.size, 2**31):
+        bitmap, ends = np.zeros(largest // 64 + 1, np.uint64), np.empty((2, len(pairs)), np.int32)
+        native.mark_ids(pairs, bitmap, thread_count())
+        native.rank_ids(pairs, bitmap, ends, thread_count())
+        bits = np.unpackbits(bitmap.astype("<u8").view(np.uint8), bitorder="little")
+        labels = np.flatnonzero(bits.view(bool))
+    elif native is not None:
+        distinct = np.empty(pairs.size, np.uint64)
+        distinct = distinct[: native.number_ids(pairs, distinct)]
+        order = np.argsort(distinct)
+        position = np.empty(len(order), index_type(len(order)))
+        position[order] = np.arange(len(order))
+        labels, ends = distinct[order], position.take(pairs.view(np.int64)).T
+    elif largest < 2 * pairs.size:
+        seen = np.zeros(largest + 1, bool)
+        seen[pairs.view(np.int64)] = True
+        labels = np.flatnonzero(seen)
+        ends = (np.cumsum(seen, dtype=index_type(len(labels))) - 1).take(pairs.view(np.int64)).T
+    else:
+        labels, inverse = np.unique(pairs.ravel(), return_inverse=True)
+        ends = inverse.reshape(-1, 2).T
+    return labels.astype(np.int64 if largest < 2**63 else np.uint64, copy=False), ends[0], ends[1]

@@ -1,0 +1,109 @@
+"""What kind of table a text is: dense, lists, triplets or edges, asked in that order.
+
+Each of the first three has a shape that the whole file must fit. Where a file fits one and may as
+well be edges, it is refused with the option for each, or read as edges with a warning.
+"""
+
+from __future__ import annotations
+
+from ..errors import ReadError, override
+from ..graph import Records, loops_in
+from ..matrix import Dense, Matrix, are_entries, as_rows, has_weighted_diagonal
+from ..request import Request
+from . import column_names
+from .dense import find_grid, read_dense, read_half
+from .edge_list import as_declared, konect_kind, read_edges, read_values
+from .ends import judge_ends
+from .layout import find_layout
+from .lookalikes import doubt_first_row, doubt_index, refuse_other_shapes, refuse_size_row
+from .odd_rows import doubt_rows
+from .squares import judge_grid
+from .triplets import complex_values, named_triplets, triplets_of
+
+_ONE_TRIANGLE = (
+    "each row is one cell longer or shorter than the last; if they are half of a symmetric matrix, "
+    "with its diagonal, pass symmetric=True"
+)
+
+
+def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
+    """For a file whose format was not named."""
+    if request.symmetric and request.columns is None and (half := read_half(data)):
+        return half
+    try:
+        return _read_whole(data, request)
+    except ReadError:
+        if request.matrix and not request.symmetric and read_half(data):
+            raise ReadError(_ONE_TRIANGLE) from None
+        raise
+
+
+def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
+    doubts: list[str | None] = []
+    if request.columns is None and (grid := find_grid(data)):
+        is_dense, doubt = judge_grid(data, grid, request)
+        if is_dense:
+            return read_dense(data, grid)
+        doubts.append(doubt)
+    layout = find_layout(data, None, request)
+    layout = layout._replace(certain=layout.certain or konect_kind(layout) is not None)
+    if request.matrix and named_triplets(layout, request):
+        return triplets_of(data, layout, request)
+    refuse_other_shapes(data, layout, request)
+    try:
+        records = read_edges(data, layout, wary=True)
+    except ReadError:
+        judge_ends(data, layout, None, request)
+        raise
+    refuse_size_row(layout, records, request)
+    records = records._replace(values=read_values(data, layout, request, len(records.sources)))
+    may_be_entries = request.matrix and records.values is not None and not request.bipartite
+    called_edges = konect_kind(layout) or column_names.source_and_target(layout.header)
+    one_value = len(layout.sample[0]) - min(layout.columns) == 3 or request.names_own_weights
+    if may_be_entries and one_value and not called_edges and are_entries(records):
+        return triplets_of(data, layout, request, records)
+    if may_be_entries and not (called_edges or request.names_own_weights):
+        signed = any(cell[:1] == "-" for row in layout.sample for cell in row[3:])
+        if (signed or layout.header) and complex_values(data, layout, records) is not None:
+            return triplets_of(data, layout, request, records)
+    doubt = judge_ends(data, layout, records, request)
+    if request.symmetric and may_be_entries and not doubt:
+        return triplets_of(data, layout, request, as_rows(records, bool(called_edges)))
+    if may_be_entries and not (doubt or request.directed) and loops_in(records):
+        doubt = f"pass {override('triplets')} if its rows are the entries of a matrix"
+    doubts += [doubt, doubt_first_row(layout, records), doubt_index(layout, request)]
+    doubts.append(doubt_rows(data, layout, records, request, named=False))
+    records = records._replace(
+        doubts=tuple(filter(None, doubts)),
+        weighted_diagonal=not called_edges and has_weighted_diagonal(records),
+    )
+    return as_declared(data, layout, records, request)
+
+
+def read_edge_list(data: bytes, request: Request, header: bool | None = None) -> Records:
+    """Read a file that the caller calls edges. What would refuse a table's shape only warns."""
+    layout = find_layout(data, header, request)
+    records = read_edges(data, layout, wary=False)
+    if header is None:
+        refuse_size_row(layout, records, request)
+    records = records._replace(values=read_values(data, layout, request, len(records.sources)))
+    doubt = doubt_rows(data, layout, records, request, named=True)
+    try:
+        refuse_other_shapes(data, layout, request)
+        doubts = [doubt, judge_ends(data, layout, records, request)]
+    except ReadError as error:
+        # Rows of another shape are the likelier cause, and one warning says enough.
+        doubts = [doubt or f"the file is read as edges, but {error}"]
+    records = records._replace(doubts=tuple(filter(None, doubts)))
+    return as_declared(data, layout, records, request)
+
+
+def read_dense_table(data: bytes, request: Request) -> Dense:
+    if request.symmetric and (half := read_half(data)):
+        return half
+    if (grid := find_grid(data)) is None:
+        raise ReadError(
+            "this is no square table of numbers, with or without a header and row labels; it may "
+            "be cut off"
+        )
+    return read_dense(data, grid)

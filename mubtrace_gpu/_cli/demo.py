@@ -64,7 +64,10 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _timed(graph: Any, method: str, options: dict[str, Any], probes: int) -> _Timed:
-    """Both estimators by probes get equally many, and wedges are drawn to the tolerance."""
+    """Return one method's estimate and its time in seconds.
+
+    Both estimators by probes get equally many, and wedges are drawn to the tolerance.
+    """
     samples = (probes or _SAMPLES) if method in ("plain", "hubs") else None
     options = {name: value for name, value in options.items() if name != "max_samples"}
     options |= {"method": method, "samples": samples}

@@ -16,7 +16,7 @@ from .._readers.storage.text import text_stream, to_utf8
 
 
 def read_groups(path: str, rows: int, labels: Any) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The groups' names in sorted order, and each row's position among them."""
+    """Return the groups' names in sorted order, and each row's position among them."""
     try:
         table = _table(load(path).data)
         names = _in_order_of_rows(table, rows, labels)
@@ -60,7 +60,10 @@ def _in_order_of_rows(table: list[list[str]], rows: int, labels: Any) -> list[st
 
 
 def _by_label(table: list[list[str]], labels: Any) -> list[str]:
-    """A line whose label is no row's, such as a header, is passed over."""
+    """Return the group of each label.
+
+    A line whose label is no row's, such as a header, is passed over.
+    """
     groups: dict[str, str] = {}
     for label, group in table:
         if groups.setdefault(label, group) != group:
@@ -75,7 +78,10 @@ def _by_label(table: list[list[str]], labels: Any) -> list[str]:
 
 
 def _whole(name: str) -> int | None:
-    """numpy.savetxt writes 1 as 1.000000000000000000e+00."""
+    """Return the integer that a name spells, or None.
+
+    numpy.savetxt writes 1 as 1.000000000000000000e+00.
+    """
     try:
         number = float(name)
     except ValueError:

@@ -98,7 +98,10 @@ def _read(job: Job, arguments: argparse.Namespace) -> _Input:
 
 
 def _read_second(arguments: argparse.Namespace, first: _Input) -> files.MatrixFile:
-    """Of the options for reading FILE, B shares those that name no format, column or matrix."""
+    """Return the matrix of --B, with its rows in the order of the first one's.
+
+    Of the options for reading FILE, B shares those that name no format, column or matrix.
+    """
     weight = None if arguments.weight is None else arguments.weight is not False
     request = Request(weight=weight, matrix=True, **_declared(arguments))
     second = files.read_matrix(arguments.B, None, request)
@@ -112,7 +115,7 @@ def _read_second(arguments: argparse.Namespace, first: _Input) -> files.MatrixFi
 
 
 def _check(job: Job, arguments: argparse.Namespace, options: dict[str, Any]) -> None:
-    """Before the work, so that none is lost."""
+    """Refuse options that cannot be met, before any work is done that would be lost."""
     inputs = [arguments.file, *(options[name] for name in ("B", "groups") if name in options)]
     if inputs.count("-") > 1:
         raise ValueError("only one of the files can be standard input")

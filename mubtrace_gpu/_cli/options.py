@@ -27,7 +27,10 @@ _KEYWORDS: dict[str, dict[str, Any]] = {
 def add_command(
     commands: Any, name: str, summary: str, example: str = "", methods: Mapping[str, str] = {}
 ) -> argparse.ArgumentParser:
-    """`example` holds the arguments of one call, and `methods` says what each method does."""
+    """Return a new subcommand's parser.
+
+    `example` holds the arguments of one call, and `methods` says what each method does.
+    """
     explained = "".join(f"  {method:<9}{does}\n" for method, does in methods.items())
     parser = commands.add_parser(
         name,
@@ -84,7 +87,7 @@ def connected(arguments: argparse.Namespace) -> Iterator[None]:
 
 
 def keywords(arguments: argparse.Namespace, *own: str) -> dict[str, Any]:
-    """The common keywords and the command's own, as far as they were given."""
+    """Return the common keywords and the command's own, as far as they were given."""
     given = {name: getattr(arguments, name) for name in (*_KEYWORDS, *own)}
     given["client"] = getattr(arguments, "client", None)
     given["progress"] = sys.stderr.isatty() if arguments.progress is None else arguments.progress

@@ -21,7 +21,7 @@ def print_json(content: dict[str, Any]) -> None:
 
 
 def describe(title: str, estimate: Estimate) -> str:
-    """A number with its interval, and how it was obtained."""
+    """Return a number with its interval, and how it was obtained."""
     e = estimate
     low, high = (_number(bound, e) for bound in e.interval)
     return (

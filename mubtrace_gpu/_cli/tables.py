@@ -33,7 +33,7 @@ def heading(title: str, e: Estimate) -> str:
 
 
 def table_text(title: str, table: Table, e: Estimate) -> str:
-    """Tab-separated rows, under comment lines, as numpy.loadtxt and gnuplot read them."""
+    """Return tab-separated rows, under comment lines, as numpy.loadtxt and gnuplot read them."""
     columns = table.columns(e)
     cells = (
         map(_quoted if name == "label" else "{:.12g}".format, column)
@@ -44,7 +44,7 @@ def table_text(title: str, table: Table, e: Estimate) -> str:
 
 
 def _quoted(label: Any) -> str:
-    """Quoted, if it would else break the row or pass for a comment."""
+    """Return a label as text, in quotes if it would else break the row or pass for a comment."""
     text = str(label)
     return '"' + text.replace('"', '""') + '"' if re.search(r'^#|["\t\r\n]', text) else text
 
@@ -62,7 +62,7 @@ def check_csv_file(path: str, inputs: list[str], *, with_json: bool) -> None:
 
 
 def write_csv(path: str, table: Table, e: Estimate) -> None:
-    """With a header, and with every digit. A file is in UTF-8."""
+    """Write the table as CSV, with a header and every digit. A file is in UTF-8."""
     columns = table.columns(e)
     with contextlib.ExitStack() as stack:
         file: Any = sys.stdout

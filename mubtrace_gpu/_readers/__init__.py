@@ -131,7 +131,7 @@ def from_edges(
 
 
 def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, Any]:
-    """A Graph, or else what may be an adjacency matrix, as it is; and its labels, or None."""
+    """Return a Graph, or what may be an adjacency matrix, as it is; and its labels, or None."""
     if not (sp.issparse(G) or isinstance(G, Graph)):
         from .memory import inputs
 
@@ -142,7 +142,7 @@ def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, A
 
 
 def matrix_input(A: Any) -> tuple[Any, Any]:
-    """The matrix that a graph or a table stands for, or else A itself; and its labels, or None."""
+    """Return the matrix of a graph or a table, or else A itself; and its labels, or None."""
     if sp.issparse(A) or isinstance(A, np.ndarray | Placed):
         return A, None
     from .memory import inputs

@@ -21,12 +21,12 @@ def at_line(number: int, cause: str) -> ReadError:
 
 
 def shown(text: str) -> str:
-    """Quote a piece of the file, short enough for a message."""
+    """Return a piece of the file in quotes, short enough for a message."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def option(keyword: str, value: object) -> str:
-    """A keyword as Python takes it. The command respells it as a flag."""
+    """Return a keyword as Python takes it. The command respells it as a flag."""
     return f"{keyword}={_literal(value)}"
 
 

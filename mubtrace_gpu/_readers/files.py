@@ -24,7 +24,7 @@ from .formats.metis import read_metis
 from .formats.numpy_files import read_npy, read_npz
 from .formats.pajek import read_pajek
 from .formats.petsc import read_petsc
-from .graph import Graph, Records, build_graph, cautions
+from .graph import Graph, Records, build_graph, warnings_for
 from .matrix import Dense, Matrix, from_dense, mirrored, to_csr, to_records
 from .request import Request
 from .storage.source import load
@@ -42,7 +42,7 @@ class _Format(NamedTuple):
 
 
 def _plain(read: Callable[[bytes], Any]) -> Callable[[bytes, Request], Any]:
-    """For a format that leaves nothing to ask for."""
+    """Return a reader that ignores the request, for a format that leaves nothing to ask for."""
     return lambda data, _: read(data)
 
 
@@ -90,16 +90,16 @@ class MatrixFile(NamedTuple):
 
 
 def read_graph(path: str, format: str | None, request: Request) -> Graph:
-    with _naming(path, request) as caution:
+    with _naming(path, request) as report:
         content, title = _parse(path, format, request)
         records = to_records(content, request) if isinstance(content, Matrix) else content
         graph = build_graph(records, title, request)
-        caution(cautions(records, graph._lost, request))
+        report(warnings_for(records, graph._lost, request))
         return graph
 
 
 def read_matrix(path: str, format: str | None, request: Request) -> MatrixFile:
-    with _naming(path, request) as caution:
+    with _naming(path, request) as report:
         content, title = _parse(path, format, request)
         if request.bipartite and isinstance(content, Matrix):
             content = to_records(content, request)
@@ -107,11 +107,11 @@ def read_matrix(path: str, format: str | None, request: Request) -> MatrixFile:
             # The arcs of an undirected graph are its symmetric matrix, with the diagonal.
             request = request._replace(directed=True) if request.symmetric else request
             graph = build_graph(content, title, request)
-            caution(cautions(content, graph._lost, request))
+            report(warnings_for(content, graph._lost, request))
             matrix = next(A for A in (graph.arcs, graph.weights, graph.adjacency) if A is not None)
             return MatrixFile(matrix, graph._summary, graph.labels)
         matrix = to_csr(content)
-        caution(list(content.doubts))
+        report(list(content.warnings))
     rows, columns = matrix.shape
     summary = f"{title}: {rows:,} x {columns:,}, {counted(matrix.nnz, 'non-zero')}"
     return MatrixFile(matrix, summary, content.labels)
@@ -133,12 +133,12 @@ def _naming(path: str, request: Request) -> Iterator[Callable[[list[str]], None]
         message = re.sub(keyword, rf"\g<0> (of read_{owner})", " ".join(message.splitlines()))
         return f"{title_of(path)}: {message}"
 
-    def caution(messages: list[str]) -> None:
+    def report(messages: list[str]) -> None:
         if messages:
             warn(worded("; ".join(messages)))
 
     try:
-        yield caution
+        yield report
     except ReadError as error:
         raise ReadError(worded(str(error))) from error.__cause__
     except MemoryError:

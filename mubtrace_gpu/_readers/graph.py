@@ -44,8 +44,8 @@ class Values(NamedTuple):
         return bool(known.size) and not every(known == known[:1])
 
     @property
-    def caution(self) -> str | None:
-        """What to say if they are ignored unasked."""
+    def warning(self) -> str | None:
+        """Return the warning to give if the numbers are ignored unasked, or None."""
         if self.numbers.dtype.kind == "c":
             return ignored_complex()
         return ignored_weights(self.key, self.choices) if self.differ else None
@@ -63,7 +63,7 @@ class Records(NamedTuple):
     targets: Array
     remark: str = ""  # what the reader decided, where a user may want to check it
     values: Values | None = None
-    doubts: tuple[str, ...] = ()  # other readings, of which the user is warned
+    warnings: tuple[str, ...] = ()  # other readings, of which the user is warned
     direction: Direction = None
     weighted_diagonal: bool = False  # they are the entries of a matrix that has one
 
@@ -114,7 +114,7 @@ def loops_in(records: Records) -> int:
 
 
 def build_graph(records: Records, title: str, request: Request) -> Graph:
-    """Drop self-loops and repeats, and note how many there were."""
+    """Return the simple graph, with a note of the self-loops and repeats that were dropped."""
     n, pattern = len(records.labels), _pattern(records)
     edges, loops = pattern.nnz // 2, loops_in(records)
     repeats = counted(len(records.sources) - loops - edges, "duplicate")
@@ -184,11 +184,11 @@ def ignored_weights(key: Weight = True, choices: tuple[Column, ...] = ()) -> str
     )
 
 
-def cautions(records: Records, lost: Losses, request: Request) -> list[str]:
-    """Return the reader's doubts, and what is dropped unasked of the values or of a matrix."""
-    found, values = list(records.doubts), records.values if request.weight is None else None
+def warnings_for(records: Records, lost: Losses, request: Request) -> list[str]:
+    """Return the reader's warnings, and what is dropped unasked of the values or of a matrix."""
+    found, values = list(records.warnings), records.values if request.weight is None else None
     if not request.matrix:
-        return [*found, caution] if values and (caution := values.caution) else found
+        return [*found, warning] if values and (warning := values.warning) else found
     dropped, remedies = [], []
     if values and not values.all_ones:
         dropped.append("the edges' values")

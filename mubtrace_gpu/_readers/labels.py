@@ -28,7 +28,7 @@ def as_it_looks(name: str) -> str:
 
 
 def label_array(labels: Sequence[Any]) -> NDArray[Any]:
-    """Integers as int64, or else uint64, where they fit. Otherwise Python objects."""
+    """Return the labels as int64, or else uint64, where they fit, and otherwise as objects."""
     if all(isinstance(label, int | np.integer) for label in labels):
         low, high = int(min(labels, default=0)), int(max(labels, default=0))
         for dtype in (np.int64, np.uint64):
@@ -38,14 +38,14 @@ def label_array(labels: Sequence[Any]) -> NDArray[Any]:
 
 
 def label_keys(labels: Sequence[Any]) -> list[int | str]:
-    """What labels are compared by: 7, 7.0 and "7" are one label."""
+    """Return what labels are compared by: 7, 7.0 and "7" are one label."""
     texts = [str(label) for label in labels]
     whole = [whole_number(text) for text in texts]
     return list(texts) if None in whole else [number or 0 for number in whole]
 
 
 def only_counts(labels: Sequence[Any]) -> bool:
-    """Whether labels are what a program writes where it has none: 0, 1, … or 1, 2, …"""
+    """Return whether labels are what a program writes where it has none: 0, 1, … or 1, 2, …"""
     keys = label_keys(labels)
     return keys in (list(range(len(keys))), list(range(1, len(keys) + 1)))
 
@@ -57,7 +57,7 @@ def same_labels(rows: Sequence[Any], columns: Sequence[Any]) -> bool:
 def aligned(
     values: NDArray[Any], rows: Sequence[Any] | None, columns: Sequence[Any] | None
 ) -> tuple[NDArray[Any], Sequence[Any] | None]:
-    """A square table with its columns in the order of its rows, and the labels that they share."""
+    """Return a square table with its columns in the order of its rows, and their labels."""
     if rows is None or columns is None:
         return values, columns if rows is None else rows
     row_keys, column_keys = label_keys(rows), label_keys(columns)

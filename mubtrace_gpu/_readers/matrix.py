@@ -32,7 +32,7 @@ class Matrix(NamedTuple):
     symmetry: str = "general"  # otherwise, `entries` holds one triangle
     pattern: bool = False  # a repeated entry is still 1
     labels: Any = None  # of the rows, if the file has its own
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     chosen_values: bool = False  # they are from the column that `weight` names
 
 
@@ -45,7 +45,7 @@ class Dense(NamedTuple):
 
 
 def from_array(array: Any, first_label: int, remark: str = "") -> Matrix:
-    """Wrap a dense array, or a sparse one whose indices are known to be valid."""
+    """Return the matrix of a dense array, or of a sparse one whose indices are valid."""
     if array.ndim != 2 or array.dtype.kind not in "biufc":
         raise ReadError(
             f"the array has shape {array.shape} and type {array.dtype}, not a matrix of numbers"
@@ -62,7 +62,7 @@ def from_dense(dense: Dense) -> Matrix:
 
 
 def are_entries(records: Records) -> bool:
-    """Whether the values differ, the ids count rows, and each row has its diagonal entry."""
+    """Return whether the values differ, the ids count rows, and each row has its diagonal entry."""
     labels = records.labels
     if not (records.values and records.values.differ) or labels.dtype == object:
         return False
@@ -86,15 +86,18 @@ def as_rows(records: Records, called_edges: bool) -> Records:
         return records._replace(labels=labels.astype(object))
     if not (empty := int(labels[-1]) - int(labels[0]) + 1 - len(labels)):
         return records
-    doubt = (
+    warning = (
         f"the ids are read as row numbers, which leaves {counted(empty, 'row')} empty; if they are "
         "only labels, call their columns Source and Target"
     )
-    return records._replace(doubts=(*records.doubts, doubt))
+    return records._replace(warnings=(*records.warnings, warning))
 
 
 def from_triplets(places: Records, values: Any) -> Matrix:
-    """Integers count rows from 0 if there is a 0, and else from 1. Names are rows as they come."""
+    """Return the matrix with these entries.
+
+    Integers count rows from 0 if there is a 0, and else from 1. Names are rows as they come.
+    """
     labels, rows, columns = places[:3]
     n, first = len(labels), 0
     if labels.dtype != object and n:
@@ -115,7 +118,7 @@ def from_triplets(places: Records, values: Any) -> Matrix:
         first,
         places.remark if labels.dtype == object else f"{places.remark}, indices from {first}",
         labels=labels if labels.dtype == object else None,
-        doubts=(*places.doubts, *[_HALF] * bool(half)),
+        warnings=(*places.warnings, *[_HALF] * bool(half)),
     )
 
 
@@ -133,7 +136,7 @@ def mirrored(matrix: Matrix) -> Matrix:
     return matrix._replace(
         entries=_join(stored, mirror, "it is said to be symmetric", "leave that out").tocoo(),
         remark=f"{matrix.remark}, mirrored",
-        doubts=tuple(doubt for doubt in matrix.doubts if doubt != _HALF),
+        warnings=tuple(warning for warning in matrix.warnings if warning != _HALF),
     )
 
 
@@ -146,7 +149,7 @@ def _summed(matrix: Matrix) -> sp.csr_array:
 
 
 def to_csr(matrix: Matrix) -> sp.csr_array:
-    """Canonical, without stored zeros, and with both triangles."""
+    """Return the matrix as canonical CSR, with both triangles and without stored zeros."""
     full = _summed(matrix)
     if matrix.symmetry != "general":
         mirror = sp.csr_array(full.T)
@@ -161,7 +164,10 @@ def to_csr(matrix: Matrix) -> sp.csr_array:
 
 
 def _join(stored: sp.csr_array, mirror: sp.csr_array, claim: str, remedy: str) -> sp.csr_array:
-    """The union of the two. Where both have an entry, as on the diagonal, they must agree."""
+    """Return the union of the two.
+
+    Where both have an entry, as on the diagonal, they must agree.
+    """
     rows, columns = stored.astype(bool).multiply(mirror.astype(bool)).nonzero()
     if len(rows):
         given, implied = np.ravel(stored[rows, columns]), np.ravel(mirror[rows, columns])
@@ -178,7 +184,7 @@ def _join(stored: sp.csr_array, mirror: sp.csr_array, claim: str, remedy: str) -
 
 
 def to_records(matrix: Matrix, request: Request) -> Records:
-    """Every non-zero as an edge."""
+    """Return every non-zero as an edge."""
     n, columns = matrix.entries.shape
     if n != columns and not request.bipartite:
         raise ReadError(
@@ -207,16 +213,16 @@ def to_records(matrix: Matrix, request: Request) -> Records:
         loops = sources == targets
         values = Values(entries.data if request.weighted else entries.data[~loops])
         weighted_diagonal = bool(np.any(entries.data[loops] != 1))
-    doubts = [doubt for doubt in matrix.doubts if doubt != _HALF]
-    if _HALF in matrix.doubts and request.directed and weighted_diagonal:
-        doubts.append(_HALF_OF_ARCS)
+    warnings = [warning for warning in matrix.warnings if warning != _HALF]
+    if _HALF in matrix.warnings and request.directed and weighted_diagonal:
+        warnings.append(_HALF_OF_ARCS)
     return Records(
         labels,
         sources,
         targets,
         matrix.remark,
         None if request.names_own_weights and not matrix.chosen_values else values,
-        tuple(doubts),
+        tuple(warnings),
         None if request.bipartite else direction,
         weighted_diagonal,
     )

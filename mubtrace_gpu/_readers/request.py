@@ -26,12 +26,12 @@ class Request(NamedTuple):
 
     @property
     def attribute(self) -> str:
-        """The name of the weights, where edges have attributes."""
+        """Return the name of the weights, where edges have attributes."""
         return self.weight if isinstance(self.weight, str) else "weight"
 
     @property
     def names_own_weights(self) -> bool:
-        """Whether the weights must be found under a name or position of the caller's."""
+        """Return whether the weights must be found under a name or position of the caller's."""
         return self.weighted and self.weight is not True and self.weight != "weight"
 
 

@@ -88,12 +88,12 @@ def with_sides(
         )
     if not differ:
         return records
-    doubt = (
+    warning = (
         f"columns {shown(names[0])} and {shown(names[1])} seem to name different kinds of thing, "
         f"but an id that is in both is read as one node, which merges {counted(shared, 'pair')}; "
         "pass bipartite=True to keep them apart, or bipartite=False if they are the same nodes"
     )
-    return records._replace(doubts=(*records.doubts, doubt))
+    return records._replace(warnings=(*records.warnings, warning))
 
 
 def _stem(name: str) -> list[str]:

@@ -52,7 +52,10 @@ class DeclaredNodes:
         self.arcs.append(None)
 
     def records(self, request: Request, directed: bool | None) -> Records:
-        """`directed` is what the file declares for the edges that do not say."""
+        """Return the collected edges.
+
+        `directed` is what the file declares for the edges that do not say.
+        """
         for node, code in self._codes.items():
             if code not in self._labels:
                 raise self._refusal(

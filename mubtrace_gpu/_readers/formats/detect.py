@@ -50,7 +50,7 @@ _GML = re.compile(
 
 
 def binary_format(data: bytes) -> str | None:
-    """The format of a binary file, or None for what should be text."""
+    """Return the format of a binary file, or None for what should be text."""
     if data.startswith(NPY_MAGIC):
         return "npy"
     if data.startswith(b"PK\3\4"):
@@ -129,7 +129,7 @@ def text_format(data: bytes, name: str) -> str:
 
 
 def _is_metis(data: bytes, suffix: str) -> bool:
-    """METIS has no mark, but its lists agree with each other, as an edge list's rows do not."""
+    """Return whether the file is METIS, which has no mark but lists that mirror each other."""
     try:
         header, below = metis.read_header(data)
     except ReadError:
@@ -160,7 +160,7 @@ def _is_metis(data: bytes, suffix: str) -> bool:
 
 
 def _agreeing_arcs(lists: list[list[str]], header: metis.Header) -> int:
-    """Count the arcs among the first nodes, or return -1 unless each has its reverse."""
+    """Return the number of arcs among the first nodes, or -1 unless each has its reverse."""
     if not all(word.isdecimal() and len(word) < 20 for row in lists for word in row):
         return -1
     arcs = {(u, int(word)) for u, row in enumerate(lists, 1) for word in row}
@@ -170,5 +170,5 @@ def _agreeing_arcs(lists: list[list[str]], header: metis.Header) -> int:
 
 
 def _has_rows(data: bytes, header: metis.Header) -> bool:
-    """A cheap test that spares a long edge list from being parsed as METIS."""
+    """Return whether the file has few enough lines to be METIS, which spares parsing it."""
     return max(data.count(b"\n"), data.count(b"\r")) <= 2 * header.nodes + SAMPLE_ROWS

@@ -45,7 +45,10 @@ def read_dimacs(data: bytes, request: Request) -> Records:
 
 
 def _lengths(data: bytes, start: int, problem: str, request: Request) -> Values | None:
-    """The number after an edge's ends. A flow problem has three, of which the last is the cost."""
+    """Return the number after an edge's ends.
+
+    A flow problem has three, of which the last is the cost.
+    """
     if not re.compile(rb"\d[ \t]+\d+[ \t]+\S").search(data, start):
         return None
     lengths = array("d")
@@ -57,7 +60,7 @@ def _lengths(data: bytes, start: int, problem: str, request: Request) -> Values 
 
 
 def _is_whole_triangle(pairs: NDArray[Any], n: int) -> bool:
-    """Whether the edges are a lower triangle, row by row, that cannot have lost half its lines.
+    """Return whether the edges are a lower triangle, row by row, that cannot be half a file.
 
     The DSJC colouring benchmarks are written so, and count each edge twice. A cut in the last row
     loses fewer than n edges.
@@ -68,7 +71,7 @@ def _is_whole_triangle(pairs: NDArray[Any], n: int) -> bool:
 
 
 def _read_quickly(data: bytes, start: int, n: int) -> NDArray[Any] | None:
-    """For the usual body: comments, and after them nothing but edges."""
+    """Return the edges of a body that has only edges after its comments, or else None."""
     first = re.compile(rb"(?:c[^\n\r]*\r?\n)*(?=([ae]) )").match(data, start)
     pairs = read_pairs(data, first.end(), None, (1, 2)) if first else None
     if not first or pairs is None or data.count(b"\n%s " % first[1], first.end()) != len(pairs) - 1:

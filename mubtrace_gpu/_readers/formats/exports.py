@@ -48,7 +48,7 @@ def read_parquet(data: bytes, request: Request) -> Records | Matrix | Dense:
 
 
 def sheet_as_text(data: bytes, request: Request) -> tuple[bytes, str]:
-    """One sheet of a workbook as CSV, with a line for each of its rows; and the sheet's name."""
+    """Return one sheet of a workbook as CSV, a line for each row; and the sheet's name."""
     openpyxl = _library("openpyxl", "an Excel workbook")
     with library_errors("Excel"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it does not keep
@@ -69,7 +69,10 @@ def sheet_as_text(data: bytes, request: Request) -> tuple[bytes, str]:
 
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
-    """openpyxl makes up an empty row for each number that the file skips, however many."""
+    """Yield a sheet's rows, up to Excel's limit.
+
+    openpyxl makes up an empty row for each number that the file skips, however many.
+    """
     for number, row in enumerate(sheet.values, 1):
         if number > _SHEET_ROWS:
             raise ReadError(f"the Excel file is damaged: a sheet has over {_SHEET_ROWS:,} rows")
@@ -101,7 +104,7 @@ def read_gexf(data: bytes, request: Request) -> Records:
 
 
 def read_node_link(data: bytes, request: Request) -> Records:
-    """As D3, NetworkX and graphology write it; or a list of links alone."""
+    """Return the edges of a graph of D3, NetworkX or graphology, or of a list of links alone."""
     try:
         content = json.loads(data)
     except json.JSONDecodeError as error:

@@ -31,7 +31,7 @@ class _Weights:
         self._graph.weights[-1] = next(filter(None, self._defaults.values()), None)
 
     def start(self, name: str, attributes: dict[str, str], path: list[str]) -> None:
-        """Of an element that holds no structure."""
+        """Note the start of an element that holds no structure."""
         if name == "key" and len(path) == 1:
             key = attributes.get("id", "")
             called = attributes.get("attr.name", key) == self._attribute

@@ -119,7 +119,10 @@ def _integers(
 
 
 def _real(number: int, word: str, layout: _Layout) -> float:
-    """A long exponent may lack its letter. Without one, the format's scale factor applies."""
+    """Return the number in a field.
+
+    A long exponent may lack its letter. Without one, the format's scale factor applies.
+    """
     if not (found := _REAL.fullmatch(word)):
         raise at_line(number, f"the value {shown(word)} is not a number")
     exponent = int(found[2] or found[3] or -layout.scale)

@@ -32,7 +32,7 @@ _NEIGHBOUR = re.compile(r"\s*(\S+(?!\S)|[^\s{]+(?=\{))\s*(?:\{.*\}\s*)?$")
 
 
 def list_format(data: bytes, suffix: str) -> str | None:
-    """The kind of lists that a file's first rows show it to be, or its suffix."""
+    """Return the kind of lists that a file's first rows show it to be, or its suffix."""
     rows = [line for _, line in itertools.islice(_lines(data), SAMPLE_ROWS)]
     if suffix in ("gal", "gwt", "sif"):
         return suffix
@@ -51,7 +51,7 @@ def list_format(data: bytes, suffix: str) -> str | None:
 
 
 def _follow_counts(rows: list[str], *, one_line: bool) -> bool:
-    """Whether nodes with their counts are followed by the neighbours that those promise.
+    """Return whether nodes with their counts are followed by the neighbours that those promise.
 
     Three such rows are beyond chance. The reader then reports any damage further down.
     """
@@ -97,18 +97,18 @@ def read_adjlist(data: bytes, request: Request) -> Records:
     if are_counted(rows) or are_counted(rows[1:]):
         raise at_line(found[0][0], COUNTED_LISTS)
     records, heads = _records(found), {row[0] for row in rows[1:]}
-    doubts = []
+    warnings = []
     if len(rows) > 3 and rows[0][0] == str(len(heads)) and heads.isdisjoint(rows[0]):
-        doubts.append(
+        warnings.append(
             f"line {found[0][0]} is read as a node, though it begins with the number of the other "
             "rows; if it gives sizes, put # before it"
         )
     if cause := _why_not_all_neighbours(rows, records):
-        doubts.append(
+        warnings.append(
             f"each cell after a row's first is read as a neighbour, but {cause}; if so, remove "
             "those cells, or give each edge a row of its own"
         )
-    return with_sides(records._replace(doubts=tuple(doubts)), (), request)
+    return with_sides(records._replace(warnings=tuple(warnings)), (), request)
 
 
 def _why_not_all_neighbours(rows: list[list[str]], records: Records) -> str | None:
@@ -223,7 +223,7 @@ def read_gwt(data: bytes) -> Records:
     cells = numbered_cells(ends(), 2)
     if not weights:
         raise at_line(first, "no edges below this header")
-    labels, sources, targets = resolve_ids(cells, wary=False)[:3]
+    labels, sources, targets = resolve_ids(cells, strict=False)[:3]
     if len(labels) != n:  # a node without neighbours has no line
         base = int(labels.dtype == object or labels[0] != 0)
         if labels.dtype == object or labels[0] < 0 or labels[-1] >= n + base:
@@ -257,7 +257,10 @@ def _node_and_count(number: int, line: str) -> tuple[str, int]:
 
 
 def _records(lists: _Lists, *, once: bool = True) -> Records:
-    """Each node enters as a loop first, so that one without neighbours is kept."""
+    """Return the edges of adjacency lists.
+
+    Each node enters as a loop first, so that one without neighbours is kept.
+    """
     sizes: list[int] = []
     seen: set[str] = set()
 
@@ -272,7 +275,7 @@ def _records(lists: _Lists, *, once: bool = True) -> Records:
     cells = numbered_cells(ends(), 2)
     if not sizes:
         raise ReadError("no nodes: the file has only comments and empty lines")
-    labels, sources, targets = resolve_ids(cells, wary=False)[:3]
+    labels, sources, targets = resolve_ids(cells, strict=False)[:3]
     listed = np.ones(len(sources), bool)
     listed[np.cumsum(sizes) - sizes] = False
     return Records(labels, sources[listed], targets[listed])

@@ -106,7 +106,7 @@ def _inflate(content: memoryview) -> memoryview:
 
 
 def _variables(kind: int, content: memoryview, order: str, field: str = "") -> Iterator[_Variable]:
-    """The numeric arrays in one element: itself, or the fields of a structure."""
+    """Yield the numeric arrays in one element: itself, or the fields of a structure."""
     if kind == _COMPRESSED and not field:
         kind, content = next(_elements(_inflate(content), order))
     if kind != _ARRAY:
@@ -158,7 +158,7 @@ def _csc(values: NDArray[Any], *structure: NDArray[Any], shape: tuple[int, ...])
 
 
 def _hdf5_variables(data: bytes) -> Iterator[_Variable]:
-    """Version 7.3, which SuiteSparse uses for its largest matrices."""
+    """Yield the arrays of version 7.3, which SuiteSparse uses for its largest matrices."""
     try:
         import h5py
     except ImportError:

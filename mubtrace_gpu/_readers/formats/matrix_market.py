@@ -42,7 +42,7 @@ class _Header(NamedTuple):
 
     @property
     def parts(self) -> int:
-        """How many numbers make one value."""
+        """Return how many numbers make one value."""
         return {"pattern": 0, "complex": 2}.get(self.field, 1)
 
 
@@ -135,7 +135,10 @@ def _read_quickly(data: bytes, header: _Header) -> tuple[NDArray[Any], NDArray[A
 
 
 def _read_lines(data: bytes, header: _Header) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Allow for comments and Fortran's numbers among the entries, or name the faulty line."""
+    """Return the indices and the values' parts, or name the faulty line.
+
+    Comments and Fortran's numbers may be among the entries.
+    """
     indices, numbers = array("q"), array("d")
     for number, line in numbered_lines(data, header.end):
         words = line.partition("%")[0].split()

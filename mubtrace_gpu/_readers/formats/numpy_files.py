@@ -27,7 +27,7 @@ _CSR_PARTS = ("data", "indices", "indptr", "shape")
 
 @contextlib.contextmanager
 def library_errors(kind: str) -> Iterator[None]:
-    """Binary parsers raise a dozen kinds of exception for a damaged file."""
+    """Raise a ReadError for any of the exceptions that a parser has for a damaged file."""
     try:
         yield
     except (ReadError, MemoryError):
@@ -37,7 +37,7 @@ def library_errors(kind: str) -> Iterator[None]:
 
 
 def one_named(names: list[str], name: str | None, noun: str, plural: str = "") -> int:
-    """The position of the name that was asked for, or of the only one."""
+    """Return the position of the name that was asked for, or of the only one."""
     if name in names or (name is None and len(names) == 1):
         return names.index(name or names[0])
     held = f"the file holds {counted(len(names), noun, plural)}"
@@ -126,7 +126,7 @@ def _read_csr(arrays: Any, prefix: str) -> Matrix:
 
 
 def check_indices(matrix: Any) -> None:
-    """SciPy's constructors trust compressed indices, and its kernels crash on bad ones."""
+    """Refuse bad compressed indices, which SciPy's constructors trust and its kernels crash on."""
     if hasattr(matrix, "indptr"):
         if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):
             raise ValueError("the index pointer decreases")

@@ -149,7 +149,10 @@ def _listed_edges(section: _Section, vertices: _Vertices) -> Iterator[_Edge]:
 
 
 def _matrix_edges(section: _Section, vertices: _Vertices) -> Iterator[_Edge]:
-    """In a two-mode network, the rows are one mode's vertices and the columns the other's."""
+    """Yield the non-zeros of a *Matrix section as edges.
+
+    In a two-mode network, the rows are one mode's vertices and the columns the other's.
+    """
     offset = vertices.first_mode
     rows, columns = offset or vertices.count, vertices.count - offset
     found = sum(len(text.split()) for _, text in section.rows)

@@ -44,7 +44,10 @@ def _read_script(data: bytes, header: re.Match[bytes]) -> Matrix:
 
 
 def _read_rows(data: bytes) -> Matrix:
-    """This form gives no sizes. It lists every row, and so the matrix is taken to be square."""
+    """Return the matrix that is printed row by row.
+
+    This form gives no sizes. It lists every row, and so the matrix is taken to be square.
+    """
     n, entries = 0, []
     for number, line in numbered_lines(data):
         if not line.strip() or (not n and not line.startswith("row ")):

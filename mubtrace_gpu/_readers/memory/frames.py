@@ -21,7 +21,7 @@ from .pairs import as_array, column_values, number_ends
 
 
 def is_frame(given: Any) -> bool:
-    """Without importing Narwhals for what is plainly something else."""
+    """Return whether this is a data frame, without importing Narwhals for what plainly is not."""
     if not (hasattr(type(given), "columns") or hasattr(type(given), "__arrow_c_stream__")):
         return False
     if hasattr(given, "set_axis") and hasattr(given, "columns"):
@@ -69,7 +69,7 @@ class Frame:
         self.kinds = [_kind(schema[key]) for key in self._keys]
 
     def with_index(self) -> Frame:
-        """An index that has a name was a column once, and may hold ends. It comes last."""
+        """Return the frame with a named index as its last column, since that may hold ends."""
         return self if self._index is None else Frame(self._given, with_index=True)
 
     @property
@@ -91,7 +91,7 @@ class Frame:
         return list(map(list, zip(*columns, strict=True))) or [[]]
 
     def column(self, i: int) -> Array:
-        """Numbers on a GPU stay there."""
+        """Return a column as an array. Numbers on a GPU stay there."""
         series = self._frame.get_column(self._keys[i])
         if self.kinds[i] == "other" or series.null_count():
             nulls = series.is_null().to_numpy()
@@ -127,7 +127,7 @@ def read_frame(frame: Frame, request: Request) -> Records | Matrix | Dense:
 
 
 def as_dense(frame: Frame) -> Dense | None:
-    """A square of numbers, whose rows may be labelled by the index or by a first column."""
+    """Return a square of numbers, labelled by the index or by a first column, or else None."""
     n, margin = frame.rows, len(frame.names) - frame.rows
     if margin not in (0, 1) or "other" in frame.kinds[margin:] or not n:
         return None
@@ -183,7 +183,7 @@ def edge_records(frame: Frame, request: Request) -> Records:
     weight = column_names.weight_column(request, header, width, ends, numeric)
     records = number_ends(*_in_one_place(*map(frame.column, ends)))
     if width > 3 and not request.columns:
-        records = records._replace(doubts=(*records.doubts, *_doubt_ends(frame, ends)))
+        records = records._replace(warnings=(*records.warnings, *_end_warnings(frame, ends)))
     records = with_sides(records, [names[i] for i in ends], request)
     if request.directed is not False:
         records = records._replace(direction=_direction(frame, ends))
@@ -199,7 +199,7 @@ def edge_records(frame: Frame, request: Request) -> Records:
     return records._replace(values=values and values._replace(choices=choices))
 
 
-def _doubt_ends(frame: Frame, ends: tuple[int, int]) -> tuple[str, ...]:
+def _end_warnings(frame: Frame, ends: tuple[int, int]) -> tuple[str, ...]:
     """Return a warning if the columns that were taken for the ends seem to hold no nodes."""
     names = [frame.names[i] for i in ends]
     if not (cause := column_names.why_no_ids(names, [frame.first_cells(i) for i in ends])):
@@ -220,7 +220,7 @@ def _direction(frame: Frame, ends: tuple[int, int]) -> direction.Direction:
 
 
 def _refuse_labels_as_positions(frame: Frame, request: Request) -> None:
-    """pandas labels columns with integers, which need not be their positions."""
+    """Refuse integers that may be pandas' labels of columns, or other columns' positions."""
     for keyword, asked in (("columns", request.columns or ()), ("weight", (request.weight,))):
         numbers = [i for i in asked if type(i) is int and i in frame.labels]
         if len(numbers) == len(asked) and any(frame.labels.index(i) != i for i in numbers):
@@ -232,9 +232,9 @@ def _refuse_labels_as_positions(frame: Frame, request: Request) -> None:
 
 
 def _named_ends(names: list[str]) -> tuple[int, int] | None:
-    twins = None if column_names.is_numbered(names) else column_names.twin_ends(names)
-    timed = twins and column_names.is_measure(names[twins[0]])
-    return column_names.source_and_target(names) or (None if timed else twins)
+    paired = None if column_names.is_numbered(names) else column_names.paired_ends(names)
+    timed = paired and column_names.is_measure(names[paired[0]])
+    return column_names.source_and_target(names) or (None if timed else paired)
 
 
 def _in_one_place(first: Array, second: Array) -> tuple[Array, Array]:
@@ -242,7 +242,7 @@ def _in_one_place(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def _ends(frame: Frame, weight: int | None) -> tuple[int, int]:
-    """Those that are named as ends, or else the only two columns that can be."""
+    """Return the columns that are named as ends, or else the only two that can be."""
     names = frame.names
     if ends := _named_ends(names):
         return ends

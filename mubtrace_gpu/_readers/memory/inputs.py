@@ -16,7 +16,7 @@ from ..._operators.frameworks.foreign import refuse_foreign
 from ..._plurals import counted
 from ..._warn import warn
 from ..errors import ReadError
-from ..graph import OF_EITHER, WITH_LOOPS, Graph, Records, build_graph, cautions
+from ..graph import OF_EITHER, WITH_LOOPS, Graph, Records, build_graph, warnings_for
 from ..matrix import Dense as Dense
 from ..matrix import to_csr
 from ..request import Request
@@ -52,7 +52,7 @@ def edges_as_graph(edges: Any, request: Request) -> Graph:
 
 
 def graph_input(G: Any, request: Request) -> Any:
-    """A Graph, a Dense table, or what may be an adjacency matrix, whose weights are unchecked."""
+    """Return a Graph, a Dense table, or what may be an adjacency matrix, with weights unchecked."""
     refuse_foreign(G)
     if isinstance(G, str | os.PathLike):
         from .. import files
@@ -76,7 +76,7 @@ def graph_input(G: Any, request: Request) -> Any:
 
 
 def matrix_input(A: Any) -> tuple[Any, Any]:
-    """The matrix, and the labels of its rows if it has any."""
+    """Return the matrix, and the labels of its rows if it has any."""
     refuse_foreign(A)
     if is_graph_object(A):
         A = _built(object_records(A, request := Request(matrix=True)), request, "directed")
@@ -99,8 +99,8 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
         )
     if isinstance(content, Dense):
         return content.values, content.labels
-    for doubt in content.doubts:
-        warn(doubt)
+    for warning in content.warnings:
+        warn(warning)
     return to_csr(content), content.labels
 
 
@@ -118,23 +118,26 @@ def _matrix_of(graph: Graph) -> Any:
 
 
 def _built(records: Records, request: Request, lacked: str = "") -> Graph:
-    """`lacked` is a keyword that warnings may name, and that the caller must give `from_edges`."""
+    """Return the graph, and give its warnings.
+
+    `lacked` is a keyword that warnings may name, and that the caller must give `from_edges`.
+    """
     with device_of(records.sources) or contextlib.nullcontext():
         graph = build_graph(records, "edges", request)
-        doubts = cautions(records, graph._lost, request)
-    for caution in doubts:
+        warnings = warnings_for(records, graph._lost, request)
+    for warning in warnings:
         if lacked:
             setting = rf"\b(?:{lacked})=(?:True|False|\([^)]*\))"
-            caution = re.sub(setting, r"\g<0> (of from_edges)", caution)
+            warning = re.sub(setting, r"\g<0> (of from_edges)", warning)
         where = ".arcs" if graph._lost.direction else ".weights"
         warn(
-            caution.replace(" keeps the values", f" of from_edges(), in {where}, keeps the values")
+            warning.replace(" keeps the values", f" of from_edges(), in {where}, keeps the values")
         )
     return graph
 
 
 def _as_pairs(G: Any) -> Any:
-    """G as an array of edges, if it cannot be a matrix. A square of numbers always can."""
+    """Return G as an array of edges, if it cannot be a matrix. A square of numbers always can."""
     if hasattr(G, "tocsr") or hasattr(G, "matvec") or hasattr(G, "dask"):
         return None
     if hasattr(G, "shape"):

@@ -27,7 +27,10 @@ def is_graph_object(G: Any) -> bool:
 
 
 def with_attributes(edges: Any) -> Any:
-    """NetworkX's G.edges holds weights, but yields none; of a multigraph it yields keys."""
+    """Return NetworkX's view of edges with their attributes, and anything else as it is.
+
+    NetworkX's G.edges holds weights, but yields none; of a multigraph it yields keys.
+    """
     is_view = _is_instance(edges, "networkx.classes.reportviews", "OutEdgeView")
     return edges(data=True) if is_view else edges
 
@@ -41,7 +44,7 @@ def direction_of_view(edges: Any) -> bool | None:
 
 
 def object_records(G: Any, request: Request) -> Records:
-    """The edges of a graph object, in its own order of nodes."""
+    """Return the edges of a graph object, in its own order of nodes."""
     key, wanted = request.attribute, request.weight is not False
     if _is_instance(G, "networkx", "Graph"):
         labels = list(G)
@@ -59,7 +62,7 @@ def object_records(G: Any, request: Request) -> Records:
 
 
 def attribute_values(given: Sequence[Any], request: Request) -> Values | None:
-    """One attribute of each edge, or None where it has none: such an edge weighs 1."""
+    """Return one attribute of each edge, or None where it has none: such an edge weighs 1."""
     if isinstance(request.weight, int) and not isinstance(request.weight, bool):
         return None  # a position names no attribute
     if all(value is None for value in given):

@@ -26,7 +26,10 @@ _WIDEST_ROWS = 5  # of edges, where there are no more rows than columns
 
 
 def as_array(given: Any) -> Array:
-    """NumPy's or CuPy's view of an array. A list keeps its objects, unless all are integers."""
+    """Return NumPy's or CuPy's view of an array.
+
+    A list keeps its objects, unless all are integers.
+    """
     if is_device_array(given):
         return given
     if getattr(given, "requires_grad", False):
@@ -59,7 +62,7 @@ def as_array(given: Any) -> Array:
 
 
 def may_be_edges(array: Array) -> bool:
-    """Whether an array has two columns or two rows of ids, and is not a square of numbers."""
+    """Return whether an array has two columns or two rows of ids, and is no square of numbers."""
     if array.ndim != 2 or 2 not in array.shape or array.dtype.kind in "bc":
         return False
     if array.shape == (2, 2):
@@ -70,7 +73,7 @@ def may_be_edges(array: Array) -> bool:
 
 
 def array_records(array: Array, request: Request) -> Records:
-    """An edge a row, or an edge a column if there are just two rows."""
+    """Return the edges of an array: one a row, or one a column if there are just two rows."""
     if array.shape == (0,):
         array = array.reshape(0, 2)
     if array.ndim == 2 and len(array) == 2 != array.shape[1]:
@@ -111,7 +114,7 @@ def _rank(column: str | int) -> int:
 
 
 def column_values(column: Array, request: Request, key: str | int) -> Values | None:
-    """A column of weights, or of NetworkX's dictionaries of attributes."""
+    """Return the weights in a column of numbers, or of NetworkX's dictionaries of attributes."""
     if column.dtype.kind == "O" and all(isinstance(item, Mapping) for item in column):
         given = [item.get(request.attribute) for item in column]
         return attribute_values(given, request._replace(weight=request.attribute))
@@ -125,7 +128,10 @@ def column_values(column: Array, request: Request, key: str | int) -> Values | N
 
 
 def number_ends(sources: Array, targets: Array) -> Records:
-    """The nodes are the ids that appear: integers in ascending order, others as they come."""
+    """Return the edges between two columns of ids.
+
+    The nodes are the ids that appear: integers in ascending order, others as they come.
+    """
     xp, m = library_of(sources), len(sources)
     with device_of(sources) or contextlib.nullcontext():
         ends: list[Any] = [_integers(column) for column in (sources, targets)]
@@ -147,7 +153,7 @@ def number_ends(sources: Array, targets: Array) -> Records:
 
 
 def _integers(column: Array) -> Array | None:
-    """None for what are not numbers."""
+    """Return a column of numbers as integers, or None if it holds other things."""
     if column.dtype.kind == "O":
         kinds = set(map(type, column))
         if not all(issubclass(kind, int | np.integer) for kind in kinds):
@@ -179,17 +185,22 @@ def _number_objects(sources: list[Any], targets: list[Any]) -> Records:
             labels[i] = int(label)
         position[label] = i
     numbers = {str(label) for label in labels if isinstance(label, int | np.integer)}
-    if twins := numbers.intersection(labels):
+    if both := numbers.intersection(labels):
         raise ReadError(
-            f"the id {min(twins)} appears as a number and as text, which would be two nodes; give "
+            f"the id {min(both)} appears as a number and as text, which would be two nodes; give "
             "both ends one type"
         )
     ends = np.fromiter(map(position.__getitem__, flat), np.int64, len(flat))
-    return Records(label_array(labels), ends[::2], ends[1::2], doubts=_doubt_spellings(position))
+    return Records(
+        label_array(labels), ends[::2], ends[1::2], warnings=_spelling_warnings(position)
+    )
 
 
-def _doubt_spellings(ids: Mapping[Any, int]) -> tuple[str, ...]:
-    """Objects in memory are compared as Python compares them, so look-alikes stay two nodes."""
+def _spelling_warnings(ids: Mapping[Any, int]) -> tuple[str, ...]:
+    """Return a warning if two ids look the same.
+
+    Objects in memory are compared as Python compares them, so look-alikes stay two nodes.
+    """
     for name in ids:
         if isinstance(name, str) and (plain := as_it_looks(name)) != name and plain in ids:
             return (

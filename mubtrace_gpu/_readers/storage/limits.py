@@ -34,7 +34,7 @@ _CLOSING_MARKS = {
 
 
 def memory_limit() -> int:
-    """The least of the physical memory, the container's limit and the address-space limit."""
+    """Return the least of physical memory, the container's limit and the address-space limit."""
     if sys.platform == "win32":
         return 2**40  # no portable query; an allocation that fails is still reported cleanly
     import resource
@@ -109,7 +109,7 @@ def _closing_mark(head: bytes) -> bytes:
 
 
 def _runs(before: int, block: bytes, ends: bytes) -> tuple[int, int]:
-    """The lengths of the first run without `ends`, which has `before` bytes, and of the last."""
+    """Return the lengths of the first run without `ends`, with `before` bytes, and the last."""
     found = [end for end in ends if end in block]
     if not found:
         return before + len(block), before + len(block)

@@ -79,7 +79,7 @@ def _read(path: str) -> bytes:
 
 
 def _unwrap(source: Source) -> Source | None:
-    """Take off one layer, or return None if there is none."""
+    """Return the source without its outermost layer, or None if it has none."""
     data, kind = source.data, ""
     try:
         if kind := next((k for k, magic in _COMPRESSIONS.items() if re.match(magic, data)), ""):

@@ -59,7 +59,7 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def text_stream(data: bytes, start: int = 0) -> io.TextIOWrapper:
-    """The text from byte `start` on, with every line end as LF."""
+    """Return the text from byte `start` on, with every line end as LF."""
     raw = io.BytesIO(data)
     raw.seek(start)
     return io.TextIOWrapper(raw, encoding="utf-8")

@@ -40,7 +40,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_amount(cell: str) -> bool:
-    """A number, perhaps with the decimal comma of a European spreadsheet."""
+    """Return whether a cell is a number, perhaps with a decimal comma."""
     return is_number(cell) or (cell[-1:].isdigit() and is_number(cell.replace(",", ".", 1)))
 
 
@@ -53,7 +53,7 @@ def ungrouped(cell: str) -> str:
 
 
 def amount(cell: str) -> float:
-    """NaN for what is no number. Whether a comma is a decimal one is for `check_commas`."""
+    """Return a cell's number, or NaN. Whether a comma is a decimal one is for `check_commas`."""
     cell = ungrouped(cell)
     try:
         return math.nan if "_" in cell else float(cell.translate(_NUMBER_MARKS))
@@ -62,7 +62,7 @@ def amount(cell: str) -> float:
 
 
 def lone_amount(cell: str) -> float:
-    """The same for a cell whose column is not at hand: NaN too if its comma may group thousands."""
+    """Return the number of a cell on its own, or NaN, also if its comma may group thousands."""
     return math.nan if "," in cell and _GROUPED.fullmatch(cell) else amount(cell)
 
 
@@ -84,7 +84,7 @@ def check_commas(cells: Iterable[str], separator: str | None) -> None:
 
 
 def whole_number(cell: str) -> int | None:
-    """The value of 12, 012, 12.0 or 1.2e1, also before a comment, and None for other text."""
+    """Return the value of 12, 012, 12.0 or 1.2e1, also before a comment, or else None."""
     if cell.isdecimal() and len(cell) <= 40:
         return int(cell)
     numeral = _NUMERAL.match(cell)
@@ -96,7 +96,7 @@ def whole_number(cell: str) -> int | None:
 
 @functools.cache
 def _cell_pattern(separator: str | None) -> re.Pattern[str]:
-    """One cell and the separator after it. Exactly one group matches."""
+    """Return the pattern of one cell and the separator after it. Exactly one group matches."""
     mark = re.escape(separator) if separator else r"\s"
     pad = rf"[^\S{mark}]*" if separator else ""
     end = rf"{pad}(?:{mark}|\Z)" if separator else r"(?:\s+|\Z)"
@@ -108,7 +108,7 @@ def _cell_pattern(separator: str | None) -> re.Pattern[str]:
 
 
 def split(line: str, separator: str | None) -> list[str] | None:
-    """The cells of a line, trimmed and unquoted, or None if a quote is left open."""
+    """Return the cells of a line, trimmed and unquoted, or None if a quote is left open."""
     if '"' not in line and "'" not in line:
         return [cell.strip() for cell in line.split(separator)]
     line = line.rstrip("\n") if separator else line.strip()

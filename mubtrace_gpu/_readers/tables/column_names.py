@@ -59,7 +59,7 @@ def words_of(cell: str) -> list[str]:
 
 
 def source_and_target(cells: list[str]) -> tuple[int, int] | None:
-    """The columns named Source and Target, or From and To, or the like."""
+    """Return the columns named Source and Target, or From and To, or the like."""
     names = [_plain(cell) for cell in cells[:200]]
     for (source, target), affix in itertools.product(_ROLES, ("", _NODE)):
         found = [
@@ -76,42 +76,42 @@ def names_one_end(cells: list[str]) -> bool:
 
 
 def is_title(cells: list[str]) -> bool:
-    """A single cell, or a sentence that was split at its spaces."""
+    """Return whether a row is a single cell, or a sentence that was split at its spaces."""
     words = {"of", "the", "in", "for", "and", "with", "from", "between"}
     return sum(map(bool, cells)) < 2 or not words.isdisjoint(cells[1:])
 
 
 def likely_ends(cells: list[str]) -> tuple[int, int] | None:
-    """The ends in a header without Source and Target, or None if they are in doubt.
+    """Return the ends in a header without Source and Target, or None if they are in doubt.
 
-    They are two twins, or else the first two columns that are not known attributes.
+    They are two paired, or else the first two columns that are not known attributes.
     """
     names = [_plain(cell) for cell in cells[:50]]
     free = [i for i, name in enumerate(names) if not _ATTRIBUTE.fullmatch(name)]
     if len(free) < 2 or names_one_end(cells):
         return None
-    if ends := twin_ends(cells):
+    if ends := paired_ends(cells):
         return ends
-    twins = [(i, j) for i, j in itertools.combinations(free, 2) if _twins(names[i], names[j])]
+    paired = [(i, j) for i, j in itertools.combinations(free, 2) if _are_paired(names[i], names[j])]
     # An Id may be the edge's or a node's, and source_page may be an end or describe one.
-    if names[0] == "id" or any(re.match("source|src|from", names[i]) for i, _ in twins):
+    if names[0] == "id" or any(re.match("source|src|from", names[i]) for i, _ in paired):
         return None
-    # One of a pair of twins is no match for the column before it.
-    return None if any(i == free[1] for i, _ in twins) else (free[0], free[1])
+    # One of two paired columns is no match for the column before it.
+    return None if any(i == free[1] for i, _ in paired) else (free[0], free[1])
 
 
-def twin_ends(cells: list[str]) -> tuple[int, int] | None:
-    """Twins that lead the columns which are no known attributes, or that are called nodes."""
+def paired_ends(cells: list[str]) -> tuple[int, int] | None:
+    """Return paired columns that come first but for attributes, or that are called nodes."""
     names = [_plain(cell) for cell in cells[:50]]
     free = [i for i, name in enumerate(names) if not _ATTRIBUTE.fullmatch(name)]
     for i, j in itertools.combinations(free, 2):
-        if _twins(names[i], names[j]) and (i == free[0] or re.match("node|vertex", names[i])):
+        if _are_paired(names[i], names[j]) and (i == free[0] or re.match("node|vertex", names[i])):
             return i, j
     return None
 
 
 def is_numbered(cells: Sequence[str]) -> bool:
-    """As V1, V2, V3 or column_0, column_1, column_2: a program's names, which say nothing."""
+    """Return whether the names are a program's, such as V1, V2, V3, which say nothing."""
     parts = [re.fullmatch(r"(\D*)(\d+)", cell) for cell in cells[:50] if cell]
     stems = {part and part[1] for part in parts}
     return len(parts) > 2 and len(stems) == 1 and only_counts([part and part[2] for part in parts])
@@ -154,7 +154,7 @@ def holds_no_value(cell: str) -> bool:
 
 
 def triplet_columns(cells: list[str]) -> tuple[int, int, int] | None:
-    """The columns of a header that says row, column and one thing more."""
+    """Return the columns of a header that says row, column and one thing more."""
     roles = "rows?", "col(?:umn)?s?"
     names = [_plain(cell) for cell in cells[:50]]
     found = [
@@ -210,7 +210,7 @@ def weight_choices(
 
 
 def _find_name(name: str, header: Sequence[str]) -> int | None:
-    """A name as it is spelled, or else in another letter case."""
+    """Return the position of a name as it is spelled, or else in another letter case."""
     for fold in (str, str.casefold):
         found = [i for i, cell in enumerate(header) if fold(cell) == fold(name)]
         if len(found) > 1:
@@ -221,7 +221,7 @@ def _find_name(name: str, header: Sequence[str]) -> int | None:
 
 
 def key_of(column: int, header: Sequence[str]) -> Column:
-    """How the caller would name a column. The command takes digits for a position."""
+    """Return how the caller would name a column. The command takes digits for a position."""
     name = header[column] if column < len(header) else ""
     return name if name and not name.isdecimal() and header.count(name) == 1 else column
 
@@ -258,7 +258,7 @@ def weight_column(
     ends: Sequence[int],
     numeric: Sequence[int] = (),
 ) -> int | None:
-    """The column that is asked for, or else the one that would be taken for weights.
+    """Return the column that is asked for, or else the one that would be taken for weights.
 
     That is the one called weight; without names, the one after the ends; and otherwise the first
     later `numeric` one that is no index or time, which only its name may ask for.
@@ -289,26 +289,26 @@ def weight_column(
     return others[0] if others else None
 
 
-def rival_end(cells: list[str], ends: tuple[int, int]) -> int | None:
-    """The next column that may hold nodes, where the ends were chosen by position alone."""
+def next_candidate(cells: list[str], ends: tuple[int, int]) -> int | None:
+    """Return the next column that may hold nodes, where the ends were chosen by position alone."""
     names = [_plain(cell) for cell in cells[:50]]
     if max(ends) >= len(names):
         return None
-    if _twins(names[ends[0]], names[ends[1]]) and not is_numbered(cells):
+    if _are_paired(names[ends[0]], names[ends[1]]) and not is_numbered(cells):
         return None
     later = range(max(ends) + 1, len(names))
     return next((i for i in later if not _ATTRIBUTE.fullmatch(names[i])), None)
 
 
-def twin_columns(cells: list[str]) -> list[int]:
-    """Return the first two columns that are twins, and are no times or coordinates."""
+def paired_columns(cells: list[str]) -> list[int]:
+    """Return the first two columns that are paired, and are no times or coordinates."""
     names = {i: _plain(cell) for i, cell in enumerate(cells[:50]) if not is_measure(cell)}
     pairs = itertools.combinations(names, 2)
-    return next(([i, j] for i, j in pairs if _twins(names[i], names[j])), [])
+    return next(([i, j] for i, j in pairs if _are_paired(names[i], names[j])), [])
 
 
-def _twins(first: str, second: str) -> bool:
-    """As node1 and node2, ProteinA and ProteinB, or source_page and target_page."""
+def _are_paired(first: str, second: str) -> bool:
+    """Return whether two names make a pair, as node1 and node2 or from_page and to_page do."""
     marks = [
         ("1", "2"),
         ("0", "1"),
@@ -329,11 +329,11 @@ def _twins(first: str, second: str) -> bool:
 
 
 def sounds_like_header(cells: list[str]) -> bool:
-    """Whether a row has the words of a header, which may yet be the names of two nodes."""
+    """Return whether a row has the words of a header, which may yet be the names of two nodes."""
     names = [_plain(cell) for cell in cells]
     ends = likely_ends(cells)
     return (
-        (ends is not None and _twins(names[ends[0]], names[ends[1]]))
+        (ends is not None and _are_paired(names[ends[0]], names[ends[1]]))
         or any(_ENTITY.fullmatch(name) for name in names[:2])
         or any(name in ("weight", "type", "label", "timestamp") for name in names)
         or names_one_end(cells)

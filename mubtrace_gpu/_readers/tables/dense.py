@@ -39,7 +39,7 @@ class Grid(NamedTuple):
 
 
 def find_grid(data: bytes) -> Grid | None:
-    """The frame in which the table is a square of mostly numbers, if there is one."""
+    """Return the frame in which the table is a square of mostly numbers, if there is one."""
     lines = _lines(data)
     found = list(itertools.islice(lines, MAX_TITLE_ROWS + 2))
     if not found or (len(found) <= MAX_TITLE_ROWS and len(found[-1].text) > SAMPLE_LETTERS):
@@ -122,7 +122,7 @@ def read_half(data: bytes) -> Dense | None:
 
 
 def read_entries(data: bytes, grid: Grid) -> NDArray[Any]:
-    """In the file's order."""
+    """Return the table's numbers, in the file's order."""
     n = len(grid.body)
     check_declared(n, n * n // 2)
     skipped = {0: lambda _: 0.0} if grid.labelled else None
@@ -131,7 +131,7 @@ def read_entries(data: bytes, grid: Grid) -> NDArray[Any]:
     if table is not None and table.shape == (n, n + grid.labelled) and np.isfinite(table).all():
         return table[:, grid.labelled :]
 
-    rows, telling = [], set()
+    rows, spellings = [], set()
     for line in grid.body:
         cells = grid.cells(line)[grid.labelled :]
         if len(cells) != n:
@@ -141,8 +141,8 @@ def read_entries(data: bytes, grid: Grid) -> NDArray[Any]:
                 f"{counted(n, 'row')} needs {counted(n, 'number')} in each, got {len(cells):,}",
             )
         rows.append(np.array([_entry(cell, line, i) for i, cell in enumerate(cells, 1)]))
-        telling |= {re.sub("[1-9]", "1", cell) for cell in cells if "," in cell or "." in cell}
-    check_commas(sorted(telling), grid.separator)
+        spellings |= {re.sub("[1-9]", "1", cell) for cell in cells if "," in cell or "." in cell}
+    check_commas(sorted(spellings), grid.separator)
     return np.array(rows)
 
 
@@ -168,7 +168,7 @@ def _lines(data: bytes) -> Iterator[Line]:
 
 
 def _cells(line: Line, separator: str | None, width: int) -> list[str]:
-    """Without the empty ones that pad a row beyond `width`."""
+    """Return a line's cells, without the empty ones that pad it beyond `width`."""
     cells = line.cells(separator)
     while len(cells) > width and not cells[-1]:
         cells.pop()

@@ -31,9 +31,9 @@ def konect_kind(layout: Layout) -> str | None:
     return next((kind[1] for kind in kinds if kind), None)
 
 
-def read_edges(data: bytes, layout: Layout, wary: bool) -> Records:
-    """`wary` also refuses rows and ids that parse, but are more likely damaged."""
-    records = _read_integers(data, layout) or resolve_ids(read_ends(data, layout, wary), wary)
+def read_edges(data: bytes, layout: Layout, strict: bool) -> Records:
+    """Return a table's edges. `strict` also refuses rows and ids that are likely damaged."""
+    records = _read_integers(data, layout) or resolve_ids(read_ends(data, layout, strict), strict)
     remarks, kind = [f"separated by {SEPARATORS[layout.separator]}"], konect_kind(layout)
     if layout.header and max(layout.columns) < len(layout.header):
         remarks.append("columns " + " and ".join(shown(layout.header[i]) for i in layout.columns))
@@ -79,7 +79,7 @@ def _direction(data: bytes, layout: Layout, count: int) -> direction.Direction:
 
 
 def read_values(data: bytes, layout: Layout, request: Request, count: int) -> Values | None:
-    """The weights of a table's `count` edges."""
+    """Return the weights of a table's `count` edges."""
     sample, after = layout.sample, max(layout.columns) + 1
     if request.weight is not False and all(row[after:] and row[after][:1] == "{" for row in sample):
         return _attributes(data, layout, request)
@@ -118,7 +118,7 @@ def read_numbers(data: bytes, layout: Layout, column: int, count: int) -> NDArra
 
 
 def attribute_pattern(request: Request) -> str:
-    """Finds the weight in a dictionary of attributes, as NetworkX writes one after each edge."""
+    """Return the pattern of the weight in the dictionary that NetworkX writes after an edge."""
     return rf"[{{,]\s*'{re.escape(request.attribute)}':\s*(?:np\.\w+\()?'?([^,}})']*)"
 
 

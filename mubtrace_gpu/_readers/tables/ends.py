@@ -21,8 +21,8 @@ from .column_names import (
     SHOWN_COLUMNS,
     ask_for_ends,
     is_measure,
-    rival_end,
-    twin_columns,
+    next_candidate,
+    paired_columns,
     why_no_ids,
 )
 from .layout import Layout
@@ -35,25 +35,25 @@ _ENOUGH_ROWS = 10  # for it to mean something that a column never repeats
 _MANY_IDS = 20  # which two far columns must share, as scores and counts share a few
 
 
-def judge_ends(
+def check_ends(
     data: bytes, layout: Layout, records: Records | None, request: Request
 ) -> str | None:
-    """Refuse ends that are implausible, or return a doubt. `records` are theirs, if they parse."""
+    """Refuse implausible ends, or return a warning. `records` are theirs, if they parse."""
     sample, ends, header = layout.sample, layout.columns, layout.header
     # Ends that are called From and To yield only to two other columns.
     if request.columns or min(map(len, sample)) <= max(*ends, 3 if layout.certain else 2):
-        return None if layout.certain else _verdict(layout, *_sharing(data, layout, records))
+        return None if layout.certain else _report(layout, *_compare_ids(data, layout, records))
     names = [header[i] for i in ends if i < len(header)]
     cells = [[row[i] for row in sample] for i in ends]
     if layout.certain:
-        return _verdict(layout, why_no_ids(names, cells), False)
+        return _report(layout, why_no_ids(names, cells), False)
     if any(map(is_measure, names)):
-        return _verdict(layout, "one of them is named as a time or a coordinate", True)
-    cause, refused = _sharing(data, layout, records)
-    return _verdict(layout, cause or why_no_ids(names, cells), refused)
+        return _report(layout, "one of them is named as a time or a coordinate", True)
+    cause, refused = _compare_ids(data, layout, records)
+    return _report(layout, cause or why_no_ids(names, cells), refused)
 
 
-def _verdict(layout: Layout, cause: str | None, refused: bool) -> str | None:
+def _report(layout: Layout, cause: str | None, refused: bool) -> str | None:
     if cause is None:
         return None
     taken = "columns {!r} and {!r}".format(*map(layout.key, layout.columns))
@@ -65,10 +65,10 @@ def _verdict(layout: Layout, cause: str | None, refused: bool) -> str | None:
     return f"{taken} are read as the ends, but {cause}; {remedy}"
 
 
-def _sharing(data: bytes, layout: Layout, records: Records | None) -> tuple[str | None, bool]:
+def _compare_ids(data: bytes, layout: Layout, records: Records | None) -> tuple[str | None, bool]:
     """Return what speaks against the ends, if anything, and whether it rules them out."""
     sample, ends = layout.sample, layout.columns
-    first = rival_end(layout.header, ends) if layout.header else max(ends) + 1
+    first = next_candidate(layout.header, ends) if layout.header else max(ends) + 1
     if first is None:
         return None, False
     further = range(first, min(SHOWN_COLUMNS, *map(len, sample)))
@@ -82,21 +82,21 @@ def _sharing(data: bytes, layout: Layout, records: Records | None) -> tuple[str 
     words = [not any(is_amount(row[i]) for row in sample) for i in columns]
     signs = any(not any(map(str.isalnum, row[i])) for row in sample for i in ends)
     own, _ = _share(*distinct[:2])
-    suspects = {*range(first + _FURTHER_COLUMNS), *twin_columns(layout.header)}
+    nearby = {*range(first + _FURTHER_COLUMNS), *paired_columns(layout.header)}
     near, far = (0.0, False), 0.0
     for i, j in itertools.combinations(range(len(columns)), 2):
         share, common = _share(distinct[i], distinct[j])
-        telling = bool(common and not own and i < 2 and (signs or (words[i] and words[j])))
-        if not suspects.issuperset((columns[i], columns[j])):
+        decisive = bool(common and not own and i < 2 and (signs or (words[i] and words[j])))
+        if not nearby.issuperset((columns[i], columns[j])):
             many = common >= max(_MANY_IDS, min(map(len, distinct[:2])))
             far = max(far, share * (many and share >= _ALIKE))
-        elif j > 1 and (telling or (share >= _ALIKE and common >= _BEYOND_CHANCE)):
-            near = max(near, (share, telling))
-    share, telling = near
+        elif j > 1 and (decisive or (share >= _ALIKE and common >= _BEYOND_CHANCE)):
+            near = max(near, (share, decisive))
+    share, decisive = near
     rows, repeats = len(cells), [len(column) < len(cells) for column in distinct]
-    if own < share / 4 and (telling or not (repeats[0] and _are_distinct_pairs(cells))):
+    if own < share / 4 and (decisive or not (repeats[0] and _are_distinct_pairs(cells))):
         return "they share few ids", True
-    adjacent = others[0] in suspects and len(distinct[2]) > 1
+    adjacent = others[0] in nearby and len(distinct[2]) > 1
     if rows >= _ENOUGH_ROWS and repeats[:3] == [False, True, True] and adjacent:
         return "the first of them never repeats, as an index or a time", False
     return "they share few ids" if own < max(share, far) / 2 else None, False
@@ -109,7 +109,10 @@ def _may_be_id(cell: str) -> bool:
 
 
 def _are_plainly_ends(records: Records) -> bool:
-    """No pair shares twice as much, and the first is no index. This spares a pass over the file."""
+    """Return whether the two columns share half their ids, and the first repeats.
+
+    No pair shares twice as much, and the first is no index. This spares a pass over the file.
+    """
     seen = np.zeros((2, len(records.labels)), bool)
     seen[0, records.sources] = seen[1, records.targets] = True
     sizes = seen.sum(axis=1)
@@ -127,10 +130,10 @@ def _share(one: NDArray[Any], other: NDArray[Any]) -> tuple[float, int]:
 
 
 def pair_keys(first: NDArray[np.uint64], second: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """One fingerprint for two."""
+    """Return one fingerprint for two."""
     return first * np.uint64(0x9E3779B97F4A7C15) + second
 
 
 def _are_distinct_pairs(cells: NDArray[np.uint64]) -> bool:
-    """As a bipartite graph's edges are, and the layer or time of an edge with one end are not."""
+    """Return whether no two rows start with the same pair, as in a bipartite graph's edges."""
     return len(_distinct(pair_keys(cells[:, 0], cells[:, 1]))) == len(cells)

@@ -29,7 +29,7 @@ _OTHER_BLANKS = dict.fromkeys(b"\v\f\x1c\x1d\x1e\x1f", b"") | {
 
 
 def load_table(data: bytes, start: int, dtype: Any, **options: Any) -> NDArray[Any] | None:
-    """`numpy.loadtxt` from byte `start` on, or None if any line does not fit."""
+    """Return `numpy.loadtxt` of the text from byte `start` on, or None if a line does not fit."""
     with warnings.catch_warnings():
         # It warns of a table without rows, and before NumPy 2.3 of reading 1.5 as the integer 1.
         warnings.filterwarnings("error", message=r".*loadtxt")
@@ -40,7 +40,7 @@ def load_table(data: bytes, start: int, dtype: Any, **options: Any) -> NDArray[A
 
 
 def chunks(data: bytes, start: int, native: Any) -> tuple[NDArray[Any], ...]:
-    """The text, its chunks' bounds and their rows' offsets, as kernels/cpu/text.h has them."""
+    """Return the text, its chunks' bounds and their rows' offsets, for kernels/cpu/text.h."""
     cuts = cuts_at_lines(data, start, _CHUNK_BYTES)
     text, bounds = np.frombuffer(data, np.uint8), np.array(cuts, np.int64)
     offsets = np.zeros(len(cuts), np.int64)
@@ -49,7 +49,7 @@ def chunks(data: bytes, start: int, native: Any) -> tuple[NDArray[Any], ...]:
 
 
 def splits_otherwise(data: bytes, start: int, separator: str | None) -> bool:
-    """Whether Python may cut a row otherwise than the extension, whose blanks are space and tab.
+    """Return whether Python may cut a row otherwise than the extension, at spaces and tabs.
 
     Between separators, another blank matters only where it hides a quote or a comment's mark.
     """
@@ -65,7 +65,7 @@ def splits_otherwise(data: bytes, start: int, separator: str | None) -> bool:
 def read_pairs(
     data: bytes, start: int, separator: str | None, columns: tuple[int, int]
 ) -> NDArray[np.uint64] | None:
-    """Two columns of the rows from byte `start` on, with shape (rows, 2)."""
+    """Return two columns of the rows from byte `start` on, with shape (rows, 2)."""
     native, _ = find_extension()
     if native is None:
         return load_table(data, start, np.uint64, delimiter=separator, usecols=columns, ndmin=2)

@@ -13,11 +13,11 @@ from ..request import Request
 from . import column_names
 from .dense import find_grid, read_dense, read_half
 from .edge_list import as_declared, konect_kind, read_edges, read_values
-from .ends import judge_ends
+from .ends import check_ends
 from .layout import find_layout
-from .lookalikes import doubt_first_row, doubt_index, refuse_other_shapes, refuse_size_row
-from .odd_rows import doubt_rows
-from .squares import judge_grid
+from .odd_rows import row_warning
+from .other_shapes import header_warning, index_warning, refuse_other_shapes, refuse_size_row
+from .squares import classify_grid
 from .triplets import complex_values, named_triplets, triplets_of
 
 _ONE_TRIANGLE = (
@@ -27,7 +27,7 @@ _ONE_TRIANGLE = (
 
 
 def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
-    """For a file whose format was not named."""
+    """Return the edges or the matrix of a text table whose format was not named."""
     if request.symmetric and request.columns is None and (half := read_half(data)):
         return half
     try:
@@ -39,21 +39,21 @@ def read_table(data: bytes, request: Request) -> Records | Matrix | Dense:
 
 
 def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
-    doubts: list[str | None] = []
+    warnings: list[str | None] = []
     if request.columns is None and (grid := find_grid(data)):
-        is_dense, doubt = judge_grid(data, grid, request)
+        is_dense, warning = classify_grid(data, grid, request)
         if is_dense:
             return read_dense(data, grid)
-        doubts.append(doubt)
+        warnings.append(warning)
     layout = find_layout(data, None, request)
     layout = layout._replace(certain=layout.certain or konect_kind(layout) is not None)
     if request.matrix and named_triplets(layout, request):
         return triplets_of(data, layout, request)
     refuse_other_shapes(data, layout, request)
     try:
-        records = read_edges(data, layout, wary=True)
+        records = read_edges(data, layout, strict=True)
     except ReadError:
-        judge_ends(data, layout, None, request)
+        check_ends(data, layout, None, request)
         raise
     refuse_size_row(layout, records, request)
     records = records._replace(values=read_values(data, layout, request, len(records.sources)))
@@ -66,15 +66,15 @@ def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
         signed = any(cell[:1] == "-" for row in layout.sample for cell in row[3:])
         if (signed or layout.header) and complex_values(data, layout, records) is not None:
             return triplets_of(data, layout, request, records)
-    doubt = judge_ends(data, layout, records, request)
-    if request.symmetric and may_be_entries and not doubt:
+    warning = check_ends(data, layout, records, request)
+    if request.symmetric and may_be_entries and not warning:
         return triplets_of(data, layout, request, as_rows(records, bool(called_edges)))
-    if may_be_entries and not (doubt or request.directed) and loops_in(records):
-        doubt = f"pass {override('triplets')} if its rows are the entries of a matrix"
-    doubts += [doubt, doubt_first_row(layout, records), doubt_index(layout, request)]
-    doubts.append(doubt_rows(data, layout, records, request, named=False))
+    if may_be_entries and not (warning or request.directed) and loops_in(records):
+        warning = f"pass {override('triplets')} if its rows are the entries of a matrix"
+    warnings += [warning, header_warning(layout, records), index_warning(layout, request)]
+    warnings.append(row_warning(data, layout, records, request, named=False))
     records = records._replace(
-        doubts=tuple(filter(None, doubts)),
+        warnings=tuple(filter(None, warnings)),
         weighted_diagonal=not called_edges and has_weighted_diagonal(records),
     )
     return as_declared(data, layout, records, request)
@@ -83,18 +83,18 @@ def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
 def read_edge_list(data: bytes, request: Request, header: bool | None = None) -> Records:
     """Read a file that the caller calls edges. What would refuse a table's shape only warns."""
     layout = find_layout(data, header, request)
-    records = read_edges(data, layout, wary=False)
+    records = read_edges(data, layout, strict=False)
     if header is None:
         refuse_size_row(layout, records, request)
     records = records._replace(values=read_values(data, layout, request, len(records.sources)))
-    doubt = doubt_rows(data, layout, records, request, named=True)
+    warning = row_warning(data, layout, records, request, named=True)
     try:
         refuse_other_shapes(data, layout, request)
-        doubts = [doubt, judge_ends(data, layout, records, request)]
+        warnings = [warning, check_ends(data, layout, records, request)]
     except ReadError as error:
         # Rows of another shape are the likelier cause, and one warning says enough.
-        doubts = [doubt or f"the file is read as edges, but {error}"]
-    records = records._replace(doubts=tuple(filter(None, doubts)))
+        warnings = [warning or f"the file is read as edges, but {error}"]
+    records = records._replace(warnings=tuple(filter(None, warnings)))
     return as_declared(data, layout, records, request)
 
 

@@ -42,7 +42,10 @@ class Layout(NamedTuple):
 
 
 def find_layout(data: bytes, header: bool | None, request: Request) -> Layout:
-    """`header` says whether the first row is one, or is None to find out."""
+    """Return a table's layout.
+
+    `header` says whether the first row is one, or is None to find out.
+    """
     lines, comments = first_lines(data)
     if not lines:
         raise ReadError("no edges: the file has only comments and empty lines")
@@ -117,14 +120,17 @@ def _has_names(cells: list[str], wanted: list[str]) -> bool:
 
 
 def _comment_as_cells(text: str, separator: str | None) -> list[list[str]]:
-    """The mark may only start the comment, or be the name of a column of row numbers."""
+    """Return the ways to split a comment that may be a header.
+
+    The mark may only start the comment, or be the name of a column of row numbers.
+    """
     bare = text.lstrip("#% \t")
     numbered = split(text, separator) if separator and text[1:2] == separator else None
     return [split(bare, separator) or [], bare.split(), numbered or []]
 
 
 def _named_header(lines: list[Line]) -> tuple[int, str | None, list[str], tuple[int, int]] | None:
-    """The row near the top that has Source and Target. What is above it is a title."""
+    """Return the row near the top that has Source and Target. What is above it is a title."""
     found = None
     for i, line in enumerate(lines[:MAX_TITLE_ROWS]):
         if any(leading_numbers(line.cells(mark)) == 2 for mark in SEPARATORS):
@@ -199,7 +205,10 @@ def _header_over_numbers(lines: list[Line], table: Table, first: int) -> tuple[i
 def _header_over_names(
     data: bytes, lines: list[Line], table: Table, separator: str | None, chosen: list[int]
 ) -> tuple[int, list[str]]:
-    """Where the ids are words too, a header shows in that its words are no node's name."""
+    """Return the position of the first edge among names, and the header above it, if any.
+
+    Where the ids are words too, a header shows in that its words are no node's name.
+    """
     last = min(MAX_TITLE_ROWS, len(table) - 1)
     first = next((i for i in range(last) if sum(map(bool, table[i])) > 1), last)
     if len(table) == 1 and column_names.sounds_like_header(table[0]):
@@ -207,7 +216,7 @@ def _header_over_names(
     start = first if lines[first].after_gap else 0  # else a lone word may be a short row
     if _heads_an_index(table[first], table[first + 1 :]):
         return first + 1, table[first]
-    strangers = first
+    unseen = first
     for i in range(first, last):
         cells, below = table[i], table[i + 1 :]
         above_numbers = [cells[j] for j in _numeric_columns(cells, below)]
@@ -220,8 +229,8 @@ def _header_over_names(
             break
         if column_names.sounds_like_header(cells) and not any(map(is_number, ends)):
             return i + 1, cells
-        strangers += 1
-    if strangers == first:
+        unseen += 1
+    if unseen == first:
         return start, []
 
     cells, below = table[first], table[first + 1 :]
@@ -244,7 +253,7 @@ def _header_over_names(
 
 
 def _heads_an_index(cells: list[str], below: Table) -> bool:
-    """A blank above a column of distinct row labels, and then words."""
+    """Return whether a row is a blank above a column of distinct labels, and then words."""
     index = {row[0] for row in below} - {""}
     return (
         len(cells) > 2
@@ -260,7 +269,7 @@ def _numeric_columns(cells: list[str], below: Table) -> list[int]:
 
 
 def _is_node(data: bytes, start: int, name: str, separator: str | None, ends: list[int]) -> bool:
-    """Whether a row after byte `start` has this name as an end, by default its first two cells."""
+    """Return whether a row after byte `start` has this name in one of the ends' columns."""
     word = max(re.split(r'["\\]', name), key=len).encode()  # a part that quoting leaves as it is
     for match in re.compile(re.escape(word) + rb"[^\r\n]*").finditer(data, start):
         window = max(start, match.start() - _MAX_CELL_BYTES)
@@ -272,7 +281,7 @@ def _is_node(data: bytes, start: int, name: str, separator: str | None, ends: li
 
 
 def _shape(name: str) -> str:
-    """What v1 and v27 have in common, or a and b."""
+    """Return a name's form, which v1 and v27 have in common, as do a and b."""
     return "?" if len(name) == 1 and name.isalpha() else re.sub(r"\d+", "0", name)
 
 
@@ -283,7 +292,10 @@ def _is_node_table(names: list[str]) -> bool:
 
 
 def _has_row_names(header: Line, body: list[Line]) -> bool:
-    """R's write.table starts each row with its quoted number, and gives that column no name."""
+    """Return whether the rows start with names that have no column in the header.
+
+    R's write.table starts each row with its quoted number, and gives that column no name.
+    """
     return header.text.startswith('"') and all(re.match(r'"\d+"', line.text) for line in body)
 
 

@@ -20,8 +20,11 @@ _CONTROL = re.compile(r"[\1-\x08\n\x0e-\x1f]")
 _DAMAGED = re.compile(rf"^{SPREADSHEET_ERROR}$|[\0-\x08\x0e-\x1f]|[,;\t].*\n|\n.*[,;\t]")
 
 
-def resolve_ids(cells: Cells, wary: bool) -> Records:
-    """`wary` refuses a few names among integers, which are more likely damage."""
+def resolve_ids(cells: Cells, strict: bool) -> Records:
+    """Return the edges, with one node for all spellings of an id.
+
+    `strict` refuses a few names among integers, which are more likely damage.
+    """
     spellings, pairs = cells.spellings, cells.codes
     text = "\0".join(spellings)  # one search of all is far quicker than one of each
 
@@ -52,7 +55,7 @@ def resolve_ids(cells: Cells, wary: bool) -> Records:
                         "is a spreadsheet error, holds a control character, or runs over rows "
                         "after a stray quote",
                     )
-        if wary and values.count(None) < len(values):
+        if strict and values.count(None) < len(values):
             integers = np.array([value is not None for value in values])
             if 2 * np.count_nonzero(integers[pairs[:, 0]] & integers[pairs[:, 1]]) >= len(pairs):
                 raise refusal(
@@ -73,7 +76,10 @@ def resolve_ids(cells: Cells, wary: bool) -> Records:
 
 
 def _is_rounded(numeral: str) -> bool:
-    """A double is exact up to 2^53, and a spreadsheet writes twelve digits as 1.23457E+11."""
+    """Return whether a numeral has lost digits.
+
+    A double is exact up to 2^53, and a spreadsheet writes twelve digits as 1.23457E+11.
+    """
     if re.fullmatch(r"[+-]?\d+", numeral):
         return False
     value = Decimal(numeral)

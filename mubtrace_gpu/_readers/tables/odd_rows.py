@@ -58,10 +58,10 @@ def are_counted(rows: Sequence[Sequence[str]]) -> bool:
     return fit and len(rows) > 2 and max(map(len, filled)) > 3
 
 
-def doubt_rows(
+def row_warning(
     data: bytes, layout: Layout, records: Records, request: Request, *, named: bool
 ) -> str | None:
-    """Return a doubt about an edge list's rows. `named` says that the caller gave its format."""
+    """Return a warning about an edge list's rows. `named` says that the caller gave its format."""
     if are_counted(layout.sample):
         return COUNTED_LISTS
     if len(layout.body) < _ENOUGH_ROWS or any(cell[:1] == "{" for cell in layout.sample[0]):
@@ -77,10 +77,10 @@ def doubt_rows(
             )
     if 0 < len(odd) <= _FEW:
         return f"line {odd[0].line} is read as an edge, though {odd[0].cause}"
-    return doubt_outer_rows(data, layout, records, "an edge")
+    return outer_row_warning(data, layout, records, "an edge")
 
 
-def doubt_outer_rows(data: bytes, layout: Layout, records: Records, noun: str) -> str | None:
+def outer_row_warning(data: bytes, layout: Layout, records: Records, noun: str) -> str | None:
     """Return a warning if the first or the last row gives sizes, or marks the end of the data."""
     if len(records.sources) <= _LONG:
         return None
@@ -89,7 +89,7 @@ def doubt_outer_rows(data: bytes, layout: Layout, records: Records, noun: str) -
     last = split(next(lines, ""), layout.separator)
     for row, cells in (0, layout.sample[0]), (-1, last or []):
         if len(cells) > max(layout.columns) and (
-            role := _role(cells, layout.columns, records, row, noun == "an entry")
+            role := _purpose(cells, layout.columns, records, row, noun == "an entry")
         ):
             return (
                 f"the {'last' if row else 'first'} row, {shown(' '.join(cells))}, is read as "
@@ -98,7 +98,7 @@ def doubt_outer_rows(data: bytes, layout: Layout, records: Records, noun: str) -
     return None
 
 
-def _role(
+def _purpose(
     cells: list[str], columns: tuple[int, int], records: Records, row: int, is_entry: bool
 ) -> str | None:
     """Return what the first (0) or the last (-1) row seems to do, if it is no edge or entry."""

@@ -18,8 +18,8 @@ from .table_sample import SAMPLE_ROWS
 _WIDEST_EDGES = 5  # columns of numbers; a wider square of them is a matrix
 
 
-def judge_grid(data: bytes, grid: Grid, request: Request) -> tuple[bool, str | None]:
-    """Whether a table that fits a square of numbers is one. If not, there may be a doubt."""
+def classify_grid(data: bytes, grid: Grid, request: Request) -> tuple[bool, str | None]:
+    """Return whether a table that fits a square of numbers is one, and a warning or None."""
     n, header, labels = len(grid.body), grid.header, grid.row_labels()
     if header and labels and same_labels(labels, header) and not (only_counts(labels) and n < 3):
         return True, None
@@ -57,14 +57,14 @@ def judge_grid(data: bytes, grid: Grid, request: Request) -> tuple[bool, str | N
     if _has_fractions(grid) and (plain or symmetric) and (n > 2 or request.matrix or hollow):
         return True, None
     hinted = request.matrix and symmetric and header and not any(map(is_amount, header))
-    if not (hinted or (strong and not column_names.twin_ends(header or []))):
+    if not (hinted or (strong and not column_names.paired_ends(header or []))):
         return False, None
     both = f"pass {override('dense')} for a matrix, or {override('edgelist')} for edges"
     apart = len(np.unique(values[:, :2])) == 2 * n  # as edges, no two would meet
     if request.matrix and n > 2 and (symmetric or apart):
         raise at_line(grid.body[0].number, f"this may be a dense matrix or {n} edges; {both}")
-    doubt = f"the table is read as {n} edges, but it may be a dense matrix; {both}"
-    return False, doubt if request.matrix or (n > 2 and (symmetric or hollow)) else None
+    warning = f"the table is read as {n} edges, but it may be a dense matrix; {both}"
+    return False, warning if request.matrix or (n > 2 and (symmetric or hollow)) else None
 
 
 def is_broken_matrix(rows: list[list[str]], layout: Layout, request: Request) -> bool:
@@ -83,7 +83,7 @@ def is_broken_matrix(rows: list[list[str]], layout: Layout, request: Request) ->
     fractions = any(map(is_fraction, second)) and (labelled or any(map(is_fraction, first)))
     if width > _WIDEST_EDGES:
         squarish = width > 2 * _WIDEST_EDGES and 2 * width > len(rows) > width / 2
-        named = column_names.twin_ends(layout.header) and not column_names.is_numbered(
+        named = column_names.paired_ends(layout.header) and not column_names.is_numbered(
             layout.header
         )
         wide = width > len(rows) > 100 or (squarish and not named)
@@ -92,7 +92,7 @@ def is_broken_matrix(rows: list[list[str]], layout: Layout, request: Request) ->
 
 
 def _has_fractions(grid: Grid) -> bool:
-    """In the two columns that would be the ends."""
+    """Return whether the two columns that would be the ends hold a fraction."""
     skip = int(grid.corner == "")
     ends = [cell for line in grid.body[:SAMPLE_ROWS] for cell in grid.cells(line)[skip : skip + 2]]
     return any(map(is_fraction, ends))

@@ -36,7 +36,7 @@ class Cells(NamedTuple):
 
 
 def numbered_cells(found: Iterator[tuple[int, Sequence[str]]], width: int) -> Cells:
-    """From each row's line number and cells."""
+    """Return the cells as codes, given each row's line number and cells."""
     spellings: dict[str, int] = {}
     codes, lines = array("q"), array("q")
     for number, cells in found:
@@ -45,11 +45,11 @@ def numbered_cells(found: Iterator[tuple[int, Sequence[str]]], width: int) -> Ce
     return Cells(list(spellings), np.array(codes).reshape(-1, width), lines.__getitem__)
 
 
-def read_ends(data: bytes, layout: Layout, wary: bool) -> Cells:
-    """`wary` also refuses rows that may not be what they seem."""
+def read_ends(data: bytes, layout: Layout, strict: bool) -> Cells:
+    """Return the cells of the two ends. `strict` also refuses rows that may be damaged."""
     last = max(layout.columns)
     width = max(last + 1, len(layout.header) or min(map(len, layout.sample)))
-    cells = _natively(data, layout, layout.columns, width if wary else _ANY_WIDTH)
+    cells = _natively(data, layout, layout.columns, width if strict else _ANY_WIDTH)
     if cells is not None and _are_plain(cells.spellings, data, layout):
         return cells
 
@@ -70,19 +70,19 @@ def read_ends(data: bytes, layout: Layout, wary: bool) -> Cells:
     cells = numbered_cells(ends(), 2)
     if not len(cells.codes):
         raise at_line(layout.body[0].number, "no edges below this header")
-    if wary and overlong and not all(map(is_number, cells.spellings)):
+    if strict and overlong and not all(map(is_number, cells.spellings)):
         raise at_line(
             overlong[0],
             "this row has more cells than the others; quote a name that is split, or if only a "
             f"remark follows the ends, pass {override('edgelist')}",
         )
-    if wary:
+    if strict:
         _check_comments(comments, cells.spellings, layout)
     return cells
 
 
 def read_column(data: bytes, layout: Layout, column: int, count: int) -> Cells:
-    """Of a table that has `count` edges. A row that lacks the cell has an empty one."""
+    """Return a column of a table with `count` edges. A row that lacks the cell has an empty one."""
     cells = _natively(data, layout, (column,), _ANY_WIDTH)
     if cells is not None and len(cells.codes) == count:
         return cells
@@ -91,7 +91,7 @@ def read_column(data: bytes, layout: Layout, column: int, count: int) -> Cells:
 
 
 def fingerprints(data: bytes, layout: Layout, columns: Sequence[int]) -> NDArray[np.uint64]:
-    """Numbers that are equal where cells are, and almost nowhere else."""
+    """Return numbers that are equal where cells are, and almost nowhere else."""
     if spans := _spans(data, layout, columns, _ANY_WIDTH):
         return spans[2]
     lines = numbered_lines(data, layout.body[0].start)
@@ -124,14 +124,14 @@ def edge_rows(
 
 
 def has_spreadsheet_error(data: bytes, start: int) -> bool:
-    """A row that starts with one is no comment."""
+    """Return whether an error such as #N/A occurs. A row that starts with one is no comment."""
     return data.find(b"#", start) >= 0 and bool(
         re.compile(SPREADSHEET_ERROR.encode()).search(data, start)
     )
 
 
 def has_comment_marks(data: bytes, layout: Layout) -> bool:
-    """Whether a row below the header may start with one."""
+    """Return whether a row below the header may start with # or %."""
     start = layout.body[0].start
     return any(line.number > layout.header_line for line in layout.comments) or (
         any(data.find(mark, start) >= 0 for mark in (b"#", b"%"))
@@ -142,7 +142,7 @@ def has_comment_marks(data: bytes, layout: Layout) -> bool:
 def _spans(
     data: bytes, layout: Layout, columns: Sequence[int], width: int
 ) -> tuple[NDArray[Any], NDArray[np.uint64], NDArray[np.uint64]] | None:
-    """The text, where the cells are in it, and their hashes."""
+    """Return the text, where the cells are in it, and their hashes."""
     native, _ = find_extension()
     start = layout.body[0].start
     unread = width > len(columns)  # else `_natively` sees every blank, in far less text
@@ -188,7 +188,7 @@ def _unquoted(separator: str | None, cell: str) -> str:
 
 
 def _are_plain(ids: list[str], data: bytes, layout: Layout) -> bool:
-    """Whether no row can have been anything but an edge."""
+    """Return whether no row can have been anything but an edge."""
     odd = _ODD_ID.findall("\n".join(["", *ids]))
     if any(name in _NO_ID or is_empty(name) or name.startswith(("```", "sep=")) for name in odd):
         return False
@@ -205,7 +205,7 @@ def _may_be_name(cell: str) -> bool:
 
 
 def _check_comments(comments: list[tuple[int, str]], ids: list[str], layout: Layout) -> None:
-    """A row may start with a hashtag, if other ids do, or with a colour before its ends."""
+    """Refuse a comment that may be an edge, which starts with a hashtag or with a colour."""
     marks = {"#", "%"} if min(layout.columns) > 0 else {name[0] for name in ids} & {"#", "%"}
     for number, text in comments:
         full = len(text.split(layout.separator)) > max(layout.columns)

@@ -46,7 +46,7 @@ def first_lines(data: bytes) -> tuple[list[Line], list[Line]]:
 
 
 def leading_numbers(cells: list[str]) -> int:
-    """How many of the first two filled cells are numbers."""
+    """Return how many of the first two filled cells are numbers."""
     while cells and not cells[0]:
         cells = cells[1:]
     return sum(map(is_number, cells[:2]))
@@ -75,7 +75,7 @@ def guess_separator(lines: list[Line]) -> str | None:
         return best
 
     def recurring(separator: str | None) -> int:
-        """Under the right separator, names recur between the first two columns."""
+        """Return how many names are in both of the first two columns under a separator."""
         pairs = [row[:2] for row in tables[separator] if len(row) > 1]
         if separator is None and any(re.search(r"[,;|]", "".join(pair)) for pair in pairs):
             return 0
@@ -93,7 +93,7 @@ def guess_separator(lines: list[Line]) -> str | None:
 
 
 def _spaces_group_digits(table: Table) -> bool:
-    """Whether the spaces in a tab-separated table are those of numbers such as 12 345."""
+    """Return whether the spaces in a tab-separated table are those of numbers such as 12 345."""
     cells = [cell for row in table for cell in row[:2]]
     return (
         len(cells) == 2 * len(table)

@@ -17,8 +17,8 @@ from . import column_names
 from .cells import is_amount, whole_number
 from .edge_list import read_edges, read_numbers
 from .layout import Layout, find_layout
-from .lookalikes import refuse_size_row
-from .odd_rows import COUNTED_LISTS, are_counted, doubt_outer_rows, odd_rows
+from .odd_rows import COUNTED_LISTS, are_counted, odd_rows, outer_row_warning
+from .other_shapes import refuse_size_row
 from .table import read_column
 from .table_sample import mostly
 
@@ -31,7 +31,7 @@ def read_triplets(data: bytes, request: Request) -> Matrix:
 
 
 def named_triplets(layout: Layout, request: Request) -> tuple[int, int, int] | None:
-    """The header's row, column and value, unless the caller names other columns."""
+    """Return the header's row, column and value, unless the caller names other columns."""
     named = column_names.triplet_columns(layout.header)
     return named if named and (not request.columns or named[:2] == layout.columns) else None
 
@@ -41,19 +41,19 @@ def triplets_of(
 ) -> Matrix:
     named = named_triplets(layout, request)
     layout = layout._replace(columns=named[:2]) if named else layout
-    places = places or read_edges(data, layout, wary=False)
+    places = places or read_edges(data, layout, strict=False)
     if places.labels.dtype == object:
         names = [label for label in map(str, places.labels) if not label.isdecimal()]
         if 0 < 2 * len(names) <= len(places.labels):
             raise ReadError(f"the index {shown(names[0])} is not an integer like the others")
-    doubts = [_doubt_rows(data, layout, places)]
+    warnings = [_row_warning(data, layout, places)]
     refuse_size_row(layout, places, request._replace(matrix=True))
     values = None if request.names_own_weights else complex_values(data, layout, places)
     if values is None:
         column = _value_column(layout, request, named)
         values = _finite(data, layout, column, len(places.sources))
-        doubts.append(_doubt_unused(data, layout, column, len(values)))
-    places = places._replace(doubts=(*places.doubts, *filter(None, doubts)))
+        warnings.append(_unused_warning(data, layout, column, len(values)))
+    places = places._replace(warnings=(*places.warnings, *filter(None, warnings)))
     return from_triplets(places, values)._replace(chosen_values=True)
 
 
@@ -118,8 +118,8 @@ def _finite(data: bytes, layout: Layout, column: int, count: int) -> NDArray[np.
     return values
 
 
-def _doubt_rows(data: bytes, layout: Layout, places: Records) -> str | None:
-    """Refuse a row of numbers that is unlike the rest, or return a doubt about one."""
+def _row_warning(data: bytes, layout: Layout, places: Records) -> str | None:
+    """Refuse a row of numbers that is unlike the rest, or return a warning about one."""
     if are_counted(layout.sample):
         raise at_line(layout.body[0].number, COUNTED_LISTS)
     if odd := next(odd_rows(data, layout, len(places.sources), thorough=True), None):
@@ -135,11 +135,11 @@ def _doubt_rows(data: bytes, layout: Layout, places: Records) -> str | None:
             f"line {layout.body[0].number} is read as an entry, though it may give the sizes; if "
             "so, put # before it, and check that the file has as many entries as it says"
         )
-    return doubt_outer_rows(data, layout, places, "an entry")
+    return outer_row_warning(data, layout, places, "an entry")
 
 
-def _doubt_unused(data: bytes, layout: Layout, used: int, count: int) -> str | None:
-    """Return a doubt about a column of numbers that is neither the values nor an index."""
+def _unused_warning(data: bytes, layout: Layout, used: int, count: int) -> str | None:
+    """Return a warning about a column of numbers that is neither the values nor an index."""
     header, sample = layout.header, layout.sample
     for i in sorted(set(range(_width(layout))) - {used, *layout.columns}):
         cells = [row[i] for row in sample if i < len(row)]

@@ -24,7 +24,7 @@ _PRINTED_ENTRY = re.compile(r"\s*\(\d+, ?\d+\)\s+([-+.\de]+)\s*$")
 
 
 def refuse_other_shapes(data: bytes, layout: Layout, request: Request) -> None:
-    """Lists of neighbours, and tables of numbers that are neither square nor edges."""
+    """Refuse lists of neighbours, and tables of numbers that are neither square nor edges."""
     line, sample = layout.body[0].number, layout.sample
     if _has_lists_as_targets(sample, layout.columns) and not request.columns:
         remedy = "give each edge its own row" if layout.header else f"pass {override('adjlist')}"
@@ -73,7 +73,7 @@ def refuse_other_shapes(data: bytes, layout: Layout, request: Request) -> None:
 
 
 def _are_lists(data: bytes, layout: Layout, rows: list[list[str]]) -> bool | None:
-    """None if the rows are no adjacency lists, and else whether they cannot be edges.
+    """Return None if the rows are no adjacency lists, and else whether they cannot be edges.
 
     In lists no row starts as another does, what follows the second cell is ids too, and a
     neighbour is seldom listed twice.
@@ -111,7 +111,7 @@ def _is_varied(column: NDArray[Any]) -> bool:
 
 
 def _has_lists_as_targets(table: list[list[str]], columns: tuple[int, int]) -> bool:
-    """As in "1<tab>2,3,4", where the pieces are sources and the whole is none."""
+    """Return whether the targets are lists of sources, as in "1<tab>2,3,4"."""
     ends = [[row[i] for i in columns] for row in table if len(row) > max(columns)]
     sources = {source for source, _ in ends}
     lists = [
@@ -126,7 +126,7 @@ def _opens_bracket(cell: str) -> bool:
     return cell[:1] in ("(", "[", "{") and not any(closer in cell for closer in ")]}")
 
 
-def doubt_first_row(layout: Layout, records: Records) -> str | None:
+def header_warning(layout: Layout, records: Records) -> str | None:
     """Return a warning if the first edge may be pandas' header 0,1, or that of joined files."""
     first, (labels, sources, targets) = layout.sample[0], records[:3]
     if layout.header or len(sources) < 4:
@@ -151,8 +151,11 @@ def doubt_first_row(layout: Layout, records: Records) -> str | None:
     return None
 
 
-def doubt_index(layout: Layout, request: Request) -> str | None:
-    """Under pandas' header ",0,1", the names 0 and 1 are the positions 1 and 2."""
+def index_warning(layout: Layout, request: Request) -> str | None:
+    """Return a warning if an index is named as an end.
+
+    Under pandas' header ",0,1", the names 0 and 1 are the positions 1 and 2.
+    """
     if request.columns and 0 in layout.columns and layout.header[:1] == [""]:
         return "column 0 is read as an end, but it has no name, as an index; positions count it too"
     return None

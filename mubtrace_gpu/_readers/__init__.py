@@ -15,8 +15,7 @@ import scipy.sparse as sp
 from .._backends.places import is_device_array
 from .._operators import Placed
 from .._operators.device import bring_to
-from .._warn import warn
-from .graph import Graph, told_of_direction
+from .graph import Graph, warned_of_direction
 from .request import Column, Request, Weight, checked_request
 
 __all__ = [
@@ -77,12 +76,8 @@ def read_graph(
     from . import files
 
     request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
-    graph, said = told_of_direction(
-        files.read_graph(path := _checked(path, format), format, request)
-    )
-    for caution in said:
-        warn(f"{files.title_of(path)}: {caution}")
-    return graph
+    path = _checked(path, format)
+    return warned_of_direction(files.read_graph(path, format, request), f"{files.title_of(path)}: ")
 
 
 def read_matrix(
@@ -129,19 +124,16 @@ def from_edges(
     >>> graph.labels.tolist(), graph.weights.toarray()[1].tolist()
     (['a', 'b', 'c'], [2.0, 0.0, 1.0])
     """
-    from .inputs import edges_as_graph
+    from .memory.inputs import edges_as_graph
 
     request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
-    graph, said = told_of_direction(edges_as_graph(edges, request))
-    for caution in said:
-        warn(caution)
-    return graph
+    return warned_of_direction(edges_as_graph(edges, request))
 
 
 def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, Any]:
-    """A Graph, or else what may be an adjacency matrix, as it is; and its labels, or None."""
+    """Return a Graph, or what may be an adjacency matrix, as it is; and its labels, or None."""
     if not (sp.issparse(G) or isinstance(G, Graph)):
-        from . import inputs
+        from .memory import inputs
 
         G = inputs.graph_input(bring_to(backend, G) if is_device_array(G) else G, request)
         if isinstance(G, inputs.Dense):
@@ -150,10 +142,10 @@ def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, A
 
 
 def matrix_input(A: Any) -> tuple[Any, Any]:
-    """The matrix that a graph or a table stands for, or else A itself; and its labels, or None."""
+    """Return the matrix of a graph or a table, or else A itself; and its labels, or None."""
     if sp.issparse(A) or isinstance(A, np.ndarray | Placed):
         return A, None
-    from . import inputs
+    from .memory import inputs
 
     return inputs.matrix_input(A)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 
 from .._plurals import counted
 
@@ -20,12 +21,12 @@ def at_line(number: int, cause: str) -> ReadError:
 
 
 def shown(text: str) -> str:
-    """Quote a piece of the file, short enough for a message."""
+    """Return a piece of the file in quotes, short enough for a message."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def option(keyword: str, value: object) -> str:
-    """A keyword as Python takes it. The command respells it as a flag."""
+    """Return a keyword as Python takes it. The command respells it as a flag."""
     return f"{keyword}={_literal(value)}"
 
 
@@ -37,6 +38,12 @@ def _literal(value: object) -> str:
 
 def override(format: str) -> str:
     return option("format", format)
+
+
+def choose_weight(columns: Sequence[str | int]) -> str:
+    """Return a remedy that lists the columns which may hold weights, and prefers none."""
+    names = ", ".join(map(repr, columns[:20]))
+    return f"if one of {names} has them, name it, as in {option('weight', 'COLUMN')}"
 
 
 def missing_library(kind: str, library: str) -> ReadError:

@@ -13,13 +13,15 @@ from .._backends.edges import simple_graph
 from .._backends.interface import Array, Csr
 from .._backends.places import every, is_device_array, library_of
 from .._plurals import counted
+from .._warn import warn
 from .direction import Direction, arcs_of, are_paired, weigh_the_same
-from .errors import ReadError, option, shown
-from .request import Request, Weight
+from .errors import ReadError, choose_weight, option, shown
+from .request import Column, Request, Weight
 
 OF_EITHER = "(of read_graph or from_edges)"
 WITH_LOOPS = (
-    "A = arcs.maximum(arcs.T) and arcs = read_graph(..., directed=True).arcs, or that of from_edges"
+    "A is the graph's .adjacency, or its .weights, plus the diagonal of "
+    "read_graph(..., directed=True).arcs, or of that of from_edges"
 )
 COMPLEX = (
     "no adjacency matrix is complex; for a function of the matrix itself, use trace_function()"
@@ -34,6 +36,7 @@ class Values(NamedTuple):
 
     numbers: Array
     key: Weight = True  # what `weight` must be to take them
+    choices: tuple[Column, ...] = ()  # the columns that may as well be meant, this one included
 
     @property
     def differ(self) -> bool:
@@ -41,11 +44,11 @@ class Values(NamedTuple):
         return bool(known.size) and not every(known == known[:1])
 
     @property
-    def caution(self) -> str | None:
-        """What to say if they are ignored unasked."""
+    def warning(self) -> str | None:
+        """Return the warning to give if the numbers are ignored unasked, or None."""
         if self.numbers.dtype.kind == "c":
             return ignored_complex()
-        return ignored_weights(self.key) if self.differ else None
+        return ignored_weights(self.key, self.choices) if self.differ else None
 
     @property
     def all_ones(self) -> bool:
@@ -60,7 +63,7 @@ class Records(NamedTuple):
     targets: Array
     remark: str = ""  # what the reader decided, where a user may want to check it
     values: Values | None = None
-    doubts: tuple[str, ...] = ()  # other readings, of which the user is warned
+    warnings: tuple[str, ...] = ()  # other readings, of which the user is warned
     direction: Direction = None
     weighted_diagonal: bool = False  # they are the entries of a matrix that has one
 
@@ -111,7 +114,7 @@ def loops_in(records: Records) -> int:
 
 
 def build_graph(records: Records, title: str, request: Request) -> Graph:
-    """Drop self-loops and repeats, and note how many there were."""
+    """Return the simple graph, with a note of the self-loops and repeats that were dropped."""
     n, pattern = len(records.labels), _pattern(records)
     edges, loops = pattern.nnz // 2, loops_in(records)
     repeats = counted(len(records.sources) - loops - edges, "duplicate")
@@ -152,14 +155,15 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
     )
 
 
-def told_of_direction(graph: Graph) -> tuple[Graph, list[str]]:
-    """Return the warning of a reader that drops direction, and the graph that needs it no more."""
+def warned_of_direction(graph: Graph, prefix: str = "") -> Graph:
+    """Return the graph after a warning if it drops direction, so that no function repeats that."""
     if graph.arcs is not None or not graph._lost.direction:
-        return graph, []
-    return replace(graph, _lost=graph._lost._replace(unpaired=False, unequal=False)), [
-        "the graph is directed, but its arcs are read as undirected edges; pass directed=True to "
-        "keep them too, or directed=False to ignore their direction in silence"
-    ]
+        return graph
+    warn(
+        f"{prefix}the graph is directed, but its arcs are read as undirected edges; pass "
+        "directed=True to keep them too, or directed=False to ignore their direction in silence"
+    )
+    return replace(graph, _lost=graph._lost._replace(unpaired=False, unequal=False))
 
 
 def ignored_complex() -> str:
@@ -168,22 +172,28 @@ def ignored_complex() -> str:
     )
 
 
-def ignored_weights(key: Weight = True) -> str:
+def ignored_weights(key: Weight = True, choices: tuple[Column, ...] = ()) -> str:
+    if choices:
+        return (
+            "the edges may have weights that differ, and these are ignored; "
+            f"{choose_weight(choices)}, or pass weight=False to ignore them in silence"
+        )
     return (
         f"the edges have weights that differ, and these are ignored; pass {option('weight', key)} "
         "to use them, or weight=False to ignore them in silence"
     )
 
 
-def cautions(records: Records, lost: Losses, request: Request) -> list[str]:
-    """Return the reader's doubts, and what is dropped unasked of the values or of a matrix."""
-    found, values = list(records.doubts), records.values if request.weight is None else None
+def warnings_for(records: Records, lost: Losses, request: Request) -> list[str]:
+    """Return the reader's warnings, and what is dropped unasked of the values or of a matrix."""
+    found, values = list(records.warnings), records.values if request.weight is None else None
     if not request.matrix:
-        return [*found, caution] if values and (caution := values.caution) else found
+        return [*found, warning] if values and (warning := values.warning) else found
     dropped, remedies = [], []
     if values and not values.all_ones:
         dropped.append("the edges' values")
-        remedies.append(f"{option('weight', values.key)} keeps the values")
+        keeps = f"{option('weight', values.key)} keeps the values"
+        remedies.append(choose_weight(values.choices) if values.choices else keeps)
     if lost.loops and not request.directed:
         dropped.append(counted(lost.loops, "self-loop"))
         if not (lost.direction or request.bipartite or remedies):

@@ -9,6 +9,7 @@ from .._backends.entries import SparseEntries
 from .._backends.interface import Array
 from .._backends.places import on_host
 from .._estimate import Estimate
+from .._linalg.errors import require_finite
 from .._operators.base import Operator
 from .._probes import Probes
 from .._sampling.run import Run
@@ -79,7 +80,7 @@ def power_diagonal(run: Run, power: int, *, auto: bool) -> Estimate:
 
     def settle(rows: NDArray[np.intp]) -> Found:
         found = exact.entries(rows).mapped(on_host)
-        return Found(rows, found.values, found.errors, found.sizes)
+        return Found(rows, require_finite(found.values), found.errors, found.sizes)
 
     driver = Driver(run, lambda cost_ahead: route, pattern, settle=settle)
     return driver.reduced(Family(power_splits(operator, power)))

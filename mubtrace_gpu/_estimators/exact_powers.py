@@ -2,28 +2,32 @@
 
 They come from the stored entries, or from products with unit vectors, whichever is less work.
 
-Without cancellation, an entry errs by a share of itself. Otherwise no bound is both cheap and
-close: |A|^power can exceed A^power by any factor. So the rounding is measured instead. A few
+Without cancellation, an entry errs by a share of itself. Otherwise the rounding is measured. A few
 Gaussian columns are multiplied twice, at two scales that round differently, and row i of the
-difference shows the error of the whole of row i of the power.
+difference shows the error of the whole of row i of the power. That is cheap, but far too much if
+the row dwarfs its diagonal entry. So where it would show, the same entry of |A|^power is worked out
+too, of which the error is at most a share. That alone would not do either: |A|^power can exceed
+A^power by any factor.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._backends import holder, moved
-from .._backends.interface import Array, Stream
+from .._backends.interface import Array, Csr, Stream
 from .._backends.places import on_host, some
 from .._backends.rounding import EPS, SUM_ERROR, product_error, sum_error
+from .._backends.weights import values_of
 from .._estimate import Estimate
-from .._linalg.errors import require_finite
 from .._operators.base import Operator, double
+from .._operators.mapped import MappedOperator
+from .._operators.resident import stored_on
 from .._probes import unit_sweep
 from .._sampling.intervals import rounding
 from .._sampling.run import Run
@@ -34,8 +38,8 @@ from .plain import PlainSampler
 _COLUMNS, _KEY, _OTHER_SCALE = 4, 0xD0B1E, 0.6
 # Four Gaussian columns show less than this share of a row's length once in a million rows.
 _LEAST_SEEN = 1 / 38
-# So the measured bound is at least a hundred times the error. Under this share of the value it
-# stands for no more than Run.exact leaves out of an interval.
+# So a bound on cancellation is typically a hundred times the error or more. Under this share of the
+# value it stands for no more than Run.exact leaves out of an interval.
 _NEGLIGIBLE = 1e-10
 
 
@@ -118,14 +122,22 @@ class ExactPower:
         operator, power, left = run.operator, self._power, self._left(run.operator)
         if values.dtype.kind == "c" and (left or not some(values.imag != 0)):
             values = values.real
-        sizes, home = abs(require_finite(values)), holder(values)
+        sizes, home = abs(values), holder(values)
         # SUM_ERROR is for the sums that callers make of these.
         if power == 1 or (power == 2 and left) or operator.nonnegative:
             return PowerEntries(run, values, sizes, (share + SUM_ERROR) * sizes, 0 * sizes)
         at = slice(None) if rows is None else home.to_device(rows)
         errors, lengths = (moved(part, home)[at] for part in _measured(run, left, power - left))
-        errors = errors * (eps / operator.eps) + share * sizes
-        return PowerEntries(run, values, sizes + lengths, SUM_ERROR * sizes, errors)
+        errors, terms = errors * (eps / operator.eps) + share * sizes, sizes + lengths
+        shown = home.xp.flatnonzero(~(errors <= _NEGLIGIBLE * sizes))
+        if len(shown) and (absolute := _absolute(operator)):
+            which = on_host(shown) if rows is None else rows[on_host(shown)]
+            found = ExactPower(run.on(absolute), power, lambda _: False).entries(which)
+            most, bound = moved(found.values, home), moved(found.counted, home)
+            closer = ~(errors[shown] <= bound) & (bound < np.inf)
+            errors[shown] = home.xp.where(closer, bound, errors[shown])
+            terms[shown] = home.xp.where(closer, most, terms[shown])
+        return PowerEntries(run, values, terms, SUM_ERROR * sizes, errors)
 
 
 def exact_trace(run: Run, sampler: PlainSampler) -> Shortcut:
@@ -167,6 +179,15 @@ class _UnitVectors:
             X[backend.to_device(self.rows[start:stop]), backend.xp.arange(count)] = 1
             forms = operator.power_forms(X, self.left, self.right)
         return double(backend.to_host(forms))
+
+
+def _absolute(operator: Operator) -> Operator | None:
+    """Return |A| in double precision and on a meter of its own, if A's entries are in memory."""
+    if isinstance(operator, MappedOperator) or (entries := operator.entries()) is None:
+        return None
+    A = entries.content
+    sizes = replace(A, data=double(abs(values_of(A)))) if isinstance(A, Csr) else double(abs(A))
+    return stored_on(operator.home, sizes, np.dtype(np.float64))
 
 
 def _measured(run: Run, left: int, right: int) -> tuple[Array, Array]:

@@ -66,6 +66,16 @@ def test_a_named_precision_does_not_round_the_entries(backend, form):
         np.testing.assert_allclose(estimate.value, truth, rtol=1e-11)
 
 
+@pytest.mark.parametrize("form", FORMS[:2])
+@pytest.mark.parametrize("power", [2, 3, 6])
+def test_rows_that_dwarf_their_diagonal_entries_widen_nothing(backend, form, power):
+    scales = np.logspace(0, 12, N)
+    for A in np.triu(1e6 * G, 1) + np.eye(N), scales[:, None] * G / scales:
+        for estimate, truth in answers(A, form(A), power, backend=backend):
+            assert_right(estimate, truth)
+            assert np.all(estimate.interval[1] - estimate.value <= 1e-8 * np.abs(truth).max())
+
+
 def test_code_that_takes_only_single_precision_shows_its_rounding():
     A = MATRICES["almost skew"].astype("f4")
 

@@ -27,7 +27,7 @@ def non_negative(name: str, value: object) -> float:
 
 
 def reals(name: str, values: object) -> NDArray[np.float64]:
-    """A frozen copy of a flat, non-empty sequence of finite numbers."""
+    """Return a frozen copy of a flat, non-empty sequence of finite numbers."""
     given = np.asarray(values)
     if given.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be real numbers, got dtype {given.dtype}")

@@ -86,7 +86,7 @@ class Estimate:
         return max((self.interval[1] - self.value).real, (self.value - self.interval[0]).real)
 
     def _digits(self) -> int:
-        """The significant digits of a number worth showing, given its interval."""
+        """Return the significant digits of a number worth showing, given its interval."""
         half, size = self._half_width(), abs(self.value)
         if half == 0:
             return 15
@@ -113,7 +113,7 @@ class Estimate:
         return account if self.converged else f"{account}, converged=False"
 
     def to_dict(self) -> dict[str, Any]:
-        """The attributes, ready for strict JSON.
+        """Return the attributes, ready for strict JSON.
 
         Arrays become lists, a complex number {"real": …, "imag": …}, and an infinity None.
         """
@@ -146,7 +146,7 @@ def labelled(estimate: Estimate, labels: Any) -> Estimate:
 
 
 def frozen(values: Any, *, copy: bool = True) -> Any:
-    """An array that nothing can write to. Without `copy`, nothing else may hold its memory."""
+    """Return an array that nothing can write to. Without `copy`, its memory must be unshared."""
     if isinstance(values, np.ndarray) and values.flags.owndata and not values.flags.writeable:
         return values
     array = np.array(values, copy=copy or None)
@@ -155,7 +155,7 @@ def frozen(values: Any, *, copy: bool = True) -> Any:
 
 
 def _plain_label(label: Any) -> Any:
-    """Any object can label a node, and those that JSON lacks become text."""
+    """Return a node's label for JSON, as text if JSON has no such type."""
     if isinstance(label, tuple):
         return [_plain_label(part) for part in label]
     return _plain(label) if isinstance(label, int | float | str | np.number) else str(label)

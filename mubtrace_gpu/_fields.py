@@ -27,7 +27,7 @@ class Field:
 
 
 def is_prime(n: int) -> bool:
-    """Miller–Rabin, with witnesses that make it exact below 2^40."""
+    """Return whether n is prime, by Miller–Rabin with witnesses that are exact below 2^40."""
     witnesses = (2, 3, 5, 7, 11)
     if n < 2 or any(n % w == 0 for w in witnesses):
         return n in witnesses
@@ -49,7 +49,7 @@ def split_prime_power(n: int) -> tuple[int, int] | None:
 
 
 def next_prime_power(n: int) -> int:
-    """The least prime power that is at least n."""
+    """Return the least prime power that is at least n."""
     return next(k for k in itertools.count(max(n, 2)) if split_prime_power(k))
 
 
@@ -76,7 +76,7 @@ def field_of_order(order: int) -> Field:
 
 
 def _field_polynomial(p: int, m: int) -> list[int]:
-    """The first monic irreducible polynomial of degree m, trying small coefficients first.
+    """Return the first monic irreducible polynomial of degree m, trying small coefficients first.
 
     The order of this search fixes the numbering of the bases, so it must never change.
     """

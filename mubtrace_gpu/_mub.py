@@ -31,7 +31,7 @@ class MUB:
         return self._field.order
 
     def vectors(self, bases: ArrayLike, indices: ArrayLike, *, backend: str = "auto") -> Any:
-        """Vector indices[j] of basis bases[j], as column j of a (dim, k) complex128 array.
+        """Return vector indices[j] of basis bases[j], as column j of a (dim, k) complex128 array.
 
         Bases run from 0 to dim, the last being the standard basis, and indices from 0 to dim − 1.
         A single number stands for all columns. The array is NumPy's, unless backend="cupy" is

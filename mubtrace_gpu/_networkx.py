@@ -84,7 +84,7 @@ class Converted:
         self.snapshots: dict[Hashable, Snapshot] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickled graph must load without this package. To NetworkX, None is "not cached"."""
+        """Pickle as None, which NetworkX takes for "not cached", so that no reader needs us."""
         return type(None), ()
 
     def is_directed(self) -> bool:
@@ -102,7 +102,7 @@ class Converted:
         return self.snapshots[weight]
 
     def select(self, nodes: Any, snapshot: Snapshot, values: Sequence[float]) -> Any:
-        """One node's value, or a dict. The graph itself says what `nodes` means."""
+        """Return one node's value, or a dict. The graph itself says what `nodes` means."""
         row_of = snapshot.row_of
         if nodes is None:
             return dict(zip(row_of, values, strict=True))
@@ -139,7 +139,7 @@ class Interface:
 
     @staticmethod
     def convert_from_nx(G: Any, *args: Any, **wanted: Any) -> Converted:
-        """The edges are read when a function asks for them, with the weight that it names."""
+        """Return a wrapper whose edges are read when a function asks for them, with its weight."""
         return Converted(G)
 
     @staticmethod
@@ -171,7 +171,7 @@ class Interface:
 
 
 def _arguments(args: Sequence[Any], kwargs: Mapping[str, Any]) -> tuple[Any, Any, Any]:
-    """The functions that have these three have them first, and in this order."""
+    """Return the graph, nodes and weight, which come first and in this order where they exist."""
     given = {**dict(zip(("G", "nodes", "weight"), args, strict=False)), **kwargs}
     return Interface.convert_to_nx(given["G"]), given.get("nodes"), given.get("weight")
 
@@ -202,7 +202,7 @@ def _is_view(G: Any) -> bool:
 
 
 def _has_fewer_edges(G: Any, limit: int) -> bool:
-    """Stops early, since `number_of_edges` walks the whole graph."""
+    """Return whether G has fewer edges, stopping earlier than `number_of_edges` would."""
     ends = 0
     for node in G:
         ends += len(G[node])
@@ -212,7 +212,7 @@ def _has_fewer_edges(G: Any, limit: int) -> bool:
 
 
 def _rows_of(G: Any) -> Rows:
-    """Each node's neighbours, with the attributes of the edges to them."""
+    """Return each node's neighbours, with the attributes of the edges to them."""
     kind = type(G)
     if kind.__getitem__ is not nx.Graph.__getitem__ or kind.adj is not nx.Graph.adj:
         return {node: dict(G[node]) for node in G}  # `_adj` may hold something else
@@ -241,7 +241,7 @@ def _weights_of(rows: Rows, weight: Hashable) -> NDArray[np.float64]:
 def _matrix_of(
     rows: Rows, row_of: Mapping[Hashable, int], weights: NDArray[np.float64] | None
 ) -> sp.csr_array:
-    """With self-loops and stored zeros, and columns in the graph's order."""
+    """Return the matrix with self-loops and stored zeros, and columns in the graph's order."""
     n = len(row_of)
     indptr = np.zeros(n + 1, np.int64)
     np.cumsum(np.fromiter(map(len, rows.values()), np.int64, n), out=indptr[1:])
@@ -255,7 +255,7 @@ def _matrix_of(
 def _columns_of(
     rows: Rows, row_of: Mapping[Any, int], entries: int, index: type[np.integer[Any]]
 ) -> NDArray[Any]:
-    """Hashing every neighbour is most of a call's time. Integers can index a table instead."""
+    """Return each neighbour's row. Integers index a table, as hashing is most of a call's time."""
     n = len(row_of)
     if set(map(type, row_of)) <= _INTEGERS:
         span = int(max(row_of, default=0)) + 1
@@ -268,7 +268,7 @@ def _columns_of(
 
 
 def _check_symmetry(matrix: sp.csr_array) -> None:
-    """A view may filter one direction only, or show a directed graph's two weights."""
+    """Check a view, which may filter one direction only or show a directed graph's two weights."""
     ours, other = matrix.sorted_indices(), matrix.tocsc()
     parts = ("indptr", "indices", "data")
     if not all(np.array_equal(getattr(ours, part), getattr(other, part)) for part in parts):
@@ -276,7 +276,7 @@ def _check_symmetry(matrix: sp.csr_array) -> None:
 
 
 def _simple_graph(matrix: sp.csr_array, *, weighted: bool) -> tuple[Graph, float]:
-    """The graph without self-loops, and the factor that makes its clustering NetworkX's.
+    """Return the graph without self-loops, and the factor that makes its clustering NetworkX's.
 
     Both divide the weights by the largest, but NetworkX lets a self-loop be the largest. A
     coefficient is linear in a factor common to all weights, so one number mends that.

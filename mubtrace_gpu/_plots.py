@@ -37,7 +37,7 @@ def check_plot_file(path: str) -> None:
 
 
 def save_plot(estimate: Estimate, path: str, quantity: str, source: str, entry: str) -> None:
-    """`source` names the input, and `entry` what an array has one value for."""
+    """Save a plot. `source` names the input, and `entry` what an array has one value for."""
     figure = _matplotlib("figure").Figure(figsize=(7, 4.2), layout="constrained")
     ax = plot_estimate(estimate, figure.subplots(), quantity, entry)
     ax.set_title(f"{source}: {quantity}", parse_math=False, wrap=True)
@@ -86,7 +86,7 @@ def _line(estimate: Estimate, ax: Any, x: Any, order: Any) -> None:
 
 
 def _plot_entries(estimate: Estimate, ax: Any, entry: str) -> None:
-    """A few are named, one by one. Many are a line: ranked, if their order is only the labels'."""
+    """Draw a few entries by name, or many as a line, ranked if their order is only the labels'."""
     value, labels = np.real(estimate.value), getattr(estimate, "labels", None)
     places = np.arange(len(value))
     if len(value) <= _FEW_POINTS:
@@ -116,7 +116,7 @@ def _is_wide(numbers: Any) -> bool:
 
 
 def _make_logarithmic(set_scale: Any, numbers: Any) -> None:
-    """With a linear piece for a zero."""
+    """Make an axis logarithmic, with a linear piece if a number is zero."""
     if numbers.all():
         set_scale("log")
     else:
@@ -136,7 +136,7 @@ def _plot_curve(estimate: Estimate, ax: Any) -> None:
 
 
 def _plot_number(estimate: Estimate, ax: Any, quantity: str) -> None:
-    """An answer that no samples led to is a bar from zero, under its digits."""
+    """Draw an answer that no samples led to as a bar from zero, under its digits."""
     value = estimate.value
     text = estimate._headline()
     if estimate.method == "exact":

@@ -25,7 +25,7 @@ class Probes:
 
     @property
     def skewness(self) -> float:
-        """That of x†Ax for A of rank one, the worst case: χ² with 2 or 1 degrees of freedom."""
+        """Return that of x†Ax in the worst case, of rank one: χ² with 2 or 1 degrees of freedom."""
         return math.sqrt(8 / self.stream.width)
 
     def fold(self, columns: Array, count: int) -> Array:
@@ -37,7 +37,7 @@ class Probes:
         return self.weight * columns.reshape(count, -1, *columns.shape[1:]).sum(axis=1)
 
     def fork(self, label: int) -> Probes:
-        """An independent stream of the same family, one for each label."""
+        """Return an independent stream of the same family, one for each label."""
         key = stream_key(self.stream.key, label)
         return dataclasses.replace(self, stream=dataclasses.replace(self.stream, key=key))
 
@@ -69,5 +69,5 @@ def make_probes(family: str | MUB, n: int, seed: int) -> Probes:
 
 
 def unit_sweep(n: int) -> Probes:
-    """The n standard basis vectors in turn. The sum of their samples is the exact trace."""
+    """Return the n standard basis vectors in turn, whose samples add up to the exact trace."""
     return Probes(Stream("sweep", n), 1, 0)

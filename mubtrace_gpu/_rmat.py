@@ -11,7 +11,7 @@ from ._backends.interface import Csr
 
 
 def rmat(scale: int, seed: int = 0) -> Any:
-    """The simple graph, as CSR, of 16 edges drawn for each of 2**scale shuffled nodes.
+    """Return the simple graph, as CSR, of 16 edges drawn for each of 2**scale shuffled nodes.
 
     Each bit of an edge's two ends falls in a quadrant with probability (0.57, 0.19, 0.19, 0.05).
     """

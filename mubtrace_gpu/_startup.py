@@ -32,7 +32,7 @@ def _leave(*_: object) -> None:
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """For work that has something to tidy up: Ctrl-C raises KeyboardInterrupt, as usual."""
+    """Let Ctrl-C raise KeyboardInterrupt as usual, for work that has something to tidy up."""
     if signal.getsignal(signal.SIGINT) is not _leave:
         yield
         return

@@ -11,7 +11,7 @@ open_bars: dict[int, Any] = {}  # tqdm's, by the id of their owners
 
 
 def clear_of_bars() -> contextlib.AbstractContextManager[Any]:
-    """Bars are wiped off the terminal, and no thread redraws one until the block ends."""
+    """Return a context in which progress bars are wiped off the terminal and stay so."""
     for bar in list(open_bars.values()):
         return bar.external_write_mode(file=sys.stderr)
     return contextlib.nullcontext()

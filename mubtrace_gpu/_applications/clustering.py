@@ -137,7 +137,7 @@ def _of_arcs(arcs: Csr, largest: float) -> tuple[Csr, Array]:
 
 
 def neighbour_pairs(graph: Csr, dtype: DTypeLike) -> Array:
-    """How many pairs of neighbours each node has."""
+    """Return how many pairs of neighbours each node has."""
     degrees = graph.indptr[1:] - graph.indptr[:-1]
     pairs = (degrees >> 1).astype(dtype)
     degrees -= 1

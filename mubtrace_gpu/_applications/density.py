@@ -112,7 +112,7 @@ def _density(
 
 
 def _extent(matrix: Matrix) -> tuple[float, float, float]:
-    """Bounds on the spectrum, and its width: for a single eigenvalue, that eigenvalue's size."""
+    """Return bounds on the spectrum, and its width or else its single eigenvalue's size."""
     for seen in spectral_bounds(matrix.operator, matrix.scale, matrix.noise):
         (least, most), (low, high) = seen.ends, seen.enclosure
         if high - low <= 1.02 * (most - least) + 4 * seen.backward_error:

@@ -28,7 +28,7 @@ from .spectral_runs import open_hermitian
 
 
 def directional_derivative(A: Any, B: Any, auto: bool, settings: Settings) -> Estimate:
-    """For a Hermitian positive definite A, and any square matrix, operator or file B."""
+    """Return tr(A⁻¹B) for a Hermitian positive definite A, and any square matrix or file B."""
     A, labels = matrix_input(A)
     with _about_the_second():
         B, own = matrix_input(read_matrix(B) if isinstance(B, str | os.PathLike) else B)
@@ -60,7 +60,7 @@ def directional_derivative(A: Any, B: Any, auto: bool, settings: Settings) -> Es
 
 @contextlib.contextmanager
 def _about_the_second() -> Iterator[None]:
-    """Errors speak of "the matrix", which a caller would take for A."""
+    """Put "B:" before errors, which speak of "the matrix" and would be taken to mean A."""
     try:
         yield
     except (TypeError, ValueError) as error:

@@ -93,7 +93,7 @@ def _logabsdet(A: Any, auto: bool, settings: Settings) -> Estimate:
 
 
 def _if_definite(run: Run, given_eps: float, auto: bool) -> Estimate | None:
-    """As `logdet`, which does not square the condition number, if that takes the matrix."""
+    """Return `logdet`, which does not square the condition number, or None if that refuses."""
     operator = run.operator
     if isinstance(operator, OpaqueOperator):
         linear_behaviour(operator)

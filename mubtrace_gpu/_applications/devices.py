@@ -73,5 +73,5 @@ def _device_is_full(error: Exception) -> bool:
 
 
 def _is_stream(A: Any) -> bool:
-    """A path such as standard input, which cannot be read twice."""
+    """Return whether A is a path that cannot be read twice, such as standard input."""
     return isinstance(A, str | os.PathLike) and not os.path.isfile(A)

@@ -122,7 +122,7 @@ def _overflow(exponent: float) -> ValueError:
 
 
 def _mapped(estimate: Estimate, value: float, interval: Any, slope: float) -> Estimate:
-    """The estimate of a function of the value, whose history follows that function's tangent."""
+    """Return the estimate of a function of the value, whose history follows its tangent."""
     history, intercept = estimate._history, value - slope * estimate.value
     if history is not None:
         history = history._replace(

@@ -56,7 +56,7 @@ def losses_of(arcs: Csr, graph: Csr, meaning: Meaning) -> Losses:
 
 
 def warn_of(lost: Losses, meaning: Meaning, *, weighted: bool, is_matrix: bool) -> None:
-    """`is_matrix` says that the caller holds a matrix, and not a file, edges or a graph."""
+    """Warn of the losses that matter to a function. `is_matrix` says that it was given a matrix."""
     said, cures = [], []
     if lost.unpaired or (weighted and lost.unequal):
         cause = "the matrix is not symmetric, so " * is_matrix + "the graph is directed"

@@ -28,7 +28,7 @@ Result = TypeVar("Result", bound=Estimate)
 
 
 def for_diagonal(A: Any, settings: Settings) -> Settings:
-    """For a call that only reads a stored diagonal: no GPU repays a host matrix's upload."""
+    """Return the settings for reading a stored diagonal, for which no GPU repays an upload."""
     if settings.backend != "auto" or not is_stored(A) or on_device(A):
         return settings
     return dataclasses.replace(settings, backend=host_backend().name)
@@ -36,7 +36,7 @@ def for_diagonal(A: Any, settings: Settings) -> Settings:
 
 @contextlib.contextmanager
 def open_operator(A: Any, settings: Settings, *, in_place: bool = False) -> Iterator[Operator]:
-    """The caller's matrix, which a cluster forgets however the call ends."""
+    """Yield the caller's matrix as an operator, which a cluster forgets however the call ends."""
     try:
         operator = as_operator(
             A, settings.backend, settings.precision, settings.client, in_place=in_place
@@ -56,7 +56,7 @@ def open_operator(A: Any, settings: Settings, *, in_place: bool = False) -> Iter
 
 @contextlib.contextmanager
 def open_run(operator: Operator, settings: Settings) -> Iterator[Run]:
-    """A run here, or on the workers of the caller's cluster."""
+    """Yield a run in this process, or on the workers of the caller's cluster."""
     with contextlib.ExitStack() as stack:
         # A chunked operator's products are spread out already.
         if settings.client is not None and not isinstance(operator, ChunkedOperator):

@@ -98,7 +98,7 @@ class _Sums:
         return self._question._replace(integrand=Shifted(self._question.integrand, shifts))
 
     def _unless_dearer(self, shared: Driver, alone: Driver) -> Step | None:
-        """The shared run's route; or None, once it costs more than the hardest run many times.
+        """Return the shared run's route, or None once it costs more than a run for each shift.
 
         That run's own pilot is paid for only if even its least price could win.
         """
@@ -124,7 +124,7 @@ def _least_price(driver: Driver) -> float:
 
 
 def _price(driver: Driver, step: Step) -> float:
-    """Of what is done, and of this step. Sampling that cannot meet the tolerance is dear."""
+    """Return the nanoseconds spent and those of this step, and far more if sampling must fail."""
     forecasts, prices = driver.analysis.forecasts, Prices(driver.matrix.properties, driver.request)
     settings, in_vain = driver.request.settings, False
     if step.action is Action.LANCZOS:
@@ -137,7 +137,7 @@ def _price(driver: Driver, step: Step) -> float:
 
 
 def _shifted(matrix: Matrix, shift: float) -> Matrix:
-    """A stored matrix plus shift·I, surveyed as a definite one."""
+    """Return a stored matrix plus shift·I, checked as a definite one."""
     (entries, discs), operator = matrix.stored, matrix.operator
     if shift:
         with np.errstate(over="ignore"):
@@ -145,7 +145,7 @@ def _shifted(matrix: Matrix, shift: float) -> Matrix:
         operator = stored_like(operator, _plus_identity(entries.content, shift))
         entries = operator.entries() or entries
     moved = of_entries(operator, entries, matrix.given_eps, definite=True)
-    # The survey scaled A's noise by its rows' sizes, and M scales it by the new diagonal.
+    # A's noise was scaled by its rows' sizes, and M scales it by the new diagonal.
     diagonal = moved.stored[1].centres
     with np.errstate(over="ignore"):
         growth = float(((abs(discs.centres) + discs.radii) / diagonal).max())
@@ -154,7 +154,7 @@ def _shifted(matrix: Matrix, shift: float) -> Matrix:
 
 
 def _plus_identity(A: Csr | Array, shift: float) -> Csr | Array:
-    """A copy in double precision."""
+    """Return A + shift·I as a copy in double precision."""
     values = weights.values_of(A) if isinstance(A, Csr) else A
     xp = library_of(values)
     values = values.astype(np.result_type(values.dtype, np.float64), order="C")
@@ -171,7 +171,7 @@ def _plus_identity(A: Csr | Array, shift: float) -> Csr | Array:
 
 
 def _joined(found: list[Estimate]) -> Estimate:
-    """The runs draw the same probes, and count their products on one meter."""
+    """Return one result for runs that drew the same probes, and share one count of products."""
     columns = ((e.value, e.stderr, *e.interval) for e in found)
     value, stderr, low, high = map(np.array, zip(*columns, strict=True))
     return replace(

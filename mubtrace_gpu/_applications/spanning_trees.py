@@ -138,7 +138,7 @@ def _ground(graph: LinkedGraph) -> _Grounded:
 
 
 def _best_linked(degrees: Array, components: Array) -> Array:
-    """In each component, a node of about the highest degree, so that rounding has no say.
+    """Return a node of about the highest degree in each component, whatever the rounding.
 
     It is the first from the middle on: a chain that hangs by its end is worse conditioned.
     """

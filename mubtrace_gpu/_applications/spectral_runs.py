@@ -44,7 +44,7 @@ def is_auto(method: str) -> bool:
 
 @contextlib.contextmanager
 def advising_logabsdet() -> Iterator[None]:
-    """For `logdet`: its refusals of a matrix name the function that takes it."""
+    """Make `logdet`'s refusals of a matrix name the function that takes it."""
     try:
         yield
     except (NotHermitianError, NotDefiniteError) as error:
@@ -55,7 +55,7 @@ def advising_logabsdet() -> Iterator[None]:
 
 @contextlib.contextmanager
 def open_matrix(A: Any, settings: Settings) -> Iterator[tuple[Run, float]]:
-    """A run, and the precision that the caller's numbers were rounded to."""
+    """Yield a run, and the precision that the caller's numbers were rounded to."""
     A, _ = matrix_input(A)
     given_eps = max(rounded_to(A), EPS)
     single = settings.precision is not None and settings.precision == np.float32

@@ -28,7 +28,7 @@ _MOST = float(np.finfo(np.float32).max)
 def unless_underflowed(
     estimate: Estimate, A: Any, operator: Operator, settings: Settings, products: int
 ) -> Estimate:
-    """An estimate from chains of this many products, which is checked if it is all but zero."""
+    """Return an estimate from chains of so many products, unless underflow made it zero."""
     size = np.max(np.abs(estimate.value)) + np.max(np.nan_to_num(estimate.stderr, posinf=0))
     if operator.precision != np.float32 or size > operator.n * _LEAST or not operator.has_products:
         return estimate

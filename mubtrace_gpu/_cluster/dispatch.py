@@ -73,7 +73,7 @@ class Cluster:
         yield from self._results(operator, jobs)
 
     def multiply(self, operator: Operator, X: Array, power: int) -> Array:
-        """A^power X, with the columns shared out."""
+        """Return A^power X, with the columns shared out."""
         count = min(len(self._workers.slots(operator)), X.shape[1])
         jobs = [
             _Job(Parcel(_Images(np.ascontiguousarray(part), power), "a block"), 0, part.shape[1])

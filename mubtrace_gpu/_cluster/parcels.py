@@ -53,7 +53,7 @@ class Parcel:
 
 
 def pack_operator(operator: Operator, backend: str) -> Parcel:
-    """The operator's entries on the host, or its code, with the backend as the caller named it."""
+    """Return the operator's entries on the host or its code, with the backend that was named."""
     if isinstance(operator, MappedOperator):
         content = operator.matrix.to_scipy()
     elif isinstance(operator, PatternOperator):
@@ -118,7 +118,7 @@ _residents: weakref.WeakValueDictionary[str, Resident] = weakref.WeakValueDictio
 
 
 def settle(parcel: Parcel) -> Resident:
-    """This process's one Resident for the parcel, even if it takes over a dead worker's tasks."""
+    """Return this process's one Resident for the parcel, also after another worker has died."""
     return _residents.setdefault(parcel.token, Resident(parcel))
 
 

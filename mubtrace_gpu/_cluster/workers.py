@@ -26,7 +26,7 @@ class Workers:
         self._used: set[str] = set()  # the keys of every future
 
     def slots(self, operator: Operator) -> list[str]:
-        """The workers there are now, each as many times as it can take pieces at once."""
+        """Return the present workers, each as many times as it can take pieces at once."""
         while not (threads := self._client.nthreads()):
             self._client.wait_for_workers(1, timeout=_PATIENCE)
         depth = max(threads.values()) if isinstance(operator, StoredOperator) else 1
@@ -46,7 +46,7 @@ class Workers:
         )
 
     def watcher(self) -> Any:
-        """An iterator over the futures that are added to it, as they end."""
+        """Return an iterator over the futures that are added to it, as they end."""
         from distributed.client import as_completed
 
         return as_completed(loop=self._client.loop)

@@ -22,7 +22,7 @@ class Footprint(NamedTuple):
 
 
 def differentiable_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor | None]:
-    """None for a parameter that the loss does not depend on."""
+    """Return each parameter's gradient with its graph, or None if the loss does not use it."""
     one = torch.ones_like(loss, requires_grad=True)
     with contextlib.ExitStack() as hooks:
         for node in _nodes([loss]):
@@ -35,7 +35,7 @@ def differentiable_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list
 
 
 def _watched(node: Any) -> Any:
-    """A hook on the backward step of a Function that is written in Python."""
+    """Return a hook on the backward step of a Function that is written in Python."""
     name = node.name().removesuffix("Backward")
     if name == "CheckpointFunction":  # the parameters inside it would seem to be unused
         raise ValueError(
@@ -63,7 +63,7 @@ def _is_cut(result: Tensor) -> bool:
 
 
 def footprint(tensors: Iterable[Tensor]) -> Footprint:
-    """Of a backward pass from these."""
+    """Return the bytes and the types that a backward pass from these tensors computes."""
     nbytes, dtypes = 0, set()
     for node in _nodes(tensors):
         for tensor in node._input_metadata:

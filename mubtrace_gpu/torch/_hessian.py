@@ -115,7 +115,7 @@ class Hessian(LinearOperator):  # type: ignore[misc]
         return self
 
     def _for_cupy(self) -> Any:
-        """On an NVIDIA GPU, the same operator for CuPy's blocks, which cross without a copy."""
+        """Return the same operator for CuPy's blocks if it is on an NVIDIA GPU, and else itself."""
         if not tensors.is_cuda(self._products.device):
             return self
         import cupy

@@ -25,7 +25,7 @@ class Triplets(NamedTuple):
 
 
 def added(parts: Parts, others: Parts | None) -> Parts:
-    """The sum, in the first."""
+    """Return the sum of two gradients, in the tensors of the first."""
     for part, other in zip(parts, others or (), strict=False):
         if part is not None and other is not None:
             part += other
@@ -53,18 +53,18 @@ class Layout(ABC):
 
     @abstractmethod
     def gradient(self, left: Tensor, right: Tensor, entries: Triplets | None) -> Parts:
-        """New tensors, if K⁻¹ were those entries plus the Hermitian part of left·right†."""
+        """Return the gradient if K⁻¹ were these entries plus the Hermitian part of left·right†."""
 
     @abstractmethod
     def with_columns(self, parts: Parts | None, first: int, block: Tensor) -> Parts:
-        """Those, with the share of these columns of K⁻¹."""
+        """Return these parts with the share of some columns of K⁻¹ added."""
 
     def shaped(self, parts: Parts) -> Parts:
-        """As autograd wants them."""
+        """Return the parts in the shapes and types that autograd wants."""
         return [p if p is None else p.to(x.dtype) for p, x in zip(parts, self.inputs, strict=True)]
 
     def _factors(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        """P and Q, with PQᵀ the Hermitian part of left·right†."""
+        """Return P and Q, with PQᵀ the Hermitian part of left·right†."""
         P, Q = torch.cat([left, right], 1) / 2, torch.cat([right, left], 1).conj()
         return P.to(self.working), Q.to(self.working).resolve_conj()
 
@@ -98,7 +98,7 @@ class Sparse(Layout):
 
     @functools.cached_property
     def _indices(self) -> tuple[Tensor, ...]:
-        """As the layout's constructor takes them."""
+        """Return the indices as the layout's constructor takes them."""
         K = self.matrix.detach()
         if K.layout == torch.sparse_coo:  # duplicates in a gradient would add up
             return (K.coalesce().indices(),)
@@ -108,7 +108,7 @@ class Sparse(Layout):
 
     @functools.cached_property
     def _places(self) -> tuple[Tensor, Tensor]:
-        """The row and the column of each value."""
+        """Return the row and the column of each value."""
         K = self.matrix.detach()
         if K.layout == torch.sparse_coo:
             return self._indices[0][0], self._indices[0][1]

@@ -51,7 +51,7 @@ class Lazy(Layout):
         return self._operators[dtype]
 
     def multiply(self, X: Tensor) -> Tensor:
-        """In X's precision. If the operator cannot take that, the estimator keeps to its own."""
+        """Return KX in X's precision. If K cannot take that, the estimator keeps to K's own."""
         K = self._operator(X.dtype)
         if self._host and (terms := Terms.of(K)):
             return terms.multiply(X, self._host)

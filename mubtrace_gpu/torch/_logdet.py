@@ -80,7 +80,7 @@ def logdet(
 
 @contextlib.contextmanager
 def _plainly(device: torch.device) -> Iterator[None]:
-    """Without a graph, and without autocast's half precision."""
+    """Run a block without a graph, and without autocast's half precision."""
     with torch.no_grad(), contextlib.ExitStack() as stack:
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
@@ -104,7 +104,7 @@ def _layout_of(K: Any) -> Layout:
 def _estimate(
     A: Any, layout: Layout, wanted: bool, auto: bool, settings: Settings, *, backend: str
 ) -> tuple[float, Any]:
-    """`backend` is the caller's, unless a full GPU has sent the call to the CPU."""
+    """Return the value and the gradient's pieces. A full GPU may have changed `backend`."""
     pieces: Any = None
 
     def work(run: Run, matrix: Matrix) -> Estimate:

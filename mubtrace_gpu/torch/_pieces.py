@@ -33,7 +33,7 @@ class Pieces:
         self._entries: Triplets | None = None
 
     def _tensor(self, array: Array) -> Tensor:
-        """PyTorch's own copy, on the matrix's device."""
+        """Return PyTorch's own copy, on the matrix's device."""
         if not (is_device_array(array) and tensors.is_cuda(self._layout.device)):
             return torch.tensor(on_host(array), device=self._layout.device)
         copy = dlpack.from_dlpack(array).clone()
@@ -80,7 +80,7 @@ class Pieces:
         self._entries = Triplets(rows, columns, control * values)
 
     def _gram(self, G: Csr) -> Triplets:
-        """G†G."""
+        """Return G†G."""
         pointers, columns, values = map(self._tensor, (G.indptr, G.indices, G.data))
         places = torch.stack([torch.repeat_interleave(pointers.diff().long()), columns.long()])
         factor, adjoint = (
@@ -94,7 +94,7 @@ class Pieces:
         return Triplets(rows, columns, product.values())
 
     def gradients(self, factor: Tensor) -> Parts:
-        """New tensors, one for each of the layout's inputs, times the output's own gradient."""
+        """Return a new tensor for each of the layout's inputs, times the output's own gradient."""
         if self._left or self._entries:
             parts = added(self._layout.gradient(*self._blocks(), self._entries), self._folded)
         else:

@@ -44,7 +44,7 @@ class HessianProducts:
         self._width = max(budget // max(nbytes, 1), 1)
 
     def multiply(self, X: Tensor) -> Tensor:
-        """HX on the first parameter's device, for a real X of shape (n, k) anywhere."""
+        """Return HX on the first parameter's device, for a real X of shape (n, k) anywhere."""
         X = X.to(self.device, self.dtype)
         if not self._narrow_range:
             return self._in_batches(X)

@@ -23,7 +23,7 @@ _ENTRIES_AT_ONCE = 2**21
 
 
 def has_own_diagonal(K: Any) -> bool:
-    """The package's fallback would take one product for each entry of the diagonal."""
+    """Return whether K gives its diagonal without one product for each entry."""
     from linear_operator import LinearOperator
 
     inner = [part for part in K._args if isinstance(part, LinearOperator)]
@@ -31,7 +31,7 @@ def has_own_diagonal(K: Any) -> bool:
 
 
 def _flattened(K: Any, factor: Any) -> list[tuple[Any, Tensor]] | None:
-    """Each term's factor, with its matrix or its diagonal. A subclass may mean anything."""
+    """Return each term's factor with its matrix or diagonal; None for a subclass, as unknown."""
     from linear_operator import operators as kinds
 
     kind = type(K)
@@ -58,12 +58,12 @@ class Terms:
 
     @classmethod
     def of(cls, K: Any) -> Terms | None:
-        """None unless K is such a sum, with a dense term."""
+        """Return K's terms, or None unless it is such a sum with a dense term."""
         terms = _flattened(K, 1.0)
         return cls(terms) if terms and any(term.ndim == 2 for _, term in terms) else None
 
     def at(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """In double precision."""
+        """Return these entries in double precision."""
         picked = [
             (term[rows, columns] if term.ndim == 2 else term[rows] * (rows == columns)).double()
             * factor
@@ -72,7 +72,7 @@ class Terms:
         return functools.reduce(torch.add, picked)
 
     def multiply(self, X: Tensor, backend: HostBackend) -> Tensor:
-        """On the host, where the backend has a quicker product than BLAS for a thin block."""
+        """Return KX on the host, where the backend is quicker than BLAS for a thin block."""
         total, block = torch.zeros_like(X), X.contiguous().numpy()
         for factor, term in self.terms:
             if term.ndim == 1:
@@ -87,7 +87,7 @@ class Terms:
     def slopes(
         self, P: Tensor, Q: Tensor, entries: Triplets | None
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each part that has a graph, with the gradient in it of tr(SK), for S = PQᵀ + entries.
+        """Yield each part that has a graph, with its gradient of tr(SK) for S = PQᵀ + entries.
 
         Autograd would write a dense term's gradient three times over.
         """
@@ -118,7 +118,7 @@ class Terms:
         return diagonal
 
     def _strongest_earlier(self, width: int) -> Tensor:
-        """For each row, the earlier ones that it is most coupled to, in order, and then itself.
+        """Return for each row the earlier ones that it is most coupled to, and then itself.
 
         The first rows have too few, and begin with numbers below zero.
         """
@@ -135,7 +135,7 @@ class Terms:
         return chosen
 
     def approximate_inverse(self, width: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The pointers, columns and values of FSAI's G, as in `Entries.approximate_inverse`."""
+        """Return the pointers, columns and values of FSAI's G: see `Entries`."""
         width = min(width, len(self.diagonal) - 1)
         chosen, rows = self._strongest_earlier(width), []
         identity = torch.eye(width + 1, dtype=torch.float64, device=chosen.device)

@@ -172,7 +172,7 @@ def test_the_bar_moves_before_the_first_probe_has_ended(monkeypatch):
 
     def product(X):
         calls.append(None)
-        for _ in range(3000):  # in the scout's second step, until the bar has caught up
+        for _ in range(3000):  # in the second step of the bounds, until the bar has caught up
             if len(calls) != 9 or "15 products" in screen.getvalue():
                 break
             time.sleep(0.01)

@@ -249,7 +249,7 @@ def test_a_pickled_sampler_with_every_part_matches_dense_algebra(backend):
 
 @given(st.integers(1, 60), st.floats(0, 6), st.booleans(), st.integers(0, 99))
 def test_any_definite_matrix(n, decades, complex_, seed):
-    """A random diagonal matrix has no sampling error, so what remains must be in the slack."""
+    """A random diagonal matrix has no sampling error, so what remains is its bias bound."""
     eigenvalues = 10 ** np.random.default_rng(seed).uniform(-decades, 0, n)
     A = aslinearoperator(np.diag(eigenvalues + (0j if complex_ else 0)))
     for function, f in SUMS[:2]:

@@ -15,23 +15,30 @@ Result = TypeVar("Result")
 
 
 def multiply_here(operator: Operator, X: Array, power: int) -> Array:
-    """A^power X, for a block that is not just a range of probes. The result is where X is."""
+    """Return A^power·X, computed in this process and stored where X is.
+
+    X may be any block, and not only a range of probes.
+    """
     home, xp = holder(X), holder(X).xp
 
-    def images(start: int, stop: int) -> Array:
+    def multiply(start: int, stop: int) -> Array:
         Y = operator.backend.to_device(xp.ascontiguousarray(X[:, start:stop]))
         for _ in range(power):
             Y = operator.multiply(Y)
         return moved(Y, home)
 
-    pieces = list(halving(images, operator, range(X.shape[1]), X.shape[1]))
+    pieces = list(halving(multiply, operator, range(X.shape[1]), X.shape[1]))
     return xp.ascontiguousarray(xp.concatenate(pieces, axis=1)) if pieces[1:] else pieces[0]
 
 
 def halving(
     work: Callable[[int, int], Result], operator: Operator, whole: range, size: int
 ) -> Iterator[Result]:
-    """Work through a range in batches of this size, halving them if they turn out not to fit."""
+    """Yield `work(start, stop)` for consecutive batches of `size` items that cover `whole`.
+
+    A batch that runs out of memory is tried again at half its size, and the products of the failed
+    attempt are not counted.
+    """
     start, size = whole.start, max(size, 1)
     while start < whole.stop:
         end, matvecs = min(start + size, whole.stop), operator.meter.matvecs

@@ -1,6 +1,6 @@
-"""Where the spectrum ends.
+"""Bounds on the smallest and the largest eigenvalue, by Lanczos from a few Gaussian columns.
 
-One eigenvector holds only 1/n of a probe, so a quadrature can settle without having seen it. But
+One eigenvector holds only 1/n of a probe, so a quadrature can level off without having seen it. But
 it holds about one unit of a Gaussian column's mass, and Lanczos bounds the mass beyond any point
 (the Chebyshev–Markov–Stieltjes inequalities). Once four columns together have under 0.01 there,
 an eigenvalue is left beyond that point with probability P(χ²₄ < 0.01) ≈ 10⁻⁵.
@@ -29,28 +29,28 @@ FEWEST_STEPS, MOST_STEPS = 8, 8192
 
 @dataclass(frozen=True)
 class SpectralBounds:
-    """What the scout has seen at one depth. Points are in A's own units."""
+    """What some number of Lanczos steps show of the spectrum. Points are in A's own units."""
 
     jacobi: Jacobi
 
     @property
     def last(self) -> bool:
-        """No more steps are allowed, or can tell more."""
+        """Return whether no more steps are allowed, or every recurrence has ended."""
         return self.jacobi.steps >= MOST_STEPS or bool(self.jacobi.ended.all())
 
     @property
     def resolution(self) -> float:
-        """Eigenvalues closer to zero than this cannot be told from it."""
+        """Return the distance from zero within which an eigenvalue cannot be told from zero."""
         return float(self.jacobi.resolution.max() * self.jacobi.scale)
 
     @property
     def backward_error(self) -> float:
-        """How far rounding may have moved the nodes."""
+        """Return how far rounding may have moved the Ritz values."""
         return float(self.jacobi.backward_error.max() * self.jacobi.scale)
 
     @functools.cached_property
     def ends(self) -> tuple[float, float]:
-        """The outermost nodes. The spectrum reaches at least this far."""
+        """Return the least and the greatest Ritz value. The spectrum extends at least this far."""
         from scipy.linalg import eigvalsh_tridiagonal
 
         T = self.jacobi
@@ -62,15 +62,18 @@ class SpectralBounds:
         return float(min(found) * T.scale), float(max(found) * T.scale)
 
     def excludes(self, points: Any, side: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """Whether all nodes, and whether all eigenvalues, lie above (side 1) or below (−1) each."""
+        """Return two masks: the points that bound all Ritz values, and all eigenvalues.
+
+        `side` is 1 to test the points as lower bounds, and −1 to test them as upper bounds.
+        """
         T = self.jacobi
         pivots = T.pivots(np.asarray(points) / T.scale)
         outside: Any = (side * pivots > 0).all(axis=(0, 1))
-        return outside, outside & (T.mass @ T.room(pivots) <= _MASS)
+        return outside, outside & (T.mass @ T.christoffel(pivots) <= _MASS)
 
     @functools.cached_property
     def enclosure(self) -> tuple[float, float]:
-        """Bounds on the whole spectrum, which may be infinite while the depth is small."""
+        """Return an interval that holds the spectrum. After few steps it may be unbounded."""
         low, high = self.ends
         if self.jacobi.ended.all():
             return low - self.backward_error, high + self.backward_error
@@ -83,7 +86,7 @@ class SpectralBounds:
 def spectral_bounds(
     operator: Operator, scale: float, noise: float = 0.0
 ) -> Iterator[SpectralBounds]:
-    """Lanczos from a few Gaussian columns, ever deeper."""
+    """Yield the bounds after more and more steps. `scale` and `noise` are as for `Lanczos`."""
     stream = Stream("gaussian", operator.n, KEY)
 
     def start(first: int, last: int) -> Lanczos:
@@ -98,7 +101,7 @@ def spectral_bounds(
 
 
 class BoundsProblem(NamedTuple):
-    """A matrix whose eigenvalues, times `factor`, serve to bound the problem's."""
+    """A matrix whose eigenvalues, times `factor`, serve to bound those of the problem's matrix."""
 
     operator: Operator
     scale: float
@@ -106,7 +109,10 @@ class BoundsProblem(NamedTuple):
     factor: float = 1.0
 
     def refinements(self, caution: float = 1) -> Iterator[SpectralBounds]:
-        """In the problem's own units, and with this many times the products' rounding."""
+        """Yield the bounds after more and more steps, in the units of the problem's matrix.
+
+        The bound on the products' rounding is multiplied by `caution`.
+        """
         for bounds in spectral_bounds(self.operator, self.scale, self.noise):
             T = bounds.jacobi
             yield SpectralBounds(

@@ -17,11 +17,11 @@ from .errors import require_finite
 from .matrix import Matrix, in_precision, of_entries
 
 _COLUMNS = 256
-_ONE_WAY = 3  # equal entries all round the same way, by up to this many times a typical error
+_WORST_TO_TYPICAL = 3  # equal entries all round one way, by up to this many times a typical error
 
 
 def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
-    """In double precision."""
+    """Return the operator as a dense array in double precision, on the backend `store`."""
     n = operator.n
     A = store.xp.empty((n, n), np.result_type(operator.dtype, np.float64), order=order)
 
@@ -34,7 +34,10 @@ def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
 
 
 def with_entries(matrix: Matrix, *, on_host: bool, definite: bool) -> Matrix:
-    """Return the subject with its entries, on the host if that is asked for."""
+    """Return the matrix with its entries, on the host if that is asked for.
+
+    An operator is multiplied by the identity, and the rounding of those products joins its `noise`.
+    """
     if matrix.entries:
         return matrix.on_host() if on_host else matrix
     matrix = in_precision(matrix, np.float64)
@@ -44,7 +47,7 @@ def with_entries(matrix: Matrix, *, on_host: bool, definite: bool) -> Matrix:
     stored = stored_on(store, A, A.dtype)
     entries = stored.entries()
     assert entries is not None
-    error = _ONE_WAY * operator.excess + (operator.eps if operator.eps > EPS else 0)
-    swept = of_entries(stored, entries, matrix.given_eps, definite=definite, error=error)
-    scaled, noise = error * (1 + swept.properties.spread) ** 0.5, error * 2 * matrix.scale
-    return replace(swept, noise=swept.noise + noise, scaled_noise=swept.scaled_noise + scaled)
+    error = _WORST_TO_TYPICAL * operator.excess + (operator.eps if operator.eps > EPS else 0)
+    dense = of_entries(stored, entries, matrix.given_eps, definite=definite, error=error)
+    scaled_noise, noise = error * (1 + dense.properties.spread) ** 0.5, error * 2 * matrix.scale
+    return replace(dense, noise=dense.noise + noise, scaled_noise=dense.scaled_noise + scaled_noise)

@@ -1,4 +1,4 @@
-"""The errors for matrices that have no such sum."""
+"""The exceptions for a matrix that lacks a property that a method needs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .._operators.opaque import random_products
 
 
 class NotHermitianError(ValueError):
-    """Callers that have another way can say so, or take it."""
+    """The matrix is not Hermitian. A caller that has another method can name it, or take it."""
 
 
 def not_hermitian(evidence: str) -> ValueError:
@@ -21,7 +21,7 @@ def not_hermitian(evidence: str) -> ValueError:
 
 
 class NotDefiniteError(PrecisionError):
-    """Callers that know where the matrix came from can say more."""
+    """The matrix is not positive definite. A caller that knows its origin can say more."""
 
 
 def not_definite(evidence: str) -> ValueError:
@@ -31,7 +31,10 @@ def not_definite(evidence: str) -> ValueError:
 
 
 def numerically_singular(*, coarse: bool) -> ValueError:
-    """`coarse`: the rounding was more than double precision's."""
+    """Return the error for an eigenvalue that is negative, or zero within rounding.
+
+    `coarse` says that the rounding exceeded double precision's, so that more precision may help.
+    """
     advice = "; if it is definite, it must be made and multiplied in double precision"
     return not_definite(
         f"it has an eigenvalue that is negative, or zero within rounding{advice if coarse else ''}"
@@ -46,7 +49,11 @@ def singular(evidence: str) -> ValueError:
 
 
 def beyond_products(*, barred: bool, single: bool) -> ValueError:
-    """For A†A. `barred`: the caller's keywords rule out the LU that could tell."""
+    """Return the error for a matrix that products with A†A cannot show to be nonsingular.
+
+    `barred` says that the caller's keywords rule out the LU that could tell, and `single` that the
+    products were not in double precision.
+    """
     remedy = (
         "an LU factorisation could tell, which needs method='auto' and no number of samples"
         if barred
@@ -69,6 +76,7 @@ def not_the_adjoint(error: float) -> ValueError:
 
 
 def not_fixed() -> ValueError:
+    """Return the error for an operator that gives different products for the same vector."""
     return random_products("the mean of f over such products is not f of their mean")
 
 
@@ -80,6 +88,7 @@ def not_linear(excess: float) -> ValueError:
 
 
 def require_finite(values: Any) -> Any:
+    """Return the values unchanged, or raise PrecisionError if any is NaN or infinite."""
     if not every(library_of(values).isfinite(values)):
         raise PrecisionError(
             "the computation gave NaN or infinity: the operator returned one, or a value "

@@ -1,17 +1,17 @@
-"""f(A)X for a block X, with a bound on each column's error, in memory that is flat in the depth.
+"""f(A)X for a block X, with a bound on each column's error, in a fixed number of blocks of memory.
 
-    operator, function, doubt = function_of(subject, f, None)
-    pilot = function.apply(operator, X, rtol=1e-3)                # as deep as that takes
-    later = function.apply(operator, Y, depth=pilot.depth)        # the same in any batches
+    operator, function, warning = function_of(matrix, f, None)
+    pilot = function.apply(operator, X, rtol=1e-3)            # as many steps as that takes
+    later = function.apply(operator, Y, steps=pilot.steps)    # the same in any batches
 
-m Lanczos steps from x give AQ = QT + β·q·e_mᵀ, and the image is ‖x‖·Q·f(T)e₁. Its error is
+m Lanczos steps from x give AQ = QT + β·q·e_mᵀ, and f(A)x ≈ ‖x‖·Q·f(T)e₁. The error is
 ‖x‖·g(A)q, where g(z) = β·e_mᵀ f[T, z] e₁ is a divided difference. That identity needs no
 orthogonality, so nothing is reorthogonalised and Q is not kept.
 
 A first pass finds T, and bounds g on an interval that holds the spectrum. A second pass makes Q
-again, and adds up its columns. For 1 / x one pass serves: see conjugate_gradients.py.
+again, and adds up its columns. For 1 / x one pass serves: see cg.py.
 
-A MatrixFunction holds no operator, and pickles as host data, so it can be part of a Task.
+A MatrixFunction holds no operator, and pickles as host data, so it can be sent to a worker.
 """
 
 from __future__ import annotations
@@ -38,16 +38,16 @@ _ENTRIES_AT_ONCE = 2**20
 
 
 class Images(NamedTuple):
-    """f(A)X. The rest is on the host, with one number a column."""
+    """The block f(A)X, with bounds on its error. Those are on the host, one for each column."""
 
     block: Array  # where X is; complex if A or f is
-    truncation: Reals  # a bound on the error's length, which falls with the depth
-    rounding: Reals  # and one that does not
-    jacobi: Jacobi  # for `Forms.of`; of GAG† from GX, if there is a G
+    truncation: Reals  # bounds the norm of the part of the error that falls with more steps
+    rounding: Reals  # bounds the norm of the part that does not
+    jacobi: Jacobi  # for a quadrature; with a preconditioner G, it is that of GAG† from GX
 
     @property
     def error(self) -> Reals:
-        """A bound on the length of each column's error, and so on each of its entries."""
+        """Return a bound on the 2-norm of each column's error, and so on each of its entries."""
         return self.truncation + self.rounding
 
     @property
@@ -58,7 +58,7 @@ class Images(NamedTuple):
 class MatrixFunction(ABC):
     """A function of a Hermitian matrix, with what its bounds need to know of the spectrum."""
 
-    blocks: float  # alive at once in `apply`, with X
+    blocks: float  # how many are alive at once in `apply`, X included
     passes: int  # products for each column and step
     most_steps: int
 
@@ -66,22 +66,27 @@ class MatrixFunction(ABC):
     def apply(
         self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
     ) -> Images:
-        """For a block of the operator's dtype and backend, which is not modified.
+        """Return f(A)X for a block of the operator's dtype and backend, which is not modified.
 
-        Without `depth`, it goes on until each column's truncation is under `rtol` of its image
-        (for the inverse, both in energy) or under its rounding, or until `deepest`. The bounds
-        hold either way, so the caller must look at them.
+        Without `steps`, it continues until each column's truncation error is under `rtol` times the
+        norm of f(A)x (for the inverse, both in the energy norm) or under its rounding error, or
+        until `most_steps`. The bounds hold either way, so the caller must check them.
         """
 
 
 class Prepared(NamedTuple):
-    operator: Operator  # to apply it with: the subject's, scaled or in another precision
+    """A matrix function that is ready to apply, with the operator to apply it with."""
+
+    operator: Operator  # the matrix's own, perhaps scaled or in another precision
     function: MatrixFunction
     warning: str | None = None  # why the bounds may not hold: the result has not converged
 
 
 def function_of(matrix: Matrix, f: Callable[[Any], Any], precision: DType | None) -> Prepared:
-    """Return f(A) for an f as `trace_function` takes. Blocks are double by default."""
+    """Return f(A), ready to apply, for an f such as `trace_function` takes.
+
+    Blocks are in double precision unless `precision` says otherwise.
+    """
     matrix = in_precision(matrix, precision or np.float64)
     bounds_problem = BoundsProblem(matrix.operator, matrix.scale, matrix.noise)
     *_, (_, integrand, warning) = assessments(bounds_problem, _Tabulated(f, matrix.past_zero))
@@ -92,7 +97,11 @@ def function_of(matrix: Matrix, f: Callable[[Any], Any], precision: DType | None
 def assessments(
     bounds_problem: BoundsProblem, integrand: Integrand
 ) -> Iterator[tuple[int, Integrand, str | None]]:
-    """The scout's depth, the integrand with what is known by then, and any doubt about that."""
+    """Yield (steps, integrand, warning) as the spectral bounds improve, until they suffice.
+
+    The integrand holds what is known of the spectrum after so many Lanczos steps, and the warning
+    says why its error bounds may not hold. If f(A) is undefined, the assessment's fault is raised.
+    """
     for bounds in bounds_problem.refinements():
         assessment = integrand.assess(bounds)
         if assessment.fault:
@@ -103,43 +112,44 @@ def assessments(
 
 
 def copied(operator: Operator, X: Array) -> Array:
+    """Return a copy of X with the operator's dtype, laid out for its backend's products."""
     block = operator.backend.zeros(X.shape, operator.dtype)
     block += X
     return block
 
 
 def step_counts(steps: int | None, first: int, most_steps: int) -> Iterator[int]:
-    """The one that is named, or else ever deeper."""
+    """Yield `steps` alone if it is given, or else rising counts from `first` to `most_steps`."""
     yield (at := max(steps or first, 2))
     while not steps and at < most_steps:
         yield (at := min(more_steps(at), most_steps))
 
 
-def _lengths(rows: NDArray[Any]) -> Reals:
+def _norms(rows: NDArray[Any]) -> Reals:
     return np.hypot.reduce(np.abs(rows), axis=-1)
 
 
-class _Expansion(NamedTuple):
-    """For unit columns: f(T)e₁ as (columns, depth), and the two bounds."""
+class _Approximation(NamedTuple):
+    """The Lanczos approximation for columns of unit norm, with the two bounds on its error."""
 
-    coefficients: NDArray[Any]
+    coefficients: NDArray[Any]  # f(T)e₁, as (columns, steps)
     truncation: Reals
     rounding: Reals
 
 
 class _Tabulated(Arbitrary):
-    def expansion(self, T: Jacobi) -> _Expansion:
+    """An arbitrary f whose table of values also bounds the error of f(A)x."""
+
+    def expansion(self, T: Jacobi) -> _Approximation:
+        """Return f(T)e₁ and its error bounds, computed for a few columns at a time."""
         size = max(_ENTRIES_AT_ONCE // T.steps**2, 1)
         pieces = [self._expand(T.columns(slice(i, i + size))) for i in range(0, len(T.mass), size)]
-        return _Expansion(*map(np.concatenate, zip(*pieces, strict=True)))
+        return _Approximation(*map(np.concatenate, zip(*pieces, strict=True)))
 
-    def _expand(self, T: Jacobi) -> _Expansion:
+    def _expand(self, T: Jacobi) -> _Approximation:
         nodes, vectors = T.eigen()
-        values, firsts, backward_error = (
-            self(nodes),
-            vectors[:, 0],
-            T.backward_error[:, None] * T.scale,
-        )
+        values, firsts = self(nodes), vectors[:, 0]
+        backward_error = T.backward_error[:, None] * T.scale
         residuals = vectors[:, -1] * T.beta[-1][:, None]
         truncation = np.zeros(len(nodes))
         for c in np.flatnonzero(~T.ended):
@@ -149,28 +159,28 @@ class _Tabulated(Arbitrary):
                 )
         # Rounding moves the nodes, and at each step mixes a little of any eigenvector into Q.
         mixed = (T.product_error + 4 * T.noise) * T.steps**0.5 + _CANCELLATION
-        rounding = _lengths(firsts * self.sensitivity(nodes, 2 * backward_error)) + mixed * abs(
-            values
-        ).max(axis=1)
+        from_nodes = _norms(firsts * self.sensitivity(nodes, 2 * backward_error))
+        rounding = from_nodes + mixed * abs(values).max(axis=1)
         coefficients = np.einsum("cji,ci->cj", vectors, values * firsts)
-        return _Expansion(
+        return _Approximation(
             coefficients, np.nan_to_num(truncation, nan=1e300, posinf=1e300), rounding
         )
 
     def _bound(
         self, x: Reals, firsts: Reals, residuals: Reals, backward_error: float, scale: float
     ) -> float:
-        """‖g(A)q‖² is ∫ g²p² dμ, where ∫ p² dμ = 1 and gp is f less its interpolant at the nodes.
+        """Return a bound on the truncation error ‖g(A)q‖ of one column, whose nodes are x.
 
-        As in moments.py, the cell between two nodes adds its largest g², or its mass times its
-        largest (gp)², whichever way gives the least total.
+        Its square is ∫ g²p² dμ, where ∫ p² dμ = 1 and gp is f less its interpolant at the nodes. As
+        in quadrature/moments.py, the cell between two nodes adds its largest g², or its mass times
+        its largest (gp)², whichever way gives the least total.
         """
         table, values, c = self._table, self(x), firsts * residuals
         low, high = min(table.points[0], x[0]), max(table.points[-1], x[-1])
         gaps = np.diff(np.hstack([low, x, high]))
-        beside = np.maximum(np.minimum(gaps[:-1], gaps[1:]) / 16, 4 * backward_error)
-        own = np.hstack([x - beside, x + beside, (x[1:] + x[:-1]) / 2]).clip(low, high)
-        z, at_z = np.hstack([own, table.points]), np.hstack([self.tolerant(own), table.values])
+        offsets = np.maximum(np.minimum(gaps[:-1], gaps[1:]) / 16, 4 * backward_error)
+        extra = np.hstack([x - offsets, x + offsets, (x[1:] + x[:-1]) / 2]).clip(low, high)
+        z, at_z = np.hstack([extra, table.points]), np.hstack([self.tolerant(extra), table.values])
         order = np.argsort(z)
         z, at_z = (part[order][np.isfinite(at_z[order])] for part in (z, at_z))
         unit = float(max(abs(at_z).max(), abs(values).max())) or 1.0
@@ -178,8 +188,8 @@ class _Tabulated(Arbitrary):
         g, inverse_p = np.zeros((2, len(z)))
         for part in np.array_split(np.arange(len(z)), 1 + len(z) * len(x) // _ENTRIES_AT_ONCE):
             # A point within rounding of a node is that node.
-            steps = (z[part, None] - x) / scale
-            terms = np.where(abs(steps) > backward_error / scale, c / steps, 0)
+            distances = (z[part, None] - x) / scale
+            terms = np.where(abs(distances) > backward_error / scale, c / distances, 0)
             g[part] = abs((terms * (at_z[part, None] / unit - values / unit)).sum(axis=1))
             inverse_p[part] = abs(terms.sum(axis=1))
         remainder = np.where(g > 0, g / inverse_p, 0)
@@ -190,6 +200,8 @@ class _Tabulated(Arbitrary):
 
 @dataclass(frozen=True)
 class TwoPass(MatrixFunction):
+    """The two-pass Lanczos method for f(A)X: one pass finds T, and the other sums Q·f(T)e₁."""
+
     integrand: _Tabulated  # an Integrand too, for the quadrature of x†f(A)x
     scale: float
     noise: float
@@ -204,20 +216,22 @@ class TwoPass(MatrixFunction):
         self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
     ) -> Images:
         lanczos = self._lanczos(operator, X)
-        for at in step_counts(steps, self.integrand.fewest_steps, self.most_steps):
-            T = lanczos.advance(at)
+        for count in step_counts(steps, self.integrand.fewest_steps, self.most_steps):
+            T = lanczos.advance(count)
             if not T.mass.any():
                 return Images(copied(operator, X), T.mass, T.mass, T)
             coefficients, truncation, rounding = self.integrand.expansion(T.without_gaps())
-            if np.all(truncation <= np.maximum(rtol * _lengths(coefficients), rounding)):
+            if np.all(truncation <= np.maximum(rtol * _norms(coefficients), rounding)):
                 break
         del lanczos
         lanczos, norms = self._lanczos(operator, X), np.sqrt(T.mass)
         with np.errstate(over="ignore", invalid="ignore"):
             block = combine(operator.backend, lanczos, coefficients.T * (norms / lanczos.length))
-        again = lanczos.advance(T.steps)
-        if not (np.array_equal(again.alpha, T.alpha) and np.array_equal(again.beta, T.beta)):
+        second = lanczos.advance(T.steps)
+        if not (np.array_equal(second.alpha, T.alpha) and np.array_equal(second.beta, T.beta)):
             # Products that add up in no fixed order gave another Q, to which other bounds apply.
-            fitting, truncation, rounding = self.integrand.expansion(again.without_gaps())
-            rounding = rounding + abs(fitting - coefficients).sum(axis=1)
-        return Images(block, truncation * norms, rounding * norms, again)
+            second_coefficients, truncation, rounding = self.integrand.expansion(
+                second.without_gaps()
+            )
+            rounding = rounding + abs(second_coefficients - coefficients).sum(axis=1)
+        return Images(block, truncation * norms, rounding * norms, second)

@@ -2,7 +2,7 @@
 
 m steps from x give a Jacobi matrix T, and x†f(A)x ≈ ‖x‖²·f(T)₁₁ is the Gauss rule with m nodes
 (Golub and Meurant, 2010). Nothing is reorthogonalised: rounding delays the rule's convergence,
-but does not change its limit (Greenbaum, 1989), and so two blocks serve any depth.
+but does not change its limit (Greenbaum, 1989), and so two blocks serve any number of steps.
 """
 
 from __future__ import annotations
@@ -21,28 +21,32 @@ from .._operators.base import Operator
 from .errors import require_finite
 
 Reals: TypeAlias = NDArray[np.float64]
-_BATCHED = 40  # up to this depth, one dense call for all columns beats a tridiagonal call for each
+_BATCHED = (
+    40  # up to so many steps, one dense call for all columns beats a tridiagonal one for each
+)
 
 
 @dataclass(frozen=True)
 class Jacobi:
-    """The matrices T of A / scale, one a column. The last row of beta leads out of T.
+    """The tridiagonal Lanczos matrices T of A / scale, one for each column x of a block.
 
-    Where a recurrence has ended, beta is 0 and alpha repeats its first row, with no weight.
+    alpha is the diagonal and beta the off-diagonal, whose last row lies outside T and is the norm
+    of the residual. Where a recurrence has ended, beta is 0 and alpha repeats its first row, with
+    no weight.
     """
 
-    alpha: Reals  # (depth, columns)
-    beta: Reals  # (depth, columns)
+    alpha: Reals  # (steps, columns)
+    beta: Reals  # (steps, columns)
     mass: Reals  # ‖x‖²
     scale: float
-    eps: float  # of the blocks
-    product_error: float  # the operator's
-    noise: float = 0.0  # of A / scale, beyond that
+    eps: float  # the machine epsilon of the blocks
+    product_error: float  # the operator's bound on the relative rounding of a product
+    noise: float = 0.0  # how uncertain A / scale is, beyond that rounding: see matrix.py
     cancelled: float = 0.0  # the size that T had before a shift, whose rounding it keeps
 
     @classmethod
     def joined(cls, pieces: list[Jacobi]) -> Jacobi:
-        """The columns of them all."""
+        """Return one Jacobi with the columns of all the pieces, in order."""
         alpha, beta, mass = map(
             np.hstack, zip(*((T.alpha, T.beta, T.mass) for T in pieces), strict=True)
         )
@@ -54,25 +58,32 @@ class Jacobi:
 
     @property
     def ended(self) -> NDArray[np.bool_]:
-        """The columns whose rule is exact."""
+        """Return a mask of the columns whose recurrence has ended, so that the rule is exact."""
         return self.beta[-1] == 0
 
     @property
     def size(self) -> Reals:
-        """A bound on the norm of each column's T, which its rounding is a share of."""
+        """Return a bound on the norm of each column's T, to which its rounding is relative."""
         return (np.abs(self.alpha) + 2 * self.beta).max(axis=0) + self.cancelled
 
     @property
     def backward_error(self) -> Reals:
-        """How far rounding may have moved each column's nodes. Error bounds use this."""
+        """Return how far rounding may have moved each column's nodes, in units of `scale`.
+
+        Error bounds use this.
+        """
         return (self.product_error + INNER_PRODUCT_ERROR) * self.size + self.noise
 
     @property
     def resolution(self) -> Reals:
-        """The same if no row were long. Only a node within this of zero is taken to be zero."""
+        """Return what `backward_error` would be if no row of A were long.
+
+        A node within this of zero is taken to be zero.
+        """
         return _least_error(self.eps) * self.size + self.noise
 
     def first(self, steps: int) -> Jacobi:
+        """Return the matrices as they were after so many steps."""
         return dataclasses.replace(self, alpha=self.alpha[:steps], beta=self.beta[:steps])
 
     def columns(self, which: Any) -> Jacobi:
@@ -80,17 +91,20 @@ class Jacobi:
         return dataclasses.replace(self, alpha=alpha, beta=beta, mass=self.mass[which])
 
     def without_gaps(self) -> Jacobi:
-        """With another column's T in place of each that started from zero, and so has none."""
+        """Return a copy in which each zero column, having no T, takes the longest column's."""
         return self.columns(np.where(self.mass > 0, np.arange(len(self.mass)), self.mass.argmax()))
 
     def moments(self) -> Reals:
-        """x†(A / scale)^j x for j from 0 to 4, as (columns, 5)."""
+        """Return x†(A / scale)^j x for j from 0 to 4, as (columns, 5)."""
         (a, a2), (b, b2) = self.alpha[:2], self.beta[:2]
         u, v, w = a * a + b * b, b * (a + a2), b * b2  # T²e₁
         return (self.mass * [np.ones_like(a), a, u, a * u + b * v, u * u + v * v + w * w]).T
 
     def pivots(self, points: Any) -> Reals:
-        """D in T − z = LDLᵀ, as (depth, columns, points). All are positive if T lies above z."""
+        """Return D in T − z = LDLᵀ for each point z, as (steps, columns, points).
+
+        The points are in units of `scale`. All pivots are positive if T's eigenvalues exceed z.
+        """
         pivots = self.alpha[..., None] - points
         squares = self.beta[..., None] ** 2
         with np.errstate(all="ignore"):
@@ -98,17 +112,21 @@ class Jacobi:
                 pivots[j] -= squares[j - 1] / pivots[j - 1]
         return pivots
 
-    def room(self, pivots: Reals) -> Reals:
-        """The largest share of x's mass that can sit at z, or beyond a z that lies outside T.
+    def christoffel(self, pivots: Reals) -> Reals:
+        """Return Christoffel's function 1 / Σ p_k(z)² from the pivots, as (columns, points).
 
-        This is Christoffel's function 1 / Σ p_k(z)², as (columns, points).
+        It is the largest share of x's mass that can sit at z, or beyond a z that lies outside T's
+        spectrum.
         """
         with np.errstate(all="ignore"):
             squares = np.cumprod((pivots / self.beta[..., None]) ** 2, axis=0)
             return np.nan_to_num(1 / (1 + squares.sum(axis=0)))
 
     def eigen(self) -> tuple[Reals, Reals]:
-        """Each T's eigenvalues in A's own units, and its eigenvectors; columns come first."""
+        """Return each T's eigenvalues, in A's own units, and its eigenvectors.
+
+        Their shapes are (columns, m) and (columns, m, m).
+        """
         m, columns = self.alpha.shape
         if m > _BATCHED:
             from scipy.linalg import eigh_tridiagonal
@@ -131,12 +149,12 @@ class Jacobi:
         return values * self.scale, vectors
 
     def gauss(self) -> tuple[Reals, Reals]:
-        """Nodes, and weights that sum to 1, as (columns, m)."""
+        """Return the Gauss rule's nodes, and its weights that sum to 1, each as (columns, m)."""
         nodes, vectors = self.eigen()
         return nodes, vectors[:, 0] ** 2
 
     def radau(self, end: float) -> tuple[Reals, Reals]:
-        """The rule with one more node, which is at `end`, outside the spectrum."""
+        """Return the Gauss–Radau rule, whose extra node is at `end`, outside the spectrum."""
         z = (
             end / self.scale
             + np.where(end / self.scale < self.alpha[0], -2, 2) * self.backward_error
@@ -154,10 +172,11 @@ def _least_error(eps: float) -> float:
 
 
 class Lanczos:
-    """The recurrence on A / scale from each column of a block, which it overwrites.
+    """The Lanczos recurrence on A / scale from each column of a block, which it overwrites.
 
     `scale` is about the size of A's largest entries, which keeps squares from overflowing. Vectors
     are about √n long, so that their entries stay near 1, where half precision does best.
+    `noise` is how uncertain A is, in its own units: see matrix.py.
     """
 
     def __init__(self, operator: Operator, block: Array, scale: float, noise: float = 0.0) -> None:
@@ -174,12 +193,12 @@ class Lanczos:
 
     @property
     def latest(self) -> tuple[Array, Array]:
-        """α and β of the step just taken, without waiting for the device."""
+        """Return α and β of the step just taken, without waiting for the device."""
         alpha, beta = self.recurrence._rows[-2:]
         return alpha, beta
 
     def advance(self, steps: int) -> Jacobi:
-        """Go on to this depth, and wait for the device."""
+        """Continue to `steps` steps in all, and return the matrices T. This waits for a device."""
         operator = self._operator
         with np.errstate(over="ignore", invalid="ignore"):
             while self.steps < steps:
@@ -193,7 +212,10 @@ class Lanczos:
 
 
 def combine(backend: Backend, lanczos: Lanczos, coefficients: NDArray[Any]) -> Array:
-    """Σ coefficients[j]·q_j for each column, times `length`, from a recurrence at its start."""
+    """Return Σ coefficients[j]·q_j for each column, times `lanczos.length`.
+
+    The recurrence must be at its start, and is run to make the Lanczos vectors q_j.
+    """
     state = lanczos.recurrence
     parts = [coefficients.real, coefficients.imag][: 1 + np.iscomplexobj(coefficients)]
     totals = [backend.zeros(state.vector.shape, state.vector.dtype) for _ in parts]
@@ -206,10 +228,10 @@ def combine(backend: Backend, lanczos: Lanczos, coefficients: NDArray[Any]) -> A
 
 
 def more_steps(steps: int) -> int:
-    """The next depth to look at: looks cost time, and so does overshooting."""
+    """Return the step count of the next checkpoint. Checks cost time, and so does overshooting."""
     return steps + max(2, steps // (4 if steps < 64 else 2))
 
 
 def power_of_two(size: float) -> float:
-    """A scale that divides without rounding: within a factor of 2 of `size`, or 1 for 0."""
+    """Return a power of two within a factor of 2 of `size`, or 1 for 0, to divide by exactly."""
     return math.ldexp(0.5, math.frexp(size)[1]) if size else 1.0

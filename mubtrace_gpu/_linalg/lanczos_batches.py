@@ -1,4 +1,4 @@
-"""Lanczos to one depth after another, in whatever memory there is."""
+"""Lanczos to one checkpoint after another, on as many columns at a time as fit in memory."""
 
 from __future__ import annotations
 
@@ -12,29 +12,30 @@ _BLOCKS = 3  # two vectors and a product
 
 
 class LanczosBatches:
-    """The recurrences that `start(first, last)` begins, for that range of `count` probes.
+    """The recurrences for `count` probes, of which `start(first, last)` begins a range.
 
-    If they all fit, they wait between depths. Otherwise a few at a time are run afresh for each
-    depth, which gives the same matrices for about five times the products.
+    If they all fit in memory, they are kept between checkpoints. Otherwise a few at a time are run
+    afresh for each checkpoint, which gives the same matrices for about five times the products.
     """
 
     def __init__(
         self, operator: Operator, start: Callable[[int, int], Lanczos], count: int, columns: int
     ) -> None:
-        """`columns` is the number of real ones for a probe."""
+        """`columns` is the number of real columns that one probe takes."""
         self._operator, self._start, self._count, self._columns = operator, start, count, columns
         size = _BLOCKS * count * columns * operator.n * operator.precision.itemsize
-        self._may_wait = size <= operator.prepared().backend.room(operator.n)
-        self._waiting: Lanczos | None = None
+        self._fits = size <= operator.prepared().backend.room(operator.n)
+        self._kept: Lanczos | None = None
 
     def advance(self, steps: int) -> Jacobi:
+        """Return the matrices T of all the probes after `steps` steps."""
         operator = self._operator
-        if self._may_wait:
+        if self._fits:
             try:
-                self._waiting = self._waiting or self._start(0, self._count)
-                return self._waiting.advance(steps)
+                self._kept = self._kept or self._start(0, self._count)
+                return self._kept.advance(steps)
             except MemoryError:
-                self._may_wait, self._waiting = False, None
+                self._fits, self._kept = False, None
         size = operator.batch_columns(_BLOCKS) // self._columns
         pieces = halving(
             lambda first, last: self._start(first, last).advance(steps),

@@ -1,4 +1,4 @@
-"""What is known of a matrix before any probe is drawn. Nothing here changes afterwards.
+"""A matrix that is checked to be Hermitian, and what is known of it before any probe is drawn.
 
 Stored entries are exact numbers, in whatever precision. A matrix is uncertain only as far as it
 shows: by differing from its adjoint, or by products that are coarser than their type. That is its
@@ -28,83 +28,87 @@ from .lanczos import power_of_two
 # by subtraction, as a posterior covariance is, keeps the rounding of the larger terms that
 # cancelled: so this is 32,768 roundings, but no less than five digits and no more than half
 # precision explains.
-_ROUNDINGS, _LEAST_ASYMMETRY, _MOST_ASYMMETRY = 2**15, 1e-5, 4e-3
+_ASYMMETRY_ROUNDINGS, _LEAST_ASYMMETRY, _MOST_ASYMMETRY = 2**15, 1e-5, 4e-3
 # An operator is judged by norms, in which one wrong entry weighs less, and from one sample of its
 # asymmetry, which may be a third of the truth.
 _BY_NORMS, _ONE_SAMPLE = 0.1, 3
-# Roundings in the making of a matrix, and the most that they come to, relative to a row's length.
-_MAKING, _MOST_MAKING = 64, 8e-3
+# The roundings in forming a matrix, and the most that they come to, relative to a row's norm.
+_FORMING_ROUNDINGS, _MOST_FORMING_ERROR = 64, 8e-3
 COARSEST = 0.1  # a relative error that even eight-bit arithmetic stays under
-_SYMMETRISING = 16  # doubles for each entry of a sparse matrix, while it is sorted with its mirror
+_SYMMETRISING_DOUBLES = 16  # for each entry of a sparse matrix, while it is sorted with its mirror
 
 
 @dataclass(frozen=True)
 class Properties:
-    """The numbers that the plan needs. M is A scaled to a unit diagonal, if it is definite."""
+    """The facts that planning needs. M is A scaled to a unit diagonal, if A is definite."""
 
     rows: int
     form: Literal["sparse", "dense", "operator"]
-    stored: int = 0  # entries
-    parts: int = 1  # 2 if complex
+    stored: int = 0  # the number of stored entries
+    parts: int = 1  # 1 if real, 2 if complex
     single: bool = False  # it is held in single precision
     diagonal: bool = False
-    dominance: float = -math.inf  # by Gershgorin, a bound under M's eigenvalues
-    spread: float = 0.0  # their variance, if A is dense
+    dominance: float = -math.inf  # Gershgorin's lower bound on M's eigenvalues
+    spread: float = 0.0  # the variance of M's eigenvalues, if A is dense
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """A Hermitian matrix with its survey. An operator has no entries and no discs.
+    """An immutable Hermitian matrix with its properties. An operator has no entries or discs.
 
     Its vectors are where its entries are, on the host or on a device.
     """
 
     operator: Operator
     properties: Properties
-    scale: float  # see Lanczos
+    scale: float  # a power of two near the size of the largest entries: see Lanczos
     given_eps: float  # the precision that the caller's numbers were rounded to
     noise: float = 0.0
-    scaled_noise: float = 0.0  # M's
+    scaled_noise: float = 0.0  # the noise of M, which is A scaled to a unit diagonal
     entries: Entries | None = None
     discs: Discs | None = None
-    squares: Array | None = None  # of M's rows, if A is dense
-    lower_bound: float = (
-        0.0  # a bound under M's eigenvalues that follows from its making, however loose
-    )
+    squares: Array | None = None  # the squared norms of M's rows, if A is dense
+    lower_bound: float = 0.0  # on M's eigenvalues, known from how A was formed; it may be loose
 
     @property
     def past_zero(self) -> float:
-        """How far the making of a semidefinite matrix may have taken an eigenvalue past zero."""
-        longest = 2.0  # row, in units of the scale: for an operator, a typical one
+        """Return how far past zero an eigenvalue may be, from forming a semidefinite matrix."""
+        longest = 2.0  # the largest norm of a row of A / scale; for an operator, a typical one
         if self.entries:
             longest = float(self.row_squares().max()) ** 0.5
-        return min(_MAKING * self.given_eps, _MOST_MAKING) * longest * self.scale + 4 * self.noise
+        relative_error = min(_FORMING_ROUNDINGS * self.given_eps, _MOST_FORMING_ERROR)
+        return relative_error * longest * self.scale + 4 * self.noise
 
     def row_squares(self) -> Array:
-        """Those of A / scale."""
+        """Return the squared norm of each row of A / scale."""
         entries, (centres, _) = self.stored
         return entries.squares(library_of(centres).full(len(centres), self.scale**-0.5))
 
     def on_host(self) -> Matrix:
-        """For the passes that a device cannot make, or has no room for."""
+        """Return the matrix on the host, for passes that a device cannot make or fit."""
         if self.entries is None or (entries := self.entries.on_host()) is self.entries:
             return self
         return replace(self, entries=entries, discs=entries.discs(), squares=None)
 
     @property
     def stored(self) -> tuple[Entries, Discs]:
+        """Return the entries and the Gershgorin discs of a matrix that has them."""
         assert self.entries is not None
         assert self.discs is not None
         return self.entries, self.discs
 
     @property
     def sparse(self) -> SparseEntries:
+        """Return the entries of a matrix that is known to be sparse."""
         assert isinstance(self.entries, SparseEntries)
         return self.entries
 
 
 def checked_matrix(operator: Operator, given_eps: float, *, definite: bool) -> Matrix:
-    """Refuses what is not Hermitian, and what is asked to be definite but plainly is not."""
+    """Return the operator as a Matrix, or raise if it is not Hermitian.
+
+    With `definite`, a stored matrix that is plainly not positive definite is refused too.
+    """
     operator.require_products()
     entries = operator.entries()
     if entries is None:
@@ -113,7 +117,7 @@ def checked_matrix(operator: Operator, given_eps: float, *, definite: bool) -> M
 
 
 def in_precision(matrix: Matrix, precision: Any) -> Matrix:
-    """The subject with blocks of this precision, or as it is if its code cannot take them."""
+    """Return the matrix with blocks of this precision, or itself if its code cannot take them."""
     operator = agreeing_in(matrix.operator, np.dtype(precision))
     if operator is matrix.operator:
         return matrix
@@ -123,51 +127,55 @@ def in_precision(matrix: Matrix, precision: Any) -> Matrix:
 
 
 def _allowed_asymmetry(eps: float) -> float:
-    return min(max(_ROUNDINGS * eps, _LEAST_ASYMMETRY), _MOST_ASYMMETRY)
+    return min(max(_ASYMMETRY_ROUNDINGS * eps, _LEAST_ASYMMETRY), _MOST_ASYMMETRY)
 
 
 def linear_behaviour(operator: Operator) -> Behaviour:
-    """Refuses code whose products are not those of one fixed matrix."""
-    seen: Behaviour = (
+    """Return the operator's behaviour, or raise if its products are not one fixed matrix's."""
+    behaviour: Behaviour = (
         operator.behaviour if isinstance(operator, OpaqueOperator) else examine(operator)
     )
-    if seen.random:
+    if behaviour.random:
         raise not_fixed()
-    require_finite(seen.norm)
-    if seen.excess > COARSEST:
-        raise not_linear(seen.excess)
-    return seen
+    require_finite(behaviour.norm)
+    if behaviour.excess > COARSEST:
+        raise not_linear(behaviour.excess)
+    return behaviour
 
 
 def _of_operator(operator: Operator, given_eps: float) -> Matrix:
-    seen = linear_behaviour(operator)
-    if not seen.hermitian and seen.asymmetry > _BY_NORMS * _allowed_asymmetry(given_eps):
+    behaviour = linear_behaviour(operator)
+    if not behaviour.hermitian and behaviour.asymmetry > _BY_NORMS * _allowed_asymmetry(given_eps):
         raise not_hermitian("this operator's u†Av and (v†Au)* differ")
     # An asymmetry within the products' own rounding is allowed for already.
-    skew = max(seen.asymmetry - _ONE_SAMPLE * (operator.eps + seen.excess), 0)
-    noise = seen.norm * (seen.excess + _ONE_SAMPLE * skew)
+    skew = max(behaviour.asymmetry - _ONE_SAMPLE * (operator.eps + behaviour.excess), 0)
+    noise = behaviour.norm * (behaviour.excess + _ONE_SAMPLE * skew)
     properties = Properties(
         operator.n, "operator", 0, operator.parts, operator.precision == np.float32
     )
-    return Matrix(operator, properties, power_of_two(seen.norm), given_eps, noise)
+    return Matrix(operator, properties, power_of_two(behaviour.norm), given_eps, noise)
 
 
 def of_entries(
     operator: Operator, entries: Entries, given_eps: float, *, definite: bool, error: float = 0.0
 ) -> Matrix:
-    """`error` is the entries' relative error, if they were computed and not stored."""
+    """Return the Matrix with these entries, or raise as `checked_matrix` does.
+
+    A matrix that is Hermitian only within rounding is replaced by its Hermitian part, unless it is
+    dense and differs in its last bits alone. `error` is the entries' relative error, if they were
+    computed and not stored.
+    """
     n, discs, noises = operator.n, entries.discs(), (0.0, 0.0)
     factors = _row_factors(discs, definite=definite)
     if skew := entries.asymmetry(factors):
-        if not skew.worst <= max(_allowed_asymmetry(given_eps), _MAKING * error):
+        if not skew.worst <= max(_allowed_asymmetry(given_eps), _FORMING_ROUNDINGS * error):
             gap = skew.worst / float(factors[skew.place[0]]) / float(factors[skew.place[1]])
             raise not_hermitian(f"entry {skew.place} is {gap:.3g} from its mirror's conjugate")
         noises = skew.norm / (2 * n**0.5), skew.scaled_norm / (2 * n**0.5)
         # An array is not worth copying for its last bits. Orderings need a symmetric pattern.
         if isinstance(entries, SparseEntries) or skew.worst > 8 * EPS:
-            doubles = (
-                _SYMMETRISING if isinstance(entries, SparseEntries) else 1.5
-            ) * entries.stored
+            per_entry = _SYMMETRISING_DOUBLES if isinstance(entries, SparseEntries) else 1.5
+            doubles = per_entry * entries.stored
             fits = 8 * operator.parts * doubles <= operator.backend.free_bytes()
             entries = (entries if fits else entries.on_host()).hermitian_part()
             operator, discs = stored_like(operator, entries.content), entries.discs()
@@ -188,7 +196,10 @@ def of_entries(
 
 
 def _row_factors(discs: Discs, *, definite: bool) -> Array:
-    """Each entry is judged against its own row and column, which may be far smaller than others."""
+    """Return 1 / √size for each row, to scale the test of symmetry.
+
+    Each entry is judged against its own row and column, which may be far smaller than others.
+    """
     xp, sizes = library_of(discs.centres), discs.centres
     if not (definite and sizes.min() > 0):
         with np.errstate(over="ignore"):
@@ -198,6 +209,7 @@ def _row_factors(discs: Discs, *, definite: bool) -> Array:
 
 
 def _as_definite(matrix: Matrix) -> Matrix:
+    """Return the matrix with the properties of M, or raise if it is plainly not definite."""
     entries, (diagonal, radii) = matrix.stored
     if (worst := float(diagonal.min())) <= 0:
         raise not_definite(f"diagonal entry {int(diagonal.argmin())} is {worst:.6g}")
@@ -215,7 +227,10 @@ def _as_definite(matrix: Matrix) -> Matrix:
 
 
 def require_small_entries(squares: Array) -> Array:
-    """No entry of a definite M exceeds 1, so no row's sum of squares exceeds n."""
+    """Return the squared norms of M's rows, or raise if one shows that M is not definite.
+
+    No entry of a definite M exceeds 1, so no row's sum of squares exceeds n.
+    """
     if not squares.max() <= len(squares) + 1:
         raise not_definite(f"row {int(squares.argmax())} has an entry too large for the diagonal")
     return squares

@@ -1,6 +1,7 @@
-"""Matrices G that make GAG† easier than A: log det A = log det(GAG†) − 2·log |det G|.
+"""Preconditioners: matrices G for which GAG† is better conditioned than A.
 
-That holds for any G, so a poor one costs time but never accuracy.
+log det A = log det(GAG†) − 2·log |det G|. That holds for any G, so a poor one costs time but never
+accuracy.
 """
 
 from __future__ import annotations
@@ -24,26 +25,26 @@ from .tall import inner, kept, projection, times
 Side = Callable[[Array], Array]
 _LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one
 _NYSTROM_BLOCKS = 4
-_TILT = 2.0**-26  # from the first row to the last
+_TIE_BREAK = 2.0**-26  # the relative rise in weight from the first row to the last
 
 
 class Preconditioner(ABC):
     @abstractmethod
     def sides(self, operator: Operator) -> tuple[Side, Side]:
-        """Products with G and with G†, on the operator's backend."""
+        """Return the functions X ↦ GX and X ↦ G†X, for blocks on the operator's backend."""
 
     @abstractmethod
     def on_host(self) -> Preconditioner:
-        """For a cluster's workers."""
+        """Return the same G with its arrays on the host, to be sent to a cluster's workers."""
 
     @property
     @abstractmethod
     def norm(self) -> float:
-        """A bound on ‖G‖₂."""
+        """Return an upper bound on ‖G‖₂."""
 
 
 class Congruent(Operator):
-    """GAG†, whose products count as A's."""
+    """The operator GAG†, whose products are counted as A's."""
 
     def __init__(self, operator: Operator, sides: tuple[Side, Side]) -> None:
         super().__init__(operator.n, operator.dtype, operator.backend)
@@ -92,6 +93,7 @@ class Triangular(Preconditioner):
 
     @property
     def log_determinant(self) -> float:
+        """Return log |det G|."""
         values: Array = self.G.data
         return float(library_of(values).log(values[self.G.indptr[1:] - 1].real).sum())
 
@@ -116,17 +118,18 @@ class Triangular(Preconditioner):
 
 
 def untied(factors: Array, numbers: Array) -> Array:
-    """The rows' weights in the choice of neighbours, tilted by their numbers towards later rows.
+    """Return the rows' weights in the choice of neighbours, with ties broken towards later rows.
 
-    On a regular grid many entries are equal. If rounding chose among them, G would change with
-    every last bit of a kernel's parameters, and the estimate with it.
+    `numbers` are the rows' indices. On a regular grid many entries are equal. If rounding chose
+    among them, G would change with every last bit of a kernel's parameters, and the estimate with
+    it.
     """
-    return factors * (1 + _TILT / len(numbers) * numbers)
+    return factors * (1 + _TIE_BREAK / len(numbers) * numbers)
 
 
 @dataclass(frozen=True)
 class LowRank(Preconditioner):
-    """G = I + U·diag(shrinks − 1)·U†, which takes the largest eigenvalues down to `level`."""
+    """The matrix G = I + U·diag(shrinks − 1)·U†, which lowers the top eigenvalues to `level`."""
 
     U: Array
     shrinks: Reals
@@ -134,6 +137,7 @@ class LowRank(Preconditioner):
 
     @property
     def log_determinant(self) -> float:
+        """Return log |det G|."""
         # U is orthonormal only to rounding, which its Gram matrix allows for.
         small = np.eye(len(self.shrinks)) + (self.shrinks - 1)[:, None] * inner(self.U, self.U)
         return float(np.linalg.slogdet(small)[1])
@@ -152,24 +156,25 @@ class LowRank(Preconditioner):
 
 
 def nystrom(operator: Operator, rank: int, scale: float) -> LowRank:
-    """From A ≈ Y(Q†Y)⁻¹Y† with Y = AQ (Frangella, Tropp and Udell, 2023), in 2·rank products.
+    """Return the randomised Nyström preconditioner of at most this rank, in 2·rank products.
 
-    Q spans A's image of Gaussian columns, and not those columns themselves, so that a multiple of
-    I, such as a kernel's noise, does not hide the eigenvalues just above it.
+    It comes from A ≈ Y(Q†Y)⁻¹Y† with Y = AQ (Frangella, Tropp and Udell, 2023). Q spans A times
+    Gaussian columns, and not those columns themselves, so that a multiple of I, such as a kernel's
+    noise, does not hide the eigenvalues just above it.
     """
     size = _NYSTROM_BLOCKS * operator.n * rank * operator.dtype.itemsize
     store = store_for(operator.prepared().backend, operator.n, size)
     Q = operator.probes(Stream("gaussian", operator.n, KEY + 1), 0, rank, store)
     Q = store.xp.linalg.qr(multiply_here(operator, Q, 1) / scale)[0]
     Y = multiply_here(operator, Q, 1) / scale
-    core, axes = np.linalg.eigh(double(require_finite(inner(Q, Y))))
+    core, vectors = np.linalg.eigh(double(require_finite(inner(Q, Y))))
     del Q
-    # If A is not definite the scout will say so; here its positive part serves.
-    strong = core > _LEAST_LEVEL * abs(core).max()
-    B = times(Y, (axes[:, strong] / np.sqrt(core[strong])).astype(Y.dtype))
-    eigenvalues, axes = np.linalg.eigh(double(inner(B, B)))
-    strong = eigenvalues > _LEAST_LEVEL * eigenvalues.max(initial=0)
-    eigenvalues, axes = eigenvalues[strong], axes[:, strong]
+    # If A is not definite the spectral bounds will show it; here its positive part serves.
+    resolved = core > _LEAST_LEVEL * abs(core).max()
+    B = times(Y, (vectors[:, resolved] / np.sqrt(core[resolved])).astype(Y.dtype))
+    eigenvalues, vectors = np.linalg.eigh(double(inner(B, B)))
+    resolved = eigenvalues > _LEAST_LEVEL * eigenvalues.max(initial=0)
+    eigenvalues, vectors = eigenvalues[resolved], vectors[:, resolved]
     level = eigenvalues[0] if len(eigenvalues) else 1.0
-    U = times(double(B), axes / np.sqrt(eigenvalues))
+    U = times(double(B), vectors / np.sqrt(eigenvalues))
     return LowRank(U, np.sqrt(level / eigenvalues), level * scale)

@@ -1,8 +1,8 @@
-"""What factorisations give, and how far their rounding may have moved it.
+"""The results of factorisations, with bounds on their rounding errors.
 
-cholesky            the bounds for a Cholesky factor
+cholesky            the errors of the determinant and the inverse from a Cholesky factor
 selected_inversion  the diagonal of A⁻¹ from a multifrontal factor
-eigenvalues         which of them are zero
+eigenvalues         which computed eigenvalues are zero
 lu                  log |det A| from the pivots of an LU
 equilibration       the scaling of rows and columns before an LU
 patterns            the entries that a determinant depends on

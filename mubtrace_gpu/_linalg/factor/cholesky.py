@@ -21,19 +21,21 @@ from ..errors import numerically_singular
 from ..matrix import Matrix
 
 _COLUMNS = 2
-
-
-_UNLUCKY = 1e4  # two columns see a trace that is this many times too small once in 10,000 times
+_SAFETY_FACTOR = 1e4  # two columns underestimate the trace by this factor once in 10,000 times
 
 
 class Factorised(NamedTuple):
+    """A matrix with its Cholesky factor, and bounds on the effects of the factor's rounding."""
+
     matrix: Matrix  # with its entries
     factor: Factor
-    logdet_error: float
+    logdet_error: float  # absolute
     inverse_error: float  # as a share of A⁻¹, and so of each entry of its diagonal
 
 
 class DiagonalFactor(Factor):
+    """The factor of a diagonal matrix, whose pivots are its entries."""
+
     def __init__(self, pivots: Array, dtype: DType) -> None:
         self.pivots, self.dtype, self.terms = pivots, dtype, 1
 
@@ -42,7 +44,11 @@ class DiagonalFactor(Factor):
 
 
 def measured(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> Factorised:
-    """Refuses a matrix that has no factor, or is singular within its rounding."""
+    """Return the factor with its error bounds, which a few solves measure.
+
+    `sharp` spends two more solves on a closer estimate of `inverse_error`. A matrix that has no
+    factor, or is singular within its rounding, is refused.
+    """
     if factor is None:
         raise numerically_singular(coarse=matrix.given_eps > EPS)
     diagonal = matrix.stored[1].centres
@@ -56,15 +62,15 @@ def measured(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> Factorise
         forms = float((X.conj() * Y).real.sum())
         # The mean may fall far short if one eigenvalue is most of the trace. The quotient does not.
         least = float((D + 0 * diagonal).sum())
-        norm = trace = max(forms / _COLUMNS, _length(Y) ** 2 / (forms or 1), least)
-        if sharp or not trace * _UNLUCKY < 1:  # two more steps of the power method
+        norm = trace = max(forms / _COLUMNS, _norm(Y) ** 2 / (forms or 1), least)
+        if sharp or not trace * _SAFETY_FACTOR < 1:  # two more steps of the power method
             for _ in range(2):
-                Y = roots * factor.solve(roots * (Y / _length(Y)))
-            norm = _length(Y)
+                Y = roots * factor.solve(roots * (Y / _norm(Y)))
+            norm = _norm(Y)
     if not norm < 1:
         raise numerically_singular(coarse=matrix.scaled_noise > SUM_ERROR)
     return Factorised(matrix, factor, max(trace, norm), norm)
 
 
-def _length(X: Array) -> float:
+def _norm(X: Array) -> float:
     return float((abs(X) ** 2).sum()) ** 0.5

@@ -10,17 +10,16 @@ from ..._backends.entries import Spectrum
 from ..._backends.places import library_of
 from ..matrix import Matrix
 
-_CLEAR_GAP = 1e4  # in units of the solver's rounding
-
-
-_TYPICAL_SHARE = 0.25  # of its bound, that rounding stays under
+_CLEAR_GAP = 1e4  # between zero and the other eigenvalues, in units of the solver's rounding
+_TYPICAL_SHARE = 0.25  # rounding typically stays under this share of its bound
 
 
 def with_zeros(spectrum: Spectrum, matrix: Matrix) -> Spectrum:
-    """Eigenvalues within the solver's rounding of zero become zero.
+    """Return the spectrum with the eigenvalues within the solver's rounding of zero set to zero.
 
-    They are exactly so if they scatter round zero as mere rounding does, while all others, and all
-    rows that are not zero, are far larger. Otherwise they stay uncertain.
+    They count as exactly zero if they scatter round zero as mere rounding does, while all others,
+    and all rows that are not zero, are far larger. Otherwise their error bounds are doubled. Every
+    bound then grows by the matrix's `noise`.
     """
     (eigenvalues, errors, resolutions), (centres, radii) = spectrum, matrix.stored[1]
     # One of the wrong sign for a semidefinite matrix may be as far out as the worst case.

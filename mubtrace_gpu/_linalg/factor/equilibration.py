@@ -19,7 +19,7 @@ from ..._backends.squares import Square
 from ..errors import singular
 
 _SWEEPS, _LONG_SWEEPS, _ROUNDS = 8, 32, 2
-_SETTLED = 2.0  # the most by which a sweep still changes a squared length
+_CONVERGED = 2.0  # sweeps stop once they change no squared length by more than this factor
 _RANGE = 1e100  # of a squared factor: within it, no entry that matters has a square that underflows
 _UNEVEN = 2.0**16  # the columns' squared factors differ by more only if the start was bad
 _FIT_STEPS, _FIT_BITS = 100, 0.01
@@ -27,7 +27,7 @@ SINGLE_EPS = 2.0**-23  # entries in half precision are held to this too, or few 
 
 
 class Balanced(NamedTuple):
-    """RAC, whose columns have unit length, with the logarithms of R and C."""
+    """The equilibrated matrix RAC, whose columns have unit length, with log R and log C."""
 
     matrix: Square
     rows: Array
@@ -35,17 +35,18 @@ class Balanced(NamedTuple):
 
     @property
     def offset(self) -> float:
+        """Return log |det A| − log |det RAC|."""
         return -float(self.rows.sum()) - float(self.columns.sum())
 
 
 class Margins(NamedTuple):
-    """By how much each diagonal entry exceeds the rest of its row, and of its column."""
+    """The amounts by which each diagonal entry exceeds the rest of its row, and of its column."""
 
     rows: Array
     columns: Array
 
     def lower_bound(self, balanced: Balanced) -> float:
-        """A bound under the squares of RAC's singular values, or 0.
+        """Return a lower bound on the squares of RAC's singular values, which may be 0.
 
         If all rows have a margin, ‖A⁻¹‖ is at most 1 / margin in the maximum norm (Varah, 1975).
         """
@@ -57,7 +58,10 @@ class Margins(NamedTuple):
 
 
 def checked_margins(A: Square, eps: float) -> Margins:
-    """Refuses a matrix whose sums show it to be singular. Its entries were rounded to `eps`."""
+    """Return A's margins, or raise if its row or column sums show that it is singular.
+
+    `eps` is the precision that its entries were rounded to.
+    """
     if A.values.size < A.n:
         raise singular("it has fewer entries than rows")
     margins = []
@@ -74,16 +78,20 @@ def checked_margins(A: Square, eps: float) -> Margins:
 
 
 def balance(A: Square, *, thorough: bool = False) -> Balanced:
-    """For a matrix with no zero row or column."""
+    """Return the equilibration of a matrix that has no zero row or column.
+
+    The iteration starts from A as it is. If that looks bad, or if `thorough`, it starts from the
+    best of several scalings.
+    """
     with np.errstate(all="ignore"):
-        if not thorough and (balanced := _from_here(A, wary=True)):
+        if not thorough and (balanced := _sinkhorn_knopp(A, check_start=True)):
             return balanced
         rows, columns = (A.xp.rint(exponents) for exponents in _exponents(A))
         # In two halves, since a factor may overflow where its product with the entry does not.
         halves = A.xp.clip((A.by_row(rows) + A.by_column(columns)) / 2, -1020, 1020)
         values = A.values * A.xp.exp2(halves // 1)
         values *= A.xp.exp2(2 * halves - halves // 1)
-        balanced = _from_here(A.holding(values), wary=False)
+        balanced = _sinkhorn_knopp(A.holding(values), check_start=False)
     if balanced is None:
         raise singular("no scaling of its rows and columns brings its entries into range")
     return Balanced(
@@ -93,16 +101,20 @@ def balance(A: Square, *, thorough: bool = False) -> Balanced:
     )
 
 
-def _from_here(A: Square, *, wary: bool) -> Balanced | None:
-    """None if the squares leave the range of doubles, or if `wary` and the start looks bad."""
+def _sinkhorn_knopp(A: Square, *, check_start: bool) -> Balanced | None:
+    """Return the equilibration that a few sweeps reach from A as it is.
+
+    The result is None if the squares leave the range of doubles, or if `check_start` is set and the
+    start looks bad.
+    """
     xp, squares = A.xp, abs(A.values)
     squares *= squares
-    r, c, settled = _sweeps(A.holding(squares), _SWEEPS)
+    r, c, converged = _sweeps(A.holding(squares), _SWEEPS)
     del squares
     if not all(every((factors > 1 / _RANGE) & (factors < _RANGE)) for factors in (r, c)):
         return None
-    # A sparse matrix can seem settled while whole groups of its rows are out of scale.
-    if wary and (A.sparse or not settled) and c.max() > _UNEVEN * c.min():
+    # A sparse matrix can seem converged while whole groups of its rows are out of scale.
+    if check_start and (A.sparse or not converged) and c.max() > _UNEVEN * c.min():
         return None
     r, c = xp.sqrt(r), xp.sqrt(c)
     values = A.values * A.by_row(r)
@@ -110,20 +122,20 @@ def _from_here(A: Square, *, wary: bool) -> Balanced | None:
     return Balanced(A.holding(values), xp.log(r), xp.log(c))
 
 
-def _sweeps(S: Square, most: int, settled: float = _SETTLED) -> tuple[Array, Array, bool]:
-    """Factors after which S's columns sum to 1, and whether its rows nearly do."""
+def _sweeps(S: Square, most: int, tolerance: float = _CONVERGED) -> tuple[Array, Array, bool]:
+    """Return factors r and c that make S's columns sum to 1, and whether its rows nearly do."""
     sums = S.row_sums()
     for _ in range(most):
         r = 1 / sums
         c = 1 / S.column_sums(r)
         sums = S.row_sums(c)
-        if every((r * sums < settled) & (r * sums > 1 / settled)):
+        if every((r * sums < tolerance) & (r * sums > 1 / tolerance)):
             return r, c, True
     return r, c, False
 
 
 def _exponents(A: Square) -> tuple[Array, Array]:
-    """log₂ R and log₂ C, from the best of several starts.
+    """Return log₂ R and log₂ C, from the best of several starts.
 
     With columns of unit length, |det RAC| ≤ 1 (Hadamard). So the larger det RC, the better.
     """
@@ -138,7 +150,10 @@ def _exponents(A: Square) -> tuple[Array, Array]:
 
 
 def _starts(logs: Square) -> Iterator[tuple[Array, Array]]:
-    """Each undoes one kind of bad scaling: of rows, of columns, of both alike, and of any kind."""
+    """Yield starting values of log₂ R and log₂ C.
+
+    Each undoes one kind of bad scaling: of rows, of columns, of both alike, and of any kind.
+    """
     xp, zeros = logs.xp, logs.xp.zeros(logs.n)
     yield zeros, zeros
     yield zeros, -_near_largest(logs, zeros, zeros, columns=True)
@@ -148,6 +163,7 @@ def _starts(logs: Square) -> Iterator[tuple[Array, Array]]:
 
 
 def _powers(logs: Square, rows: Array, columns: Array, power: float) -> Square:
+    """Return the entries of |RAC| to this power, from log₂ of |A|, R and C."""
     exponents = logs.values + logs.by_row(rows)
     exponents += logs.by_column(columns)
     exponents *= power
@@ -155,26 +171,31 @@ def _powers(logs: Square, rows: Array, columns: Array, power: float) -> Square:
 
 
 def _near_largest(logs: Square, r: Array, c: Array, *, columns: bool) -> Array:
-    """log₂ of each line's largest entry, or a little more. Fourth roots cannot overflow."""
+    """Return log₂ of the largest entry in each row or column of |RAC|, or a little more.
+
+    It comes from a sum of fourth roots, which cannot overflow.
+    """
     roots = _powers(logs, r, c, 1 / 4)
     return 4 * logs.xp.log2(roots.column_sums() if columns else roots.row_sums())
 
 
 def _improved(logs: Square, r: Array, c: Array, sweeps: int) -> tuple[Array, Array]:
+    """Return log₂ R and log₂ C after at most so many sweeps from r and c."""
     xp = logs.xp
     r = r - _near_largest(logs, r, c, columns=False)
     squares = _powers(logs, r, c, 2)
     if not every(squares.column_sums() > 1 / _RANGE):
         c = c - _near_largest(logs, r, c, columns=True)
         squares = _powers(logs, r, c, 2)
-    more_r, more_c, _ = _sweeps(squares, sweeps, _SETTLED**0.1)
+    more_r, more_c, _ = _sweeps(squares, sweeps, _CONVERGED**0.1)
     return r + xp.log2(more_r) / 2, c + xp.log2(more_c) / 2
 
 
 def _fitted(logs: Square) -> tuple[Array, Array]:
-    """The least-squares fit of Curtis and Reid (1972), which no scaling of A can mislead.
+    """Return log₂ R and log₂ C from the least-squares fit of Curtis and Reid (1972).
 
-    Tiny entries can. With the rows' unknowns eliminated, conjugate gradients find the columns'.
+    No scaling of A can mislead that fit, though tiny entries can. With the rows' unknowns
+    eliminated, conjugate gradients find the columns'.
     """
     xp, present = logs.xp, logs.xp.isfinite(logs.values)
     pattern, sizes = logs.holding(present), logs.holding(xp.where(present, logs.values, 0))
@@ -187,7 +208,7 @@ def _fitted(logs: Square) -> tuple[Array, Array]:
             break
         size = float((residual * step).sum())
         direction, last = step + size / last * direction, size
-        image = in_column * direction - pattern.column_sums(pattern.row_sums(direction) / in_row)
-        length = size / (direction * image).sum()
-        c, residual = c + length * direction, residual - length * image
+        product = in_column * direction - pattern.column_sums(pattern.row_sums(direction) / in_row)
+        length = size / (direction * product).sum()
+        c, residual = c + length * direction, residual - length * product
     return -(totals + pattern.row_sums(c)) / in_row, c

@@ -28,15 +28,18 @@ from .equilibration import SINGLE_EPS
 # An entry is rounded in its scaling and its division, and by EPS / 2 in each subtraction.
 _ROUNDINGS = 8
 _COLUMNS = 4
-_CLEAR = 0.25  # ‖N‖_F under this rules out a singular matrix
+_NONSINGULAR = 0.25  # ‖N‖_F under this rules out a singular matrix
 _RESCALINGS = 4
 _RANGE = 1e70  # of X: no entry whose square underflows can matter
 _SHARP = 1e-9  # a bound under this share of the terms' sizes is not worth improving
 
-RowErrors = Callable[[Array], Array]  # from X, the rows' lengths for errors that B had before
+# Maps the diagonal of X to bounds on the row lengths of EX, for an error E that B had already.
+RowErrors = Callable[[Array], Array]
 
 
 class Determinant(NamedTuple):
+    """The logarithm of a determinant's absolute value, with a bound on its absolute error."""
+
     value: float
     error: float  # infinite if the matrix may be singular
     size: float  # the sum of the terms' sizes
@@ -44,6 +47,7 @@ class Determinant(NamedTuple):
 
     @property
     def sharp(self) -> bool:
+        """Return whether the error bound is too small to be worth improving."""
         return self.error <= _SHARP * self.size
 
 
@@ -58,7 +62,10 @@ def from_pivots(
     given_eps: float,
     row_errors: RowErrors | None = None,
 ) -> Determinant:
-    """log |det B| less the sum of all the offsets."""
+    """Return log |det B| less the sum of all the offsets, with its error bound.
+
+    The result is UNKNOWN if there is no LU, or if a term is not finite.
+    """
     if lu is None:
         return UNKNOWN
     with np.errstate(all="ignore"):
@@ -69,9 +76,10 @@ def from_pivots(
             return UNKNOWN
         backend = holder(B.values, backend)
         error = _rounding(lu, B, backend, row_errors, _SHARP * size)
-        coarse = min(given_eps, SINGLE_EPS) / 2
+        entry_error = min(given_eps, SINGLE_EPS) / 2
         fragile = (
-            given_eps > EPS and _rounding(lu, B, backend, row_errors, math.inf, coarse) == math.inf
+            given_eps > EPS
+            and _rounding(lu, B, backend, row_errors, math.inf, entry_error) == math.inf
         )
     return Determinant(value, error + 4 * EPS * size, size, fragile)
 
@@ -82,27 +90,33 @@ def _rounding(
     backend: Backend,
     row_errors: RowErrors | None,
     enough: float,
-    coarse: float = 0,
+    entry_error: float = 0,
 ) -> float:
-    """`coarse` is the relative error of B's entries."""
+    """Return a bound on the error of log |det B|, which is infinite if B may be singular.
+
+    Rescaling stops once the bound is at most `enough`. `entry_error` is the relative error of B's
+    entries.
+    """
     xp, n, squares = B.xp, B.n, abs(B.values)
     squares *= squares
     shares = EPS * (_ROUNDINGS + lu.terms / 2)
     x, least = xp.ones(n), math.inf
-    for turn in range(1 + _RESCALINGS):
-        own = B.holding(squares).row_sums(x * x)
-        y = shares * xp.sqrt(lu.squares(x * x) + own) + coarse * xp.sqrt(own)
+    for attempt in range(1 + _RESCALINGS):
+        row_squares = B.holding(squares).row_sums(x * x)
+        y = shares * xp.sqrt(lu.squares(x * x) + row_squares) + entry_error * xp.sqrt(row_squares)
         y += row_errors(x) if row_errors else 0
-        # New columns each turn: X is fitted to the old ones.
-        G = backend.probes(Stream("gaussian", n, KEY), turn * _COLUMNS, _COLUMNS, np.dtype(float))
-        images = abs(lu.solve((G * y[:, None]).astype(B.values.dtype, copy=False))) / x[:, None]
-        rows = (images * images).mean(axis=1)
+        # Each attempt takes new columns, since X is fitted to the old ones.
+        G = backend.probes(
+            Stream("gaussian", n, KEY), attempt * _COLUMNS, _COLUMNS, np.dtype(float)
+        )
+        solutions = abs(lu.solve((G * y[:, None]).astype(B.values.dtype, copy=False))) / x[:, None]
+        rows = (solutions * solutions).mean(axis=1)
         norm = float(rows.sum()) ** 0.5
-        if norm < _CLEAR:
-            before, least = least, min(least, n**0.5 * norm / (1 - norm / _CLEAR / 2))
+        if norm < _NONSINGULAR:
+            before, least = least, min(least, n**0.5 * norm / (1 - norm / _NONSINGULAR / 2))
             if least <= enough or least > before / 4:
                 break
-        x = x * images.sum(axis=1)
+        x = x * solutions.sum(axis=1)
         middle = (float(x.max()) ** 0.5) * (float(x.min()) ** 0.5)
         if not 0 < middle < math.inf:
             break

@@ -13,12 +13,13 @@ from .equilibration import Balanced
 from .lu import RowErrors
 
 _CHECKS = 4
-_UNLUCKY = 4  # so few checks can show this many times too little
+_SAFETY_FACTOR = 4  # so few checks can underestimate an error by this factor
 
 
 def row_errors_of(operator: Operator, A: Square, balanced: Balanced, store: Backend) -> RowErrors:
-    """The code's rounding may follow each entry's size, or the whole product's, as an FFT's does.
+    """Return the function that bounds each row's error, where A holds the operator's entries.
 
+    The operator's rounding may follow each entry's size, or the whole product's, as an FFT's does.
     In the second case, scaling could pass a row of mere rounding for a small one. So each row's
     error is measured: other products are compared with those of the entries.
     """
@@ -30,7 +31,7 @@ def row_errors_of(operator: Operator, A: Square, balanced: Balanced, store: Back
         G = store.probes(Stream("gaussian", A.n, KEY + 2), 0, _CHECKS, np.dtype(float))
         Z = (G * xp.exp(logs - top)[:, None]).astype(operator.dtype)
         gaps = moved(operator.multiply(moved(Z, operator.backend)), store) - A.values @ Z
-        seen = xp.exp(xp.log(abs(gaps).max(axis=1)) + balanced.rows + top)
-        return _UNLUCKY * seen + operator.eps * xp.sqrt(abs(B.values) ** 2 @ (x * x))
+        measured = xp.exp(xp.log(abs(gaps).max(axis=1)) + balanced.rows + top)
+        return _SAFETY_FACTOR * measured + operator.eps * xp.sqrt(abs(B.values) ** 2 @ (x * x))
 
     return row_errors

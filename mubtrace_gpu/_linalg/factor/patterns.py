@@ -24,7 +24,7 @@ _PATHS_AN_ENTRY, _FEW_PATHS = 128, 2**26  # beyond both, the pattern of AᵀA is
 
 
 def essential(A: Square) -> Square:
-    """A sparse matrix with the same |det|, no zero on its diagonal, and the fewest entries.
+    """Return a sparse matrix with the same |det|, no zero on its diagonal, and the fewest entries.
 
     Rows are matched to columns. The matrix is then block triangular over its strong components,
     and the entries between blocks take no part in its determinant (Dulmage and Mendelsohn, 1958).
@@ -46,7 +46,7 @@ def essential(A: Square) -> Square:
 
 
 def _matched_rows(matrix: Csr) -> NDArray[np.intp]:
-    """A different row for as many columns as can have one, and −1 for the others.
+    """Return each column's row in a maximum matching, or −1 for a column that has none.
 
     Each row first claims its largest entry, and a maximum flow finds the paths that add the rest.
     SciPy's maximum_bipartite_matching takes minutes on a shuffled grid of 100,000 rows.
@@ -76,13 +76,16 @@ def _matched_rows(matrix: Csr) -> NDArray[np.intp]:
 
 
 def may_pivot(A: Square) -> bool:
-    """One long row makes AᵀA dense."""
+    """Return whether the pattern of AᵀA, which prices pivoting, is cheap enough to form.
+
+    One long row makes it dense.
+    """
     paths = np.square(np.diff(A.content.indptr), dtype=float).sum()
     return bool(paths <= max(_PATHS_AN_ENTRY * A.content.nnz, _FEW_PATHS))
 
 
 def envelope(A: Square, host: Backend, *, pivoting: bool) -> SparseEntries:
-    """The symmetric pattern whose Cholesky factor bounds the LU of an `essential` matrix."""
+    """Return the symmetric pattern whose Cholesky factor bounds an `essential` matrix's LU."""
     P = _pattern(A.content)
     entries = host.entries(
         dataclasses.replace(_csr(P.T.tocsr() @ P if pivoting else P + P.T), data=None)

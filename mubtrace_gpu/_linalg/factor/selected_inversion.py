@@ -26,31 +26,33 @@ _NARROWEST, _WIDEST = 48, 768  # columns of a block: about half as many as it re
 
 
 class Fronts(NamedTuple):
-    """An order of the rows, cut into blocks."""
+    """The symbolic factorisation: an order of the rows, cut into blocks that each have a front."""
 
     order: NDArray[Any]
-    starts: list[int]  # of each block, and last the number of rows
-    later_rows: list[NDArray[Any]]  # S
+    starts: list[int]  # the first row of each block, and last the number of rows
+    later_rows: list[NDArray[Any]]  # each block's S
     children: list[list[int]]  # the blocks whose S begins in this one
 
     def _sizes(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return |J| and |S| for each block."""
         return np.diff(self.starts).astype(float), np.array(list(map(len, self.later_rows)), float)
 
     @property
     def flops(self) -> float:
+        """Return about how many flops the factorisation and the selected inversion take."""
         j, s = self._sizes()
         return float((j**3 + 4 * j * j * s + 3 * j * s * s).sum())
 
     @property
     def moves(self) -> float:
-        """Entries of all the fronts."""
+        """Return the number of entries in all the fronts together."""
         return float((np.add(*self._sizes()) ** 2).sum())
 
     @property
     def numbers(self) -> float:
-        """The most that are held at once, about."""
+        """Return about how many numbers are held in memory at the peak."""
         j, s = self._sizes()
-        waiting = np.cumsum(s * s - [(s[below] ** 2).sum() for below in self.children])
+        waiting = np.cumsum(s * s - [(s[children] ** 2).sum() for children in self.children])
         return float((j * (j + s)).sum() + (waiting + 3 * (j + s) ** 2).max())
 
 
@@ -59,7 +61,7 @@ def _lower(A: Any, order: NDArray[Any]) -> Any:
 
 
 def postordered(pattern: Any, order: NDArray[Any]) -> NDArray[Any]:
-    """An order with the same fill, in which each subtree of the elimination tree is contiguous.
+    """Return an order with the same fill, in which the elimination tree's subtrees are contiguous.
 
     The largest child comes last, which keeps a separator's rows together.
     """
@@ -84,32 +86,35 @@ def postordered(pattern: Any, order: NDArray[Any]) -> NDArray[Any]:
 
 
 def fronts_of(pattern: Any, order: NDArray[Any]) -> Fronts:
+    """Return the fronts for eliminating a symmetric pattern in this order."""
     L, n = _lower(pattern, order), len(order)
     fronts, width = Fronts(order, [0], [], []), _NARROWEST
     waiting: dict[int, list[int]] = {}  # blocks, by the first row that they reach
     while (start := fronts.starts[-1]) < n:
         stop = min(start + width, n)
-        below = [block for row in range(start, stop) for block in waiting.pop(row, ())]
+        children = [block for row in range(start, stop) for block in waiting.pop(row, ())]
         own = L.indices[L.indptr[start] : L.indptr[stop]]
-        rows = np.concatenate([own, *(fronts.later_rows[block] for block in below)])
+        rows = np.concatenate([own, *(fronts.later_rows[block] for block in children)])
         later_rows = np.unique(rows[rows >= stop])
         if len(later_rows):
             waiting.setdefault(int(later_rows[0]), []).append(len(fronts.later_rows))
         fronts.starts.append(stop)
         fronts.later_rows.append(later_rows)
-        fronts.children.append(below)
+        fronts.children.append(children)
         width = min(max(len(later_rows) // 2, _NARROWEST), _WIDEST)
     return fronts
 
 
 class _Block(NamedTuple):
+    """One block J of the factor, with its later rows S and W = A_SJ·A_JJ⁻¹."""
+
     span: slice
     later_rows: NDArray[Any]
     root: NDArray[Any]  # C⁻¹, where A_JJ = CC†
     W: NDArray[Any]
 
     def places(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """Of these rows in its front."""
+        """Return the positions of these rows in the block's front."""
         start, stop = self.span.start, self.span.stop
         return np.where(
             rows < stop, rows - start, stop - start + np.searchsorted(self.later_rows, rows)
@@ -117,6 +122,8 @@ class _Block(NamedTuple):
 
 
 class FrontalFactor(Factor):
+    """A multifrontal Cholesky factor, which can also give the diagonal of A⁻¹."""
+
     def __init__(self, fronts: Fronts, blocks: list[_Block]) -> None:
         self._fronts, self._blocks, self.dtype = fronts, blocks, blocks[0].root.dtype
         self.pivots = np.concatenate([block.root.diagonal().real for block in blocks]) ** -2
@@ -135,32 +142,34 @@ class FrontalFactor(Factor):
         return Y[np.argsort(self._fronts.order)]
 
     def inverse_diagonal(self) -> NDArray[np.float64]:
-        diagonal, handed = np.empty(len(self.pivots)), dict[int, NDArray[Any]]()
+        """Return the diagonal of A⁻¹ in A's own order, by Takahashi's equations."""
+        diagonal, from_parent = np.empty(len(self.pivots)), dict[int, NDArray[Any]]()
         for number, block in reversed(list(enumerate(self._blocks))):
             span, _, root, W = block
-            later = handed.pop(number, W[:, :0])
-            between = -(later @ W)
-            own = adjoint(root) @ root - adjoint(W) @ between
-            diagonal[self._fronts.order[span]] = own.diagonal().real
-            if below := self._fronts.children[number]:
-                own = (own + adjoint(own)) / 2
-                front = np.block([[own, adjoint(between)], [between, later]])
-                for child in below:
+            Z_SS = from_parent.pop(number, W[:, :0])
+            Z_SJ = -(Z_SS @ W)
+            Z_JJ = adjoint(root) @ root - adjoint(W) @ Z_SJ
+            diagonal[self._fronts.order[span]] = Z_JJ.diagonal().real
+            if children := self._fronts.children[number]:
+                Z_JJ = (Z_JJ + adjoint(Z_JJ)) / 2
+                front = np.block([[Z_JJ, adjoint(Z_SJ)], [Z_SJ, Z_SS]])
+                for child in children:
                     places = block.places(self._blocks[child].later_rows)
-                    handed[child] = front[places][:, places]
+                    from_parent[child] = front[places][:, places]
         return diagonal
 
 
 def factorise(A: Any, fronts: Fronts) -> FrontalFactor | None:
-    """None if a pivot is not positive. Only the lower triangle of a front is right."""
+    """Return the Cholesky factor of A, or None if a pivot is not positive.
+
+    Only the lower triangle of each front holds valid entries.
+    """
     L, blocks, updates = _lower(A, fronts.order), list[_Block](), dict[int, NDArray[Any]]()
     for number, (start, stop) in enumerate(itertools.pairwise(fronts.starts)):
         width, later_rows = stop - start, fronts.later_rows[number]
         front = np.zeros((width + len(later_rows),) * 2, L.dtype)
-        block, own = (
-            _Block(slice(start, stop), later_rows, front, front),
-            slice(*L.indptr[[start, stop]]),
-        )
+        block = _Block(slice(start, stop), later_rows, front, front)
+        own = slice(*L.indptr[[start, stop]])
         columns = np.repeat(np.arange(width), np.diff(L.indptr[start : stop + 1]))
         front[block.places(L.indices[own]), columns] = L.data[own]
         for child in fronts.children[number]:
@@ -177,7 +186,11 @@ def factorise(A: Any, fronts: Fronts) -> FrontalFactor | None:
 
 
 def _inverse_root(A: NDArray[Any]) -> NDArray[Any] | None:
-    """By NumPy's LAPACK alone: SciPy's has threads of its own, which would wait on each other."""
+    """Return C⁻¹, where A = CC†, or None if A is not positive definite.
+
+    It uses NumPy's LAPACK alone: SciPy's has threads of its own, and the two sets would wait on
+    each other.
+    """
     try:
         C = np.linalg.cholesky(A)
     except np.linalg.LinAlgError:

@@ -1,6 +1,6 @@
 """Gauss quadrature of x†f(A)x from a Jacobi matrix, with a bound on the error for each kind of f.
 
-integrands  the interface, and the functions that two rules bracket
+integrands  the interface, and the functions that the Gauss and Gauss–Radau rules bracket
 resolvents  log x and 1/x, and `shifts` for many shifts of them at once
 arbitrary   the caller's own f, with `tables` of its values and the bounds from `moments`
 """

@@ -1,7 +1,8 @@
 """The caller's own f, of which nothing is known but its values.
 
 The error of its quadrature is bounded by what the moments allow, over the whole of an interval
-that holds the spectrum. The scout narrows that interval until f does little in its margins.
+that holds the spectrum. The spectral bounds are refined until f varies little in the margins of
+that interval, beyond the outermost Ritz values.
 """
 
 from __future__ import annotations
@@ -21,24 +22,27 @@ from .integrands import Assessment, Integrand, Quadrature
 from .moments import Rule, error_bound
 from .tables import Table, tabulate
 
-_LOOK = 257  # points at which the scout compares f in and round the nodes
+_TEST_POINTS = 257  # at which f is evaluated between the Ritz values, and in each margin
 _MARGIN_RANGE = 2  # f may range this many times as far in the margins as between the nodes
-_SEEN_STEPS = 128  # of the scout's nodes that f is sampled between
+_TABLE_STEPS = 128  # f is tabulated between the Ritz values of at most so many Lanczos steps
 _OUTSIDE_DOMAIN = ArithmeticError, AssertionError, ValueError
 
 
 @dataclass(frozen=True)
 class Arbitrary(Integrand):
+    """A function that is known only by its values, with an interval that holds the spectrum."""
+
     f: Callable[[Any], Any]
     # The rounding of a semidefinite matrix's entries can take an eigenvalue this far past zero.
     # If f ends at zero, as a root does, such an eigenvalue counts as zero.
     grace: float = 0.0
     interval: tuple[float, float] = (0.0, 0.0)  # holds the spectrum, and f is defined on it
-    seen: SpectralBounds | None = None
+    seen: SpectralBounds | None = None  # the bounds that the interval came from
 
     fewest_steps, leeway, rules, needs_bounds = 8, 1.5, 3, True
 
-    def _raw(self, x: Reals) -> NDArray[Any]:
+    def _evaluate(self, x: Reals) -> NDArray[Any]:
+        """Return f(x) in double precision, or raise unless f gives one number for each entry."""
         with np.errstate(all="ignore"):
             values = np.asarray(self.f(x.flatten()))
         if values.dtype.kind not in "biufc":
@@ -50,20 +54,23 @@ class Arbitrary(Integrand):
             )
         return values.astype(complex if values.dtype.kind == "c" else float).reshape(x.shape)
 
-    def _tried(self, x: float) -> Any:
-        """f at a point that it need not take: NaN if it raises."""
+    def _value_or_nan(self, x: float) -> Any:
+        """Return f at a point that may be outside its domain, or NaN if f raises there."""
         try:
-            return self._raw(np.array([x]))[0]
+            return self._evaluate(np.array([x]))[0]
         except _OUTSIDE_DOMAIN:
             return np.nan
 
     def tolerant(self, x: Reals) -> NDArray[Any]:
-        """f itself, for which NaN and infinity are no error yet."""
+        """Return f(x), in which NaN and infinity are allowed.
+
+        If f ends at zero, points within `grace` past zero count as zero.
+        """
         for side in (-1, 1):
             past = (side * x > 0) & (side * x <= self.grace)
-            if past.any() and np.isnan(self._tried(side * np.finfo(float).tiny)):
+            if past.any() and np.isnan(self._value_or_nan(side * np.finfo(float).tiny)):
                 x = np.where(past, 0, x)
-        return self._raw(x)
+        return self._evaluate(x)
 
     def __call__(self, x: Reals) -> NDArray[Any]:
         values = self.tolerant(x)
@@ -72,63 +79,60 @@ class Arbitrary(Integrand):
         return values
 
     def sensitivity(self, x: Reals, backward_error: Any) -> Reals:
-        """Either way, as far as f is defined: a jump may lie on one side only."""
+        """Return the larger change in f when x moves up or down, as far as f is defined.
+
+        Both directions are tried, since a jump may lie on one side only.
+        """
         values, sensitivities = self(x), []
         for moved, inner, outer in (
             (x - backward_error, x.min(), -1),
             (x + backward_error, x.max(), 1),
         ):
-            edge = self._edge(inner, outer * (outer * moved).max())[0]
+            edge = self._domain_edge(inner, outer * (outer * moved).max())[0]
             moved = np.maximum(moved, edge) if outer < 0 else np.minimum(moved, edge)
             sensitivities.append(np.nan_to_num(np.abs(self.tolerant(moved) - values), nan=0))
         return np.maximum(*sensitivities)
 
-    def _edge(self, inner: float, outer: float) -> tuple[float, bool]:
-        """How far f is defined from `inner` towards `outer`, and whether it has a pole there.
+    def _domain_edge(self, inner: float, outer: float) -> tuple[float, bool]:
+        """Return how far f is defined from `inner` towards `outer`, and whether a pole is there.
 
-        One eigenvalue at a pole decides the sum, so the scout must rule it out.
+        One eigenvalue at a pole decides the sum, so the spectral bounds must rule it out.
         """
-        if min(inner, outer) <= 0 <= max(inner, outer) and not np.isfinite(self._tried(0.0)):
+        if min(inner, outer) <= 0 <= max(inner, outer) and not np.isfinite(self._value_or_nan(0.0)):
             return inner, True
-        if np.isfinite(beyond := self._tried(outer)):
+        if np.isfinite(beyond := self._value_or_nan(outer)):
             return outer, False
         if min(inner, outer) <= 0 <= max(inner, outer):
             inner = 0.0
         for _ in range(64):
             middle = inner / 2 + outer / 2
-            if np.isfinite(value := self._tried(middle)):
+            if np.isfinite(value := self._value_or_nan(middle)):
                 inner = middle
             else:
                 outer, beyond = middle, value
         return inner, bool(np.isinf(beyond))
 
     def assess(self, bounds: SpectralBounds) -> Assessment:
-        # An end may have been rounded past zero by as much as the blur.
+        # An end may have been rounded past zero by as much as the backward error.
         (low, high), zero, backward_error = bounds.ends, bounds.resolution, bounds.backward_error
-        ends = (
-            np.sort(
-                [
-                    low * (not -backward_error <= low <= zero),
-                    high * (not -zero <= high <= backward_error),
-                ]
-            )
-            + 0.0
-        )
-        inside = self.tolerant(np.linspace(ends[0], ends[1], _LOOK))
+        low *= not -backward_error <= low <= zero
+        high *= not -zero <= high <= backward_error
+        ends = np.sort([low, high]) + 0.0
+        inside = self.tolerant(np.linspace(ends[0], ends[1], _TEST_POINTS))
         if not np.isfinite(inside[[0, -1]]).all():
             return Assessment(self, fault=_not_finite(ends[int(np.isfinite(inside[0]))]))
-        edges = [self._edge(*pair) for pair in zip(ends, bounds.enclosure, strict=True)]
+        edges = [self._domain_edge(*pair) for pair in zip(ends, bounds.enclosure, strict=True)]
         (low, high), poles = zip(*edges, strict=True)
         if any(poles) or not np.isfinite(high - low):
             warning = "f is not finite just beyond the spectrum, and an eigenvalue there was not "
             # No further step can rule out a pole that is within rounding of the nodes.
             unresolved = any(
-                self._edge(x, x + 2 * backward_error * side)[1]
+                self._domain_edge(x, x + 2 * backward_error * side)[1]
                 for x, side in zip(ends, (-1, 1), strict=True)
             )
             known = replace(self, interval=tuple(ends), seen=bounds)
             return Assessment(known, unresolved, f"{warning}ruled out")
-        margins = self.tolerant(np.linspace([low, ends[1]], [ends[0], high], _LOOK))
+        margins = self.tolerant(np.linspace([low, ends[1]], [ends[0], high], _TEST_POINTS))
         near, far = (
             np.abs(part[np.isfinite(part)] - inside[0]).max() for part in (inside, margins)
         )
@@ -138,11 +142,11 @@ class Arbitrary(Integrand):
     @functools.cached_property
     def _table(self) -> Table:
         assert self.seen is not None
-        nodes = self.seen.jacobi.first(_SEEN_STEPS).gauss()[0].ravel()
+        nodes = self.seen.jacobi.first(_TABLE_STEPS).gauss()[0].ravel()
         return tabulate(self.tolerant, *self.interval, nodes, self.seen.resolution)
 
     def sampled(self, count: int) -> Table:
-        """The points that show all that f does, and so many even ones besides."""
+        """Return f's table with `count` evenly spaced points added, wherever f is finite."""
         points = np.union1d(self._table.points, np.linspace(*self.interval, count))
         values = self.tolerant(points)
         return Table(*(part[np.isfinite(values)] for part in (points, values)))
@@ -158,11 +162,11 @@ class Arbitrary(Integrand):
             (firsts**2 * terms).sum(axis=1)
             for terms in (self(nodes), self.sensitivity(nodes, 2 * backward_error))
         )
-        truncation, open_ = np.zeros(len(nodes)), ~T.ended
-        if open_.any():
+        truncation, unfinished = np.zeros(len(nodes)), ~T.ended
+        if unfinished.any():
             with np.errstate(all="ignore"):
-                rule = Rule(*(part[open_] for part in rule))
-                truncation[open_] = error_bound(self.tolerant, self._table, rule)
+                rule = Rule(*(part[unfinished] for part in rule))
+                truncation[unfinished] = error_bound(self.tolerant, self._table, rule)
         return Quadrature(value, np.nan_to_num(truncation, nan=1e300, posinf=1e300), rounding)
 
 

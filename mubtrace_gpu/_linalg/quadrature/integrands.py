@@ -14,49 +14,52 @@ from numpy.typing import NDArray
 from ..bounds import SpectralBounds
 from ..lanczos import Jacobi, Reals
 
-_STEPS_A_BANDWIDTH = 3  # of Lanczos, for each bandwidth in half of the spectrum
+_STEPS_A_BANDWIDTH = 3  # Lanczos steps for each bandwidth in half of the spectrum's width
 
 
 class Quadrature(NamedTuple):
-    """x†f(A)x / ‖x‖² for each column, along the first axis, and two bounds on its error."""
+    """The value of x†f(A)x / ‖x‖², and two bounds on its error. Columns are the first axis."""
 
     value: NDArray[Any]
-    truncation: Reals  # falls with the depth
-    rounding: Reals
+    truncation: Reals  # the part of the error that falls with more steps
+    rounding: Reals  # the part that does not
 
 
 class Assessment(NamedTuple):
-    """What a sighting means for an integrand."""
+    """What the spectral bounds so far mean for an integrand."""
 
     integrand: Integrand  # with what its bound needs to know of the spectrum
-    settled: bool = False  # the scout need go no deeper
-    warning: str | None = None  # why the bound may not hold, if it goes no deeper
+    settled: bool = False  # the spectral bounds need no more steps
+    warning: str | None = None  # why the bound may not hold, if no more steps are taken
     fault: ValueError | None = None  # why there is no such sum, unless rounding is to blame
 
 
 class Integrand(ABC):
-    """A function f of the eigenvalues. Its values may be arrays, along a last axis. Immutable."""
+    """An immutable function f of the eigenvalues. Its values may be arrays, along a last axis."""
 
     shape: tuple[int, ...] = ()
-    # Depths. Up to `patience`, the error is brought under the noise, not just the tolerance.
+    # These count Lanczos steps. Up to `patience` of them, the quadrature's error is brought under
+    # the sampling error, and not just under the tolerance.
     fewest_steps, patience, most_steps = 4, 128, 1024
     leeway = 0.5  # the error bound that is small enough, in standard errors
     rules = 1  # eigendecompositions in a quadrature
     smooth = True  # a parabola may explain much of f
     peaked = True  # a few eigenvalues may dominate the sum
     needs_bounds = False  # its bound needs to know where the spectrum ends
-    steps_share = 0.7  # of the scout's depth, that a pilot typically needs
-    definite = False  # the matrix must be, and a factorisation gives the sum
-    by_solves = False  # though a sparse factor only by sampling
+    steps_share = 0.7  # a pilot typically needs this share of the steps of the spectral bounds
+    definite = False  # the matrix must be positive definite, and a factorisation gives the sum
+    by_solves = False  # a sparse factor gives the sum only through solves with probes
     preconditioned = False  # the sum for GAG† gives that for A
 
     @abstractmethod
     def __call__(self, x: Reals) -> NDArray[Any]: ...
 
     @abstractmethod
-    def quadrature(self, T: Jacobi) -> Quadrature: ...
+    def quadrature(self, T: Jacobi) -> Quadrature:
+        """Return x†f(A)x / ‖x‖² for each column of T, with bounds on its error."""
 
     def assess(self, bounds: SpectralBounds) -> Assessment:
+        """Return what these spectral bounds mean for f, and whether they suffice."""
         return Assessment(self, settled=True)
 
     def remedies(self) -> list[str]:
@@ -64,34 +67,38 @@ class Integrand(ABC):
         return []
 
     def bears_rounding(self, T: Jacobi) -> bool:
-        """Whether T's rounding cannot move a node to where f has no value."""
+        """Return whether T's rounding is too small to move a node to where f has no value."""
         return True
 
     def sensitivity(self, x: Reals, backward_error: Any) -> Reals:
-        """How much f changes if x moves by this much. Upwards, since f may end at zero."""
+        """Return how much f changes if x moves by `backward_error`.
+
+        The move is upwards, since f may end at zero.
+        """
         return np.abs(self(x + backward_error) - self(x))
 
     def footprint(self, steps: int) -> int:
-        """The entries of the largest array in one column's quadrature."""
+        """Return the number of entries in the largest array of one column's quadrature."""
         return steps * (steps + math.prod(self.shape))
 
     def rule_work(self, steps: float) -> float:
-        """The flops of one column's quadrature, at the speed of NumPy's loops."""
+        """Return the cost of one column's quadrature, in flops at the speed of NumPy's loops."""
         return steps * (80 * steps * self.rules + 40 * math.prod(self.shape))
 
     def image(self, T: Jacobi, output: int) -> Reals:
-        """f(T)e₁ up to a factor, as (depth, columns), for one of f's outputs."""
+        """Return |f|(T)e₁ up to a factor, as (steps, columns), for one of f's outputs."""
         nodes, vectors = T.eigen()
         values = self(nodes).reshape(*nodes.shape, -1)[..., output]
         values = np.abs(values) / (np.abs(values).max() or 1)
         return np.einsum("cji,ci->jc", vectors, values * vectors[:, 0])
 
     def apply(self, rule: tuple[Reals, Reals]) -> NDArray[Any]:
+        """Return Σ weight·f(node) for each column of a rule (nodes, weights)."""
         nodes, weights = rule
         return np.einsum("cm,cm...->c...", weights, self(nodes))
 
     def gauss(self, T: Jacobi) -> tuple[NDArray[Any], Reals]:
-        """The Gauss rule's value, and how much that moves if its nodes move by rounding."""
+        """Return the Gauss rule's value, and how far the rounding of its nodes may move that."""
         nodes, weights = T.gauss()
         values = self(nodes)
         moved = np.abs(self(nodes + T.backward_error[:, None] * T.scale) - values)

@@ -31,15 +31,16 @@ _ENTRIES_AT_ONCE = 2**16
 
 
 class Rule(NamedTuple):
-    """Gauss rules, as (columns, m), with their nodes in order."""
+    """The Gauss rules of several columns, as (columns, m), with their nodes in rising order."""
 
     nodes: Reals
-    firsts: Reals  # of each eigenvector of T: the weights' roots
-    residuals: Reals  # its last entry, times the β that leads out of T
+    firsts: Reals  # the first entry of each eigenvector of T, whose square is the weight
+    residuals: Reals  # its last entry, times the last β
     backward_error: Reals  # (columns, 1)
 
 
 def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) -> Reals:
+    """Return a bound on each rule's error: the smaller of the module's two bounds."""
     x, weights, c = rule.nodes, rule.firsts**2, rule.firsts * rule.residuals
     unit = float(np.abs(x).max() + rule.backward_error.max()) or 1.0
     low, high = np.minimum(table.points[0], x[:, :1]), np.maximum(table.points[-1], x[:, -1:])
@@ -48,7 +49,7 @@ def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) ->
     at_nodes = f(x)
 
     def partial_fractions(z: Reals, *numerators: Any) -> list[NDArray[Any]]:
-        """Σ a_i / (z − x_i) for each a, and then Σ residual_i² / (z − x_i)², in units of `unit`."""
+        """Return Σ a_i / (z − x_i) for each numerator a, and then Σ residual_i² / (z − x_i)²."""
         stacked, pieces = np.stack(numerators, axis=-1) / unit, []
         squares = np.square(rule.residuals / unit)[..., None]
         for part in np.array_split(z / unit, 1 + z.size * x.shape[1] // _ENTRIES_AT_ONCE, axis=1):
@@ -68,10 +69,10 @@ def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) ->
 
     # Besides f's own table: between the nodes, and as far from each as its mass is spread.
     spread = np.minimum(np.abs(rule.residuals), nearest / 4)
-    own = np.hstack([beside_nodes(spread), (x[:, 1:] + x[:, :-1]) / 2])
+    extra = np.hstack([beside_nodes(spread), (x[:, 1:] + x[:, :-1]) / 2])
     z, values = (
-        np.hstack([mine, np.broadcast_to(shared, (len(x), len(shared)))])
-        for mine, shared in ((own, table.points), (f(own), table.values))
+        np.hstack([per_column, np.broadcast_to(shared, (len(x), len(shared)))])
+        for per_column, shared in ((extra, table.points), (f(extra), table.values))
     )
     u, v, w, poles = partial_fractions(z, c, c * at_nodes, c * h_at_nodes)
     u = u.real
@@ -86,9 +87,9 @@ def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) ->
 
     cells, z = np.cumsum(order < x.shape[1], axis=1), merged(x, z)
     apart = z != np.take_along_axis(np.hstack([low - unit, x]), cells, axis=1)
-    values, room = merged(at_nodes, values), merged(weights, christoffel)
-    room = np.where(apart, room, np.take_along_axis(weights, np.maximum(cells - 1, 0), axis=1))
-    by_variation = (np.maximum(room[:, 1:], room[:, :-1]) * np.abs(np.diff(values))).sum(axis=1)
+    values, mass = merged(at_nodes, values), merged(weights, christoffel)
+    mass = np.where(apart, mass, np.take_along_axis(weights, np.maximum(cells - 1, 0), axis=1))
+    by_variation = (np.maximum(mass[:, 1:], mass[:, :-1]) * np.abs(np.diff(values))).sum(axis=1)
 
     g = merged(0.0, g) * apart
     r = np.where(g > 0, g / merged(1.0, u * u), 0)
@@ -100,7 +101,11 @@ def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) ->
 
 
 def cheapest_split(g: Reals, r: Reals, cells: NDArray[Any], weights: Reals) -> Reals:
-    """The least over t of: t, and mass times |r| for each cell whose |g| exceeds t."""
+    """Return each column's least bound on ∫ r dμ, over all thresholds t.
+
+    The bound is t, plus mass times the largest |r| for each cell whose largest |g| exceeds t.
+    `cells` gives the cell of each point at which g and r were evaluated.
+    """
     columns, m = weights.shape
     starts = np.flatnonzero(np.diff(cells, prepend=-1))
     places = starts // cells.shape[1], cells.ravel()[starts]

@@ -1,10 +1,10 @@
-"""log x and 1/x for positive definite matrices, at any depth, without eigenvalues.
+"""Quadrature of log x and 1/x for positive definite matrices, without the eigenvalues of T.
 
 Both come from g(t) = ((T + t)⁻¹)₁₁, since log x = ∫ (1/(1 + t) − 1/(x + t)) dt over t > 0. With d
 the pivots of T + t, g is the sum of r_j / d_j, where r_(j+1) = r_j·(β_j / d_j)². Steps that were
 not taken would add r / (s − β²/d), with s unknown. The Gauss rule takes s = ∞, which gives too
-little, and the Gauss–Radau rule at a floor under the spectrum takes an s that gives too much. The
-value reported lies between: it takes the s of a recurrence whose last α and β repeat for ever.
+little, and the Gauss–Radau rule at a lower bound on the spectrum takes an s that gives too much.
+The value reported lies between: it takes the s of a recurrence whose last α and β repeat for ever.
 """
 
 from __future__ import annotations
@@ -29,6 +29,7 @@ _FAR = 1e30  # a shift of this many times the matrix's size leaves nothing to in
 
 
 def singular_within_rounding(T: Jacobi) -> ValueError:
+    """Return the error for a T that is not positive definite by more than its rounding."""
     return numerically_singular(coarse=T.eps > EPS or T.noise > T.resolution.max() / 2)
 
 
@@ -37,30 +38,34 @@ def _size(T: Jacobi) -> float:
 
 
 def _in_scale(T: Jacobi, shifts: Reals) -> Reals:
+    """Return the shifts in units of T's scale, capped where nothing is left to integrate."""
     with np.errstate(over="ignore"):
         return np.minimum(shifts / T.scale, _FAR * _size(T))
 
 
 @dataclass(frozen=True)
 class Resolvent(Integrand):
-    lower_bound: float = 0.0  # a positive bound under the eigenvalues, which a quadrature needs
+    """A function of a positive definite matrix whose quadrature comes from (T + t)⁻¹."""
+
+    lower_bound: float = 0.0  # on the eigenvalues; a quadrature needs a positive one
 
     most_steps = MOST_STEPS
     leeway = 1.5  # the value is several times closer than its bound
     needs_bounds = definite = True
 
     def above(self, lower_bound: float) -> Resolvent:
+        """Return the same function with this lower bound on the eigenvalues."""
         return replace(self, lower_bound=lower_bound)
 
     def assess(self, bounds: SpectralBounds) -> Assessment:
         points = bounds.resolution * 2.0 ** np.arange(50)
-        outside, clear = bounds.excludes(points, 1)
-        if not (outside[0] and points[0] > 0):
+        below_nodes, below_spectrum = bounds.excludes(points, 1)
+        if not (below_nodes[0] and points[0] > 0):
             return Assessment(self, fault=singular_within_rounding(bounds.jacobi))
-        sure = points >= bounds.backward_error
-        if (clear & sure).any():
-            return Assessment(self.above(float(points[clear].max())), settled=True)
-        unresolved = not (outside & sure).any()
+        above_rounding = points >= bounds.backward_error
+        if (below_spectrum & above_rounding).any():
+            return Assessment(self.above(float(points[below_spectrum].max())), settled=True)
+        unresolved = not (below_nodes & above_rounding).any()
         limit = "the rounding of its products" if unresolved else f"{bounds.jacobi.steps} steps"
         warning = (
             f"the matrix is singular, or too ill-conditioned for Lanczos to tell within {limit}"
@@ -78,16 +83,21 @@ class Resolvent(Integrand):
 
     @abstractmethod
     def quadratures(self, T: Jacobi, shifts: Reals) -> Quadrature:
-        """Those of f(x + t), along a last axis, for rising t from 0 up."""
+        """Return the quadratures of f(x + t), along a last axis, for rising shifts t ≥ 0."""
 
     def quadrature(self, T: Jacobi) -> Quadrature:
         return Quadrature(*(part[:, 0] for part in self.quadratures(T, np.zeros(1))))
 
     def _terms(self, T: Jacobi, shifts: Reals) -> tuple[Reals, Reals, Reals]:
-        """g − 1/(α₁ + t) by the Gauss rule; the likely rest; the most that the rest can be."""
+        """Return three terms of g(t) at each shift, in the units of T.
+
+        They are the Gauss rule's g − 1/(α₁ + t), the likely remainder, and the largest possible
+        remainder.
+        """
         given = max(self.lower_bound / T.scale, 1e-280)
         lower_bound = np.maximum(0.9 * given - T.backward_error, 1e-3 * given)[:, None]
-        # Two more shifts come first. Their pivots show whether T clears the floor, and rounding.
+        # Two more shifts come first. Their pivots show whether T's eigenvalues exceed the lower
+        # bound, and whether they exceed the rounding.
         t = np.broadcast_to(shifts, (len(lower_bound), shifts.shape[-1]))
         shifts = np.hstack([-lower_bound, -T.resolution[:, None], t])
         alphas, squares = T.alpha[..., None], T.beta[..., None] ** 2
@@ -95,23 +105,27 @@ class Resolvent(Integrand):
         least = pivot[:, :2].copy()
         with np.errstate(all="ignore"):
             for j in range(T.steps):
-                pull = squares[j] / pivot
-                residual *= pull / pivot
+                correction = squares[j] / pivot
+                residual *= correction / pivot
                 if j + 1 < T.steps:
-                    pivot = alphas[j + 1] + shifts - pull
+                    pivot = alphas[j + 1] + shifts - correction
                     total += residual / pivot
                     np.minimum(least, pivot[:, :2], out=least)
         if not (least > 0).all():
             raise singular_within_rounding(T)
-        radau = lower_bound + t + np.maximum(pull[:, :1] - pull[:, 2:], 0)
-        pivot, pull, residual, total = (part[:, 2:] for part in (pivot, pull, residual, total))
+        radau = lower_bound + t + np.maximum(correction[:, :1] - correction[:, 2:], 0)
+        pivot, correction, residual, total = (
+            part[:, 2:] for part in (pivot, correction, residual, total)
+        )
         diagonal = alphas[-1] + t
         steady = (diagonal + np.sqrt(np.maximum(diagonal**2 - 4 * squares[-1], 0))) / 2
-        likely = np.maximum(np.maximum(steady - pull, pivot / 2), radau)
+        likely = np.maximum(np.maximum(steady - correction, pivot / 2), radau)
         return total, residual / likely, residual / radau
 
 
 class Logarithm(Resolvent):
+    """The function log x, whose sum over the eigenvalues is log det A."""
+
     peaked, preconditioned = False, True
     most_steps, steps_share = 2048, 0.1
 
@@ -135,7 +149,10 @@ class Logarithm(Resolvent):
 
 
 def _rule_from(starts: Reals, lower_bound: float, size: float) -> tuple[Reals, Reals, Any]:
-    """Points and weights for ∫ dt from each start to the next, or to ∞; and each one's first."""
+    """Return points and weights for ∫ dt from each start to the next, or from the last to ∞.
+
+    The third result is the index of each integral's first point.
+    """
     origin = 1e-3 * lower_bound  # g has no pole above minus this
     ends = np.log(starts + origin)
     panels = (np.diff(ends) // 1 + 1).astype(np.intp)
@@ -148,16 +165,18 @@ def _rule_from(starts: Reals, lower_bound: float, size: float) -> tuple[Reals, R
     # Past the last start, t·g is linear in t under the lowest point, and falls as t⁻² over the top.
     lowest, top = 1e-7 * (lower_bound + starts[-1]), 1e7 * (size + starts[-1])
     outer = np.exp(_STEP * np.arange(math.log(lowest) // _STEP, math.log(top) / _STEP))
-    steps = _STEP * outer
-    steps[0] /= -math.expm1(-_STEP)
+    outer_weights = _STEP * outer
+    outer_weights[0] /= -math.expm1(-_STEP)
     points = np.concatenate([np.maximum(inner.ravel() - origin, 0), starts[-1] + outer])
-    weights = np.concatenate([(inner * halves * _WEIGHTS).ravel(), steps])
+    weights = np.concatenate([(inner * halves * _WEIGHTS).ravel(), outer_weights])
     return points, weights, len(_NODES) * firsts
 
 
 @dataclass(frozen=True)
 class Inverse(Resolvent):
-    factor: float = 1.0  # f is factor / x
+    """The function factor / x, whose sum over the eigenvalues is factor·tr A⁻¹."""
+
+    factor: float = 1.0
 
     by_solves = True
 
@@ -166,12 +185,8 @@ class Inverse(Resolvent):
 
     def quadratures(self, T: Jacobi, shifts: Reals) -> Quadrature:
         starts, count = _in_scale(T, shifts), len(shifts)
-        points = np.hstack(
-            [
-                starts + backward_error[:, None]
-                for backward_error in (0 * T.backward_error, T.backward_error)
-            ]
-        )
+        moves = 0 * T.backward_error, T.backward_error
+        points = np.hstack([starts + move[:, None] for move in moves])
         gauss, likely, most = self._terms(T, points)
         exact, moved = np.split(gauss + 1 / (T.alpha[0][:, None] + points), 2, axis=1)
         gauss, likely, most = (term[:, :count] for term in (gauss, likely, most))

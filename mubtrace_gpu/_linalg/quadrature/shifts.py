@@ -18,7 +18,10 @@ from .resolvents import Resolvent
 
 
 class Shifted(Integrand):
-    """f(x + t) for each t. The floor of `base` is one under the spectrum of the least shifted."""
+    """The function f(x + t) for each shift t, along a last axis.
+
+    The lower bound of `base` is one on the spectrum of A + tI for the least t.
+    """
 
     needs_bounds = True
 
@@ -29,6 +32,7 @@ class Shifted(Integrand):
         self.peaked, self.steps_share = base.peaked, base.steps_share
 
     def above(self, lower_bound: float) -> Shifted:
+        """Return the same function with this lower bound for the least shifted matrix."""
         return Shifted(self.base.above(lower_bound), self._shifts)
 
     def __call__(self, x: Reals) -> Reals:
@@ -37,22 +41,22 @@ class Shifted(Integrand):
         return self.base(x[..., None] + self._shifts)
 
     def sensitivity(self, x: Reals, backward_error: Any) -> Reals:
-        """Downwards, where f is steeper, and may turn out to have no value."""
+        """Return how much f changes if x moves down, where f is steeper and may have no value."""
         return np.abs(self(x) - self(x - backward_error))
 
     def quadrature(self, T: Jacobi) -> Quadrature:
-        return self.base.quadratures(_moved(T, self._least), self._shifts - self._least)
+        return self.base.quadratures(_shifted(T, self._least), self._shifts - self._least)
 
     def assess(self, bounds: SpectralBounds) -> Assessment:
-        assessment = self.base.assess(SpectralBounds(_moved(bounds.jacobi, self._least)))
+        assessment = self.base.assess(SpectralBounds(_shifted(bounds.jacobi, self._least)))
         assert isinstance(assessment.integrand, Resolvent)
         return assessment._replace(integrand=Shifted(assessment.integrand, self._shifts))
 
     def bears_rounding(self, T: Jacobi) -> bool:
-        return self.base.bears_rounding(_moved(T, self._least))
+        return self.base.bears_rounding(_shifted(T, self._least))
 
     def image(self, T: Jacobi, output: int) -> Reals:
-        return self.base.image(_moved(T, float(self._shifts[output])), 0)
+        return self.base.image(_shifted(T, float(self._shifts[output])), 0)
 
     def footprint(self, steps: int) -> int:
         return self.base.footprint(steps, len(self._shifts))
@@ -61,8 +65,8 @@ class Shifted(Integrand):
         return self.base.rule_work(steps, len(self._shifts))
 
 
-def _moved(T: Jacobi, shift: float) -> Jacobi:
-    """That of A + shift·I, which keeps the rounding of A's products however much cancels."""
+def _shifted(T: Jacobi, shift: float) -> Jacobi:
+    """Return the T of A + shift·I, which keeps the rounding of A's products whatever cancels."""
     if not shift:
         return T
     return replace(T, alpha=T.alpha + shift / T.scale, cancelled=float(T.size.max()))

@@ -1,4 +1,4 @@
-"""A few hundred points that show all that a function does on an interval.
+"""A table of a few hundred points that resolves a function's features on an interval.
 
 f is sampled finely: evenly, by magnitude round zero, and between the nodes that Lanczos has found.
 Points are then dropped wherever a chord serves, and added round each jump or kink until it is
@@ -26,6 +26,8 @@ _NOISE, _FINEST = 1e-12, 2.0**-48  # the rounding of those differences, and of a
 
 
 class Table(NamedTuple):
+    """A function's values at points of an interval."""
+
     points: Reals  # in order, from one end of the interval to the other
     values: NDArray[Any]
 
@@ -33,7 +35,11 @@ class Table(NamedTuple):
 def tabulate(
     f: Callable[[Reals], NDArray[Any]], low: float, high: float, nodes: Reals, resolution: float
 ) -> Table:
-    """Points where f is not finite are left out; their neighbours show how it behaves there."""
+    """Return a table of f from `low` to `high`.
+
+    Points where f is not finite are left out; their neighbours show how it behaves there. The
+    samples by magnitude come no nearer to zero than `resolution`.
+    """
     largest = max(abs(low), abs(high))
     sizes = largest * 2.0 ** -np.arange(0, 53, 1 / _AN_OCTAVE)
     sizes = sizes[sizes >= resolution]
@@ -57,13 +63,17 @@ def tabulate(
 
 
 def _finite(f: Callable[[Reals], NDArray[Any]], points: Reals) -> Table:
+    """Return the table of f at those of the points where it is finite."""
     points = np.unique(points)
     values = f(points)
     return Table(*(part[np.isfinite(values)] for part in (points, values)))
 
 
 def _thin(table: Table, given: Reals) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Halve cells until chords serve. Also gives the points where even the finest did not."""
+    """Return the indices of the points to keep, and of those where no chord served.
+
+    The cells between the `given` points are halved until chords serve, or no finer sample is left.
+    """
     x, y = table
     y = y / (np.abs(y).max() or 1)
     ends = np.array([0, len(x) - 1])
@@ -89,12 +99,12 @@ def _roughness(values: NDArray[Any]) -> Reals:
 def _zoom(
     f: Callable[[Reals], NDArray[Any]], low: Reals, high: Reals, noise: float, width: float
 ) -> Reals:
-    """Points that close in by halves on each jump or kink in these brackets.
+    """Return points that close in by halves on each jump or kink in these brackets.
 
     Each is followed through ever finer patches round the largest fourth difference. Where f is
     smooth that vanishes at once.
     """
-    steps, points, level = width / _COARSE * 2.0 ** -np.arange(60), [low[:0]], 0
+    distances, points, level = width / _COARSE * 2.0 ** -np.arange(60), [low[:0]], 0
     while len(low):
         patches = np.linspace(low, high, _PATCH + 1, axis=1)
         roughness = _roughness(f(patches))
@@ -102,10 +112,10 @@ def _zoom(
         rough, level = roughness.max(axis=1) > noise, level + 1
         low = np.where(rough, patches[rows, worst], low)
         high = np.where(rough, patches[rows, worst + 4], high)
-        open_ = rough & (high - low > _FINEST * np.maximum(np.abs(low), width))
+        unfinished = rough & (high - low > _FINEST * np.maximum(np.abs(low), width))
         if level > _SMOOTH_LEVELS:
-            for a, b in set(zip(low[~open_], high[~open_], strict=True)):
-                offsets = np.append(steps[steps > b - a], 0)
+            for a, b in set(zip(low[~unfinished], high[~unfinished], strict=True)):
+                offsets = np.append(distances[distances > b - a], 0)
                 points += [a - offsets, b + offsets]
-        low, high = low[open_], high[open_]
+        low, high = low[unfinished], high[unfinished]
     return np.concatenate(points)

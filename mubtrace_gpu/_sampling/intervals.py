@@ -20,7 +20,11 @@ from .tally import Tally
 
 @dataclass(frozen=True)
 class Interval:
-    """value ± (noise + slack). More samples shrink the noise, but not the slack."""
+    """The confidence interval value ± (noise + bias_bound).
+
+    `noise` is the sampling error at the chosen confidence. More samples shrink it, but they do not
+    shrink the bias bound.
+    """
 
     value: Any
     stderr: Any
@@ -30,6 +34,7 @@ class Interval:
 
     @property
     def half_width(self) -> Any:
+        """Return noise + bias_bound, or infinity if the samples support no interval."""
         return (self.noise + self.bias_bound) + (math.inf if self.warning else 0)
 
     def on_host(self) -> Interval:
@@ -40,9 +45,9 @@ class Interval:
 
 
 def quantile(count: Any, confidence: float, skewness: Any) -> Any:
-    """How many standard errors an interval needs on each side of the mean of skewed samples.
+    """Return how many standard errors an interval needs on each side of a mean of skewed samples.
 
-    Student's quantile, widened by the skewness term of the t statistic's Edgeworth expansion
+    It is Student's quantile, widened by the skewness term of the t statistic's Edgeworth expansion
     (Hall, 1992). Without that term, 32 samples of a rank-one matrix cover 91 to 93%, not 95%.
     """
     from scipy.special import ndtri, stdtrit
@@ -79,7 +84,7 @@ def rounding_advice(operator: Operator) -> str:
 
 
 def fewest_probes(probes: Probes, confidence: float) -> int:
-    """With fewer, the samples' spread says nothing about a large term that takes few values.
+    """Return the fewest probes whose spread can show a large term that takes few values.
 
     One stiff triangle of springs adds s₁s₂ + s₂s₃ + s₁s₃ to a sample. For a column of signs that
     is −1 three times in four, and its mean, 0, shows only once a column has given 3.
@@ -102,10 +107,11 @@ def mean_interval(
     witnesses: float = 0,
     earlier: int = 0,
 ) -> Interval:
-    """The interval for offset + the mean.
+    """Return the confidence interval for `offset` plus the mean of the samples.
 
     `skewness` is the least to allow for, since few samples tend to miss a long tail. Samples that
-    agree within `relative_rounding` count as equal. `product_rounding` may be a larger bound.
+    agree within `relative_rounding` count as equal. The bias bound allows for the larger of that
+    and `product_rounding`. `known_deviation`, `witnesses` and `earlier` are as in `Sampler`.
     """
     count, xp = tally.count, library_of(tally.total)
     mean = tally.sum(16 * relative_rounding) / count
@@ -123,8 +129,8 @@ def mean_interval(
         count, confidence, skewness
     )
 
-    # Samples until an outcome of probability 1/k has been seen, but for half the allowed risk.
     def to_see(k: float) -> int:
+        """Return how many samples show an outcome of probability 1/k, but for half the risk."""
         return math.ceil(k * math.log(2 / (1 - confidence)))
 
     stream, warning = probes.stream, None
@@ -154,16 +160,20 @@ def mean_interval(
 
 
 def shortfall(interval: Interval, tolerance: Any) -> float:
-    """The stopping rule: 0 if the tolerance is met, else the factor by which samples must grow."""
+    """Return the factor by which the sample count must grow, or 0 if the tolerance is met.
+
+    This is the stopping rule. The factor is infinite if the bias bound alone exceeds the tolerance.
+    """
     if every(interval.half_width <= tolerance):
         return 0.0
     xp = library_of(interval.noise)
-    room = xp.maximum(tolerance - interval.bias_bound, 0)
+    allowed_noise = xp.maximum(tolerance - interval.bias_bound, 0)
     with np.errstate(all="ignore"):
-        factors = xp.square(xp.divide(interval.noise, room))
+        factors = xp.square(xp.divide(interval.noise, allowed_noise))
     factor = float(xp.max(xp.where(interval.noise + interval.bias_bound <= tolerance, 1, factors)))
     return math.inf if math.isnan(factor) else max(factor, 2 if interval.warning else 1)
 
 
 def tolerance_at(value: Any, settings: Settings) -> Any:
+    """Return the half-width that is allowed at this value: atol + rtol·|value|."""
     return settings.atol + settings.rtol * abs(value)

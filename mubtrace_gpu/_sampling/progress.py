@@ -16,9 +16,10 @@ _COUNTED = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}, {rate_noin
 
 
 class Progress:
-    """Shows the stage, the probes and the products so far. It draws nothing unless it is `shown`.
+    """A bar that shows the stage, the probes and the products so far, if it is `shown`.
 
-    A thread redraws it, so that it moves during set-up and deep recurrences, which end no probe.
+    A thread redraws it, so that it moves during set-up and long recurrences, when no probe
+    finishes.
     """
 
     def __init__(self, shown: bool, meter: Meter) -> None:
@@ -45,7 +46,7 @@ class Progress:
             self._bar.set_description_str(name)
 
     def expect(self, more: float, unit: str = "probes") -> None:
-        """This many are still to come."""
+        """Set the bar's total so that `more` units are still to come."""
         if self._shown:
             bar = self._open()
             bar.total, bar.unit = bar.n + math.ceil(more), f" {unit}"

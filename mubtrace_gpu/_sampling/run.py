@@ -28,11 +28,11 @@ from .tally import Tally
 from .tasks import Evaluator, Task, evaluate_here
 
 # An exact route's bound on its own rounding is a worst case, often a hundred times the real error.
-# As shares of the sum of the terms' sizes: up to the first it meets any tolerance, and up to the
-# second the answer is called exact.
+# These are shares of the sum of the terms' sizes. A bound up to the first meets any tolerance, and
+# with a bound up to the second the answer is called exact.
 _ALWAYS_ENOUGH, _STILL_EXACT = 1e-8, 1e-5
-_HIDDEN = 1e-12  # a bound under this share of the value is left out of the interval
-_UNAVOIDABLE = "that is what the rounding of an exact route may come to, for this matrix"
+_NEGLIGIBLE = 1e-12  # a bound under this share of the value is left out of the interval
+_EXACT_ROUTE_ADVICE = "that is what the rounding of an exact route may come to, for this matrix"
 
 
 class Run:
@@ -49,14 +49,15 @@ class Run:
         self.samples, self.random_bits = 0, 0.0
         self._evaluator, self._multiplier = evaluator, multiplier
         self._ends_on_host = False
-        self.takes_double: Callable[[], bool] = lambda: False  # the call can start again in it
+        # This says whether the call can start again in double precision.
+        self.takes_double: Callable[[], bool] = lambda: False
         self.progress = Progress(settings.progress, operator.meter)
 
     def close(self) -> None:
         self.progress.close()
 
     def on(self, operator: Operator, drawn: int = 0, *, here: bool = False) -> Run:
-        """This run with another form of its matrix, once that many probes have been drawn.
+        """Return a copy of this run for another form of its matrix, with `drawn` probes counted.
 
         `here` keeps its work off the cluster.
         """
@@ -68,19 +69,24 @@ class Run:
         return run
 
     def at(self, array: Array) -> Run:
-        """This run, for an answer that is worked out where that array is."""
+        """Return a copy of this run for an answer that is computed where `array` is.
+
+        That decides which backend the Estimate names.
+        """
         run = copy.copy(self)
         run._ends_on_host = not is_device_array(array)
         return run
 
     def evaluate(self, task: Task[Result], start: int, stop: int) -> Iterator[Result]:
+        """Yield the task's results for probes `start` to `stop`, a batch at a time."""
         return self._evaluator(self.operator, task, start, stop)
 
     def multiply(self, X: Array, power: int) -> Array:
+        """Return A^power·X, computed in this process or on the run's cluster."""
         return self._multiplier(self.operator, X, power)
 
     def drew(self, probes: Probes, count: int) -> None:
-        """Account for probes that were evaluated."""
+        """Count probes that were evaluated. The columns of the identity are not samples."""
         if probes.stream.kind != "sweep":
             self.samples += count
             self.random_bits += count * probes.bits
@@ -95,6 +101,7 @@ class Run:
             yield tally
 
     def tally(self, sampler: Sampler, stop: int) -> Tally:
+        """Return the tally of the sampler's first `stop` probes."""
         self.progress.expect(stop)
         for tally in self.tallies(sampler, stop):  # noqa: B007
             pass
@@ -103,43 +110,44 @@ class Run:
     def sample(
         self, sampler: Sampler, shortcut: Shortcut | None = None, pilot: Tally | None = None
     ) -> Estimate:
-        """Sample up to the budget or the tolerance, going on from a pilot of the same sampler.
+        """Sample until the tolerance or the sample limit is reached, and return the Estimate.
 
-        Probes that this run drew for other purposes count against the budget.
+        Sampling continues from `pilot`, a tally of the same sampler, and gives way to `shortcut` if
+        that is less work. Probes that this run drew for other purposes count against the limit.
         """
         settings, tally = self.settings, pilot
         adaptive = settings.samples is None
         count = pilot.count if pilot else 0
         limit = max((settings.samples or settings.max_samples) - self.samples + count, 1)
         needed: float = max(sampler.first, count) if adaptive else limit
-        later: list[tuple[int, Any, Any]] = []
+        trajectory: list[tuple[int, Any, Any]] = []
         may_warn = adaptive and not (shortcut and shortcut.samples <= limit / 2)
         while True:
             ahead = min(needed, limit) - count
             if adaptive and shortcut and shortcut.samples <= ahead:
                 return shortcut.finish()
             self.progress.expect(ahead)
-            # Look again where the tolerance is predicted, but trust no prediction far ahead.
+            # The next checkpoint is where the tolerance should be met, unless that is far ahead.
             stop = min(needed, 4 * count) if adaptive and count else needed
             stop = min(sampler.stride * math.ceil(stop / sampler.stride), limit)
             for tally in self.tallies(sampler, stop, tally):  # noqa: B020
-                drawn = later[-1][0] * 1.2 if later else 0
-                if tally.head is not None and tally.count > max(len(tally.head), drawn):
-                    seen = sampler.interval(tally, self.operator, settings.confidence)
-                    later.append((tally.count, seen.value, seen.half_width))
+                next_record = trajectory[-1][0] * 1.2 if trajectory else 0
+                if tally.head is not None and tally.count > max(len(tally.head), next_record):
+                    current = sampler.interval(tally, self.operator, settings.confidence)
+                    trajectory.append((tally.count, current.value, current.half_width))
             assert tally is not None
             count = tally.count
             interval = sampler.interval(tally, self.operator, settings.confidence)
             tolerance = sampler.tolerance(interval.value, settings)
             factor = shortfall(interval, tolerance) if adaptive else 0
             needed = max(count * factor, count + 1)
-            # Where slack alone exceeds the tolerance, sampling helps only down to the slack.
-            stuck = some(
+            # If the bias bound alone exceeds the tolerance, sampling helps only down to that bound.
+            bias_limited = some(
                 (interval.bias_bound > tolerance) & (interval.noise <= interval.bias_bound)
             )
-            if stuck and not (adaptive and interval.warning):
+            if bias_limited and not (adaptive and interval.warning):
                 self.restart_if_single()
-            if factor and stuck and not interval.warning:
+            if factor and bias_limited and not interval.warning:
                 if shortcut and shortcut.samples <= limit - count:
                     return shortcut.finish()
                 advice = f"more samples would not help; {self.bias_advice(sampler)}"
@@ -152,7 +160,7 @@ class Run:
             interval = interval.on_host()
             failure = missed(interval, on_host(tolerance), advice) if factor else None
             history = History(
-                count, tally.head, later, sampler.offset, sampler.skewness, interval.bias_bound
+                count, tally.head, trajectory, sampler.offset, sampler.skewness, interval.bias_bound
             )
             return self.report(interval, sampler.method, failure, history)
 
@@ -163,20 +171,20 @@ class Run:
             raise PrecisionError("single precision cannot meet the tolerance")
 
     def bias_advice(self, sampler: Sampler) -> str:
-        """Return why a sampler's slack exceeds the tolerance, and what can be done."""
+        """Return why a sampler's bias bound exceeds the tolerance, and what can be done."""
         single = self.operator.precision == np.float32
         if single and sampler.bias_advice:
             return f"{sampler.bias_advice}, or compute in double precision"
         return sampler.bias_advice or rounding_advice(self.operator)
 
     def _warn_of_a_miss(self, sampler: Sampler, interval: Interval, count: int, limit: int) -> bool:
-        """Warn now if even a hopeful reading of the samples needs more than the limit."""
+        """Return True, after a warning, if even an optimistic forecast exceeds `limit` samples."""
         from scipy.special import ndtri
 
         settings = self.settings
         if interval.warning:
             return False
-        # Three standard errors less spread, and the largest value that the interval allows.
+        # Assume a spread three standard errors lower, and the largest value in the interval.
         stderr = interval.stderr * max(1 - 3 / math.sqrt(count), 0) * math.sqrt(count / limit)
         noise = ndtri((1 + settings.confidence) / 2) * stderr
         tolerance = sampler.tolerance(abs(interval.value) + interval.half_width, settings)
@@ -200,7 +208,7 @@ class Run:
         route: str = "exact",
         tolerance: Callable[[Any, Settings], Any] = tolerance_at,
     ) -> Estimate:
-        """An answer without sampling, whose rounding is within `error`.
+        """Return the Estimate of an answer that needed no sampling and is within `error`.
 
         `size` is the sum of its terms' sizes. Where rounding matters, the interval shows it, and
         where it matters much the method is the route's name and not "exact".
@@ -210,7 +218,7 @@ class Run:
         if some(error != 0):
             xp = library_of(value)
             size = xp.maximum(size, abs(value))
-            error = xp.where(error <= _HIDDEN * abs(value), 0, error)
+            error = xp.where(error <= _NEGLIGIBLE * abs(value), 0, error)
         value = on_host(value)
         zero = frozen(np.zeros(np.shape(value)), copy=False)
         if not some(error != 0):
@@ -220,7 +228,7 @@ class Run:
         allowed = np.maximum(tolerance(value, self.settings), _ALWAYS_ENOUGH * size)
         if not self.settings.samples and np.any(error > allowed):
             coarse = route == "sweep" and (self.operator.excess or self.operator.eps > EPS)
-            advice = rounding_advice(self.operator) if coarse else _UNAVOIDABLE
+            advice = rounding_advice(self.operator) if coarse else _EXACT_ROUTE_ADVICE
             failure = missed(interval, allowed, advice)
         exact = not failure and np.all(error <= _STILL_EXACT * size)
         return self.report(interval, "exact" if exact else route, failure)
@@ -228,7 +236,7 @@ class Run:
     def report(
         self, interval: Interval, method: str, failure: str | None = None, history: Any = None
     ) -> Estimate:
-        """The result, with a warning if the run failed or its samples support no interval."""
+        """Return the interval's Estimate, and warn if the run failed or there is no interval."""
         failure = f"no interval can be given: {interval.warning}" if interval.warning else failure
         value, half = require_finite(interval.value), interval.half_width
         if np.iscomplexobj(value):
@@ -245,6 +253,7 @@ class Run:
         failure: str | None = None,
         history: Any = None,
     ) -> Estimate:
+        """Return the Estimate with the account of this run's work, and warn of any `failure`."""
         if failure:
             self.warn(failure)
         remote, backend = sorted(self.operator.meter.remote_backends), self.operator.home
@@ -266,6 +275,7 @@ class Run:
 
 
 def missed(interval: Interval, tolerance: Any, advice: str) -> str:
+    """Return the message for a missed tolerance, which quotes the entry that misses by most."""
     half, tolerance = map(np.ravel, np.broadcast_arrays(interval.half_width, tolerance))
     worst = np.argmax(half - tolerance)
     return (
@@ -274,6 +284,7 @@ def missed(interval: Interval, tolerance: Any, advice: str) -> str:
 
 
 def cap_advice(settings: Settings) -> str:
+    """Return the advice for a run that has reached `max_samples`."""
     return (
         f"max_samples={settings.max_samples} was reached; raise it, loosen rtol, or give an atol "
         "if the value may be zero"
@@ -281,7 +292,7 @@ def cap_advice(settings: Settings) -> str:
 
 
 def _host_value(value: Any) -> Any:
-    """A Python number, or an array that is as frozen as the Estimate that holds it."""
+    """Return a Python number, or a read-only host array, for an Estimate to hold."""
     if isinstance(value, int):
         return value
     array = frozen(value)

@@ -15,35 +15,38 @@ from .tally import Tally
 
 
 class Sampler(ABC):
-    """A Task with one independent sample a probe. The answer is `offset` plus their mean."""
+    """A Task that gives one independent sample a probe. The answer is `offset` plus their mean."""
 
     method: str
     offset: Any = 0.0  # the part of the answer that is known exactly
-    known_deviation: float | None = None
-    witnesses: float = 0  # how many equal samples other evidence that none vary is worth
+    known_deviation: float | None = None  # one sample's standard deviation, if that is known
+    witnesses: float = 0  # other evidence that the samples do not vary, counted in equal samples
     earlier: int = 0  # probes that gave no sample, but whose large terms were deflated
-    # An adaptive run first looks after `first` probes, and then at multiples of `stride`.
+    # An adaptive run's checkpoints are after `first` probes, and then at multiples of `stride`.
     first: int = 32
     stride: int = 16
-    # Why the slack, which no samples reduce, is large and what to do, unless the cause is rounding.
+    # This says why the bias bound is large and what to do, unless the cause is rounding.
     bias_advice: str | None = None
-    products: int = 0  # in a row, for a sample that brings no bound on their rounding
+    products: int = 0  # successive products in a sample, if it brings no bound on their rounding
 
     def __init__(self, probes: Probes) -> None:
         self.probes = probes
         self.skewness = probes.skewness
 
     @abstractmethod
-    def blocks(self, operator: Operator) -> float: ...
+    def blocks(self, operator: Operator) -> float:
+        """Return how many blocks an evaluation keeps alive at once."""
 
     def columns(self, operator: Operator) -> int:
+        """Return how many real columns of a block one probe takes."""
         return operator.probe_columns(self.probes.stream)
 
     @abstractmethod
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
-        """Tally these probes' samples, waiting for the device only once."""
+        """Return the tally of probes `start` to `stop`, waiting for the device only once."""
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
+        """Return the confidence interval for the answer, from the samples so far."""
         return mean_interval(
             tally,
             self.probes,
@@ -58,6 +61,7 @@ class Sampler(ABC):
         )
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
+        """Return the half-width that is allowed at this value."""
         return tolerance_at(value, settings)
 
 

@@ -19,11 +19,11 @@ Seed: TypeAlias = "int | np.random.Generator | None"
 
 
 class _DefaultLimit(int):
-    """Equal to a number that a caller could pass, yet told from it."""
+    """The default `max_samples`, whose type tells it from an equal number that a caller passed."""
 
 
 class _DefaultProbe(str):
-    """Likewise."""
+    """The default `probe`, whose type tells it from an equal string that a caller passed."""
 
 
 MAX_SAMPLES: int = _DefaultLimit(100_000)
@@ -32,7 +32,9 @@ PROBE: str = _DefaultProbe("mub")
 
 @dataclass(frozen=True)
 class Settings:
-    samples: int | None
+    """The checked values of the keywords that every estimator takes."""
+
+    samples: int | None  # a fixed sample count, or None to sample until the tolerance is met
     rtol: float
     atol: float
     confidence: float
@@ -50,7 +52,7 @@ class Settings:
 
     @classmethod
     def from_call(cls, given: Mapping[str, Any]) -> Settings:
-        """Check the common keywords among a public function's locals()."""
+        """Return the settings from a public function's locals(), or raise if one is invalid."""
         samples, probe = given["samples"], given["probe"]
         confidence = _arguments.non_negative("confidence", given["confidence"])
         if not 0 < confidence < 1:
@@ -72,6 +74,7 @@ class Settings:
         )
 
     def probes(self, n: int) -> Probes:
+        """Return the probes of length n that this call's `probe` and `seed` give."""
         return make_probes(self.probe, n, self.seed)
 
 

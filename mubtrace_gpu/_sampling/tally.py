@@ -12,17 +12,18 @@ from .._backends.interface import Array
 from .._backends.places import every, library_of, on_host
 from .._linalg.errors import require_finite
 
-_HEAD = 1024
+_HEAD = 1024  # samples that are kept for plots
 TALLY_VECTORS = 24  # alive at once, while two tallies merge or give an interval
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Samples may be numbers or arrays. A complex one is a last axis of (re, im).
+    """The count, sum and central moments of samples, which may be numbers or arrays.
 
-    With d the deviations from the mean, spread = √Σd² and lean = Σd³ / spread³. Unlike the sums
-    themselves, these neither overflow nor vanish for samples of any finite size. The tally of
-    samples on a device stays there.
+    The moments have a last axis of length 1, or (re, im) for complex samples. With d the deviations
+    from the mean, spread = √Σd² and lean = Σd³ / spread³. Unlike the sums themselves, these neither
+    overflow nor vanish for samples of any finite size. The tally of samples on a device stays
+    there.
     """
 
     count: int
@@ -35,7 +36,7 @@ class Tally:
 
     @classmethod
     def of(cls, samples: Array, bias_bound: Any = 0.0) -> Tally:
-        """Tally samples along the first axis."""
+        """Return the tally of samples that lie along the first axis."""
         xp = library_of(samples)
         if samples.dtype.kind == "c":
             parts = xp.stack([samples.real, samples.imag], axis=-1).astype(np.float64, copy=False)
@@ -56,8 +57,8 @@ class Tally:
         return replace(self, total=total, spread=spread, lean=lean)
 
     def __add__(self, other: Tally) -> Tally:
-        """Pébay's merge of central moments."""
-        a, b = self._like(other), other._like(self)
+        """Return the tally of both sets of samples, by Pébay's merge of central moments."""
+        a, b = self._promoted(other), other._promoted(self)
         count, xp = a.count + b.count, library_of(self.total)
         gap = b.total / b.count - a.total / a.count
         spread = xp.hypot(xp.hypot(a.spread, b.spread), gap * (a.count * b.count / count) ** 0.5)
@@ -72,8 +73,11 @@ class Tally:
         bias_bound_norm = np.hypot(a.bias_bound_norm, b.bias_bound_norm)
         return Tally(count, total, spread, lean, a.bias_bound + b.bias_bound, head, bias_bound_norm)
 
-    def _like(self, other: Tally) -> Tally:
-        """Made complex if the other is: a caller's function may return either, batch by batch."""
+    def _promoted(self, other: Tally) -> Tally:
+        """Return this tally, made complex if the other is.
+
+        A caller's function may return real values for one batch and complex ones for the next.
+        """
         if self.total.shape[-1] >= other.total.shape[-1]:
             return self
         total, spread, lean = (
@@ -82,7 +86,7 @@ class Tally:
         return replace(self, total=total, spread=spread, lean=lean)
 
     def sum(self, rounding: float) -> Any:
-        """The sum of the samples: real if each imaginary part is within this relative rounding.
+        """Return the samples' sum, as real if all imaginary parts are within this relative error.
 
         Each entry is judged by its own size, as its interval is.
         """
@@ -92,30 +96,30 @@ class Tally:
         return (self.total[..., 0] + 1j * self.total[..., 1])[()]
 
     @property
-    def _length(self) -> Any:
-        """The spread of both parts together."""
+    def _joint_spread(self) -> Any:
+        """Return the spread of the real and imaginary parts together."""
         re, im = self.spread[..., 0], self.spread[..., -1]
         return re[()] if self.spread.shape[-1] == 1 else library_of(re).hypot(re, im)
 
     @property
     def deviation(self) -> Any:
-        """The standard deviation of one sample."""
-        return self._length / max(self.count - 1, 1) ** 0.5
+        """Return the standard deviation of one sample."""
+        return self._joint_spread / max(self.count - 1, 1) ** 0.5
 
     @property
     def bias_bound_deviation(self) -> Any:
-        """The standard deviation of one sample's bound."""
+        """Return the standard deviation of one sample's bias bound."""
         with np.errstate(over="ignore", invalid="ignore"):
             even = np.fmin(np.square(_ratio(self.bias_bound, self.bias_bound_norm)) / self.count, 1)
             return self.bias_bound_norm * np.sqrt((1 - even) / max(self.count - 1, 1))
 
     @property
     def skewness(self) -> Any:
-        """The size of the samples' skewness. The parts of a complex one count by their variance."""
-        share = _ratio(self.spread, self._length[..., None]) ** 2
+        """Return the absolute skewness. Real and imaginary parts are weighted by their variance."""
+        share = _ratio(self.spread, self._joint_spread[..., None]) ** 2
         return (abs(self.lean) * share).sum(axis=-1) * self.count**0.5
 
 
 def _ratio(a: Any, b: Any) -> Any:
-    """a / b, where a is zero whenever b is."""
+    """Return a / b, or 0 where b is 0. There, a must be 0 too."""
     return a / (b + (b == 0))

@@ -1,4 +1,4 @@
-"""Who evaluates a range of probes: this process, or a cluster."""
+"""The evaluation of a range of probes, in this process or on a cluster."""
 
 from __future__ import annotations
 
@@ -19,23 +19,29 @@ class Task(Protocol[Result_co]):
     """
 
     def blocks(self, operator: Operator) -> float:
-        """How many blocks it keeps alive at once."""
+        """Return how many blocks the task keeps alive at once."""
 
     def columns(self, operator: Operator) -> int:
-        """Real columns in a block for each probe."""
+        """Return how many real columns of a block one probe takes."""
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Result_co: ...
 
 
 class Evaluator(Protocol):
+    """A way to run a Task: in this process, or on a cluster's workers."""
+
     def __call__(
         self, operator: Operator, task: Task[Result], start: int, stop: int
     ) -> Iterator[Result]:
-        """Results for consecutive pieces of the range, in order. Adds to operator.meter."""
+        """Yield results for consecutive pieces of the range, in order.
+
+        Their products are added to `operator.meter`.
+        """
 
 
 def evaluate_here(
     operator: Operator, task: Task[Result], start: int, stop: int
 ) -> Iterator[Result]:
+    """Yield the task's results from this process, in batches that fit in memory."""
     size = operator.batch_columns(task.blocks(operator)) // task.columns(operator)
     return halving(lambda a, b: task(operator, a, b), operator, range(start, stop), size)

@@ -45,8 +45,8 @@ def hot_kernels(name: str) -> list[tuple[str, float, Any]]:
     X, Y = operator.probes(stream, 0, 16), operator.probes(stream, 16, 16)
     small, block = backend.xp.full(32, 0.1), 256 * n
     simple = as_simple_graph(A, name)[0]
-    U = backend.orient(simple)
-    R = backend.drop_hubs(U, 2048)
+    U = backend.graphs.orient(simple)
+    R = backend.graphs.drop_hubs(U, 2048)
     return [
         ("probes", block, lambda: operator.probes(stream, 0, 16)),
         ("column dots", 2 * block, lambda: backend.column_dots(X, Y)),
@@ -64,12 +64,12 @@ def hot_kernels(name: str) -> list[tuple[str, float, Any]]:
             lambda: operator.probe_forms(stream, 0, 16, 1, 2),
         ),
         ("input checks", 16 * nnz, lambda: as_simple_graph(A, name)),
-        ("orientation", 16 * nnz, lambda: backend.orient(simple)),
-        ("2048 hub masks", 264 * U.nnz, lambda: backend.hub_triangles(U, 2048)),
+        ("orientation", 16 * nnz, lambda: backend.graphs.orient(simple)),
+        ("2048 hub masks", 264 * U.nnz, lambda: backend.graphs.hub_triangles(U, 2048)),
         (
             "exact count of the rest",
-            5 * backend.count_paths(R),
-            lambda: backend.count_triangles(R),
+            5 * backend.graphs.count_paths(R),
+            lambda: backend.graphs.count_triangles(R),
         ),
     ]
 

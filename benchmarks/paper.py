@@ -74,7 +74,7 @@ def experiment(A: Any, backend: str, trials: int, length: int) -> dict[str, Tria
     for family in FAMILIES:
         drawn = draw(graph, chosen, family, trials, length)
         results[family] = drawn._replace(samples=drawn.samples / (6 * truth))
-    split = split_at_hubs(chosen.orient(graph), chosen, exact=False, must_sample=True)
+    split = split_at_hubs(chosen.graphs.orient(graph), chosen, exact=False, must_sample=True)
     drawn = draw(split.rest, chosen, "mub", trials, length)
     results[HUBS] = drawn._replace(samples=(split.counted + drawn.samples) / truth)
     # These are the library's own samples, as the public call shows.

@@ -49,7 +49,9 @@ def node_triangles(
     settings = Settings.from_call(locals())
     loaded = load_graph(G, False, settings.backend)
     graph = loaded.graph
-    counts = loaded.backend.node_triangles(graph) if graph.nnz else np.zeros(graph.n, np.int64)
+    counts = (
+        loaded.backend.graphs.node_triangles(graph) if graph.nnz else np.zeros(graph.n, np.int64)
+    )
     return _by_node(loaded, counts, settings)
 
 
@@ -97,11 +99,13 @@ def clustering(
         raise ValueError("the weights are divided by the largest of them, but that is 0")
     if directed:
         graph, shares = _of_arcs(graph, largest)
-        closed = chosen.triangle_weights(graph, 1.0)
+        closed = chosen.graphs.triangle_weights(graph, 1.0)
     else:
         weighted = graph.data is not None
         closed = (
-            chosen.triangle_weights(graph, largest) if weighted else chosen.node_triangles(graph)
+            chosen.graphs.triangle_weights(graph, largest)
+            if weighted
+            else chosen.graphs.node_triangles(graph)
         )
         shares = neighbour_pairs(graph, np.float64)
     xp = library_of(closed)

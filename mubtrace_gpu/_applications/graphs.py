@@ -92,7 +92,7 @@ def _made_without(part: str, keyword: str) -> ValueError:
 
 def _simple(arcs: Csr, backend: Backend, zeros_are_edges: bool) -> Csr:
     if arcs.data is None:
-        return backend.simple_graph(arcs)
+        return backend.graphs.simple_graph(arcs)
     simple = host_backend(backend).is_simple
     if not arcs.on_device and (simple(arcs) or simple(arcs := weights.without_loops(arcs))):
         return dataclasses.replace(arcs, data=weights.values_of(arcs).astype(float, copy=False))
@@ -112,9 +112,9 @@ class LinkedGraph:
         graph, self._backend, _ = load_graph(G, weight, settings.backend, meaning)
         self._settings = settings
         if graph.data is None:
-            self._graph = self._backend.drop_isolated(graph)
+            self._graph = self._backend.graphs.drop_isolated(graph)
         else:
-            linked = self._place(graph).drop_isolated(dataclasses.replace(graph, data=None))
+            linked = self._place(graph).graphs.drop_isolated(dataclasses.replace(graph, data=None))
             graph = graph if linked.on_device else graph.on_host()
             self._graph = Csr(linked.n, linked.indptr, linked.indices, graph.data)
         self.isolated, self.edgeless = graph.n - self._graph.n, graph.nnz == 0
@@ -134,7 +134,7 @@ class LinkedGraph:
     def laplacian(self, *, normalised: bool) -> Placed:
         graph = self._graph
         if graph.data is None:
-            return Placed(self._backend.laplacian(graph, normalised), self._backend)
+            return Placed(self._backend.graphs.laplacian(graph, normalised), self._backend)
         if (least := float(graph.data.min())) < 0:
             raise ValueError(f"a Laplacian needs weights that are not negative, got {least:.6g}")
         with np.errstate(over="ignore"):

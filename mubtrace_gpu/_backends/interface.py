@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -23,12 +23,14 @@ from .entries import Entries
 from .places import is_device_array, library_of, on_host
 from .recurrence import Recurrence
 
+if TYPE_CHECKING:
+    from .graphs import GraphKernels
+
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 DType: TypeAlias = "np.dtype[Any]"
 Kind: TypeAlias = Literal["binary", "complete", "rademacher", "gaussian", "unit", "sweep"]
 
 _PROBE_BYTES = 96  # for each row: a probe's blocks, and the vectors of a spectral sum
-_ALL_SIFTED = 2**22  # entries
 
 
 class BackendUnavailableError(ValueError, RuntimeError):
@@ -179,49 +181,20 @@ class DenseProduct(Product):
         return np.ascontiguousarray(self._array @ X)
 
 
-class Wedges(ABC):
-    """Pairs of a node's neighbours, of which one is closed for each triangle.
-
-    kernels/shared/wedges.h says which pairs, and numbers them.
-    """
-
-    total: int
-
-    @abstractmethod
-    def count_closed(self, key: int, start: int, stop: int) -> int:
-        """Among draws start to stop. Each is uniform, and a function of the key and its number."""
-
-
-def least_sifted(graph: Csr) -> int:
-    """The degree from which rows are sifted.
-
-    Sifting a row of d entries spares draws among up to d²/2 wedges that cannot close. On a large
-    graph few wedges are drawn at all, so that repays only the long rows.
-    """
-    return 0 if graph.nnz <= _ALL_SIFTED else math.isqrt(graph.nnz) // 3
-
-
-def first_wedges(lengths: Array) -> Array:
-    """From the length of each node's list: its first wedge's number, and last the total."""
-    xp = library_of(lengths)
-    before = xp.zeros(len(lengths) + 1, np.int64)
-    pairs = before[1:]
-    pairs += lengths
-    pairs -= 1
-    pairs *= lengths
-    pairs >>= 1
-    return xp.cumsum(before, out=before)
-
-
 class Backend(ABC):
     name: str
     xp: Any  # the array library
     costs: Costs
+    graphs: GraphKernels
     helpers: tuple[str, ...] = ()  # the other backends that have done some of its work
 
     def describe(self) -> str:
         """One line for `mubtrace info`."""
         return "NumPy and SciPy alone"
+
+    def for_graph(self) -> Backend:
+        """Return the backend for one call on a graph, whose `helpers` are that call's alone."""
+        return self
 
     # Memory
 
@@ -296,63 +269,6 @@ class Backend(ABC):
         """Of a sparse matrix or a square array. The passes run where the matrix is.
 
         `origin` is what a matrix on a device was uploaded from.
-        """
-
-    # Graphs: matrices without data
-
-    def for_graph(self) -> Backend:
-        """The backend for one call's steps on a graph."""
-        return self
-
-    @abstractmethod
-    def simple_graph(self, matrix: Csr) -> Csr:
-        """The symmetric pattern, without its diagonal, of a matrix on the host or the device."""
-
-    @abstractmethod
-    def drop_isolated(self, graph: Csr) -> Csr:
-        """A simple graph without the nodes that have no edge. The others keep their order."""
-
-    @abstractmethod
-    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
-        """D − A of such a graph, in double precision; if normalised, scaled to a unit diagonal."""
-
-    @abstractmethod
-    def orient(self, graph: Csr) -> Csr:
-        """Keep each edge of a simple graph once, pointing to its end of higher degree.
-
-        Nodes are renumbered by falling degree, ties by their old number, and isolated ones are
-        dropped. Row u then lists u's neighbours v < u.
-        """
-
-    @abstractmethod
-    def hub_triangles(self, oriented: Csr, hubs: int) -> int:
-        """Count the triangles that have a node below `hubs`."""
-
-    @abstractmethod
-    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
-        """The oriented graph on the nodes from `hubs` up, renumbered from 0."""
-
-    @abstractmethod
-    def count_paths(self, oriented: Csr) -> int:
-        """Count the paths u → v → w: the work of an exact count."""
-
-    @abstractmethod
-    def count_triangles(self, oriented: Csr) -> int:
-        """Count the triangles."""
-
-    @abstractmethod
-    def wedges(self, graph: Csr) -> Wedges:
-        """Prepare to sample those of a simple graph."""
-
-    @abstractmethod
-    def node_triangles(self, graph: Csr) -> Array:
-        """How many triangles each node of a simple graph is in, as int64."""
-
-    @abstractmethod
-    def triangle_weights(self, graph: Csr, unit: float) -> Array:
-        """For each node, the sum over its triangles of the geometric mean of their weights / unit.
-
-        This graph has data: symmetric weights in double precision.
         """
 
 

@@ -85,8 +85,8 @@ def differ(arcs: Csr) -> bool:
 
 
 def laplacian(graph: Csr, normalised: bool, backend: Backend) -> Csr:
-    """As Backend.laplacian, for positive weights. `backend` works where the graph is."""
-    L: Any = backend.laplacian(dataclasses.replace(graph, data=None), normalised)
+    """As GraphKernels.laplacian, for positive weights. `backend` works where the graph is."""
+    L: Any = backend.graphs.laplacian(dataclasses.replace(graph, data=None), normalised)
     if graph.on_device and not L.on_device:
         graph = graph.on_host()
     degrees, weights = backend.entries(graph).discs().radii, values_of(graph)

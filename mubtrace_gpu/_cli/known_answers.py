@@ -146,14 +146,16 @@ def _counts(backend: Backend) -> None:
     arcs = _integers((300, 300), float, density=0.05) != 0
     edges = (arcs | arcs.T) * (1 - np.eye(300))
     for index in _INDEX_TYPES:
-        oriented = backend.orient(backend.simple_graph(_csr(arcs, index, pattern=True)))
+        oriented = backend.graphs.orient(
+            backend.graphs.simple_graph(_csr(arcs, index, pattern=True))
+        )
         degrees = edges.sum(axis=0)
         order = np.argsort(-degrees, kind="stable")
         U = np.tril(edges[np.ix_(order, order)])
-        _expect("paths", backend.count_paths(oriented), (U @ U).sum())
+        _expect("paths", backend.graphs.count_paths(oriented), (U @ U).sum())
         for hubs, graph in (0, oriented), (128, oriented), (128, _csr(U, index, pattern=True)):
-            count = backend.hub_triangles(graph, hubs)
-            count += backend.count_triangles(backend.drop_hubs(graph, hubs))
+            count = backend.graphs.hub_triangles(graph, hubs)
+            count += backend.graphs.count_triangles(backend.graphs.drop_hubs(graph, hubs))
             _expect(f"triangles with {hubs} hubs", count, np.trace(edges @ edges @ edges) / 6)
 
 
@@ -162,14 +164,21 @@ def _wedges(backend: Backend) -> None:
     W, edges = half + half.T, (half + half.T > 0).astype(float)
     for index in _INDEX_TYPES:
         graph, back = _csr(edges, index, pattern=True), backend.to_host
-        _expect("counts", back(backend.node_triangles(graph)), (edges @ edges * edges).sum(1) / 2)
-        sums, R = backend.triangle_weights(_csr(W, index, pattern=False), 4.0), np.cbrt(W / 4)
+        _expect(
+            "counts", back(backend.graphs.node_triangles(graph)), (edges @ edges * edges).sum(1) / 2
+        )
+        sums, R = (
+            backend.graphs.triangle_weights(_csr(W, index, pattern=False), 4.0),
+            np.cbrt(W / 4),
+        )
         _expect("weights", back(sums), (R @ R * R).sum(1) / 2, 1e-9)
-        wedges = backend.wedges(graph)
+        wedges = backend.graphs.wedges(graph)
         closed = wedges.count_closed(1, 5, 10_005)
         share = np.trace(edges @ edges @ edges) / 6 / wedges.total
         _expect("closed wedges", closed, 10_000 * share, 250)  # five standard deviations
-        _expect("draws", closed, get_backend("numpy").wedges(graph).count_closed(1, 5, 10_005))
+        _expect(
+            "draws", closed, get_backend("numpy").graphs.wedges(graph).count_closed(1, 5, 10_005)
+        )
 
 
 def _sign_products(backend: Backend) -> None:
@@ -246,8 +255,8 @@ def _graph_passes(backend: Backend) -> None:
     """Paths of 2 to 12 nodes, and isolated ones."""
     A = scipy.sparse.block_diag([np.eye(k, k=1) + np.eye(k, k=-1) for k in [1, *range(1, 13)]])
     A = scipy.sparse.csr_array(A.toarray())
-    graph = backend.drop_isolated(_csr(A, np.int32, pattern=True).mapped(backend.to_device))
-    entries: Any = backend.entries(backend.laplacian(graph, False))
+    graph = backend.graphs.drop_isolated(_csr(A, np.int32, pattern=True).mapped(backend.to_device))
+    entries: Any = backend.entries(backend.graphs.laplacian(graph, False))
     truth = [2 - 2 * math.cos(math.pi * j / k) for k in range(2, 13) for j in range(k)]
     found = entries.block_spectrum(entries.components()).eigenvalues
     _expect("the Laplacian's spectrum", np.sort(found), np.sort(truth), 1e-12)

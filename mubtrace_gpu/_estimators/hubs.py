@@ -36,12 +36,16 @@ def split_at_hubs(oriented: Csr, backend: Backend, *, exact: bool, must_sample: 
     hubs = 1024 if wanted < 1400 else 2048 * round(wanted / 2048)  # the widths of the masks
     if must_sample:
         hubs = min(hubs, oriented.n // 8)
-    elif backend.count_paths(oriented) <= (_MASK_EDGE + _MASK_EDGE_HUB * hubs) * oriented.nnz:
+    elif (
+        backend.graphs.count_paths(oriented) <= (_MASK_EDGE + _MASK_EDGE_HUB * hubs) * oriented.nnz
+    ):
         hubs = 0
     hubs = min(hubs, oriented.n)
     if hubs == 0:
         return Split(0, 0, oriented)
-    return Split(hubs, backend.hub_triangles(oriented, hubs), backend.drop_hubs(oriented, hubs))
+    return Split(
+        hubs, backend.graphs.hub_triangles(oriented, hubs), backend.graphs.drop_hubs(oriented, hubs)
+    )
 
 
 def rest_sampler(split: Split, probes: Probes, unit: float) -> PlainSampler:
@@ -55,4 +59,4 @@ def counting_cost(split: Split, probes: Probes, backend: Backend) -> float:
     """The work of counting the rest exactly, in samples."""
     rest = split.rest
     sample = probes.stream.width * (_COLUMN_EDGE * rest.nnz + _COLUMN_NODE * rest.n)
-    return (backend.count_paths(rest) + _COUNT_EDGE * rest.nnz) / sample
+    return (backend.graphs.count_paths(rest) + _COUNT_EDGE * rest.nnz) / sample

@@ -67,7 +67,7 @@ class TriangleCount:
 
     def _wedges(self, *, named: bool) -> Estimate | str:
         """The estimate, or the route that is less work."""
-        wedges, edges = self._backend.wedges(self._graph), self._graph.nnz // 2
+        wedges, edges = self._backend.graphs.wedges(self._graph), self._graph.nnz // 2
         if not wedges.total:
             return self._known(0)
         counting = _ORIENT_EDGE * edges + _COUNT_WEDGE * wedges.total
@@ -97,11 +97,13 @@ class TriangleCount:
             return run.sample(rest_sampler(split, probes, float(self._worth)), shortcut)
 
     def _split(self, *, exact: bool, must_sample: bool) -> Split:
-        oriented = self._backend.orient(self._graph)
+        oriented = self._backend.graphs.orient(self._graph)
         return split_at_hubs(oriented, self._backend, exact=exact, must_sample=must_sample)
 
     def _count(self, split: Split) -> int:
-        return split.counted + (self._backend.count_triangles(split.rest) if split.rest.nnz else 0)
+        return split.counted + (
+            self._backend.graphs.count_triangles(split.rest) if split.rest.nnz else 0
+        )
 
     def _known(self, count: int, run: Run | None = None) -> Estimate:
         run = run or Run(self._operator(self._graph), self._settings)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 
-from .._backends.interface import Wedges
+from .._backends.graphs import Wedges
 from .._estimate import Estimate
 from .._probes import stream_key
 from .intervals import Interval, tolerance_at

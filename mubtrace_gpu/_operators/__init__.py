@@ -83,7 +83,7 @@ def as_operator(
 def as_simple_graph(adjacency: Any, backend: str) -> tuple[Csr, Backend]:
     """The simple undirected graph with an edge wherever either direction is non-zero."""
     pattern, chosen = as_arcs(adjacency, backend, pattern=True)
-    return chosen.simple_graph(pattern), chosen
+    return chosen.graphs.simple_graph(pattern), chosen
 
 
 def as_arcs(adjacency: Any, backend: str, *, pattern: bool = False) -> tuple[Csr, Backend]:

@@ -211,7 +211,7 @@ def _pattern(records: Records) -> Csr:
         return Csr(n, *simple_graph(n, sources, targets))
     from .._backends.cuda import graphs, layouts
 
-    return graphs.simple_graph(layouts.pattern_of(n, sources, targets))
+    return graphs.CupyGraphKernels().simple_graph(layouts.pattern_of(n, sources, targets))
 
 
 def _numbers(records: Records, request: Request) -> Array:

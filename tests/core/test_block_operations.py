@@ -102,13 +102,15 @@ def test_probes_at_each_level(level, family, n, dtype):
 def test_graph_kernels_at_each_level(level, index):
     A = rmat(12)
     graph = as_csr(A, index, ones=True)
-    U, expected = level.orient(graph), REFERENCE.orient(graph)
+    U, expected = level.graphs.orient(graph), REFERENCE.graphs.orient(graph)
     assert (U.to_scipy() != expected.to_scipy()).nnz == 0
-    assert level.count_paths(U) == REFERENCE.count_paths(expected)
-    total = REFERENCE.count_triangles(expected)
+    assert level.graphs.count_paths(U) == REFERENCE.graphs.count_paths(expected)
+    total = REFERENCE.graphs.count_triangles(expected)
     for hubs in (0, 1, 100, 2048, 2100, U.n):
         assert (
-            level.hub_triangles(U, hubs) + level.count_triangles(level.drop_hubs(U, hubs)) == total
+            level.graphs.hub_triangles(U, hubs)
+            + level.graphs.count_triangles(level.graphs.drop_hubs(U, hubs))
+            == total
         )
     for matrix in (graph, U):
         for family in ("mub", "rademacher"):
@@ -138,7 +140,10 @@ def test_the_symmetry_scan(level, i, j, change, dtype):
 def test_the_thread_count_changes_no_bit(level, monkeypatch):
     A, stream, results = rmat(12), make_probes("gaussian", 2**12, seed=0).stream, []
     for threads in (1, 2, 7):
-        monkeypatch.setattr("mubtrace_gpu._backends.native.thread_count", lambda t=threads: t)
+        for module in "native", "native.products":
+            monkeypatch.setattr(
+                f"mubtrace_gpu._backends.{module}.thread_count", lambda t=threads: t
+            )
         X = level.probes(stream, 0, 40, np.dtype(float))
         results.append(level.sparse_product(as_csr(A), X.dtype).form(X, X).tobytes())
     assert len(set(results)) == 1

@@ -59,13 +59,13 @@ def test_any_entries_make_one_simple_graph(n, edges, index, backend):
 def test_hubs_and_the_rest_add_up(n, density, share, backend):
     A = random_graph(n, density)
     graph, chosen = as_simple_graph(A, backend)
-    U = chosen.orient(graph)
+    U = chosen.graphs.orient(graph)
     hubs = int(share * U.n)
     order = np.argsort(-np.diff(A.indptr), kind="stable")[hubs:]
     rest = dense_triangles(A[order][:, order])
-    assert chosen.hub_triangles(U, hubs) == dense_triangles(A) - rest
+    assert chosen.graphs.hub_triangles(U, hubs) == dense_triangles(A) - rest
     if hubs < U.n:
-        assert chosen.count_triangles(chosen.drop_hubs(U, hubs)) == rest
+        assert chosen.graphs.count_triangles(chosen.graphs.drop_hubs(U, hubs)) == rest
 
 
 @pytest.mark.large

@@ -150,11 +150,13 @@ def test_cubic_forms_across_blocks_and_only_for_signs_and_ones(gpu, grid):
 
 def check_wedges(gpu, edges, index):
     graph = csr(edges, index, True)
-    assert_array_equal(gpu.to_host(gpu.node_triangles(graph)), (edges @ edges * edges).sum(1) / 2)
+    assert_array_equal(
+        gpu.to_host(gpu.graphs.node_triangles(graph)), (edges @ edges * edges).sum(1) / 2
+    )
     roots = edges * (1 + np.add.outer(*[np.arange(len(edges))] * 2) % 3)
-    sums = gpu.triangle_weights(csr(8 * roots**3, index, False), 8.0)
+    sums = gpu.graphs.triangle_weights(csr(8 * roots**3, index, False), 8.0)
     np.testing.assert_allclose(gpu.to_host(sums), (roots @ roots * roots).sum(1) / 2, rtol=1e-13)
-    wedges, twin = gpu.wedges(graph), get_backend("numpy").wedges(graph)
+    wedges, twin = gpu.graphs.wedges(graph), get_backend("numpy").graphs.wedges(graph)
     assert wedges.total == twin.total
     if twin.total:
         draws = 2**64 - 1, 2**32 - 300, 2**32 + 400
@@ -163,29 +165,29 @@ def check_wedges(gpu, edges, index):
 
 def check_graph(gpu, arcs, index, all_hubs):
     edges = ((arcs | arcs.T) & ~np.eye(len(arcs), dtype=bool)).astype(float)
-    graph = gpu.simple_graph(csr(arcs, index, True))
+    graph = gpu.graphs.simple_graph(csr(arcs, index, True))
     assert_array_equal(to_dense(gpu, graph), edges)
-    assert gpu.simple_graph(graph).indices is graph.indices
+    assert gpu.graphs.simple_graph(graph).indices is graph.indices
     if graph.nnz:
         check_wedges(gpu, edges, index)
 
     degrees = edges.sum(axis=0)
     order = np.argsort(-degrees, kind="stable")[: np.count_nonzero(degrees)]
     U = np.tril(edges[np.ix_(order, order)])
-    oriented = gpu.orient(csr(edges, index, True))
+    oriented = gpu.graphs.orient(csr(edges, index, True))
     assert_array_equal(to_dense(gpu, oriented), U)
 
     backwards = csr(U[:, ::-1], index, True)
     unsorted = Csr(len(U), backwards.indptr, len(U) - 1 - backwards.indices)
     triangles = np.trace(edges @ edges @ edges) / 6
     for upward in oriented, csr(U, index, True), unsorted:
-        assert gpu.count_paths(upward) == (U @ U).sum()
-        assert gpu.count_triangles(upward) == triangles
+        assert gpu.graphs.count_paths(upward) == (U @ U).sum()
+        assert gpu.graphs.count_triangles(upward) == triangles
     for hubs in all_hubs:
         R = U[hubs:, hubs:]
         for upward in oriented, unsorted:
-            assert_array_equal(to_dense(gpu, gpu.drop_hubs(upward, hubs)), R)
-            assert gpu.hub_triangles(upward, hubs) == triangles - (R @ R * R).sum()
+            assert_array_equal(to_dense(gpu, gpu.graphs.drop_hubs(upward, hubs)), R)
+            assert gpu.graphs.hub_triangles(upward, hubs) == triangles - (R @ R * R).sum()
 
 
 @pytest.mark.parametrize("index", INDEX_TYPES)
@@ -295,7 +297,7 @@ def test_laplacians(gpu, grid, index, normalised):
     arcs[[0, 200]], arcs[:, [0, 200]] = False, False
     graph = csr(arcs | arcs.T, index, True)
     found, expected = (
-        backend.laplacian(backend.drop_isolated(graph), normalised).on_host()
+        backend.graphs.laplacian(backend.graphs.drop_isolated(graph), normalised).on_host()
         for backend in (gpu, numpy)
     )
     assert found.n < 601

@@ -204,9 +204,11 @@ def test_a_graph_too_large_for_the_device_is_prepared_on_the_cpu(warm, method):
 
 def test_hub_masks_fit_the_memory_there_is(machine):
     gpu, numpy = get_backend("cupy"), get_backend("numpy")
-    oriented = numpy.orient(numpy.simple_graph(csr(ragged(2000, 0.003), pattern=True)))
+    oriented = numpy.graphs.orient(
+        numpy.graphs.simple_graph(csr(ragged(2000, 0.003), pattern=True))
+    )
     machine.capacity = oriented.indices.nbytes + 2000 * 8 * 20  # all masks: 32 words a node
-    assert gpu.hub_triangles(oriented, 2000) == numpy.count_triangles(oriented)
+    assert gpu.graphs.hub_triangles(oriented, 2000) == numpy.graphs.count_triangles(oriented)
 
 
 def test_threads_share_no_descriptor_handle_or_workspace(any_gpu):

@@ -78,7 +78,7 @@ def test_a_count_passes_32_bits_in_a_thread_a_warp_and_the_total(any_gpu, monkey
         importlib.import_module("mubtrace_gpu._backends.cuda.launch"), "MAX_BLOCKS", 1
     )
     graph = Csr(1, np.array([0, 2**31 - 1], np.int32), np.zeros(2000, np.int32))
-    assert any_gpu.count_paths(graph) == 2000 * (2**31 - 1)
+    assert any_gpu.graphs.count_paths(graph) == 2000 * (2**31 - 1)
 
 
 def test_a_piece_s_sum_of_y_passes_32_bits(any_gpu):

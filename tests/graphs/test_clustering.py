@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from matrices import random_graph
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._backends import get_backend, native, native_wedges
+from mubtrace_gpu._backends import get_backend, native
 from mubtrace_gpu._backends.extension import find_extension
 from mubtrace_gpu._operators import as_simple_graph
 from mubtrace_gpu._rmat import rmat
@@ -140,8 +140,8 @@ def test_hub_masks_at_each_simd_level(index, monkeypatch):
     graph, truth = as_simple_graph(A, "native")[0], by_algebra(A)
     for kernels in extension.supported_levels():
         for hubs in 0, 70, 2048, 3000:
-            monkeypatch.setattr(native, "_credited_hubs", lambda *_, k=hubs: k)
-            found = native.NativeBackend(extension, kernels).node_triangles(graph)
+            monkeypatch.setattr(native.graphs, "_credited_hubs", lambda *_, k=hubs: k)
+            found = native.NativeBackend(extension, kernels).graphs.node_triangles(graph)
             np.testing.assert_array_equal(found, truth)
 
 
@@ -157,10 +157,12 @@ def test_the_same_bits_for_any_thread_count(monkeypatch):
     W.data = np.random.default_rng(0).lognormal(0, 3, W.nnz)
     found = set()
     for threads in 1, 2, 7:  # more than the cores, which the environment variable cannot ask for
-        for module in native, native_wedges:
+        for module in native.graphs, native.wedges:
             monkeypatch.setattr(module, "thread_count", lambda count=threads: count)
         results = mt.node_triangles(W), mt.clustering(W, weight=True, directed=False)
         found.add(tuple(e.value.tobytes() for e in results))
     assert len(found) == 1
     graph = as_simple_graph(W, "numpy")[0]
-    np.testing.assert_array_equal(results[0].value, get_backend("numpy").node_triangles(graph))
+    np.testing.assert_array_equal(
+        results[0].value, get_backend("numpy").graphs.node_triangles(graph)
+    )

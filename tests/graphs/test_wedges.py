@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from matrices import covers, dense_triangles, hypercube, random_graph
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._backends import get_backend, native_wedges
+from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.extension import find_extension
+from mubtrace_gpu._backends.native import wedges as native_wedges
 from mubtrace_gpu._backends.reference.draws import word
 from mubtrace_gpu._backends.reference.wedges import draw_wedges
 from mubtrace_gpu._estimators import triangles as routes
@@ -45,8 +46,8 @@ def nothing_is_instant(monkeypatch):
 )
 def test_draws_against_a_list_of_all_wedges(n, density, index, sifted, backend, monkeypatch):
     least = int(sifted * density * n)
-    for module in "native_wedges", "reference.wedges", *["cuda.wedges"] * (backend == "cupy"):
-        monkeypatch.setattr(f"mubtrace_gpu._backends.{module}.least_sifted", lambda _: least)
+    for module in "native.wedges", "reference.wedges", *["cuda.wedges"] * (backend == "cupy"):
+        monkeypatch.setattr(f"mubtrace_gpu._backends.{module}.min_pruned_degree", lambda _: least)
     A = random_graph(n, density)
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
     dense, closed = A.toarray(), []
@@ -64,7 +65,7 @@ def test_draws_against_a_list_of_all_wedges(n, density, index, sifted, backend, 
     assert sum(closed) == dense_triangles(A)
     if closed:
         graph, chosen = as_simple_graph(A, backend)
-        wedges = chosen.wedges(graph)
+        wedges = chosen.graphs.wedges(graph)
         assert wedges.total == len(closed)
         drawn = [w * len(closed) >> 64 for w in word(7, np.arange(11, 300)).tolist()]
         assert wedges.count_closed(7, 11, 300) == np.array(closed)[drawn].sum()
@@ -212,7 +213,7 @@ def test_a_plot_of_wedges():
 def test_a_wedge_that_does_not_exist_is_refused():
     if "native" not in mt.available_backends():
         pytest.skip("no native backend")
-    wedges = get_backend("native").wedges(as_simple_graph(np.ones((4, 4)), "native")[0])
+    wedges = get_backend("native").graphs.wedges(as_simple_graph(np.ones((4, 4)), "native")[0])
     wedges.total *= 100
     with pytest.raises(ValueError, match="no such wedge"):
         wedges.count_closed(0, 0, 50)

@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import cupy
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._fields import Field, field_of_order
-from ..._warn import warn
 from .. import host_backend
 from ..costs import GPU
 from ..entries import Entries
-from ..interface import Array, Backend, Csr, DType, Product, Stream, Structure, Values, Wedges
+from ..graphs import GraphKernels
+from ..interface import Array, Backend, Csr, DType, Product, Stream, Structure, Values
 from ..places import is_device_array, on_host
 from ..recurrence import Recurrence
 from ..reference import probes as reference_probes
-from . import columns, graphs, layouts, memory, probes, spmm, wedges
+from . import columns, layouts, memory, probes, spmm
 from .entries import DeviceDenseEntries, DeviceSparseEntries
+from .fallback import HostFallback
+from .graphs import CupyGraphKernels
 from .products import PanelledDenseProduct, SparseProduct
 from .recurrence import FusedRecurrence
-
-Step = Callable[..., Any]
 
 
 class CupyBackend(Backend):
     name = "cupy"
     xp = cupy
     costs = GPU
+    graphs: GraphKernels = CupyGraphKernels()
 
     def try_out(self) -> None:
         """Run a kernel of ours and one of CuPy's, which needs the CUDA headers besides NVRTC."""
@@ -54,6 +54,11 @@ class CupyBackend(Backend):
             f"{memory.free_bytes() / 2**30:.1f} of {device['totalGlobalMem'] / 2**30:.1f} GiB "
             f"free, CuPy {cupy.__version__}, CUDA {toolkit}, driver for CUDA {driver}"
         )
+
+    def for_graph(self) -> Backend:
+        backend = CupyBackend()
+        backend.graphs = cast(GraphKernels, HostFallback(backend))
+        return backend
 
     def to_device(self, array: Array) -> Array:
         return memory.upload(array)
@@ -106,69 +111,3 @@ class CupyBackend(Backend):
 
     def scan_values(self, data: Array) -> Values:
         return layouts.scan_values(data)
-
-    def for_graph(self) -> Backend:
-        return _GraphBackend()
-
-    def _graph_step(self, name: str, step: Step, graph: Csr, *arguments: float) -> Any:
-        """`name` is that of the same operation on another backend."""
-        return step(graph, *arguments)
-
-    def simple_graph(self, matrix: Csr) -> Csr:
-        return self._graph_step("simple_graph", graphs.simple_graph, matrix)
-
-    def drop_isolated(self, graph: Csr) -> Csr:
-        return self._graph_step("drop_isolated", graphs.drop_isolated, graph)
-
-    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
-        return self._graph_step("laplacian", graphs.laplacian, graph, normalised)
-
-    def orient(self, graph: Csr) -> Csr:
-        return self._graph_step("orient", graphs.orient, graph)
-
-    def hub_triangles(self, oriented: Csr, hubs: int) -> int:
-        return self._graph_step("hub_triangles", graphs.hub_triangles, oriented, hubs)
-
-    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
-        return self._graph_step("drop_hubs", graphs.drop_hubs, oriented, hubs)
-
-    def count_paths(self, oriented: Csr) -> int:
-        return self._graph_step("count_paths", graphs.count_paths, oriented)
-
-    def count_triangles(self, oriented: Csr) -> int:
-        return self._graph_step("count_triangles", graphs.count_triangles, oriented)
-
-    def wedges(self, graph: Csr) -> Wedges:
-        return self._graph_step("wedges", wedges.DeviceWedges, graph)
-
-    def node_triangles(self, graph: Csr) -> Array:
-        return self._graph_step("node_triangles", wedges.node_triangles, graph)
-
-    def triangle_weights(self, graph: Csr, unit: float) -> Array:
-        return self._graph_step("triangle_weights", wedges.triangle_weights, graph, unit)
-
-
-class _GraphBackend(CupyBackend):
-    """For one call. A step that does not fit runs on the CPU, where its graph then stays."""
-
-    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
-        if 12 * (graph.n + graph.nnz) > self.room(graph.n):  # so products will stream it
-            return self._host_step("laplacian", graph, normalised)
-        return super().laplacian(graph, normalised)
-
-    def _graph_step(self, name: str, step: Step, graph: Csr, *arguments: float) -> Any:
-        try:
-            return step(graph, *arguments)
-        except MemoryError:
-            pass  # leaving the handler frees the arrays that its traceback holds
-        warn(
-            "this graph is too large to prepare and count in the GPU's free memory; "
-            "the steps that do not fit run on the CPU",
-            RuntimeWarning,
-        )
-        return self._host_step(name, graph, *arguments)
-
-    def _host_step(self, name: str, graph: Csr, *arguments: float) -> Any:
-        host = host_backend()
-        self.helpers = (host.name,)
-        return getattr(host, name)(graph.on_host(), *arguments)

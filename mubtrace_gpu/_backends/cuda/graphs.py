@@ -8,8 +8,10 @@ import cupy
 import numpy as np
 
 from ..edges import index_type
+from ..graphs import GraphKernels, Wedges
 from ..interface import Array, Csr
 from ..places import on_host
+from . import wedges
 from .launch import flat, launch
 from .layouts import Sorted, distinct, from_keys, require_keys, sort
 from .memory import free_bytes, upload
@@ -19,84 +21,90 @@ _MASK_WORDS = 128  # 8192 hubs a pass
 _MASK_BYTES = 2**32
 
 
-def simple_graph(matrix: Csr) -> Csr:
-    graph = _pattern(matrix)
-    if not _count("graphs.count_flaws", graph, graph.nnz, graph.n, graph.nnz):
-        return graph
-    return from_keys(graph.n, distinct(_sorted_arcs(graph, mirrored=True), loops=False))
+class CupyGraphKernels(GraphKernels):
+    def simple_graph(self, matrix: Csr) -> Csr:
+        graph = _pattern(matrix)
+        if not _count("graphs.count_flaws", graph, graph.nnz, graph.n, graph.nnz):
+            return graph
+        return from_keys(graph.n, distinct(_sorted_arcs(graph, mirrored=True), loops=False))
 
+    def drop_isolated(self, graph: Csr) -> Csr:
+        graph = _pattern(graph)
+        linked = graph.indptr[1:] > graph.indptr[:-1]
+        if not graph.n or linked.min():
+            return graph
+        numbers = cupy.cumsum(linked, dtype=graph.indices.dtype) - 1
+        indptr = cupy.concatenate([graph.indptr[:-1][linked], graph.indptr[-1:]])
+        return Csr(len(indptr) - 1, indptr, numbers[graph.indices])
 
-def drop_isolated(graph: Csr) -> Csr:
-    graph = _pattern(graph)
-    linked = graph.indptr[1:] > graph.indptr[:-1]
-    if not graph.n or linked.min():
-        return graph
-    numbers = cupy.cumsum(linked, dtype=graph.indices.dtype) - 1
-    indptr = cupy.concatenate([graph.indptr[:-1][linked], graph.indptr[-1:]])
-    return Csr(len(indptr) - 1, indptr, numbers[graph.indices])
+    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
+        n, size = graph.n, graph.n + graph.nnz
+        index = np.result_type(index_type(size), graph.indices.dtype)
+        graph = _pattern(graph).mapped(lambda array: array.astype(index, copy=False))
+        columns, values = cupy.empty(size, index), cupy.empty(size, np.float64)
+        _launch("graphs.laplacian_rows", graph, graph.nnz, n, int(normalised), columns, values)
+        return Csr(n, graph.indptr + cupy.arange(n + 1, dtype=index), columns, values)
 
+    def orient(self, graph: Csr) -> Csr:
+        graph = _pattern(graph)
+        n, nnz, index = graph.n, graph.nnz, graph.indices.dtype
+        order, linked = cupy.empty(n, np.uint64), cupy.zeros(1, np.uint64)
+        launch("graphs.degree_keys", index, flat(n), graph.indptr, n, order, linked)
+        rank = cupy.empty(n, np.uint32)
+        launch("graphs.rank_nodes", index, flat(n), sort(order), n, rank)
+        keys, filled = cupy.empty(nnz // 2, np.uint64), cupy.zeros(1, np.uint64)
+        _launch("graphs.upward_keys", graph, nnz, n, nnz, rank, filled, keys)
+        nodes, arcs = map(int, on_host(cupy.concatenate([linked, filled])))
+        if 2 * arcs != nnz:
+            raise ValueError("only a simple undirected graph can be oriented")
+        return from_keys(nodes, sort(keys))
 
-def laplacian(graph: Csr, normalised: bool) -> Csr:
-    n, size = graph.n, graph.n + graph.nnz
-    index = np.result_type(index_type(size), graph.indices.dtype)
-    graph = _pattern(graph).mapped(lambda array: array.astype(index, copy=False))
-    columns, values = cupy.empty(size, index), cupy.empty(size, np.float64)
-    _launch("graphs.laplacian_rows", graph, graph.nnz, n, int(normalised), columns, values)
-    return Csr(n, graph.indptr + cupy.arange(n + 1, dtype=index), columns, values)
+    def hub_triangles(self, oriented: Csr, hubs: int) -> int:
+        graph = _pattern(oriented)
+        n, nnz, hubs = graph.n, graph.nnz, min(hubs, graph.n)
+        if not (nnz and hubs):
+            return 0
+        fit = min(free_bytes() // 2, _MASK_BYTES) // (8 * n)
+        width = max(min(-(-hubs // 64), _MASK_WORDS, fit), 1)
+        masks, total = cupy.empty((n, width), np.uint64), cupy.zeros(1, np.uint64)
+        for first in range(0, hubs, 64 * width):
+            masks.fill(0)
+            last = min(first + 64 * width, hubs)
+            _launch("triangles.fill_masks", graph, nnz, n, nnz, first, last, width, masks)
+            panel = (first, width, masks)
+            _launch(
+                "triangles.count_shared_hubs", graph, nnz * _EDGE_THREADS, n, nnz, *panel, total
+            )
+        return int(on_host(total)[0])
 
+    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
+        graph = _in_order(oriented)
+        n, hubs, index = graph.n, min(hubs, graph.n), graph.indices.dtype
+        lengths = cupy.empty(n - hubs + 1, index)
+        _launch("graphs.tail_lengths", graph, len(lengths), n, hubs, lengths)
+        indptr = cupy.cumsum(lengths, dtype=index)
+        indices = cupy.empty(int(on_host(indptr[-1:])[0]), index)
+        _launch("graphs.copy_tails", graph, len(indices), n, hubs, indptr, len(indices), indices)
+        return Sorted(n - hubs, indptr, indices)
 
-def orient(graph: Csr) -> Csr:
-    graph = _pattern(graph)
-    n, nnz, index = graph.n, graph.nnz, graph.indices.dtype
-    order, linked = cupy.empty(n, np.uint64), cupy.zeros(1, np.uint64)
-    launch("graphs.degree_keys", index, flat(n), graph.indptr, n, order, linked)
-    rank = cupy.empty(n, np.uint32)
-    launch("graphs.rank_nodes", index, flat(n), sort(order), n, rank)
-    keys, filled = cupy.empty(nnz // 2, np.uint64), cupy.zeros(1, np.uint64)
-    _launch("graphs.upward_keys", graph, nnz, n, nnz, rank, filled, keys)
-    nodes, arcs = map(int, on_host(cupy.concatenate([linked, filled])))
-    if 2 * arcs != nnz:
-        raise ValueError("only a simple undirected graph can be oriented")
-    return from_keys(nodes, sort(keys))
+    def count_paths(self, oriented: Csr) -> int:
+        graph = _pattern(oriented)
+        return _count("triangles.count_paths", graph, graph.nnz, graph.nnz)
 
+    def count_triangles(self, oriented: Csr) -> int:
+        graph = _in_order(oriented)
+        threads = graph.nnz * _EDGE_THREADS
+        return _count("triangles.count_triangles", graph, threads, graph.n, graph.nnz)
 
-def hub_triangles(oriented: Csr, hubs: int) -> int:
-    graph = _pattern(oriented)
-    n, nnz, hubs = graph.n, graph.nnz, min(hubs, graph.n)
-    if not (nnz and hubs):
-        return 0
-    fit = min(free_bytes() // 2, _MASK_BYTES) // (8 * n)
-    width = max(min(-(-hubs // 64), _MASK_WORDS, fit), 1)
-    masks, total = cupy.empty((n, width), np.uint64), cupy.zeros(1, np.uint64)
-    for first in range(0, hubs, 64 * width):
-        masks.fill(0)
-        last = min(first + 64 * width, hubs)
-        _launch("triangles.fill_masks", graph, nnz, n, nnz, first, last, width, masks)
-        panel = (first, width, masks)
-        _launch("triangles.count_shared_hubs", graph, nnz * _EDGE_THREADS, n, nnz, *panel, total)
-    return int(on_host(total)[0])
+    def wedges(self, graph: Csr) -> Wedges:
+        return wedges.DeviceWedges(graph)
 
+    def node_triangles(self, graph: Csr) -> Array:
+        # A node has fewer triangles than the graph has edges, so doubles count them exactly.
+        return wedges.triangle_weights(graph, 1.0).astype(np.int64)
 
-def drop_hubs(oriented: Csr, hubs: int) -> Csr:
-    graph = _in_order(oriented)
-    n, hubs, index = graph.n, min(hubs, graph.n), graph.indices.dtype
-    lengths = cupy.empty(n - hubs + 1, index)
-    _launch("graphs.tail_lengths", graph, len(lengths), n, hubs, lengths)
-    indptr = cupy.cumsum(lengths, dtype=index)
-    indices = cupy.empty(int(on_host(indptr[-1:])[0]), index)
-    _launch("graphs.copy_tails", graph, len(indices), n, hubs, indptr, len(indices), indices)
-    return Sorted(n - hubs, indptr, indices)
-
-
-def count_paths(oriented: Csr) -> int:
-    graph = _pattern(oriented)
-    return _count("triangles.count_paths", graph, graph.nnz, graph.nnz)
-
-
-def count_triangles(oriented: Csr) -> int:
-    graph = _in_order(oriented)
-    threads = graph.nnz * _EDGE_THREADS
-    return _count("triangles.count_triangles", graph, threads, graph.n, graph.nnz)
+    def triangle_weights(self, graph: Csr, unit: float) -> Array:
+        return wedges.triangle_weights(graph, unit)
 
 
 def _launch(kernel: str, graph: Csr, threads: int, *arguments: Any) -> None:

@@ -7,7 +7,8 @@ import dataclasses
 import cupy
 import numpy as np
 
-from ..interface import Array, Csr, Wedges, first_wedges, least_sifted
+from ..graphs import Wedges, min_pruned_degree, wedge_offsets
+from ..interface import Array, Csr
 from ..places import on_host
 from ..weights import kept
 from .entries import DeviceSparseEntries
@@ -33,8 +34,8 @@ class DeviceWedges(Wedges):
     def __init__(self, graph: Csr) -> None:
         graph = graph.mapped(upload)
         self._classes = _classes(graph)
-        self._lists = kept(graph, _sieve(graph, self._classes, least_sifted(graph)))
-        self._before = first_wedges(cupy.diff(self._lists.indptr))
+        self._lists = kept(graph, _sieve(graph, self._classes, min_pruned_degree(graph)))
+        self._before = wedge_offsets(cupy.diff(self._lists.indptr))
         self.total = int(self._before[-1])
 
     def count_closed(self, key: int, start: int, stop: int) -> int:
@@ -56,8 +57,3 @@ def triangle_weights(graph: Csr, unit: float) -> Array:
     arguments = U.indptr, U.indices, U.n, roots, *whole, sums
     launch("wedges.edge_triangles", U.indices.dtype, flat(graph.nnz), *arguments)
     return DeviceSparseEntries(dataclasses.replace(graph, data=sums)).row_sums()
-
-
-def node_triangles(graph: Csr) -> Array:
-    """A node has fewer triangles than the graph has edges, so doubles count them exactly."""
-    return triangle_weights(graph, 1.0).astype(np.int64)

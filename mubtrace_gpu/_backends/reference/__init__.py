@@ -9,25 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._fields import Field
-from ..edges import simple_graph
 from ..entries import Entries
-from ..interface import (
-    Array,
-    Backend,
-    Csr,
-    DType,
-    HostBackend,
-    Product,
-    Stream,
-    Structure,
-    Values,
-    Wedges,
-)
+from ..interface import Array, Backend, Csr, DType, HostBackend, Product, Stream, Structure, Values
 from ..long_rows import BlockedMatrix
 from ..rounding import BLOCK_TERMS
-from ..weights import rows_of
-from . import graphs, probes, wedges
+from . import probes
 from .dense_entries import NumpyDenseEntries
+from .graphs import NumpyGraphKernels
 from .sparse_entries import NumpySparseEntries
 
 _SCAN_ENTRIES = 2**18
@@ -61,6 +49,7 @@ class _SparseProduct(Product):
 
 class NumpyBackend(HostBackend):
     name = "numpy"
+    graphs = NumpyGraphKernels()
 
     def probes(self, stream: Stream, start: int, count: int, dtype: DType) -> Array:
         return probes.probes(stream, start, count, dtype)
@@ -87,40 +76,6 @@ class NumpyBackend(HostBackend):
 
     def entries(self, matrix: Csr | Array, origin: Csr | Array = None) -> Entries:
         return NumpySparseEntries(matrix) if isinstance(matrix, Csr) else NumpyDenseEntries(matrix)
-
-    def simple_graph(self, matrix: Csr) -> Csr:
-        rows = rows_of(matrix)
-        return Csr(matrix.n, *simple_graph(matrix.n, rows, matrix.indices))
-
-    def drop_isolated(self, graph: Csr) -> Csr:
-        return graphs.drop_isolated(graph)
-
-    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
-        return graphs.laplacian(graph, normalised)
-
-    def orient(self, graph: Csr) -> Csr:
-        return graphs.orient(graph)
-
-    def hub_triangles(self, oriented: Csr, hubs: int) -> int:
-        return graphs.hub_triangles(oriented, hubs)
-
-    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
-        return graphs.drop_hubs(oriented, hubs)
-
-    def count_paths(self, oriented: Csr) -> int:
-        return graphs.count_paths(oriented)
-
-    def count_triangles(self, oriented: Csr) -> int:
-        return graphs.count_triangles(oriented)
-
-    def wedges(self, graph: Csr) -> Wedges:
-        return wedges.NumpyWedges(graph)
-
-    def node_triangles(self, graph: Csr) -> Array:
-        return wedges.triangle_weights(graph, 1.0)
-
-    def triangle_weights(self, graph: Csr, unit: float) -> Array:
-        return wedges.triangle_weights(graph, unit)
 
     def scan_structure(self, matrix: Csr) -> Structure:
         indices = matrix.indices

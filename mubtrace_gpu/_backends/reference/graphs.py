@@ -8,9 +8,80 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..interface import Csr
+from .. import edges
+from ..graphs import GraphKernels, Wedges
+from ..interface import Array, Csr
+from ..weights import rows_of
+from . import wedges
 
 _PANEL_PATHS = 2**23
+
+
+class NumpyGraphKernels(GraphKernels):
+    def simple_graph(self, matrix: Csr) -> Csr:
+        return Csr(matrix.n, *edges.simple_graph(matrix.n, rows_of(matrix), matrix.indices))
+
+    def drop_isolated(self, graph: Csr) -> Csr:
+        linked = np.diff(graph.indptr) > 0
+        if linked.all():
+            return graph
+        numbers = np.cumsum(linked, dtype=graph.indices.dtype) - 1
+        indptr = np.append(graph.indptr[:-1][linked], graph.indptr[-1:])
+        return Csr(len(indptr) - 1, indptr, numbers[graph.indices])
+
+    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
+        A, degrees = graph.to_scipy(), np.diff(graph.indptr)
+        if normalised:
+            factors = degrees**-0.5
+            A.data = np.repeat(factors, degrees) * factors[A.indices]
+        diagonal = np.ones(graph.n) if normalised else degrees.astype(float)
+        L = scipy.sparse.diags_array(diagonal, format="csr") - A
+        return Csr(graph.n, L.indptr, L.indices, L.data)
+
+    def orient(self, graph: Csr) -> Csr:
+        degrees = np.diff(graph.indptr)
+        rank = np.empty(graph.n, graph.indices.dtype)
+        rank[np.argsort(-degrees, kind="stable")] = np.arange(graph.n)
+        u, v = np.repeat(rank, degrees), rank[graph.indices]
+        up = v < u
+        return _from_edges(int(np.count_nonzero(degrees)), u[up], v[up])
+
+    def hub_triangles(self, oriented: Csr, hubs: int) -> int:
+        """Each edge u → v closes one triangle for each hub that both ends point to."""
+        u = np.repeat(np.arange(oriented.n), np.diff(oriented.indptr))
+        v = oriented.indices
+        total = 0
+        for first in range(0, hubs, 64):
+            masks = np.zeros(oriented.n, np.uint64)
+            to_hub = (v >= first) & (v < min(first + 64, hubs))
+            np.bitwise_or.at(
+                masks, u[to_hub], np.uint64(1) << (v[to_hub] - first).astype(np.uint64)
+            )
+            total += int(np.bitwise_count(masks[u] & masks[v]).sum(dtype=np.int64))
+        return total
+
+    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
+        return _pattern(oriented.to_scipy(bool)[hubs:, hubs:])
+
+    def count_paths(self, oriented: Csr) -> int:
+        return int(np.diff(oriented.indptr)[oriented.indices].sum(dtype=np.int64))
+
+    def count_triangles(self, oriented: Csr) -> int:
+        """Sum U² over the entries of U, in panels of rows so that U² is never whole."""
+        U = oriented.to_scipy(np.int64)
+        paths = np.cumsum(U @ np.diff(U.indptr))
+        cuts = np.flatnonzero(np.diff(paths // _PANEL_PATHS)) + 1
+        panels = (U[a:b] for a, b in itertools.pairwise([0, *cuts, oriented.n]))
+        return sum(int((panel @ U).multiply(panel).sum()) for panel in panels)
+
+    def wedges(self, graph: Csr) -> Wedges:
+        return wedges.NumpyWedges(graph)
+
+    def node_triangles(self, graph: Csr) -> Array:
+        return wedges.triangle_weights(graph, 1.0)
+
+    def triangle_weights(self, graph: Csr, unit: float) -> Array:
+        return wedges.triangle_weights(graph, unit)
 
 
 def _pattern(matrix: Any) -> Csr:
@@ -20,61 +91,3 @@ def _pattern(matrix: Any) -> Csr:
 def _from_edges(n: int, rows: Any, columns: Any) -> Csr:
     ones = np.ones(len(rows), bool)
     return _pattern(scipy.sparse.csr_array((ones, (rows, columns)), shape=(n, n)))
-
-
-def drop_isolated(graph: Csr) -> Csr:
-    linked = np.diff(graph.indptr) > 0
-    if linked.all():
-        return graph
-    numbers = np.cumsum(linked, dtype=graph.indices.dtype) - 1
-    indptr = np.append(graph.indptr[:-1][linked], graph.indptr[-1:])
-    return Csr(len(indptr) - 1, indptr, numbers[graph.indices])
-
-
-def laplacian(graph: Csr, normalised: bool) -> Csr:
-    A, degrees = graph.to_scipy(), np.diff(graph.indptr)
-    if normalised:
-        factors = degrees**-0.5
-        A.data = np.repeat(factors, degrees) * factors[A.indices]
-    diagonal = np.ones(graph.n) if normalised else degrees.astype(float)
-    L = scipy.sparse.diags_array(diagonal, format="csr") - A
-    return Csr(graph.n, L.indptr, L.indices, L.data)
-
-
-def orient(graph: Csr) -> Csr:
-    degrees = np.diff(graph.indptr)
-    rank = np.empty(graph.n, graph.indices.dtype)
-    rank[np.argsort(-degrees, kind="stable")] = np.arange(graph.n)
-    u, v = np.repeat(rank, degrees), rank[graph.indices]
-    up = v < u
-    return _from_edges(int(np.count_nonzero(degrees)), u[up], v[up])
-
-
-def hub_triangles(oriented: Csr, hubs: int) -> int:
-    """Each edge u → v closes one triangle for each hub that both ends point to."""
-    u = np.repeat(np.arange(oriented.n), np.diff(oriented.indptr))
-    v = oriented.indices
-    total = 0
-    for first in range(0, hubs, 64):
-        masks = np.zeros(oriented.n, np.uint64)
-        to_hub = (v >= first) & (v < min(first + 64, hubs))
-        np.bitwise_or.at(masks, u[to_hub], np.uint64(1) << (v[to_hub] - first).astype(np.uint64))
-        total += int(np.bitwise_count(masks[u] & masks[v]).sum(dtype=np.int64))
-    return total
-
-
-def drop_hubs(oriented: Csr, hubs: int) -> Csr:
-    return _pattern(oriented.to_scipy(bool)[hubs:, hubs:])
-
-
-def count_paths(oriented: Csr) -> int:
-    return int(np.diff(oriented.indptr)[oriented.indices].sum(dtype=np.int64))
-
-
-def count_triangles(oriented: Csr) -> int:
-    """Sum U² over the entries of U, in panels of rows so that U² is never whole."""
-    U = oriented.to_scipy(np.int64)
-    paths = np.cumsum(U @ np.diff(U.indptr))
-    cuts = np.flatnonzero(np.diff(paths // _PANEL_PATHS)) + 1
-    panels = (U[a:b] for a, b in itertools.pairwise([0, *cuts, oriented.n]))
-    return sum(int((panel @ U).multiply(panel).sum()) for panel in panels)

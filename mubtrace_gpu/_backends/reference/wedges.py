@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..interface import Csr, Wedges, first_wedges, least_sifted
+from ..graphs import Wedges, min_pruned_degree, wedge_offsets
+from ..interface import Csr
 from ..weights import kept
 from .draws import word
 from .factors import places
@@ -42,8 +43,8 @@ def draw_wedges(key: int, draws: NDArray[Any], total: int) -> NDArray[np.int64]:
 class NumpyWedges(Wedges):
     def __init__(self, graph: Csr) -> None:
         self._ranks = _ranks(graph)
-        self._lists = kept(graph, _sieve(graph, self._ranks, least_sifted(graph)))
-        self._before = first_wedges(np.diff(self._lists.indptr))
+        self._lists = kept(graph, _sieve(graph, self._ranks, min_pruned_degree(graph)))
+        self._before = wedge_offsets(np.diff(self._lists.indptr))
         self.total = int(self._before[-1])
 
     def count_closed(self, key: int, start: int, stop: int) -> int:

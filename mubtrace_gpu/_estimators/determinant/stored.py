@@ -88,7 +88,9 @@ class StoredCourse(DeterminantCourse):
             return super()._refined(pilot, step)
         matrix = self._given.content
         backend = self.run.operator.backend if matrix.on_device else self._host
-        links = backend.entries(backend.simple_graph(Csr(matrix.n, matrix.indptr, matrix.indices)))
+        links = backend.entries(
+            backend.graphs.simple_graph(Csr(matrix.n, matrix.indptr, matrix.indices))
+        )
         subject = replace(self.subject, entries=links)
         return refine(self.run, subject, pilot, step.action, step.colours)
 

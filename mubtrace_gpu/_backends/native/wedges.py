@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .extension import thread_count
-from .interface import Csr, Wedges, least_sifted
+from ..extension import thread_count
+from ..graphs import Wedges, min_pruned_degree
+from ..interface import Csr
 
 _BATCH = 2**17  # draws, which are sorted so that they meet the nodes in order
 
@@ -22,7 +23,7 @@ def _classes(graph: Csr, extension: Any) -> NDArray[np.uint8]:
 class NativeWedges(Wedges):
     def __init__(self, graph: Csr, extension: Any) -> None:
         index, before = graph.indices.dtype, np.empty(graph.n + 1, np.int64)
-        ranked = graph.indptr, graph.indices, _classes(graph, extension), least_sifted(graph)
+        ranked = graph.indptr, graph.indices, _classes(graph, extension), min_pruned_degree(graph)
         # The lists fill their array from the front, and the rest of it is never touched.
         self._table = *ranked, np.empty(graph.n, index), np.empty(graph.nnz, index), before
         extension.sift_rows(*self._table, thread_count())

@@ -8,30 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .entries import Asymmetry, Discs, Elimination, Factor, Reals
-from .extension import thread_count
-from .interface import Csr, DType
-from .reference.dense_entries import NumpyDenseEntries
-from .reference.factors import SuperLU, places
-from .reference.sparse_entries import NumpySparseEntries
-from .weights import values_of
-
-
-class _UpperFactor(Factor):
-    """SuperLU's U alone, with a solve of our own."""
-
-    def __init__(self, factor: SuperLU, extension: Any) -> None:
-        self._native, self._U = extension, factor.U
-        self.pivots, self.dtype, self.terms = factor.pivots, factor.dtype, factor.terms
-        order = places(factor.lu.perm_c)
-        self._order = (order if factor.order is None else factor.order[order]).astype(np.intc)
-
-    def solve(self, X: NDArray[Any]) -> NDArray[Any]:
-        U, Y = self._U, np.array(X, float, order="C")
-        self._native.solve_with_factor(
-            U.indptr, U.indices, U.data, self.pivots, self._order, Y, thread_count()
-        )
-        return Y
+from ..entries import Asymmetry, Discs, Elimination, Factor, Reals
+from ..extension import thread_count
+from ..interface import Csr, DType
+from ..reference.dense_entries import NumpyDenseEntries
+from ..reference.factors import SuperLU
+from ..reference.sparse_entries import NumpySparseEntries
+from ..weights import values_of
+from .factors import UpperFactor
 
 
 class NativeSparseEntries(NumpySparseEntries):
@@ -73,7 +57,7 @@ class NativeSparseEntries(NumpySparseEntries):
     def sparse_factor(self, fill: Elimination) -> Factor | None:
         factor = super().sparse_factor(fill)
         return (
-            _UpperFactor(factor, self._native)
+            UpperFactor(factor, self._native)
             if self._real and isinstance(factor, SuperLU)
             else factor
         )

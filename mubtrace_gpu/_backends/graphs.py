@@ -1,0 +1,109 @@
+"""The operations on graphs that every backend provides, as its attribute `graphs`.
+
+A graph is a Csr without data, unless weights are mentioned. A simple graph has a symmetric pattern
+and no self-loops. A device's kernels take a graph from the host or the device.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .interface import Array, Csr
+from .places import library_of
+
+_ALL_PRUNED = 2**22  # stored entries, up to which every row is pruned
+
+
+class GraphKernels(ABC):
+    @abstractmethod
+    def simple_graph(self, matrix: Csr) -> Csr:
+        """Return the pattern of A + Aᵀ without its diagonal."""
+
+    @abstractmethod
+    def drop_isolated(self, graph: Csr) -> Csr:
+        """Return a simple graph without its isolated nodes. The others keep their order."""
+
+    @abstractmethod
+    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
+        """Return D − A in double precision, scaled to a unit diagonal if `normalised`.
+
+        The graph is simple and has no isolated node.
+        """
+
+    @abstractmethod
+    def orient(self, graph: Csr) -> Csr:
+        """Return a simple graph with each edge kept once, pointing to its end of higher degree.
+
+        Nodes are renumbered by falling degree, ties by their old number, and isolated ones are
+        dropped. Row u then lists u's neighbours v < u.
+        """
+
+    @abstractmethod
+    def hub_triangles(self, oriented: Csr, hubs: int) -> int:
+        """Return the number of triangles that have a node numbered below `hubs`."""
+
+    @abstractmethod
+    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
+        """Return the subgraph induced by the nodes from `hubs` up, renumbered from 0."""
+
+    @abstractmethod
+    def count_paths(self, oriented: Csr) -> int:
+        """Return the number of paths u → v → w, which measures the work of an exact count."""
+
+    @abstractmethod
+    def count_triangles(self, oriented: Csr) -> int: ...
+
+    @abstractmethod
+    def wedges(self, graph: Csr) -> Wedges:
+        """Return the wedges of a simple graph, ready to be sampled."""
+
+    @abstractmethod
+    def node_triangles(self, graph: Csr) -> Array:
+        """Return the number of triangles at each node of a simple graph, as int64."""
+
+    @abstractmethod
+    def triangle_weights(self, graph: Csr, unit: float) -> Array:
+        """Return each node's sum, over its triangles, of the geometric mean of weight / unit.
+
+        This graph has data: symmetric weights in double precision.
+        """
+
+
+class Wedges(ABC):
+    """A wedge is a node with two of its neighbours. Each triangle is counted as one closed wedge.
+
+    kernels/shared/wedges.h says which wedges are kept, and numbers them.
+    """
+
+    total: int
+
+    @abstractmethod
+    def count_closed(self, key: int, start: int, stop: int) -> int:
+        """Return the number of closed wedges among draws `start` to `stop`.
+
+        Each draw is uniform, and is a function of the key and of its own number.
+        """
+
+
+def min_pruned_degree(graph: Csr) -> int:
+    """Return the degree from which a row keeps only its neighbours of higher rank.
+
+    Pruning a row of d entries (`sift_rows` in the kernels) saves draws among up to d²/2 wedges
+    that cannot close. On a large graph few wedges are drawn at all, so it pays only for long rows.
+    """
+    return 0 if graph.nnz <= _ALL_PRUNED else math.isqrt(graph.nnz) // 3
+
+
+def wedge_offsets(lengths: Array) -> Array:
+    """Return the index of each node's first wedge, and then the total, given the row lengths."""
+    xp = library_of(lengths)
+    offsets = xp.zeros(len(lengths) + 1, np.int64)
+    pairs = offsets[1:]
+    pairs += lengths
+    pairs -= 1
+    pairs *= lengths
+    pairs >>= 1
+    return xp.cumsum(offsets, out=offsets)

@@ -1,0 +1,122 @@
+"""The native backend: the C++ kernels of kernels/cpu, with SIMD and threads."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._fields import Field
+from ..blocks import aligned
+from ..entries import Entries
+from ..extension import find_extension, thread_count
+from ..interface import (
+    Array,
+    Backend,
+    BackendUnavailableError,
+    Csr,
+    DenseProduct,
+    DType,
+    Product,
+    Stream,
+    Structure,
+    Values,
+)
+from ..reference import NumpyBackend, draws
+from .arguments import column_totals, field_arrays, real_factors
+from .entries import NativeDenseEntries, NativeSparseEntries
+from .graphs import NativeGraphKernels
+from .products import THIN_ROWS, SparseProduct, ThinDenseProduct
+from .symmetry import scan_symmetry
+
+
+class NativeBackend(NumpyBackend):
+    """What has no kernel, such as a unit probe, is left to the numpy backend."""
+
+    name = "native"
+
+    def __init__(self, extension: Any, kernels: Any) -> None:
+        self.kernels, self._extension = kernels, extension
+        self.finishes = extension.Finish
+        self.graphs = NativeGraphKernels(extension, kernels)
+
+    def describe(self) -> str:
+        return f"C++, SIMD level {self.kernels.level}, threads: {thread_count()}"
+
+    def zeros(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        return aligned(shape, dtype, np.zeros)
+
+    def probes(self, stream: Stream, start: int, count: int, dtype: DType) -> Array:
+        if stream.kind in ("unit", "sweep"):
+            return super().probes(stream, start, count, dtype)
+        block = aligned((stream.n, count * stream.width), dtype)
+        self.fill_probes(stream, start, block)
+        return block
+
+    def fill_probes(self, stream: Stream, start: int, block: Array) -> None:
+        field = field_arrays(stream.field)
+        if stream.kind == "gaussian":
+            self.kernels.gaussian_probes(stream.key, start, block, thread_count())
+        elif stream.kind == "complete" and stream.field:
+            N = stream.field.order
+            states = draws.word(stream.key, np.arange(start, start + block.shape[1] // 2))
+            bases, indices = draws.draw_basis(states, N + 1), draws.draw_index(states, N)
+            self.kernels.basis_vectors(field, bases, indices, N**0.5, block, thread_count())
+        else:
+            self.kernels.sign_probes(stream.key, start, field, block, thread_count())
+
+    def basis_vectors(self, field: Field, bases: NDArray[Any], indices: NDArray[Any]) -> Array:
+        block = aligned((field.order, len(bases)), np.complex128)
+        self.kernels.basis_vectors(field_arrays(field), bases, indices, 1.0, block, thread_count())
+        return block
+
+    def sparse_product(self, matrix: Csr, dtype: DType) -> Product:
+        return SparseProduct(self, matrix, dtype)
+
+    def dense_product(self, array: Array) -> Product:
+        suited = array.dtype.kind == "f" and array.flags.c_contiguous and len(array) >= THIN_ROWS
+        return (ThinDenseProduct if suited else DenseProduct)(self, array)
+
+    def entries(self, matrix: Csr | Array, origin: Csr | Array = None) -> Entries:
+        if isinstance(matrix, Csr):
+            return NativeSparseEntries(matrix, self._extension, self.is_hermitian)
+        real = matrix.dtype.kind == "f"
+        return NativeDenseEntries(matrix, self._extension) if real else super().entries(matrix)
+
+    def column_dots(self, X: Array, Y: Array) -> Array:
+        is_complex = X.dtype.kind == "c"
+        sums = np.empty((2, X.shape[1] * (2 if is_complex else 1)))
+        self.kernels.column_dots(X, Y, sums, thread_count())
+        if is_complex:
+            return column_totals(sums[0], X) + 1j * (sums[1, ::2] - sums[1, 1::2])
+        return sums[0]
+
+    def update(self, V: Array, P: Array, b: Array) -> Array:
+        factors = real_factors(b, V)
+        sums = np.empty_like(factors)
+        self.kernels.update(V, P, factors, sums, thread_count())
+        return column_totals(sums, V)
+
+    def is_simple(self, matrix: Csr) -> bool:
+        symmetric, loops = scan_symmetry(self.kernels, matrix)
+        return symmetric and not loops
+
+    def scan_structure(self, matrix: Csr) -> Structure:
+        pattern = matrix.indptr, matrix.indices, None
+        return Structure(*self.kernels.scan_structure(pattern, thread_count()))
+
+    def scan_values(self, data: NDArray[Any]) -> Values:
+        if data.dtype.kind != "f":
+            return super().scan_values(data)
+        return Values(*self.kernels.scan_values(data[:, None], thread_count()))
+
+    def is_hermitian(self, matrix: Csr) -> bool:
+        return scan_symmetry(self.kernels, matrix)[0]
+
+
+def load() -> Backend:
+    extension, reason = find_extension()
+    if extension is None:
+        raise BackendUnavailableError(reason)
+    return NativeBackend(extension, extension.supported_levels()[0])

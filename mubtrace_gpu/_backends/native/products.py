@@ -1,0 +1,121 @@
+"""Products of a stored matrix with blocks, and with sign probes straight from their seeds."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..blocks import Recycler, aligned
+from ..extension import thread_count
+from ..interface import Array, Csr, DenseProduct, DType, Product, Stream
+from .arguments import column_totals, csr_arrays, field_arrays, real_factors
+
+if TYPE_CHECKING:
+    from . import NativeBackend
+
+# With more columns BLAS is faster, and with fewer rows a product is too short for our threads.
+_THIN_COLUMNS, THIN_ROWS = 32, 1024
+_HALVED_ROW = 12  # entries
+_NO_BLOCK = 2**-20  # of work whose scratch is the same for any batch
+
+
+class SparseProduct(Product):
+    backend: NativeBackend
+
+    def __init__(self, backend: NativeBackend, matrix: Csr, dtype: DType) -> None:
+        super().__init__(backend)
+        self._matrix, self._dtype, self._outputs = matrix, np.dtype(dtype), Recycler()
+
+    def _run(self, finish: str, X: Array, Y: Array, *factors: Array) -> NDArray[np.float64]:
+        sums = np.empty(X.shape[1] * (2 if X.dtype.kind == "c" else 1))
+        a, c = factors or (sums, sums)
+        how = self.backend.finishes[finish]
+        self.backend.kernels.product(
+            csr_arrays(self._matrix), X, Y, how, a, c, sums, thread_count()
+        )
+        return sums
+
+    def multiply(self, X: Array) -> Array:
+        Y = self._outputs.empty(X.shape, X.dtype)
+        self._run("store", X, Y)
+        return Y
+
+    def form(self, X: Array, Y: Array) -> Array:
+        return super().form(X, Y) if X.dtype.kind == "c" else self._run("form", Y, X)
+
+    def symmetric_form(self, X: Array) -> Array:
+        # Where rows are short, packing half of each costs what that saves.
+        halved = X.dtype.kind == "f" and self._matrix.nnz >= _HALVED_ROW * self._matrix.n
+        return self._run("half", X, X) if halved else self.form(X, X)
+
+    def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
+        return column_totals(self._run("step", V, P, real_factors(a, V), real_factors(c, V)), V)
+
+    def _from_seeds(self, stream: Stream) -> bool:
+        return stream.of_signs and self._dtype.kind == "f"
+
+    def _seeded(self, stream: Stream, start: int, Y: Array) -> NDArray[np.float64]:
+        """Y = AX; or if Y has no rows, the forms."""
+        sums, batch = np.empty(Y.shape[1] + 31), (stream.key, start, field_arrays(stream.field))
+        self.backend.kernels.seeded_product(
+            csr_arrays(self._matrix), *batch, Y, sums, thread_count()
+        )
+        return sums[: Y.shape[1]]
+
+    def probe_images(self, stream: Stream, start: int, count: int) -> Array | None:
+        if not self._from_seeds(stream):
+            return None
+        Y = self._outputs.empty((stream.n, count * stream.width), self._dtype)
+        self._seeded(stream, start, Y)
+        return Y
+
+    def probe_forms(self, stream: Stream, start: int, count: int) -> Array | None:
+        if not self._from_seeds(stream):
+            return None
+        return self._seeded(stream, start, np.empty((0, count * stream.width), self._dtype))
+
+    def form_blocks(self, stream: Stream, left: int, right: int) -> float:
+        if self._from_seeds(stream):
+            if (left, right) == (0, 1) or ((left, right) == (1, 2) and self._matrix.data is None):
+                return _NO_BLOCK
+            if left == 1 and right <= 2:
+                return 1
+        return super().form_blocks(stream, left, right)
+
+    @functools.cached_property
+    def _half(self) -> tuple[Csr, int]:
+        """B and f with yᵀAy = f·yᵀBy: for a simple graph, half the entries suffice."""
+        A = self._matrix
+        return (self.backend.graphs.drop_hubs(A, 0), 2) if self.backend.is_simple(A) else (A, 1)
+
+    def cubic_forms(self, stream: Stream, start: int, count: int) -> Array | None:
+        A = self._matrix
+        if A.data is not None or not stream.of_signs:
+            return None
+        B, factor = self._half
+        columns = count * stream.width
+        scratch = aligned((68 * A.n + 8192,), np.uint8)
+        sums = np.empty(columns + 32)
+        for first in range(0, columns, 32):
+            batch = stream.key, start + first // stream.width, field_arrays(stream.field)
+            outputs = min(columns - first, 32), scratch, sums[first:]
+            if not self.backend.kernels.cubic_forms(
+                csr_arrays(A), csr_arrays(B), *batch, *outputs, thread_count()
+            ):
+                return None
+        return factor * sums[:columns]
+
+
+class ThinDenseProduct(DenseProduct):
+    backend: NativeBackend
+
+    def multiply(self, X: Array) -> Array:
+        A = self._array
+        if X.shape[1] > _THIN_COLUMNS or X.dtype != A.dtype or not X.flags.c_contiguous:
+            return super().multiply(X)
+        Y = aligned(X.shape, X.dtype)
+        self.backend.kernels.thin_product(A, X, Y, thread_count())
+        return Y

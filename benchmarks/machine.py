@@ -20,7 +20,7 @@ from timing import parser, print_hardware, row, seconds, show, table
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.extension import thread_count
-from mubtrace_gpu._operators import as_operator, as_simple_graph
+from mubtrace_gpu._operators import as_arcs, as_operator
 from mubtrace_gpu._probes import make_probes
 
 
@@ -44,7 +44,11 @@ def hot_kernels(name: str) -> list[tuple[str, float, Any]]:
     operator, grid = (as_operator(B, name, None) for B in (A, shifted_grid(1024, 0.05)[0]))
     X, Y = operator.probes(stream, 0, 16), operator.probes(stream, 16, 16)
     small, block = backend.xp.full(32, 0.1), 256 * n
-    simple = as_simple_graph(A, name)[0]
+
+    def simple_graph() -> Any:
+        return backend.graphs.simple_graph(as_arcs(A, name, pattern=True)[0])
+
+    simple = simple_graph()
     U = backend.graphs.orient(simple)
     R = backend.graphs.drop_hubs(U, 2048)
     return [
@@ -63,7 +67,7 @@ def hot_kernels(name: str) -> list[tuple[str, float, Any]]:
             42 * nnz + 128 * n,
             lambda: operator.probe_forms(stream, 0, 16, 1, 2),
         ),
-        ("input checks", 16 * nnz, lambda: as_simple_graph(A, name)),
+        ("input checks", 16 * nnz, simple_graph),
         ("orientation", 16 * nnz, lambda: backend.graphs.orient(simple)),
         ("2048 hub masks", 264 * U.nnz, lambda: backend.graphs.hub_triangles(U, 2048)),
         (

@@ -19,7 +19,7 @@ from timing import log, row, table
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import host_backend
 from mubtrace_gpu._estimators.hubs import split_at_hubs
-from mubtrace_gpu._operators import as_operator, as_simple_graph
+from mubtrace_gpu._operators import as_arcs, as_operator
 from mubtrace_gpu._operators.stored import PatternOperator
 from mubtrace_gpu._probes import make_probes
 
@@ -69,7 +69,8 @@ def predicted_variances(A: Any) -> dict[str, float]:
 
 def experiment(A: Any, backend: str, trials: int, length: int) -> dict[str, Trials]:
     truth = mt.triangles(A, method="exact").value
-    graph, chosen = as_simple_graph(A, backend)
+    arcs, chosen = as_arcs(A, backend, pattern=True)
+    graph = chosen.graphs.simple_graph(arcs)
     results = {}
     for family in FAMILIES:
         drawn = draw(graph, chosen, family, trials, length)

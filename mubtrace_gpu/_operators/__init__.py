@@ -80,12 +80,6 @@ def as_operator(
     return stored if in_place and client is not None else resident(stored)
 
 
-def as_simple_graph(adjacency: Any, backend: str) -> tuple[Csr, Backend]:
-    """The simple undirected graph with an edge wherever either direction is non-zero."""
-    pattern, chosen = as_arcs(adjacency, backend, pattern=True)
-    return chosen.graphs.simple_graph(pattern), chosen
-
-
 def as_arcs(adjacency: Any, backend: str, *, pattern: bool = False) -> tuple[Csr, Backend]:
     """An adjacency matrix's checked entries, where they are; or only where they are non-zero."""
     if on_device(adjacency := bring_to(backend, adjacency)):

@@ -10,7 +10,7 @@ from matrices import dense_triangles, random_graph
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
-from mubtrace_gpu._operators import as_simple_graph
+from mubtrace_gpu._operators import as_arcs
 from mubtrace_gpu._rmat import rmat
 
 PUBLISHED = {
@@ -58,8 +58,8 @@ def test_any_entries_make_one_simple_graph(n, edges, index, backend):
 @given(n=st.integers(3, 150), density=st.floats(0.05, 1), share=st.floats(0, 1))
 def test_hubs_and_the_rest_add_up(n, density, share, backend):
     A = random_graph(n, density)
-    graph, chosen = as_simple_graph(A, backend)
-    U = chosen.graphs.orient(graph)
+    arcs, chosen = as_arcs(A, backend, pattern=True)
+    U = chosen.graphs.orient(chosen.graphs.simple_graph(arcs))
     hubs = int(share * U.n)
     order = np.argsort(-np.diff(A.indptr), kind="stable")[hubs:]
     rest = dense_triangles(A[order][:, order])

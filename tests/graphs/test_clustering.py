@@ -17,7 +17,7 @@ from matrices import random_graph
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, native
 from mubtrace_gpu._backends.extension import find_extension
-from mubtrace_gpu._operators import as_simple_graph
+from mubtrace_gpu._operators import as_arcs
 from mubtrace_gpu._rmat import rmat
 
 NODE = st.integers(0, 14)
@@ -137,7 +137,7 @@ def test_hub_masks_at_each_simd_level(index, monkeypatch):
     extension = find_extension()[0] or pytest.skip("no native backend")
     A = sp.block_diag([rmat(12), random_graph(150, 0.8)], "csr")
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
-    graph, truth = as_simple_graph(A, "native")[0], by_algebra(A)
+    graph, truth = as_arcs(A, "native", pattern=True)[0], by_algebra(A)
     for kernels in extension.supported_levels():
         for hubs in 0, 70, 2048, 3000:
             monkeypatch.setattr(native.graphs, "_credited_hubs", lambda *_, k=hubs: k)
@@ -162,7 +162,6 @@ def test_the_same_bits_for_any_thread_count(monkeypatch):
         results = mt.node_triangles(W), mt.clustering(W, weight=True, directed=False)
         found.add(tuple(e.value.tobytes() for e in results))
     assert len(found) == 1
-    graph = as_simple_graph(W, "numpy")[0]
-    np.testing.assert_array_equal(
-        results[0].value, get_backend("numpy").graphs.node_triangles(graph)
-    )
+    reference = get_backend("numpy").graphs
+    graph = reference.simple_graph(as_arcs(W, "numpy", pattern=True)[0])
+    np.testing.assert_array_equal(results[0].value, reference.node_triangles(graph))

@@ -20,7 +20,7 @@ from mubtrace_gpu._backends.reference.draws import word
 from mubtrace_gpu._backends.reference.wedges import draw_wedges
 from mubtrace_gpu._estimators import triangles as routes
 from mubtrace_gpu._estimators import wedges as sampling
-from mubtrace_gpu._operators import as_simple_graph
+from mubtrace_gpu._operators import as_arcs
 from mubtrace_gpu._rmat import rmat
 
 
@@ -64,8 +64,8 @@ def test_draws_against_a_list_of_all_wedges(n, density, index, sifted, backend, 
         closed += [dense[a, b] * higher[a] * higher[b] for i, a in enumerate(row) for b in row[:i]]
     assert sum(closed) == dense_triangles(A)
     if closed:
-        graph, chosen = as_simple_graph(A, backend)
-        wedges = chosen.graphs.wedges(graph)
+        arcs, chosen = as_arcs(A, backend, pattern=True)
+        wedges = chosen.graphs.wedges(chosen.graphs.simple_graph(arcs))
         assert wedges.total == len(closed)
         drawn = [w * len(closed) >> 64 for w in word(7, np.arange(11, 300)).tolist()]
         assert wedges.count_closed(7, 11, 300) == np.array(closed)[drawn].sum()
@@ -213,7 +213,7 @@ def test_a_plot_of_wedges():
 def test_a_wedge_that_does_not_exist_is_refused():
     if "native" not in mt.available_backends():
         pytest.skip("no native backend")
-    wedges = get_backend("native").graphs.wedges(as_simple_graph(np.ones((4, 4)), "native")[0])
+    wedges = get_backend("native").graphs.wedges(as_arcs(1 - np.eye(4), "native", pattern=True)[0])
     wedges.total *= 100
     with pytest.raises(ValueError, match="no such wedge"):
         wedges.count_closed(0, 0, 50)

@@ -13,7 +13,7 @@ from .places import is_device_array, on_host
 _MODULES = {"cupy": ".cuda", "native": ".native", "numpy": ".reference"}
 NAMES = tuple(_MODULES)
 # Stored entries. A CPU is done with fewer in about the time of a GPU call's launches and waits.
-_LEAST_FOR_GPU = 2**18
+_MIN_FOR_GPU = 2**18
 
 
 @functools.cache
@@ -29,13 +29,13 @@ if hasattr(os, "register_at_fork"):  # CUDA does not survive a fork, so a child 
 
 
 def why_missing(name: str) -> str | None:
-    """The reason, with the remedy, if this backend cannot run here."""
+    """Return the reason and the remedy if this backend cannot run here, or else None."""
     loaded = _load(name)
     return loaded if isinstance(loaded, str) else None
 
 
 def available_backends() -> list[str]:
-    """The names of the backends that work on this machine, best first."""
+    """Return the names of the backends that work on this machine, best first."""
     return [name for name in NAMES if why_missing(name) is None]
 
 
@@ -49,26 +49,26 @@ def get_backend(name: str) -> Backend:
 
 
 def backend_for(name: str, entries: int) -> Backend:
-    """For a matrix on the host. A small one does not even load CuPy, unless that is named."""
-    return host_backend() if name == "auto" and entries < _LEAST_FOR_GPU else get_backend(name)
+    """Return the backend for a host matrix. Under "auto", a small one does not even load CuPy."""
+    return host_backend() if name == "auto" and entries < _MIN_FOR_GPU else get_backend(name)
 
 
 def host_backend(chosen: Backend | None = None) -> HostBackend:
-    """The chosen backend if it runs on the CPU, or else the best one that does."""
+    """Return the chosen backend if it runs on the CPU, or else the best one that does."""
     candidates = (chosen, *(_load(name) for name in NAMES if name != "cupy"))
     return next(backend for backend in candidates if isinstance(backend, HostBackend))
 
 
 def holder(array: Array, chosen: Backend | None = None) -> Backend:
-    """The backend that works on this array where it is."""
+    """Return the backend that works on this array where it is."""
     return get_backend("cupy") if is_device_array(array) else host_backend(chosen)
 
 
 def store_for(backend: Backend, n: int, size: float) -> Backend:
-    """Where to keep so many bytes that cannot go in batches: with the backend, if they fit."""
+    """Return the backend if `size` bytes that cannot be batched fit on it, or else the host's."""
     return backend if size <= backend.room(n) else host_backend(backend)
 
 
 def moved(array: Array, backend: Backend) -> Array:
-    """The array where that backend works, from either side."""
+    """Return the array in that backend's memory, transferring it in either direction."""
     return on_host(array) if isinstance(backend, HostBackend) else backend.to_device(array)

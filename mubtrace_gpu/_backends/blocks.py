@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_LEAST_RECYCLED = 2**24  # malloc reuses smaller blocks by itself
+_MIN_POOLED_BYTES = 2**24  # malloc reuses smaller blocks by itself
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, new: Any = np.empty) -> NDArray[Any]:
-    """A new array that starts on a pair of cache lines, which the hardware fetches together."""
+    """Return a new array aligned to a pair of cache lines, which the hardware fetches together."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = new(size + 128, np.uint8)
     offset = -raw.ctypes.data % 128
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
-class Recycler:
-    """Hands out the memory of the last block that died, which spares the system clearing it anew.
+class BlockPool:
+    """This pool reuses the last block that was freed, which saves the system zeroing new pages.
 
-    That clearing is a sixth of a product's time. The spare block goes with its Recycler.
+    That zeroing is a sixth of a product's time. The spare block is freed with its pool.
     """
 
     def __init__(self) -> None:
@@ -33,7 +33,7 @@ class Recycler:
 
     def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
         size = math.prod(shape) * dtype.itemsize
-        if size < _LEAST_RECYCLED:
+        if size < _MIN_POOLED_BYTES:
             return aligned(shape, dtype)
         memory = None
         with contextlib.suppress(IndexError):
@@ -42,10 +42,10 @@ class Recycler:
             memory = aligned((size,), np.uint8)
         # Through a memoryview, so that every view of the block keeps `block` itself alive.
         block = np.frombuffer(memory.data, dtype)
-        weakref.finalize(block, _give_back, weakref.ref(self), memory)
+        weakref.finalize(block, _release, weakref.ref(self), memory)
         return block.reshape(shape)
 
 
-def _give_back(owner: weakref.ref[Recycler], memory: NDArray[np.uint8]) -> None:
-    if (recycler := owner()) is not None:
-        recycler._spare.append(memory)
+def _release(owner: weakref.ref[BlockPool], memory: NDArray[np.uint8]) -> None:
+    if (block_pool := owner()) is not None:
+        block_pool._spare.append(memory)

@@ -1,7 +1,7 @@
 """What each kind of work costs, in nanoseconds: all that a choice between routes may rest on.
 
 Choices are made from these tables and from counts, never from the clock, so a run can be repeated.
-Only ratios matter, and a price that is off by half loses little: the routes then cost about the
+Only ratios matter, and a cost that is off by half loses little: the routes then cost about the
 same.
 """
 
@@ -16,7 +16,7 @@ class Costs:
     # Products and Lanczos steps, for one real column
     sparse_entry: float
     lanczos_row: float  # the recurrence's own passes over a block
-    opaque_row: float  # a guess at the caller's code
+    opaque_row: float  # a guess, for a matrix-free operator
     dense_read: float  # of an entry, once for all the columns of a product
     product_flop: float  # in a dense product
     narrowest: int  # a sparse product with fewer columns takes as long as with this many
@@ -81,7 +81,7 @@ CPU = Costs(
 )
 
 # A model, since nothing has run on a GPU: an A100, which moves 1.5 TB/s and does 10 TFLOP/s, on a
-# bus of 10 GB/s. Orderings and sparse factorisations run on the host, and so keep their prices.
+# bus of 10 GB/s. Orderings and sparse factorisations run on the host, and so keep their costs.
 GPU = dataclasses.replace(
     CPU,
     sparse_entry=0.006,

@@ -14,7 +14,7 @@ Integers = NDArray[np.integer[Any]]
 
 
 def index_type(largest: int) -> type[np.int32] | type[np.int64]:
-    """The narrower of SciPy's two index types that holds `largest`."""
+    """Return the narrower of SciPy's two index types that holds `largest`."""
     return np.int32 if largest < 2**31 else np.int64
 
 

@@ -19,18 +19,18 @@ if TYPE_CHECKING:
 Reals: TypeAlias = NDArray[np.float64]
 
 PATHS_AN_ENTRY = 32  # up to here, the rows of A² take less time than the first probes
-_FURTHEST = 3  # steps to a neighbour, in an approximate inverse
+_MAX_STEPS = 3  # steps to a neighbour, in an approximate inverse
 
 
 class Discs(NamedTuple):
-    """Gershgorin's: the real part of the diagonal, and each row's sum of the other |a_ij|."""
+    """Gershgorin's discs have centres Re a_ii, and radii that sum the row's other |a_ij|."""
 
     centres: Array
     radii: Array
 
 
 class Asymmetry(NamedTuple):
-    """K = A − A†, with S the diagonal matrix of the caller's factors."""
+    """These measure K = A − A†. S is the diagonal matrix of the caller's scale factors."""
 
     worst: float  # the largest entry of |SKS|
     place: tuple[int, int]  # where that is
@@ -39,23 +39,23 @@ class Asymmetry(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """On the host, where the caller's function is."""
+    """Eigenvalues and their errors are kept on the host, where the caller's function runs."""
 
     eigenvalues: Reals
-    errors: Reals  # how far the solver's rounding may have moved each
-    resolutions: Reals  # and how far it does, unless many terms of its sums are equal
+    errors: Reals  # worst-case bounds on the solver's rounding errors
+    resolutions: Reals  # typical errors, which hold unless many terms of its sums are equal
 
 
 class Elimination(NamedTuple):
-    """An order of the rows, and the size of the Cholesky factor in that order."""
+    """A symbolic factorisation is an ordering, with the size of the Cholesky factor under it."""
 
-    order: NDArray[Any] | None  # None: as they are, for a band; else the solver's own
+    order: NDArray[Any] | None  # None: the natural order for a band, else the solver's own
     entries: float
     flops: float  # the sum of the squared lengths of the factor's columns
 
 
 class Factor(ABC):
-    """A factorisation of a positive definite matrix, in double precision."""
+    """This is a factorisation of a positive definite matrix, in double precision."""
 
     pivots: Array  # positive; their product is the determinant
     terms: Any  # for each row of the matrix, or for all alike, the entries in that row of L
@@ -63,17 +63,17 @@ class Factor(ABC):
 
     @abstractmethod
     def solve(self, X: Array) -> Array:
-        """A⁻¹X, for a block that is where the pivots are."""
+        """Return A⁻¹X, for a block in the same memory as the pivots."""
 
     def inverse_form(self, X: Array) -> float:
-        """tr X†A⁻¹X."""
+        """Return tr X†A⁻¹X."""
         return float(np.einsum("ij,ij->", X.conj(), self.solve(X)).real)
 
 
 class DenseFactor(Factor):
     @abstractmethod
     def inverse_trace(self) -> float:
-        """tr A⁻¹."""
+        """Return tr A⁻¹."""
 
 
 class Entries(ABC):
@@ -81,7 +81,7 @@ class Entries(ABC):
     stored: int  # entries
 
     def on_host(self) -> Entries:
-        """The same matrix with the host's passes."""
+        """Return the same matrix with the host's passes."""
         return self
 
     @abstractmethod
@@ -89,34 +89,39 @@ class Entries(ABC):
 
     @abstractmethod
     def asymmetry(self, factors: Array) -> Asymmetry | None:
-        """None if A† = A, bit for bit and in pattern."""
+        """Return the size of A − A†, or None if A† = A, bit for bit and in pattern."""
 
     @abstractmethod
     def hermitian_part(self) -> Entries:
-        """(A + A†) / 2, in double precision."""
+        """Return (A + A†) / 2, in double precision."""
 
     @abstractmethod
     def squares(self, factors: Array) -> Array:
-        """Each row's sum of |s_i·a_ij·s_j|²."""
+        """Return each row's sum of |s_i·a_ij·s_j|², where s is `factors`."""
 
     def higher_diagonals(self, factor: float) -> list[Array]:
-        """The diagonals of (factor·A)³ and (factor·A)⁴, or none if they are much work."""
+        """Return the diagonals of (factor·A)³ and (factor·A)⁴, or [] if they cost too much."""
         return []
 
     @abstractmethod
     def neighbourhoods(self, factors: Array, width: int) -> Csr:
-        """For each row, itself and up to `width` earlier rows that it is most coupled to in SAS."""
+        """Return a pattern for FSAI.
+
+        Each row has itself and up to `width` earlier rows, those most strongly coupled to it in
+        SAS.
+        """
 
     @abstractmethod
     def approximate_inverse(self, pattern: Csr) -> Csr | None:
-        """The lower triangular G on this pattern for which GAG† is nearest I, with diagonal 1.
+        """Return the lower triangular G on this pattern with GAG† nearest I and of unit diagonal.
 
-        This is FSAI (Kolotilina and Yeremin, 1993). None if a principal submatrix is not definite.
+        This is FSAI (Kolotilina and Yeremin, 1993). The result is None if a principal submatrix is
+        not positive definite.
         """
 
     @abstractmethod
     def cholesky(self) -> DenseFactor | None:
-        """None if a pivot is not positive, as for the other factorisations."""
+        """Return the dense Cholesky factor, or None if a pivot is not positive."""
 
     @abstractmethod
     def spectrum(self) -> Spectrum: ...
@@ -127,36 +132,36 @@ class SparseEntries(Entries):
 
     @abstractmethod
     def scaled(self, factors: Array, dtype: DType) -> tuple[SparseEntries, Array]:
-        """SAS in this type, and its `squares`."""
+        """Return SAS in this type, with S = diag(factors), and its `squares`."""
 
     @abstractmethod
     def adjoint(self) -> Csr:
-        """A†, in double precision."""
+        """Return A†, in double precision."""
 
     @abstractmethod
     def row_sums(self) -> Array: ...
 
     @abstractmethod
     def colours(self, count: int) -> Array:
-        """One of `count` ≤ 32 colours for each row, different within distance 2 while they last."""
+        """Return a distance-2 colouring of the rows, as far as `count` ≤ 32 colours allow."""
 
     @abstractmethod
     def components(self, weakest: float = 0.0) -> Array:
-        """Each row's connected component, from 0, if only entries above `weakest` are links."""
+        """Return each row's connected component, from 0. Only entries above `weakest` are edges."""
 
     @abstractmethod
     def block_spectrum(self, components: Array) -> Spectrum:
-        """The spectrum, one component at a time."""
+        """Return the spectrum, computed one connected component at a time."""
 
     @abstractmethod
     def band(self, *, reorder: bool) -> Elimination:
-        """The band as it is, or in reverse Cuthill–McKee order. It has entries / n diagonals."""
+        """Return the band in natural or reverse Cuthill–McKee order, of entries / n diagonals."""
 
     @abstractmethod
     def fill(self, entries: float, flops: float, steps: float) -> Elimination | None:
-        """An order with little fill. A factor past the first two limits is of infinite size.
+        """Return a fill-reducing ordering, or None if the search takes more than `steps`.
 
-        None if the search ran out of steps.
+        A factor that exceeds `entries` or `flops` is reported as of infinite size.
         """
 
     @abstractmethod
@@ -167,11 +172,11 @@ class SparseEntries(Entries):
 
 
 def walk_steps(n: int, width: int, reached: Callable[[int, int], int]) -> int:
-    """The most steps, up to three, that leave a sparse row about `width` earlier neighbours.
+    """Return the most steps, up to three, that give a row about `width` earlier neighbours.
 
     `reached(stride, steps)` counts the neighbours of every stride-th row.
     """
     steps, stride = 1, 1 + n // 128
-    while steps < _FURTHEST and reached(stride, steps + 1) <= 2 * width * len(range(0, n, stride)):
+    while steps < _MAX_STEPS and reached(stride, steps + 1) <= 2 * width * len(range(0, n, stride)):
         steps += 1
     return steps

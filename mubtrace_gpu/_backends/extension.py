@@ -29,7 +29,7 @@ def find_extension() -> tuple[ModuleType | None, str]:
 
 
 def thread_count() -> int:
-    """MUBTRACE_NUM_THREADS, else OMP_NUM_THREADS, never above the CPUs this process may use."""
+    """Return MUBTRACE_NUM_THREADS, else OMP_NUM_THREADS, capped at this process's CPUs."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     own = os.environ.get("MUBTRACE_NUM_THREADS", "").strip()
     if own and not (own.isdecimal() and int(own) > 0):

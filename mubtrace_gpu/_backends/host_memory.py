@@ -25,7 +25,7 @@ _UNREADABLE = OSError, ValueError, LookupError, AttributeError, ImportError
 
 
 def free_bytes() -> int:
-    """The least of what the machine, the container or batch job, and `ulimit -v` leave."""
+    """Return the least of what the machine, the container or batch job, and `ulimit -v` leave."""
     return max(min(_of_machine(), *_of_groups(), *_of_process(), _UNLIMITED), 0)
 
 
@@ -43,7 +43,7 @@ def _of_machine() -> int:
 
 @functools.cache
 def _limited_groups() -> list[tuple[int, Path, Path, str]]:
-    """The groups that hold this process and have a limit: that, and where their use is told."""
+    """Return each control group that limits this process: its limit, and where to read its use."""
     found = []
     for root, controller, limit, used, cache in _GROUPS:
         own = Path()

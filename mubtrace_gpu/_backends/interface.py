@@ -39,7 +39,7 @@ class BackendUnavailableError(ValueError, RuntimeError):
 
 @dataclass(frozen=True)
 class Stream:
-    """An endless sequence of probes of length n. Probe i, in the terms of kernels/shared, is:
+    """A stream is an endless sequence of probes of length n. In kernels/shared's terms, probe i is:
 
     binary      (1 + i) times vector draw_index(N) of basis draw_basis(N), with signs flipped
                 where twist_bit is set: entries ±1 ± i
@@ -59,21 +59,22 @@ class Stream:
 
     @property
     def width(self) -> int:
-        """Real columns a probe: a complex one is (re, im), side by side."""
+        """Return the number of real columns in a probe. A complex one is (re, im), side by side."""
         return 1 if self.field is None else 2
 
     @property
     def of_signs(self) -> bool:
-        """Whether each real column is ±1, and so one bit an entry."""
+        """Return whether each real column is ±1, and so takes one bit an entry."""
         return self.kind in ("binary", "rademacher")
 
 
 @dataclass(frozen=True)
 class Csr:
-    """A square CSR matrix of checked structure. Its arrays may be the caller's: never write them.
+    """This is a square CSR matrix of checked structure.
 
-    The arrays are contiguous, and the two index arrays are both int32 or both int64. Rows are
-    sorted and free of duplicates, except those of an oriented graph, which need not be sorted.
+    Its arrays may be the caller's, so never write to them. They are contiguous, and the two index
+    arrays are both int32 or both int64. Rows are sorted and free of duplicates, except those of an
+    oriented graph, which need not be sorted.
     """
 
     n: int
@@ -98,10 +99,10 @@ class Csr:
         return int(library_of(self.indptr).diff(self.indptr).max()) if self.nnz else 0
 
     def mapped(self, move: Callable[[Array], Array]) -> Csr:
-        """Return the same matrix with each of its arrays moved to another place."""
+        """Return the same matrix with `move` applied to each of its arrays."""
         data = None if self.data is None else move(self.data)
         moved = Csr(self.n, move(self.indptr), move(self.indices), data)
-        if not self.on_device or "longest_row" in vars(self):  # which spares a wait for the device
+        if not self.on_device or "longest_row" in vars(self):  # which saves a synchronisation
             vars(moved)["longest_row"] = self.longest_row
         return moved
 
@@ -109,7 +110,7 @@ class Csr:
         return self.mapped(on_host)
 
     def to_scipy(self, dtype: Any = np.float64) -> Any:
-        """A SciPy view of a host matrix. `dtype` is that of the ones where there is no data."""
+        """Return a SciPy view of a host matrix. If it has no data, it gets ones of `dtype`."""
         data = np.ones(self.nnz, dtype) if self.data is None else self.data
         return scipy.sparse.csr_array((data, self.indices, self.indptr), shape=(self.n, self.n))
 
@@ -126,25 +127,25 @@ class Values(NamedTuple):
 
 
 class Product(ABC):
-    """Multiplies blocks by one matrix A. Blocks have A's dtype."""
+    """A product multiplies blocks by one matrix A. The blocks have A's dtype."""
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
     @abstractmethod
     def multiply(self, X: Array) -> Array:
-        """A new block AX."""
+        """Return AX as a new block."""
 
     def form(self, X: Array, Y: Array) -> Array:
-        """x†Ay for each pair of columns."""
+        """Return x†Ay for each pair of columns."""
         return self.backend.column_dots(X, self.multiply(Y))
 
     def symmetric_form(self, X: Array) -> Array:
-        """x†Ax, for an A that is its own adjoint bit for bit."""
+        """Return x†Ax for each column, given that A† = A bit for bit."""
         return self.form(X, X)
 
     def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
-        """The recurrence step p ← a·Av + c·p on each column, in place; returns Re v†p.
+        """Set p ← a·Av + c·p on each column, in place, and return Re v†p.
 
         a and c are float64 arrays on the backend, one number a column.
         """
@@ -152,23 +153,23 @@ class Product(ABC):
         P += self.multiply(V) * a
         return self.backend.column_dots(V, P).real
 
-    # Shortcuts for the real columns x of some probes, which are never stored. Each gives None where
-    # there is none, and the caller goes the general way.
+    # Fused kernels for the real columns x of some probes, which are never stored. Each returns None
+    # if it does not apply, and the caller then uses a stored block.
 
     def probe_images(self, stream: Stream, start: int, count: int) -> Array | None:
-        """The block of Ax."""
+        """Return the block of the products Ax."""
         return None
 
     def probe_forms(self, stream: Stream, start: int, count: int) -> Array | None:
-        """xᵀAx."""
+        """Return xᵀAx for each column."""
         return None
 
     def cubic_forms(self, stream: Stream, start: int, count: int) -> Array | None:
-        """yᵀAy with y = Ax, in narrow exact integers."""
+        """Return yᵀAy with y = Ax for each column, computed exactly in narrow integers."""
         return None
 
     def form_blocks(self, stream: Stream, left: int, right: int) -> float:
-        """How many blocks are alive at once, on the way to (A^left x)†(A^right x)."""
+        """Return the peak number of blocks held while computing (A^left x)†(A^right x)."""
         return 3
 
 
@@ -189,7 +190,7 @@ class Backend(ABC):
     helpers: tuple[str, ...] = ()  # the other backends that have done some of its work
 
     def describe(self) -> str:
-        """One line for `mubtrace info`."""
+        """Return one line for `mubtrace info`."""
         return "NumPy and SciPy alone"
 
     def for_graph(self) -> Backend:
@@ -200,56 +201,60 @@ class Backend(ABC):
 
     @abstractmethod
     def to_device(self, array: Array) -> Array:
-        """The array where this backend computes; itself if it is there already."""
+        """Return the array in this backend's memory, without a copy if it is there already."""
 
     @abstractmethod
     def to_host(self, array: Array) -> NDArray[Any]:
-        """The array as NumPy's. This is where a device is waited for."""
+        """Return the array as NumPy's. This synchronises with a device."""
 
     def zeros(self, shape: tuple[int, ...], dtype: DType) -> Array:
-        """A new block, laid out as this backend's products like it."""
+        """Return a block of zeros, laid out for this backend's products."""
         return self.xp.zeros(shape, dtype)
 
     def free_bytes(self) -> float:
-        """Of a device. The host has nowhere else to keep an array, so it always tries."""
+        """Return a device's free memory. The host has no fallback, so it reports infinity."""
         return math.inf
 
     def room(self, n: int) -> float:
-        """The bytes that may stay. Half the free memory is for blocks of n rows, or one probe's."""
+        """Return the bytes that may stay resident.
+
+        Half the free memory is reserved for blocks of n rows, or what one probe needs if that is
+        more.
+        """
         free = self.free_bytes()
         return max(min(free / 2, free - _PROBE_BYTES * n), 0)
 
     @abstractmethod
     def batch_columns(self, column_bytes: int, blocks: float) -> int:
-        """How many real columns to work on at once, when that many blocks are alive together."""
+        """Return the number of real columns in a batch that holds `blocks` blocks at once."""
 
     # Probes
 
     @abstractmethod
     def probes(self, stream: Stream, start: int, count: int, dtype: DType) -> Array:
-        """Probes start, start + 1, … as a real block of count × stream.width columns."""
+        """Return probes start, start + 1, … as a real block of count × stream.width columns."""
 
     @abstractmethod
     def basis_vectors(self, field: Field, bases: NDArray[Any], indices: NDArray[Any]) -> Array:
-        """The (N, k) complex128 unit vectors that two host arrays of uint64 name."""
+        """Return the (N, k) complex128 unit vectors that two host arrays of uint64 name."""
 
     # Products
 
     @abstractmethod
     def sparse_product(self, matrix: Csr, dtype: DType) -> Product:
-        """Prepare a matrix, on the host or the device, whose data are None or of this dtype."""
+        """Return the product with a host or device matrix whose data are None or of this dtype."""
 
     @abstractmethod
     def dense_product(self, array: Array) -> Product:
-        """Prepare a square array in C or Fortran order, on the host or the device."""
+        """Return the product with a square host or device array, in C or Fortran order."""
 
     @abstractmethod
     def column_dots(self, X: Array, Y: Array) -> Array:
-        """x†y for each pair of columns, summed in double precision."""
+        """Return x†y for each pair of columns, summed in double precision."""
 
     @abstractmethod
     def update(self, V: Array, P: Array, b: Array) -> Array:
-        """p ← p + b·v on each column, in place; returns ‖p‖². b is as a and c in Product.step."""
+        """Set p ← p + b·v on each column, in place, and return ‖p‖². b is a float64 vector."""
 
     def recurrence(self, block: Array, scale: float, length: float, least: float) -> Recurrence:
         return Recurrence(self, block, scale, length, least)
@@ -258,22 +263,22 @@ class Backend(ABC):
 
     @abstractmethod
     def scan_structure(self, matrix: Csr) -> Structure:
-        """Check the column indices of a matrix whose row pointers are known to be sound."""
+        """Return the checks of the column indices, given that the row pointers are valid."""
 
     @abstractmethod
     def scan_values(self, data: Array) -> Values:
-        """Look over a contiguous vector of single or double precision, real or complex."""
+        """Return the checks of a contiguous vector of float32, float64 or their complex types."""
 
     @abstractmethod
     def entries(self, matrix: Csr | Array, origin: Csr | Array = None) -> Entries:
-        """Of a sparse matrix or a square array. The passes run where the matrix is.
+        """Return the passes over a sparse matrix or a square array, which run where it is.
 
         `origin` is what a matrix on a device was uploaded from.
         """
 
 
 class HostBackend(Backend):
-    """A CPU backend. These also inspect the host matrices that a device is about to receive."""
+    """A host backend runs on the CPU. It also checks the matrices that a device is to receive."""
 
     xp = np
     costs = CPU
@@ -296,8 +301,8 @@ class HostBackend(Backend):
 
     @abstractmethod
     def is_hermitian(self, matrix: Csr) -> bool:
-        """True only if A† = A bit for bit. A backend that has no cheap test answers False."""
+        """Return True only if A† = A bit for bit. A backend with no cheap test returns False."""
 
     def is_simple(self, matrix: Csr) -> bool:
-        """As is_hermitian, and only if nothing is stored on the diagonal."""
+        """Return True only if `is_hermitian` does and nothing is stored on the diagonal."""
         return False

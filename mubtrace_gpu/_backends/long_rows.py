@@ -21,27 +21,27 @@ from .rounding import BLOCK_TERMS
 _PANEL_ENTRIES = 2**17
 
 
-class Cut(NamedTuple):
-    """Row i of a matrix has become rows firsts[i] to firsts[i + 1] of a taller one."""
+class RowSplit(NamedTuple):
+    """Row i of a matrix has become rows offsets[i] to offsets[i + 1] of a taller one."""
 
     indptr: Array  # of the taller matrix
-    firsts: Array  # in int64
+    offsets: Array  # in int64
 
 
-def cut_rows(indptr: Array, most: int = BLOCK_TERMS) -> Cut | None:
-    """Return the cut into rows of at most so many entries, or None if no row is longer."""
+def cut_rows(indptr: Array, most: int = BLOCK_TERMS) -> RowSplit | None:
+    """Return the split into rows of at most `most` entries, or None if no row is longer."""
     xp = library_of(indptr)
-    firsts = xp.zeros(len(indptr), np.int64)
-    firsts[1:] = xp.cumsum(xp.maximum(-(-xp.diff(indptr) // most), 1), dtype=np.int64)
-    if (count := int(firsts[-1])) == len(indptr) - 1:
+    offsets = xp.zeros(len(indptr), np.int64)
+    offsets[1:] = xp.cumsum(xp.maximum(-(-xp.diff(indptr) // most), 1), dtype=np.int64)
+    if (count := int(offsets[-1])) == len(indptr) - 1:
         return None
     blocks = xp.arange(count + 1, dtype=np.int64)
-    rows = xp.searchsorted(firsts, blocks, side="right") - 1
-    return Cut((indptr[rows] + most * (blocks - firsts[rows])).astype(indptr.dtype), firsts)
+    rows = xp.searchsorted(offsets, blocks, side="right") - 1
+    return RowSplit((indptr[rows] + most * (blocks - offsets[rows])).astype(indptr.dtype), offsets)
 
 
 class BlockedMatrix:
-    """A SciPy CSR matrix of any shape, whose products add each long row in blocks."""
+    """This wraps a SciPy CSR matrix of any shape, so that products sum each long row in blocks."""
 
     def __init__(self, A: Any) -> None:
         self._matrix, self._panels = A, []
@@ -61,25 +61,25 @@ class BlockedMatrix:
 
 
 class _Panel:
-    """Some rows of a matrix, cut into blocks. Its product is small enough to stay in cache."""
+    """A panel is a range of rows, split into blocks, whose product fits in the cache."""
 
     def __init__(self, A: Any, first: int, last: int) -> None:
         entries, indptr = (
             slice(*A.indptr[[first, last]]),
             A.indptr[first : last + 1] - A.indptr[first],
         )
-        indptr, firsts = cut_rows(indptr) or (indptr, np.arange(len(indptr)))
+        indptr, offsets = cut_rows(indptr) or (indptr, np.arange(len(indptr)))
         # Given views, the constructor would copy them.
         B = self._taller = scipy.sparse.csr_array((len(indptr) - 1, A.shape[1]), dtype=A.dtype)
         B.data, B.indices, B.indptr = A.data[entries], A.indices[entries], indptr
-        counts = np.diff(firsts)
-        self._firsts, self._long = firsts[:-1], np.flatnonzero(counts > 1)
+        counts = np.diff(offsets)
+        self._offsets, self._long = offsets[:-1], np.flatnonzero(counts > 1)
         self._blocks = np.flatnonzero(np.repeat(counts > 1, counts))
         self._starts = np.cumsum(counts[self._long]) - counts[self._long]
 
     def multiply(self, X: NDArray[Any], Y: NDArray[Any]) -> None:
         Z = self._taller @ X
-        Z.take(self._firsts, axis=0, out=Y, mode="clip")  # a mode that needs no buffer
+        Z.take(self._offsets, axis=0, out=Y, mode="clip")  # a mode that needs no buffer
         # NumPy adds pairwise only along an axis that is contiguous.
         blocks = np.ascontiguousarray(Z.take(self._blocks, axis=0).T)
         Y[self._long] = np.add.reduceat(blocks, self._starts, axis=1).T

@@ -13,25 +13,25 @@ from numpy.typing import NDArray
 from . import holder
 from .interface import Array
 from .places import library_of, on_host, some
-from .reference.factors import places, superlu
+from .reference.factors import inverse_permutation, superlu
 from .squares import Square
 
-_PANEL_ENTRIES, _LEAST_PANELS = 2**22, 8
+_PANEL_ENTRIES, _MIN_PANELS = 2**22, 8
 
 
 class LU(ABC):
-    """PAQ = LU, with no zero pivot. Vectors are in A's own order, and where the pivots are."""
+    """PAQ = LU has no zero pivot. Vectors are in A's own order, and in the pivots' memory."""
 
     pivots: Array
     terms: Array  # for each row, how many others were subtracted from it
 
     @abstractmethod
     def solve(self, X: Array) -> Array:
-        """A⁻¹X."""
+        """Return A⁻¹X."""
 
     @abstractmethod
     def squares(self, weights: Array) -> Array:
-        """|L|²·|U|²·weights, where each entry is squared by itself."""
+        """Return |L|²·|U|²·weights, where the squares are entrywise."""
 
 
 class _Dense(LU):
@@ -40,35 +40,35 @@ class _Dense(LU):
         order = list(range(len(factors)))
         for i, j in enumerate(on_host(swaps).tolist()):
             order[i], order[j] = order[j], order[i]
-        self._places = holder(factors).to_device(places(np.array(order)))
-        self.pivots, self.terms = factors.diagonal(), self._places
+        self._row_positions = holder(factors).to_device(inverse_permutation(np.array(order)))
+        self.pivots, self.terms = factors.diagonal(), self._row_positions
 
     def solve(self, X: Array) -> Array:
         return self._linalg.lu_solve((self._factors, self._swaps), X, check_finite=False)
 
     def squares(self, weights: Array) -> Array:
         F, n, xp = self._factors, len(weights), library_of(weights)
-        size = max(min(_PANEL_ENTRIES // n, n // _LEAST_PANELS), 128)
+        size = max(min(_PANEL_ENTRIES // n, n // _MIN_PANELS), 128)
         panels = [(a, min(a + size, n)) for a in range(0, n, size)]
         upper = xp.zeros(n)
         for a, b in panels:
-            upper[:b] += _with_corner(xp, abs(F[:b, a:b]), a, upper=True) @ weights[a:b]
+            upper[:b] += _squared_panel(xp, abs(F[:b, a:b]), a, upper=True) @ weights[a:b]
         total = upper.copy()
         for a, b in panels:
-            total[a:] += _with_corner(xp, abs(F[a:, a:b]), 0, upper=False) @ upper[a:b]
-        return total[self._places]
+            total[a:] += _squared_panel(xp, abs(F[a:, a:b]), 0, upper=False) @ upper[a:b]
+        return total[self._row_positions]
 
 
-def _with_corner(xp: Any, sizes: Array, first: int, *, upper: bool) -> Array:
-    """A panel's squares, in place, with one triangle of the rows that cross the diagonal."""
+def _squared_panel(xp: Any, sizes: Array, first: int, *, upper: bool) -> Array:
+    """Return a panel squared entrywise, in place, with one triangle of its diagonal block."""
     sizes *= sizes
-    corner = sizes[first : first + sizes.shape[1]]
-    corner[...] = xp.triu(corner) if upper else xp.tril(corner, -1)
+    diagonal_block = sizes[first : first + sizes.shape[1]]
+    diagonal_block[...] = xp.triu(diagonal_block) if upper else xp.tril(diagonal_block, -1)
     return sizes
 
 
 def dense_lu(A: Square) -> LU | None:
-    """With partial pivoting, where the matrix is. None if a pivot is zero."""
+    """Return the LU factors with partial pivoting, made where A is, or None if a pivot is zero."""
     if A.xp is np:
         from scipy import linalg
     else:
@@ -81,8 +81,8 @@ def dense_lu(A: Square) -> LU | None:
 
 class _Sparse(LU):
     def __init__(self, lu: Any, order: NDArray[Any]) -> None:
-        self._lu, self._order, place = lu, order, places(order)
-        self._rows, self._columns = lu.perm_r[place], places(lu.perm_c[place])
+        self._lu, self._order, place = lu, order, inverse_permutation(order)
+        self._rows, self._columns = lu.perm_r[place], inverse_permutation(lu.perm_c[place])
         L, U = lu.L, lu.U
         self.pivots = U.diagonal()
         self.terms = np.bincount(L.indices, minlength=len(order))[self._rows]
@@ -102,9 +102,10 @@ class _Sparse(LU):
 
 
 def sparse_lu(A: Square, order: NDArray[Any] | None, *, pivoting: bool) -> LU | None:
-    """On the host, with columns in this order, or in SuperLU's own. None if a pivot is zero.
+    """Return the LU factors, made on the host, or None if a pivot is zero.
 
-    Without `pivoting`, the pivots are on the diagonal wherever that is not zero.
+    Columns are taken in this order, or else in SuperLU's own. Without `pivoting`, the pivots are on
+    the diagonal wherever that is not zero.
     """
     if (lu := superlu(A.content.to_scipy(), order, pivoting=pivoting)) is None:
         return None

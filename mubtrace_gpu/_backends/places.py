@@ -13,12 +13,12 @@ def is_device_array(array: Any) -> bool:
 
 
 def library_of(array: Any) -> Any:
-    """CuPy for its own arrays, and NumPy for all else."""
+    """Return CuPy for its own arrays, and NumPy for all else."""
     return sys.modules["cupy"] if is_device_array(array) else np
 
 
 def on_host(array: Any) -> Any:
-    """A copy of a device array, for which the host waits; anything else as it is."""
+    """Return a host copy of a device array, which synchronises, and anything else as it is."""
     return array.get() if is_device_array(array) else array
 
 

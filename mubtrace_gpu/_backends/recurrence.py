@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 class Recurrence:
-    """β·q₊ = (A / scale − α)·q − β₋·q₋, from a block that it overwrites.
+    """This runs β·q₊ = (A / scale − α)·q − β₋·q₋, starting from a block that it overwrites.
 
     Vectors are left unnormalised: q is `vector` · `inverse_norm` / `length`, and the norms are
     folded into the next step's factors. A column whose β falls to `least_beta` stays zero.
@@ -20,7 +20,12 @@ class Recurrence:
     def __init__(
         self, backend: Backend, block: Array, scale: float, length: float, least_beta: float
     ) -> None:
-        self._backend, self._scale, self._length, self._least = backend, scale, length, least_beta
+        self._backend, self._scale, self._length, self._least_beta = (
+            backend,
+            scale,
+            length,
+            least_beta,
+        )
         self.vector, self._previous = block, backend.zeros(block.shape, block.dtype)
         mass = backend.column_dots(block, block).real
         self.inverse_norm = (mass > 0) * length / (backend.xp.sqrt(mass) + 1e-300)
@@ -32,13 +37,13 @@ class Recurrence:
         alpha = product.step(V, P, inverse / self._scale, self._carry) * inverse
         alpha /= self._length**2
         beta = self._backend.update(V, P, -alpha * inverse) ** 0.5 / self._length
-        alive = beta > self._least
+        alive = beta > self._least_beta
         beta = beta * alive
         self.vector, self._previous = P, V
         self.inverse_norm, self._carry = alive / (beta + 1e-300), -beta * inverse
         self._rows += [alpha, beta]
 
     def take_rows(self) -> NDArray[Any]:
-        """What is new, on the host: first ‖x‖² of the block, and then α and β of each step."""
+        """Return the new rows on the host: first the block's ‖x‖², then each step's α and β."""
         rows, self._rows = self._rows, []
         return self._backend.to_host(self._backend.xp.stack(rows))

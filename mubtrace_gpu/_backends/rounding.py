@@ -1,10 +1,10 @@
 """The model of rounding that every bound is built on.
 
-A sum of k terms, added in any order, errs by at most k·eps/2 times the sum of the terms' sizes
+A sum of k terms, added in any order, errs by at most k·eps/2 times the sum of their magnitudes
 (Higham, 2002, chapter 4). That is no mere worst case: equal terms, such as a hub's or an
 intercept's, all round the same way and come close to it. So no bound assumes that errors cancel.
 
-    sum                                       how it is added        terms that count
+    sum                                       how it is added        effective length
     a row of a sparse product                 in blocks              its own, and at most 96
     an inner product of two columns           in blocks              128, in double precision
     a row's radius, degree or squares         with compensation      32, in double precision
@@ -23,21 +23,24 @@ from typing import Any
 EPS = 2.0**-52
 BLOCK_TERMS = 64
 _BLOCKED_ROW_TERMS = BLOCK_TERMS + 32  # no path through NumPy's pairwise sum of blocks is longer
-_LEAST_TERMS = 8  # which leaves room for the multiplications, and for scaling the result
+_MIN_TERMS = 8  # which leaves room for the multiplications, and for scaling the result
 
 
 def sum_error(terms: Any, eps: float = EPS) -> Any:
-    """Return the bound on a sum's error, as a share of the sum of its terms' sizes."""
+    """Return the bound on a sum's error, relative to the sum of its terms' magnitudes."""
     return terms * (eps / 2)
 
 
 def product_error(terms: int, eps: float) -> float:
-    """Return the bound on the error of Ax as a share of |A||x|, for rows of so many terms."""
-    return sum_error(max(terms, _LEAST_TERMS), eps)
+    """Return the bound on the error of Ax relative to |A
+
+    x|, for rows of so many terms.
+    """
+    return sum_error(max(terms, _MIN_TERMS), eps)
 
 
 def sparse_terms(longest_row: int) -> int:
-    """Return the terms that count in the product of a sparse matrix with such a row."""
+    """Return the effective length of the sums in a product, given the matrix's longest row."""
     return longest_row if longest_row <= BLOCK_TERMS else _BLOCKED_ROW_TERMS
 
 

@@ -14,7 +14,10 @@ from .weights import rows_of, values_of
 
 
 class Square:
-    """`values` are the stored entries in double precision: a square array, or a vector."""
+    """This is a square matrix whose `values` are its stored entries, in double precision.
+
+    They are a square array if it is dense, and a vector if it is sparse.
+    """
 
     def __init__(self, content: Csr | Array) -> None:
         self.sparse = isinstance(content, Csr)
@@ -31,7 +34,7 @@ class Square:
         return rows_of(self.content)
 
     def holding(self, values: Array) -> Square:
-        """Other values in the same places."""
+        """Return the matrix with the same pattern and these values."""
         other = Square(dataclasses.replace(self.content, data=values) if self.sparse else values)
         if "_rows" in vars(self):
             other._rows = self._rows
@@ -43,7 +46,7 @@ class Square:
         return Square(self.content.on_host() if self.sparse else on_host(self.content))
 
     def by_row(self, vector: Array) -> Array:
-        """For each of the values, its row's number in this vector."""
+        """Return vector[i] for each stored entry (i, j), shaped to broadcast with `values`."""
         return vector[self._rows] if self.sparse else vector[:, None]
 
     def by_column(self, vector: Array) -> Array:
@@ -60,7 +63,7 @@ class Square:
         return diagonal
 
     def array(self) -> Array:
-        """A new array in Fortran order."""
+        """Return a dense copy in Fortran order."""
         if not self.sparse:
             return self.values.copy(order="F")
         array = self.xp.zeros((self.n, self.n), self.values.dtype, order="F")
@@ -72,7 +75,7 @@ class Square:
         return self.content.to_scipy()
 
     def row_sums(self, weights: Array | None = None) -> Array:
-        """A·weights, for real weights; by default, ones."""
+        """Return A·weights. The weights are real, and ones by default."""
         weights = self.xp.ones(self.n) if weights is None else weights
         if not self.sparse:
             return self.values @ weights
@@ -81,7 +84,7 @@ class Square:
         return self._totals(self._rows, self.values * self.by_column(weights))
 
     def column_sums(self, weights: Array | None = None) -> Array:
-        """Aᵀ·weights."""
+        """Return Aᵀ·weights."""
         weights = self.xp.ones(self.n) if weights is None else weights
         if not self.sparse:
             return self.values.T @ weights

@@ -13,7 +13,7 @@ from .places import every, is_device_array, library_of
 
 
 def summed(n: int, rows: Array, columns: Array, values: Array) -> Csr:
-    """Entries in any order. Those that repeat add up, and a sum of zero stays stored."""
+    """Return the CSR matrix of triplets in any order. Duplicates add up, and zeros stay stored."""
     if is_device_array(rows):
         from .cuda import layouts
 
@@ -35,7 +35,7 @@ def values_of(matrix: Csr) -> Array:
 
 
 def kept(matrix: Csr, keep: Array) -> Csr:
-    """The pattern of some of the entries."""
+    """Return the pattern of the entries for which `keep` is true."""
     xp = library_of(keep)
     before = xp.zeros(matrix.nnz + 1, matrix.indptr.dtype)
     before[1:] = xp.cumsum(keep, dtype=before.dtype)
@@ -54,7 +54,7 @@ def count_loops(matrix: Csr) -> int:
 
 
 def without_loops(matrix: Csr) -> Csr:
-    """Of a matrix on the host."""
+    """Return a host matrix without its diagonal entries."""
     if not len(loops := np.flatnonzero(rows_of(matrix) == matrix.indices)):
         return matrix
     indptr = matrix.indptr - np.searchsorted(loops, matrix.indptr).astype(matrix.indptr.dtype)
@@ -63,7 +63,7 @@ def without_loops(matrix: Csr) -> Csr:
 
 
 def undirected(arcs: Csr) -> Csr:
-    """Without loops. An edge has its one arc's weight, or the mean of its two arcs' weights."""
+    """Return the undirected graph, without self-loops. An edge has the mean weight of its arcs."""
     xp, rows = library_of(arcs.indptr), rows_of(arcs)
     proper = rows != arcs.indices
     u, v = rows[proper], arcs.indices[proper]
@@ -76,7 +76,7 @@ def undirected(arcs: Csr) -> Csr:
 
 
 def differ(arcs: Csr) -> bool:
-    """Whether two of the non-zeros off the diagonal are unequal."""
+    """Return whether two of the non-zeros off the diagonal are unequal."""
     if arcs.data is None or not arcs.nnz:
         return False
     ignored = rows_of(arcs) == arcs.indices
@@ -85,7 +85,7 @@ def differ(arcs: Csr) -> bool:
 
 
 def laplacian(graph: Csr, normalised: bool, backend: Backend) -> Csr:
-    """As GraphKernels.laplacian, for positive weights. `backend` works where the graph is."""
+    """Return GraphKernels.laplacian for positive weights. `backend` works where the graph is."""
     L: Any = backend.graphs.laplacian(dataclasses.replace(graph, data=None), normalised)
     if graph.on_device and not L.on_device:
         graph = graph.on_host()

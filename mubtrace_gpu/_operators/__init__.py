@@ -26,22 +26,24 @@ from .stored import DenseOperator, SparseOperator
 
 
 class Placed(NamedTuple):
-    """A checked real matrix that the library has made, with the backend that made it."""
+    """This pairs a checked real matrix that the library has made with the backend that made it."""
 
     matrix: Csr
     backend: Backend
 
 
 def is_stored(A: Any) -> bool:
-    """Whether all its entries are in memory."""
+    """Return whether all the entries of A are in memory."""
     return not (is_chunked(A) or isinstance(A, QuadraticForm) or hasattr(A, "matvec"))
 
 
 def as_operator(
     A: Any, backend: str, precision: DType | None, client: Any = None, *, in_place: bool = False
 ) -> Operator:
-    """`in_place` is for callers that need only products. It keeps a memory-mapped matrix in its
-    files, and a cluster's matrix off the caller's GPU.
+    """Return the checked operator for any matrix that a caller may pass.
+
+    `in_place` is for callers that need only products. It keeps a memory-mapped matrix in its files,
+    and a cluster's matrix off the caller's GPU.
     """
     if isinstance(A, Placed):
         return stored_on(A.backend, A.matrix, np.dtype(np.float64))
@@ -60,7 +62,7 @@ def as_operator(
     stored: SparseOperator | DenseOperator
     if scipy.sparse.issparse(A):
         square_size(A.shape)
-        chosen, dtype = backend_for(backend, _size(A)), working_dtype(A.dtype, precision)
+        chosen, dtype = backend_for(backend, _stored_entries(A)), working_dtype(A.dtype, precision)
         if in_place and is_mapped(A):
             mapped = MappedOperator(A, dtype, chosen)
             mapped.backend = chosen if mapped.ready else _for_host_code(backend)
@@ -81,7 +83,10 @@ def as_operator(
 
 
 def as_arcs(adjacency: Any, backend: str, *, pattern: bool = False) -> tuple[Csr, Backend]:
-    """An adjacency matrix's checked entries, where they are; or only where they are non-zero."""
+    """Return an adjacency matrix's checked entries, left where they are, and the call's backend.
+
+    With `pattern`, only the positions of the non-zeros are kept.
+    """
     if on_device(adjacency := bring_to(backend, adjacency)):
         return device_arcs(adjacency, pattern=pattern), get_backend("cupy").for_graph()
     if not scipy.sparse.issparse(adjacency):
@@ -94,18 +99,18 @@ def as_arcs(adjacency: Any, backend: str, *, pattern: bool = False) -> tuple[Csr
             array != 0 if pattern else array.astype(dtype, copy=False)
         )
     square_size(adjacency.shape, allow_empty=True)
-    chosen = backend_for(backend, _size(adjacency)).for_graph()
+    chosen = backend_for(backend, _stored_entries(adjacency)).for_graph()
     dtype = working_dtype(adjacency.dtype, None)
     return load_csr(adjacency, dtype, host_backend(chosen), pattern=pattern), chosen
 
 
-def _size(A: Any) -> int:
-    """A sparse matrix's stored entries. `nnz` would trust a structure that is not yet checked."""
+def _stored_entries(A: Any) -> int:
+    """Return the number of stored entries. `nnz` would trust an unchecked structure."""
     return np.size(A.data) if A.format in ("csr", "csc", "coo", "bsr", "dia") else A.nnz
 
 
 def _for_host_code(backend: str) -> Backend:
-    """Code that takes host arrays gains nothing from a device."""
+    """Return the backend for code that takes host arrays, which gains nothing from a device."""
     return host_backend() if backend == "auto" else get_backend(backend)
 
 

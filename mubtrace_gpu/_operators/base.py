@@ -17,20 +17,20 @@ from .._backends.interface import Array, Backend, DType, Product, Stream
 from .._backends.recurrence import Recurrence
 from .._backends.rounding import product_error
 
-DEVIATIONS = 6  # of the rounding in a product
+DEVIATIONS = 6  # the multiple of a product's measured error that still counts as rounding
 
 
 class DirectRoute(NamedTuple):
-    """An exact answer from the stored entries, on the host or the device as they are."""
+    """A direct route computes an exact answer from the stored entries, wherever they are."""
 
     matvecs: float  # as many products would take about as long
     compute: Callable[[], Any]
-    terms: int = 0  # that count in its rounding, beyond those of a product
+    terms: int = 0  # the effective length of its sums, beyond that of a product
 
 
 @dataclass
 class Meter:
-    """The products of one call, with its matrix in whatever scaling or precision."""
+    """A meter counts the products of one call, with its matrix in any scaling or precision."""
 
     matvecs: int = 0
     single: bool = False  # whether any was in single precision
@@ -38,7 +38,7 @@ class Meter:
 
 
 class Operator(ABC):
-    """A square matrix A on a backend. `dtype` is that of its blocks: real or complex as A is."""
+    """An operator is a square matrix A on a backend. Its blocks have `dtype`, complex if A is."""
 
     has_products = True
     # For stored entries in single precision: opens the caller's matrix again, in double.
@@ -51,32 +51,32 @@ class Operator(ABC):
 
     @abstractmethod
     def _prepare(self) -> Product:
-        """Called once, before the first product."""
+        """Return the product with A. This is called once, before the first multiplication."""
 
     @functools.cached_property
     def product(self) -> Product:
-        """Products that are not counted."""
+        """Return the product with A, whose use the meter does not count."""
         return self._prepare()
 
     def prepared(self) -> Operator:
-        """Itself, with all that products keep on a device. Only then is free memory known."""
+        """Return self, with its product's device memory taken. Only then is free memory known."""
         if self.has_products:
             self.product  # noqa: B018
         return self
 
     def require_products(self) -> None:
-        """Fail before any work is done, if there are none."""
+        """Raise before any work is done, if the operator has no products."""
         if not self.has_products:
             self._prepare()
 
     @property
     def home(self) -> Backend:
-        """Where its products are made."""
+        """Return the backend that computes the products."""
         return self.backend
 
     @property
     def parts(self) -> int:
-        """Real columns in one column of a block."""
+        """Return the number of real columns in one column of a block: 2 if complex, else 1."""
         return 2 if self.dtype.kind == "c" else 1
 
     @property
@@ -89,43 +89,46 @@ class Operator(ABC):
 
     @property
     def terms(self) -> int:
-        """The terms that count in the rounding of an entry of a product: see rounding.py."""
+        """Return the effective length of the sums in a product, as rounding.py defines it."""
         return self.n
 
     @property
     def product_error(self) -> float:
-        """The bound on the rounding of a product Ax, as a share of |A||x|."""
+        """Return the bound on the rounding error of a product Ax, relative to |A
+
+        x|.
+        """
         return product_error(self.terms, self.eps)
 
     @property
     def excess(self) -> float:
-        """A product's relative error, where that is more than `eps` explains."""
+        """Return a product's relative error if that is more than `eps` explains, or else 0."""
         return 0.0
 
     @property
     def nonnegative(self) -> bool:
-        """Whether every entry is known to be real and not negative."""
+        """Return whether every entry is known to be real and not negative."""
         return False
 
     @property
     def random(self) -> bool:
-        """Whether one vector has another product each time."""
+        """Return whether the product with one vector differs from call to call."""
         return False
 
     def column_cost(self, costs: Costs) -> float:
-        """The price of a product with one real column, in a wide block."""
+        """Return the nanoseconds of a product with one real column, in a wide block."""
         return 2 * self.parts * self.n**2 * costs.product_flop
 
     def batch_columns(self, blocks: float) -> int:
-        """How many real columns to work on at once, when that many blocks are alive together."""
+        """Return the number of real columns in a batch that holds `blocks` blocks at once."""
         return self.prepared().backend.batch_columns(self.n * self.precision.itemsize, blocks)
 
     def probe_columns(self, stream: Stream) -> int:
-        """Real columns that one probe takes in a block."""
+        """Return the number of real columns that one probe takes in a block."""
         return max(stream.width, self.parts)
 
     def probes(self, stream: Stream, start: int, count: int, on: Backend | None = None) -> Array:
-        """A block of probes. A real operator gets a complex probe as two columns."""
+        """Return a block of probes. A real operator gets a complex probe as two columns."""
         X = (on or self.backend).probes(stream, start, count, self.precision)
         if self.parts == 1:
             return X
@@ -149,12 +152,12 @@ class Operator(ABC):
         recurrence.step(self.product)
 
     def recur(self, V: Array, P: Array, a: Array, c: Array) -> None:
-        """p ← a·Av + c·p on each column, as in Product.step."""
+        """Set p ← a·Av + c·p on each column, as Product.step does."""
         self._count(V)
         self.product.step(V, P, a, c)
 
     def probe_images(self, stream: Stream, start: int, count: int) -> Array:
-        """AX for these probes X, which are not stored if the product can do without."""
+        """Return AX for these probes X, which are not stored if the product can do without."""
         Y = self.product.probe_images(stream, start, count)
         if Y is None:
             return self.multiply(self.probes(stream, start, count))
@@ -162,7 +165,10 @@ class Operator(ABC):
         return Y
 
     def probe_forms(self, stream: Stream, start: int, count: int, left: int, right: int) -> Array:
-        """(A^left x)†(A^right x) for each column x of these probes: `right` ≥ `left` products."""
+        """Return (A^left x)†(A^right x) for each column x of these probes.
+
+        That takes `right` products, and needs `right` ≥ `left`.
+        """
         probes = stream, start, count
         at_once = {(0, 1): self.product.probe_forms, (1, 2): self.product.cubic_forms}
         shortcut = at_once.get((left, right)) if self.parts == 1 else None
@@ -179,11 +185,11 @@ class Operator(ABC):
         return self.form(self.probes(*probes), Z)
 
     def form_blocks(self, stream: Stream, left: int, right: int) -> float:
-        """How many blocks those keep alive at once."""
+        """Return the peak number of blocks that `probe_forms` holds."""
         return self.product.form_blocks(stream, left, right) if self.has_products else 3
 
     def power_forms(self, Y: Array, left: int, right: int) -> Array:
-        """The same forms for each column of a block."""
+        """Return (A^left y)†(A^right y) for each column y of a block."""
         for _ in range(left):
             Y = self.multiply(Y)
         if right == left:
@@ -195,17 +201,17 @@ class Operator(ABC):
 
     @functools.cached_property
     def mirrored(self) -> bool:
-        """True only if A† = A bit for bit, and that is cheap to tell."""
+        """Return True only if A† = A bit for bit, and that is cheap to tell."""
         return False
 
     @functools.cached_property
     def hermitian(self) -> bool:
-        """Whether A† = A, but for rounding."""
+        """Return whether A† = A, up to rounding."""
         return self._test_hermitian()
 
     @functools.cached_property
     def hermitian_by_rows(self) -> bool:
-        """The same with each row judged by its own size, which may be far below the norm."""
+        """Return whether A† = A relative to each row's own size, however far below the norm."""
         if not self.hermitian:
             return False
         xp, X = self.backend.xp, self.probes(Stream("gaussian", self.n, 1), 0, 2)
@@ -216,7 +222,7 @@ class Operator(ABC):
         return self._acts_hermitian(lambda X: weights * self.inspect(weights * X))
 
     def inspect(self, X: Array) -> Array:
-        """A product that serves only to learn about A."""
+        """Return AX, for a product that serves only to test A."""
         return self.multiply(X)
 
     def _test_hermitian(self) -> bool:
@@ -227,18 +233,18 @@ class Operator(ABC):
         return self.within_rounding(asymmetry(self.backend, X, multiply(X)), self.excess)
 
     def within_rounding(self, asymmetry: float, excess: float) -> bool:
-        """An asymmetry small enough to pass changes the trace of a power by its square."""
+        """Return whether an asymmetry is negligible. It changes a power's trace by its square."""
         return asymmetry <= max(0.05 * self.eps**0.5, DEVIATIONS * excess)
 
     def entries(self) -> Entries | None:
-        """Passes over the entries, if they are all in memory."""
+        """Return the passes over the entries, or None unless they are all in memory."""
         return None
 
     def in_precision(self, precision: DType) -> Operator:
-        """The same matrix, on the same meter, with blocks of another precision."""
+        """Return the same matrix, on the same meter, with blocks of another precision."""
         other = copy.copy(self)
         other.dtype = np.result_type(precision, np.complex64) if self.parts == 2 else precision
-        other._forget()
+        other._clear_caches()
         return other
 
     def in_double(self) -> Operator:
@@ -249,30 +255,32 @@ class Operator(ABC):
         other.meter = self.meter
         return other
 
-    def _forget(self) -> None:
-        """Drop what was prepared for products, or learnt from them."""
+    def _clear_caches(self) -> None:
         for name in ("product", "hermitian", "hermitian_by_rows"):
             vars(self).pop(name, None)
 
     def diagonal(self) -> Array | None:
-        """The diagonal in double precision, where the entries are, if they are stored."""
+        """Return the diagonal in double precision, where the entries are, or None without them."""
         return None
 
     def direct_diagonal(self, power: int) -> DirectRoute | None:
-        """A route to the diagonal of A^power that needs no products, if there is one."""
+        """Return a route to the diagonal of A^power that needs no products, if there is one."""
         diagonal = self.diagonal() if power == 1 else None
         return None if diagonal is None else DirectRoute(0, lambda: diagonal)
 
 
 class StoredOperator(Operator):
-    """A matrix whose entries are at hand. Inspecting it is not counted as products."""
+    """This operator has explicit entries, so the meter does not count the products that test it."""
 
     def inspect(self, X: Array) -> Array:
         return self.product.multiply(X)
 
 
 def asymmetry(backend: Backend, X: Array, Y: Array) -> float:
-    """About ‖A − A†‖_F / ‖A‖_F, from u†Av − (v†Au)* for Gaussian X = [u v] and Y = AX."""
+    """Return an estimate of ‖A − A†‖_F / ‖A‖_F.
+
+    It comes from u†Av − (v†Au)*, for Gaussian X = [u v] and Y = AX.
+    """
     xp = backend.xp
     Y = Y / (xp.abs(Y).max() + np.finfo(Y.dtype).tiny)
     crossed = backend.column_dots(xp.ascontiguousarray(X[:, ::-1]), Y)

@@ -1,4 +1,4 @@
-"""Operators that are the caller's code: LinearOperators and the bare quadratic form."""
+"""Matrix-free operators on the host: LinearOperators and the bare quadratic form."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .opaque import OpaqueOperator, has_block_product
 
 
 class QuadraticForm:
-    """A matrix known only through x†Ax: `fn(X)`, for complex X of shape (n, k), gives k values.
+    """This is a matrix known only through x†Ax. `fn(X)`, for complex (n, k) X, gives k values.
 
     The columns of X are not normalised. X is a NumPy array, or with backend="cupy" a CuPy array.
 
@@ -85,7 +85,7 @@ def _checked(output: Any, shape: tuple[int, ...], who: str) -> NDArray[Any]:
 
 
 class _HostProduct(Product):
-    """The caller's code gets a copy of each block, and its output is copied, whatever it reuses."""
+    """This product copies each block to and from the caller's code, which may reuse its arrays."""
 
     def __init__(self, backend: Backend, source: Any) -> None:
         super().__init__(backend)
@@ -116,7 +116,7 @@ class _HostProduct(Product):
 
 
 class HostOperator(OpaqueOperator):
-    """SciPy's or PyLops' LinearOperator, or anything else with shape, dtype and matvec."""
+    """This wraps SciPy's or PyLops' LinearOperator, or anything with shape, dtype and matvec."""
 
     def _prepare(self) -> Product:
         return _HostProduct(self.backend, self.source)

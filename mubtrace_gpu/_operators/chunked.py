@@ -32,7 +32,10 @@ def is_client(client: Any) -> bool:
 
 
 def despite_losses(attempt: Callable[[], Result]) -> Result:
-    """Dask recomputes what a dead worker held, but data that we sent takes a new attempt."""
+    """Return the result of `attempt`, retrying if a worker is lost.
+
+    Dask recomputes what a dead worker held, but data that was scattered must be sent again.
+    """
     from concurrent.futures import CancelledError
 
     from distributed.comm.core import CommClosedError
@@ -46,7 +49,7 @@ def despite_losses(attempt: Callable[[], Result]) -> Result:
 
 
 class ChunkedOperator(StoredOperator):
-    """On a cluster the chunks are computed once and kept there; elsewhere, for each product."""
+    """This operator's chunks persist on a cluster. Without one, each product computes them."""
 
     def __init__(self, source: Any, precision: DType | None, backend: Backend, client: Any) -> None:
         if np.isnan(source.shape).any():
@@ -67,7 +70,7 @@ class ChunkedOperator(StoredOperator):
         return self._terms
 
     def batch_columns(self, blocks: float) -> int:
-        """A product has a fixed cost, in scheduling or in making the chunks, so take wide ones."""
+        """Return a wide batch, since scheduling or making the chunks is a fixed cost a product."""
         wide = min(_WIDEST, _BLOCK_BYTES // (self.n * self.precision.itemsize))
         return max(super().batch_columns(blocks), wide)
 
@@ -80,7 +83,7 @@ class ChunkedOperator(StoredOperator):
 
 
 class _ChunkProduct(Product):
-    """Its graphs are plain dictionaries: a recurrence needs hundreds, each built afresh."""
+    """This product's task graphs are plain dictionaries, since a recurrence builds hundreds."""
 
     def __init__(self, backend: Backend, source: Any, client: Any) -> None:
         from dask.base import get_scheduler
@@ -183,7 +186,7 @@ def _inspect(
 
 
 def _checked_coo(chunk: Any) -> Any:
-    """SciPy's products trust their indices."""
+    """Return the chunk as COO after checking its indices, which SciPy's products trust."""
     try:
         if hasattr(chunk, "check_format"):
             chunk = chunk.copy()  # the check may rewrite it

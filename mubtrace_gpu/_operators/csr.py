@@ -18,7 +18,7 @@ from .checks import corrupt, not_finite
 
 
 def load_csr(A: Any, dtype: DType, host: HostBackend, *, pattern: bool = False) -> Csr:
-    """A's entries in `dtype`, with duplicates summed; or, as a pattern, where they are non-zero."""
+    """Return A in `dtype` with duplicates summed, or with `pattern` only its non-zero pattern."""
     matrix = _canonical(A, host)
     given: Any = matrix.data
     if given.dtype.kind in "biu":
@@ -70,7 +70,7 @@ def _canonical(A: Any, host: HostBackend) -> Csr:
 
 
 def compressed(A: Any, rows: int) -> Csr:
-    """The three arrays of a compressed layout, once its pointers are known to be sound."""
+    """Return the three arrays of a compressed layout, after checking its pointers."""
     indptr, indices, data = np.asarray(A.indptr), np.asarray(A.indices), np.asarray(A.data)
     for name, array in ("indptr", indptr), ("indices", indices):
         if array.ndim != 1 or array.dtype.kind not in "iu":
@@ -95,5 +95,5 @@ def _check_range(layout: str, indices: NDArray[Any], size: int) -> None:
 
 
 def _summable(data: Any) -> NDArray[Any]:
-    """Duplicates are about to be summed, which would wrap in a narrow integer type."""
+    """Return the data in a type in which summing duplicates cannot overflow, as integers could."""
     return data.astype(np.float64) if data.dtype.kind in "iu" else data

@@ -35,7 +35,7 @@ def on_device(A: Any) -> bool:
 
 
 def device_of(A: Any) -> Any:
-    """The GPU that holds a stored matrix, a graph's, or an operator of ours; or None."""
+    """Return the GPU that holds a stored matrix, a graph or an operator of ours, or else None."""
     if is_device_callable(A):
         return getattr(A, "_home", None)
     A = A.adjacency if _is_sparse(getattr(A, "adjacency", None)) else A
@@ -43,7 +43,7 @@ def device_of(A: Any) -> Any:
 
 
 def bring_to(backend: str, A: Any) -> Any:
-    """A as it is, unless it is CuPy's and the backend is not: then a copy on the host."""
+    """Return a host copy of A if it is CuPy's and the backend is not, or else A itself."""
     if not on_device(A) or get_backend(backend).name == "cupy":
         return A
     if is_device_callable(A):
@@ -66,7 +66,7 @@ def device_operator(A: Any, precision: DType | None) -> Operator:
 
 
 def device_arcs(A: Any, *, pattern: bool) -> Csr:
-    """An adjacency matrix's entries, or only where they are non-zero."""
+    """Return an adjacency matrix's entries, or with `pattern` only its non-zero pattern."""
     if is_device_callable(A):
         raise TypeError("expected a path, a graph or an adjacency matrix, got a LinearOperator")
     square_size(A.shape, allow_empty=True)
@@ -82,14 +82,14 @@ def device_arcs(A: Any, *, pattern: bool) -> Csr:
 
 
 class DeviceOperator(OpaqueOperator):
-    """CuPy's LinearOperator, on the current device."""
+    """This wraps CuPy's LinearOperator, on the current device."""
 
     def _prepare(self) -> Product:
         return _DeviceProduct(self.backend, self.source)
 
 
 class _DeviceProduct(Product):
-    """The caller's code gets a copy of each block, and its output is copied, whatever it reuses.
+    """This product copies each block to and from the caller's code, which may reuse its arrays.
 
     Looking for NaN here would stall the device; it shows in the batch's sums instead.
     """

@@ -18,7 +18,7 @@ from .checks import corrupt, not_finite
 
 
 def load_device_csr(A: Any, dtype: DType, backend: Backend, *, pattern: bool = False) -> Csr:
-    """A's entries in `dtype`, with duplicates summed; or, as a pattern, where they are non-zero."""
+    """Return A in `dtype` with duplicates summed, or with `pattern` only its non-zero pattern."""
     matrix = _canonical(A, backend)
     given: Array = matrix.data
     ones = dataclasses.replace(matrix, data=None)
@@ -42,7 +42,7 @@ def pattern_of_dense(array: Array, backend: Backend) -> Csr:
 
 
 def require_finite(converted: Array, given: Array, backend: Backend) -> None:
-    """Of a contiguous array."""
+    """Raise if the contiguous array `converted` holds NaN or infinity."""
     lines = converted if converted.flags.c_contiguous else converted.T
     if not backend.scan_values(lines.reshape(-1)).finite:
         raise not_finite(converted.dtype, as_given=not every(backend.xp.isfinite(given)))
@@ -97,7 +97,7 @@ def _out_of_range(layout: str, n: int) -> ValueError:
 
 
 def _compressed(A: Any, backend: Backend) -> Csr:
-    """The three arrays of a compressed layout, once its pointers are known to be sound."""
+    """Return the three arrays of a compressed layout, after checking its pointers."""
     n = A.shape[0]
     indptr, indices, data = map(backend.to_device, (A.indptr, A.indices, A.data))
     if any(array.ndim != 1 or array.dtype.kind not in "iu" for array in (indptr, indices)):

@@ -22,14 +22,14 @@ class NoAdjointError(TypeError):
 
 
 class Halves(NamedTuple):
-    """What a cluster's worker needs to make a Gram operator again."""
+    """A cluster's worker rebuilds a Gram operator from these: A, A† and the scale."""
 
     forward: Any
     backward: Any
     scale: float
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A stored matrix leaves its device only to be sent to another machine."""
+        """Return host copies to pickle. A stored matrix leaves its device only for that."""
         halves = (h.on_host().to_scipy() if isinstance(h, Csr) else on_host(h) for h in self[:2])
         return Halves, (*halves, self.scale)
 
@@ -46,7 +46,7 @@ class _GramProduct(Product):
 
 
 class Gram(Operator):
-    """A†A / scale², on A's meter."""
+    """This operator is A†A / scale², and counts its products on A's meter."""
 
     passes = 2
 
@@ -68,7 +68,7 @@ class Gram(Operator):
 
 
 class OpaqueGram(Gram, OpaqueOperator):
-    """Of the caller's code, so it is examined as that is."""
+    """This is the Gram operator of a matrix-free A, and is examined as A is."""
 
 
 def gram(forward: Operator, backward: Operator, scale: float = 1.0) -> Gram:
@@ -83,7 +83,7 @@ def _content(operator: Operator) -> Any:
 
 
 def stored_gram(like: Operator, content: Csr | Array, dtype: DType) -> Gram:
-    """Of these entries, with that operator's backend and meter."""
+    """Return the Gram operator of these entries, with the backend and meter of `like`."""
     if not isinstance(content, Csr):
         array = content.astype(dtype, copy=False)
         adjoint = array.conj().T if dtype.kind == "c" else array.T
@@ -96,7 +96,7 @@ def stored_gram(like: Operator, content: Csr | Array, dtype: DType) -> Gram:
 
 
 class Adjoint:
-    """The caller's `rmatvec` and `rmatmat`, under the names of an operator's own products."""
+    """This exposes the caller's `rmatvec` and `rmatmat` as `matvec` and `matmat`."""
 
     def __init__(self, source: Any) -> None:
         self.source, self.shape, self.dtype = source, source.shape, getattr(source, "dtype", None)
@@ -107,7 +107,7 @@ class Adjoint:
 
 
 def adjoint_of(operator: OpaqueOperator) -> OpaqueOperator:
-    """The caller's A†, on the same meter."""
+    """Return the caller's A†, on the same meter."""
     source, backend = operator.source, operator.backend
     try:
         adjoint = type(operator)(Adjoint(source), operator.dtype, backend)
@@ -128,7 +128,7 @@ def adjoint_of(operator: OpaqueOperator) -> OpaqueOperator:
 
 
 def adjoint_error(forward: Operator, backward: Operator) -> float:
-    """About ‖B − A†‖_F / ‖A‖_F, from u†Av − (Bu)†v for a few Gaussian pairs."""
+    """Return an estimate of ‖B − A†‖_F / ‖A‖_F, from u†Av − (Bu)†v for a few Gaussian pairs."""
     backend = forward.backend
     U, V = (forward.probes(Stream("gaussian", forward.n, 2), first, 4) for first in (0, 4))
     AV, BU = forward.multiply(V), backward.multiply(U)

@@ -26,7 +26,7 @@ _COLUMN_PANELS = 32
 
 
 def is_mapped(A: Any) -> bool:
-    """Whether A is CSR, has its entries in a file, and is more than a panel."""
+    """Return whether A is CSR, has its entries in a file, and is larger than a panel."""
 
     def in_file(array: Any) -> bool:
         while isinstance(array, np.ndarray | memoryview):
@@ -39,7 +39,7 @@ def is_mapped(A: Any) -> bool:
 
 
 class MappedOperator(SparseOperator):
-    """`matrix` is as in the files. Unless it is `ready`, it is converted a panel at a time."""
+    """This operator reads the files as they are. Unless `ready`, it converts a panel at a time."""
 
     def __init__(self, A: Any, dtype: DType, backend: Backend) -> None:
         super().__init__(compressed(A, A.shape[0]), dtype, backend)
@@ -68,7 +68,7 @@ class MappedOperator(SparseOperator):
         return double(np.concatenate([panel.diagonal(start) for start, panel in panels]))
 
     def _diagonal_of_power(self, power: int) -> Any:
-        """As for any sparse matrix, but with the columns of each panel in place of a transpose."""
+        """Return diag(A^power), reading each panel's columns in place of a whole transpose."""
         A, wide = self.matrix.to_scipy(), np.result_type(self.dtype, np.float64)
 
         def converted(part: Any) -> Any:
@@ -76,7 +76,7 @@ class MappedOperator(SparseOperator):
 
         sums = []
         budget = max(_PANEL_ENTRIES, self.matrix.nnz // _COLUMN_PANELS)
-        for a, b in _cuts(np.cumsum(self._panel_entries(power)), budget):
+        for a, b in _row_ranges(np.cumsum(self._panel_entries(power)), budget):
             left, right = converted(A[a:b]), converted(A[:, a:b])
             if power > 2:
                 used = np.unique(left.indices)
@@ -88,7 +88,7 @@ class MappedOperator(SparseOperator):
         return np.concatenate(sums)
 
     def _panel_entries(self, power: int) -> NDArray[np.float64]:
-        """For each index, a bound on the entries that its row and its column bring to a panel."""
+        """Return, for each index, a bound on the entries that its row and column add to a panel."""
 
         def patterns() -> Iterator[tuple[slice, Any]]:
             pattern = Csr(self.n, self.matrix.indptr, self.matrix.indices)
@@ -105,7 +105,7 @@ class MappedOperator(SparseOperator):
 
 
 class _PanelProduct(Product):
-    """SciPy's product, on the host: it takes rows in any order, and repeated entries."""
+    """This product is SciPy's, on the host, which accepts unsorted rows and duplicates."""
 
     def __init__(self, backend: Backend, matrix: Csr) -> None:
         super().__init__(backend)
@@ -119,15 +119,15 @@ class _PanelProduct(Product):
         return self.backend.to_device(Y)
 
 
-def _cuts(ends: NDArray[Any], budget: int) -> Iterator[tuple[int, int]]:
-    """Ranges of rows with about `budget` entries, given the count up to the end of each row."""
+def _row_ranges(ends: NDArray[Any], budget: int) -> Iterator[tuple[int, int]]:
+    """Return ranges of rows with about `budget` entries, given the cumulative row lengths."""
     inner = np.searchsorted(ends, np.arange(budget, ends[-1], budget))
     return itertools.pairwise(sorted({0, *inner.tolist(), len(ends)}))
 
 
 def _row_panels(matrix: Csr, dtype: DType) -> Iterator[tuple[int, Any]]:
     indptr, data = matrix.indptr, matrix.data
-    for a, b in _cuts(indptr[1:], _PANEL_ENTRIES):
+    for a, b in _row_ranges(indptr[1:], _PANEL_ENTRIES):
         span = slice(indptr[a], indptr[b])
         indices = matrix.indices[span]
         values = np.ones(len(indices), dtype) if data is None else data[span].astype(dtype)
@@ -136,6 +136,6 @@ def _row_panels(matrix: Csr, dtype: DType) -> Iterator[tuple[int, Any]]:
 
 
 def _cast(A: Any, dtype: DType) -> Any:
-    """SciPy's astype would first sum repeated entries, in a type that they may overflow."""
+    """Return A in this dtype. SciPy's astype would first sum duplicates, which may overflow."""
     arrays = A.data.astype(dtype, copy=False), A.indices, A.indptr
     return scipy.sparse.csr_array(arrays, shape=A.shape)

@@ -1,8 +1,8 @@
-"""Operators that are the caller's code, and what a few products show of how they behave.
+"""Matrix-free operators, and what a few products show of how they behave.
 
-Such code may round far more coarsely than its dtype declares, or give another product each time,
-as a Hessian on mini-batches does. Neither shows in the spread of the samples. Both show in four
-products, each in a call of its own: with u, with v, with a mixture of the two, and with u again.
+The caller's code may round far more coarsely than its dtype declares, or give another product each
+time, as a Hessian on mini-batches does. Neither shows in the variance of the samples. Both show in
+four products, each in a call of its own: with u, v, a linear combination of the two, and u again.
 
 Nor is it known how long its sums are. They are taken to have n terms where that bound is
 negligible. Otherwise three more products measure them: equal terms round one way, and random ones
@@ -24,15 +24,15 @@ from .._backends.rounding import EPS, sum_error
 from .base import DEVIATIONS, Operator, asymmetry
 from .checks import working_dtype
 
-# Threads and atomics reorder sums, which moves a single-precision product by up to this share.
+# Threads and atomics reorder sums, which moves a single-precision product by up to this fraction.
 REORDERING = 1e-4
 _DECLARED_ERROR = 8  # in units of the declared precision: what sound code in that precision loses
 _TINY = 2.0**-20
 _NEGLIGIBLE = 1e-12  # a relative error
 # The products at two scales differ by about a third of the error that a sum's count allows for, and
-# by under this share of it once in ten times.
-_SEEN_SHARE = 1 / 16
-_MIXTURE = 0.6, 0.8  # no powers of two, which would round as u and v do
+# by under this fraction of it once in ten times.
+_OBSERVED_FRACTION = 1 / 16
+_COEFFICIENTS = 0.6, 0.8  # no powers of two, which would round as u and v do
 
 
 class Behaviour(NamedTuple):
@@ -43,10 +43,10 @@ class Behaviour(NamedTuple):
     hermitian: bool  # but for rounding
     mark: complex = 0  # v†Au
     margin: float = 0  # how far rounding may move that
-    terms: int | None = None  # a sum of so many rounds as its products were seen to
+    terms: int | None = None  # the effective length of its sums, as measured
 
     def agrees_with(self, other: Behaviour) -> bool:
-        """Whether a later examination saw the same fixed matrix, within this one's margin."""
+        """Return whether a later examination saw the same fixed matrix, within this `margin`."""
         return abs(self.mark - other.mark) <= self.margin and not (self.random or other.random)
 
 
@@ -63,12 +63,12 @@ class OpaqueOperator(Operator):
         return examine(self)
 
     def observe(self, behaviour: Behaviour) -> None:
-        """Take what an examination elsewhere, or later, has found."""
-        self._forget()
+        """Adopt the behaviour that an examination elsewhere, or later, has found."""
+        self._clear_caches()
         self.behaviour = behaviour
 
-    def _forget(self) -> None:
-        super()._forget()
+    def _clear_caches(self) -> None:
+        super()._clear_caches()
         vars(self).pop("behaviour", None)
 
     @property
@@ -89,7 +89,7 @@ class OpaqueOperator(Operator):
         return self.behaviour.hermitian
 
     def batch_columns(self, blocks: float) -> int:
-        """The columns of one call may share a mini-batch, and samples must be independent."""
+        """Return 1 if a call's columns may share a mini-batch: samples must be independent."""
         shared = self.random and has_block_product(self.source)
         return 1 if shared else super().batch_columns(blocks)
 
@@ -120,7 +120,7 @@ def agreeing_in(
 
 
 def has_block_product(source: Any) -> bool:
-    """False where matmat would only loop over matvec with (n, 1) columns.
+    """Return whether `matmat` exists and is more than a loop over matvec with (n, 1) columns.
 
     A matvec written for vectors often broadcasts such a column wrongly.
     """
@@ -132,7 +132,7 @@ def has_block_product(source: Any) -> bool:
 
 
 def _reordering(dtype: Any) -> float:
-    """The share by which code that is not random may differ from one call to the next."""
+    """Return the relative difference that deterministic code may show from call to call."""
     dtype = np.dtype(dtype)
     return max(REORDERING, float(np.finfo(dtype).eps) if dtype.kind == "f" else 0)
 
@@ -142,7 +142,7 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     backend, xp = operator.backend, operator.backend.xp
     X = operator.probes(Stream("gaussian", operator.n), 0, 2)
     u, v = (xp.ascontiguousarray(X[:, j : j + 1]) for j in (0, 1))
-    inputs = u, v, _MIXTURE[0] * u + _MIXTURE[1] * v
+    inputs = u, v, _COEFFICIENTS[0] * u + _COEFFICIENTS[1] * v
     Au, Av, Aw = images = [operator.multiply(x) for x in inputs]
     Y = xp.concatenate([Au, Av], axis=1)
     unit = float(backend.to_host(xp.abs(Y).max())) + float(np.finfo(operator.dtype).tiny)
@@ -154,7 +154,7 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
 
     size = length(Y)
     allowed = _reordering(getattr(getattr(operator, "source", None), "dtype", None)) * size
-    defect = Aw - _MIXTURE[0] * Au - _MIXTURE[1] * Av
+    defect = Aw - _COEFFICIENTS[0] * Au - _COEFFICIENTS[1] * Av
     gap = length(defect)
     # A large gap is coarse rounding, or else one of a few batches that may not come again soon.
     for i in (0, 0, 1, 2) * 3 if gap > allowed else (0,) * repeats:
@@ -164,9 +164,9 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
         gap = max(gap, change)
     coarse = gap > _DECLARED_ERROR * operator.eps * size > 0
     if coarse:
-        # A constant term b leaves −0.4·b in the mixture, and is all there is of a tiny product.
+        # A constant term b leaves −0.4·b in the defect, and is all there is of a tiny product.
         constant = operator.multiply(_TINY * u) - _TINY * Au
-        if length(defect + (sum(_MIXTURE) - 1) * constant) < gap / 4:
+        if length(defect + (sum(_COEFFICIENTS) - 1) * constant) < gap / 4:
             raise ValueError("the operator is not linear: it adds a constant to every product")
     excess = gap / size if coarse else 0.0
     norm = unit * size / operator.n**0.5
@@ -181,9 +181,9 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     image = operator.multiply(Au / unit)
     with np.errstate(over="ignore", invalid="ignore"):
         signs = xp.where(abs(image) > 0, image / abs(image), 1).astype(operator.dtype)
-    first, second = (operator.multiply(c * signs) / c for c in _MIXTURE)
+    first, second = (operator.multiply(c * signs) / c for c in _COEFFICIENTS)
     drift = length(first - second) / (max(length(first), size) or 1) - 2 * gap / (size or 1)
-    terms = drift / _SEEN_SHARE / sum_error(1, operator.eps)
+    terms = drift / _OBSERVED_FRACTION / sum_error(1, operator.eps)
     return seen._replace(terms=int(terms) if 0 < terms < math.inf else 0)
 
 

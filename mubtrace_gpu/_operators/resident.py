@@ -54,7 +54,7 @@ class DeviceDenseOperator(ArrayOperator):
 
 
 def resident(operator: SparseOperator | DenseOperator) -> Operator:
-    """On the backend's device, if it has one with room. Otherwise products stream the matrix."""
+    """Return the operator on the backend's device if it fits. Otherwise products stream it."""
     backend, dtype = operator.backend, operator.dtype
     content = operator.matrix if isinstance(operator, SparseOperator) else operator.array
     if isinstance(backend, HostBackend) or content.nbytes > backend.room(operator.n):
@@ -65,7 +65,7 @@ def resident(operator: SparseOperator | DenseOperator) -> Operator:
 
 
 def stored_on(backend: Backend, content: Csr | Array, dtype: DType) -> Operator:
-    """For checked entries of this dtype, on the host or the device."""
+    """Return the operator for checked entries of this dtype, on the host or the device."""
     if isinstance(content, Csr):
         if content.on_device:
             return DeviceSparseOperator(content, dtype, backend)
@@ -76,7 +76,7 @@ def stored_on(backend: Backend, content: Csr | Array, dtype: DType) -> Operator:
 
 
 def stored_like(operator: Operator, content: Csr | Array) -> Operator:
-    """These entries with that operator's backend and meter."""
+    """Return an operator for these entries, with the given operator's backend and meter."""
     values: Any = content.data if isinstance(content, Csr) else content
     stored = stored_on(operator.backend, content, values.dtype)
     stored.meter = operator.meter

@@ -24,7 +24,7 @@ _PANEL_ENTRIES = 2**22
 
 
 class PatternOperator(StoredOperator):
-    """The adjacency matrix of a graph, on the host or the device, used only through products."""
+    """This is a sparse matrix, such as a graph's adjacency matrix, on the host or the device."""
 
     def __init__(self, matrix: Csr, dtype: DType, backend: Backend) -> None:
         super().__init__(matrix.n, dtype, backend)
@@ -45,7 +45,7 @@ class PatternOperator(StoredOperator):
         return self.matrix.data is None or _nonnegative(self.matrix.data)
 
     def walk_terms(self, power: int) -> int:
-        """Return the terms that count in a sum over closed walks. Walks of ones add up exactly."""
+        """Return the effective length of a sum over closed walks. Walks of ones add up exactly."""
         return 0 if self.matrix.data is None else max(power - 2, 0) * self.matrix.longest_row
 
     def in_precision(self, precision: DType) -> Operator:
@@ -63,7 +63,7 @@ def _nonnegative(values: Any) -> bool:
 
 
 class SparseOperator(PatternOperator):
-    """A sparse matrix whose arrays are on the host."""
+    """This is a sparse matrix whose arrays are on the host."""
 
     @functools.cached_property
     def mirrored(self) -> bool:
@@ -86,7 +86,7 @@ class SparseOperator(PatternOperator):
         return DirectRoute(matvecs, compute, self.walk_terms(power))
 
     def _diagonal_of_power(self, power: int) -> Any:
-        """diag(BC) is the row sums of B ∘ Cᵀ. B and C are A or A², a panel of rows at a time."""
+        """Return diag(BC) as the row sums of B ∘ Cᵀ, a panel at a time. B and C are A or A²."""
         A = self.matrix.to_scipy()
         A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
         T = A.T.tocsr()
@@ -103,13 +103,13 @@ class SparseOperator(PatternOperator):
 
 
 def _square_entries(A: Any) -> NDArray[np.int64]:
-    """For each row of A², a bound on its number of entries."""
+    """Return a bound on the number of entries in each row of A²."""
     reached = np.cumsum(np.diff(A.indptr)[A.indices], dtype=np.int64)
     return np.diff(np.concatenate([[0], reached])[A.indptr])
 
 
 class ArrayOperator(StoredOperator):
-    """A dense matrix, on the host or the device."""
+    """This is a dense matrix, on the host or the device."""
 
     array: Any
 
@@ -130,7 +130,7 @@ class ArrayOperator(StoredOperator):
 
 
 class DenseOperator(ArrayOperator):
-    """A dense matrix on the host."""
+    """This is a dense matrix on the host."""
 
     def __init__(self, array: NDArray[Any], dtype: DType, backend: Backend) -> None:
         super().__init__(len(array), dtype, backend)

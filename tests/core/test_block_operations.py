@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from matrices import grid_laplacian, random_graph
 
 from mubtrace_gpu._backends import get_backend
-from mubtrace_gpu._backends.blocks import Recycler
+from mubtrace_gpu._backends.blocks import BlockPool
 from mubtrace_gpu._backends.extension import find_extension, thread_count
 from mubtrace_gpu._backends.interface import Csr
 from mubtrace_gpu._backends.native import NativeBackend
@@ -157,14 +157,14 @@ def test_a_product_too_large_for_the_cache(level, dtype, k):
 
 
 def test_a_large_block_is_reused_only_once_nothing_views_it():
-    recycler, like = Recycler(), ((2**16, 32), np.dtype(float))
-    first = recycler.empty(*like)
+    pool, like = BlockPool(), ((2**16, 32), np.dtype(float))
+    first = pool.empty(*like)
     address, view = first.ctypes.data, first[5:].view(complex)
     del first
-    second = recycler.empty(*like)
+    second = pool.empty(*like)
     assert not np.shares_memory(second, view)
     del view
-    assert recycler.empty(*like).ctypes.data == address
+    assert pool.empty(*like).ctypes.data == address
 
 
 def test_threads_follow_affinity_and_the_setting(monkeypatch):

@@ -25,7 +25,7 @@ def counts(machine):
     spmm = importlib.import_module("mubtrace_gpu._backends.cuda.spmm")
     for dtype in "fd":
         for index in "il":
-            assert not spmm.objection(np.dtype(dtype), np.dtype(index))
+            assert not spmm.fallback_reason(np.dtype(dtype), np.dtype(index))
 
     def of(function, A, **options):
         machine.clear_counts()

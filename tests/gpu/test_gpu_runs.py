@@ -29,7 +29,7 @@ def module(name):
 @pytest.fixture
 def warm(machine):
     """The machine once cuSPARSE's first-use check is out of the way."""
-    assert module("spmm").objection(F64, SPARSE.indices.dtype) == ""
+    assert module("spmm").fallback_reason(F64, SPARSE.indices.dtype) == ""
     machine.clear_counts()
     return machine
 

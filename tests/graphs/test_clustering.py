@@ -140,7 +140,7 @@ def test_hub_masks_at_each_simd_level(index, monkeypatch):
     graph, truth = as_arcs(A, "native", pattern=True)[0], by_algebra(A)
     for kernels in extension.supported_levels():
         for hubs in 0, 70, 2048, 3000:
-            monkeypatch.setattr(native.graphs, "_credited_hubs", lambda *_, k=hubs: k)
+            monkeypatch.setattr(native.graphs, "_hub_count", lambda *_, k=hubs: k)
             found = native.NativeBackend(extension, kernels).graphs.node_triangles(graph)
             np.testing.assert_array_equal(found, truth)
 

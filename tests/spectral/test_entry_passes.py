@@ -119,7 +119,7 @@ def test_neighbours_are_the_strongest_and_ties_go_to_the_nearest(backend):
 )
 def test_factors(dtype, kind, backend, monkeypatch):
     if kind == "tiles":
-        monkeypatch.setattr(cholesky, "_MOST_ROWS", 23)
+        monkeypatch.setattr(cholesky, "_MAX_TILE_ROWS", 23)
     if kind == "no compiler":
         monkeypatch.setattr(orderings, "find_extension", lambda: (None, ""))
 

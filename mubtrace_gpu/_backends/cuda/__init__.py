@@ -35,7 +35,7 @@ def load() -> Backend:
             raise _unavailable(f"CuPy cannot load {library}", error, _INSTALL) from error
     try:
         backend = importlib.import_module(".backend", __name__).CupyBackend()
-        backend.try_out()
+        backend.smoke_test()
     except Exception as error:
         remedy = f"if the GPU is free, NVRTC or the CUDA headers may be missing: {_INSTALL}"
         raise _unavailable("a trial kernel failed", error, remedy) from error

@@ -31,7 +31,7 @@ class CupyBackend(Backend):
     costs = GPU
     graphs: GraphKernels = CupyGraphKernels()
 
-    def try_out(self) -> None:
+    def smoke_test(self) -> None:
         """Run a kernel of ours and one of CuPy's, which needs the CUDA headers besides NVRTC."""
         if cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())["major"] < 6:
             raise RuntimeError("a GPU before Pascal has no atomic addition of doubles")

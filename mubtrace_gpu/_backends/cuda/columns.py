@@ -41,7 +41,7 @@ def _same_shape(dtype: Any, *blocks: Array) -> list[Array]:
 def partial_sums(
     kernel: str, blocks: list[Array], factors: tuple[Array, ...], parts: int = 1
 ) -> Array:
-    """One row of column sums for each block of threads."""
+    """Return one row of column sums for each block of threads."""
     n, k = blocks[0].shape
     if k == 0:
         return cupy.empty((1, 0), np.float64)

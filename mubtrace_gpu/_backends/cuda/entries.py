@@ -35,7 +35,7 @@ from .matrix import Matrix
 from .memory import packed
 
 _PANEL_ENTRIES = 2**24
-_COLOUR_ROUNDS = 16  # each settles about half of the clashes that are left
+_COLOUR_ROUNDS = 16  # each resolves about half of the conflicts that are left
 
 
 class DeviceEntries(Entries):
@@ -50,7 +50,7 @@ class DeviceEntries(Entries):
 
     @abstractmethod
     def _array(self) -> Array:
-        """The matrix as a dense one in double precision, which may be the caller's own."""
+        """Return the matrix as a dense array in double precision, which may be the caller's own."""
 
     @functools.cached_property
     def _on_host(self) -> Entries:
@@ -67,18 +67,18 @@ class DeviceEntries(Entries):
     def asymmetry(self, factors: Array) -> Asymmetry | None:
         unit = np.float64(float(factors.min()) ** 2)
 
-        def look(sought: float) -> tuple[Any, Array]:
+        def scan(sought: float) -> tuple[Any, Array]:
             found, sums = cupy.zeros(3, np.uint64), cupy.zeros(2, np.float64)
             found[2:].fill(np.uint64(2**64 - 1))
             arguments = packed(factors, np.float64), unit, np.float64(sought), found, sums
             self._matrix.by_entries("entries.mirror_gaps", *arguments)
             return on_host(found), sums
 
-        found, sums = look(-1)
+        found, sums = scan(-1)
         if not found[0]:
             return None
         worst, (scaled, plain) = found.view(np.float64)[1], on_host(sums) ** 0.5
-        i, j = divmod(int(look(worst)[0][2]), 2**32)
+        i, j = divmod(int(scan(worst)[0][2]), 2**32)
         with np.errstate(over="ignore"):
             return Asymmetry(worst, (i, j), scaled, plain / unit)
 
@@ -92,7 +92,7 @@ class DeviceEntries(Entries):
         return self._scale(factors, None, None)
 
     def power_diagonal(self, power: int, factor: float = 1.0) -> Array:
-        """The diagonal of A or A², or of (factor·A)^power up to 4. A need not be Hermitian."""
+        """Return the diagonal of A or A², or of (factor·A)³ or ⁴. A need not be Hermitian."""
         matrix = self._matrix
         diagonal = cupy.zeros(matrix.n, matrix.wide)
         if power <= 2:
@@ -189,7 +189,7 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
         return sums
 
     def degree_sum(self, power: int) -> float:
-        """Σ (a row's entries)^power: about the number of walks with that many steps."""
+        """Return Σ degree^power, which is about the number of walks with that many steps."""
         return float((cupy.diff(self.content.indptr).astype(np.float64) ** power).sum())
 
     def higher_diagonals(self, factor: float) -> list[Array]:
@@ -226,8 +226,8 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
         if reorder:
             return self.on_host().band(reorder=True)
         A = self.content
-        reaches = cupy.arange(A.n, dtype=A.indices.dtype) - A.indices[A.indptr[:-1]]
-        return band_of_width(A.n, None, int(reaches.max()) + 1)
+        bandwidths = cupy.arange(A.n, dtype=A.indices.dtype) - A.indices[A.indptr[:-1]]
+        return band_of_width(A.n, None, int(bandwidths.max()) + 1)
 
     def fill(self, entries: float, flops: float, steps: float) -> Elimination | None:
         return self.on_host().fill(entries, flops, steps)

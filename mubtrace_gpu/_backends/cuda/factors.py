@@ -16,11 +16,11 @@ from ..reference.factors import with_errors
 from .memory import packed
 
 _PANEL_COLUMNS = 1024
-_MOST_BATCHED = 256  # rows of a block: a stack goes through Jacobi's method, which is slow beyond
+_MAX_BATCHED = 256  # rows of a block: a stack goes through Jacobi's method, which is slow beyond
 
 
 class _Cholesky(DenseFactor):
-    """A = LL†. The solver copies a triangle that is not in Fortran order, so it is given Lᵀ."""
+    """This holds A = LL† as Lᵀ, since the solver copies a triangle that is not in Fortran order."""
 
     def __init__(self, L: Array) -> None:
         self._upper, self.pivots, self.dtype = L.T, L.diagonal().real ** 2, L.dtype
@@ -57,9 +57,9 @@ def cholesky(A: Array) -> DenseFactor | None:
 
 
 def spectrum(blocks: Array) -> Spectrum:
-    """Of a Hermitian matrix, or of a stack of them."""
+    """Return the spectrum of a Hermitian matrix, or of a stack of them."""
     with cupyx.errstate(linalg="raise"):
-        if blocks.ndim == 2 or blocks.shape[-1] <= _MOST_BATCHED:
+        if blocks.ndim == 2 or blocks.shape[-1] <= _MAX_BATCHED:
             eigenvalues = cupy.linalg.eigvalsh(blocks)
         else:
             eigenvalues = cupy.stack([cupy.linalg.eigvalsh(block) for block in blocks])
@@ -67,7 +67,7 @@ def spectrum(blocks: Array) -> Spectrum:
 
 
 def block_spectrum(rows: Array, columns: Array, values: Array, components: Array) -> Spectrum:
-    """Of a sparse matrix. Components of one size are stacked, in the order of their labels."""
+    """Return a sparse matrix's spectrum. Components of one size are stacked, in order of label."""
     n, sizes = len(components), cupy.bincount(components)
     place = cupy.empty(n, np.int64)
     place[cupy.argsort(sizes[components] * n + components)] = cupy.arange(n, dtype=np.int64)

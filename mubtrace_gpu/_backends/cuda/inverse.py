@@ -14,7 +14,7 @@ from .launch import flat
 from .matrix import Matrix
 from .memory import free_bytes, packed
 
-_MOST_SOLVERS = 2**15  # threads, each with a triangle of its own in memory
+_MAX_SOLVERS = 2**15  # threads, each with a triangle of its own in memory
 
 
 def strongest_earlier(matrix: Matrix, factors: Array, width: int) -> Csr:
@@ -43,7 +43,7 @@ def approximate_inverse(matrix: Matrix, pattern: Csr) -> Csr | None:
     starts, columns = packed(pattern.indptr, np.int64), packed(pattern.indices, np.int64)
     values, k = cupy.empty(pattern.nnz, matrix.wide), int(cupy.diff(starts).max())
     triangle = k * (k + 1) // 2
-    threads = max(min(matrix.n, _MOST_SOLVERS, free_bytes() // (2 * triangle * values.itemsize)), 1)
+    threads = max(min(matrix.n, _MAX_SOLVERS, free_bytes() // (2 * triangle * values.itemsize)), 1)
     scratch = cupy.empty((triangle, threads), matrix.wide)
     matrix.launch("inverse.inverse_rows", flat(threads), starts, columns, threads, scratch, values)
     return Csr(matrix.n, starts, columns, values) if cupy.isfinite(values).min() else None

@@ -16,12 +16,12 @@ from ..places import on_host
 from .launch import flat, launch
 from .memory import free_bytes, packed
 
-_PLACE_BYTES = 128  # of temporaries, for each place of a panel that may hold an entry
-_LEAST_PANELS = 4  # even where there is room, since CuPy's pool keeps what they took
+_POSITION_BYTES = 128  # of temporaries, for each position in a panel that may hold an entry
+_MIN_PANELS = 4  # even where there is room, since CuPy's pool keeps what they took
 
 
 class Sorted(Csr):
-    """A matrix on the device whose rows are known to be in order."""
+    """This marks a matrix on the device whose rows are known to be sorted."""
 
 
 def scan_structure(matrix: Csr) -> Structure:
@@ -41,7 +41,7 @@ def scan_values(data: Array) -> Values:
 
 
 def rows_of(matrix: Csr) -> Array:
-    """Each entry's row."""
+    """Return the row index of each stored entry."""
     rows = cupy.empty(matrix.nnz, matrix.indices.dtype)
     launch("graphs.entry_rows", rows.dtype, flat(len(rows)), matrix.indptr, matrix.n, rows)
     return rows
@@ -57,7 +57,7 @@ def sort(keys: Array) -> Array:
 
 
 def distinct(keys: Array, *, loops: bool) -> Array:
-    """Sorted keys without their repeats."""
+    """Return sorted keys without their duplicates, and without self-loops unless `loops`."""
     keep = cupy.empty(len(keys), np.bool_)
     launch("graphs.mark_edges", np.int32, flat(len(keys)), keys, len(keys), int(loops), keep)
     return keys if not len(keys) or keep.min() else keys[keep]
@@ -77,7 +77,7 @@ def require_keys(n: int) -> None:
 
 
 def pattern_of(n: int, rows: Array, columns: Array) -> Csr:
-    """Of entries in any order, which may repeat."""
+    """Return the pattern of entries that are in any order and may repeat."""
     require_keys(n)
     keys = rows.astype(np.uint64)
     keys <<= np.uint64(32)
@@ -86,7 +86,7 @@ def pattern_of(n: int, rows: Array, columns: Array) -> Csr:
 
 
 def from_triplets(n: int, rows: Array, columns: Array, values: Array) -> Csr:
-    """Repeated entries are summed, in the values' own floating-point type."""
+    """Return the CSR matrix, with duplicates summed in the values' own floating-point type."""
     B, values = pattern_of(n, rows, columns), packed(values, values.dtype)
     index, sums = B.indices.dtype, cupy.zeros(B.nnz, values.dtype)
     triplets = packed(rows, index), packed(columns, index), values, len(values)
@@ -96,7 +96,7 @@ def from_triplets(n: int, rows: Array, columns: Array, values: Array) -> Csr:
 
 
 def from_diagonals(n: int, offsets: Array, data: Array) -> Csr:
-    """The non-zeros of SciPy's DIA layout. Rows are in order unless an offset is repeated."""
+    """Return the non-zeros of SciPy's DIA layout. Rows are sorted unless an offset is repeated."""
     index = index_type(2 * n + data.size)
     if not data.size:
         return Csr(n, cupy.zeros(n + 1, index), cupy.zeros(0, index), cupy.zeros(0, data.dtype))
@@ -112,7 +112,7 @@ def from_diagonals(n: int, offsets: Array, data: Array) -> Csr:
 
 
 def from_dense(array: Array) -> Csr:
-    """Where a square array is non-zero."""
+    """Return the pattern of a square array's non-zeros."""
     columns = cupy.arange(len(array), dtype=index_type(len(array)))
 
     def panel(first: int, last: int) -> tuple[Array, ...]:
@@ -125,12 +125,14 @@ def from_dense(array: Array) -> Csr:
 def _from_panels(
     n: int, width: int, panel: Callable[[int, int], tuple[Array, ...]], dtype: DType | None = None
 ) -> Csr:
-    """`panel(first, last)` gives, for `width` places in each of those rows, which hold an entry,
-    their columns, and with a dtype their values. Counting first lets the result be made in place.
+    """Return the CSR matrix of a sequence of row panels, which are counted and then copied.
+
+    `panel(first, last)` covers `width` positions in each of those rows. It gives the mask of those
+    that hold an entry, their columns, and with a dtype their values.
     """
 
     def spans() -> list[tuple[int, int]]:
-        size = max(min(free_bytes() // (_PLACE_BYTES * max(width, 1)), -(-n // _LEAST_PANELS)), 1)
+        size = max(min(free_bytes() // (_POSITION_BYTES * max(width, 1)), -(-n // _MIN_PANELS)), 1)
         return [(first, min(first + size, n)) for first in range(0, n, size)]
 
     indptr = cupy.zeros(n + 1, np.int64)

@@ -10,21 +10,21 @@ from ..long_rows import cut_rows
 from .launch import launch, tiled
 from .memory import upload
 
-_MOST_BLOCKS = 256  # that one thread adds; a row with more is added in stages
+_MAX_BLOCKS = 256  # that one thread adds; a row with more is added in stages
 
 
 class BlockedRows:
-    """`indptr` is that of the matrix with any long rows cut into blocks."""
+    """This splits a matrix's long rows into blocks, whose row pointers are `indptr`."""
 
     def __init__(self, indptr: Array, *, short: bool = False) -> None:
-        """The row pointers are on the host or the device. If `short`, all rows are known to be."""
+        """The row pointers are on the host or the device. `short` promises that no row is long."""
         self._stages: list[Array] = []
         if not short and (cut := cut_rows(indptr)):
-            indptr, firsts = cut
-            while cut := cut_rows(firsts, _MOST_BLOCKS):
+            indptr, offsets = cut
+            while cut := cut_rows(offsets, _MAX_BLOCKS):
                 self._stages.append(upload(cut.indptr))
-                firsts = cut.firsts
-            self._stages.append(upload(firsts))
+                offsets = cut.offsets
+            self._stages.append(upload(offsets))
         self.indptr = upload(indptr)
 
     @property
@@ -34,11 +34,11 @@ class BlockedRows:
     def added(self, Z: Array) -> Array:
         """Return the whole matrix's product, given that of the matrix with these row pointers."""
         real = np.finfo(Z.dtype).dtype
-        for firsts in self._stages:
-            Y = cupy.empty((len(firsts) - 1, Z.shape[1]), Z.dtype)
+        for offsets in self._stages:
+            Y = cupy.empty((len(offsets) - 1, Z.shape[1]), Z.dtype)
             n, k = Y.view(real).shape
             launch(
-                "long_rows.add_rows", real, tiled(n, k), firsts, Z.view(real), n, k, Y.view(real)
+                "long_rows.add_rows", real, tiled(n, k), offsets, Z.view(real), n, k, Y.view(real)
             )
             Z = Y
         return Z

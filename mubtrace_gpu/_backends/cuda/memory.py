@@ -11,7 +11,7 @@ from ..interface import Array
 
 
 def free_bytes() -> int:
-    """What can still be allocated on the current device, within the limit of CuPy's pool."""
+    """Return what can still be allocated on the current device, within the limit of CuPy's pool."""
     pool = cupy.get_default_memory_pool()
     free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
     limit = pool.get_limit()
@@ -32,10 +32,10 @@ def upload(array: Array) -> Array:
 
 
 def aligned(array: Array) -> Array:
-    """cuSPARSE has faulted on views whose address is no multiple of 16."""
+    """Return the array at an address that is a multiple of 16. cuSPARSE has faulted on others."""
     return array.copy() if array.data.ptr % 16 else array
 
 
 def packed(array: Array, dtype: Any) -> Array:
-    """The array as a kernel reads it: on this device, in C order, and of this dtype."""
+    """Return the array as a kernel reads it: on this device, in C order, and of this dtype."""
     return upload(array).astype(dtype, order="C", copy=False)

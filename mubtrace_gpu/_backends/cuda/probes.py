@@ -39,7 +39,7 @@ def probes(stream: Stream, start: int, count: int, dtype: DType) -> Array:
 
 
 def sign_words(stream: Stream, start: int, count: int) -> Array:
-    """Sign probes as a (groups, n) array: one bit an entry, 32 real columns a word."""
+    """Return sign probes as a (groups, n) array, with one bit an entry and 32 columns a word."""
     n, dtype = stream.n, np.dtype(np.float32)  # these kernels are the same in either instance
     words = cupy.empty((-(-count * stream.width // 32), n), np.uint32)
     if stream.field is None:

@@ -1,4 +1,4 @@
-"""Stored matrices on the device. What does not fit passes through it in panels of rows."""
+"""Stored matrices on the device. What does not fit is streamed through it in panels of rows."""
 
 from __future__ import annotations
 
@@ -24,24 +24,26 @@ def _panel_bytes() -> int:
 
 
 class PanelledDenseProduct(Product):
-    """Panels are cut along the array's slow axis, so that each is contiguous."""
+    """This product cuts its panels along the array's slow axis, so that each is contiguous."""
 
     def __init__(self, backend: Backend, array: Array) -> None:
         super().__init__(backend)
         self._by_rows = array.flags.c_contiguous
         lines, room = array if self._by_rows else array.T, backend.room(len(array))
         fits = isinstance(array, cupy.ndarray) or array.nbytes <= room
-        staying = len(lines) if fits else int(max(room - _panel_bytes(), 0) // lines[0].nbytes)
-        self._staying, self._passing = upload(lines[:staying]), lines[staying:]
+        resident = len(lines) if fits else int(max(room - _panel_bytes(), 0) // lines[0].nbytes)
+        self._resident, self._streamed = upload(lines[:resident]), lines[resident:]
 
     def multiply(self, X: Array) -> Array:
-        if not len(self._passing):
-            return cupy.ascontiguousarray((self._staying if self._by_rows else self._staying.T) @ X)
+        if not len(self._streamed):
+            return cupy.ascontiguousarray(
+                (self._resident if self._by_rows else self._resident.T) @ X
+            )
         Y, first = cupy.zeros(X.shape, X.dtype), 0
         # Cut for each product: a preconditioner or a basis may have taken memory since the last.
-        size = max(_panel_bytes() // self._passing[0].nbytes, 1)
-        passing = (self._passing[i : i + size] for i in range(0, len(self._passing), size))
-        for panel in filter(len, (self._staying, *passing)):
+        size = max(_panel_bytes() // self._streamed[0].nbytes, 1)
+        streamed = (self._streamed[i : i + size] for i in range(0, len(self._streamed), size))
+        for panel in filter(len, (self._resident, *streamed)):
             last = first + len(panel)
             if self._by_rows:
                 Y[first:last] = upload(panel) @ X
@@ -52,13 +54,13 @@ class PanelledDenseProduct(Product):
 
 
 class _RowPanel:
-    """Some rows of a sparse matrix, on the device. cuSPARSE is given long ones in blocks."""
+    """A panel is a range of sparse rows on the device. cuSPARSE is given long ones in blocks."""
 
     def __init__(self, columns: int, rows: BlockedRows, indices: Array, data: Array) -> None:
         self._rows, self._panel = rows, spmm.Panel(columns, rows.indptr, indices, data)
 
-    def multiply(self, X: Array, spent: Array | None = None) -> Array:
-        return self._rows.added(self._panel.multiply(X, None if self._rows.is_cut else spent))
+    def multiply(self, X: Array, buffer: Array | None = None) -> Array:
+        return self._rows.added(self._panel.multiply(X, None if self._rows.is_cut else buffer))
 
 
 class SparseProduct(Product):
@@ -71,8 +73,8 @@ class SparseProduct(Product):
         if not self._matrix.on_device:
             _ = self._panels  # now, so that the batch is sized from what they leave
 
-    def multiply(self, X: Array, spent: Array | None = None) -> Array:
-        """An earlier product of the same shape may be overwritten."""
+    def multiply(self, X: Array, buffer: Array | None = None) -> Array:
+        """Return AX. It may overwrite `buffer`, an earlier product of the same shape."""
         if X.ndim != 2 or len(X) != self._matrix.n:
             raise ValueError(f"a block must have shape ({self._matrix.n}, k), got {X.shape}")
         if not np.can_cast(X.dtype, self._dtype, "same_kind"):
@@ -80,8 +82,8 @@ class SparseProduct(Product):
         X = packed(X, self._dtype)
         panels = self._panels if X.size else []
         if len(panels) == 1 and panels[0][2] is not None and panels[0][:2] == (0, len(X)):
-            return panels[0][2].multiply(X, spent)
-        Y = cupy.zeros(X.shape, X.dtype) if spent is None else spent
+            return panels[0][2].multiply(X, buffer)
+        Y = cupy.zeros(X.shape, X.dtype) if buffer is None else buffer
         for first, last, kept in panels:
             # Into an array of its own: CUDA 12.2 to 12.4 miscompute into a misaligned view.
             Y[first:last] = (kept or self._panel(first, last)).multiply(X)[first - last :]
@@ -89,7 +91,7 @@ class SparseProduct(Product):
 
     @functools.cached_property
     def _panels(self) -> list[tuple[int, int, _RowPanel | None]]:
-        """(first row, last row, the panel if it stays on the device) for rows that have entries."""
+        """Return (first row, last row, the panel if it is resident) for rows that have entries."""
         matrix, itemsize = self._matrix, self._dtype.itemsize
         entry_bytes, most, room = (
             itemsize + matrix.indices.itemsize,
@@ -112,7 +114,7 @@ class SparseProduct(Product):
         return panels
 
     def _panel(self, first: int, last: int) -> _RowPanel:
-        """A view starts at an aligned entry, and what that adds is one more row on top."""
+        """Return these rows. A view starts at an aligned entry, which may add one row on top."""
         matrix = self._matrix
         begin, end = int(matrix.indptr[first]), int(matrix.indptr[last])
         lead = begin % 4 if matrix.on_device else 0
@@ -165,7 +167,7 @@ class SparseProduct(Product):
 
 
 def _panel_rows(indptr: Array, most: int) -> Iterator[tuple[int, int]]:
-    """Runs of rows with 1 to `most` entries; a longer row is a run by itself."""
+    """Yield ranges of rows with 1 to `most` entries. A longer row is a range by itself."""
     nnz, xp = int(indptr[-1]), library_of(indptr)
 
     def last_row_from(entry: int) -> int:

@@ -21,16 +21,16 @@ class FusedRecurrence(Recurrence):
     ) -> None:
         super().__init__(backend, packed(block, block.dtype), scale, length, least_beta)
         self._a, self._b = self.inverse_norm / scale, cupy.empty(block.shape[1], np.float64)
-        self._image: Array | None = None  # the last product, whose memory needs no clearing
+        self._last_product: Array | None = None  # its memory needs no clearing
 
     def step(self, product: Product) -> None:
         V, P, inverse = self.vector, self._previous, self.inverse_norm
         if isinstance(product, SparseProduct):
-            W = self._image = product.multiply(V, self._image)
+            W = self._last_product = product.multiply(V, self._last_product)
         else:
             W = packed(product.multiply(V), V.dtype)
         alpha, beta = (cupy.empty(V.shape[1], np.float64) for _ in range(2))
-        length, *others = map(np.float64, (self._length, self._scale, self._least))
+        length, *others = map(np.float64, (self._length, self._scale, self._least_beta))
         partial = partial_sums("recurrence_step", [V, W, P], (self._a, self._carry))
         finish("finish_alpha", partial, length, inverse, alpha, self._b)
         partial = partial_sums("recurrence_update", [V, P], (self._b,))
@@ -39,5 +39,5 @@ class FusedRecurrence(Recurrence):
         self._rows += [alpha, beta]
 
     def take_rows(self) -> NDArray[Any]:
-        self._image = None
+        self._last_product = None
         return super().take_rows()

@@ -35,7 +35,7 @@ def forms(A: Csr, dtype: DType, stream: Stream, start: int, count: int) -> Array
 
 
 def cubic_forms(A: Csr, longest: Array, stream: Stream, start: int, count: int) -> Array:
-    """`longest` is a 0-d device array: the kernels pick their integer width from it."""
+    """Return yᵀAy with y = Ax. The 0-d device array `longest` sets the kernels' integer width."""
     words, index = sign_words(stream, start, count), A.indices.dtype
     y, layout = cupy.empty((len(words), A.n, 32), np.int32), in_pieces(A.nnz, len(words))
     rows = A.indptr, A.indices, A.n, longest

@@ -32,7 +32,7 @@ INSTANCES = {
 
 
 def kernel_folder() -> Path:
-    """Inside the package in a wheel; beside it in a checkout or an editable install."""
+    """Return the sources' folder: inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[2]
     for folder in (package / "kernels", package.parent / "kernels"):
         if (folder / "cuda").is_dir():
@@ -42,7 +42,7 @@ def kernel_folder() -> Path:
 
 @functools.cache
 def source(file: str, dtype: str) -> str:
-    """One instance of a file, with its headers pasted in.
+    """Return one instance of a file, with its headers pasted in.
 
     CuPy keys its cache on this text alone, so it would miss a change in an included file.
     """

@@ -1,7 +1,7 @@
 """CSR times a row-major block, by cuSPARSE.
 
 CuPy's `A @ X` copies X to column-major order and makes its descriptors and workspace anew for each
-product. The direct route avoids both through CuPy's internal bindings, so it is held against
+product. The direct route avoids both through CuPy's internal bindings, so it is compared with
 `A @ X` before it is trusted.
 """
 
@@ -27,11 +27,11 @@ MAX_BLOCK_ENTRIES = 2**31 - 1
 MAX_COLUMNS = 2**16
 
 # By (device, dtype, index dtype): why the direct route is not used, or "" if it is.
-_objections: dict[tuple[int, Any, Any], str] = {}
+_fallback_reasons: dict[tuple[int, Any, Any], str] = {}
 
 
 class Panel:
-    """Rows of a matrix on the device, with at least one entry. indptr starts at 0."""
+    """A panel is a range of rows on the device, with at least one entry. Its indptr starts at 0."""
 
     def __init__(self, columns: int, indptr: Array, indices: Array, data: Array) -> None:
         self.shape = (len(indptr) - 1, columns)
@@ -39,8 +39,8 @@ class Panel:
         self._public: Any = None
         self._local = threading.local()
 
-    def multiply(self, X: Array, spent: Array | None = None) -> Array:
-        """X is in C order and has the panel's dtype. An earlier product may be overwritten."""
+    def multiply(self, X: Array, buffer: Array | None = None) -> Array:
+        """Return AX for X in C order and of the panel's dtype. It may overwrite `buffer`."""
         n, k = X.shape
         most = max(min(MAX_BLOCK_ENTRIES // max(n, self.shape[0]), MAX_COLUMNS), 1)
         if k > most:
@@ -48,12 +48,12 @@ class Panel:
             for first in range(0, k, most):
                 Y[:, first : first + most] = self.multiply(X[:, first : first + most].copy())
             return Y
-        if not objection(self.data.dtype, self.indices.dtype):
+        if not fallback_reason(self.data.dtype, self.indices.dtype):
             try:
-                return self.direct(X, spent)
+                return self.direct(X, buffer)
             except RuntimeError as error:  # cuSPARSE refuses a size that the check did not try
                 Y = self.public(X)
-                _object(self.data.dtype, self.indices.dtype, repr(error))
+                _fall_back(self.data.dtype, self.indices.dtype, repr(error))
                 return Y
         return self.public(X)
 
@@ -65,10 +65,10 @@ class Panel:
             self._public = matrix
         return cupy.ascontiguousarray(self._public @ X)
 
-    def direct(self, X: Array, spent: Array | None = None) -> Array:
+    def direct(self, X: Array, buffer: Array | None = None) -> Array:
         X = aligned(X)
         # cuSPARSE scales the output by beta = 0, which need not clear a NaN.
-        Y = cupy.zeros((self.shape[0], X.shape[1]), X.dtype) if spent is None else spent
+        Y = cupy.zeros((self.shape[0], X.shape[1]), X.dtype) if buffer is None else buffer
         # A workspace serves one stream, and a descriptor one thread.
         key = (X.shape[1], cupy.cuda.get_current_stream().ptr)
         plans = self._local.__dict__
@@ -80,7 +80,7 @@ class Panel:
 
 
 class _Plan:
-    """The descriptors and workspace for one panel and one width of block."""
+    """A plan holds the descriptors and workspace for one panel and one width of block."""
 
     def __init__(self, panel: Panel, X: Array, Y: Array) -> None:
         # The `from` form makes CuPy find the library first.
@@ -137,18 +137,18 @@ class _Plan:
         cusparse.spMM(handle, *self._arguments, self._workspace.data.ptr)
 
 
-def objection(dtype: Any, index_dtype: Any) -> str:
-    """Why the direct route is not used on this device for these types, or "" if it is."""
+def fallback_reason(dtype: Any, index_dtype: Any) -> str:
+    """Return why the direct route is not used on this device for these types, or "" if it is."""
     key = (cupy.cuda.runtime.getDevice(), dtype, index_dtype)
-    if key not in _objections:
+    if key not in _fallback_reasons:
         if reason := _compare_routes(dtype, index_dtype):
-            _object(dtype, index_dtype, reason)
-        _objections.setdefault(key, "")
-    return _objections[key]
+            _fall_back(dtype, index_dtype, reason)
+        _fallback_reasons.setdefault(key, "")
+    return _fallback_reasons[key]
 
 
-def _object(dtype: Any, index_dtype: Any, reason: str) -> None:
-    _objections[cupy.cuda.runtime.getDevice(), dtype, index_dtype] = reason
+def _fall_back(dtype: Any, index_dtype: Any, reason: str) -> None:
+    _fallback_reasons[cupy.cuda.runtime.getDevice(), dtype, index_dtype] = reason
     warn(
         f"the direct cuSPARSE route failed for {dtype} ({reason}), so CuPy's slower A @ X is used; "
         "please report this with the output of `mubtrace selftest`",
@@ -157,7 +157,7 @@ def _object(dtype: Any, index_dtype: Any, reason: str) -> None:
 
 
 def _compare_routes(dtype: Any, index_dtype: Any) -> str:
-    """Multiply small integers, which every order of summation adds exactly."""
+    """Return how the direct route fails, or "". It multiplies small integers, which add exactly."""
     rng = np.random.default_rng(0)
 
     def integers(*shape: int) -> Array:

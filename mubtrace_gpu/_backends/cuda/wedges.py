@@ -22,10 +22,10 @@ def _classes(graph: Csr) -> Array:
     return classes
 
 
-def _sieve(graph: Csr, classes: Array, least: int) -> Array:
-    """Whether each entry's column is a higher node than its row, or the row is shorter."""
+def _pruning_mask(graph: Csr, classes: Array, min_degree: int) -> Array:
+    """Return whether each entry's column outranks its row, or the row is below `min_degree`."""
     keep = cupy.empty(graph.nnz, np.bool_)
-    arguments = graph.indptr, graph.indices, graph.n, graph.nnz, classes, least, keep
+    arguments = graph.indptr, graph.indices, graph.n, graph.nnz, classes, min_degree, keep
     launch("wedges.sift_rows", graph.indices.dtype, flat(graph.nnz), *arguments)
     return keep
 
@@ -34,22 +34,22 @@ class DeviceWedges(Wedges):
     def __init__(self, graph: Csr) -> None:
         graph = graph.mapped(upload)
         self._classes = _classes(graph)
-        self._lists = kept(graph, _sieve(graph, self._classes, min_pruned_degree(graph)))
-        self._before = wedge_offsets(cupy.diff(self._lists.indptr))
-        self.total = int(self._before[-1])
+        self._lists = kept(graph, _pruning_mask(graph, self._classes, min_pruned_degree(graph)))
+        self._offsets = wedge_offsets(cupy.diff(self._lists.indptr))
+        self.total = int(self._offsets[-1])
 
     def count_closed(self, key: int, start: int, stop: int) -> int:
         U, total = self._lists, cupy.zeros(1, np.uint64)
-        table = U.indptr, U.indices, U.n, self._classes, self._before
+        table = U.indptr, U.indices, U.n, self._classes, self._offsets
         draws = np.uint64(key), start, stop
         launch("wedges.count_closed", U.indices.dtype, flat(stop - start), *table, *draws, total)
         return int(on_host(total)[0])
 
 
 def triangle_weights(graph: Csr, unit: float) -> Array:
-    """If the graph has no weights, each triangle weighs 1."""
+    """Return each node's weighted triangles. If the graph has no weights, each weighs 1."""
     graph = graph.mapped(upload)
-    U = kept(graph, keep := _sieve(graph, _classes(graph), 0))
+    U = kept(graph, keep := _pruning_mask(graph, _classes(graph), 0))
     roots = None if graph.data is None else cupy.cbrt(graph.data[keep] / unit)
     del keep
     sums = cupy.empty(graph.nnz, np.float64)

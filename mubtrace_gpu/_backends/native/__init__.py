@@ -32,7 +32,7 @@ from .symmetry import scan_symmetry
 
 
 class NativeBackend(NumpyBackend):
-    """What has no kernel, such as a unit probe, is left to the numpy backend."""
+    """This backend leaves what has no kernel, such as a unit probe, to the numpy backend."""
 
     name = "native"
 

@@ -21,10 +21,10 @@ def field_arrays(field: Field | None) -> tuple[int, int, NDArray[np.uint32]] | N
 
 
 def real_factors(factors: Array, block: Array) -> NDArray[np.float64]:
-    """One factor a column, as one for each column of the block's real view."""
+    """Return each column's factor once for each of its columns in the block's real view."""
     return np.repeat(np.asarray(factors, np.float64), 2 if block.dtype.kind == "c" else 1)
 
 
 def column_totals(sums: NDArray[np.float64], block: Array) -> NDArray[np.float64]:
-    """Sums over the columns of the block's real view, as sums over its own."""
+    """Return the sums for the block's own columns, given those for its real view."""
     return sums[::2] + sums[1::2] if block.dtype.kind == "c" else sums

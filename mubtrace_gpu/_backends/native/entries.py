@@ -92,7 +92,7 @@ class NativeDenseEntries(NumpyDenseEntries):
         self._native.dense_radii(self.content, radii, thread_count())
         return radii
 
-    def _gaps(self, factors: Reals, unit: float) -> Reals:
+    def _row_asymmetry(self, factors: Reals, unit: float) -> Reals:
         sums = np.empty((len(factors), 3))
         self._native.dense_gaps(self.content, factors, unit, sums, thread_count())
         return sums

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from ..entries import Factor
 from ..extension import thread_count
-from ..reference.factors import SuperLU, places
+from ..reference.factors import SuperLU, inverse_permutation
 
 
 class UpperFactor(Factor):
-    """SuperLU's U alone, with a solve of our own."""
+    """This factor keeps only SuperLU's U, and solves with a C++ kernel."""
 
     def __init__(self, factor: SuperLU, extension: Any) -> None:
         self._native, self._U = extension, factor.U
         self.pivots, self.dtype, self.terms = factor.pivots, factor.dtype, factor.terms
-        order = places(factor.lu.perm_c)
+        order = inverse_permutation(factor.lu.perm_c)
         self._order = (order if factor.order is None else factor.order[order]).astype(np.intc)
 
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:

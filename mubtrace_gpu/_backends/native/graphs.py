@@ -16,8 +16,8 @@ from .arguments import csr_arrays
 from .symmetry import scan_symmetry
 from .wedges import NativeWedges, threads_within, triangle_weights
 
-# Hub masks for each node's triangles: the hubs of one pass, and the paths an edge that repay it.
-_CREDIT_HUBS, _CREDIT_PATHS = 2048, 45
+# Each node's triangles go through bit masks of hubs if there are enough paths for each edge.
+_HUBS_A_PASS, _MIN_PATHS_AN_EDGE = 2048, 45
 
 
 class NativeGraphKernels(NumpyGraphKernels):
@@ -41,15 +41,15 @@ class NativeGraphKernels(NumpyGraphKernels):
             select(indptr, indices, thread_count())
         return Csr(rows, indptr, indices)
 
-    def _ranked(self, graph: Csr) -> tuple[Csr, Array]:
-        """The oriented graph, and each node's number in it."""
+    def _oriented_with_ranks(self, graph: Csr) -> tuple[Csr, Array]:
+        """Return the oriented graph, and each node's number in it."""
         rank = np.empty(graph.n, graph.indices.dtype)
         return self._select(
             graph, rank, 0, self._kernels.rank_by_degree(csr_arrays(graph), rank)
         ), rank
 
     def orient(self, graph: Csr) -> Csr:
-        return self._ranked(graph)[0]
+        return self._oriented_with_ranks(graph)[0]
 
     def hub_triangles(self, oriented: Csr, hubs: int) -> int:
         return self._kernels.hub_triangles(csr_arrays(oriented), hubs, thread_count())
@@ -67,8 +67,8 @@ class NativeGraphKernels(NumpyGraphKernels):
         return NativeWedges(graph, self._extension)
 
     def node_triangles(self, graph: Csr) -> Array:
-        (U, rank), counts = self._ranked(graph), np.zeros(graph.n, np.int64)
-        if hubs := min(_credited_hubs(U.nnz, self.count_paths(U)), U.n):
+        (U, rank), counts = self._oriented_with_ranks(graph), np.zeros(graph.n, np.int64)
+        if hubs := min(_hub_count(U.nnz, self.count_paths(U)), U.n):
             self._kernels.credit_triangles(csr_arrays(U), hubs, counts, thread_count())
             U = self.drop_hubs(U, hubs)
         if U.nnz:
@@ -81,7 +81,7 @@ class NativeGraphKernels(NumpyGraphKernels):
         return triangle_weights(graph, unit, self._extension)
 
 
-def _credited_hubs(edges: int, paths: int) -> int:
-    """About √(2·edges), in whole passes; or none, if following every path is less work."""
-    passes = max(round((2 * edges) ** 0.5 / _CREDIT_HUBS), 1)
-    return _CREDIT_HUBS * passes * (paths > _CREDIT_PATHS * edges)
+def _hub_count(edges: int, paths: int) -> int:
+    """Return about √(2·edges), in whole passes, or 0 if following every path is less work."""
+    passes = max(round((2 * edges) ** 0.5 / _HUBS_A_PASS), 1)
+    return _HUBS_A_PASS * passes * (paths > _MIN_PATHS_AN_EDGE * edges)

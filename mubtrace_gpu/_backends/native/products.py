@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks import Recycler, aligned
+from ..blocks import BlockPool, aligned
 from ..extension import thread_count
 from ..interface import Array, Csr, DenseProduct, DType, Product, Stream
 from .arguments import column_totals, csr_arrays, field_arrays, real_factors
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # With more columns BLAS is faster, and with fewer rows a product is too short for our threads.
 _THIN_COLUMNS, THIN_ROWS = 32, 1024
-_HALVED_ROW = 12  # entries
+_MIN_SYMMETRIC_ROW = 12  # entries
 _NO_BLOCK = 2**-20  # of work whose scratch is the same for any batch
 
 
@@ -27,7 +27,7 @@ class SparseProduct(Product):
 
     def __init__(self, backend: NativeBackend, matrix: Csr, dtype: DType) -> None:
         super().__init__(backend)
-        self._matrix, self._dtype, self._outputs = matrix, np.dtype(dtype), Recycler()
+        self._matrix, self._dtype, self._outputs = matrix, np.dtype(dtype), BlockPool()
 
     def _run(self, finish: str, X: Array, Y: Array, *factors: Array) -> NDArray[np.float64]:
         sums = np.empty(X.shape[1] * (2 if X.dtype.kind == "c" else 1))
@@ -48,7 +48,7 @@ class SparseProduct(Product):
 
     def symmetric_form(self, X: Array) -> Array:
         # Where rows are short, packing half of each costs what that saves.
-        halved = X.dtype.kind == "f" and self._matrix.nnz >= _HALVED_ROW * self._matrix.n
+        halved = X.dtype.kind == "f" and self._matrix.nnz >= _MIN_SYMMETRIC_ROW * self._matrix.n
         return self._run("half", X, X) if halved else self.form(X, X)
 
     def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
@@ -57,8 +57,8 @@ class SparseProduct(Product):
     def _from_seeds(self, stream: Stream) -> bool:
         return stream.of_signs and self._dtype.kind == "f"
 
-    def _seeded(self, stream: Stream, start: int, Y: Array) -> NDArray[np.float64]:
-        """Y = AX; or if Y has no rows, the forms."""
+    def _seeded_product(self, stream: Stream, start: int, Y: Array) -> NDArray[np.float64]:
+        """Set Y = AX. If Y has no rows, return xᵀAx for each column instead."""
         sums, batch = np.empty(Y.shape[1] + 31), (stream.key, start, field_arrays(stream.field))
         self.backend.kernels.seeded_product(
             csr_arrays(self._matrix), *batch, Y, sums, thread_count()
@@ -69,13 +69,13 @@ class SparseProduct(Product):
         if not self._from_seeds(stream):
             return None
         Y = self._outputs.empty((stream.n, count * stream.width), self._dtype)
-        self._seeded(stream, start, Y)
+        self._seeded_product(stream, start, Y)
         return Y
 
     def probe_forms(self, stream: Stream, start: int, count: int) -> Array | None:
         if not self._from_seeds(stream):
             return None
-        return self._seeded(stream, start, np.empty((0, count * stream.width), self._dtype))
+        return self._seeded_product(stream, start, np.empty((0, count * stream.width), self._dtype))
 
     def form_blocks(self, stream: Stream, left: int, right: int) -> float:
         if self._from_seeds(stream):
@@ -87,7 +87,7 @@ class SparseProduct(Product):
 
     @functools.cached_property
     def _half(self) -> tuple[Csr, int]:
-        """B and f with yᵀAy = f·yᵀBy: for a simple graph, half the entries suffice."""
+        """Return B and f with yᵀAy = f·yᵀBy. For a simple graph, half the entries suffice."""
         A = self._matrix
         return (self.backend.graphs.drop_hubs(A, 0), 2) if self.backend.is_simple(A) else (A, 1)
 

@@ -22,12 +22,12 @@ def _classes(graph: Csr, extension: Any) -> NDArray[np.uint8]:
 
 class NativeWedges(Wedges):
     def __init__(self, graph: Csr, extension: Any) -> None:
-        index, before = graph.indices.dtype, np.empty(graph.n + 1, np.int64)
+        index, offsets = graph.indices.dtype, np.empty(graph.n + 1, np.int64)
         ranked = graph.indptr, graph.indices, _classes(graph, extension), min_pruned_degree(graph)
         # The lists fill their array from the front, and the rest of it is never touched.
-        self._table = *ranked, np.empty(graph.n, index), np.empty(graph.nnz, index), before
+        self._table = *ranked, np.empty(graph.n, index), np.empty(graph.nnz, index), offsets
         extension.sift_rows(*self._table, thread_count())
-        self._native, self.total = extension, int(before[-1])
+        self._native, self.total = extension, int(offsets[-1])
 
     def count_closed(self, key: int, start: int, stop: int) -> int:
         closed = 0
@@ -40,7 +40,7 @@ class NativeWedges(Wedges):
 
 
 def threads_within(graph: Csr, node_bytes: int) -> int:
-    """As many as can each take this much for every node, in 4 bytes for each of the entries."""
+    """Return how many threads may each take `node_bytes` a node, within 4 bytes an entry in all."""
     return min(thread_count(), max(4 * graph.nnz // (node_bytes * graph.n), 2))
 
 

@@ -31,8 +31,8 @@ class _SparseProduct(Product):
         return BlockedMatrix(self._matrix.to_scipy(self._dtype))
 
     @functools.cached_property
-    def _narrow(self) -> Any:
-        """A pattern matrix in int32, if no entry of A²x can overflow that for signs x."""
+    def _int32_matrix(self) -> Any:
+        """Return a pattern matrix in int32, or None if A²x could overflow that for signs x."""
         matrix = self._matrix
         fits = matrix.data is None and min(matrix.longest_row**2, matrix.nnz) < 2**31
         return matrix.to_scipy(np.int32) if fits else None
@@ -41,10 +41,10 @@ class _SparseProduct(Product):
         return self._blocked @ X
 
     def cubic_forms(self, stream: Stream, start: int, count: int) -> Array | None:
-        if not stream.of_signs or self._narrow is None:
+        if not stream.of_signs or self._int32_matrix is None:
             return None
-        Y = self._narrow @ probes.probes(stream, start, count, np.dtype(np.int32))
-        return self.backend.column_dots(Y, self._narrow @ Y)
+        Y = self._int32_matrix @ probes.probes(stream, start, count, np.dtype(np.int32))
+        return self.backend.column_dots(Y, self._int32_matrix @ Y)
 
 
 class NumpyBackend(HostBackend):

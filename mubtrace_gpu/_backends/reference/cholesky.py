@@ -17,12 +17,15 @@ from numpy.typing import NDArray
 from ..entries import DenseFactor
 from ..interface import DType
 
-_MOST_ROWS = 2048  # of a tile
+_MAX_TILE_ROWS = 2048
 _ADJOINT = 2  # BLAS's code for it
 
 
-class _Tiles(DenseFactor):
-    """Ā = LL†, since BLAS reads a tile in C order as its transpose. L[i][j] is in Fortran order."""
+class _TiledCholesky(DenseFactor):
+    """This factors Ā = LL†, since BLAS reads a tile in C order as its transpose.
+
+    Each tile L[i][j] is in Fortran order.
+    """
 
     def __init__(self, L: list[list[NDArray[Any]]], spans: list[slice]) -> None:
         self._L, self._spans, self.dtype = L, spans, L[0][0].dtype
@@ -31,7 +34,7 @@ class _Tiles(DenseFactor):
         self._gemm, self._trsm, self._trsv = _routines(self.dtype, "gemm", "trsm", "trsv")
 
     def _forward(self, parts: list[NDArray[Any]]) -> list[NDArray[Any]]:
-        """L⁻¹X, in place. X is given from its first tile that is not zero."""
+        """Return L⁻¹X, computed in place. X is given from its first tile that is not zero."""
         first = len(self._L) - len(parts)
         for i, row in enumerate(self._L[first:]):
             for tile, known in zip(row[first:-1], parts, strict=False):
@@ -57,7 +60,7 @@ class _Tiles(DenseFactor):
         return sum(_squares(self._forward(self._parts(x[:, None]))) for x in X.T)
 
     def inverse_trace(self) -> float:
-        """The squares of L⁻¹, one column of tiles at a time."""
+        """Return ‖L⁻¹‖_F², summed over one column of tiles at a time."""
         from scipy.linalg import get_lapack_funcs
 
         trtri, total = get_lapack_funcs("trtri", dtype=self.dtype), 0.0
@@ -81,12 +84,15 @@ def _squares(parts: list[NDArray[Any]]) -> float:
 def cholesky(
     n: int, dtype: DType, read: Callable[[slice, slice], NDArray[Any]]
 ) -> DenseFactor | None:
-    """`read(rows, columns)` gives a tile of A, which is not written to."""
+    """Return the factor, or None if a pivot is not positive.
+
+    `read(rows, columns)` gives a tile of A, which is not written to.
+    """
     from scipy.linalg import get_lapack_funcs
 
     potrf = get_lapack_funcs("potrf", dtype=dtype)
     gemm, trsm, herk = _routines(dtype, "gemm", "trsm", "herk" if dtype.kind == "c" else "syrk")
-    count = -(-n // _MOST_ROWS)
+    count = -(-n // _MAX_TILE_ROWS)
     spans = [slice(*ends) for ends in itertools.pairwise(n * j // count for j in range(count + 1))]
     L: list[list[NDArray[Any]]] = []
     for span in spans:
@@ -103,4 +109,4 @@ def cholesky(
         if failed or not np.isfinite(corner.diagonal()).all():
             return None
         L.append([*row, corner])
-    return _Tiles(L, spans)
+    return _TiledCholesky(L, spans)

@@ -42,7 +42,7 @@ class NumpyDenseEntries(Entries):
     def asymmetry(self, factors: Reals) -> Asymmetry | None:
         A, unit = self.content, float(factors.min()) ** 2
         with np.errstate(over="ignore", invalid="ignore"):
-            worst, scaled, plain = self._gaps(factors, unit).T
+            worst, scaled, plain = self._row_asymmetry(factors, unit).T
             if not worst.any():
                 return None
             i = int(worst.argmax())
@@ -50,8 +50,11 @@ class NumpyDenseEntries(Entries):
             norms = (2 * scaled.sum()) ** 0.5, (2 * plain.sum()) ** 0.5 / unit
         return Asymmetry(worst[i], (min(i, j), max(i, j)), *norms)
 
-    def _gaps(self, factors: Reals, unit: float) -> Reals:
-        """As dense_gaps in kernels/cpu/dense.cpp, with the diagonal for a complex matrix's sake."""
+    def _row_asymmetry(self, factors: Reals, unit: float) -> Reals:
+        """Return what dense_gaps in kernels/cpu/dense.cpp does.
+
+        The diagonal is included, since that of a complex matrix need not be real.
+        """
         A, sums = self.content, np.zeros((len(factors), 3))
         for i in range(0, len(A), _TILE):
             for j in range(0, i + 1, _TILE):
@@ -92,7 +95,7 @@ class NumpyDenseEntries(Entries):
         return Csr(n, np.append(0, np.cumsum(lengths + 1, dtype=np.int64)), indices)
 
     def _strongest_earlier(self, factors: Reals, width: int) -> NDArray[np.int64]:
-        """As strongest_earlier in kernels/cpu/dense.cpp."""
+        """Return the columns that strongest_earlier in kernels/cpu/dense.cpp chooses."""
         chosen = np.tile(np.arange(width), (len(factors), 1))
         for i in range(width + 1, len(factors)):
             sizes = np.abs(self.content[i, :i]) * factors[:i]

@@ -11,7 +11,7 @@ Words = NDArray[np.uint64]
 
 
 def word(state: Any, j: Any) -> Words:
-    """Output j of the SplitMix64 sequence that starts at `state`. The arguments broadcast."""
+    """Return output j of the SplitMix64 sequence that starts at `state`. Arguments broadcast."""
     steps = np.atleast_1d(np.asarray(j, np.uint64)) + np.uint64(1)
     z: Any = np.asarray(state, np.uint64) + steps * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -28,7 +28,7 @@ def draw_index(states: Words, vectors: int) -> Words:
 
 
 def rademacher_bits(states: Words, n: int) -> NDArray[np.uint8]:
-    """Shape (n, probes): 1 where the entry is −1."""
+    """Return an (n, probes) array that is 1 where the probe's entry is −1."""
     words = word(states[:, None], np.arange(-(-n // 64))).astype("<u8", copy=False)
     return np.unpackbits(words.view(np.uint8).T.copy(), axis=0, count=n, bitorder="little")
 

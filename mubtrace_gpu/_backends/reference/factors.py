@@ -23,12 +23,12 @@ def _lapack(name: str, array: NDArray[Any]) -> Any:
 
 
 def spectrum(blocks: NDArray[Any]) -> Spectrum:
-    """Of a stack of Hermitian matrices."""
+    """Return the spectrum of a Hermitian matrix, or of a stack of them."""
     return with_errors(np.linalg.eigvalsh(blocks))
 
 
 def with_errors(eigenvalues: NDArray[Any]) -> Spectrum:
-    """A backward stable solver errs by a share of each matrix's norm."""
+    """Return the eigenvalues with a backward stable solver's errors, which scale with the norm."""
     size = eigenvalues.shape[-1]
     typical = (16 + size**0.5) * EPS if size > 1 else 0
     norms = np.broadcast_to(np.abs(eigenvalues).max(axis=-1, keepdims=True), eigenvalues.shape)
@@ -36,15 +36,14 @@ def with_errors(eigenvalues: NDArray[Any]) -> Spectrum:
     return Spectrum(eigenvalues.ravel(), worst * norms.ravel(), typical * norms.ravel())
 
 
-def places(order: NDArray[Any]) -> NDArray[Any]:
-    """Each row's place in an order."""
+def inverse_permutation(order: NDArray[Any]) -> NDArray[Any]:
     inverse = np.empty_like(order)
     inverse[order] = np.arange(len(order), dtype=order.dtype)
     return inverse
 
 
 class _Reordered(Factor):
-    """A factor of the matrix with its rows in `order`."""
+    """This is a factor of the matrix with its rows and columns permuted by `order`."""
 
     order: NDArray[Any] | None
 
@@ -70,9 +69,9 @@ class _Band(_Reordered):
 
 def band_cholesky(A: Any, order: NDArray[Any] | None, diagonals: int) -> Factor | None:
     n = A.shape[0]
-    place = np.arange(n) if order is None else places(order).astype(np.intp)
+    place = np.arange(n) if order is None else inverse_permutation(order).astype(np.intp)
     rows, columns = np.repeat(place, np.diff(A.indptr)), place[A.indices]
-    # LAPACK keeps column j from its diagonal down. Entries above that go to one spare place.
+    # LAPACK keeps column j from its diagonal down. Entries above that go to one spare slot.
     slots = np.where(rows >= columns, columns * (diagonals - 1) + rows, n * diagonals)
     flat = np.zeros(n * diagonals + 1, A.dtype)
     flat[slots] = A.data
@@ -86,7 +85,7 @@ class SuperLU(_Reordered):
         self.lu, self.order, self.U = lu, order, lu.U
         self.pivots, self.dtype = self.U.diagonal().real, self.U.dtype
         self.terms = np.diff(self.U.indptr)[
-            lu.perm_c if order is None else lu.perm_c[places(order)]
+            lu.perm_c if order is None else lu.perm_c[inverse_permutation(order)]
         ]
 
     def _solve(self, X: NDArray[Any]) -> NDArray[Any]:
@@ -94,12 +93,14 @@ class SuperLU(_Reordered):
 
 
 def superlu(A: Any, order: NDArray[Any] | None, *, pivoting: bool) -> Any:
-    """SciPy's factors of a CSR matrix in this order, or in SuperLU's. None if a pivot is zero."""
+    """Return SciPy's LU of a CSR matrix in this order or SuperLU's, or None if a pivot is zero."""
     from scipy.sparse.linalg import splu
 
     if order is not None:
         A = A[order]
-        A = scipy.sparse.csr_array((A.data, places(order)[A.indices], A.indptr), shape=A.shape)
+        A = scipy.sparse.csr_array(
+            (A.data, inverse_permutation(order)[A.indices], A.indptr), shape=A.shape
+        )
     A = A.tocsc()
     A.indices, A.indptr = (part.astype(np.intc, copy=False) for part in (A.indices, A.indptr))
     ordering = "NATURAL" if order is not None else "COLAMD" if pivoting else "MMD_AT_PLUS_A"
@@ -112,7 +113,10 @@ def superlu(A: Any, order: NDArray[Any] | None, *, pivoting: bool) -> Any:
 
 
 def sparse_lu(A: Any, order: NDArray[Any] | None) -> SuperLU | None:
-    """Without pivoting, this is Cholesky's factorisation with each entry stored twice."""
+    """Return the LU factors without pivoting, or None if a pivot is not positive.
+
+    This is the Cholesky factorisation with each entry stored twice.
+    """
     if (lu := superlu(A, order, pivoting=False)) is None:
         return None
     factor = SuperLU(lu, order)

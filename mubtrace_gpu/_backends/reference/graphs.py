@@ -47,7 +47,7 @@ class NumpyGraphKernels(GraphKernels):
         return _from_edges(int(np.count_nonzero(degrees)), u[up], v[up])
 
     def hub_triangles(self, oriented: Csr, hubs: int) -> int:
-        """Each edge u → v closes one triangle for each hub that both ends point to."""
+        """Return the sum, over the edges u → v, of the hubs that both ends point to."""
         u = np.repeat(np.arange(oriented.n), np.diff(oriented.indptr))
         v = oriented.indices
         total = 0
@@ -67,7 +67,7 @@ class NumpyGraphKernels(GraphKernels):
         return int(np.diff(oriented.indptr)[oriented.indices].sum(dtype=np.int64))
 
     def count_triangles(self, oriented: Csr) -> int:
-        """Sum U² over the entries of U, in panels of rows so that U² is never whole."""
+        """Return the sum of U² ∘ U, in panels of rows so that U² is never stored whole."""
         U = oriented.to_scipy(np.int64)
         paths = np.cumsum(U @ np.diff(U.indptr))
         cuts = np.flatnonzero(np.diff(paths // _PANEL_PATHS)) + 1

@@ -16,7 +16,10 @@ _ENTRIES_AT_ONCE = 2**21
 def inverse_rows(
     pattern: Csr, read: Callable[[NDArray[Any], NDArray[Any]], NDArray[Any]], dtype: DType
 ) -> NDArray[Any]:
-    """G's values. `read(rows, columns)` gives entries of A. Rows of one length go together."""
+    """Return the values of the FSAI factor G, solving for the rows of one length together.
+
+    `read(rows, columns)` gives entries of A.
+    """
     values, lengths = np.empty(pattern.nnz, dtype), np.diff(pattern.indptr)
     for k in np.unique(lengths).tolist():
         starts = pattern.indptr[:-1][lengths == k]

@@ -13,7 +13,7 @@ from . import draws
 
 
 def phases(field: Field, bases: draws.Words, indices: draws.Words, n: int) -> NDArray[Any]:
-    """Shape (n, k): the integer phases of the first n entries of vectors (bases, indices).
+    """Return the (n, k) integer phases of the first n entries of vectors (bases, indices).
 
     Digit i takes the phases of the positions below p^i to those below p^(i+1) by
 
@@ -48,7 +48,7 @@ def phases(field: Field, bases: draws.Words, indices: draws.Words, n: int) -> ND
 def basis_vectors(
     field: Field, bases: draws.Words, indices: draws.Words, n: int, norm: float
 ) -> NDArray[np.complex128]:
-    """The first n entries of vectors (bases, indices), whose whole length is `norm`."""
+    """Return the first n entries of vectors (bases, indices), whose whole length is `norm`."""
     q = phases(field, bases, indices, n)
     X = np.array([1, 1j, -1, -1j])[q] if field.p == 2 else np.exp(q * (2j * np.pi / field.p))
     X *= norm / field.order**0.5

@@ -111,10 +111,11 @@ class NumpySparseEntries(SparseEntries):
         return diagonals
 
     def colours(self, count: int) -> NDArray[np.uint8]:
-        """near[k] is the set of colours on k and its neighbours, so the work is linear in the
-        entries even with hubs. A hub's set starts afresh whenever it is full, which spreads the
-        colours evenly round it, and it yields to the sets of other neighbours. Colours are tried
-        in rotation.
+        """Return a greedy distance-2 colouring, which tries the colours in rotation.
+
+        near[k] is the set of colours on k and its neighbours, so the work is linear in the entries
+        even with hubs. A hub's set starts afresh whenever it is full, which spreads the colours
+        evenly round it, and it yields to the sets of other neighbours.
         """
         matrix = self.content
         colours = np.empty(matrix.n, np.uint8)
@@ -143,7 +144,7 @@ class NumpySparseEntries(SparseEntries):
         return connected_components(links, connection="strong")[1]
 
     def neighbourhoods(self, factors: Reals, width: int) -> Csr:
-        """The rows within as many steps as leave about `width`, by paths that avoid hubs.
+        """Return the rows within as many steps as give about `width`, by paths that avoid hubs.
 
         A row with more keeps those nearest the diagonal.
         """
@@ -193,7 +194,7 @@ class NumpySparseEntries(SparseEntries):
         sizes = np.bincount(components)[components]
         order = np.lexsort((components, sizes))
         A, spectra = self._double()[order], []
-        columns = lapack.places(order)[A.indices]
+        columns = lapack.inverse_permutation(order)[A.indices]
         for size, first, count in zip(*np.unique(sizes[order], True, False, True), strict=True):
             starts = A.indptr[first : first + count + 1]
             span, rows = slice(starts[0], starts[-1]), np.repeat(np.arange(count), np.diff(starts))

@@ -13,7 +13,7 @@ from ..graphs import Wedges, min_pruned_degree, wedge_offsets
 from ..interface import Csr
 from ..weights import kept
 from .draws import word
-from .factors import places
+from .factors import inverse_permutation
 
 _DRAWS_AT_ONCE = 2**16
 _PANEL_PRODUCTS = 2**23
@@ -22,18 +22,18 @@ _PANEL_PRODUCTS = 2**23
 def _ranks(graph: Csr) -> NDArray[Any]:
     degrees = np.diff(graph.indptr)
     doublings = np.maximum(np.frexp(degrees)[1] - 4, 0)
-    return places(np.argsort(8 * doublings + (degrees >> doublings), kind="stable"))
+    return inverse_permutation(np.argsort(8 * doublings + (degrees >> doublings), kind="stable"))
 
 
-def _sieve(graph: Csr, ranks: NDArray[Any], least: int) -> NDArray[np.bool_]:
-    """Whether each entry's column is a higher node than its row, or the row is shorter."""
+def _pruning_mask(graph: Csr, ranks: NDArray[Any], min_degree: int) -> NDArray[np.bool_]:
+    """Return whether each entry's column outranks its row, or the row is below `min_degree`."""
     degrees, index = np.diff(graph.indptr), graph.indices.dtype
-    bars = np.where(degrees < least, -1, ranks).astype(index)
-    return ranks.astype(index)[graph.indices] > np.repeat(bars, degrees)
+    thresholds = np.where(degrees < min_degree, -1, ranks).astype(index)
+    return ranks.astype(index)[graph.indices] > np.repeat(thresholds, degrees)
 
 
 def draw_wedges(key: int, draws: NDArray[Any], total: int) -> NDArray[np.int64]:
-    """The upper half of each word times the total."""
+    """Return each draw's wedge: the upper 64 bits of its random word times the total."""
     words, low = word(key, draws), 2**32 - 1
     w1, w0, t1, t0 = words >> 32, words & low, total >> 32, total & low
     middle = w1 * t0 + (w0 * t0 >> 32)
@@ -43,17 +43,17 @@ def draw_wedges(key: int, draws: NDArray[Any], total: int) -> NDArray[np.int64]:
 class NumpyWedges(Wedges):
     def __init__(self, graph: Csr) -> None:
         self._ranks = _ranks(graph)
-        self._lists = kept(graph, _sieve(graph, self._ranks, min_pruned_degree(graph)))
-        self._before = wedge_offsets(np.diff(self._lists.indptr))
-        self.total = int(self._before[-1])
+        self._lists = kept(graph, _pruning_mask(graph, self._ranks, min_pruned_degree(graph)))
+        self._offsets = wedge_offsets(np.diff(self._lists.indptr))
+        self.total = int(self._offsets[-1])
 
     def count_closed(self, key: int, start: int, stop: int) -> int:
         U, ranks, closed = self._lists, self._ranks, 0
         for first in range(start, stop, _DRAWS_AT_ONCE):
             draws = np.arange(first, min(first + _DRAWS_AT_ONCE, stop))
             numbers = np.sort(draw_wedges(key, draws, self.total))
-            u = np.searchsorted(self._before, numbers, "right") - 1
-            t = numbers - self._before[u]
+            u = np.searchsorted(self._offsets, numbers, "right") - 1
+            t = numbers - self._offsets[u]
             i = ((1 + np.sqrt(8 * t + 1)) / 2).astype(np.int64)
             ends = np.array([U.indices[U.indptr[u] + k] for k in (i, t - i * (i - 1) // 2)])
             lower, upper = np.where(ranks[ends[0]] < ranks[ends[1]], ends, ends[::-1])
@@ -63,7 +63,7 @@ class NumpyWedges(Wedges):
 
 
 def _count_entries(U: Csr, rows: NDArray[Any], columns: NDArray[Any]) -> int:
-    """By binary searches, side by side."""
+    """Return how many of the pairs (row, column) are stored, by vectorised binary search."""
     at, length = U.indptr[rows], U.indptr[rows + 1] - U.indptr[rows]
     at, length, columns = (part[length > 0] for part in (at, length, columns))
     while (half := length // 2).any():
@@ -73,12 +73,12 @@ def _count_entries(U: Csr, rows: NDArray[Any], columns: NDArray[Any]) -> int:
 
 
 def triangle_weights(graph: Csr, unit: float) -> NDArray[Any]:
-    """If the graph has no weights, each triangle weighs 1, and the sums are integers.
+    """Return each node's weighted triangles. A graph without weights gives integer counts.
 
     With U the edges that point upwards, a triangle u → v → w is an entry (u, w) of U² ∘ U, and an
     entry (v, w) of UᵀU ∘ U. Those are made in panels of rows, so that no product is ever whole.
     """
-    keep = _sieve(graph, _ranks(graph), 0)
+    keep = _pruning_mask(graph, _ranks(graph), 0)
     roots = None if graph.data is None else np.cbrt(graph.data[keep] / unit)
     U = dataclasses.replace(kept(graph, keep), data=roots).to_scipy(np.int64)
     sums, lengths = np.zeros(graph.n, U.dtype), np.diff(U.indptr)

@@ -100,7 +100,7 @@ def installed():
     outer = _take_out()
     sys.modules.update(_modules())
     importlib.import_module(f"{_BACKEND}.launch")._kernel.cache_clear()
-    importlib.import_module(f"{_BACKEND}.spmm")._objections.clear()
+    importlib.import_module(f"{_BACKEND}.spmm")._fallback_reasons.clear()
     machine.reset()
     _backends._load.cache_clear()
     try:

@@ -9,25 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._fields import Field
-from ..edges import simple_graph
 from ..entries import Entries
-from ..interface import (
-    Array,
-    Backend,
-    Csr,
-    DType,
-    HostBackend,
-    Product,
-    Stream,
-    Structure,
-    Values,
-    Wedges,
-)
+from ..interface import Array, Backend, Csr, DType, HostBackend, Product, Stream, Structure, Values
 from ..long_rows import BlockedMatrix
 from ..rounding import BLOCK_TERMS
-from ..weights import rows_of
-from . import graphs, probes, wedges
+from . import probes
 from .dense_entries import NumpyDenseEntries
+from .graphs import NumpyGraphKernels
 from .sparse_entries import NumpySparseEntries
 
 _SCAN_ENTRIES = 2**18
@@ -43,8 +31,8 @@ class _SparseProduct(Product):
         return BlockedMatrix(self._matrix.to_scipy(self._dtype))
 
     @functools.cached_property
-    def _narrow(self) -> Any:
-        """A pattern matrix in int32, if no entry of A²x can overflow that for signs x."""
+    def _int32_matrix(self) -> Any:
+        """Return a pattern matrix in int32, or None if A²x could overflow that for signs x."""
         matrix = self._matrix
         fits = matrix.data is None and min(matrix.longest_row**2, matrix.nnz) < 2**31
         return matrix.to_scipy(np.int32) if fits else None
@@ -53,14 +41,15 @@ class _SparseProduct(Product):
         return self._blocked @ X
 
     def cubic_forms(self, stream: Stream, start: int, count: int) -> Array | None:
-        if not stream.of_signs or self._narrow is None:
+        if not stream.of_signs or self._int32_matrix is None:
             return None
-        Y = self._narrow @ probes.probes(stream, start, count, np.dtype(np.int32))
-        return self.backend.column_dots(Y, self._narrow @ Y)
+        Y = self._int32_matrix @ probes.probes(stream, start, count, np.dtype(np.int32))
+        return self.backend.column_dots(Y, self._int32_matrix @ Y)
 
 
 class NumpyBackend(HostBackend):
     name = "numpy"
+    graphs = NumpyGraphKernels()
 
     def probes(self, stream: Stream, start: int, count: int, dtype: DType) -> Array:
         return probes.probes(stream, start, count, dtype)
@@ -87,40 +76,6 @@ class NumpyBackend(HostBackend):
 
     def entries(self, matrix: Csr | Array, origin: Csr | Array = None) -> Entries:
         return NumpySparseEntries(matrix) if isinstance(matrix, Csr) else NumpyDenseEntries(matrix)
-
-    def simple_graph(self, matrix: Csr) -> Csr:
-        rows = rows_of(matrix)
-        return Csr(matrix.n, *simple_graph(matrix.n, rows, matrix.indices))
-
-    def drop_isolated(self, graph: Csr) -> Csr:
-        return graphs.drop_isolated(graph)
-
-    def laplacian(self, graph: Csr, normalised: bool) -> Csr:
-        return graphs.laplacian(graph, normalised)
-
-    def orient(self, graph: Csr) -> Csr:
-        return graphs.orient(graph)
-
-    def hub_triangles(self, oriented: Csr, hubs: int) -> int:
-        return graphs.hub_triangles(oriented, hubs)
-
-    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
-        return graphs.drop_hubs(oriented, hubs)
-
-    def count_paths(self, oriented: Csr) -> int:
-        return graphs.count_paths(oriented)
-
-    def count_triangles(self, oriented: Csr) -> int:
-        return graphs.count_triangles(oriented)
-
-    def wedges(self, graph: Csr) -> Wedges:
-        return wedges.NumpyWedges(graph)
-
-    def node_triangles(self, graph: Csr) -> Array:
-        return wedges.triangle_weights(graph, 1.0)
-
-    def triangle_weights(self, graph: Csr, unit: float) -> Array:
-        return wedges.triangle_weights(graph, unit)
 
     def scan_structure(self, matrix: Csr) -> Structure:
         indices = matrix.indices

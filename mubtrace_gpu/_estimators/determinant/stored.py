@@ -92,7 +92,7 @@ class StoredDriver(DeterminantDriver):
             return super()._refined(pilot, step)
         A = self._given.content
         backend = self.run.operator.backend if A.on_device else self._host
-        links = backend.entries(backend.simple_graph(Csr(A.n, A.indptr, A.indices)))
+        links = backend.entries(backend.graphs.simple_graph(Csr(A.n, A.indptr, A.indices)))
         matrix = replace(self.matrix, entries=links)
         return refine(self.run, matrix, pilot, step.action, step.colours)
 

@@ -1,20 +1,31 @@
-"""Sums over the eigenvalues of a Hermitian operator. `course.py` takes each through three steps:
+"""Sums over the eigenvalues of a Hermitian operator, and the derivatives of log det A.
 
-survey      what is known of the matrix before any probe is drawn
-plan        one function that picks the next step, and is asked again after each look;
-            it weighs `prices`, `forecasts` and `improvements`, in the terms of `steps`
-routes/     one file for each way to the answer
+The driver asks the plan for a step, carries it out and asks again, until the step is a route to the
+answer. The steps before that are explorations: a symbolic analysis of a sparse pattern, or a pilot,
+which is a few probes that show what sampling would cost.
 
-The looks are an ordering of the rows, or a pilot of the Lanczos route, whose parts are:
+driver          that loop, which `spectral_sum` starts
+plan            the pure function that chooses the next step
+decisions       the types that the plan takes and returns
+prices          the cost of each step, in nanoseconds
+forecasts       the work that a pilot predicts
+improvements    the preconditioners and refinements that may repay their price
+symbolic        orderings and connected components
+routes/         one file for each way to the answer
+advice          what a caller can do if Lanczos does not converge
 
-lanczos     the recurrence, and the Gauss and Gauss–Radau rules that it defines
-scout       where the spectrum ends
-integrands  f, with a bound on the error of its quadrature; also resolvents and their shifts,
-            and arbitrary with its tables and moments
-setups      the matrix as Lanczos sees it: scaled, or between `preconditioners`
-sampler     from probes to samples, with controls and deflation
-pilot       the first probes, which set the depth and show the variance
+Stochastic Lanczos quadrature is built on `_linalg` from these parts:
 
-Beyond sums, `images` gives f(A)X and `conjugate_gradients` A⁻¹X. With the second, `solving` samples
-the derivatives of log det A: `along` one matrix, or the whole `gradient`.
+configurations  the matrix in the chosen precision, scaled or preconditioned
+pilot           the first probes, which set the number of steps and estimate the variance
+sampler         the samples that probes give
+controls        control variates from the moments x†A^j x
+deflation       the dominant eigenvectors, which are taken out of the sampling
+
+The derivatives solve for each probe:
+
+solver          A⁻¹X by conjugate gradients, with the preconditioner that the plan chooses
+solving         the sampler and the driver that the next two share
+derivative      tr(A⁻¹B), the derivative of log det A in the direction B
+gradient        log det A with its whole gradient A⁻¹
 """

@@ -1,4 +1,4 @@
-"""The matrix as Lanczos sees it, in the setup that the plan names.
+"""The operator and the problem that Lanczos is given, in the configuration that the plan names.
 
 With D the diagonal of a definite A and M = D^(−1/2) A D^(−1/2), log det A = Σ log D + log det M,
 and tr A⁻¹ = tr(D^(−1/2) M⁻¹ D^(−1/2)). M is often better conditioned by orders of magnitude.
@@ -28,18 +28,21 @@ from .decisions import Configuration, Question
 from .prices import PRECONDITIONER_COPIES
 from .sampler import Problem
 
-_UNEVEN = 2  # a diagonal that varies by less is not worth scaling for the scout alone
+_UNEVEN = 2  # a diagonal that varies by less is not worth scaling just to bound the spectrum
 # For Taussky's theorem: a link or a margin that is a smaller share may be lost in rounding.
 _FIRM = 1e-3
 
 
 class Configured(NamedTuple):
-    operator: Operator  # whose products are counted; the problem may put it between G and G†
+    """An operator with the problem to sample on it, and the means to bound its spectrum."""
+
+    operator: Operator  # its products are counted; the problem may put it between G and G†
     problem: Problem
     bounds_problem: BoundsProblem | None  # if the integrand's bound needs more than is known
 
 
 def configure(matrix: Matrix, question: Question, configuration: Configuration) -> Configured:
+    """Return the question as a problem on the matrix, scaled or preconditioned as configured."""
     precision = np.dtype(np.float32 if configuration.single else np.float64)
     integrand = question.integrand
     problem = Problem(
@@ -88,6 +91,7 @@ def _sums(*vectors: Array) -> list[float]:
 
 
 def with_bounds(operator: Operator, problem: Problem) -> Configured:
+    """Return the configured problem, with a BoundsProblem if its integrand needs bounds."""
     if not problem.integrand.needs_bounds:
         return Configured(operator, problem, None)
     G = problem.preconditioner
@@ -98,7 +102,7 @@ def with_bounds(operator: Operator, problem: Problem) -> Configured:
 def _plain_definite(
     matrix: Matrix, problem: Problem, integrand: Resolvent, lower_bound: float | None
 ) -> Configured:
-    """The samples are A's own, but definiteness is still shown on M."""
+    """Return the problem for the plain mean, which samples A but may show definiteness on M."""
     operator, diagonal = matrix.operator, matrix.stored[1].centres
     least = float(diagonal.min())
     if lower_bound is not None:
@@ -107,12 +111,12 @@ def _plain_definite(
         )
     if diagonal.max() <= _UNEVEN * least:
         return with_bounds(operator, problem)
-    scaled = Congruent(operator, Scaling(_unit_factors(matrix)).sides(operator))
+    scaled = Congruent(operator, Scaling(_jacobi_scaling(matrix)).sides(operator))
     return Configured(operator, problem, BoundsProblem(scaled, 1.0, matrix.scaled_noise, least))
 
 
-def _unit_factors(matrix: Matrix) -> Array:
-    """D^(−1/2)."""
+def _jacobi_scaling(matrix: Matrix) -> Array:
+    """Return the diagonal of D^(−1/2)."""
     diagonal = matrix.stored[1].centres
     return 1 / library_of(diagonal).sqrt(diagonal)
 
@@ -120,6 +124,10 @@ def _unit_factors(matrix: Matrix) -> Array:
 def _unit_diagonal(
     matrix: Matrix, problem: Problem, precision: DType, degree: int
 ) -> tuple[Operator, Problem]:
+    """Return the operator and the problem for M, with control variates up to this degree.
+
+    A sparse matrix is copied and scaled. For a dense one, the scaling is a preconditioner.
+    """
     (entries, (diagonal, _)), n = matrix.stored, matrix.properties.rows
     problem = replace(problem, scale=1.0, noise=matrix.scaled_noise)
     xp = library_of(diagonal)
@@ -127,14 +135,14 @@ def _unit_diagonal(
         dtype = (
             np.result_type(precision, np.complex64) if matrix.properties.parts == 2 else precision
         )
-        scaled, squares = entries.scaled(_unit_factors(matrix), dtype)
+        scaled, squares = entries.scaled(_jacobi_scaling(matrix), dtype)
         operator = stored_like(matrix.operator, scaled.content)
         diagonals = [require_small_entries(squares)]
         diagonals += scaled.higher_diagonals(1.0) if degree > 2 else []
     else:  # the blocks are scaled, and not a copy of the array
         assert matrix.squares is not None
         operator, diagonals = in_precision(matrix, precision).operator, [matrix.squares]
-        problem = replace(problem, preconditioner=Scaling(_unit_factors(matrix)))
+        problem = replace(problem, preconditioner=Scaling(_jacobi_scaling(matrix)))
     if not isinstance(problem.integrand, Inverse):
         logarithm, *sums = _sums(xp.log(diagonal), *diagonals)
         means = np.array([n, n, *sums])
@@ -154,13 +162,17 @@ def _unit_diagonal(
 def _by_approximate_inverse(
     matrix: Matrix, problem: Problem, width: int
 ) -> tuple[Operator, Problem]:
+    """Return the operator and the problem with a factorised sparse approximate inverse (FSAI).
+
+    Each row of that preconditioner has up to `width` neighbours.
+    """
     operator, n = matrix.operator, matrix.properties.rows
     if matrix.properties.single and matrix.properties.form == "dense":
         matrix = replace(matrix, entries=operator.entries())  # the copy in double precision
     if 8 * PRECONDITIONER_COPIES * operator.parts * n * width > operator.backend.free_bytes():
         matrix = matrix.on_host()
     entries, (diagonal, _) = matrix.stored
-    weights = untied(_unit_factors(matrix), library_of(diagonal).arange(n))
+    weights = untied(_jacobi_scaling(matrix), library_of(diagonal).arange(n))
     factor = entries.approximate_inverse(entries.neighbourhoods(weights, width))
     if factor is None:
         raise numerically_singular(coarse=False)
@@ -175,6 +187,7 @@ def _by_approximate_inverse(
 
 
 def _by_nystrom(matrix: Matrix, problem: Problem, rank: int) -> tuple[Operator, Problem]:
+    """Return the operator and the problem with a Nyström preconditioner of this rank."""
     G = nystrom(matrix.operator, rank, matrix.scale)
     # The products round as A's do, though the eigenvalues are now smaller.
     noise = matrix.noise + 8 * matrix.operator.eps * matrix.scale
@@ -188,7 +201,10 @@ def _by_nystrom(matrix: Matrix, problem: Problem, rank: int) -> tuple[Operator, 
 
 
 def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float | None:
-    """A bound under M's eigenvalues from diagonal dominance, which costs no products."""
+    """Return a lower bound on M's eigenvalues from diagonal dominance, or None if it gives none.
+
+    It costs no products. Unless `tight` is set, the bound may be far under the spectrum.
+    """
     least, eps = matrix.properties.dominance, float(np.finfo(precision).eps)
     backward_error = 16 * eps + matrix.scaled_noise
     # It must clear the rounding of Lanczos on M, whose norm is at most 2.

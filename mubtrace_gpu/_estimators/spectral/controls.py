@@ -16,12 +16,17 @@ from ..._linalg.lanczos import Reals
 
 
 def usable_moments(known: int, probes: int, columns: int) -> int:
-    """How many to fit to a pilot: with too few columns, noisy slopes cost more than they gain."""
+    """Return how many of the known moments to fit to a pilot of this size.
+
+    With too few columns, noisy slopes cost more than they gain.
+    """
     return 0 if probes < 4 or columns < 8 else min(known, 3 if columns < 16 else 5)
 
 
 def fit_slopes(moments: Reals, values: NDArray[Any], eps: float) -> NDArray[Any]:
-    """Least squares for (…, columns, moments) and (…, columns, outputs).
+    """Return the least-squares slopes of the values on the moments, as (…, moments, outputs).
+
+    `moments` has the shape (…, columns, moments), and `values` (…, columns, outputs).
 
     A combination of moments that varies only by rounding gets no slope, which would amplify that.
     """
@@ -45,7 +50,10 @@ def fit_slopes(moments: Reals, values: NDArray[Any], eps: float) -> NDArray[Any]
 
 
 def rounding_of(moments: Reals, slopes: NDArray[Any], product_error: float) -> Reals:
-    """Rounding moves the nodes under the fitted polynomial, and its terms cancel."""
+    """Return a bound on the rounding error that the control variates add to each sample.
+
+    Rounding moves the nodes under the fitted polynomial, and the polynomial's terms cancel.
+    """
     powers = np.arange(1, moments.shape[-1])
     mass = moments[..., :1] + 1e-300
     size = np.sqrt(moments[..., 2:3] / mass) if len(powers) > 1 else np.abs(moments[..., 1:]) / mass
@@ -54,7 +62,7 @@ def rounding_of(moments: Reals, slopes: NDArray[Any], product_error: float) -> R
 
 
 def leave_one_out(moments: Reals, values: NDArray[Any], count: int, eps: float) -> NDArray[Any]:
-    """Slopes for each of `count` probes, from the columns of all the others."""
+    """Return slopes for each of `count` probes, fitted to the columns of all the others."""
     owner = np.arange(len(moments)) // (len(moments) // count)
     others = np.nonzero(owner != np.arange(count)[:, None])[1].reshape(count, -1)
     return fit_slopes(moments[others], values[others], eps)

@@ -1,4 +1,4 @@
-"""Taking the dominant eigenvectors of B = W† f(A) W out of the sampling, as Hutch++ does.
+"""Deflation, which takes the dominant eigenvectors of B = W† f(A) W out of sampling, as in Hutch++.
 
 For orthonormal Q, tr B = tr(Q†BQ) + E[y†By] with y = (I − QQ†)x. That holds for any Q that does
 not depend on x, so Q is the range of B on the pilot's probes, and new probes take over.
@@ -21,13 +21,13 @@ from ..._sampling.tally import Tally
 from .sampler import Forms, LanczosSampler
 
 _MOST_ENTRIES = 2**27  # of Q
-_COPIES = 3  # of that, while it is made
+_COPIES = 3  # copies of Q that are alive while it is made
 
 
 def deflate(
     operator: Operator, sampler: LanczosSampler, pilot: Tally, output: int
 ) -> LanczosSampler | None:
-    """A sampler for the rest, unless Q turns out to hold little of this output's variance."""
+    """Return a sampler for what Q leaves, or None if Q holds little of this output's variance."""
     problem, integrand = sampler.problem, sampler.problem.integrand
     count = min(pilot.count, max(_MOST_ENTRIES // (operator.n * sampler.columns(operator)), 1))
     T = sampler.lanczos_batches(operator, count).advance(sampler.steps).without_gaps()
@@ -45,15 +45,15 @@ def deflate(
 
     # Far less noise will be left for the quadrature's error to hide in.
     steps = min(more_steps(sampler.steps), integrand.most_steps)
-    held = Forms.of(
+    basis_forms = Forms.of(
         LanczosBatches(operator, start, Q.shape[1], operator.parts).advance(steps), integrand
     )
     # A probe's variance is about ‖B‖²_F, of which Q holds at least Σ |q†Bq|².
-    captured = np.hypot.reduce(np.abs(held.value).reshape(Q.shape[1], -1)[:, output])
+    captured = np.hypot.reduce(np.abs(basis_forms.value).reshape(Q.shape[1], -1)[:, output])
     if captured < 0.35 * np.ravel(pilot.deviation)[output]:
         return None
-    rest = problem.less(held.value.sum(axis=0), held.moments.sum(axis=0))
-    bias_bound = (held.truncation + held.rounding).sum(axis=0)
+    rest = problem.less(basis_forms.value.sum(axis=0), basis_forms.moments.sum(axis=0))
+    bias_bound = (basis_forms.truncation + basis_forms.rounding).sum(axis=0)
     # A column misses a direction of B's range with probability 1/2 at most. So each that added
     # none to Q is worth two samples that are equal, when it comes to trusting a zero variance.
     evidence = {"witnesses": 2 * (len(T.mass) - Q.shape[1]), "earlier": count}
@@ -68,7 +68,7 @@ def deflate(
 
 
 def _images(operator: Operator, sampler: LanczosSampler, count: int, coefficients: Reals) -> Array:
-    """B times the first probes, up to a factor, by a second pass of their recurrences."""
+    """Return B times the first probes, up to a factor, by a second pass of their recurrences."""
     shape, dtype = (operator.n, coefficients.shape[1]), np.result_type(operator.dtype, np.float64)
     store = store_for(operator.backend, operator.n, _COPIES * math.prod(shape) * dtype.itemsize)
     images, width = store.xp.empty(shape, dtype), shape[1] // count

@@ -1,8 +1,8 @@
-"""tr(A⁻¹B), which is the derivative of log det A along B.
+"""tr(A⁻¹B), which is the derivative of log det A in the direction B.
 
 With M = GAG† and C = GBG† it is tr(M⁻¹C), and a probe x gives the sample (M⁻¹x)†Cx. Unlike
 x†A⁻¹Bx, its variance does not grow with the units of A's rows. A solve's error e moves the sample
-by e†Cx, which is at most √(e†Me)·‖Cx‖ / √floor, and that goes into the interval.
+by e†Cx, which is at most √(e†Me)·‖Cx‖ / √λ_min(M), and that goes into the interval.
 
 The control variates are x†Mx and x†Cx, where their means are known. Deflation is that of Hutch++,
 on the range of M⁻¹C. With a factor of A, the matrix M⁻¹C is traced as any operator is.
@@ -49,9 +49,9 @@ from .sampler import Forms
 from .solver import Solver
 from .solving import SamplingDriver, Solved, Solving, SolvingSampler
 
-# The solves' error may take this share of the tolerance; with samples named, of the standard error,
-# though none under the last share of the tolerance is sought.
-_SHARE, _NAMED_SHARE, _NEGLIGIBLE = 0.05, 0.1, 1e-5
+# The solves' error may take the first share of the tolerance. With a fixed sample count it may take
+# the second share of the standard error, and none under the last share of the tolerance is sought.
+_SHARE, _FIXED_SHARE, _NEGLIGIBLE = 0.05, 0.1, 1e-5
 _MOST_ENTRIES, _COPIES = 2**27, 3  # of a basis for deflation, while it is made
 _LEAST_CAPTURED = 0.35  # of one sample's spread, for that basis to be kept
 _SWEEP_COLUMNS, _SWEEP_ENTRIES = 256, 2**24
@@ -59,22 +59,26 @@ _SWEEP_COLUMNS, _SWEEP_ENTRIES = 256, 2**24
 
 @dataclass(eq=False)
 class Direction:
-    """B, for blocks of A's type. A cluster's workers get the caller's B, and open it again."""
+    """The matrix B, as it multiplies blocks of A's type.
+
+    A cluster's workers are sent the caller's B, and make their own operator of it.
+    """
 
     source: Any
     precision: Any
-    real: bool  # the trace is known to be
+    real: bool  # the trace is known to be real
     opened: Operator | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": bring_to("numpy", self.source), "opened": None}
 
     def on(self, backend: Backend) -> Operator:
+        """Return B as an operator, which the first call makes on this backend."""
         self.opened = self.opened or as_operator(self.source, backend.name, self.precision)
         return self.opened
 
     def multiply(self, backend: Backend, X: Array) -> Array:
-        """BX in double precision, where X is."""
+        """Return BX in double precision, on the host or the device that holds X."""
         B, home = self.on(backend), holder(X)
         X = moved(X, B.backend)
         xp, pairs = B.backend.xp, X.dtype.kind == "c" and B.parts == 1
@@ -89,13 +93,14 @@ class Direction:
 
 
 def _lengths(X: Array) -> Reals:
+    """Return the 2-norm of each column, on the host and without overflow."""
     unit = magnitude(X)
     X = X / unit
     return unit * np.sqrt(on_host(holder(X).column_dots(X, X)).real)
 
 
 def _as_columns(Z: Array, operator: Operator) -> Array:
-    """In the operator's type. For a real one, the parts of a complex block stand side by side."""
+    """Return Z in the operator's type. For a real one, a complex column becomes two real ones."""
     xp = library_of(Z)
     if Z.dtype.kind == "c" and operator.parts == 1:
         Z = xp.ascontiguousarray(Z).view(np.float64)
@@ -103,18 +108,20 @@ def _as_columns(Z: Array, operator: Operator) -> Array:
 
 
 def _dots(X: Array, Z: Array) -> Any:
-    """x†z for each pair of columns, on the host."""
+    """Return x†z for each pair of columns, on the host."""
     xp = library_of(Z)
     return on_host(holder(Z).column_dots(xp.ascontiguousarray(X, Z.dtype), Z))
 
 
 @dataclass(eq=False)
 class DerivativeSampler(SolvingSampler):
+    """A sampler for which a probe x gives (M⁻¹x)†Cx."""
+
     direction: Direction = field(kw_only=True)
-    unit: float = field(kw_only=True, default=0.0)  # of the control x†Cx; 0 without it
+    unit: float = field(kw_only=True, default=0.0)  # the scale of the control x†Cx, or 0 without it
 
     def image(self, operator: Operator, X: Array) -> Array:
-        """CX, in double precision."""
+        """Return CX in double precision."""
         left, right = self.solver.sides(operator)
         Z = self.direction.multiply(operator.backend, right(X))
         unit = power_of_two(magnitude(Z))
@@ -131,11 +138,11 @@ class _DerivativeSolves(Solving):
         self._lengths, self._lower_bound = _lengths(self._image), sampler.solver.lower_bound
         self._controls = [_dots(X, self._image).real / sampler.unit] if sampler.unit else []
         self._rounding = rounding(operator) + rounding(sampler.direction.on(operator.backend), 1)
-        self._gradients = sampler.solver.start(operator, X)
+        self._cg = sampler.solver.start(operator, X)
 
     def advance(self, steps: int) -> Forms:
-        T, _, truncation, rounding_bound = self._gradients.advance(steps)
-        Y = self._gradients.solution()
+        T, _, truncation, rounding_bound = self._cg.advance(steps)
+        Y = self._cg.solution()
         gain = self._lengths / math.sqrt(self._lower_bound)
         rounding_bound = rounding_bound * gain + self._rounding * _lengths(Y) * self._lengths
         moments = np.column_stack([T.mass, *self._controls, T.mass * T.alpha[0]])
@@ -146,6 +153,8 @@ class _DerivativeSolves(Solving):
 
 
 class DerivativeDriver(SamplingDriver):
+    """The driver of tr(A⁻¹B), by conjugate gradients or by solves with a factor of A."""
+
     ruled_out = frozenset()
 
     def __init__(self, run: Run, matrix: Matrix, direction: Direction, auto: bool) -> None:
@@ -184,7 +193,7 @@ class DerivativeDriver(SamplingDriver):
         goal = _SHARE * sampler.tolerance(least, settings)
         if settings.samples:
             noise = tally.deviation / math.sqrt(settings.samples)
-            goal = max(_NAMED_SHARE * noise, _NEGLIGIBLE / _SHARE * goal)
+            goal = max(_FIXED_SHARE * noise, _NEGLIGIBLE / _SHARE * goal)
         return bool(error <= max(goal, rounding_bound))
 
     def _refined(self, pilot: Pilot, step: Step) -> Pilot:
@@ -202,13 +211,15 @@ class DerivativeDriver(SamplingDriver):
             value = Tally.of(np.array([on_host(terms.sum())])).sum(rounding(B))
             size = float(abs(terms).sum())
             return run.at(terms).exact(value, SUM_ERROR * size, size=size)
-        found = factorised(self.matrix, step, self.analysis, sharp=True)
-        operator = _Quotient(run.operator, found, self.direction, step.solve_price)
+        cholesky = factorised(self.matrix, step, self.analysis, sharp=True)
+        operator = _Quotient(run.operator, cholesky, self.direction, step.solve_price)
         run, probes = run.on(operator, run.samples, here=True), run.settings.probes(operator.n)
         run.progress.stage("solving")
         plain = PlainSampler(probes, 0, 1)
         columns = operator.n * operator.parts
-        sweep = Shortcut(columns / plain.columns(operator), lambda: _swept(run, self.direction))
+        sweep = Shortcut(
+            columns / plain.columns(operator), lambda: _by_unit_vectors(run, self.direction)
+        )
         samples = run.settings.samples
         if step.action is Action.DENSE or (
             samples and covered_by_samples(operator.n, run.settings)
@@ -225,7 +236,7 @@ class DerivativeDriver(SamplingDriver):
 
 
 def _deflated(trial: Trial) -> SolvingSampler | None:
-    """A sampler for what a basis of M⁻¹C's range leaves, unless that holds little of the spread."""
+    """Return a sampler for what a basis of M⁻¹C's range leaves, or None if that gains little."""
     operator, sampler, backend = trial.operator, trial.sampler, trial.operator.backend
     assert isinstance(sampler, DerivativeSampler)
     n, width = operator.n, sampler.columns(operator)
@@ -235,9 +246,9 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
 
     def images(first: int, last: int) -> Array:
         Z = sampler.image(operator, sampler.block(operator, first, last)) / unit
-        gradients = sampler.solver.start(operator, _as_columns(Z, operator))
-        gradients.advance(sampler.steps)
-        return moved(double(gradients.solution()), store)
+        cg = sampler.solver.start(operator, _as_columns(Z, operator))
+        cg.advance(sampler.steps)
+        return moved(double(cg.solution()), store)
 
     Y = store.xp.concatenate(list(halving(images, operator, range(count), count)), axis=1)
     # Weaker directions are rounding, which would differ from one backend to the next.
@@ -245,46 +256,54 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
     if not Q.shape[1]:
         return None
     # Far less noise will be left for the solves' error to hide in.
-    deep = replace(
+    accurate = replace(
         sampler, steps=min(more_steps(more_steps(sampler.steps)), sampler.solver.most_steps)
     )
 
     def forms(first: int, last: int) -> Forms:
         block = backend.zeros((n, last - first), Q.dtype)
         block += backend.to_device(Q[:, first:last])
-        return deep.solved(operator, block)
+        return accurate.solved(operator, block)
 
-    held = Forms.joined(list(halving(forms, operator, range(Q.shape[1]), Q.shape[1])))
+    basis_forms = Forms.joined(list(halving(forms, operator, range(Q.shape[1]), Q.shape[1])))
     # A probe's variance is about ‖M⁻¹C‖²_F. Q holds all of that if some column added nothing to it.
     spare = Y.shape[1] - Q.shape[1]
-    if not spare and np.hypot.reduce(abs(held.value)) < _LEAST_CAPTURED * trial.tally.deviation:
+    if (
+        not spare
+        and np.hypot.reduce(abs(basis_forms.value)) < _LEAST_CAPTURED * trial.tally.deviation
+    ):
         return None
-    value = Tally.of(held.value).sum(16 * rounding(operator))
-    found = deep.variant(
+    value = Tally.of(basis_forms.value).sum(16 * rounding(operator))
+    remainder = accurate.variant(
         1,
-        problem=sampler.problem.less(value, held.moments.sum(axis=0)),
+        problem=sampler.problem.less(value, basis_forms.moments.sum(axis=0)),
         first=16,
         basis=Q,
-        fixed_bias_bound=(held.truncation + held.rounding).sum(),
+        fixed_bias_bound=(basis_forms.truncation + basis_forms.rounding).sum(),
         witnesses=2 * spare * width * count // (operator.parts * Y.shape[1]),
         earlier=count,
     )
-    assert isinstance(found, SolvingSampler)
-    return found
+    assert isinstance(remainder, SolvingSampler)
+    return remainder
 
 
 class _Quotient(Operator):
-    """M⁻¹C by a factor of A, with G = D^(−1/2). It is where the factor is, and counts solves."""
+    """The operator M⁻¹C with G = D^(−1/2), applied through a factor of A.
 
-    def __init__(self, A: Operator, found: Factorised, direction: Direction, price: float) -> None:
+    It lives where the factor does, and each solve counts as a product.
+    """
+
+    def __init__(
+        self, A: Operator, cholesky: Factorised, direction: Direction, price: float
+    ) -> None:
         B = direction.on(A.backend)
-        dtype = np.result_type(found.factor.dtype, B.dtype)
-        super().__init__(A.n, dtype, holder(found.factor.pivots, A.backend))
-        self.meter, self._found, self._price = A.meter, found, price
+        dtype = np.result_type(cholesky.factor.dtype, B.dtype)
+        super().__init__(A.n, dtype, holder(cholesky.factor.pivots, A.backend))
+        self.meter, self._cholesky, self._price = A.meter, cholesky, price
         self._B, self._direction = B, direction
 
     def _prepare(self) -> Product:
-        return _QuotientProduct(self.backend, self._found, self._direction)
+        return _QuotientProduct(self.backend, self._cholesky, self._direction)
 
     @property
     def terms(self) -> int:
@@ -292,20 +311,20 @@ class _Quotient(Operator):
 
     @property
     def excess(self) -> float:
-        found, B = self._found, self._B
+        cholesky, B = self._cholesky, self._B
         # No entry of D is under this, so the solves magnify B's rounding no more than they do D.
-        least = SUM_ERROR + found.matrix.scaled_noise
-        return found.inverse_error * (1 + (B.product_error / 4 + B.excess) / least)
+        least = SUM_ERROR + cholesky.matrix.scaled_noise
+        return cholesky.inverse_error * (1 + (B.product_error / 4 + B.excess) / least)
 
     def column_cost(self, costs: Costs) -> float:
         return self._price + self._B.column_cost(costs)
 
 
 class _QuotientProduct(Product):
-    def __init__(self, backend: Backend, found: Factorised, direction: Direction) -> None:
+    def __init__(self, backend: Backend, cholesky: Factorised, direction: Direction) -> None:
         super().__init__(backend)
-        self._factor, self._direction = found.factor, direction
-        self._roots = moved(found.matrix.stored[1].centres ** 0.5, backend)[:, None]
+        self._factor, self._direction = cholesky.factor, direction
+        self._roots = moved(cholesky.matrix.stored[1].centres ** 0.5, backend)[:, None]
 
     def multiply(self, X: Array) -> Array:
         xp, factor = self.backend.xp, self._factor
@@ -314,8 +333,8 @@ class _QuotientProduct(Product):
         return xp.ascontiguousarray(factor.solve(columns) * self._roots).view(Z.dtype)
 
 
-def _swept(run: Run, direction: Direction) -> Estimate:
-    """Exactly, by n solves. Each is wrong by a share of its length."""
+def _by_unit_vectors(run: Run, direction: Direction) -> Estimate:
+    """Return the trace from solves for all n unit vectors. Each errs by a share of its length."""
     operator, n = run.operator, run.operator.n
 
     def terms(first: int, last: int) -> Any:

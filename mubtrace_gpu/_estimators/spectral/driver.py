@@ -1,4 +1,4 @@
-"""The course of every spectral sum: ask the plan, take the look that it names, and ask again."""
+"""The driver of every spectral sum, which explores as the plan says and then takes its route."""
 
 from __future__ import annotations
 
@@ -40,17 +40,18 @@ _EXPLORATIONS = (
 
 
 def spectral_sum(run: Run, matrix: Matrix, question: Question) -> Estimate:
+    """Return the estimate of the question's sum, by the route that the plan chooses."""
     driver = Driver(run, matrix, question)
     return driver.finish(driver.decide())
 
 
 class Driver:
-    """One sum's looks and pilots, and then its route."""
+    """The state of one sum, from its symbolic analysis and pilots to its route."""
 
     def __init__(self, run: Run, matrix: Matrix, question: Question) -> None:
         operator, settings = matrix.operator, run.settings
         columns = operator.probe_columns(settings.probes(operator.n).stream)
-        # With samples named, every backend must do the same.
+        # With a fixed sample count, every backend must take the same route.
         costs = CPU if settings.samples else operator.backend.costs
         free = operator.backend.free_bytes()
         memories = _MEMORY_SHARE * free_bytes(), _MEMORY_SHARE * free if free < math.inf else None
@@ -61,7 +62,7 @@ class Driver:
         self._under_way: dict[Configuration, Iterator[Pilot]] = {}
 
     def steps(self) -> Iterator[Step]:
-        """Each look before it is taken, and last the route."""
+        """Yield each exploration before it is carried out, and last the route."""
         while (
             step := plan(self.matrix.properties, self.request, self.analysis)
         ).action in _EXPLORATIONS:
@@ -70,10 +71,12 @@ class Driver:
         yield step
 
     def decide(self) -> Step:
+        """Carry out the explorations, and return the route that the plan then chooses."""
         *_, route = self.steps()
         return route
 
     def _explore(self, step: Step) -> None:
+        """Carry out one exploration, and add its result to the analysis."""
         run, matrix, request, configuration = (
             self.run,
             self.matrix,
@@ -93,20 +96,24 @@ class Driver:
         self.analysis = replace(self.analysis, forecasts=forecasts)
 
     def _pilot(self, configuration: Configuration) -> Iterator[Pilot]:
+        """Return an iterator that takes this configuration's pilot a little further each time."""
         configured = configure(self.matrix, self.request.question, configuration)
         first = first_probes(self.matrix.properties, self.request.settings)
         return run_pilot(self.run, configured, configuration, first)
 
     def _refined(self, pilot: Pilot, step: Step) -> Pilot:
+        """Return the pilot with the deflation or the colouring that the step names."""
         return refine(self.run, self.matrix, pilot, step.action, step.colours)
 
     def finish(self, route: Step) -> Estimate:
+        """Return the estimate by this route. Raise if the operator proves to be random."""
         estimate = confirmed(self.run.on(self.matrix.operator, here=True), self._follow(route))
         if estimate is None:
             raise not_fixed()
         return estimate
 
     def _follow(self, route: Step) -> Estimate:
+        """Return the estimate by this route, or by its fallback if that becomes cheaper."""
         pilot = self.pilots[route.configuration] if route.action is Action.LANCZOS else None
         self.pilots, self._under_way = {}, {}  # which frees the other pilots' blocks
         if pilot is None or pilot.trial is None:
@@ -123,15 +130,16 @@ class Driver:
         integrand, auto = request.question.integrand, request.question.auto
         if isinstance(integrand, Resolvent | Shifted):
             return for_definite(properties, request.settings, auto=auto)
-        in_reach = Prices(properties, request).eigenvalues().price <= RESCUE
-        return integrand.remedies() + (for_keywords(request.settings, auto) if in_reach else [])
+        affordable = Prices(properties, request).eigenvalues().price <= RESCUE
+        return integrand.remedies() + (for_keywords(request.settings, auto) if affordable else [])
 
     def _without_lanczos(self, run: Run, step: Step) -> Estimate:
         run.progress.stage(step.action.value)
-        # The pilots of different setups draw the same probes.
+        # The pilots of different configurations draw the same probes.
         drawn = max([run.samples, *(forecast.drawn for forecast in self.analysis.forecasts)])
         return self._direct(run.on(self.matrix.operator, drawn), step)
 
     def _direct(self, run: Run, step: Step) -> Estimate:
+        """Return the estimate from the eigenvalues or from a Cholesky factor."""
         route = by_eigenvalues if step.action in (Action.EIGENVALUES, Action.BLOCKS) else by_factor
         return route(run, self.matrix, self.request.question, step, self.analysis)

@@ -1,4 +1,4 @@
-"""The work that a pilot foresees, for the plan to weigh against other routes."""
+"""The work that a pilot predicts, for the plan to weigh against other routes."""
 
 from __future__ import annotations
 
@@ -9,31 +9,35 @@ from ..._sampling.settings import Settings
 from .decisions import Analysis, PilotForecast, Stage
 from .prices import Prices
 
-PAYBACK = 3  # a look is taken if the work that it may save is this many times its price
+PAYBACK = 3  # an exploration must be able to save this many times its price
 _PREMIUM = 1.5  # an exact answer is worth this many times the work of an estimate
-RESCUE = 300e9  # and five minutes, where sampling cannot meet the tolerance at all
+RESCUE = 300e9  # and this many nanoseconds, where sampling cannot meet the tolerance at all
 
-_SPANNED_ROWS = 32  # no more rows than a typical depth
+_FEW_ROWS = 32  # about the number of Lanczos steps that a typical probe takes
 _MANY_ROWS, _MANY_ENTRIES = 2**14, 2**24
-# One sample's spread is such a share of the sum only if few eigenvalues dominate it. With samples
-# named nothing is saved, so the share must be larger.
-_PEAKED, _PEAKED_IF_NAMED = 0.03, 0.1
+# One sample's spread is such a share of the sum only if few eigenvalues dominate it. With a fixed
+# sample count deflation saves no work, so the share must be larger.
+_PEAKED, _PEAKED_IF_FIXED = 0.03, 0.1
 DEFLATION_PILOTS = 6  # the work of deflating, in pilots
 # Splitting a probe by colour costs a sample's work for each class, so it must leave enough repeats.
 LEAST_COLOURS, COLOUR_REPEATS = 8, 16
-COLOUR_GAIN = 8  # in work, typically
+COLOUR_GAIN = 8  # the factor by which colouring typically cuts the work
 _SOLVES = 128  # columns that a deflated estimate by solves takes
 _CONTROL_GAIN = 4  # in variance: solves have no control variates
-_STILL_TO_GO = 0.5  # of an unfinished pilot's depth
+_STILL_TO_GO = 0.5  # the steps ahead of an unfinished pilot, as a share of those it has taken
 
 
 def covered_by_samples(rows: int, settings: Settings) -> bool:
-    """Whether there are so few rows that the answer is exact even if samples are named."""
-    return rows <= max(settings.samples or 0, _SPANNED_ROWS)
+    """Return whether the rows are so few that even a fixed sample count gets the exact answer."""
+    return rows <= max(settings.samples or 0, _FEW_ROWS)
 
 
 def first_probes(properties: Properties, settings: Settings) -> int:
-    """A large matrix's probes are dear and much alike, and a small budget must leave some over."""
+    """Return the number of probes in a pilot.
+
+    It is smaller for a large matrix, whose probes are dear and much alike, and for a small budget,
+    which must leave some over.
+    """
     few = (
         properties.rows >= _MANY_ROWS
         or properties.stored >= _MANY_ENTRIES
@@ -42,40 +46,48 @@ def first_probes(properties: Properties, settings: Settings) -> int:
     return min(8 if few else 16, settings.samples or settings.max_samples)
 
 
-def in_the_running(analysis: Analysis) -> list[PilotForecast]:
-    """A preconditioner of higher rank ends the pilots of the lower ones that are not ready."""
+def active_forecasts(analysis: Analysis) -> list[PilotForecast]:
+    """Return the forecasts of the pilots that are ready, or may still be continued.
+
+    A Nyström preconditioner of higher rank ends the unfinished pilots of lower ranks.
+    """
     rank = max(
         (
-            o.configuration.size
-            for o in analysis.forecasts
-            if o.configuration.preconditioner == "nystrom"
+            forecast.configuration.size
+            for forecast in analysis.forecasts
+            if forecast.configuration.preconditioner == "nystrom"
         ),
         default=0,
     )
     return [
-        o
-        for o in analysis.forecasts
-        if o.stage is Stage.READY
+        forecast
+        for forecast in analysis.forecasts
+        if forecast.stage is Stage.READY
         or (
-            o.stage is not Stage.NEEDS_DOUBLE
-            and (o.configuration.preconditioner != "nystrom" or o.configuration.size == rank)
+            forecast.stage is not Stage.NEEDS_DOUBLE
+            and (
+                forecast.configuration.preconditioner != "nystrom"
+                or forecast.configuration.size == rank
+            )
         )
     ]
 
 
 def probes_left(prices: Prices, forecast: PilotForecast) -> int:
+    """Return how many probes the sample count or its limit allows after this pilot."""
     settings = prices.request.settings
     return (settings.samples or settings.max_samples) - forecast.drawn
 
 
 def may_deflate(prices: Prices, forecast: PilotForecast) -> bool:
+    """Return whether a few eigenvalues seem to dominate the sum, and no refinement was tried."""
     request = prices.request
-    peaked = forecast.peak > (_PEAKED_IF_NAMED if request.settings.samples else _PEAKED)
+    peaked = forecast.peak > (_PEAKED_IF_FIXED if request.settings.samples else _PEAKED)
     return request.question.integrand.peaked and peaked and not forecast.tried
 
 
 def work_ahead(prices: Prices, forecast: PilotForecast) -> float:
-    """The work still to come."""
+    """Return the nanoseconds that finishing this pilot and then sampling are predicted to take."""
     configuration, count = forecast.configuration, forecast.count
     if forecast.stage is Stage.BOUNDING:
         integrand = prices.request.question.integrand
@@ -97,13 +109,13 @@ def work_ahead(prices: Prices, forecast: PilotForecast) -> float:
     later = prices.probes(configuration, more, (1 + _STILL_TO_GO) * forecast.steps) if more else 0
     return (
         prices.probes(configuration, count, _STILL_TO_GO * forecast.steps)
-        + prices.judging(0)
+        + prices.checkpoints(0)
         + later
     )
 
 
 def expected_cost(prices: Prices, forecast: PilotForecast) -> float:
-    """The most that it is worth paying to be spared this pilot's course."""
+    """Return the most nanoseconds that another route may cost, to be preferred to this pilot's."""
     ahead = work_ahead(prices, forecast)
     if forecast.stage is not Stage.READY:
         return ahead
@@ -118,7 +130,7 @@ def expected_cost(prices: Prices, forecast: PilotForecast) -> float:
 
 
 def solves_needed(prices: Prices, lead: PilotForecast | None) -> float:
-    """Real columns to solve for with a sparse factor: none, but for the trace of the inverse."""
+    """Return how many real columns a sparse factor must solve for; a determinant needs none."""
     request = prices.request
     if not request.question.integrand.by_solves:
         return 0

@@ -46,12 +46,12 @@ from .sampler import Forms, FormsTask, Problem
 from .solver import Solver
 from .solving import SamplingDriver, Solved, Solving, SolvingSampler
 
-# A solve's relative error in energy. It biases the gradient by as much at most, and the value by
-# about its square, which is then the size of the jump where the depth changes.
+# A solve's relative error in the energy norm. It biases the gradient by as much at most, and the
+# value by about its square, which is then the size of the jump where the number of steps changes.
 _ACCURACY, _SWEEP_ACCURACY = 1e-5, 1e-9
-_LEEWAY = 10  # on that, for the probes after the pilot
-_MOST_ERROR = 1e-2  # with rounding, beyond which the gradient is in doubt
-_RANK, _RANK_ENTRIES = 256, 2**25  # the most, of Nyström's preconditioner if samples are named
+_LEEWAY = 10  # the probes after the pilot may err by this many times as much
+_MOST_ERROR = 1e-2  # a relative error, with rounding, beyond which the caller is warned
+_RANK, _RANK_ENTRIES = 256, 2**25  # the largest Nyström preconditioner, with a fixed sample count
 # With a sparse factor, n solves give the exact gradient. They may take this many times the factor's
 # work, or so many nanoseconds; beyond that, this many columns are sampled.
 _EXACT_SHARE, _EXACT_WORK, _FACTOR_COLUMNS = 4, 0.25e9, 128
@@ -59,45 +59,49 @@ _PANEL_COLUMNS, _PANEL_ENTRIES = 512, 2**24
 
 
 class Collector(Protocol):
-    """Takes the gradient in pieces, and keeps what its caller needs of it."""
+    """A receiver of the gradient in pieces, which keeps what its caller needs of it."""
 
     def add(self, left: Array, right: Array) -> None:
-        """The Hermitian part of left·right†, which `finish` weighs."""
+        """Add the Hermitian part of left·right† to the sum that `finish` weighs."""
 
     def finish(self, weight: float, control: float, G: Preconditioner | None) -> None:
-        """The gradient is weight times that sum, plus control·G†G. None stands for I."""
+        """Set the gradient to weight times that sum, plus control·G†G. None stands for G = I."""
 
     def take_columns(self, first: int, block: Array) -> None:
-        """Or else the exact inverse comes like this, a panel at a time."""
+        """Take the exact inverse's columns from `first` on, in place of `add` and `finish`."""
 
 
 class Access(NamedTuple):
     """What a caller can do with its operator, beyond products."""
 
-    diagonal: bool = True  # differentiate its trace, as the control variate needs
-    # Give an approximate inverse factor with so many neighbours, and the operator's diagonal. The
-    # flag says whether its products are in double precision.
+    diagonal: bool = True  # it can differentiate the trace, as the control variate needs
+    # This returns an approximate inverse factor with so many neighbours, and the operator's
+    # diagonal. The flag says whether the operator's products are in double precision.
     approximate_inverse: Callable[[int, bool], tuple[Triangular, Array]] | None = None
 
 
 class _Unpeaked(Solved):
+    """An integrand for which the plan never tries deflation."""
+
     peaked = False
 
 
 @dataclass
-class _Account:
-    """The solves of one sampler."""
+class _SolveRecord:
+    """The record of one sampler's solves, with the collector that their solutions go to."""
 
     collector: Collector | None
     control: float
     accuracy: float = _ACCURACY
     columns: int = 0
-    worst: float = 0.0  # relative error
+    worst: float = 0.0  # the largest relative error of a solve
 
 
 @dataclass(eq=False)
 class _GradientSampler(SolvingSampler):
-    account: _Account = field(kw_only=True)
+    """A sampler of log det A that also passes each solution to the gradient's collector."""
+
+    record: _SolveRecord = field(kw_only=True)
 
     def begin(self, operator: Operator, X: Array) -> _Solves:
         return _Solves(self, operator, X)
@@ -105,7 +109,7 @@ class _GradientSampler(SolvingSampler):
     def solved(self, operator: Operator, X: Array) -> Forms:
         solves, steps = self.begin(operator, X), self.steps
         forms = solves.advance(steps)
-        while not solves.within(_LEEWAY * self.account.accuracy) and steps < self.solver.most_steps:
+        while not solves.within(_LEEWAY * self.record.accuracy) and steps < self.solver.most_steps:
             forms = solves.advance(steps := min(more_steps(steps), self.solver.most_steps))
         solves.finish()
         return forms
@@ -114,31 +118,33 @@ class _GradientSampler(SolvingSampler):
 class _Solves(Solving):
     def __init__(self, sampler: _GradientSampler, operator: Operator, X: Array) -> None:
         self._X, self._sampler, self._operator = X, sampler, operator
-        self._gradients = sampler.solver.start(operator, X.copy())
+        self._cg = sampler.solver.start(operator, X.copy())
 
     def advance(self, steps: int) -> Forms:
-        self._energies = self._gradients.advance(steps)
+        self._energies = self._cg.advance(steps)
         return Forms.of(self._energies.jacobi, self._sampler.problem.integrand)
 
     def within(self, accuracy: float) -> bool:
+        """Return whether every column has this relative accuracy, or all that rounding allows."""
         _, size, truncation, rounding = self._energies
         return bool(np.all(truncation <= np.maximum(accuracy * size, rounding / _LEEWAY)))
 
     def finish(self) -> None:
-        account, (_, size, truncation, rounding) = self._sampler.account, self._energies
-        if account.collector:
+        record, (_, size, truncation, rounding) = self._sampler.record, self._energies
+        if record.collector:
             _, adjoint = self._sampler.solver.sides(self._operator)
-            Y = self._gradients.solution()
-            Y -= account.control * self._X
-            account.collector.add(adjoint(Y), adjoint(self._X))
-        account.columns += self._X.shape[1] * self._operator.parts
-        account.worst = max(account.worst, float(((truncation + rounding) / (size + 1e-300)).max()))
+            Y = self._cg.solution()
+            Y -= record.control * self._X
+            record.collector.add(adjoint(Y), adjoint(self._X))
+        record.columns += self._X.shape[1] * self._operator.parts
+        record.worst = max(record.worst, float(((truncation + rounding) / (size + 1e-300)).max()))
 
 
 class GradientDriver(SamplingDriver):
-    """`collect` makes an empty Collector, or None if only the value is wanted.
+    """The driver of log det A together with its gradient.
 
-    The value is the same either way. Afterwards `collector` is the one that has the gradient.
+    `collect` returns an empty Collector, or None if only the value is wanted. The value is the same
+    either way. Afterwards `collector` is the one that has the gradient.
     """
 
     def __init__(
@@ -166,7 +172,10 @@ class GradientDriver(SamplingDriver):
         return Step(Action.LANCZOS, configuration=configuration)
 
     def _fixed_configuration(self) -> Configuration | None:
-        """With samples named, a choice that depended on the entries would make the value jump."""
+        """Return the configuration to use without planning, or None to let the plan choose.
+
+        With a fixed sample count, a choice that depended on the entries would make the value jump.
+        """
         properties, settings, n = (
             self.matrix.properties,
             self.run.settings,
@@ -192,7 +201,7 @@ class GradientDriver(SamplingDriver):
         )
 
     def finish(self, route: Step) -> Estimate:
-        """An operator whose entries can be read is not random, and needs no second examination."""
+        """Return the estimate. An operator whose entries can be read needs no randomness check."""
         return self._follow(route) if self._access.approximate_inverse else super().finish(route)
 
     def _configured(self, configuration: Configuration) -> Configured:
@@ -201,7 +210,8 @@ class GradientDriver(SamplingDriver):
         matrix, n = in_precision(self.matrix, np.float64), self.matrix.properties.rows
         double = matrix.operator.precision == np.float64
         G, diagonal = self._access.approximate_inverse(configuration.size, double)
-        # As in setups.py, G magnifies rounding. No row of a unit-diagonal matrix is over √n long.
+        # G magnifies rounding (see configurations.py). No row of a unit-diagonal matrix is longer
+        # than √n.
         values: Array = G.G.data
         squares = abs(values) ** 2 / n
         rounding = float((squares * diagonal[G.G.indices]).sum()) * 4 * matrix.operator.eps * n**0.5
@@ -219,8 +229,11 @@ class GradientDriver(SamplingDriver):
             X = operator.probes(Stream("gaussian", operator.n, KEY), 0, COLUMNS)
             T = Lanczos(solver.acting(operator), X, solver.problem.scale).advance(1)
             control = float(T.alpha.sum() / (T.alpha**2 + T.beta**2).sum()) / T.scale
-        probes, account = self.run.settings.probes(operator.n), _Account(self._collect(), control)
-        return _GradientSampler(probes, solver.problem, first, solver=solver, account=account)
+        probes, record = (
+            self.run.settings.probes(operator.n),
+            _SolveRecord(self._collect(), control),
+        )
+        return _GradientSampler(probes, solver.problem, first, solver=solver, record=record)
 
     def _has_converged(self, trial: Trial, solving: _Solves) -> bool:
         return solving.within(_ACCURACY)
@@ -228,7 +241,10 @@ class GradientDriver(SamplingDriver):
     def _forecast(
         self, forecast: PilotForecast, stage: Stage, trial: Trial, earlier: int = 0
     ) -> PilotForecast:
-        """A factor gives the value exactly, so the plan must not count solves for its tolerance."""
+        """Return the forecast, marked as peaked.
+
+        A factor gives the value exactly, so the plan must not count solves for its tolerance.
+        """
         return replace(super()._forecast(forecast, stage, trial, earlier), peak=1.0)
 
     def _follow(self, route: Step) -> Estimate:
@@ -249,11 +265,11 @@ class GradientDriver(SamplingDriver):
         if not estimate.method.startswith("lanczos"):
             return estimate
         return self._closed(
-            estimate, sampler, sampler.probes.weight * width / sampler.account.columns
+            estimate, sampler, sampler.probes.weight * width / sampler.record.columns
         )
 
     def _mean(self, run: Run, trial: Trial) -> Estimate:
-        """Of the named samples. No interval is asked for, so there cannot be too few."""
+        """Return the mean of a fixed sample count. It has no interval, so no count is too small."""
         *_, tally = trial.tally, *run.tallies(trial.sampler, run.settings.samples or 0, trial.tally)
         value = trial.sampler.offset + tally.sum(0) / tally.count
         stderr = tally.deviation / math.sqrt(tally.count)
@@ -261,15 +277,17 @@ class GradientDriver(SamplingDriver):
         return run.conclude(value, stderr, (-math.inf, math.inf), trial.sampler.method, warning)
 
     def _closed(self, estimate: Estimate, sampler: _GradientSampler, weight: float) -> Estimate:
-        account = sampler.account
-        if account.collector:
-            account.collector.finish(weight, account.control, sampler.solver.G)
-        self.collector = account.collector
-        if account.worst > _MOST_ERROR:
+        """Finish the gradient with this weight, and return the estimate as checked for accuracy."""
+        record = sampler.record
+        if record.collector:
+            record.collector.finish(weight, record.control, sampler.solver.G)
+        self.collector = record.collector
+        if record.worst > _MOST_ERROR:
             self.run.on(self._trial.operator).restart_if_single()
-        return self._judged(estimate, account.worst)
+        return self._with_accuracy_warning(estimate, record.worst)
 
-    def _judged(self, estimate: Estimate, error: float) -> Estimate:
+    def _with_accuracy_warning(self, estimate: Estimate, error: float) -> Estimate:
+        """Return the estimate, unconverged and with a warning if the gradient's error is large."""
         if not estimate.converged or error <= _MOST_ERROR:
             return estimate
         cause = f"the matrix is so ill-conditioned that the gradient may be off by {error:.0%}"
@@ -281,32 +299,32 @@ class GradientDriver(SamplingDriver):
 
     def _direct(self, run: Run, step: Step) -> Estimate:
         if step.action is Action.LANCZOS:
-            return self._swept(run)
-        found = factorised(self.matrix, step, self.analysis, sharp=True)
-        estimate, self.collector = exact_logdet(run, found), self._collect()
+            return self._by_unit_vectors(run)
+        cholesky = factorised(self.matrix, step, self.analysis, sharp=True)
+        estimate, self.collector = exact_logdet(run, cholesky), self._collect()
         if self.collector is None:
             return estimate
         run.progress.stage("solving")
         n = self.matrix.properties.rows
         if step.action is Action.EIGENVALUES:  # the matrix is diagonal
-            self.collector.finish(0, 1, Scaling(found.factor.pivots**-0.5))
+            self.collector.finish(0, 1, Scaling(cholesky.factor.pivots**-0.5))
         elif self._covered_by_samples or n * step.solve_price <= max(
             _EXACT_SHARE * step.price, _EXACT_WORK
         ):
-            _solve_for(unit_sweep(n), n, run, found, self.collector)
+            _solve_for(unit_sweep(n), n, run, cholesky, self.collector)
         else:
             probes = run.settings.probes(n).fork(1)
             count = _FACTOR_COLUMNS // run.operator.probe_columns(probes.stream)
-            _solve_for(probes, count, run, found, self.collector)
+            _solve_for(probes, count, run, cholesky, self.collector)
             self.collector.finish(probes.weight / count, 0, None)
-        return self._judged(estimate, found.inverse_error)
+        return self._with_accuracy_warning(estimate, cholesky.inverse_error)
 
-    def _swept(self, run: Run) -> Estimate:
-        """An operator's exact value, from all n unit vectors, a block at a time."""
+    def _by_unit_vectors(self, run: Run) -> Estimate:
+        """Return an operator's exact value from all n unit vectors, taken a block at a time."""
         operator, sampler, n = self._trial.operator, self._trial.sampler, self._trial.operator.n
         assert isinstance(sampler, _GradientSampler)
-        account = _Account(self._collect(), 0.0, _SWEEP_ACCURACY)
-        sampler, run = replace(sampler, probes=unit_sweep(n), account=account), run.on(operator)
+        record = _SolveRecord(self._collect(), 0.0, _SWEEP_ACCURACY)
+        sampler, run = replace(sampler, probes=unit_sweep(n), record=record), run.on(operator)
         forms = Forms.joined(list(run.evaluate(FormsTask(sampler), 0, n)))
         value, error = sampler.offset + forms.value.sum(), (forms.truncation + forms.rounding).sum()
         size = n + abs(sampler.offset) + abs(forms.value).sum()
@@ -317,9 +335,12 @@ class GradientDriver(SamplingDriver):
         return self._closed(estimate, sampler, 1.0)
 
 
-def _solve_for(probes: Probes, count: int, run: Run, found: Factorised, into: Collector) -> None:
-    """With the factor. Random probes are scaled as if they acted on the unit-diagonal matrix."""
-    factor, n = found.factor, run.operator.n
+def _solve_for(probes: Probes, count: int, run: Run, cholesky: Factorised, into: Collector) -> None:
+    """Solve for `count` probes with the factor, and pass the solutions to the collector.
+
+    Random probes are scaled as if they acted on the unit-diagonal matrix.
+    """
+    factor, n = cholesky.factor, run.operator.n
     home = holder(factor.pivots, run.operator.backend)
 
     def solve(first: int, last: int) -> None:
@@ -327,7 +348,7 @@ def _solve_for(probes: Probes, count: int, run: Run, found: Factorised, into: Co
         if probes.stream.kind == "sweep":
             into.take_columns(first, factor.solve(X))
         else:
-            roots = moved(found.matrix.stored[1].centres ** 0.5, home)[:, None]
+            roots = moved(cholesky.matrix.stored[1].centres ** 0.5, home)[:, None]
             into.add(factor.solve(X * roots), X / roots)
 
     list(halving(solve, run.operator, range(count), min(_PANEL_COLUMNS, _PANEL_ENTRIES // n)))

@@ -1,4 +1,4 @@
-"""The setup that sampling starts with, and the changes to it that may repay their price."""
+"""The configuration that sampling starts with, and the changes to it that may repay their price."""
 
 from __future__ import annotations
 
@@ -24,41 +24,42 @@ from .prices import Prices
 
 # Single-precision blocks for a double-precision matrix: with fewer rows they stay in cache and
 # gain little, and with less dominance or a tighter tolerance their rounding would show.
-_NARROW_ROWS, _NARROW_DOMINANCE, _NARROW_RTOL = 2**15, 1e-5, 3e-5
+_SINGLE_ROWS, _SINGLE_DOMINANCE, _SINGLE_RTOL = 2**15, 1e-5, 3e-5
 # Eigenvalues of mean 1 that vary by more than this are mostly near zero: precondition at once.
 _WIDE_SPREAD = 4
-_WALKS_SHARE = 4  # of the least pilot's price, that the traces of A³ and A⁴ may take
-NEIGHBOURS = 40  # of a row of an approximate inverse
+_TRACES_SHARE = 4  # of the least pilot's price, that the traces of A³ and A⁴ may take
+NEIGHBOURS = 40  # for each row of an approximate inverse factor
 _RANKS = 64, 256, 1024  # of Nyström's preconditioner, tried in turn
-_MOST_GAIN = 30  # in work, of one preconditioner over another
+_MOST_GAIN = 30  # the most that one preconditioner is taken to cut another's work by
 _MOST_COLOURS, COLOUR_PILOT = 32, 8
-_MOST_COLOUR_GAIN = 100  # in work
+_MOST_COLOUR_GAIN = 100  # the most that colouring is taken to cut the work by
 
 
 def first_configuration(
     properties: Properties, request: Request, analysis: Analysis
 ) -> Configuration:
+    """Return the configuration for a new pilot, when no pilot is active."""
     settings, question = request.settings, request.question
-    if analysis.forecasts:  # each was blurred
+    if analysis.forecasts:  # each pilot so far needed double precision
         return analysis.forecasts[-1].configuration._replace(single=False)
     if settings.precision == np.float32:
         return Configuration(single=True)
     free = question.auto and not settings.samples
     if free and question.integrand.preconditioned and properties.spread > _WIDE_SPREAD:
         return Configuration(False, "fsai", NEIGHBOURS)
-    narrow = (
+    single_suffices = (
         question.auto
         and settings.precision is None
         and properties.form == "sparse"
-        and properties.rows >= _NARROW_ROWS
-        and properties.dominance > _NARROW_DOMINANCE
-        and (settings.samples or settings.atol or settings.rtol >= _NARROW_RTOL)
+        and properties.rows >= _SINGLE_ROWS
+        and properties.dominance > _SINGLE_DOMINANCE
+        and (settings.samples or settings.atol or settings.rtol >= _SINGLE_RTOL)
     )
     configuration, prices = (
-        Configuration(single=properties.single or bool(narrow)),
+        Configuration(single=properties.single or bool(single_suffices)),
         Prices(properties, request),
     )
-    dear = prices.walks() > _WALKS_SHARE * prices.start(
+    dear = prices.higher_traces() > _TRACES_SHARE * prices.start(
         configuration, first_probes(properties, settings)
     )
     return configuration._replace(degree=2) if dear else configuration
@@ -67,6 +68,10 @@ def first_configuration(
 def preconditioners(
     prices: Prices, analysis: Analysis, lead: PilotForecast, other: Step
 ) -> Iterator[Step]:
+    """Yield a pilot for each untried preconditioner that fits in memory and may repay its price.
+
+    `lead` is the most promising pilot, and `other` the cheapest route without Lanczos.
+    """
     properties, request, cost_ahead = prices.properties, prices.request, expected_cost(prices, lead)
     if not request.question.integrand.preconditioned or request.settings.precision == np.float32:
         return
@@ -94,7 +99,10 @@ def preconditioners(
 
 
 def refinements(prices: Prices, lead: PilotForecast, other: Step) -> Iterator[Step]:
-    """Deflation, and then colours. Each needs a new pilot."""
+    """Yield the step that deflates the leading pilot, or else colours it, if that may repay.
+
+    Either needs a new pilot.
+    """
     samples, left = prices.request.settings.samples, probes_left(prices, lead)
     more = lead.needed - lead.count
     if lead.stage is not Stage.READY or math.isinf(more) or left < COLOUR_PILOT:
@@ -109,7 +117,7 @@ def refinements(prices: Prices, lead: PilotForecast, other: Step) -> Iterator[St
     colours = int(min(min(more, left) / COLOUR_REPEATS, _MOST_COLOURS))
     enough = colours >= max(LEAST_COLOURS, properties.stored / properties.rows / 2)
     hopeless = more > _MOST_COLOUR_GAIN * _MOST_COLOURS * left
-    hoped = prices.probes(lead.configuration, more / COLOUR_GAIN, lead.steps)
-    if enough and not hopeless and hoped < other.price:
+    coloured_price = prices.probes(lead.configuration, more / COLOUR_GAIN, lead.steps)
+    if enough and not hopeless and coloured_price < other.price:
         price = prices.probes(lead.configuration, colours * COLOUR_PILOT, lead.steps)
         yield Step(Action.COLOUR, price, lead.configuration, colours)

@@ -1,6 +1,7 @@
-"""The first probes, which set the depth and show the variance; and the refinements of a pilot.
+"""The pilot, whose few probes set the number of Lanczos steps and estimate the variance.
 
 A pilot reports after every few steps, so that the plan can leave it for another route at any time.
+Once it is ready, it can be refined by deflation or by colouring.
 """
 
 from __future__ import annotations
@@ -25,19 +26,22 @@ from .deflation import deflate
 from .improvements import COLOUR_PILOT
 from .sampler import Forms, FormsTask, LanczosSampler
 
-_PILOT_ENTRIES = 2**26  # in the block that sets the depth, whatever memory the backend has
-# The share of the tolerance that the quadrature may take: more at depths where steps are dear.
-_SHARE, _DEEP_SHARE, _DEEP = 0.15, 0.4, 256
-# However small the noise, no error under this share of the tolerance is sought. With samples named
-# the tolerance is only a scale, and the least error sought is a share of the noise besides.
-_NEGLIGIBLE, _NEGLIGIBLE_IF_NAMED, _NAMED_SHARE = 0.02, 1e-5, 0.05
+_PILOT_ENTRIES = 2**26  # in the block that sets the steps, whatever memory the backend has
+# The share of the tolerance that the quadrature may take. It is larger after many steps, where each
+# further one is dear.
+_SHARE, _LATE_SHARE, _MANY_STEPS = 0.15, 0.4, 256
+# However small the noise, no error under this share of the tolerance is sought. With a fixed sample
+# count the tolerance is only a scale, and the least error sought is a share of the noise besides.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_FIXED, _FIXED_SHARE = 0.02, 1e-5, 0.05
 _ROUNDING_SHARE = 0.25  # of the interval, that single precision may take
-_CAUTION = 4  # single precision must clear the scout's rounding so often, as a probe's may be more
+# In single precision, the spectral bounds must clear this many times their rounding, since a
+# probe's may be larger.
+_CAUTION = 4
 _QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate the need
 
 
 class Trial(NamedTuple):
-    """A sampler with its first probes."""
+    """A sampler with the quadratic forms and the tally of its first probes."""
 
     operator: Operator
     sampler: LanczosSampler
@@ -47,24 +51,29 @@ class Trial(NamedTuple):
 
 
 class Pilot(NamedTuple):
+    """A pilot's forecast and, once it is ready, its trial."""
+
     forecast: PilotForecast
-    trial: Trial | None = None  # once it is ready
+    trial: Trial | None = None
 
 
 def run_pilot(
     run: Run, configured: Configured, configuration: Configuration, first: int
 ) -> Iterator[Pilot]:
-    """Scout the spectrum as far as the integrand needs, and then deepen the first probes."""
+    """Yield the pilot's state as it bounds the spectrum and then iterates on `first` probes.
+
+    The last state is either READY or NEEDS_DOUBLE.
+    """
     operator, problem, bounds_problem = configured
-    may_widen = configuration.single and run.settings.precision is None
+    may_use_double = configuration.single and run.settings.precision is None
     forecast, warning = PilotForecast(configuration, Stage.BOUNDING), None
     for bounds in (
-        bounds_problem.refinements(_CAUTION if may_widen else 1) if bounds_problem else ()
+        bounds_problem.refinements(_CAUTION if may_use_double else 1) if bounds_problem else ()
     ):
         assessment = problem.integrand.assess(bounds)
         forecast, warning = replace(forecast, bounds_steps=bounds.jacobi.steps), assessment.warning
         done = assessment.settled or bounds.last
-        if may_widen and (assessment.fault or (warning and done)):
+        if may_use_double and (assessment.fault or (warning and done)):
             yield Pilot(replace(forecast, stage=Stage.NEEDS_DOUBLE))
             return
         if assessment.fault:
@@ -79,12 +88,12 @@ def run_pilot(
     settings = run.settings
     sampler = LanczosSampler(settings.probes(operator.n), problem, first)
     done = False
-    for trial, done in _iterate(operator, sampler, settings, warning, may_widen):
+    for trial, done in _iterate(operator, sampler, settings, warning, may_use_double):
         if not done:
             yield Pilot(forecast_of(replace(forecast, stage=Stage.ITERATING), trial, settings))
     if not done:
         yield Pilot(replace(forecast, stage=Stage.NEEDS_DOUBLE))
-    elif may_widen and _rounding_matters(trial, settings):
+    elif may_use_double and _rounding_matters(trial, settings):
         yield Pilot(forecast_of(replace(forecast, stage=Stage.NEEDS_DOUBLE), trial, settings))
     else:
         yield _ready(forecast, extend(run.on(operator), trial, first), settings)
@@ -95,20 +104,22 @@ def _iterate(
     sampler: LanczosSampler,
     settings: Settings,
     warning: str | None,
-    may_widen: bool,
+    may_use_double: bool,
 ) -> Iterator[tuple[Trial, bool]]:
-    """Until the quadrature's error is small beside noise and tolerance.
+    """Yield a trial at each checkpoint of Lanczos, and whether it is the final one.
 
-    All later probes go as deep, and each brings its own error bound into the interval. If the
-    precision may widen and must, this ends unfinished: the scout may have seen a scaled matrix.
+    The iteration ends when the quadrature's error is small beside the noise and the tolerance. All
+    later probes take as many steps, and each brings its own error bound into the interval. If the
+    precision may be doubled and must be, no final trial is yielded. That is checked here because
+    the spectral bounds may be those of a scaled matrix.
     """
     probes, integrand = sampler.probes, sampler.problem.integrand
     count = min(sampler.first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
     lanczos, steps = sampler.lanczos_batches(operator, count), integrand.fewest_steps
-    negligible = _NEGLIGIBLE_IF_NAMED if settings.samples else _NEGLIGIBLE
+    negligible = _NEGLIGIBLE_IF_FIXED if settings.samples else _NEGLIGIBLE
     while True:
         T = lanczos.advance(steps)
-        if may_widen and not integrand.bears_rounding(T):
+        if may_use_double and not integrand.bears_rounding(T):
             return
         forms = Forms.of(T, integrand)
         fitted, tally = replace(sampler, steps=steps).fit(forms, count, operator)
@@ -120,11 +131,11 @@ def _iterate(
         least = np.maximum(abs(value) - 2 * tally.deviation / math.sqrt(count), abs(value) / 10)
         tolerance = sampler.tolerance(least, settings)
         noise = tally.deviation / math.sqrt(settings.samples or sampler.first)
-        goal = (_SHARE if steps < _DEEP else _DEEP_SHARE) * tolerance
+        goal = (_SHARE if steps < _MANY_STEPS else _LATE_SHARE) * tolerance
         if steps < integrand.patience:
             goal = np.minimum(goal, np.maximum(integrand.leeway * noise, negligible * tolerance))
         if settings.samples:
-            goal = np.maximum(goal, _NAMED_SHARE * noise)
+            goal = np.maximum(goal, _FIXED_SHARE * noise)
         # The worst case for long rows is no reason to stop early.
         goal = np.maximum(goal, rounding_bound * (T.resolution / (T.backward_error + 1e-300)).max())
         if steps >= integrand.most_steps or np.all(error <= goal):
@@ -146,11 +157,13 @@ def _iterate(
 
 
 def _interval(trial: Trial, settings: Settings) -> tuple[Interval, Any]:
+    """Return the trial's confidence interval, and the tolerance at its value."""
     interval = trial.sampler.interval(trial.tally, trial.operator, settings.confidence)
     return interval, trial.sampler.tolerance(interval.value, settings)
 
 
 def _rounding_matters(trial: Trial, settings: Settings) -> bool:
+    """Return whether rounding takes too large a share of the width that the interval may have."""
     (interval, width), tally = _interval(trial, settings), trial.tally
     if settings.samples:
         width = 2 * tally.deviation / math.sqrt(settings.samples)
@@ -161,9 +174,13 @@ def _rounding_matters(trial: Trial, settings: Settings) -> bool:
 def forecast_of(
     forecast: PilotForecast, trial: Trial, settings: Settings, earlier: int = 0
 ) -> PilotForecast:
+    """Return the forecast with the trial's steps, spread and predicted number of probes.
+
+    `earlier` is the number of probes that were drawn before this trial.
+    """
     (interval, tolerance), count = _interval(trial, settings), trial.tally.count
     bias_bound = interval.bias_bound if forecast.stage is Stage.READY else 0
-    hoped = Interval(
+    optimistic = Interval(
         interval.value, 0, np.minimum(interval.noise, _QUANTILE * interval.stderr), bias_bound
     )
     if settings.samples:
@@ -171,20 +188,20 @@ def forecast_of(
     elif trial.warning or np.any(bias_bound > tolerance):
         needed = math.inf
     else:  # with a finite bound, to tell this from the case above
-        needed = min(count * shortfall(hoped, tolerance), 1e30)
+        needed = min(count * shortfall(optimistic, tolerance), 1e30)
     return replace(
         forecast,
         steps=trial.sampler.steps,
         count=count,
         drawn=earlier + count,
         needed=needed,
-        peak=float(_spreads(trial).max()),
+        peak=float(_relative_deviations(trial).max()),
         classes=trial.sampler.classes,
     )
 
 
-def _spreads(trial: Trial) -> Any:
-    """For each output, one sample's standard deviation as a share of the sum."""
+def _relative_deviations(trial: Trial) -> Any:
+    """Return, for each output, one sample's standard deviation as a share of the sum."""
     tally = trial.tally
     size = np.abs(trial.sampler.offset + tally.sum(0) / tally.count)
     with np.errstate(over="ignore"):
@@ -196,7 +213,7 @@ def _ready(forecast: PilotForecast, trial: Trial, settings: Settings, earlier: i
 
 
 def extend(run: Run, trial: Trial, stop: int) -> Trial:
-    """With probes up to `stop`, and the controls fitted to them all."""
+    """Return the trial with probes up to `stop`, and the control variates fitted to them all."""
     if stop <= trial.tally.count:
         return trial
     return _fitted(run, trial, trial.sampler, [trial.forms], trial.tally.count, stop)
@@ -205,6 +222,7 @@ def extend(run: Run, trial: Trial, stop: int) -> Trial:
 def _fitted(
     run: Run, trial: Trial, sampler: LanczosSampler, pieces: list[Forms], start: int, stop: int
 ) -> Trial:
+    """Return the sampler's trial, fitted to `pieces` and the probes from `start` to `stop`."""
     run.progress.expect(stop - start)
     forms = Forms.joined([*pieces, *run.evaluate(FormsTask(sampler), start, stop)])
     run.drew(sampler.probes, stop - start)
@@ -213,7 +231,10 @@ def _fitted(
 
 
 def refine(run: Run, matrix: Matrix, pilot: Pilot, action: Action, colours: int) -> Pilot:
-    """A pilot with deflation or colours, on new probes; or the same, if deflation is of no use."""
+    """Return a pilot with deflation or colouring, on new probes.
+
+    If deflation is of no use, the pilot keeps its trial, and records that deflation was tried.
+    """
     forecast, trial = replace(pilot.forecast, tried=pilot.forecast.tried | {action}), pilot.trial
     assert trial is not None
     sampler: LanczosSampler | None
@@ -222,14 +243,16 @@ def refine(run: Run, matrix: Matrix, pilot: Pilot, action: Action, colours: int)
             2, colours=matrix.sparse.colours(colours), first=COLOUR_PILOT
         )
     else:
-        sampler = deflate(trial.operator, trial.sampler, trial.tally, int(_spreads(trial).argmax()))
+        sampler = deflate(
+            trial.operator, trial.sampler, trial.tally, int(_relative_deviations(trial).argmax())
+        )
     return restarted(run, forecast, trial, sampler)
 
 
 def restarted(
     run: Run, forecast: PilotForecast, trial: Trial, sampler: LanczosSampler | None
 ) -> Pilot:
-    """With the first probes of another sampler, if there is one."""
+    """Return a pilot on the first probes of `sampler`, or on the old trial if that is None."""
     if sampler is None:
         return Pilot(forecast, trial)
     settings = run.settings

@@ -1,8 +1,8 @@
-"""The choice of the next step, from numbers alone.
+"""The planner, which chooses the next step from counts and prices, and never sees the matrix.
 
-Sampling's price is not known until its pilot has ended, nor a sparse factorisation's until its rows
-are ordered. So the plan buys knowledge, cheapest first, but only for a fraction of what it may
-save. What is spent in vain then adds little to the route that is taken in the end.
+The price of sampling is not known until its pilot has ended, nor that of a sparse factorisation
+until its rows are ordered. So the plan explores, cheapest step first, but only for a fraction of
+what it may save. What is spent in vain then adds little to the route that is taken in the end.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ from .decisions import Action, Analysis, Blocks, Request, Stage, Step
 from .forecasts import (
     PAYBACK,
     RESCUE,
+    active_forecasts,
     covered_by_samples,
     expected_cost,
     first_probes,
-    in_the_running,
     solves_needed,
     work_ahead,
 )
@@ -30,17 +30,21 @@ from .prices import Prices
 # The share of another route's price that pilots may spend and foresee. A sparse factorisation's
 # price is the less certain.
 _EXPLORATION_SHARE, _SPARSE_EXPLORATION_SHARE = 0.2, 0.8
-# Rows whose band is under this share of them stand in a local order, which another betters little.
+# If the band is under this share of the rows, their order is local already, and reordering is taken
+# to narrow it by this factor at most.
 _LOCAL_BAND, _MOST_NARROWING = 1 / 16, 8
 
 
 def plan(properties: Properties, request: Request, analysis: Analysis) -> Step:
-    """A look to take, after which to ask again; or the route to the answer."""
+    """Return the next step, which is an exploration or the route to the answer.
+
+    After an exploration, the caller adds its result to `analysis` and asks again.
+    """
     prices, samples = Prices(properties, request), request.settings.samples
 
     # What sampling would still cost, by its most promising pilot.
     lead = min(
-        in_the_running(analysis), key=lambda pilot: expected_cost(prices, pilot), default=None
+        active_forecasts(analysis), key=lambda pilot: expected_cost(prices, pilot), default=None
     )
     if lead is None:
         configuration = first_configuration(properties, request, analysis)
@@ -67,7 +71,7 @@ def plan(properties: Properties, request: Request, analysis: Analysis) -> Step:
     ) * other.price
     exploration_budget -= sum(map(prices.spent, analysis.forecasts))
 
-    # Looks that may make either cheaper.
+    # Explorations that may make either cheaper.
     explorations = list(_orderings(prices, analysis, solves, min(cost_ahead, other.price), other))
     if lead:
         changes = *preconditioners(prices, analysis, lead, other), *refinements(prices, lead, other)
@@ -82,15 +86,19 @@ def plan(properties: Properties, request: Request, analysis: Analysis) -> Step:
         return other
     if samples:
         return sampling
-    each = prices.probes(lead.configuration, lead.count * lead.classes, lead.steps) / lead.count
-    return replace(sampling, fallback=other, fallback_probes=other.price / each)
+    probe_price = (
+        prices.probes(lead.configuration, lead.count * lead.classes, lead.steps) / lead.count
+    )
+    return replace(sampling, fallback=other, fallback_probes=other.price / probe_price)
 
 
 def _cheapest(steps: Iterator[Step] | list[Step]) -> Step:
+    """Return the step of least price, or one of infinite price if there are none."""
     return min(steps, key=lambda step: step.price, default=Step(Action.EIGENVALUES, math.inf))
 
 
 def _exact_routes(prices: Prices, analysis: Analysis) -> Iterator[Step]:
+    """Yield the dense or diagonal route, and that by components if they are known."""
     integrand = prices.request.question.integrand
     if integrand.definite and not prices.properties.diagonal:
         yield prices.dense(inverse=integrand.by_solves)
@@ -101,7 +109,10 @@ def _exact_routes(prices: Prices, analysis: Analysis) -> Iterator[Step]:
 
 
 def _other_routes(prices: Prices, analysis: Analysis, solves: float) -> Iterator[Step]:
-    """Named samples must be drawn, which leaves only the routes that sample through solves."""
+    """Yield the routes without Lanczos that the request allows and the analysis can price.
+
+    A fixed sample count must be drawn, which leaves only the routes that sample through solves.
+    """
     samples = prices.request.settings.samples
     if not prices.request.factorise:
         return
@@ -117,7 +128,7 @@ def _other_routes(prices: Prices, analysis: Analysis, solves: float) -> Iterator
 def _orderings(
     prices: Prices, analysis: Analysis, solves: float, cost_ahead: float, other: Step
 ) -> Iterator[Step]:
-    """Looks at a sparse pattern, if even their best outcome would save enough."""
+    """Yield the symbolic analyses of a sparse matrix whose best outcome would save enough work."""
     properties, request = prices.properties, prices.request
     if (
         properties.form != "sparse"
@@ -126,10 +137,10 @@ def _orderings(
     ):
         return
     n, lower = properties.rows, (properties.stored + properties.rows) / 2
-    without_fill, hopes = Elimination(None, lower, lower**2 / n), []
+    without_fill, candidates = Elimination(None, lower, lower**2 / n), []
     if not request.question.integrand.definite:
         if not analysis.blocks:
-            hopes.append(
+            candidates.append(
                 (Step(Action.SPLIT, prices.splitting()), prices.blocks(Blocks(None, n, n)))
             )
     else:
@@ -138,14 +149,16 @@ def _orderings(
             if analysis.band and analysis.band.entries < _LOCAL_BAND * n * n:
                 entries = analysis.band.entries / _MOST_NARROWING
                 narrowest = Elimination(None, entries, entries**2 / n)
-            hopes.append((Step(Action.REORDER, prices.search()), prices.band(narrowest, solves)))
+            candidates.append(
+                (Step(Action.REORDER, prices.search()), prices.band(narrowest, solves))
+            )
         if not analysis.fill:
             work = max(prices.ordering(), analysis.fill_work)
             exploration = Step(Action.FILL, work, most_flops=other.price / request.costs.lu_flop)
-            hopes.append((exploration, prices.sparse(without_fill, solves)))
-    for exploration, best in hopes:
+            candidates.append((exploration, prices.sparse(without_fill, solves)))
+    for exploration, best_case in candidates:
         if (
             PAYBACK * exploration.price <= cost_ahead
-            and exploration.price + best.price < cost_ahead
+            and exploration.price + best_case.price < cost_ahead
         ):
             yield exploration

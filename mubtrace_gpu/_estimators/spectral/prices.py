@@ -19,20 +19,23 @@ _DEVICE_COPIES = 2.25  # CuPy works on a copy, with a workspace
 # A full device takes the route that an empty one would, if the host can do that within a minute.
 _FOR_THE_SAME_RESULT = 60e9
 _SORTING_BYTES = 80  # for each entry, while a device sorts them into blocks
-_ROUTE_CALLS = 8  # the fixed cost of a look or a route, in Lanczos steps of no size
-_QUADRATURE_CALLS = 12  # and of judging a depth
+_ROUTE_CALLS = 8  # the fixed cost of a symbolic analysis or a route, in Lanczos steps of no size
+_QUADRATURE_CALLS = 12  # the same for one checkpoint of a pilot
 _SINGLE = 0.6  # a step in single precision, against one in double
-_SETUP_PASSES = 10  # scaling and moments
+_SCALING_PASSES = 10  # passes over a sparse matrix, to scale it and find its moments
 
 
 @dataclass(frozen=True)
 class Prices:
+    """The cost model for one matrix and one request."""
+
     properties: Properties
     request: Request
 
     # Lanczos
 
     def _product(self, columns: float) -> float:
+        """Return the price of a product with a block of this many real columns."""
         properties, costs = self.properties, self.request.costs
         if properties.form == "operator":
             return columns * properties.rows * costs.opaque_row
@@ -47,7 +50,7 @@ class Prices:
         return properties.stored * max(properties.parts * costs.dense_read, flops)
 
     def _step(self, configuration: Configuration, columns: float) -> float:
-        """One step on a block of this many real columns."""
+        """Return the price of one Lanczos step on a block of this many real columns."""
         costs, row = self.request.costs, self.request.costs.lanczos_row
         if configuration.preconditioner == "fsai":
             row += (
@@ -64,21 +67,23 @@ class Prices:
         return costs.call + work * (_SINGLE if configuration.single else 1)
 
     def spectral_bounds(self, configuration: Configuration, steps: float) -> float:
+        """Return the price of this many Lanczos steps towards the spectral bounds."""
         return steps * self._step(configuration, COLUMNS * self.properties.parts)
 
     def probes(self, configuration: Configuration, count: float, steps: float) -> float:
-        """That many probes at this depth, with their quadratures."""
+        """Return the price of `count` probes of `steps` Lanczos steps, with their quadratures."""
         request, costs = self.request, self.request.costs
         columns = count * request.columns
         rule = request.question.integrand.rule_work(steps) * costs.host_flop
         return steps * self._step(configuration, columns) + columns / self.properties.parts * rule
 
-    def judging(self, steps: float) -> float:
-        """All the looks of a pilot on the way to this depth."""
+    def checkpoints(self, steps: float) -> float:
+        """Return the price of a pilot's checkpoints on the way to this many Lanczos steps."""
         checks = 1 + 4 * math.log(max(steps / 4, 1))
         return checks * _QUADRATURE_CALLS * self.request.costs.call
 
     def setting_up(self, configuration: Configuration) -> float:
+        """Return the price of building the preconditioner, or of scaling a sparse matrix."""
         properties, costs, n, k = (
             self.properties,
             self.request.costs,
@@ -95,15 +100,17 @@ class Prices:
             if properties.form == "dense":
                 return solves + properties.stored * costs.dense_pass
             return solves + 4 * k * properties.stored * costs.sparse_pass
-        return (properties.form == "sparse") * _SETUP_PASSES * properties.stored * costs.sparse_pass
+        return (
+            (properties.form == "sparse") * _SCALING_PASSES * properties.stored * costs.sparse_pass
+        )
 
-    def walks(self) -> float:
-        """The traces of the third and fourth powers, if rows are about equally long."""
+    def higher_traces(self) -> float:
+        """Return the price of tr A³ and tr A⁴ for a sparse matrix with rows of similar length."""
         stored, rows = self.properties.stored, self.properties.rows
         return (self.properties.form == "sparse") * stored**3 / rows**2 * self.request.costs.walk
 
     def fits(self, configuration: Configuration) -> bool:
-        """Whether there is memory to make and hold this preconditioner."""
+        """Return whether there is memory to make and hold this configuration's preconditioner."""
         numbers = (
             PRECONDITIONER_COPIES
             * self.properties.parts
@@ -113,9 +120,10 @@ class Prices:
         return 8 * numbers <= self.request.memory
 
     def spent(self, forecast: PilotForecast) -> float:
+        """Return the price of the work that this pilot has done so far."""
         configuration = forecast.configuration
         pilot = self.probes(configuration, forecast.count * forecast.classes, forecast.steps)
-        checks = self.judging(forecast.steps) if forecast.steps else 0
+        checks = self.checkpoints(forecast.steps) if forecast.steps else 0
         return (
             self.setting_up(configuration)
             + self.spectral_bounds(configuration, forecast.bounds_steps)
@@ -124,30 +132,34 @@ class Prices:
         )
 
     def start(self, configuration: Configuration, count: int) -> float:
-        """The least that a new pilot can take."""
+        """Return the least price of a new pilot of `count` probes."""
         steps = self.request.question.integrand.fewest_steps
-        bounds_problem = (
+        bounding = (
             self.spectral_bounds(configuration, FEWEST_STEPS) if configuration.preconditioner else 0
         )
         return (
             self.setting_up(configuration)
-            + bounds_problem
+            + bounding
             + self.probes(configuration, count, steps)
-            + self.judging(steps)
+            + self.checkpoints(steps)
         )
 
-    # Looks at the pattern
+    # Symbolic analysis
 
     def _pass(self, entry_cost: float) -> float:
+        """Return the price of one pass over the stored entries, at this cost for each."""
         return _ROUTE_CALLS * self.request.costs.call + self.properties.stored * entry_cost
 
     def splitting(self) -> float:
+        """Return the price of finding the connected components."""
         return self._pass(self.request.costs.component_entry)
 
     def search(self) -> float:
+        """Return the price of reordering the rows for a narrow band."""
         return self._pass(self.request.costs.search_entry + self.request.costs.bus_entry)
 
     def ordering(self) -> float:
+        """Return the price of a fill-reducing ordering."""
         costs = self.request.costs
         rows = 5 * self.properties.rows * costs.ordering_entry
         return rows + self._pass(costs.ordering_entry + costs.bus_entry)
@@ -155,7 +167,7 @@ class Prices:
     # Routes without Lanczos. One that does not fit in memory has an infinite price.
 
     def _route(self, action: Action, work: float, numbers: float, extra_bytes: float = 0) -> Step:
-        """On the host."""
+        """Return the step for a route on the host that holds this many numbers."""
         size, costs = 8 * self.properties.parts * numbers + extra_bytes, self.request.costs
         fits = size <= self.request.memory
         return Step(action, _ROUTE_CALLS * costs.call + work if fits else math.inf, on_host=True)
@@ -163,7 +175,7 @@ class Prices:
     def _dense_route(
         self, action: Action, work: Callable[[Costs], float], numbers: float, extra_bytes: float = 0
     ) -> Step:
-        """On the device if it has room, and else on the host."""
+        """Return the step for a route on the device if that has room, and else on the host."""
         request, size = self.request, 8 * self.properties.parts * _DEVICE_COPIES * numbers
         if request.device_memory is None:
             return self._route(action, work(request.costs), numbers)
@@ -173,19 +185,21 @@ class Prices:
         return replace(self._route(action, work(request.costs), 0), on_host=False)
 
     def _making_dense(self, costs: Costs) -> float:
+        """Return the price of forming the matrix as a dense array."""
         properties = self.properties
-        sweep = (
+        products = (
             self._product(properties.rows * properties.parts)
             if properties.form == "operator"
             else 0
         )
         passes = properties.rows**2 * costs.dense_pass * (8 if properties.form == "operator" else 2)
-        return sweep + properties.parts * (passes + 8 * properties.rows**2 * costs.fresh_byte)
+        return products + properties.parts * (passes + 8 * properties.rows**2 * costs.fresh_byte)
 
     def _eigenvalue_flops(self, squares: float, cubes: float) -> float:
         return self.properties.parts**2 * 4 / 3 * cubes + 1000 * squares
 
     def eigenvalues(self) -> Step:
+        """Return the step that finds all eigenvalues, which is free for a diagonal matrix."""
         n = self.properties.rows
         if self.properties.diagonal:
             return Step(Action.EIGENVALUES)
@@ -197,6 +211,7 @@ class Prices:
         )
 
     def blocks(self, blocks: Blocks) -> Step:
+        """Return the step that finds the eigenvalues of each connected component."""
         flops = self._eigenvalue_flops(blocks.squares, blocks.cubes)
         return self._dense_route(
             Action.BLOCKS,
@@ -206,6 +221,7 @@ class Prices:
         )
 
     def dense(self, *, inverse: bool) -> Step:
+        """Return the step for a dense factorisation, with its inversion if `inverse` is set."""
         properties, n = self.properties, self.properties.rows
         flops = properties.parts**2 * (1 + inverse * self.request.inversion) * n**3 / 3
         return self._dense_route(
@@ -215,7 +231,7 @@ class Prices:
         )
 
     def _solving(self, factor: Elimination, entry_cost: float) -> float:
-        """For one real column."""
+        """Return the price of solving for one real column with this factor."""
         properties = self.properties
         return (
             properties.rows * self.request.costs.solve_row
@@ -223,6 +239,7 @@ class Prices:
         )
 
     def band(self, band: Elimination, solves: float) -> Step:
+        """Return the step for a band factorisation and solves for this many real columns."""
         properties, costs = self.properties, self.request.costs
         solve = self._solving(band, costs.band_solve_entry)
         work = properties.rows * costs.band_row + solves * solve
@@ -235,6 +252,7 @@ class Prices:
         )
 
     def sparse(self, fill: Elimination, solves: float) -> Step:
+        """Return the step for a sparse factorisation and solves for this many real columns."""
         properties, costs = self.properties, self.request.costs
         solve = self._solving(fill, costs.lu_solve_entry)
         work = properties.rows * costs.lu_row + properties.stored * costs.bus_entry + solves * solve

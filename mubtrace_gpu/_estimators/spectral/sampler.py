@@ -1,4 +1,4 @@
-"""From probes to samples of tr(W† f(A) W), where W is usually I."""
+"""The Lanczos sampler, which turns probes into samples of tr(W† f(A) W), where W is usually I."""
 
 from __future__ import annotations
 
@@ -32,32 +32,32 @@ _ENTRIES_AT_ONCE = 2**21  # on the host, in one call of a quadrature
 
 @dataclass(frozen=True)
 class Problem:
-    """The answer is offset + tr(W† f(A) W). W may remove the mean, and then weighs each row."""
+    """The sum offset + tr(W† f(A) W) to sample. W may remove the mean, and then weighs each row."""
 
     integrand: Integrand
     scale: float  # see Lanczos
-    noise: float = 0.0  # see survey.py
+    noise: float = 0.0  # see _linalg/matrix.py
     offset: Any = 0.0
     centred: bool = False
     weights: Array | None = None
     means: Reals | None = None  # tr(W†(A / scale)^j W) from j = 0 to 2 or 4: the control variates
-    diagonal: bool = False  # A is known to be, so equal samples are no accident
+    diagonal: bool = False  # A is known to be diagonal, so equal samples are no accident
     tolerance: Callable[[Any, Settings], Any] = tolerance_at
     preconditioner: Preconditioner | None = None  # with it, A stands for GAG†
-    name: str | None = None  # of that, in a result's method
+    name: str | None = None  # the preconditioner's, for a result's method
 
     def on_host(self) -> Problem:
         G = self.preconditioner and self.preconditioner.on_host()
         return dataclasses.replace(self, weights=on_host(self.weights), preconditioner=G)
 
     def less(self, value: Any, moments: Reals) -> Problem:
-        """What remains once a part with this value and these moments is known."""
+        """Return the problem that remains once a part with this value and moments is known."""
         means = None if self.means is None else self.means - moments[: len(self.means)]
         return dataclasses.replace(self, offset=self.offset + value, means=means, diagonal=False)
 
 
 class Forms(NamedTuple):
-    """For each column x, along the first axis: x†f(A)x, bounds on its error, and its moments."""
+    """The quadratic forms x†f(A)x, with error bounds and moments. The first axis runs over x."""
 
     value: NDArray[Any]
     truncation: Reals
@@ -66,6 +66,7 @@ class Forms(NamedTuple):
 
     @classmethod
     def of(cls, T: Jacobi, integrand: Integrand) -> Forms:
+        """Return the forms that the integrand's quadrature gives from these Jacobi matrices."""
         mass, moments = T.mass, T.moments()
         if not mass.any():
             zeros = np.zeros((len(mass), *integrand.shape))
@@ -99,7 +100,7 @@ class LanczosSampler(Sampler):
     basis: Array | None = None  # Q
     colours: Array | None = None
     slopes: NDArray[Any] | None = None
-    fixed_bias_bound: Any = 0.0  # of the offset
+    fixed_bias_bound: Any = 0.0  # a bound on the error of the offset
     witnesses: float = 0
     earlier: int = 0
     _placed: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
@@ -119,7 +120,7 @@ class LanczosSampler(Sampler):
         self.method = "+".join(["lanczos", *(k for k, part in used.items() if part is not None)])
 
     def variant(self, label: int, **changes: Any) -> LanczosSampler:
-        """A sampler whose probes are independent of this one's, which shaped the changes."""
+        """Return a sampler with these changes, on probes independent of those that shaped them."""
         changes = {"witnesses": 0, "earlier": 0, "slopes": None} | changes
         return dataclasses.replace(self, probes=self.probes.fork(label), **changes)
 
@@ -131,32 +132,36 @@ class LanczosSampler(Sampler):
         return 4
 
     def __getstate__(self) -> dict[str, Any]:
-        """Its arrays leave their device only to be sent to another machine."""
+        """Return the state on the host. Arrays leave a device only to go to another machine."""
         arrays = {"basis": on_host(self.basis), "colours": on_host(self.colours)}
         return vars(self) | arrays | {"problem": self.problem.on_host(), "_placed": {}}
 
     def _once(self, name: str, place: Callable[[], Any]) -> Any:
+        """Return the result of `place`, which is computed once and kept under this name."""
         if name not in self._placed:
             self._placed[name] = place()
         return self._placed[name]
 
-    def _acting(self, operator: Operator) -> Operator:
+    def _preconditioned(self, operator: Operator) -> Operator:
+        """Return the operator that Lanczos runs on, which is GAG† if there is a preconditioner."""
         G = self.problem.preconditioner
         return Congruent(operator, self._once("G", lambda: G.sides(operator))) if G else operator
 
     def lanczos(self, operator: Operator, block: Array) -> Lanczos:
-        return Lanczos(self._acting(operator), block, self.problem.scale, self.problem.noise)
+        return Lanczos(
+            self._preconditioned(operator), block, self.problem.scale, self.problem.noise
+        )
 
     def lanczos_batches(self, operator: Operator, count: int) -> LanczosBatches:
-        """Lanczos from the first probes."""
+        """Return the Lanczos recurrences of the first `count` probes, in batches that fit."""
 
         def start(first: int, last: int) -> Lanczos:
             return self.lanczos(operator, self.block(operator, first, last))
 
-        return LanczosBatches(self._acting(operator), start, count, self.columns(operator))
+        return LanczosBatches(self._preconditioned(operator), start, count, self.columns(operator))
 
     def weigh(self, operator: Operator, block: Array, *, adjoint: bool = False) -> Array:
-        """WX or W†X, in place."""
+        """Overwrite the block X with WX, or with W†X if `adjoint`, and return it."""
         if self.problem.centred and not adjoint:
             centre(block)
         if (W := self.problem.weights) is not None:
@@ -166,6 +171,7 @@ class LanczosSampler(Sampler):
         return centre(block) if self.problem.centred and adjoint else block
 
     def block(self, operator: Operator, start: int, stop: int, colour: int = 0) -> Array:
+        """Return the vectors y of the probes from `start` to `stop`, for one colour class."""
         backend, X = operator.backend, operator.probes(self.probes.stream, start, stop - start)
         if self.colours is not None:
             X *= self._once("colours", lambda: backend.to_device(self.colours))[:, None] == colour
@@ -174,6 +180,7 @@ class LanczosSampler(Sampler):
         return self.weigh(operator, X)
 
     def forms(self, operator: Operator, start: int, stop: int) -> Forms:
+        """Return the forms of these probes' columns, summed over the colour classes."""
         pieces = []
         for colour in range(self.classes):
             block = self.block(operator, start, stop, colour)
@@ -186,7 +193,10 @@ class LanczosSampler(Sampler):
         return self._tally(self.forms(operator, start, stop), stop - start, self.slopes, operator)
 
     def fit(self, pilot: Forms, count: int, operator: Operator) -> tuple[LanczosSampler, Tally]:
-        """The sampler with slopes from the first probes, for all later ones; and their tally."""
+        """Return the sampler with control variates fitted to the pilot, and the pilot's tally.
+
+        In that tally, each probe has the slopes that were fitted to the others.
+        """
         known = 0 if self.problem.means is None else len(self.problem.means)
         used = controls.usable_moments(known, count, len(pilot.value))
         if not used:
@@ -221,7 +231,7 @@ class LanczosSampler(Sampler):
 
 @dataclass(frozen=True)
 class FormsTask:
-    """A sampler's columns, before they are folded into samples."""
+    """The Task that returns the forms of a sampler's columns, not yet folded into samples."""
 
     sampler: LanczosSampler
 

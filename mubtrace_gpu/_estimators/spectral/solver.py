@@ -28,13 +28,14 @@ from .driver import Driver
 from .pilot import Pilot
 from .sampler import Problem
 
-# Weaker diagonal dominance may put a floor far under the spectrum, so the scout finds a better one.
+# Weaker diagonal dominance may give a lower bound far under the spectrum, so Lanczos is run to find
+# a better one.
 _FIRM_DOMINANCE = 1e-3
 _STEPS_A_ROOT = 3  # of a typical solve, for each unit of √(condition number)
 
 
 def inverse_of(run: Run, matrix: Matrix, *, auto: bool = True, probes: int = 64) -> Prepared:
-    """A⁻¹, for a subject that was surveyed as definite. Refuses one that is not.
+    """Return a solver for a matrix that was checked with `definite`. Raise if it is not definite.
 
     With `auto` the matrix is scaled, or preconditioned if solving for so many probes repays that.
     """
@@ -45,7 +46,10 @@ def inverse_of(run: Run, matrix: Matrix, *, auto: bool = True, probes: int = 64)
 
 @dataclass(eq=False)
 class Solver(MatrixFunction):
-    """A⁻¹ = G†M⁻¹G with M = GAG†. `problem` is that of log det A, so it has M's floor too."""
+    """The product with A⁻¹ = G†M⁻¹G, where M = GAG†.
+
+    `problem` is that of log det A, whose integrand holds a lower bound on M's eigenvalues.
+    """
 
     problem: Problem
     G: Preconditioner | None  # the problem's own, or the scaling that its operator has undergone
@@ -63,11 +67,11 @@ class Solver(MatrixFunction):
 
     @functools.cached_property
     def inverse_root_norm(self) -> float:
-        """A bound on ‖A⁻¹‖^½: an error's length is at most this times its energy."""
+        """Return a bound on ‖A⁻¹‖^½. An error's length is at most this times its energy norm."""
         return (self.G.norm if self.G else 1.0) / math.sqrt(self.lower_bound)
 
     def sides(self, operator: Operator) -> tuple[Side, Side]:
-        """Products with G and with G†, each into a new block."""
+        """Return the functions that multiply by G and by G†, each into a new block."""
         if self.G is None:
             return (functools.partial(copied, operator),) * 2
         if "G" not in self._placed:
@@ -75,33 +79,35 @@ class Solver(MatrixFunction):
         return self._placed["G"]
 
     def acting(self, operator: Operator) -> Operator:
-        """M."""
+        """Return M as an operator."""
         return (
             Congruent(operator, self.sides(operator)) if self.problem.preconditioner else operator
         )
 
     def start(self, operator: Operator, block: Array) -> ConjugateGradients:
-        """On M, from a block that it overwrites."""
+        """Return conjugate gradients on M for this block, which they overwrite."""
         scale, noise = self.problem.scale, self.problem.noise
         return ConjugateGradients(self.acting(operator), block, scale, noise, self.lower_bound)
 
     def apply(
         self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
     ) -> Images:
+        """Return A⁻¹X with error bounds, after `steps` steps or at a relative error of `rtol`."""
         left, right = self.sides(operator)
-        gradients = self.start(operator, left(X))
+        cg = self.start(operator, left(X))
         for at in step_counts(steps, 4, self.most_steps):
-            T, size, truncation, rounding = gradients.advance(at)
+            T, size, truncation, rounding = cg.advance(at)
             if np.all(truncation <= np.maximum(rtol * size, rounding)):
                 break
         lengths = self.inverse_root_norm * truncation, self.inverse_root_norm * rounding
-        return Images(right(gradients.solution()), *lengths, T)
+        return Images(right(cg.solution()), *lengths, T)
 
 
 class SolvingDriver(Driver):
-    """The plan's looks, for a caller that will solve for about so many probes.
+    """A driver that chooses the solver for a caller who will solve for about `probes` probes.
 
-    Each pilot prepares a Solver. It draws no probe, and foresees the depth from the scout's.
+    Each pilot prepares a Solver. It draws no probe, and predicts the steps of a solve from those
+    that the spectral bounds took.
     """
 
     ruled_out = frozenset({Action.DEFLATE, Action.COLOUR})
@@ -141,15 +147,16 @@ class SolvingDriver(Driver):
         if warning:
             self.run.on(operator).restart_if_single()
         self.prepared[configuration] = Prepared(operator, solver, warning)
-        yield from self._go_on(forecast, self.prepared[configuration])
+        yield from self._finish_pilot(forecast, self.prepared[configuration])
 
     def _configured(self, configuration: Configuration) -> Configured:
+        """Return the problem of log det A, whose scaling and preconditioner also serve A⁻¹."""
         return configure(
             self.matrix, self.request.question._replace(integrand=Logarithm()), configuration
         )
 
-    def _go_on(self, forecast: PilotForecast, prepared: Prepared) -> Iterator[Pilot]:
-        """From a Solver to an outlook that is ready."""
+    def _finish_pilot(self, forecast: PilotForecast, prepared: Prepared) -> Iterator[Pilot]:
+        """Yield this solver's ready pilot, with the steps that a solve is predicted to take."""
         steps = forecast.bounds_steps or _STEPS_A_ROOT * math.sqrt(
             2 / self.matrix.properties.dominance
         )

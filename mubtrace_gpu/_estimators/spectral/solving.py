@@ -1,6 +1,6 @@
 """Sampling in which each probe is solved for, as the derivatives of a log-determinant need.
 
-It takes the course of any spectral sum. Only the pilot differs: it deepens conjugate gradients.
+The driver is that of any spectral sum. Only the pilot differs: it runs conjugate gradients.
 """
 
 from __future__ import annotations
@@ -25,37 +25,42 @@ from .pilot import Pilot, Trial, extend, forecast_of
 from .sampler import Forms, LanczosSampler
 from .solver import Solver, SolvingDriver
 
-_PILOT_ENTRIES = 2**24  # in each block of the probes that set the depth
+_PILOT_ENTRIES = 2**24  # in each block of the probes that set the number of steps
 _SOLVES = 6  # the work of solving for n columns with a dense factor, in factorisations
 
 
 class Solved(Inverse):
-    """What the plan needs to know of such sampling."""
+    """The integrand that describes such sampling to the plan: 1/x, with preconditioning allowed."""
 
     preconditioned = True
 
 
 class Solving(ABC):
-    """The solves for one block."""
+    """The solves for one block of probes, which can be continued."""
 
     @abstractmethod
-    def advance(self, steps: int) -> Forms: ...
+    def advance(self, steps: int) -> Forms:
+        """Continue to this many steps in all, and return each column's form and error bounds."""
 
     def finish(self) -> None:  # noqa: B027
-        """The last forms are those that count."""
+        """Accept the latest solutions as final."""
 
 
 @dataclass(eq=False)
 class SolvingSampler(LanczosSampler):
+    """A sampler whose quadratic forms come from conjugate gradients."""
+
     solver: Solver = field(kw_only=True)
 
     def blocks(self, operator: Operator) -> float:
         return self.solver.blocks + 2
 
     @abstractmethod
-    def begin(self, operator: Operator, X: Array) -> Solving: ...
+    def begin(self, operator: Operator, X: Array) -> Solving:
+        """Return the solves for the block X, before their first step."""
 
     def solved(self, operator: Operator, X: Array) -> Forms:
+        """Return the forms of the block X after this sampler's number of steps."""
         solving = self.begin(operator, X)
         forms = solving.advance(self.steps)
         solving.finish()
@@ -70,22 +75,27 @@ class SolvingSampler(LanczosSampler):
 
 
 class SamplingDriver(SolvingDriver, ABC):
+    """A driver whose pilot solves for its probes, to find the steps and the variance."""
+
     def __init__(self, run: Run, matrix: Matrix, integrand: Solved, auto: bool) -> None:
         super().__init__(run, matrix, Question(integrand, auto))
         self.request = self.request._replace(inversion=_SOLVES)
 
     @abstractmethod
-    def _sampler(self, prepared: Prepared, first: int) -> SolvingSampler: ...
+    def _sampler(self, prepared: Prepared, first: int) -> SolvingSampler:
+        """Return the sampler that uses this solver, with `first` probes in its pilot."""
 
     @abstractmethod
-    def _has_converged(self, trial: Trial, solving: Any) -> bool: ...
+    def _has_converged(self, trial: Trial, solving: Any) -> bool:
+        """Return whether the pilot's solves are accurate enough."""
 
     def _forecast(
         self, forecast: PilotForecast, stage: Stage, trial: Trial, earlier: int = 0
     ) -> PilotForecast:
         return forecast_of(replace(forecast, stage=stage), trial, self.run.settings, earlier)
 
-    def _go_on(self, forecast: PilotForecast, prepared: Prepared) -> Iterator[Pilot]:
+    def _finish_pilot(self, forecast: PilotForecast, prepared: Prepared) -> Iterator[Pilot]:
+        """Yield the pilot's state at each checkpoint of its solves, and last when it is ready."""
         operator, warning = prepared.operator, prepared.warning
         first = first_probes(self.matrix.properties, self.run.settings)
         sampler = self._sampler(prepared, first)

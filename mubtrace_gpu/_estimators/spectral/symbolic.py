@@ -1,4 +1,4 @@
-"""Looks at a sparse pattern, which tell the plan what an exact route would cost."""
+"""Symbolic analysis of a sparse pattern, which tells the plan what an exact route would cost."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ _STEPS_AN_ENTRY = 8  # of a typical search
 
 
 def initial_analysis(matrix: Matrix, request: Request) -> Analysis:
-    """The band as the rows stand shows in their first entries."""
+    """Return what is known before any exploration: the band of a sparse definite matrix.
+
+    That band is for the rows in their given order, where each row's first entry shows it.
+    """
     sparse = matrix.properties.form == "sparse" and matrix.entries is not None
     if sparse and request.question.integrand.definite:
         return Analysis(band=matrix.sparse.band(reorder=False))
@@ -22,6 +25,7 @@ def initial_analysis(matrix: Matrix, request: Request) -> Analysis:
 
 
 def analyse(step: Step, matrix: Matrix, request: Request, analysis: Analysis) -> Analysis:
+    """Return the analysis with this step's result: components, a band or a fill-reducing order."""
     entries = matrix.sparse
     if step.action is Action.SPLIT:
         labels = entries.components()

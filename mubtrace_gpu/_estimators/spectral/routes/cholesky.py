@@ -18,7 +18,10 @@ from .solves import Solves, by_solves
 
 
 def factorised(matrix: Matrix, step: Step, analysis: Analysis, *, sharp: bool) -> Factorised:
-    """The factor that the step names. If `sharp`, ‖K‖ is measured and not just bounded."""
+    """Return the Cholesky factor that the step names, with bounds on its rounding errors.
+
+    If `sharp`, the relative error of the inverse is measured and not just bounded.
+    """
     matrix = with_entries(matrix, on_host=step.on_host, definite=True)
     factor: Factor | None
     if step.action is Action.EIGENVALUES and matrix.properties.diagonal:
@@ -34,21 +37,23 @@ def factorised(matrix: Matrix, step: Step, analysis: Analysis, *, sharp: bool) -
     return measured(matrix, factor, sharp=sharp)
 
 
-def exact_logdet(run: Run, found: Factorised, offset: float = 0.0) -> Estimate:
-    terms = library_of(found.factor.pivots).log(found.factor.pivots)
+def exact_logdet(run: Run, cholesky: Factorised, offset: float = 0.0) -> Estimate:
+    """Return offset + log det A, from the factor's pivots."""
+    terms = library_of(cholesky.factor.pivots).log(cholesky.factor.pivots)
     size = len(terms) + abs(offset) + float(abs(terms).sum())
-    value, error = offset + float(terms.sum()), found.logdet_error + SUM_ERROR * size
+    value, error = offset + float(terms.sum()), cholesky.logdet_error + SUM_ERROR * size
     return run.at(terms).exact(value, error, size=size, route="factorisation")
 
 
 def by_factor(
     run: Run, matrix: Matrix, question: Question, step: Step, analysis: Analysis
 ) -> Estimate:
+    """Return log det A or tr A⁻¹ from a factor. A sparse one gives the trace through solves."""
     integrand = question.integrand
-    found = factorised(matrix, step, analysis, sharp=integrand.by_solves)
+    cholesky = factorised(matrix, step, analysis, sharp=integrand.by_solves)
     if not isinstance(integrand, Inverse):
-        return exact_logdet(run, found, question.offset)
-    matrix, factor, _, error = found
+        return exact_logdet(run, cholesky, question.offset)
+    matrix, factor, _, error = cholesky
     run, xp, n = run.at(factor.pivots), library_of(factor.pivots), len(factor.pivots)
     if not isinstance(factor, DenseFactor):
         solves = Solves(matrix.operator.backend, factor, integrand.factor, question.centred)

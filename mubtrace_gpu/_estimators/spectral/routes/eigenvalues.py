@@ -23,6 +23,7 @@ _VALUES_AT_ONCE = 2**22
 def by_eigenvalues(
     run: Run, matrix: Matrix, question: Question, step: Step, analysis: Analysis
 ) -> Estimate:
+    """Return the sum from all eigenvalues, with a bound on the effect of their rounding."""
     matrix, f = with_entries(matrix, on_host=step.on_host, definite=False), question.integrand
     entries, discs = matrix.stored
     if matrix.properties.diagonal:

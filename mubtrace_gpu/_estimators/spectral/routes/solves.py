@@ -20,7 +20,7 @@ from ...sketch import Sketch
 
 
 class Solves(Product):
-    """By scale·A⁻¹; if `centred`, with the mean removed before and after."""
+    """The product with scale·A⁻¹. If `centred`, the mean is removed before and after."""
 
     def __init__(self, backend: Backend, factor: Factor, scale: float, centred: bool) -> None:
         super().__init__(host_backend(backend))
@@ -33,7 +33,7 @@ class Solves(Product):
 
 
 class _Inverse(Operator):
-    """It is on the host, as the factor is. Each solve counts as a product."""
+    """A⁻¹ as an operator on the host, where the factor is. Each solve counts as a product."""
 
     def __init__(self, matrix: Operator, solves: Solves, error: float, price: float) -> None:
         super().__init__(matrix.n, solves.factor.dtype, solves.backend)
@@ -55,7 +55,11 @@ class _Inverse(Operator):
 
 
 def by_solves(run: Run, matrix: Matrix, solves: Solves, error: float, price: float) -> Estimate:
-    """`error` is a solve's, relative to its result. The probes start again from the first."""
+    """Return the trace of the operator that `solves` applies, by sampling or by unit vectors.
+
+    `error` is a solve's relative error, and `price` its nanoseconds for a real column. The probes
+    start again from the first.
+    """
     operator = _Inverse(matrix.operator, solves, error, price)
     run, probes = run.on(operator, here=True), run.settings.probes(operator.n)
     run.progress.stage("solving")

@@ -1,16 +1,16 @@
 """The diagonal of a matrix M, with less variance than the plain mean has.
 
-splits.py     M as a known diagonal plus LR†: all that sampling knows of it
-powers.py     the splits of A^power, and of exp(A) for a graph
-functions.py  the splits of f(A) and of A⁻¹, with the polynomials of controls.py
-series.py     a function of A times a block, by a Chebyshev series
-reach.py      the diagonals of high powers of a sparse matrix, for a stronger control
-sampler.py    from probes, or from unit vectors, to entries
-deflation.py  the pilot, and the subspace that is taken out of the sampling
-forecasts.py  the work that the tolerance will take
-course.py     the choice among all these, and the sampling loop
-relay.py      vectors on the host, for a GPU that has no room for them
-exact.py      the routes without probes, of which inversion.py has the sparse one
-
-matrix_functions.py puts these together for f(A), A⁻¹ and exp(A).
+matrix_functions  the entry points for f(A), A⁻¹ and exp(A)
+driver            the choice of a split, a basis and a colouring, and the sampling loop
+splits            M as a known diagonal plus LR†, which is all that sampling knows of it
+powers            the splits of A^power, and of exp(A) for a graph
+functions         the splits of f(A) and of A⁻¹
+series            the split whose L is a Chebyshev series in A
+controls          the polynomials that serve as control variates
+pattern_powers    the diagonals of high powers of a sparse matrix, for a stronger control
+sampler           samples from probes, and exact entries from unit vectors
+deflation         the pilot, and the subspace that is taken out of the sampling
+forecasts         the work that the tolerance will take
+exact             the routes without probes: inversion and eigenvectors
+host_staged       an operator whose vectors stay on the host, for a GPU that has no room for them
 """

@@ -22,7 +22,7 @@ _CLIP = 1e6  # typical sizes: a constraint beyond does not bind
 
 
 class Profile(NamedTuple):
-    """f on an interval that holds the spectrum, and at the nodes of a rule for that spectrum."""
+    """The values of f on an interval that holds the spectrum, and at the nodes of a Gauss rule."""
 
     points: Reals
     values: NDArray[Any]
@@ -33,6 +33,7 @@ class Profile(NamedTuple):
 
     @property
     def size(self) -> float:
+        """Return the mean of |f| over the spectrum, or 1 if that is zero."""
         return float(self.weights @ abs(self.at_nodes)) or 1.0
 
     @property
@@ -41,6 +42,7 @@ class Profile(NamedTuple):
         return low, high if high > low else low + max(abs(low), 1)
 
     def basis(self, x: Reals, degree: int) -> Reals:
+        """Return the Vandermonde matrix of the points x, with the domain mapped to [−1, 1]."""
         low, high = self.domain
         return np.vander((2 * x - low - high) / (high - low), degree + 1, increasing=True)
 
@@ -49,10 +51,12 @@ class Profile(NamedTuple):
 
 
 class Control(NamedTuple):
+    """A polynomial p with the diagonal of p(A), which serves as a control variate."""
+
     polynomial: Polynomial
     diagonal: Any
-    error: Any  # of that
-    degree: int = 0  # that was asked for
+    error: Any  # a bound on the error of the diagonal
+    degree: int = 0  # the degree that was asked for
 
 
 class Powers(NamedTuple):
@@ -74,7 +78,7 @@ def cancels(profile: Profile, under: Control) -> bool:
 
 
 def nearest(profile: Profile, degree: int) -> Polynomial:
-    """By least squares over the spectrum."""
+    """Return the polynomial of this degree that fits f best over the spectrum, by least squares."""
     roots = np.sqrt(profile.weights)
     basis = profile.basis(profile.nodes, degree) * roots[:, None]
     fit = np.linalg.lstsq(basis, profile.at_nodes / profile.size * roots, 1e-8)[0]
@@ -82,7 +86,7 @@ def nearest(profile: Profile, degree: int) -> Polynomial:
 
 
 def highest_under(profile: Profile, degree: int) -> Polynomial:
-    """The p with the largest trace that stays under f, less a margin: a linear programme."""
+    """Return the p of largest trace that stays a margin under f, by a linear programme."""
     from scipy.optimize import linprog
 
     points = np.append(profile.points, profile.nodes)
@@ -109,7 +113,7 @@ def _least_gap(profile: Profile, fit: Reals) -> float:
 
 
 class Gap(NamedTuple):
-    """1/x − p(x) = (1 − x·s(x))²·(1 − x/end) / x, for the polynomial p under 1/x that this defines.
+    """The gap 1/x − p(x) = (1 − x·s(x))²·(1 − x/end) / x, which defines a polynomial p under 1/x.
 
     The root of this gap may change sign, so it is as smooth as 1/√x, and no margin is needed.
     """
@@ -119,7 +123,10 @@ class Gap(NamedTuple):
 
     @classmethod
     def least(cls, profile: Profile, degree: int) -> Gap:
-        """Over the spectrum, for a p of this degree. 1 − x·s is that of conjugate gradients."""
+        """Return the least gap over the spectrum for a p of this degree.
+
+        1 − x·s is then the residual polynomial of conjugate gradients.
+        """
         (low, high), terms = profile.domain, (degree + 1) // 2
         end = math.inf if degree % 2 else high + _BEYOND * (high - low) + 1e-6 * high
         x, fit = profile.nodes.clip(low, high), np.zeros(1)
@@ -130,14 +137,17 @@ class Gap(NamedTuple):
         return cls(Polynomial(fit, profile.domain), end)
 
     def polynomial(self) -> Polynomial:
+        """Return p."""
         rest = 1 - Polynomial.identity(self.s.domain) * self.s
         return self.s * (1 + rest) + rest * rest * (1 / self.end)
 
     def root(self, x: Reals) -> Reals:
+        """Return the square root of the gap, with the sign of 1 − x·s(x)."""
         return (1 - x * self.s(x)) * np.sqrt(1 / x - 1 / self.end)
 
 
 def under_reciprocal(profile: Profile, degree: int) -> Polynomial:
+    """Return the polynomial of this degree under 1/x that leaves the least gap."""
     return Gap.least(profile, degree).polynomial()
 
 
@@ -147,9 +157,10 @@ def control(
     powers: Powers,
     backward_error: float,
 ) -> Control:
-    """Of the highest degree that rounding allows.
+    """Return the control that `choose` gives, at the highest degree that rounding allows.
 
-    `blur` is how far the matrix that is multiplied may be from the one that the powers belong to.
+    `backward_error` is how far the matrix that is multiplied may be from the one that the powers
+    belong to.
     """
     diagonals, domain = powers.diagonals, (np.array(profile.domain) - powers.centre) / powers.scale
     for degree in reversed(range(len(diagonals))):

@@ -23,14 +23,15 @@ from ..._operators.base import Operator, double
 from ..._sampling.intervals import Interval
 from ..._sampling.settings import Settings
 from ..._sampling.tally import Tally
-from .forecasts import hoped_tolerance
+from .forecasts import optimistic_tolerance
 from .sampler import Deflated, SplitSampler
 from .splits import Sides, Split, row_lengths
 
-_SKETCH = 2  # the label of its probes
+_SKETCH = 2  # the label of the sketch's stream of probes
 
 
 def _in_batches(split: Split, operator: Operator, X: Array, *, adjoint: bool = False) -> Sides:
+    """Return the split's sides of X, or its adjoint sides, computed in batches that fit."""
     xp, apply = library_of(X), split.adjoint_sides if adjoint else split.sides
 
     def part(first: int, last: int) -> Sides:
@@ -60,12 +61,13 @@ class Pilot:
 
     @classmethod
     def of(cls, operator: Operator, settings: Settings, sampler: SplitSampler, count: int) -> Pilot:
+        """Return the pilot of the sampler's first `count` probes."""
         X = operator.probes(sampler.probes.stream, 0, count)
         sides = _in_batches(sampler.split, operator, X)
-        return cls._judged(operator, settings, sampler, count, X, sides)
+        return cls._from_sides(operator, settings, sampler, count, X, sides)
 
     @classmethod
-    def _judged(
+    def _from_sides(
         cls,
         operator: Operator,
         settings: Settings,
@@ -74,6 +76,7 @@ class Pilot:
         block: Array,
         sides: Sides,
     ) -> Pilot:
+        """Return the pilot with the tally and the interval that these sides give."""
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             tally = sampler.tally_of(sides, count)
             appraisal = sampler.appraise(tally, operator, settings.confidence)
@@ -84,18 +87,24 @@ class Pilot:
         return 0 if self.sampler.basis is None else self.sampler.basis.shape[1]
 
     def row_weights(self) -> Array:
-        """They make the squares of a row of L proportional to its noise over its tolerance."""
+        """Return a weight for each row of L.
+
+        The squares of a weighted row are proportional to its noise over its tolerance.
+        """
         xp, lengths = library_of(self.block), row_lengths(self.sides.left)
         if not self.sampler.split.has_adjoint:  # the range of L then stands in for that of L†
             return xp.ones(len(lengths))
         with np.errstate(all="ignore"):
-            shares = self.interval.stderr / hoped_tolerance(self.interval, self.settings)
+            shares = self.interval.stderr / optimistic_tolerance(self.interval, self.settings)
             weights = xp.sqrt(shares) * (magnitude(lengths) / lengths)
         weights = xp.where(xp.isfinite(weights), weights, 0)
         return weights / magnitude(weights)
 
     def share_left(self, weights: Array) -> float:
-        """Of the weighted images' squares, when each is projected off the range of the others."""
+        """Return the share of the weighted images' squares that deflation would leave.
+
+        Each image is projected off the range of the others.
+        """
         Y = double(self._less_its_mean(self.sides)) * weights[:, None]
         Y /= magnitude(Y)
         gram = inner(Y, Y)
@@ -105,7 +114,10 @@ class Pilot:
         return float((1 / inverse.diagonal().real).sum() / total)
 
     def _less_its_mean(self, sides: Sides) -> Array:
-        """LX − μRX for the μ that fits best: a multiple of I in L would only blur its range."""
+        """Return LX − μRX for the μ that fits best, or LX itself if R is L.
+
+        A multiple of I in L would only hide its range.
+        """
         if self.sampler.split.squares:
             return sides.left
         left, right = (double(X) / magnitude(X) for X in sides[:2])
@@ -113,16 +125,16 @@ class Pilot:
         return left - right * (complex((right.conj() * left).sum()).real / (squares or 1))
 
     def sketch(self, weights: Array, start: int, stop: int) -> Array:
-        """L† on these weighted probes of a stream of its own."""
+        """Return L†, less its mean, times these weighted probes of a separate stream."""
         operator = self.operator
         X = operator.probes(self.sampler.probes.fork(_SKETCH).stream, start, stop - start)
         X *= weights.astype(operator.precision)[:, None]
         return self._less_its_mean(_in_batches(self.sampler.split, operator, X, adjoint=True))
 
     def deflated_by(self, images: Array) -> Pilot:
-        """With their range added to the basis; itself, if they add nothing."""
-        operator, split, held = self.operator, self.sampler.split, self.sampler.deflated
-        xp, Q = library_of(images), _new_directions(images, held, operator)
+        """Return the pilot with the images' range added to its basis, or itself if none is new."""
+        operator, split, previous = self.operator, self.sampler.split, self.sampler.deflated
+        xp, Q = library_of(images), _new_directions(images, previous, operator)
         if not Q.shape[1]:
             return self
         closer = split.closer()
@@ -132,27 +144,31 @@ class Pilot:
             entries = require_finite((terms.real if split.real else terms).sum(axis=1))
         error = math.hypot(*sides.errors) + closer.bias
         new = Deflated(Q, entries, row_lengths(sides.left), row_lengths(sides.right), error)
-        if held:
+        if previous:
             new = Deflated(
-                xp.concatenate([held.basis, Q], axis=1),
-                held.entries + entries,
-                xp.hypot(held.left, new.left),
-                xp.hypot(held.right, new.right),
-                math.hypot(held.error, new.error),
+                xp.concatenate([previous.basis, Q], axis=1),
+                previous.entries + entries,
+                xp.hypot(previous.left, new.left),
+                xp.hypot(previous.right, new.right),
+                math.hypot(previous.error, new.error),
             )
         parts = adjoint(Q) @ self.block
         left = self.sides.left - sides.left @ parts
         right = left if split.squares else self.sides.right - sides.right @ parts
         sampler, rest = replace(self.sampler, deflated=new), Sides(left, right, self.sides.errors)
-        return self._judged(operator, self.settings, sampler, self.count, self.block, rest)
+        return self._from_sides(operator, self.settings, sampler, self.count, self.block, rest)
 
 
-def _new_directions(images: Array, held: Deflated | None, operator: Operator) -> Array:
-    """Weaker ones are rounding, which would differ from one backend to the next."""
+def _new_directions(images: Array, previous: Deflated | None, operator: Operator) -> Array:
+    """Return an orthonormal basis of what the images add to the present basis.
+
+    Weak directions are left out. They are rounding, which would differ from one backend to the
+    next.
+    """
     if images.dtype.kind == "c" and operator.parts == 1:
         images = images.real + images.imag
     least = 10 * max(operator.eps, operator.excess) ** 0.5
-    Y, basis = double(images) / magnitude(images), held and double(held.basis)
+    Y, basis = double(images) / magnitude(images), previous and double(previous.basis)
     for share in (least, 0.5):  # the second pass removes what rounding left of the first
         before = magnitude(Y)
         if basis is not None:

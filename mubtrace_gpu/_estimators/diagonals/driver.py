@@ -1,4 +1,4 @@
-"""The course of a diagonal: pilots choose how to sample, and an exact route may take over.
+"""The driver of a diagonal. Pilots choose how to sample, and an exact route may take over.
 
     1. Each split gets the same few probes, and the one with least variance for its work is kept.
        If much work is ahead, so do splits with a control of higher degree.
@@ -35,7 +35,7 @@ from .forecasts import (
     Components,
     Forecast,
     forecast,
-    hoped_tolerance,
+    optimistic_tolerance,
     probe_price,
     probes_needed,
     unit_price,
@@ -44,20 +44,21 @@ from .forecasts import (
 from .sampler import Found, SplitSampler, UnitVectors
 from .splits import Family, Split
 
-_PILOT = 1  # the label of its probes
-_PILOT_COLUMNS = 8  # real ones; twice as many if the budget is ample
+_PILOT = 1  # the label of the pilot's stream of probes
+_PILOT_COLUMNS = 8  # real columns; twice as many if the budget is ample
 _QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate the need
 _PREMIUM = 1.5  # an exact answer is worth this many times the work of an estimate
 _CLEAR_GAIN = 0.8  # a change must bring variance times work under this share
 # Shares of the work ahead that a basis may take: while it gains, and on the chance that it will.
 _GAINING, _EXPLORATION_SHARE = 0.25, 0.05
 _MOST_RANK, _MOST_ENTRIES = 512, 2**26  # of a basis
-# With samples named, a basis keeps within either of these, so that memory does not follow them.
+# With a fixed sample count, a basis keeps within either of these, so that memory does not grow with
+# the count.
 _NAMED_RANK, _NAMED_ENTRIES = 64, 2**17
 _BASIS_COPIES = 6  # blocks of its size that are alive while it grows
 _TALL_FLOPS = 24  # to orthonormalise a column, for each entry of the basis
 _LEAST_COLOURS, _MOST_COLOURS, _REPEATS = 4, 32, 24  # and the probes that they must leave
-_UNSURE = 0.4
+_UNSURE = 0.4  # the weight of the unit vectors that colouring may spare
 # The errors of the sides may take this share of the tolerance, or of the noise if that is less,
 # but need never be under the last share of the tolerance.
 _SHARE, _NEGLIGIBLE = 0.1, 1e-5
@@ -68,27 +69,34 @@ _TRIAL = 8  # unit vectors that show whether more would meet the tolerance
 
 
 class Exact(NamedTuple):
+    """A route without sampling: its price, and the function that takes it."""
+
     price: float  # in nanoseconds
     finish: Callable[[Run], Estimate]
 
 
 def costs_of(run: Run) -> Costs:
-    """With samples named, every backend must do the same."""
+    """Return the table of costs. With a fixed sample count it is the CPU's on every backend.
+
+    Every backend then makes the same choices.
+    """
     return CPU if run.settings.samples else run.operator.backend.costs
 
 
 def has_pilot(run: Run) -> bool:
+    """Return whether the budget and the kind of probe allow a pilot."""
     return _pilot_probes(run) > 0
 
 
 def _spare_probes(run: Run) -> int:
-    """Those that the samples can do without."""
+    """Return how many probes of the budget may be spent without giving samples."""
     settings, probes = run.settings, run.settings.probes(run.operator.n)
     budget = settings.samples or settings.max_samples
     return budget - max(fewest_probes(probes, settings.confidence) + 2, math.ceil(budget / 3), 8)
 
 
 def _pilot_probes(run: Run) -> int:
+    """Return the number of probes in a pilot, or 0 if there can be none."""
     stream = run.settings.probes(run.operator.n).stream
     count = max(_PILOT_COLUMNS // run.operator.probe_columns(stream), 4)
     if stream.kind == "unit" or _spare_probes(run) < 2 * count:
@@ -97,7 +105,7 @@ def _pilot_probes(run: Run) -> int:
 
 
 def _peaked(pilot: Pilot) -> bool:
-    """Whether a few directions hold much of its variance."""
+    """Return whether a few directions hold much of the pilot's variance."""
     return pilot.share_left(pilot.row_weights()) < _CLEAR_GAIN
 
 
@@ -108,12 +116,16 @@ def _largest_ratio(top: Array, bottom: Array) -> float:
 
 @dataclass(eq=False)
 class Driver:
+    """The state of one diagonal's estimate, from its pilots to its answer."""
+
     run: Run
-    # The cheapest exact route that is known, after the looks which so much work would repay.
+    # Given the work ahead, this returns the cheapest exact route that is known after the symbolic
+    # analysis which so much work would repay.
     exact: Callable[[float], Exact | None] = lambda cost_ahead: None
     pattern: SparseEntries | None = None
     separable: bool = False  # the pattern is symmetric, and its components are worth finding
-    # Gives the entries of some rows, where there is a better way than the split's own unit vectors.
+    # This returns the entries of some rows, where there is a better way than the split's own unit
+    # vectors.
     settle: Callable[[Array], Found] | None = None
 
     def __post_init__(self) -> None:
@@ -122,7 +134,7 @@ class Driver:
         self.adaptive = self.settings.samples is None
 
     def plain(self, split: Split) -> Estimate:
-        """The mean over probes, which go as deep as their first few show to be needed."""
+        """Return the plain mean, with as many steps as the first few probes show to be needed."""
         sampler = SplitSampler(self.probes, split)
         count = min(self.settings.samples or self.settings.max_samples, _PILOT_COLUMNS // 2)
         if count > 1:
@@ -130,6 +142,7 @@ class Driver:
         return self._sampled(sampler)
 
     def reduced(self, family: Family) -> Estimate:
+        """Return the estimate with variance reduction, or the exact diagonal if that is cheaper."""
         self.run.progress.stage("pilot")
         count, first = _pilot_probes(self.run), SplitSampler(self.probes, next(family.splits))
         if not count:
@@ -156,24 +169,22 @@ class Driver:
         )
 
     def _pilot(self, split: Split, count: int) -> Pilot:
-        """Its series is lengthened until it shows even the smallest entries."""
+        """Return the split's pilot, with any series long enough to show the smallest entries."""
         while True:
             sampler = SplitSampler(self.probes.fork(_PILOT), split)
             pilot = Pilot.of(self.operator, self.settings, sampler, count)
             sizes = abs(pilot.interval.value) + pilot.interval.stderr + self.settings.atol
-            if (
-                not split.bias
-                or (backward_error := _largest_ratio(pilot.lost, sizes)) <= _MOST_BIAS
-            ):
+            if not split.bias or (relative_bias := _largest_ratio(pilot.lost, sizes)) <= _MOST_BIAS:
                 return pilot
             closer = split.tuned(
-                self.operator, pilot.block, min(_MOST_BIAS / backward_error, 0.1) ** 2
+                self.operator, pilot.block, min(_MOST_BIAS / relative_bias, 0.1) ** 2
             )
             if closer.bias >= split.bias:
                 return pilot
             split = closer
 
     def _best(self, best: Pilot, splits: Iterator[Split]) -> Pilot:
+        """Return the pilot of least variance for its work, among `best` and the splits' own."""
         for split in splits:
             pilot = self._pilot(split, best.count)
             best = pilot if self._gain(pilot, best) < 1 else best
@@ -182,19 +193,22 @@ class Driver:
     # Prices and forecasts
 
     def _price(self, sampler: SplitSampler) -> float:
+        """Return the nanoseconds that one probe takes."""
         return probe_price(sampler, self.operator, self.costs)
 
     def _prices(self, sampler: SplitSampler) -> tuple[float, float]:
+        """Return the nanoseconds that one probe takes, and that one unit vector takes."""
         unit = self.operator.parts * unit_price(sampler, self.operator, self.costs)
         return self._price(sampler), unit
 
     def _gain(self, new: Pilot, old: Pilot) -> float:
-        """The ratio of their work at equal error."""
+        """Return the new pilot's work over the old one's, at equal error."""
         ratio = variance_ratio(new.interval, old.interval, self.settings)
         return ratio * self._price(new.sampler) / self._price(old.sampler)
 
     @property
     def _left(self) -> int:
+        """Return how many more probes the budget allows, and at least one."""
         return max((self.settings.samples or self.settings.max_samples) - self.run.samples, 1)
 
     @functools.cached_property
@@ -204,22 +218,25 @@ class Driver:
         return Components.of(moved(self.pattern.components(), self.operator.backend))
 
     def _forecast(self, pilot: Pilot) -> Forecast:
+        """Return the probes and the work that sampling as this pilot does is predicted to take."""
         sampler, left = pilot.sampler, self._left
         if not self.adaptive:
             return Forecast(left, left * self._price(sampler), True)
-        hoped = Interval(pilot.interval.value, 0, _QUANTILE * pilot.interval.stderr, 0)
-        needs = probes_needed(hoped, hoped_tolerance(pilot.interval, self.settings), pilot.count)
+        optimistic = Interval(pilot.interval.value, 0, _QUANTILE * pilot.interval.stderr, 0)
+        needs = probes_needed(
+            optimistic, optimistic_tolerance(pilot.interval, self.settings), pilot.count
+        )
         counts = range(min(sampler.first, left), left + 1)
         return forecast(needs, counts, 0, self._prices(sampler), self._components)
 
     def _route(self, sampler: SplitSampler, cost_ahead: float) -> Callable[[], Estimate] | None:
-        """The cheapest way to all entries without sampling, if it beats so much work."""
+        """Return a function that finds all entries without sampling, if that beats `cost_ahead`."""
         if not self.adaptive:
             return None
         columns = self._components.largest if self._components else self.operator.n
         # Full accuracy takes about twice the steps.
         price = columns * self._prices(sampler)[1] * (1 + sampler.split.adjustable)
-        sweep = Exact(price, lambda run: self.swept(sampler.split))
+        sweep = Exact(price, lambda run: self.by_unit_vectors(sampler.split))
         cost_ahead = min(_PREMIUM * cost_ahead, self._left * self._price(sampler))
         other = self.exact(min(cost_ahead, sweep.price))
         best = other if other and other.price <= _PREMIUM * sweep.price else sweep
@@ -228,6 +245,7 @@ class Driver:
     # Refinements
 
     def _deflated(self, base: Pilot) -> Pilot:
+        """Return the best pilot among `base` and its deflations by a basis that keeps doubling."""
         operator, width = self.operator, self.operator.probe_columns(self.probes.stream)
         width //= operator.parts
         room = operator.backend.room(operator.n) / (8 * operator.parts * _BASIS_COPIES)
@@ -251,15 +269,15 @@ class Driver:
             drawn += more
             if pilot is last:
                 break
-            # With samples named, the probes of a wider basis would be lost to the mean.
-            lost = 1 if self.adaptive else (self._left + more) / self._left
-            gaining = self._gain(pilot, last) * lost < _CLEAR_GAIN
+            # With a fixed sample count, the probes of a wider basis are lost to the mean.
+            penalty = 1 if self.adaptive else (self._left + more) / self._left
+            gaining = self._gain(pilot, last) * penalty < _CLEAR_GAIN
             if self._gain(pilot, best) < (1 if best.rank else _CLEAR_GAIN):
                 best = pilot
         return best
 
     def _worth(self, price: float, pilot: Pilot, *, gaining: bool) -> bool:
-        """Whether to pay so much for a wider basis."""
+        """Return whether a wider basis is worth this many nanoseconds."""
         if gaining and not self.adaptive:
             return True
         ahead = self._forecast(pilot).work if gaining else self._cost_ahead(pilot)
@@ -267,9 +285,10 @@ class Driver:
         return repaid <= ahead and not self._route(pilot.sampler, repaid / _PREMIUM)
 
     def _classes(self, pilot: Pilot, ahead: Forecast) -> int:
-        """Splitting a probe into k classes costs k times the work, and gains that much or more.
+        """Return the number of colour classes to split each probe into, or 1 for no colouring.
 
-        It may also spare some unit vectors, which is less sure.
+        Splitting a probe into k classes costs k times the work, and gains that much or more. It may
+        also spare some unit vectors, which is less sure.
         """
         if not (self.adaptive and self.pattern):
             return 1
@@ -278,24 +297,25 @@ class Driver:
         return count if count >= _LEAST_COLOURS else 1
 
     def _cost_ahead(self, pilot: Pilot) -> float:
-        """The work ahead, if colours gain as they typically do."""
+        """Return the nanoseconds of work ahead, if colouring gains what it typically does."""
         ahead = self._forecast(pilot)
         classes = self._classes(pilot, ahead)
         least = 2 * classes * _REPEATS * self._price(pilot.sampler)
         return min(ahead.work, max(ahead.work / classes, least))
 
     def _colours(self, count: int) -> Array | None:
+        """Return each row's colour among `count`, or None if there is to be no colouring."""
         if not self.pattern or count == 1:
             return None
         self.run.progress.stage("colouring")
         return moved(self.pattern.colours(count), self.operator.backend)
 
     def _tuned(self, pilot: Pilot) -> SplitSampler:
-        """With sides whose errors are small beside the tolerance and the noise, and no smaller."""
+        """Return the pilot's sampler, made just accurate enough for the tolerance and the noise."""
         sampler, interval, settings = pilot.sampler, pilot.interval, self.settings
         if not sampler.split.adjustable:
             return sampler
-        xp, tolerance = library_of(pilot.lost), hoped_tolerance(interval, settings)
+        xp, tolerance = library_of(pilot.lost), optimistic_tolerance(interval, settings)
         noise = interval.stderr * math.sqrt(pilot.count / (settings.samples or sampler.first))
         goal = xp.minimum(noise, tolerance) if self.adaptive else noise
         goal = xp.maximum(_SHARE * goal, _NEGLIGIBLE * tolerance)
@@ -310,6 +330,7 @@ class Driver:
     # The answer
 
     def _sampled(self, sampler: SplitSampler) -> Estimate:
+        """Return the estimate from probes alone."""
         run, settings = self.run, self.settings
         run.progress.stage("sampling")
         if self.adaptive:
@@ -326,6 +347,7 @@ class Driver:
         return run.report(interval.on_host(), sampler.method, failure)
 
     def _finish(self, sampler: SplitSampler) -> Estimate:
+        """Return the estimate from probes, and from unit vectors where those are less work."""
         if not self.adaptive:
             return self._sampled(sampler)
         run, settings, limit = self.run, self.settings, self._left
@@ -348,12 +370,16 @@ class Driver:
                 return run.sample(sampler, pilot=tally)
             if ahead.probes == stop:
                 return self._settled(sampler, interval.on_host())
-            # Look again where the tolerance is predicted, but trust no prediction far ahead.
+            # The next checkpoint is where the tolerance is predicted, but no prediction is trusted
+            # far ahead.
             stop = min(ahead.probes, 2 * stop)
             stop = min(sampler.stride * math.ceil(stop / sampler.stride), limit)
 
     def _settled(self, sampler: SplitSampler, interval: Interval) -> Estimate:
-        """Unit vectors replace the intervals that are too wide, which can only raise coverage."""
+        """Return the estimate once unit vectors have replaced the intervals that are too wide.
+
+        That can only raise the coverage.
+        """
         run, settings = self.run, self.settings
         rows = np.flatnonzero(interval.half_width > tolerance_at(interval.value, settings))
         if not len(rows):
@@ -361,7 +387,7 @@ class Driver:
         parts = interval.value, interval.stderr, interval.noise, interval.bias_bound
         value, stderr, noise, bias_bound = (np.array(part) for part in parts)
         enough, open_ = np.zeros(len(value)), np.isin(np.arange(len(value)), rows)
-        for split in self._ever_closer(sampler.split):
+        for split in self._by_rising_accuracy(sampler.split):
             tried, failed = 0, 0
             for found in self._entries(split, np.flatnonzero(open_)):
                 if np.iscomplexobj(found.values):
@@ -391,16 +417,19 @@ class Driver:
             failure = missed(interval, allowed, advice)
         return run.report(interval, f"{sampler.method}+sweep", failure)
 
-    def _closest(self, split: Split) -> Split:
+    def _most_accurate(self, split: Split) -> Split:
+        """Return the split at the greatest accuracy that it can have."""
         X = self.operator.probes(self.probes.fork(_PILOT).stream, 0, 1)
         return split.tuned(self.operator, X, 0)
 
-    def _ever_closer(self, split: Split) -> Iterator[Split]:
+    def _by_rising_accuracy(self, split: Split) -> Iterator[Split]:
+        """Yield the split, and then its most accurate form if that is another."""
         yield split
-        if (closest := self._closest(split)) is not split:
-            yield closest
+        if (most_accurate := self._most_accurate(split)) is not split:
+            yield most_accurate
 
     def _entries(self, split: Split, rows: Array) -> Iterator[Found]:
+        """Yield these rows' entries of the diagonal in batches, each from its unit vector."""
         self.run.progress.stage("unit vectors")
         if self.settle:
             yield self.settle(rows)
@@ -421,8 +450,11 @@ class Driver:
                     values, errors = weights[at] * (known[at] + values), errors + known_error[at]
                     yield Found(at, values, scale * errors, scale * (sizes + abs(known[at])))
 
-    def swept(self, split: Split) -> Estimate:
-        found = Found.joined(list(self._entries(self._closest(split), np.arange(self.operator.n))))
+    def by_unit_vectors(self, split: Split) -> Estimate:
+        """Return the whole diagonal from unit vectors, at the split's greatest accuracy."""
+        found = Found.joined(
+            list(self._entries(self._most_accurate(split), np.arange(self.operator.n)))
+        )
         values, errors, sizes = (part[np.argsort(found.rows)] for part in found[1:])
         estimate = self.run.exact(values, errors, size=sizes, route="sweep")
         single = self.operator.precision == np.float32 and not self.settle

@@ -32,23 +32,24 @@ from ..spectral.prices import Prices
 from .driver import Exact
 from .splits import row_lengths
 
-_PANEL = 512  # columns
+_PANEL = 512  # columns that are worked on at once
 _SOLVING = 6  # the work of n solves, in dense factorisations with their inverse's trace
 _VECTORS = 3  # the work and the memory of eigenvectors, against those of eigenvalues alone
-# Of selected inversion, in nanoseconds: a row, an entry of a front, and a flop.
+# The nanoseconds that selected inversion takes for a row, an entry of a front, and a flop.
 _FRONT_ROW, _FRONT_ENTRY, _FRONT_FLOP = 4000, 25.0, 0.03
-_FRONT_FLOPS = 4  # for each of a plain factorisation's
-_BAND_MOVES = 4.5  # entries of fronts, for each of a band
+_FRONT_FLOPS = 4  # its flops, for each of a plain factorisation's
+_BAND_MOVES = 4.5  # entries of fronts, for each entry of a band
 
 
 def _fits_twice(step: Step, prices: Prices, copies: float) -> bool:
+    """Return whether this many dense copies of the matrix fit where the step would run."""
     properties, request = prices.properties, prices.request
     room = request.memory if step.on_host else request.device_memory or request.memory
     return 8 * properties.parts * copies * properties.rows**2 <= room
 
 
 class Inversions:
-    """Dense or selected inversion. Orderings are sought only when the stake would repay them."""
+    """The exact routes to the diagonal of A⁻¹, which are dense and selected inversion."""
 
     def __init__(self, run: Run, matrix: Matrix) -> None:
         driver = Driver(run, matrix, Question(Logarithm(), True))
@@ -56,11 +57,12 @@ class Inversions:
         self._prices = Prices(matrix.properties, driver.request)
         dense = self._prices.dense(inverse=True)
         self._best = Exact(_SOLVING / 2 * dense.price, functools.partial(self._by_solves, dense))
-        self._weighed: list[Elimination] = []
+        self._considered: list[Elimination] = []
         if matrix.properties.diagonal:
             self._best = Exact(0, self._of_diagonal)
 
     def __call__(self, cost_ahead: float) -> Exact:
+        """Return the cheapest route, after any ordering that this much work ahead would repay."""
         prices, properties = self._prices, self._matrix.properties
         if properties.form != "sparse":
             return self._best
@@ -73,31 +75,33 @@ class Inversions:
             self._explore(Step(Action.REORDER))
         work = max(prices.ordering(), self._analysis.fill_work)
         band = self._analysis.band
-        narrow = band is not None and self._guess(band) < 4 * least
+        narrow = band is not None and self._rough_price(band) < 4 * least
         if not narrow and not self._analysis.fill and worth(work):
             self._explore(Step(Action.FILL, work))
-        for order in sorted(filter(None, [band, self._analysis.fill]), key=self._guess):
-            new = not any(order is weighed for weighed in self._weighed)
-            if new and self._guess(order) <= min(cost_ahead, self._best.price):
-                self._weighed.append(order)
-                self._weigh(order)
+        for order in sorted(filter(None, [band, self._analysis.fill]), key=self._rough_price):
+            new = not any(order is considered for considered in self._considered)
+            if new and self._rough_price(order) <= min(cost_ahead, self._best.price):
+                self._considered.append(order)
+                self._consider(order)
         return self._best
 
     def _explore(self, step: Step) -> None:
         self._analysis = symbolic.analyse(step, self._matrix, self._request, self._analysis)
 
     def _work(self, moves: float, flops: float) -> float:
+        """Return the nanoseconds of a selected inversion with so many front entries and flops."""
         rows, parts = self._matrix.properties.rows, self._matrix.properties.parts
         return rows * _FRONT_ROW + parts * (moves * _FRONT_ENTRY + parts * flops * _FRONT_FLOP)
 
-    def _guess(self, order: Elimination) -> float:
+    def _rough_price(self, order: Elimination) -> float:
+        """Return a rough price of selected inversion in this order, before its fronts are known."""
         return self._work(_BAND_MOVES * order.entries, _FRONT_FLOPS * order.flops)
 
-    def _weigh(self, found: Elimination) -> None:
-        """Its fronts give the true price."""
+    def _consider(self, found: Elimination) -> None:
+        """Price selected inversion from this order's fronts, and keep it if it fits and is best."""
         matrix = self._matrix.on_host().sparse.content
         pattern, order = replace(matrix, data=None).to_scipy(bool), found.order
-        if found is self._analysis.fill:  # without a compiler, that is the envelope's
+        if found is self._analysis.fill:  # without a compiler, its order is the envelope's
             order = self._matrix.sparse.band(reorder=True).order if order is None else order
             order = None if order is None else postordered(pattern, order)
         fronts = fronts_of(pattern, np.arange(matrix.n) if order is None else order)
@@ -112,6 +116,7 @@ class Inversions:
             return run.at(centres).exact(on_host(1 / centres))
 
     def _by_fronts(self, fronts: Fronts, run: Run) -> Estimate:
+        """Return the diagonal of A⁻¹ by selected inversion of a multifrontal factor."""
         run.progress.stage("selected inversion")
         matrix = self._matrix.on_host()
         A = matrix.sparse.content.to_scipy()
@@ -123,6 +128,7 @@ class Inversions:
             return run.at(entries).exact(entries, error * entries, route="factorisation")
 
     def _by_solves(self, step: Step, run: Run) -> Estimate:
+        """Return the diagonal of A⁻¹ by solving for the unit vectors with a dense factor."""
         run.progress.stage(step.action.value)
         matrix = with_entries(self._matrix, on_host=step.on_host, definite=True)
         factor, n = matrix.stored[0].cholesky(), matrix.properties.rows
@@ -138,7 +144,10 @@ class Inversions:
 
 
 def eigenvectors(run: Run, matrix: Matrix, f: Integrand, weight: float = 1.0) -> Exact:
-    """The route to the diagonal of weight·f(A)."""
+    """Return the route to the diagonal of weight·f(A) through a dense eigendecomposition.
+
+    Its price is infinite if it does not fit in memory.
+    """
     prices = Prices(matrix.properties, Driver(run, matrix, Question(f, True)).request)
     step = prices.eigenvalues()
     fits = matrix.properties.diagonal or _fits_twice(step, prices, 2 * _VECTORS)
@@ -147,7 +156,7 @@ def eigenvectors(run: Run, matrix: Matrix, f: Integrand, weight: float = 1.0) ->
 
 
 def _by_eigenvectors(matrix: Matrix, f: Integrand, weight: float, step: Step, run: Run) -> Estimate:
-    """Entry i is Σ_k s_ik·f(λ_k), with the shares s_ik = |v_ik|²."""
+    """Return the diagonal, whose entry i is weight·Σ_k s_ik·f(λ_k) with s_ik = |v_ik|²."""
     run.progress.stage("eigenvectors")
     matrix = with_entries(matrix, on_host=step.on_host, definite=False)
     entries, (centres, _) = matrix.stored
@@ -169,15 +178,18 @@ def _by_eigenvectors(matrix: Matrix, f: Integrand, weight: float, step: Step, ru
     # The vectors are orthonormal but for rounding, which mixes any row into any other.
     skew = 4 * (16 + len(values) ** 0.5) * EPS
     rows = on_host(row_lengths(shares**0.5 * there(abs(values) / unit)))
-    turned = _turning(shares, eigenvalues, values / unit, backward_error)
+    vector_error = _eigenvector_error(shares, eigenvalues, values / unit, backward_error)
     with np.errstate(over="ignore"):
-        error = error + unit * (skew * (rows + skew) + turned)
+        error = error + unit * (skew * (rows + skew) + vector_error)
         parts = weight * value, weight * error
         return run.at(centres).exact(*parts, size=weight * size, route="eigenvalues")
 
 
-def _turning(shares: Array, eigenvalues: Any, values: Any, backward_error: float) -> Any:
-    """A backward error E adds Σ v_ik·conj(v_il)·f[λ_k, λ_l]·E_kl, whose signs are as if random."""
+def _eigenvector_error(shares: Array, eigenvalues: Any, values: Any, backward_error: float) -> Any:
+    """Return the error in each entry that comes from the perturbation of the eigenvectors.
+
+    A backward error E adds Σ v_ik·conj(v_il)·f[λ_k, λ_l]·E_kl, whose signs are as if random.
+    """
     there, total = holder(shares).to_device, 0
     for j in range(0, len(values), _PANEL):
         panel = slice(j, j + _PANEL)
@@ -188,7 +200,7 @@ def _turning(shares: Array, eigenvalues: Any, values: Any, backward_error: float
 
 
 def _dense(content: Csr | Array) -> Array:
-    """In double precision, where the entries are."""
+    """Return the matrix as an array in double precision, where its entries are."""
     if not isinstance(content, Csr):
         return content.astype(np.result_type(content.dtype, np.float64), copy=False)
     xp, data = library_of(content.indptr), content.data

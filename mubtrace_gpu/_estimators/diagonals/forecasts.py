@@ -26,14 +26,16 @@ _TINY = 1e-300
 
 
 class Components(NamedTuple):
+    """The connected components of a pattern, and the sizes of the two largest."""
+
     labels: Array
-    in_largest: Array  # for each row
-    largest: int  # rows
+    in_largest: Array  # for each row, whether it is in the largest component
+    largest: int
     second: int
 
     @classmethod
     def of(cls, labels: Array) -> Components | None:
-        """None if there is only one."""
+        """Return the components with these labels, or None if there is only one."""
         xp = library_of(labels)
         sizes = xp.bincount(labels)
         if len(sizes) == 1:
@@ -43,17 +45,20 @@ class Components(NamedTuple):
 
 
 class Forecast(NamedTuple):
+    """The number of probes that sampling should stop at, and the work that it will take."""
+
     probes: int  # in all, before unit vectors settle the rest
-    work: float  # from now on
+    work: float  # nanoseconds from now on
     reachable: bool  # within the limit on probes
 
 
 def unit_price(sampler: SplitSampler, operator: Operator, costs: Costs) -> float:
-    """Of one real column, without deflation."""
+    """Return the nanoseconds that one real column takes, without deflation."""
     return sampler.split.price(operator, costs) + _TALLY_PASSES * operator.n * costs.lanczos_row
 
 
 def probe_price(sampler: SplitSampler, operator: Operator, costs: Costs) -> float:
+    """Return the nanoseconds that one probe takes, with its deflation and colour classes."""
     price = unit_price(sampler, operator, costs)
     if sampler.basis is not None:
         price += 4 * operator.parts * sampler.basis.size * costs.product_flop
@@ -61,7 +66,10 @@ def probe_price(sampler: SplitSampler, operator: Operator, costs: Costs) -> floa
 
 
 def probes_needed(interval: Interval, tolerance: Array, count: int) -> Array:
-    """For each entry; infinite where the slack alone is over the tolerance."""
+    """Return the probes that each entry needs, given its interval after `count` of them.
+
+    The number is infinite where the bias bound alone is over the tolerance.
+    """
     xp = library_of(interval.noise)
     if interval.warning:
         return xp.full(len(interval.noise), 2.0 * count)
@@ -78,7 +86,7 @@ def forecast(
     prices: tuple[float, float],
     components: Components | None,
 ) -> Forecast:
-    """The cheapest way to meet all needs with a number of probes from `counts`.
+    """Return the cheapest way to meet all needs with a number of probes from `counts`.
 
     `drawn` of them are paid for, and `prices` are those of a probe and of a unit vector. The last
     count also limits the work of unit vectors.
@@ -105,16 +113,19 @@ def forecast(
     return Forecast(most, allowed, False)
 
 
-def hoped_tolerance(interval: Interval, settings: Settings) -> Array:
-    """That of the largest value which a pilot makes likely. Without any, the value itself."""
+def optimistic_tolerance(interval: Interval, settings: Settings) -> Array:
+    """Return the tolerance at the largest size that a pilot makes likely for each entry.
+
+    If rtol and atol are both zero, return that size itself.
+    """
     size = abs(interval.value) + interval.stderr + _TINY
     return tolerance_at(size, settings) if settings.rtol or settings.atol else size
 
 
 def variance_ratio(new: Interval, old: Interval, settings: Settings) -> float:
-    """Of two pilots' variances, each summed over the entries in units of their tolerance."""
+    """Return the new variance over the old, each summed over the entries in units of tolerance."""
     xp = library_of(new.stderr)
-    units = xp.minimum(hoped_tolerance(new, settings), hoped_tolerance(old, settings))
+    units = xp.minimum(optimistic_tolerance(new, settings), optimistic_tolerance(old, settings))
     with np.errstate(over="ignore"):
         top, bottom = (
             float(xp.square(xp.minimum(each.stderr / units, 1e100)).sum()) for each in (new, old)

@@ -49,14 +49,14 @@ from .splits import Family, Offer, Sides, Split, row_lengths
 # Until a pilot has shown the need: the bound on a row's error, as a share of a typical row. That
 # bound is the length of a whole column's error.
 _FIRST_ERROR = 5e-3
-_FIRST_BIAS = 2e-3  # likewise for a series, as a share of a typical entry
-_NOTHING_LEFT = 1e-6  # of f, by a polynomial
-_CLOSER = 1.5  # times the depth
-_SHORT_SERIES = 32  # Lanczos is not tried against one of no higher degree
+_FIRST_BIAS = 2e-3  # the same for a series, as a share of a typical entry
+_NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f leaves nothing
+_CLOSER = 1.5  # the factor on the steps, for a more accurate split
+_SHORT_SERIES = 32  # Lanczos is not tried against a series of no higher degree
 _FSAI_ROW = 80.0  # entries in a row of a preconditioner and its adjoint, about
 _CONTROL_SHARE = 0.25  # of the work ahead, that a control of higher degree may take
 _TIGHT = 0.05  # of the spectrum's width, between its outermost nodes and the bounds on it
-_SEEN_STEPS = 64  # of the scout, for the rule that a polynomial is fitted with
+_RULE_STEPS = 64  # Lanczos steps in the Gauss rule that a polynomial is fitted with
 _GRID = 513
 _RULE_ENTRY, _RULE_CALLS, _RULE_POINTS = 100, 15, 200  # the price of bounding one column's error
 
@@ -66,7 +66,10 @@ _Self = TypeVar("_Self", bound="Applied")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Applied(Split):
-    """L is a function of A, and R is L or I. All blocks go equally deep, in any batches."""
+    """A split whose L is a function of A that Lanczos applies, and whose R is L or I.
+
+    All blocks take the same number of steps, however they are batched.
+    """
 
     function: MatrixFunction
     steps: int = 0
@@ -75,10 +78,11 @@ class Applied(Split):
     adjustable = True
 
     def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Images:
+        """Return LX with its error bounds, for the `steps` or the `rtol` that is given."""
         return self.function.apply(operator, X, **accuracy)
 
     def _accuracy(self, X: Array, images: Images) -> float:
-        """In the terms of `rtol`."""
+        """Return the largest relative error of a column, as `rtol` measures it."""
         lengths = on_host(row_lengths(images.block.T))
         return float((images.truncation / (lengths + 1e-300)).max())
 
@@ -93,6 +97,7 @@ class Applied(Split):
         return self.function.passes * self.steps * step + rule * isinstance(self.function, TwoPass)
 
     def started(self: _Self, operator: Operator, leeway: float = 1.0) -> _Self:
+        """Return the split with the steps for a pilot, at `leeway` times the usual error."""
         X = operator.probes(Stream("rademacher", operator.n, KEY), 0, 1)
         rtol = leeway * _FIRST_ERROR / operator.n**0.5
         return replace(self, steps=self._images(operator, X, rtol=rtol).steps)
@@ -106,57 +111,63 @@ class Applied(Split):
         return replace(self, steps=min(math.ceil(_CLOSER * self.steps), self.function.most_steps))
 
 
-def _rest(f: Callable[[Reals], NDArray[Any]], p: Polynomial, x: Reals) -> NDArray[Any]:
+def _residual(f: Callable[[Reals], NDArray[Any]], p: Polynomial, x: Reals) -> NDArray[Any]:
+    """Return f(x) − p(x)."""
     return f(x) - p(x)
 
 
-def _root(f: Callable[[Reals], NDArray[Any]], sign: int, p: Polynomial, x: Reals) -> Reals:
+def _residual_root(f: Callable[[Reals], NDArray[Any]], sign: int, p: Polynomial, x: Reals) -> Reals:
+    """Return √(sign·f(x) − p(x))."""
     return np.sqrt(sign * f(x) - p(x))
 
 
-def _with(function: TwoPass, f: Callable[[Reals], NDArray[Any]]) -> TwoPass:
+def _with_function(function: TwoPass, f: Callable[[Reals], NDArray[Any]]) -> TwoPass:
+    """Return the matrix function with f in place of its own scalar function."""
     return replace(function, integrand=replace(function.integrand, f=f))
 
 
 def _narrowed(function: TwoPass, operator: Operator) -> TwoPass:
-    """With close bounds on the spectrum, since a polynomial must stay under f between them."""
+    """Return the function with tight spectral bounds, as a polynomial must stay under f there."""
     integrand = function.integrand
 
     def refinements() -> Iterator[Any]:
         yield integrand.seen
         yield from spectral_bounds(operator, function.scale, function.noise)
 
-    for seen in refinements():
-        (low, high), (lower_bound, upper_bound) = seen.ends, seen.enclosure
+    for bounds in refinements():
+        (low, high), (lower_bound, upper_bound) = bounds.ends, bounds.enclosure
         lower_bound, upper_bound = (
             max(lower_bound, integrand.interval[0]),
             min(upper_bound, integrand.interval[1]),
         )
         if (
             max(low - lower_bound, upper_bound - high)
-            <= _TIGHT * (high - low) + 2 * seen.backward_error
+            <= _TIGHT * (high - low) + 2 * bounds.backward_error
         ):
             break
     return replace(
-        function, integrand=replace(integrand, interval=(lower_bound, upper_bound), seen=seen)
+        function, integrand=replace(integrand, interval=(lower_bound, upper_bound), seen=bounds)
     )
 
 
 def _profile(function: TwoPass) -> Profile:
+    """Return f's values on a grid over the spectral bounds, and at the nodes of a Gauss rule."""
     integrand = function.integrand
     assert integrand.seen is not None
-    nodes, weights = (part.ravel() for part in integrand.seen.jacobi.first(_SEEN_STEPS).gauss())
+    nodes, weights = (part.ravel() for part in integrand.seen.jacobi.first(_RULE_STEPS).gauss())
     points, values = integrand.sampled(_GRID)
     return Profile(
         points, values, nodes, weights / weights.sum(), integrand(nodes), integrand.tolerant
     )
 
 
-def _named(*names: str, p: Control) -> tuple[str, ...]:
+def _method_names(*names: str, p: Control) -> tuple[str, ...]:
+    """Return the names for a result's method, with "controls" unless p's degree is 0."""
     return *names, *["controls"] * bool(p.degree)
 
 
 def _backward_error(function: TwoPass, operator: Operator) -> float:
+    """Return how far the matrix that is multiplied may be from A, in norm."""
     return function.noise + operator.product_error * max(map(abs, function.integrand.interval))
 
 
@@ -170,7 +181,10 @@ def _cheaper(
     names: tuple[str, ...],
     **fields: Any,
 ) -> Series | Applied:
-    """The split whose L is this function. A series needs sure bounds on the spectrum."""
+    """Return the split whose L is this function, by a Chebyshev series or by Lanczos if cheaper.
+
+    `series` says whether the spectral bounds are sure, as a series needs.
+    """
     short = None
     if series and (
         expansion := Expansion.of(function.integrand, _backward_error(function, operator))
@@ -184,7 +198,7 @@ def _cheaper(
     other = Applied(function=function, names=("lanczos", *names), **fields)
     if short is None:
         return other.started(operator, leeway)
-    # Lanczos need not be followed beyond the depth at which it has lost.
+    # Lanczos need not be followed beyond the step at which the series is cheaper.
     most_steps = min(short.degree // function.passes, function.most_steps)
     brief = replace(other, function=replace(function, most_steps=most_steps))
     other = replace(other, steps=brief.started(operator, leeway).steps)
@@ -193,6 +207,7 @@ def _cheaper(
 
 
 def _exhausted(split: Split) -> bool:
+    """Return whether the split uses Lanczos and has reached its limit on steps."""
     return isinstance(split, Applied) and split.steps >= split.function.most_steps
 
 
@@ -202,7 +217,7 @@ def _family(
     entries: Entries | None,
     interval: tuple[float, float],
 ) -> Family:
-    """The splits with the powers at hand, and the offer of those with higher ones."""
+    """Return the splits with the powers at hand, and the offer of splits with higher powers."""
     matrix = entries.content if isinstance(entries, SparseEntries) else None
     if matrix is None or is_device_array(matrix.indptr) or interval[0] >= interval[1]:
         return Family(splits(powers))
@@ -224,6 +239,7 @@ def _family(
 
 
 def plain_function(prepared: Prepared, weights: float = 1.0) -> Split:
+    """Return the split of weights·f(A) for the plain mean, with R = I and no control."""
     operator, function, _ = prepared
     assert isinstance(function, TwoPass)
     real = not np.iscomplexobj(function.integrand.sampled(2).values)
@@ -232,7 +248,10 @@ def plain_function(prepared: Prepared, weights: float = 1.0) -> Split:
 
 
 def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) -> Family:
-    """Of weights·f(A). Squares come first, as their noise is never far above an entry."""
+    """Return the splits of weights·f(A).
+
+    Those with R = L come first, as their noise is never far above an entry.
+    """
     operator, given, warning = prepared
     assert isinstance(given, TwoPass)
     function = _narrowed(given, operator)
@@ -253,23 +272,25 @@ def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) ->
             if cancels(profile, under):
                 continue
             split = cheaper(
-                _with(function, functools.partial(_root, f, sign, under.polynomial)),
+                _with_function(
+                    function, functools.partial(_residual_root, f, sign, under.polynomial)
+                ),
                 known=under.diagonal,
                 known_error=under.error,
                 weights=sign * weights,
                 squares=True,
-                names=_named("squares", p=under),
+                names=_method_names("squares", p=under),
             )
             if not _exhausted(split):
                 yield split
         yield cheaper(
-            _with(function, functools.partial(_rest, f, close.polynomial)),
+            _with_function(function, functools.partial(_residual, f, close.polynomial)),
             leeway=max(_NOTHING_LEFT / (left + 1e-100), 1),
             known=close.diagonal,
             known_error=close.error,
             weights=weights,
             real=real,
-            names=_named(p=close),
+            names=_method_names(p=close),
         )
 
     powers = Powers(_diagonals(matrix, operator), matrix.scale)
@@ -279,7 +300,11 @@ def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) ->
 def _bounds(
     profile: Profile, powers: Powers, backward_error: float
 ) -> Iterator[tuple[int, Control]]:
-    """A sign s with a polynomial under s·f. Zero is one too, if the best harms some entry."""
+    """Yield pairs of a sign s and a polynomial under s·f.
+
+    The best pair comes last. Zero comes before it, if it is such a bound and the best may harm some
+    entry.
+    """
     sided = {1: profile, -1: profile.negated()}
     bounds = {
         sign: control(highest_under, each, powers, backward_error) for sign, each in sided.items()
@@ -303,7 +328,7 @@ def _least(diagonal: Any) -> float:
 
 
 def _diagonals(matrix: Matrix, operator: Operator) -> list[Any]:
-    """Those of (A / scale)^j from j = 0, as far as they are cheap."""
+    """Return the diagonals of (A / scale)^j from j = 0, as far as they are cheap."""
     if matrix.entries is None:
         return [1.0]
     (entries, (centres, _)), scale = matrix.stored, matrix.scale
@@ -316,7 +341,7 @@ def _diagonals(matrix: Matrix, operator: Operator) -> list[Any]:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solved(Applied):
-    """L = SA⁻¹S for a diagonal S, and R = I."""
+    """A split with L = SA⁻¹S for a diagonal S, and R = I. Conjugate gradients apply it."""
 
     balance: Array | None = None  # S
 
@@ -341,11 +366,14 @@ class Solved(Applied):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class InverseRoot(Split):
-    """L = R = G†g(M). The squares of a row of G† add up to at most ‖M‖·(A⁻¹)ᵢᵢ."""
+    """A split of A⁻¹ with L = R = G†g(M).
+
+    The squares of a row of G† add up to at most ‖M‖·(A⁻¹)ᵢᵢ.
+    """
 
     root: Split  # its L is g(M)
     solver: Solver
-    upper_bound: float  # over M's eigenvalues
+    upper_bound: float  # on M's eigenvalues
 
     adjustable = True
 
@@ -374,12 +402,17 @@ class InverseRoot(Split):
 
 
 def plain_inverse(prepared: Prepared) -> Split:
+    """Return the split of A⁻¹ for the plain mean, with R = I and no control."""
     solved = Solved(function=prepared.function, in_energy=True, names=("lanczos",))
     return solved.started(prepared.operator)
 
 
 def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
-    """The root, unless it needs more steps than Lanczos can keep; and then conjugate gradients."""
+    """Return the splits of A⁻¹: by its square root, or else by conjugate gradients.
+
+    The root is given up if the spectral bounds are unsure, or if it needs more steps than Lanczos
+    can keep.
+    """
     operator, solver, warning = prepared
     assert isinstance(solver, Solver)
     names = [solver.problem.name] if solver.problem.name else []
@@ -405,13 +438,13 @@ def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
         if _least(under.diagonal) <= 0:  # it would harm some entry
             under, gap = _ZERO, Gap(_ZERO.polynomial, math.inf)
         root = _cheaper(
-            _with(function, gap.root),
+            _with_function(function, gap.root),
             M,
             profile,
             series=True,
             squares=True,
             extra_row=extra_row,
-            names=_named(*names, "squares", p=under),
+            names=_method_names(*names, "squares", p=under),
         )
         if _exhausted(root):
             yield from solved()
@@ -434,7 +467,10 @@ def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
 
 
 def _column_squares(G: Preconditioner | None, operator: Operator) -> Any:
-    """The diagonal of G†G. That of G†p(M)G is p(M)'s times this, if G is diagonal or p constant."""
+    """Return the diagonal of G†G.
+
+    That of G†p(M)G is p(M)'s times this, if G is diagonal or p is constant.
+    """
     if isinstance(G, Scaling):
         squares = G.factors**2
     elif isinstance(G, Triangular):
@@ -449,7 +485,7 @@ def _column_squares(G: Preconditioner | None, operator: Operator) -> Any:
 
 
 def _reciprocal(run: Run, solver: Solver, operator: Operator) -> TwoPass:
-    """1 / x of M, above the floor that the solver has found."""
+    """Return 1/x as a function of M, above the lower bound that the solver has found."""
     M, problem = solver.acting(operator), solver.problem
     matrix = Matrix(M, Properties(M.n, "operator"), problem.scale, M.eps, problem.noise)
     function = function_of(matrix, np.positive, run.settings.precision).function
@@ -462,7 +498,7 @@ def _reciprocal(run: Run, solver: Solver, operator: Operator) -> TwoPass:
 
 
 def _scaled_diagonals(matrix: Matrix, scaled: Entries | None, operator: Operator) -> list[Any]:
-    """Those of M^j, if M is A scaled to a unit diagonal."""
+    """Return the diagonals of M^j from j = 0, where M is A scaled to a unit diagonal."""
     if matrix.entries is None:
         return [1.0]
     found = [matrix.entries.squares(matrix.stored[1].centres ** -0.5)]

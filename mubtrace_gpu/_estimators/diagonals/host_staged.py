@@ -1,4 +1,4 @@
-"""For a GPU that is nearly full: the matrix stays there, and all vectors stay on the host.
+"""An operator for a GPU that is nearly full. The matrix stays there, and vectors stay on the host.
 
 A diagonal keeps far more numbers for each row than a trace does: a pilot's blocks, the known
 diagonals, and the moments of every entry.
@@ -17,11 +17,14 @@ from ..._linalg.batches import halving
 from ..._operators.base import DirectRoute, Operator
 from ..._sampling.settings import Settings
 
-_VECTORS = 160  # alive at once, in a pilot
+_VECTORS = 160  # vectors that are alive at once in a pilot
 
 
 def with_room(operator: Operator, settings: Settings) -> Operator:
-    """Itself, unless its device is too full. Workers must be sent the operator itself."""
+    """Return the operator, or its host-staged form if its device is too full.
+
+    With a cluster it is never staged, since workers must be sent the operator itself.
+    """
     backend = operator.prepared().backend
     if settings.client is not None or host_backend(backend) is backend:
         return operator
@@ -30,7 +33,7 @@ def with_room(operator: Operator, settings: Settings) -> Operator:
 
 
 class HostStaged(Operator):
-    """The same matrix, for blocks on the host."""
+    """An operator on a device, wrapped so that it takes and returns blocks on the host."""
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.n, operator.dtype, host_backend())

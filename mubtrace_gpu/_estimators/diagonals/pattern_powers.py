@@ -17,34 +17,36 @@ import scipy.sparse
 from ..._backends.interface import Csr
 from .controls import Powers
 
-_FARTHEST = 8
-_SEEN_ROWS = 64  # that the price is told from
+_HIGHEST_POWER = 8
+_SAMPLED_ROWS = 64  # rows that the price is estimated from
 _PANEL_ENTRIES = 2**19
 _PATH, _ENTRY = 3.0, 16.0  # nanoseconds for a multiplication, and for an entry of a product
 
 
 class PatternPower(NamedTuple):
+    """A power S^steps, with the estimated nanoseconds to form it and entries in each row."""
+
     steps: int
     price: float
-    row_entries: float  # in the last power
+    row_entries: float
 
 
 def pattern_powers(matrix: Csr, most: float) -> Iterator[PatternPower]:
-    """Those that cost at most so much, from two steps on."""
+    """Yield the powers from the second on, while they cost at most `most` nanoseconds."""
     n, degrees = matrix.n, np.diff(matrix.indptr) + 1.0
     if _PATH * (degrees @ degrees) > most:
         return
-    # Rows with many entries cost the most, so they are the likeliest to be seen.
+    # Rows with many entries cost the most, so they are the likeliest to be sampled.
     ends = np.cumsum(degrees)
-    rows = np.searchsorted(ends, np.arange(1, _SEEN_ROWS + 1) * (5**0.5 - 1) / 2 % 1 * ends[-1])
-    stands_for = ends[-1] / _SEEN_ROWS / degrees[rows]
+    rows = np.searchsorted(ends, np.arange(1, _SAMPLED_ROWS + 1) * (5**0.5 - 1) / 2 % 1 * ends[-1])
+    stands_for = ends[-1] / _SAMPLED_ROWS / degrees[rows]
     links = scipy.sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr))
     links.resize(n, n)
-    seen, price = links[rows], 0.0
-    for steps in range(2, _FARTHEST + 1):
-        price += _PATH * float(stands_for @ (seen @ degrees))
-        seen = seen + seen @ links
-        entries = float(stands_for @ np.diff(seen.indptr))
+    sampled, price = links[rows], 0.0
+    for steps in range(2, _HIGHEST_POWER + 1):
+        price += _PATH * float(stands_for @ (sampled @ degrees))
+        sampled = sampled + sampled @ links
+        entries = float(stands_for @ np.diff(sampled.indptr))
         price += _ENTRY * entries
         if price > most:
             return
@@ -52,7 +54,11 @@ def pattern_powers(matrix: Csr, most: float) -> Iterator[PatternPower]:
 
 
 def centred_powers(matrix: Csr, power: PatternPower, low: float, high: float) -> Powers:
-    """Of the Hermitian matrix, moved and scaled so that these bounds on its spectrum are ∓1."""
+    """Return the diagonals of S^j for j up to 2·power.steps.
+
+    S is the Hermitian matrix, shifted and scaled so that its spectral bounds `low` and `high`
+    become −1 and 1.
+    """
     A, centre, scale = matrix.to_scipy(), low / 2 + high / 2, high / 2 - low / 2
     A = A.astype(np.result_type(A.dtype, float), copy=False)
     S = (A - centre * scipy.sparse.eye_array(matrix.n, format="csr")) / scale
@@ -71,5 +77,6 @@ def centred_powers(matrix: Csr, power: PatternPower, low: float, high: float) ->
 
 
 def _squares(rows: Any) -> Any:
+    """Return the squared 2-norm of each sparse row."""
     parts = abs(rows.data) ** 2, rows.indices, rows.indptr
     return scipy.sparse.csr_array(parts, shape=rows.shape).sum(axis=1)

@@ -29,7 +29,7 @@ _FITTED = 1e-5  # weaker combinations of powers get no coefficient
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Power(Split):
-    """R = A^right, and L = A^left − Σ control[j]·A^j."""
+    """A split with R = A^right and L = A^left − Σ control[j]·A^j."""
 
     left: int
     right: int = 0
@@ -56,7 +56,11 @@ def _plain_power(operator: Operator, power: int) -> Power:
 
 
 def power_splits(operator: Operator, power: int) -> Iterator[Split]:
-    """R = I; and for a Hermitian matrix, half of the products on each side."""
+    """Yield the splits of A^power.
+
+    The last has R = I. For a Hermitian matrix, one with half of the products on each side comes
+    first.
+    """
     plain, known = _plain_power(operator, power), _known_diagonals(operator, power)
     if power > 1 and operator.hermitian_by_rows:
         right = power // 2
@@ -71,7 +75,7 @@ def power_splits(operator: Operator, power: int) -> Iterator[Split]:
 
 
 def _known_diagonals(operator: Operator, power: int) -> list[Any]:
-    """Those of I, A, A², … as far as the stored entries give them cheaply."""
+    """Return the diagonals of I, A, A², … as far as the stored entries give them cheaply."""
     known: list[Any] = [1.0]
     for j in range(1, min(power - 1, _KNOWN_POWERS) + 1):
         if j > 2 and not _short_rows(operator):
@@ -84,7 +88,10 @@ def _known_diagonals(operator: Operator, power: int) -> list[Any]:
 
 
 def _short_rows(operator: Operator) -> bool:
-    """Told by the pattern alone, so that every backend finds the same controls."""
+    """Return whether the matrix is sparse, with rows short enough for the diagonals of A³ and A⁴.
+
+    Only the pattern decides, so that every backend finds the same controls.
+    """
     matrix = getattr(operator, "matrix", None)
     if operator.entries() is None or matrix is None:
         return False
@@ -93,7 +100,10 @@ def _short_rows(operator: Operator) -> bool:
 
 
 def _controlled(split: Power, operator: Operator, known: list[Any]) -> Power:
-    """With the lower powers that explain most of A^left, by least squares on fixed columns."""
+    """Return the split with the lower powers that explain most of A^left as its control.
+
+    They are fitted by least squares on columns that are the same in every run.
+    """
     terms = min(len(known) - split.right, split.left)
     if terms < 1 + (not split.right):  # a multiple of I alone would remove no noise
         return split
@@ -128,7 +138,7 @@ def _controlled(split: Power, operator: Operator, known: list[Any]) -> Power:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Walks(Split):
-    """L = R = the Taylor series of factor·exp(A/2), for an A without negative entries.
+    """A split whose L and R are the Taylor series of factor·exp(A/2), for a nonnegative A.
 
     Lanczos is accurate in norm, which says nothing of a row 10¹⁶ times shorter than the longest.
     This series never subtracts, so its rounding is relative to each row. So is its tail t: with
@@ -142,6 +152,7 @@ class Walks(Split):
 
     @classmethod
     def of(cls, operator: Operator, radius: float, error: float, factor: float = 1.0) -> Walks:
+        """Return the shortest series with this relative error, for this bound on the spectrum."""
         from scipy.special import pdtrc
 
         steps = math.ceil(radius / 2)

@@ -1,4 +1,4 @@
-"""From probes to samples of a split's diagonal, and from unit vectors to its entries."""
+"""Samples of a split's diagonal from probes, and its exact entries from unit vectors."""
 
 from __future__ import annotations
 
@@ -34,15 +34,16 @@ class Deflated(NamedTuple):
     basis: Array
     entries: Array  # the diagonal of LQ(RQ)†
     left: Array  # the length of LQ's row
-    right: Array
+    right: Array  # and of RQ's
     error: float  # a bound on the error of any row of LQ
 
 
 @dataclass(eq=False)
 class SplitSampler(Sampler):
-    """A probe x gives the sum over colour classes c of (Ly) ∘ conj(Ry), y = (I − QQ†)(x on c).
+    """A sampler of a split's diagonal.
 
-    A tally's `slack_norm` is the root of the sum of its columns' squared errors.
+    A probe x gives the sum over colour classes c of (Ly) ∘ conj(Ry), y = (I − QQ†)(x on c). A
+    tally's `bias_bound_norm` is the root of the sum of its columns' squared errors.
     """
 
     probes: Probes
@@ -64,7 +65,7 @@ class SplitSampler(Sampler):
         self.offset = self.split.known + (0 if self.deflated is None else self.deflated.entries)
 
     def __getstate__(self) -> dict[str, Any]:
-        """What a worker needs to draw samples, on the host."""
+        """Return only what a worker needs to draw samples, on the host."""
         arrays = {"basis": on_host(self.basis), "colours": on_host(self.colours)}
         return vars(self) | arrays | {"split": _bare(self.split), "deflated": None, "offset": 0}
 
@@ -95,7 +96,7 @@ class SplitSampler(Sampler):
         return self.probes.weight**0.5 * math.hypot(*np.ravel(sides.errors))
 
     def tally_of(self, sides: Sides, count: int) -> Tally:
-        """For the sides of so many probes, without colours."""
+        """Return the tally of `count` probes from their sides, without colouring."""
         tally = Tally.of(self._fold(sides, count))
         return dataclasses.replace(tally, bias_bound_norm=self._error(sides))
 
@@ -105,11 +106,11 @@ class SplitSampler(Sampler):
     def appraise(
         self, tally: Tally, operator: Operator, confidence: float
     ) -> tuple[Interval, Array]:
-        """The interval, and the part of its slack that comes from the errors of the probes' sides.
+        """Return the interval, and the part of its bias bound that the errors of the sides cause.
 
-        By Cauchy and Schwarz, their root mean square bounds what they add to a mean.
+        By Cauchy and Schwarz, the errors' root mean square bounds what they add to a mean.
         """
-        split, tally = self.split, _with(tally, operator)
+        split, tally = self.split, _on_backend(tally, operator)
         plain = super().interval(
             dataclasses.replace(tally, bias_bound_norm=0.0), operator, confidence
         )
@@ -120,9 +121,9 @@ class SplitSampler(Sampler):
         bias_bound = (
             plain.bias_bound + split.known_error + lost + split.error * (mean + tally.deviation)
         )
-        if held := self.deflated:
-            bias_bound += (split.error + rounding(operator)) * held.left * held.right
-            bias_bound += _product_error(unit * held.error, held.right, split)
+        if deflation := self.deflated:
+            bias_bound += (split.error + rounding(operator)) * deflation.left * deflation.right
+            bias_bound += _product_error(unit * deflation.error, deflation.right, split)
         with np.errstate(over="ignore"):
             value = plain.value * split.weights
             stderr, noise, bias_bound, lost = (
@@ -131,23 +132,30 @@ class SplitSampler(Sampler):
         return Interval(value, stderr, noise, bias_bound, plain.warning), lost
 
 
-def _with(tally: Tally, operator: Operator) -> Tally:
-    """Where the known part is, if it came from a worker or had no room to stay."""
+def _on_backend(tally: Tally, operator: Operator) -> Tally:
+    """Return the tally on the operator's backend, where the known part of the diagonal is.
+
+    It may have come from a worker, or have had no room to stay there.
+    """
     total, spread, lean = map(operator.backend.to_device, (tally.total, tally.spread, tally.lean))
     return dataclasses.replace(tally, total=total, spread=spread, lean=lean)
 
 
 def _product_error(error: Any, right: Any, split: Split) -> Any:
-    """Of the inner product of two rows, from the left one's error and the right one's length."""
+    """Return a bound on the error of the inner product of a row of L with a row of R.
+
+    `error` bounds the error of the left row, and `right` is the length of the right one.
+    """
     return error * (2 * right + error) if split.squares else error * right
 
 
 def _bare(split: Split) -> Split:
+    """Return the split without its known part and weights, which a worker does not need."""
     return dataclasses.replace(split, known=0.0, weights=1.0, known_error=0.0)
 
 
 class Found(NamedTuple):
-    """Entries of LR† with bounds on their errors, on the host."""
+    """Some rows' entries of the diagonal, with bounds on their errors, on the host."""
 
     rows: NDArray[np.intp]
     values: NDArray[Any]
@@ -209,7 +217,7 @@ class UnitVectors:
         return Found(rows, entries, errors + (split.error + rounding(operator)) * sizes, sizes)
 
     def _sums(self, operator: Operator, terms: Array, places: tuple[Array, Array]) -> Array:
-        """For each unit vector, over its own component."""
+        """Return, for each unit vector, the sum of its column's terms over its own component."""
         if terms.dtype.kind == "c":
             real, imaginary = (self._sums(operator, x, places) for x in (terms.real, terms.imag))
             return real + 1j * imaginary

@@ -16,12 +16,12 @@ from ..._linalg.chebyshev import Expansion
 from ..._operators.base import Operator
 from .splits import Sides, Split
 
-_CLOSER = 1e-3  # times the error
+_CLOSER = 1e-3  # the factor on the error, for a more accurate split
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Series(Split):
-    """L = q(A), and R is L or I."""
+    """A split whose L is the Chebyshev series q(A) of this degree, and whose R is L or I."""
 
     expansion: Expansion
     degree: int

@@ -21,27 +21,30 @@ from ..._operators.base import Operator
 
 
 class Sides(NamedTuple):
-    """LX and RX. Unless it is the same array as `left`, `right` is exact but for rounding."""
+    """The blocks LX and RX.
+
+    Unless it is the same array as `left`, `right` is exact but for rounding.
+    """
 
     left: Array
     right: Array
     errors: Any = 0.0  # on the host: bounds on the length of the error in each column of `left`
 
     def terms(self) -> Array:
-        """(LX) ∘ conj(RX)."""
+        """Return the entrywise product (LX) ∘ conj(RX)."""
         return self.left * (self.right.conj() if self.right.dtype.kind == "c" else self.right)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Split(ABC):
-    """The diagonal of M is weights · (known + the diagonal of LR†)."""
+    """A way to write the diagonal of M as weights · (known + the diagonal of LR†)."""
 
     known: Any = 0.0  # a number, or one for each row
     weights: Any = 1.0  # likewise
     known_error: Any = 0.0  # likewise
-    real: bool = True  # the diagonal is
+    real: bool = True  # the diagonal is real
     squares: bool = False  # R is L
-    has_adjoint: bool = True  # or else R is I, and only L itself can be applied
+    has_adjoint: bool = True  # L† can be applied; if not, R is I
     in_energy: bool = False  # the error of row i of LX is at most `errors` · √|Mᵢᵢ / weightᵢ|
     error: float = 0.0  # of an entry of LR†, relative to the lengths of its two rows
     names: tuple[str, ...] = ()  # in a result's method
@@ -50,46 +53,46 @@ class Split(ABC):
 
     @property
     def bias(self) -> float:
-        """A bound on the error of each row of L, which the errors of `sides` leave out."""
+        """Return a bound on the error of each row of L, which the errors of `sides` leave out."""
         return 0.0
 
     @abstractmethod
     def sides(self, operator: Operator, X: Array) -> Sides:
-        """X is not written to."""
+        """Return LX and RX, without writing to X."""
 
     def adjoint_sides(self, operator: Operator, X: Array) -> Sides:
-        """L†X and R†X, or their conjugates. For unit columns, the errors include the bias."""
+        """Return L†X and R†X, or their conjugates. A unit column's error includes the bias."""
         return self.sides(operator, X)
 
     @abstractmethod
     def price(self, operator: Operator, costs: Costs) -> float:
-        """Of the sides of one real column, in nanoseconds."""
+        """Return the nanoseconds that the sides of one real column take."""
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
-        """With this many times its present errors on a block like X; with 0, the least."""
+        """Return the split with `factor` times its errors on a block like X; for 0, the least."""
         return self
 
     def closer(self) -> Split:
-        """With far smaller errors, for the few columns whose errors do not average out."""
+        """Return a far more accurate split, for the few columns whose errors do not average out."""
         return self
 
 
 class Offer(NamedTuple):
     """Splits with a stronger control, which is paid for when the first of them is taken."""
 
-    work: float  # ahead with them, that price included
+    work: float  # nanoseconds ahead with these splits, the control's price included
     splits: Iterator[Split]
 
 
 class Family(NamedTuple):
-    """The splits of one matrix."""
+    """The splits of one matrix, and a function that may offer better ones for the work ahead."""
 
     splits: Iterator[Split]
-    offer: Callable[[float], Offer | None] = lambda cost_ahead: None  # given the work ahead
+    offer: Callable[[float], Offer | None] = lambda cost_ahead: None
 
 
 def row_lengths(X: Array) -> Array:
-    """In double precision, without overflow."""
+    """Return the 2-norm of each row, in double precision and without overflow."""
     xp, sizes = library_of(X), abs(X).astype(np.float64, copy=False)
     largest = sizes.max(axis=1)
     sizes /= xp.where(largest > 0, largest, 1)[:, None]

@@ -1,9 +1,9 @@
 """log |det A| for a matrix without symmetry. It is also half of log det A†A.
 
-course      the plan of the spectral sums, for A†A, with A's LU in place of its factorisations
-stored      that course for a stored matrix
-products    and for an operator, whose entries are `swept` for an LU
-scaling     rows and columns of equal length, before either route
-patterns    which entries matter, and what a sparse LU would cost
-pivots      the answer from an LU, with a bound on its rounding
+driver    the driver of a spectral sum of A†A, with A's LU in place of a Cholesky factor
+stored    that driver for a stored matrix
+products  that driver for an operator, which is made dense for an LU
+
+The equilibration, the analysis of patterns and the bound on an LU's rounding are in
+`_linalg/factor`.
 """

@@ -1,4 +1,4 @@
-"""The course of log |det A|: that of a spectral sum of A†A, but with A's own factorisations.
+"""The driver of log |det A|, which plans a spectral sum of A†A but factorises A itself.
 
 Sampling sees the square of A's condition number, and an LU does not. So an LU is also the last
 resort where Lanczos cannot tell A†A from a singular matrix.
@@ -37,7 +37,7 @@ _CAREFUL_ENTRY = 1000  # the price of scaling thoroughly and of ordering again, 
 
 @dataclass(frozen=True)
 class HalfLogarithm(Logarithm):
-    """log σ, for an eigenvalue σ² of A†A."""
+    """The integrand log(x)/2, which is log σ at an eigenvalue σ² of A†A."""
 
     preconditioned = False
 
@@ -49,7 +49,10 @@ class HalfLogarithm(Logarithm):
 
 
 class DeterminantDriver(Driver, ABC):
-    """The subject is A, but its survey counts the entries of A and of A†, as a step reads both."""
+    """A driver whose matrix is A, with properties that count the entries of both A and A†.
+
+    A Lanczos step on A†A reads both.
+    """
 
     def __init__(self, run: Run, properties: Properties, given_eps: float, *, auto: bool) -> None:
         matrix = Matrix(run.operator, properties, 1.0, given_eps)
@@ -67,13 +70,14 @@ class DeterminantDriver(Driver, ABC):
 
     @abstractmethod
     def _configured(self, precision: DType) -> Configured:
-        """A†A as Lanczos sees it."""
+        """Return A†A in this precision, with the problem that Lanczos is to sample on it."""
 
     @abstractmethod
     def _by_lu(self, run: Run, step: Step) -> tuple[Run, Determinant]:
-        """The answer, and the run as it ends."""
+        """Return the run, placed where the LU was worked out, and the determinant from that LU."""
 
     def answer(self) -> Estimate:
+        """Return the estimate by the plan's route, or by an LU if A†A cannot give it."""
         try:
             return self.finish(self.decide())
         except (NotDefiniteError, NoAdjointError) as error:
@@ -85,19 +89,20 @@ class DeterminantDriver(Driver, ABC):
             single = (
                 bool(self.analysis.forecasts) and self.analysis.forecasts[-1].configuration.single
             )
-            named = self.run.settings.precision == np.float32
-            raise missing or beyond_products(barred=barred, single=single or named)
+            single_requested = self.run.settings.precision == np.float32
+            raise missing or beyond_products(barred=barred, single=single or single_requested)
         return self.finish(route)
 
     def _cheapest_lu(self, most: float) -> Step | None:
+        """Return the cheapest LU, or None if it would take more than `most` nanoseconds."""
         dense = Prices(self.matrix.properties, self.request).dense(inverse=False)
         return dense if dense.price <= most else None
 
-    def _worth(self, found: Determinant, entries: int) -> float:
-        """The most to pay for a second, more careful LU of a matrix with so many entries."""
-        if found.sharp:
+    def _worth(self, determinant: Determinant, entries: int) -> float:
+        """Return the most nanoseconds to pay for a second, more careful LU of so many entries."""
+        if determinant.sharp:
             return 0
-        if found.error > tolerance_at(found.value, self.run.settings):
+        if determinant.error > tolerance_at(determinant.value, self.run.settings):
             return RESCUE
         return max(_FOR_DIGITS - _CAREFUL_ENTRY * entries, 0)
 
@@ -108,13 +113,15 @@ class DeterminantDriver(Driver, ABC):
 
     def _direct(self, run: Run, step: Step) -> Estimate:
         assert step.action in (Action.DENSE, Action.SPARSE)
-        run, found = self._by_lu(run, step)
-        if found.error == np.inf:
+        run, determinant = self._by_lu(run, step)
+        if determinant.error == np.inf:
             raise singular("a change within its factorisation's rounding could make a pivot zero")
-        if not found.fragile:
-            return run.exact(found.value, found.error, size=found.size, route="factorisation")
+        if not determinant.fragile:
+            return run.exact(
+                determinant.value, determinant.error, size=determinant.size, route="factorisation"
+            )
         warning = (
             "the matrix is singular within the rounding of its entries to single precision; if "
             "they are exact, pass them in double precision"
         )
-        return run.report(Interval(found.value, 0.0, 0, np.inf, warning), "factorisation")
+        return run.report(Interval(determinant.value, 0.0, 0, np.inf, warning), "factorisation")

@@ -1,4 +1,4 @@
-"""The course for an operator. Only its dense route can scale it, once its entries are known."""
+"""The driver for an operator. Only the dense route can scale it, once its entries are known."""
 
 from __future__ import annotations
 
@@ -30,17 +30,19 @@ from ..spectral.decisions import Step
 from ..spectral.sampler import Problem
 from .driver import DeterminantDriver, HalfLogarithm
 
-_UNLUCKY = 3  # a few pairs can show so many times too little of an adjoint's error
+_UNLUCKY = 3  # a few pairs of vectors may understate an adjoint's error by this factor
 
 
 class OperatorDriver(DeterminantDriver):
+    """The driver of log |det A| for a matrix that is known only through its products."""
+
     def __init__(
         self, run: Run, given_eps: float, adjoint: Callable[[], Operator], *, auto: bool
     ) -> None:
         """`adjoint` is called only if its products are needed."""
         operator, self._adjoint = run.operator, adjoint
-        self._seen = linear_behaviour(operator)
-        self._scale = power_of_two(self._seen.norm)
+        self._behaviour = linear_behaviour(operator)
+        self._scale = power_of_two(self._behaviour.norm)
         properties = Properties(
             operator.n, "operator", 0, operator.parts, operator.precision == np.float32
         )
@@ -48,11 +50,12 @@ class OperatorDriver(DeterminantDriver):
 
     @functools.cached_property
     def _gram(self) -> Matrix:
+        """Return A†A / scale² as a checked matrix. Raise if the adjoint is missing or wrong."""
         forward = self.run.operator
         try:
             backward = self._adjoint()
         except NoAdjointError:
-            if not self._seen.hermitian:
+            if not self._behaviour.hermitian:
                 raise
             backward = forward
         error, excess = adjoint_error(forward, backward), forward.excess + backward.excess
@@ -74,14 +77,14 @@ class OperatorDriver(DeterminantDriver):
     def _by_lu(self, run: Run, step: Step) -> tuple[Run, Determinant]:
         operator = agreeing_in(run.operator, np.dtype(np.float64))
         store = host_backend(operator.backend) if step.on_host else operator.backend
-        A, found = Square(dense_form(operator, store, "F")), UNKNOWN
+        A, best = Square(dense_form(operator, store, "F")), UNKNOWN
         checked_margins(A, operator.eps)
         for thorough in (False, True):
             B = balance(A, thorough=thorough)
             row_errors = row_errors_of(operator, A, B, store)
             offsets, eps = [B.rows, B.columns], self.matrix.given_eps
-            again = from_pivots(dense_lu(B.matrix), B.matrix, offsets, store, eps, row_errors)
-            found = min(found, again, key=lambda each: each.error)
-            if self._worth(found, A.values.size) <= step.price:
+            attempt = from_pivots(dense_lu(B.matrix), B.matrix, offsets, store, eps, row_errors)
+            best = min(best, attempt, key=lambda each: each.error)
+            if self._worth(best, A.values.size) <= step.price:
                 break
-        return run.at(A.values), found
+        return run.at(A.values), best

@@ -1,4 +1,4 @@
-"""The course for a stored matrix, which is equilibrated first.
+"""The driver for a stored matrix, which is equilibrated first.
 
 The first LU is the quickest that is likely to do: a sparse one pivots on the diagonal, unless that
 had a zero and is still small once rows are matched to columns. If its own bound is poor, a second
@@ -36,7 +36,8 @@ from ..spectral.prices import Prices
 from ..spectral.sampler import Problem
 from .driver import DeterminantDriver, HalfLogarithm
 
-# A floor from dominance serves if it clears so many roundings. Otherwise the scout finds one.
+# A lower bound from diagonal dominance serves if it clears so many roundings. Otherwise Lanczos
+# finds one.
 _BOUND_ROUNDINGS = 2**13
 _LARGE_PIVOT = 0.5  # in a column of unit length
 
@@ -50,6 +51,8 @@ class _Pattern(NamedTuple):
 
 
 class StoredDriver(DeterminantDriver):
+    """The driver of log |det A| for a sparse matrix or an array."""
+
     def __init__(self, run: Run, given_eps: float, *, auto: bool) -> None:
         operator = run.operator
         if isinstance(operator, PatternOperator):
@@ -83,7 +86,7 @@ class StoredDriver(DeterminantDriver):
             step = self._early_ordering() or step
         if step.action is Action.FILL:
             self.run.progress.stage(step.action.value)
-            self.analysis = self._ordered(self._quick, step, self.analysis)
+            self.analysis = self._ordered(self._first_pattern, step, self.analysis)
         else:
             super()._explore(step)
 
@@ -97,19 +100,27 @@ class StoredDriver(DeterminantDriver):
         return refine(self.run, matrix, pilot, step.action, step.colours)
 
     def _early_ordering(self) -> Step | None:
-        """A scout of A†A goes deeper than the plan foresees. So order once it has cost as much."""
+        """Return a step that orders the rows, once the spectral bounds have cost as much, or None.
+
+        The spectral bounds of A†A take more steps than the plan predicts.
+        """
         request, analysis = self.request, self.analysis
         if not self._given.sparse or analysis.fill_work or not self._may_factorise:
             return None
         prices = Prices(self.matrix.properties, request)
-        spent = sum(prices.spent(o) for o in analysis.forecasts if o.stage is Stage.BOUNDING)
+        spent = sum(
+            prices.spent(forecast)
+            for forecast in analysis.forecasts
+            if forecast.stage is Stage.BOUNDING
+        )
         if spent < prices.ordering():
             return None
         most_flops = prices.dense(inverse=False).price / request.costs.lu_flop
         return Step(Action.FILL, prices.ordering(), most_flops=most_flops)
 
     @functools.cached_property
-    def _quick(self) -> _Pattern:
+    def _first_pattern(self) -> _Pattern:
+        """Return the pattern for the first sparse LU, which pivots only if the diagonal is poor."""
         given = self._balanced.matrix
         B = patterns.essential(given.on_host())
         on_diagonal = every(given.diagonal() != 0) or abs(B.diagonal()).min() >= _LARGE_PIVOT
@@ -120,39 +131,41 @@ class StoredDriver(DeterminantDriver):
         return _Pattern(B, pivoting, patterns.envelope(B, self._host, pivoting=pivoting))
 
     def _ordered(self, pattern: _Pattern, step: Step, analysis: Analysis) -> Analysis:
+        """Return the analysis with this pattern's fill-reducing order, if the step finds one."""
         matrix = replace(self.matrix, entries=pattern.envelope)
         return symbolic.analyse(step, matrix, self.request, analysis)
 
     def _route(
         self, pattern: _Pattern | None, most: float, fill: Elimination | None = None
     ) -> tuple[Step | None, Elimination | None]:
-        """The cheapest LU that is priced at `most` or less, and the order of a sparse one."""
+        """Return the cheapest LU priced at `most` or less, or None; and a sparse one's order."""
         prices = Prices(self.matrix.properties, self.request)
         routes = [prices.dense(inverse=False)]
         if pattern and not (fill and fill.entries < np.inf):
             limit = min(most, routes[0].price)
-            look = Step(Action.FILL, limit / 4, most_flops=limit / self.request.costs.lu_flop)
-            fill = self._ordered(pattern, look, Analysis(fill_work=limit)).fill
+            ordering = Step(Action.FILL, limit / 4, most_flops=limit / self.request.costs.lu_flop)
+            fill = self._ordered(pattern, ordering, Analysis(fill_work=limit)).fill
         if fill:
             routes.append(prices.sparse(fill, 0))
         route = min(routes, key=lambda route: route.price)
         return route if route.price <= most else None, fill
 
     def _cheapest_lu(self, most: float) -> Step | None:
-        pattern = self._quick if self._given.sparse else None
+        pattern = self._first_pattern if self._given.sparse else None
         route, fill = self._route(pattern, most, self.analysis.fill)
         self.analysis = replace(self.analysis, fill=fill)
         return route
 
     def _by_lu(self, run: Run, step: Step) -> tuple[Run, Determinant]:
-        pattern = self._quick if step.action is Action.SPARSE else None
-        found = self._factored(self._balanced, step, pattern, self.analysis.fill)
-        worth = self._worth(found, self._given.values.size)
-        if worth and (second := self._carefully(worth)):
-            found, step = min((found, step), second, key=lambda pair: pair[0].error)
-        return run.at(np.empty(0) if step.on_host else self._given.values), found
+        pattern = self._first_pattern if step.action is Action.SPARSE else None
+        determinant = self._factored(self._balanced, step, pattern, self.analysis.fill)
+        worth = self._worth(determinant, self._given.values.size)
+        if worth and (second := self._second_lu(worth)):
+            determinant, step = min((determinant, step), second, key=lambda pair: pair[0].error)
+        return run.at(np.empty(0) if step.on_host else self._given.values), determinant
 
-    def _carefully(self, most: float) -> tuple[Determinant, Step] | None:
+    def _second_lu(self, most: float) -> tuple[Determinant, Step] | None:
+        """Return the result and the step of a careful LU, or None if it costs over `most`."""
         A = self._given
         if A.sparse:
             B = balance(patterns.essential(A.on_host()), thorough=True)
@@ -172,6 +185,7 @@ class StoredDriver(DeterminantDriver):
         pattern: _Pattern | None = None,
         fill: Elimination | None = None,
     ) -> Determinant:
+        """Return log |det A| with its error bound, from the LU that the step names."""
         backend, (B, *logs) = self.run.operator.backend, balanced
         if step.action is Action.SPARSE:
             assert pattern is not None

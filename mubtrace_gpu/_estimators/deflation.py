@@ -27,7 +27,10 @@ _REGRET = 4
 
 
 class RemainderSampler(Sampler):
-    """y†(B − μ)y + μ·(n − rank) with y = (I − QQ†)x, for fresh probes x and a finished basis Q."""
+    """A sampler of the trace that a finished basis Q leaves.
+
+    A fresh probe x gives y†(B − μ)y + μ·(n − rank), with y = (I − QQ†)x.
+    """
 
     first, stride = 16, 8
     margin = 0.0  # a spread to allow for, beyond the tally's
@@ -46,7 +49,7 @@ class RemainderSampler(Sampler):
             self.witnesses = math.inf
 
     def __getstate__(self) -> dict[str, Any]:
-        """The basis leaves its device only to be sent to another machine."""
+        """Return the state on the host. The basis leaves a device only to go to another machine."""
         return vars(self) | {"basis": on_host(self.basis)}
 
     def blocks(self, operator: Operator) -> float:
@@ -73,6 +76,7 @@ class RemainderSampler(Sampler):
 
 
 def require_room(sketch: Sketch, method: str) -> None:
+    """Raise if the matrix has too many rows for the smallest useful sketch."""
     if sketch.capacity < LEAST_SKETCH:
         raise ValueError(
             f"method={method!r} keeps a sketch of at most {MAX_BYTES / 2**30:g} GiB, too little "
@@ -81,7 +85,10 @@ def require_room(sketch: Sketch, method: str) -> None:
 
 
 def hutch_plus_plus(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut) -> Estimate:
-    """Some probes find the subspace, and others sample the rest (Meyer et al., 2021)."""
+    """Return the Hutch++ estimate of the trace (Meyer et al., 2021).
+
+    Some probes find the subspace, and others sample the rest.
+    """
     run, settings = sketch.run, sketch.run.settings
     room = min((settings.samples or settings.max_samples) // 2, sketch.capacity)
     if not room:
@@ -103,7 +110,9 @@ def hutch_plus_plus(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut) -> 
 def xtrace(
     sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None, room: int, *, auto: bool = False
 ) -> Estimate:
-    """Each probe serves both ends; those beyond the sketch's room only sample the rest.
+    """Return the XTrace estimate, in which each probe both finds the subspace and gives a sample.
+
+    Probes beyond `room` only sample the rest.
 
     Probes already in the sketch had a say in choosing this method, so they give no samples.
     """
@@ -128,15 +137,17 @@ def _grow(
     *,
     auto: bool = False,
 ) -> tuple[RemainderSampler, Tally] | Estimate:
-    """Fill the sketch, or double it for as long as that is less work than the sampling ahead.
+    """Grow the sketch, and return the sampler for the rest with the tally of the sketch's probes.
 
-    The exact answer instead, if the shortcut is less work than either. Under "auto" the sketch's
-    dense algebra counts as work. Whoever names the method is taken to count products alone.
+    The sketch is filled, or doubled for as long as that is less work than the sampling ahead. The
+    exact answer is returned instead if the shortcut is less work than either. Under "auto" the
+    sketch's dense algebra counts as work. Whoever names the method is taken to count products
+    alone.
     """
     settings, first = sketch.run.settings, sketch.count
 
     def price(size: int, weight: float) -> float:
-        """Of growing to this size, in samples."""
+        """Return the work of growing the sketch to this size, in samples."""
         products = 2 * sketch.power * (size - sketch.count)
         return (products + auto * weight * sketch.algebra(size)) / plain.right
 

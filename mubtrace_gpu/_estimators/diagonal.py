@@ -25,7 +25,7 @@ _FEW_ROWS = 32  # with no more, a pilot has seen as many columns as there are
 
 
 def diagonal_terms(operator: Operator, probes: Probes, power: int, start: int, stop: int) -> Array:
-    """x̄ ∘ A^power x, for each column x of these probes."""
+    """Return x̄ ∘ A^power x for each column x of the probes from `start` to `stop`."""
     which = probes.stream, start, stop - start
     Y = operator.probe_images(*which)
     for _ in range(power - 1):
@@ -56,11 +56,12 @@ class DiagonalSampler(Sampler):
 
 
 def exact_diagonal(run: Run, power: int) -> ExactPower:
+    """Return the means to compute entries of the diagonal of A^power without sampling."""
     return ExactPower(run, power, lambda operator: operator.hermitian_by_rows)
 
 
 def power_diagonal(run: Run, power: int, *, auto: bool) -> Estimate:
-    """For an operator whose products are not random."""
+    """Return the estimate of the diagonal of A^power, for an operator that is not random."""
     operator, settings = run.operator, run.settings
     sampler = DiagonalSampler(operator, settings.probes(operator.n), power)
     exact, shortcut = exact_diagonal(run, power), None
@@ -70,8 +71,8 @@ def power_diagonal(run: Run, power: int, *, auto: bool) -> Estimate:
     at_once = shortcut and shortcut.samples <= sampler.first
     if not auto or at_once or operator.n <= _FEW_ROWS or not has_pilot(run):
         return run.sample(sampler, shortcut)
-    if (roomy := with_room(operator, settings)) is not operator:
-        return power_diagonal(run.on(roomy), power, auto=auto)
+    if (staged := with_room(operator, settings)) is not operator:
+        return power_diagonal(run.on(staged), power, auto=auto)
     price = exact.matvecs(operator.n) * operator.column_cost(costs_of(run))
     route = shortcut and Exact(price, lambda _: shortcut.finish())
     entries = operator.entries() if shortcut else None

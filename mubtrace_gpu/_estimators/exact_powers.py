@@ -40,7 +40,7 @@ _NEGLIGIBLE = 1e-10
 
 
 class PowerEntries(NamedTuple):
-    """Entries of the diagonal, or sums of them. `run` ends where they were worked out."""
+    """Entries of the diagonal, or sums of them. `run` is placed where they were worked out."""
 
     run: Run
     values: Array
@@ -49,10 +49,12 @@ class PowerEntries(NamedTuple):
     measured: Array  # and the part that allows for cancellation
 
     def mapped(self, change: Callable[[Array], Array]) -> PowerEntries:
+        """Return the entries with `change` applied to each of their arrays."""
         return PowerEntries(self.run, *map(change, self[1:]))
 
     @property
     def errors(self) -> Array:
+        """Return a bound on each value's error. A negligible measured part is left out."""
         return self.counted + self.measured * (self.measured > _NEGLIGIBLE * abs(self.values))
 
     def estimate(self) -> Estimate:
@@ -62,7 +64,10 @@ class PowerEntries(NamedTuple):
 
 
 class ExactPower:
-    """`hermitian` says whether an operator is near enough to that for the caller's purpose."""
+    """The exact route to the diagonal of A^power.
+
+    `hermitian` says whether an operator is near enough to Hermitian for the caller's purpose.
+    """
 
     def __init__(self, run: Run, power: int, hermitian: Callable[[Operator], bool]) -> None:
         self._run, self._power, self._hermitian = run, power, hermitian
@@ -101,7 +106,7 @@ class ExactPower:
         return self._bounded(run, np.concatenate(pieces), rows, share, operator.eps)
 
     def _from_entries(self, rows: NDArray[np.intp] | None) -> PowerEntries:
-        # They are read in double precision, but a dtype that was named may have rounded them.
+        # They are read in double precision, but the caller's dtype may have rounded them.
         run = self._run if self._run.settings.precision is None else in_double(self._run)
         direct = run.operator.direct_diagonal(self._power)
         assert direct is not None
@@ -180,12 +185,12 @@ def _measured(run: Run, left: int, right: int) -> tuple[Array, Array]:
 
 
 class _Sums(NamedTuple):
-    """For A^right, and then for any A^left: each row's sum of gaps, and of sizes, over columns."""
+    """Each row's sums of gaps and of sizes over columns, for A^right and then any A^left."""
 
     rows: Array
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """It leaves its device only to be sent to another machine."""
+        """Pickle the sums on the host. They leave a device only to go to another machine."""
         return _Sums, (on_host(self.rows),)
 
 

@@ -1,6 +1,6 @@
 """Finding out whether the caller's code is random, before a method relies on it and after.
 
-Only the plain mean is unbiased for such code. A first look is a few products, which can all draw
+Only the plain mean is unbiased for such code. The first test is a few products, which can all draw
 the same of two mini-batches. So an answer that needed one fixed matrix is checked again at the end.
 """
 
@@ -26,7 +26,7 @@ from .._sampling.run import Run
 from .plain import PlainSampler
 
 _MOST_REPEATS = 12  # at the end; all of them for an answer that is called exact
-_RUN_PRODUCTS = 32  # for each repeat otherwise
+_RUN_PRODUCTS = 32  # other answers get one repeat for so many of the run's products
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class _Examination:
 
 
 def is_random(run: Run) -> bool:
+    """Return whether the operator gives different results for the same input."""
     operator = run.operator
     if not operator.has_products:
         sampler = PlainSampler(make_probes("gaussian", operator.n, 0), 0, 1)
@@ -73,7 +74,7 @@ def in_double(run: Run) -> Run:
 
 
 def confirmed(run: Run, estimate: Estimate) -> Estimate | None:
-    """The estimate, unless the operator turns out to be random after all."""
+    """Return the estimate, or None if the operator turns out to be random after all."""
     operator = run.operator
     repeats = min(estimate.matvecs // _RUN_PRODUCTS, _MOST_REPEATS)
     repeats = repeats if estimate.samples and estimate.method != "exact" else _MOST_REPEATS
@@ -87,6 +88,7 @@ def confirmed(run: Run, estimate: Estimate) -> Estimate | None:
 
 
 def _observe(run: Run, operator: OpaqueOperator, behaviour: Behaviour) -> None:
+    """Record the operator's behaviour. Raise if it is random and runs on a cluster."""
     if behaviour.random and run.settings.client is not None:
         raise random_products("its copies on the workers could all make the same choices")
     operator.observe(behaviour)

@@ -1,8 +1,8 @@
 """The sums of a power's diagonal over groups of rows, from one run.
 
 Every probe gives a sample for every group. A small group has the noise of its rows' whole length
-against a small trace, and would set the length of the run. But it is cheap to sweep with unit
-vectors, so each look at the samples chooses which groups are left to that.
+against a small trace, and would set the length of the run. But it is cheap to sweep, that is, to
+compute exactly from its rows' unit vectors. So each checkpoint chooses which groups to sweep.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from .diagonal import diagonal_terms, exact_diagonal
 from .examination import confirmed
 
 _SPARE_IDS = 2**16  # ids above this and the number of rows are labels, not positions in a result
-_NAMED = 5  # groups, in a warning
+_LISTED = 5  # groups that a warning lists
 
 
 class Groups:
@@ -43,7 +43,7 @@ class Groups:
         return vars(self) | {"_adders": {}}
 
     def sums(self, X: Array, backend: Backend) -> Array:
-        """Of each group's rows of a block, in double precision, where the block is."""
+        """Return the sum of each group's rows of X, in double precision, where X is."""
         if backend.name not in self._adders:
             # Backends multiply by square matrices, so the rows after the last group's are empty.
             n = len(self.of_row)
@@ -58,12 +58,13 @@ class Groups:
         )
 
     def by_id(self, estimate: Estimate) -> Estimate:
-        """With an exact zero for each id that no row has."""
+        """Return the estimate indexed by group id, with an exact zero for each unused id."""
         zeros = np.zeros(int(self.ids[-1]) + 1)
         return _with_arrays(estimate, [_put(zeros, self.ids, part) for part in _arrays(estimate)])
 
 
 def _checked(given: Any, n: int) -> NDArray[Any]:
+    """Return the group ids as an array on the host. Raise unless each row has a valid one."""
     if np.ma.is_masked(given):
         raise ValueError("groups has masked entries; give every row a group")
     numbers = np.asarray(on_host(given))
@@ -116,27 +117,31 @@ class GroupSampler(Sampler):
         return tally if self.stays else tally.on_host()
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
-        seen = super().interval(tally, operator, confidence).on_host()
-        if self._settings.samples or seen.warning:
-            return seen
-        tolerance = tolerance_at(seen.value, self._settings)
-        missing = seen.half_width > tolerance
+        plain = super().interval(tally, operator, confidence).on_host()
+        if self._settings.samples or plain.warning:
+            return plain
+        tolerance = tolerance_at(plain.value, self._settings)
+        missing = plain.half_width > tolerance
         if self.row_price is not None:
             with np.errstate(all="ignore"):
                 needed = (
-                    tally.count * (seen.noise / np.maximum(tolerance - seen.bias_bound, 0)) ** 2
+                    tally.count * (plain.noise / np.maximum(tolerance - plain.bias_bound, 0)) ** 2
                 )
             ahead = np.where(missing, np.fmin(needed, self._settings.max_samples) - tally.count, 0)
             self.to_sweep = _cheaper_to_sweep(ahead, self.row_price * self.groups.sizes)
         self.lagging = missing & ~self.to_sweep
         stderr, noise, bias_bound = (
-            np.where(self.to_sweep, 0, x) for x in (seen.stderr, seen.noise, seen.bias_bound)
+            np.where(self.to_sweep, 0, x) for x in (plain.stderr, plain.noise, plain.bias_bound)
         )
-        return Interval(seen.value, stderr, noise, bias_bound)
+        return Interval(plain.value, stderr, noise, bias_bound)
 
 
 def _cheaper_to_sweep(ahead: NDArray[Any], prices: NDArray[Any]) -> NDArray[np.bool_]:
-    """The groups whose sweep, with the samples that the others still need, is the least work."""
+    """Return a mask of the groups to sweep, so that sweeping and sampling take the least work.
+
+    `ahead` holds the samples that each group still needs, and `prices` the work of its sweep, in
+    samples.
+    """
     order = np.argsort(-ahead, kind="stable")
     work = np.append(0, np.cumsum(prices[order])) + np.append(ahead[order], 0)
     chosen = np.zeros(len(ahead), bool)
@@ -153,22 +158,25 @@ class _GroupRun(Run):
 
     def warn(self, failure: str) -> None:
         if len(ids := self._sampler.groups.ids[self._sampler.lagging]):
-            named = ", ".join(map(str, ids[:_NAMED])) + ", …" * (len(ids) > _NAMED)
+            listed = ", ".join(map(str, ids[:_LISTED])) + ", …" * (len(ids) > _LISTED)
             failure += (
-                f". The tolerance holds for each group, and is not met by group {named}; a trace "
+                f". The tolerance holds for each group, and is not met by group {listed}; a trace "
                 "at or near zero meets only an atol"
             )
         super().warn(failure)
 
 
 def sampled_groups(run: Run, groups: Groups, power: int) -> Estimate:
-    """The plain mean for every group."""
+    """Return the plain mean for every group."""
     sampler = GroupSampler(run, groups, power, None)
     return _GroupRun(run, sampler).sample(sampler)
 
 
 def cheapest_groups(run: Run, groups: Groups, power: int) -> Estimate | None:
-    """Each group sampled or exact, whichever is less work; None if the operator proves random."""
+    """Return each group's sum, sampled or exact, whichever is less work.
+
+    Return None if the operator proves to be random.
+    """
     operator, everyone = run.operator, np.ones(len(groups.ids), bool)
     row_matvecs = exact_diagonal(run, power).row_matvecs
     sample_matvecs = operator.probe_columns(run.settings.probes(operator.n).stream) * power
@@ -177,7 +185,7 @@ def cheapest_groups(run: Run, groups: Groups, power: int) -> Estimate | None:
     exact_rows = exact_diagonal(run, power)
 
     def exact(chosen: NDArray[np.bool_]) -> Estimate:
-        """For these groups alone, unless all of them cost no more."""
+        """Return the exact sums of the chosen groups, or of all if that costs no more."""
         sampler.lagging = ~everyone
         rows = np.flatnonzero(chosen[groups.of_row])
         if exact_rows.is_direct(len(rows)):
@@ -197,7 +205,7 @@ def cheapest_groups(run: Run, groups: Groups, power: int) -> Estimate | None:
         return confirmed(run, estimate)
     if not sampler.to_sweep.any():
         return estimate
-    # Some values are about to be called exact, which takes the closest look at the operator.
+    # Some values are about to be called exact, which takes the strictest test for randomness.
     if (swept := confirmed(run, replace(found := exact(sampler.to_sweep), samples=0))) is None:
         return None
     swept = replace(swept, samples=found.samples)
@@ -209,6 +217,7 @@ def cheapest_groups(run: Run, groups: Groups, power: int) -> Estimate | None:
 
 
 def _put(old: NDArray[Any], places: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:
+    """Return a read-only copy of `old` with `new` at these places."""
     merged = old.astype(np.result_type(old, new))
     merged[places] = new
     merged.flags.writeable = False

@@ -38,7 +38,7 @@ class _Terms(NamedTuple):
         return self.value + shift * (self.dimension - self.norm)
 
     def shift(self, axis: Any) -> Any:
-        """μ, as these probes see it. The least divisor keeps it tame where they see nothing."""
+        """Return μ as these probes estimate it. A least divisor bounds it if they see nothing."""
         least = np.maximum(self.dimension.mean(axis) / 2, 0.5)
         return self.form.mean(axis) / np.maximum(self.norm.mean(axis), least)
 
@@ -51,12 +51,12 @@ class LeaveOut:
     """
 
     def __init__(self, sketch: Sketch) -> None:
-        seen = sketch.project()
+        projection = sketch.project()
         self._width, self._weight, self._count = sketch.width, sketch.probes.weight, sketch.count
-        rank, columns = seen.images.shape
+        rank, columns = projection.images.shape
         self._outside = sketch.operator.n - rank
-        self._scale = max(np.abs(seen.images).max(initial=0), np.finfo(np.float64).tiny)
-        U, singular, Vh = np.linalg.svd(seen.images / self._scale)
+        self._scale = max(np.abs(projection.images).max(initial=0), np.finfo(np.float64).tiny)
+        U, singular, Vh = np.linalg.svd(projection.images / self._scale)
         ridge = sketch.resolution * singular.max(initial=1)
         lengths = np.hypot(np.pad(singular, (0, columns - rank)), ridge)
         self._duals = (Vh / lengths[:, None]).T
@@ -64,31 +64,33 @@ class LeaveOut:
         self._lost = (ridge / lengths[:rank]) ** 2  # K, with nothing left out
 
         Uh = U.conj().T
-        H, W = Uh @ (seen.core / self._scale) @ U, Uh @ seen.probes
-        R, T = Uh @ (seen.images / self._scale), Uh @ (seen.returns / self._scale)
+        H, W = Uh @ (projection.core / self._scale) @ U, Uh @ projection.probes
+        R, T = Uh @ (projection.images / self._scale), Uh @ (projection.returns / self._scale)
         self._core, self._probes = H, W.T
         # With z the part of a probe outside the basis: Q†Bz, z†BQ, z†Bz and z†z.
         self._into, self._out_of = (R - H @ W).T, T.conj().T - W.conj().T @ H
-        self._forms = seen.forms / self._scale - _dots(W.T, R.T) - (self._out_of * W.T).sum(-1)
-        self._norms = seen.norms - _dots(W.T, W.T).real
+        self._forms = (
+            projection.forms / self._scale - _dots(W.T, R.T) - (self._out_of * W.T).sum(-1)
+        )
+        self._norms = projection.norms - _dots(W.T, W.T).real
 
         # Samples are differences of terms of this size, so it sets their rounding.
         size = np.abs(H.diagonal()).sum() + np.linalg.norm(R) * (self._weight / sketch.count) ** 0.5
         self.bias_bound = sketch.power * rounding(sketch.operator, 1) * size * self._scale
-        self.offset = real_within(np.trace(seen.core), self.bias_bound)
+        self.offset = real_within(np.trace(projection.core), self.bias_bound)
         self._singles = self._terms(np.arange(self._count)[:, None])
 
     def shift(self) -> Any:
-        """μ for probes that are not in the sketch."""
+        """Return μ for probes that are not in the sketch."""
         shift = self._singles.shift(None) * self._scale
         return real_within(shift, self.bias_bound / max(self._outside, 1))
 
     def tally(self, first: int) -> tuple[Tally, float]:
-        """The samples of the probes from `first` on, less the offset.
+        """Return the tally of the samples from probe `first` on, less the offset, and a margin.
 
-        They are correlated, which makes their spread alone an error bar that runs low. With δᵢⱼ
+        The samples are correlated, so their spread alone is an error bar that runs low. With δᵢⱼ
         the change in sample i when probe j is left out too, their covariance is exactly
-        E[δᵢⱼ·δⱼᵢ]. The tally's spread includes it. The second result is a further spread, for
+        E[δᵢⱼ·δⱼᵢ]. The tally's spread includes it. The margin is a further spread, for
         the interval alone, since that covariance is itself only estimated.
         """
         count = self._count - first
@@ -119,7 +121,7 @@ class LeaveOut:
         return dataclasses.replace(tally, spread=spread), margin
 
     def _terms(self, groups: NDArray[np.int64]) -> _Terms:
-        """Leave out each group of probes, along the last axis, and test its members."""
+        """Return each probe's terms with its group left out. Groups lie along the last axis."""
         columns = groups[..., None] * self._width + np.arange(self._width)
         columns = columns.reshape(-1, groups.shape[-1] * self._width)
         H, lost, rank = self._core, self._lost, len(self._lost)
@@ -152,11 +154,11 @@ class LeaveOut:
 
 
 def _dots(X: NDArray[Any], Y: NDArray[Any]) -> NDArray[Any]:
-    """x†y along the last axis."""
+    """Return x†y along the last axis."""
     return np.einsum("...i,...i->...", X.conj(), Y)
 
 
 def real_within(values: Any, bias_bound: float) -> Any:
-    """Without the imaginary parts that are mere rounding, as those of a Hermitian operator are."""
+    """Return the values without imaginary parts within `bias_bound`, which are mere rounding."""
     noise = abs(values.imag) <= bias_bound
     return values.real if noise.all() else np.where(noise, values.real, values)[()]

@@ -36,12 +36,15 @@ class Forecast(NamedTuple):
     rate: float  # the share of that which one more column takes from each side
 
     def after(self, columns: float) -> float:
-        """That left by a sketch with this many more columns."""
+        """Return the variance that a sketch with this many more columns would leave."""
         return self.deflated / (1 + self.rate * columns) ** 2
 
 
 def choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None) -> Estimate:
-    """XTrace if a pilot predicts less variance for the products, and else the plain mean."""
+    """Return the trace by XTrace if a pilot predicts less variance for the products.
+
+    Otherwise return the plain mean, as also when the sketch does not fit in memory.
+    """
     run = sketch.run
     try:
         return _choose_and_run(sketch, plain, shortcut)
@@ -94,7 +97,10 @@ def _choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | No
 
 
 def _affordable_columns(operator: Operator, power: int) -> int:
-    """Sparse products are so cheap that a wide sketch's dense algebra would dwarf them."""
+    """Return the most columns that a sketch is worth, which limits only a sparse matrix.
+
+    Sparse products are so cheap that a wide sketch's dense algebra would dwarf them.
+    """
     if not isinstance(operator, PatternOperator):
         return 2**31
     balanced = power * operator.matrix.nnz // operator.n
@@ -102,6 +108,7 @@ def _affordable_columns(operator: Operator, power: int) -> int:
 
 
 def _forecast(sketch: Sketch, count: int, *, real: bool) -> Forecast:
+    """Draw `count` probes into the sketch, and return the variances that they predict."""
     X, Y = sketch.draw(count)
     backend, probes, n = sketch.store, sketch.probes, sketch.operator.n
     forms = backend.to_host(backend.column_dots(X, Y))

@@ -1,4 +1,4 @@
-"""The textbook estimator."""
+"""The Girard–Hutchinson estimator, which is the plain mean of quadratic forms."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class PlainSampler(Sampler):
 
 
 def power_sampler(operator: Operator, probes: Probes, power: int) -> PlainSampler:
-    """For tr(A^power). A Hermitian A shares the products between the two sides."""
+    """Return the sampler of tr(A^power). A Hermitian A takes half the products on each side."""
     left = power // 2 if power > 1 and operator.hermitian else 0
     sampler = PlainSampler(probes, left, power - left)
     if (

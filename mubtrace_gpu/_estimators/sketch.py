@@ -55,16 +55,16 @@ class Sketch:
         empty = operator.backend.xp.zeros((operator.n, 0), self.dtype)
         self.basis = self._basis_images = self._probes = empty
         self._pending: list[tuple[Array, Array]] = []
-        self._seen = Projection._make([np.zeros((0, 0))] * 4 + [np.zeros(0)] * 2)
+        self._projection = Projection._make([np.zeros((0, 0))] * 4 + [np.zeros(0)] * 2)
 
     @property
     def capacity(self) -> int:
-        """The most probes that it may hold."""
+        """Return the most probes that the sketch may hold."""
         fitting = MAX_BYTES // (_BLOCKS * self.operator.n * self.dtype.itemsize)
         return min(MAX_COLUMNS, fitting) // self.width
 
     def algebra(self, count: int) -> float:
-        """The dense work of growing to this many probes, in products with a probe.
+        """Return the dense work of growing to this many probes, in products with a probe.
 
         Its square part runs on the host, so the CPU's prices serve every backend.
         """
@@ -86,6 +86,7 @@ class Sketch:
         return self._pending[-1]
 
     def _make_room(self, count: int) -> None:
+        """Move the blocks to the host if this many probes would not fit on the device."""
         size = _BLOCKS * self.operator.prepared().n * count * self.width * self.dtype.itemsize
         store = self.store = store_for(self.store, self.operator.n, size)
         self.basis, self._basis_images, self._probes = (
@@ -99,10 +100,13 @@ class Sketch:
         self.basis = self._basis_images = self._probes = self.basis[:, :0].copy()
 
     def project(self) -> Projection:
-        """Extend the basis over the probes drawn since the last call: one more product a column."""
+        """Extend the basis over the new probes, and return B and all probes projected on it.
+
+        That takes one more product with B for each new column of the basis.
+        """
         if not self._pending:
-            return self._seen
-        backend, old = self.store, self._seen
+            return self._projection
+        backend, old = self.store, self._projection
         X, Y = (self._join(*blocks) for blocks in zip(*self._pending, strict=True))
         self._pending.clear()
         V = self._new_directions(Y)
@@ -116,7 +120,7 @@ class Sketch:
         Q = self.basis = self._join(self.basis, V)
         BQ = self._basis_images = self._join(self._basis_images, BV)
         self._probes = self._join(self._probes, X)
-        self._seen = Projection(
+        self._projection = Projection(
             bordered(old.core, core_below, inner(Q, BV)),
             bordered(old.probes, probes_below, inner(Q, X)),
             bordered(old.images, np.zeros(probes_below.shape), inner(Q, Y)),
@@ -124,9 +128,9 @@ class Sketch:
             np.append(old.forms, backend.to_host(backend.column_dots(X, Y))),
             np.append(old.norms, backend.to_host(backend.column_dots(X, X)).real),
         )
-        for part in self._seen:
+        for part in self._projection:
             require_finite(part)
-        return self._seen
+        return self._projection
 
     def _join(self, *blocks: Array) -> Array:
         filled = [block for block in blocks if block.shape[1]] or [blocks[0]]
@@ -138,7 +142,7 @@ class Sketch:
         return self.run.multiply(X, self.power).astype(self.dtype, copy=False)
 
     def _new_directions(self, Y: Array) -> Array:
-        """An orthonormal basis of what Y adds to the basis, from Gram matrices alone.
+        """Return an orthonormal basis of what Y adds to the basis, from Gram matrices alone.
 
         A Gram matrix resolves seven digits of the singular values. What lies below is magnified
         and resolved by the next pass, so three passes serve any Y (Stathopoulos and Wu, 2002).

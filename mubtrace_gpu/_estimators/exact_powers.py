@@ -197,8 +197,12 @@ def _absolute(operator: Operator) -> Operator | None:
 
 def _measured(run: Run, left: int, right: int) -> tuple[Array, Array]:
     """Return, for each row's (A^left e)†(A^right e), a bound on its error and its terms' size."""
-    first, *others = (piece.rows for piece in run.evaluate(_Twice(left, right), 0, _COLUMNS))
-    (gaps, lengths), *on_the_left = sum(others, first) / _COLUMNS
+    pieces = run.evaluate(_Twice(left, right), 0, _COLUMNS)
+    means = next(pieces).rows
+    for piece in pieces:
+        means += piece.rows
+    means /= _COLUMNS
+    (gaps, lengths), *on_the_left = means
     if not on_the_left:
         return gaps / _LEAST_SEEN, lengths
     left_gaps, left_lengths = on_the_left[0]
@@ -231,13 +235,17 @@ class _Twice:
     def __call__(self, operator: Operator, start: int, stop: int) -> _Sums:
         xp, count, scale = operator.backend.xp, stop - start, 1.0
         X = operator.probes(Stream("gaussian", operator.n, _KEY), start, count)
-        X, sums = xp.ascontiguousarray(xp.concatenate([X, _OTHER_SCALE * X], axis=1)), {}
+        X = xp.ascontiguousarray(xp.concatenate([X, _OTHER_SCALE * X], axis=1))
+        powers = [power for power in (self.right, self.left) if power]
+        sums = xp.empty((len(powers), 2, operator.n))
         for power in range(1, self.right + 1):
             X = operator.inspect(X)
             unit = float(xp.abs(X).max()) or 1.0  # which keeps single precision in its range
             X /= unit
             scale *= unit
-            if power in (self.left, self.right):
-                parts = X[:, :count] - X[:, count:] / _OTHER_SCALE, X[:, :count]
-                sums[power] = scale * xp.stack([double(abs(x).sum(axis=1)) for x in parts])
-        return _Sums(xp.stack([sums[power] for power in (self.right, self.left) if power]))
+            for gaps, lengths in (sums[at] for at, each in enumerate(powers) if each == power):
+                gaps[:] = abs(X[:, :count] - X[:, count:] / _OTHER_SCALE).sum(axis=1)
+                lengths[:] = abs(X[:, :count]).sum(axis=1)
+                gaps *= scale
+                lengths *= scale
+        return _Sums(sums)

@@ -92,17 +92,14 @@ MUB_INLINE void add_products(double* sums, const X* x, const Y* y) {
 // add(first, last) adds those of one block into `sums`.
 template <class V, int R, class Add>
 MUB_INLINE void sum_in_blocks(V (&sums)[R], i64 begin, i64 end, const Add& add) {
-    struct { V sums[R], excesses[R]; } total;
-    const bool blocked = __builtin_expect(end - begin > block_terms, false);
-    i64 last = end;
-    if (blocked) total = {}, last = begin + block_terms;
-    for (;; begin = last, last = least(last + block_terms, end)) {
+    MUB_UNROLL for (int r = 0; r < R; ++r) sums[r] = V{};
+    if (__builtin_expect(end - begin <= block_terms, true)) return add(begin, end);
+    struct { V sums[R], excesses[R]; } total = {};
+    for (; begin < end; begin += block_terms) {
         MUB_UNROLL for (int r = 0; r < R; ++r) sums[r] = V{};
-        add(begin, last);
-        if (__builtin_expect(!blocked, true)) return;
+        add(begin, least(begin + block_terms, end));
         asm("" : "+m"(total));  // keeps it in memory, and the registers for the block at hand
         MUB_UNROLL for (int r = 0; r < R; ++r) add_compensated<V>(total.sums[r], total.excesses[r], sums[r]);
-        if (last == end) break;
     }
     MUB_UNROLL for (int r = 0; r < R; ++r) sums[r] = total.sums[r];
 }

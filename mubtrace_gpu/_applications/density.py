@@ -113,7 +113,7 @@ def _density(
 
 def _extent(matrix: Matrix) -> tuple[float, float, float]:
     """Return bounds on the spectrum, and its width or else its single eigenvalue's size."""
-    for seen in spectral_bounds(matrix.operator, matrix.scale, matrix.noise):
+    for seen in spectral_bounds(matrix.operator, matrix.scale, matrix.perturbation):
         (least, most), (low, high) = seen.ends, seen.enclosure
         if high - low <= 1.02 * (most - least) + 4 * seen.backward_error:
             break

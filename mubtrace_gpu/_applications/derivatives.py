@@ -77,5 +77,5 @@ def _require_fixed_products(operator: Operator) -> None:
     operator.require_products()
     if operator.random:
         raise _not_fixed()
-    if isinstance(operator, OpaqueOperator) and operator.behaviour.excess > COARSEST:
-        raise not_linear(operator.behaviour.excess)
+    if isinstance(operator, OpaqueOperator) and operator.behaviour.measured_error > COARSEST:
+        raise not_linear(operator.behaviour.measured_error)

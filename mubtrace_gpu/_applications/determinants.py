@@ -102,7 +102,7 @@ def _if_definite(run: Run, given_eps: float, auto: bool) -> Estimate | None:
             return None
     try:
         matrix = checked_matrix(operator, given_eps, definite=True)
-        if matrix.scaled_noise > _LAST_BITS:
+        if matrix.scaled_perturbation > _LAST_BITS:
             return None
         return spectral_sum(run, matrix, Question(Logarithm(), auto))
     except (NotDefiniteError, NotHermitianError):

@@ -145,12 +145,12 @@ def _shifted(matrix: Matrix, shift: float) -> Matrix:
         operator = stored_like(operator, _plus_identity(entries.content, shift))
         entries = operator.entries() or entries
     moved = of_entries(operator, entries, matrix.given_eps, definite=True)
-    # A's noise was scaled by its rows' sizes, and M scales it by the new diagonal.
+    # A's perturbation was scaled by its rows' sizes, and M scales it by the new diagonal.
     diagonal = moved.stored[1].centres
     with np.errstate(over="ignore"):
         growth = float(((abs(discs.centres) + discs.radii) / diagonal).max())
-    scaled = min(matrix.noise / float(diagonal.min()), matrix.scaled_noise * growth)
-    return replace(moved, noise=matrix.noise, scaled_noise=scaled)
+    scaled = min(matrix.perturbation / float(diagonal.min()), matrix.scaled_perturbation * growth)
+    return replace(moved, perturbation=matrix.perturbation, scaled_perturbation=scaled)
 
 
 def _plus_identity(A: Csr | Array, shift: float) -> Csr | Array:

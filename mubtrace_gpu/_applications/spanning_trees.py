@@ -161,7 +161,9 @@ def _sum(grounded: _Grounded, question: Question, settings: Settings) -> Estimat
     try:
         return with_hermitian(grounded.matrix, settings, work, definite=True)
     except NotDefiniteError:
+        unscaled = "; method='auto' scales the Laplacian by its degrees, and so resolves more"
         raise ValueError(
             "rounding cannot tell this graph from one with more components: a part of it is tied "
             "to the rest too weakly, beside the weights within it"
+            + ("" if question.auto else unscaled)
         ) from None

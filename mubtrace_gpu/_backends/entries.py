@@ -46,7 +46,7 @@ class Spectrum(NamedTuple):
     resolutions: Reals  # typical errors, which hold unless many terms of its sums are equal
 
 
-class Elimination(NamedTuple):
+class SymbolicFactor(NamedTuple):
     """A symbolic factorisation is an ordering, with the size of the Cholesky factor under it."""
 
     order: NDArray[Any] | None  # None: the natural order for a band, else the solver's own
@@ -154,21 +154,21 @@ class SparseEntries(Entries):
         """Return the spectrum, computed one connected component at a time."""
 
     @abstractmethod
-    def band(self, *, reorder: bool) -> Elimination:
+    def band(self, *, reorder: bool) -> SymbolicFactor:
         """Return the band in natural or reverse Cuthill–McKee order, of entries / n diagonals."""
 
     @abstractmethod
-    def fill(self, entries: float, flops: float, steps: float) -> Elimination | None:
+    def fill(self, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
         """Return a fill-reducing ordering, or None if the search takes more than `steps`.
 
         A factor that exceeds `entries` or `flops` is reported as of infinite size.
         """
 
     @abstractmethod
-    def band_factor(self, band: Elimination) -> Factor | None: ...
+    def band_factor(self, band: SymbolicFactor) -> Factor | None: ...
 
     @abstractmethod
-    def sparse_factor(self, fill: Elimination) -> Factor | None: ...
+    def sparse_factor(self, fill: SymbolicFactor) -> Factor | None: ...
 
 
 def walk_steps(n: int, width: int, reached: Callable[[int, int], int]) -> int:

@@ -43,10 +43,10 @@ class RemainderSampler(Sampler):
         # A column misses a direction of the range with probability 1/2 at most, and a Gaussian
         # one never. So each that added none is as good a witness as 4·log 2 equal samples.
         spare = (sketch.count * sketch.width - self.basis.shape[1]) * plain.columns(sketch.operator)
-        self.witnesses = 4 * math.log(2) * spare / sketch.width
+        self.equal_samples = 4 * math.log(2) * spare / sketch.width
         self.earlier = sketch.count if method == "hutch++" else 0
         if plain.probes.stream.kind == "gaussian":
-            self.witnesses = math.inf
+            self.equal_samples = math.inf
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the state on the host. The basis leaves a device only to go to another machine."""

@@ -106,7 +106,7 @@ class ExactPower:
         for piece in run.evaluate(_UnitVectors(rows, left, power - left), 0, count):
             run.drew(unit_sweep(operator.n), len(piece))
             pieces.append(piece)
-        share = power * (operator.product_error + 2 * operator.excess)
+        share = power * (operator.product_error + 2 * operator.measured_error)
         return self._bounded(run, np.concatenate(pieces), rows, share, operator.eps)
 
     def _from_entries(self, rows: NDArray[np.intp] | None) -> PowerEntries:

@@ -83,7 +83,7 @@ def confirmed(run: Run, estimate: Estimate) -> Estimate | None:
     (again,) = run.evaluate(_Examination(repeats, again=True), 0, 1)
     if operator.behaviour.agrees_with(again):
         return replace(estimate, matvecs=operator.meter.matvecs)
-    _observe(run, operator, again._replace(random=True, excess=0, hermitian=False))
+    _observe(run, operator, again._replace(random=True, measured_error=0, hermitian=False))
     return None
 
 

@@ -28,9 +28,10 @@ class Split(NamedTuple):
 
 
 def split_at_hubs(oriented: Csr, backend: Backend, *, exact: bool, must_sample: bool) -> Split:
-    """Take about √edges hubs before an exact count, and half as many before sampling.
+    """Return the number of triangles that touch a hub, and the graph without its hubs.
 
-    Take none if the whole count is less work than their masks.
+    About √edges nodes are hubs before an exact count, and half as many before sampling. None is if
+    the whole count is less work than their masks.
     """
     wanted = math.sqrt(oriented.nnz) / (1 if exact else 2)
     hubs = 1024 if wanted < 1400 else 2048 * round(wanted / 2048)  # the widths of the masks
@@ -49,14 +50,14 @@ def split_at_hubs(oriented: Csr, backend: Backend, *, exact: bool, must_sample: 
 
 
 def rest_sampler(split: Split, probes: Probes, unit: float) -> PlainSampler:
-    """For `unit` times the number of triangles."""
+    """Return the sampler whose mean is `unit` times the number of all triangles."""
     sampler = PlainSampler(probes, 1, 2, scale=unit)
     sampler.method, sampler.offset = "hubs", unit * split.counted
     return sampler
 
 
 def counting_cost(split: Split, probes: Probes, backend: Backend) -> float:
-    """The work of counting the rest exactly, in samples."""
+    """Return the work of counting the rest exactly, in samples."""
     rest = split.rest
     sample = probes.stream.width * (_COLUMN_EDGE * rest.nnz + _COLUMN_NODE * rest.n)
     return (backend.graphs.count_paths(rest) + _COUNT_EDGE * rest.nnz) / sample

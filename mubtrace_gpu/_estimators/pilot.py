@@ -92,7 +92,7 @@ def _choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | No
         return run.sample(plain, shortcut, forecast.tally)
     # Samples that had a say in the choice would bias the mean, so it starts afresh.
     fresh = PlainSampler(plain.probes.fork(1), plain.left, plain.right)
-    fresh.witnesses = count if forecast.plain == 0 else 0
+    fresh.equal_samples = count if forecast.plain == 0 else 0
     return run.sample(fresh)
 
 

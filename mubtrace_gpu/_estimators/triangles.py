@@ -31,7 +31,7 @@ _PATIENCE = 2**24  # draws that method="wedges" makes, however cheap a count wou
 
 
 class TriangleCount:
-    """Of a simple graph. The answer is the count times the `worth` of one triangle."""
+    """The triangles of a simple graph. The answer is their number times the `worth` of one."""
 
     def __init__(
         self,
@@ -45,6 +45,7 @@ class TriangleCount:
         self._open_run, self._worth = open_run, worth
 
     def by(self, method: str) -> Estimate:
+        """Return the answer by one of METHODS."""
         settings, edges = self._settings, self._graph.nnz // 2
         if not edges:
             return self._known(0)
@@ -53,7 +54,7 @@ class TriangleCount:
             found = self._wedges(named=True) if method == "wedges" else method
         elif settings.samples:
             found = "hubs"
-        elif settings.names_probe or (_ORIENT_EDGE + _HUBS_EDGE) * edges <= _INSTANT:
+        elif settings.probe_given or (_ORIENT_EDGE + _HUBS_EDGE) * edges <= _INSTANT:
             found = _HUBS_OR_COUNT
         else:
             found = self._wedges(named=False)
@@ -66,7 +67,7 @@ class TriangleCount:
         return self._hubs(must_sample=found == "hubs")
 
     def _wedges(self, *, named: bool) -> Estimate | str:
-        """The estimate, or the route that is less work."""
+        """Return the estimate by wedge sampling, or the name of a route that is less work."""
         wedges, edges = self._backend.graphs.wedges(self._graph), self._graph.nnz // 2
         if not wedges.total:
             return self._known(0)

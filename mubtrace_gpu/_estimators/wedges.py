@@ -18,13 +18,13 @@ from .._sampling.run import Run, cap_advice, missed
 
 _STREAM = 3  # the label of the draws, among a seed's streams
 _PILOT = 4096
-_FURTHEST, _NEAREST = 8, 1.01  # the next look, as a multiple of the draws so far
+_FURTHEST, _NEAREST = 8, 1.01  # the next checkpoint, as a multiple of the draws so far
 _BATCH = 2**22  # draws between two updates of the progress bar
 _RARE = 1e-3
 
 
 class WedgeSampler:
-    """Estimates the closed share of `whole`, which is the answer if every wedge is closed."""
+    """An estimator of the closed share of `whole`, which is the answer if every wedge is closed."""
 
     def __init__(self, run: Run, wedges: Wedges, whole: float) -> None:
         self._run, self._wedges, self._whole = run, wedges, whole
@@ -36,12 +36,12 @@ class WedgeSampler:
         return self._closed < _RARE * self._drawn
 
     def estimate(self, worthwhile: float, *, may_miss: bool) -> Estimate | None:
-        """None once the tolerance is sure to need more than `worthwhile` further draws.
+        """Return the estimate, or None once it is sure to need over `worthwhile` further draws.
 
         Unless it `may_miss` the tolerance, it also gives up if that needs more than max_samples.
         """
         settings, checkpoints = self._run.settings, []
-        limit = settings.samples or (settings.max_samples if settings.names_limit else math.inf)
+        limit = settings.samples or (settings.max_samples if settings.limit_given else math.inf)
         stop: float = settings.samples or _PILOT
         while True:
             self._draw(math.ceil(min(stop, limit)))
@@ -75,7 +75,7 @@ class WedgeSampler:
         run.samples, run.random_bits = stop, stop * math.log2(self._wedges.total)
 
     def _bounds(self) -> tuple[float, float]:
-        """For the share of closed wedges."""
+        """Return the Clopper–Pearson interval for the share of closed wedges."""
         from scipy.special import betaincinv
 
         tail = (1 - self._run.settings.confidence) / 2
@@ -85,7 +85,7 @@ class WedgeSampler:
         return float(low), float(high)
 
     def _draws_for(self, share: float) -> float:
-        """About how many meet the tolerance, if this share is closed."""
+        """Return about how many draws meet the tolerance, if this share is closed."""
         from scipy.special import ndtri
 
         settings = self._run.settings

@@ -27,11 +27,11 @@ def multiply_here(operator: Operator, X: Array, power: int) -> Array:
             Y = operator.multiply(Y)
         return moved(Y, home)
 
-    pieces = list(halving(multiply, operator, range(X.shape[1]), X.shape[1]))
+    pieces = list(in_batches(multiply, operator, range(X.shape[1]), X.shape[1]))
     return xp.ascontiguousarray(xp.concatenate(pieces, axis=1)) if pieces[1:] else pieces[0]
 
 
-def halving(
+def in_batches(
     work: Callable[[int, int], Result], operator: Operator, whole: range, size: int
 ) -> Iterator[Result]:
     """Yield `work(start, stop)` for consecutive batches of `size` items that cover `whole`.

@@ -84,13 +84,13 @@ class SpectralBounds:
 
 
 def spectral_bounds(
-    operator: Operator, scale: float, noise: float = 0.0
+    operator: Operator, scale: float, perturbation: float = 0.0
 ) -> Iterator[SpectralBounds]:
-    """Yield the bounds after more and more steps. `scale` and `noise` are as for `Lanczos`."""
+    """Yield the bounds after more and more steps. The arguments are those of `Lanczos`."""
     stream = Stream("gaussian", operator.n, KEY)
 
     def start(first: int, last: int) -> Lanczos:
-        return Lanczos(operator, operator.probes(stream, first, last - first), scale, noise)
+        return Lanczos(operator, operator.probes(stream, first, last - first), scale, perturbation)
 
     lanczos, steps = LanczosBatches(operator, start, COLUMNS, operator.parts), FEWEST_STEPS
     while True:
@@ -105,7 +105,7 @@ class BoundsProblem(NamedTuple):
 
     operator: Operator
     scale: float
-    noise: float
+    perturbation: float
     factor: float = 1.0
 
     def refinements(self, caution: float = 1) -> Iterator[SpectralBounds]:
@@ -113,7 +113,7 @@ class BoundsProblem(NamedTuple):
 
         The bound on the products' rounding is multiplied by `caution`.
         """
-        for bounds in spectral_bounds(self.operator, self.scale, self.noise):
+        for bounds in spectral_bounds(self.operator, self.scale, self.perturbation):
             T = bounds.jacobi
             yield SpectralBounds(
                 replace(T, scale=T.scale * self.factor, product_error=T.product_error * caution)

@@ -35,13 +35,13 @@ class ConjugateGradients:
     """
 
     def __init__(
-        self, M: Operator, block: Array, scale: float, noise: float, lower_bound: float
+        self, M: Operator, block: Array, scale: float, perturbation: float, lower_bound: float
     ) -> None:
         self._backend, self._lower_bound = M.backend, lower_bound
         self._direction, self._iterate = (
             M.backend.zeros(block.shape, block.dtype) for _ in range(2)
         )
-        self._lanczos = Lanczos(M, block, scale, noise)
+        self._lanczos = Lanczos(M, block, scale, perturbation)
         self._multiplier, self._beta, self._squares = M.backend.xp.zeros((3, block.shape[1]))
         self._residual = self._multiplier + 1
 

@@ -12,7 +12,7 @@ from .._backends.rounding import EPS
 from .._operators.base import Operator
 from .._operators.resident import stored_on
 from .._probes import unit_sweep
-from .batches import halving
+from .batches import in_batches
 from .errors import require_finite
 from .matrix import Matrix, in_precision, of_entries
 
@@ -29,14 +29,14 @@ def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
         block = operator.probes(unit_sweep(n).stream, first, last - first)
         A[:, first:last] = require_finite(moved(operator.multiply(block), store))
 
-    list(halving(fill, operator, range(n), _COLUMNS))
+    list(in_batches(fill, operator, range(n), _COLUMNS))
     return A
 
 
 def with_entries(matrix: Matrix, *, on_host: bool, definite: bool) -> Matrix:
     """Return the matrix with its entries, on the host if that is asked for.
 
-    An operator is multiplied by the identity, and the rounding of those products joins its `noise`.
+    An operator is multiplied by the identity, and those products' rounding joins its perturbation.
     """
     if matrix.entries:
         return matrix.on_host() if on_host else matrix
@@ -47,7 +47,16 @@ def with_entries(matrix: Matrix, *, on_host: bool, definite: bool) -> Matrix:
     stored = stored_on(store, A, A.dtype)
     entries = stored.entries()
     assert entries is not None
-    error = _WORST_TO_TYPICAL * operator.excess + (operator.eps if operator.eps > EPS else 0)
+    error = _WORST_TO_TYPICAL * operator.measured_error + (
+        operator.eps if operator.eps > EPS else 0
+    )
     dense = of_entries(stored, entries, matrix.given_eps, definite=definite, error=error)
-    scaled_noise, noise = error * (1 + dense.properties.spread) ** 0.5, error * 2 * matrix.scale
-    return replace(dense, noise=dense.noise + noise, scaled_noise=dense.scaled_noise + scaled_noise)
+    scaled_perturbation, perturbation = (
+        error * (1 + dense.properties.spread) ** 0.5,
+        error * 2 * matrix.scale,
+    )
+    return replace(
+        dense,
+        perturbation=dense.perturbation + perturbation,
+        scaled_perturbation=dense.scaled_perturbation + scaled_perturbation,
+    )

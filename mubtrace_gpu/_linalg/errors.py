@@ -80,9 +80,9 @@ def not_fixed() -> ValueError:
     return random_products("the mean of f over such products is not f of their mean")
 
 
-def not_linear(excess: float) -> ValueError:
+def not_linear(error: float) -> ValueError:
     return ValueError(
-        f"the operator is not linear: its product with a sum of two vectors is {excess:.0%} away "
+        f"the operator is not linear: its product with a sum of two vectors is {error:.0%} away "
         "from the sum of their products, which is more than any rounding"
     )
 

@@ -88,10 +88,10 @@ def function_of(matrix: Matrix, f: Callable[[Any], Any], precision: DType | None
     Blocks are in double precision unless `precision` says otherwise.
     """
     matrix = in_precision(matrix, precision or np.float64)
-    bounds_problem = BoundsProblem(matrix.operator, matrix.scale, matrix.noise)
+    bounds_problem = BoundsProblem(matrix.operator, matrix.scale, matrix.perturbation)
     *_, (_, integrand, warning) = assessments(bounds_problem, _Tabulated(f, matrix.past_zero))
     assert isinstance(integrand, _Tabulated)
-    return Prepared(matrix.operator, TwoPass(integrand, matrix.scale, matrix.noise), warning)
+    return Prepared(matrix.operator, TwoPass(integrand, matrix.scale, matrix.perturbation), warning)
 
 
 def assessments(
@@ -158,7 +158,7 @@ class _Tabulated(Arbitrary):
                     nodes[c], firsts[c], residuals[c], backward_error[c, 0], T.scale
                 )
         # Rounding moves the nodes, and at each step mixes a little of any eigenvector into Q.
-        mixed = (T.product_error + 4 * T.noise) * T.steps**0.5 + _CANCELLATION
+        mixed = (T.product_error + 4 * T.perturbation) * T.steps**0.5 + _CANCELLATION
         from_nodes = _norms(firsts * self.sensitivity(nodes, 2 * backward_error))
         rounding = from_nodes + mixed * abs(values).max(axis=1)
         coefficients = np.einsum("cji,ci->cj", vectors, values * firsts)
@@ -204,13 +204,13 @@ class TwoPass(MatrixFunction):
 
     integrand: _Tabulated  # an Integrand too, for the quadrature of x†f(A)x
     scale: float
-    noise: float
+    perturbation: float
     most_steps: int = Arbitrary.most_steps
 
     blocks, passes = 6, 2
 
     def _lanczos(self, operator: Operator, X: Array) -> Lanczos:
-        return Lanczos(operator, copied(operator, X), self.scale, self.noise)
+        return Lanczos(operator, copied(operator, X), self.scale, self.perturbation)
 
     def apply(
         self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0

@@ -41,7 +41,7 @@ class Jacobi:
     scale: float
     eps: float  # the machine epsilon of the blocks
     product_error: float  # the operator's bound on the relative rounding of a product
-    noise: float = 0.0  # how uncertain A / scale is, beyond that rounding: see matrix.py
+    perturbation: float = 0.0  # how uncertain A / scale is, beyond that rounding: see matrix.py
     cancelled: float = 0.0  # the size that T had before a shift, whose rounding it keeps
 
     @classmethod
@@ -72,7 +72,7 @@ class Jacobi:
 
         Error bounds use this.
         """
-        return (self.product_error + INNER_PRODUCT_ERROR) * self.size + self.noise
+        return (self.product_error + INNER_PRODUCT_ERROR) * self.size + self.perturbation
 
     @property
     def resolution(self) -> Reals:
@@ -80,7 +80,7 @@ class Jacobi:
 
         A node within this of zero is taken to be zero.
         """
-        return _least_error(self.eps) * self.size + self.noise
+        return _least_error(self.eps) * self.size + self.perturbation
 
     def first(self, steps: int) -> Jacobi:
         """Return the matrices as they were after so many steps."""
@@ -176,11 +176,13 @@ class Lanczos:
 
     `scale` is about the size of A's largest entries, which keeps squares from overflowing. Vectors
     are about √n long, so that their entries stay near 1, where half precision does best.
-    `noise` is how uncertain A is, in its own units: see matrix.py.
+    `perturbation` is how uncertain A is, in its own units: see matrix.py.
     """
 
-    def __init__(self, operator: Operator, block: Array, scale: float, noise: float = 0.0) -> None:
-        self._operator, self._scale, self._noise = operator, scale, noise
+    def __init__(
+        self, operator: Operator, block: Array, scale: float, perturbation: float = 0.0
+    ) -> None:
+        self._operator, self._scale, self._perturbation = operator, scale, perturbation
         # What is left of an invariant subspace is rounding.
         least_beta = _least_error(operator.eps)
         self.length = power_of_two(len(block) ** 0.5)
@@ -207,7 +209,7 @@ class Lanczos:
             self._rows = np.vstack([self._rows, require_finite(self.recurrence.take_rows())])
         mass, alpha, beta = self._rows[0], self._rows[1::2].copy(), self._rows[2::2]
         alpha[1:] = np.where(beta[:-1] == 0, alpha[0], alpha[1:])
-        errors = operator.eps, operator.product_error, self._noise / self._scale
+        errors = operator.eps, operator.product_error, self._perturbation / self._scale
         return Jacobi(alpha, beta, mass, self._scale, *errors)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from .._operators.base import Operator
-from .batches import halving
+from .batches import in_batches
 from .lanczos import Jacobi, Lanczos
 
 _BLOCKS = 3  # two vectors and a product
@@ -37,7 +37,7 @@ class LanczosBatches:
             except MemoryError:
                 self._fits, self._kept = False, None
         size = operator.batch_columns(_BLOCKS) // self._columns
-        pieces = halving(
+        pieces = in_batches(
             lambda first, last: self._start(first, last).advance(steps),
             operator,
             range(self._count),

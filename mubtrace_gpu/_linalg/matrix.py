@@ -2,8 +2,8 @@
 
 Stored entries are exact numbers, in whatever precision. A matrix is uncertain only as far as it
 shows: by differing from its adjoint, or by products that are coarser than their type. That is its
-`noise`, the length of the uncertain part's product with a typical unit vector, and every route
-allows for eigenvalues that are off by as much.
+`perturbation`, the length of the uncertain part's product with a typical unit vector, and every
+route allows for eigenvalues that are off by as much.
 """
 
 from __future__ import annotations
@@ -63,8 +63,8 @@ class Matrix:
     properties: Properties
     scale: float  # a power of two near the size of the largest entries: see Lanczos
     given_eps: float  # the precision that the caller's numbers were rounded to
-    noise: float = 0.0
-    scaled_noise: float = 0.0  # the noise of M, which is A scaled to a unit diagonal
+    perturbation: float = 0.0
+    scaled_perturbation: float = 0.0  # that of M, which is A scaled to a unit diagonal
     entries: Entries | None = None
     discs: Discs | None = None
     squares: Array | None = None  # the squared norms of M's rows, if A is dense
@@ -77,7 +77,7 @@ class Matrix:
         if self.entries:
             longest = float(self.row_squares().max()) ** 0.5
         relative_error = min(_FORMING_ROUNDINGS * self.given_eps, _MOST_FORMING_ERROR)
-        return relative_error * longest * self.scale + 4 * self.noise
+        return relative_error * longest * self.scale + 4 * self.perturbation
 
     def row_squares(self) -> Array:
         """Return the squared norm of each row of A / scale."""
@@ -138,8 +138,8 @@ def linear_behaviour(operator: Operator) -> Behaviour:
     if behaviour.random:
         raise not_fixed()
     require_finite(behaviour.norm)
-    if behaviour.excess > COARSEST:
-        raise not_linear(behaviour.excess)
+    if behaviour.measured_error > COARSEST:
+        raise not_linear(behaviour.measured_error)
     return behaviour
 
 
@@ -148,12 +148,12 @@ def _of_operator(operator: Operator, given_eps: float) -> Matrix:
     if not behaviour.hermitian and behaviour.asymmetry > _BY_NORMS * _allowed_asymmetry(given_eps):
         raise not_hermitian("this operator's u†Av and (v†Au)* differ")
     # An asymmetry within the products' own rounding is allowed for already.
-    skew = max(behaviour.asymmetry - _ONE_SAMPLE * (operator.eps + behaviour.excess), 0)
-    noise = behaviour.norm * (behaviour.excess + _ONE_SAMPLE * skew)
+    skew = max(behaviour.asymmetry - _ONE_SAMPLE * (operator.eps + behaviour.measured_error), 0)
+    perturbation = behaviour.norm * (behaviour.measured_error + _ONE_SAMPLE * skew)
     properties = Properties(
         operator.n, "operator", 0, operator.parts, operator.precision == np.float32
     )
-    return Matrix(operator, properties, power_of_two(behaviour.norm), given_eps, noise)
+    return Matrix(operator, properties, power_of_two(behaviour.norm), given_eps, perturbation)
 
 
 def of_entries(

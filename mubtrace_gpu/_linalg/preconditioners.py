@@ -117,7 +117,7 @@ class Triangular(Preconditioner):
         return side(self.G), side(entries.adjoint())
 
 
-def untied(factors: Array, numbers: Array) -> Array:
+def break_ties(factors: Array, numbers: Array) -> Array:
     """Return the rows' weights in the choice of neighbours, with ties broken towards later rows.
 
     `numbers` are the rows' indices. On a regular grid many entries are equal. If rounding chose

@@ -101,7 +101,7 @@ class Operator(ABC):
         return product_error(self.terms, self.eps)
 
     @property
-    def excess(self) -> float:
+    def measured_error(self) -> float:
         """Return a product's relative error if that is more than `eps` explains, or else 0."""
         return 0.0
 
@@ -230,11 +230,11 @@ class Operator(ABC):
 
     def _acts_hermitian(self, multiply: Callable[[Array], Array]) -> bool:
         X = self.probes(Stream("gaussian", self.n), 0, 2)
-        return self.within_rounding(asymmetry(self.backend, X, multiply(X)), self.excess)
+        return self.within_rounding(asymmetry(self.backend, X, multiply(X)), self.measured_error)
 
-    def within_rounding(self, asymmetry: float, excess: float) -> bool:
+    def within_rounding(self, asymmetry: float, measured_error: float) -> bool:
         """Return whether an asymmetry is negligible. It changes a power's trace by its square."""
-        return asymmetry <= max(0.05 * self.eps**0.5, DEVIATIONS * excess)
+        return asymmetry <= max(0.05 * self.eps**0.5, DEVIATIONS * measured_error)
 
     def entries(self) -> Entries | None:
         """Return the passes over the entries, or None unless they are all in memory."""

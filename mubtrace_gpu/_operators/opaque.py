@@ -37,7 +37,7 @@ _COEFFICIENTS = 0.6, 0.8  # no powers of two, which would round as u and v do
 
 class Behaviour(NamedTuple):
     random: bool  # the same vector has another product each time
-    excess: float  # a product's relative error, where that is more than its dtype explains
+    measured_error: float  # a product's relative error, where that is more than its dtype explains
     norm: float  # ‖A‖_F / √n: the length of a typical unit vector's product
     asymmetry: float
     hermitian: bool  # but for rounding
@@ -50,7 +50,7 @@ class Behaviour(NamedTuple):
         return abs(self.mark - other.mark) <= self.margin and not (self.random or other.random)
 
 
-STEADY = Behaviour(random=False, excess=0, norm=0, asymmetry=0, hermitian=False)
+STEADY = Behaviour(random=False, measured_error=0, norm=0, asymmetry=0, hermitian=False)
 
 
 class OpaqueOperator(Operator):
@@ -76,9 +76,11 @@ class OpaqueOperator(Operator):
         return self.behaviour.random
 
     @property
-    def excess(self) -> float:
+    def measured_error(self) -> float:
         # An examination weighs by norms, and misses a small part that is known to round coarsely.
-        return max(self.behaviour.excess, getattr(self.source, "_least_excess", 0.0))
+        return max(
+            self.behaviour.measured_error, getattr(self.source, "_least_measured_error", 0.0)
+        )
 
     @property
     def terms(self) -> int:
@@ -168,14 +170,14 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
         constant = operator.multiply(_TINY * u) - _TINY * Au
         if length(defect + (sum(_COEFFICIENTS) - 1) * constant) < gap / 4:
             raise ValueError("the operator is not linear: it adds a constant to every product")
-    excess = gap / size if coarse else 0.0
+    measured_error = gap / size if coarse else 0.0
     norm = unit * size / operator.n**0.5
     skew = asymmetry(backend, X, Y)
     mark = unit * complex(backend.to_host(backend.column_dots(v, Au / unit))[0])
     margin = DEVIATIONS * unit * max(allowed, gap)
-    hermitian = operator.within_rounding(skew, excess)
-    seen = Behaviour(False, excess, norm, skew, hermitian, mark, margin)
-    if again or max(sum_error(operator.n, operator.eps), excess) <= _NEGLIGIBLE:
+    hermitian = operator.within_rounding(skew, measured_error)
+    seen = Behaviour(False, measured_error, norm, skew, hermitian, mark, margin)
+    if again or max(sum_error(operator.n, operator.eps), measured_error) <= _NEGLIGIBLE:
         return seen
     # One more step of the power method brings out a hub, whose row has the signs of its column.
     image = operator.multiply(Au / unit)

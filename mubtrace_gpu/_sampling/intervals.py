@@ -63,13 +63,13 @@ def rounding(operator: Operator, products: int = 0) -> float:
     It allows for a few more operations on each block, and for a library's sum of n doubles.
     """
     own = max(16 * operator.eps, products * operator.product_error)
-    return own + 2 * max(products, 1) * operator.excess + 2 * sum_error(operator.n)
+    return own + 2 * max(products, 1) * operator.measured_error + 2 * sum_error(operator.n)
 
 
 def rounding_advice(operator: Operator) -> str:
     """Return the cause of an interval that this operator's rounding fills, and what can be done."""
     otherwise = "loosen rtol, or give an atol if the value may be zero"
-    error = max(operator.excess, operator.product_error)
+    error = max(operator.measured_error, operator.product_error)
     if isinstance(operator, OpaqueOperator) and error > max(
         16 * operator.eps, sum_error(operator.n)
     ):
@@ -104,14 +104,14 @@ def mean_interval(
     skewness: float,
     offset: Any = 0.0,
     known_deviation: float | None = None,
-    witnesses: float = 0,
+    equal_samples: float = 0,
     earlier: int = 0,
 ) -> Interval:
     """Return the confidence interval for `offset` plus the mean of the samples.
 
     `skewness` is the least to allow for, since few samples tend to miss a long tail. Samples that
     agree within `relative_rounding` count as equal. The bias bound allows for the larger of that
-    and `product_rounding`. `known_deviation`, `witnesses` and `earlier` are as in `Sampler`.
+    and `product_rounding`. `known_deviation`, `equal_samples` and `earlier` are as in `Sampler`.
     """
     count, xp = tally.count, library_of(tally.total)
     mean = tally.sum(16 * relative_rounding) / count
@@ -140,14 +140,14 @@ def mean_interval(
                 "unit probes see only the diagonal entries that they draw, and "
                 f"{to_see(stream.n)} are needed to rule out a large one; use probe='mub'"
             )
-    elif count + witnesses < to_see(4) and every(deviation <= least_spread):
+    elif count + equal_samples < to_see(4) and every(deviation <= least_spread):
         # A quadratic form in signs that varies at all does so with probability 1/4 or more.
         warning = f"{count} equal samples may be chance; draw at least {to_see(4)}"
         if some(deviation > SUM_ERROR * abs(mean)):
             warning = (
                 f"rounding may be all that {count} samples differ by; draw at least {to_see(4)}"
             )
-    elif count + witnesses + earlier < (fewest := fewest_probes(probes, confidence)):
+    elif count + equal_samples + earlier < (fewest := fewest_probes(probes, confidence)):
         warning = (
             f"{counted(count, 'probe')} can miss a large term by chance; draw at least {fewest}"
         )

@@ -227,7 +227,7 @@ class Run:
         interval, failure = Interval(value, zero, 0, error), None
         allowed = np.maximum(tolerance(value, self.settings), _ALWAYS_ENOUGH * size)
         if not self.settings.samples and np.any(error > allowed):
-            coarse = route == "sweep" and (self.operator.excess or self.operator.eps > EPS)
+            coarse = route == "sweep" and (self.operator.measured_error or self.operator.eps > EPS)
             advice = rounding_advice(self.operator) if coarse else _EXACT_ROUTE_ADVICE
             failure = missed(interval, allowed, advice)
         exact = not failure and np.all(error <= _STILL_EXACT * size)

@@ -20,7 +20,9 @@ class Sampler(ABC):
     method: str
     offset: Any = 0.0  # the part of the answer that is known exactly
     known_deviation: float | None = None  # one sample's standard deviation, if that is known
-    witnesses: float = 0  # other evidence that the samples do not vary, counted in equal samples
+    equal_samples: float = (
+        0  # other evidence that the samples do not vary, counted in equal samples
+    )
     earlier: int = 0  # probes that gave no sample, but whose large terms were deflated
     # An adaptive run's checkpoints are after `first` probes, and then at multiples of `stride`.
     first: int = 32
@@ -56,7 +58,7 @@ class Sampler(ABC):
             skewness=self.skewness,
             offset=self.offset,
             known_deviation=self.known_deviation,
-            witnesses=self.witnesses,
+            equal_samples=self.equal_samples,
             earlier=self.earlier,
         )
 

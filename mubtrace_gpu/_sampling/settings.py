@@ -46,8 +46,8 @@ class Settings:
     progress: bool
     client: Any
     # Whether the caller passed max_samples and probe. Wedge sampling heeds neither's default.
-    names_limit: bool = False
-    names_probe: bool = False
+    limit_given: bool = False
+    probe_given: bool = False
     may_restart: bool = False  # in double precision, if a PrecisionError ends this attempt
 
     @classmethod
@@ -69,8 +69,8 @@ class Settings:
             precision=_precision(given["dtype"]),
             progress=bool(given["progress"]),
             client=_client(given["client"]),
-            names_limit=not isinstance(given["max_samples"], _DefaultLimit),
-            names_probe=not isinstance(probe, _DefaultProbe),
+            limit_given=not isinstance(given["max_samples"], _DefaultLimit),
+            probe_given=not isinstance(probe, _DefaultProbe),
         )
 
     def probes(self, n: int) -> Probes:

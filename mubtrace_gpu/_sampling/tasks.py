@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Protocol, TypeVar
 
-from .._linalg.batches import Result, halving
+from .._linalg.batches import Result, in_batches
 from .._operators.base import Operator
 
 Result_co = TypeVar("Result_co", covariant=True)
@@ -44,4 +44,4 @@ def evaluate_here(
 ) -> Iterator[Result]:
     """Yield the task's results from this process, in batches that fit in memory."""
     size = operator.batch_columns(task.blocks(operator)) // task.columns(operator)
-    return halving(lambda a, b: task(operator, a, b), operator, range(start, stop), size)
+    return in_batches(lambda a, b: task(operator, a, b), operator, range(start, stop), size)

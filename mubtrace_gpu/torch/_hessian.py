@@ -103,7 +103,7 @@ class Hessian(LinearOperator):  # type: ignore[misc]
         super().__init__(dtype, (len(groups), len(groups)))
         groups.flags.writeable = False
         self.groups = groups
-        self._products, self._least_excess = products, products.error
+        self._products, self._least_measured_error = products, products.error
 
     def _matmat(self, X: NDArray[Any]) -> NDArray[Any]:
         if np.iscomplexobj(X):
@@ -129,7 +129,7 @@ class Hessian(LinearOperator):  # type: ignore[misc]
 
         operator = OnDevice(self.shape, multiply, matmat=multiply, dtype=self.dtype)
         operator._home = cupy.cuda.Device(self._products.device.index)
-        operator._least_excess = self._least_excess
+        operator._least_measured_error = self._least_measured_error
         return operator
 
     def __reduce__(self) -> NoReturn:

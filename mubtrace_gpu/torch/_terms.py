@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._backends.interface import HostBackend
 from .._linalg.errors import not_definite, numerically_singular
-from .._linalg.preconditioners import untied
+from .._linalg.preconditioners import break_ties
 from ._layouts import Triplets
 
 _ENTRIES_AT_ONCE = 2**21
@@ -124,7 +124,7 @@ class Terms:
         """
         n = len(self.diagonal)
         numbers, size = torch.arange(n, device=self.diagonal.device), max(_ENTRIES_AT_ONCE // n, 1)
-        factors = untied(self.diagonal**-0.5, numbers.double())
+        factors = break_ties(self.diagonal**-0.5, numbers.double())
         chosen = numbers[:, None] + numbers[: width + 1] - width
         for first in range(width + 1, n, size):
             last = min(first + size, n)

@@ -79,7 +79,7 @@ def test_the_interval_shows_the_rounding_of_an_ill_conditioned_matrix():
 
 @pytest.mark.parametrize("A", [field(8), twisted(field(8))], ids=["real", "complex"])
 def test_unit_vectors_serve_where_dense_algebra_does_not_fit(backend, A, monkeypatch):
-    monkeypatch.setattr(exact, "_fits_twice", lambda *_: False)
+    monkeypatch.setattr(exact, "_copies_fit", lambda *_: False)
     monkeypatch.setattr(exact.Inversions, "__call__", lambda *_: None)
     inverse = mt.diagonal_inverse(A, rtol=0, seed=0, backend=backend)
     wave = mt.diagonal_function(A, np.cos, rtol=0, seed=0, backend=backend)

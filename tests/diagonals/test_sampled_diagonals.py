@@ -210,8 +210,8 @@ def test_other_probes(probe):
 )
 def test_memory_is_flat_in_the_number_of_samples(call, A, monkeypatch):
     monkeypatch.setattr(type(get_backend("numpy")), "batch_columns", lambda *_: 32)
-    monkeypatch.setattr(driver, "_NAMED_RANK", 16)  # a basis that is full from the start
-    monkeypatch.setattr(driver, "_NAMED_ENTRIES", 0)
+    monkeypatch.setattr(driver, "_FIXED_RANK", 16)  # a basis that is full from the start
+    monkeypatch.setattr(driver, "_FIXED_ENTRIES", 0)
     call(GRID, samples=24, seed=0, backend="numpy")  # it imports modules
     peaks = []
     for samples in 400, 1200:

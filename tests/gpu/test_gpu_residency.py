@@ -37,7 +37,7 @@ def counts(machine):
 def allowed_bytes(estimate):
     """Some scalars, two Lanczos coefficients a product, a sketch's small matrices, the result."""
     columns = 2 * estimate.samples * (estimate.method in ("xtrace", "hutch++"))
-    arrays = 1 if estimate.method == "exact" else 4  # with its error, noise and slack
+    arrays = 1 if estimate.method == "exact" else 4  # with its error, noise and bias bound
     result = arrays * estimate.value.nbytes if np.size(estimate.value) > 100 else 0
     return 500 + 17 * estimate.matvecs + 7 * 8 * columns**2 + result
 

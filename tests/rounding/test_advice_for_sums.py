@@ -72,3 +72,18 @@ def test_a_pole_beside_the_spectrum_does_not_swamp_the_samples():
     assert e.converged
     assert np.median(e.interval[1] - e.value) < 1
     assert np.mean((e.interval[0][:500] < truth) & (truth < e.interval[1][:500])) > 0.9
+
+
+def test_a_weak_bridge_that_the_plain_method_cannot_see_points_to_the_default():
+    leaves, bridge = 10_000, 1e-6
+    star = sp.coo_array((np.ones(leaves), (np.zeros(leaves, int), np.arange(1, leaves + 1))))
+    star.resize(leaves + 1, leaves + 1)
+    upper = sp.block_diag([star, star], "lil")
+    upper[0, leaves + 1] = bridge
+    G, n = sp.csr_array(upper + upper.T), 2 * (leaves + 1)
+    with pytest.raises(ValueError, match="method='auto' scales"):
+        mt.kirchhoff_index(G, weight=True, method="plain", seed=0)
+    # In a tree, each edge's resistance counts for every pair of nodes that it separates.
+    truth = 2 * leaves * (n - 1) + (n / 2) ** 2 / bridge
+    low, high = mt.kirchhoff_index(G, weight=True, seed=0).interval
+    assert low <= truth <= high

@@ -106,7 +106,8 @@ ESTIMATORS = {
 def run_case(name, family, seed, backend, leaves):
     """The estimate and the truth; or None, if the matrix is rightly refused.
 
-    Rounding its entries may leave it singular, and `logabsdet` samples A†A, which may be.
+    Rounding its entries may leave it singular, and `logabsdet` samples A†A, which may be. So
+    may a Laplacian that the plain method leaves unscaled, and then the default must answer.
     """
     r, (kind, call, truth) = np.random.default_rng([seed, len(family), len(name)]), ESTIMATORS[name]
     form = r.choice(["sparse", "sparse", "operator", "dense"]) if kind != "graph" else "sparse"
@@ -128,6 +129,8 @@ def run_case(name, family, seed, backend, leaves):
     try:
         estimate = call(given, seed=seed, backend=backend, max_samples=200, **keywords)
     except ValueError as error:
+        if "method='auto' scales the Laplacian" in str(error):
+            return call(given, seed=seed, backend=backend, weight=True), truth(A.exact())
         if "as they square its condition number" not in str(error):
             raise
         return None

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends.costs import CPU, GPU
-from mubtrace_gpu._backends.entries import Elimination
+from mubtrace_gpu._backends.entries import SymbolicFactor
 from mubtrace_gpu._estimators.spectral.decisions import (
     Action,
     Analysis,
@@ -30,9 +30,9 @@ from mubtrace_gpu._sampling.settings import Settings
 DEFAULTS = {name: p.default for name, p in inspect.signature(mt.logdet).parameters.items()}
 LOG, STEP = Logarithm(), Arbitrary(np.sign)
 GRID = Properties(250_000, "sparse", 1_250_000)
-WIDE_BAND, FILL = Elimination(None, 1.25e8, 6e10), Elimination(None, 8e6, 2e9)
+WIDE_BAND, FILL = SymbolicFactor(None, 1.25e8, 6e10), SymbolicFactor(None, 8e6, 2e9)
 ORDERED = {"band": WIDE_BAND, "reordered": True, "fill": FILL}
-ENDLESS_FILL = {"reordered": True, "fill": Elimination(None, math.inf, math.inf)}
+ENDLESS_FILL = {"reordered": True, "fill": SymbolicFactor(None, math.inf, math.inf)}
 FACTORS = {Action.DENSE, Action.BAND, Action.SPARSE, Action.EIGENVALUES, Action.BLOCKS}
 
 
@@ -59,7 +59,7 @@ def dense(n, spread=0):
 
 def test_a_narrow_band_is_factorised_at_once():
     chain = Properties(10**6, "sparse", 3 * 10**6)
-    assert ask(chain, found={"band": Elimination(None, 2e6, 4e6)}).action is Action.BAND
+    assert ask(chain, found={"band": SymbolicFactor(None, 2e6, 4e6)}).action is Action.BAND
 
 
 def test_an_easy_matrix_is_sampled_without_being_ordered():
@@ -144,7 +144,7 @@ def test_a_stuck_quadrature_is_rescued_if_that_takes_minutes_and_not_hours():
 
 @given(st.integers(100, 10**6), st.integers(1, 99), st.floats(1, 1e6), st.sampled_from([LOG, STEP]))
 def test_named_samples_and_the_plain_method_are_always_sampled(n, samples, needed, f):
-    properties, found = Properties(n, "sparse", 3 * n), {"band": Elimination(None, 2 * n, 4 * n)}
+    properties, found = Properties(n, "sparse", 3 * n), {"band": SymbolicFactor(None, 2 * n, 4 * n)}
     for forecasts in (), (bounds_problem(5000),), (ready(needed),):
         assert ask(properties, *forecasts, f=f, found=found, samples=samples).action not in FACTORS
         plain = ask(properties, *forecasts, f=f, found=found, method="plain")

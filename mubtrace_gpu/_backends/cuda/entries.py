@@ -19,11 +19,11 @@ from ..entries import (
     Asymmetry,
     DenseFactor,
     Discs,
-    Elimination,
     Entries,
     Factor,
     SparseEntries,
     Spectrum,
+    SymbolicFactor,
 )
 from ..interface import Array, Csr, DType
 from ..places import on_host
@@ -222,18 +222,18 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
     def neighbourhoods(self, factors: Array, width: int) -> Csr:
         return inverse.nearest_earlier(self._matrix, width)
 
-    def band(self, *, reorder: bool) -> Elimination:
+    def band(self, *, reorder: bool) -> SymbolicFactor:
         if reorder:
             return self.on_host().band(reorder=True)
         A = self.content
         bandwidths = cupy.arange(A.n, dtype=A.indices.dtype) - A.indices[A.indptr[:-1]]
         return band_of_width(A.n, None, int(bandwidths.max()) + 1)
 
-    def fill(self, entries: float, flops: float, steps: float) -> Elimination | None:
+    def fill(self, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
         return self.on_host().fill(entries, flops, steps)
 
-    def band_factor(self, band: Elimination) -> Factor | None:
+    def band_factor(self, band: SymbolicFactor) -> Factor | None:
         return self.on_host().band_factor(band)
 
-    def sparse_factor(self, fill: Elimination) -> Factor | None:
+    def sparse_factor(self, fill: SymbolicFactor) -> Factor | None:
         return self.on_host().sparse_factor(fill)

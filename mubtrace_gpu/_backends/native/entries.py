@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..entries import Asymmetry, Discs, Elimination, Factor, Reals
+from ..entries import Asymmetry, Discs, Factor, Reals, SymbolicFactor
 from ..extension import thread_count
 from ..interface import Csr, DType
 from ..reference.dense_entries import NumpyDenseEntries
@@ -54,7 +54,7 @@ class NativeSparseEntries(NumpySparseEntries):
         self._native.power_diagonals(*self._arrays(), factor, *diagonals, thread_count())
         return diagonals
 
-    def sparse_factor(self, fill: Elimination) -> Factor | None:
+    def sparse_factor(self, fill: SymbolicFactor) -> Factor | None:
         factor = super().sparse_factor(fill)
         return (
             UpperFactor(factor, self._native)

@@ -7,26 +7,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..entries import Elimination
+from ..entries import SymbolicFactor
 from ..extension import find_extension
 from ..interface import Csr
 from .factors import inverse_permutation
 
 # SuperLU counts in 32 bits: both factors, and its first guess at them of 30 times the matrix.
 _MAX_FACTOR_ENTRIES, _MAX_MATRIX_ENTRIES = 2**29, 2**31 // 30
-_TOO_LARGE = Elimination(None, np.inf, np.inf)
+_TOO_LARGE = SymbolicFactor(None, np.inf, np.inf)
 
 
-def band(matrix: Csr, *, reorder: bool) -> Elimination:
+def band(matrix: Csr, *, reorder: bool) -> SymbolicFactor:
     order = _cuthill_mckee(matrix) if reorder else None
     return band_of_width(matrix.n, order, float(_row_bandwidths(matrix, order).max(initial=0)) + 1)
 
 
-def band_of_width(n: int, order: NDArray[Any] | None, diagonals: float) -> Elimination:
-    return Elimination(order, n * diagonals, (n - 2 * diagonals / 3) * diagonals**2)
+def band_of_width(n: int, order: NDArray[Any] | None, diagonals: float) -> SymbolicFactor:
+    return SymbolicFactor(order, n * diagonals, (n - 2 * diagonals / 3) * diagonals**2)
 
 
-def fill(matrix: Csr, entries: float, flops: float, steps: float) -> Elimination | None:
+def fill(matrix: Csr, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
     """Return the compiled minimum-degree ordering, so that all backends take one route.
 
     Without a compiler SuperLU orders the rows itself, and the cost is that of the envelope in
@@ -40,10 +40,10 @@ def fill(matrix: Csr, entries: float, flops: float, steps: float) -> Elimination
         arrays = (array.astype(np.intc, copy=False) for array in (matrix.indptr, matrix.indices))
         limits = float(entries), float(flops), float(steps)
         done, *size = native.minimum_degree(*arrays, *limits, order)
-        found = Elimination(order, *size)
+        found = SymbolicFactor(order, *size)
     else:
         lengths = _row_bandwidths(matrix, _cuthill_mckee(matrix)) + 1.0
-        done, found = True, Elimination(None, lengths.sum(), np.square(lengths).sum())
+        done, found = True, SymbolicFactor(None, lengths.sum(), np.square(lengths).sum())
     if found.entries > entries or found.flops > flops:
         return _TOO_LARGE
     return found if done else None

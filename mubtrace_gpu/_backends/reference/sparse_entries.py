@@ -15,11 +15,11 @@ from ..entries import (
     Asymmetry,
     DenseFactor,
     Discs,
-    Elimination,
     Factor,
     Reals,
     SparseEntries,
     Spectrum,
+    SymbolicFactor,
     walk_steps,
 )
 from ..interface import Csr, DType
@@ -203,16 +203,16 @@ class NumpySparseEntries(SparseEntries):
             spectra.append(lapack.spectrum(blocks.reshape(-1, size, size)))
         return Spectrum(*map(np.concatenate, zip(*spectra, strict=True)))
 
-    def band(self, *, reorder: bool) -> Elimination:
+    def band(self, *, reorder: bool) -> SymbolicFactor:
         return orderings.band(self.content, reorder=reorder)
 
-    def fill(self, entries: float, flops: float, steps: float) -> Elimination | None:
+    def fill(self, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
         return orderings.fill(self.content, entries, flops, steps)
 
-    def band_factor(self, band: Elimination) -> Factor | None:
+    def band_factor(self, band: SymbolicFactor) -> Factor | None:
         return lapack.band_cholesky(
             self._double(), band.order, round(band.entries / self.content.n)
         )
 
-    def sparse_factor(self, fill: Elimination) -> Factor | None:
+    def sparse_factor(self, fill: SymbolicFactor) -> Factor | None:
         return lapack.sparse_lu(self._double(), fill.order)

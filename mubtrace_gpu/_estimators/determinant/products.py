@@ -58,20 +58,23 @@ class OperatorDriver(DeterminantDriver):
             if not self._behaviour.hermitian:
                 raise
             backward = forward
-        error, excess = adjoint_error(forward, backward), forward.excess + backward.excess
-        if not forward.within_rounding(error, excess):
+        error, measured_error = (
+            adjoint_error(forward, backward),
+            forward.measured_error + backward.measured_error,
+        )
+        if not forward.within_rounding(error, measured_error):
             raise not_the_adjoint(error)
         # An error within the products' own rounding is allowed for already.
-        self._mismatch = _UNLUCKY * max(error - _UNLUCKY * (2 * forward.eps + excess), 0)
+        self._mismatch = _UNLUCKY * max(error - _UNLUCKY * (2 * forward.eps + measured_error), 0)
         return checked_matrix(gram(forward, backward, self._scale), math.inf, definite=True)
 
     def _configured(self, precision: DType) -> Configured:
         matrix = in_precision(self._gram, precision)
-        noise = matrix.noise + 2 * self._mismatch * matrix.scale
+        perturbation = matrix.perturbation + 2 * self._mismatch * matrix.scale
         offset = matrix.properties.rows * math.log(self._scale)
-        problem = replace(Problem(HalfLogarithm(), matrix.scale, noise), offset=offset)
+        problem = replace(Problem(HalfLogarithm(), matrix.scale, perturbation), offset=offset)
         return Configured(
-            matrix.operator, problem, BoundsProblem(matrix.operator, matrix.scale, noise)
+            matrix.operator, problem, BoundsProblem(matrix.operator, matrix.scale, perturbation)
         )
 
     def _by_lu(self, run: Run, step: Step) -> tuple[Run, Determinant]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import host_backend, moved
-from ..._backends.entries import Elimination, SparseEntries
+from ..._backends.entries import SparseEntries, SymbolicFactor
 from ..._backends.interface import Csr, DType
 from ..._backends.lu import dense_lu, sparse_lu
 from ..._backends.places import every, on_host
@@ -22,7 +22,7 @@ from ..._backends.rounding import EPS
 from ..._backends.squares import Square
 from ..._linalg.bounds import BoundsProblem
 from ..._linalg.factor import patterns
-from ..._linalg.factor.equilibration import Balanced, balance, checked_margins
+from ..._linalg.factor.equilibration import Equilibrated, balance, checked_margins
 from ..._linalg.factor.lu import Determinant, from_pivots
 from ..._linalg.matrix import Properties
 from ..._operators.gram import stored_gram
@@ -136,8 +136,8 @@ class StoredDriver(DeterminantDriver):
         return symbolic.analyse(step, matrix, self.request, analysis)
 
     def _route(
-        self, pattern: _Pattern | None, most: float, fill: Elimination | None = None
-    ) -> tuple[Step | None, Elimination | None]:
+        self, pattern: _Pattern | None, most: float, fill: SymbolicFactor | None = None
+    ) -> tuple[Step | None, SymbolicFactor | None]:
         """Return the cheapest LU priced at `most` or less, or None; and a sparse one's order."""
         prices = Prices(self.matrix.properties, self.request)
         routes = [prices.dense(inverse=False)]
@@ -180,10 +180,10 @@ class StoredDriver(DeterminantDriver):
 
     def _factored(
         self,
-        balanced: Balanced,
+        balanced: Equilibrated,
         step: Step,
         pattern: _Pattern | None = None,
-        fill: Elimination | None = None,
+        fill: SymbolicFactor | None = None,
     ) -> Determinant:
         """Return log |det A| with its error bound, from the LU that the step names."""
         backend, (B, *logs) = self.run.operator.backend, balanced

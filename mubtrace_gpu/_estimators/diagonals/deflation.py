@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._backends.interface import Array
 from ..._backends.places import library_of
-from ..._linalg.batches import halving
+from ..._linalg.batches import in_batches
 from ..._linalg.errors import require_finite
 from ..._linalg.tall import adjoint, inner, left_singular_vectors, magnitude, projection
 from ..._operators.base import Operator, double
@@ -39,7 +39,7 @@ def _in_batches(split: Split, operator: Operator, X: Array, *, adjoint: bool = F
         return sides._replace(errors=np.broadcast_to(sides.errors, last - first))
 
     size = operator.batch_columns(8) // operator.parts
-    lefts, rights, errors = zip(*halving(part, operator, range(X.shape[1]), size), strict=True)
+    lefts, rights, errors = zip(*in_batches(part, operator, range(X.shape[1]), size), strict=True)
     left = require_finite(xp.concatenate(lefts, axis=1))
     right = left if split.squares else xp.concatenate(rights, axis=1)
     return Sides(left, right, np.concatenate(errors))
@@ -167,7 +167,7 @@ def _new_directions(images: Array, previous: Deflated | None, operator: Operator
     """
     if images.dtype.kind == "c" and operator.parts == 1:
         images = images.real + images.imag
-    least = 10 * max(operator.eps, operator.excess) ** 0.5
+    least = 10 * max(operator.eps, operator.measured_error) ** 0.5
     Y, basis = double(images) / magnitude(images), previous and double(previous.basis)
     for share in (least, 0.5):  # the second pass removes what rounding left of the first
         before = magnitude(Y)

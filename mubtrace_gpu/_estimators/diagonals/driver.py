@@ -54,7 +54,7 @@ _GAINING, _EXPLORATION_SHARE = 0.25, 0.05
 _MOST_RANK, _MOST_ENTRIES = 512, 2**26  # of a basis
 # With a fixed sample count, a basis keeps within either of these, so that memory does not grow with
 # the count.
-_NAMED_RANK, _NAMED_ENTRIES = 64, 2**17
+_FIXED_RANK, _FIXED_ENTRIES = 64, 2**17
 _BASIS_COPIES = 6  # blocks of its size that are alive while it grows
 _TALL_FLOPS = 24  # to orthonormalise a column, for each entry of the basis
 _LEAST_COLOURS, _MOST_COLOURS, _REPEATS = 4, 32, 24  # and the probes that they must leave
@@ -165,7 +165,7 @@ class Driver:
         del best
         colours = self._colours(classes)
         return self._finish(
-            replace(sampler, probes=self.probes, colours=colours, witnesses=earlier)
+            replace(sampler, probes=self.probes, colours=colours, equal_samples=earlier)
         )
 
     def _pilot(self, split: Split, count: int) -> Pilot:
@@ -253,7 +253,7 @@ class Driver:
             min(_MOST_RANK, int(min(_MOST_ENTRIES, room)) // operator.n, operator.n // 2) // width
         )
         if not self.adaptive:
-            flat = max(_NAMED_RANK, _NAMED_ENTRIES // operator.n) // width
+            flat = max(_FIXED_RANK, _FIXED_ENTRIES // operator.n) // width
             most = min(most, flat, _spare_probes(self.run) - self.run.samples)
         best = pilot = base
         drawn, gaining = 0, _peaked(base)
@@ -319,13 +319,13 @@ class Driver:
         noise = interval.stderr * math.sqrt(pilot.count / (settings.samples or sampler.first))
         goal = xp.minimum(noise, tolerance) if self.adaptive else noise
         goal = xp.maximum(_SHARE * goal, _NEGLIGIBLE * tolerance)
-        excess = _largest_ratio(pilot.lost, goal)
+        ratio = _largest_ratio(pilot.lost, goal)
         wasteful = 1 if sampler.split.bias else _WASTEFUL  # a series is tuned without products
-        if not excess or 1 / wasteful < excess <= 1:
+        if not ratio or 1 / wasteful < ratio <= 1:
             return sampler
         X = xp.ascontiguousarray(pilot.block[:, :1])
         X = X if sampler.basis is None else X - projection(sampler.basis, X)
-        return replace(sampler, split=sampler.split.tuned(self.operator, X, 1 / excess))
+        return replace(sampler, split=sampler.split.tuned(self.operator, X, 1 / ratio))
 
     # The answer
 

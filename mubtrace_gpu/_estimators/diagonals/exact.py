@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._backends import holder
-from ..._backends.entries import Elimination
+from ..._backends.entries import SymbolicFactor
 from ..._backends.interface import Array, Csr
 from ..._backends.places import library_of, on_host
 from ..._backends.reference.factors import with_errors
@@ -41,7 +41,7 @@ _FRONT_FLOPS = 4  # its flops, for each of a plain factorisation's
 _BAND_MOVES = 4.5  # entries of fronts, for each entry of a band
 
 
-def _fits_twice(step: Step, prices: Prices, copies: float) -> bool:
+def _copies_fit(step: Step, prices: Prices, copies: float) -> bool:
     """Return whether this many dense copies of the matrix fit where the step would run."""
     properties, request = prices.properties, prices.request
     room = request.memory if step.on_host else request.device_memory or request.memory
@@ -57,7 +57,7 @@ class Inversions:
         self._prices = Prices(matrix.properties, driver.request)
         dense = self._prices.dense(inverse=True)
         self._best = Exact(_SOLVING / 2 * dense.price, functools.partial(self._by_solves, dense))
-        self._considered: list[Elimination] = []
+        self._considered: list[SymbolicFactor] = []
         if matrix.properties.diagonal:
             self._best = Exact(0, self._of_diagonal)
 
@@ -93,11 +93,11 @@ class Inversions:
         rows, parts = self._matrix.properties.rows, self._matrix.properties.parts
         return rows * _FRONT_ROW + parts * (moves * _FRONT_ENTRY + parts * flops * _FRONT_FLOP)
 
-    def _rough_price(self, order: Elimination) -> float:
+    def _rough_price(self, order: SymbolicFactor) -> float:
         """Return a rough price of selected inversion in this order, before its fronts are known."""
         return self._work(_BAND_MOVES * order.entries, _FRONT_FLOPS * order.flops)
 
-    def _consider(self, found: Elimination) -> None:
+    def _consider(self, found: SymbolicFactor) -> None:
         """Price selected inversion from this order's fronts, and keep it if it fits and is best."""
         matrix = self._matrix.on_host().sparse.content
         pattern, order = replace(matrix, data=None).to_scipy(bool), found.order
@@ -150,7 +150,7 @@ def eigenvectors(run: Run, matrix: Matrix, f: Integrand, weight: float = 1.0) ->
     """
     prices = Prices(matrix.properties, Driver(run, matrix, Question(f, True)).request)
     step = prices.eigenvalues()
-    fits = matrix.properties.diagonal or _fits_twice(step, prices, 2 * _VECTORS)
+    fits = matrix.properties.diagonal or _copies_fit(step, prices, 2 * _VECTORS)
     finish = functools.partial(_by_eigenvectors, matrix, f, weight, step)
     return Exact(_VECTORS * step.price if fits else math.inf, finish)
 
@@ -162,14 +162,14 @@ def _by_eigenvectors(matrix: Matrix, f: Integrand, weight: float, step: Step, ru
     entries, (centres, _) = matrix.stored
     if matrix.properties.diagonal:
         x = on_host(centres)
-        error = f.sensitivity(x, matrix.noise) if matrix.noise else 0.0
+        error = f.sensitivity(x, matrix.perturbation) if matrix.perturbation else 0.0
         return run.at(centres).exact(weight * f(x), weight * error, route="eigenvalues")
     found, vectors = library_of(centres).linalg.eigh(_dense(entries.content))
     there, shares = holder(centres).to_device, abs(vectors) ** 2
     del vectors
     spectrum = with_errors(on_host(found))
     eigenvalues, errors, _ = with_zeros(spectrum, matrix)
-    values, backward_error = f(eigenvalues), float(spectrum.resolutions[0]) + matrix.noise
+    values, backward_error = f(eigenvalues), float(spectrum.resolutions[0]) + matrix.perturbation
     unit = float(abs(values).max()) or 1.0
     sensitivities = f.sensitivity(eigenvalues, errors) if errors.any() else errors
     value, size, error = (

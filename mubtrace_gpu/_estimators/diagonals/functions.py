@@ -132,7 +132,7 @@ def _narrowed(function: TwoPass, operator: Operator) -> TwoPass:
 
     def refinements() -> Iterator[Any]:
         yield integrand.seen
-        yield from spectral_bounds(operator, function.scale, function.noise)
+        yield from spectral_bounds(operator, function.scale, function.perturbation)
 
     for bounds in refinements():
         (low, high), (lower_bound, upper_bound) = bounds.ends, bounds.enclosure
@@ -168,7 +168,9 @@ def _method_names(*names: str, p: Control) -> tuple[str, ...]:
 
 def _backward_error(function: TwoPass, operator: Operator) -> float:
     """Return how far the matrix that is multiplied may be from A, in norm."""
-    return function.noise + operator.product_error * max(map(abs, function.integrand.interval))
+    return function.perturbation + operator.product_error * max(
+        map(abs, function.integrand.interval)
+    )
 
 
 def _cheaper(
@@ -487,7 +489,7 @@ def _column_squares(G: Preconditioner | None, operator: Operator) -> Any:
 def _reciprocal(run: Run, solver: Solver, operator: Operator) -> TwoPass:
     """Return 1/x as a function of M, above the lower bound that the solver has found."""
     M, problem = solver.acting(operator), solver.problem
-    matrix = Matrix(M, Properties(M.n, "operator"), problem.scale, M.eps, problem.noise)
+    matrix = Matrix(M, Properties(M.n, "operator"), problem.scale, M.eps, problem.perturbation)
     function = function_of(matrix, np.positive, run.settings.precision).function
     assert isinstance(function, TwoPass)
     low, high = function.integrand.interval

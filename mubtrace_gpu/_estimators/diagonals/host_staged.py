@@ -13,7 +13,7 @@ from ..._backends.costs import Costs
 from ..._backends.entries import Entries
 from ..._backends.interface import Array, Backend, Product
 from ..._backends.places import on_host
-from ..._linalg.batches import halving
+from ..._linalg.batches import in_batches
 from ..._operators.base import DirectRoute, Operator
 from ..._sampling.settings import Settings
 
@@ -56,8 +56,8 @@ class HostStaged(Operator):
         return self._operator.terms
 
     @property
-    def excess(self) -> float:
-        return self._operator.excess
+    def measured_error(self) -> float:
+        return self._operator.measured_error
 
     @property
     def nonnegative(self) -> bool:
@@ -100,5 +100,5 @@ class _HostStagedProduct(Product):
             return on_host(operator.product.multiply(block))
 
         size = operator.batch_columns(3) // operator.parts
-        pieces = halving(images, operator, range(X.shape[1]), size)
+        pieces = in_batches(images, operator, range(X.shape[1]), size)
         return np.ascontiguousarray(np.hstack(list(pieces)))

@@ -65,7 +65,9 @@ def power_splits(operator: Operator, power: int) -> Iterator[Split]:
     if power > 1 and operator.hermitian_by_rows:
         right = power // 2
         # An asymmetry that passes for rounding moves an entry by its first power.
-        error = plain.error + power * max(0.05 * operator.eps**0.5, DEVIATIONS * operator.excess)
+        error = plain.error + power * max(
+            0.05 * operator.eps**0.5, DEVIATIONS * operator.measured_error
+        )
         halves = replace(plain, left=power - right, right=right, error=error, names=("halves",))
         if power % 2 == 0:
             yield replace(halves, squares=True, names=("squares",))

@@ -50,7 +50,7 @@ class SplitSampler(Sampler):
     split: Split
     deflated: Deflated | None = None
     colours: Array | None = None
-    witnesses: float = 0
+    equal_samples: float = 0
 
     first, stride = 16, 8
 

@@ -19,7 +19,7 @@ from ..._linalg.bounds import BoundsProblem
 from ..._linalg.errors import numerically_singular
 from ..._linalg.lanczos import Lanczos, power_of_two
 from ..._linalg.matrix import Matrix, in_precision, require_small_entries
-from ..._linalg.preconditioners import Congruent, Scaling, Triangular, nystrom, untied
+from ..._linalg.preconditioners import Congruent, Scaling, Triangular, break_ties, nystrom
 from ..._linalg.quadrature.resolvents import Inverse, Resolvent
 from ..._linalg.quadrature.shifts import Shifted
 from ..._operators.base import Operator
@@ -48,7 +48,7 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
     problem = Problem(
         integrand,
         matrix.scale,
-        matrix.noise,
+        matrix.perturbation,
         question.offset,
         question.centred,
         diagonal=matrix.properties.diagonal,
@@ -72,7 +72,7 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
         )
 
     matrix = in_precision(matrix, precision)
-    problem = replace(problem, noise=matrix.noise)
+    problem = replace(problem, perturbation=matrix.perturbation)
     if matrix.entries and question.auto and integrand.smooth:
         (entries, discs), n, scale = matrix.stored, matrix.properties.rows, matrix.scale
         higher = entries.higher_diagonals(1 / scale) if configuration.degree > 2 else []
@@ -96,7 +96,7 @@ def with_bounds(operator: Operator, problem: Problem) -> Configured:
         return Configured(operator, problem, None)
     G = problem.preconditioner
     acting = Congruent(operator, G.sides(operator)) if G else operator
-    return Configured(operator, problem, BoundsProblem(acting, problem.scale, problem.noise))
+    return Configured(operator, problem, BoundsProblem(acting, problem.scale, problem.perturbation))
 
 
 def _plain_definite(
@@ -112,7 +112,9 @@ def _plain_definite(
     if diagonal.max() <= _UNEVEN * least:
         return with_bounds(operator, problem)
     scaled = Congruent(operator, Scaling(_jacobi_scaling(matrix)).sides(operator))
-    return Configured(operator, problem, BoundsProblem(scaled, 1.0, matrix.scaled_noise, least))
+    return Configured(
+        operator, problem, BoundsProblem(scaled, 1.0, matrix.scaled_perturbation, least)
+    )
 
 
 def _jacobi_scaling(matrix: Matrix) -> Array:
@@ -129,7 +131,7 @@ def _unit_diagonal(
     A sparse matrix is copied and scaled. For a dense one, the scaling is a preconditioner.
     """
     (entries, (diagonal, _)), n = matrix.stored, matrix.properties.rows
-    problem = replace(problem, scale=1.0, noise=matrix.scaled_noise)
+    problem = replace(problem, scale=1.0, perturbation=matrix.scaled_perturbation)
     xp = library_of(diagonal)
     if isinstance(entries, SparseEntries):
         dtype = (
@@ -172,7 +174,7 @@ def _by_approximate_inverse(
     if 8 * PRECONDITIONER_COPIES * operator.parts * n * width > operator.backend.free_bytes():
         matrix = matrix.on_host()
     entries, (diagonal, _) = matrix.stored
-    weights = untied(_jacobi_scaling(matrix), library_of(diagonal).arange(n))
+    weights = break_ties(_jacobi_scaling(matrix), library_of(diagonal).arange(n))
     factor = entries.approximate_inverse(entries.neighbourhoods(weights, width))
     if factor is None:
         raise numerically_singular(coarse=False)
@@ -180,24 +182,28 @@ def _by_approximate_inverse(
     # G magnifies the rounding of M's products by the square of its rows' lengths.
     values: Array = factor.data
     gain = float(((abs(values) * (diagonal**0.5)[factor.indices]) ** 2).sum()) / n
-    noise = gain * (matrix.scaled_noise + 4 * EPS * (1 + matrix.properties.spread) ** 0.5)
+    perturbation = gain * (
+        matrix.scaled_perturbation + 4 * EPS * (1 + matrix.properties.spread) ** 0.5
+    )
     offset = problem.offset - 2 * G.log_determinant
     changes: dict[str, Any] = {"preconditioner": G, "means": np.array([n, n]), "name": "fsai"}
-    return operator, replace(problem, scale=1.0, noise=noise, offset=offset, **changes)
+    return operator, replace(
+        problem, scale=1.0, perturbation=perturbation, offset=offset, **changes
+    )
 
 
 def _by_nystrom(matrix: Matrix, problem: Problem, rank: int) -> tuple[Operator, Problem]:
     """Return the operator and the problem with a Nyström preconditioner of this rank."""
     G = nystrom(matrix.operator, rank, matrix.scale)
     # The products round as A's do, though the eigenvalues are now smaller.
-    noise = matrix.noise + 8 * matrix.operator.eps * matrix.scale
+    perturbation = matrix.perturbation + 8 * matrix.operator.eps * matrix.scale
     offset = problem.offset - 2 * G.log_determinant
     changes: dict[str, Any] = {
         "preconditioner": G,
         "scale": power_of_two(G.level),
         "name": "nystrom",
     }
-    return matrix.operator, replace(problem, noise=noise, offset=offset, **changes)
+    return matrix.operator, replace(problem, perturbation=perturbation, offset=offset, **changes)
 
 
 def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float | None:
@@ -206,7 +212,7 @@ def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float 
     It costs no products. Unless `tight` is set, the bound may be far under the spectrum.
     """
     least, eps = matrix.properties.dominance, float(np.finfo(precision).eps)
-    backward_error = 16 * eps + matrix.scaled_noise
+    backward_error = 16 * eps + matrix.scaled_perturbation
     # It must clear the rounding of Lanczos on M, whose norm is at most 2.
     if least > max(16 * backward_error, 8 * product_error(matrix.operator.terms, eps)):
         return least - backward_error

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from ..._backends.costs import Costs
-from ..._backends.entries import Elimination
+from ..._backends.entries import SymbolicFactor
 from ..._linalg.quadrature.integrands import Integrand
 from ..._sampling.intervals import tolerance_at
 from ..._sampling.settings import Settings
@@ -106,9 +106,9 @@ class Blocks(NamedTuple):
 class Analysis:
     """The results of the explorations so far: symbolic factorisations, components and pilots."""
 
-    band: Elimination | None = None
+    band: SymbolicFactor | None = None
     reordered: bool = False
-    fill: Elimination | None = None
+    fill: SymbolicFactor | None = None
     fill_work: float = 0.0  # the price of a new search for `fill`, if the last was given up
     blocks: Blocks | None = None
     forecasts: tuple[PilotForecast, ...] = ()

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._backends import moved, store_for
 from ..._backends.interface import Array
-from ..._linalg.batches import halving
+from ..._linalg.batches import in_batches
 from ..._linalg.lanczos import Lanczos, Reals, combine, more_steps
 from ..._linalg.lanczos_batches import LanczosBatches
 from ..._linalg.tall import left_singular_vectors
@@ -56,7 +56,7 @@ def deflate(
     bias_bound = (basis_forms.truncation + basis_forms.rounding).sum(axis=0)
     # A column misses a direction of B's range with probability 1/2 at most. So each that added
     # none to Q is worth two samples that are equal, when it comes to trusting a zero variance.
-    evidence = {"witnesses": 2 * (len(T.mass) - Q.shape[1]), "earlier": count}
+    evidence = {"equal_samples": 2 * (len(T.mass) - Q.shape[1]), "earlier": count}
     changes = {
         "problem": rest,
         "first": 16,
@@ -79,5 +79,5 @@ def _images(operator: Operator, sampler: LanczosSampler, count: int, coefficient
         image = combine(operator.backend, lanczos, coefficients[:, span])
         images[:, span] = moved(sampler.weigh(operator, image, adjoint=True), store)
 
-    list(halving(fill, operator, range(count), count))
+    list(in_batches(fill, operator, range(count), count))
     return images

@@ -22,7 +22,7 @@ from ..._backends.interface import Array, Backend, Product
 from ..._backends.places import library_of, on_host
 from ..._backends.rounding import SUM_ERROR
 from ..._estimate import Estimate
-from ..._linalg.batches import halving
+from ..._linalg.batches import in_batches
 from ..._linalg.errors import require_finite
 from ..._linalg.factor.cholesky import Factorised
 from ..._linalg.funm import Prepared
@@ -250,7 +250,7 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
         cg.advance(sampler.steps)
         return moved(double(cg.solution()), store)
 
-    Y = store.xp.concatenate(list(halving(images, operator, range(count), count)), axis=1)
+    Y = store.xp.concatenate(list(in_batches(images, operator, range(count), count)), axis=1)
     # Weaker directions are rounding, which would differ from one backend to the next.
     Q = left_singular_vectors(Y, 10 * operator.eps**0.5).astype(operator.dtype, copy=False)
     if not Q.shape[1]:
@@ -265,7 +265,7 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
         block += backend.to_device(Q[:, first:last])
         return accurate.solved(operator, block)
 
-    basis_forms = Forms.joined(list(halving(forms, operator, range(Q.shape[1]), Q.shape[1])))
+    basis_forms = Forms.joined(list(in_batches(forms, operator, range(Q.shape[1]), Q.shape[1])))
     # A probe's variance is about ‖M⁻¹C‖²_F. Q holds all of that if some column added nothing to it.
     spare = Y.shape[1] - Q.shape[1]
     if (
@@ -280,7 +280,7 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
         first=16,
         basis=Q,
         fixed_bias_bound=(basis_forms.truncation + basis_forms.rounding).sum(),
-        witnesses=2 * spare * width * count // (operator.parts * Y.shape[1]),
+        equal_samples=2 * spare * width * count // (operator.parts * Y.shape[1]),
         earlier=count,
     )
     assert isinstance(remainder, SolvingSampler)
@@ -307,14 +307,14 @@ class _Quotient(Operator):
 
     @property
     def terms(self) -> int:
-        return 0  # they are counted in the excess
+        return 0  # they are counted in the measured error
 
     @property
-    def excess(self) -> float:
+    def measured_error(self) -> float:
         cholesky, B = self._cholesky, self._B
         # No entry of D is under this, so the solves magnify B's rounding no more than they do D.
-        least = SUM_ERROR + cholesky.matrix.scaled_noise
-        return cholesky.inverse_error * (1 + (B.product_error / 4 + B.excess) / least)
+        least = SUM_ERROR + cholesky.matrix.scaled_perturbation
+        return cholesky.inverse_error * (1 + (B.product_error / 4 + B.measured_error) / least)
 
     def column_cost(self, costs: Costs) -> float:
         return self._price + self._B.column_cost(costs)
@@ -343,8 +343,8 @@ def _by_unit_vectors(run: Run, direction: Direction) -> Estimate:
         return on_host(Y[first:last].diagonal().copy()), _lengths(Y)
 
     run.progress.expect(n)
-    pieces = halving(terms, operator, range(n), min(_SWEEP_COLUMNS, _SWEEP_ENTRIES // n))
+    pieces = in_batches(terms, operator, range(n), min(_SWEEP_COLUMNS, _SWEEP_ENTRIES // n))
     diagonal, lengths = map(np.concatenate, zip(*pieces, strict=True))
     size, value = float(require_finite(lengths.sum())), diagonal.sum()
     value = value.real if direction.real else value
-    return run.exact(value, operator.excess * size, size=size, route="factorisation")
+    return run.exact(value, operator.measured_error * size, size=size, route="factorisation")

@@ -23,7 +23,7 @@ from ..._backends import holder, moved
 from ..._backends.interface import Array, Stream
 from ..._backends.rounding import EPS
 from ..._estimate import Estimate
-from ..._linalg.batches import halving
+from ..._linalg.batches import in_batches
 from ..._linalg.bounds import COLUMNS, KEY
 from ..._linalg.factor.cholesky import Factorised
 from ..._linalg.funm import Prepared
@@ -215,9 +215,9 @@ class GradientDriver(SamplingDriver):
         values: Array = G.G.data
         squares = abs(values) ** 2 / n
         rounding = float((squares * diagonal[G.G.indices]).sum()) * 4 * matrix.operator.eps * n**0.5
-        noise = rounding + float(squares.sum()) * matrix.noise
+        perturbation = rounding + float(squares.sum()) * matrix.perturbation
         parts: dict[str, Any] = {"means": np.array([n, n]), "preconditioner": G, "name": "fsai"}
-        problem = Problem(Logarithm(), 1.0, noise, -2 * G.log_determinant, **parts)
+        problem = Problem(Logarithm(), 1.0, perturbation, -2 * G.log_determinant, **parts)
         return with_bounds(matrix.operator, problem)
 
     # Sampling
@@ -351,4 +351,4 @@ def _solve_for(probes: Probes, count: int, run: Run, cholesky: Factorised, into:
             roots = moved(cholesky.matrix.stored[1].centres ** 0.5, home)[:, None]
             into.add(factor.solve(X * roots), X / roots)
 
-    list(halving(solve, run.operator, range(count), min(_PANEL_COLUMNS, _PANEL_ENTRIES // n)))
+    list(in_batches(solve, run.operator, range(count), min(_PANEL_COLUMNS, _PANEL_ENTRIES // n)))

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ..._backends.entries import Elimination
+from ..._backends.entries import SymbolicFactor
 from ..._linalg.matrix import Properties
 from .decisions import Action, Analysis, Blocks, Request, Stage, Step
 from .forecasts import (
@@ -137,7 +137,7 @@ def _orderings(
     ):
         return
     n, lower = properties.rows, (properties.stored + properties.rows) / 2
-    without_fill, candidates = Elimination(None, lower, lower**2 / n), []
+    without_fill, candidates = SymbolicFactor(None, lower, lower**2 / n), []
     if not request.question.integrand.definite:
         if not analysis.blocks:
             candidates.append(
@@ -148,7 +148,7 @@ def _orderings(
             narrowest = without_fill
             if analysis.band and analysis.band.entries < _LOCAL_BAND * n * n:
                 entries = analysis.band.entries / _MOST_NARROWING
-                narrowest = Elimination(None, entries, entries**2 / n)
+                narrowest = SymbolicFactor(None, entries, entries**2 / n)
             candidates.append(
                 (Step(Action.REORDER, prices.search()), prices.band(narrowest, solves))
             )

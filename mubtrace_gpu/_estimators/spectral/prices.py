@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ..._backends.costs import CPU, Costs
-from ..._backends.entries import Elimination
+from ..._backends.entries import SymbolicFactor
 from ..._linalg.bounds import COLUMNS, FEWEST_STEPS
 from ..._linalg.matrix import Properties
 from .decisions import Action, Blocks, Configuration, PilotForecast, Request, Step
@@ -230,7 +230,7 @@ class Prices:
             (3 if properties.form == "operator" else 1) * n**2,
         )
 
-    def _solving(self, factor: Elimination, entry_cost: float) -> float:
+    def _solving(self, factor: SymbolicFactor, entry_cost: float) -> float:
         """Return the price of solving for one real column with this factor."""
         properties = self.properties
         return (
@@ -238,7 +238,7 @@ class Prices:
             + properties.parts * factor.entries * entry_cost
         )
 
-    def band(self, band: Elimination, solves: float) -> Step:
+    def band(self, band: SymbolicFactor, solves: float) -> Step:
         """Return the step for a band factorisation and solves for this many real columns."""
         properties, costs = self.properties, self.request.costs
         solve = self._solving(band, costs.band_solve_entry)
@@ -251,7 +251,7 @@ class Prices:
             self._route(Action.BAND, work, band.entries, 40 * properties.stored), solve_price=solve
         )
 
-    def sparse(self, fill: Elimination, solves: float) -> Step:
+    def sparse(self, fill: SymbolicFactor, solves: float) -> Step:
         """Return the step for a sparse factorisation and solves for this many real columns."""
         properties, costs = self.properties, self.request.costs
         solve = self._solving(fill, costs.lu_solve_entry)

@@ -36,7 +36,7 @@ class Problem:
 
     integrand: Integrand
     scale: float  # see Lanczos
-    noise: float = 0.0  # see _linalg/matrix.py
+    perturbation: float = 0.0  # see _linalg/matrix.py
     offset: Any = 0.0
     centred: bool = False
     weights: Array | None = None
@@ -101,7 +101,7 @@ class LanczosSampler(Sampler):
     colours: Array | None = None
     slopes: NDArray[Any] | None = None
     fixed_bias_bound: Any = 0.0  # a bound on the error of the offset
-    witnesses: float = 0
+    equal_samples: float = 0
     earlier: int = 0
     _placed: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
@@ -110,7 +110,7 @@ class LanczosSampler(Sampler):
     def __post_init__(self) -> None:
         super().__init__(self.probes)
         self.offset = self.problem.offset
-        self.witnesses = np.inf if self.problem.diagonal else self.witnesses
+        self.equal_samples = np.inf if self.problem.diagonal else self.equal_samples
         used = {
             self.problem.name or "": self.problem.name,
             "controls": self.problem.means,
@@ -121,7 +121,7 @@ class LanczosSampler(Sampler):
 
     def variant(self, label: int, **changes: Any) -> LanczosSampler:
         """Return a sampler with these changes, on probes independent of those that shaped them."""
-        changes = {"witnesses": 0, "earlier": 0, "slopes": None} | changes
+        changes = {"equal_samples": 0, "earlier": 0, "slopes": None} | changes
         return dataclasses.replace(self, probes=self.probes.fork(label), **changes)
 
     @functools.cached_property
@@ -149,7 +149,7 @@ class LanczosSampler(Sampler):
 
     def lanczos(self, operator: Operator, block: Array) -> Lanczos:
         return Lanczos(
-            self._preconditioned(operator), block, self.problem.scale, self.problem.noise
+            self._preconditioned(operator), block, self.problem.scale, self.problem.perturbation
         )
 
     def lanczos_batches(self, operator: Operator, count: int) -> LanczosBatches:

@@ -86,8 +86,10 @@ class Solver(MatrixFunction):
 
     def start(self, operator: Operator, block: Array) -> ConjugateGradients:
         """Return conjugate gradients on M for this block, which they overwrite."""
-        scale, noise = self.problem.scale, self.problem.noise
-        return ConjugateGradients(self.acting(operator), block, scale, noise, self.lower_bound)
+        scale, perturbation = self.problem.scale, self.problem.perturbation
+        return ConjugateGradients(
+            self.acting(operator), block, scale, perturbation, self.lower_bound
+        )
 
     def apply(
         self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
@@ -132,7 +134,7 @@ class SolvingDriver(Driver):
         if bounds_problem or matrix.properties.dominance < _FIRM_DOMINANCE:
             known = solver.lower_bound
             bounds_problem = bounds_problem or BoundsProblem(
-                solver.acting(operator), problem.scale, problem.noise
+                solver.acting(operator), problem.scale, problem.perturbation
             )
             for steps, integrand, warning in assessments(bounds_problem, problem.integrand):
                 assert isinstance(integrand, Resolvent)

@@ -52,7 +52,7 @@ def measured(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> Factorise
     if factor is None:
         raise numerically_singular(coarse=matrix.given_eps > EPS)
     diagonal = matrix.stored[1].centres
-    D = SUM_ERROR + sum_error(factor.terms) + matrix.scaled_noise
+    D = SUM_ERROR + sum_error(factor.terms) + matrix.scaled_perturbation
     roots, n = (diagonal**0.5 * D**0.5)[:, None], len(diagonal)
     backend = holder(diagonal, matrix.operator.backend)
     X = backend.probes(Stream("gaussian", n, KEY), 0, _COLUMNS, np.dtype(np.float64))
@@ -68,7 +68,7 @@ def measured(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> Factorise
                 Y = roots * factor.solve(roots * (Y / _norm(Y)))
             norm = _norm(Y)
     if not norm < 1:
-        raise numerically_singular(coarse=matrix.scaled_noise > SUM_ERROR)
+        raise numerically_singular(coarse=matrix.scaled_perturbation > SUM_ERROR)
     return Factorised(matrix, factor, max(trace, norm), norm)
 
 

@@ -19,7 +19,7 @@ def with_zeros(spectrum: Spectrum, matrix: Matrix) -> Spectrum:
 
     They count as exactly zero if they scatter round zero as mere rounding does, while all others,
     and all rows that are not zero, are far larger. Otherwise their error bounds are doubled. Every
-    bound then grows by the matrix's `noise`.
+    bound then grows by the matrix's `perturbation`.
     """
     (eigenvalues, errors, resolutions), (centres, radii) = spectrum, matrix.stored[1]
     # One of the wrong sign for a semidefinite matrix may be as far out as the worst case.
@@ -34,4 +34,4 @@ def with_zeros(spectrum: Spectrum, matrix: Matrix) -> Spectrum:
         others = np.append(np.abs(eigenvalues[~null]), least_row)
         apart = others[others > 0].min(initial=math.inf) > _CLEAR_GAP * resolutions[null].max()
         errors = np.where(null, 0 if scattered and centred and apart else 2 * errors, errors)
-    return Spectrum(np.where(null, 0, eigenvalues), errors + matrix.noise, resolutions)
+    return Spectrum(np.where(null, 0, eigenvalues), errors + matrix.perturbation, resolutions)

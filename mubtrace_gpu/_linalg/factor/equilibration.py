@@ -26,7 +26,7 @@ _FIT_STEPS, _FIT_BITS = 100, 0.01
 SINGLE_EPS = 2.0**-23  # entries in half precision are held to this too, or few would pass
 
 
-class Balanced(NamedTuple):
+class Equilibrated(NamedTuple):
     """The equilibrated matrix RAC, whose columns have unit length, with log R and log C."""
 
     matrix: Square
@@ -45,7 +45,7 @@ class Margins(NamedTuple):
     rows: Array
     columns: Array
 
-    def lower_bound(self, balanced: Balanced) -> float:
+    def lower_bound(self, balanced: Equilibrated) -> float:
         """Return a lower bound on the squares of RAC's singular values, which may be 0.
 
         If all rows have a margin, ‖A⁻¹‖ is at most 1 / margin in the maximum norm (Varah, 1975).
@@ -77,7 +77,7 @@ def checked_margins(A: Square, eps: float) -> Margins:
     return Margins(*margins)
 
 
-def balance(A: Square, *, thorough: bool = False) -> Balanced:
+def balance(A: Square, *, thorough: bool = False) -> Equilibrated:
     """Return the equilibration of a matrix that has no zero row or column.
 
     The iteration starts from A as it is. If that looks bad, or if `thorough`, it starts from the
@@ -94,14 +94,14 @@ def balance(A: Square, *, thorough: bool = False) -> Balanced:
         balanced = _sinkhorn_knopp(A.holding(values), check_start=False)
     if balanced is None:
         raise singular("no scaling of its rows and columns brings its entries into range")
-    return Balanced(
+    return Equilibrated(
         balanced.matrix,
         balanced.rows + math.log(2) * rows,
         balanced.columns + math.log(2) * columns,
     )
 
 
-def _sinkhorn_knopp(A: Square, *, check_start: bool) -> Balanced | None:
+def _sinkhorn_knopp(A: Square, *, check_start: bool) -> Equilibrated | None:
     """Return the equilibration that a few sweeps reach from A as it is.
 
     The result is None if the squares leave the range of doubles, or if `check_start` is set and the
@@ -119,7 +119,7 @@ def _sinkhorn_knopp(A: Square, *, check_start: bool) -> Balanced | None:
     r, c = xp.sqrt(r), xp.sqrt(c)
     values = A.values * A.by_row(r)
     values *= A.by_column(c)
-    return Balanced(A.holding(values), xp.log(r), xp.log(c))
+    return Equilibrated(A.holding(values), xp.log(r), xp.log(c))
 
 
 def _sweeps(S: Square, most: int, tolerance: float = _CONVERGED) -> tuple[Array, Array, bool]:

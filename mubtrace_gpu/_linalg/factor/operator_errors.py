@@ -9,14 +9,16 @@ from ..._backends.interface import Array, Backend, Stream
 from ..._backends.squares import Square
 from ..._operators.base import Operator
 from ..bounds import KEY
-from .equilibration import Balanced
+from .equilibration import Equilibrated
 from .lu import RowErrors
 
 _CHECKS = 4
 _SAFETY_FACTOR = 4  # so few checks can underestimate an error by this factor
 
 
-def row_errors_of(operator: Operator, A: Square, balanced: Balanced, store: Backend) -> RowErrors:
+def row_errors_of(
+    operator: Operator, A: Square, balanced: Equilibrated, store: Backend
+) -> RowErrors:
     """Return the function that bounds each row's error, where A holds the operator's entries.
 
     The operator's rounding may follow each entry's size, or the whole product's, as an FFT's does.

@@ -30,7 +30,7 @@ _FAR = 1e30  # a shift of this many times the matrix's size leaves nothing to in
 
 def singular_within_rounding(T: Jacobi) -> ValueError:
     """Return the error for a T that is not positive definite by more than its rounding."""
-    return numerically_singular(coarse=T.eps > EPS or T.noise > T.resolution.max() / 2)
+    return numerically_singular(coarse=T.eps > EPS or T.perturbation > T.resolution.max() / 2)
 
 
 def _size(T: Jacobi) -> float:

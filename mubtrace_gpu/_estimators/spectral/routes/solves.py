@@ -47,7 +47,7 @@ class _Inverse(Operator):
         return 0  # they are counted in the factor's error
 
     @property
-    def excess(self) -> float:
+    def measured_error(self) -> float:
         return self._error
 
     def column_cost(self, costs: Costs) -> float:

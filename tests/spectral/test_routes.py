@@ -13,6 +13,7 @@ import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, host_backend
 from mubtrace_gpu._estimators.spectral import driver
 from mubtrace_gpu._estimators.spectral.decisions import Action, Configuration, Step
+from mubtrace_gpu._estimators.spectral.routes import solves
 
 EXACTLY = {"rtol": 0, "atol": 1e-3}
 
@@ -86,6 +87,45 @@ def test_the_inverse_of_a_complex_chain():
     n = 1500
     exact = mt.trace_inverse(chain(n, 1j), rtol=1e-13, seed=0)
     assert (exact.method, exact.value) == ("exact", pytest.approx(n * (n + 2) / 6, rel=1e-9))
+
+
+@pytest.mark.parametrize(("link", "dtype"), [(-1.0, "f8"), (-1.0, "f4"), (1j, "c16")])
+def test_many_digits_of_a_trace_come_from_selected_inversion(link, dtype, backend):
+    n = 4000
+    A = shuffled(chain(n, link)).astype(dtype)
+    estimate = mt.trace_inverse(A, rtol=1e-6, seed=0, backend=backend)
+    assert (estimate.method, estimate.converged) == ("exact", True)
+    assert estimate.matvecs < n / 4
+    assert covers(estimate, n * (n + 2) / 6)
+
+
+def test_so_do_those_of_the_kirchhoff_index_of_a_weighted_tree_with_a_hub(backend):
+    n, rng = 4000, np.random.default_rng(0)
+    nodes, weights = np.arange(1, n), 10 ** rng.uniform(-1, 1, n - 1)
+    parents = np.where(nodes < n / 2, 0, nodes - rng.integers(1, 4, n - 1))
+    below = np.ones(n)
+    for node, parent in zip(nodes[::-1], parents[::-1], strict=True):
+        below[parent] += below[node]
+    upper = sp.csr_array((weights, (parents, nodes)), shape=(n, n))
+    estimate = mt.kirchhoff_index(upper + upper.T, weight=True, rtol=1e-5, seed=0, backend=backend)
+    assert (estimate.method, estimate.converged) == ("exact", True)
+    assert estimate.matvecs < n / 2
+    # An edge's resistance counts once for every pair of nodes that it separates.
+    assert covers(estimate, (below[1:] * (n - below[1:]) / weights).sum())
+
+
+@pytest.mark.parametrize("lacking", ["price", "bytes"])
+def test_fronts_that_belie_the_rough_price_leave_the_trace_to_solves(lacking, monkeypatch):
+    class Dearer(solves.SelectedInversion):
+        def __init__(self, *arguments, **keywords):
+            super().__init__(*arguments, **keywords)
+            setattr(self, lacking, 1e30)
+
+    monkeypatch.setattr(solves, "SelectedInversion", Dearer)
+    n = 4000
+    estimate = mt.trace_inverse(chain(n), rtol=1e-6, seed=0)
+    assert estimate.matvecs > n
+    assert estimate.value == pytest.approx(n * (n + 2) / 6, rel=1e-8)
 
 
 @pytest.mark.parametrize("function", [mt.logdet, mt.trace_inverse])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from ..._estimate import Estimate
 from ..._linalg.dense_form import with_entries
 from ..._linalg.factor.cholesky import measured
 from ..._linalg.factor.eigenvalues import with_zeros
-from ..._linalg.factor.selected_inversion import Fronts, factorise, fronts_of, postordered
+from ..._linalg.factor.selected_inversion import SelectedInversion
 from ..._linalg.matrix import Matrix
 from ..._linalg.quadrature.integrands import Integrand
 from ..._linalg.quadrature.resolvents import Logarithm
@@ -35,10 +34,6 @@ from .splits import row_lengths
 _PANEL = 512  # columns that are worked on at once
 _SOLVING = 6  # the work of n solves, in dense factorisations with their inverse's trace
 _VECTORS = 3  # the work and the memory of eigenvectors, against those of eigenvalues alone
-# The nanoseconds that selected inversion takes for a row, an entry of a front, and a flop.
-_FRONT_ROW, _FRONT_ENTRY, _FRONT_FLOP = 4000, 25.0, 0.03
-_FRONT_FLOPS = 4  # its flops, for each of a plain factorisation's
-_BAND_MOVES = 4.5  # entries of fronts, for each entry of a band
 
 
 def _copies_fit(step: Step, prices: Prices, copies: float) -> bool:
@@ -66,7 +61,7 @@ class Inversions:
         prices, properties = self._prices, self._matrix.properties
         if properties.form != "sparse":
             return self._best
-        least = properties.rows * _FRONT_ROW
+        least = SelectedInversion.rough_price(properties)
 
         def worth(price: float) -> bool:
             return PAYBACK * price + least <= min(cost_ahead, self._best.price)
@@ -88,43 +83,25 @@ class Inversions:
     def _explore(self, step: Step) -> None:
         self._analysis = symbolic.analyse(step, self._matrix, self._request, self._analysis)
 
-    def _work(self, moves: float, flops: float) -> float:
-        """Return the nanoseconds of a selected inversion with so many front entries and flops."""
-        rows, parts = self._matrix.properties.rows, self._matrix.properties.parts
-        return rows * _FRONT_ROW + parts * (moves * _FRONT_ENTRY + parts * flops * _FRONT_FLOP)
-
     def _rough_price(self, order: SymbolicFactor) -> float:
-        """Return a rough price of selected inversion in this order, before its fronts are known."""
-        return self._work(_BAND_MOVES * order.entries, _FRONT_FLOPS * order.flops)
+        return SelectedInversion.rough_price(self._matrix.properties, order)
 
     def _consider(self, found: SymbolicFactor) -> None:
         """Price selected inversion from this order's fronts, and keep it if it fits and is best."""
-        matrix = self._matrix.on_host().sparse.content
-        pattern, order = replace(matrix, data=None).to_scipy(bool), found.order
-        if found is self._analysis.fill:  # without a compiler, its order is the envelope's
-            order = self._matrix.sparse.band(reorder=True).order if order is None else order
-            order = None if order is None else postordered(pattern, order)
-        fronts = fronts_of(pattern, np.arange(matrix.n) if order is None else order)
-        price = self._work(fronts.moves, fronts.flops)
-        size = 8 * self._matrix.properties.parts * (fronts.numbers + 6 * matrix.nnz)
-        if size <= self._request.memory and price < self._best.price:
-            self._best = Exact(price, functools.partial(self._by_fronts, fronts))
+        inversion = SelectedInversion(self._matrix, found, band=found is not self._analysis.fill)
+        if inversion.bytes <= self._request.memory and inversion.price < self._best.price:
+            self._best = Exact(inversion.price, functools.partial(self._by_fronts, inversion))
 
     def _of_diagonal(self, run: Run) -> Estimate:
         centres = self._matrix.stored[1].centres
         with np.errstate(over="ignore"):
             return run.at(centres).exact(on_host(1 / centres))
 
-    def _by_fronts(self, fronts: Fronts, run: Run) -> Estimate:
+    def _by_fronts(self, inversion: SelectedInversion, run: Run) -> Estimate:
         """Return the diagonal of A⁻¹ by selected inversion of a multifrontal factor."""
         run.progress.stage("selected inversion")
-        matrix = self._matrix.on_host()
-        A = matrix.sparse.content.to_scipy()
+        entries, error = inversion.diagonal()
         with np.errstate(over="ignore", invalid="ignore"):
-            factor = factorise(A.astype(np.result_type(A.dtype, float), copy=False), fronts)
-            error = measured(matrix, factor, sharp=True).inverse_error
-            assert factor is not None
-            entries = factor.inverse_diagonal()
             return run.at(entries).exact(entries, error * entries, route="factorisation")
 
     def _by_solves(self, step: Step, run: Run) -> Estimate:

@@ -141,5 +141,6 @@ class Driver:
 
     def _direct(self, run: Run, step: Step) -> Estimate:
         """Return the estimate from the eigenvalues or from a Cholesky factor."""
-        route = by_eigenvalues if step.action in (Action.EIGENVALUES, Action.BLOCKS) else by_factor
-        return route(run, self.matrix, self.request.question, step, self.analysis)
+        if step.action in (Action.EIGENVALUES, Action.BLOCKS):
+            return by_eigenvalues(run, self.matrix, self.request.question, step, self.analysis)
+        return by_factor(run, self.matrix, self.request, step, self.analysis)

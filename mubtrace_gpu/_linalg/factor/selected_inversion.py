@@ -13,16 +13,65 @@ this is on the host, in double precision.
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..._backends.entries import Factor
+from ..._backends.entries import Factor, SymbolicFactor
+from ..matrix import Matrix, Properties
 from ..tall import adjoint
+from .cholesky import measured
 
 _NARROWEST, _WIDEST = 48, 768  # columns of a block: about half as many as it reaches
+# The nanoseconds that selected inversion takes for a row, an entry of a front, and a flop.
+_FRONT_ROW, _FRONT_ENTRY, _FRONT_FLOP = 4000, 25.0, 0.03
+_FRONT_FLOPS = 4  # its flops, for each of a plain factorisation's
+_BAND_MOVES = 4.5  # entries of fronts, for each entry of a band
+
+
+class SelectedInversion:
+    """The selected inversion of a matrix in one order, with its exact price and memory.
+
+    `band` says whether that order is a band's, and not one that reduces fill.
+    """
+
+    def __init__(self, matrix: Matrix, symbolic: SymbolicFactor, *, band: bool) -> None:
+        A, properties = matrix.on_host().sparse.content, matrix.properties
+        pattern, order = replace(A, data=None).to_scipy(bool), symbolic.order
+        if not band:  # without a compiler, the order is the envelope's
+            order = matrix.sparse.band(reorder=True).order if order is None else order
+            order = None if order is None else postordered(pattern, order)
+        fronts = fronts_of(pattern, np.arange(A.n) if order is None else order)
+        self._matrix, self._fronts = matrix, fronts
+        self.price = _price(properties, fronts.moves, fronts.flops)
+        self.bytes = 8 * properties.parts * (fronts.numbers + 6 * A.nnz)
+
+    @staticmethod
+    def rough_price(properties: Properties, symbolic: SymbolicFactor | None = None) -> float:
+        """Return a rough price in this order, or without one the least price in any order."""
+        entries, flops = (symbolic.entries, symbolic.flops) if symbolic else (0, 0)
+        return _price(properties, _BAND_MOVES * entries, _FRONT_FLOPS * flops)
+
+    def diagonal(self) -> tuple[NDArray[np.float64], float]:
+        """Return the diagonal of A⁻¹, and a bound on each entry's relative error."""
+        matrix = self._matrix.on_host()
+        A = matrix.sparse.content.to_scipy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            factor = factorise(A.astype(np.result_type(A.dtype, float), copy=False), self._fronts)
+            error = measured(matrix, factor, sharp=True).inverse_error
+            assert factor is not None
+            return factor.inverse_diagonal(), error
+
+
+def _price(properties: Properties, moves: float, flops: float) -> float:
+    """Return the nanoseconds of a selected inversion with so many front entries and flops."""
+    parts = properties.parts
+    return properties.rows * _FRONT_ROW + parts * (
+        moves * _FRONT_ENTRY + parts * flops * _FRONT_FLOP
+    )
 
 
 class Fronts(NamedTuple):

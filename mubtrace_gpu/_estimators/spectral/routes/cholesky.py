@@ -13,8 +13,8 @@ from ...._linalg.factor.cholesky import DiagonalFactor, Factorised, measured
 from ...._linalg.matrix import Matrix
 from ...._linalg.quadrature.resolvents import Inverse
 from ...._sampling.run import Run
-from ..decisions import Action, Analysis, Question, Step
-from .solves import Solves, by_solves
+from ..decisions import Action, Analysis, Request, Step
+from .solves import by_solves, exact_inverse_trace
 
 
 def factorised(matrix: Matrix, step: Step, analysis: Analysis, *, sharp: bool) -> Factorised:
@@ -46,20 +46,18 @@ def exact_logdet(run: Run, cholesky: Factorised, offset: float = 0.0) -> Estimat
 
 
 def by_factor(
-    run: Run, matrix: Matrix, question: Question, step: Step, analysis: Analysis
+    run: Run, matrix: Matrix, request: Request, step: Step, analysis: Analysis
 ) -> Estimate:
-    """Return log det A or tr A⁻¹ from a factor. A sparse one gives the trace through solves."""
-    integrand = question.integrand
+    """Return log det A or tr A⁻¹ from a factor."""
+    question, integrand = request.question, request.question.integrand
     cholesky = factorised(matrix, step, analysis, sharp=integrand.by_solves)
     if not isinstance(integrand, Inverse):
         return exact_logdet(run, cholesky, question.offset)
-    matrix, factor, _, error = cholesky
-    run, xp, n = run.at(factor.pivots), library_of(factor.pivots), len(factor.pivots)
+    factor, run = cholesky.factor, run.at(cholesky.factor.pivots)
     if not isinstance(factor, DenseFactor):
-        solves = Solves(matrix.operator.backend, factor, integrand.factor, question.centred)
-        return by_solves(run, matrix, solves, error, step.solve_price)
+        symbolic = analysis.band if step.action is Action.BAND else analysis.fill
+        assert symbolic is not None
+        return by_solves(run, cholesky, request, step, symbolic)
     with np.errstate(over="ignore"):
-        constant = factor.inverse_form(xp.ones((n, 1))) / n if question.centred else 0
-        whole = integrand.factor * factor.inverse_trace()
-    value = whole - integrand.factor * constant
-    return run.exact(value, error * whole, route="factorisation")
+        trace = factor.inverse_trace()
+        return exact_inverse_trace(run, factor, question, trace, cholesky.inverse_error)

@@ -24,6 +24,9 @@ EPS = 2.0**-52
 BLOCK_TERMS = 64
 _BLOCKED_ROW_TERMS = BLOCK_TERMS + 32  # no path through NumPy's pairwise sum of blocks is longer
 _MIN_TERMS = 8  # which leaves room for the multiplications, and for scaling the result
+# Where terms cancel, rounding is measured: four random columns are multiplied again at this scale.
+OTHER_SCALE = 0.6
+LEAST_SEEN = 1 / 38  # they show less than this share of the error once in a million times
 
 
 def sum_error(terms: Any, eps: float = EPS) -> Any:
@@ -32,10 +35,7 @@ def sum_error(terms: Any, eps: float = EPS) -> Any:
 
 
 def product_error(terms: int, eps: float) -> float:
-    """Return the bound on the error of Ax relative to |A
-
-    x|, for rows of so many terms.
-    """
+    """Return the bound on the error of Ax relative to |A|·|x|, for rows of so many terms."""
     return sum_error(max(terms, _MIN_TERMS), eps)
 
 

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from .._backends import holder, moved
 from .._backends.interface import Array, Csr, Stream
 from .._backends.places import on_host, some
-from .._backends.rounding import EPS, SUM_ERROR, product_error, sum_error
+from .._backends.rounding import EPS, LEAST_SEEN, OTHER_SCALE, SUM_ERROR, product_error, sum_error
 from .._backends.weights import values_of
 from .._estimate import Estimate
 from .._operators.base import Operator, double
@@ -35,10 +35,8 @@ from .._sampling.sampler import Shortcut
 from .examination import in_double
 from .plain import PlainSampler
 
-_COLUMNS, _KEY, _OTHER_SCALE = 4, 0xD0B1E, 0.6
-# Four Gaussian columns show less than this share of a row's length once in a million rows.
-_LEAST_SEEN = 1 / 38
-# So a bound on cancellation is typically a hundred times the error or more. Under this share of the
+_COLUMNS, _KEY = 4, 0xD0B1E
+# A measured bound is typically a hundred times the error or more. Under this share of the
 # value it stands for no more than Run.exact leaves out of an interval.
 _NEGLIGIBLE = 1e-10
 
@@ -133,7 +131,10 @@ class ExactPower:
             return PowerEntries(run, values, sizes, (share + SUM_ERROR) * sizes, 0 * sizes)
         at = slice(None) if rows is None else home.to_device(rows)
         errors, lengths = (moved(part, home)[at] for part in _measured(run, left, power - left))
-        errors, terms = errors * (eps / operator.eps) + share * sizes, sizes + lengths
+        errors = errors * (eps / operator.eps) + share * sizes
+        # A row's length stands for the size of the terms, but may not excuse an error that dwarfs
+        # all those entries of the diagonal that rounding leaves clear.
+        terms = sizes + home.xp.minimum(lengths, float((sizes * (errors < sizes)).max()) or np.inf)
         shown = home.xp.flatnonzero(~(errors <= _NEGLIGIBLE * sizes))
         if len(shown) and (absolute := _absolute(operator)):
             which = on_host(shown) if rows is None else rows[on_host(shown)]
@@ -141,7 +142,7 @@ class ExactPower:
             most, bound = moved(found.values, home), moved(found.counted, home)
             closer = ~(errors[shown] <= bound) & (bound < np.inf)
             errors[shown] = home.xp.where(closer, bound, errors[shown])
-            terms[shown] = home.xp.where(closer, most, terms[shown])
+            terms[shown] = home.xp.where(bound < np.inf, most, terms[shown])
         return PowerEntries(run, values, terms, SUM_ERROR * sizes, errors)
 
 
@@ -204,9 +205,9 @@ def _measured(run: Run, left: int, right: int) -> tuple[Array, Array]:
     means /= _COLUMNS
     (gaps, lengths), *on_the_left = means
     if not on_the_left:
-        return gaps / _LEAST_SEEN, lengths
+        return gaps / LEAST_SEEN, lengths
     left_gaps, left_lengths = on_the_left[0]
-    return (left_gaps * lengths + left_lengths * gaps) / _LEAST_SEEN, left_lengths * lengths
+    return (left_gaps * lengths + left_lengths * gaps) / LEAST_SEEN, left_lengths * lengths
 
 
 class _Sums(NamedTuple):
@@ -235,7 +236,7 @@ class _Twice:
     def __call__(self, operator: Operator, start: int, stop: int) -> _Sums:
         xp, count, scale = operator.backend.xp, stop - start, 1.0
         X = operator.probes(Stream("gaussian", operator.n, _KEY), start, count)
-        X = xp.ascontiguousarray(xp.concatenate([X, _OTHER_SCALE * X], axis=1))
+        X = xp.ascontiguousarray(xp.concatenate([X, OTHER_SCALE * X], axis=1))
         powers = [power for power in (self.right, self.left) if power]
         sums = xp.empty((len(powers), 2, operator.n))
         for power in range(1, self.right + 1):
@@ -244,7 +245,7 @@ class _Twice:
             X /= unit
             scale *= unit
             for gaps, lengths in (sums[at] for at, each in enumerate(powers) if each == power):
-                gaps[:] = abs(X[:, :count] - X[:, count:] / _OTHER_SCALE).sum(axis=1)
+                gaps[:] = abs(X[:, :count] - X[:, count:] / OTHER_SCALE).sum(axis=1)
                 lengths[:] = abs(X[:, :count]).sum(axis=1)
                 gaps *= scale
                 lengths *= scale

@@ -77,6 +77,7 @@ class LeaveOut:
         # Samples are differences of terms of this size, so it sets their rounding.
         size = np.abs(H.diagonal()).sum() + np.linalg.norm(R) * (self._weight / sketch.count) ** 0.5
         self.bias_bound = sketch.power * rounding(sketch.operator, 1) * size * self._scale
+        self.bias_bound += sketch.cancellation * rank**0.5
         self.offset = real_within(np.trace(projection.core), self.bias_bound)
         self._singles = self._terms(np.arange(self._count)[:, None])
 

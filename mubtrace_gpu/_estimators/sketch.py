@@ -6,6 +6,7 @@ where they take the same values. All that is square goes to the host.
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from .._backends import moved, store_for
 from .._backends.costs import CPU
 from .._backends.interface import Array
+from .._backends.rounding import LEAST_SEEN, OTHER_SCALE
 from .._linalg.errors import require_finite
 from .._linalg.tall import inner, magnitude, times
 from .._probes import Probes
@@ -131,6 +133,25 @@ class Sketch:
         for part in self._projection:
             require_finite(part)
         return self._projection
+
+    @functools.cached_property
+    def cancellation(self) -> float:
+        """Return a measured bound on the rounding of B's product with a column of the basis.
+
+        The power of a matrix that is not Hermitian may be far smaller than the terms of its
+        products. So a few columns are multiplied again, at a scale that rounds differently.
+        """
+        operator, first = self.operator, self.basis[:, :4]
+        if self.power == 1 or not first.size or operator.random:
+            return 0.0
+        if operator.nonnegative or operator.hermitian:
+            return 0.0
+        X = moved((OTHER_SCALE * first).astype(operator.dtype, order="C"), operator.backend)
+        for _ in range(self.power):
+            X = operator.inspect(X)
+        gaps = moved(X, self.store) / OTHER_SCALE - self._basis_images[:, :4]
+        unit = magnitude(gaps)
+        return unit * float((abs(gaps / unit) ** 2).sum(axis=0).mean()) ** 0.5 / LEAST_SEEN
 
     def _join(self, *blocks: Array) -> Array:
         filled = [block for block in blocks if block.shape[1]] or [blocks[0]]

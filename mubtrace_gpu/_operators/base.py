@@ -94,10 +94,7 @@ class Operator(ABC):
 
     @property
     def product_error(self) -> float:
-        """Return the bound on the rounding error of a product Ax, relative to |A
-
-        x|.
-        """
+        """Return the bound on the rounding error of a product Ax, relative to |A|·|x|."""
         return product_error(self.terms, self.eps)
 
     @property

@@ -18,6 +18,7 @@ from .._linalg.batches import Result, multiply_here
 from .._linalg.errors import require_finite
 from .._operators.base import Operator
 from .._operators.checks import PrecisionError
+from .._operators.opaque import OpaqueOperator
 from .._probes import Probes
 from .._warn import warn
 from .intervals import Interval, rounding_advice, shortfall, tolerance_at
@@ -227,8 +228,10 @@ class Run:
         interval, failure = Interval(value, zero, 0, error), None
         allowed = np.maximum(tolerance(value, self.settings), _ALWAYS_ENOUGH * size)
         if not self.settings.samples and np.any(error > allowed):
-            coarse = route == "sweep" and (self.operator.measured_error or self.operator.eps > EPS)
-            advice = rounding_advice(self.operator) if coarse else _EXACT_ROUTE_ADVICE
+            operator = self.operator  # stored entries were worked in double, whatever its precision
+            single = isinstance(operator, OpaqueOperator) and operator.eps > EPS
+            coarse = route == "sweep" and (operator.measured_error or single)
+            advice = rounding_advice(operator) if coarse else _EXACT_ROUTE_ADVICE
             failure = missed(interval, allowed, advice)
         exact = not failure and np.all(error <= _STILL_EXACT * size)
         return self.report(interval, "exact" if exact else route, failure)

@@ -114,3 +114,37 @@ def test_any_amount_of_cancellation(seed, power, digits):
     A = B - B.T + 10**-digits * np.diag(rng.standard_normal(N))
     for estimate, truth in answers(A, sp.csr_array(A), power):
         assert_right(estimate, truth)
+
+
+def test_an_operator_whose_rows_dwarf_its_diagonal_is_not_called_exact():
+    scales = np.logspace(-8, 8, N)
+    A = scales[:, None] * G / scales
+    with pytest.warns(mt.ConvergenceWarning, match="rounding"):
+        estimate = mt.trace(aslinearoperator(A), power=2)
+    assert (estimate.method, estimate.converged) == ("sweep", False)
+    assert covers(estimate, np.trace(G @ G))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_diagonal_of_zeros_is_exact_within_the_rounding_of_its_terms(form):
+    estimate = mt.trace(form(G - G.T), power=3)
+    assert (estimate.method, estimate.converged) == ("exact", True)
+    assert covers(estimate, 0)
+
+
+@pytest.mark.parametrize("precision", ["f4", "f8"])
+def test_so_is_a_power_that_is_zero_throughout(precision):
+    A = np.outer(np.full(500, 0.1), np.repeat([0.7, -0.7], 250)).astype(precision)
+    estimate = mt.trace(A, power=2)
+    assert (estimate.method, estimate.converged) == ("exact", True)
+    assert covers(estimate, 0)
+
+
+@pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["auto", "xtrace", "hutch++"])
+@pytest.mark.parametrize("precision", ["f4", "f8"])
+def test_a_basis_that_catches_only_rounding_shows_it(backend, method, precision):
+    A = sp.lil_array((1500, 1500), dtype=precision)  # an arrowhead, whose cube has no diagonal
+    A[0, 1:], A[1:750, 0], A[750:, 0] = 0.1, 0.7, -0.7 * 749 / 750
+    for seed in range(3):
+        assert covers(mt.trace(A.tocsr(), power=3, method=method, seed=seed, backend=backend), 0)

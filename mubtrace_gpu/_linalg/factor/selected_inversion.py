@@ -173,13 +173,9 @@ class _Block(NamedTuple):
 class FrontalFactor(Factor):
     """A multifrontal Cholesky factor, which can also give the diagonal of A⁻¹."""
 
-    def __init__(self, fronts: Fronts, blocks: list[_Block]) -> None:
+    def __init__(self, fronts: Fronts, blocks: list[_Block], terms: NDArray[Any]) -> None:
         self._fronts, self._blocks, self.dtype = fronts, blocks, blocks[0].root.dtype
         self.pivots = np.concatenate([block.root.diagonal().real for block in blocks]) ** -2
-        terms = np.zeros(len(self.pivots), np.int64)
-        for span, later_rows, _, _ in blocks:
-            terms[span] += np.arange(1, span.stop - span.start + 1)
-            terms[later_rows] += span.stop - span.start
         self.terms = terms[np.argsort(fronts.order)]
 
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:
@@ -214,6 +210,7 @@ def factorise(A: Any, fronts: Fronts) -> FrontalFactor | None:
     Only the lower triangle of each front holds valid entries.
     """
     L, blocks, updates = _lower(A, fronts.order), list[_Block](), dict[int, NDArray[Any]]()
+    terms = np.zeros(L.shape[0], np.int64)  # a front's zeros add no rounding
     for number, (start, stop) in enumerate(itertools.pairwise(fronts.starts)):
         width, later_rows = stop - start, fronts.later_rows[number]
         front = np.zeros((width + len(later_rows),) * 2, L.dtype)
@@ -226,16 +223,20 @@ def factorise(A: Any, fronts: Fronts) -> FrontalFactor | None:
             front.ravel()[(places[:, None] * len(front) + places).ravel()] += updates.pop(
                 child
             ).ravel()
-        if (root := _inverse_root(front[:width, :width])) is None:
+        if (C := _cholesky(front[:width, :width])) is None:
             return None
+        # Elimination leaves an upper triangle as it is, so this is back substitution.
+        root = np.linalg.inv(C.T).T
         V = front[width:, :width] @ adjoint(root)
+        terms[start:stop] += (C != 0).sum(axis=1)
+        terms[later_rows] += (V != 0).sum(axis=1)
         updates[number] = front[width:, width:] - V @ adjoint(V)
         blocks.append(block._replace(root=root, W=V @ root))
-    return FrontalFactor(fronts, blocks)
+    return FrontalFactor(fronts, blocks, terms)
 
 
-def _inverse_root(A: NDArray[Any]) -> NDArray[Any] | None:
-    """Return C⁻¹, where A = CC†, or None if A is not positive definite.
+def _cholesky(A: NDArray[Any]) -> NDArray[Any] | None:
+    """Return C, where A = CC†, or None if A is not positive definite.
 
     It uses NumPy's LAPACK alone: SciPy's has threads of its own, and the two sets would wait on
     each other.
@@ -244,5 +245,4 @@ def _inverse_root(A: NDArray[Any]) -> NDArray[Any] | None:
         C = np.linalg.cholesky(A)
     except np.linalg.LinAlgError:
         return None
-    # Elimination leaves an upper triangle as it is, so this is back substitution.
-    return np.linalg.inv(C.T).T if np.isfinite(C).all() else None
+    return C if np.isfinite(C).all() else None

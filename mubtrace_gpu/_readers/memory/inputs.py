@@ -58,7 +58,7 @@ def graph_input(G: Any, request: Request) -> Any:
         from .. import files
 
         return files.read_graph(os.fsdecode(G), None, request)
-    if is_graph_object(G) or with_attributes(G) is not G:
+    if is_graph_object(G) or direction_of_view(G) is not None:
         return edges_as_graph(G, request)
     if is_frame(G):
         frame = Frame(G)

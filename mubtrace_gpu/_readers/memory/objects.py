@@ -29,16 +29,20 @@ def is_graph_object(G: Any) -> bool:
 def with_attributes(edges: Any) -> Any:
     """Return NetworkX's view of edges with their attributes, and anything else as it is.
 
-    NetworkX's G.edges holds weights, but yields none; of a multigraph it yields keys.
+    NetworkX's G.edges and G.edges(nodes) hold weights, but yield none; of a multigraph they may
+    yield keys. The second has no public way back to its graph.
     """
-    is_view = _is_instance(edges, "networkx.classes.reportviews", "OutEdgeView")
-    return edges(data=True) if is_view else edges
+    if direction_of_view(edges) is None:
+        return edges
+    if getattr(edges, "_data", None) is False:
+        return edges._viewer(edges._nbunch, data=True)
+    return edges(data=True) if callable(edges) else edges
 
 
 def direction_of_view(edges: Any) -> bool | None:
     """Return whether a view of NetworkX's edges is that of a directed graph, or None if no view."""
     kind = type(edges)
-    if kind.__module__ != "networkx.classes.reportviews":
+    if kind.__module__ != "networkx.classes.reportviews" or "Edge" not in kind.__name__:
         return None
     return kind.__name__.startswith(("Out", "In"))
 

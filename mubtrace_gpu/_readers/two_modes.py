@@ -37,13 +37,18 @@ _KINDS = (
 _KIND_OF = {word: kind for kind, words in enumerate(_KINDS) for word in words.split()}
 # These say how one end is related to the other, or nothing, and not what kind of thing it is.
 _RELATION = re.compile(
-    r"\w+(?:ed|ing|ee)|friend|contact|neighbou?r|peer|partner|parent|child|father|mother|spouse|boss"
-    r"|sibling|ancestor|descendant|opponent|recipient|respondent|subordinate|ego|alter|other|next"
-    r"|prev(?:ious)?|first|second|left|right|start|end|stop|old|new|in|out|from|to|source|src|target"
-    r"|dst|dest|destination|origin|head|tail|ref|reference|citation|link|reply|retweet|mention|match"
-    r"|duplicate|similar|dependency|prerequisite|predecessor|successor|subject|object|node|vertex"
-    r"|row|col|column|home|away|pickup|dropoff|pre|post|upstream|downstream|follow"
+    r"friend|contact|neighbou?r|peer|partner|parent|child|father|mother|spouse|boss|manager|sibling"
+    r"|ancestor|descendant|opponent|recipient|respondent|subordinate|ego|alter|other|next|first"
+    r"|prev(?:ious)?|second|left|right|start|end|old|new|in|out|from|to|src|dst|dest|origin|head"
+    r"|tail|ref|reference|citation|citing|cited|retweet|mention|duplicate|similar|dependency"
+    r"|prerequisite|predecessor|successor|node|vertex|row|col|column|away|pickup|dropoff|pre|post"
+    r"|upstream|downstream|follow\w*|sender|receiver|calle[re]|winner|loser|lender|borrower"
+    r"|(?:im|ex)porter|supervisor|advis[eo]r|mentor|trust(?:ee|ed|[eo]r)|referrer|invite[red]"
 )
+# These are roles beside each other, but may be things beside another word, as in drug and target.
+_ROLE_OR_THING = re.compile(r"source|target|destination|subject|object|match|link|reply|home|stop")
+# These end roles such as trustee, but things such as listing and offer too.
+_ROLE_ENDINGS = ("ed", "ing", "ee", "er", "or")
 # Where both columns draw on one set of ids, the chance that this many rows lie beyond the other
 # column's largest id is 2⁻¹⁰, and so, roughly, is that of the two other signs below.
 _BEYOND_CHANCE = 10
@@ -68,7 +73,7 @@ def with_sides(
     if all(kinds):
         may_differ = kinds[0].isdisjoint(kinds[1])
     else:
-        may_differ = (called_ids or not in_comment) and not _are_roles(stems, kinds)
+        may_differ = (called_ids or not in_comment) and not _are_roles(stems)
     if not may_differ:
         return records
     xp, (labels, sources, targets) = library_of(records.sources), records[:3]
@@ -83,8 +88,9 @@ def with_sides(
             ordered and shared >= _BEYOND_CHANCE and loops_in(records) == 0
         )
     else:
+        loops_suffice = called_ids and not _may_be_roles(stems)
         differ = (
-            shared > 0 and numbered and not ordered and _are_two_numberings(records, called_ids)
+            shared > 0 and numbered and not ordered and _are_two_numberings(records, loops_suffice)
         )
     if not differ:
         return records
@@ -98,24 +104,28 @@ def with_sides(
 
 def _stem(name: str) -> list[str]:
     """Return a name's words in the singular, without "id" and without marks such as A and B."""
-    words = [word for word in words_of(name) if len(word) > 2 or _RELATION.fullmatch(word)]
+    words = [word for word in words_of(name) if len(word) > 1 and word != "id"]
+    words = [word for word in words if len(word) > 2 or _RELATION.fullmatch(word)] or words
     words = [word if word in _KIND_OF else word.removesuffix("s") for word in words]
     return [word.removesuffix("id") for word in words if word != "id"]
 
 
-def _are_roles(stems: list[list[str]], kinds: list[set[int]]) -> bool:
+def _are_roles(stems: list[list[str]]) -> bool:
     """Return whether two names have a stem in common, or say how nodes of one kind are related."""
     if not all(stems) or any(a in b or b in a for a in stems[0] for b in stems[1]):
         return True
     if any(_RELATION.fullmatch(word) for stem in stems for word in stem if word not in _KIND_OF):
         return True
-    return all(
-        _KIND_OF["person"] in kind or stem[-1].endswith(("er", "or"))
-        for stem, kind in zip(stems, kinds, strict=True)
-    )
+    return all(any(map(_ROLE_OR_THING.fullmatch, stem)) for stem in stems)
 
 
-def _are_two_numberings(records: Records, called_ids: bool) -> bool:
+def _may_be_roles(stems: list[list[str]]) -> bool:
+    """Return whether some word hints at a role, which plain evidence from the ids overrules."""
+    words = (word for stem in stems for word in stem if word not in _KIND_OF)
+    return any(word.endswith(_ROLE_ENDINGS) or _ROLE_OR_THING.fullmatch(word) for word in words)
+
+
+def _are_two_numberings(records: Records, loops_suffice: bool) -> bool:
     """Return whether integer ids look as if each column had been numbered by itself.
 
     One column then runs further than the other, and some rows hold one id twice by chance.
@@ -126,7 +136,7 @@ def _are_two_numberings(records: Records, called_ids: bool) -> bool:
     if loops > 3 * expected + 3 or (not loops and expected > _EXPECTED_LOOPS):
         return False
     beyond = _count(sources > targets.max()) + _count(targets > sources.max())
-    return beyond >= max(_BEYOND_CHANCE, len(sources) // 20) or (called_ids and loops > 0)
+    return beyond >= max(_BEYOND_CHANCE, len(sources) // 20) or (loops_suffice and loops > 0)
 
 
 def _count(truths: Array) -> int:

@@ -8,7 +8,7 @@ import io
 import re
 import shlex
 
-from .._readers.tables.triplets import AS_ARCS
+from .._readers.tables.unused import AS_ARCS
 
 _KEYWORDS = (
     "atol|backend|bandwidth|bipartite|columns|confidence|directed|dtype|format|log|max_samples"

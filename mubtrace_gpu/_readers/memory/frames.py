@@ -11,11 +11,12 @@ from ..._backends.interface import Array
 from ..._backends.places import on_host
 from .. import direction
 from ..errors import ReadError, option, shown
-from ..graph import Records
+from ..graph import Records, Values
 from ..labels import aligned, label_array, label_keys, only_counts, same_labels
 from ..matrix import Dense, Matrix, are_entries, as_rows, from_triplets
 from ..request import Request
 from ..tables import column_names
+from ..tables.unused import Columns, with_unused
 from ..two_modes import with_sides
 from .pairs import as_array, column_values, number_ends
 
@@ -84,6 +85,9 @@ class Frame:
     def first_cells(self, i: int) -> list[str]:
         """Return the first cells of a column as text."""
         return list(map(str, self._frame.get_column(self._keys[i]).head(20).to_list()))
+
+    def repeats(self, i: int) -> bool:
+        return self._frame.get_column(self._keys[i]).n_unique() < self.rows
 
     def head(self) -> list[list[str]]:
         """Return the first rows as text, with an empty one if there are none."""
@@ -182,13 +186,23 @@ def edge_records(frame: Frame, request: Request) -> Records:
     header = [] if only_counts(names) and not named else names
     weight = column_names.weight_column(request, header, width, ends, numeric)
     records = number_ends(*_in_one_place(*map(frame.column, ends)))
-    if width > 3 and not request.columns:
+    if width > 2 and not request.columns:
         records = records._replace(warnings=(*records.warnings, *_end_warnings(frame, ends)))
     records = with_sides(records, [names[i] for i in ends], request)
     if request.directed is not False:
         records = records._replace(direction=_direction(frame, ends))
-    if weight is None:
+    if weight is not None:
+        records = records._replace(values=_values(frame, records, weight, numeric, request))
+    if not request.matrix:
         return records
+    table = Columns(names, frame.head(), ends, lambda i: map(str, on_host(frame.column(i))))
+    return with_unused(records, table, request)
+
+
+def _values(
+    frame: Frame, records: Records, weight: int, numeric: list[int], request: Request
+) -> Values | None:
+    names = frame.names
     _, column = _in_one_place(records.sources, frame.column(weight))
     if type(column) is not type(records.sources):
         raise ReadError(f"the weights in {shown(names[weight])} are missing or not numbers")
@@ -196,13 +210,17 @@ def edge_records(frame: Frame, request: Request) -> Records:
     key = names[weight] if is_displaced else column_names.key_of(weight, names)
     values = column_values(column, request._replace(weight=key), key)
     choices = column_names.weight_choices(names, weight, numeric)
-    return records._replace(values=values and values._replace(choices=choices))
+    return values and values._replace(choices=choices)
 
 
 def _end_warnings(frame: Frame, ends: tuple[int, int]) -> tuple[str, ...]:
     """Return a warning if the columns that were taken for the ends seem to hold no nodes."""
-    names = [frame.names[i] for i in ends]
-    if not (cause := column_names.why_no_ids(names, [frame.first_cells(i) for i in ends])):
+    names, cause = [frame.names[i] for i in ends], None
+    if len(frame.names) > 3:
+        cause = column_names.why_no_ids(names, [frame.first_cells(i) for i in ends])
+    if not (cause or _named_ends(frame.names)):
+        cause = column_names.why_no_index(frame.names, ends, frame.repeats)
+    if not cause:
         return ()
     remedy = column_names.ask_for_ends(frame.names, frame.head())
     return (f"columns {names[0]!r} and {names[1]!r} are read as the ends, but {cause}; {remedy}",)

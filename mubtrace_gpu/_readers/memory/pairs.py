@@ -18,6 +18,7 @@ from ..labels import as_it_looks, label_array
 from ..request import Request
 from ..tables.column_names import chosen_ends, weight_choices, weight_column
 from ..tables.integers import relabel
+from ..tables.unused import Columns, with_unused
 from ..two_modes import with_sides
 from .objects import attribute_values
 
@@ -102,6 +103,10 @@ def array_records(array: Array, request: Request) -> Records:
         numeric = [i for i, item in enumerate(first) if isinstance(item, _NUMBERS)]
         values = values._replace(choices=weight_choices([], column, numeric))
     records = number_ends(array[:, ends[0]], array[:, ends[1]])._replace(values=values)
+    if request.matrix and width > 2 and len(array):
+        head = [list(map(str, row)) for row in array[:20].tolist()]
+        table = Columns([], head, ends, lambda i: map(str, array[:, i].tolist()))
+        records = with_unused(records, table, request)
     return with_sides(records, (), request)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import functools
 import math
 import re
@@ -24,6 +25,10 @@ _NUMERAL = re.compile(r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\
 _EUROPEAN = re.compile(r"(?m)^[+-]?[1-9]\d{0,2}(?:\.\d{3})+,\d+$")
 _POINTED = re.compile(r"(?m)^[+-]?\d{1,3}\.\d{3}$")
 _NUMBER_MARKS = str.maketrans(",Dd−", ".ee-")  # Fortran's exponent, and a typeset minus
+# Accountants write -1200 as (1,200), which is thus not read as C++'s complex number.
+_COMPLEX_PAIR = re.compile(r"\((?![1-9]\d{0,2},\d{3}\b)([^,]+),([^,]+)\)")
+_FIRST_DIGIT = re.compile(r"[-+−(.,\s]*\d")
+_RATIO = re.compile(r"([+-]?\d{1,40})/([1-9]\d{0,40})")
 _MAX_LINES_IN_A_CELL = 200
 
 
@@ -59,6 +64,26 @@ def amount(cell: str) -> float:
         return math.nan if "_" in cell else float(cell.translate(_NUMBER_MARKS))
     except ValueError:
         return {"true": 1.0, "false": 0.0}.get(cell.lower(), math.nan)
+
+
+def value_of(cell: str) -> float | complex:
+    """Return a cell's number, which may also be written 1/3, 1+2j, 1+2i or (1,2), or else NaN."""
+    if (value := amount(cell)) == value:
+        return value
+    if ratio := _RATIO.fullmatch(cell):
+        return int(ratio[1]) / int(ratio[2])
+    if pair := _COMPLEX_PAIR.fullmatch(cell):
+        return complex(amount(pair[1]), amount(pair[2]))
+    try:
+        spelled, units = re.subn(r"(?<=[\d.])(?:im?|j)(?=\)?$)", "j", cell.replace(" ", ""))
+        return complex(spelled) if units and "_" not in cell else math.nan
+    except ValueError:
+        return math.nan
+
+
+def is_value(cell: str) -> bool:
+    """Return whether a cell is a number in digits that `value_of` reads."""
+    return bool(_FIRST_DIGIT.match(cell)) and not cmath.isnan(value_of(cell))
 
 
 def lone_amount(cell: str) -> float:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ..errors import ReadError, choose_weight, option, shown
 from ..labels import only_counts
 from ..request import Column, Request
-from .cells import is_amount
+from .cells import is_amount, is_value
 
 SHOWN_COLUMNS = 20
 _NODE = r"(?:node|vertex|user|page|airport|station|account)?(?:id|idx|index|name|label|key|code)?"
@@ -28,8 +28,9 @@ _LESSER_PAIRS = {
     ("subject", "object"),
 }
 _WEIGHT = re.compile(r"(?:edge)?weights?|w|values?")
+_INDEX = re.compile(r"(?:edge|link|row)?(?:id|index|idx|no|number|key)")
 _NO_WEIGHT = re.compile(
-    r"|unnamed\d*|(?:edge|link|row)?(?:id|index|idx|no|number|key)|(?:edge)?(?:type|label)s?|kind"
+    rf"|unnamed\d*|{_INDEX.pattern}|(?:edge)?(?:type|label)s?|kind"
     r"|directed|relation(?:ship)?|interaction|ts?|time(?:stamp|set)?|date(?:time)?|year|month|day"
     r"|notes?|remarks?"
 )
@@ -43,6 +44,7 @@ _MEASURE = re.compile(
 )
 _QUANTITY = re.compile(r"(?:score|goal|point|port|age|amount|balance|price|year|size|count|rank)s?")
 _TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}\b|\d\d?:\d\d:\d\d(?!:)")
+_NUMBER_LIKE = re.compile(r"(?:[\w.]+[(\[])?[^\w#%]*\d")  # as 2.5kg, $3 and np.float64(2.5) do
 _ENTITY = re.compile(
     r"(?:node|vertex|user|person|character|actor|author|gene|protein|item|friend|neighbou?r|name"
     r"|city|country|airport|team|player|hero|word|paper|page|movie|product|company)s?(?:id|name)?"
@@ -138,6 +140,20 @@ def why_no_ids(names: Sequence[str], columns: Sequence[Sequence[str]]) -> str | 
     return None
 
 
+def why_no_index(
+    header: Sequence[str], ends: tuple[int, int], repeats: Callable[[int], bool]
+) -> str | None:
+    """Return why a column that was passed over as an index may be an end, or None."""
+    names = [_plain(cell) for cell in header[:50]]
+    if max(ends) >= len(names) or _are_paired(names[ends[0]], names[ends[1]]):
+        return None
+    for i, name in enumerate(names):
+        passed_over = i not in ends and (i < max(ends) or name.endswith("id"))
+        if passed_over and _INDEX.fullmatch(name) and repeats(i):
+            return f"column {key_of(i, header)!r} repeats, so it is no index and may be an end"
+    return None
+
+
 def complex_columns(cells: list[str]) -> tuple[int, int] | None:
     """Return the columns that a header calls the real and the imaginary part."""
     names = [_plain(cell) for cell in cells[:50]]
@@ -146,6 +162,11 @@ def complex_columns(cells: list[str]) -> tuple[int, int] | None:
         for part in ("re|real", "im|imag|imaginary")
     )
     return (real[0], imaginary[0]) if real and imaginary else None
+
+
+def looks_numeric(cell: str) -> bool:
+    """Return whether a cell that is no time starts as a number does, even one that is not read."""
+    return is_value(cell) or bool(_NUMBER_LIKE.match(cell) and not _TIME.match(cell))
 
 
 def holds_no_value(cell: str) -> bool:

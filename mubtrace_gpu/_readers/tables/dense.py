@@ -16,7 +16,7 @@ from ..labels import aligned, label_array, label_keys, only_counts, same_labels
 from ..matrix import Dense
 from ..storage.limits import check_declared
 from ..storage.text import head_lines
-from .cells import SEPARATORS, amount, check_commas, is_amount, is_comment, is_empty
+from .cells import SEPARATORS, check_commas, is_amount, is_comment, is_empty, value_of
 from .integers import load_table
 from .table_sample import MAX_TITLE_ROWS, SAMPLE_LETTERS, Line, mostly
 
@@ -147,12 +147,7 @@ def read_entries(data: bytes, grid: Grid) -> NDArray[Any]:
 
 
 def _entry(cell: str, line: Line, position: int) -> float | complex:
-    value: float | complex = amount(cell)
-    if value != value and cell.rstrip(")").endswith("j"):
-        try:
-            value = complex(cell)
-        except ValueError:
-            value = np.nan
+    value = value_of(cell)
     if np.isfinite(value):
         return value
     found = f"is {shown(cell)}, not a finite number" if cell else "is an empty cell; write a 0 as 0"

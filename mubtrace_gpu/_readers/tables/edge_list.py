@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +14,14 @@ from ..graph import Records, Values
 from ..memory.objects import attribute_values
 from ..request import Request
 from ..two_modes import separate_sides, with_sides
-from .cells import SEPARATORS, amount, check_commas, is_amount
+from .cells import SEPARATORS, check_commas, is_value, value_of
 from .column_names import weight_choices, weight_column
 from .integers import load_table, read_pairs, relabel
 from .layout import Layout
 from .node_ids import resolve_ids
 from .table import edge_rows, has_comment_marks, has_spreadsheet_error, read_column, read_ends
 from .table_sample import mostly
+from .unused import Columns, with_unused
 
 _KONECT_KIND = re.compile(r"%\s*(sym|asym|bip)\b")
 _KONECT_SIZES = re.compile(r"%\s*(\d{1,30})(?:\s+\d+\s+\d+)?\s*$")
@@ -52,9 +54,18 @@ def as_declared(data: bytes, layout: Layout, records: Records, request: Request)
         records = records._replace(direction=_direction(data, layout, len(records.sources)))
     if konect_kind(layout) == "bip":
         return separate_sides(records)
+    if not konect_kind(layout):  # whose fourth column is a time
+        records = with_unused(records, columns_of(data, layout, len(records.sources)), request)
     names = layout.header or _names_in_comment(layout)
     names = [names[i] for i in layout.columns if i < len(names)]
     return with_sides(records, names, request, in_comment=not layout.header)
+
+
+def columns_of(data: bytes, layout: Layout, count: int) -> Columns:
+    def cells_of(column: int) -> list[str]:
+        return read_column(data, layout, column, count).spellings
+
+    return Columns(layout.header, layout.sample, layout.columns, cells_of)
 
 
 def _names_in_comment(layout: Layout) -> list[str]:
@@ -87,7 +98,7 @@ def read_values(data: bytes, layout: Layout, request: Request, count: int) -> Va
     numeric = [
         i
         for i in range(min(width, 50))
-        if mostly([is_amount(row[i]) for row in sample if i < len(row) and row[i]])
+        if mostly([is_value(row[i]) for row in sample if i < len(row) and row[i]])
     ]
     column = weight_column(request, layout.header, width, layout.columns, numeric)
     if column is None:
@@ -95,16 +106,16 @@ def read_values(data: bytes, layout: Layout, request: Request, count: int) -> Va
     key = layout.key(column)
     if not request.weighted:
         choices = () if konect_kind(layout) else weight_choices(layout.header, column, numeric)
-        numbers = [amount(row[column]) for row in sample if column < len(row)]
+        numbers = [value_of(row[column]) for row in sample if column < len(row)]
         seen = Values(np.array(numbers), key, choices)
         if seen.differ or count <= len(sample):
             return seen
         spellings = read_column(data, layout, column, count).spellings
-        return Values(np.array(list(map(amount, spellings))), key, choices)
+        return Values(np.array(list(map(value_of, spellings))), key, choices)
     return Values(read_numbers(data, layout, column, count), key)
 
 
-def read_numbers(data: bytes, layout: Layout, column: int, count: int) -> NDArray[np.float64]:
+def read_numbers(data: bytes, layout: Layout, column: int, count: int) -> NDArray[Any]:
     start = layout.body[0].start
     if data.find(b'"', start) < 0 and data.find(b"'", start) < 0:
         numbers = load_table(
@@ -114,7 +125,7 @@ def read_numbers(data: bytes, layout: Layout, column: int, count: int) -> NDArra
             return numbers
     cells = read_column(data, layout, column, count)
     check_commas(cells.spellings, layout.separator)
-    return np.array(list(map(amount, cells.spellings)))[cells.codes[:, 0]]
+    return np.array(list(map(value_of, cells.spellings)))[cells.codes[:, 0]]
 
 
 def attribute_pattern(request: Request) -> str:

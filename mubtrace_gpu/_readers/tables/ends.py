@@ -24,6 +24,7 @@ from .column_names import (
     next_candidate,
     paired_columns,
     why_no_ids,
+    why_no_index,
 )
 from .layout import Layout
 from .table import fingerprints
@@ -49,8 +50,14 @@ def check_ends(
         return _report(layout, why_no_ids(names, cells), False)
     if any(map(is_measure, names)):
         return _report(layout, "one of them is named as a time or a coordinate", True)
+
+    def repeats(column: int) -> bool:
+        found = fingerprints(data, layout, [column])[:, 0]
+        return len(_distinct(found)) < len(found) and not (records and _are_plainly_ends(records))
+
     cause, refused = _compare_ids(data, layout, records)
-    return _report(layout, cause or why_no_ids(names, cells), refused)
+    cause = cause or why_no_ids(names, cells) or why_no_index(header, ends, repeats)
+    return _report(layout, cause, refused)
 
 
 def _report(layout: Layout, cause: str | None, refused: bool) -> str | None:

@@ -60,7 +60,8 @@ def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
     may_be_entries = request.matrix and records.values is not None and not request.bipartite
     called_edges = konect_kind(layout) or column_names.source_and_target(layout.header)
     one_value = len(layout.sample[0]) - min(layout.columns) == 3 or request.names_own_weights
-    if may_be_entries and one_value and not called_edges and are_entries(records):
+    is_complex = records.values is not None and records.values.numbers.dtype.kind == "c"
+    if may_be_entries and one_value and not called_edges and (is_complex or are_entries(records)):
         return triplets_of(data, layout, request, records)
     if may_be_entries and not (called_edges or request.names_own_weights):
         signed = any(cell[:1] == "-" for row in layout.sample for cell in row[3:])

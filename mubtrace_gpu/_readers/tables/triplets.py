@@ -14,20 +14,28 @@ from ..graph import Records
 from ..matrix import Matrix, from_triplets
 from ..request import Request
 from . import column_names
-from .cells import is_amount, whole_number
-from .edge_list import read_edges, read_numbers
+from .cells import is_amount, is_value, whole_number
+from .edge_list import columns_of, read_edges, read_numbers
+from .ends import check_ends
 from .layout import Layout, find_layout
 from .odd_rows import COUNTED_LISTS, are_counted, odd_rows, outer_row_warning
 from .other_shapes import refuse_size_row
 from .table import read_column
-from .table_sample import mostly
+from .unused import AS_ARCS, unused_numbers
 
 _AS_COMPLEX = "if they are complex triplets, give them the header 'row col real imag'"
-AS_ARCS = " (the matrix is then read_graph(..., directed=True).arcs)"
 
 
 def read_triplets(data: bytes, request: Request) -> Matrix:
-    return triplets_of(data, find_layout(data, None, request), request)
+    layout = find_layout(data, None, request)
+    matrix = triplets_of(data, layout, request)
+    if named_triplets(layout, request):
+        return matrix
+    try:
+        warning = check_ends(data, layout, None, request)
+    except ReadError as error:
+        warning = f"the file is read as triplets, but {error}"
+    return matrix._replace(warnings=(*matrix.warnings, *filter(None, [warning])))
 
 
 def named_triplets(layout: Layout, request: Request) -> tuple[int, int, int] | None:
@@ -43,6 +51,7 @@ def triplets_of(
     layout = layout._replace(columns=named[:2]) if named else layout
     places = places or read_edges(data, layout, strict=False)
     if places.labels.dtype == object:
+        _refuse_values_as_indices(layout, places, request)
         names = [label for label in map(str, places.labels) if not label.isdecimal()]
         if 0 < 2 * len(names) <= len(places.labels):
             raise ReadError(f"the index {shown(names[0])} is not an integer like the others")
@@ -52,9 +61,28 @@ def triplets_of(
     if values is None:
         column = _value_column(layout, request, named)
         values = _finite(data, layout, column, len(places.sources))
-        warnings.append(_unused_warning(data, layout, column, len(values)))
+        key = layout.key(column)
+        if unused := unused_numbers(columns_of(data, layout, len(values)), [key], blank=0):
+            warnings.append(
+                f"the values are read from column {key!r}, and {unused}; {_AS_COMPLEX}, and name "
+                "no column of values"
+            )
     places = places._replace(warnings=(*places.warnings, *filter(None, warnings)))
     return from_triplets(places, values)._replace(chosen_values=True)
+
+
+def _refuse_values_as_indices(layout: Layout, places: Records, request: Request) -> None:
+    """Refuse numbers such as 2.5 in just one of the two columns. In both, they may be labels."""
+    labels = list(map(str, places.labels))
+    odd = np.array([is_value(label) and whole_number(label) is None for label in labels])
+    rows, columns = (ends[odd[ends]] for ends in places[1:3])
+    if bool(rows.size) != bool(columns.size):
+        raise ReadError(
+            f"the index {shown(labels[(rows if rows.size else columns)[0]])} is not an integer; "
+            f"{column_names.with_values(layout.header, layout.sample)}; call them row, col and "
+            f"value in a header, or name them, as in {option('columns', ('ROW', 'COL'))} with "
+            f"{option('weight', 'VALUE')}{AS_ARCS * request.matrix}"
+        )
 
 
 def complex_values(data: bytes, layout: Layout, places: Records) -> NDArray[Any] | None:
@@ -98,17 +126,17 @@ def _value_column(layout: Layout, request: Request, named: tuple[int, int, int] 
     cause = (
         f"triplets have a row, a column and a value, but this table has {counted(width, 'column')}"
     )
-    if rest:
+    if width > 2:
         cause += f"; {column_names.with_values(layout.header, layout.sample)}"
     if len(rest) == 2:
         cause += f"; {_AS_COMPLEX}"
-    if rest:
+    if width > 2:
         cause += f"; if one column has the values, name it, as in {option('weight', 'COLUMN')}"
         cause += AS_ARCS * request.matrix
     raise at_line(layout.body[0].number, cause)
 
 
-def _finite(data: bytes, layout: Layout, column: int, count: int) -> NDArray[np.float64]:
+def _finite(data: bytes, layout: Layout, column: int, count: int) -> NDArray[Any]:
     values = read_numbers(data, layout, column, count)
     if not np.isfinite(values).all():
         cells, row = read_column(data, layout, column, count), int(np.argmin(np.isfinite(values)))
@@ -136,19 +164,3 @@ def _row_warning(data: bytes, layout: Layout, places: Records) -> str | None:
             "so, put # before it, and check that the file has as many entries as it says"
         )
     return outer_row_warning(data, layout, places, "an entry")
-
-
-def _unused_warning(data: bytes, layout: Layout, used: int, count: int) -> str | None:
-    """Return a warning about a column of numbers that is neither the values nor an index."""
-    header, sample = layout.header, layout.sample
-    for i in sorted(set(range(_width(layout))) - {used, *layout.columns}):
-        cells = [row[i] for row in sample if i < len(row)]
-        is_index = i < min(layout.columns) and len(set(cells)) == len(cells)
-        if is_index or (i < len(header) and column_names.holds_no_value(header[i])):
-            continue
-        if mostly(list(map(is_amount, cells))) and read_numbers(data, layout, i, count).any():
-            return (
-                f"the values are read from column {layout.key(used)!r}, and the numbers in column "
-                f"{layout.key(i)!r} are left unused; {_AS_COMPLEX}, and name no column of values"
-            )
-    return None

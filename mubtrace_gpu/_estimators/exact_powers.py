@@ -131,10 +131,7 @@ class ExactPower:
             return PowerEntries(run, values, sizes, (share + SUM_ERROR) * sizes, 0 * sizes)
         at = slice(None) if rows is None else home.to_device(rows)
         errors, lengths = (moved(part, home)[at] for part in _measured(run, left, power - left))
-        errors = errors * (eps / operator.eps) + share * sizes
-        # A row's length stands for the size of the terms, but may not excuse an error that dwarfs
-        # all those entries of the diagonal that rounding leaves clear.
-        terms = sizes + home.xp.minimum(lengths, float((sizes * (errors < sizes)).max()) or np.inf)
+        errors, terms = errors * (eps / operator.eps) + share * sizes, sizes + lengths
         shown = home.xp.flatnonzero(~(errors <= _NEGLIGIBLE * sizes))
         if len(shown) and (absolute := _absolute(operator)):
             which = on_host(shown) if rows is None else rows[on_host(shown)]
@@ -143,6 +140,11 @@ class ExactPower:
             closer = ~(errors[shown] <= bound) & (bound < np.inf)
             errors[shown] = home.xp.where(closer, bound, errors[shown])
             terms[shown] = home.xp.where(bound < np.inf, most, terms[shown])
+        elif len(shown):
+            # A row's length stands for the size of its terms, but may not excuse an error that
+            # dwarfs all those entries of the diagonal that rounding leaves clear.
+            clear = float((sizes * (errors < sizes)).max())
+            terms = sizes + home.xp.minimum(lengths, clear or np.inf)
         return PowerEntries(run, values, terms, SUM_ERROR * sizes, errors)
 
 

@@ -22,9 +22,9 @@ def require_symmetric(products: HessianProducts) -> None:
     generator = torch.Generator().manual_seed(0)
     X = torch.randn(sum(products.sizes), _COLUMNS + 1, generator=generator, dtype=products.dtype)
     X = X.to(products.device)
-    weights = _weights(products.multiply(X[:, -1:]), products.sizes)
+    weights = _weights(_scaled(products.multiply(X[:, -1:])), products.sizes)
     X[:, -1] = _MIXTURE[0] * X[:, 0] + _MIXTURE[1] * X[:, 1]
-    Y = weights * products.multiply(weights * X)
+    Y = weights * _scaled(products.multiply(weights * X))
     size = float(Y.norm()) / (_COLUMNS + 1) ** 0.5
     if not 0 < size < torch.inf:  # the estimators report NaN
         return
@@ -42,6 +42,11 @@ def require_symmetric(products: HessianProducts) -> None:
             "own weight_norm: write that weight as g * v / torch.norm_except_dim(v, 2, dim) "
             "instead. Otherwise look for a backward() or a hook that detaches what it uses"
         )
+
+
+def _scaled(Y: Tensor) -> Tensor:
+    """Return Y over its largest entry, so that its squares neither overflow nor vanish."""
+    return Y / (Y.abs().max() or 1)
 
 
 def _weights(images: Tensor, sizes: list[int]) -> Tensor:

@@ -291,6 +291,15 @@ def test_weight_norm_is_refused_and_the_remedy_is_right(hessian, kind, dtype):
     assert mt.trace(H, rtol=0, atol=1e-4).value == pytest.approx(truth, rel=1e-3)
 
 
+@pytest.mark.parametrize("scale", [1e-25, 1e20])
+def test_the_scale_of_the_loss_does_not_hide_weight_norm(hessian, scale):
+    model, loss_of = problem("perceptron", torch.float32)
+    hessian(scale * loss_of(model), model.parameters())
+    nn.utils.parametrizations.weight_norm(model[0])
+    with pytest.raises(ValueError, match="not symmetric"):
+        hessian(scale * loss_of(model), model.parameters())
+
+
 def test_a_backward_that_uses_values_saved_without_their_graph_is_refused(hessian):
     class Product(torch.autograd.Function):
         @staticmethod

@@ -50,7 +50,10 @@ def directional_derivative(A: Any, B: Any, auto: bool, settings: Settings) -> Es
             raise ValueError(f"B must have A's {matrix.operator.n:,} rows, got {second.n:,}")
         if is_chunked(B) or is_device_callable(B):  # its products cannot move to a worker
             run = run.on(run.operator, here=True)
-        real = matrix.operator.parts == second.parts == 1 or second.hermitian_by_rows
+        real = (
+            matrix.operator.reals_per_entry == second.reals_per_entry == 1
+            or second.hermitian_by_rows
+        )
         driver = DerivativeDriver(run, matrix, Direction(B, precision, real, second), auto)
         estimate = driver.finish(driver.decide())
         if confirmed(Run(second, dataclasses.replace(beside, progress=False)), estimate) is None:

@@ -84,7 +84,7 @@ def _logabsdet(A: Any, auto: bool, settings: Settings) -> Estimate:
         def adjoint() -> Operator:
             if isinstance(operator, OpaqueOperator):
                 return adjoint_of(operator)
-            mirror = A.conj().T if operator.parts == 2 else A.T  # of a dask array
+            mirror = A.conj().T if operator.reals_per_entry == 2 else A.T  # of a dask array
             backward = stack.enter_context(open_operator(mirror, settings))
             backward.meter = operator.meter
             return backward

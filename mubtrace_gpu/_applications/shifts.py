@@ -76,7 +76,7 @@ class _Sums:
         if self._matrix.entries is None:
             return spectral_sum(self._run, self._matrix, self._for_all(self._shifts))
         hardest = _shifted(self._matrix, self.at_hand)
-        alone, diagonal = Driver(self._run, hardest, self._question), hardest.stored[1].centres
+        alone, diagonal = Driver(self._run, hardest, self._question), hardest.diagonal
         graded = self._question.auto and diagonal.max() > _GRADED * diagonal.min()
         if len(self._shifts) > 1 and not graded:
             shared = Driver(self._run, hardest, self._for_all(self._shifts - self.at_hand))
@@ -146,7 +146,7 @@ def _shifted(matrix: Matrix, shift: float) -> Matrix:
         entries = operator.entries() or entries
     moved = of_entries(operator, entries, matrix.given_eps, definite=True)
     # A's perturbation was scaled by its rows' sizes, and M scales it by the new diagonal.
-    diagonal = moved.stored[1].centres
+    diagonal = moved.diagonal
     with np.errstate(over="ignore"):
         growth = float(((abs(discs.centres) + discs.radii) / diagonal).max())
     scaled = min(matrix.perturbation / float(diagonal.min()), matrix.scaled_perturbation * growth)

@@ -52,7 +52,7 @@ def require_fit_for_single(operator: Operator) -> None:
     assert isinstance(operator, PatternOperator | ArrayOperator)
     values = operator.matrix.data if isinstance(operator, PatternOperator) else operator.array
     if values is not None and operator.precision != np.float32:
-        parts = (values.real, values.imag) if operator.parts == 2 else (values,)
+        parts = (values.real, values.imag) if operator.reals_per_entry == 2 else (values,)
         if max(max(float(part.max()), -float(part.min())) for part in parts) > _MOST:
             raise not_finite(np.result_type(np.float32, 1j if parts[1:] else 1), as_given=False)
     matvecs = operator.meter.matvecs

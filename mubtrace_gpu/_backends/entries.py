@@ -78,7 +78,7 @@ class DenseFactor(Factor):
 
 class Entries(ABC):
     content: Any  # a Csr or a square array, from which products can be made
-    stored: int  # entries
+    nnz: int  # the number of stored entries
 
     def on_host(self) -> Entries:
         """Return the same matrix with the host's passes."""

@@ -42,7 +42,7 @@ class _Images(NamedTuple):
         return 3
 
     def columns(self, operator: Operator) -> int:
-        return operator.parts
+        return operator.reals_per_entry
 
     def __call__(self, operator: Operator, start: int, stop: int) -> NDArray[Any]:
         return multiply_here(operator, np.array(self.block[:, start:stop], order="C"), self.power)

@@ -43,8 +43,8 @@ class DiagonalSampler(Sampler):
     def __init__(self, operator: Operator, probes: Probes, power: int) -> None:
         super().__init__(probes)
         self.power = self.products = power
-        self.real = operator.parts == 1 or operator.hermitian_by_rows
-        size = TALLY_VECTORS * 8 * operator.parts * operator.n
+        self.real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
+        size = TALLY_VECTORS * 8 * operator.reals_per_entry * operator.n
         self.stays = size <= operator.backend.room(operator.n)
 
     def blocks(self, operator: Operator) -> float:

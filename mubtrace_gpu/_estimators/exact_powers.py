@@ -74,7 +74,7 @@ class ExactPower:
     def __init__(self, run: Run, power: int, hermitian: Callable[[Operator], bool]) -> None:
         self._run, self._power, self._hermitian = run, power, hermitian
         operator = run.operator
-        self.row_matvecs = operator.parts * (power - self._left(operator))
+        self.row_matvecs = operator.reals_per_entry * (power - self._left(operator))
         self._direct = operator.direct_diagonal(power)
 
     def _left(self, operator: Operator) -> int:
@@ -175,7 +175,7 @@ class _UnitVectors:
         return 3 if self.rows is None else 4
 
     def columns(self, operator: Operator) -> int:
-        return operator.parts
+        return operator.reals_per_entry
 
     def __call__(self, operator: Operator, start: int, stop: int) -> NDArray[Any]:
         backend, count = operator.backend, stop - start
@@ -233,7 +233,7 @@ class _Twice:
         return 4
 
     def columns(self, operator: Operator) -> int:
-        return 2 * operator.parts
+        return 2 * operator.reals_per_entry
 
     def __call__(self, operator: Operator, start: int, stop: int) -> _Sums:
         xp, count, scale = operator.backend.xp, stop - start, 1.0

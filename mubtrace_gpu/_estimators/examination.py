@@ -40,7 +40,7 @@ class _Examination:
         return 8
 
     def columns(self, operator: Operator) -> int:
-        return operator.parts
+        return operator.reals_per_entry
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Behaviour:
         return examine(operator, self.repeats, again=self.again)

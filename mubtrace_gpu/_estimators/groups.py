@@ -99,8 +99,8 @@ class GroupSampler(Sampler):
         super().__init__(run.settings.probes(operator.n))
         self.groups, self.power, self.row_price = groups, power, row_price
         self.products = power
-        self.real = operator.parts == 1 or operator.hermitian_by_rows
-        size = TALLY_VECTORS * 8 * operator.parts * len(groups.ids)
+        self.real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
+        size = TALLY_VECTORS * 8 * operator.reals_per_entry * len(groups.ids)
         self.stays = size <= operator.backend.room(operator.n)
         self.to_sweep = self.lagging = np.zeros(len(groups.ids), bool)
         self._settings = replace(run.settings, client=None)  # a Task pickles as data alone

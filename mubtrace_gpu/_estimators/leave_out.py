@@ -118,8 +118,8 @@ class LeaveOut:
         tally = Tally.of(
             real_within(samples * self._scale, self.bias_bound), count * self.bias_bound
         )
-        spread = np.hypot(tally.spread, extra / len(tally.spread) ** 0.5)
-        return dataclasses.replace(tally, spread=spread), margin
+        norm = np.hypot(tally.norm, extra / len(tally.norm) ** 0.5)
+        return dataclasses.replace(tally, norm=norm), margin
 
     def _terms(self, groups: NDArray[np.int64]) -> _Terms:
         """Return each probe's terms with its group left out. Groups lie along the last axis."""

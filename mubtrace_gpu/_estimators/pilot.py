@@ -145,10 +145,10 @@ def _forecast(sketch: Sketch, count: int, *, real: bool) -> Forecast:
     rate = np.mean(correlations**2) * left / residuals.mean()
     # Deflating in vain costs a small factor, and failing to can cost any, so take the rate's upper
     # confidence limit. Its law is a χ², whose cube root is nearly normal.
-    spread = 2 / (9 * sketch.operator.parts * math.comb(columns, 2))
-    rate /= max(1 - spread - _CAUTION * spread**0.5, 0.3) ** 3
+    variance = 2 / (9 * sketch.operator.reals_per_entry * math.comb(columns, 2))
+    rate /= max(1 - variance - _CAUTION * variance**0.5, 0.3) ** 3
 
-    per_sample = 2 * probes.weight**2 * sketch.width / sketch.operator.parts
+    per_sample = 2 * probes.weight**2 * sketch.width / sketch.operator.reals_per_entry
     return Forecast(tally, scale, per_sample * visible, per_sample * left, rate)
 
 

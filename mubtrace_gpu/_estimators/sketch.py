@@ -49,7 +49,9 @@ class Sketch:
     def __init__(self, run: Run, probes: Probes, power: int) -> None:
         self.run, self.probes, self.power = run, probes, power
         operator = self.operator = run.operator
-        self.width = operator.probe_columns(probes.stream) // operator.parts  # columns a probe
+        self.width = (
+            operator.probe_columns(probes.stream) // operator.reals_per_entry
+        )  # columns a probe
         self.dtype = np.result_type(operator.dtype, np.float64)
         # Singular values of BΩ below this share of the largest are the products' rounding.
         self.resolution = 64 * float(np.finfo(operator.dtype).eps)
@@ -73,8 +75,8 @@ class Sketch:
         operator, columns = self.operator, count * self.width
         added = columns - self.count * self.width
         flops = _TALL_FLOPS * operator.n * columns * added + _SQUARE_FLOPS * columns**3
-        algebra = operator.parts**2 * (flops + _LEAVE_OUT_FLOPS * columns**2) * CPU.flop
-        product = self.width * operator.parts * operator.column_cost(CPU)
+        algebra = operator.reals_per_entry**2 * (flops + _LEAVE_OUT_FLOPS * columns**2) * CPU.flop
+        product = self.width * operator.reals_per_entry * operator.column_cost(CPU)
         return max(algebra - _UNNOTICED, 0) / product
 
     def draw(self, count: int) -> tuple[Array, Array]:

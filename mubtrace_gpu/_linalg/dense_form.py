@@ -52,7 +52,7 @@ def with_entries(matrix: Matrix, *, on_host: bool, definite: bool) -> Matrix:
     )
     dense = of_entries(stored, entries, matrix.given_eps, definite=definite, error=error)
     scaled_perturbation, perturbation = (
-        error * (1 + dense.properties.spread) ** 0.5,
+        error * (1 + dense.properties.variance) ** 0.5,
         error * 2 * matrix.scale,
     )
     return replace(

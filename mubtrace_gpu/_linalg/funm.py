@@ -37,8 +37,8 @@ _CANCELLATION = 64 * 2.0**-52  # in a sum of f's values
 _ENTRIES_AT_ONCE = 2**20
 
 
-class Images(NamedTuple):
-    """The block f(A)X, with bounds on its error. Those are on the host, one for each column."""
+class Action(NamedTuple):
+    """The action f(A)X of a matrix function, with bounds on each column's error on the host."""
 
     block: Array  # where X is; complex if A or f is
     truncation: Reals  # bounds the norm of the part of the error that falls with more steps
@@ -65,7 +65,7 @@ class MatrixFunction(ABC):
     @abstractmethod
     def apply(
         self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
-    ) -> Images:
+    ) -> Action:
         """Return f(A)X for a block of the operator's dtype and backend, which is not modified.
 
         Without `steps`, it continues until each column's truncation error is under `rtol` times the
@@ -214,12 +214,12 @@ class TwoPass(MatrixFunction):
 
     def apply(
         self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
-    ) -> Images:
+    ) -> Action:
         lanczos = self._lanczos(operator, X)
         for count in step_counts(steps, self.integrand.fewest_steps, self.most_steps):
             T = lanczos.advance(count)
             if not T.mass.any():
-                return Images(copied(operator, X), T.mass, T.mass, T)
+                return Action(copied(operator, X), T.mass, T.mass, T)
             coefficients, truncation, rounding = self.integrand.expansion(T.without_gaps())
             if np.all(truncation <= np.maximum(rtol * _norms(coefficients), rounding)):
                 break
@@ -234,4 +234,4 @@ class TwoPass(MatrixFunction):
                 second.without_gaps()
             )
             rounding = rounding + abs(second_coefficients - coefficients).sum(axis=1)
-        return Images(block, truncation * norms, rounding * norms, second)
+        return Action(block, truncation * norms, rounding * norms, second)

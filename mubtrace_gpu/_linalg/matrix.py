@@ -44,12 +44,12 @@ class Properties:
 
     rows: int
     form: Literal["sparse", "dense", "operator"]
-    stored: int = 0  # the number of stored entries
-    parts: int = 1  # 1 if real, 2 if complex
+    nnz: int = 0  # the number of stored entries
+    reals_per_entry: int = 1  # 1 if real, 2 if complex
     single: bool = False  # it is held in single precision
-    diagonal: bool = False
+    is_diagonal: bool = False
     dominance: float = -math.inf  # Gershgorin's lower bound on M's eigenvalues
-    spread: float = 0.0  # the variance of M's eigenvalues, if A is dense
+    variance: float = 0.0  # the variance of M's eigenvalues, if A is dense
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,11 @@ class Matrix:
         assert self.entries is not None
         assert self.discs is not None
         return self.entries, self.discs
+
+    @property
+    def diagonal(self) -> Array:
+        """Return the real diagonal of a matrix that has entries, in double precision."""
+        return self.stored[1].centres
 
     @property
     def sparse(self) -> SparseEntries:
@@ -151,7 +156,7 @@ def _of_operator(operator: Operator, given_eps: float) -> Matrix:
     skew = max(behaviour.asymmetry - _ONE_SAMPLE * (operator.eps + behaviour.measured_error), 0)
     perturbation = behaviour.norm * (behaviour.measured_error + _ONE_SAMPLE * skew)
     properties = Properties(
-        operator.n, "operator", 0, operator.parts, operator.precision == np.float32
+        operator.n, "operator", 0, operator.reals_per_entry, operator.precision == np.float32
     )
     return Matrix(operator, properties, power_of_two(behaviour.norm), given_eps, perturbation)
 
@@ -175,8 +180,8 @@ def of_entries(
         # An array is not worth copying for its last bits. Orderings need a symmetric pattern.
         if isinstance(entries, SparseEntries) or skew.worst > 8 * EPS:
             per_entry = _SYMMETRISING_DOUBLES if isinstance(entries, SparseEntries) else 1.5
-            doubles = per_entry * entries.stored
-            fits = 8 * operator.parts * doubles <= operator.backend.free_bytes()
+            doubles = per_entry * entries.nnz
+            fits = 8 * operator.reals_per_entry * doubles <= operator.backend.free_bytes()
             entries = (entries if fits else entries.on_host()).hermitian_part()
             operator, discs = stored_like(operator, entries.content), entries.discs()
 
@@ -184,10 +189,10 @@ def of_entries(
     properties = Properties(
         n,
         "sparse" if sparse else "dense",
-        entries.stored,
-        operator.parts,
+        entries.nnz,
+        operator.reals_per_entry,
         single=operator.precision == np.float32,
-        diagonal=not widest,
+        is_diagonal=not widest,
     )
     # A row's sum is at most √n times the norm, and the scale must not be far above that.
     scale = power_of_two(max(float(abs(discs.centres).max()), min(widest, 1e308) / n**0.5))
@@ -222,7 +227,7 @@ def _as_definite(matrix: Matrix) -> Matrix:
             raise not_definite("it has the eigenvalue 0")
         return replace(matrix, properties=properties)
     squares = require_small_entries(entries.squares(diagonal**-0.5))
-    properties = replace(properties, spread=float(squares.mean()) - 1)
+    properties = replace(properties, variance=float(squares.mean()) - 1)
     return replace(matrix, properties=properties, squares=squares)
 
 

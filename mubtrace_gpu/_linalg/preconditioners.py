@@ -22,7 +22,7 @@ from .bounds import KEY
 from .errors import require_finite
 from .tall import inner, kept, projection, times
 
-Side = Callable[[Array], Array]
+Multiplier = Callable[[Array], Array]
 _LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one
 _NYSTROM_BLOCKS = 4
 _TIE_BREAK = 2.0**-26  # the relative rise in weight from the first row to the last
@@ -30,7 +30,7 @@ _TIE_BREAK = 2.0**-26  # the relative rise in weight from the first row to the l
 
 class Preconditioner(ABC):
     @abstractmethod
-    def sides(self, operator: Operator) -> tuple[Side, Side]:
+    def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
         """Return the functions X ↦ GX and X ↦ G†X, for blocks on the operator's backend."""
 
     @abstractmethod
@@ -46,20 +46,20 @@ class Preconditioner(ABC):
 class Congruent(Operator):
     """The operator GAG†, whose products are counted as A's."""
 
-    def __init__(self, operator: Operator, sides: tuple[Side, Side]) -> None:
+    def __init__(self, operator: Operator, multipliers: tuple[Multiplier, Multiplier]) -> None:
         super().__init__(operator.n, operator.dtype, operator.backend)
-        self._operator, self._sides, self.meter = operator, sides, operator.meter
+        self._operator, self._multipliers, self.meter = operator, multipliers, operator.meter
 
     @property
     def terms(self) -> int:
         return self._operator.terms
 
     def _prepare(self) -> Product:
-        return _Chain(self._operator.product, *self._sides)
+        return _Chain(self._operator.product, *self._multipliers)
 
 
 class _Chain(Product):
-    def __init__(self, product: Product, left: Side, right: Side) -> None:
+    def __init__(self, product: Product, left: Multiplier, right: Multiplier) -> None:
         super().__init__(product.backend)
         self._product, self._left, self._right = product, left, right
 
@@ -80,7 +80,7 @@ class Scaling(Preconditioner):
     def norm(self) -> float:
         return float(self.factors.max())
 
-    def sides(self, operator: Operator) -> tuple[Side, Side]:
+    def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
         factors = operator.backend.to_device(self.factors.astype(operator.precision))[:, None]
         return (lambda X: X * factors,) * 2
 
@@ -105,16 +105,16 @@ class Triangular(Preconditioner):
         sizes = abs(self.G.on_host().to_scipy())
         return float(sizes.sum(axis=0).max() ** 0.5 * sizes.sum(axis=1).max() ** 0.5)
 
-    def sides(self, operator: Operator) -> tuple[Side, Side]:
+    def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
         entries = holder(self.G.data, operator.backend).entries(self.G)
         assert isinstance(entries, SparseEntries)
 
-        def side(B: Csr) -> Side:
+        def multiplier(B: Csr) -> Multiplier:
             values: Array = B.data
             B = replace(B, data=values.astype(operator.dtype, copy=False))
             return operator.backend.sparse_product(B, operator.dtype).multiply
 
-        return side(self.G), side(entries.adjoint())
+        return multiplier(self.G), multiplier(entries.adjoint())
 
 
 def break_ties(factors: Array, numbers: Array) -> Array:
@@ -149,7 +149,7 @@ class LowRank(Preconditioner):
     def norm(self) -> float:
         return 1.0
 
-    def sides(self, operator: Operator) -> tuple[Side, Side]:
+    def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
         U = kept(self.U.astype(operator.dtype, copy=False), operator.backend)
         changes = holder(U).to_device((self.shrinks - 1).astype(operator.precision))
         return (lambda X: operator.backend.xp.ascontiguousarray(X + projection(U, X, changes)),) * 2

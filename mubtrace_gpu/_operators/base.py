@@ -75,8 +75,8 @@ class Operator(ABC):
         return self.backend
 
     @property
-    def parts(self) -> int:
-        """Return the number of real columns in one column of a block: 2 if complex, else 1."""
+    def reals_per_entry(self) -> int:
+        """Return the number of real numbers in one entry: 2 if it is complex, and else 1."""
         return 2 if self.dtype.kind == "c" else 1
 
     @property
@@ -114,7 +114,7 @@ class Operator(ABC):
 
     def column_cost(self, costs: Costs) -> float:
         """Return the nanoseconds of a product with one real column, in a wide block."""
-        return 2 * self.parts * self.n**2 * costs.product_flop
+        return 2 * self.reals_per_entry * self.n**2 * costs.product_flop
 
     def batch_columns(self, blocks: float) -> int:
         """Return the number of real columns in a batch that holds `blocks` blocks at once."""
@@ -122,17 +122,17 @@ class Operator(ABC):
 
     def probe_columns(self, stream: Stream) -> int:
         """Return the number of real columns that one probe takes in a block."""
-        return max(stream.width, self.parts)
+        return max(stream.width, self.reals_per_entry)
 
     def probes(self, stream: Stream, start: int, count: int, on: Backend | None = None) -> Array:
         """Return a block of probes. A real operator gets a complex probe as two columns."""
         X = (on or self.backend).probes(stream, start, count, self.precision)
-        if self.parts == 1:
+        if self.reals_per_entry == 1:
             return X
         return X.view(self.dtype) if stream.width == 2 else X.astype(self.dtype)
 
     def _count(self, X: Array) -> None:
-        self.meter.matvecs += X.shape[1] * self.parts * self.passes
+        self.meter.matvecs += X.shape[1] * self.reals_per_entry * self.passes
         self.meter.single |= self.precision == np.float32
 
     def multiply(self, X: Array) -> Array:
@@ -168,7 +168,7 @@ class Operator(ABC):
         """
         probes = stream, start, count
         at_once = {(0, 1): self.product.probe_forms, (1, 2): self.product.cubic_forms}
-        shortcut = at_once.get((left, right)) if self.parts == 1 else None
+        shortcut = at_once.get((left, right)) if self.reals_per_entry == 1 else None
         if shortcut and (forms := shortcut(*probes)) is not None:
             self.meter.matvecs += right * len(forms)
             return forms
@@ -240,7 +240,9 @@ class Operator(ABC):
     def in_precision(self, precision: DType) -> Operator:
         """Return the same matrix, on the same meter, with blocks of another precision."""
         other = copy.copy(self)
-        other.dtype = np.result_type(precision, np.complex64) if self.parts == 2 else precision
+        other.dtype = (
+            np.result_type(precision, np.complex64) if self.reals_per_entry == 2 else precision
+        )
         other._clear_caches()
         return other
 

@@ -67,7 +67,7 @@ class OracleOperator(Operator):
         if (left, right) != (0, 1):
             return super().probe_forms(stream, start, count, left, right)
         values = self.source.fn(self.probes(stream, start, count))
-        self.meter.matvecs += count * self.parts
+        self.meter.matvecs += count * self.reals_per_entry
         if isinstance(values, self.backend.xp.ndarray):
             values = self.backend.to_host(values)
         return self.backend.to_device(_checked(values, (count,), "the QuadraticForm's function"))

@@ -55,7 +55,9 @@ class PatternOperator(StoredOperator):
         return other
 
     def column_cost(self, costs: Costs) -> float:
-        return self.parts * self.matrix.nnz * costs.sparse_entry + self.n * costs.lanczos_row
+        return (
+            self.reals_per_entry * self.matrix.nnz * costs.sparse_entry + self.n * costs.lanczos_row
+        )
 
 
 def _nonnegative(values: Any) -> bool:

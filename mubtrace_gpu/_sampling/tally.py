@@ -21,15 +21,15 @@ class Tally:
     """The count, sum and central moments of samples, which may be numbers or arrays.
 
     The moments have a last axis of length 1, or (re, im) for complex samples. With d the deviations
-    from the mean, spread = √Σd² and lean = Σd³ / spread³. Unlike the sums themselves, these neither
+    from the mean, norm = √Σd² and cubes = Σd³ / norm³. Unlike the sums themselves, these neither
     overflow nor vanish for samples of any finite size. The tally of samples on a device stays
     there.
     """
 
     count: int
     total: NDArray[np.float64]
-    spread: NDArray[np.float64]
-    lean: NDArray[np.float64]
+    norm: NDArray[np.float64]
+    cubes: NDArray[np.float64]
     bias_bound: Any = 0.0  # the sum of bounds on each sample's own error, such as a quadrature's
     head: NDArray[Any] | None = None  # the first samples, if they are numbers, for plots
     bias_bound_norm: Any = 0.0  # the root of the sum of those bounds' squares, if they vary
@@ -48,30 +48,30 @@ class Tally:
         deviations = _ratio(deviations, scale)
         squares = deviations * deviations
         size = xp.sqrt(squares.sum(axis=0))
-        lean = _ratio((squares * deviations).sum(axis=0), size**3)
+        cubes = _ratio((squares * deviations).sum(axis=0), size**3)
         head = samples[:_HEAD] if samples.ndim == 1 and xp is np else None
-        return cls(len(parts), total, scale * size, lean, bias_bound, head)
+        return cls(len(parts), total, scale * size, cubes, bias_bound, head)
 
     def on_host(self) -> Tally:
-        total, spread, lean = map(on_host, (self.total, self.spread, self.lean))
-        return replace(self, total=total, spread=spread, lean=lean)
+        total, norm, cubes = map(on_host, (self.total, self.norm, self.cubes))
+        return replace(self, total=total, norm=norm, cubes=cubes)
 
     def __add__(self, other: Tally) -> Tally:
         """Return the tally of both sets of samples, by Pébay's merge of central moments."""
         a, b = self._promoted(other), other._promoted(self)
         count, xp = a.count + b.count, library_of(self.total)
         gap = b.total / b.count - a.total / a.count
-        spread = xp.hypot(xp.hypot(a.spread, b.spread), gap * (a.count * b.count / count) ** 0.5)
-        gap, left, right = (_ratio(x, spread) for x in (gap, a.spread, b.spread))
-        lean = a.lean * left**3 + b.lean * right**3
-        lean += gap**3 * (a.count * b.count * (a.count - b.count) / count**2)
-        lean += 3 * gap * (a.count * right**2 - b.count * left**2) / count
+        norm = xp.hypot(xp.hypot(a.norm, b.norm), gap * (a.count * b.count / count) ** 0.5)
+        gap, left, right = (_ratio(x, norm) for x in (gap, a.norm, b.norm))
+        cubes = a.cubes * left**3 + b.cubes * right**3
+        cubes += gap**3 * (a.count * b.count * (a.count - b.count) / count**2)
+        cubes += 3 * gap * (a.count * right**2 - b.count * left**2) / count
         head = a.head
         if head is not None and b.head is not None and len(head) < _HEAD:
             head = np.concatenate([head, b.head])[:_HEAD]
         total = require_finite(a.total + b.total)
         bias_bound_norm = np.hypot(a.bias_bound_norm, b.bias_bound_norm)
-        return Tally(count, total, spread, lean, a.bias_bound + b.bias_bound, head, bias_bound_norm)
+        return Tally(count, total, norm, cubes, a.bias_bound + b.bias_bound, head, bias_bound_norm)
 
     def _promoted(self, other: Tally) -> Tally:
         """Return this tally, made complex if the other is.
@@ -80,31 +80,31 @@ class Tally:
         """
         if self.total.shape[-1] >= other.total.shape[-1]:
             return self
-        total, spread, lean = (
-            np.concatenate([x, 0 * x], axis=-1) for x in (self.total, self.spread, self.lean)
+        total, norm, cubes = (
+            np.concatenate([x, 0 * x], axis=-1) for x in (self.total, self.norm, self.cubes)
         )
-        return replace(self, total=total, spread=spread, lean=lean)
+        return replace(self, total=total, norm=norm, cubes=cubes)
 
     def sum(self, rounding: float) -> Any:
         """Return the samples' sum, as real if all imaginary parts are within this relative error.
 
         Each entry is judged by its own size, as its interval is.
         """
-        size = abs(self.total) + self.spread * self.count**0.5
+        size = abs(self.total) + self.norm * self.count**0.5
         if size.shape[-1] == 1 or every(size[..., 1] <= rounding * size[..., 0]):
             return self.total[..., 0][()]
         return (self.total[..., 0] + 1j * self.total[..., 1])[()]
 
     @property
-    def _joint_spread(self) -> Any:
-        """Return the spread of the real and imaginary parts together."""
-        re, im = self.spread[..., 0], self.spread[..., -1]
-        return re[()] if self.spread.shape[-1] == 1 else library_of(re).hypot(re, im)
+    def _joint_norm(self) -> Any:
+        """Return the norm of the real and imaginary parts together."""
+        re, im = self.norm[..., 0], self.norm[..., -1]
+        return re[()] if self.norm.shape[-1] == 1 else library_of(re).hypot(re, im)
 
     @property
     def deviation(self) -> Any:
         """Return the standard deviation of one sample."""
-        return self._joint_spread / max(self.count - 1, 1) ** 0.5
+        return self._joint_norm / max(self.count - 1, 1) ** 0.5
 
     @property
     def bias_bound_deviation(self) -> Any:
@@ -116,8 +116,8 @@ class Tally:
     @property
     def skewness(self) -> Any:
         """Return the absolute skewness. Real and imaginary parts are weighted by their variance."""
-        share = _ratio(self.spread, self._joint_spread[..., None]) ** 2
-        return (abs(self.lean) * share).sum(axis=-1) * self.count**0.5
+        share = _ratio(self.norm, self._joint_norm[..., None]) ** 2
+        return (abs(self.cubes) * share).sum(axis=-1) * self.count**0.5
 
 
 def _ratio(a: Any, b: Any) -> Any:

@@ -53,8 +53,8 @@ def bounds_problem(steps, configuration=None):
     return PilotForecast(configuration or Configuration(), Stage.BOUNDING, steps)
 
 
-def dense(n, spread=0):
-    return Properties(n, "dense", n * n, spread=spread)
+def dense(n, variance=0):
+    return Properties(n, "dense", n * n, variance=variance)
 
 
 def test_a_narrow_band_is_factorised_at_once():
@@ -109,13 +109,13 @@ def test_a_scout_that_goes_on_and_on_is_given_up_in_time():
 
 @pytest.mark.parametrize("n", [10, 1000, 3000])
 def test_a_small_dense_matrix_is_factorised(n):
-    assert ask(dense(n, spread=100)).action is Action.DENSE
+    assert ask(dense(n, variance=100)).action is Action.DENSE
 
 
 def test_a_large_kernel_is_preconditioned_unless_the_tolerance_is_out_of_reach():
-    first = ask(dense(20_000, spread=1000))
+    first = ask(dense(20_000, variance=1000))
     assert (first.action, first.configuration.preconditioner) == (Action.PILOT, "fsai")
-    assert ask(dense(20_000, spread=0.1)).configuration.preconditioner is None
+    assert ask(dense(20_000, variance=0.1)).configuration.preconditioner is None
     actions = [
         ask(dense(20_000, 1000), ready(k, 4, first.configuration)).action for k in (8, 10**6)
     ]

@@ -118,7 +118,7 @@ class DeviceDenseEntries(DeviceEntries):
         lines = packed(array.T if self._transposed else array, array.dtype)
         super().__init__(array, origin)
         self._matrix = Matrix(len(array), None, None, lines)
-        self.stored = array.size
+        self.nnz = array.size
 
     def _download(self) -> Any:
         return on_host(self.content)
@@ -146,7 +146,7 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
     def __init__(self, matrix: Csr, origin: Csr | None = None) -> None:
         super().__init__(matrix, origin)
         self._matrix = Matrix(matrix.n, matrix.indptr, matrix.indices, matrix.data)
-        self.stored = matrix.nnz
+        self.nnz = matrix.nnz
 
     def _download(self) -> Any:
         return self.content.on_host()
@@ -178,7 +178,7 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
 
     def scaled(self, factors: Array, dtype: DType) -> tuple[SparseEntries, Array]:
         parts = np.complex64 if self._matrix.wide.kind == "c" else np.float32
-        data = cupy.empty(self.stored, np.result_type(np.finfo(dtype).dtype, parts))
+        data = cupy.empty(self.nnz, np.result_type(np.finfo(dtype).dtype, parts))
         outputs = (None, data) if data.dtype == self._matrix.wide else (data, None)
         squares, data = self._scale(factors, *outputs), data.astype(dtype, copy=False)
         return DeviceSparseEntries(dataclasses.replace(self.content, data=data)), squares
@@ -193,7 +193,7 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
         return float((cupy.diff(self.content.indptr).astype(np.float64) ** power).sum())
 
     def higher_diagonals(self, factor: float) -> list[Array]:
-        cheap = self.degree_sum(2) <= PATHS_AN_ENTRY * self.stored
+        cheap = self.degree_sum(2) <= PATHS_AN_ENTRY * self.nnz
         return [self.power_diagonal(power, factor).real for power in (3, 4) if cheap]
 
     def colours(self, count: int) -> Array:

@@ -18,7 +18,7 @@ class Matrix(NamedTuple):
     data: Array | None  # None: every stored entry is 1
 
     @property
-    def stored(self) -> int:
+    def nnz(self) -> int:
         return self.n**2 if self.indices is None else len(self.indices)
 
     @property
@@ -37,7 +37,7 @@ class Matrix(NamedTuple):
         launch(kernel, types, layout, self.indptr, self.indices, self.data, self.n, *arguments)
 
     def by_rows(self, kernel: str, *arguments: Any) -> None:
-        self.launch(kernel, along_rows(self.n, self.stored), *arguments)
+        self.launch(kernel, along_rows(self.n, self.nnz), *arguments)
 
     def by_entries(self, kernel: str, *arguments: Any) -> None:
-        self.launch(kernel, flat(self.stored), *arguments)
+        self.launch(kernel, flat(self.nnz), *arguments)

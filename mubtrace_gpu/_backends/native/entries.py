@@ -43,7 +43,7 @@ class NativeSparseEntries(NumpySparseEntries):
     def _scale(self, factors: Reals, dtype: DType, *, keep: bool) -> tuple[Any, Reals]:
         if not self._real or dtype.kind == "c":
             return super()._scale(factors, dtype, keep=keep)
-        outputs = np.empty(self.stored * keep, dtype), np.empty(self.content.n)
+        outputs = np.empty(self.nnz * keep, dtype), np.empty(self.content.n)
         self._native.scale_entries(*self._arrays(), factors, *outputs, thread_count())
         return outputs
 

@@ -22,7 +22,7 @@ class NumpyDenseEntries(Entries):
     def __init__(self, array: NDArray[Any]) -> None:
         # A real Hermitian array is its own transpose, so either layout can be read in C order.
         self.content = array.T if array.flags.f_contiguous and array.dtype.kind == "f" else array
-        self.stored = array.size
+        self.nnz = array.size
         self._double = np.result_type(array.dtype, np.float64)
         size = max(_PANEL_ENTRIES // len(array), 1)
         self._panels = [slice(i, i + size) for i in range(0, len(array), size)]

@@ -35,11 +35,11 @@ _PANEL_ROWS = 2**14
 
 class NumpySparseEntries(SparseEntries):
     def __init__(self, matrix: Csr) -> None:
-        self.content, self.stored = matrix, matrix.nnz
+        self.content, self.nnz = matrix, matrix.nnz
 
     def _with(self, matrix: Csr) -> NumpySparseEntries:
         entries = copy.copy(self)
-        entries.content, entries.stored = matrix, matrix.nnz
+        entries.content, entries.nnz = matrix, matrix.nnz
         return entries
 
     def _rows(self) -> NDArray[Any]:
@@ -98,7 +98,7 @@ class NumpySparseEntries(SparseEntries):
 
     def higher_diagonals(self, factor: float) -> list[Reals]:
         degrees = np.diff(self.content.indptr).astype(float)
-        cheap = np.square(degrees, out=degrees).sum() <= PATHS_AN_ENTRY * self.stored
+        cheap = np.square(degrees, out=degrees).sum() <= PATHS_AN_ENTRY * self.nnz
         return list(self._power_diagonals(factor)) if cheap else []
 
     def _power_diagonals(self, factor: float) -> Reals:

@@ -44,7 +44,7 @@ class OperatorDriver(DeterminantDriver):
         self._behaviour = linear_behaviour(operator)
         self._scale = power_of_two(self._behaviour.norm)
         properties = Properties(
-            operator.n, "operator", 0, operator.parts, operator.precision == np.float32
+            operator.n, "operator", 0, operator.reals_per_entry, operator.precision == np.float32
         )
         super().__init__(run, properties, given_eps, auto=auto)
 

@@ -57,11 +57,15 @@ class StoredDriver(DeterminantDriver):
         operator = run.operator
         if isinstance(operator, PatternOperator):
             self._given = Square(operator.matrix)
-            properties = Properties(operator.n, "sparse", 2 * operator.matrix.nnz, operator.parts)
+            properties = Properties(
+                operator.n, "sparse", 2 * operator.matrix.nnz, operator.reals_per_entry
+            )
         else:
             assert isinstance(operator, ArrayOperator)
             self._given = Square(operator.array)
-            properties = Properties(operator.n, "dense", 2 * operator.n**2, operator.parts)
+            properties = Properties(
+                operator.n, "dense", 2 * operator.n**2, operator.reals_per_entry
+            )
         self._margins = checked_margins(self._given, EPS)
         self._balanced = balance(self._given)
         self._host = host_backend(operator.backend)
@@ -69,7 +73,9 @@ class StoredDriver(DeterminantDriver):
 
     def _configured(self, precision: DType) -> Configured:
         operator, B, n = self.run.operator, self._balanced, self._given.n
-        dtype = np.result_type(precision, np.complex64) if operator.parts == 2 else precision
+        dtype = (
+            np.result_type(precision, np.complex64) if operator.reals_per_entry == 2 else precision
+        )
         gram, lower_bound = (
             stored_gram(operator, B.matrix.content, dtype),
             self._margins.lower_bound(B),

@@ -38,7 +38,7 @@ def _in_batches(split: Split, operator: Operator, X: Array, *, adjoint: bool = F
         sides = apply(operator, xp.ascontiguousarray(X[:, first:last]))
         return sides._replace(errors=np.broadcast_to(sides.errors, last - first))
 
-    size = operator.batch_columns(8) // operator.parts
+    size = operator.batch_columns(8) // operator.reals_per_entry
     lefts, rights, errors = zip(*in_batches(part, operator, range(X.shape[1]), size), strict=True)
     left = require_finite(xp.concatenate(lefts, axis=1))
     right = left if split.squares else xp.concatenate(rights, axis=1)
@@ -165,7 +165,7 @@ def _new_directions(images: Array, previous: Deflated | None, operator: Operator
     Weak directions are left out. They are rounding, which would differ from one backend to the
     next.
     """
-    if images.dtype.kind == "c" and operator.parts == 1:
+    if images.dtype.kind == "c" and operator.reals_per_entry == 1:
         images = images.real + images.imag
     least = 10 * max(operator.eps, operator.measured_error) ** 0.5
     Y, basis = double(images) / magnitude(images), previous and double(previous.basis)

@@ -198,7 +198,7 @@ class Driver:
 
     def _prices(self, sampler: SplitSampler) -> tuple[float, float]:
         """Return the nanoseconds that one probe takes, and that one unit vector takes."""
-        unit = self.operator.parts * unit_price(sampler, self.operator, self.costs)
+        unit = self.operator.reals_per_entry * unit_price(sampler, self.operator, self.costs)
         return self._price(sampler), unit
 
     def _gain(self, new: Pilot, old: Pilot) -> float:
@@ -247,8 +247,8 @@ class Driver:
     def _deflated(self, base: Pilot) -> Pilot:
         """Return the best pilot among `base` and its deflations by a basis that keeps doubling."""
         operator, width = self.operator, self.operator.probe_columns(self.probes.stream)
-        width //= operator.parts
-        room = operator.backend.room(operator.n) / (8 * operator.parts * _BASIS_COPIES)
+        width //= operator.reals_per_entry
+        room = operator.backend.room(operator.n) / (8 * operator.reals_per_entry * _BASIS_COPIES)
         most = (
             min(_MOST_RANK, int(min(_MOST_ENTRIES, room)) // operator.n, operator.n // 2) // width
         )
@@ -259,7 +259,7 @@ class Driver:
         drawn, gaining = 0, _peaked(base)
         while more := min(max(drawn, base.count), most - drawn, self._left // 2):
             dense = _TALL_FLOPS * operator.n * (drawn + more) * width**2 * self.costs.product_flop
-            price = more * (2 * self._price(base.sampler) + operator.parts**2 * dense)
+            price = more * (2 * self._price(base.sampler) + operator.reals_per_entry**2 * dense)
             if not self._worth(price, best, gaining=gaining):
                 break
             self.run.progress.stage("deflating")

@@ -40,7 +40,7 @@ def _copies_fit(step: Step, prices: Prices, copies: float) -> bool:
     """Return whether this many dense copies of the matrix fit where the step would run."""
     properties, request = prices.properties, prices.request
     room = request.memory if step.on_host else request.device_memory or request.memory
-    return 8 * properties.parts * copies * properties.rows**2 <= room
+    return 8 * properties.reals_per_entry * copies * properties.rows**2 <= room
 
 
 class Inversions:
@@ -53,7 +53,7 @@ class Inversions:
         dense = self._prices.dense(inverse=True)
         self._best = Exact(_SOLVING / 2 * dense.price, functools.partial(self._by_solves, dense))
         self._considered: list[SymbolicFactor] = []
-        if matrix.properties.diagonal:
+        if matrix.properties.is_diagonal:
             self._best = Exact(0, self._of_diagonal)
 
     def __call__(self, cost_ahead: float) -> Exact:
@@ -93,7 +93,7 @@ class Inversions:
             self._best = Exact(inversion.price, functools.partial(self._by_fronts, inversion))
 
     def _of_diagonal(self, run: Run) -> Estimate:
-        centres = self._matrix.stored[1].centres
+        centres = self._matrix.diagonal
         with np.errstate(over="ignore"):
             return run.at(centres).exact(on_host(1 / centres))
 
@@ -127,7 +127,7 @@ def eigenvectors(run: Run, matrix: Matrix, f: Integrand, weight: float = 1.0) ->
     """
     prices = Prices(matrix.properties, Driver(run, matrix, Question(f, True)).request)
     step = prices.eigenvalues()
-    fits = matrix.properties.diagonal or _copies_fit(step, prices, 2 * _VECTORS)
+    fits = matrix.properties.is_diagonal or _copies_fit(step, prices, 2 * _VECTORS)
     finish = functools.partial(_by_eigenvectors, matrix, f, weight, step)
     return Exact(_VECTORS * step.price if fits else math.inf, finish)
 
@@ -137,7 +137,7 @@ def _by_eigenvectors(matrix: Matrix, f: Integrand, weight: float, step: Step, ru
     run.progress.stage("eigenvectors")
     matrix = with_entries(matrix, on_host=step.on_host, definite=False)
     entries, (centres, _) = matrix.stored
-    if matrix.properties.diagonal:
+    if matrix.properties.is_diagonal:
         x = on_host(centres)
         error = f.sensitivity(x, matrix.perturbation) if matrix.perturbation else 0.0
         return run.at(centres).exact(weight * f(x), weight * error, route="eigenvalues")

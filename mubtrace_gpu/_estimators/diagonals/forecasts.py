@@ -61,7 +61,7 @@ def probe_price(sampler: SplitSampler, operator: Operator, costs: Costs) -> floa
     """Return the nanoseconds that one probe takes, with its deflation and colour classes."""
     price = unit_price(sampler, operator, costs)
     if sampler.basis is not None:
-        price += 4 * operator.parts * sampler.basis.size * costs.product_flop
+        price += 4 * operator.reals_per_entry * sampler.basis.size * costs.product_flop
     return price * sampler.columns(operator) * sampler.classes
 
 

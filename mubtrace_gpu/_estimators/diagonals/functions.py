@@ -24,7 +24,7 @@ from ..._backends.interface import Array, Csr, Stream
 from ..._backends.places import is_device_array, library_of, on_host
 from ..._linalg.bounds import KEY, spectral_bounds
 from ..._linalg.chebyshev import Expansion
-from ..._linalg.funm import Images, MatrixFunction, Prepared, TwoPass, function_of
+from ..._linalg.funm import Action, MatrixFunction, Prepared, TwoPass, function_of
 from ..._linalg.lanczos import Reals
 from ..._linalg.matrix import Matrix, Properties
 from ..._linalg.preconditioners import LowRank, Preconditioner, Scaling, Triangular
@@ -77,11 +77,11 @@ class Applied(Split):
 
     adjustable = True
 
-    def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Images:
+    def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Action:
         """Return LX with its error bounds, for the `steps` or the `rtol` that is given."""
         return self.function.apply(operator, X, **accuracy)
 
-    def _accuracy(self, X: Array, images: Images) -> float:
+    def _accuracy(self, X: Array, images: Action) -> float:
         """Return the largest relative error of a column, as `rtol` measures it."""
         lengths = on_host(row_lengths(images.block.T))
         return float((images.truncation / (lengths + 1e-300)).max())
@@ -96,10 +96,10 @@ class Applied(Split):
         rule = _RULE_CALLS * costs.call + _RULE_ENTRY * self.steps * (self.steps + _RULE_POINTS)
         return self.function.passes * self.steps * step + rule * isinstance(self.function, TwoPass)
 
-    def started(self: _Self, operator: Operator, leeway: float = 1.0) -> _Self:
-        """Return the split with the steps for a pilot, at `leeway` times the usual error."""
+    def started(self: _Self, operator: Operator, error_factor: float = 1.0) -> _Self:
+        """Return the split with the steps for a pilot, at `error_factor` times the usual error."""
         X = operator.probes(Stream("rademacher", operator.n, KEY), 0, 1)
-        rtol = leeway * _FIRST_ERROR / operator.n**0.5
+        rtol = error_factor * _FIRST_ERROR / operator.n**0.5
         return replace(self, steps=self._images(operator, X, rtol=rtol).steps)
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
@@ -179,7 +179,7 @@ def _cheaper(
     profile: Profile,
     *,
     series: bool,
-    leeway: float = 1.0,
+    error_factor: float = 1.0,
     names: tuple[str, ...],
     **fields: Any,
 ) -> Series | Applied:
@@ -199,11 +199,11 @@ def _cheaper(
             return short
     other = Applied(function=function, names=("lanczos", *names), **fields)
     if short is None:
-        return other.started(operator, leeway)
+        return other.started(operator, error_factor)
     # Lanczos need not be followed beyond the step at which the series is cheaper.
     most_steps = min(short.degree // function.passes, function.most_steps)
     brief = replace(other, function=replace(function, most_steps=most_steps))
-    other = replace(other, steps=brief.started(operator, leeway).steps)
+    other = replace(other, steps=brief.started(operator, error_factor).steps)
     lost = other.steps >= most_steps
     return short if lost or short.price(operator, CPU) <= other.price(operator, CPU) else other
 
@@ -287,7 +287,7 @@ def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) ->
                 yield split
         yield cheaper(
             _with_function(function, functools.partial(_residual, f, close.polynomial)),
-            leeway=max(_NOTHING_LEFT / (left + 1e-100), 1),
+            error_factor=max(_NOTHING_LEFT / (left + 1e-100), 1),
             known=close.diagonal,
             known_error=close.error,
             weights=weights,
@@ -350,7 +350,7 @@ class Solved(Applied):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"balance": on_host(self.balance)}
 
-    def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Images:
+    def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Action:
         if self.balance is None:
             images = self.function.apply(operator, X, **accuracy)
         else:
@@ -361,7 +361,7 @@ class Solved(Applied):
         unit = self.function.inverse_root_norm
         return images._replace(truncation=images.truncation / unit, rounding=images.rounding / unit)
 
-    def _accuracy(self, X: Array, images: Images) -> float:
+    def _accuracy(self, X: Array, images: Action) -> float:
         energies = abs(on_host((X.conj() * images.block).sum(axis=0))) ** 0.5
         return float((images.truncation / (energies + 1e-300)).max())
 
@@ -385,11 +385,11 @@ class InverseRoot(Split):
 
     def sides(self, operator: Operator, X: Array) -> Sides:
         images, _, errors = self.root.sides(self.solver.acting(operator), X)
-        block = self.solver.sides(operator)[1](images)
+        block = self.solver.multipliers(operator)[1](images)
         return Sides(block, block, errors * self.upper_bound**0.5)
 
     def adjoint_sides(self, operator: Operator, X: Array) -> Sides:
-        X = self.solver.sides(operator)[0](X)
+        X = self.solver.multipliers(operator)[0](X)
         sides = self.root.sides(self.solver.acting(operator), X)
         return sides._replace(errors=sides.errors + self.root.bias * on_host(row_lengths(X.T)))
 
@@ -503,7 +503,7 @@ def _scaled_diagonals(matrix: Matrix, scaled: Entries | None, operator: Operator
     """Return the diagonals of M^j from j = 0, where M is A scaled to a unit diagonal."""
     if matrix.entries is None:
         return [1.0]
-    found = [matrix.entries.squares(matrix.stored[1].centres ** -0.5)]
+    found = [matrix.entries.squares(matrix.diagonal**-0.5)]
     found += scaled.higher_diagonals(1.0) if scaled else []
     found = [moved(each, operator.backend) for each in found]
     return [1.0, operator.backend.xp.ones(operator.n), *found]

@@ -28,7 +28,7 @@ def with_room(operator: Operator, settings: Settings) -> Operator:
     backend = operator.prepared().backend
     if settings.client is not None or host_backend(backend) is backend:
         return operator
-    fits = 8 * _VECTORS * operator.parts * operator.n <= backend.room(operator.n)
+    fits = 8 * _VECTORS * operator.reals_per_entry * operator.n <= backend.room(operator.n)
     return operator if fits else HostStaged(operator)
 
 
@@ -99,6 +99,6 @@ class _HostStagedProduct(Product):
             block = operator.backend.to_device(np.ascontiguousarray(X[:, start:stop]))
             return on_host(operator.product.multiply(block))
 
-        size = operator.batch_columns(3) // operator.parts
+        size = operator.batch_columns(3) // operator.reals_per_entry
         pieces = in_batches(images, operator, range(X.shape[1]), size)
         return np.ascontiguousarray(np.hstack(list(pieces)))

@@ -50,7 +50,7 @@ class Power(Split):
 
 
 def _plain_power(operator: Operator, power: int) -> Power:
-    real = operator.parts == 1 or operator.hermitian_by_rows
+    real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
     error = power * operator.product_error
     return Power(left=power, real=real, has_adjoint=operator.hermitian, error=error)
 

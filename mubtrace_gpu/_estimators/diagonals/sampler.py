@@ -137,8 +137,8 @@ def _on_backend(tally: Tally, operator: Operator) -> Tally:
 
     It may have come from a worker, or have had no room to stay there.
     """
-    total, spread, lean = map(operator.backend.to_device, (tally.total, tally.spread, tally.lean))
-    return dataclasses.replace(tally, total=total, spread=spread, lean=lean)
+    total, norm, cubes = map(operator.backend.to_device, (tally.total, tally.norm, tally.cubes))
+    return dataclasses.replace(tally, total=total, norm=norm, cubes=cubes)
 
 
 def _product_error(error: Any, right: Any, split: Split) -> Any:
@@ -192,7 +192,7 @@ class UnitVectors:
         return _BLOCKS
 
     def columns(self, operator: Operator) -> int:
-        return operator.parts
+        return operator.reals_per_entry
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Found:
         backend, split = operator.backend, self._split

@@ -51,7 +51,7 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
         matrix.perturbation,
         question.offset,
         question.centred,
-        diagonal=matrix.properties.diagonal,
+        diagonal=matrix.properties.is_diagonal,
         tolerance=question.tolerance,
     )
     if configuration.preconditioner:
@@ -81,7 +81,7 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
     if isinstance(integrand, Shifted) and matrix.entries:
         lower_bound = _dominance_bound(matrix, precision, tight=isinstance(integrand.base, Inverse))
         if lower_bound is not None:
-            known = integrand.above(lower_bound * float(matrix.stored[1].centres.min()))
+            known = integrand.above(lower_bound * float(matrix.diagonal.min()))
             return Configured(matrix.operator, replace(problem, integrand=known), None)
     return with_bounds(matrix.operator, problem)
 
@@ -95,7 +95,7 @@ def with_bounds(operator: Operator, problem: Problem) -> Configured:
     if not problem.integrand.needs_bounds:
         return Configured(operator, problem, None)
     G = problem.preconditioner
-    acting = Congruent(operator, G.sides(operator)) if G else operator
+    acting = Congruent(operator, G.multipliers(operator)) if G else operator
     return Configured(operator, problem, BoundsProblem(acting, problem.scale, problem.perturbation))
 
 
@@ -103,7 +103,7 @@ def _plain_definite(
     matrix: Matrix, problem: Problem, integrand: Resolvent, lower_bound: float | None
 ) -> Configured:
     """Return the problem for the plain mean, which samples A but may show definiteness on M."""
-    operator, diagonal = matrix.operator, matrix.stored[1].centres
+    operator, diagonal = matrix.operator, matrix.diagonal
     least = float(diagonal.min())
     if lower_bound is not None:
         return Configured(
@@ -111,7 +111,7 @@ def _plain_definite(
         )
     if diagonal.max() <= _UNEVEN * least:
         return with_bounds(operator, problem)
-    scaled = Congruent(operator, Scaling(_jacobi_scaling(matrix)).sides(operator))
+    scaled = Congruent(operator, Scaling(_jacobi_scaling(matrix)).multipliers(operator))
     return Configured(
         operator, problem, BoundsProblem(scaled, 1.0, matrix.scaled_perturbation, least)
     )
@@ -119,7 +119,7 @@ def _plain_definite(
 
 def _jacobi_scaling(matrix: Matrix) -> Array:
     """Return the diagonal of D^(−1/2)."""
-    diagonal = matrix.stored[1].centres
+    diagonal = matrix.diagonal
     return 1 / library_of(diagonal).sqrt(diagonal)
 
 
@@ -135,7 +135,9 @@ def _unit_diagonal(
     xp = library_of(diagonal)
     if isinstance(entries, SparseEntries):
         dtype = (
-            np.result_type(precision, np.complex64) if matrix.properties.parts == 2 else precision
+            np.result_type(precision, np.complex64)
+            if matrix.properties.reals_per_entry == 2
+            else precision
         )
         scaled, squares = entries.scaled(_jacobi_scaling(matrix), dtype)
         operator = stored_like(matrix.operator, scaled.content)
@@ -171,7 +173,10 @@ def _by_approximate_inverse(
     operator, n = matrix.operator, matrix.properties.rows
     if matrix.properties.single and matrix.properties.form == "dense":
         matrix = replace(matrix, entries=operator.entries())  # the copy in double precision
-    if 8 * PRECONDITIONER_COPIES * operator.parts * n * width > operator.backend.free_bytes():
+    if (
+        8 * PRECONDITIONER_COPIES * operator.reals_per_entry * n * width
+        > operator.backend.free_bytes()
+    ):
         matrix = matrix.on_host()
     entries, (diagonal, _) = matrix.stored
     weights = break_ties(_jacobi_scaling(matrix), library_of(diagonal).arange(n))
@@ -183,7 +188,7 @@ def _by_approximate_inverse(
     values: Array = factor.data
     gain = float(((abs(values) * (diagonal**0.5)[factor.indices]) ** 2).sum()) / n
     perturbation = gain * (
-        matrix.scaled_perturbation + 4 * EPS * (1 + matrix.properties.spread) ** 0.5
+        matrix.scaled_perturbation + 4 * EPS * (1 + matrix.properties.variance) ** 0.5
     )
     offset = problem.offset - 2 * G.log_determinant
     changes: dict[str, Any] = {"preconditioner": G, "means": np.array([n, n]), "name": "fsai"}

@@ -46,7 +46,8 @@ def deflate(
     # Far less noise will be left for the quadrature's error to hide in.
     steps = min(more_steps(sampler.steps), integrand.most_steps)
     basis_forms = Forms.of(
-        LanczosBatches(operator, start, Q.shape[1], operator.parts).advance(steps), integrand
+        LanczosBatches(operator, start, Q.shape[1], operator.reals_per_entry).advance(steps),
+        integrand,
     )
     # A probe's variance is about ‖B‖²_F, of which Q holds at least Σ |q†Bq|².
     captured = np.hypot.reduce(np.abs(basis_forms.value).reshape(Q.shape[1], -1)[:, output])

@@ -81,7 +81,7 @@ class Direction:
         """Return BX in double precision, on the host or the device that holds X."""
         B, home = self.on(backend), holder(X)
         X = moved(X, B.backend)
-        xp, pairs = B.backend.xp, X.dtype.kind == "c" and B.parts == 1
+        xp, pairs = B.backend.xp, X.dtype.kind == "c" and B.reals_per_entry == 1
         if pairs:  # a real B takes the two parts as columns
             X = xp.ascontiguousarray(X)
             X = X.view(X.real.dtype)
@@ -102,7 +102,7 @@ def _lengths(X: Array) -> Reals:
 def _as_columns(Z: Array, operator: Operator) -> Array:
     """Return Z in the operator's type. For a real one, a complex column becomes two real ones."""
     xp = library_of(Z)
-    if Z.dtype.kind == "c" and operator.parts == 1:
+    if Z.dtype.kind == "c" and operator.reals_per_entry == 1:
         Z = xp.ascontiguousarray(Z).view(np.float64)
     return xp.ascontiguousarray(Z, operator.dtype)
 
@@ -122,7 +122,7 @@ class DerivativeSampler(SolvingSampler):
 
     def image(self, operator: Operator, X: Array) -> Array:
         """Return CX in double precision."""
-        left, right = self.solver.sides(operator)
+        left, right = self.solver.multipliers(operator)
         Z = self.direction.multiply(operator.backend, right(X))
         unit = power_of_two(magnitude(Z))
         Y = double(left(_as_columns(Z / unit, operator))) * unit
@@ -172,7 +172,7 @@ class DerivativeDriver(SamplingDriver):
             scaled = moved(diagonal, holder(factors)).real * factors**2
             # C's diagonal may be zero, so its size is taken from a product.
             X = operator.probes(self.run.settings.probes(n).fork(3).stream, 0, 1)
-            Z = self.direction.multiply(operator.backend, solver.sides(operator)[1](X))
+            Z = self.direction.multiply(operator.backend, solver.multipliers(operator)[1](X))
             unit = power_of_two(magnitude(Z * moved(factors, holder(Z))[:, None]))
             means = np.array([n, float(scaled.sum()) / unit, n])
         problem = replace(solver.problem, offset=0.0, means=means, diagonal=False)
@@ -205,9 +205,9 @@ class DerivativeDriver(SamplingDriver):
 
     def _direct(self, run: Run, step: Step) -> Estimate:
         B = self.direction.on(run.operator.backend)
-        if self.matrix.properties.diagonal and (diagonal := B.diagonal()) is not None:
+        if self.matrix.properties.is_diagonal and (diagonal := B.diagonal()) is not None:
             with np.errstate(over="ignore"):
-                terms = diagonal / moved(self.matrix.stored[1].centres, holder(diagonal))
+                terms = diagonal / moved(self.matrix.diagonal, holder(diagonal))
             value = Tally.of(np.array([on_host(terms.sum())])).sum(rounding(B))
             size = float(abs(terms).sum())
             return run.at(terms).exact(value, SUM_ERROR * size, size=size)
@@ -216,7 +216,7 @@ class DerivativeDriver(SamplingDriver):
         run, probes = run.on(operator, run.samples, here=True), run.settings.probes(operator.n)
         run.progress.stage("solving")
         plain = PlainSampler(probes, 0, 1)
-        columns = operator.n * operator.parts
+        columns = operator.n * operator.reals_per_entry
         sweep = Shortcut(
             columns / plain.columns(operator), lambda: _by_unit_vectors(run, self.direction)
         )
@@ -280,7 +280,7 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
         first=16,
         basis=Q,
         fixed_bias_bound=(basis_forms.truncation + basis_forms.rounding).sum(),
-        equal_samples=2 * spare * width * count // (operator.parts * Y.shape[1]),
+        equal_samples=2 * spare * width * count // (operator.reals_per_entry * Y.shape[1]),
         earlier=count,
     )
     assert isinstance(remainder, SolvingSampler)
@@ -324,7 +324,7 @@ class _QuotientProduct(Product):
     def __init__(self, backend: Backend, cholesky: Factorised, direction: Direction) -> None:
         super().__init__(backend)
         self._factor, self._direction = cholesky.factor, direction
-        self._roots = moved(cholesky.matrix.stored[1].centres ** 0.5, backend)[:, None]
+        self._roots = moved(cholesky.matrix.diagonal**0.5, backend)[:, None]
 
     def multiply(self, X: Array) -> Array:
         xp, factor = self.backend.xp, self._factor

@@ -40,7 +40,7 @@ def first_probes(properties: Properties, settings: Settings) -> int:
     """
     few = (
         properties.rows >= _MANY_ROWS
-        or properties.stored >= _MANY_ENTRIES
+        or properties.nnz >= _MANY_ENTRIES
         or (settings.samples or 32) < 32
     )
     return min(8 if few else 16, settings.samples or settings.max_samples)
@@ -140,5 +140,5 @@ def solves_needed(prices: Prices, lead: PilotForecast | None) -> float:
     more = _CONTROL_GAIN * lead.needed * request.columns if lead and flat else 0
     return min(
         more if _SOLVES < more < math.inf else _SOLVES,
-        prices.properties.rows * prices.properties.parts,
+        prices.properties.rows * prices.properties.reals_per_entry,
     )

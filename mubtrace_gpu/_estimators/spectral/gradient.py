@@ -132,11 +132,11 @@ class _Solves(Solving):
     def finish(self) -> None:
         record, (_, size, truncation, rounding) = self._sampler.record, self._energies
         if record.collector:
-            _, adjoint = self._sampler.solver.sides(self._operator)
+            _, adjoint = self._sampler.solver.multipliers(self._operator)
             Y = self._cg.solution()
             Y -= record.control * self._X
             record.collector.add(adjoint(Y), adjoint(self._X))
-        record.columns += self._X.shape[1] * self._operator.parts
+        record.columns += self._X.shape[1] * self._operator.reals_per_entry
         record.worst = max(record.worst, float(((truncation + rounding) / (size + 1e-300)).max()))
 
 
@@ -259,7 +259,7 @@ class GradientDriver(SamplingDriver):
             estimate = self._mean(self.run.on(trial.operator, forecast.drawn), trial)
         else:
             if self.request.question.auto and not self.request.factorise:
-                sweep = trial.operator.n * trial.operator.parts / width
+                sweep = trial.operator.n * trial.operator.reals_per_entry / width
                 route = replace(route, fallback=Step(Action.LANCZOS), fallback_probes=sweep)
             estimate = super()._follow(route)
         if not estimate.method.startswith("lanczos"):
@@ -348,7 +348,7 @@ def _solve_for(probes: Probes, count: int, run: Run, cholesky: Factorised, into:
         if probes.stream.kind == "sweep":
             into.take_columns(first, factor.solve(X))
         else:
-            roots = moved(cholesky.matrix.stored[1].centres ** 0.5, home)[:, None]
+            roots = moved(cholesky.matrix.diagonal**0.5, home)[:, None]
             into.add(factor.solve(X * roots), X / roots)
 
     list(in_batches(solve, run.operator, range(count), min(_PANEL_COLUMNS, _PANEL_ENTRIES // n)))

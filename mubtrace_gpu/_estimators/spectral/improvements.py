@@ -26,7 +26,7 @@ from .prices import Prices
 # gain little, and with less dominance or a tighter tolerance their rounding would show.
 _SINGLE_ROWS, _SINGLE_DOMINANCE, _SINGLE_RTOL = 2**15, 1e-5, 3e-5
 # Eigenvalues of mean 1 that vary by more than this are mostly near zero: precondition at once.
-_WIDE_SPREAD = 4
+_WIDE_VARIANCE = 4
 _TRACES_SHARE = 4  # of the least pilot's price, that the traces of A³ and A⁴ may take
 NEIGHBOURS = 40  # for each row of an approximate inverse factor
 _RANKS = 64, 256, 1024  # of Nyström's preconditioner, tried in turn
@@ -45,7 +45,7 @@ def first_configuration(
     if settings.precision == np.float32:
         return Configuration(single=True)
     free = question.auto and not settings.samples
-    if free and question.integrand.preconditioned and properties.spread > _WIDE_SPREAD:
+    if free and question.integrand.preconditioned and properties.variance > _WIDE_VARIANCE:
         return Configuration(False, "fsai", NEIGHBOURS)
     single_suffices = (
         question.auto
@@ -115,7 +115,7 @@ def refinements(prices: Prices, lead: PilotForecast, other: Step) -> Iterator[St
     if samples or properties.form != "sparse" or Action.COLOUR in lead.tried:
         return
     colours = int(min(min(more, left) / COLOUR_REPEATS, _MOST_COLOURS))
-    enough = colours >= max(LEAST_COLOURS, properties.stored / properties.rows / 2)
+    enough = colours >= max(LEAST_COLOURS, properties.nnz / properties.rows / 2)
     hopeless = more > _MOST_COLOUR_GAIN * _MOST_COLOURS * left
     coloured_price = prices.probes(lead.configuration, more / COLOUR_GAIN, lead.steps)
     if enough and not hopeless and coloured_price < other.price:

@@ -132,8 +132,10 @@ def _iterate(
         tolerance = sampler.tolerance(least, settings)
         noise = tally.deviation / math.sqrt(settings.samples or sampler.first)
         goal = (_SHARE if steps < _MANY_STEPS else _LATE_SHARE) * tolerance
-        if steps < integrand.patience:
-            goal = np.minimum(goal, np.maximum(integrand.leeway * noise, negligible * tolerance))
+        if steps < integrand.cheap_steps:
+            goal = np.minimum(
+                goal, np.maximum(integrand.error_ratio * noise, negligible * tolerance)
+            )
         if settings.samples:
             goal = np.maximum(goal, _FIXED_SHARE * noise)
         # The worst case for long rows is no reason to stop early.

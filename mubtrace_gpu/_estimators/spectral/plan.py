@@ -100,7 +100,7 @@ def _cheapest(steps: Iterator[Step] | list[Step]) -> Step:
 def _exact_routes(prices: Prices, analysis: Analysis) -> Iterator[Step]:
     """Yield the dense or diagonal route, and that by components if they are known."""
     integrand = prices.request.question.integrand
-    if integrand.definite and not prices.properties.diagonal:
+    if integrand.definite and not prices.properties.is_diagonal:
         yield prices.dense(inverse=integrand.by_solves)
     else:
         yield prices.eigenvalues()
@@ -136,7 +136,7 @@ def _orderings(
         or (request.settings.samples and not solves)
     ):
         return
-    n, lower = properties.rows, (properties.stored + properties.rows) / 2
+    n, lower = properties.rows, (properties.nnz + properties.rows) / 2
     without_fill, candidates = SymbolicFactor(None, lower, lower**2 / n), []
     if not request.question.integrand.definite:
         if not analysis.blocks:

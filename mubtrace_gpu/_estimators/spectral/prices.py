@@ -42,12 +42,12 @@ class Prices:
         if properties.form == "sparse":
             return (
                 max(columns, costs.narrowest)
-                * properties.parts
-                * properties.stored
+                * properties.reals_per_entry
+                * properties.nnz
                 * costs.sparse_entry
             )
-        flops = 2 * columns * properties.parts * costs.product_flop
-        return properties.stored * max(properties.parts * costs.dense_read, flops)
+        flops = 2 * columns * properties.reals_per_entry * costs.product_flop
+        return properties.nnz * max(properties.reals_per_entry * costs.dense_read, flops)
 
     def _step(self, configuration: Configuration, columns: float) -> float:
         """Return the price of one Lanczos step on a block of this many real columns."""
@@ -55,12 +55,12 @@ class Prices:
         if configuration.preconditioner == "fsai":
             row += (
                 2
-                * self.properties.parts
+                * self.properties.reals_per_entry
                 * (configuration.size * costs.sparse_entry + costs.lanczos_row)
             )
         if configuration.preconditioner == "nystrom":
             row += (
-                8 * self.properties.parts * configuration.size * costs.product_flop
+                8 * self.properties.reals_per_entry * configuration.size * costs.product_flop
                 + 4 * costs.lanczos_row
             )
         work = self._product(columns) + max(columns, costs.narrowest) * self.properties.rows * row
@@ -68,14 +68,17 @@ class Prices:
 
     def spectral_bounds(self, configuration: Configuration, steps: float) -> float:
         """Return the price of this many Lanczos steps towards the spectral bounds."""
-        return steps * self._step(configuration, COLUMNS * self.properties.parts)
+        return steps * self._step(configuration, COLUMNS * self.properties.reals_per_entry)
 
     def probes(self, configuration: Configuration, count: float, steps: float) -> float:
         """Return the price of `count` probes of `steps` Lanczos steps, with their quadratures."""
         request, costs = self.request, self.request.costs
         columns = count * request.columns
         rule = request.question.integrand.rule_work(steps) * costs.host_flop
-        return steps * self._step(configuration, columns) + columns / self.properties.parts * rule
+        return (
+            steps * self._step(configuration, columns)
+            + columns / self.properties.reals_per_entry * rule
+        )
 
     def checkpoints(self, steps: float) -> float:
         """Return the price of a pilot's checkpoints on the way to this many Lanczos steps."""
@@ -92,28 +95,26 @@ class Prices:
         )
         if configuration.preconditioner == "nystrom":
             return (
-                2 * self._product(k * properties.parts)
-                + properties.parts**2 * 20 * n * k * k * costs.flop
+                2 * self._product(k * properties.reals_per_entry)
+                + properties.reals_per_entry**2 * 20 * n * k * k * costs.flop
             )
         if configuration.preconditioner == "fsai":
-            solves = properties.parts**2 * n * k * k * (k / 3 + 10) * costs.local_flop
+            solves = properties.reals_per_entry**2 * n * k * k * (k / 3 + 10) * costs.local_flop
             if properties.form == "dense":
-                return solves + properties.stored * costs.dense_pass
-            return solves + 4 * k * properties.stored * costs.sparse_pass
-        return (
-            (properties.form == "sparse") * _SCALING_PASSES * properties.stored * costs.sparse_pass
-        )
+                return solves + properties.nnz * costs.dense_pass
+            return solves + 4 * k * properties.nnz * costs.sparse_pass
+        return (properties.form == "sparse") * _SCALING_PASSES * properties.nnz * costs.sparse_pass
 
     def higher_traces(self) -> float:
         """Return the price of tr A³ and tr A⁴ for a sparse matrix with rows of similar length."""
-        stored, rows = self.properties.stored, self.properties.rows
-        return (self.properties.form == "sparse") * stored**3 / rows**2 * self.request.costs.walk
+        nnz, rows = self.properties.nnz, self.properties.rows
+        return (self.properties.form == "sparse") * nnz**3 / rows**2 * self.request.costs.walk
 
     def fits(self, configuration: Configuration) -> bool:
         """Return whether there is memory to make and hold this configuration's preconditioner."""
         numbers = (
             PRECONDITIONER_COPIES
-            * self.properties.parts
+            * self.properties.reals_per_entry
             * self.properties.rows
             * configuration.size
         )
@@ -148,7 +149,7 @@ class Prices:
 
     def _pass(self, entry_cost: float) -> float:
         """Return the price of one pass over the stored entries, at this cost for each."""
-        return _ROUTE_CALLS * self.request.costs.call + self.properties.stored * entry_cost
+        return _ROUTE_CALLS * self.request.costs.call + self.properties.nnz * entry_cost
 
     def splitting(self) -> float:
         """Return the price of finding the connected components."""
@@ -168,7 +169,10 @@ class Prices:
 
     def _route(self, action: Action, work: float, numbers: float, extra_bytes: float = 0) -> Step:
         """Return the step for a route on the host that holds this many numbers."""
-        size, costs = 8 * self.properties.parts * numbers + extra_bytes, self.request.costs
+        size, costs = (
+            8 * self.properties.reals_per_entry * numbers + extra_bytes,
+            self.request.costs,
+        )
         fits = size <= self.request.memory
         return Step(action, _ROUTE_CALLS * costs.call + work if fits else math.inf, on_host=True)
 
@@ -176,7 +180,7 @@ class Prices:
         self, action: Action, work: Callable[[Costs], float], numbers: float, extra_bytes: float = 0
     ) -> Step:
         """Return the step for a route on the device if that has room, and else on the host."""
-        request, size = self.request, 8 * self.properties.parts * _DEVICE_COPIES * numbers
+        request, size = self.request, 8 * self.properties.reals_per_entry * _DEVICE_COPIES * numbers
         if request.device_memory is None:
             return self._route(action, work(request.costs), numbers)
         if size + extra_bytes > request.device_memory:
@@ -188,20 +192,22 @@ class Prices:
         """Return the price of forming the matrix as a dense array."""
         properties = self.properties
         products = (
-            self._product(properties.rows * properties.parts)
+            self._product(properties.rows * properties.reals_per_entry)
             if properties.form == "operator"
             else 0
         )
         passes = properties.rows**2 * costs.dense_pass * (8 if properties.form == "operator" else 2)
-        return products + properties.parts * (passes + 8 * properties.rows**2 * costs.fresh_byte)
+        return products + properties.reals_per_entry * (
+            passes + 8 * properties.rows**2 * costs.fresh_byte
+        )
 
     def _eigenvalue_flops(self, squares: float, cubes: float) -> float:
-        return self.properties.parts**2 * 4 / 3 * cubes + 1000 * squares
+        return self.properties.reals_per_entry**2 * 4 / 3 * cubes + 1000 * squares
 
     def eigenvalues(self) -> Step:
         """Return the step that finds all eigenvalues, which is free for a diagonal matrix."""
         n = self.properties.rows
-        if self.properties.diagonal:
+        if self.properties.is_diagonal:
             return Step(Action.EIGENVALUES)
         flops = self._eigenvalue_flops(n**2, n**3)
         return self._dense_route(
@@ -217,13 +223,13 @@ class Prices:
             Action.BLOCKS,
             lambda costs: 4 * self._pass(costs.component_entry) + flops * costs.eigenvalue_flop,
             2 * blocks.squares,
-            _SORTING_BYTES * self.properties.stored,
+            _SORTING_BYTES * self.properties.nnz,
         )
 
     def dense(self, *, inverse: bool) -> Step:
         """Return the step for a dense factorisation, with its inversion if `inverse` is set."""
         properties, n = self.properties, self.properties.rows
-        flops = properties.parts**2 * (1 + inverse * self.request.inversion) * n**3 / 3
+        flops = properties.reals_per_entry**2 * (1 + inverse * self.request.inversion) * n**3 / 3
         return self._dense_route(
             Action.DENSE,
             lambda costs: self._making_dense(costs) + flops * costs.flop,
@@ -235,7 +241,7 @@ class Prices:
         properties = self.properties
         return (
             properties.rows * self.request.costs.solve_row
-            + properties.parts * factor.entries * entry_cost
+            + properties.reals_per_entry * factor.entries * entry_cost
         )
 
     def band(self, band: SymbolicFactor, solves: float) -> Step:
@@ -243,24 +249,25 @@ class Prices:
         properties, costs = self.properties, self.request.costs
         solve = self._solving(band, costs.band_solve_entry)
         work = properties.rows * costs.band_row + solves * solve
-        work += properties.stored * (costs.search_entry / 2 + costs.bus_entry)
-        work += properties.parts * (
-            band.entries * costs.band_entry + properties.parts * band.flops * costs.band_flop
+        work += properties.nnz * (costs.search_entry / 2 + costs.bus_entry)
+        work += properties.reals_per_entry * (
+            band.entries * costs.band_entry
+            + properties.reals_per_entry * band.flops * costs.band_flop
         )
         return replace(
-            self._route(Action.BAND, work, band.entries, 40 * properties.stored), solve_price=solve
+            self._route(Action.BAND, work, band.entries, 40 * properties.nnz), solve_price=solve
         )
 
     def sparse(self, fill: SymbolicFactor, solves: float) -> Step:
         """Return the step for a sparse factorisation and solves for this many real columns."""
         properties, costs = self.properties, self.request.costs
         solve = self._solving(fill, costs.lu_solve_entry)
-        work = properties.rows * costs.lu_row + properties.stored * costs.bus_entry + solves * solve
-        work += properties.parts * (
-            fill.entries * costs.lu_entry + properties.parts * fill.flops * costs.lu_flop
+        work = properties.rows * costs.lu_row + properties.nnz * costs.bus_entry + solves * solve
+        work += properties.reals_per_entry * (
+            fill.entries * costs.lu_entry + properties.reals_per_entry * fill.flops * costs.lu_flop
         )
         indices = (
-            4 * _LU_COPIES * fill.entries + _LU_ROW_BYTES * properties.rows + 40 * properties.stored
+            4 * _LU_COPIES * fill.entries + _LU_ROW_BYTES * properties.rows + 40 * properties.nnz
         )
         return replace(
             self._route(Action.SPARSE, work, _LU_COPIES * fill.entries, indices), solve_price=solve

@@ -145,7 +145,9 @@ class LanczosSampler(Sampler):
     def _preconditioned(self, operator: Operator) -> Operator:
         """Return the operator that Lanczos runs on, which is GAG† if there is a preconditioner."""
         G = self.problem.preconditioner
-        return Congruent(operator, self._once("G", lambda: G.sides(operator))) if G else operator
+        return (
+            Congruent(operator, self._once("G", lambda: G.multipliers(operator))) if G else operator
+        )
 
     def lanczos(self, operator: Operator, block: Array) -> Lanczos:
         return Lanczos(

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from ..._backends.interface import Array
+from ..._linalg import funm
 from ..._linalg.bounds import MOST_STEPS, BoundsProblem
 from ..._linalg.cg import ConjugateGradients
-from ..._linalg.funm import Images, MatrixFunction, Prepared, assessments, copied, step_counts
+from ..._linalg.funm import MatrixFunction, Prepared, assessments, copied, step_counts
 from ..._linalg.matrix import Matrix
-from ..._linalg.preconditioners import Congruent, Preconditioner, Scaling, Side
+from ..._linalg.preconditioners import Congruent, Multiplier, Preconditioner, Scaling
 from ..._linalg.quadrature.resolvents import Logarithm, Resolvent
 from ..._operators.base import Operator
 from ..._sampling.run import Run
@@ -70,18 +71,20 @@ class Solver(MatrixFunction):
         """Return a bound on ‖A⁻¹‖^½. An error's length is at most this times its energy norm."""
         return (self.G.norm if self.G else 1.0) / math.sqrt(self.lower_bound)
 
-    def sides(self, operator: Operator) -> tuple[Side, Side]:
+    def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
         """Return the functions that multiply by G and by G†, each into a new block."""
         if self.G is None:
             return (functools.partial(copied, operator),) * 2
         if "G" not in self._placed:
-            self._placed["G"] = self.G.sides(operator)
+            self._placed["G"] = self.G.multipliers(operator)
         return self._placed["G"]
 
     def acting(self, operator: Operator) -> Operator:
         """Return M as an operator."""
         return (
-            Congruent(operator, self.sides(operator)) if self.problem.preconditioner else operator
+            Congruent(operator, self.multipliers(operator))
+            if self.problem.preconditioner
+            else operator
         )
 
     def start(self, operator: Operator, block: Array) -> ConjugateGradients:
@@ -93,16 +96,16 @@ class Solver(MatrixFunction):
 
     def apply(
         self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
-    ) -> Images:
+    ) -> funm.Action:
         """Return A⁻¹X with error bounds, after `steps` steps or at a relative error of `rtol`."""
-        left, right = self.sides(operator)
+        left, right = self.multipliers(operator)
         cg = self.start(operator, left(X))
         for at in step_counts(steps, 4, self.most_steps):
             T, size, truncation, rounding = cg.advance(at)
             if np.all(truncation <= np.maximum(rtol * size, rounding)):
                 break
         lengths = self.inverse_root_norm * truncation, self.inverse_root_norm * rounding
-        return Images(right(cg.solution()), *lengths, T)
+        return funm.Action(right(cg.solution()), *lengths, T)
 
 
 class SolvingDriver(Driver):
@@ -129,7 +132,7 @@ class SolvingDriver(Driver):
         operator, problem, bounds_problem = self._configured(configuration)
         G = problem.preconditioner
         if G is None and question.auto and matrix.entries:
-            G = Scaling(matrix.stored[1].centres ** -0.5)
+            G = Scaling(matrix.diagonal**-0.5)
         solver, warning = Solver(problem, G), None
         if bounds_problem or matrix.properties.dominance < _FIRM_DOMINANCE:
             known = solver.lower_bound

@@ -51,7 +51,7 @@ def measured(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> Factorise
     """
     if factor is None:
         raise numerically_singular(coarse=matrix.given_eps > EPS)
-    diagonal = matrix.stored[1].centres
+    diagonal = matrix.diagonal
     D = SUM_ERROR + sum_error(factor.terms) + matrix.scaled_perturbation
     roots, n = (diagonal**0.5 * D**0.5)[:, None], len(diagonal)
     backend = holder(diagonal, matrix.operator.backend)

@@ -47,7 +47,7 @@ class SelectedInversion:
         fronts = fronts_of(pattern, np.arange(A.n) if order is None else order)
         self._matrix, self._fronts = matrix, fronts
         self.price = _price(properties, fronts.moves, fronts.flops)
-        self.bytes = 8 * properties.parts * (fronts.numbers + 6 * A.nnz)
+        self.bytes = 8 * properties.reals_per_entry * (fronts.numbers + 6 * A.nnz)
 
     @staticmethod
     def rough_price(properties: Properties, symbolic: SymbolicFactor | None = None) -> float:
@@ -68,7 +68,7 @@ class SelectedInversion:
 
 def _price(properties: Properties, moves: float, flops: float) -> float:
     """Return the nanoseconds of a selected inversion with so many front entries and flops."""
-    parts = properties.parts
+    parts = properties.reals_per_entry
     return properties.rows * _FRONT_ROW + parts * (
         moves * _FRONT_ENTRY + parts * flops * _FRONT_FLOP
     )

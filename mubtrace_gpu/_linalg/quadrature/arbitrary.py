@@ -35,11 +35,11 @@ class Arbitrary(Integrand):
     f: Callable[[Any], Any]
     # The rounding of a semidefinite matrix's entries can take an eigenvalue this far past zero.
     # If f ends at zero, as a root does, such an eigenvalue counts as zero.
-    grace: float = 0.0
+    past_zero: float = 0.0
     interval: tuple[float, float] = (0.0, 0.0)  # holds the spectrum, and f is defined on it
     seen: SpectralBounds | None = None  # the bounds that the interval came from
 
-    fewest_steps, leeway, rules, needs_bounds = 8, 1.5, 3, True
+    fewest_steps, error_ratio, rules, needs_bounds = 8, 1.5, 3, True
 
     def _evaluate(self, x: Reals) -> NDArray[Any]:
         """Return f(x) in double precision, or raise unless f gives one number for each entry."""
@@ -64,10 +64,10 @@ class Arbitrary(Integrand):
     def tolerant(self, x: Reals) -> NDArray[Any]:
         """Return f(x), in which NaN and infinity are allowed.
 
-        If f ends at zero, points within `grace` past zero count as zero.
+        If f ends at zero, points within `past_zero` past zero count as zero.
         """
         for side in (-1, 1):
-            past = (side * x > 0) & (side * x <= self.grace)
+            past = (side * x > 0) & (side * x <= self.past_zero)
             if past.any() and np.isnan(self._value_or_nan(side * np.finfo(float).tiny)):
                 x = np.where(past, 0, x)
         return self._evaluate(x)

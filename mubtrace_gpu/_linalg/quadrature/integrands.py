@@ -38,10 +38,10 @@ class Integrand(ABC):
     """An immutable function f of the eigenvalues. Its values may be arrays, along a last axis."""
 
     shape: tuple[int, ...] = ()
-    # These count Lanczos steps. Up to `patience` of them, the quadrature's error is brought under
-    # the sampling error, and not just under the tolerance.
-    fewest_steps, patience, most_steps = 4, 128, 1024
-    leeway = 0.5  # the error bound that is small enough, in standard errors
+    # These count Lanczos steps. Up to `cheap_steps` of them, the quadrature's error is brought
+    # under the sampling error, and not just under the tolerance.
+    fewest_steps, cheap_steps, most_steps = 4, 128, 1024
+    error_ratio = 0.5  # the error bound that is small enough, in standard errors
     rules = 1  # eigendecompositions in a quadrature
     smooth = True  # a parabola may explain much of f
     peaked = True  # a few eigenvalues may dominate the sum
@@ -136,7 +136,7 @@ class Smoothed(Integrand):
     """
 
     smooth = peaked = False
-    patience = 0
+    cheap_steps = 0
 
     def __init__(self, grid: Reals, bandwidth: float, span: float, total: float) -> None:
         self._grid, self._bandwidth, self._span = grid, bandwidth, span

@@ -50,7 +50,7 @@ class Resolvent(Integrand):
     lower_bound: float = 0.0  # on the eigenvalues; a quadrature needs a positive one
 
     most_steps = MOST_STEPS
-    leeway = 1.5  # the value is several times closer than its bound
+    error_ratio = 1.5  # the value is several times closer than its bound
     needs_bounds = definite = True
 
     def above(self, lower_bound: float) -> Resolvent:

@@ -28,7 +28,7 @@ class Shifted(Integrand):
     def __init__(self, base: Resolvent, shifts: Reals) -> None:
         self.base, self._shifts, self.shape = base, shifts, shifts.shape
         self._least = float(shifts.min())
-        self.most_steps, self.leeway = base.most_steps, base.leeway
+        self.most_steps, self.error_ratio = base.most_steps, base.error_ratio
         self.peaked, self.steps_share = base.peaked, base.steps_share
 
     def above(self, lower_bound: float) -> Shifted:

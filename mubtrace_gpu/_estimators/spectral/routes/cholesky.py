@@ -24,10 +24,8 @@ def factorised(matrix: Matrix, step: Step, analysis: Analysis, *, sharp: bool) -
     """
     matrix = with_entries(matrix, on_host=step.on_host, definite=True)
     factor: Factor | None
-    if step.action is Action.EIGENVALUES and matrix.properties.diagonal:
-        factor = DiagonalFactor(
-            matrix.stored[1].centres, np.result_type(matrix.operator.dtype, float)
-        )
+    if step.action is Action.EIGENVALUES and matrix.properties.is_diagonal:
+        factor = DiagonalFactor(matrix.diagonal, np.result_type(matrix.operator.dtype, float))
     elif step.action is Action.BAND and analysis.band:
         factor = matrix.sparse.band_factor(analysis.band)
     elif step.action is Action.SPARSE and analysis.fill:

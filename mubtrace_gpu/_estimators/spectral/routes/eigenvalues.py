@@ -26,7 +26,7 @@ def by_eigenvalues(
     """Return the sum from all eigenvalues, with a bound on the effect of their rounding."""
     matrix, f = with_entries(matrix, on_host=step.on_host, definite=False), question.integrand
     entries, discs = matrix.stored
-    if matrix.properties.diagonal:
+    if matrix.properties.is_diagonal:
         spectrum = Spectrum(on_host(discs.centres), *np.zeros((2, len(discs.centres))))
     elif step.action is Action.BLOCKS and analysis.blocks:
         labels = moved(analysis.blocks.labels, holder(discs.centres))

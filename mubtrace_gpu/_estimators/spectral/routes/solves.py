@@ -91,7 +91,7 @@ def by_solves(
     def analyse_fronts() -> Estimate:
         """Return the estimate by selected inversion, if its fronts bear out its rough price."""
         inversion = SelectedInversion(matrix, symbolic, band=step.action is Action.BAND)
-        in_use = _ENTRY_BYTES * matrix.properties.parts * symbolic.entries
+        in_use = _ENTRY_BYTES * matrix.properties.reals_per_entry * symbolic.entries
         price = inversion.price if in_use + inversion.bytes <= request.memory else math.inf
 
         def invert() -> Estimate:

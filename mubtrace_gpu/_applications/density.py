@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .. import _arguments
 from .._estimate import Axis, Estimate
-from .._estimators.spectral.decisions import Question
-from .._estimators.spectral.driver import spectral_sum
+from .._estimators.question import Question
 from .._linalg.bounds import spectral_bounds
 from .._linalg.matrix import Matrix
 from .._linalg.quadrature.integrands import Smoothed
@@ -22,6 +21,7 @@ from .._sampling.intervals import tolerance_at
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
+from .methods import by_best, for_sum
 from .spectral_runs import is_auto, with_hermitian
 
 
@@ -107,7 +107,7 @@ def _density(
     def tolerance(value: Any, settings: Settings) -> Any:
         return tolerance_at(max(value.max(), faint), settings)
 
-    estimate = spectral_sum(run, matrix, Question(integrand, auto, tolerance=tolerance))
+    estimate = by_best(run, for_sum(run, matrix, Question(integrand, auto, tolerance=tolerance)))
     return SpectralDensity(**vars(estimate), grid=grid, bandwidth=bandwidth)
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._estimate import Estimate
+from .._estimators.direction import Direction
 from .._estimators.examination import confirmed
-from .._estimators.spectral.derivative import DerivativeDriver, Direction
 from .._linalg.errors import not_linear
 from .._linalg.matrix import COARSEST
 from .._operators import is_stored
@@ -23,6 +23,7 @@ from .._operators.opaque import OpaqueOperator, random_products
 from .._readers import matrix_input, read_matrix
 from .._sampling.run import Run
 from .._sampling.settings import Settings
+from .methods import by_best, for_derivative
 from .runs import open_operator
 from .spectral_runs import open_hermitian
 
@@ -54,8 +55,8 @@ def directional_derivative(A: Any, B: Any, auto: bool, settings: Settings) -> Es
             matrix.operator.reals_per_entry == second.reals_per_entry == 1
             or second.hermitian_by_rows
         )
-        driver = DerivativeDriver(run, matrix, Direction(B, precision, real, second), auto)
-        estimate = driver.finish(driver.decide())
+        direction = Direction(B, precision, real, second)
+        estimate = by_best(run, for_derivative(run, matrix, direction, auto=auto))
         if confirmed(Run(second, dataclasses.replace(beside, progress=False)), estimate) is None:
             raise ValueError(f"B: {_not_fixed()}")
         return estimate

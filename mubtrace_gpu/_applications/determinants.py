@@ -11,10 +11,9 @@ from numpy.typing import DTypeLike
 
 from .._backends.rounding import EPS
 from .._estimate import Estimate
-from .._estimators.determinant.products import OperatorDriver
-from .._estimators.determinant.stored import StoredDriver
-from .._estimators.spectral.decisions import Question
-from .._estimators.spectral.driver import spectral_sum
+from .._estimators.determinant.products import OperatorMatrix
+from .._estimators.determinant.stored import StoredMatrix
+from .._estimators.question import Question
 from .._linalg.errors import NotDefiniteError, NotHermitianError
 from .._linalg.matrix import checked_matrix, linear_behaviour
 from .._linalg.quadrature.resolvents import Logarithm
@@ -26,6 +25,7 @@ from .._operators.stored import ArrayOperator, PatternOperator
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
+from .methods import by_best, for_logabsdet, for_logdet
 from .runs import in_enough_precision, open_operator
 from .spectral_runs import is_auto, open_matrix
 
@@ -79,7 +79,7 @@ def _logabsdet(A: Any, auto: bool, settings: Settings) -> Estimate:
         if estimate := _if_definite(run, given_eps, auto):
             return estimate
         if isinstance(operator, PatternOperator | ArrayOperator):
-            return StoredDriver(run, given_eps, auto=auto).answer()
+            return by_best(run, for_logabsdet(run, StoredMatrix(operator, given_eps), auto=auto))
 
         def adjoint() -> Operator:
             if isinstance(operator, OpaqueOperator):
@@ -89,7 +89,8 @@ def _logabsdet(A: Any, auto: bool, settings: Settings) -> Estimate:
             backward.meter = operator.meter
             return backward
 
-        return OperatorDriver(run, given_eps, adjoint, auto=auto).answer()
+        matrix = OperatorMatrix(operator, given_eps, adjoint)
+        return by_best(run, for_logabsdet(run, matrix, auto=auto))
 
 
 def _if_definite(run: Run, given_eps: float, auto: bool) -> Estimate | None:
@@ -104,6 +105,7 @@ def _if_definite(run: Run, given_eps: float, auto: bool) -> Estimate | None:
         matrix = checked_matrix(operator, given_eps, definite=True)
         if matrix.scaled_perturbation > _LAST_BITS:
             return None
-        return spectral_sum(run, matrix, Question(Logarithm(), auto))
+        run = run.on(matrix.operator)
+        return by_best(run, for_logdet(run, matrix, Question(Logarithm(), auto)))
     except (NotDefiniteError, NotHermitianError):
         return None

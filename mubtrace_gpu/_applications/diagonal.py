@@ -10,15 +10,16 @@ from numpy.typing import DTypeLike
 
 from .. import _arguments
 from .._estimate import Estimate, labelled
-from .._estimators.diagonal import DiagonalSampler, power_diagonal
-from .._estimators.diagonals.matrix_functions import function_diagonal, inverse_diagonal
+from .._estimators.diagonal import DiagonalSampler
 from .._estimators.examination import confirmed, is_random
 from .._mub import MUB
+from .._plan.plan import Plan
 from .._readers import matrix_input
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
+from .methods import for_function_diagonal, for_inverse_diagonal, for_power_diagonal
 from .runs import for_diagonal, in_enough_precision, open_operator, open_run
-from .spectral_runs import is_auto, with_hermitian
+from .spectral_runs import by_methods, is_auto
 from .underflow import unless_underflowed
 
 
@@ -69,7 +70,7 @@ def _power_diagonal(A: Any, power: int, auto: bool, settings: Settings) -> Estim
         operator.require_products()
         probes, estimate = settings.probes(operator.n), None
         if not is_random(run):
-            estimate = confirmed(run, power_diagonal(run, power, auto=auto))
+            estimate = confirmed(run, Plan(run, for_power_diagonal(run, power, auto=auto)).answer())
         if estimate is None:
             estimate = run.on(operator).sample(DiagonalSampler(operator, probes, power))
         return unless_underflowed(estimate, A, operator, settings, power)
@@ -111,8 +112,8 @@ def diagonal_function(
     if not callable(f):
         raise TypeError(f"f must be callable, got {type(f).__name__}")
     A, labels = matrix_input(A)
-    work = functools.partial(function_diagonal, f=f, auto=auto)
-    return labelled(with_hermitian(A, settings, work), labels)
+    methods = functools.partial(for_function_diagonal, f=f, auto=auto)
+    return labelled(by_methods(A, settings, methods), labels)
 
 
 @on_device_of_input
@@ -144,5 +145,5 @@ def diagonal_inverse(
     settings = Settings.from_call(locals())
     auto = is_auto(method)
     A, labels = matrix_input(A)
-    work = functools.partial(inverse_diagonal, auto=auto)
-    return labelled(with_hermitian(A, settings, work, definite=True), labels)
+    methods = functools.partial(for_inverse_diagonal, auto=auto)
+    return labelled(by_methods(A, settings, methods, definite=True), labels)

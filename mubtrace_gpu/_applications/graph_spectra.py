@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _arguments
 from .._estimate import Axis, Estimate, labelled
-from .._estimators.diagonals.matrix_functions import LARGEST_EXPONENT, exponential_diagonal
-from .._estimators.spectral.decisions import Question
-from .._estimators.spectral.driver import spectral_sum
+from .._estimators.diagonals.matrix_functions import LARGEST_EXPONENT
+from .._estimators.question import Question
 from .._linalg.bounds import spectral_bounds
 from .._linalg.lanczos import Reals
 from .._linalg.matrix import Matrix
@@ -28,7 +27,8 @@ from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .graphs import LinkedGraph, load_graph
 from .losses import CENTRALITY, ENTROPY, ESTRADA, HEAT
-from .spectral_runs import is_auto, with_hermitian
+from .methods import by_best, for_exponential_diagonal, for_sum
+from .spectral_runs import by_methods, is_auto, with_hermitian
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +42,7 @@ class HeatTrace(Estimate):
 
 
 def _laplacian_sum(L: Placed, question: Question, settings: Settings) -> Estimate:
-    return with_hermitian(L, settings, functools.partial(spectral_sum, question=question))
+    return by_methods(L, settings, functools.partial(for_sum, question=question))
 
 
 @on_device_of_input
@@ -108,7 +108,7 @@ def _estrada(run: Run, matrix: Matrix, isolated: int, *, auto: bool, log: bool) 
 
     integrand = Bracketed(lambda x: np.exp(x - shift), upper_bound)
     question = Question(integrand, auto, isolated * math.exp(-shift), tolerance)
-    estimate = spectral_sum(run, matrix, question)
+    estimate = by_best(run, for_sum(run, matrix, question))
     if log:
         # The index is at least its largest term, which few noisy samples may not show.
         return _logarithm(estimate, shift, math.exp(largest - shift - seen.backward_error))
@@ -181,10 +181,9 @@ def subgraph_centrality(
     auto, loaded = is_auto(method), load_graph(G, weight, settings.backend, CENTRALITY)
     if not loaded.graph.nnz:
         return labelled(loaded.known(np.ones(loaded.graph.n), settings), loaded.labels)
-    work = functools.partial(exponential_diagonal, auto=auto)
-    return labelled(
-        with_hermitian(Placed(loaded.graph, loaded.backend), settings, work), loaded.labels
-    )
+    methods = functools.partial(for_exponential_diagonal, auto=auto)
+    estimate = by_methods(Placed(loaded.graph, loaded.backend), settings, methods)
+    return labelled(estimate, loaded.labels)
 
 
 @on_device_of_input

@@ -9,19 +9,20 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from .._estimate import Estimate
-from .._estimators.spectral.decisions import Question
-from .._estimators.spectral.driver import spectral_sum
+from .._estimators.question import Question
 from .._linalg.matrix import Matrix
 from .._linalg.quadrature.arbitrary import Arbitrary
-from .._linalg.quadrature.resolvents import Inverse, Logarithm, Resolvent
+from .._linalg.quadrature.resolvents import Inverse, Logarithm
 from .._mub import MUB
+from .._plan.method import Method
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .derivatives import directional_derivative
 from .devices import on_device_of_input
+from .methods import Lister, for_inverse_trace, for_logdet, for_sum
 from .runs import in_enough_precision
 from .shifts import shifted_sums
-from .spectral_runs import advising_logabsdet, is_auto, with_hermitian
+from .spectral_runs import advising_logabsdet, by_methods, is_auto
 
 
 @on_device_of_input
@@ -63,10 +64,10 @@ def trace_function(
     if not callable(f):
         raise TypeError(f"f must be callable, got {type(f).__name__}")
 
-    def work(run: Run, matrix: Matrix) -> Estimate:
-        return spectral_sum(run, matrix, Question(Arbitrary(f, matrix.past_zero), auto))
+    def methods(run: Run, matrix: Matrix) -> list[Method]:
+        return for_sum(run, matrix, Question(Arbitrary(f, matrix.past_zero), auto))
 
-    return with_hermitian(A, settings, work)
+    return by_methods(A, settings, methods)
 
 
 @on_device_of_input
@@ -104,7 +105,9 @@ def logdet(
     """
     settings = Settings.from_call(locals())
     with advising_logabsdet():
-        return _definite_sum(A, Logarithm(), shifts, method, settings)
+        return _definite_sum(
+            A, Question(Logarithm(), is_auto(method)), for_logdet, shifts, settings
+        )
 
 
 @on_device_of_input
@@ -136,7 +139,8 @@ def trace_inverse(
     """
     settings = Settings.from_call(locals())
     if B is None:
-        return _definite_sum(A, Inverse(), shifts, method, settings)
+        question = Question(Inverse(), is_auto(method))
+        return _definite_sum(A, question, for_inverse_trace, shifts, settings)
     if shifts is not None:
         raise ValueError("B and shifts cannot be combined: call it with A + tI and B for each t")
     return in_enough_precision(
@@ -145,10 +149,9 @@ def trace_inverse(
 
 
 def _definite_sum(
-    A: Any, integrand: Resolvent, shifts: Any, method: str, settings: Settings
+    A: Any, question: Question, methods: Lister, shifts: Any, settings: Settings
 ) -> Estimate:
-    question = Question(integrand, is_auto(method))
+    """Return the question's sum for a positive definite A, or for A + tI at each of `shifts`."""
     if shifts is not None:
-        return shifted_sums(A, question, shifts, settings)
-    work = functools.partial(spectral_sum, question=question)
-    return with_hermitian(A, settings, work, definite=True)
+        return shifted_sums(A, question, methods, shifts, settings)
+    return by_methods(A, settings, functools.partial(methods, question=question), definite=True)

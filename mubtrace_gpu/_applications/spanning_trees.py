@@ -1,7 +1,7 @@
 """Spanning trees and resistances: the sums over a Laplacian L that leave out its null vectors.
 
 Tie one node of each component to the ground, by adding some c > 0 to its diagonal entry. The result
-M is definite and as sparse as L, so every route of the spectral sums serves, and nothing is
+M is definite and as sparse as L, so every method of the spectral sums serves, and nothing is
 approximated. By the matrix-tree theorem, det M is the number of spanning forests times each c. And
 if the graph is connected, L's pseudo-inverse is P M⁻¹ P, where P removes a vector's mean.
 """
@@ -17,19 +17,20 @@ from .._backends.entries import SparseEntries
 from .._backends.interface import Array
 from .._backends.places import library_of
 from .._estimate import Estimate
-from .._estimators.spectral.decisions import Question
-from .._estimators.spectral.driver import spectral_sum
+from .._estimators.question import Question
 from .._linalg.errors import NotDefiniteError
 from .._linalg.matrix import Matrix
 from .._linalg.quadrature.resolvents import Inverse, Logarithm
 from .._mub import MUB
 from .._operators import Placed
+from .._plan.method import Method
 from .._readers.request import Weight
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .graphs import LinkedGraph
-from .spectral_runs import is_auto, with_hermitian
+from .methods import Lister, for_inverse_trace, for_logdet
+from .spectral_runs import by_methods, is_auto
 
 _TIE = 3  # c, in units of the node's degree; a stronger tie hardly betters the conditioning
 
@@ -75,7 +76,8 @@ def log_spanning_trees(
     grounded, edges = _ground(graph), graph.adjacency.matrix
     if edges.nnz // 2 == edges.n - len(grounded.ties):  # a forest is its own only spanning forest
         return graph.known(0.0 if edges.data is None else _log_product(edges.data) / 2)
-    return _sum(grounded, Question(Logarithm(), auto, -_log_product(grounded.ties)), settings)
+    question = Question(Logarithm(), auto, -_log_product(grounded.ties))
+    return _sum(grounded, question, for_logdet, settings)
 
 
 @on_device_of_input
@@ -119,7 +121,7 @@ def kirchhoff_index(
             f"components, {graph.isolated:,} of them without an edge; pass one component"
         )
     inverse = Inverse(factor=grounded.matrix.matrix.n)
-    return _sum(grounded, Question(inverse, auto, centred=True), settings)
+    return _sum(grounded, Question(inverse, auto, centred=True), for_inverse_trace, settings)
 
 
 def _ground(graph: LinkedGraph) -> _Grounded:
@@ -154,12 +156,12 @@ def _log_product(values: Array) -> float:
     return float(library_of(values).log(values).sum())
 
 
-def _sum(grounded: _Grounded, question: Question, settings: Settings) -> Estimate:
-    def work(run: Run, matrix: Matrix) -> Estimate:
-        return spectral_sum(run, replace(matrix, lower_bound=grounded.lower_bound), question)
+def _sum(grounded: _Grounded, question: Question, listed: Lister, settings: Settings) -> Estimate:
+    def methods(run: Run, matrix: Matrix) -> list[Method]:
+        return listed(run, replace(matrix, lower_bound=grounded.lower_bound), question)
 
     try:
-        return with_hermitian(grounded.matrix, settings, work, definite=True)
+        return by_methods(grounded.matrix, settings, methods, definite=True)
     except NotDefiniteError:
         unscaled = "; method='auto' scales the Laplacian by its degrees, and so resolves more"
         raise ValueError(

@@ -14,6 +14,7 @@ from .._backends.interface import Csr, Stream
 from .._backends.places import every, library_of, some
 from .._backends.rounding import EPS
 from .._backends.weights import rows_of, without_zeros
+from .._estimate import Estimate
 from .._linalg.bounds import KEY
 from .._linalg.errors import NotDefiniteError, NotHermitianError
 from .._linalg.matrix import Matrix, checked_matrix
@@ -23,6 +24,7 @@ from .._operators.frameworks import rounded_to
 from .._readers import matrix_input
 from .._sampling.run import Run
 from .._sampling.settings import Settings
+from .methods import Methods, by_best
 from .runs import Result, in_enough_precision, open_operator, open_run
 from .underflow import require_fit_for_single, require_in_range
 
@@ -74,9 +76,11 @@ def open_matrix(A: Any, settings: Settings) -> Iterator[tuple[Run, float]]:
 def open_hermitian(
     A: Any, settings: Settings, *, definite: bool = False
 ) -> Iterator[tuple[Run, Matrix]]:
+    """Yield the checked matrix and a run on it. A refusal gets any advice that applies."""
     with open_matrix(A, settings) as (run, given_eps):
         try:
-            yield run, checked_matrix(run.operator, given_eps, definite=definite)
+            matrix = checked_matrix(run.operator, given_eps, definite=definite)
+            yield run.on(matrix.operator), matrix
         except NotDefiniteError as error:
             if _rows_sum_to_zero(run.operator, given_eps):
                 error.args = (f"{error}. {_LAPLACIAN_ADVICE}",)
@@ -109,6 +113,15 @@ def with_hermitian(
             return work(run, matrix)
 
     return in_enough_precision(attempt, settings)
+
+
+def by_methods(A: Any, settings: Settings, methods: Methods, *, definite: bool = False) -> Estimate:
+    """Return the estimate by the best of the methods that are listed for a Hermitian matrix."""
+
+    def work(run: Run, matrix: Matrix) -> Estimate:
+        return by_best(run, methods(run, matrix))
+
+    return with_hermitian(A, settings, work, definite=definite)
 
 
 def _rows_sum_to_zero(operator: Operator, eps: float) -> bool:

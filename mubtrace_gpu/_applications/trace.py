@@ -10,19 +10,20 @@ from numpy.typing import DTypeLike
 from .. import _arguments
 from .._estimate import Estimate
 from .._estimators.deflation import hutch_plus_plus, require_room, xtrace
-from .._estimators.exact_powers import exact_trace
 from .._estimators.examination import confirmed, is_random
-from .._estimators.groups import Groups, cheapest_groups, sampled_groups
-from .._estimators.pilot import choose_and_run
+from .._estimators.groups import Groups, sampled_groups
 from .._estimators.plain import PlainSampler, power_sampler
 from .._estimators.sketch import Sketch
+from .._estimators.trace import ExactTrace
 from .._mub import MUB
 from .._operators.opaque import random_products
+from .._plan.plan import Plan
 from .._readers import matrix_input
 from .._sampling.run import Run
 from .._sampling.sampler import Shortcut
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
+from .methods import for_groups, for_trace
 from .runs import for_diagonal, in_enough_precision, open_operator, open_run
 from .underflow import unless_underflowed
 
@@ -116,8 +117,9 @@ def _trace(A: Any, power: int, groups: Any, method: str, settings: Settings) -> 
 
 def _by_group(run: Run, groups: Groups, power: int, may_be_exact: bool) -> Estimate:
     run.operator.require_products()
-    fixed = not is_random(run)
-    estimate = cheapest_groups(run, groups, power) if fixed and may_be_exact else None
+    estimate = None
+    if not is_random(run) and may_be_exact:
+        estimate = confirmed(run, Plan(run, for_groups(run, groups, power)).answer())
     return groups.by_id(estimate or sampled_groups(run, groups, power))
 
 
@@ -125,12 +127,12 @@ def _by_method(run: Run, sampler: PlainSampler, power: int, method: str) -> Esti
     operator, samples = run.operator, run.settings.samples
     if method == "plain":
         return run.sample(sampler)
-    sketch = Sketch(run, sampler.probes, power)
     if method == "auto":
-        return choose_and_run(sketch, sampler, None if samples else exact_trace(run, sampler))
+        return Plan(run, for_trace(run, sampler)).answer()
 
     operator.require_products()
-    shortcut = Shortcut(operator.n, lambda: exact_trace(run, sampler).finish())
+    sketch = Sketch(run, sampler.probes, power)
+    shortcut = Shortcut.costing(operator.n, lambda: ExactTrace(run, power).answer(run))
     if operator.n <= (samples or min(sampler.first, run.settings.max_samples)):
         return shortcut.finish()
     require_room(sketch, method)

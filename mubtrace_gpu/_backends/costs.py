@@ -1,7 +1,7 @@
-"""What each kind of work costs, in nanoseconds: all that a choice between routes may rest on.
+"""What each kind of work costs, in nanoseconds: all that a choice between methods may rest on.
 
 Choices are made from these tables and from counts, never from the clock, so a run can be repeated.
-Only ratios matter, and a cost that is off by half loses little: the routes then cost about the
+Only ratios matter, and a cost that is off by half loses little: the methods then cost about the
 same.
 """
 
@@ -29,7 +29,7 @@ class Costs:
     local_flop: float  # in the small solves of an approximate inverse
     # Quadrature, on the host
     host_flop: float  # in NumPy's loops
-    # Exact routes
+    # Direct methods
     flop: float  # in a dense factorisation
     eigenvalue_flop: float
     component_entry: float  # finding the connected components
@@ -45,10 +45,15 @@ class Costs:
     solve_row: float
     band_solve_entry: float
     lu_solve_entry: float
+    # A multifrontal factor: finding its fronts, making it, and its selected inverse
+    analysis_row: float
+    front_row: float
+    front_entry: float
+    front_flop: float
 
 
 # Measured with the native backend on two cores. The numpy backend shares the table, so that one
-# seed takes one route on every CPU.
+# seed takes one method on every CPU.
 CPU = Costs(
     sparse_entry=0.3,
     lanczos_row=2.0,
@@ -78,6 +83,10 @@ CPU = Costs(
     solve_row=30.0,
     band_solve_entry=1.5,
     lu_solve_entry=0.4,
+    analysis_row=1000.0,
+    front_row=1500.0,
+    front_entry=12.0,
+    front_flop=0.03,
 )
 
 # A model, since nothing has run on a GPU: an A100, which moves 1.5 TB/s and does 10 TFLOP/s, on a

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .factor import Factor, SymbolicFactor
+
 if TYPE_CHECKING:
     from .interface import Array, Csr, DType
 
@@ -44,36 +46,6 @@ class Spectrum(NamedTuple):
     eigenvalues: Reals
     errors: Reals  # worst-case bounds on the solver's rounding errors
     resolutions: Reals  # typical errors, which hold unless many terms of its sums are equal
-
-
-class SymbolicFactor(NamedTuple):
-    """A symbolic factorisation is an ordering, with the size of the Cholesky factor under it."""
-
-    order: NDArray[Any] | None  # None: the natural order for a band, else the solver's own
-    entries: float
-    flops: float  # the sum of the squared lengths of the factor's columns
-
-
-class Factor(ABC):
-    """This is a factorisation of a positive definite matrix, in double precision."""
-
-    pivots: Array  # positive; their product is the determinant
-    terms: Any  # for each row of the matrix, or for all alike, the entries in that row of L
-    dtype: DType
-
-    @abstractmethod
-    def solve(self, X: Array) -> Array:
-        """Return A⁻¹X, for a block in the same memory as the pivots."""
-
-    def inverse_form(self, X: Array) -> float:
-        """Return tr X†A⁻¹X."""
-        return float(np.einsum("ij,ij->", X.conj(), self.solve(X)).real)
-
-
-class DenseFactor(Factor):
-    @abstractmethod
-    def inverse_trace(self) -> float:
-        """Return tr A⁻¹."""
 
 
 class Entries(ABC):
@@ -120,7 +92,7 @@ class Entries(ABC):
         """
 
     @abstractmethod
-    def cholesky(self) -> DenseFactor | None:
+    def cholesky(self) -> Factor | None:
         """Return the dense Cholesky factor, or None if a pivot is not positive."""
 
     @abstractmethod

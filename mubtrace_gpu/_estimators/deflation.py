@@ -152,9 +152,8 @@ def _grow(
         return (products + auto * weight * sketch.algebra(size)) / plain.right
 
     size = room if settings.samples else min(first + _FIRST_SKETCH, room)
-    if settings.samples or (shortcut and shortcut.samples > settings.max_samples):
-        shortcut = None
-    while not shortcut or shortcut.samples > price(size, _REGRET):
+    shortcut = None if settings.samples else shortcut
+    while not (shortcut and shortcut.beats(min(price(size, _REGRET), settings.max_samples))):
         sketch.draw(size - sketch.count)
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             parts = LeaveOut(sketch)

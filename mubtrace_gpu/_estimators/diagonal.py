@@ -11,11 +11,12 @@ from .._backends.places import on_host
 from .._estimate import Estimate
 from .._linalg.errors import require_finite
 from .._operators.base import Operator
+from .._plan.method import Alternatives, Method, Quote
 from .._probes import Probes
 from .._sampling.run import Run
-from .._sampling.sampler import Sampler, Shortcut
+from .._sampling.sampler import Sampler
 from .._sampling.tally import TALLY_VECTORS, Tally
-from .diagonals.driver import Driver, Exact, costs_of, has_pilot
+from .diagonals.estimator import SplitEstimator, has_pilot
 from .diagonals.host_staged import with_room
 from .diagonals.powers import power_splits
 from .diagonals.sampler import Found
@@ -61,27 +62,47 @@ def exact_diagonal(run: Run, power: int) -> ExactPower:
     return ExactPower(run, power, lambda operator: operator.hermitian_by_rows)
 
 
-def power_diagonal(run: Run, power: int, *, auto: bool) -> Estimate:
-    """Return the estimate of the diagonal of A^power, for an operator that is not random."""
-    operator, settings = run.operator, run.settings
-    sampler = DiagonalSampler(operator, settings.probes(operator.n), power)
-    exact, shortcut = exact_diagonal(run, power), None
-    if not settings.samples:
-        samples = exact.matvecs(operator.n) / (sampler.columns(operator) * power)
-        shortcut = Shortcut(samples, lambda: exact.entries().estimate())
-    at_once = shortcut and shortcut.samples <= sampler.first
-    if not auto or at_once or operator.n <= _FEW_ROWS or not has_pilot(run):
-        return run.sample(sampler, shortcut)
-    if (staged := with_room(operator, settings)) is not operator:
-        return power_diagonal(run.on(staged), power, auto=auto)
-    price = exact.matvecs(operator.n) * operator.column_cost(costs_of(run))
-    route = shortcut and Exact(price, lambda _: shortcut.finish())
-    entries = operator.entries() if shortcut else None
-    pattern = entries if isinstance(entries, SparseEntries) else None
+class ExactDiagonal(Method):
+    """The exact diagonal of A^power, from the stored entries or from n unit vectors."""
 
-    def settle(rows: NDArray[np.intp]) -> Found:
-        found = exact.entries(rows).mapped(on_host)
-        return Found(rows, require_finite(found.values), found.errors, found.sizes)
+    names = ("exact power",)
 
-    driver = Driver(run, lambda cost_ahead: route, pattern, settle=settle)
-    return driver.reduced(Family(power_splits(operator, power)))
+    def __init__(self, run: Run, power: int) -> None:
+        self._exact = exact_diagonal(run, power)
+        self._cost = self._exact.matvecs(run.operator.n) * run.operator.column_cost(run.costs)
+
+    def quote(self) -> Quote:
+        return Quote(self._cost, exact=True)
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        return self._exact.on(run).entries().estimate()
+
+
+class SampledDiagonal(Method):
+    """The sampling method for the diagonal of A^power. With `auto` it reduces the variance."""
+
+    names = ("sampling",)
+
+    def __init__(self, run: Run, power: int, *, auto: bool) -> None:
+        operator, self._power, self._auto = run.operator, power, auto
+        self._sampler = DiagonalSampler(operator, run.settings.probes(operator.n), power)
+        self._sample_cost = run.probe_columns * power * operator.column_cost(run.costs)
+        self._least = min(self._sampler.first, run.settings.most_probes) * self._sample_cost
+
+    def quote(self) -> Quote:
+        return Quote(self._least)
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        if not self._auto or run.operator.n <= _FEW_ROWS or not has_pilot(run):
+            return run.sample(self._sampler, alternatives.shortcut(run, self._sample_cost))
+        run = run.on(with_room(run.operator, run.settings))
+        operator, exact = run.operator, exact_diagonal(run, self._power)
+        entries = None if run.settings.samples else operator.entries()
+        pattern = entries if isinstance(entries, SparseEntries) else None
+
+        def exact_entries(rows: NDArray[np.intp]) -> Found:
+            found = exact.entries(rows).mapped(on_host)
+            return Found(rows, require_finite(found.values), found.errors, found.sizes)
+
+        estimator = SplitEstimator(run, alternatives, pattern, settle=exact_entries)
+        return estimator.reduced(Family(power_splits(operator, self._power)))

@@ -12,6 +12,7 @@ A^power by any factor.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -29,11 +30,8 @@ from .._operators.base import Operator, double
 from .._operators.mapped import MappedOperator
 from .._operators.resident import stored_on
 from .._probes import unit_sweep
-from .._sampling.intervals import rounding
 from .._sampling.run import Run
-from .._sampling.sampler import Shortcut
 from .examination import in_double
-from .plain import PlainSampler
 
 _COLUMNS, _KEY = 4, 0xD0B1E
 # A measured bound is typically a hundred times the error or more. Under this share of the
@@ -62,11 +60,11 @@ class PowerEntries(NamedTuple):
     def estimate(self) -> Estimate:
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             errors = self.errors
-        return self.run.exact(self.values, errors, size=self.sizes, route="sweep")
+        return self.run.exact(self.values, errors, size=self.sizes, name="sweep")
 
 
 class ExactPower:
-    """The exact route to the diagonal of A^power.
+    """The exact computation of the diagonal of A^power.
 
     `hermitian` says whether an operator is near enough to Hermitian for the caller's purpose.
     """
@@ -76,6 +74,12 @@ class ExactPower:
         operator = run.operator
         self.row_matvecs = operator.reals_per_entry * (power - self._left(operator))
         self._direct = operator.direct_diagonal(power)
+
+    def on(self, run: Run) -> ExactPower:
+        """Return a copy for a later state of the same run."""
+        other = copy.copy(self)
+        other._run = run
+        return other
 
     def _left(self, operator: Operator) -> int:
         """Return how many products a Hermitian matrix can take on the left of x†A^power x."""
@@ -115,7 +119,9 @@ class ExactPower:
         values = direct.compute()
         values = values if rows is None else values[holder(values).to_device(rows)]
         share = product_error(run.operator.terms, EPS) if self._power > 1 else 0.0
-        found = self._bounded(run.at(values), values, rows, share, EPS)
+        found = self._bounded(
+            run.ending_on(holder(values, run.operator.home)), values, rows, share, EPS
+        )
         return found._replace(counted=found.counted + sum_error(direct.terms) * abs(values))
 
     def _bounded(
@@ -146,21 +152,6 @@ class ExactPower:
             clear = float((sizes * (errors < sizes)).max())
             terms = sizes + home.xp.minimum(lengths, clear or np.inf)
         return PowerEntries(run, values, terms, SUM_ERROR * sizes, errors)
-
-
-def exact_trace(run: Run, sampler: PlainSampler) -> Shortcut:
-    """Return the exact route to the trace that this sampler estimates."""
-    operator = run.operator
-    exact = ExactPower(run, sampler.products, lambda operator: operator.hermitian)
-
-    def finish() -> Estimate:
-        with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
-            found = exact.entries()
-            total = found.mapped(lambda part: on_host(part.sum())[()])
-        imaginary = abs(total.values.imag) > total.errors + rounding(operator) * total.sizes
-        return (total if imaginary else total._replace(values=total.values.real)).estimate()
-
-    return Shortcut(exact.matvecs(operator.n) / (sampler.columns(operator) * sampler.right), finish)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from .._probes import make_probes
 from .._sampling.run import Run
 from .plain import PlainSampler
 
-_MOST_REPEATS = 12  # at the end; all of them for an answer that is called exact
+_MOST_REPEATS = 12  # at the end; all of them for a value that has no standard error
 _RUN_PRODUCTS = 32  # other answers get one repeat for so many of the run's products
 
 
@@ -74,10 +74,13 @@ def in_double(run: Run) -> Run:
 
 
 def confirmed(run: Run, estimate: Estimate) -> Estimate | None:
-    """Return the estimate, or None if the operator turns out to be random after all."""
+    """Return the estimate, or None if the operator turns out to be random after all.
+
+    A value without a standard error claims the most, and so gets the strictest test.
+    """
     operator = run.operator
     repeats = min(estimate.matvecs // _RUN_PRODUCTS, _MOST_REPEATS)
-    repeats = repeats if estimate.samples and estimate.method != "exact" else _MOST_REPEATS
+    repeats = repeats if np.all(estimate.stderr > 0) else _MOST_REPEATS
     if not isinstance(operator, OpaqueOperator) or estimate.method == "plain" or not repeats:
         return estimate
     (again,) = run.evaluate(_Examination(repeats, again=True), 0, 1)

@@ -18,12 +18,12 @@ from .._backends.interface import Array, Backend, Csr, Product
 from .._backends.places import on_host
 from .._estimate import Estimate
 from .._operators.base import Operator, double
+from .._plan.method import Alternatives, Method, Quote
 from .._sampling.intervals import Interval, tolerance_at
 from .._sampling.run import Run
-from .._sampling.sampler import Sampler, Shortcut
+from .._sampling.sampler import Sampler
 from .._sampling.tally import TALLY_VECTORS, Tally
 from .diagonal import diagonal_terms, exact_diagonal
-from .examination import confirmed
 
 _SPARE_IDS = 2**16  # ids above this and the number of rows are labels, not positions in a result
 _LISTED = 5  # groups that a warning lists
@@ -172,26 +172,29 @@ def sampled_groups(run: Run, groups: Groups, power: int) -> Estimate:
     return _GroupRun(run, sampler).sample(sampler)
 
 
-def cheapest_groups(run: Run, groups: Groups, power: int) -> Estimate | None:
-    """Return each group's sum, sampled or exact, whichever is less work.
+class ExactGroups(Method):
+    """The exact sums of all groups."""
 
-    Return None if the operator proves to be random.
-    """
-    operator, everyone = run.operator, np.ones(len(groups.ids), bool)
-    row_matvecs = exact_diagonal(run, power).row_matvecs
-    sample_matvecs = operator.probe_columns(run.settings.probes(operator.n).stream) * power
-    sampler = GroupSampler(run, groups, power, row_matvecs / sample_matvecs)
-    run = _GroupRun(run, sampler)
-    exact_rows = exact_diagonal(run, power)
+    names = ("exact power",)
 
-    def exact(chosen: NDArray[np.bool_]) -> Estimate:
+    def __init__(self, run: Run, groups: Groups, power: int) -> None:
+        self._groups, self.exact = groups, exact_diagonal(run, power)
+        self._cost = self.exact.matvecs(run.operator.n) * run.operator.column_cost(run.costs)
+
+    def quote(self) -> Quote:
+        return Quote(self._cost, exact=True)
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        return self.of(run, np.ones(len(self._groups.ids), bool))
+
+    def of(self, run: Run, chosen: NDArray[np.bool_]) -> Estimate:
         """Return the exact sums of the chosen groups, or of all if that costs no more."""
-        sampler.lagging = ~everyone
+        groups, operator, exact = self._groups, run.operator, self.exact.on(run)
         rows = np.flatnonzero(chosen[groups.of_row])
-        if exact_rows.is_direct(len(rows)):
-            found, chosen = exact_rows.entries(), everyone
+        if exact.is_direct(len(rows)):
+            found, chosen = exact.entries(), np.ones_like(chosen)
         else:
-            found = exact_rows.entries(rows).mapped(lambda x: _put(np.zeros(operator.n), rows, x))
+            found = exact.entries(rows).mapped(lambda x: _put(np.zeros(operator.n), rows, x))
 
         def sums(part: Array) -> NDArray[Any]:
             return on_host(groups.sums(part[:, None], holder(part, operator.backend)))[chosen, 0]
@@ -199,21 +202,33 @@ def cheapest_groups(run: Run, groups: Groups, power: int) -> Estimate | None:
         with np.errstate(over="ignore", invalid="ignore"):  # reported by Run.exact
             return found.mapped(sums).estimate()
 
-    whole = Shortcut(exact_rows.matvecs(operator.n) / sample_matvecs, lambda: exact(everyone))
-    estimate = run.sample(sampler, whole)
-    if estimate.method != "plain":
-        return confirmed(run, estimate)
-    if not sampler.to_sweep.any():
-        return estimate
-    # Some values are about to be called exact, which takes the strictest test for randomness.
-    if (swept := confirmed(run, replace(found := exact(sampler.to_sweep), samples=0))) is None:
-        return None
-    swept = replace(swept, samples=found.samples)
-    if len(swept.value) == len(everyone):
-        return swept
-    pairs = zip(_arrays(estimate), _arrays(swept), strict=True)
-    both = _with_arrays(swept, [_put(old, sampler.to_sweep, new) for old, new in pairs])
-    return replace(both, method="plain+sweep", converged=estimate.converged and swept.converged)
+
+class SweptGroups(Method):
+    """The plain mean, after which `exact` gives the groups that would need too many probes."""
+
+    names = ("sampling",)
+
+    def __init__(self, run: Run, groups: Groups, power: int, exact: ExactGroups) -> None:
+        matvecs, self._exact = run.probe_columns * power, exact
+        self._sampler = GroupSampler(run, groups, power, exact.exact.row_matvecs / matvecs)
+        self._sample_cost = matvecs * run.operator.column_cost(run.costs)
+        self._least = min(self._sampler.first, run.settings.most_probes) * self._sample_cost
+
+    def quote(self) -> Quote:
+        return Quote(self._least)
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        sampler = self._sampler
+        sampling = _GroupRun(run, sampler)
+        estimate = sampling.sample(sampler, alternatives.shortcut(sampling, self._sample_cost))
+        if not sampler.to_sweep.any():
+            return estimate
+        swept = self._exact.of(run.on(run.operator, sampling.samples), sampler.to_sweep)
+        if len(swept.value) == len(sampler.to_sweep):
+            return swept
+        pairs = zip(_arrays(estimate), _arrays(swept), strict=True)
+        both = _with_arrays(swept, [_put(old, sampler.to_sweep, new) for old, new in pairs])
+        return replace(both, method="plain+sweep", converged=estimate.converged and swept.converged)
 
 
 def _put(old: NDArray[Any], places: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:

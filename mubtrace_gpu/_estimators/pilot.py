@@ -69,7 +69,7 @@ def _choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | No
         or plain.probes.stream.kind == "unit"  # they sample the diagonal, which is no subspace
         or room < max(2 * count, count + LEAST_SKETCH + 2)
         or budget - count < fewest_probes(plain.probes, settings.confidence)
-        or (shortcut and shortcut.samples <= sketching * plain.first)  # hardly more than a sketch
+        or (shortcut and shortcut.beats(sketching * plain.first))  # hardly more than a sketch
     ):
         return run.sample(plain, shortcut)
 

@@ -94,7 +94,7 @@ class TriangleCount:
         with self._open_run(self._operator(split.rest), self._settings) as run:
             if not must_sample:
                 cost = counting_cost(split, probes, self._backend)
-                shortcut = Shortcut(cost, lambda: self._known(self._count(split), run))
+                shortcut = Shortcut.costing(cost, lambda: self._known(self._count(split), run))
             return run.sample(rest_sampler(split, probes, float(self._worth)), shortcut)
 
     def _split(self, *, exact: bool, must_sample: bool) -> Split:

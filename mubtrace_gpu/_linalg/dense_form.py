@@ -1,4 +1,4 @@
-"""An operator's entries, from its products with the unit vectors, for the dense routes."""
+"""An operator's entries, from its products with the unit vectors, for dense algebra."""
 
 from __future__ import annotations
 
@@ -6,18 +6,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backends import host_backend, moved
+from .._backends import moved
+from .._backends.costs import Costs
 from .._backends.interface import Array, Backend
+from .._backends.resources import Placement
 from .._backends.rounding import EPS
 from .._operators.base import Operator
 from .._operators.resident import stored_on
 from .._probes import unit_sweep
 from .batches import in_batches
 from .errors import require_finite
-from .matrix import Matrix, in_precision, of_entries
+from .matrix import Matrix, Properties, in_precision, of_entries
 
 _COLUMNS = 256
 _WORST_TO_TYPICAL = 3  # equal entries all round one way, by up to this many times a typical error
+
+
+def dense_form_cost(properties: Properties, costs: Costs) -> float:
+    """Return the nanoseconds of forming a matrix of any form as a dense array."""
+    n, reals = properties.rows, properties.reals_per_entry
+    products = properties.product_cost(costs, n * reals) if properties.form == "operator" else 0
+    passes = 8 if properties.form == "operator" else 2
+    return products + reals * n * n * (passes * costs.dense_pass + 8 * costs.fresh_byte)
 
 
 def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
@@ -33,16 +43,16 @@ def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
     return A
 
 
-def with_entries(matrix: Matrix, *, on_host: bool, definite: bool) -> Matrix:
-    """Return the matrix with its entries, on the host if that is asked for.
+def with_entries(matrix: Matrix, placement: Placement, *, definite: bool) -> Matrix:
+    """Return the matrix with its entries, where the placement says.
 
     An operator is multiplied by the identity, and those products' rounding joins its perturbation.
     """
     if matrix.entries:
-        return matrix.on_host() if on_host else matrix
+        return matrix.on_host() if placement.on_host else matrix
     matrix = in_precision(matrix, np.float64)
     operator = matrix.operator
-    store = host_backend(operator.backend) if on_host else operator.backend
+    store = placement.backend(operator.backend)
     A = dense_form(operator, store)
     stored = stored_on(store, A, A.dtype)
     entries = stored.entries()

@@ -3,7 +3,7 @@
 Stored entries are exact numbers, in whatever precision. A matrix is uncertain only as far as it
 shows: by differing from its adjoint, or by products that are coarser than their type. That is its
 `perturbation`, the length of the uncertain part's product with a typical unit vector, and every
-route allows for eigenvalues that are off by as much.
+method allows for eigenvalues that are off by as much.
 """
 
 from __future__ import annotations
@@ -14,8 +14,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._backends import holder
+from .._backends.costs import Costs
 from .._backends.entries import Discs, Entries, SparseEntries
-from .._backends.interface import Array
+from .._backends.interface import Array, Backend
 from .._backends.places import every, library_of
 from .._backends.rounding import EPS, SUM_ERROR
 from .._operators.base import Operator
@@ -50,6 +52,21 @@ class Properties:
     is_diagonal: bool = False
     dominance: float = -math.inf  # Gershgorin's lower bound on M's eigenvalues
     variance: float = 0.0  # the variance of M's eigenvalues, if A is dense
+    passes: int = 1  # products with the caller's matrix in one with this, which is 2 for A†A
+
+    @property
+    def entry_bytes(self) -> int:
+        """Return the bytes of one entry in double precision."""
+        return 8 * self.reals_per_entry
+
+    def product_cost(self, costs: Costs, columns: float) -> float:
+        """Return the nanoseconds of a product with a block of this many real columns."""
+        if self.form == "operator":
+            return self.passes * columns * self.rows * costs.opaque_row
+        reals = self.passes * self.reals_per_entry * self.nnz
+        if self.form == "sparse":
+            return reals * max(columns, costs.narrowest) * costs.sparse_entry
+        return reals * max(costs.dense_read, 2 * columns * costs.product_flop)
 
 
 @dataclass(frozen=True)
@@ -96,6 +113,11 @@ class Matrix:
         assert self.entries is not None
         assert self.discs is not None
         return self.entries, self.discs
+
+    @property
+    def backend(self) -> Backend:
+        """Return the backend that holds the entries, which may have had to leave a device."""
+        return holder(self.diagonal, self.operator.backend)
 
     @property
     def diagonal(self) -> Array:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._backends import host_backend
-from .._backends.interface import Array
-from .._backends.places import every, is_device_array, library_of, on_host, some
+from .._backends.costs import CPU, Costs
+from .._backends.interface import Array, Backend
+from .._backends.places import every, library_of, on_host, some
+from .._backends.resources import Resources
 from .._backends.rounding import EPS
 from .._estimate import ConvergenceWarning, Estimate, History, frozen
 from .._linalg.batches import Result, multiply_here
@@ -28,12 +30,12 @@ from .settings import Settings
 from .tally import Tally
 from .tasks import Evaluator, Task, evaluate_here
 
-# An exact route's bound on its own rounding is a worst case, often a hundred times the real error.
+# An exact method's bound on its own rounding is a worst case, often a hundred times the real error.
 # These are shares of the sum of the terms' sizes. A bound up to the first meets any tolerance, and
 # with a bound up to the second the answer is called exact.
 _ALWAYS_ENOUGH, _STILL_EXACT = 1e-8, 1e-5
 _NEGLIGIBLE = 1e-12  # a bound under this share of the value is left out of the interval
-_EXACT_ROUTE_ADVICE = "that is what the rounding of an exact route may come to, for this matrix"
+_EXACT_ADVICE = "that is what the rounding of an exact method may come to, for this matrix"
 
 
 class Run:
@@ -49,7 +51,7 @@ class Run:
         self.operator, self.settings = operator, settings
         self.samples, self.random_bits = 0, 0.0
         self._evaluator, self._multiplier = evaluator, multiplier
-        self._ends_on_host = False
+        self._last_backend: Backend | None = None
         # This says whether the call can start again in double precision.
         self.takes_double: Callable[[], bool] = lambda: False
         self.progress = Progress(settings.progress, operator.meter)
@@ -69,14 +71,28 @@ class Run:
         run.random_bits = drawn and drawn * self.settings.probes(operator.n).bits
         return run
 
-    def at(self, array: Array) -> Run:
-        """Return a copy of this run for an answer that is computed where `array` is.
-
-        That decides which backend the Estimate names.
-        """
+    def ending_on(self, backend: Backend) -> Run:
+        """Return a copy of this run for an answer from this backend, which it then names."""
         run = copy.copy(self)
-        run._ends_on_host = not is_device_array(array)
+        run._last_backend = backend
         return run
+
+    @property
+    def costs(self) -> Costs:
+        """Return the table of unit costs that this run's methods are quoted with.
+
+        With a fixed sample count it is the CPU's, so that all backends choose alike.
+        """
+        return CPU if self.settings.samples else self.operator.backend.costs
+
+    def resources(self) -> Resources:
+        """Return the unit costs with the memory that is free now."""
+        return Resources.of(self.operator.backend, self.costs)
+
+    @property
+    def probe_columns(self) -> int:
+        """Return the number of real columns that one of this run's probes takes."""
+        return self.operator.probe_columns(self.settings.probes(self.operator.n).stream)
 
     def evaluate(self, task: Task[Result], start: int, stop: int) -> Iterator[Result]:
         """Yield the task's results for probes `start` to `stop`, a batch at a time."""
@@ -119,14 +135,16 @@ class Run:
         settings, tally = self.settings, pilot
         adaptive = settings.samples is None
         count = pilot.count if pilot else 0
-        limit = max((settings.samples or settings.max_samples) - self.samples + count, 1)
+        limit = max(settings.most_probes - self.samples + count, 1)
         needed: float = max(sampler.first, count) if adaptive else limit
         trajectory: list[tuple[int, Any, Any]] = []
-        may_warn = adaptive and not (shortcut and shortcut.samples <= limit / 2)
+        interval, may_warn = None, adaptive
         while True:
             ahead = min(needed, limit) - count
-            if adaptive and shortcut and shortcut.samples <= ahead:
+            if adaptive and shortcut and shortcut.beats(ahead):
                 return shortcut.finish()
+            if may_warn and interval and 4 * count <= limit:
+                may_warn = not self._warn_of_a_miss(sampler, interval, count, limit)
             self.progress.expect(ahead)
             # The next checkpoint is where the tolerance should be met, unless that is far ahead.
             stop = min(needed, 4 * count) if adaptive and count else needed
@@ -149,14 +167,12 @@ class Run:
             if bias_limited and not (adaptive and interval.warning):
                 self.restart_if_single()
             if factor and bias_limited and not interval.warning:
-                if shortcut and shortcut.samples <= limit - count:
+                if shortcut and shortcut.beats(limit - count):
                     return shortcut.finish()
                 advice = f"more samples would not help; {self.bias_advice(sampler)}"
             elif not factor or count >= limit:
                 advice = cap_advice(settings)
             else:
-                if may_warn and 4 * count <= limit:
-                    may_warn = not self._warn_of_a_miss(sampler, interval, count, limit)
                 continue
             interval = interval.on_host()
             failure = missed(interval, on_host(tolerance), advice) if factor else None
@@ -200,19 +216,26 @@ class Run:
     def warn(self, failure: str) -> None:
         warn(failure, ConvergenceWarning)
 
+    def unconverged(self, estimate: Estimate, warning: str | None) -> Estimate:
+        """Return the estimate as it is, or if there is a warning, issue that and mark it so."""
+        if not warning:
+            return estimate
+        self.warn(warning)
+        return replace(estimate, converged=False)
+
     def exact(
         self,
         value: Any,
         error: Any = 0.0,
         *,
         size: Any = 0.0,
-        route: str = "exact",
+        name: str = "exact",
         tolerance: Callable[[Any, Settings], Any] = tolerance_at,
     ) -> Estimate:
         """Return the Estimate of an answer that needed no sampling and is within `error`.
 
         `size` is the sum of its terms' sizes. Where rounding matters, the interval shows it, and
-        where it matters much the method is the route's name and not "exact".
+        where it matters much the method is `name` and not "exact".
         """
         if not isinstance(value, int):
             value = require_finite(value)
@@ -230,11 +253,11 @@ class Run:
         if not self.settings.samples and np.any(error > allowed):
             operator = self.operator  # stored entries were worked in double, whatever its precision
             single = isinstance(operator, OpaqueOperator) and operator.eps > EPS
-            coarse = route == "sweep" and (operator.measured_error or single)
-            advice = rounding_advice(operator) if coarse else _EXACT_ROUTE_ADVICE
+            coarse = name == "sweep" and (operator.measured_error or single)
+            advice = rounding_advice(operator) if coarse else _EXACT_ADVICE
             failure = missed(interval, allowed, advice)
         exact = not failure and np.all(error <= _STILL_EXACT * size)
-        return self.report(interval, "exact" if exact else route, failure)
+        return self.report(interval, "exact" if exact else name, failure)
 
     def report(
         self, interval: Interval, method: str, failure: str | None = None, history: Any = None
@@ -259,8 +282,8 @@ class Run:
         """Return the Estimate with the account of this run's work, and warn of any `failure`."""
         if failure:
             self.warn(failure)
-        remote, backend = sorted(self.operator.meter.remote_backends), self.operator.home
-        backend = host_backend(backend) if self._ends_on_host else backend
+        remote = sorted(self.operator.meter.remote_backends)
+        backend = self._last_backend or self.operator.home
         return Estimate(
             value=_host_value(value),
             stderr=_host_value(stderr),

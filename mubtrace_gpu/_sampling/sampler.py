@@ -70,5 +70,10 @@ class Sampler(ABC):
 class Shortcut(NamedTuple):
     """An exact answer, taken when it is less work than the sampling still ahead."""
 
-    samples: float  # its work, in samples
+    beats: Callable[[float], bool]  # whether it is better than drawing so many more samples
     finish: Callable[[], Estimate]
+
+    @classmethod
+    def costing(cls, samples: float, finish: Callable[[], Estimate]) -> Shortcut:
+        """Return the shortcut whose work is known to be that of so many samples."""
+        return cls(lambda ahead: samples <= ahead, finish)

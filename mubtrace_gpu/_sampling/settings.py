@@ -73,6 +73,11 @@ class Settings:
             probe_given=not isinstance(probe, _DefaultProbe),
         )
 
+    @property
+    def most_probes(self) -> int:
+        """Return the most probes that a call may draw: the fixed count, or else the limit."""
+        return self.samples or self.max_samples
+
     def probes(self, n: int) -> Probes:
         """Return the probes of length n that this call's `probe` and `seed` give."""
         return make_probes(self.probe, n, self.seed)

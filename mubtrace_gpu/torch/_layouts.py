@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._estimators.spectral.gradient import Access
+from .._estimators.gradient import Access
 from .._operators.base import Operator
 
 Parts: TypeAlias = "list[Tensor | None]"  # dense, one for each input; None if it takes no gradient
@@ -55,9 +55,9 @@ class Layout(ABC):
     def gradient(self, left: Tensor, right: Tensor, entries: Triplets | None) -> Parts:
         """Return the gradient if K⁻¹ were these entries plus the Hermitian part of left·right†."""
 
-    @abstractmethod
     def with_columns(self, parts: Parts | None, first: int, block: Tensor) -> Parts:
         """Return these parts with the share of some columns of K⁻¹ added."""
+        raise NotImplementedError("a layout with a pattern is given its entries of K⁻¹ instead")
 
     def shaped(self, parts: Parts) -> Parts:
         """Return the parts in the shapes and types that autograd wants."""
@@ -137,13 +137,12 @@ class Sparse(Layout):
             total += (entries.values[at] * (keys[at] == sought)).to(self.working)
         return [total]
 
-    def with_columns(self, parts: Parts | None, first: int, block: Tensor) -> Parts:
-        (rows, columns), total = self._places, parts[0] if parts else None
-        if total is None:
-            total = block.new_empty(len(rows), dtype=self.working)
-        inside = ((columns >= first) & (columns < first + block.shape[1])).nonzero()[:, 0]
-        total[inside] = block[rows[inside], columns[inside] - first].to(self.working)
-        return [total]
+    def access(self, operator: Operator) -> Access:
+        def pattern() -> tuple[Any, Any]:
+            rows, columns = self._places
+            return rows.cpu().numpy(), columns.cpu().numpy()
+
+        return Access(pattern=pattern)
 
     def shaped(self, parts: Parts) -> Parts:
         K, (values,) = self.matrix.detach(), super().shaped(parts)

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.utils import dlpack
 
 from .._backends.interface import Array, Csr, HostBackend
-from .._estimators.spectral.gradient import Access
+from .._estimators.gradient import Access
 from .._linalg.preconditioners import Triangular
 from .._operators.base import Operator
 from .._operators.checks import square_size

@@ -14,11 +14,13 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from .._applications.devices import on_device_of_input
+from .._applications.methods import by_best, for_gradient
 from .._applications.spectral_runs import is_auto, with_hermitian
 from .._estimate import Estimate
-from .._estimators.spectral.gradient import GradientDriver
+from .._estimators.gradient import Gradient
 from .._linalg.matrix import Matrix
 from .._mub import MUB
+from .._plan.plan import Plan
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from ._layouts import Dense, Layout, Sparse
@@ -110,10 +112,12 @@ def _estimate(
     def work(run: Run, matrix: Matrix) -> Estimate:
         nonlocal pieces
         access = layout.access(matrix.operator)
-        driver = GradientDriver(
-            run, matrix, auto, lambda: Pieces(layout) if wanted else None, access
-        )
-        estimate, pieces = driver.finish(driver.decide()), driver.collector
+        gradient = Gradient(access, lambda: Pieces(layout) if wanted else None)
+        methods = for_gradient(run, matrix, gradient, auto=auto)
+        # An operator whose entries can be read needs no test for randomness.
+        known = access.approximate_inverse is not None
+        estimate = Plan(run, methods).answer() if known else by_best(run, methods)
+        pieces = gradient.collector
         return estimate
 
     settings = dataclasses.replace(settings, backend=backend)

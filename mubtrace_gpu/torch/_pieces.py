@@ -59,6 +59,9 @@ class Pieces:
     def take_columns(self, first: int, block: Array) -> None:
         self._folded = self._layout.with_columns(self._folded, first, self._tensor(block))
 
+    def take_entries(self, entries: Array) -> None:
+        self._folded = [self._tensor(entries).to(self._layout.working)]
+
     def finish(self, weight: float, control: float, G: Preconditioner | None) -> None:
         for part in (*self._left, *(self._folded or ())):
             if part is not None:

@@ -7,10 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
-import mubtrace_gpu as mt
-from mubtrace_gpu._backends.costs import CPU, GPU
-from mubtrace_gpu._backends.entries import SymbolicFactor
 from mubtrace_gpu._estimators.spectral.decisions import (
     Action,
     Analysis,
@@ -22,6 +18,10 @@ from mubtrace_gpu._estimators.spectral.decisions import (
     Stage,
 )
 from mubtrace_gpu._estimators.spectral.plan import plan
+
+import mubtrace_gpu as mt
+from mubtrace_gpu._backends.costs import CPU, GPU
+from mubtrace_gpu._backends.factor import SymbolicFactor
 from mubtrace_gpu._linalg.matrix import Properties
 from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
 from mubtrace_gpu._linalg.quadrature.resolvents import Inverse, Logarithm

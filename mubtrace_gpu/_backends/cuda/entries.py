@@ -14,17 +14,8 @@ import cupy
 import numpy as np
 
 from .. import host_backend
-from ..entries import (
-    PATHS_AN_ENTRY,
-    Asymmetry,
-    DenseFactor,
-    Discs,
-    Entries,
-    Factor,
-    SparseEntries,
-    Spectrum,
-    SymbolicFactor,
-)
+from ..entries import PATHS_AN_ENTRY, Asymmetry, Discs, Entries, SparseEntries, Spectrum
+from ..factor import Factor, SymbolicFactor
 from ..interface import Array, Csr, DType
 from ..places import on_host
 from ..reference.orderings import band_of_width
@@ -104,7 +95,7 @@ class DeviceEntries(Entries):
     def approximate_inverse(self, pattern: Csr) -> Csr | None:
         return inverse.approximate_inverse(self._matrix, pattern)
 
-    def cholesky(self) -> DenseFactor | None:
+    def cholesky(self) -> Factor | None:
         return cusolver.cholesky(self._array())
 
     def spectrum(self) -> Spectrum:

@@ -9,7 +9,8 @@ import cupy
 import cupyx
 import numpy as np
 
-from ..entries import DenseFactor, Spectrum
+from ..entries import Spectrum
+from ..factor import Factor
 from ..interface import Array
 from ..places import on_host
 from ..reference.factors import with_errors
@@ -19,7 +20,7 @@ _PANEL_COLUMNS = 1024
 _MAX_BATCHED = 256  # rows of a block: a stack goes through Jacobi's method, which is slow beyond
 
 
-class _Cholesky(DenseFactor):
+class _Cholesky(Factor):
     """This holds A = LL† as Lᵀ, since the solver copies a triangle that is not in Fortran order."""
 
     def __init__(self, L: Array) -> None:
@@ -34,20 +35,21 @@ class _Cholesky(DenseFactor):
     def solve(self, X: Array) -> Array:
         return self._solve(self._solve(X, "T").conj(), "N").conj()
 
-    def _form(self, X: Array) -> Array:
-        return (cupy.abs(self._solve(X, "T")) ** 2).sum()
+    def _forms(self, X: Array) -> Array:
+        """Return x†A⁻¹x for each column."""
+        return (cupy.abs(self._solve(X, "T")) ** 2).sum(axis=0)
 
     def inverse_form(self, X: Array) -> float:
-        return float(self._form(X))
+        return float(self._forms(X).sum())
 
-    def inverse_trace(self) -> float:
+    def inverse_diagonal(self) -> Array:
         n = len(self.pivots)
         size = max(min(_PANEL_COLUMNS, n // 8), 1)
         panels = (cupy.eye(n, min(size, n - j), -j, dtype=self.dtype) for j in range(0, n, size))
-        return float(sum(map(self._form, panels)))
+        return cupy.concatenate([self._forms(panel) for panel in panels])
 
 
-def cholesky(A: Array) -> DenseFactor | None:
+def cholesky(A: Array) -> Factor | None:
     try:
         with cupyx.errstate(linalg="raise"):
             L = cupy.linalg.cholesky(A)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..entries import Asymmetry, Discs, Factor, Reals, SymbolicFactor
+from ..entries import Asymmetry, Discs, Reals
 from ..extension import thread_count
+from ..factor import Factor, SymbolicFactor
 from ..interface import Csr, DType
 from ..reference.dense_entries import NumpyDenseEntries
 from ..reference.factors import SuperLU

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..entries import Factor
 from ..extension import thread_count
+from ..factor import Factor
 from ..reference.factors import SuperLU, inverse_permutation
 
 

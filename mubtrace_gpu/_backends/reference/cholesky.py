@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..entries import DenseFactor
+from ..factor import Factor
 from ..interface import DType
 
 _MAX_TILE_ROWS = 2048
 _ADJOINT = 2  # BLAS's code for it
 
 
-class _TiledCholesky(DenseFactor):
+class _TiledCholesky(Factor):
     """This factors Ā = LL†, since BLAS reads a tile in C order as its transpose.
 
     Each tile L[i][j] is in Fortran order.
@@ -57,18 +57,18 @@ class _TiledCholesky(DenseFactor):
         return np.concatenate(parts).conj()
 
     def inverse_form(self, X: NDArray[Any]) -> float:
-        return sum(_squares(self._forward(self._parts(x[:, None]))) for x in X.T)
+        return float(sum(_squares(self._forward(self._parts(x[:, None])))[0] for x in X.T))
 
-    def inverse_trace(self) -> float:
-        """Return ‖L⁻¹‖_F², summed over one column of tiles at a time."""
+    def inverse_diagonal(self) -> NDArray[np.float64]:
+        """Return the squared norms of the columns of L⁻¹, found one column of tiles at a time."""
         from scipy.linalg import get_lapack_funcs
 
-        trtri, total = get_lapack_funcs("trtri", dtype=self.dtype), 0.0
+        trtri, pieces = get_lapack_funcs("trtri", dtype=self.dtype), []
         for j, row in enumerate(self._L):
             corner = np.tril(trtri(row[-1], lower=True)[0])
             below = [self._gemm(-1, later[j], corner) for later in self._L[j + 1 :]]
-            total += _squares([corner, *self._forward(below)])
-        return total
+            pieces.append(_squares([corner, *self._forward(below)]))
+        return np.concatenate(pieces)
 
 
 def _routines(dtype: DType, *names: str) -> list[Any]:
@@ -77,13 +77,12 @@ def _routines(dtype: DType, *names: str) -> list[Any]:
     return get_blas_funcs(names, dtype=dtype)
 
 
-def _squares(parts: list[NDArray[Any]]) -> float:
-    return float(sum(np.einsum("ij,ij->", part.conj(), part).real for part in parts))
+def _squares(parts: list[NDArray[Any]]) -> Any:
+    """Return the squared norm of each column of the block that these tiles make up."""
+    return sum(np.einsum("ij,ij->j", part.conj(), part).real for part in parts)
 
 
-def cholesky(
-    n: int, dtype: DType, read: Callable[[slice, slice], NDArray[Any]]
-) -> DenseFactor | None:
+def cholesky(n: int, dtype: DType, read: Callable[[slice, slice], NDArray[Any]]) -> Factor | None:
     """Return the factor, or None if a pivot is not positive.
 
     `read(rows, columns)` gives a tile of A, which is not written to.

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..entries import Asymmetry, DenseFactor, Discs, Entries, Reals, Spectrum
+from ..entries import Asymmetry, Discs, Entries, Reals, Spectrum
+from ..factor import Factor
 from ..interface import Csr
 from . import factors as lapack
 from .cholesky import cholesky
@@ -109,7 +110,7 @@ class NumpyDenseEntries(Entries):
     def _inverse_rows(self, pattern: Csr) -> NDArray[Any]:
         return inverse_rows(pattern, lambda i, j: self.content[i, j], self._double)
 
-    def cholesky(self) -> DenseFactor | None:
+    def cholesky(self) -> Factor | None:
         return cholesky(len(self.content), self._double, lambda i, j: self.content[i, j])
 
     def spectrum(self) -> Spectrum:

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..entries import Factor, Spectrum
+from ..entries import Spectrum
+from ..factor import Factor
 from ..rounding import EPS, sum_error
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..entries import SymbolicFactor
 from ..extension import find_extension
+from ..factor import SymbolicFactor
 from ..interface import Csr
 from .factors import inverse_permutation
 

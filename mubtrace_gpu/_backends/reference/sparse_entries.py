@@ -10,18 +10,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..entries import (
-    PATHS_AN_ENTRY,
-    Asymmetry,
-    DenseFactor,
-    Discs,
-    Factor,
-    Reals,
-    SparseEntries,
-    Spectrum,
-    SymbolicFactor,
-    walk_steps,
-)
+from ..entries import PATHS_AN_ENTRY, Asymmetry, Discs, Reals, SparseEntries, Spectrum, walk_steps
+from ..factor import Factor, SymbolicFactor
 from ..interface import Csr, DType
 from ..long_rows import row_totals
 from ..weights import values_of
@@ -183,7 +173,7 @@ class NumpySparseEntries(SparseEntries):
 
         return inverse_rows(pattern, read, A.dtype)
 
-    def cholesky(self) -> DenseFactor | None:
+    def cholesky(self) -> Factor | None:
         A = self._double()
         return cholesky(self.content.n, A.dtype, lambda i, j: A[i, j].toarray())
 

@@ -1,7 +1,7 @@
 """The diagonal of a matrix M, with less variance than the plain mean has.
 
-matrix_functions  the entry points for f(A), A⁻¹ and exp(A)
-driver            the choice of a split, a basis and a colouring, and the sampling loop
+matrix_functions  the sampling methods for f(A), A⁻¹ and exp(A)
+estimator         the choice of a split, a basis and a colouring, and the sampling loop
 splits            M as a known diagonal plus LR†, which is all that sampling knows of it
 powers            the splits of A^power, and of exp(A) for a graph
 functions         the splits of f(A) and of A⁻¹
@@ -11,6 +11,5 @@ pattern_powers    the diagonals of high powers of a sparse matrix, for a stronge
 sampler           samples from probes, and exact entries from unit vectors
 deflation         the pilot, and the subspace that is taken out of the sampling
 forecasts         the work that the tolerance will take
-exact             the routes without probes: inversion and eigenvectors
 host_staged       an operator whose vectors stay on the host, for a GPU that has no room for them
 """

@@ -17,20 +17,20 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
-from ..._backends import holder, moved
+from ..._backends import moved
 from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Entries, SparseEntries
 from ..._backends.interface import Array, Csr, Stream
-from ..._backends.places import is_device_array, library_of, on_host
+from ..._backends.places import is_device_array, on_host
 from ..._linalg.bounds import KEY, spectral_bounds
 from ..._linalg.chebyshev import Expansion
 from ..._linalg.funm import Action, MatrixFunction, Prepared, TwoPass, function_of
 from ..._linalg.lanczos import Reals
 from ..._linalg.matrix import Matrix, Properties
-from ..._linalg.preconditioners import LowRank, Preconditioner, Scaling, Triangular
+from ..._linalg.preconditioners import Preconditioner
+from ..._linalg.solver import Solver
 from ..._operators.base import Operator
 from ..._sampling.run import Run
-from ..spectral.solver import Solver
 from .controls import (
     Control,
     Gap,
@@ -384,20 +384,20 @@ class InverseRoot(Split):
         return self.root.bias * math.sqrt(self.upper_bound)
 
     def sides(self, operator: Operator, X: Array) -> Sides:
-        images, _, errors = self.root.sides(self.solver.acting(operator), X)
+        images, _, errors = self.root.sides(self.solver.preconditioned(operator), X)
         block = self.solver.multipliers(operator)[1](images)
         return Sides(block, block, errors * self.upper_bound**0.5)
 
     def adjoint_sides(self, operator: Operator, X: Array) -> Sides:
         X = self.solver.multipliers(operator)[0](X)
-        sides = self.root.sides(self.solver.acting(operator), X)
+        sides = self.root.sides(self.solver.preconditioned(operator), X)
         return sides._replace(errors=sides.errors + self.root.bias * on_host(row_lengths(X.T)))
 
     def price(self, operator: Operator, costs: Costs) -> float:
         return self.root.price(operator, costs)
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
-        return replace(self, root=self.root.tuned(self.solver.acting(operator), X, factor))
+        return replace(self, root=self.root.tuned(self.solver.preconditioned(operator), X, factor))
 
     def closer(self) -> Split:
         return replace(self, root=self.root.closer())
@@ -417,8 +417,8 @@ def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
     """
     operator, solver, warning = prepared
     assert isinstance(solver, Solver)
-    names = [solver.problem.name] if solver.problem.name else []
-    extra_row, M = _FSAI_ROW * len(names), solver.acting(operator)
+    names = [solver.name] if solver.name else []
+    extra_row, M = _FSAI_ROW * len(names), solver.preconditioned(operator)
 
     def solved() -> Iterator[Split]:
         split = Solved(
@@ -473,23 +473,13 @@ def _column_squares(G: Preconditioner | None, operator: Operator) -> Any:
 
     That of G†p(M)G is p(M)'s times this, if G is diagonal or p is constant.
     """
-    if isinstance(G, Scaling):
-        squares = G.factors**2
-    elif isinstance(G, Triangular):
-        values: Array = G.G.data
-        squares = library_of(values).bincount(G.G.indices, abs(values) ** 2)
-    elif isinstance(G, LowRank):
-        squares = 1 + abs(G.U) ** 2 @ holder(G.U).to_device(G.shrinks**2 - 1)
-    else:
-        assert G is None
-        return 1.0
-    return moved(squares, operator.backend)
+    return moved(G.gram_diagonal(), operator.backend) if G else 1.0
 
 
 def _reciprocal(run: Run, solver: Solver, operator: Operator) -> TwoPass:
     """Return 1/x as a function of M, above the lower bound that the solver has found."""
-    M, problem = solver.acting(operator), solver.problem
-    matrix = Matrix(M, Properties(M.n, "operator"), problem.scale, M.eps, problem.perturbation)
+    M = solver.preconditioned(operator)
+    matrix = Matrix(M, Properties(M.n, "operator"), solver.scale, M.eps, solver.perturbation)
     function = function_of(matrix, np.positive, run.settings.precision).function
     assert isinstance(function, TwoPass)
     low, high = function.integrand.interval

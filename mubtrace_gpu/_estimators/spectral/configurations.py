@@ -1,4 +1,4 @@
-"""The operator and the problem that Lanczos is given, in the configuration that the plan names.
+"""The configurations that Lanczos may run in, and the operator and the problem that each gives.
 
 With D the diagonal of a definite A and M = D^(−1/2) A D^(−1/2), log det A = Σ log D + log det M,
 and tr A⁻¹ = tr(D^(−1/2) M⁻¹ D^(−1/2)). M is often better conditioned by orders of magnitude.
@@ -7,27 +7,35 @@ and tr A⁻¹ = tr(D^(−1/2) M⁻¹ D^(−1/2)). M is often better conditioned 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, DType
 from ..._backends.places import every, library_of
-from ..._backends.rounding import EPS, SUM_ERROR, product_error
+from ..._backends.resources import Resources
+from ..._backends.rounding import SUM_ERROR, product_error
 from ..._linalg.bounds import BoundsProblem
-from ..._linalg.errors import numerically_singular
 from ..._linalg.lanczos import Lanczos, power_of_two
-from ..._linalg.matrix import Matrix, in_precision, require_small_entries
-from ..._linalg.preconditioners import Congruent, Scaling, Triangular, break_ties, nystrom
+from ..._linalg.matrix import Matrix, Properties, in_precision, require_small_entries
+from ..._linalg.preconditioners import KINDS, Congruent, PreconditionerKind, Scaling
 from ..._linalg.quadrature.resolvents import Inverse, Resolvent
 from ..._linalg.quadrature.shifts import Shifted
 from ..._operators.base import Operator
 from ..._operators.resident import stored_like
-from .decisions import Configuration, Question
-from .prices import PRECONDITIONER_COPIES
+from ..._plan.switch import allowed
+from ..._sampling.run import Run
+from ..question import Question
+from .forecasts import Configuration, SamplingCosts, pilot_size
 from .sampler import Problem
 
+# Single-precision blocks for a double-precision matrix: with fewer rows they stay in cache and
+# gain little, and with less dominance or a tighter tolerance their rounding would show.
+_SINGLE_ROWS, _SINGLE_DOMINANCE, _SINGLE_RTOL = 2**15, 1e-5, 3e-5
+# Eigenvalues of mean 1 that vary by more than this are mostly near zero: precondition at once.
+_WIDE_VARIANCE = 4
+_TRACES_SHARE = 4  # of the least pilot's cost, that the traces of A³ and A⁴ may take
 _UNEVEN = 2  # a diagonal that varies by less is not worth scaling just to bound the spectrum
 # For Taussky's theorem: a link or a margin that is a smaller share may be lost in rounding.
 _FIRM = 1e-3
@@ -39,6 +47,43 @@ class Configured(NamedTuple):
     operator: Operator  # its products are counted; the problem may put it between G and G†
     problem: Problem
     bounds_problem: BoundsProblem | None  # if the integrand's bound needs more than is known
+
+
+def unpreconditioned(run: Run, properties: Properties, question: Question) -> Configuration:
+    """Return the configuration without a preconditioner, in the precision that should suffice."""
+    settings = run.settings
+    if settings.precision == np.float32:
+        return Configuration(single=True)
+    single_suffices = (
+        question.auto
+        and settings.precision is None
+        and properties.form == "sparse"
+        and properties.rows >= _SINGLE_ROWS
+        and properties.dominance > _SINGLE_DOMINANCE
+        and (settings.samples or settings.atol or settings.rtol >= _SINGLE_RTOL)
+        and allowed("single precision")
+    )
+    configuration = Configuration(single=properties.single or bool(single_suffices))
+    if properties.form == "sparse" and run.costs.walk:
+        facts = properties, run.costs, settings, run.probe_columns, question.integrand
+        pilot = SamplingCosts(*facts, configuration, pilot_size(properties, settings)).least_pilot()
+        if properties.nnz**3 / properties.rows**2 * run.costs.walk > _TRACES_SHARE * pilot:
+            return configuration._replace(degree=2)
+    return configuration
+
+
+def with_preconditioners(
+    run: Run, properties: Properties, first: Configuration, resources: Resources
+) -> list[Configuration]:
+    """Return `first`, and then a configuration for each preconditioner that applies and fits."""
+    if run.settings.precision == np.float32:
+        return [first]
+    kinds = [kind for kind in KINDS if kind.applies(properties) and allowed(kind.name)]
+    kinds = [kind for kind in kinds if kind.size(properties) <= resources.memory]
+    others = [Configuration(preconditioner=kind, speculative=True) for kind in kinds]
+    if others and properties.variance > _WIDE_VARIANCE and not run.settings.samples:
+        return [others[0]._replace(speculative=False), *others[1:]]
+    return [first, *others]
 
 
 def configure(matrix: Matrix, question: Question, configuration: Configuration) -> Configured:
@@ -54,11 +99,8 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
         diagonal=matrix.properties.is_diagonal,
         tolerance=question.tolerance,
     )
-    if configuration.preconditioner:
-        build = (
-            _by_nystrom if configuration.preconditioner == "nystrom" else _by_approximate_inverse
-        )
-        return with_bounds(*build(in_precision(matrix, precision), problem, configuration.size))
+    if kind := configuration.preconditioner:
+        return _preconditioned(in_precision(matrix, precision), problem, kind)
     if isinstance(integrand, Resolvent) and matrix.entries:
         lower_bound = _dominance_bound(matrix, precision, tight=isinstance(integrand, Inverse))
         if not question.auto:
@@ -95,8 +137,8 @@ def with_bounds(operator: Operator, problem: Problem) -> Configured:
     if not problem.integrand.needs_bounds:
         return Configured(operator, problem, None)
     G = problem.preconditioner
-    acting = Congruent(operator, G.multipliers(operator)) if G else operator
-    return Configured(operator, problem, BoundsProblem(acting, problem.scale, problem.perturbation))
+    M = Congruent(operator, G.multipliers(operator)) if G else operator
+    return Configured(operator, problem, BoundsProblem(M, problem.scale, problem.perturbation))
 
 
 def _plain_definite(
@@ -163,52 +205,19 @@ def _unit_diagonal(
     return operator, replace(problem, integrand=integrand, weights=weights, means=means)
 
 
-def _by_approximate_inverse(
-    matrix: Matrix, problem: Problem, width: int
-) -> tuple[Operator, Problem]:
-    """Return the operator and the problem with a factorised sparse approximate inverse (FSAI).
-
-    Each row of that preconditioner has up to `width` neighbours.
-    """
-    operator, n = matrix.operator, matrix.properties.rows
-    if matrix.properties.single and matrix.properties.form == "dense":
-        matrix = replace(matrix, entries=operator.entries())  # the copy in double precision
-    if (
-        8 * PRECONDITIONER_COPIES * operator.reals_per_entry * n * width
-        > operator.backend.free_bytes()
-    ):
-        matrix = matrix.on_host()
-    entries, (diagonal, _) = matrix.stored
-    weights = break_ties(_jacobi_scaling(matrix), library_of(diagonal).arange(n))
-    factor = entries.approximate_inverse(entries.neighbourhoods(weights, width))
-    if factor is None:
-        raise numerically_singular(coarse=False)
-    G = Triangular(factor)
-    # G magnifies the rounding of M's products by the square of its rows' lengths.
-    values: Array = factor.data
-    gain = float(((abs(values) * (diagonal**0.5)[factor.indices]) ** 2).sum()) / n
-    perturbation = gain * (
-        matrix.scaled_perturbation + 4 * EPS * (1 + matrix.properties.variance) ** 0.5
+def _preconditioned(matrix: Matrix, problem: Problem, kind: PreconditionerKind) -> Configured:
+    """Return the problem of log det A = log det(GAG†) − 2·log |det G|, for a G of this kind."""
+    (G, scale, perturbation, unit_diagonal), n = kind.build(matrix), matrix.properties.rows
+    problem = replace(
+        problem,
+        scale=scale,
+        perturbation=perturbation,
+        offset=problem.offset - 2 * G.log_determinant,
+        means=np.array([n, n]) if unit_diagonal else None,
+        preconditioner=G,
+        name=kind.name,
     )
-    offset = problem.offset - 2 * G.log_determinant
-    changes: dict[str, Any] = {"preconditioner": G, "means": np.array([n, n]), "name": "fsai"}
-    return operator, replace(
-        problem, scale=1.0, perturbation=perturbation, offset=offset, **changes
-    )
-
-
-def _by_nystrom(matrix: Matrix, problem: Problem, rank: int) -> tuple[Operator, Problem]:
-    """Return the operator and the problem with a Nyström preconditioner of this rank."""
-    G = nystrom(matrix.operator, rank, matrix.scale)
-    # The products round as A's do, though the eigenvalues are now smaller.
-    perturbation = matrix.perturbation + 8 * matrix.operator.eps * matrix.scale
-    offset = problem.offset - 2 * G.log_determinant
-    changes: dict[str, Any] = {
-        "preconditioner": G,
-        "scale": power_of_two(G.level),
-        "name": "nystrom",
-    }
-    return matrix.operator, replace(problem, perturbation=perturbation, offset=offset, **changes)
+    return with_bounds(matrix.operator, problem)
 
 
 def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float | None:

@@ -1,144 +1,198 @@
-"""The work that a pilot predicts, for the plan to weigh against other routes."""
+"""The cost of sampling by Lanczos in nanoseconds, before its pilot and as that goes on.
+
+All of this is a function of numbers, and never sees the matrix.
+"""
 
 from __future__ import annotations
 
+import enum
 import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
+from ..._backends.costs import Costs
+from ..._linalg.bounds import COLUMNS, FEWEST_STEPS
 from ..._linalg.matrix import Properties
+from ..._linalg.preconditioners import PreconditionerKind
+from ..._linalg.quadrature.integrands import Integrand
+from ..._plan.method import Exploration, Quote
 from ..._sampling.settings import Settings
-from .decisions import Analysis, PilotForecast, Stage
-from .prices import Prices
 
-PAYBACK = 3  # an exploration must be able to save this many times its price
-_PREMIUM = 1.5  # an exact answer is worth this many times the work of an estimate
-RESCUE = 300e9  # and this many nanoseconds, where sampling cannot meet the tolerance at all
-
-_FEW_ROWS = 32  # about the number of Lanczos steps that a typical probe takes
 _MANY_ROWS, _MANY_ENTRIES = 2**14, 2**24
-# One sample's spread is such a share of the sum only if few eigenvalues dominate it. With a fixed
-# sample count deflation saves no work, so the share must be larger.
-_PEAKED, _PEAKED_IF_FIXED = 0.03, 0.1
-DEFLATION_PILOTS = 6  # the work of deflating, in pilots
-# Splitting a probe by colour costs a sample's work for each class, so it must leave enough repeats.
-LEAST_COLOURS, COLOUR_REPEATS = 8, 16
-COLOUR_GAIN = 8  # the factor by which colouring typically cuts the work
-_SOLVES = 128  # columns that a deflated estimate by solves takes
-_CONTROL_GAIN = 4  # in variance: solves have no control variates
+_QUADRATURE_CALLS = 12  # the fixed cost of a pilot's checkpoint, in Lanczos steps of no size
+_SINGLE = 0.6  # a step in single precision, against one in double
+_SCALING_PASSES = 10  # passes over a sparse matrix, to scale it and find its moments
 _STILL_TO_GO = 0.5  # the steps ahead of an unfinished pilot, as a share of those it has taken
 
+# One sample's standard deviation is such a share of the sum only if few eigenvalues dominate it.
+# With a fixed sample count deflation saves no work, so the share must be larger.
+DOMINATED, _DOMINATED_IF_FIXED = 0.03, 0.1
+_DEFLATION_PILOTS = 6  # the work of deflating, in pilots
+# Splitting a probe by colour costs a sample's work for each class, so it must leave enough repeats.
+_LEAST_COLOURS, _MOST_COLOURS, _COLOUR_REPEATS = 8, 32, 16
+COLOUR_PILOT = 8  # probes
+_COLOUR_GAIN = 8  # the factor by which colouring typically cuts the work
 
-def covered_by_samples(rows: int, settings: Settings) -> bool:
-    """Return whether the rows are so few that even a fixed sample count gets the exact answer."""
-    return rows <= max(settings.samples or 0, _FEW_ROWS)
+
+class Configuration(NamedTuple):
+    """The precision, preconditioner and control variates with which Lanczos runs."""
+
+    single: bool = False  # whether blocks are in single precision
+    preconditioner: PreconditionerKind | None = None  # None: at most a diagonal scaling
+    degree: int = 4  # the highest power of the matrix that serves as a control variate
+    speculative: bool = False  # its pilot starts only once it may save several times its cost
 
 
-def first_probes(properties: Properties, settings: Settings) -> int:
+class Stage(enum.Enum):
+    """How far a pilot has come."""
+
+    BOUNDING = enum.auto()  # it is bounding the spectrum
+    ITERATING = enum.auto()  # it is taking Lanczos steps on its probes
+    REFINING = enum.auto()  # it is about to start again, with deflation or colouring
+    READY = enum.auto()
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The progress of a pilot, and the number of probes that it predicts."""
+
+    stage: Stage = Stage.BOUNDING
+    bounds_steps: int = 0  # Lanczos steps taken for the spectral bounds
+    steps: int = 0  # Lanczos steps for each probe
+    count: int = 0  # probes in the pilot
+    drawn: int = 0  # those probes, and the probes of the pilots that it refined
+    needed: float = 0.0  # probes for the tolerance; infinite if none would do
+    variation: float = 0.0  # one sample's standard deviation, as a share of the sum
+    classes: int = 1  # colour classes that a probe is split into
+    tried: frozenset[str] = frozenset()  # refinements that are not to be tried again
+
+
+class Refinement(NamedTuple):
+    """A reduction of the variance, and the work that is then still ahead, in unrefined probes."""
+
+    name: Literal["deflation", "colours"]
+    probes: float
+    colours: int = 0
+
+
+def pilot_size(properties: Properties, settings: Settings) -> int:
     """Return the number of probes in a pilot.
 
     It is smaller for a large matrix, whose probes are dear and much alike, and for a small budget,
     which must leave some over.
     """
-    few = (
-        properties.rows >= _MANY_ROWS
-        or properties.nnz >= _MANY_ENTRIES
-        or (settings.samples or 32) < 32
-    )
-    return min(8 if few else 16, settings.samples or settings.max_samples)
+    large = properties.rows >= _MANY_ROWS or properties.nnz >= _MANY_ENTRIES
+    return min(8 if large or (settings.samples or 32) < 32 else 16, settings.most_probes)
 
 
-def active_forecasts(analysis: Analysis) -> list[PilotForecast]:
-    """Return the forecasts of the pilots that are ready, or may still be continued.
+@dataclass(frozen=True)
+class SamplingCosts:
+    """The cost model of one matrix, one integrand and one configuration."""
 
-    A Nyström preconditioner of higher rank ends the unfinished pilots of lower ranks.
-    """
-    rank = max(
-        (
-            forecast.configuration.size
-            for forecast in analysis.forecasts
-            if forecast.configuration.preconditioner == "nystrom"
-        ),
-        default=0,
-    )
-    return [
-        forecast
-        for forecast in analysis.forecasts
-        if forecast.stage is Stage.READY
-        or (
-            forecast.stage is not Stage.NEEDS_DOUBLE
-            and (
-                forecast.configuration.preconditioner != "nystrom"
-                or forecast.configuration.size == rank
-            )
-        )
-    ]
+    properties: Properties
+    costs: Costs
+    settings: Settings
+    columns: int  # real columns in one probe
+    integrand: Integrand
+    configuration: Configuration
+    pilot_probes: int
+    least_probes: int = 0  # that the answer is taken to need, before a pilot shows more
+    refinements: frozenset[str] = frozenset()  # those that the method has
 
+    def quote(self, forecast: Forecast | None) -> Quote:
+        """Return the method's quote, after a pilot with this forecast or before any."""
+        if forecast is None:
+            pilot, rest = self.least_pilot(), self._after_pilot(self.integrand.fewest_steps)
+            if self.configuration.speculative:
+                return Quote(exploration=Exploration(pilot, rest))
+            return Quote(pilot + rest, firm=False)
+        ready = forecast.stage is Stage.READY
+        fails = ready and math.isinf(forecast.needed)
+        # Only max_samples says how much work is too much. A fixed sample count does not.
+        ahead = math.inf if fails and self.settings.samples else self._ahead(forecast)
+        return Quote(ahead, firm=ready, fails=fails, spent=self.spent(forecast))
 
-def probes_left(prices: Prices, forecast: PilotForecast) -> int:
-    """Return how many probes the sample count or its limit allows after this pilot."""
-    settings = prices.request.settings
-    return (settings.samples or settings.max_samples) - forecast.drawn
+    def refinement(self, forecast: Forecast) -> Refinement | None:
+        """Return the refinement that may repay a new pilot: deflation first, and then colouring."""
+        samples, more = self.settings.samples, forecast.needed - forecast.count
+        left, untried = self._left(forecast), self.refinements - forecast.tried
+        if math.isinf(more) or left < COLOUR_PILOT:
+            return None
+        dominated = forecast.variation > (_DOMINATED_IF_FIXED if samples else DOMINATED)
+        deflating = _DEFLATION_PILOTS * forecast.count
+        repays = samples or more > deflating
+        if "deflation" in untried and dominated and repays and not forecast.tried:
+            return Refinement("deflation", deflating + (more if samples else 0))
+        colours = int(min(min(more, left) / _COLOUR_REPEATS, _MOST_COLOURS))
+        enough = colours >= max(_LEAST_COLOURS, self.properties.nnz / self.properties.rows / 2)
+        if "colours" in untried and enough and not samples:
+            probes = max(min(more / _COLOUR_GAIN, left), colours * COLOUR_PILOT)
+            return Refinement("colours", probes, colours)
+        return None
 
+    def probes(self, count: float, steps: float) -> float:
+        """Return the cost of `count` probes of `steps` Lanczos steps, with their quadratures."""
+        if count <= 0:
+            return 0.0
+        columns = count * self.columns
+        rule = self.integrand.rule_work(steps) * self.costs.host_flop
+        return steps * self._step(columns) + columns / self.properties.reals_per_entry * rule
 
-def may_deflate(prices: Prices, forecast: PilotForecast) -> bool:
-    """Return whether a few eigenvalues seem to dominate the sum, and no refinement was tried."""
-    request = prices.request
-    peaked = forecast.peak > (_PEAKED_IF_FIXED if request.settings.samples else _PEAKED)
-    return request.question.integrand.peaked and peaked and not forecast.tried
+    def least_pilot(self) -> float:
+        """Return the least cost of a new pilot."""
+        steps = self.integrand.fewest_steps
+        bounding = self._bounding(FEWEST_STEPS) if self.configuration.preconditioner else 0
+        sampling = self.probes(self.pilot_probes, steps) + self._checkpoints(steps)
+        return self._setting_up() + bounding + sampling
 
+    def spent(self, forecast: Forecast) -> float:
+        """Return the cost of the work that a pilot has done so far."""
+        sampling = self.probes(forecast.count * forecast.classes, forecast.steps)
+        checks = self._checkpoints(forecast.steps) if forecast.steps else 0
+        return self._setting_up() + self._bounding(forecast.bounds_steps) + sampling + checks
 
-def work_ahead(prices: Prices, forecast: PilotForecast) -> float:
-    """Return the nanoseconds that finishing this pilot and then sampling are predicted to take."""
-    configuration, count = forecast.configuration, forecast.count
-    if forecast.stage is Stage.BOUNDING:
-        integrand = prices.request.question.integrand
-        steps = max(integrand.fewest_steps, integrand.steps_share * forecast.bounds_steps)
-        pilot = prices.probes(
-            configuration, first_probes(prices.properties, prices.request.settings), steps
-        )
-        return prices.spectral_bounds(configuration, _STILL_TO_GO * forecast.bounds_steps) + pilot
-    more = max(forecast.needed - count, 0)
-    if forecast.stage is Stage.READY:
-        more = min(more, probes_left(prices, forecast))
-        return prices.probes(configuration, more * forecast.classes, forecast.steps) if more else 0
-    if not prices.request.settings.samples:  # refinements will cut the count
-        if may_deflate(prices, forecast):
-            more = min(more, DEFLATION_PILOTS * count)
-        elif prices.properties.form == "sparse":
-            more = min(more, max(more / COLOUR_GAIN, LEAST_COLOURS * COLOUR_REPEATS))
-    more = min(more, probes_left(prices, forecast))
-    later = prices.probes(configuration, more, (1 + _STILL_TO_GO) * forecast.steps) if more else 0
-    return (
-        prices.probes(configuration, count, _STILL_TO_GO * forecast.steps)
-        + prices.checkpoints(0)
-        + later
-    )
+    def _ahead(self, forecast: Forecast) -> float:
+        """Return the predicted cost of finishing a pilot and then sampling."""
+        if forecast.stage is Stage.BOUNDING:
+            share, fewest = self.integrand.steps_share, self.integrand.fewest_steps
+            steps = max(share * forecast.bounds_steps, fewest)
+            sampling = self.probes(self.pilot_probes, steps) + self._after_pilot(steps)
+            return self._bounding(_STILL_TO_GO * forecast.bounds_steps) + sampling
+        more = min(forecast.needed - forecast.count, self._left(forecast))
+        if forecast.stage is not Stage.READY and (refinement := self.refinement(forecast)):
+            more = refinement.probes
+        if forecast.stage is not Stage.ITERATING:
+            return self.probes(more * forecast.classes, forecast.steps)
+        pilot = self.probes(forecast.count, _STILL_TO_GO * forecast.steps) + self._checkpoints(0)
+        return pilot + self.probes(more, (1 + _STILL_TO_GO) * forecast.steps)
 
+    def _after_pilot(self, steps: float) -> float:
+        """Return the cost of the probes that are sure to follow the pilot's."""
+        return self.probes((self.settings.samples or self.least_probes) - self.pilot_probes, steps)
 
-def expected_cost(prices: Prices, forecast: PilotForecast) -> float:
-    """Return the most nanoseconds that another route may cost, to be preferred to this pilot's."""
-    ahead = work_ahead(prices, forecast)
-    if forecast.stage is not Stage.READY:
-        return ahead
-    if math.isinf(forecast.needed):
-        return min(ahead, RESCUE)
-    # max_samples also caps the work.
-    return (
-        ahead
-        if forecast.needed - forecast.count > probes_left(prices, forecast)
-        else _PREMIUM * ahead
-    )
+    def _left(self, forecast: Forecast) -> int:
+        """Return how many probes the sample count or its limit allows after this pilot."""
+        return self.settings.most_probes - forecast.drawn
 
+    def _step(self, columns: float) -> float:
+        """Return the cost of one Lanczos step on a block of this many real columns."""
+        properties, costs, kind = self.properties, self.costs, self.configuration.preconditioner
+        row = costs.lanczos_row + (kind.row_cost(properties, costs) if kind else 0)
+        work = properties.product_cost(costs, columns)
+        work += max(columns, costs.narrowest) * properties.rows * row
+        return costs.call + work * (_SINGLE if self.configuration.single else 1)
 
-def solves_needed(prices: Prices, lead: PilotForecast | None) -> float:
-    """Return how many real columns a sparse factor must solve for; a determinant needs none."""
-    request = prices.request
-    if not request.question.integrand.by_solves:
-        return 0
-    if request.settings.samples:
-        return 2 * request.settings.samples * request.columns
-    flat = lead and lead.stage is not Stage.BOUNDING and lead.peak <= _PEAKED
-    more = _CONTROL_GAIN * lead.needed * request.columns if lead and flat else 0
-    return min(
-        more if _SOLVES < more < math.inf else _SOLVES,
-        prices.properties.rows * prices.properties.reals_per_entry,
-    )
+    def _bounding(self, steps: float) -> float:
+        """Return the cost of this many Lanczos steps towards the spectral bounds."""
+        return steps * self._step(COLUMNS * self.properties.reals_per_entry)
+
+    def _checkpoints(self, steps: float) -> float:
+        """Return the cost of a pilot's checkpoints on the way to this many Lanczos steps."""
+        return (1 + 4 * math.log(max(steps / 4, 1))) * _QUADRATURE_CALLS * self.costs.call
+
+    def _setting_up(self) -> float:
+        """Return the cost of building the preconditioner, or of scaling a sparse matrix."""
+        if kind := self.configuration.preconditioner:
+            return kind.setup_cost(self.properties, self.costs)
+        passes = _SCALING_PASSES * self.properties.passes if self.properties.form == "sparse" else 0
+        return passes * self.properties.nnz * self.costs.sparse_pass

@@ -13,77 +13,34 @@ that are the same in every run, and so causes no bias.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._backends import holder, moved
 from ..._backends.interface import Array, Stream
-from ..._backends.rounding import EPS
+from ..._backends.resources import Resources
 from ..._estimate import Estimate
-from ..._linalg.batches import in_batches
 from ..._linalg.bounds import COLUMNS, KEY
-from ..._linalg.factor.cholesky import Factorised
-from ..._linalg.funm import Prepared
 from ..._linalg.lanczos import Lanczos, more_steps
-from ..._linalg.matrix import Matrix, in_precision
-from ..._linalg.preconditioners import Preconditioner, Scaling, Triangular
-from ..._linalg.quadrature.resolvents import Logarithm
+from ..._linalg.matrix import Matrix, Properties
+from ..._linalg.preconditioners import Fsai, FsaiOfOperator, Nystrom
+from ..._linalg.solver import Solver
 from ..._operators.base import Operator
-from ..._probes import Probes, unit_sweep
+from ..._plan.method import Alternatives, Method, Quote
+from ..._probes import unit_sweep
 from ..._sampling.run import Run
+from ..gradient import MOST_ERROR, Access, Collector, Gradient, checked_for_accuracy
 from .advice import advised
-from .configurations import Configured, with_bounds
-from .decisions import Action, Configuration, PilotForecast, Stage, Step
-from .forecasts import covered_by_samples
-from .improvements import NEIGHBOURS
+from .forecasts import Configuration
 from .pilot import Trial
-from .prices import Prices
-from .routes.cholesky import exact_logdet, factorised
-from .sampler import Forms, FormsTask, Problem
-from .solver import Solver
-from .solving import SamplingDriver, Solved, Solving, SolvingSampler
+from .sampler import Forms, FormsTask
+from .solving import SolvedForms, Solving, SolvingSampler
 
 # A solve's relative error in the energy norm. It biases the gradient by as much at most, and the
 # value by about its square, which is then the size of the jump where the number of steps changes.
 _ACCURACY, _SWEEP_ACCURACY = 1e-5, 1e-9
-_LEEWAY = 10  # the probes after the pilot may err by this many times as much
-_MOST_ERROR = 1e-2  # a relative error, with rounding, beyond which the caller is warned
+_LATER_ERROR = 10  # the probes after the pilot may err by this many times as much
 _RANK, _RANK_ENTRIES = 256, 2**25  # the largest Nyström preconditioner, with a fixed sample count
-# With a sparse factor, n solves give the exact gradient. They may take this many times the factor's
-# work, or so many nanoseconds; beyond that, this many columns are sampled.
-_EXACT_SHARE, _EXACT_WORK, _FACTOR_COLUMNS = 4, 0.25e9, 128
-_PANEL_COLUMNS, _PANEL_ENTRIES = 512, 2**24
-
-
-class Collector(Protocol):
-    """A receiver of the gradient in pieces, which keeps what its caller needs of it."""
-
-    def add(self, left: Array, right: Array) -> None:
-        """Add the Hermitian part of left·right† to the sum that `finish` weighs."""
-
-    def finish(self, weight: float, control: float, G: Preconditioner | None) -> None:
-        """Set the gradient to weight times that sum, plus control·G†G. None stands for G = I."""
-
-    def take_columns(self, first: int, block: Array) -> None:
-        """Take the exact inverse's columns from `first` on, in place of `add` and `finish`."""
-
-
-class Access(NamedTuple):
-    """What a caller can do with its operator, beyond products."""
-
-    diagonal: bool = True  # it can differentiate the trace, as the control variate needs
-    # This returns an approximate inverse factor with so many neighbours, and the operator's
-    # diagonal. The flag says whether the operator's products are in double precision.
-    approximate_inverse: Callable[[int, bool], tuple[Triangular, Array]] | None = None
-
-
-class _Unpeaked(Solved):
-    """An integrand for which the plan never tries deflation."""
-
-    peaked = False
 
 
 @dataclass
@@ -109,7 +66,10 @@ class _GradientSampler(SolvingSampler):
     def solved(self, operator: Operator, X: Array) -> Forms:
         solves, steps = self.begin(operator, X), self.steps
         forms = solves.advance(steps)
-        while not solves.within(_LEEWAY * self.record.accuracy) and steps < self.solver.most_steps:
+        while (
+            not solves.within(_LATER_ERROR * self.record.accuracy)
+            and steps < self.solver.most_steps
+        ):
             forms = solves.advance(steps := min(more_steps(steps), self.solver.most_steps))
         solves.finish()
         return forms
@@ -127,7 +87,7 @@ class _Solves(Solving):
     def within(self, accuracy: float) -> bool:
         """Return whether every column has this relative accuracy, or all that rounding allows."""
         _, size, truncation, rounding = self._energies
-        return bool(np.all(truncation <= np.maximum(accuracy * size, rounding / _LEEWAY)))
+        return bool(np.all(truncation <= np.maximum(accuracy * size, rounding / _LATER_ERROR)))
 
     def finish(self) -> None:
         record, (_, size, truncation, rounding) = self._sampler.record, self._energies
@@ -140,215 +100,121 @@ class _Solves(Solving):
         record.worst = max(record.worst, float(((truncation + rounding) / (size + 1e-300)).max()))
 
 
-class GradientDriver(SamplingDriver):
-    """The driver of log det A together with its gradient.
+def fixed_configuration(
+    run: Run, properties: Properties, access: Access, resources: Resources
+) -> Configuration | None:
+    """Return the one configuration to sample in, or None if the plan may choose among several.
 
-    `collect` returns an empty Collector, or None if only the value is wanted. The value is the same
-    either way. Afterwards `collector` is the one that has the gradient.
+    With a fixed sample count, a choice that depended on the entries would make the value jump.
     """
+    settings, n = run.settings, properties.rows
+    if settings.precision == np.float32:
+        return Configuration(single=True, degree=2) if settings.samples else None
+    if access.approximate_inverse:
+        return Configuration(preconditioner=FsaiOfOperator(make=access.approximate_inverse))
+    if not settings.samples:
+        return None
+    rank = max(min(_RANK, n // 4, _RANK_ENTRIES // n), 1)
+    kind = Nystrom(rank) if properties.form == "operator" else Fsai()
+    fits = kind.size(properties) <= resources.memory
+    return Configuration(preconditioner=kind) if fits else Configuration(degree=2)
+
+
+class SampledGradient(SolvedForms):
+    """The sampling method for log det A together with its gradient."""
 
     def __init__(
         self,
         run: Run,
         matrix: Matrix,
+        gradient: Gradient,
+        configuration: Configuration,
+        *,
         auto: bool,
-        collect: Callable[[], Collector | None],
-        access: Access,
     ) -> None:
-        super().__init__(run, matrix, _Unpeaked(), auto)
-        self._collect, self._access = collect, access
-        self._covered_by_samples = covered_by_samples(matrix.properties.rows, run.settings)
-        factorise = bool(matrix.entries) or self._covered_by_samples
-        self.request = self.request._replace(factorise=factorise)
-        self.collector: Collector | None = None
+        super().__init__(run, matrix, configuration, auto=auto)
+        self.gradient = gradient
 
-    # The choice
-
-    def decide(self) -> Step:
-        if (configuration := self._fixed_configuration()) is None:
-            return super().decide()
-        while configuration not in self.pilots or self.pilots[configuration].trial is None:
-            self._explore(Step(Action.PILOT, configuration=configuration))
-        return Step(Action.LANCZOS, configuration=configuration)
-
-    def _fixed_configuration(self) -> Configuration | None:
-        """Return the configuration to use without planning, or None to let the plan choose.
-
-        With a fixed sample count, a choice that depended on the entries would make the value jump.
-        """
-        properties, settings, n = (
-            self.matrix.properties,
-            self.run.settings,
-            self.matrix.properties.rows,
-        )
-        if self._covered_by_samples or not self.request.question.auto:
-            return None
-        if settings.precision == np.float32:
-            return Configuration(single=True, degree=2) if settings.samples else None
-        if self._access.approximate_inverse:
-            return Configuration(False, "fsai", NEIGHBOURS)
-        if not settings.samples:
-            return None
-        configuration = Configuration(False, "fsai", NEIGHBOURS)
-        if properties.form == "operator":
-            configuration = Configuration(
-                False, "nystrom", max(min(_RANK, n // 4, _RANK_ENTRIES // n), 1)
-            )
-        return (
-            configuration
-            if Prices(properties, self.request).fits(configuration)
-            else Configuration(degree=2)
-        )
-
-    def finish(self, route: Step) -> Estimate:
-        """Return the estimate. An operator whose entries can be read needs no randomness check."""
-        return self._follow(route) if self._access.approximate_inverse else super().finish(route)
-
-    def _configured(self, configuration: Configuration) -> Configured:
-        if not (configuration.preconditioner == "fsai" and self._access.approximate_inverse):
-            return super()._configured(configuration)
-        matrix, n = in_precision(self.matrix, np.float64), self.matrix.properties.rows
-        double = matrix.operator.precision == np.float64
-        G, diagonal = self._access.approximate_inverse(configuration.size, double)
-        # G magnifies rounding (see configurations.py). No row of a unit-diagonal matrix is longer
-        # than √n.
-        values: Array = G.G.data
-        squares = abs(values) ** 2 / n
-        rounding = float((squares * diagonal[G.G.indices]).sum()) * 4 * matrix.operator.eps * n**0.5
-        perturbation = rounding + float(squares.sum()) * matrix.perturbation
-        parts: dict[str, Any] = {"means": np.array([n, n]), "preconditioner": G, "name": "fsai"}
-        problem = Problem(Logarithm(), 1.0, perturbation, -2 * G.log_determinant, **parts)
-        return with_bounds(matrix.operator, problem)
-
-    # Sampling
-
-    def _sampler(self, prepared: Prepared, first: int) -> SolvingSampler:
-        operator, solver, control = prepared.operator, prepared.function, 0.0
-        assert isinstance(solver, Solver)
-        if self.request.question.auto and self._access.diagonal:
+    def _sampler(self, run: Run, operator: Operator, solver: Solver) -> SolvingSampler:
+        control = 0.0
+        if self.auto and self.gradient.access.diagonal:
             X = operator.probes(Stream("gaussian", operator.n, KEY), 0, COLUMNS)
-            T = Lanczos(solver.acting(operator), X, solver.problem.scale).advance(1)
+            T = Lanczos(solver.preconditioned(operator), X, solver.scale).advance(1)
             control = float(T.alpha.sum() / (T.alpha**2 + T.beta**2).sum()) / T.scale
-        probes, record = (
-            self.run.settings.probes(operator.n),
-            _SolveRecord(self._collect(), control),
-        )
-        return _GradientSampler(probes, solver.problem, first, solver=solver, record=record)
+        record = _SolveRecord(self.gradient.new_collector(), control)
+        probes, first = run.settings.probes(operator.n), self.costs.pilot_probes
+        return _GradientSampler(probes, self.problem, first, solver=solver, record=record)
+
+    def release(self) -> None:
+        if self.trial is None:  # a ready pilot's solver may yet serve GradientByUnitVectors
+            super().release()
 
     def _has_converged(self, trial: Trial, solving: _Solves) -> bool:
         return solving.within(_ACCURACY)
 
-    def _forecast(
-        self, forecast: PilotForecast, stage: Stage, trial: Trial, earlier: int = 0
-    ) -> PilotForecast:
-        """Return the forecast, marked as peaked.
-
-        A factor gives the value exactly, so the plan must not count solves for its tolerance.
-        """
-        return replace(super()._forecast(forecast, stage, trial, earlier), peak=1.0)
-
-    def _follow(self, route: Step) -> Estimate:
-        if route.action is not Action.LANCZOS:
-            return super()._follow(route)
-        (forecast, trial), settings = self.pilots[route.configuration], self.run.settings
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        trial = self.trial
         assert trial is not None
-        self._trial, sampler = trial, trial.sampler
-        assert isinstance(sampler, _GradientSampler)
-        width = sampler.columns(trial.operator)
-        if settings.samples:
-            estimate = self._mean(self.run.on(trial.operator, forecast.drawn), trial)
+        assert isinstance(trial.sampler, _GradientSampler)
+        if run.settings.samples:
+            estimate = self._mean(run.on(trial.operator, self.drawn), trial)
         else:
-            if self.request.question.auto and not self.request.factorise:
-                sweep = trial.operator.n * trial.operator.reals_per_entry / width
-                route = replace(route, fallback=Step(Action.LANCZOS), fallback_probes=sweep)
-            estimate = super()._follow(route)
-        if not estimate.method.startswith("lanczos"):
-            return estimate
-        return self._closed(
-            estimate, sampler, sampler.probes.weight * width / sampler.record.columns
-        )
+            estimate = self.sample(run, alternatives, self.remedies())
+        sampler = trial.sampler
+        weight = sampler.probes.weight * sampler.columns(trial.operator) / sampler.record.columns
+        return self.finished(run.on(trial.operator), estimate, sampler, weight)
 
     def _mean(self, run: Run, trial: Trial) -> Estimate:
         """Return the mean of a fixed sample count. It has no interval, so no count is too small."""
-        *_, tally = trial.tally, *run.tallies(trial.sampler, run.settings.samples or 0, trial.tally)
+        *_, tally = trial.tally, *run.tallies(trial.sampler, run.settings.most_probes, trial.tally)
         value = trial.sampler.offset + tally.sum(0) / tally.count
         stderr = tally.deviation / math.sqrt(tally.count)
         warning = trial.warning and advised(trial.warning, self.remedies())
         return run.conclude(value, stderr, (-math.inf, math.inf), trial.sampler.method, warning)
 
-    def _closed(self, estimate: Estimate, sampler: _GradientSampler, weight: float) -> Estimate:
+    def finished(
+        self, run: Run, estimate: Estimate, sampler: _GradientSampler, weight: float
+    ) -> Estimate:
         """Finish the gradient with this weight, and return the estimate as checked for accuracy."""
         record = sampler.record
         if record.collector:
             record.collector.finish(weight, record.control, sampler.solver.G)
-        self.collector = record.collector
-        if record.worst > _MOST_ERROR:
-            self.run.on(self._trial.operator).restart_if_single()
-        return self._with_accuracy_warning(estimate, record.worst)
+        self.gradient.collector = record.collector
+        if record.worst > MOST_ERROR:
+            run.restart_if_single()
+        return checked_for_accuracy(run, self.matrix, estimate, record.worst)
 
-    def _with_accuracy_warning(self, estimate: Estimate, error: float) -> Estimate:
-        """Return the estimate, unconverged and with a warning if the gradient's error is large."""
-        if not estimate.converged or error <= _MOST_ERROR:
-            return estimate
-        cause = f"the matrix is so ill-conditioned that the gradient may be off by {error:.0%}"
-        double = ["make the matrix in double precision"] * (self.matrix.given_eps > EPS)
-        self.run.warn(advised(cause, ["add to the diagonal", *double]))
-        return replace(estimate, converged=False)
 
-    # Without sampling the value
+class GradientByUnitVectors(Method):
+    """The exact method for an operator, which solves for all n unit vectors a block at a time.
 
-    def _direct(self, run: Run, step: Step) -> Estimate:
-        if step.action is Action.LANCZOS:
-            return self._by_unit_vectors(run)
-        cholesky = factorised(self.matrix, step, self.analysis, sharp=True)
-        estimate, self.collector = exact_logdet(run, cholesky), self._collect()
-        if self.collector is None:
-            return estimate
-        run.progress.stage("solving")
-        n = self.matrix.properties.rows
-        if step.action is Action.EIGENVALUES:  # the matrix is diagonal
-            self.collector.finish(0, 1, Scaling(cholesky.factor.pivots**-0.5))
-        elif self._covered_by_samples or n * step.solve_price <= max(
-            _EXACT_SHARE * step.price, _EXACT_WORK
-        ):
-            _solve_for(unit_sweep(n), n, run, cholesky, self.collector)
-        else:
-            probes = run.settings.probes(n).fork(1)
-            count = _FACTOR_COLUMNS // run.operator.probe_columns(probes.stream)
-            _solve_for(probes, count, run, cholesky, self.collector)
-            self.collector.finish(probes.weight / count, 0, None)
-        return self._with_accuracy_warning(estimate, cholesky.inverse_error)
+    It holds no dense matrix. It uses a sampling method's solver, once that one's pilot is ready.
+    """
 
-    def _by_unit_vectors(self, run: Run) -> Estimate:
-        """Return an operator's exact value from all n unit vectors, taken a block at a time."""
-        operator, sampler, n = self._trial.operator, self._trial.sampler, self._trial.operator.n
+    names = ("unit vectors",)
+
+    def __init__(self, sampling: SampledGradient) -> None:
+        self._sampling = sampling
+
+    def quote(self) -> Quote:
+        sampling = self._sampling
+        if sampling.trial is None:
+            return Quote(exact=True)
+        columns = sampling.matrix.properties.rows * sampling.matrix.properties.reals_per_entry
+        probes = columns / sampling.costs.columns
+        return Quote(sampling.costs.probes(probes, sampling.trial.sampler.steps), exact=True)
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        sampling = self._sampling
+        assert sampling.trial is not None
+        operator, sampler, *_, warning = sampling.trial
         assert isinstance(sampler, _GradientSampler)
-        record = _SolveRecord(self._collect(), 0.0, _SWEEP_ACCURACY)
+        n, record = operator.n, _SolveRecord(sampling.gradient.new_collector(), 0, _SWEEP_ACCURACY)
         sampler, run = replace(sampler, probes=unit_sweep(n), record=record), run.on(operator)
         forms = Forms.joined(list(run.evaluate(FormsTask(sampler), 0, n)))
         value, error = sampler.offset + forms.value.sum(), (forms.truncation + forms.rounding).sum()
         size = n + abs(sampler.offset) + abs(forms.value).sum()
-        estimate = run.exact(value, error, size=size, route="sweep")
-        if self._trial.warning and estimate.converged:
-            run.warn(advised(self._trial.warning, self.remedies()))
-            estimate = replace(estimate, converged=False)
-        return self._closed(estimate, sampler, 1.0)
-
-
-def _solve_for(probes: Probes, count: int, run: Run, cholesky: Factorised, into: Collector) -> None:
-    """Solve for `count` probes with the factor, and pass the solutions to the collector.
-
-    Random probes are scaled as if they acted on the unit-diagonal matrix.
-    """
-    factor, n = cholesky.factor, run.operator.n
-    home = holder(factor.pivots, run.operator.backend)
-
-    def solve(first: int, last: int) -> None:
-        X = run.operator.probes(probes.stream, first, last - first, home).astype(factor.dtype)
-        if probes.stream.kind == "sweep":
-            into.take_columns(first, factor.solve(X))
-        else:
-            roots = moved(cholesky.matrix.diagonal**0.5, home)[:, None]
-            into.add(factor.solve(X * roots), X / roots)
-
-    list(in_batches(solve, run.operator, range(count), min(_PANEL_COLUMNS, _PANEL_ENTRIES // n)))
+        estimate = run.exact(value, error, size=size, name="sweep")
+        if warning and estimate.converged:
+            estimate = run.unconverged(estimate, advised(warning, sampling.remedies()))
+        return sampling.finished(run, estimate, sampler, 1.0)

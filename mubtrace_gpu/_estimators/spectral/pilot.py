@@ -1,8 +1,4 @@
-"""The pilot, whose few probes set the number of Lanczos steps and estimate the variance.
-
-A pilot reports after every few steps, so that the plan can leave it for another route at any time.
-Once it is ready, it can be refined by deflation or by colouring.
-"""
+"""The pilot of a quadrature, whose few probes set the Lanczos steps and estimate the variance."""
 
 from __future__ import annotations
 
@@ -14,16 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._linalg.lanczos import more_steps
-from ..._linalg.matrix import Matrix
 from ..._operators.base import Operator
 from ..._sampling.intervals import Interval, rounding, shortfall
 from ..._sampling.run import Run
 from ..._sampling.settings import Settings
 from ..._sampling.tally import Tally
 from .configurations import Configured
-from .decisions import Action, Configuration, PilotForecast, Stage
-from .deflation import deflate
-from .improvements import COLOUR_PILOT
+from .forecasts import Forecast, SamplingCosts, Stage
 from .sampler import Forms, FormsTask, LanczosSampler
 
 _PILOT_ENTRIES = 2**26  # in the block that sets the steps, whatever memory the backend has
@@ -53,29 +46,26 @@ class Trial(NamedTuple):
 class Pilot(NamedTuple):
     """A pilot's forecast and, once it is ready, its trial."""
 
-    forecast: PilotForecast
+    forecast: Forecast
     trial: Trial | None = None
 
 
-def run_pilot(
-    run: Run, configured: Configured, configuration: Configuration, first: int
-) -> Iterator[Pilot]:
-    """Yield the pilot's state as it bounds the spectrum and then iterates on `first` probes.
+class NeedsDoubleError(Exception):
+    """Single precision cannot settle the question, so the pilot must start again in double."""
 
-    The last state is either READY or NEEDS_DOUBLE.
-    """
-    operator, problem, bounds_problem = configured
-    may_use_double = configuration.single and run.settings.precision is None
-    forecast, warning = PilotForecast(configuration, Stage.BOUNDING), None
-    for bounds in (
-        bounds_problem.refinements(_CAUTION if may_use_double else 1) if bounds_problem else ()
-    ):
+
+def run_pilot(run: Run, configured: Configured, costs: SamplingCosts) -> Iterator[Pilot]:
+    """Yield the pilot's state as it bounds the spectrum, as it iterates, and when it is ready."""
+    (operator, problem, bounds_problem), settings = configured, run.settings
+    may_use_double = costs.configuration.single and settings.precision is None
+    forecast, warning = Forecast(), None
+    caution = _CAUTION if may_use_double else 1
+    for bounds in bounds_problem.refinements(caution) if bounds_problem else ():
         assessment = problem.integrand.assess(bounds)
         forecast, warning = replace(forecast, bounds_steps=bounds.jacobi.steps), assessment.warning
         done = assessment.settled or bounds.last
         if may_use_double and (assessment.fault or (warning and done)):
-            yield Pilot(replace(forecast, stage=Stage.NEEDS_DOUBLE))
-            return
+            raise NeedsDoubleError
         if assessment.fault:
             raise assessment.fault
         if done:
@@ -85,18 +75,13 @@ def run_pilot(
 
     if warning:
         run.on(operator).restart_if_single()
-    settings = run.settings
-    sampler = LanczosSampler(settings.probes(operator.n), problem, first)
-    done = False
-    for trial, done in _iterate(operator, sampler, settings, warning, may_use_double):
-        if not done:
+    sampler = LanczosSampler(settings.probes(operator.n), problem, costs.pilot_probes)
+    for trial, final in _iterate(operator, sampler, settings, warning, may_use_double):
+        if not final:
             yield Pilot(forecast_of(replace(forecast, stage=Stage.ITERATING), trial, settings))
-    if not done:
-        yield Pilot(replace(forecast, stage=Stage.NEEDS_DOUBLE))
-    elif may_use_double and _rounding_matters(trial, settings):
-        yield Pilot(forecast_of(replace(forecast, stage=Stage.NEEDS_DOUBLE), trial, settings))
-    else:
-        yield _ready(forecast, extend(run.on(operator), trial, first), settings)
+    if may_use_double and _rounding_matters(trial, settings):
+        raise NeedsDoubleError
+    yield ready(forecast, extend(run.on(operator), trial, costs.pilot_probes), settings)
 
 
 def _iterate(
@@ -109,9 +94,8 @@ def _iterate(
     """Yield a trial at each checkpoint of Lanczos, and whether it is the final one.
 
     The iteration ends when the quadrature's error is small beside the noise and the tolerance. All
-    later probes take as many steps, and each brings its own error bound into the interval. If the
-    precision may be doubled and must be, no final trial is yielded. That is checked here because
-    the spectral bounds may be those of a scaled matrix.
+    later probes take as many steps, and each brings its own error bound into the interval. Whether
+    single precision will do is checked again here, as the spectral bounds may be a scaled matrix's.
     """
     probes, integrand = sampler.probes, sampler.problem.integrand
     count = min(sampler.first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
@@ -120,7 +104,7 @@ def _iterate(
     while True:
         T = lanczos.advance(steps)
         if may_use_double and not integrand.bears_rounding(T):
-            return
+            raise NeedsDoubleError
         forms = Forms.of(T, integrand)
         fitted, tally = replace(sampler, steps=steps).fit(forms, count, operator)
         error, rounding_bound = (
@@ -173,10 +157,8 @@ def _rounding_matters(trial: Trial, settings: Settings) -> bool:
     return bool(np.any(interval.bias_bound - truncation > _ROUNDING_SHARE * width))
 
 
-def forecast_of(
-    forecast: PilotForecast, trial: Trial, settings: Settings, earlier: int = 0
-) -> PilotForecast:
-    """Return the forecast with the trial's steps, spread and predicted number of probes.
+def forecast_of(forecast: Forecast, trial: Trial, settings: Settings, earlier: int = 0) -> Forecast:
+    """Return the forecast with the trial's steps, variation and predicted number of probes.
 
     `earlier` is the number of probes that were drawn before this trial.
     """
@@ -185,11 +167,11 @@ def forecast_of(
     optimistic = Interval(
         interval.value, 0, np.minimum(interval.noise, _QUANTILE * interval.stderr), bias_bound
     )
-    if settings.samples:
-        needed: float = settings.samples - earlier
-    elif trial.warning or np.any(bias_bound > tolerance):
+    if trial.warning or (not settings.samples and np.any(bias_bound > tolerance)):
         needed = math.inf
-    else:  # with a finite bound, to tell this from the case above
+    elif settings.samples:
+        needed = settings.samples - earlier
+    else:  # with a finite bound, to tell this from the first case
         needed = min(count * shortfall(optimistic, tolerance), 1e30)
     return replace(
         forecast,
@@ -197,12 +179,12 @@ def forecast_of(
         count=count,
         drawn=earlier + count,
         needed=needed,
-        peak=float(_relative_deviations(trial).max()),
+        variation=float(relative_deviations(trial).max()),
         classes=trial.sampler.classes,
     )
 
 
-def _relative_deviations(trial: Trial) -> Any:
+def relative_deviations(trial: Trial) -> Any:
     """Return, for each output, one sample's standard deviation as a share of the sum."""
     tally = trial.tally
     size = np.abs(trial.sampler.offset + tally.sum(0) / tally.count)
@@ -210,7 +192,8 @@ def _relative_deviations(trial: Trial) -> Any:
         return np.ravel(tally.deviation / np.maximum(size, 1e-300))
 
 
-def _ready(forecast: PilotForecast, trial: Trial, settings: Settings, earlier: int = 0) -> Pilot:
+def ready(forecast: Forecast, trial: Trial, settings: Settings, earlier: int = 0) -> Pilot:
+    """Return the pilot that has ended with this trial."""
     return Pilot(forecast_of(replace(forecast, stage=Stage.READY), trial, settings, earlier), trial)
 
 
@@ -232,32 +215,8 @@ def _fitted(
     return trial._replace(sampler=sampler, forms=forms, tally=tally)
 
 
-def refine(run: Run, matrix: Matrix, pilot: Pilot, action: Action, colours: int) -> Pilot:
-    """Return a pilot with deflation or colouring, on new probes.
-
-    If deflation is of no use, the pilot keeps its trial, and records that deflation was tried.
-    """
-    forecast, trial = replace(pilot.forecast, tried=pilot.forecast.tried | {action}), pilot.trial
-    assert trial is not None
-    sampler: LanczosSampler | None
-    if action is Action.COLOUR:
-        sampler = trial.sampler.variant(
-            2, colours=matrix.sparse.colours(colours), first=COLOUR_PILOT
-        )
-    else:
-        sampler = deflate(
-            trial.operator, trial.sampler, trial.tally, int(_relative_deviations(trial).argmax())
-        )
-    return restarted(run, forecast, trial, sampler)
-
-
-def restarted(
-    run: Run, forecast: PilotForecast, trial: Trial, sampler: LanczosSampler | None
-) -> Pilot:
-    """Return a pilot on the first probes of `sampler`, or on the old trial if that is None."""
-    if sampler is None:
-        return Pilot(forecast, trial)
-    settings = run.settings
-    count = min(sampler.first, (settings.samples or settings.max_samples) - forecast.drawn)
+def restarted(run: Run, forecast: Forecast, trial: Trial, sampler: LanczosSampler) -> Pilot:
+    """Return a ready pilot on the first probes of a refined sampler."""
+    count = min(sampler.first, run.settings.most_probes - forecast.drawn)
     trial = _fitted(run.on(trial.operator), trial, sampler, [], 0, count)
-    return _ready(forecast, trial, settings, forecast.drawn)
+    return ready(forecast, trial, run.settings, forecast.drawn)

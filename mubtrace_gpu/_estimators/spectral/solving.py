@@ -1,38 +1,39 @@
-"""Sampling in which each probe is solved for, as the derivatives of a log-determinant need.
+"""Sampling in which each probe is solved for by conjugate gradients.
 
-The driver is that of any spectral sum. Only the pilot differs: it runs conjugate gradients.
+The derivatives of a log-determinant need that, and so does the diagonal of an inverse.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..._backends.interface import Array
-from ..._linalg.funm import Prepared
+from ..._linalg.bounds import BoundsProblem
+from ..._linalg.funm import Prepared, assessments
 from ..._linalg.lanczos import more_steps
 from ..._linalg.matrix import Matrix
-from ..._linalg.quadrature.resolvents import Inverse
+from ..._linalg.preconditioners import Scaling
+from ..._linalg.quadrature.resolvents import Inverse, Logarithm, Resolvent
+from ..._linalg.solver import Solver
 from ..._operators.base import Operator
 from ..._sampling.run import Run
-from .decisions import PilotForecast, Question, Stage
-from .forecasts import first_probes
-from .pilot import Pilot, Trial, extend, forecast_of
-from .sampler import Forms, LanczosSampler
-from .solver import Solver, SolvingDriver
+from ..question import Question
+from .advice import remedies_if_definite
+from .configurations import configure
+from .forecasts import Configuration, Forecast, Stage
+from .pilot import Pilot, Trial, extend, forecast_of, ready
+from .piloted import PilotedMethod
+from .sampler import Forms, LanczosSampler, Problem
 
 _PILOT_ENTRIES = 2**24  # in each block of the probes that set the number of steps
-_SOLVES = 6  # the work of solving for n columns with a dense factor, in factorisations
-
-
-class Solved(Inverse):
-    """The integrand that describes such sampling to the plan: 1/x, with preconditioning allowed."""
-
-    preconditioned = True
+# Weaker diagonal dominance may give a lower bound far under the spectrum, so Lanczos is run to find
+# a better one.
+_FIRM_DOMINANCE = 1e-3
 
 
 class Solving(ABC):
@@ -74,33 +75,87 @@ class SolvingSampler(LanczosSampler):
         return Forms(*(np.sum(part, axis=0) for part in zip(*pieces, strict=True)))
 
 
-class SamplingDriver(SolvingDriver, ABC):
-    """A driver whose pilot solves for its probes, to find the steps and the variance."""
+class SolvingMethod(PilotedMethod):
+    """A sampling method whose pilot begins by preparing a solver.
 
-    def __init__(self, run: Run, matrix: Matrix, integrand: Solved, auto: bool) -> None:
-        super().__init__(run, matrix, Question(integrand, auto))
-        self.request = self.request._replace(inversion=_SOLVES)
+    A solve takes the steps of a quadrature of 1/x, and is quoted as one. With `auto` the matrix is
+    scaled to a unit diagonal, unless the configuration has a preconditioner.
+    """
+
+    prepared: Prepared  # its function is a Solver
+    problem: Problem  # that of log det A, whose integrand has a lower bound on M's eigenvalues
+
+    def __init__(
+        self,
+        run: Run,
+        matrix: Matrix,
+        configuration: Configuration,
+        refinements: Iterable[str] = (),
+        *,
+        auto: bool,
+    ) -> None:
+        # A solution's rounding grows with the condition number, which a quadrature's need not.
+        configuration = configuration._replace(single=run.settings.precision == np.float32)
+        super().__init__(run, matrix.properties, Inverse(), configuration, refinements)
+        self.matrix, self.auto = matrix, auto
 
     @abstractmethod
-    def _sampler(self, prepared: Prepared, first: int) -> SolvingSampler:
-        """Return the sampler that uses this solver, with `first` probes in its pilot."""
+    def _solving_pilot(self, run: Run, forecast: Forecast) -> Iterator[Pilot]:
+        """Yield the pilot's states from when the solver is prepared."""
+
+    def remedies(self) -> list[str]:
+        """Return what the caller can do if the solves do not converge."""
+        return remedies_if_definite(self.matrix.properties, self.costs.settings, auto=self.auto)
+
+    def release(self) -> None:
+        super().release()
+        vars(self).pop("prepared", None)
+        vars(self).pop("problem", None)
+
+    def _pilot(self, run: Run) -> Iterator[Pilot]:
+        matrix, forecast, warning = self.matrix, Forecast(), None
+        question = Question(Logarithm(), self.auto)  # its scaling and preconditioner serve A⁻¹ too
+        operator, problem, bounds_problem = configure(matrix, question, self.costs.configuration)
+        G, logarithm = problem.preconditioner, problem.integrand
+        assert isinstance(logarithm, Resolvent)
+        applied, known = G is None, logarithm.lower_bound
+        if applied and self.auto and matrix.entries:
+            G = Scaling(matrix.diagonal**-0.5)
+        solver = Solver(G, applied, problem.scale, problem.perturbation, known, problem.name)
+        if bounds_problem or matrix.properties.dominance < _FIRM_DOMINANCE:
+            M = solver.preconditioned(operator)
+            bounds_problem = bounds_problem or BoundsProblem(M, problem.scale, problem.perturbation)
+            for steps, integrand, warning in assessments(bounds_problem, logarithm):
+                assert isinstance(integrand, Resolvent)
+                solver.lower_bound = max(known, integrand.lower_bound)
+                forecast = replace(forecast, bounds_steps=steps)
+                if warning:
+                    yield Pilot(forecast)
+        if warning and not known:
+            run.on(operator).restart_if_single()
+        self.prepared = Prepared(operator, solver, None if known else warning)
+        self.problem = replace(problem, integrand=logarithm.above(solver.lower_bound))
+        yield from self._solving_pilot(run, forecast)
+
+
+class SolvedForms(SolvingMethod):
+    """A method whose samples are forms in each probe's solution, as its pilot's are."""
+
+    @abstractmethod
+    def _sampler(self, run: Run, operator: Operator, solver: Solver) -> SolvingSampler:
+        """Return the sampler that uses this solver."""
 
     @abstractmethod
     def _has_converged(self, trial: Trial, solving: Any) -> bool:
         """Return whether the pilot's solves are accurate enough."""
 
-    def _forecast(
-        self, forecast: PilotForecast, stage: Stage, trial: Trial, earlier: int = 0
-    ) -> PilotForecast:
-        return forecast_of(replace(forecast, stage=stage), trial, self.run.settings, earlier)
-
-    def _finish_pilot(self, forecast: PilotForecast, prepared: Prepared) -> Iterator[Pilot]:
-        """Yield the pilot's state at each checkpoint of its solves, and last when it is ready."""
-        operator, warning = prepared.operator, prepared.warning
-        first = first_probes(self.matrix.properties, self.run.settings)
-        sampler = self._sampler(prepared, first)
+    def _solving_pilot(self, run: Run, forecast: Forecast) -> Iterator[Pilot]:
+        (operator, solver, warning), first = self.prepared, self.costs.pilot_probes
+        assert isinstance(solver, Solver)
+        sampler = self._sampler(run, operator, solver)
+        forecast = replace(forecast, stage=Stage.ITERATING)
         count = min(first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
-        solving, steps, most_steps = None, Solved.fewest_steps, sampler.solver.most_steps
+        solving, steps = None, Inverse.fewest_steps
         while True:
             try:
                 solving = solving or sampler.begin(operator, sampler.block(operator, 0, count))
@@ -114,12 +169,12 @@ class SamplingDriver(SolvingDriver, ABC):
             trial = Trial(operator, fitted, forms, tally)
             if self._has_converged(trial, solving):
                 break
-            if steps >= most_steps:
+            if steps >= solver.most_steps:
                 warning = warning or f"the solves have not converged in {steps} steps"
                 break
-            yield Pilot(self._forecast(forecast, Stage.ITERATING, trial))
-            steps = min(more_steps(steps), most_steps)
+            yield Pilot(forecast_of(forecast, trial, run.settings))
+            steps = min(more_steps(steps), solver.most_steps)
         solving.finish()
         del solving
-        trial = extend(self.run.on(operator), trial._replace(warning=warning), first)
-        yield Pilot(self._forecast(forecast, Stage.READY, trial), trial)
+        trial = extend(run.on(operator), trial._replace(warning=warning), first)
+        yield ready(forecast, trial, run.settings)

@@ -1,10 +1,12 @@
-"""The results of factorisations, with bounds on their rounding errors.
+"""Factorisations: what each would cost, and its results with bounds on their rounding errors.
 
-cholesky            the errors of the determinant and the inverse from a Cholesky factor
-selected_inversion  the diagonal of A⁻¹ from a multifrontal factor
-eigenvalues         which computed eigenvalues are zero
-lu                  log |det A| from the pivots of an LU
-equilibration       the scaling of rows and columns before an LU
-patterns            the entries that a determinant depends on
-operator_errors     the errors of entries that an operator's products gave
+base             a Cholesky factor with its determinant, solves and selected inverse
+cholesky         the ways to make one, each of which knows its cost before it starts
+ordering         the orderings of a sparse matrix's rows that those build on
+multifrontal     the sparse factor that has a cheap selected inverse
+eigenvalues      all eigenvalues by dense algebra, and which of them are zero
+lu               log |det A| from the pivots of an LU
+equilibration    the scaling of rows and columns before an LU
+patterns         the entries that a determinant depends on
+operator_errors  the errors of entries that an operator's products gave
 """

@@ -1,39 +1,111 @@
-"""A Cholesky factor, with bounds on what its rounding does to the determinant and the inverse.
+"""The ways to a Cholesky factor. Each knows its cost before it starts, in nanoseconds.
 
-The factor is that of M + E, where M is A scaled to a unit diagonal and E is rounding. Row i of E
-comes from sums with as many terms as row i of the factor has entries, and the diagonal matrix D
-holds the bounds on those. E moves log det by at most the trace of K = D^½·M⁻¹·D^½, and A⁻¹ by a
-share ‖K‖. Solves with Gaussian columns measure both.
+A sparse factorisation's cost shows only after a symbolic analysis. Until then it tells what that
+analysis would cost, and the best that it could find.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..._backends import holder
-from ..._backends.entries import Factor
-from ..._backends.interface import Array, DType, Stream
-from ..._backends.rounding import EPS, SUM_ERROR, sum_error
-from ..bounds import KEY
-from ..errors import numerically_singular
-from ..matrix import Matrix
+from ..._backends.costs import Costs
+from ..._backends.factor import Factor, SymbolicFactor
+from ..._backends.interface import Array, DType
+from ..._backends.places import on_host
+from ..._backends.resources import Placement, Resources
+from ..._backends.rounding import EPS
+from ..dense_form import dense_form_cost, with_entries
+from ..matrix import Matrix, Properties
+from . import multifrontal
+from .base import Cholesky, measured
+from .ordering import CuthillMcKee, MinimumDegree, Natural, Ordering
 
-_COLUMNS = 2
-_SAFETY_FACTOR = 1e4  # two columns underestimate the trace by this factor once in 10,000 times
+# SuperLU holds both factors with their indices, with room to grow, and copies them for the pivots.
+_LU_COPIES, _LU_ROW_BYTES = 5, 400
+_COPY_BYTES = 40  # for each entry of a sparse matrix, while it is permuted
+# Before the fronts are known: their entries and flops, for each of the factor's.
+_FRONT_ENTRIES, _FRONT_FLOPS = 4.5, 2
+
+# A function that returns the rows and the columns of some entries, on the host.
+Pattern = Callable[[], tuple[NDArray[Any], NDArray[Any]]]
 
 
-class Factorised(NamedTuple):
-    """A matrix with its Cholesky factor, and bounds on the effects of the factor's rounding."""
+class Work(NamedTuple):
+    """The nanoseconds of making a factor, and of each thing that it can then be asked for."""
 
-    matrix: Matrix  # with its entries
-    factor: Factor
-    logdet_error: float  # absolute
-    inverse_error: float  # as a share of A⁻¹, and so of each entry of its diagonal
+    factor: float = math.inf  # infinite if it is unknown, or does not fit in memory
+    solve: float = 0.0  # for one real column
+    inverse_diagonal: float = 0.0
+    selected_inverse: float = 0.0
 
 
-class DiagonalFactor(Factor):
+class Analysis(NamedTuple):
+    """The cost of the next symbolic analysis, and the least work that it could show."""
+
+    cost: float
+    best_case: Work
+
+
+class Factorisation(ABC):
+    """A way to factorise one positive definite matrix."""
+
+    name: str
+    sparse = False  # its factor is far smaller than A⁻¹, so that solves are cheap
+    selects = False  # its selected inverse takes no solves
+
+    def __init__(self, matrix: Matrix, resources: Resources) -> None:
+        self.matrix, self.properties, self.resources = matrix, matrix.properties, resources
+
+    @abstractmethod
+    def work(self) -> Work:
+        """Return its work, as far as the analyses so far show it."""
+
+    def analysis(self) -> Analysis | None:
+        """Return the analysis that it still needs, or None if its work is known."""
+        return None
+
+    def analyse(self, limit: float) -> None:
+        """Carry out that analysis. A factor that would cost more than `limit` may be given up."""
+        raise NotImplementedError(f"{self.name} needs no analysis")
+
+    @abstractmethod
+    def factorise(self, *, sharp: bool = True) -> Cholesky:
+        """Return the factor, or raise if the matrix is not definite. See `measured` for `sharp`."""
+
+    def _by_solves(self, factor: float, solve: float) -> Work:
+        """Return the work of a factor whose inverse takes a solve for each unit vector."""
+        sweep = self.properties.rows * self.properties.reals_per_entry * solve
+        return Work(factor, solve, sweep, sweep)
+
+
+def factorisations(
+    matrix: Matrix, resources: Resources, wanted: Pattern | None = None
+) -> list[Factorisation]:
+    """Return the ways to factorise this matrix. `wanted` has the entries of A⁻¹ to be asked for."""
+    if matrix.properties.is_diagonal:
+        return [DiagonalCholesky(matrix, resources)]
+    ways: list[Factorisation] = [DenseCholesky(matrix, resources)]
+    if matrix.properties.form == "sparse":
+        natural = Natural(lambda: matrix.sparse, matrix.properties, resources)
+        bands = natural, CuthillMcKee(natural)
+        by_degree = MinimumDegree(lambda: matrix.sparse, matrix.properties, resources)
+        ways += [BandCholesky(matrix, resources, band) for band in bands]
+        ways += [SparseCholesky(matrix, resources, by_degree)]
+        ways += [
+            MultifrontalCholesky(matrix, resources, ordering, wanted)
+            for ordering in (*bands, by_degree)
+        ]
+    return ways
+
+
+class _DiagonalFactor(Factor):
     """The factor of a diagonal matrix, whose pivots are its entries."""
 
     def __init__(self, pivots: Array, dtype: DType) -> None:
@@ -42,35 +114,210 @@ class DiagonalFactor(Factor):
     def solve(self, X: Array) -> Array:
         return X / self.pivots[:, None]
 
+    def inverse_diagonal(self) -> Array:
+        return 1 / self.pivots
 
-def measured(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> Factorised:
-    """Return the factor with its error bounds, which a few solves measure.
+    def selected_inverse(self, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[Any]:
+        return np.where(rows == columns, 1 / on_host(self.pivots)[rows], 0).astype(self.dtype)
 
-    `sharp` spends two more solves on a closer estimate of `inverse_error`. A matrix that has no
-    factor, or is singular within its rounding, is refused.
+
+class DiagonalCholesky(Factorisation):
+    """The factorisation of a diagonal matrix, which takes no work and rounds nothing."""
+
+    name, selects = "diagonal", True
+
+    def work(self) -> Work:
+        return Work(0.0, self.properties.rows * self.resources.costs.lanczos_row)
+
+    def factorise(self, *, sharp: bool = True) -> Cholesky:
+        matrix, error = self.matrix, self.matrix.scaled_perturbation
+        factor = _DiagonalFactor(matrix.diagonal, np.result_type(matrix.operator.dtype, float))
+        return Cholesky(matrix, factor, self.properties.rows * error, error + EPS)
+
+
+def dense_placement(
+    properties: Properties, resources: Resources, flops: float, copies: float
+) -> Placement:
+    """Return where a dense factorisation of so many real flops runs, and what it costs there.
+
+    It holds this many copies of the matrix, and three times as many for an operator.
     """
-    if factor is None:
-        raise numerically_singular(coarse=matrix.given_eps > EPS)
-    diagonal = matrix.diagonal
-    D = SUM_ERROR + sum_error(factor.terms) + matrix.scaled_perturbation
-    roots, n = (diagonal**0.5 * D**0.5)[:, None], len(diagonal)
-    backend = holder(diagonal, matrix.operator.backend)
-    X = backend.probes(Stream("gaussian", n, KEY), 0, _COLUMNS, np.dtype(np.float64))
-    X = X.astype(factor.dtype, copy=False)
-    with np.errstate(over="ignore", invalid="ignore"):
-        Y = roots * factor.solve(roots * X)
-        forms = float((X.conj() * Y).real.sum())
-        # The mean may fall far short if one eigenvalue is most of the trace. The quotient does not.
-        least = float((D + 0 * diagonal).sum())
-        norm = trace = max(forms / _COLUMNS, _norm(Y) ** 2 / (forms or 1), least)
-        if sharp or not trace * _SAFETY_FACTOR < 1:  # two more steps of the power method
-            for _ in range(2):
-                Y = roots * factor.solve(roots * (Y / _norm(Y)))
-            norm = _norm(Y)
-    if not norm < 1:
-        raise numerically_singular(coarse=matrix.scaled_perturbation > SUM_ERROR)
-    return Factorised(matrix, factor, max(trace, norm), norm)
+
+    def work(costs: Costs) -> float:
+        factorising = properties.reals_per_entry**2 * flops * costs.flop
+        return dense_form_cost(properties, costs) + factorising
+
+    copies *= 3 if properties.form == "operator" else 1
+    return resources.place(work, properties.entry_bytes * copies * properties.rows**2)
 
 
-def _norm(X: Array) -> float:
-    return float((abs(X) ** 2).sum()) ** 0.5
+class DenseCholesky(Factorisation):
+    """The factorisation of the matrix as a dense array, by LAPACK or cuSOLVER."""
+
+    name = "dense Cholesky"
+
+    def __init__(self, matrix: Matrix, resources: Resources) -> None:
+        super().__init__(matrix, resources)
+        n = self.properties.rows
+        self._placement = dense_placement(self.properties, resources, n**3 / 3, 1)
+        # Inverting the factor takes as many flops again, and solving for n columns six times that.
+        again = dense_placement(self.properties, resources, 2 * n**3 / 3, 1).cost
+        inverse = again - self._placement.cost if again < math.inf else 0.0
+        solve = 6 * inverse / (n * self.properties.reals_per_entry)
+        self._work = Work(self._placement.cost, solve, inverse, 6 * inverse)
+
+    def work(self) -> Work:
+        return self._work
+
+    def factorise(self, *, sharp: bool = True) -> Cholesky:
+        matrix = with_entries(self.matrix, self._placement, definite=True)
+        return measured(matrix, matrix.stored[0].cholesky(), sharp=sharp)
+
+
+class _Ordered(Factorisation):
+    """A factorisation of a sparse matrix in some ordering, on the host."""
+
+    sparse = True
+
+    def __init__(self, matrix: Matrix, resources: Resources, ordering: Ordering) -> None:
+        super().__init__(matrix, resources)
+        self.ordering = ordering
+
+    @abstractmethod
+    def _work_in(self, symbolic: SymbolicFactor) -> Work:
+        """Return the work of a factor of this size."""
+
+    def work(self) -> Work:
+        return self._work_in(self.ordering.symbolic) if self.ordering.symbolic else Work()
+
+    def analysis(self) -> Analysis | None:
+        if self.ordering.symbolic:
+            return None
+        return Analysis(self.ordering.search_cost(), self._work_in(self.ordering.best_case()))
+
+    def analyse(self, limit: float) -> None:
+        self.ordering.search(limit / (_FRONT_FLOPS * self.resources.costs.front_flop))
+
+    @property
+    def _symbolic(self) -> SymbolicFactor:
+        assert self.ordering.symbolic is not None
+        return self.ordering.symbolic
+
+    def _solve_cost(self, entries: float, entry_cost: float) -> float:
+        """Return the cost of solving for one real column with a factor of so many entries."""
+        rows = self.properties.rows * self.resources.costs.solve_row
+        return rows + self.properties.reals_per_entry * entries * entry_cost
+
+
+class BandCholesky(_Ordered):
+    """LAPACK's factorisation of a band."""
+
+    name = "band Cholesky"
+
+    def _work_in(self, symbolic: SymbolicFactor) -> Work:
+        properties, costs = self.properties, self.resources.costs
+        reals = properties.reals_per_entry
+        work = properties.rows * costs.band_row
+        work += properties.nnz * (costs.search_entry / 2 + costs.bus_entry)
+        work += reals * symbolic.entries * costs.band_entry
+        work += reals**2 * symbolic.flops * costs.band_flop
+        size = properties.entry_bytes * symbolic.entries + _COPY_BYTES * properties.nnz
+        solve = self._solve_cost(symbolic.entries, costs.band_solve_entry)
+        return self._by_solves(self.resources.cost(work, size), solve)
+
+    def factorise(self, *, sharp: bool = True) -> Cholesky:
+        matrix = self.matrix.on_host()
+        return measured(matrix, matrix.sparse.band_factor(self._symbolic), sharp=sharp)
+
+
+def superlu_cost(properties: Properties, resources: Resources, symbolic: SymbolicFactor) -> float:
+    """Return the cost of SuperLU's factors, each of this size, or infinity if they do not fit."""
+    costs, reals = resources.costs, properties.reals_per_entry
+    work = properties.rows * costs.lu_row + properties.nnz * costs.bus_entry
+    work += reals * symbolic.entries * costs.lu_entry + reals**2 * symbolic.flops * costs.lu_flop
+    size = _LU_COPIES * (properties.entry_bytes + 4) * symbolic.entries
+    size += _LU_ROW_BYTES * properties.rows + _COPY_BYTES * properties.nnz
+    return resources.cost(work, size)
+
+
+class SparseCholesky(_Ordered):
+    """SuperLU's factorisation without pivoting, which is Cholesky's with each entry twice."""
+
+    name = "sparse Cholesky"
+
+    def _work_in(self, symbolic: SymbolicFactor) -> Work:
+        solve = self._solve_cost(symbolic.entries, self.resources.costs.lu_solve_entry)
+        return self._by_solves(superlu_cost(self.properties, self.resources, symbolic), solve)
+
+    def factorise(self, *, sharp: bool = True) -> Cholesky:
+        matrix = self.matrix.on_host()
+        return measured(matrix, matrix.sparse.sparse_factor(self._symbolic), sharp=sharp)
+
+
+class MultifrontalCholesky(_Ordered):
+    """The multifrontal factorisation, which has a second analysis: that of its fronts.
+
+    A block's front may be far larger than its rows' own fill, so only the fronts show the work.
+    """
+
+    name, selects = "multifrontal Cholesky", True
+
+    def __init__(
+        self, matrix: Matrix, resources: Resources, ordering: Ordering, wanted: Pattern | None
+    ) -> None:
+        super().__init__(matrix, resources, ordering)
+        self._wanted, self._work = wanted, Work()
+        self._fronts: multifrontal.Fronts | None = None
+
+    def _work_of(self, entries: float, front_entries: float, flops: float, numbers: float) -> Work:
+        """Return the work of fronts of these sizes, which hold so many numbers at the peak."""
+        properties, costs = self.properties, self.resources.costs
+        reals = properties.reals_per_entry
+        work = properties.rows * costs.front_row + reals * front_entries * costs.front_entry
+        work += reals**2 * flops * costs.front_flop
+        size = properties.entry_bytes * (numbers + 6 * properties.nnz)
+        solve = self._solve_cost(entries, costs.lu_solve_entry)
+        return Work(self.resources.cost(work, size), solve, work, work)
+
+    def _work_in(self, symbolic: SymbolicFactor) -> Work:
+        entries, flops = symbolic.entries, _FRONT_FLOPS * symbolic.flops
+        return self._work_of(entries, _FRONT_ENTRIES * entries, flops, entries)
+
+    def work(self) -> Work:
+        return self._work
+
+    def analysis(self) -> Analysis | None:
+        if self._fronts:
+            return None
+        properties, costs = self.properties, self.resources.costs
+        entries = properties.nnz * (costs.search_entry + costs.bus_entry)
+        cost = self.resources.cost(properties.rows * costs.analysis_row + entries)
+        if first := super().analysis():
+            best = first.best_case
+            return Analysis(first.cost, best._replace(factor=cost + best.factor))
+        return Analysis(cost, self._work_in(self._symbolic))
+
+    def analyse(self, limit: float) -> None:
+        if not self.ordering.symbolic:
+            super().analyse(limit)
+            return
+        entries, order = self.matrix.on_host().sparse, self._symbolic.order
+        pattern = replace(entries.content, data=None).to_scipy(bool)
+        if isinstance(self.ordering, MinimumDegree):
+            # Without a compiler there is no such order, and the size is that of the envelope.
+            order = entries.band(reorder=True).order if order is None else order
+            assert order is not None
+            order = multifrontal.postordered(pattern, order)
+        order = np.arange(self.properties.rows) if order is None else order
+        fronts = self._fronts = multifrontal.fronts_of(pattern, order)
+        work = self._work_of(fronts.entries, fronts.front_entries, fronts.flops, fronts.numbers)
+        held = self._wanted is None or fronts.hold(*self._wanted())
+        self._work = work if held else work._replace(selected_inverse=math.inf)
+
+    def factorise(self, *, sharp: bool = True) -> Cholesky:
+        assert self._fronts is not None
+        matrix = self.matrix.on_host()
+        A = matrix.sparse.content.to_scipy()
+        A = A.astype(np.result_type(A.dtype, float), copy=False)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return measured(matrix, multifrontal.factorise(A, self._fronts), sharp=sharp)

@@ -1,17 +1,106 @@
-"""Telling the eigenvalues that are zero from those that are merely small."""
+"""All eigenvalues of a Hermitian matrix by dense algebra: their cost, and which are zero."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._backends import moved
+from ..._backends.costs import Costs
 from ..._backends.entries import Spectrum
-from ..._backends.places import library_of
-from ..matrix import Matrix
+from ..._backends.interface import Array, Csr
+from ..._backends.places import library_of, on_host
+from ..._backends.reference.factors import with_errors
+from ..._backends.resources import Placement, Resources
+from ..dense_form import dense_form_cost
+from ..matrix import Matrix, Properties
 
 _CLEAR_GAP = 1e4  # between zero and the other eigenvalues, in units of the solver's rounding
 _TYPICAL_SHARE = 0.25  # rounding typically stays under this share of its bound
+_SORTING_BYTES = 80  # for each entry, while a device sorts them into blocks
+_VECTORS = 3  # the work and the memory with eigenvectors, against those of eigenvalues alone
+
+
+class Blocks(NamedTuple):
+    """The diagonal blocks of a sparse matrix, which are its connected components."""
+
+    labels: Array
+    squares: float  # the sum of the squares of their sizes
+    cubes: float
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Blocks:
+        """Return the blocks of a sparse matrix."""
+        labels = matrix.sparse.components()
+        sizes = library_of(labels).bincount(labels).astype(float)
+        return cls(labels, *(float((sizes**power).sum()) for power in (2, 3)))
+
+
+def _flops(properties: Properties, squares: float, cubes: float) -> float:
+    return properties.reals_per_entry**2 * 4 / 3 * cubes + 1000 * squares
+
+
+def eigenvalue_placement(
+    properties: Properties, resources: Resources, *, vectors: bool = False
+) -> Placement:
+    """Return where all eigenvalues, or all eigenvectors too, are found, and at what cost."""
+    if properties.is_diagonal:
+        return Placement(0.0, False)
+    n, factor = properties.rows, _VECTORS if vectors else 1
+
+    def work(costs: Costs) -> float:
+        solving = _flops(properties, n**2, n**3) * costs.eigenvalue_flop
+        return factor * (dense_form_cost(properties, costs) + solving)
+
+    copies = 2 * factor + (properties.form == "operator")
+    return resources.place(work, properties.entry_bytes * copies * n**2)
+
+
+def blocks_cost(properties: Properties, resources: Resources) -> float:
+    """Return the cost of finding the connected components."""
+    return resources.cost(properties.nnz * resources.costs.component_entry)
+
+
+def block_placement(properties: Properties, resources: Resources, blocks: Blocks) -> Placement:
+    """Return where the eigenvalues of each block are found, and at what cost."""
+
+    def work(costs: Costs) -> float:
+        solving = _flops(properties, blocks.squares, blocks.cubes) * costs.eigenvalue_flop
+        return 4 * blocks_cost(properties, resources._replace(costs=costs)) + solving
+
+    size = 2 * properties.entry_bytes * blocks.squares
+    return resources.place(work, size, _SORTING_BYTES * properties.nnz)
+
+
+def spectrum_of(matrix: Matrix, blocks: Blocks | None = None) -> Spectrum:
+    """Return the spectrum of a matrix that has entries, a block at a time if `blocks` are given."""
+    if matrix.properties.is_diagonal:
+        spectrum = Spectrum(on_host(matrix.diagonal), *np.zeros((2, matrix.properties.rows)))
+    elif blocks:
+        spectrum = matrix.sparse.block_spectrum(moved(blocks.labels, matrix.backend))
+    else:
+        spectrum = matrix.stored[0].spectrum()
+    return with_zeros(spectrum, matrix)
+
+
+def eigenvectors_of(matrix: Matrix) -> tuple[Spectrum, Array]:
+    """Return the spectrum of a matrix that has entries, and its eigenvectors as columns."""
+    A = _dense(matrix.stored[0].content)
+    eigenvalues, vectors = library_of(A).linalg.eigh(A)
+    return with_errors(on_host(eigenvalues)), vectors
+
+
+def _dense(content: Csr | Array) -> Array:
+    """Return the matrix as an array in double precision, where its entries are."""
+    if not isinstance(content, Csr):
+        return content.astype(np.result_type(content.dtype, np.float64), copy=False)
+    xp, data = library_of(content.indptr), content.data
+    A = xp.zeros((content.n,) * 2, np.result_type(float if data is None else data.dtype, float))
+    rows = xp.searchsorted(content.indptr, xp.arange(content.nnz), side="right") - 1
+    A[rows, content.indices] = 1 if data is None else data
+    return A
 
 
 def with_zeros(spectrum: Spectrum, matrix: Matrix) -> Spectrum:

@@ -47,9 +47,6 @@ class Integrand(ABC):
     peaked = True  # a few eigenvalues may dominate the sum
     needs_bounds = False  # its bound needs to know where the spectrum ends
     steps_share = 0.7  # a pilot typically needs this share of the steps of the spectral bounds
-    definite = False  # the matrix must be positive definite, and a factorisation gives the sum
-    by_solves = False  # a sparse factor gives the sum only through solves with probes
-    preconditioned = False  # the sum for GAG† gives that for A
 
     @abstractmethod
     def __call__(self, x: Reals) -> NDArray[Any]: ...

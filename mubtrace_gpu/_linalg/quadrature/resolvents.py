@@ -51,7 +51,7 @@ class Resolvent(Integrand):
 
     most_steps = MOST_STEPS
     error_ratio = 1.5  # the value is several times closer than its bound
-    needs_bounds = definite = True
+    needs_bounds = True
 
     def above(self, lower_bound: float) -> Resolvent:
         """Return the same function with this lower bound on the eigenvalues."""
@@ -126,7 +126,7 @@ class Resolvent(Integrand):
 class Logarithm(Resolvent):
     """The function log x, whose sum over the eigenvalues is log det A."""
 
-    peaked, preconditioned = False, True
+    peaked = False
     most_steps, steps_share = 2048, 0.1
 
     def __call__(self, x: Reals) -> Reals:
@@ -177,8 +177,6 @@ class Inverse(Resolvent):
     """The function factor / x, whose sum over the eigenvalues is factor·tr A⁻¹."""
 
     factor: float = 1.0
-
-    by_solves = True
 
     def __call__(self, x: Reals) -> Reals:
         return self.factor / x

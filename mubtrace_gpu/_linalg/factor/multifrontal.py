@@ -1,4 +1,4 @@
-"""The diagonal of A⁻¹ from a sparse factorisation, without the rest of it: selected inversion.
+"""A sparse Cholesky factor that gives A⁻¹ on its own pattern alone, by selected inversion.
 
 Columns are eliminated a block J at a time, in a dense front that holds them and the later rows S
 that they reach (the multifrontal method). With W = A_SJ·A_JJ⁻¹ in that front, Takahashi's equations
@@ -13,65 +13,17 @@ this is on the host, in double precision.
 from __future__ import annotations
 
 import itertools
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..._backends.entries import Factor, SymbolicFactor
-from ..matrix import Matrix, Properties
+from ..._backends.factor import Factor
 from ..tall import adjoint
-from .cholesky import measured
 
 _NARROWEST, _WIDEST = 48, 768  # columns of a block: about half as many as it reaches
-# The nanoseconds that selected inversion takes for a row, an entry of a front, and a flop.
-_FRONT_ROW, _FRONT_ENTRY, _FRONT_FLOP = 4000, 25.0, 0.03
-_FRONT_FLOPS = 4  # its flops, for each of a plain factorisation's
-_BAND_MOVES = 4.5  # entries of fronts, for each entry of a band
-
-
-class SelectedInversion:
-    """The selected inversion of a matrix in one order, with its exact price and memory.
-
-    `band` says whether that order is a band's, and not one that reduces fill.
-    """
-
-    def __init__(self, matrix: Matrix, symbolic: SymbolicFactor, *, band: bool) -> None:
-        A, properties = matrix.on_host().sparse.content, matrix.properties
-        pattern, order = replace(A, data=None).to_scipy(bool), symbolic.order
-        if not band:  # without a compiler, the order is the envelope's
-            order = matrix.sparse.band(reorder=True).order if order is None else order
-            order = None if order is None else postordered(pattern, order)
-        fronts = fronts_of(pattern, np.arange(A.n) if order is None else order)
-        self._matrix, self._fronts = matrix, fronts
-        self.price = _price(properties, fronts.moves, fronts.flops)
-        self.bytes = 8 * properties.reals_per_entry * (fronts.numbers + 6 * A.nnz)
-
-    @staticmethod
-    def rough_price(properties: Properties, symbolic: SymbolicFactor | None = None) -> float:
-        """Return a rough price in this order, or without one the least price in any order."""
-        entries, flops = (symbolic.entries, symbolic.flops) if symbolic else (0, 0)
-        return _price(properties, _BAND_MOVES * entries, _FRONT_FLOPS * flops)
-
-    def diagonal(self) -> tuple[NDArray[np.float64], float]:
-        """Return the diagonal of A⁻¹, and a bound on each entry's relative error."""
-        matrix = self._matrix.on_host()
-        A = matrix.sparse.content.to_scipy()
-        with np.errstate(over="ignore", invalid="ignore"):
-            factor = factorise(A.astype(np.result_type(A.dtype, float), copy=False), self._fronts)
-            error = measured(matrix, factor, sharp=True).inverse_error
-            assert factor is not None
-            return factor.inverse_diagonal(), error
-
-
-def _price(properties: Properties, moves: float, flops: float) -> float:
-    """Return the nanoseconds of a selected inversion with so many front entries and flops."""
-    parts = properties.reals_per_entry
-    return properties.rows * _FRONT_ROW + parts * (
-        moves * _FRONT_ENTRY + parts * flops * _FRONT_FLOP
-    )
 
 
 class Fronts(NamedTuple):
@@ -88,12 +40,18 @@ class Fronts(NamedTuple):
 
     @property
     def flops(self) -> float:
-        """Return about how many flops the factorisation and the selected inversion take."""
+        """Return about how many flops the factorisation takes, as does the selected inversion."""
         j, s = self._sizes()
-        return float((j**3 + 4 * j * j * s + 3 * j * s * s).sum())
+        return float((j**3 + 4 * j * j * s + 3 * j * s * s).sum()) / 2
 
     @property
-    def moves(self) -> float:
+    def entries(self) -> float:
+        """Return the number of entries that the factor stores."""
+        j, s = self._sizes()
+        return float((j * (j + s)).sum())
+
+    @property
+    def front_entries(self) -> float:
         """Return the number of entries in all the fronts together."""
         return float((np.add(*self._sizes()) ** 2).sum())
 
@@ -102,7 +60,21 @@ class Fronts(NamedTuple):
         """Return about how many numbers are held in memory at the peak."""
         j, s = self._sizes()
         waiting = np.cumsum(s * s - [(s[children] ** 2).sum() for children in self.children])
-        return float((j * (j + s)).sum() + (waiting + 3 * (j + s) ** 2).max())
+        return self.entries + float((waiting + 3 * (j + s) ** 2).max())
+
+    def locate(self, rows: NDArray[Any], columns: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        """Return the places of some entries in this order, and the block that holds each."""
+        place = np.argsort(self.order)
+        rows, columns = place[rows], place[columns]
+        return rows, columns, np.searchsorted(self.starts, np.minimum(rows, columns), "right") - 1
+
+    def hold(self, rows: NDArray[Any], columns: NDArray[Any]) -> bool:
+        """Return whether all these entries lie in a front, so that selected inversion has them."""
+        (rows, columns, blocks), n = self.locate(rows, columns), len(self.order)
+        later = np.maximum(rows, columns)
+        sought = (blocks * n + later)[later >= np.take(self.starts, blocks + 1)]
+        held = [block * n + each.astype(np.int64) for block, each in enumerate(self.later_rows)]
+        return bool(np.isin(sought, np.concatenate(held)).all())
 
 
 def _lower(A: Any, order: NDArray[Any]) -> Any:
@@ -170,8 +142,8 @@ class _Block(NamedTuple):
         )
 
 
-class FrontalFactor(Factor):
-    """A multifrontal Cholesky factor, which can also give the diagonal of A⁻¹."""
+class MultifrontalFactor(Factor):
+    """A multifrontal Cholesky factor, whose selected inverse costs about as much again."""
 
     def __init__(self, fronts: Fronts, blocks: list[_Block], terms: NDArray[Any]) -> None:
         self._fronts, self._blocks, self.dtype = fronts, blocks, blocks[0].root.dtype
@@ -186,25 +158,42 @@ class FrontalFactor(Factor):
             Y[span] = adjoint(root) @ (root @ Y[span]) - adjoint(W) @ Y[later_rows]
         return Y[np.argsort(self._fronts.order)]
 
-    def inverse_diagonal(self) -> NDArray[np.float64]:
-        """Return the diagonal of A⁻¹ in A's own order, by Takahashi's equations."""
-        diagonal, from_parent = np.empty(len(self.pivots)), dict[int, NDArray[Any]]()
+    def _inverse_blocks(self) -> Iterator[tuple[int, NDArray[Any], NDArray[Any]]]:
+        """Yield each block's number with its Z_JJ and Z_SJ, by Takahashi's equations."""
+        from_parent = dict[int, NDArray[Any]]()
         for number, block in reversed(list(enumerate(self._blocks))):
-            span, _, root, W = block
+            _, _, root, W = block
             Z_SS = from_parent.pop(number, W[:, :0])
             Z_SJ = -(Z_SS @ W)
             Z_JJ = adjoint(root) @ root - adjoint(W) @ Z_SJ
-            diagonal[self._fronts.order[span]] = Z_JJ.diagonal().real
+            Z_JJ = Z_JJ / 2 + adjoint(Z_JJ) / 2
+            yield number, Z_JJ, Z_SJ
             if children := self._fronts.children[number]:
-                Z_JJ = (Z_JJ + adjoint(Z_JJ)) / 2
                 front = np.block([[Z_JJ, adjoint(Z_SJ)], [Z_SJ, Z_SS]])
                 for child in children:
                     places = block.places(self._blocks[child].later_rows)
                     from_parent[child] = front[places][:, places]
+
+    def inverse_diagonal(self) -> NDArray[np.float64]:
+        diagonal = np.empty(len(self.pivots))
+        for number, Z_JJ, _ in self._inverse_blocks():
+            diagonal[self._fronts.order[self._blocks[number].span]] = Z_JJ.diagonal().real
         return diagonal
 
+    def selected_inverse(self, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[Any]:
+        """Return these entries of A⁻¹, all of which the fronts must hold."""
+        rows, columns, numbers = self._fronts.locate(rows, columns)
+        later, earlier = np.maximum(rows, columns), np.minimum(rows, columns)
+        order, entries = np.argsort(numbers), np.empty(len(rows), self.dtype)
+        starts = np.searchsorted(numbers[order], np.arange(len(self._blocks) + 1))
+        for number, Z_JJ, Z_SJ in self._inverse_blocks():
+            block, own = self._blocks[number], order[starts[number] : starts[number + 1]]
+            places = block.places(later[own]), earlier[own] - block.span.start
+            entries[own] = np.concatenate([Z_JJ, Z_SJ])[places]
+        return np.where(rows < columns, entries.conj(), entries)
 
-def factorise(A: Any, fronts: Fronts) -> FrontalFactor | None:
+
+def factorise(A: Any, fronts: Fronts) -> MultifrontalFactor | None:
     """Return the Cholesky factor of A, or None if a pivot is not positive.
 
     Only the lower triangle of each front holds valid entries.
@@ -232,7 +221,7 @@ def factorise(A: Any, fronts: Fronts) -> FrontalFactor | None:
         terms[later_rows] += (V != 0).sum(axis=1)
         updates[number] = front[width:, width:] - V @ adjoint(V)
         blocks.append(block._replace(root=root, W=V @ root))
-    return FrontalFactor(fronts, blocks, terms)
+    return MultifrontalFactor(fronts, blocks, terms)
 
 
 def _cholesky(A: NDArray[Any]) -> NDArray[Any] | None:

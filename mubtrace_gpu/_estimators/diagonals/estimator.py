@@ -1,4 +1,4 @@
-"""The driver of a diagonal. Pilots choose how to sample, and an exact route may take over.
+"""The sampling of a diagonal. Pilots choose how, and an exact method may take over at any stage.
 
     1. Each split gets the same few probes, and the one with least variance for its work is kept.
        If much work is ahead, so do splits with a control of higher degree.
@@ -15,21 +15,21 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends import moved
-from ..._backends.costs import CPU, Costs
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array
 from ..._backends.places import every, library_of, on_host, some
 from ..._estimate import Estimate
 from ..._linalg.tall import projection
+from ..._plan.decide import PREMIUM
+from ..._plan.method import Alternatives, Quote
+from ..._plan.switch import allowed
 from ..._probes import unit_sweep
 from ..._sampling.intervals import Interval, fewest_probes, tolerance_at
 from ..._sampling.run import Run, missed
-from ..spectral.forecasts import RESCUE
 from .deflation import Pilot
 from .forecasts import (
     Components,
@@ -47,7 +47,6 @@ from .splits import Family, Split
 _PILOT = 1  # the label of the pilot's stream of probes
 _PILOT_COLUMNS = 8  # real columns; twice as many if the budget is ample
 _QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate the need
-_PREMIUM = 1.5  # an exact answer is worth this many times the work of an estimate
 _CLEAR_GAIN = 0.8  # a change must bring variance times work under this share
 # Shares of the work ahead that a basis may take: while it gains, and on the chance that it will.
 _GAINING, _EXPLORATION_SHARE = 0.25, 0.05
@@ -68,21 +67,6 @@ _ALWAYS_ENOUGH = 1e-8  # of an entry's terms, as in Run.exact
 _TRIAL = 8  # unit vectors that show whether more would meet the tolerance
 
 
-class Exact(NamedTuple):
-    """A route without sampling: its price, and the function that takes it."""
-
-    price: float  # in nanoseconds
-    finish: Callable[[Run], Estimate]
-
-
-def costs_of(run: Run) -> Costs:
-    """Return the table of costs. With a fixed sample count it is the CPU's on every backend.
-
-    Every backend then makes the same choices.
-    """
-    return CPU if run.settings.samples else run.operator.backend.costs
-
-
 def has_pilot(run: Run) -> bool:
     """Return whether the budget and the kind of probe allow a pilot."""
     return _pilot_probes(run) > 0
@@ -91,7 +75,7 @@ def has_pilot(run: Run) -> bool:
 def _spare_probes(run: Run) -> int:
     """Return how many probes of the budget may be spent without giving samples."""
     settings, probes = run.settings, run.settings.probes(run.operator.n)
-    budget = settings.samples or settings.max_samples
+    budget = settings.most_probes
     return budget - max(fewest_probes(probes, settings.confidence) + 2, math.ceil(budget / 3), 8)
 
 
@@ -115,13 +99,11 @@ def _largest_ratio(top: Array, bottom: Array) -> float:
 
 
 @dataclass(eq=False)
-class Driver:
-    """The state of one diagonal's estimate, from its pilots to its answer."""
+class SplitEstimator:
+    """The estimate of one diagonal from its splits, from the pilots to the answer."""
 
     run: Run
-    # Given the work ahead, this returns the cheapest exact route that is known after the symbolic
-    # analysis which so much work would repay.
-    exact: Callable[[float], Exact | None] = lambda cost_ahead: None
+    alternatives: Alternatives
     pattern: SparseEntries | None = None
     separable: bool = False  # the pattern is symmetric, and its components are worth finding
     # This returns the entries of some rows, where there is a better way than the split's own unit
@@ -130,13 +112,13 @@ class Driver:
 
     def __post_init__(self) -> None:
         self.operator, self.settings = self.run.operator, self.run.settings
-        self.probes, self.costs = self.settings.probes(self.operator.n), costs_of(self.run)
+        self.probes, self.costs = self.settings.probes(self.operator.n), self.run.costs
         self.adaptive = self.settings.samples is None
 
     def plain(self, split: Split) -> Estimate:
         """Return the plain mean, with as many steps as the first few probes show to be needed."""
         sampler = SplitSampler(self.probes, split)
-        count = min(self.settings.samples or self.settings.max_samples, _PILOT_COLUMNS // 2)
+        count = min(self.settings.most_probes, _PILOT_COLUMNS // 2)
         if count > 1:
             sampler = self._tuned(Pilot.of(self.operator, self.settings, sampler, count))
         return self._sampled(sampler)
@@ -147,18 +129,19 @@ class Driver:
         count, first = _pilot_probes(self.run), SplitSampler(self.probes, next(family.splits))
         if not count:
             return self._finish(first)
-        if route := self._route(first, (count + first.first) * self._price(first)):
-            return route()
+        if finish := self._exact_finish(first, (count + first.first) * self._price(first)):
+            return finish()
         best = self._best(self._pilot(first.split, count), family.splits)
         self.run.drew(self.probes, count)
-        if self.adaptive and not _peaked(best) and (offer := family.offer(self._cost_ahead(best))):
-            if route := self._route(best.sampler, offer.work / _PREMIUM):
-                return route()
+        higher = self.adaptive and allowed("higher controls") and not _peaked(best)
+        if higher and (offer := family.offer(self._cost_ahead(best))):
+            if finish := self._exact_finish(best.sampler, offer.work / PREMIUM):
+                return finish()
             self.run.progress.stage("control")
             best = self._best(best, offer.splits)
-        best = self._deflated(best)
-        if route := self._route(best.sampler, self._cost_ahead(best)):
-            return route()
+        best = self._deflated(best) if allowed("deflation") else best
+        if finish := self._exact_finish(best.sampler, self._cost_ahead(best)):
+            return finish()
         sampler, classes = self._tuned(best), self._classes(best, self._forecast(best))
         quiet = every(best.interval.stderr <= best.interval.bias_bound)
         earlier = self.run.samples if best.rank else count * quiet
@@ -209,7 +192,7 @@ class Driver:
     @property
     def _left(self) -> int:
         """Return how many more probes the budget allows, and at least one."""
-        return max((self.settings.samples or self.settings.max_samples) - self.run.samples, 1)
+        return max(self.settings.most_probes - self.run.samples, 1)
 
     @functools.cached_property
     def _components(self) -> Components | None:
@@ -229,18 +212,23 @@ class Driver:
         counts = range(min(sampler.first, left), left + 1)
         return forecast(needs, counts, 0, self._prices(sampler), self._components)
 
-    def _route(self, sampler: SplitSampler, cost_ahead: float) -> Callable[[], Estimate] | None:
-        """Return a function that finds all entries without sampling, if that beats `cost_ahead`."""
+    def _exact_finish(self, sampler: SplitSampler, ahead: float) -> Callable[[], Estimate] | None:
+        """Return a function that finds all entries without sampling, if that beats the work ahead.
+
+        It hands over to one of the call's exact methods, or takes a unit vector for each row.
+        """
         if not self.adaptive:
             return None
         columns = self._components.largest if self._components else self.operator.n
         # Full accuracy takes about twice the steps.
-        price = columns * self._prices(sampler)[1] * (1 + sampler.split.adjustable)
-        sweep = Exact(price, lambda run: self.by_unit_vectors(sampler.split))
-        cost_ahead = min(_PREMIUM * cost_ahead, self._left * self._price(sampler))
-        other = self.exact(min(cost_ahead, sweep.price))
-        best = other if other and other.price <= _PREMIUM * sweep.price else sweep
-        return functools.partial(best.finish, self.run) if best.price <= cost_ahead else None
+        sweep = columns * self._prices(sampler)[1] * (1 + sampler.split.adjustable)
+        sweep = sweep if allowed("unit vectors") else math.inf
+        ahead = min(ahead, self._left * self._price(sampler) / PREMIUM)
+        if self.alternatives.beat(Quote(min(ahead, sweep))):
+            return functools.partial(self.alternatives.take_over, self.run)
+        if sweep <= PREMIUM * ahead:
+            return functools.partial(self.by_unit_vectors, sampler.split)
+        return None
 
     # Refinements
 
@@ -282,7 +270,7 @@ class Driver:
             return True
         ahead = self._forecast(pilot).work if gaining else self._cost_ahead(pilot)
         repaid = price / (_GAINING if gaining else _EXPLORATION_SHARE)
-        return repaid <= ahead and not self._route(pilot.sampler, repaid / _PREMIUM)
+        return repaid <= ahead and not self._exact_finish(pilot.sampler, repaid / PREMIUM)
 
     def _classes(self, pilot: Pilot, ahead: Forecast) -> int:
         """Return the number of colour classes to split each probe into, or 1 for no colouring.
@@ -290,7 +278,7 @@ class Driver:
         Splitting a probe into k classes costs k times the work, and gains that much or more. It may
         also spare some unit vectors, which is less sure.
         """
-        if not (self.adaptive and self.pattern):
+        if not (self.adaptive and self.pattern and allowed("colours")):
             return 1
         spared = ahead.work / self._price(pilot.sampler) - ahead.probes
         count = min(int((ahead.probes + _UNSURE * spared) / _REPEATS), _MOST_COLOURS)
@@ -352,8 +340,8 @@ class Driver:
             return self._sampled(sampler)
         run, settings, limit = self.run, self.settings, self._left
         stop, tally = min(sampler.first, limit), None
-        if route := self._route(sampler, stop * self._price(sampler)):
-            return route()
+        if finish := self._exact_finish(sampler, stop * self._price(sampler)):
+            return finish()
         while True:
             run.progress.stage("sampling")
             run.progress.expect(stop - (tally.count if tally else 0))
@@ -364,8 +352,8 @@ class Driver:
             needs = probes_needed(interval, tolerance_at(interval.value, settings), stop)
             counts = range(stop, limit + 1)
             ahead = forecast(needs, counts, stop, self._prices(sampler), self._components)
-            if route := self._route(sampler, ahead.work):
-                return route()
+            if finish := self._exact_finish(sampler, ahead.work):
+                return finish()
             if not ahead.reachable:
                 return run.sample(sampler, pilot=tally)
             if ahead.probes == stop:
@@ -407,14 +395,13 @@ class Driver:
         interval = Interval(
             value, stderr, noise, bias_bound, interval.warning if open_.any() else None
         )
-        allowed, failure = np.maximum(tolerance_at(value, settings), enough), None
-        if np.any(interval.half_width > allowed):
+        widest, failure = np.maximum(tolerance_at(value, settings), enough), None
+        if np.any(interval.half_width > widest):
             run.restart_if_single()
-            route = self.exact(RESCUE)
-            if route and route.price <= min(RESCUE, self._left * self._price(sampler)):
-                return route.finish(run)
+            if self.alternatives.beat(Quote(self._left * self._price(sampler), fails=True)):
+                self.alternatives.take_over(run)
             advice = f"more samples would not help; {run.bias_advice(sampler)}"
-            failure = missed(interval, allowed, advice)
+            failure = missed(interval, widest, advice)
         return run.report(interval, f"{sampler.method}+sweep", failure)
 
     def _most_accurate(self, split: Split) -> Split:
@@ -456,6 +443,6 @@ class Driver:
             list(self._entries(self._most_accurate(split), np.arange(self.operator.n)))
         )
         values, errors, sizes = (part[np.argsort(found.rows)] for part in found[1:])
-        estimate = self.run.exact(values, errors, size=sizes, route="sweep")
+        estimate = self.run.exact(values, errors, size=sizes, name="sweep")
         single = self.operator.precision == np.float32 and not self.settle
         return replace(estimate, method="sweep") if single else estimate

@@ -1,0 +1,201 @@
+"""The methods of each public function of a matrix. `_plan` chooses among those of one list.
+
+Exact methods come first, and so win a tie. Without `auto` a list has the plain mean alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from .._backends.resources import Resources
+from .._estimate import Estimate
+from .._estimators.determinant.by_lu import lu_methods
+from .._estimators.determinant.matrix import GeneralMatrix
+from .._estimators.determinant.quadrature import GramQuadrature
+from .._estimators.diagonal import ExactDiagonal, SampledDiagonal
+from .._estimators.diagonals.matrix_functions import (
+    Exponential,
+    SampledFunctionDiagonal,
+    SampledInverseDiagonal,
+    SampledWalks,
+)
+from .._estimators.direct.derivative import (
+    DerivativeBySelectedInversion,
+    DerivativeBySolves,
+    DerivativeByUnitVectors,
+)
+from .._estimators.direct.eigenvalues import BlockEigenvalues, Eigenvalues
+from .._estimators.direct.eigenvectors import Eigenvectors
+from .._estimators.direct.gradient import GradientFromFactor
+from .._estimators.direct.logdet import LogdetFromFactor
+from .._estimators.direct.selected_inversion import InverseDiagonal, InverseTrace
+from .._estimators.direct.solves import SampledInverse
+from .._estimators.direction import Direction
+from .._estimators.examination import confirmed
+from .._estimators.gradient import Gradient
+from .._estimators.groups import ExactGroups, Groups, SweptGroups
+from .._estimators.plain import PlainSampler
+from .._estimators.question import Question
+from .._estimators.spectral.configurations import unpreconditioned, with_preconditioners
+from .._estimators.spectral.derivative import SampledDerivative
+from .._estimators.spectral.forecasts import Configuration
+from .._estimators.spectral.gradient import (
+    GradientByUnitVectors,
+    SampledGradient,
+    fixed_configuration,
+)
+from .._estimators.spectral.quadrature import LanczosQuadrature
+from .._estimators.trace import ExactTrace, SampledTrace
+from .._linalg.errors import not_fixed
+from .._linalg.factor.cholesky import factorisations
+from .._linalg.matrix import Matrix
+from .._linalg.quadrature.arbitrary import Arbitrary
+from .._linalg.quadrature.resolvents import Inverse, Logarithm
+from .._plan.method import Method
+from .._plan.plan import Plan, covered_by_samples
+from .._sampling.run import Run
+
+Methods = Callable[[Run, Matrix], list[Method]]
+Lister = Callable[..., list[Method]]  # the same with a Question, as `for_logdet` is
+
+
+def by_best(run: Run, methods: list[Method]) -> Estimate:
+    """Return the estimate by the best of these methods. Raise if the operator proves random."""
+    estimate = confirmed(run.on(run.operator, here=True), Plan(run, methods).answer())
+    if estimate is None:
+        raise not_fixed()
+    return estimate
+
+
+def for_trace(run: Run, plain: PlainSampler) -> list[Method]:
+    """Return the methods for the trace of a power, whose plain mean this sampler takes."""
+    exact = [] if run.settings.samples else [ExactTrace(run, plain.products)]
+    return [*exact, SampledTrace(run, plain)]
+
+
+def for_groups(run: Run, groups: Groups, power: int) -> list[Method]:
+    """Return the methods for the sums of a power's diagonal over groups, to a tolerance."""
+    exact = ExactGroups(run, groups, power)
+    return [exact, SweptGroups(run, groups, power, exact)]
+
+
+def for_power_diagonal(run: Run, power: int, *, auto: bool) -> list[Method]:
+    """Return the methods for the diagonal of a power. Even its plain mean may end exactly."""
+    exact = [] if run.settings.samples else [ExactDiagonal(run, power)]
+    return [*exact, SampledDiagonal(run, power, auto=auto)]
+
+
+def for_sum(run: Run, matrix: Matrix, question: Question) -> list[Method]:
+    """Return the methods for the sum of any function of the eigenvalues."""
+    configuration = unpreconditioned(run, matrix.properties, question)
+    sampling = LanczosQuadrature(run, matrix, question, configuration)
+    if not question.auto:
+        return [sampling]
+    resources, sparse = run.resources(), matrix.properties.form == "sparse"
+    by_blocks = [BlockEigenvalues(matrix, question, resources)] if sparse else []
+    return [Eigenvalues(matrix, question, resources), *by_blocks, sampling]
+
+
+def for_logdet(run: Run, matrix: Matrix, question: Question) -> list[Method]:
+    """Return the methods for log det A."""
+    resources = run.resources()
+    configurations = _configurations(run, matrix, question, resources)
+    ways = factorisations(matrix, resources) if question.auto else []
+    return [
+        *(LogdetFromFactor(way, question.offset) for way in ways),
+        *(LanczosQuadrature(run, matrix, question, each) for each in configurations),
+    ]
+
+
+def for_inverse_trace(run: Run, matrix: Matrix, question: Question) -> list[Method]:
+    """Return the methods for tr A⁻¹. None has a preconditioner, which would change the sum."""
+    assert isinstance(question.integrand, Inverse)
+    weight, centred = question.integrand.factor, question.centred
+    configuration = unpreconditioned(run, matrix.properties, question)
+    sampling = LanczosQuadrature(run, matrix, question, configuration)
+    ways = factorisations(matrix, run.resources()) if question.auto else []
+    sparse = [way for way in ways if way.sparse]
+    return [
+        *(InverseTrace(way, weight, centred=centred) for way in ways),
+        *(SampledInverse(run, way, [sampling], weight, centred=centred) for way in sparse),
+        sampling,
+    ]
+
+
+def for_derivative(run: Run, matrix: Matrix, B: Direction, *, auto: bool) -> list[Method]:
+    """Return the methods for tr(A⁻¹B)."""
+    resources, product = run.resources(), B.on(matrix.operator.backend).column_cost(run.costs)
+    configurations = _configurations(run, matrix, Question(Logarithm(), auto), resources)
+    sampling = [SampledDerivative(run, matrix, B, each, auto=auto) for each in configurations]
+    selectable = B.has_entries if matrix.properties.is_diagonal else B.is_sparse
+    ways = factorisations(matrix, resources, B.pattern if selectable else None) if auto else []
+    return [
+        *(DerivativeBySelectedInversion(way, B) for way in ways if selectable and way.selects),
+        *(DerivativeByUnitVectors(way, B, product) for way in ways),
+        *(DerivativeBySolves(run, way, sampling, B) for way in ways if way.sparse),
+        *sampling,
+    ]
+
+
+def for_gradient(run: Run, matrix: Matrix, gradient: Gradient, *, auto: bool) -> list[Method]:
+    """Return the methods for log det A with its gradient.
+
+    An operator is made dense only if it has so few rows that a fixed sample count would be exact.
+    """
+    resources, access = run.resources(), gradient.access
+    fixed = fixed_configuration(run, matrix.properties, access, resources) if auto else None
+    question = Question(Logarithm(), auto)
+    configurations = [fixed] if fixed else _configurations(run, matrix, question, resources)
+    sampling = [SampledGradient(run, matrix, gradient, each, auto=auto) for each in configurations]
+    if not auto:
+        return [*sampling]
+    if matrix.entries or covered_by_samples(matrix.properties.rows, run.settings):
+        ways = factorisations(matrix, resources, access.pattern)
+        return [*(GradientFromFactor(way, gradient) for way in ways), *sampling]
+    return [*map(GradientByUnitVectors, sampling), *sampling]
+
+
+def for_logabsdet(run: Run, matrix: GeneralMatrix, *, auto: bool) -> list[Method]:
+    """Return the methods for log |det A| of a matrix that is not positive definite."""
+    exact = lu_methods(matrix, run.resources()) if auto else []
+    return [*exact, GramQuadrature(run, matrix, auto=auto)]
+
+
+def for_inverse_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Method]:
+    """Return the methods for the diagonal of A⁻¹."""
+    resources = run.resources()
+    configurations = _configurations(run, matrix, Question(Logarithm(), auto), resources)
+    return [
+        *map(InverseDiagonal, factorisations(matrix, resources) if auto else []),
+        *(SampledInverseDiagonal(run, matrix, each, auto=auto) for each in configurations),
+    ]
+
+
+def for_function_diagonal(
+    run: Run, matrix: Matrix, f: Callable[[Any], Any], weight: float = 1.0, *, auto: bool
+) -> list[Method]:
+    """Return the methods for the diagonal of weight·f(A)."""
+    sampling = SampledFunctionDiagonal(run, matrix, f, weight, auto=auto)
+    if not auto:
+        return [sampling]
+    return [Eigenvectors(matrix, Arbitrary(f, matrix.past_zero), weight, run.resources()), sampling]
+
+
+def for_exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Method]:
+    """Return the methods for the diagonal of exp(A), for a graph's adjacency matrix."""
+    exponential = Exponential.of(run, matrix)
+    if auto and exponential.needs_series(run):
+        return [SampledWalks(run, exponential)]
+    matrix, f, weight, _ = exponential
+    return for_function_diagonal(run, matrix, f, weight, auto=auto)
+
+
+def _configurations(
+    run: Run, matrix: Matrix, question: Question, resources: Resources
+) -> list[Configuration]:
+    """Return the configurations of Lanczos for a sum that a preconditioner leaves unchanged."""
+    first = unpreconditioned(run, matrix.properties, question)
+    if not question.auto:
+        return [first]
+    return with_preconditioners(run, matrix.properties, first, resources)

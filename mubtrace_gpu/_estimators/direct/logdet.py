@@ -1,0 +1,30 @@
+"""log det A as the sum of the logarithms of a Cholesky factor's pivots."""
+
+from __future__ import annotations
+
+from ..._estimate import Estimate
+from ..._linalg.factor.base import Cholesky
+from ..._linalg.factor.cholesky import Factorisation, Work
+from ..._plan.method import Alternatives
+from ..._sampling.run import Run
+from .base import FactorMethod
+
+
+class LogdetFromFactor(FactorMethod):
+    """The exact method for offset + log det A."""
+
+    def __init__(self, factorisation: Factorisation, offset: float) -> None:
+        super().__init__(factorisation)
+        self._offset = offset
+
+    def cost(self, work: Work) -> float:
+        return work.factor
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        return exact_logdet(run, self.factorisation.factorise(sharp=False), self._offset)
+
+
+def exact_logdet(run: Run, cholesky: Cholesky, offset: float = 0.0) -> Estimate:
+    """Return the estimate of offset + log det A, with the bound on its rounding."""
+    value, error, size = cholesky.logdet(offset)
+    return run.ending_on(cholesky.backend).exact(value, error, size=size, name="factorisation")

@@ -1,0 +1,37 @@
+"""The diagonal of A⁻¹ and its trace, from a Cholesky factor and without the rest of the inverse."""
+
+from __future__ import annotations
+
+from ..._estimate import Estimate
+from ..._linalg.factor.cholesky import Factorisation, Work
+from ..._plan.method import Alternatives
+from ..._sampling.run import Run
+from .base import FactorMethod
+
+
+class InverseDiagonal(FactorMethod):
+    """The exact method for the diagonal of A⁻¹."""
+
+    def cost(self, work: Work) -> float:
+        return work.factor + work.inverse_diagonal
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        cholesky = self.factorisation.factorise()
+        run.progress.stage("selected inversion")
+        value, error, _ = cholesky.inverse_diagonal()
+        return run.ending_on(cholesky.backend).exact(value, error, name="factorisation")
+
+
+class InverseTrace(InverseDiagonal):
+    """The exact method for weight·tr A⁻¹. If `centred`, the constant vector's part is left out."""
+
+    def __init__(self, factorisation: Factorisation, weight: float, *, centred: bool) -> None:
+        super().__init__(factorisation)
+        self._weight, self._centred = weight, centred
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        cholesky = self.factorisation.factorise()
+        run.progress.stage("selected inversion")
+        value, error, _ = cholesky.inverse_trace(centred=self._centred)
+        run = run.ending_on(cholesky.backend)
+        return run.exact(self._weight * value, self._weight * error, name="factorisation")

@@ -1,0 +1,85 @@
+"""tr A⁻¹ with a sparse factor, whose solves are sampled as the products of any operator are."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..._backends.interface import Array
+from ..._estimate import Estimate
+from ..._linalg.factor.base import Cholesky, Solves
+from ..._linalg.factor.cholesky import Factorisation, Work
+from ..._linalg.tall import centre
+from ..._plan.method import Alternatives
+from ..._sampling.run import Run
+from ..pilot import choose_and_run
+from ..plain import PlainSampler
+from ..sketch import Sketch
+from ..spectral.piloted import PilotedMethod
+from .base import FactorMethod
+
+_COLUMNS = 128  # that a deflated estimate takes
+_CONTROL_GAIN = 4  # in variance: solves have no control variates
+
+
+class SampledSolves(FactorMethod):
+    """The trace of an operator that solves with a factor, by the plain mean or by XTrace.
+
+    `pilots` are other methods for the same trace, whose forecasts show how many probes it needs.
+    """
+
+    exact = False
+
+    def __init__(
+        self, run: Run, factorisation: Factorisation, pilots: Sequence[PilotedMethod]
+    ) -> None:
+        super().__init__(factorisation)
+        self.names = ("solves", factorisation.name)
+        self._samples, self._columns, self._pilots = run.settings.samples, run.probe_columns, pilots
+
+    @abstractmethod
+    def operator(self, cholesky: Cholesky, solve_cost: float) -> Solves:
+        """Return the operator whose trace is wanted."""
+
+    def cost(self, work: Work) -> float:
+        if self._samples:  # XTrace solves twice for a probe
+            return work.factor + 2 * self._samples * self._columns * work.solve
+        probes = max((pilot.undeflatable_probes for pilot in self._pilots), default=0)
+        return work.factor + max(_COLUMNS, _CONTROL_GAIN * probes * self._columns) * work.solve
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        operator = self.operator(self.factorisation.factorise(), self.factorisation.work().solve)
+        run.progress.stage("solving")
+        run = run.on(operator, here=True)  # the probes start again from the first
+        plain = PlainSampler(run.settings.probes(operator.n), 0, 1)
+        sample_cost = plain.columns(operator) * operator.column_cost(run.costs)
+        shortcut = alternatives.shortcut(run, sample_cost)
+        estimate = choose_and_run(Sketch(run, plain.probes, 1), plain, shortcut)
+        return replace(estimate, method=f"solves+{estimate.method}")
+
+
+class SampledInverse(SampledSolves):
+    """The method for weight·tr A⁻¹. If `centred`, the mean is removed before and after a solve."""
+
+    def __init__(
+        self,
+        run: Run,
+        factorisation: Factorisation,
+        pilots: Sequence[PilotedMethod],
+        weight: float,
+        *,
+        centred: bool,
+    ) -> None:
+        super().__init__(run, factorisation, pilots)
+        self._weight, self._centred = weight, centred
+
+    def operator(self, cholesky: Cholesky, solve_cost: float) -> Solves:
+        solve = cholesky.factor.solve
+
+        def multiply(X: Array) -> Array:
+            Y = centre(solve(centre(X.copy()))) if self._centred else solve(X)
+            Y *= self._weight
+            return Y
+
+        return Solves(cholesky, multiply, cholesky.factor.dtype, cholesky.inverse_error, solve_cost)

@@ -1,0 +1,144 @@
+"""The base of the sampling methods whose cost a pilot shows.
+
+The pilot stops after every few Lanczos steps, so that the plan can leave it for another method at
+any time. Once it has ended, it may start again with deflation or with colouring.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from ..._backends.interface import Array
+from ..._estimate import Estimate
+from ..._linalg.matrix import Properties
+from ..._linalg.quadrature.integrands import Integrand
+from ..._plan.method import Alternatives, Method, Quote
+from ..._plan.switch import allowed
+from ..._sampling.run import Run
+from .advice import advised
+from .forecasts import (
+    COLOUR_PILOT,
+    DOMINATED,
+    Configuration,
+    Forecast,
+    SamplingCosts,
+    Stage,
+    pilot_size,
+)
+from .pilot import NeedsDoubleError, Pilot, Trial, extend, restarted
+from .sampler import LanczosSampler
+
+_LONG_PILOT = 32  # probes that the control variates of a long run are fitted to
+
+
+class PilotedMethod(Method):
+    """A sampling method in one configuration. `refinements` names those that it has."""
+
+    def __init__(
+        self,
+        run: Run,
+        properties: Properties,
+        integrand: Integrand,
+        configuration: Configuration,
+        refinements: Iterable[str] = (),
+    ) -> None:
+        kind, settings = configuration.preconditioner, run.settings
+        self.names = ("sampling", kind.name) if kind else ("sampling",)
+        self.costs = SamplingCosts(
+            properties,
+            run.costs,
+            settings,
+            run.probe_columns,
+            integrand,
+            configuration,
+            pilot_size(properties, settings),
+            refinements=frozenset(filter(allowed, refinements)),
+        )
+        self.forecast: Forecast | None = None
+        self.trial: Trial | None = None  # once the pilot is ready
+        self._checkpoints: Iterator[Pilot] | None = None
+
+    @abstractmethod
+    def _pilot(self, run: Run) -> Iterator[Pilot]:
+        """Yield the pilot's state at each checkpoint, and last when it is ready."""
+
+    def _deflated(self, trial: Trial) -> LanczosSampler | None:
+        """Return a sampler with deflation, or None if that would gain little."""
+        raise NotImplementedError(f"{self.name} has no deflation")
+
+    def _colours(self, count: int) -> Array:
+        """Return each row's colour among so many."""
+        raise NotImplementedError(f"{self.name} has no colouring")
+
+    @property
+    def undeflatable_probes(self) -> float:
+        """Return the probes that the pilot predicts, or 0 if deflation may cut them or none ran."""
+        forecast = self.forecast or Forecast()
+        known = forecast.variation <= DOMINATED and math.isfinite(forecast.needed)
+        return forecast.needed if known else 0
+
+    def quote(self) -> Quote:
+        return self.costs.quote(self.forecast)
+
+    def explore(self, run: Run, limit: float) -> None:
+        run.progress.stage("pilot")
+        self._checkpoints = self._checkpoints or self._refined_pilot(run)
+        try:
+            self.forecast, self.trial = next(self._checkpoints)
+            self.drawn = self.forecast.drawn
+        except NeedsDoubleError:
+            self.forecast = self._checkpoints = None
+            double = self.costs.configuration._replace(single=False)
+            self.costs = replace(self.costs, configuration=double)
+
+    def release(self) -> None:
+        self.trial = self._checkpoints = None
+
+    def _refined_pilot(self, run: Run) -> Iterator[Pilot]:
+        """Yield the states of the pilot, and then of each refinement that may repay."""
+        for pilot in self._pilot(run):
+            if pilot.forecast.stage is not Stage.READY:
+                yield pilot
+        forecast, trial = pilot
+        while trial and (refinement := self.costs.refinement(forecast)):
+            yield Pilot(replace(forecast, stage=Stage.REFINING))
+            if refinement.name == "deflation":
+                run.progress.stage("deflating")
+                sampler = self._deflated(trial)
+            else:
+                run.progress.stage("colouring")
+                colours = self._colours(refinement.colours)
+                sampler = trial.sampler.variant(2, colours=colours, first=COLOUR_PILOT)
+            forecast = replace(forecast, tried=forecast.tried | {refinement.name})
+            if sampler:
+                forecast, trial = restarted(run, forecast, trial, sampler)
+        yield Pilot(forecast, trial)
+
+    def sample(self, run: Run, alternatives: Alternatives, remedies: list[str]) -> Estimate:
+        """Return the estimate, going on from the pilot.
+
+        `remedies` are what the caller can do if Lanczos does not converge.
+        """
+        forecast, trial, settings = self.forecast, self.trial, run.settings
+        assert forecast is not None
+        assert trial is not None
+        run = run.on(trial.operator, forecast.drawn)
+        if trial.sampler.problem.means is not None and math.isfinite(forecast.needed):
+            # Probes that will be drawn anyway may as well improve the slopes.
+            ahead, stride = max(forecast.needed - forecast.count, 0), trial.sampler.stride
+            left = settings.most_probes - run.samples
+            certain = int(min(ahead if settings.samples else ahead / 2, left))
+            trial = extend(
+                run, trial, min(forecast.count + certain // stride * stride, _LONG_PILOT)
+            )
+        forms, sampler = trial.forms, trial.sampler
+        if forms.truncation.sum() > forms.rounding.sum():
+            cause = f"that is the error of the quadrature after {sampler.steps} Lanczos steps"
+            sampler.bias_advice = advised(cause, [*remedies, "loosen rtol or give an atol"])
+        pilot_cost = self.costs.probes(forecast.count * forecast.classes, forecast.steps)
+        shortcut = alternatives.shortcut(run, pilot_cost / forecast.count)
+        estimate = run.sample(sampler, shortcut, trial.tally)
+        return run.unconverged(estimate, trial.warning and advised(trial.warning, remedies))

@@ -1,0 +1,50 @@
+"""Stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017): the mean of x†f(A)x over probes x.
+
+A few Lanczos steps from each probe give a Gauss rule for its quadratic form.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..._backends.interface import Array
+from ..._estimate import Estimate
+from ..._linalg.matrix import Matrix
+from ..._plan.method import Alternatives
+from ..._sampling.run import Run
+from ..question import Question
+from .advice import remedies_for
+from .configurations import configure
+from .deflation import deflate
+from .forecasts import Configuration
+from .pilot import Pilot, Trial, relative_deviations, run_pilot
+from .piloted import PilotedMethod
+from .sampler import LanczosSampler
+
+
+class LanczosQuadrature(PilotedMethod):
+    """The sampling method for any spectral sum."""
+
+    def __init__(
+        self, run: Run, matrix: Matrix, question: Question, configuration: Configuration
+    ) -> None:
+        refinements = ["deflation"] * question.integrand.peaked
+        refinements += ["colours"] * (matrix.properties.form == "sparse")
+        refinements = refinements if question.auto else []
+        super().__init__(run, matrix.properties, question.integrand, configuration, refinements)
+        self._matrix, self._question = matrix, question
+
+    def _pilot(self, run: Run) -> Iterator[Pilot]:
+        configured = configure(self._matrix, self._question, self.costs.configuration)
+        return run_pilot(run, configured, self.costs)
+
+    def _deflated(self, trial: Trial) -> LanczosSampler | None:
+        noisiest = int(relative_deviations(trial).argmax())
+        return deflate(trial.operator, trial.sampler, trial.tally, noisiest)
+
+    def _colours(self, count: int) -> Array:
+        return self._matrix.sparse.colours(count)
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        remedies = remedies_for(run, self._matrix.properties, self._question)
+        return self.sample(run, alternatives, remedies)

@@ -1,0 +1,92 @@
+"""The sums for A + tI at many t, each by a plan of its own.
+
+The other way is one run for all t, which is any method for the integrand `Shifted`. That run can be
+neither scaled nor preconditioned nor factorised, so this way may be far cheaper.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..._estimate import Estimate
+from ..._linalg.errors import NotDefiniteError
+from ..._linalg.lanczos import Reals
+from ..._linalg.matrix import Matrix
+from ..._linalg.shifting import shifted
+from ..._plan.method import Alternatives, Exploration, Method, Quote
+from ..._plan.plan import Plan
+from ..._sampling.run import Run
+
+
+@contextlib.contextmanager
+def naming_the_shift(shift: float) -> Iterator[None]:
+    """Put the shift before the refusal of a matrix that is not definite, unless it names one."""
+    try:
+        yield
+    except NotDefiniteError as error:
+        if not str(error).startswith("with the shift"):
+            error.args = (f"with the shift {shift!r}, {error}",)
+        raise
+
+
+class EachShift(Method):
+    """The method that chooses among `methods(run, matrix)` for each of the rising shifts.
+
+    The first shift is the hardest, and `hardest` is the matrix plus that. Its cost stands for each.
+    """
+
+    names = ("each shift",)
+
+    def __init__(
+        self,
+        run: Run,
+        matrix: Matrix,
+        hardest: Matrix,
+        shifts: Reals,
+        methods: Callable[[Run, Matrix], list[Method]],
+    ) -> None:
+        self._matrix, self._shifts, self._methods = matrix, shifts.tolist(), methods
+        first = methods(run, hardest)
+        self._least = min(method.quote().cost for method in first)
+        self._plan = Plan(run.on(hardest.operator), first)
+        self._chosen: Quote | None = None
+
+    def quote(self) -> Quote:
+        others = len(self._shifts) - 1
+        if self._chosen is None:
+            return Quote(exploration=Exploration(self._least, others * self._least))
+        chosen = self._chosen
+        return chosen._replace(cost=chosen.cost + others * (chosen.spent + chosen.cost))
+
+    def explore(self, run: Run, limit: float) -> None:
+        method = self._plan.choose()
+        self._chosen = method.quote() if method else Quote()
+
+    def release(self) -> None:
+        self._plan.release()
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        found = [self._plan.answer()]
+        for shift in self._shifts[1:]:
+            with naming_the_shift(shift):
+                matrix = shifted(self._matrix, shift)
+                found.append(Plan(run.on(matrix.operator), self._methods(run, matrix)).answer())
+        return _joined(found)
+
+
+def _joined(found: list[Estimate]) -> Estimate:
+    """Return one result for runs that drew the same probes, and share one count of products."""
+    columns = ((e.value, e.stderr, *e.interval) for e in found)
+    value, stderr, low, high = map(np.array, zip(*columns, strict=True))
+    return replace(
+        max(found, key=lambda e: (e.stderr > 0, e.interval[1] > e.interval[0], e.samples)),
+        value=value,
+        stderr=stderr,
+        interval=(low, high),
+        converged=all(e.converged for e in found),
+        matvecs=found[-1].matvecs,
+    )

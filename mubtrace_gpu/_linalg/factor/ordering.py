@@ -1,0 +1,102 @@
+"""Orderings of a sparse symmetric pattern's rows. Each shows how large a factor would be."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from ..._backends.entries import SparseEntries
+from ..._backends.factor import SymbolicFactor
+from ..._backends.resources import Resources
+from ..matrix import Properties
+
+# If the band is under this share of the rows, their order is local already, and reordering is taken
+# to narrow it by this factor at most.
+_LOCAL_BAND, _MOST_NARROWING = 1 / 16, 8
+_GROWTH = 4  # a search may take this many times its expected cost, or the cost of the last search
+_LEAST_BYTES = 60  # for an entry of a sparse factor
+_STEPS_AN_ENTRY = 8  # of a typical search
+
+
+class Ordering(ABC):
+    """An ordering, which may take a search. `pattern` is called only once that begins."""
+
+    def __init__(
+        self, pattern: Callable[[], SparseEntries], properties: Properties, resources: Resources
+    ) -> None:
+        self._pattern, self._properties, self._resources = pattern, properties, resources
+        self.symbolic: SymbolicFactor | None = None  # until it is found
+
+    @abstractmethod
+    def search_cost(self) -> float:
+        """Return the nanoseconds that the next search is expected to take."""
+
+    @abstractmethod
+    def search(self, most_flops: float) -> None:
+        """Look for the ordering. A factor of more flops than this need not be followed up."""
+
+    def best_case(self) -> SymbolicFactor:
+        """Return the smallest factor that a search could find, which is one without fill."""
+        n = self._properties.rows
+        entries = (self._properties.nnz + n) / 2
+        return SymbolicFactor(None, entries, entries**2 / n)
+
+
+class Natural(Ordering):
+    """The rows in their given order, whose band each row's first entry shows without a search."""
+
+    def __init__(
+        self, pattern: Callable[[], SparseEntries], properties: Properties, resources: Resources
+    ) -> None:
+        super().__init__(pattern, properties, resources)
+        self.symbolic = pattern().band(reorder=False)
+
+    def search_cost(self) -> float:
+        return 0.0
+
+    def search(self, most_flops: float) -> None:
+        """Do nothing, since the band is known."""
+
+
+class CuthillMcKee(Ordering):
+    """The reverse Cuthill–McKee ordering, which may narrow the natural ordering's band."""
+
+    def __init__(self, natural: Natural) -> None:
+        super().__init__(natural._pattern, natural._properties, natural._resources)
+        assert natural.symbolic is not None
+        self._given_entries = natural.symbolic.entries
+
+    def search_cost(self) -> float:
+        costs = self._resources.costs
+        return self._resources.cost(self._properties.nnz * (costs.search_entry + costs.bus_entry))
+
+    def search(self, most_flops: float) -> None:
+        self.symbolic = self._pattern().band(reorder=True)
+
+    def best_case(self) -> SymbolicFactor:
+        n = self._properties.rows
+        if self._given_entries >= _LOCAL_BAND * n * n:
+            return super().best_case()
+        entries = self._given_entries / _MOST_NARROWING
+        return SymbolicFactor(None, entries, entries**2 / n)
+
+
+class MinimumDegree(Ordering):
+    """The approximate minimum degree ordering, which reduces fill.
+
+    Its time is hard to foresee, so a search that runs long is given up. The next may take longer.
+    """
+
+    _given_up = 0.0  # the cost of the last search
+
+    def search_cost(self) -> float:
+        properties, costs = self._properties, self._resources.costs
+        work = (5 * properties.rows + properties.nnz) * costs.ordering_entry
+        expected = self._resources.cost(work + properties.nnz * costs.bus_entry)
+        return _GROWTH * self._given_up or expected
+
+    def search(self, most_flops: float) -> None:
+        self._given_up = self.search_cost() * (1 if self._given_up else _GROWTH)
+        steps = _STEPS_AN_ENTRY * self._given_up / self._resources.costs.ordering_entry
+        most_entries = self._resources.memory / _LEAST_BYTES
+        self.symbolic = self._pattern().fill(most_entries, most_flops, steps)

@@ -1,0 +1,128 @@
+"""What every preconditioner offers, the operator GAG†, and diagonal scaling."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..._backends.costs import Costs
+from ..._backends.interface import Array, Product
+from ..._backends.places import library_of, on_host
+from ..._operators.base import Operator
+from ..matrix import Matrix, Properties
+
+Multiplier = Callable[[Array], Array]
+_COPIES = 8  # of G's entries, with its adjoint or its sketch, and the indices
+
+
+class Preconditioner(ABC):
+    """A matrix G, which is applied on both sides of A."""
+
+    @abstractmethod
+    def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
+        """Return the functions X ↦ GX and X ↦ G†X, for blocks on the operator's backend."""
+
+    @abstractmethod
+    def on_host(self) -> Preconditioner:
+        """Return the same G with its arrays on the host, to be sent to a cluster's workers."""
+
+    @property
+    @abstractmethod
+    def norm(self) -> float:
+        """Return an upper bound on ‖G‖₂."""
+
+    @property
+    @abstractmethod
+    def log_determinant(self) -> float:
+        """Return log |det G|."""
+
+    @abstractmethod
+    def gram_diagonal(self) -> Array:
+        """Return the diagonal of G†G."""
+
+
+class Preconditioned(NamedTuple):
+    """A preconditioner G, with what Lanczos needs to know of GAG†."""
+
+    G: Preconditioner
+    scale: float  # see Lanczos
+    perturbation: float  # see matrix.py
+    unit_diagonal: bool = False
+
+
+class PreconditionerKind(ABC):
+    """A way to make a preconditioner, which knows its costs in nanoseconds before it starts."""
+
+    name: str  # in a result's method
+    width: int  # the numbers that G holds for each row
+
+    @abstractmethod
+    def applies(self, properties: Properties) -> bool:
+        """Return whether it can be made for such a matrix, and may be of use."""
+
+    @abstractmethod
+    def setup_cost(self, properties: Properties, costs: Costs) -> float:
+        """Return the cost of making it."""
+
+    @abstractmethod
+    def row_cost(self, properties: Properties, costs: Costs) -> float:
+        """Return what G and G† add to a product, for each row of one real column."""
+
+    def size(self, properties: Properties) -> float:
+        """Return the bytes that it takes to make and to hold."""
+        return _COPIES * properties.entry_bytes * properties.rows * self.width
+
+    @abstractmethod
+    def build(self, matrix: Matrix) -> Preconditioned:
+        """Return the preconditioner of a definite matrix whose blocks are in double precision."""
+
+
+class Congruent(Operator):
+    """The operator GAG†, whose products are counted as A's."""
+
+    def __init__(self, operator: Operator, multipliers: tuple[Multiplier, Multiplier]) -> None:
+        super().__init__(operator.n, operator.dtype, operator.backend)
+        self._operator, self._multipliers, self.meter = operator, multipliers, operator.meter
+
+    @property
+    def terms(self) -> int:
+        return self._operator.terms
+
+    def _prepare(self) -> Product:
+        return _Chain(self._operator.product, *self._multipliers)
+
+
+class _Chain(Product):
+    def __init__(self, product: Product, left: Multiplier, right: Multiplier) -> None:
+        super().__init__(product.backend)
+        self._product, self._left, self._right = product, left, right
+
+    def multiply(self, X: Array) -> Array:
+        return self._left(self._product.multiply(self._right(X)))
+
+
+@dataclass(frozen=True)
+class Scaling(Preconditioner):
+    """A real diagonal G."""
+
+    factors: Array
+
+    def on_host(self) -> Scaling:
+        return Scaling(on_host(self.factors))
+
+    @property
+    def norm(self) -> float:
+        return float(self.factors.max())
+
+    @property
+    def log_determinant(self) -> float:
+        return float(library_of(self.factors).log(self.factors).sum())
+
+    def gram_diagonal(self) -> Array:
+        return self.factors**2
+
+    def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
+        factors = operator.backend.to_device(self.factors.astype(operator.precision))[:, None]
+        return (lambda X: X * factors,) * 2

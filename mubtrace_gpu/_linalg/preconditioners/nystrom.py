@@ -1,0 +1,106 @@
+"""The randomised Nyström preconditioner, which needs only products with A."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._backends import holder, store_for
+from ..._backends.costs import Costs
+from ..._backends.entries import Reals
+from ..._backends.interface import Array, Stream
+from ..._backends.places import on_host
+from ..._operators.base import Operator, double
+from ..batches import multiply_here
+from ..bounds import KEY
+from ..errors import require_finite
+from ..lanczos import power_of_two
+from ..matrix import Matrix, Properties
+from ..tall import inner, kept, projection, times
+from .base import Multiplier, Preconditioned, Preconditioner, PreconditionerKind
+
+_LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one
+_NYSTROM_BLOCKS = 4
+
+
+@dataclass(frozen=True)
+class LowRank(Preconditioner):
+    """The matrix G = I + U·diag(shrinks − 1)·U†, which lowers the top eigenvalues to `level`."""
+
+    U: Array
+    shrinks: Reals
+    level: float
+
+    @property
+    def log_determinant(self) -> float:
+        # U is orthonormal only to rounding, which its Gram matrix allows for.
+        small = np.eye(len(self.shrinks)) + (self.shrinks - 1)[:, None] * inner(self.U, self.U)
+        return float(np.linalg.slogdet(small)[1])
+
+    def on_host(self) -> LowRank:
+        return replace(self, U=on_host(self.U))
+
+    @property
+    def norm(self) -> float:
+        return 1.0
+
+    def gram_diagonal(self) -> Array:
+        return 1 + abs(self.U) ** 2 @ holder(self.U).to_device(self.shrinks**2 - 1)
+
+    def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
+        U = kept(self.U.astype(operator.dtype, copy=False), operator.backend)
+        changes = holder(U).to_device((self.shrinks - 1).astype(operator.precision))
+        return (lambda X: operator.backend.xp.ascontiguousarray(X + projection(U, X, changes)),) * 2
+
+
+@dataclass(frozen=True)
+class Nystrom(PreconditionerKind):
+    """The Nyström preconditioner whose rank is at most `width`."""
+
+    width: int
+
+    name = "nystrom"
+
+    def applies(self, properties: Properties) -> bool:
+        return properties.form != "sparse" and 4 * self.width <= properties.rows
+
+    def setup_cost(self, properties: Properties, costs: Costs) -> float:
+        columns = self.width * properties.reals_per_entry
+        algebra = 20 * properties.rows * columns**2 * costs.flop
+        return 2 * properties.product_cost(costs, columns) + algebra
+
+    def row_cost(self, properties: Properties, costs: Costs) -> float:
+        flops = 8 * properties.reals_per_entry * self.width
+        return flops * costs.product_flop + 4 * costs.lanczos_row
+
+    def build(self, matrix: Matrix) -> Preconditioned:
+        G = _nystrom(matrix.operator, self.width, matrix.scale)
+        # The products round as A's do, though the eigenvalues are now smaller.
+        perturbation = matrix.perturbation + 8 * matrix.operator.eps * matrix.scale
+        return Preconditioned(G, power_of_two(G.level), perturbation)
+
+
+def _nystrom(operator: Operator, rank: int, scale: float) -> LowRank:
+    """Return the randomised Nyström preconditioner of at most this rank, in 2·rank products.
+
+    It comes from A ≈ Y(Q†Y)⁻¹Y† with Y = AQ (Frangella, Tropp and Udell, 2023). Q spans A times
+    Gaussian columns, and not those columns themselves, so that a multiple of I, such as a kernel's
+    noise, does not hide the eigenvalues just above it.
+    """
+    size = _NYSTROM_BLOCKS * operator.n * rank * operator.dtype.itemsize
+    store = store_for(operator.prepared().backend, operator.n, size)
+    Q = operator.probes(Stream("gaussian", operator.n, KEY + 1), 0, rank, store)
+    Q = store.xp.linalg.qr(multiply_here(operator, Q, 1) / scale)[0]
+    Y = multiply_here(operator, Q, 1) / scale
+    core, vectors = np.linalg.eigh(double(require_finite(inner(Q, Y))))
+    del Q
+    # If A is not definite the spectral bounds will show it; here its positive part serves.
+    resolved = core > _LEAST_LEVEL * abs(core).max()
+    B = times(Y, (vectors[:, resolved] / np.sqrt(core[resolved])).astype(Y.dtype))
+    eigenvalues, vectors = np.linalg.eigh(double(inner(B, B)))
+    resolved = eigenvalues > _LEAST_LEVEL * eigenvalues.max(initial=0)
+    eigenvalues, vectors = eigenvalues[resolved], vectors[:, resolved]
+    level = eigenvalues[0] if len(eigenvalues) else 1.0
+    U = times(double(B), vectors / np.sqrt(eigenvalues))
+    return LowRank(U, np.sqrt(level / eigenvalues), level * scale)

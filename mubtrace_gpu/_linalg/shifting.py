@@ -1,0 +1,48 @@
+"""A stored Hermitian matrix plus a multiple of the identity."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._backends import weights
+from .._backends.interface import Array, Csr
+from .._backends.places import library_of
+from .._operators.resident import stored_like
+from .errors import require_finite
+from .matrix import Matrix, of_entries
+
+
+def shifted(matrix: Matrix, shift: float) -> Matrix:
+    """Return a stored matrix plus shift·I, checked as a definite one."""
+    (entries, discs), operator = matrix.stored, matrix.operator
+    if shift:
+        with np.errstate(over="ignore"):
+            require_finite(discs.centres + shift)
+        operator = stored_like(operator, _plus_identity(entries.content, shift))
+        entries = operator.entries() or entries
+    result = of_entries(operator, entries, matrix.given_eps, definite=True)
+    # A's perturbation was scaled by its rows' sizes, and M scales it by the new diagonal.
+    diagonal = result.diagonal
+    with np.errstate(over="ignore"):
+        growth = float(((abs(discs.centres) + discs.radii) / diagonal).max())
+    scaled = min(matrix.perturbation / float(diagonal.min()), matrix.scaled_perturbation * growth)
+    return replace(result, perturbation=matrix.perturbation, scaled_perturbation=scaled)
+
+
+def _plus_identity(A: Csr | Array, shift: float) -> Csr | Array:
+    """Return A + shift·I as a copy in double precision."""
+    values = weights.values_of(A) if isinstance(A, Csr) else A
+    xp = library_of(values)
+    values = values.astype(np.result_type(values.dtype, np.float64), order="C")
+    if not isinstance(A, Csr):
+        values.reshape(-1)[:: len(values) + 1] += shift
+        return values
+    rows = weights.rows_of(A)
+    if len(diagonal := xp.flatnonzero(rows == A.indices)) == A.n:
+        values[diagonal] += shift
+        return Csr(A.n, A.indptr, A.indices, values)
+    every_row = xp.arange(A.n, dtype=rows.dtype)
+    parts = [rows, every_row], [A.indices, every_row], [values, xp.full(A.n, shift, values.dtype)]
+    return weights.summed(A.n, *map(xp.concatenate, parts))

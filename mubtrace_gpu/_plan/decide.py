@@ -1,0 +1,61 @@
+"""The choice of the next step, from the quotes alone.
+
+It is the problem of renting or buying. Exploring may find a cheaper method or be in vain, so it
+gets only a share of what the best method so far would cost. What is spent in vain then adds little
+to the method that is taken in the end.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .method import Quote
+
+# These two are preferences, and not measurements. An exact answer is worth so many times the cost
+# of an estimate, and an answer that meets the tolerance is worth five minutes.
+PREMIUM, RESCUE = 1.5, 300e9
+PAYBACK = 3  # an exploration may cost a third of what it could save
+PILOT_SHARE = 0.5  # of the best firm cost, that the other pilots may spend and foresee
+
+
+class Decision(NamedTuple):
+    """The method to turn to, as an index into the quotes, and whether to explore it or take it."""
+
+    method: int
+    explore: bool
+
+
+def decide(quotes: Sequence[Quote]) -> Decision | None:
+    """Return the next step, or None if no method can give the answer. The earlier wins a tie."""
+    firm = [i for i, quote in enumerate(quotes) if quote.firm and _weighed(quote) < math.inf]
+    best = min(firm, key=lambda i: _weighed(quotes[i]), default=None)
+    ahead = math.inf if best is None else _weighed(quotes[best])
+    budget = PILOT_SHARE * ahead - sum(quote.spent for i, quote in enumerate(quotes) if i != best)
+
+    pilots = [i for i, quote in enumerate(quotes) if not quote.firm and quote.cost <= budget]
+    pilot = min(pilots, key=lambda i: quotes[i].cost, default=None)
+    if pilot is not None:  # it may well have as far to go as it has come
+        ahead = quotes[pilot].cost + quotes[pilot].spent
+
+    promising = [
+        (exploration.cost + exploration.best_case, i)
+        for i, quote in enumerate(quotes)
+        if (exploration := quote.exploration)
+        and PAYBACK * exploration.cost <= ahead
+        and exploration.cost + exploration.best_case < ahead
+        and (quote.exact or exploration.cost <= budget)
+    ]
+    if promising:
+        return Decision(min(promising)[1], explore=True)
+    if pilot is not None:
+        return Decision(pilot, explore=True)
+    return None if best is None else Decision(best, explore=False)
+
+
+def _weighed(quote: Quote) -> float:
+    """Return the cost at which an exact answer would be as good as this quote."""
+    if quote.fails:
+        return min(quote.cost, RESCUE)
+    return quote.cost if quote.exact else PREMIUM * quote.cost

@@ -4,6 +4,7 @@ import ast
 import importlib.metadata
 import importlib.util
 import inspect
+import operator
 import pkgutil
 import re
 import sys
@@ -192,10 +193,128 @@ def unbacked(cupy, shape, dtype, address=2**20):
     return cupy.ndarray(shape, dtype, cupy.cuda.MemoryPointer(memory, 0))
 
 
+# NumPy hands each of these to the library of the array that it is given as `like`.
+CREATORS = {
+    "arange": (3,),
+    "asarray": ([1, 2],),
+    "ascontiguousarray": None,
+    "asfortranarray": None,
+    "empty": (3,),
+    "zeros": (3,),
+}
+# It adds `device=None` to the keywords of these, which CuPy refuses.
+REFUSED_CREATORS = {"eye": (3,), "full": (3, 1.0), "ones": (3,)}
+TAKE_TWO = {
+    *("array_equal", "broadcast_to", "copyto", "dot", "full_like", "outer", "repeat"),
+    *("searchsorted", "take", "vdot"),
+}
+
+
+@pytest.fixture(params=["real", "stand-in"])
+def either(request, cupy):
+    """The real CuPy or the stand-in, and one of its vectors."""
+    if request.param == "real":
+        yield cupy, unbacked(cupy, (3,), np.float64)
+    else:
+        with standin.installed():
+            yield sys.modules["cupy"], sys.modules["cupy"].ones(3)
+
+
+def sample_call(path, x):
+    """Arguments and keywords with which NumPy's function of this name accepts the vector x."""
+    function = operator.attrgetter(path)(np)
+    if path in CREATORS:
+        return CREATORS[path] or (x,), {"dtype": np.float64, "like": x}
+    if isinstance(function, np.ufunc):
+        return (x,) * function.nin, dict.fromkeys(arrays.FUNCTIONS[path].split(), x)
+    special = {"einsum": ("i", x), "where": (x, x, 0), "clip": (x, 0, 1)}
+    if path == "concatenate" or path.endswith("stack"):
+        special[path] = ([x, x],)
+    count = 1 + (path in TAKE_TWO)
+    return special.get(path, (x,) * count), dict.fromkeys(arrays.FUNCTIONS[path].split())
+
+
+def test_numpy_hands_each_function_to_its_namesake_unchanged(either, monkeypatch):
+    library, x = either
+    for path in sorted({*arrays.FUNCTIONS, *CREATORS} - set(REFUSED_CREATORS)):
+        function, (arguments, keywords) = operator.attrgetter(path)(np), sample_call(path, x)
+        module = library.linalg if path.startswith("linalg.") else library
+        assert operator.attrgetter(path)(library), path
+        with monkeypatch.context() as patch:
+            patch.setattr(module, function.__name__, lambda *a, **k: (a, k))
+            passed, named = function(*arguments, **keywords)
+        keywords.pop("like", None)
+        assert list(map(id, passed)) == list(map(id, arguments)), path
+        assert {k: id(v) for k, v in named.items()} == {k: id(v) for k, v in keywords.items()}, path
+
+
+@pytest.mark.parametrize("name", REFUSED_CREATORS)
+def test_like_does_not_serve_every_creator(either, name):
+    with pytest.raises(TypeError, match="device"):
+        getattr(np, name)(*REFUSED_CREATORS[name], like=either[1])
+
+
+def test_the_library_gives_like_only_where_it_serves():
+    found = set()
+    for path in Path(mubtrace_gpu.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and "like" in [k.arg for k in node.keywords]:
+                found.add(ast.unparse(node.func))
+    assert "np.zeros" in found
+    assert {name[3:] for name in found if name.startswith("np.")} <= set(CREATORS)
+
+
+def test_a_numpy_scalar_on_the_left_reaches_the_library(either, monkeypatch):
+    library, x = either
+    for name, apply in ("multiply", operator.mul), ("power", operator.pow), ("less", operator.lt):
+        monkeypatch.setattr(library, name, lambda *arguments: arguments)
+        scalar, array = apply(np.float64(2), x)
+        assert (isinstance(scalar, float), scalar, array is x) == (True, 2, True)
+
+
+@pytest.mark.parametrize(
+    "slip",
+    [
+        "np.ascontiguousarray(x)",
+        "np.ascontiguousarray(np.ones(3), like=x)",
+        "np.searchsorted(np.ones(3), x)",
+        "np.where(True, x, 0)",
+        "np.sqrt(x, where=True)",
+        "np.hypot.reduce(x)",
+        "np.max(x, initial=0)",
+        "np.block([x, x])",
+    ],
+)
+def test_dispatch_refuses_what_cupy_lacks(either, slip):
+    with pytest.raises((TypeError, NotImplementedError, AttributeError)):
+        eval(slip, {"np": np, "x": either[1]})
+
+
+@pytest.mark.parametrize(
+    "slip",
+    [
+        "host + x",
+        "host.__iadd__(x)",
+        "np.add(x, [1, 2, 3])",
+        "np.maximum(x, np.array(1.0))",
+        "np.sqrt(x, out=host)",
+        "np.sqrt(host, out=x)",
+        "np.where(x > 0, host, 0)",
+        "np.concatenate([x, host])",
+        "np.median(x)",
+    ],
+)
+def test_the_standin_refuses_host_arrays_and_functions_outside_its_table(slip):
+    """The real CuPy asks for its device before it looks at a ufunc's arguments."""
+    with standin.installed(), pytest.raises(TypeError):
+        eval(slip, {"np": np, "x": sys.modules["cupy"].ones(3), "host": np.ones(3)})
+
+
 def test_views_that_the_backend_counts_on_copy_nothing(cupy):
     X = unbacked(cupy, (5, 6), np.float64)
     assert X.astype(np.dtype(float), order="C", copy=False) is X
     assert X.T.astype(np.dtype(float), order="F", copy=False).data.ptr == X.data.ptr
+    assert np.ascontiguousarray(X, like=X) is X
     assert X.view(np.complex128).shape == (5, 3)
     assert X.view(np.complex128).view(np.float64).flags.c_contiguous
     assert (X[0].view(np.complex128).shape, X[1][2:].data.ptr) == ((3,), X.data.ptr + 64)

@@ -1,7 +1,8 @@
 """Device arrays: NumPy arrays behind a wall, with only what CuPy has too.
 
 To use more of CuPy, add its name and keywords to a table below. test_cupy_contract.py holds every
-entry against the real wheel.
+entry against the real wheel. NumPy's functions reach the same entries by dispatch (NEP 13, 18 and
+35), as they reach CuPy's.
 """
 # ruff: noqa: SIM905
 
@@ -12,14 +13,19 @@ import numpy as np
 
 from .machine import Device, claim, machine
 
-# name: the keywords allowed. NumPy computes the result.
+_COMPARISONS = "equal greater greater_equal less less_equal not_equal".split()
 _REDUCTION = "axis keepdims"
+# name: the keywords allowed. NumPy computes the result.
 FUNCTIONS = {
     **dict.fromkeys(
         "abs absolute add cbrt conj conjugate cos divide exp exp2 hypot isfinite isnan log log1p "
         "log2 logical_and logical_not logical_or matmul maximum minimum multiply negative rint "
         "sign sin sqrt square subtract".split(),
         "out",
+    ),
+    # An operator with a NumPy scalar on its left calls one of these.
+    **dict.fromkeys(
+        [*_COMPARISONS, *"bitwise_and bitwise_or floor_divide power remainder".split()], ""
     ),
     **dict.fromkeys("all amax amin any argmax argmin max min".split(), _REDUCTION),
     **dict.fromkeys("mean prod sum".split(), f"{_REDUCTION} dtype"),
@@ -71,7 +77,6 @@ _ARRAY_FIRST_EXEMPT = {"arange", "einsum", "empty", "eye", "full", "ones", "zero
 
 
 class ndarray:
-    __array_ufunc__ = None  # makes NumPy's operators defer to ours, and its ufuncs refuse
     __hash__ = None
 
     def __init__(self, values):
@@ -83,8 +88,24 @@ class ndarray:
     def __array__(self, *arguments, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
 
+    def __array_ufunc__(self, ufunc, method, *inputs, **keywords):
+        if "out" in keywords:
+            (keywords["out"],) = keywords["out"]
+        if method != "__call__":  # CuPy has `reduce` and its like for few ufuncs
+            raise TypeError(f"the stand-in has no {ufunc.__name__}.{method}")
+        if not all(isinstance(x, _OPERANDS) for x in inputs):
+            return NotImplemented
+        if ufunc.__name__ in _COMPARISONS:  # NumPy makes an array of a scalar on the left
+            inputs = [x.item() if isinstance(x, np.ndarray) and not x.ndim else x for x in inputs]
+        return _namesake("numpy", ufunc.__name__)(*inputs, **keywords)
+
     def __array_function__(self, function, kinds, arguments, keywords):
-        raise TypeError(f"numpy.{function.__name__} was given a device array; use backend.xp")
+        if not all(issubclass(kind, ndarray | np.ndarray) for kind in kinds):
+            return NotImplemented
+        return _namesake(function.__module__, function.__name__)(*arguments, **keywords)
+
+    def __reduce__(self):
+        return asarray, (self.get(order="A"),)
 
     @property
     def __cuda_array_interface__(self):
@@ -136,6 +157,18 @@ class ndarray:
 
     def __repr__(self):
         return f"device {self._values!r}"
+
+
+_OPERANDS = ndarray | np.ndarray | np.generic | int | float | complex
+
+
+def _namesake(module, name):
+    """The stand-in's function for one of NumPy's, which CuPy too finds by module and name."""
+    from . import _modules
+
+    if not hasattr(found := _modules().get(module.replace("numpy", "cupy", 1)), name):
+        raise TypeError(f"the stand-in has no {module}.{name}: see standin/arrays.py")
+    return getattr(found, name)
 
 
 def unwrap(value):
@@ -241,9 +274,7 @@ def _operator(name):
     method = _method(name)
 
     def call(self, *other):
-        if other and not isinstance(
-            other[0], ndarray | np.ndarray | np.generic | int | float | complex
-        ):
+        if other and not isinstance(other[0], _OPERANDS):
             return NotImplemented
         return method(self, *other)
 

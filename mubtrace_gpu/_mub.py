@@ -45,7 +45,7 @@ class MUB:
         if len(a):
             X = chosen.basis_vectors(self._field, a, b)
         else:
-            X = chosen.xp.empty((self.dim, 0), np.complex128)
+            X = chosen.empty((self.dim, 0), np.complex128)
         return chosen.to_host(X) if backend == "auto" else X
 
     def __repr__(self) -> str:

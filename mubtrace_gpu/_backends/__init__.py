@@ -7,7 +7,7 @@ import importlib
 import os
 
 from .interface import Array, Backend, BackendUnavailableError, HostBackend
-from .places import is_device_array, on_host
+from .places import is_device_array
 
 # Best first. Each module has load(), which returns its backend or raises BackendUnavailableError.
 _MODULES = {"cupy": ".cuda", "native": ".native", "numpy": ".reference"}
@@ -66,9 +66,9 @@ def holder(array: Array, chosen: Backend | None = None) -> Backend:
 
 def store_for(backend: Backend, n: int, size: float) -> Backend:
     """Return the backend if `size` bytes that cannot be batched fit on it, or else the host's."""
-    return backend if size <= backend.room(n) else host_backend(backend)
+    return backend.with_room(n, size)
 
 
 def moved(array: Array, backend: Backend) -> Array:
     """Return the array in that backend's memory, transferring it in either direction."""
-    return on_host(array) if isinstance(backend, HostBackend) else backend.to_device(array)
+    return backend.to_device(array)

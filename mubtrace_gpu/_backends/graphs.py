@@ -12,7 +12,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from .interface import Array, Csr
-from .places import library_of
 
 _ALL_PRUNED = 2**22  # stored entries, up to which every row is pruned
 
@@ -99,11 +98,10 @@ def min_pruned_degree(graph: Csr) -> int:
 
 def wedge_offsets(lengths: Array) -> Array:
     """Return the index of each node's first wedge, and then the total, given the row lengths."""
-    xp = library_of(lengths)
-    offsets = xp.zeros(len(lengths) + 1, np.int64)
+    offsets = np.zeros(len(lengths) + 1, np.int64, like=lengths)
     pairs = offsets[1:]
     pairs += lengths
     pairs -= 1
     pairs *= lengths
     pairs >>= 1
-    return xp.cumsum(offsets, out=offsets)
+    return np.cumsum(offsets, out=offsets)

@@ -2,6 +2,11 @@
 
 A block is a C-ordered (n, k) array of the backend's array library. No operation waits for a device
 unless it returns a host value.
+
+Other code works on blocks with NumPy's functions, which hand a CuPy array to their namesakes in
+CuPy. A new array comes from the backend, or from a function that is given `like=`. But CuPy refuses
+the keywords that `np.ones`, `np.full` and `np.eye` pass on, so use `np.ones_like` and
+`np.full_like`.
 """
 
 from __future__ import annotations
@@ -20,7 +25,7 @@ from numpy.typing import NDArray
 from .._fields import Field
 from .costs import CPU, Costs
 from .entries import Entries
-from .places import is_device_array, library_of, on_host
+from .places import is_device_array, on_host
 from .recurrence import Recurrence
 
 if TYPE_CHECKING:
@@ -96,7 +101,7 @@ class Csr:
 
     @functools.cached_property
     def longest_row(self) -> int:
-        return int(library_of(self.indptr).diff(self.indptr).max()) if self.nnz else 0
+        return int(np.diff(self.indptr).max()) if self.nnz else 0
 
     def mapped(self, move: Callable[[Array], Array]) -> Csr:
         """Return the same matrix with `move` applied to each of its arrays."""
@@ -199,13 +204,29 @@ class Backend(ABC):
 
     # Memory
 
+    @property
     @abstractmethod
-    def to_device(self, array: Array) -> Array:
-        """Return the array in this backend's memory, without a copy if it is there already."""
+    def host(self) -> HostBackend:
+        """Return the backend that does this one's work on the CPU, which may be itself."""
 
     @abstractmethod
+    def to_device(self, array: Array) -> Array:
+        """Return a host or device array in this backend's memory, copied only if it is elsewhere.
+
+        The memory of a backend that runs on the CPU is the host's.
+        """
+
     def to_host(self, array: Array) -> NDArray[Any]:
-        """Return the array as NumPy's. This synchronises with a device."""
+        """Return a host or device array as NumPy's. A copy from a device synchronises."""
+        return on_host(array)
+
+    def empty(self, shape: tuple[int, ...], dtype: Any = np.float64, order: str = "C") -> Array:
+        """Return an array in this backend's memory whose entries are not set."""
+        return self.xp.empty(shape, dtype, order=order)
+
+    def ones(self, shape: int | tuple[int, ...], dtype: Any = np.float64) -> Array:
+        """Return an array of ones in this backend's memory."""
+        return self.xp.ones(shape, dtype)
 
     def zeros(self, shape: tuple[int, ...], dtype: DType) -> Array:
         """Return a block of zeros, laid out for this backend's products."""
@@ -223,6 +244,10 @@ class Backend(ABC):
         """
         free = self.free_bytes()
         return max(min(free / 2, free - _PROBE_BYTES * n), 0)
+
+    def with_room(self, n: int, size: float) -> Backend:
+        """Return this backend if `size` bytes fit in its `room(n)`, and else the host's."""
+        return self if size <= self.room(n) else self.host
 
     @abstractmethod
     def batch_columns(self, column_bytes: int, blocks: float) -> int:
@@ -283,11 +308,12 @@ class HostBackend(Backend):
     xp = np
     costs = CPU
 
-    def to_device(self, array: Array) -> Array:
-        return array
+    @property
+    def host(self) -> HostBackend:
+        return self
 
-    def to_host(self, array: Array) -> NDArray[Any]:
-        return array
+    def to_device(self, array: Array) -> Array:
+        return on_host(array)
 
     def dense_product(self, array: Array) -> Product:
         return DenseProduct(self, array)

@@ -15,7 +15,6 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from .interface import Array
-from .places import library_of
 from .rounding import BLOCK_TERMS
 
 _PANEL_ENTRIES = 2**17
@@ -30,13 +29,12 @@ class RowSplit(NamedTuple):
 
 def cut_rows(indptr: Array, most: int = BLOCK_TERMS) -> RowSplit | None:
     """Return the split into rows of at most `most` entries, or None if no row is longer."""
-    xp = library_of(indptr)
-    offsets = xp.zeros(len(indptr), np.int64)
-    offsets[1:] = xp.cumsum(xp.maximum(-(-xp.diff(indptr) // most), 1), dtype=np.int64)
+    offsets = np.zeros(len(indptr), np.int64, like=indptr)
+    offsets[1:] = np.cumsum(np.maximum(-(-np.diff(indptr) // most), 1), dtype=np.int64)
     if (count := int(offsets[-1])) == len(indptr) - 1:
         return None
-    blocks = xp.arange(count + 1, dtype=np.int64)
-    rows = xp.searchsorted(offsets, blocks, side="right") - 1
+    blocks = np.arange(count + 1, dtype=np.int64, like=indptr)
+    rows = np.searchsorted(offsets, blocks, side="right") - 1
     return RowSplit((indptr[rows] + most * (blocks - offsets[rows])).astype(indptr.dtype), offsets)
 
 
@@ -64,10 +62,8 @@ class _Panel:
     """A panel is a range of rows, split into blocks, whose product fits in the cache."""
 
     def __init__(self, A: Any, first: int, last: int) -> None:
-        entries, indptr = (
-            slice(*A.indptr[[first, last]]),
-            A.indptr[first : last + 1] - A.indptr[first],
-        )
+        entries = slice(*A.indptr[[first, last]])
+        indptr = A.indptr[first : last + 1] - A.indptr[first]
         indptr, offsets = cut_rows(indptr) or (indptr, np.arange(len(indptr)))
         # Given views, the constructor would copy them.
         B = self._taller = scipy.sparse.csr_array((len(indptr) - 1, A.shape[1]), dtype=A.dtype)

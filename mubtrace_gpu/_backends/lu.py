@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from . import holder
 from .interface import Array
-from .places import library_of, on_host, some
+from .places import on_host
+from .reductions import some
 from .reference.factors import inverse_permutation, superlu
 from .squares import Square
 
@@ -47,32 +48,32 @@ class _Dense(LU):
         return self._linalg.lu_solve((self._factors, self._swaps), X, check_finite=False)
 
     def squares(self, weights: Array) -> Array:
-        F, n, xp = self._factors, len(weights), library_of(weights)
+        F, n = self._factors, len(weights)
         size = max(min(_PANEL_ENTRIES // n, n // _MIN_PANELS), 128)
         panels = [(a, min(a + size, n)) for a in range(0, n, size)]
-        upper = xp.zeros(n)
+        upper = np.zeros(n, like=weights)
         for a, b in panels:
-            upper[:b] += _squared_panel(xp, abs(F[:b, a:b]), a, upper=True) @ weights[a:b]
+            upper[:b] += _squared_panel(abs(F[:b, a:b]), a, upper=True) @ weights[a:b]
         total = upper.copy()
         for a, b in panels:
-            total[a:] += _squared_panel(xp, abs(F[a:, a:b]), 0, upper=False) @ upper[a:b]
+            total[a:] += _squared_panel(abs(F[a:, a:b]), 0, upper=False) @ upper[a:b]
         return total[self._row_positions]
 
 
-def _squared_panel(xp: Any, sizes: Array, first: int, *, upper: bool) -> Array:
+def _squared_panel(sizes: Array, first: int, *, upper: bool) -> Array:
     """Return a panel squared entrywise, in place, with one triangle of its diagonal block."""
     sizes *= sizes
     diagonal_block = sizes[first : first + sizes.shape[1]]
-    diagonal_block[...] = xp.triu(diagonal_block) if upper else xp.tril(diagonal_block, -1)
+    diagonal_block[...] = np.triu(diagonal_block) if upper else np.tril(diagonal_block, -1)
     return sizes
 
 
 def dense_lu(A: Square) -> LU | None:
     """Return the LU factors with partial pivoting, made where A is, or None if a pivot is zero."""
-    if A.xp is np:
-        from scipy import linalg
-    else:
+    if A.on_device:
         from cupyx.scipy import linalg
+    else:
+        from scipy import linalg
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Diagonal number")
         factors, swaps = linalg.lu_factor(A.array(), overwrite_a=True, check_finite=False)

@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .reductions import every, some
+
+__all__ = ["every", "is_device_array", "library_of", "on_host", "some"]
+
 
 def is_device_array(array: Any) -> bool:
     return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
@@ -20,14 +24,3 @@ def library_of(array: Any) -> Any:
 def on_host(array: Any) -> Any:
     """Return a host copy of a device array, which synchronises, and anything else as it is."""
     return array.get() if is_device_array(array) else array
-
-
-# CuPy compiles all() and any() on first use, which takes seconds. min() and max() come compiled.
-
-
-def every(truths: Any) -> bool:
-    return bool(truths.min() if is_device_array(truths) else np.all(truths))
-
-
-def some(truths: Any) -> bool:
-    return bool(truths.max() if is_device_array(truths) else np.any(truths))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
@@ -20,16 +21,12 @@ class Recurrence:
     def __init__(
         self, backend: Backend, block: Array, scale: float, length: float, least_beta: float
     ) -> None:
-        self._backend, self._scale, self._length, self._least_beta = (
-            backend,
-            scale,
-            length,
-            least_beta,
-        )
+        self._backend, self._scale = backend, scale
+        self._length, self._least_beta = length, least_beta
         self.vector, self._previous = block, backend.zeros(block.shape, block.dtype)
         mass = backend.column_dots(block, block).real
-        self.inverse_norm = (mass > 0) * length / (backend.xp.sqrt(mass) + 1e-300)
-        self._carry = backend.xp.zeros_like(mass)
+        self.inverse_norm = (mass > 0) * length / (np.sqrt(mass) + 1e-300)
+        self._carry = np.zeros_like(mass)
         self._rows = [mass]
 
     def step(self, product: Product) -> None:
@@ -46,4 +43,4 @@ class Recurrence:
     def take_rows(self) -> NDArray[Any]:
         """Return the new rows on the host: first the block's ‖x‖², then each step's α and β."""
         rows, self._rows = self._rows, []
-        return self._backend.to_host(self._backend.xp.stack(rows))
+        return self._backend.to_host(np.stack(rows))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .interface import Array, Csr
-from .places import library_of, on_host
+from .places import is_device_array, library_of, on_host
 from .weights import rows_of, values_of
 
 
@@ -27,6 +27,7 @@ class Square:
             dataclasses.replace(content, data=self.values) if self.sparse else self.values
         )
         self.n: int = content.n if isinstance(content, Csr) else len(content)
+        self.on_device = is_device_array(values)
         self.xp = library_of(values)
 
     @functools.cached_property
@@ -41,9 +42,13 @@ class Square:
         return other
 
     def on_host(self) -> Square:
-        if self.xp is np:
+        if not self.on_device:
             return self
         return Square(self.content.on_host() if self.sparse else on_host(self.content))
+
+    def ones(self) -> Array:
+        """Return a vector of n ones, in the same memory as the entries."""
+        return np.ones_like(self.values, np.float64, shape=self.n)
 
     def by_row(self, vector: Array) -> Array:
         """Return vector[i] for each stored entry (i, j), shaped to broadcast with `values`."""
@@ -55,10 +60,10 @@ class Square:
     def diagonal(self) -> Array:
         if not self.sparse:
             return self.values.diagonal()
-        if self.xp is np:
+        if not self.on_device:
             return self._scipy.diagonal()
-        diagonal = self.xp.zeros(self.n, self.values.dtype)
-        on = self.xp.flatnonzero(self._rows == self.content.indices)
+        diagonal = np.zeros(self.n, self.values.dtype, like=self.values)
+        on = np.flatnonzero(self._rows == self.content.indices)
         diagonal[self._rows[on]] = self.values[on]
         return diagonal
 
@@ -66,7 +71,7 @@ class Square:
         """Return a dense copy in Fortran order."""
         if not self.sparse:
             return self.values.copy(order="F")
-        array = self.xp.zeros((self.n, self.n), self.values.dtype, order="F")
+        array = np.zeros((self.n, self.n), self.values.dtype, order="F", like=self.values)
         array[self._rows, self.content.indices] = self.values
         return array
 
@@ -76,23 +81,23 @@ class Square:
 
     def row_sums(self, weights: Array | None = None) -> Array:
         """Return A·weights. The weights are real, and ones by default."""
-        weights = self.xp.ones(self.n) if weights is None else weights
+        weights = self.ones() if weights is None else weights
         if not self.sparse:
             return self.values @ weights
-        if self.xp is np:
+        if not self.on_device:
             return self._scipy @ weights
         return self._totals(self._rows, self.values * self.by_column(weights))
 
     def column_sums(self, weights: Array | None = None) -> Array:
         """Return Aᵀ·weights."""
-        weights = self.xp.ones(self.n) if weights is None else weights
+        weights = self.ones() if weights is None else weights
         if not self.sparse:
             return self.values.T @ weights
-        if self.xp is np:
+        if not self.on_device:
             return self._scipy.T @ weights
         return self._totals(self.content.indices, self.values * self.by_row(weights))
 
     def _totals(self, places: Array, terms: Array) -> Array:
         if terms.dtype.kind == "c":  # which bincount does not take
             return self._totals(places, terms.real) + 1j * self._totals(places, terms.imag)
-        return self.xp.bincount(places, terms, self.n)
+        return np.bincount(places, terms, self.n)

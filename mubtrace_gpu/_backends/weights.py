@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from .interface import Array, Backend, Csr
-from .places import every, is_device_array, library_of
+from .places import is_device_array
+from .reductions import every
 
 
 def summed(n: int, rows: Array, columns: Array, values: Array) -> Csr:
@@ -31,14 +32,13 @@ def rows_of(matrix: Csr) -> Array:
 
 
 def values_of(matrix: Csr) -> Array:
-    return library_of(matrix.indptr).ones(matrix.nnz) if matrix.data is None else matrix.data
+    return np.ones_like(matrix.indices, np.float64) if matrix.data is None else matrix.data
 
 
 def kept(matrix: Csr, keep: Array) -> Csr:
     """Return the pattern of the entries for which `keep` is true."""
-    xp = library_of(keep)
-    before = xp.zeros(matrix.nnz + 1, matrix.indptr.dtype)
-    before[1:] = xp.cumsum(keep, dtype=before.dtype)
+    before = np.zeros(matrix.nnz + 1, matrix.indptr.dtype, like=keep)
+    before[1:] = np.cumsum(keep, dtype=before.dtype)
     return Csr(matrix.n, before[matrix.indptr], matrix.indices[keep])
 
 
@@ -49,8 +49,7 @@ def without_zeros(matrix: Csr) -> Csr:
 
 
 def count_loops(matrix: Csr) -> int:
-    xp = library_of(matrix.indptr)
-    return int(xp.count_nonzero(rows_of(matrix) == matrix.indices)) if matrix.nnz else 0
+    return int(np.count_nonzero(rows_of(matrix) == matrix.indices)) if matrix.nnz else 0
 
 
 def without_loops(matrix: Csr) -> Csr:
@@ -64,14 +63,14 @@ def without_loops(matrix: Csr) -> Csr:
 
 def undirected(arcs: Csr) -> Csr:
     """Return the undirected graph, without self-loops. An edge has the mean weight of its arcs."""
-    xp, rows = library_of(arcs.indptr), rows_of(arcs)
+    rows = rows_of(arcs)
     proper = rows != arcs.indices
     u, v = rows[proper], arcs.indices[proper]
     # The imaginary part counts the arcs, so one sum gives both. Halving would round a subnormal.
     marked = values_of(arcs)[proper].astype(np.float64) + 1j
     if marked.size and abs(marked.real).max() > np.finfo(float).max / 2:
         marked /= 2
-    both: Any = summed(arcs.n, *map(xp.concatenate, ([u, v], [v, u], [marked, marked])))
+    both: Any = summed(arcs.n, *map(np.concatenate, ([u, v], [v, u], [marked, marked])))
     return dataclasses.replace(both, data=both.data.real / both.data.imag)
 
 

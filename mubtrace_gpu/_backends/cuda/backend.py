@@ -13,8 +13,8 @@ from .. import host_backend
 from ..costs import GPU
 from ..entries import Entries
 from ..graphs import GraphKernels
-from ..interface import Array, Backend, Csr, DType, Product, Stream, Structure, Values
-from ..places import is_device_array, on_host
+from ..interface import Array, Backend, Csr, DType, HostBackend, Product, Stream, Structure, Values
+from ..places import is_device_array
 from ..recurrence import Recurrence
 from ..reference import probes as reference_probes
 from . import columns, layouts, memory, probes, spmm
@@ -60,11 +60,12 @@ class CupyBackend(Backend):
         backend.graphs = cast(GraphKernels, HostFallback(backend))
         return backend
 
+    @property
+    def host(self) -> HostBackend:
+        return host_backend()
+
     def to_device(self, array: Array) -> Array:
         return memory.upload(array)
-
-    def to_host(self, array: Array) -> NDArray[Any]:
-        return on_host(array)
 
     def free_bytes(self) -> float:
         return memory.free_bytes()
@@ -104,7 +105,7 @@ class CupyBackend(Backend):
             return DeviceSparseEntries(matrix, origin)
         if is_device_array(matrix):
             return DeviceDenseEntries(matrix, origin)
-        return host_backend().entries(matrix)
+        return self.host.entries(matrix)
 
     def scan_structure(self, matrix: Csr) -> Structure:
         return layouts.scan_structure(matrix)

@@ -9,7 +9,6 @@ import cupy
 import numpy as np
 
 from ..interface import Array, Backend, Csr, DType, Product, Stream
-from ..places import library_of
 from ..rounding import BLOCK_TERMS
 from . import signs, spmm
 from .launch import MAX_GRID_Y
@@ -93,11 +92,8 @@ class SparseProduct(Product):
     def _panels(self) -> list[tuple[int, int, _RowPanel | None]]:
         """Return (first row, last row, the panel if it is resident) for rows that have entries."""
         matrix, itemsize = self._matrix, self._dtype.itemsize
-        entry_bytes, most, room = (
-            itemsize + matrix.indices.itemsize,
-            spmm.MAX_ENTRIES,
-            self.backend.room(matrix.n),
-        )
+        entry_bytes = itemsize + matrix.indices.itemsize
+        most, room = spmm.MAX_ENTRIES, self.backend.room(matrix.n)
         if not matrix.on_device:
             most = min(most, _panel_bytes() // entry_bytes)
         elif matrix.data is None:
@@ -168,11 +164,11 @@ class SparseProduct(Product):
 
 def _panel_rows(indptr: Array, most: int) -> Iterator[tuple[int, int]]:
     """Yield ranges of rows with 1 to `most` entries. A longer row is a range by itself."""
-    nnz, xp = int(indptr[-1]), library_of(indptr)
+    nnz = int(indptr[-1])
 
     def last_row_from(entry: int) -> int:
-        sought = xp.full(1, min(entry, nnz), indptr.dtype)  # another type would convert indptr
-        return int(xp.searchsorted(indptr, sought, side="right")[0]) - 1
+        sought = np.full_like(indptr[:1], min(entry, nnz))  # another type would convert indptr
+        return int(np.searchsorted(indptr, sought, side="right")[0]) - 1
 
     first = last_row_from(0)
     while (begin := int(indptr[first])) < nnz:

@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._backends import holder, moved
 from .._backends.interface import Array
 from .._operators.base import Operator
+from .tall import beside, side_by_side
 
 Result = TypeVar("Result")
 
@@ -19,16 +19,14 @@ def multiply_here(operator: Operator, X: Array, power: int) -> Array:
 
     X may be any block, and not only a range of probes.
     """
-    home, xp = holder(X), holder(X).xp
 
     def multiply(start: int, stop: int) -> Array:
-        Y = operator.backend.to_device(xp.ascontiguousarray(X[:, start:stop]))
+        Y = operator.backend.to_device(np.ascontiguousarray(X[:, start:stop], like=X))
         for _ in range(power):
             Y = operator.multiply(Y)
-        return moved(Y, home)
+        return beside(Y, X)
 
-    pieces = list(in_batches(multiply, operator, range(X.shape[1]), X.shape[1]))
-    return xp.ascontiguousarray(xp.concatenate(pieces, axis=1)) if pieces[1:] else pieces[0]
+    return side_by_side(list(in_batches(multiply, operator, range(X.shape[1]), X.shape[1])))
 
 
 def in_batches(

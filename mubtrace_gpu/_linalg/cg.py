@@ -38,11 +38,10 @@ class ConjugateGradients:
         self, M: Operator, block: Array, scale: float, perturbation: float, lower_bound: float
     ) -> None:
         self._backend, self._lower_bound = M.backend, lower_bound
-        self._direction, self._iterate = (
-            M.backend.zeros(block.shape, block.dtype) for _ in range(2)
-        )
+        self._direction = M.backend.zeros(block.shape, block.dtype)
+        self._iterate = M.backend.zeros(block.shape, block.dtype)
         self._lanczos = Lanczos(M, block, scale, perturbation)
-        self._multiplier, self._beta, self._squares = M.backend.xp.zeros((3, block.shape[1]))
+        self._multiplier, self._beta, self._squares = np.zeros((3, block.shape[1]), like=block)
         self._residual = self._multiplier + 1
 
     def _step(self) -> None:

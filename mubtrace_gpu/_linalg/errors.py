@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backends.places import every, library_of
+import numpy as np
+
+from .._backends.reductions import every
 from .._operators.checks import PrecisionError
 from .._operators.opaque import random_products
 
@@ -89,7 +91,7 @@ def not_linear(error: float) -> ValueError:
 
 def require_finite(values: Any) -> Any:
     """Return the values unchanged, or raise PrecisionError if any is NaN or infinite."""
-    if not every(library_of(values).isfinite(values)):
+    if not every(np.isfinite(values)):
         raise PrecisionError(
             "the computation gave NaN or infinity: the operator returned one, or a value "
             "overflows the working precision"

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import holder, moved, store_for
+from .._backends import holder
 from .._backends.interface import Array, Backend
-from .._backends.places import is_device_array, library_of, on_host
+from .._backends.places import is_device_array, on_host
 from .errors import require_finite
 
 # The share of its norm to which a Gram matrix is trusted. Millions of equal terms round one way.
@@ -22,7 +22,19 @@ _GRAM_ERROR = 1e-10
 
 def kept(U: Array, backend: Backend) -> Array:
     """Return U on the backend's device if it is there already or fits, and else on the host."""
-    return U if is_device_array(U) else store_for(backend, len(U), U.nbytes).to_device(U)
+    return U if is_device_array(U) else backend.with_room(len(U), U.nbytes).to_device(U)
+
+
+def beside(array: Array, other: Array) -> Array:
+    """Return the array in the memory that holds `other`, copied only if it is elsewhere."""
+    return holder(other).to_device(array)
+
+
+def side_by_side(blocks: list[Array]) -> Array:
+    """Return the blocks' columns as one C-ordered block. A single block is returned as it is."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return np.ascontiguousarray(np.concatenate(blocks, axis=1), like=blocks[0])
 
 
 def adjoint(X: Array) -> Array:
@@ -36,22 +48,25 @@ def inner(X: Array, Y: Array) -> NDArray[Any]:
     return on_host(adjoint(X) @ Y)
 
 
+def column_dots(X: Array, Y: Array) -> NDArray[Any]:
+    """Return x†y for each pair of columns of two C-ordered blocks, on the host."""
+    return on_host(holder(X).column_dots(X, Y))
+
+
 def times(X: Array, small: NDArray[Any]) -> Array:
     """Return X·small where X is, for a small matrix on the host."""
-    return X @ holder(X).to_device(small)
+    return X @ beside(small, X)
 
 
 def projection(U: Array, X: Array, weights: Array | None = None) -> Array:
     """Return U·diag(weights)·U†X where X is. If U is on the host, X goes there and back."""
-    coordinates = adjoint(adjoint(moved(X, holder(U))) @ U)
-    return holder(X).to_device(
-        U @ (coordinates if weights is None else weights[:, None] * coordinates)
-    )
+    coordinates = adjoint(adjoint(beside(X, U)) @ U)
+    return beside(U @ (coordinates if weights is None else weights[:, None] * coordinates), X)
 
 
 def magnitude(Y: Array) -> float:
     """Return Y's largest |entry|, as a divisor after which squares neither overflow nor vanish."""
-    largest = float(require_finite(on_host(library_of(Y).abs(Y).max())))
+    largest = require_finite(float(abs(Y).max()))
     return max(largest, float(np.finfo(np.float64).tiny))
 
 

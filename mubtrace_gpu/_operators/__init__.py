@@ -67,7 +67,7 @@ def as_operator(
             mapped = MappedOperator(A, dtype, chosen)
             mapped.backend = chosen if mapped.ready else _for_host_code(backend)
             return mapped
-        stored = SparseOperator(load_csr(A, dtype, host_backend(chosen)), dtype, chosen)
+        stored = SparseOperator(load_csr(A, dtype, chosen.host), dtype, chosen)
     elif hasattr(A, "matvec") and hasattr(A, "shape"):
         square_size(A.shape)
         dtype = working_dtype(getattr(A, "dtype", None), precision)
@@ -101,7 +101,7 @@ def as_arcs(adjacency: Any, backend: str, *, pattern: bool = False) -> tuple[Csr
     square_size(adjacency.shape, allow_empty=True)
     chosen = backend_for(backend, _stored_entries(adjacency)).for_graph()
     dtype = working_dtype(adjacency.dtype, None)
-    return load_csr(adjacency, dtype, host_backend(chosen), pattern=pattern), chosen
+    return load_csr(adjacency, dtype, chosen.host, pattern=pattern), chosen
 
 
 def _stored_entries(A: Any) -> int:

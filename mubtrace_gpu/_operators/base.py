@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._backends import holder
 from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Array, Backend, DType, Product, Stream
@@ -73,6 +74,10 @@ class Operator(ABC):
     def home(self) -> Backend:
         """Return the backend that computes the products."""
         return self.backend
+
+    def backend_at(self, array: Array) -> Backend:
+        """Return the backend whose kernels can work on this array without a transfer."""
+        return holder(array, self.backend)
 
     @property
     def reals_per_entry(self) -> int:
@@ -211,11 +216,11 @@ class Operator(ABC):
         """Return whether A† = A relative to each row's own size, however far below the norm."""
         if not self.hermitian:
             return False
-        xp, X = self.backend.xp, self.probes(Stream("gaussian", self.n, 1), 0, 2)
-        sizes = xp.abs(self.inspect(X)).max(axis=1)[:, None]
+        X = self.probes(Stream("gaussian", self.n, 1), 0, 2)
+        sizes = np.abs(self.inspect(X)).max(axis=1)[:, None]
         # A row of zeros must be matched by its column, so it weighs as much as any.
-        least = xp.where(sizes > 0, sizes, sizes.max()).min()
-        weights = xp.maximum(sizes, least + np.finfo(self.dtype).tiny) ** -0.5
+        least = np.where(sizes > 0, sizes, sizes.max()).min()
+        weights = np.maximum(sizes, least + np.finfo(self.dtype).tiny) ** -0.5
         return self._acts_hermitian(lambda X: weights * self.inspect(weights * X))
 
     def inspect(self, X: Array) -> Array:
@@ -280,10 +285,9 @@ def asymmetry(backend: Backend, X: Array, Y: Array) -> float:
 
     It comes from u†Av − (v†Au)*, for Gaussian X = [u v] and Y = AX.
     """
-    xp = backend.xp
-    Y = Y / (xp.abs(Y).max() + np.finfo(Y.dtype).tiny)
-    crossed = backend.column_dots(xp.ascontiguousarray(X[:, ::-1]), Y)
-    vAu, uAv, *norms = backend.to_host(xp.concatenate([crossed, backend.column_dots(Y, Y)]))
+    Y = Y / (np.abs(Y).max() + np.finfo(Y.dtype).tiny)
+    crossed = backend.column_dots(np.ascontiguousarray(X[:, ::-1], like=X), Y)
+    vAu, uAv, *norms = backend.to_host(np.concatenate([crossed, backend.column_dots(Y, Y)]))
     return float(abs(uAv - np.conj(vAu)) / (abs(sum(norms)) ** 0.5 or 1))
 
 

@@ -11,7 +11,8 @@ from typing import Any
 
 from .._backends import get_backend
 from .._backends.interface import Array, Backend, Csr, DType, Product
-from .._backends.places import is_device_array, some
+from .._backends.places import is_device_array
+from .._backends.reductions import some
 from .._backends.weights import rows_of
 from .base import Operator
 from .checks import square_size, working_dtype
@@ -72,7 +73,7 @@ def device_arcs(A: Any, *, pattern: bool) -> Csr:
     square_size(A.shape, allow_empty=True)
     backend, dtype = get_backend("cupy"), working_dtype(A.dtype, None)
     if is_device_array(A):
-        arcs = pattern_of_dense(array := backend.to_device(A), backend)
+        arcs = pattern_of_dense(array := backend.to_device(A))
         if pattern or not arcs.nnz:
             return arcs
         return Csr(
@@ -99,7 +100,7 @@ class _DeviceProduct(Product):
         self._source = source
 
     def multiply(self, X: Array) -> Array:
-        Y = self.backend.xp.empty(X.shape, X.dtype)
+        Y = self.backend.empty(X.shape, X.dtype)
         if has_block_product(self._source):
             Y[...] = self._apply(self._source.matmat, X)
         else:

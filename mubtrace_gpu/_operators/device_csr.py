@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.interface import Array, Backend, Csr, DType
-from .._backends.places import every
+from .._backends.reductions import every
 from .._backends.weights import kept
 from .checks import corrupt, not_finite
 
@@ -27,16 +27,16 @@ def load_device_csr(A: Any, dtype: DType, backend: Backend, *, pattern: bool = F
     data = given.astype(dtype, order="C", copy=False)
     finite, all_ones, any_zero = backend.scan_values(data)
     if not finite:
-        raise not_finite(dtype, as_given=not every(backend.xp.isfinite(given)))
+        raise not_finite(dtype, as_given=not every(np.isfinite(given)))
     if pattern and any_zero:
         return kept(matrix, given != 0)
     return ones if pattern or all_ones else dataclasses.replace(matrix, data=data)
 
 
-def pattern_of_dense(array: Array, backend: Backend) -> Csr:
+def pattern_of_dense(array: Array) -> Csr:
     from .._backends.cuda import layouts
 
-    if array.size and not every(backend.xp.isfinite(array)):
+    if array.size and not every(np.isfinite(array)):
         raise not_finite(array.dtype, as_given=True)
     return layouts.from_dense(array)
 
@@ -45,7 +45,7 @@ def require_finite(converted: Array, given: Array, backend: Backend) -> None:
     """Raise if the contiguous array `converted` holds NaN or infinity."""
     lines = converted if converted.flags.c_contiguous else converted.T
     if not backend.scan_values(lines.reshape(-1)).finite:
-        raise not_finite(converted.dtype, as_given=not every(backend.xp.isfinite(given)))
+        raise not_finite(converted.dtype, as_given=not every(np.isfinite(given)))
 
 
 def _canonical(A: Any, backend: Backend) -> Csr:
@@ -80,7 +80,7 @@ def _is_own_transpose(matrix: Csr, backend: Backend) -> bool:
     data: Array = matrix.data
     if not matrix.nnz or data.dtype.kind != "f":
         return not matrix.nnz
-    return backend.entries(matrix).asymmetry(backend.xp.ones(matrix.n)) is None
+    return backend.entries(matrix).asymmetry(backend.ones(matrix.n)) is None
 
 
 def _summed(n: int, rows: Array, columns: Array, data: Array) -> Csr:

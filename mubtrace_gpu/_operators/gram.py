@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import holder
 from .._backends.entries import SparseEntries
 from .._backends.interface import Array, Csr, DType, Product, Stream
 from .._backends.places import on_host
@@ -88,7 +87,7 @@ def stored_gram(like: Operator, content: Csr | Array, dtype: DType) -> Gram:
         array = content.astype(dtype, copy=False)
         adjoint = array.conj().T if dtype.kind == "c" else array.T
         return Gram(stored_like(like, array), stored_like(like, adjoint))
-    entries = holder(content.indptr, like.backend).entries(content)
+    entries = like.backend_at(content.indptr).entries(content)
     assert isinstance(entries, SparseEntries)
     halves: list[Any] = [content, entries.adjoint()]
     halves = [dataclasses.replace(h, data=h.data.astype(dtype, copy=False)) for h in halves]

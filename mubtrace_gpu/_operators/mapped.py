@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .._backends import host_backend
 from .._backends.interface import Array, Backend, Csr, DType, Product
 from .._backends.long_rows import BlockedMatrix
 from .base import double
@@ -43,7 +42,7 @@ class MappedOperator(SparseOperator):
 
     def __init__(self, A: Any, dtype: DType, backend: Backend) -> None:
         super().__init__(compressed(A, A.shape[0]), dtype, backend)
-        host, data = host_backend(backend), self.matrix.data
+        host, data = backend.host, self.matrix.data
         assert data is not None
         in_range, canonical = host.scan_structure(self.matrix)
         if not in_range:

@@ -141,13 +141,13 @@ def _reordering(dtype: Any) -> float:
 
 def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Behaviour:
     """Return what a few products show. If it is examined `again`, its terms are left out."""
-    backend, xp = operator.backend, operator.backend.xp
+    backend = operator.backend
     X = operator.probes(Stream("gaussian", operator.n), 0, 2)
-    u, v = (xp.ascontiguousarray(X[:, j : j + 1]) for j in (0, 1))
+    u, v = (np.ascontiguousarray(X[:, j : j + 1], like=X) for j in (0, 1))
     inputs = u, v, _COEFFICIENTS[0] * u + _COEFFICIENTS[1] * v
     Au, Av, Aw = images = [operator.multiply(x) for x in inputs]
-    Y = xp.concatenate([Au, Av], axis=1)
-    unit = float(backend.to_host(xp.abs(Y).max())) + float(np.finfo(operator.dtype).tiny)
+    Y = np.concatenate([Au, Av], axis=1)
+    unit = float(abs(Y).max()) + float(np.finfo(operator.dtype).tiny)
 
     def length(block: Array) -> float:
         with np.errstate(over="ignore", invalid="ignore"):  # later products report those
@@ -182,7 +182,7 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     # One more step of the power method brings out a hub, whose row has the signs of its column.
     image = operator.multiply(Au / unit)
     with np.errstate(over="ignore", invalid="ignore"):
-        signs = xp.where(abs(image) > 0, image / abs(image), 1).astype(operator.dtype)
+        signs = np.where(abs(image) > 0, image / abs(image), 1).astype(operator.dtype)
     first, second = (operator.multiply(c * signs) / c for c in _COEFFICIENTS)
     drift = length(first - second) / (max(length(first), size) or 1) - 2 * gap / (size or 1)
     terms = drift / _OBSERVED_FRACTION / sum_error(1, operator.eps)

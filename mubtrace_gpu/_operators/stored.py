@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import host_backend
 from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Backend, Csr, DType, Product
@@ -69,7 +68,7 @@ class SparseOperator(PatternOperator):
 
     @functools.cached_property
     def mirrored(self) -> bool:
-        return host_backend(self.backend).is_hermitian(self.matrix)
+        return self.backend.host.is_hermitian(self.matrix)
 
     def _test_hermitian(self) -> bool:
         return self.mirrored or super()._test_hermitian()
@@ -144,7 +143,7 @@ class DenseOperator(ArrayOperator):
             finite = bool(np.isfinite(flat).all())
         else:
             pieces = (flat[i : i + size] for i in range(0, len(flat), size))
-            finite = all(host_backend(backend).scan_values(piece).finite for piece in pieces)
+            finite = all(backend.host.scan_values(piece).finite for piece in pieces)
         if not finite:
             raise not_finite(dtype, as_given=not np.isfinite(array).all())
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._backends import weights
 from .._backends.interface import Array, Csr
-from .._backends.places import every, is_device_array, library_of
+from .._backends.places import is_device_array
+from .._backends.reductions import every
 
 # True if the listed edges are arcs, False if each goes both ways, or an array that says so for
 # each. None if the input does not say.
@@ -56,12 +57,11 @@ def arcs_of(n: int, sources: Array, targets: Array, values: Array, direction: Di
     """Return the matrix of arcs and self-loops. An undirected edge is an arc in each direction."""
     if direction is None or direction is True:
         return weights.summed(n, sources, targets, values)
-    xp = library_of(sources)
-    alone = (sources == targets) | xp.asarray(direction)
+    alone = (sources == targets) | np.asarray(direction, like=sources)
     listed = sources, targets, values
     edges = weights.undirected(weights.summed(n, *(part[~alone] for part in listed)))
     mirrored = weights.rows_of(edges), edges.indices, edges.data
-    parts = (xp.concatenate([a[alone], b]) for a, b in zip(listed, mirrored, strict=True))
+    parts = (np.concatenate([a[alone], b]) for a, b in zip(listed, mirrored, strict=True))
     return weights.summed(n, *parts)
 
 
@@ -72,7 +72,7 @@ def are_paired(n: int, sources: Array, targets: Array, direction: Direction, edg
             return False
         if not is_device_array(sources) and _hash(sources, targets) == _hash(targets, sources):
             return True
-    ones = library_of(sources).ones(len(sources))
+    ones = np.ones_like(sources, np.float64)
     arcs = arcs_of(n, sources, targets, ones, direction)
     return arcs.nnz - weights.count_loops(arcs) == 2 * edges
 

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from .._backends import weights
 from .._backends.edges import simple_graph
 from .._backends.interface import Array, Csr
-from .._backends.places import every, is_device_array, library_of
+from .._backends.places import is_device_array
+from .._backends.reductions import every
 from .._plurals import counted
 from .._warn import warn
 from .direction import Direction, arcs_of, are_paired, weigh_the_same
@@ -110,7 +111,7 @@ class Graph:
 
 def loops_in(records: Records) -> int:
     sources, targets = records.sources, records.targets
-    return int(library_of(sources).count_nonzero(sources == targets)) if len(sources) else 0
+    return int(np.count_nonzero(sources == targets)) if len(sources) else 0
 
 
 def build_graph(records: Records, title: str, request: Request) -> Graph:
@@ -127,7 +128,7 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
     weighted = None if numbers is None else _weights(*listed, numbers)
     arcs = None
     if request.directed:
-        ones = library_of(records.sources).ones(len(records.sources))
+        ones = np.ones_like(records.sources, np.float64)
         arcs = arcs_of(*listed, ones if numbers is None else numbers, records.direction)
         arcs = replace(arcs, data=None) if numbers is None else arcs
         summary += f"; kept {counted(arcs.nnz, 'arc')}"
@@ -227,13 +228,14 @@ def _pattern(records: Records) -> Csr:
 def _numbers(records: Records, request: Request) -> Array:
     """Return each listed edge's weight, in double precision."""
     labels, sources, targets = records[:3]
-    xp = library_of(sources)
     if records.values is None and request.names_own_weights and len(sources):
         raise ReadError(f"the edges have no weights called {request.weight!r}")
-    numbers = xp.ones(len(sources)) if records.values is None else records.values.numbers
+    numbers = (
+        np.ones_like(sources, np.float64) if records.values is None else records.values.numbers
+    )
     if numbers.dtype.kind == "c":
         raise ReadError(f"weights must be real, and {COMPLEX}")
-    if numbers.size and not every(sound := xp.isfinite(numbers)):
+    if numbers.size and not every(sound := np.isfinite(numbers)):
         u, v = (shown(str(labels[int(ends[~sound][0])])) for ends in (sources, targets))
         raise ReadError(f"the weight of the edge from {u} to {v} is missing or no finite number")
     return numbers.astype(np.float64)
@@ -241,7 +243,7 @@ def _numbers(records: Records, request: Request) -> Array:
 
 def _weights(n: int, sources: Array, targets: Array, numbers: Array) -> Csr:
     arcs = weights.summed(n, sources, targets, numbers)
-    if arcs.nnz and not every(library_of(numbers).isfinite(arcs.data)):
+    if arcs.nnz and not every(np.isfinite(weights.values_of(arcs))):
         raise ReadError("the weights of a repeated edge add up to infinity")
     return weights.undirected(arcs)
 

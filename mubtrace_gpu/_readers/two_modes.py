@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from .._backends.interface import Array
-from .._backends.places import library_of, on_host
+from .._backends.places import on_host
 from .._plurals import counted
 from .errors import shown
 from .graph import Records, loops_in
@@ -76,8 +76,8 @@ def with_sides(
         may_differ = (called_ids or not in_comment) and not _are_roles(stems)
     if not may_differ:
         return records
-    xp, (labels, sources, targets) = library_of(records.sources), records[:3]
-    seen = xp.zeros((2, len(labels)), bool)
+    labels, sources, targets = records[:3]
+    seen = np.zeros((2, len(labels)), bool, like=sources)
     seen[0][sources] = seen[1][targets] = True
     shared = _count(seen[0] & seen[1])
     numbered = labels.dtype != object
@@ -130,8 +130,8 @@ def _are_two_numberings(records: Records, loops_suffice: bool) -> bool:
 
     One column then runs further than the other, and some rows hold one id twice by chance.
     """
-    xp, (labels, sources, targets) = library_of(records.sources), records[:3]
-    left, right = (xp.bincount(ends, minlength=len(labels)) for ends in (sources, targets))
+    labels, sources, targets = records[:3]
+    left, right = (np.bincount(ends, minlength=len(labels)) for ends in (sources, targets))
     expected, loops = float((left * right).sum()) / len(sources), loops_in(records)
     if loops > 3 * expected + 3 or (not loops and expected > _EXPECTED_LOOPS):
         return False
@@ -140,17 +140,17 @@ def _are_two_numberings(records: Records, loops_suffice: bool) -> bool:
 
 
 def _count(truths: Array) -> int:
-    return int(library_of(truths).count_nonzero(truths))
+    return int(np.count_nonzero(truths))
 
 
 def separate_sides(records: Records) -> Records:
     """Return the edges with id 1 on the left and id 1 on the right as two nodes."""
-    xp, ends = library_of(records.sources), []
+    ends = []
     labels: list[str] = []
     for side, column in ("left", records.sources), ("right", records.targets):
-        used = xp.zeros(len(records.labels), bool)
+        used = np.zeros(len(records.labels), bool, like=column)
         used[column] = True
-        ends.append((xp.cumsum(used) + (len(labels) - 1))[column])
+        ends.append((np.cumsum(used) + (len(labels) - 1))[column])
         labels += side_labels(side, on_host(records.labels)[on_host(used)].tolist())
     return records._replace(
         labels=np.array(labels, object),

@@ -1,4 +1,4 @@
-"""An operator for a GPU that is nearly full. The matrix stays there, and vectors stay on the host.
+"""Room for the vectors of a diagonal.
 
 A diagonal keeps far more numbers for each row than a trace does: a pilot's blocks, the known
 diagonals, and the moments of every entry.
@@ -6,99 +6,18 @@ diagonals, and the moments of every entry.
 
 from __future__ import annotations
 
-import numpy as np
-
-from ..._backends import host_backend
-from ..._backends.costs import Costs
-from ..._backends.entries import Entries
-from ..._backends.interface import Array, Backend, Product
-from ..._backends.places import on_host
-from ..._linalg.batches import in_batches
-from ..._operators.base import DirectRoute, Operator
+from ..._linalg.host_staged import with_room_for
+from ..._operators.base import Operator
 from ..._sampling.settings import Settings
 
 _VECTORS = 160  # vectors that are alive at once in a pilot
 
 
 def with_room(operator: Operator, settings: Settings) -> Operator:
-    """Return the operator, or its host-staged form if its device is too full.
+    """Return the operator in a form that leaves room for a pilot's vectors.
 
-    With a cluster it is never staged, since workers must be sent the operator itself.
+    With a cluster it is returned as it is, since workers must be sent the operator itself.
     """
-    backend = operator.prepared().backend
-    if settings.client is not None or host_backend(backend) is backend:
-        return operator
-    fits = 8 * _VECTORS * operator.reals_per_entry * operator.n <= backend.room(operator.n)
-    return operator if fits else HostStaged(operator)
-
-
-class HostStaged(Operator):
-    """An operator on a device, wrapped so that it takes and returns blocks on the host."""
-
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(operator.n, operator.dtype, host_backend())
-        self._operator, self.meter, self.passes = operator, operator.meter, operator.passes
-        self.matrix = getattr(operator, "matrix", None)
-
-    def _prepare(self) -> Product:
-        return _HostStagedProduct(self.backend, self._operator)
-
-    @property
-    def home(self) -> Backend:
-        return self._operator.backend
-
-    @property
-    def eps(self) -> float:
-        return self._operator.eps
-
-    @property
-    def terms(self) -> int:
-        return self._operator.terms
-
-    @property
-    def measured_error(self) -> float:
-        return self._operator.measured_error
-
-    @property
-    def nonnegative(self) -> bool:
-        return self._operator.nonnegative
-
-    def in_double(self) -> Operator:
-        return HostStaged(self._operator.in_double())
-
-    def inspect(self, X: Array) -> Array:
-        return self.product.multiply(X) if self.entries() else self.multiply(X)
-
-    @property
-    def hermitian(self) -> bool:
-        return self._operator.hermitian
-
-    @property
-    def hermitian_by_rows(self) -> bool:
-        return self._operator.hermitian_by_rows
-
-    def column_cost(self, costs: Costs) -> float:
-        return self._operator.column_cost(costs)
-
-    def entries(self) -> Entries | None:
-        return self._operator.entries()
-
-    def direct_diagonal(self, power: int) -> DirectRoute | None:
-        return self._operator.direct_diagonal(power)
-
-
-class _HostStagedProduct(Product):
-    def __init__(self, backend: Backend, operator: Operator) -> None:
-        super().__init__(backend)
-        self._operator = operator
-
-    def multiply(self, X: Array) -> Array:
-        operator = self._operator
-
-        def images(start: int, stop: int) -> Array:
-            block = operator.backend.to_device(np.ascontiguousarray(X[:, start:stop]))
-            return on_host(operator.product.multiply(block))
-
-        size = operator.batch_columns(3) // operator.reals_per_entry
-        pieces = in_batches(images, operator, range(X.shape[1]), size)
-        return np.ascontiguousarray(np.hstack(list(pieces)))
+    if settings.client is not None:
+        return operator.prepared()
+    return with_room_for(operator, _VECTORS)

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from ..._backends.entries import Spectrum
-from ..._backends.places import library_of
 from ..matrix import Matrix
 
 _CLEAR_GAP = 1e4  # between zero and the other eigenvalues, in units of the solver's rounding
@@ -30,7 +29,7 @@ def with_zeros(spectrum: Spectrum, matrix: Matrix) -> Spectrum:
         scattered = np.median(np.abs(shares)) <= _TYPICAL_SHARE
         centred = abs(shares.sum()) <= max(_TYPICAL_SHARE * len(shares) ** 0.5, 2)
         rows = abs(centres) + radii
-        least_row = float(library_of(rows).where(rows > 0, rows, math.inf).min())
+        least_row = float(np.where(rows > 0, rows, math.inf).min())
         others = np.append(np.abs(eigenvalues[~null]), least_row)
         apart = others[others > 0].min(initial=math.inf) > _CLEAR_GAP * resolutions[null].max()
         errors = np.where(null, 0 if scattered and centred and apart else 2 * errors, errors)

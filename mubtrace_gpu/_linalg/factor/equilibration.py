@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends.interface import Array
-from ..._backends.places import every, some
+from ..._backends.reductions import every, some
 from ..._backends.squares import Square
 from ..errors import singular
 
@@ -50,10 +50,10 @@ class Margins(NamedTuple):
 
         If all rows have a margin, ‖A⁻¹‖ is at most 1 / margin in the maximum norm (Varah, 1975).
         """
-        xp, logs, best = balanced.matrix.xp, (balanced.rows, balanced.columns), -math.inf
+        logs, best = (balanced.rows, balanced.columns), -math.inf
         for margins, own, other in zip(self, logs, logs[::-1], strict=True):
             if every(margins > 0):
-                best = max(best, float((xp.log(margins) + own).min()) + float(other.min()))
+                best = max(best, float((np.log(margins) + own).min()) + float(other.min()))
         return math.exp(2 * min(best, 0)) / balanced.matrix.n
 
 
@@ -86,11 +86,11 @@ def balance(A: Square, *, thorough: bool = False) -> Equilibrated:
     with np.errstate(all="ignore"):
         if not thorough and (balanced := _sinkhorn_knopp(A, check_start=True)):
             return balanced
-        rows, columns = (A.xp.rint(exponents) for exponents in _exponents(A))
+        rows, columns = (np.rint(exponents) for exponents in _exponents(A))
         # In two halves, since a factor may overflow where its product with the entry does not.
-        halves = A.xp.clip((A.by_row(rows) + A.by_column(columns)) / 2, -1020, 1020)
-        values = A.values * A.xp.exp2(halves // 1)
-        values *= A.xp.exp2(2 * halves - halves // 1)
+        halves = np.clip((A.by_row(rows) + A.by_column(columns)) / 2, -1020, 1020)
+        values = A.values * np.exp2(halves // 1)
+        values *= np.exp2(2 * halves - halves // 1)
         balanced = _sinkhorn_knopp(A.holding(values), check_start=False)
     if balanced is None:
         raise singular("no scaling of its rows and columns brings its entries into range")
@@ -107,7 +107,7 @@ def _sinkhorn_knopp(A: Square, *, check_start: bool) -> Equilibrated | None:
     The result is None if the squares leave the range of doubles, or if `check_start` is set and the
     start looks bad.
     """
-    xp, squares = A.xp, abs(A.values)
+    squares = abs(A.values)
     squares *= squares
     r, c, converged = _sweeps(A.holding(squares), _SWEEPS)
     del squares
@@ -116,10 +116,10 @@ def _sinkhorn_knopp(A: Square, *, check_start: bool) -> Equilibrated | None:
     # A sparse matrix can seem converged while whole groups of its rows are out of scale.
     if check_start and (A.sparse or not converged) and c.max() > _UNEVEN * c.min():
         return None
-    r, c = xp.sqrt(r), xp.sqrt(c)
+    r, c = np.sqrt(r), np.sqrt(c)
     values = A.values * A.by_row(r)
     values *= A.by_column(c)
-    return Equilibrated(A.holding(values), xp.log(r), xp.log(c))
+    return Equilibrated(A.holding(values), np.log(r), np.log(c))
 
 
 def _sweeps(S: Square, most: int, tolerance: float = _CONVERGED) -> tuple[Array, Array, bool]:
@@ -139,7 +139,7 @@ def _exponents(A: Square) -> tuple[Array, Array]:
 
     With columns of unit length, |det RAC| ≤ 1 (Hadamard). So the larger det RC, the better.
     """
-    logs = A.holding(A.xp.log2(abs(A.values)))  # −∞ for a zero
+    logs = A.holding(np.log2(abs(A.values)))  # −∞ for a zero
     tries = (_improved(logs, *start, _SWEEPS) for start in _starts(logs))
     best = max(
         tries, key=lambda pair: np.nan_to_num(float((pair[0] + pair[1]).sum()), nan=-math.inf)
@@ -154,10 +154,10 @@ def _starts(logs: Square) -> Iterator[tuple[Array, Array]]:
 
     Each undoes one kind of bad scaling: of rows, of columns, of both alike, and of any kind.
     """
-    xp, zeros = logs.xp, logs.xp.zeros(logs.n)
+    zeros = np.zeros(logs.n, like=logs.values)
     yield zeros, zeros
     yield zeros, -_near_largest(logs, zeros, zeros, columns=True)
-    if every(xp.isfinite(diagonal := logs.diagonal())):
+    if every(np.isfinite(diagonal := logs.diagonal())):
         yield -diagonal / 2, -diagonal / 2
     yield _fitted(logs)
 
@@ -167,7 +167,7 @@ def _powers(logs: Square, rows: Array, columns: Array, power: float) -> Square:
     exponents = logs.values + logs.by_row(rows)
     exponents += logs.by_column(columns)
     exponents *= power
-    return logs.holding(logs.xp.exp2(exponents, out=exponents))
+    return logs.holding(np.exp2(exponents, out=exponents))
 
 
 def _near_largest(logs: Square, r: Array, c: Array, *, columns: bool) -> Array:
@@ -176,19 +176,18 @@ def _near_largest(logs: Square, r: Array, c: Array, *, columns: bool) -> Array:
     It comes from a sum of fourth roots, which cannot overflow.
     """
     roots = _powers(logs, r, c, 1 / 4)
-    return 4 * logs.xp.log2(roots.column_sums() if columns else roots.row_sums())
+    return 4 * np.log2(roots.column_sums() if columns else roots.row_sums())
 
 
 def _improved(logs: Square, r: Array, c: Array, sweeps: int) -> tuple[Array, Array]:
     """Return log₂ R and log₂ C after at most so many sweeps from r and c."""
-    xp = logs.xp
     r = r - _near_largest(logs, r, c, columns=False)
     squares = _powers(logs, r, c, 2)
     if not every(squares.column_sums() > 1 / _RANGE):
         c = c - _near_largest(logs, r, c, columns=True)
         squares = _powers(logs, r, c, 2)
     more_r, more_c, _ = _sweeps(squares, sweeps, _CONVERGED**0.1)
-    return r + xp.log2(more_r) / 2, c + xp.log2(more_c) / 2
+    return r + np.log2(more_r) / 2, c + np.log2(more_c) / 2
 
 
 def _fitted(logs: Square) -> tuple[Array, Array]:
@@ -197,11 +196,11 @@ def _fitted(logs: Square) -> tuple[Array, Array]:
     No scaling of A can mislead that fit, though tiny entries can. With the rows' unknowns
     eliminated, conjugate gradients find the columns'.
     """
-    xp, present = logs.xp, logs.xp.isfinite(logs.values)
-    pattern, sizes = logs.holding(present), logs.holding(xp.where(present, logs.values, 0))
+    present = np.isfinite(logs.values)
+    pattern, sizes = logs.holding(present), logs.holding(np.where(present, logs.values, 0))
     in_row, in_column, totals = pattern.row_sums(), pattern.column_sums(), sizes.row_sums()
     residual = pattern.column_sums(totals / in_row) - sizes.column_sums()
-    c, direction, last = xp.zeros(logs.n), xp.zeros(logs.n), 1.0
+    c, direction, last = np.zeros_like(residual), np.zeros_like(residual), 1.0
     for _ in range(_FIT_STEPS):
         step = residual / in_column
         if abs(step).max() < _FIT_BITS:

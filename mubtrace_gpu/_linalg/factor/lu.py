@@ -69,7 +69,7 @@ def from_pivots(
     if lu is None:
         return UNKNOWN
     with np.errstate(all="ignore"):
-        terms = [B.xp.log(abs(lu.pivots)), *(-offset for offset in offsets)]
+        terms = [np.log(abs(lu.pivots)), *(-offset for offset in offsets)]
         value = math.fsum(float(part.sum()) for part in terms[1:]) + float(terms[0].sum())
         size = B.n + sum(float(abs(part).sum()) for part in terms)
         if not math.isfinite(size):
@@ -97,13 +97,13 @@ def _rounding(
     Rescaling stops once the bound is at most `enough`. `entry_error` is the relative error of B's
     entries.
     """
-    xp, n, squares = B.xp, B.n, abs(B.values)
+    n, squares = B.n, abs(B.values)
     squares *= squares
     shares = EPS * (_ROUNDINGS + lu.terms / 2)
-    x, least = xp.ones(n), math.inf
+    x, least = B.ones(), math.inf
     for attempt in range(1 + _RESCALINGS):
         row_squares = B.holding(squares).row_sums(x * x)
-        y = shares * xp.sqrt(lu.squares(x * x) + row_squares) + entry_error * xp.sqrt(row_squares)
+        y = shares * np.sqrt(lu.squares(x * x) + row_squares) + entry_error * np.sqrt(row_squares)
         y += row_errors(x) if row_errors else 0
         # Each attempt takes new columns, since X is fitted to the old ones.
         G = backend.probes(
@@ -120,5 +120,5 @@ def _rounding(
         middle = (float(x.max()) ** 0.5) * (float(x.min()) ** 0.5)
         if not 0 < middle < math.inf:
             break
-        x = xp.clip(x / middle, 1 / _RANGE, _RANGE)
+        x = np.clip(x / middle, 1 / _RANGE, _RANGE)
     return least

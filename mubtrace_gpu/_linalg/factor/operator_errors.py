@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._backends import moved
 from ..._backends.interface import Array, Backend, Stream
 from ..._backends.squares import Square
 from ..._operators.base import Operator
@@ -25,15 +24,15 @@ def row_errors_of(
     In the second case, scaling could pass a row of mere rounding for a small one. So each row's
     error is measured: other products are compared with those of the entries.
     """
-    xp, B = A.xp, balanced.matrix
+    B = balanced.matrix
 
     def row_errors(x: Array) -> Array:
-        logs = balanced.columns + xp.log(x)
+        logs = balanced.columns + np.log(x)
         top = float(logs.max())
         G = store.probes(Stream("gaussian", A.n, KEY + 2), 0, _CHECKS, np.dtype(float))
-        Z = (G * xp.exp(logs - top)[:, None]).astype(operator.dtype)
-        gaps = moved(operator.multiply(moved(Z, operator.backend)), store) - A.values @ Z
-        measured = xp.exp(xp.log(abs(gaps).max(axis=1)) + balanced.rows + top)
-        return _SAFETY_FACTOR * measured + operator.eps * xp.sqrt(abs(B.values) ** 2 @ (x * x))
+        Z = (G * np.exp(logs - top)[:, None]).astype(operator.dtype)
+        gaps = store.to_device(operator.multiply(operator.backend.to_device(Z))) - A.values @ Z
+        measured = np.exp(np.log(abs(gaps).max(axis=1)) + balanced.rows + top)
+        return _SAFETY_FACTOR * measured + operator.eps * np.sqrt(abs(B.values) ** 2 @ (x * x))
 
     return row_errors

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._backends.interface import Array
-from ..._backends.places import every
+from ..._backends.reductions import every
 from ..checks import square_size
 from ..device import device_of
 from .views import View, by_dlpack, sparse_matrix, takes_gpu

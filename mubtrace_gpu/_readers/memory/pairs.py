@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..._backends.interface import Array
-from ..._backends.places import every, is_device_array, library_of
+from ..._backends.places import is_device_array
+from ..._backends.reductions import every
 from ..._operators.device import device_of
 from ..errors import ReadError
 from ..graph import Records, Values
@@ -137,7 +138,7 @@ def number_ends(sources: Array, targets: Array) -> Records:
 
     The nodes are the ids that appear: integers in ascending order, others as they come.
     """
-    xp, m = library_of(sources), len(sources)
+    m = len(sources)
     with device_of(sources) or contextlib.nullcontext():
         ends: list[Any] = [_integers(column) for column in (sources, targets)]
         if ends[0] is None or ends[1] is None:
@@ -146,14 +147,14 @@ def number_ends(sources: Array, targets: Array) -> Records:
         if signed and any(end.dtype == np.uint64 and end.max() >= 2**63 for end in ends):
             return _number_objects(sources.tolist(), targets.tolist())
         wide: Any = np.int64 if signed or not m else np.uint64
-        if xp is np and wide is np.uint64:
+        if not is_device_array(sources) and wide is np.uint64:
             return Records(*relabel(np.stack(ends, axis=1, dtype=wide, casting="unsafe")))
-        ids = xp.concatenate([end.astype(wide) for end in ends])
-        labels = xp.sort(ids)
+        ids = np.concatenate([end.astype(wide) for end in ends])
+        labels = np.sort(ids)
         if m:
-            labels = xp.concatenate([labels[:1], labels[1:][labels[1:] != labels[:-1]]])
+            labels = np.concatenate([labels[:1], labels[1:][labels[1:] != labels[:-1]]])
             labels = labels.astype(np.int64) if signed or int(labels[-1]) < 2**63 else labels
-        positions = xp.searchsorted(labels, ids.astype(labels.dtype, copy=False))
+        positions = np.searchsorted(labels, ids.astype(labels.dtype, copy=False))
         return Records(labels, positions[:m], positions[m:])
 
 

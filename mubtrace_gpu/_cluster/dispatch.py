@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import holder
 from .._backends.interface import Array
-from .._backends.places import on_host
 from .._linalg.batches import Result, multiply_here
+from .._linalg.tall import beside
 from .._operators.base import Operator
 from .._operators.chunked import despite_losses
 from .._sampling.tasks import Task
@@ -77,9 +76,9 @@ class Cluster:
         count = min(len(self._workers.slots(operator)), X.shape[1])
         jobs = [
             _Job(Parcel(_Images(np.ascontiguousarray(part), power), "a block"), 0, part.shape[1])
-            for part in np.array_split(on_host(X), count, axis=1)
+            for part in np.array_split(operator.backend.to_host(X), count, axis=1)
         ]
-        return holder(X).to_device(np.hstack(list(self._results(operator, jobs))))
+        return beside(np.hstack(list(self._results(operator, jobs))), X)
 
     def _results(self, operator: Operator, jobs: list[_Job]) -> Iterator[Any]:
         finished: dict[int, Piece] = {}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
+import io
 import pickle
 import threading
 import uuid
@@ -24,19 +25,47 @@ from .._operators.stored import PatternOperator
 from .._sampling.tally import Tally
 from .._sampling.tasks import Task, evaluate_here
 
+_PROTOCOL = 5  # the first that leaves arrays outside the pickle
+
+
+def _downloaded(value: Any) -> Any:
+    """Return the value with host copies of the device arrays in its tuples, lists and dicts."""
+    if type(value) in (tuple, list):
+        return type(value)(map(_downloaded, value))
+    if type(value) is dict:
+        return {key: _downloaded(item) for key, item in value.items()}
+    return on_host(value)
+
+
+def _pickled(content: Any, buffers: list[pickle.PickleBuffer]) -> bytes:
+    """Return the content's pickle, and append the memory of its arrays to `buffers`.
+
+    The arrays of this package's objects are pickled on the host, since a worker may have no GPU.
+    Those of the caller's code are left as they are, since that code expects them so.
+    """
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            if str(type(value).__module__).partition(".")[0] == "mubtrace_gpu":
+                return _downloaded(value.__reduce_ex__(_PROTOCOL))
+            return super().reducer_override(value)
+
+    file = io.BytesIO()
+    Pickler(file, _PROTOCOL, buffer_callback=buffers.append).dump(content)
+    return file.getvalue()
+
 
 class Parcel:
-    """A pickled object, whose arrays are not copied.
+    """A pickled object, whose host arrays are not copied.
 
     A task opens it, and not Dask's transport, so that a failure to do so reaches the caller.
     """
 
     def __init__(self, content: Any, what: str) -> None:
-        import cloudpickle
-
         buffers: list[pickle.PickleBuffer] = []
         try:
-            self._pickled = cloudpickle.dumps(content, protocol=5, buffer_callback=buffers.append)
+            self._pickled = _pickled(content, buffers)
         except Exception as error:
             raise TypeError(f"{what} cannot be pickled for the workers: {error}") from error
         self._buffers = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
@@ -57,7 +86,7 @@ def pack_operator(operator: Operator, backend: str) -> Parcel:
     if isinstance(operator, MappedOperator):
         content = operator.matrix.to_scipy()
     elif isinstance(operator, PatternOperator):
-        content = operator.matrix.on_host()
+        content = operator.matrix
     else:
         parts = vars(operator)
         content = on_host(parts["array"]) if "array" in parts else parts["source"]
@@ -104,7 +133,9 @@ class Resident:
                     with np.errstate(over="ignore", invalid="ignore"):
                         result = results.pop() + result
                 results.append(result)
-        results = [each.on_host() if isinstance(each, Tally) else each for each in results]
+        results = [
+            each.mapped(on_host) if isinstance(each, Tally) else on_host(each) for each in results
+        ]
         return Piece(results, operator.meter.matvecs, operator.backend.name)
 
 

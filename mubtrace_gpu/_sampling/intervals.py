@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._backends.places import every, library_of, on_host, some
+from .._backends.places import on_host
+from .._backends.reductions import every, some
 from .._backends.rounding import SUM_ERROR, sum_error
 from .._operators.base import Operator
 from .._operators.opaque import OpaqueOperator
@@ -37,11 +39,13 @@ class Interval:
         """Return noise + bias_bound, or infinity if the samples support no interval."""
         return (self.noise + self.bias_bound) + (math.inf if self.warning else 0)
 
+    def mapped(self, change: Callable[[Any], Any]) -> Interval:
+        """Return the interval with `change` applied to its value and to each of its errors."""
+        value, stderr, noise = map(change, (self.value, self.stderr, self.noise))
+        return Interval(value, stderr, noise, change(self.bias_bound), self.warning)
+
     def on_host(self) -> Interval:
-        value, stderr, noise, bias_bound = map(
-            on_host, (self.value, self.stderr, self.noise, self.bias_bound)
-        )
-        return Interval(value, stderr, noise, bias_bound, self.warning)
+        return self.mapped(on_host)
 
 
 def quantile(count: Any, confidence: float, skewness: Any) -> Any:
@@ -113,9 +117,9 @@ def mean_interval(
     agree within `relative_rounding` count as equal. The bias bound allows for the larger of that
     and `product_rounding`. `known_deviation`, `equal_samples` and `earlier` are as in `Sampler`.
     """
-    count, xp = tally.count, library_of(tally.total)
+    count = tally.count
     mean = tally.sum(16 * relative_rounding) / count
-    deviation = xp.maximum(tally.deviation, known_deviation or 0)
+    deviation = np.maximum(tally.deviation, known_deviation or 0)
     size = abs(mean) + abs(offset) + deviation
     least_spread = relative_rounding * size
     bias_bound = tally.bias_bound / count + max(relative_rounding, product_rounding) * size
@@ -123,7 +127,7 @@ def mean_interval(
         unknown = deviation + math.inf
         return Interval(offset + mean, unknown, unknown, bias_bound, "one sample has no error bar")
     stderr = deviation / math.sqrt(count)
-    noise = stderr * quantile(count, confidence, xp.maximum(tally.skewness, skewness))
+    noise = stderr * quantile(count, confidence, np.maximum(tally.skewness, skewness))
     # The samples' bounds are a sample too, so their mean enters by its upper confidence limit.
     noise = noise + tally.bias_bound_deviation / math.sqrt(count) * quantile(
         count, confidence, skewness
@@ -166,11 +170,10 @@ def shortfall(interval: Interval, tolerance: Any) -> float:
     """
     if every(interval.half_width <= tolerance):
         return 0.0
-    xp = library_of(interval.noise)
-    allowed_noise = xp.maximum(tolerance - interval.bias_bound, 0)
+    allowed_noise = np.maximum(tolerance - interval.bias_bound, 0)
     with np.errstate(all="ignore"):
-        factors = xp.square(xp.divide(interval.noise, allowed_noise))
-    factor = float(xp.max(xp.where(interval.noise + interval.bias_bound <= tolerance, 1, factors)))
+        factors = np.square(np.divide(interval.noise, allowed_noise))
+    factor = float(np.max(np.where(interval.noise + interval.bias_bound <= tolerance, 1, factors)))
     return math.inf if math.isnan(factor) else max(factor, 2 if interval.warning else 1)
 
 

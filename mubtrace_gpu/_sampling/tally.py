@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.interface import Array
-from .._backends.places import every, library_of, on_host
+from .._backends.places import on_host
+from .._backends.reductions import every
 from .._linalg.errors import require_finite
+from .._linalg.tall import beside
+from .._operators.base import Operator
 
 _HEAD = 1024  # samples that are kept for plots
 TALLY_VECTORS = 24  # alive at once, while two tallies merge or give an interval
@@ -22,8 +26,8 @@ class Tally:
 
     The moments have a last axis of length 1, or (re, im) for complex samples. With d the deviations
     from the mean, norm = √Σd² and cubes = Σd³ / norm³. Unlike the sums themselves, these neither
-    overflow nor vanish for samples of any finite size. The tally of samples on a device stays
-    there.
+    overflow nor vanish for samples of any finite size. Samples that are arrays may be on a device,
+    and so then are their moments.
     """
 
     count: int
@@ -37,31 +41,41 @@ class Tally:
     @classmethod
     def of(cls, samples: Array, bias_bound: Any = 0.0) -> Tally:
         """Return the tally of samples that lie along the first axis."""
-        xp = library_of(samples)
         if samples.dtype.kind == "c":
-            parts = xp.stack([samples.real, samples.imag], axis=-1).astype(np.float64, copy=False)
+            parts = np.stack([samples.real, samples.imag], axis=-1).astype(np.float64, copy=False)
         else:
             parts = samples[..., None].astype(np.float64, copy=False)
         total = require_finite(parts.sum(axis=0))
         deviations = parts - total / len(parts)
-        scale = xp.abs(deviations).max(axis=0)
+        scale = np.abs(deviations).max(axis=0)
         deviations = _ratio(deviations, scale)
         squares = deviations * deviations
-        size = xp.sqrt(squares.sum(axis=0))
+        size = np.sqrt(squares.sum(axis=0))
         cubes = _ratio((squares * deviations).sum(axis=0), size**3)
-        head = samples[:_HEAD] if samples.ndim == 1 and xp is np else None
+        head = samples[:_HEAD] if samples.ndim == 1 else None
         return cls(len(parts), total, scale * size, cubes, bias_bound, head)
 
-    def on_host(self) -> Tally:
-        total, norm, cubes = map(on_host, (self.total, self.norm, self.cubes))
+    def mapped(self, change: Callable[[Array], Array]) -> Tally:
+        """Return the tally with `change` applied to each of its moments."""
+        total, norm, cubes = map(change, (self.total, self.norm, self.cubes))
         return replace(self, total=total, norm=norm, cubes=cubes)
+
+    def kept(self, operator: Operator) -> Tally:
+        """Return the tally on the operator's backend if a merge fits there, or else on the host."""
+        store = operator.backend.with_room(operator.n, TALLY_VECTORS * self.total.nbytes)
+        return self.mapped(store.to_device)
+
+    def on_host(self) -> Tally:
+        return self.mapped(on_host)
 
     def __add__(self, other: Tally) -> Tally:
         """Return the tally of both sets of samples, by Pébay's merge of central moments."""
+        # Free memory changes between batches, so only one of the two may have had room.
+        other = other.mapped(lambda moment: beside(moment, self.total))
         a, b = self._promoted(other), other._promoted(self)
-        count, xp = a.count + b.count, library_of(self.total)
+        count = a.count + b.count
         gap = b.total / b.count - a.total / a.count
-        norm = xp.hypot(xp.hypot(a.norm, b.norm), gap * (a.count * b.count / count) ** 0.5)
+        norm = np.hypot(np.hypot(a.norm, b.norm), gap * (a.count * b.count / count) ** 0.5)
         gap, left, right = (_ratio(x, norm) for x in (gap, a.norm, b.norm))
         cubes = a.cubes * left**3 + b.cubes * right**3
         cubes += gap**3 * (a.count * b.count * (a.count - b.count) / count**2)
@@ -80,10 +94,7 @@ class Tally:
         """
         if self.total.shape[-1] >= other.total.shape[-1]:
             return self
-        total, norm, cubes = (
-            np.concatenate([x, 0 * x], axis=-1) for x in (self.total, self.norm, self.cubes)
-        )
-        return replace(self, total=total, norm=norm, cubes=cubes)
+        return self.mapped(lambda moment: np.concatenate([moment, 0 * moment], axis=-1))
 
     def sum(self, rounding: float) -> Any:
         """Return the samples' sum, as real if all imaginary parts are within this relative error.
@@ -99,7 +110,7 @@ class Tally:
     def _joint_norm(self) -> Any:
         """Return the norm of the real and imaginary parts together."""
         re, im = self.norm[..., 0], self.norm[..., -1]
-        return re[()] if self.norm.shape[-1] == 1 else library_of(re).hypot(re, im)
+        return re[()] if self.norm.shape[-1] == 1 else np.hypot(re, im)
 
     @property
     def deviation(self) -> Any:

@@ -12,10 +12,10 @@ Result_co = TypeVar("Result_co", covariant=True)
 
 
 class Task(Protocol[Result_co]):
-    """Work on probes start to stop, whose result is on the host or is a Tally.
+    """Work on probes start to stop, whose result is an array, a Tally, or other data on the host.
 
-    A task may be sent to other machines: it pickles as host data alone, does not hold the
-    operator, and is a pure function of its arguments.
+    A task may be sent to other machines, so it does not hold the operator, and is a pure function
+    of its arguments. Its arrays arrive there on the host, wherever they were.
     """
 
     def blocks(self, operator: Operator) -> float:

@@ -19,12 +19,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import holder, moved
 from .._backends.interface import Array, Csr, Stream
-from .._backends.places import on_host, some
+from .._backends.reductions import some
 from .._backends.rounding import EPS, LEAST_SEEN, OTHER_SCALE, SUM_ERROR, product_error, sum_error
 from .._backends.weights import values_of
 from .._estimate import Estimate
+from .._linalg.tall import beside, side_by_side
 from .._operators.base import Operator, double
 from .._operators.mapped import MappedOperator
 from .._operators.resident import stored_on
@@ -42,7 +42,7 @@ _NEGLIGIBLE = 1e-10
 
 
 class PowerEntries(NamedTuple):
-    """Entries of the diagonal, or sums of them. `run` is placed where they were worked out."""
+    """Entries of the diagonal, or sums of them. `run` names the backend that computed them."""
 
     run: Run
     values: Array
@@ -113,7 +113,7 @@ class ExactPower:
         direct = run.operator.direct_diagonal(self._power)
         assert direct is not None
         values = direct.compute()
-        values = values if rows is None else values[holder(values).to_device(rows)]
+        values = values if rows is None else values[beside(rows, values)]
         share = product_error(run.operator.terms, EPS) if self._power > 1 else 0.0
         found = self._bounded(run.at(values), values, rows, share, EPS)
         return found._replace(counted=found.counted + sum_error(direct.terms) * abs(values))
@@ -125,26 +125,27 @@ class ExactPower:
         operator, power, left = run.operator, self._power, self._left(run.operator)
         if values.dtype.kind == "c" and (left or not some(values.imag != 0)):
             values = values.real
-        sizes, home = abs(values), holder(values)
+        sizes = abs(values)
         # SUM_ERROR is for the sums that callers make of these.
         if power == 1 or (power == 2 and left) or operator.nonnegative:
             return PowerEntries(run, values, sizes, (share + SUM_ERROR) * sizes, 0 * sizes)
-        at = slice(None) if rows is None else home.to_device(rows)
-        errors, lengths = (moved(part, home)[at] for part in _measured(run, left, power - left))
+        at = slice(None) if rows is None else beside(rows, values)
+        errors, lengths = (beside(part, values)[at] for part in _measured(run, left, power - left))
         errors, terms = errors * (eps / operator.eps) + share * sizes, sizes + lengths
-        shown = home.xp.flatnonzero(~(errors <= _NEGLIGIBLE * sizes))
+        shown = np.flatnonzero(~(errors <= _NEGLIGIBLE * sizes))
         if len(shown) and (absolute := _absolute(operator)):
-            which = on_host(shown) if rows is None else rows[on_host(shown)]
+            which = operator.backend.to_host(shown)
+            which = which if rows is None else rows[which]
             found = ExactPower(run.on(absolute), power, lambda _: False).entries(which)
-            most, bound = moved(found.values, home), moved(found.counted, home)
+            most, bound = beside(found.values, values), beside(found.counted, values)
             closer = ~(errors[shown] <= bound) & (bound < np.inf)
-            errors[shown] = home.xp.where(closer, bound, errors[shown])
-            terms[shown] = home.xp.where(bound < np.inf, most, terms[shown])
+            errors[shown] = np.where(closer, bound, errors[shown])
+            terms[shown] = np.where(bound < np.inf, most, terms[shown])
         elif len(shown):
             # A row's length stands for the size of its terms, but may not excuse an error that
             # dwarfs all those entries of the diagonal that rounding leaves clear.
             clear = float((sizes * (errors < sizes)).max())
-            terms = sizes + home.xp.minimum(lengths, clear or np.inf)
+            terms = sizes + np.minimum(lengths, clear or np.inf)
         return PowerEntries(run, values, terms, SUM_ERROR * sizes, errors)
 
 
@@ -156,7 +157,7 @@ def exact_trace(run: Run, sampler: PlainSampler) -> Shortcut:
     def finish() -> Estimate:
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             found = exact.entries()
-            total = found.mapped(lambda part: on_host(part.sum())[()])
+            total = found.mapped(lambda part: operator.backend.to_host(part.sum())[()])
         imaginary = abs(total.values.imag) > total.errors + rounding(operator) * total.sizes
         return (total if imaginary else total._replace(values=total.values.real)).estimate()
 
@@ -184,7 +185,7 @@ class _UnitVectors:
             forms = operator.probe_forms(stream, start, count, self.left, self.right)
         else:
             X = backend.zeros((operator.n, count), operator.dtype)
-            X[backend.to_device(self.rows[start:stop]), backend.xp.arange(count)] = 1
+            X[backend.to_device(self.rows[start:stop]), np.arange(count, like=X)] = 1
             forms = operator.power_forms(X, self.left, self.right)
         return double(backend.to_host(forms))
 
@@ -201,25 +202,15 @@ def _absolute(operator: Operator) -> Operator | None:
 def _measured(run: Run, left: int, right: int) -> tuple[Array, Array]:
     """Return, for each row's (A^left e)†(A^right e), a bound on its error and its terms' size."""
     pieces = run.evaluate(_Twice(left, right), 0, _COLUMNS)
-    means = next(pieces).rows
+    means = next(pieces)
     for piece in pieces:
-        means += piece.rows
+        means += piece
     means /= _COLUMNS
     (gaps, lengths), *on_the_left = means
     if not on_the_left:
         return gaps / LEAST_SEEN, lengths
     left_gaps, left_lengths = on_the_left[0]
     return (left_gaps * lengths + left_lengths * gaps) / LEAST_SEEN, left_lengths * lengths
-
-
-class _Sums(NamedTuple):
-    """Each row's sums of gaps and of sizes over columns, for A^right and then any A^left."""
-
-    rows: Array
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the sums on the host. They leave a device only to go to another machine."""
-        return _Sums, (on_host(self.rows),)
 
 
 @dataclass(frozen=True)
@@ -235,15 +226,16 @@ class _Twice:
     def columns(self, operator: Operator) -> int:
         return 2 * operator.reals_per_entry
 
-    def __call__(self, operator: Operator, start: int, stop: int) -> _Sums:
-        xp, count, scale = operator.backend.xp, stop - start, 1.0
+    def __call__(self, operator: Operator, start: int, stop: int) -> Array:
+        """Return each row's sums of differences and of sizes, for A^right and then any A^left."""
+        count, scale = stop - start, 1.0
         X = operator.probes(Stream("gaussian", operator.n, _KEY), start, count)
-        X = xp.ascontiguousarray(xp.concatenate([X, OTHER_SCALE * X], axis=1))
+        X = side_by_side([X, OTHER_SCALE * X])
         powers = [power for power in (self.right, self.left) if power]
-        sums = xp.empty((len(powers), 2, operator.n))
+        sums = np.empty((len(powers), 2, operator.n), like=X)
         for power in range(1, self.right + 1):
             X = operator.inspect(X)
-            unit = float(xp.abs(X).max()) or 1.0  # which keeps single precision in its range
+            unit = float(np.abs(X).max()) or 1.0  # which keeps single precision in its range
             X /= unit
             scale *= unit
             for gaps, lengths in (sums[at] for at, each in enumerate(powers) if each == power):
@@ -251,4 +243,4 @@ class _Twice:
                 lengths[:] = abs(X[:, :count]).sum(axis=1)
                 gaps *= scale
                 lengths *= scale
-        return _Sums(sums)
+        return sums

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import moved, store_for
 from .._backends.costs import CPU
 from .._backends.interface import Array
 from .._backends.rounding import LEAST_SEEN, OTHER_SCALE
 from .._linalg.errors import require_finite
-from .._linalg.tall import inner, magnitude, times
+from .._linalg.tall import inner, magnitude, side_by_side, times
 from .._probes import Probes
 from .._sampling.run import Run
 
@@ -49,14 +48,13 @@ class Sketch:
     def __init__(self, run: Run, probes: Probes, power: int) -> None:
         self.run, self.probes, self.power = run, probes, power
         operator = self.operator = run.operator
-        self.width = (
-            operator.probe_columns(probes.stream) // operator.reals_per_entry
-        )  # columns a probe
+        # The number of columns that one probe takes.
+        self.width = operator.probe_columns(probes.stream) // operator.reals_per_entry
         self.dtype = np.result_type(operator.dtype, np.float64)
         # Singular values of BΩ below this share of the largest are the products' rounding.
         self.resolution = 64 * float(np.finfo(operator.dtype).eps)
         self.count, self.store = 0, operator.backend
-        empty = operator.backend.xp.zeros((operator.n, 0), self.dtype)
+        empty = operator.backend.empty((operator.n, 0), self.dtype)
         self.basis = self._basis_images = self._probes = empty
         self._pending: list[tuple[Array, Array]] = []
         self._projection = Projection._make([np.zeros((0, 0))] * 4 + [np.zeros(0)] * 2)
@@ -92,11 +90,10 @@ class Sketch:
     def _make_room(self, count: int) -> None:
         """Move the blocks to the host if this many probes would not fit on the device."""
         size = _BLOCKS * self.operator.prepared().n * count * self.width * self.dtype.itemsize
-        store = self.store = store_for(self.store, self.operator.n, size)
-        self.basis, self._basis_images, self._probes = (
-            moved(block, store) for block in (self.basis, self._basis_images, self._probes)
-        )
-        self._pending = [(moved(X, store), moved(Y, store)) for X, Y in self._pending]
+        store = self.store = self.store.with_room(self.operator.n, size)
+        blocks = self.basis, self._basis_images, self._probes
+        self.basis, self._basis_images, self._probes = map(store.to_device, blocks)
+        self._pending = [(store.to_device(X), store.to_device(Y)) for X, Y in self._pending]
 
     def release(self) -> None:
         """Free the probes that were drawn, and the basis, if they will not be used."""
@@ -148,17 +145,15 @@ class Sketch:
             return 0.0
         if operator.nonnegative or operator.hermitian:
             return 0.0
-        X = moved((OTHER_SCALE * first).astype(operator.dtype, order="C"), operator.backend)
+        X = operator.backend.to_device((OTHER_SCALE * first).astype(operator.dtype, order="C"))
         for _ in range(self.power):
             X = operator.inspect(X)
-        gaps = moved(X, self.store) / OTHER_SCALE - self._basis_images[:, :4]
+        gaps = self.store.to_device(X) / OTHER_SCALE - self._basis_images[:, :4]
         unit = magnitude(gaps)
         return unit * float((abs(gaps / unit) ** 2).sum(axis=0).mean()) ** 0.5 / LEAST_SEEN
 
     def _join(self, *blocks: Array) -> Array:
-        filled = [block for block in blocks if block.shape[1]] or [blocks[0]]
-        xp = self.store.xp
-        return xp.ascontiguousarray(xp.concatenate(filled, axis=1)) if filled[1:] else filled[0]
+        return side_by_side([block for block in blocks if block.shape[1]] or [blocks[0]])
 
     def _apply(self, X: Array) -> Array:
         X = X.astype(self.operator.dtype, copy=False)

@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._backends.interface import Array
-from ..._backends.places import library_of
 from ..._linalg.batches import in_batches
 from ..._linalg.errors import require_finite
 from ..._linalg.tall import adjoint, inner, left_singular_vectors, magnitude, projection
@@ -32,16 +31,16 @@ _SKETCH = 2  # the label of the sketch's stream of probes
 
 def _in_batches(split: Split, operator: Operator, X: Array, *, adjoint: bool = False) -> Sides:
     """Return the split's sides of X, or its adjoint sides, computed in batches that fit."""
-    xp, apply = library_of(X), split.adjoint_sides if adjoint else split.sides
+    apply = split.adjoint_sides if adjoint else split.sides
 
     def part(first: int, last: int) -> Sides:
-        sides = apply(operator, xp.ascontiguousarray(X[:, first:last]))
+        sides = apply(operator, np.ascontiguousarray(X[:, first:last], like=X))
         return sides._replace(errors=np.broadcast_to(sides.errors, last - first))
 
     size = operator.batch_columns(8) // operator.reals_per_entry
     lefts, rights, errors = zip(*in_batches(part, operator, range(X.shape[1]), size), strict=True)
-    left = require_finite(xp.concatenate(lefts, axis=1))
-    right = left if split.squares else xp.concatenate(rights, axis=1)
+    left = require_finite(np.concatenate(lefts, axis=1))
+    right = left if split.squares else np.concatenate(rights, axis=1)
     return Sides(left, right, np.concatenate(errors))
 
 
@@ -91,13 +90,13 @@ class Pilot:
 
         The squares of a weighted row are proportional to its noise over its tolerance.
         """
-        xp, lengths = library_of(self.block), row_lengths(self.sides.left)
+        lengths = row_lengths(self.sides.left)
         if not self.sampler.split.has_adjoint:  # the range of L then stands in for that of L†
-            return xp.ones(len(lengths))
+            return np.ones_like(lengths)
         with np.errstate(all="ignore"):
             shares = self.interval.stderr / optimistic_tolerance(self.interval, self.settings)
-            weights = xp.sqrt(shares) * (magnitude(lengths) / lengths)
-        weights = xp.where(xp.isfinite(weights), weights, 0)
+            weights = np.sqrt(shares) * (magnitude(lengths) / lengths)
+        weights = np.where(np.isfinite(weights), weights, 0)
         return weights / magnitude(weights)
 
     def share_left(self, weights: Array) -> float:
@@ -105,7 +104,7 @@ class Pilot:
 
         Each image is projected off the range of the others.
         """
-        Y = double(self._less_its_mean(self.sides)) * weights[:, None]
+        Y = double(self._without_shift(self.sides)) * weights[:, None]
         Y /= magnitude(Y)
         gram = inner(Y, Y)
         if not (total := np.trace(gram).real):
@@ -113,7 +112,7 @@ class Pilot:
         inverse = np.linalg.inv(gram + 1e-12 * total * np.eye(len(gram)))
         return float((1 / inverse.diagonal().real).sum() / total)
 
-    def _less_its_mean(self, sides: Sides) -> Array:
+    def _without_shift(self, sides: Sides) -> Array:
         """Return LX − μRX for the μ that fits best, or LX itself if R is L.
 
         A multiple of I in L would only hide its range.
@@ -125,16 +124,16 @@ class Pilot:
         return left - right * (complex((right.conj() * left).sum()).real / (squares or 1))
 
     def sketch(self, weights: Array, start: int, stop: int) -> Array:
-        """Return L†, less its mean, times these weighted probes of a separate stream."""
+        """Return (L − μR)† times these weighted probes of a separate stream, for the best μ."""
         operator = self.operator
         X = operator.probes(self.sampler.probes.fork(_SKETCH).stream, start, stop - start)
         X *= weights.astype(operator.precision)[:, None]
-        return self._less_its_mean(_in_batches(self.sampler.split, operator, X, adjoint=True))
+        return self._without_shift(_in_batches(self.sampler.split, operator, X, adjoint=True))
 
     def deflated_by(self, images: Array) -> Pilot:
         """Return the pilot with the images' range added to its basis, or itself if none is new."""
         operator, split, previous = self.operator, self.sampler.split, self.sampler.deflated
-        xp, Q = library_of(images), _new_directions(images, previous, operator)
+        Q = _new_directions(images, previous, operator)
         if not Q.shape[1]:
             return self
         closer = split.closer()
@@ -146,10 +145,10 @@ class Pilot:
         new = Deflated(Q, entries, row_lengths(sides.left), row_lengths(sides.right), error)
         if previous:
             new = Deflated(
-                xp.concatenate([previous.basis, Q], axis=1),
+                np.concatenate([previous.basis, Q], axis=1),
                 previous.entries + entries,
-                xp.hypot(previous.left, new.left),
-                xp.hypot(previous.right, new.right),
+                np.hypot(previous.left, new.left),
+                np.hypot(previous.right, new.right),
                 math.hypot(previous.error, new.error),
             )
         parts = adjoint(Q) @ self.block
@@ -178,4 +177,4 @@ def _new_directions(images: Array, previous: Deflated | None, operator: Operator
         Y = left_singular_vectors(Y, min(max(share, least * before / after), 0.5))
         if not Y.shape[1]:
             break
-    return library_of(Y).ascontiguousarray(Y.astype(operator.dtype, copy=False))
+    return np.ascontiguousarray(Y.astype(operator.dtype, copy=False), like=Y)

@@ -14,7 +14,6 @@ import numpy as np
 
 from ..._backends.costs import Costs
 from ..._backends.interface import Array
-from ..._backends.places import library_of, on_host
 from ..._operators.base import Operator
 from ..._sampling.intervals import Interval, tolerance_at
 from ..._sampling.settings import Settings
@@ -36,11 +35,10 @@ class Components(NamedTuple):
     @classmethod
     def of(cls, labels: Array) -> Components | None:
         """Return the components with these labels, or None if there is only one."""
-        xp = library_of(labels)
-        sizes = xp.bincount(labels)
+        sizes = np.bincount(labels)
         if len(sizes) == 1:
             return None
-        second, largest = on_host(xp.sort(sizes)[-2:]).tolist()
+        second, largest = np.sort(sizes)[-2:].tolist()
         return cls(labels, labels == sizes.argmax(), largest, second)
 
 
@@ -70,13 +68,12 @@ def probes_needed(interval: Interval, tolerance: Array, count: int) -> Array:
 
     The number is infinite where the bias bound alone is over the tolerance.
     """
-    xp = library_of(interval.noise)
     if interval.warning:
-        return xp.full(len(interval.noise), 2.0 * count)
+        return np.full_like(interval.noise, 2.0 * count, np.float64)
     with np.errstate(all="ignore"):
-        needs = count * xp.square(interval.noise / xp.maximum(tolerance - interval.bias_bound, 0))
-    needs = xp.where(xp.isnan(needs), math.inf, needs)
-    return xp.where(interval.half_width <= tolerance, 0, needs)
+        needs = count * np.square(interval.noise / np.maximum(tolerance - interval.bias_bound, 0))
+    needs = np.where(np.isnan(needs), math.inf, needs)
+    return np.where(interval.half_width <= tolerance, 0, needs)
 
 
 def forecast(
@@ -91,14 +88,14 @@ def forecast(
     `drawn` of them are paid for, and `prices` are those of a probe and of a unit vector. The last
     count also limits the work of unit vectors.
     """
-    xp, least, most = library_of(needs), counts[0], counts[-1]
+    least, most = counts[0], counts[-1]
     top = math.ceil(_LEVELS * math.log2(most / least))
     choices = np.minimum(np.ceil(least * 2 ** (np.arange(top + 1) / _LEVELS)), most)
-    levels = xp.searchsorted(xp.asarray(choices), needs)
+    levels = np.searchsorted(np.asarray(choices, like=needs), needs)
 
     def unsettled(levels: Array) -> Any:
         settled = np.zeros(top + 2)
-        found = on_host(xp.bincount(levels))
+        found = np.bincount(levels).tolist()
         settled[: len(found)] = found
         return len(levels) - np.cumsum(settled)[:-1]
 
@@ -124,10 +121,9 @@ def optimistic_tolerance(interval: Interval, settings: Settings) -> Array:
 
 def variance_ratio(new: Interval, old: Interval, settings: Settings) -> float:
     """Return the new variance over the old, each summed over the entries in units of tolerance."""
-    xp = library_of(new.stderr)
-    units = xp.minimum(optimistic_tolerance(new, settings), optimistic_tolerance(old, settings))
+    units = np.minimum(optimistic_tolerance(new, settings), optimistic_tolerance(old, settings))
     with np.errstate(over="ignore"):
         top, bottom = (
-            float(xp.square(xp.minimum(each.stderr / units, 1e100)).sum()) for each in (new, old)
+            float(np.square(np.minimum(each.stderr / units, 1e100)).sum()) for each in (new, old)
         )
     return (top + _TINY) / (bottom + _TINY)

@@ -17,17 +17,16 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
-from ..._backends import holder, moved
 from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Entries, SparseEntries
 from ..._backends.interface import Array, Csr, Stream
-from ..._backends.places import is_device_array, library_of, on_host
 from ..._linalg.bounds import KEY, spectral_bounds
 from ..._linalg.chebyshev import Expansion
 from ..._linalg.funm import Action, MatrixFunction, Prepared, TwoPass, function_of
 from ..._linalg.lanczos import Reals
 from ..._linalg.matrix import Matrix, Properties
 from ..._linalg.preconditioners import LowRank, Preconditioner, Scaling, Triangular
+from ..._linalg.tall import times
 from ..._operators.base import Operator
 from ..._sampling.run import Run
 from ..spectral.solver import Solver
@@ -81,9 +80,9 @@ class Applied(Split):
         """Return LX with its error bounds, for the `steps` or the `rtol` that is given."""
         return self.function.apply(operator, X, **accuracy)
 
-    def _accuracy(self, X: Array, images: Action) -> float:
+    def _accuracy(self, operator: Operator, X: Array, images: Action) -> float:
         """Return the largest relative error of a column, as `rtol` measures it."""
-        lengths = on_host(row_lengths(images.block.T))
+        lengths = operator.backend.to_host(row_lengths(images.block.T))
         return float((images.truncation / (lengths + 1e-300)).max())
 
     def sides(self, operator: Operator, X: Array) -> Sides:
@@ -104,7 +103,7 @@ class Applied(Split):
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
         if factor:
-            factor *= self._accuracy(X, self._images(operator, X, steps=self.steps))
+            factor *= self._accuracy(operator, X, self._images(operator, X, steps=self.steps))
         return replace(self, steps=self._images(operator, X, rtol=factor).steps)
 
     def closer(self) -> Split:
@@ -136,14 +135,10 @@ def _narrowed(function: TwoPass, operator: Operator) -> TwoPass:
 
     for bounds in refinements():
         (low, high), (lower_bound, upper_bound) = bounds.ends, bounds.enclosure
-        lower_bound, upper_bound = (
-            max(lower_bound, integrand.interval[0]),
-            min(upper_bound, integrand.interval[1]),
-        )
-        if (
-            max(low - lower_bound, upper_bound - high)
-            <= _TIGHT * (high - low) + 2 * bounds.backward_error
-        ):
+        lower_bound = max(lower_bound, integrand.interval[0])
+        upper_bound = min(upper_bound, integrand.interval[1])
+        slack = max(low - lower_bound, upper_bound - high)
+        if slack <= _TIGHT * (high - low) + 2 * bounds.backward_error:
             break
     return replace(
         function, integrand=replace(integrand, interval=(lower_bound, upper_bound), seen=bounds)
@@ -221,7 +216,8 @@ def _family(
 ) -> Family:
     """Return the splits with the powers at hand, and the offer of splits with higher powers."""
     matrix = entries.content if isinstance(entries, SparseEntries) else None
-    if matrix is None or is_device_array(matrix.indptr) or interval[0] >= interval[1]:
+    # The higher powers are SciPy's work, which is not offered for a matrix on a device.
+    if matrix is None or matrix.on_device or interval[0] >= interval[1]:
         return Family(splits(powers))
     known = (len(powers.diagonals) - 1) // 2
 
@@ -257,11 +253,8 @@ def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) ->
     operator, given, warning = prepared
     assert isinstance(given, TwoPass)
     function = _narrowed(given, operator)
-    profile, f, backward_error = (
-        _profile(function),
-        function.integrand.tolerant,
-        _backward_error(function, operator),
-    )
+    profile, f = _profile(function), function.integrand.tolerant
+    backward_error = _backward_error(function, operator)
     real = not np.iscomplexobj(profile.values)
     cheaper = functools.partial(_cheaper, operator=operator, profile=profile, series=not warning)
 
@@ -335,7 +328,7 @@ def _diagonals(matrix: Matrix, operator: Operator) -> list[Any]:
         return [1.0]
     (entries, (centres, _)), scale = matrix.stored, matrix.scale
     found = centres / scale, matrix.row_squares(), *entries.higher_diagonals(1 / scale)
-    return [1.0, *(moved(each, operator.backend) for each in found)]
+    return [1.0, *map(operator.backend.to_device, found)]
 
 
 # The inverse, as G†M⁻¹G with M = GAG†
@@ -346,9 +339,6 @@ class Solved(Applied):
     """A split with L = SA⁻¹S for a diagonal S, and R = I. Conjugate gradients apply it."""
 
     balance: Array | None = None  # S
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"balance": on_host(self.balance)}
 
     def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Action:
         if self.balance is None:
@@ -361,8 +351,8 @@ class Solved(Applied):
         unit = self.function.inverse_root_norm
         return images._replace(truncation=images.truncation / unit, rounding=images.rounding / unit)
 
-    def _accuracy(self, X: Array, images: Action) -> float:
-        energies = abs(on_host((X.conj() * images.block).sum(axis=0))) ** 0.5
+    def _accuracy(self, operator: Operator, X: Array, images: Action) -> float:
+        energies = abs(operator.backend.to_host((X.conj() * images.block).sum(axis=0))) ** 0.5
         return float((images.truncation / (energies + 1e-300)).max())
 
 
@@ -391,7 +381,8 @@ class InverseRoot(Split):
     def adjoint_sides(self, operator: Operator, X: Array) -> Sides:
         X = self.solver.multipliers(operator)[0](X)
         sides = self.root.sides(self.solver.acting(operator), X)
-        return sides._replace(errors=sides.errors + self.root.bias * on_host(row_lengths(X.T)))
+        lengths = operator.backend.to_host(row_lengths(X.T))
+        return sides._replace(errors=sides.errors + self.root.bias * lengths)
 
     def price(self, operator: Operator, costs: Costs) -> float:
         return self.root.price(operator, costs)
@@ -425,7 +416,7 @@ def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
             function=solver, in_energy=True, extra_row=extra_row, names=("lanczos", *names)
         )
         if matrix.discs:
-            diagonal = moved(matrix.discs.centres, operator.backend)
+            diagonal = operator.backend.to_device(matrix.discs.centres)
             split = replace(split, balance=diagonal**0.5, weights=1 / diagonal)
         yield split.started(operator)
 
@@ -477,13 +468,13 @@ def _column_squares(G: Preconditioner | None, operator: Operator) -> Any:
         squares = G.factors**2
     elif isinstance(G, Triangular):
         values: Array = G.G.data
-        squares = library_of(values).bincount(G.G.indices, abs(values) ** 2)
+        squares = np.bincount(G.G.indices, abs(values) ** 2)
     elif isinstance(G, LowRank):
-        squares = 1 + abs(G.U) ** 2 @ holder(G.U).to_device(G.shrinks**2 - 1)
+        squares = 1 + times(abs(G.U) ** 2, G.shrinks**2 - 1)
     else:
         assert G is None
         return 1.0
-    return moved(squares, operator.backend)
+    return operator.backend.to_device(squares)
 
 
 def _reciprocal(run: Run, solver: Solver, operator: Operator) -> TwoPass:
@@ -505,5 +496,4 @@ def _scaled_diagonals(matrix: Matrix, scaled: Entries | None, operator: Operator
         return [1.0]
     found = [matrix.entries.squares(matrix.diagonal**-0.5)]
     found += scaled.higher_diagonals(1.0) if scaled else []
-    found = [moved(each, operator.backend) for each in found]
-    return [1.0, operator.backend.xp.ones(operator.n), *found]
+    return [1.0, operator.backend.ones(operator.n), *map(operator.backend.to_device, found)]

@@ -9,11 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends import moved
 from ..._backends.costs import Costs
 from ..._backends.entries import PATHS_AN_ENTRY
 from ..._backends.interface import Array, Stream
-from ..._backends.places import library_of
 from ..._backends.rounding import EPS
 from ..._linalg.bounds import KEY
 from ..._linalg.errors import require_finite
@@ -85,7 +83,7 @@ def _known_diagonals(operator: Operator, power: int) -> list[Any]:
         if (route := operator.direct_diagonal(j)) is None:
             break
         with np.errstate(over="ignore", invalid="ignore"):
-            known.append(moved(route.compute(), operator.backend))
+            known.append(operator.backend.to_device(route.compute()))
     return known
 
 
@@ -97,7 +95,7 @@ def _short_rows(operator: Operator) -> bool:
     matrix = getattr(operator, "matrix", None)
     if operator.entries() is None or matrix is None:
         return False
-    degrees = library_of(matrix.indptr).diff(matrix.indptr).astype(np.float64)
+    degrees = np.diff(matrix.indptr).astype(np.float64)
     return float((degrees * degrees).sum()) <= PATHS_AN_ENTRY * matrix.nnz
 
 
@@ -113,13 +111,13 @@ def _controlled(split: Power, operator: Operator, known: list[Any]) -> Power:
     with np.errstate(over="ignore", invalid="ignore"):
         for j in range(split.left):
             blocks[min(j + 1, terms) :] = [operator.multiply(blocks[-1])]
-    xp, lengths = operator.backend.xp, row_lengths(require_finite(blocks[-1]))
+    lengths = row_lengths(require_finite(blocks[-1]))
     # Each row counts by its own size, but none far more than a typical one.
     lengths /= magnitude(lengths)
     weights = 1 / (lengths + float(lengths.mean()) + 1e-300)
     units = np.array([magnitude(block) for block in blocks])
     rows = (weights / magnitude(weights))[:, None]
-    columns = xp.stack(
+    columns = np.stack(
         [(double(Y) / u * rows).ravel() for Y, u in zip(blocks, units, strict=True)], axis=1
     )
     gram = inner(columns, columns)
@@ -172,7 +170,7 @@ class Walks(Split):
 
     def sides(self, operator: Operator, X: Array) -> Sides:
         term = X * self.factor
-        total, ones = term.copy(), operator.backend.xp.ones(X.shape[1])
+        total, ones = term.copy(), operator.backend.ones(X.shape[1])
         for j in range(1, self.steps + 1):
             term = operator.multiply(term)
             term *= 0.5 / j

@@ -11,14 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backends.interface import Array
-from ..._backends.places import library_of, on_host
 from ..._linalg.errors import require_finite
 from ..._linalg.tall import projection
 from ..._operators.base import Operator, double
 from ..._probes import Probes
 from ..._sampling.intervals import Interval, rounding
 from ..._sampling.sampler import Sampler
-from ..._sampling.tally import TALLY_VECTORS, Tally
+from ..._sampling.tally import Tally
 from .splits import Sides, Split
 
 _BLOCKS = 8
@@ -65,28 +64,25 @@ class SplitSampler(Sampler):
         self.offset = self.split.known + (0 if self.deflated is None else self.deflated.entries)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return only what a worker needs to draw samples, on the host."""
-        arrays = {"basis": on_host(self.basis), "colours": on_host(self.colours)}
-        return vars(self) | arrays | {"split": _bare(self.split), "deflated": None, "offset": 0}
+        """Return only what a worker needs to draw samples."""
+        return vars(self) | {"split": _bare(self.split), "deflated": None, "offset": 0}
 
     def blocks(self, operator: Operator) -> float:
         return _BLOCKS
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
-        count, there = stop - start, operator.backend.to_device
+        count = stop - start
         samples, error = 0, 0.0
         for colour in range(self.classes):
             X = operator.probes(self.probes.stream, start, count)
             if self.colours is not None:
-                X *= there(self.colours)[:, None] == colour
+                X *= operator.backend.to_device(self.colours)[:, None] == colour
             if self.basis is not None:
                 X -= projection(self.basis, X)
             sides = self.split.sides(operator, X)
             samples = samples + self._fold(sides, count)
             error = math.hypot(error, self._error(sides))
-        tally = dataclasses.replace(Tally.of(samples), bias_bound_norm=error)
-        stays = TALLY_VECTORS * tally.total.nbytes <= operator.backend.room(operator.n)
-        return tally if stays else tally.on_host()
+        return dataclasses.replace(Tally.of(samples), bias_bound_norm=error).kept(operator)
 
     def _fold(self, sides: Sides, count: int) -> Array:
         terms = sides.terms()
@@ -110,7 +106,8 @@ class SplitSampler(Sampler):
 
         By Cauchy and Schwarz, the errors' root mean square bounds what they add to a mean.
         """
-        split, tally = self.split, _on_backend(tally, operator)
+        # The tally may have come from a worker, or have had no room beside the known diagonal.
+        split, tally = self.split, tally.mapped(operator.backend.to_device)
         plain = super().interval(
             dataclasses.replace(tally, bias_bound_norm=0.0), operator, confidence
         )
@@ -130,15 +127,6 @@ class SplitSampler(Sampler):
                 abs(split.weights) * part for part in (plain.stderr, plain.noise, bias_bound, lost)
             )
         return Interval(value, stderr, noise, bias_bound, plain.warning), lost
-
-
-def _on_backend(tally: Tally, operator: Operator) -> Tally:
-    """Return the tally on the operator's backend, where the known part of the diagonal is.
-
-    It may have come from a worker, or have had no room to stay there.
-    """
-    total, norm, cubes = map(operator.backend.to_device, (tally.total, tally.norm, tally.cubes))
-    return dataclasses.replace(tally, total=total, norm=norm, cubes=cubes)
 
 
 def _product_error(error: Any, right: Any, split: Split) -> Any:
@@ -183,10 +171,6 @@ class UnitVectors:
         order = np.argsort(columns, kind="stable")
         self._rows, self._columns = rows[order], columns[order]
         self.count = int(columns.max()) + 1
-        self._placed: Array | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_placed": None}
 
     def blocks(self, operator: Operator) -> float:
         return _BLOCKS
@@ -207,8 +191,10 @@ class UnitVectors:
         if self._components is None:
             entries, sizes = terms.sum(axis=0), abs(terms).sum(axis=0)
         else:
-            entries, sizes = (self._sums(operator, part, places) for part in (terms, abs(terms)))
-        entries, sizes = require_finite(on_host(entries)), on_host(sizes)
+            # Storing the result saves the later batches a transfer.
+            self._components = backend.to_device(self._components.astype(np.int64, copy=False))
+            entries, sizes = (self._sums(part, places) for part in (terms, abs(terms)))
+        entries, sizes = require_finite(backend.to_host(entries)), backend.to_host(sizes)
         errors = np.broadcast_to(sides.errors, stop - start)[columns]
         lengths = sizes**0.5 if split.squares else 1  # sides with errors have R = L or R = I
         if split.in_energy and not split.squares:
@@ -216,13 +202,11 @@ class UnitVectors:
         errors = _product_error(errors, lengths, split)
         return Found(rows, entries, errors + (split.error + rounding(operator)) * sizes, sizes)
 
-    def _sums(self, operator: Operator, terms: Array, places: tuple[Array, Array]) -> Array:
+    def _sums(self, terms: Array, places: tuple[Array, Array]) -> Array:
         """Return, for each unit vector, the sum of its column's terms over its own component."""
         if terms.dtype.kind == "c":
-            real, imaginary = (self._sums(operator, x, places) for x in (terms.real, terms.imag))
+            real, imaginary = (self._sums(x, places) for x in (terms.real, terms.imag))
             return real + 1j * imaginary
-        if self._placed is None:
-            self._placed = operator.backend.to_device(self._components.astype(np.int64))
-        xp, width = library_of(terms), terms.shape[1]
-        bins = self._placed[:, None] * width + xp.arange(width)
-        return xp.bincount(bins.ravel(), terms.ravel())[bins[places]]
+        width = terms.shape[1]
+        bins = self._components[:, None] * width + np.arange(width, like=terms)
+        return np.bincount(bins.ravel(), terms.ravel())[bins[places]]

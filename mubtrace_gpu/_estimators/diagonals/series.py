@@ -36,7 +36,7 @@ class Series(Split):
     def sides(self, operator: Operator, X: Array) -> Sides:
         (low, high), backend = self.expansion.interval, operator.backend
         middle, half = low / 2 + high / 2, high / 2 - low / 2
-        ones = backend.xp.ones(X.shape[1])
+        ones = backend.ones(X.shape[1])
         term, earlier, total = (backend.zeros(X.shape, operator.dtype) for _ in range(3))
         term += X
         first: Any = ones / half, ones * (-middle / half), -ones

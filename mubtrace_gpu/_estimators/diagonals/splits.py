@@ -16,7 +16,6 @@ import numpy as np
 
 from ..._backends.costs import Costs
 from ..._backends.interface import Array
-from ..._backends.places import library_of
 from ..._operators.base import Operator
 
 
@@ -93,7 +92,7 @@ class Family(NamedTuple):
 
 def row_lengths(X: Array) -> Array:
     """Return the 2-norm of each row, in double precision and without overflow."""
-    xp, sizes = library_of(X), abs(X).astype(np.float64, copy=False)
+    sizes = abs(X).astype(np.float64, copy=False)
     largest = sizes.max(axis=1)
-    sizes /= xp.where(largest > 0, largest, 1)[:, None]
-    return largest * xp.sqrt((sizes * sizes).sum(axis=1))
+    sizes /= np.where(largest > 0, largest, 1)[:, None]
+    return largest * np.sqrt((sizes * sizes).sum(axis=1))

@@ -96,3 +96,15 @@ def shifted_laplacian(name: str) -> Any:
     """L + I of a graph."""
     A = graph(name)
     return sp.csr_array(sp.diags_array(A.sum(axis=1) + 1) - A)
+
+
+def crossed_effects(levels: tuple[int, ...], observations: int) -> Any:
+    """ZᵀZ + I for crossed random effects, of which the second has Zipf's frequencies."""
+    rng, blocks = np.random.default_rng(0), []
+    for factor, count in enumerate(levels):
+        shares = 1 / np.arange(1, count + 1) if factor == 1 else np.ones(count)
+        chosen = rng.choice(count, observations, p=shares / shares.sum())
+        entries = np.ones(observations), (np.arange(observations), chosen)
+        blocks.append(sp.csr_array(entries, shape=(observations, count)))
+    Z = sp.hstack(blocks, format="csr")
+    return sp.csr_array(Z.T @ Z + sp.eye_array(Z.shape[1])).sorted_indices()

@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 # Parallel test workers fill the cores already. This must come before NumPy is imported.
@@ -9,6 +10,7 @@ import pytest
 from gpu import needs, standin
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._plan.switch import restricted
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -36,6 +38,21 @@ def backend(request):
             yield request.param
     else:
         yield request.param
+
+
+@pytest.fixture
+def restrict():
+    """The private switch of methods, for the rest of the test. It returns the record of calls."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **names: stack.enter_context(restricted(**names))
+
+
+@pytest.fixture
+def only_sampling(restrict):
+    """A small matrix then is treated as one that is too large for any exact method."""
+    factors = [f"{kind} Cholesky" for kind in ("dense", "band", "sparse", "multifrontal")]
+    spectra = ["eigenvalues", "eigenvalues of components", "eigenvectors"]
+    restrict(without=[*factors, *spectra, "dense LU", "sparse LU", "exact power", "unit vectors"])
 
 
 def pytest_addoption(parser):

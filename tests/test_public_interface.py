@@ -167,6 +167,7 @@ LAYERS = [
     ("_operators", "_probes", "_mub"),
     ("_linalg",),
     ("_sampling",),
+    ("_plan",),
     ("_estimators",),
     ("_applications", "_readers", "_cluster", "_rmat"),
     ("_cli", "_plots", "_networkx", "torch", "__init__", "__main__"),

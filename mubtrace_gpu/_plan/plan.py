@@ -42,6 +42,7 @@ class Plan:
             if not decision.explore:
                 return method
             limit = min((quote.cost for quote in quotes if quote.exact), default=math.inf)
+            switch.record(method, explored=True)
             method.explore(self._run, limit)
 
     def answer(self) -> Estimate:
@@ -54,7 +55,7 @@ class Plan:
                 self._methods = [each for each in others if each.quote().exact]
                 for each in others:
                     each.release()
-                switch.record(method)
+                switch.record(method, explored=False)
                 self._run.progress.stage(method.name)
                 try:
                     return method.answer(self._run.on(self._run.operator, self._drawn), self)

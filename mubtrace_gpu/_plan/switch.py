@@ -25,6 +25,7 @@ class Restriction:
     without: frozenset[str]
     offered: list[str] = field(default_factory=list)  # the methods that could have been taken
     taken: list[str] = field(default_factory=list)  # and those that were, in order
+    explorations: int = 0
 
 
 _current: ContextVar[Restriction | None] = ContextVar("restriction", default=None)
@@ -35,9 +36,13 @@ def restricted(*, only: Iterable[str] = (), without: Iterable[str] = ()) -> Iter
     """Restrict the calls in this block, and yield the record of their methods.
 
     A plan that lists a method whose whole name is in `only` keeps just such methods. `without`
-    names refinements, and methods by any one of their `names`.
+    names refinements, and methods by any one of their `names`. An outer block still holds.
     """
+    outer = _current.get()
     restriction = Restriction(frozenset(only), frozenset(without))
+    if outer:
+        restriction.only = restriction.only or outer.only
+        restriction.without |= outer.without
     token = _current.set(restriction)
     try:
         yield restriction
@@ -60,7 +65,8 @@ def offer(methods: list[Method]) -> list[Method]:
     return methods
 
 
-def record(method: Method) -> None:
-    """Record that this method was taken."""
+def record(method: Method, *, explored: bool) -> None:
+    """Record that this method was explored, or else that it was taken."""
     if restriction := _current.get():
-        restriction.taken.append(method.name)
+        restriction.explorations += explored
+        restriction.taken += [] if explored else [method.name]

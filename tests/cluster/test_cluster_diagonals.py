@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from matrices import grid_laplacian, random_graph
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.diagonals import driver, matrix_functions
 
 FIELD = grid_laplacian(12) + 0.1 * sp.eye_array(144)
 CASES = {
@@ -22,9 +21,7 @@ CASES = {
 
 @pytest.mark.parametrize("options", [{"samples": 40}, {"rtol": 0.2}], ids=str)
 @pytest.mark.parametrize("name", CASES)
-def test_a_client_changes_only_the_rounding(client, name, options, monkeypatch):
-    monkeypatch.setattr(matrix_functions, "_at_once", lambda *_: None)
-    monkeypatch.setattr(driver.Driver, "_route", lambda *_: None)
+def test_a_client_changes_only_the_rounding(client, name, options, only_sampling):
     call, A = CASES[name]
     here, there = (call(A, seed=0, client=each, **options) for each in (None, client))
     assert (there.method, there.samples) == (here.method, here.samples)

@@ -53,7 +53,7 @@ def least_covered(intervals):
     + [(name, {"rtol": 0.2}) for name in ("field", "Laplacian", "lollipop")],
     ids=str,
 )
-def test_intervals_cover(name, options, no_exact_route):
+def test_intervals_cover(name, options, only_sampling):
     call, A, f = CASES[name]
     truth = of_function(A, f).round(13) if f else of_exponential(A)
     estimates = [call(A, seed=seed, **options) for seed in range(RUNS)]

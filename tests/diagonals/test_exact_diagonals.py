@@ -1,4 +1,4 @@
-"""The routes that draw no probes."""
+"""The methods that draw no probes."""
 
 import numpy as np
 import pytest
@@ -10,8 +10,7 @@ from known_diagonals import field, holds, kernel, of_function, of_inverse, resca
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.diagonals import exact
-from mubtrace_gpu._linalg.factor import selected_inversion as inversion
+from mubtrace_gpu._linalg.factor import multifrontal
 
 SMALL = {
     "sparse": field(6),
@@ -35,16 +34,15 @@ def test_a_small_matrix_gets_the_dense_answer(backend, name, wrap):
         assert holds(e, truth).all()
 
 
-def test_a_sparse_matrix_with_little_fill_is_inverted_on_its_fronts(backend, monkeypatch):
-    n = 5000
-    monkeypatch.setattr(exact.Inversions, "_by_solves", lambda *_: pytest.fail("dense algebra"))
+def test_a_sparse_matrix_with_little_fill_is_inverted_on_its_fronts(backend, restrict):
+    n, seen = 20_000, restrict()
     order = np.random.default_rng(0).permutation(n)
     e = mt.diagonal_inverse(field(n, 1, 0)[order][:, order], seed=0, backend=backend)
     truth = (order + 1) * (n - order) / (n + 1)
     np.testing.assert_allclose(e.value, truth, rtol=1e-8)
     assert e.converged
     assert holds(e, truth, 0).all()
-    assert not e.stderr.any()
+    assert seen.taken == ["multifrontal Cholesky"]
 
 
 @given(seed=st.integers(0, 2**32), n=st.integers(1, 40), complex_=st.booleans())
@@ -53,10 +51,16 @@ def test_selected_inversion_in_any_order(seed, n, complex_):
     A = links + links.T
     A = sp.csr_array(A + sp.diags_array(A.sum(axis=1) + 0.1))
     A = twisted(A) if complex_ else A
-    order = inversion.postordered(A != 0, np.random.default_rng(seed).permutation(n))
+    order = multifrontal.postordered(A != 0, np.random.default_rng(seed).permutation(n))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(inversion, "_NARROWEST", 2)
-        factor = inversion.factorise(A, inversion.fronts_of(A != 0, order))
+        patch.setattr(multifrontal, "_NARROWEST", 2)
+        fronts = multifrontal.fronts_of(A != 0, order)
+    factor, inverse = multifrontal.factorise(A, fronts), np.linalg.inv(A.toarray())
+    assert fronts.hold(*A.nonzero())
+    held = np.array([fronts.hold(*np.array([[i], [0]])) for i in range(n)])
+    for rows, columns in A.nonzero(), (np.flatnonzero(held), np.zeros(held.sum(), int)):
+        entries = factor.selected_inverse(rows, columns)
+        np.testing.assert_allclose(entries, inverse[rows, columns], atol=1e-11)
     np.testing.assert_allclose(factor.inverse_diagonal(), of_inverse(A), rtol=1e-11)
     np.testing.assert_allclose(A @ factor.solve(np.eye(n)), np.eye(n), atol=1e-11)
 
@@ -78,9 +82,8 @@ def test_the_interval_shows_the_rounding_of_an_ill_conditioned_matrix():
 
 
 @pytest.mark.parametrize("A", [field(8), twisted(field(8))], ids=["real", "complex"])
-def test_unit_vectors_serve_where_dense_algebra_does_not_fit(backend, A, monkeypatch):
-    monkeypatch.setattr(exact, "_copies_fit", lambda *_: False)
-    monkeypatch.setattr(exact.Inversions, "__call__", lambda *_: None)
+def test_unit_vectors_serve_where_dense_algebra_does_not_fit(backend, A, restrict):
+    restrict(only=["sampling"])
     inverse = mt.diagonal_inverse(A, rtol=0, seed=0, backend=backend)
     wave = mt.diagonal_function(A, np.cos, rtol=0, seed=0, backend=backend)
     for e, truth in (inverse, of_inverse(A)), (wave, of_function(A, np.cos)):

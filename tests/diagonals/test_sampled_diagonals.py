@@ -23,7 +23,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
-from mubtrace_gpu._estimators.diagonals import driver, functions
+from mubtrace_gpu._estimators.diagonals import estimator, functions
 
 GRID = field(9)
 FORMS = {
@@ -70,7 +70,7 @@ def test_single_precision_blocks(backend, name):
 
 @pytest.mark.parametrize("name", ["inverse", "power"])
 @pytest.mark.parametrize("options", [{"samples": 40}, {"rtol": 0.02}], ids=str)
-def test_batches_change_only_the_rounding(name, options, no_exact_route, monkeypatch):
+def test_batches_change_only_the_rounding(name, options, only_sampling, monkeypatch):
     call, A = CALLS[name][0], shifted_laplacian(social(90))
     wide = call(A, seed=1, **options)
     monkeypatch.setattr(type(get_backend(wide.backend)), "batch_columns", lambda *_: 14)
@@ -144,15 +144,15 @@ def test_ill_conditioned_and_degenerate_inverses(name):
 
 
 @pytest.mark.parametrize("name", ["inverse", "power"])
-def test_the_tolerance_holds_for_each_entry(backend, name, no_exact_route):
+def test_the_tolerance_holds_for_each_entry(backend, name, only_sampling):
     (call, f), A = CALLS[name], shifted_laplacian(social(70, weighted=True))
     assert_sound(call(A, rtol=0.05, seed=0, backend=backend), of_function(A, f), 0.05)
 
 
 @pytest.mark.parametrize("name", ["inverse", "power"])
-def test_colours_keep_the_mean(backend, name, no_exact_route, monkeypatch):
-    monkeypatch.setattr(driver.Driver, "_classes", lambda *_: 4)
-    monkeypatch.setattr(functions, "_CONTROL_SHARE", 0)
+def test_colours_keep_the_mean(backend, name, only_sampling, restrict, monkeypatch):
+    monkeypatch.setattr(estimator.SplitEstimator, "_classes", lambda *_: 4)
+    restrict(without=["higher controls"])
     (call, f), A = CALLS[name], field(13)
     e = call(A, rtol=0.1, seed=0, backend=backend)
     assert "colours" in e.method
@@ -160,7 +160,7 @@ def test_colours_keep_the_mean(backend, name, no_exact_route, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "A"), [("root", field(22)), ("inverse", twisted(field(22)))])
-def test_a_tight_tolerance_buys_a_control_of_higher_degree(name, A, no_exact_route, monkeypatch):
+def test_a_tight_tolerance_buys_a_control_of_higher_degree(name, A, only_sampling, monkeypatch):
     (call, f), degrees, control = CALLS[name], [], functions.control
 
     def watched(*arguments):
@@ -174,7 +174,7 @@ def test_a_tight_tolerance_buys_a_control_of_higher_degree(name, A, no_exact_rou
     assert degrees[0] == 4 < degrees[-1]
 
 
-def test_entries_that_are_zero_meet_an_atol(no_exact_route):
+def test_entries_that_are_zero_meet_an_atol(only_sampling):
     links = sp.csr_array(sp.diags_array(GRID.diagonal()) - GRID)
     e = mt.diagonal_function(links, np.sinh, atol=1e-6, seed=0)
     assert e.converged
@@ -189,7 +189,7 @@ def test_a_pilot_without_noise_counts_among_equal_samples(backend):
     np.testing.assert_allclose(e.value, entries)
 
 
-def test_a_missed_tolerance_is_reported():
+def test_a_missed_tolerance_is_reported(only_sampling):
     with pytest.warns(mt.ConvergenceWarning, match="max_samples=40"):
         e = mt.diagonal_inverse(aslinearoperator(field(50)), rtol=1e-4, max_samples=40, seed=0)
     assert (e.converged, e.samples) == (False, 40)
@@ -210,8 +210,8 @@ def test_other_probes(probe):
 )
 def test_memory_is_flat_in_the_number_of_samples(call, A, monkeypatch):
     monkeypatch.setattr(type(get_backend("numpy")), "batch_columns", lambda *_: 32)
-    monkeypatch.setattr(driver, "_FIXED_RANK", 16)  # a basis that is full from the start
-    monkeypatch.setattr(driver, "_FIXED_ENTRIES", 0)
+    monkeypatch.setattr(estimator, "_FIXED_RANK", 16)  # a basis that is full from the start
+    monkeypatch.setattr(estimator, "_FIXED_ENTRIES", 0)
     call(GRID, samples=24, seed=0, backend="numpy")  # it imports modules
     peaks = []
     for samples in 400, 1200:

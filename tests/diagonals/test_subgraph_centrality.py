@@ -32,7 +32,7 @@ def test_the_tolerance_holds_far_below_the_largest_value(head):
 
 
 @pytest.mark.parametrize("head", [12, 25, 40, 100])
-def test_and_when_it_is_sampled(head, no_exact_route):
+def test_and_when_it_is_sampled(head, only_sampling):
     A = lollipop(head, 300)
     assert_sound(mt.subgraph_centrality(A, rtol=0.2, seed=0), of_exponential(A), 0.2)
 

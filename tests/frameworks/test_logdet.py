@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from matrices import grid_laplacian
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.spectral.solver import Solver
+from mubtrace_gpu._linalg.solver import Solver
 
 torch = pytest.importorskip("torch")
 from mubtrace_gpu.torch import _pieces, hessian, logdet  # noqa: E402
@@ -133,7 +133,7 @@ def test_duplicates_and_stored_zeros_get_their_gradient():
     assert values.grad == pytest.approx(K.detach().to_dense().inverse()[tuple(places)])
 
 
-def test_a_long_band_has_an_exact_value_and_a_sampled_gradient():
+def test_a_long_band_has_an_exact_value_and_an_exact_gradient():
     n, rho = 20_000, torch.tensor(0.99, dtype=torch.float64, requires_grad=True)
     i = torch.arange(n)
     places = torch.cat(
@@ -145,9 +145,8 @@ def test_a_long_band_has_an_exact_value_and_a_sampled_gradient():
     value.backward()
     # This is the precision of an AR(1) series, whose covariance is ρ^|i − j| / (1 − ρ²).
     assert value.item() == pytest.approx(np.log(1 - 0.99**2), rel=1e-6)
-    assert values.grad[:n].mean() == pytest.approx(1 / (1 - 0.99**2), rel=0.03)
-    assert values.grad[n:].mean() == pytest.approx(0.99 / (1 - 0.99**2), rel=0.03)
-    assert values.grad[:n].std() > 1
+    np.testing.assert_allclose(values.grad[:n], 1 / (1 - 0.99**2), rtol=1e-9)
+    np.testing.assert_allclose(values.grad[n:], 0.99 / (1 - 0.99**2), rtol=1e-9)
 
 
 @pytest.mark.parametrize("sparse", [False, True])

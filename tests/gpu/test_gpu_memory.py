@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, host_backend
-from mubtrace_gpu._estimators.spectral import driver
-from mubtrace_gpu._estimators.spectral.decisions import Action, Configuration, Stage, Step
+from mubtrace_gpu._estimators.spectral import configurations
+from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
 from mubtrace_gpu._operators.stored import DenseOperator
 from mubtrace_gpu._rmat import rmat
 
@@ -85,20 +85,16 @@ def test_deflation_goes_on_without_room_for_its_basis(machine, place):
     assert tight.backend == "cupy"
 
 
-@pytest.mark.parametrize(
-    "configuration", [Configuration(False, "fsai", 8), Configuration(False, "nystrom", 30)]
-)
+@pytest.mark.parametrize("kind", [Fsai(8), Nystrom(30)], ids=lambda kind: kind.name)
 def test_a_preconditioner_that_does_not_fit_is_kept_on_the_host(
-    machine, monkeypatch, configuration
+    machine, restrict, monkeypatch, kind
 ):
-    def plan(properties, request, analysis):
-        ready = analysis.forecasts and analysis.forecasts[0].stage is Stage.READY
-        return Step(Action.LANCZOS if ready else Action.PILOT, configuration=configuration)
-
-    monkeypatch.setattr(driver, "plan", plan)
+    monkeypatch.setattr(configurations, "KINDS", [kind])
+    monkeypatch.setattr(Nystrom, "applies", lambda *_: True)
+    restrict(only=[f"sampling with {kind.name}"])
     A = input_for(mt.logdet, 30)
     roomy, tight = roomy_and_tight(machine, mt.logdet, A, on_device, samples=8)
-    assert configuration.preconditioner in tight.method
+    assert kind.name in tight.method
     assert_same(tight, roomy)
 
 

@@ -11,9 +11,10 @@ from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import host_backend
-from mubtrace_gpu._estimators.spectral import driver
-from mubtrace_gpu._estimators.spectral.decisions import Action, Configuration, Stage, Step
+from mubtrace_gpu._estimators.spectral import configurations
+from mubtrace_gpu._estimators.spectral.forecasts import Refinement, SamplingCosts
 from mubtrace_gpu._linalg.lanczos import Lanczos
+from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
 from mubtrace_gpu._operators import as_operator
 
 SIDE = 70  # so that one byte a row is more than any slack below
@@ -88,24 +89,17 @@ def test_a_lanczos_step_is_five_launches_and_no_wait(machine, counts):
     assert +machine.counts == {"launches": 15, "spMM": 3}
 
 
-@pytest.mark.parametrize(
-    ("step", "part"),
-    [
-        (Step(Action.PILOT, configuration=Configuration(False, "fsai", 6)), "fsai"),
-        (Step(Action.PILOT, configuration=Configuration(False, "nystrom", 6)), "nystrom"),
-        (Step(Action.DEFLATE), "deflation"),
-        (Step(Action.COLOUR, colours=8), "colours"),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "",
-)
-def test_each_reduction_of_variance_stays_on_the_device(counts, monkeypatch, step, part):
-    def plan(properties, request, analysis):
-        if not analysis.forecasts or analysis.forecasts[0].stage is not Stage.READY:
-            return Step(Action.PILOT, configuration=step.configuration)
-        done = step.action is Action.PILOT or analysis.forecasts[0].tried
-        return Step(Action.LANCZOS, configuration=step.configuration) if done else step
-
-    monkeypatch.setattr(driver, "plan", plan)
+@pytest.mark.parametrize("part", ["fsai", "nystrom", "deflation", "colours"])
+def test_each_reduction_of_variance_stays_on_the_device(counts, restrict, monkeypatch, part):
+    """With so few probes that the stand-in is quick, none would be chosen for its own sake."""
+    if part in ("fsai", "nystrom"):
+        monkeypatch.setattr(configurations, "KINDS", [Fsai(6), Nystrom(6)])
+        monkeypatch.setattr(Nystrom, "applies", lambda *_: True)
+        restrict(only=[f"sampling with {part}"])
+    else:
+        once = Refinement(part, 1, 8)
+        monkeypatch.setattr(SamplingCosts, "refinement", lambda _, f: None if f.tried else once)
+        restrict(only=["sampling"])
     A = input_for(mt.logdet, 120).tolil()
     A[0, 0] = 1e9 if part == "deflation" else A[0, 0]
     f = functools.partial(mt.trace_function, f=np.square) if part == "deflation" else mt.logdet

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._estimators.spectral.solver import Solver
+from mubtrace_gpu._linalg.solver import Solver
 from mubtrace_gpu._sampling import run
 
 
@@ -88,7 +88,7 @@ def test_a_tight_tolerance_is_met_by_a_factorisation(backend, name):
 
 
 @pytest.mark.parametrize("name", PAIRS)
-def test_sampling_is_near_the_truth(no_memory, name):
+def test_sampling_is_near_the_truth(only_sampling, name):
     A, B = PAIRS[name]()
     e = mt.trace_inverse(A, B=B, samples=24, seed=1)
     assert e.method.startswith("lanczos")
@@ -97,7 +97,7 @@ def test_sampling_is_near_the_truth(no_memory, name):
 
 
 @pytest.mark.parametrize("name", ["weighted", "both complex", "operators", "single"])
-def test_sampling_is_the_same_on_every_backend(no_memory, backend, name):
+def test_sampling_is_the_same_on_every_backend(only_sampling, backend, name):
     A, B = PAIRS[name]()
     e, reference = (
         mt.trace_inverse(A, B=B, samples=24, seed=1, backend=b) for b in (backend, "numpy")
@@ -108,7 +108,7 @@ def test_sampling_is_the_same_on_every_backend(no_memory, backend, name):
 
 @pytest.mark.statistical
 @pytest.mark.parametrize("name", ["weighted", "complex B", "outliers"])
-def test_intervals_cover(no_memory, name):
+def test_intervals_cover(only_sampling, name):
     A, B = PAIRS[name]()
     exact, runs = truth(A, B), [mt.trace_inverse(A, B=B, samples=24, seed=s) for s in range(60)]
     # At 95%, more than 8 misses in 60 have probability 0.3%.
@@ -117,7 +117,7 @@ def test_intervals_cover(no_memory, name):
     assert abs(errors.mean()) <= 4 * errors.std() / 60**0.5 + 1e-7 * abs(exact)
 
 
-def test_a_kernel_is_preconditioned_and_a_low_rank_is_deflated(no_memory):
+def test_a_kernel_is_preconditioned_and_a_low_rank_is_deflated(only_sampling):
     for (A, B), word in ((kernel(500), "fsai"), (rank_one(), "deflation")):
         e = mt.trace_inverse(A, B=B, seed=0)
         assert word in e.method
@@ -126,7 +126,7 @@ def test_a_kernel_is_preconditioned_and_a_low_rank_is_deflated(no_memory):
         assert e.samples <= 200
 
 
-def test_colours_serve_a_local_direction(no_memory):
+def test_colours_serve_a_local_direction(only_sampling):
     A, B = grid(24, 0.5), sp.eye_array(576, k=1)
     e = mt.trace_inverse(A, B=B, rtol=3e-3, seed=0)
     assert "colours" in e.method
@@ -134,7 +134,8 @@ def test_colours_serve_a_local_direction(no_memory):
     assert near(e, truth(A, B))
 
 
-def test_a_long_band_is_sampled_through_its_factor():
+def test_a_long_band_is_sampled_through_its_factor(restrict):
+    restrict(without=["multifrontal Cholesky"])
     n = 5000
     A = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     i = np.arange(1, n)  # entry (i, i + 1) of the inverse is i·(n − i) / (n + 1)
@@ -144,7 +145,7 @@ def test_a_long_band_is_sampled_through_its_factor():
     assert e.matvecs < n / 4
 
 
-def test_shallow_solves_widen_the_interval_and_warn(no_memory, monkeypatch):
+def test_shallow_solves_widen_the_interval_and_warn(only_sampling, monkeypatch):
     monkeypatch.setattr(Solver, "most_steps", 4)
     A, B = grid(20, 0), sp.eye_array(400)
     with pytest.warns(mt.ConvergenceWarning, match="solves have not converged"):
@@ -154,7 +155,7 @@ def test_shallow_solves_widen_the_interval_and_warn(no_memory, monkeypatch):
     assert covers(e, truth(A, B))
 
 
-def test_the_sampler_can_be_sent_to_a_worker(no_memory, backend, monkeypatch):
+def test_the_sampler_can_be_sent_to_a_worker(only_sampling, backend, monkeypatch):
     A, B = weighted()
     here = mt.trace_inverse(A, B=B, samples=40, seed=0, backend=backend)
     sent = []

@@ -140,8 +140,9 @@ def test_factors(dtype, kind, backend, monkeypatch):
     assert np.log(home(factor.pivots)).sum() == pytest.approx(np.linalg.slogdet(wide)[1], rel=1e-13)
     assert np.allclose(wide @ home(factor.solve(X)), X, atol=1e-12)
     assert factor.inverse_form(X) == pytest.approx(np.vdot(X, np.linalg.solve(wide, X)).real)
-    if kind in ("dense", "tiles"):
-        assert factor.inverse_trace() == pytest.approx(np.trace(np.linalg.inv(wide)).real)
+    inverse, places = np.linalg.inv(wide), np.random.default_rng(0).integers(0, 80, (2, 50))
+    assert home(factor.inverse_diagonal()) == pytest.approx(inverse.diagonal().real)
+    assert factor.selected_inverse(*places) == pytest.approx(inverse[tuple(places)])
     A[40, 40] = 1e-9
     A[40, 41] = A[41, 40] = 1
     assert factorise(A) is None

@@ -225,7 +225,7 @@ def test_an_operator_that_is_coarser_than_it_declares(precision, route):
 
 
 @pytest.mark.statistical
-@pytest.mark.usefixtures("no_memory")
+@pytest.mark.usefixtures("only_sampling")
 def test_a_bound_that_few_probes_feel_enters_by_its_upper_limit():
     parts = (1 - np.eye(2), 500), (1 - np.eye(3), 250), (np.eye(3, k=1) + np.eye(3, k=-1), 1)
     A = sp.block_diag([sp.kron(sp.eye_array(k), sp.csr_array(B)) for B, k in parts], "csr")

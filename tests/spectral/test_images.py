@@ -11,23 +11,25 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.spatial.distance import cdist
 
+from mubtrace_gpu._applications.methods import for_inverse_diagonal
 from mubtrace_gpu._applications.spectral_runs import open_hermitian
 from mubtrace_gpu._backends.places import on_host
 from mubtrace_gpu._estimators.spectral.sampler import Forms
-from mubtrace_gpu._estimators.spectral.solver import inverse_of
 from mubtrace_gpu._linalg.funm import function_of
+from mubtrace_gpu._linalg.quadrature.resolvents import Logarithm
+from mubtrace_gpu._plan.plan import Plan
 from mubtrace_gpu._sampling.settings import Settings
 
 
 @contextlib.contextmanager
-def opened(A, f=None, backend="auto", dtype=None, **options):
+def opened(A, f=None, backend="auto", dtype=None, auto=True):
     keywords = Settings(None, 0.01, 0, 0.95, 10**5, "mub", 0, backend, dtype, False, None)
     with open_hermitian(A, keywords, definite=f is None) as (run, matrix):
-        yield (
-            function_of(matrix, f, run.settings.precision)
-            if f
-            else inverse_of(run, matrix, **options)
-        )
+        if f:
+            yield function_of(matrix, f, run.settings.precision)
+        else:
+            methods = for_inverse_diagonal(run, matrix, auto=auto)
+            yield Plan(run, [each for each in methods if not each.quote().exact]).choose().prepared
 
 
 def images_of(prepared, X, **how):
@@ -140,7 +142,7 @@ def test_a_solve_takes_one_pass_which_also_gives_the_logarithm():
         before = prepared.operator.meter.matvecs
         images = images_of(prepared, X, steps=30)
         assert prepared.operator.meter.matvecs - before == 30 * 3
-    forms = Forms.of(images.jacobi, prepared.function.problem.integrand)
+    forms = Forms.of(images.jacobi, Logarithm(prepared.function.lower_bound))
     assert forms.value == pytest.approx((X * truth(A, np.log, X)).sum(axis=0), rel=1e-8)
 
 

@@ -10,12 +10,15 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._backends import get_backend, host_backend
-from mubtrace_gpu._estimators.spectral import driver
-from mubtrace_gpu._estimators.spectral.decisions import Action, Configuration, Step
-from mubtrace_gpu._estimators.spectral.routes import solves
+from mubtrace_gpu._backends import get_backend, host_backend, resources
+from mubtrace_gpu._estimators.spectral import configurations
+from mubtrace_gpu._linalg.factor.multifrontal import Fronts
+from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
 
 EXACTLY = {"rtol": 0, "atol": 1e-3}
+each_factorisation = pytest.mark.parametrize(
+    "method", [f"{kind} Cholesky" for kind in ("dense", "band", "sparse", "multifrontal")]
+)
 
 
 def chain(n, link=-1.0):
@@ -71,11 +74,11 @@ def test_a_star_and_a_tree_have_no_fill():
 
 
 @pytest.mark.parametrize("samples", [None, 40])
-def test_the_inverse_of_a_field_is_sampled_through_solves(samples, backend):
+def test_the_inverse_of_a_field_is_sampled_through_solves(samples, backend, restrict):
+    restrict(without=["dense Cholesky", "multifrontal Cholesky"])
     A, eigenvalues = field(60, 1e-3)
     estimate = mt.trace_inverse(A, samples=samples, seed=0, backend=backend)
-    # For a GPU, 3,600 rows are few enough to invert.
-    assert estimate.method.startswith("exact" if backend == "cupy" and not samples else "solves")
+    assert estimate.method.startswith("solves")
     assert estimate.converged
     assert near(estimate, (1 / eigenvalues).sum())
     assert estimate.samples == (samples or estimate.samples)
@@ -114,31 +117,62 @@ def test_so_do_those_of_the_kirchhoff_index_of_a_weighted_tree_with_a_hub(backen
     assert covers(estimate, (below[1:] * (n - below[1:]) / weights).sum())
 
 
-@pytest.mark.parametrize("lacking", ["price", "bytes"])
-def test_fronts_that_belie_the_rough_price_leave_the_trace_to_solves(lacking, monkeypatch):
-    class Dearer(solves.SelectedInversion):
-        def __init__(self, *arguments, **keywords):
-            super().__init__(*arguments, **keywords)
-            setattr(self, lacking, 1e30)
-
-    monkeypatch.setattr(solves, "SelectedInversion", Dearer)
-    n = 4000
+@pytest.mark.parametrize("size", ["front_entries", "numbers"])
+def test_fronts_that_are_far_larger_than_the_fill_leave_the_trace_to_solves(
+    size, restrict, monkeypatch
+):
+    monkeypatch.setattr(Fronts, size, 1e30)
+    n, seen = 4000, restrict()
     estimate = mt.trace_inverse(chain(n), rtol=1e-6, seed=0)
-    assert estimate.matvecs > n
+    assert seen.taken[-1] != "multifrontal Cholesky"
     assert estimate.value == pytest.approx(n * (n + 2) / 6, rel=1e-8)
 
 
+@each_factorisation
+@pytest.mark.parametrize("dtype", ["f8", "f4", "c16"])
+def test_every_factor_gives_every_answer(method, dtype, backend, restrict):
+    """The matrix has a hub, and rows of very different sizes."""
+    n, rng = 150, np.random.default_rng(0)
+    links = sp.triu(random_graph(n, 0.03), 1).toarray()
+    links[0, 1:] = 1
+    links = (
+        links * rng.uniform(0.1, 1, (n, n)) * (1j ** rng.random((n, n)) if dtype == "c16" else 1)
+    )
+    links, sizes = links + links.conj().T, 2.0 ** rng.integers(-8, 8, n)
+    A = ((np.diag(abs(links).sum(axis=1) + 0.01) - links) * np.outer(sizes, sizes)).astype(dtype)
+    B = (A != 0) * rng.uniform(0, 1, (n, n)) * np.outer(sizes, sizes)
+    scaled = A.astype(complex) / np.outer(sizes, sizes)
+    inverse = np.linalg.inv(scaled) / np.outer(sizes, sizes)
+    seen = restrict(only=[method, f"unit vectors with {method}"])
+    A, options = sp.csr_array(A), {"backend": backend, "rtol": 1e-9}
+    for estimate, truth in [
+        (mt.logdet(A, **options), np.linalg.slogdet(scaled)[1] + 2 * np.log(sizes).sum()),
+        (mt.trace_inverse(A, **options), inverse.trace().real),
+        (mt.diagonal_inverse(A, **options), inverse.diagonal().real),
+        (mt.trace_inverse(A, B=sp.csr_array(B), **options), (inverse * B.T).sum()),
+    ]:
+        assert estimate.method == "exact"
+        np.testing.assert_allclose(estimate.value, truth, rtol=1e-10)
+    assert all(name.endswith(method) for name in seen.taken)
+
+
+@pytest.mark.parametrize("distance", [1, 900])
+def test_a_derivative_takes_selected_inversion_only_within_the_fronts(distance, backend, restrict):
+    n, seen = 2000, restrict(without=["dense Cholesky"])
+    B = sp.eye_array(n, k=distance, format="csr")
+    estimate = mt.trace_inverse(chain(n), B=B, rtol=1e-7, seed=0, backend=backend)
+    i = np.arange(1, n - distance + 1)
+    assert covers(estimate, (i * (n + 1 - distance - i)).sum() / (n + 1))
+    assert estimate.converged
+    assert (seen.taken[-1] == "multifrontal Cholesky") == (distance == 1)
+
+
 @pytest.mark.parametrize("function", [mt.logdet, mt.trace_inverse])
-@pytest.mark.parametrize("route", [Action.DENSE, Action.BAND, Action.SPARSE])
+@each_factorisation
 @pytest.mark.parametrize("shift", [0, -1e-9])
-def test_no_factorisation_takes_a_singular_matrix(function, route, shift, monkeypatch):
+def test_no_factorisation_takes_a_singular_matrix(function, method, shift, restrict):
     """With unequal weights and signs, its last pivot is rounding, of either sign."""
-
-    def plan(properties, request, analysis):
-        ordered = analysis.fill or route is not Action.SPARSE
-        return Step(route, solve_price=1) if ordered else Step(Action.FILL, 1e12)
-
-    monkeypatch.setattr(driver, "plan", plan)
+    seen = restrict(only=[method])
     for seed in range(10):
         rng, edges = (
             np.random.default_rng(seed),
@@ -149,16 +183,17 @@ def test_no_factorisation_takes_a_singular_matrix(function, route, shift, monkey
         A = sizes @ (laplacian(edges + edges.T) + shift * sp.eye_array(200)) @ sizes
         with pytest.raises(ValueError, match="positive definite"):
             function(A)
+    assert seen.taken == [method] * 10
 
 
 def test_without_memory_a_chain_is_sampled_honestly(monkeypatch):
-    monkeypatch.setattr(driver, "free_bytes", lambda: 10_000)
+    monkeypatch.setattr(resources, "free_bytes", lambda: 10_000)
     estimate = mt.logdet(chain(3000) + sp.eye_array(3000), seed=0)
     assert estimate.method.startswith("lanczos")
     assert near(estimate, np.log(3 + 2 * np.cos(np.pi * np.arange(1, 3001) / 3001)).sum())
 
 
-@pytest.mark.usefixtures("no_memory")
+@pytest.mark.usefixtures("only_sampling")
 @pytest.mark.parametrize(("dtype", "complex_"), [("f8", False), ("f4", False), ("c16", True)])
 def test_a_kernel_is_preconditioned(dtype, complex_, backend):
     K = kernel(500, 1e-3, complex_=complex_).astype(dtype)
@@ -169,7 +204,7 @@ def test_a_kernel_is_preconditioned(dtype, complex_, backend):
     assert estimate.matvecs < 400
 
 
-@pytest.mark.usefixtures("no_memory")
+@pytest.mark.usefixtures("only_sampling")
 @pytest.mark.parametrize("complex_", [False, True])
 def test_a_smooth_kernel_as_an_operator_gets_nystrom(complex_):
     K = kernel(1100, 1e-6, smooth=True, complex_=complex_)
@@ -179,7 +214,7 @@ def test_a_smooth_kernel_as_an_operator_gets_nystrom(complex_):
     assert estimate.matvecs < 10_000
 
 
-@pytest.mark.usefixtures("no_memory")
+@pytest.mark.usefixtures("only_sampling")
 def test_an_ill_conditioned_sparse_matrix_is_preconditioned():
     A, eigenvalues = field(45, 0.02)
     estimate = mt.logdet(A, rtol=1e-3, seed=0)
@@ -187,43 +222,31 @@ def test_an_ill_conditioned_sparse_matrix_is_preconditioned():
     assert near(estimate, np.log(eigenvalues).sum())
 
 
-def forced(monkeypatch, configuration):
-    def plan(properties, request, analysis):
-        ready = analysis.forecasts and analysis.forecasts[0].stage.name == "READY"
-        return Step(Action.LANCZOS if ready else Action.PILOT, configuration=configuration)
-
-    monkeypatch.setattr(driver, "plan", plan)
-
-
-each_preconditioner = pytest.mark.parametrize(
-    "configuration",
-    [Configuration(False, "fsai", 4), Configuration(False, "nystrom", 20)],
-    ids=["fsai", "nystrom"],
-)
+@pytest.fixture(params=[Fsai(4), Nystrom(20)], ids=lambda kind: kind.name)
+def preconditioner(request, restrict, monkeypatch):
+    """Each kind in turn is the only method, and is narrow enough to leave something to sample."""
+    monkeypatch.setattr(configurations, "KINDS", [request.param])
+    seen = restrict(only=[name := f"sampling with {request.param.name}"])
+    yield
+    assert set(seen.offered) == {name}
 
 
-@each_preconditioner
-def test_preconditioned_sums_are_the_same_on_every_backend(configuration, backend, monkeypatch):
-    forced(monkeypatch, configuration)
+def test_preconditioned_sums_are_the_same_on_every_backend(preconditioner, backend):
     got, expected = (
         mt.logdet(kernel(100, 0.1), samples=24, seed=0, backend=b) for b in (backend, "numpy")
     )
     assert got.value == pytest.approx(expected.value, rel=1e-7)
 
 
-@each_preconditioner
 @pytest.mark.parametrize("shift", [0, -1e-3])
-def test_a_preconditioner_hides_no_singularity(configuration, shift, monkeypatch):
-    forced(monkeypatch, configuration)
+def test_a_preconditioner_hides_no_singularity(preconditioner, shift):
     centring = np.eye(100) - 1 / 100
     with pytest.raises(ValueError, match="positive definite"):
         mt.logdet(centring @ kernel(100, 0.1) @ centring + shift * np.eye(100), seed=0)
 
 
 @pytest.mark.statistical
-@each_preconditioner
-def test_preconditioned_intervals_cover(configuration, monkeypatch):
-    forced(monkeypatch, configuration)
+def test_preconditioned_intervals_cover(preconditioner):
     K, seeds = kernel(150, 0.01), 100
     held = [
         covers(mt.logdet(K, samples=16, seed=seed), np.linalg.slogdet(K)[1])

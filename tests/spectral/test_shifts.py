@@ -141,7 +141,7 @@ def test_bad_shifts(shifts):
 
 
 @pytest.mark.statistical
-@pytest.mark.usefixtures("no_memory")
+@pytest.mark.usefixtures("only_sampling")
 @each_sum
 def test_coverage_and_bias(function):
     A, shifts, count = laplacian(random_graph(200, 0.04)), [0.02, 0.3, 5, 1e3], 60

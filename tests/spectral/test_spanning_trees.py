@@ -113,7 +113,7 @@ GRAPHS = {
 
 
 @pytest.mark.statistical
-@pytest.mark.usefixtures("no_memory")
+@pytest.mark.usefixtures("only_sampling")
 @pytest.mark.parametrize(
     ("function", "name", "budget"),
     [

@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._linalg.quadrature.resolvents import Logarithm
 
 pytestmark = pytest.mark.statistical
 SEEDS = 60
@@ -47,9 +46,9 @@ CASES = cases()
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.usefixtures("no_memory")
-def test_coverage_and_bias(name, monkeypatch):
-    monkeypatch.setattr(Logarithm, "preconditioned", False)
+@pytest.mark.usefixtures("only_sampling")
+def test_coverage_and_bias(name, restrict):
+    restrict(without=["fsai", "nystrom"])
     function, truth = CASES[name]
     runs = [function(seed=seed) for seed in range(SEEDS)]
     assert all(run.converged for run in runs)

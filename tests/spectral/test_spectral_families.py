@@ -78,7 +78,7 @@ def run_case(family, seed):
     return estimate, f(spectrum).sum()
 
 
-@pytest.mark.usefixtures("no_memory")
+@pytest.mark.usefixtures("only_sampling")
 @pytest.mark.parametrize("family", SPECTRA)
 def test_converged_runs_cover(family, monkeypatch):
     # Shallower than in use, for speed; that only leaves the bound more to cover.

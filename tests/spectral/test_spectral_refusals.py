@@ -93,7 +93,7 @@ def test_a_quadrature_that_stops_short_says_so(samples, monkeypatch):
     assert covers(estimate, np.log(eigenvalues).sum())
 
 
-@pytest.mark.usefixtures("no_memory")
+@pytest.mark.usefixtures("only_sampling")
 def test_the_cap_on_samples_is_reported():
     with pytest.warns(mt.ConvergenceWarning, match="max_samples=20"):
         estimate = mt.logdet(shifted_grid(100, 0.1)[0], rtol=1e-5, max_samples=20, seed=0)

@@ -1,0 +1,215 @@
+"""The default's time over that of the best method that it could have taken.
+
+Every spectral and diagonal function runs on each input by default, and then with each of its listed
+methods forced in turn. A method that misses the tolerance does not count, and one is stopped once
+it is slower than the best so far. Each call runs in a forked process, so this needs a Unix.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import functools
+import math
+import multiprocessing
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import problems
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import aslinearoperator
+from timing import print_hardware, row, show, table
+
+import mubtrace_gpu as mt
+import mubtrace_gpu.torch
+from mubtrace_gpu._plan.switch import restricted
+
+LONGEST = 30  # seconds, after which a default call is stopped
+REPEATS, REPEATING = 5, 0.25  # a call is repeated so often, or for so many seconds
+
+
+def real_matrix(name: str) -> Any:
+    return sp.csr_array(mt.read_matrix(problems.DATA / name))
+
+
+def weighted_laplacian(name: str) -> Any:
+    """L + I in single precision, with weights on the graph's edges."""
+    A = problems.weighted(problems.graph(name), np.float64)
+    return sp.csr_array(sp.diags_array(A.sum(axis=1) + 1) - A).astype(np.float32)
+
+
+INPUTS: dict[str, Callable[[], Any]] = {
+    "AR(1) chain": lambda: problems.autoregression(50_000, 0.99),
+    "200² grid": lambda: problems.grid(200, 2, 0.05)[0],
+    "22³ grid": lambda: problems.grid(22, 3)[0],
+    "80² field": lambda: problems.field(80, 2, 0.01)[0],
+    "mesh": lambda: problems.mesh(10_000, 1e-3),
+    "crossed effects": lambda: problems.crossed_effects((6000, 500, 20), 30_000),
+    "1138_bus": lambda: real_matrix("1138_bus.mtx"),
+    "bcsstk13": lambda: real_matrix("bcsstk13.mtx"),
+    "mhd1280b": lambda: real_matrix("mhd1280b.mtx"),
+    "ca-GrQc": lambda: problems.shifted_laplacian("ca-GrQc"),
+    "wiki-Vote": lambda: weighted_laplacian("wiki-Vote"),
+    "Matérn kernel": lambda: problems.matern(3000),
+    "kernel operator": lambda: aslinearoperator(problems.matern(1500, 1.0, 1e-2)),
+}
+
+
+class Input:
+    """A positive definite matrix, and what each kind of call makes of it."""
+
+    def __init__(self, A: Any) -> None:
+        self.A, n = A, A.shape[0]
+        self.B = sp.eye_array(n, format="csr") if not sp.issparse(A) else abs(A)
+        upper = sp.csr_array(sp.eye_array(n) + sp.eye_array(n, k=1) / 3)
+        self.unsymmetric = A @ (aslinearoperator(upper) if hasattr(A, "matvec") else upper)
+        self.tensor = self.graph = self.connected = None
+        if isinstance(A, np.ndarray):
+            self.tensor = torch.tensor(A, requires_grad=True)
+        elif sp.issparse(A):
+            parts = map(torch.tensor, (A.indptr, A.indices, A.data))
+            self.tensor = torch.sparse_csr_tensor(*parts, A.shape, requires_grad=True)
+            links = sp.triu(A != 0, 1)
+            self.graph = sp.csr_array(links + links.T).astype(float)
+            labels = connected_components(self.graph)[1]
+            largest = labels == np.bincount(labels).argmax()
+            self.connected = self.graph[largest][:, largest]
+
+
+def gradient(K: Any, **options: Any) -> None:
+    torch.autograd.grad(mubtrace_gpu.torch.logdet(K, **options), K)
+
+
+def of(attribute: str, function: Callable[..., Any], **options: Any) -> Callable[[Input], Any]:
+    """Return what makes this call for an input, or None if the input has no such form."""
+
+    def make(given: Input) -> Callable[[], Any] | None:
+        first, more = getattr(given, attribute), {"B": given.B} if "B" in options else {}
+        return first is not None and functools.partial(function, first, seed=0, **options | more)
+
+    return make
+
+
+CALLS = {
+    "logdet": of("A", mt.logdet),
+    "logdet to 1e-6": of("A", mt.logdet, rtol=1e-6),
+    "logdet, 8 shifts": of("A", mt.logdet, shifts=np.geomspace(1e-3, 10, 8)),
+    "logabsdet": of("unsymmetric", mt.logabsdet),
+    "torch.logdet": of("tensor", gradient),
+    "trace_inverse": of("A", mt.trace_inverse),
+    "trace_inverse to 1e-4": of("A", mt.trace_inverse, rtol=1e-4),
+    "trace_inverse, B": of("A", mt.trace_inverse, B=None),
+    "trace_function": of("A", mt.trace_function, f=np.sqrt, rtol=1e-4),
+    "spectral_density": of("A", mt.spectral_density),
+    "estrada_index": of("graph", mt.estrada_index),
+    "heat_trace": of("graph", mt.heat_trace, times=[0.1, 1, 10]),
+    "von_neumann_entropy": of("graph", mt.von_neumann_entropy),
+    "log_spanning_trees": of("graph", mt.log_spanning_trees),
+    "kirchhoff_index": of("connected", mt.kirchhoff_index),
+    "diagonal": of("A", mt.diagonal, power=6),
+    "diagonal_inverse": of("A", mt.diagonal_inverse),
+    "diagonal_function": of("A", mt.diagonal_function, f=np.sqrt),
+    "subgraph_centrality": of("graph", mt.subgraph_centrality, rtol=0.05),
+}
+
+
+class Outcome(NamedTuple):
+    seconds: float = math.inf  # infinite if it was stopped, refused or missed its tolerance
+    taken: str = "none"
+    offered: tuple[str, ...] = ()
+    work: Any = None  # equal for two calls that did the same
+
+
+def timed(
+    call: Callable[[], Any], limit: float, change: Callable[[], Any] = contextlib.nullcontext
+) -> Outcome:
+    """Return the outcome of a call under some change, in a process that is stopped at the limit."""
+
+    def child(pipe: Any) -> None:
+        warnings.simplefilter("error", mt.ConvergenceWarning)
+        spent = 0.0
+        for _ in range(REPEATS):
+            with change(), restricted() as seen:
+                started = time.perf_counter()
+                try:
+                    found = call()
+                except (ValueError, MemoryError, mt.ConvergenceWarning):
+                    pipe.send(Outcome(offered=tuple(seen.offered)))
+                    return
+                spent += (taken := time.perf_counter() - started)
+            work = found and (found.method, found.matvecs), tuple(seen.taken), seen.explorations
+            # The first method may have given way to the second. Further ones are other shifts'.
+            last = seen.taken[0 if seen.taken[0] == "each shift" else -1] if seen.taken else "none"
+            pipe.send(Outcome(taken, last, tuple(seen.offered), work))
+            if spent > REPEATING:
+                return
+
+    ours, theirs = multiprocessing.Pipe(duplex=False)
+    process = multiprocessing.get_context("fork").Process(target=child, args=(theirs,))
+    process.start()
+    theirs.close()
+    outcomes = []
+    with contextlib.suppress(EOFError):
+        while ours.poll(limit * 1.1 + 0.03):  # a new process's first call is slower
+            outcomes.append(ours.recv())
+    process.kill()
+    process.join()
+    return min(outcomes, key=lambda outcome: outcome.seconds, default=Outcome())
+
+
+def cases(inputs: list[str], calls: list[str]) -> Iterator[tuple[str, str, Callable[[], Any]]]:
+    """Yield each input's name, each call's name, and the call, for those whose names match."""
+    warnings.simplefilter("ignore")
+    small = Input(problems.grid(40, 2, 0.5)[0])
+    for make in CALLS.values():  # so that no timed call imports anything
+        make(small)()
+    for name, build in INPUTS.items():
+        if not inputs or any(word in name for word in inputs):
+            given = Input(build())
+            for function, make in CALLS.items():
+                if (not calls or any(word in function for word in calls)) and (call := make(given)):
+                    yield name, function, call
+
+
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--inputs", nargs="*", default=[], help="words in the inputs' names")
+    parser.add_argument("--calls", nargs="*", default=[], help="words in the calls' names")
+    return parser
+
+
+def main() -> None:
+    options = arguments(__doc__).parse_args()
+    print_hardware(mt.available_backends()[0])
+    table("Each call", "input", "call", "default", "its time", "best", "its time", "ratio")
+    ratios: dict[str, list[tuple[float, str]]] = {}
+    for name, function, call in cases(options.inputs, options.calls):
+        best = default = timed(call, LONGEST)
+        for method in dict.fromkeys([default.taken, *default.offered]):
+            forced = functools.partial(restricted, only=[method])
+            outcome = timed(call, min(best.seconds, LONGEST), forced)
+            if outcome.work != default.work and outcome.seconds < best.seconds:
+                best = outcome
+        ratio = default.seconds / best.seconds
+        ratios.setdefault(function, []).append((ratio, name))
+        row(
+            name,
+            function,
+            *(x for o in (default, best) for x in (o.taken, show(o.seconds))),
+            f"{ratio:.2f}",
+        )
+    table("Over the inputs", "call", "inputs", "median", "over 1.5", "worst", "on")
+    for function, found in ratios.items():
+        known = [pair for pair in found if not math.isnan(pair[0])]
+        values, (worst, name) = [ratio for ratio, _ in known], max(known)
+        over = sum(ratio > 1.5 for ratio in values)
+        row(function, len(known), f"{np.median(values):.2f}", over, f"{worst:.1f}", name)
+
+
+if __name__ == "__main__":
+    main()

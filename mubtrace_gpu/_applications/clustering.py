@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike
 
 from .._backends import weights
 from .._backends.interface import Array, Csr
-from .._backends.places import library_of, on_host
 from .._backends.rounding import SUM_ERROR, sum_error
 from .._estimate import Estimate, frozen, labelled
+from .._linalg.tall import beside
 from .._mub import MUB
 from .._readers.request import Weight
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
@@ -108,15 +108,14 @@ def clustering(
             else chosen.graphs.node_triangles(graph)
         )
         shares = neighbour_pairs(graph, np.float64)
-    xp = library_of(closed)
-    shares = on_host(shares) if xp is np else chosen.to_device(shares)
-    xp.divide(closed, xp.maximum(shares, 1, out=shares), out=shares)
+    shares = beside(shares, closed)
+    np.divide(closed, np.maximum(shares, 1, out=shares), out=shares)
     if loaded.graph.data is None:
         return _by_node(loaded, shares, settings)
     # Each of a node's edges adds a sum over at most as many others. With negative weights these
     # cancel, and no triangle weighs more than the largest of all in size.
     least, share = float(loaded.graph.data.min()), sum_error(2 * graph.longest_row) + SUM_ERROR
-    shares = on_host(shares)
+    shares = chosen.to_host(shares)
     size = shares if least >= 0 else max(abs(least / largest), 1.0)
     return _by_node(loaded, shares, settings, share * size, size)
 
@@ -129,14 +128,14 @@ def _of_arcs(arcs: Csr, largest: float) -> tuple[Csr, Array]:
     product of their three entries of S, which is the geometric mean of those entries' cubes. A node
     with d arcs, b pairs of them mutual, could have d(d − 1) − 2b (Fagiolo, 2007).
     """
-    xp, rows = library_of(arcs.indptr), weights.rows_of(arcs)
+    rows = weights.rows_of(arcs)
     proper = rows != arcs.indices
     u, v = rows[proper], arcs.indices[proper]
     # The imaginary part counts an edge's arcs, so one sum gives both.
-    roots = xp.cbrt(weights.values_of(arcs)[proper].astype(np.float64) / largest) + 1j
-    both: Any = weights.summed(arcs.n, *map(xp.concatenate, ([u, v], [v, u], [roots, roots])))
-    mutual = xp.diff(weights.kept(both, both.data.imag == 2).indptr).astype(np.float64)
-    degrees = xp.diff(both.indptr) + mutual
+    roots = np.cbrt(weights.values_of(arcs)[proper].astype(np.float64) / largest) + 1j
+    both: Any = weights.summed(arcs.n, *map(np.concatenate, ([u, v], [v, u], [roots, roots])))
+    mutual = np.diff(weights.kept(both, both.data.imag == 2).indptr).astype(np.float64)
+    degrees = np.diff(both.indptr) + mutual
     return replace(both, data=both.data.real**3), degrees * (degrees - 1) - 2 * mutual
 
 
@@ -153,7 +152,8 @@ def neighbour_pairs(graph: Csr, dtype: DTypeLike) -> Array:
 def _by_node(
     loaded: LoadedGraph, values: Array, settings: Settings, error: Any = 0.0, size: Any = 0.0
 ) -> Estimate:
-    values, labels = frozen(on_host(values), copy=False), loaded.labels
+    to_host, labels = loaded.backend.to_host, loaded.labels
+    values = frozen(to_host(values), copy=False)
     estimate = loaded.known(values, settings, error, size)
-    numbers = frozen(np.arange(len(values)), copy=False) if labels is None else on_host(labels)
+    numbers = frozen(np.arange(len(values)), copy=False) if labels is None else to_host(labels)
     return labelled(estimate, numbers)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import host_backend, weights
+from .._backends import weights
 from .._backends.interface import Backend, Csr
 from .._estimate import Estimate
 from .._operators import Placed, as_arcs
@@ -93,7 +93,7 @@ def _made_without(part: str, keyword: str) -> ValueError:
 def _simple(arcs: Csr, backend: Backend, zeros_are_edges: bool) -> Csr:
     if arcs.data is None:
         return backend.graphs.simple_graph(arcs)
-    simple = host_backend(backend).is_simple
+    simple = backend.host.is_simple
     if not arcs.on_device and (simple(arcs) or simple(arcs := weights.without_loops(arcs))):
         return dataclasses.replace(arcs, data=weights.values_of(arcs).astype(float, copy=False))
     graph = weights.undirected(arcs)
@@ -120,7 +120,7 @@ class LinkedGraph:
         self.isolated, self.edgeless = graph.n - self._graph.n, graph.nnz == 0
 
     def _place(self, graph: Csr) -> Backend:
-        return self._backend if graph.on_device else host_backend(self._backend)
+        return self._backend if graph.on_device else self._backend.host
 
     @property
     def adjacency(self) -> Placed:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .._backends import weights
 from .._backends.interface import Csr
-from .._backends.places import every
+from .._backends.reductions import every
 from .._plurals import counted
 from .._readers.direction import weigh_the_same
 from .._readers.graph import OF_EITHER, WITH_LOOPS, Losses

@@ -11,11 +11,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from .._backends.entries import SparseEntries
 from .._backends.interface import Array
-from .._backends.places import library_of
 from .._estimate import Estimate
 from .._estimators.question import Question
 from .._linalg.errors import NotDefiniteError
@@ -129,10 +129,9 @@ def _ground(graph: LinkedGraph) -> _Grounded:
     entries, values = backend.entries(L), L.data
     assert isinstance(entries, SparseEntries)
     assert values is not None
-    xp = library_of(values)
-    (diagonal,) = xp.nonzero(values > 0)
+    (diagonal,) = np.nonzero(values > 0)
     roots = diagonal[_best_linked(values[diagonal], entries.components())]
-    weakest = -float(xp.where(values < 0, values, values.min()).max())
+    weakest = -float(np.where(values < 0, values, values.min()).max())
     ties = _TIE * values[roots]
     values[roots] += ties
     # The inverse's trace is the sum of degree × resistance to the ground, by at most n edges.
@@ -144,16 +143,16 @@ def _best_linked(degrees: Array, components: Array) -> Array:
 
     It is the first from the middle on: a chain that hangs by its end is worse conditioned.
     """
-    xp, n = library_of(degrees), len(degrees)
-    nodes = (xp.arange(n) + n // 2) % n
-    classes = xp.rint(8 * xp.log2(degrees[nodes])).astype("int64")
-    sizes = xp.bincount(components)
-    order = xp.argsort(components[nodes].astype("int64") * 2**16 - classes, kind="stable")
-    return nodes[order[xp.cumsum(sizes) - sizes]]
+    n = len(degrees)
+    nodes = (np.arange(n, like=degrees) + n // 2) % n
+    classes = np.rint(8 * np.log2(degrees[nodes])).astype("int64")
+    sizes = np.bincount(components)
+    order = np.argsort(components[nodes].astype("int64") * 2**16 - classes, kind="stable")
+    return nodes[order[np.cumsum(sizes) - sizes]]
 
 
 def _log_product(values: Array) -> float:
-    return float(library_of(values).log(values).sum())
+    return float(np.log(values).sum())
 
 
 def _sum(grounded: _Grounded, question: Question, listed: Lister, settings: Settings) -> Estimate:

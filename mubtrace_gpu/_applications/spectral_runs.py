@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _arguments
 from .._backends.interface import Csr, Stream
-from .._backends.places import every, library_of, some
+from .._backends.reductions import every, some
 from .._backends.rounding import EPS
 from .._backends.weights import rows_of, without_zeros
 from .._estimate import Estimate
@@ -99,8 +99,8 @@ def _is_triangular(operator: Operator) -> bool:
         A = without_zeros(A)
         rows = rows_of(A)
         return some(rows < A.indices) != some(rows > A.indices)
-    xp, filled = library_of(A), A != 0
-    return some(xp.triu(filled, 1)) != some(xp.tril(filled, -1))
+    filled = A != 0
+    return some(np.triu(filled, 1)) != some(np.tril(filled, -1))
 
 
 def with_hermitian(

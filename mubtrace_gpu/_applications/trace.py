@@ -98,7 +98,8 @@ def _trace(A: Any, power: int, groups: Any, method: str, settings: Settings) -> 
     settings = for_diagonal(A, settings) if may_be_exact and power == 1 else settings
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         if groups is not None:
-            by_group = _by_group(run, Groups(groups, operator.n), power, may_be_exact)
+            partition = Groups(operator.backend.to_host(groups), operator.n)
+            by_group = _by_group(run, partition, power, may_be_exact)
             return unless_underflowed(by_group, A, operator, settings, power)
         estimate = None
         # A quadratic form's calls are dear, and matter only if the answer might be called exact.

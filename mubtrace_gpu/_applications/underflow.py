@@ -69,11 +69,11 @@ def _refuse_underflow(growth: float) -> None:
 
 
 def _log_growth(operator: Operator, products: int) -> float:
-    backend, total = operator.backend, 0.0
+    total = 0.0
     X = operator.probes(Stream("gaussian", operator.n), 0, 1)
     for _ in range(products):
         X = operator.multiply(X)
-        size = float(backend.to_host(backend.xp.abs(X).max()))
+        size = float(abs(X).max())
         if size == 0:
             return -math.inf
         total += math.log(size)

@@ -62,13 +62,3 @@ def host_backend(chosen: Backend | None = None) -> HostBackend:
 def holder(array: Array, chosen: Backend | None = None) -> Backend:
     """Return the backend that works on this array where it is."""
     return get_backend("cupy") if is_device_array(array) else host_backend(chosen)
-
-
-def store_for(backend: Backend, n: int, size: float) -> Backend:
-    """Return the backend if `size` bytes that cannot be batched fit on it, or else the host's."""
-    return backend.with_room(n, size)
-
-
-def moved(array: Array, backend: Backend) -> Array:
-    """Return the array in that backend's memory, transferring it in either direction."""
-    return backend.to_device(array)

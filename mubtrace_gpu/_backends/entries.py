@@ -102,6 +102,10 @@ class Entries(ABC):
 class SparseEntries(Entries):
     content: Csr
 
+    def for_scipy(self) -> Csr | None:
+        """Return the matrix if SciPy can read it without a transfer, or else None."""
+        return None if self.content.on_device else self.content
+
     @abstractmethod
     def scaled(self, factors: Array, dtype: DType) -> tuple[SparseEntries, Array]:
         """Return SAS in this type, with S = diag(factors), and its `squares`."""

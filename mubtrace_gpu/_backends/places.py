@@ -7,10 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .reductions import every, some
-
-__all__ = ["every", "is_device_array", "library_of", "on_host", "some"]
-
 
 def is_device_array(array: Any) -> bool:
     return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import host_backend
 from .costs import CPU, Costs
 from .host_memory import free_bytes
 from .interface import Backend
@@ -26,7 +25,7 @@ class Placement(NamedTuple):
 
     def backend(self, chosen: Backend) -> Backend:
         """Return the backend that does the work, for a call on the chosen one."""
-        return host_backend(chosen) if self.on_host else chosen
+        return chosen.host if self.on_host else chosen
 
 
 class Resources(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .interface import Array, Csr
-from .places import is_device_array, library_of, on_host
+from .places import is_device_array, on_host
 from .weights import rows_of, values_of
 
 
@@ -28,7 +28,6 @@ class Square:
         )
         self.n: int = content.n if isinstance(content, Csr) else len(content)
         self.on_device = is_device_array(values)
-        self.xp = library_of(values)
 
     @functools.cached_property
     def _rows(self) -> Array:

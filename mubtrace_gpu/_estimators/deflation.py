@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
-from .._backends.places import on_host
 from .._estimate import Estimate
 from .._linalg.tall import kept, projection
 from .._operators.base import Operator, double
@@ -48,10 +46,6 @@ class RemainderSampler(Sampler):
         if plain.probes.stream.kind == "gaussian":
             self.equal_samples = math.inf
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Return the state on the host. The basis leaves a device only to go to another machine."""
-        return vars(self) | {"basis": on_host(self.basis)}
-
     def blocks(self, operator: Operator) -> float:
         return 4
 
@@ -62,7 +56,7 @@ class RemainderSampler(Sampler):
         if Q.shape[1]:
             Y -= projection(Q, Y)
         both = [operator.power_forms(Y, self.left, self.right), backend.column_dots(Y, Y)]
-        forms, norms = self.probes.fold(double(backend.to_host(backend.xp.stack(both))).T, count).T
+        forms, norms = self.probes.fold(double(backend.to_host(np.stack(both))).T, count).T
         samples = forms + self.shift * (operator.n - Q.shape[1] - norms.real)
         samples = samples.real if self.left else real_within(samples, self.bias_bound)
         return Tally.of(samples, count * self.bias_bound)

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from .._backends.entries import SparseEntries
 from .._backends.interface import Array
-from .._backends.places import on_host
 from .._estimate import Estimate
 from .._linalg.errors import require_finite
 from .._operators.base import Operator
@@ -15,7 +14,7 @@ from .._plan.method import Alternatives, Method, Quote
 from .._probes import Probes
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
-from .._sampling.tally import TALLY_VECTORS, Tally
+from .._sampling.tally import Tally
 from .diagonals.estimator import SplitEstimator, has_pilot
 from .diagonals.host_staged import with_room
 from .diagonals.powers import power_splits
@@ -45,8 +44,6 @@ class DiagonalSampler(Sampler):
         super().__init__(probes)
         self.power = self.products = power
         self.real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
-        size = TALLY_VECTORS * 8 * operator.reals_per_entry * operator.n
-        self.stays = size <= operator.backend.room(operator.n)
 
     def blocks(self, operator: Operator) -> float:
         return 6
@@ -54,7 +51,7 @@ class DiagonalSampler(Sampler):
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         Y = diagonal_terms(operator, self.probes, self.power, start, stop)
         tally = Tally.of(self.probes.fold((Y.real if self.real else Y).T, stop - start))
-        return tally if self.stays else tally.on_host()
+        return tally.kept(operator)
 
 
 def exact_diagonal(run: Run, power: int) -> ExactPower:
@@ -101,7 +98,7 @@ class SampledDiagonal(Method):
         pattern = entries if isinstance(entries, SparseEntries) else None
 
         def exact_entries(rows: NDArray[np.intp]) -> Found:
-            found = exact.entries(rows).mapped(on_host)
+            found = exact.entries(rows).mapped(operator.backend.to_host)
             return Found(rows, require_finite(found.values), found.errors, found.sizes)
 
         estimator = SplitEstimator(run, alternatives, pattern, settle=exact_entries)

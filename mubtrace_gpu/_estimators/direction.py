@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import holder, moved
 from .._backends.entries import SparseEntries
 from .._backends.interface import Array, Backend
-from .._backends.places import on_host
 from .._backends.weights import rows_of, values_of
 from .._linalg.lanczos import Reals, power_of_two
-from .._linalg.tall import magnitude
+from .._linalg.tall import column_dots, magnitude
 from .._operators import as_operator, is_stored
 from .._operators.base import Operator, double
 from .._operators.device import bring_to
@@ -69,21 +67,21 @@ class Direction:
 
     def multiply(self, backend: Backend, X: Array) -> Array:
         """Return BX in double precision, on the host or the device that holds X."""
-        B, home = self.on(backend), holder(X)
-        X = moved(X, B.backend)
-        xp, pairs = B.backend.xp, X.dtype.kind == "c" and B.reals_per_entry == 1
+        B = self.on(backend)
+        home, X = B.backend_at(X), B.backend.to_device(X)
+        pairs = X.dtype.kind == "c" and B.reals_per_entry == 1
         if pairs:  # a real B takes the two parts as columns
-            X = xp.ascontiguousarray(X)
+            X = np.ascontiguousarray(X, like=X)
             X = X.view(X.real.dtype)
         # Only then is it rounded, as B's precision may have less range than A's.
         unit = power_of_two(magnitude(X)) if B.precision != X.real.dtype else 1.0
-        Y = double(B.multiply(xp.ascontiguousarray(X / unit if unit != 1 else X, B.dtype)))
-        Y = xp.ascontiguousarray(Y * unit if unit != 1 else Y)
-        return moved(Y.view(np.complex128) if pairs else Y, home)
+        Y = double(B.multiply(np.ascontiguousarray(X / unit if unit != 1 else X, B.dtype, like=X)))
+        Y = np.ascontiguousarray(Y * unit if unit != 1 else Y, like=Y)
+        return home.to_device(Y.view(np.complex128) if pairs else Y)
 
 
 def column_lengths(X: Array) -> Reals:
     """Return the 2-norm of each column, on the host and without overflow."""
     unit = magnitude(X)
     X = X / unit
-    return unit * np.sqrt(on_host(holder(X).column_dots(X, X)).real)
+    return unit * np.sqrt(column_dots(X, X).real)

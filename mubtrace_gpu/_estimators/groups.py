@@ -13,16 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import holder
 from .._backends.interface import Array, Backend, Csr, Product
-from .._backends.places import on_host
 from .._estimate import Estimate
 from .._operators.base import Operator, double
 from .._plan.method import Alternatives, Method, Quote
 from .._sampling.intervals import Interval, tolerance_at
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
-from .._sampling.tally import TALLY_VECTORS, Tally
+from .._sampling.tally import Tally
 from .diagonal import diagonal_terms, exact_diagonal
 
 _SPARE_IDS = 2**16  # ids above this and the number of rows are labels, not positions in a result
@@ -52,7 +50,7 @@ class Groups:
             members = np.argsort(self.of_row, kind="stable").astype(indptr.dtype)
             adder = backend.sparse_product(Csr(n, indptr, members), np.dtype(np.float64))
             self._adders[backend.name] = adder
-        X = backend.xp.ascontiguousarray(double(X))
+        X = np.ascontiguousarray(double(X), like=X)
         return (
             self._adders[backend.name].multiply(X.view(np.float64))[: len(self.ids)].view(X.dtype)
         )
@@ -64,10 +62,10 @@ class Groups:
 
 
 def _checked(given: Any, n: int) -> NDArray[Any]:
-    """Return the group ids as an array on the host. Raise unless each row has a valid one."""
+    """Return the group ids as an array. Raise unless each row has a valid one."""
     if np.ma.is_masked(given):
         raise ValueError("groups has masked entries; give every row a group")
-    numbers = np.asarray(on_host(given))
+    numbers = np.asarray(given)
     if numbers.shape != (n,):
         raise ValueError(
             f"groups must have one integer for each of the {n} rows, got shape {numbers.shape}"
@@ -100,8 +98,6 @@ class GroupSampler(Sampler):
         self.groups, self.power, self.row_price = groups, power, row_price
         self.products = power
         self.real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
-        size = TALLY_VECTORS * 8 * operator.reals_per_entry * len(groups.ids)
-        self.stays = size <= operator.backend.room(operator.n)
         self.to_sweep = self.lagging = np.zeros(len(groups.ids), bool)
         self._settings = replace(run.settings, client=None)  # a Task pickles as data alone
 
@@ -113,11 +109,10 @@ class GroupSampler(Sampler):
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         Y = diagonal_terms(operator, self.probes, self.power, start, stop)
         sums = self.groups.sums(Y.real if self.real else Y, operator.backend)
-        tally = Tally.of(self.probes.fold(sums.T, stop - start))
-        return tally if self.stays else tally.on_host()
+        return Tally.of(self.probes.fold(sums.T, stop - start)).kept(operator)
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
-        plain = super().interval(tally, operator, confidence).on_host()
+        plain = super().interval(tally, operator, confidence).mapped(operator.backend.to_host)
         if self._settings.samples or plain.warning:
             return plain
         tolerance = tolerance_at(plain.value, self._settings)
@@ -197,7 +192,8 @@ class ExactGroups(Method):
             found = exact.entries(rows).mapped(lambda x: _put(np.zeros(operator.n), rows, x))
 
         def sums(part: Array) -> NDArray[Any]:
-            return on_host(groups.sums(part[:, None], holder(part, operator.backend)))[chosen, 0]
+            backend = operator.backend_at(part)
+            return backend.to_host(groups.sums(part[:, None], backend))[chosen, 0]
 
         with np.errstate(over="ignore", invalid="ignore"):  # reported by Run.exact
             return found.mapped(sums).estimate()

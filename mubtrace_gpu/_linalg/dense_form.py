@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backends import moved
 from .._backends.costs import Costs
 from .._backends.interface import Array, Backend
 from .._backends.resources import Placement
@@ -33,11 +32,11 @@ def dense_form_cost(properties: Properties, costs: Costs) -> float:
 def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
     """Return the operator as a dense array in double precision, on the backend `store`."""
     n = operator.n
-    A = store.xp.empty((n, n), np.result_type(operator.dtype, np.float64), order=order)
+    A = store.empty((n, n), np.result_type(operator.dtype, np.float64), order)
 
     def fill(first: int, last: int) -> None:
         block = operator.probes(unit_sweep(n).stream, first, last - first)
-        A[:, first:last] = require_finite(moved(operator.multiply(block), store))
+        A[:, first:last] = require_finite(store.to_device(operator.multiply(block)))
 
     list(in_batches(fill, operator, range(n), _COLUMNS))
     return A

@@ -14,11 +14,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backends import holder
 from .._backends.costs import Costs
 from .._backends.entries import Discs, Entries, SparseEntries
 from .._backends.interface import Array, Backend
-from .._backends.places import every, library_of
+from .._backends.reductions import every
 from .._backends.rounding import EPS, SUM_ERROR
 from .._operators.base import Operator
 from .._operators.opaque import Behaviour, OpaqueOperator, agreeing_in, examine
@@ -99,7 +98,7 @@ class Matrix:
     def row_squares(self) -> Array:
         """Return the squared norm of each row of A / scale."""
         entries, (centres, _) = self.stored
-        return entries.squares(library_of(centres).full(len(centres), self.scale**-0.5))
+        return entries.squares(np.full_like(centres, self.scale**-0.5))
 
     def on_host(self) -> Matrix:
         """Return the matrix on the host, for passes that a device cannot make or fit."""
@@ -117,7 +116,7 @@ class Matrix:
     @property
     def backend(self) -> Backend:
         """Return the backend that holds the entries, which may have had to leave a device."""
-        return holder(self.diagonal, self.operator.backend)
+        return self.operator.backend_at(self.diagonal)
 
     @property
     def diagonal(self) -> Array:
@@ -227,12 +226,12 @@ def _row_factors(discs: Discs, *, definite: bool) -> Array:
 
     Each entry is judged against its own row and column, which may be far smaller than others.
     """
-    xp, sizes = library_of(discs.centres), discs.centres
+    sizes = discs.centres
     if not (definite and sizes.min() > 0):
         with np.errstate(over="ignore"):
             sizes = abs(sizes) + discs.radii
-    factors = xp.clip(sizes, np.finfo(float).tiny, np.finfo(float).max)
-    return xp.divide(1, xp.sqrt(factors, out=factors), out=factors)
+    factors = np.clip(sizes, np.finfo(float).tiny, np.finfo(float).max)
+    return np.divide(1, np.sqrt(factors, out=factors), out=factors)
 
 
 def _as_definite(matrix: Matrix) -> Matrix:

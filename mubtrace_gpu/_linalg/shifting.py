@@ -8,7 +8,6 @@ import numpy as np
 
 from .._backends import weights
 from .._backends.interface import Array, Csr
-from .._backends.places import library_of
 from .._operators.resident import stored_like
 from .errors import require_finite
 from .matrix import Matrix, of_entries
@@ -34,15 +33,15 @@ def shifted(matrix: Matrix, shift: float) -> Matrix:
 def _plus_identity(A: Csr | Array, shift: float) -> Csr | Array:
     """Return A + shift·I as a copy in double precision."""
     values = weights.values_of(A) if isinstance(A, Csr) else A
-    xp = library_of(values)
     values = values.astype(np.result_type(values.dtype, np.float64), order="C")
     if not isinstance(A, Csr):
         values.reshape(-1)[:: len(values) + 1] += shift
         return values
     rows = weights.rows_of(A)
-    if len(diagonal := xp.flatnonzero(rows == A.indices)) == A.n:
+    if len(diagonal := np.flatnonzero(rows == A.indices)) == A.n:
         values[diagonal] += shift
         return Csr(A.n, A.indptr, A.indices, values)
-    every_row = xp.arange(A.n, dtype=rows.dtype)
-    parts = [rows, every_row], [A.indices, every_row], [values, xp.full(A.n, shift, values.dtype)]
-    return weights.summed(A.n, *map(xp.concatenate, parts))
+    every_row = np.arange(A.n, dtype=rows.dtype, like=rows)
+    shifts = np.full_like(values, shift, shape=A.n)
+    parts = [rows, every_row], [A.indices, every_row], [values, shifts]
+    return weights.summed(A.n, *map(np.concatenate, parts))

@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._backends.interface import Array
+from .._backends.interface import Array, Backend
 from .._operators.base import Operator
 from .bounds import MOST_STEPS
 from .cg import ConjugateGradients
@@ -35,7 +35,11 @@ class Solver(MatrixFunction):
     blocks, passes, most_steps = 8, 1, MOST_STEPS
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"G": self.G and self.G.on_host(), "_placed": {}}
+        return vars(self) | {"_placed": {}}
+
+    def on(self, backend: Backend) -> Solver:
+        """Return the same solver with its preconditioner in that backend's memory."""
+        return replace(self, G=self.G and self.G.mapped(backend.to_device))
 
     @functools.cached_property
     def inverse_root_norm(self) -> float:

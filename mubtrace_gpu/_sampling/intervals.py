@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.places import on_host
 from .._backends.reductions import every, some
 from .._backends.rounding import SUM_ERROR, sum_error
 from .._operators.base import Operator
@@ -43,9 +42,6 @@ class Interval:
         """Return the interval with `change` applied to its value and to each of its errors."""
         value, stderr, noise = map(change, (self.value, self.stderr, self.noise))
         return Interval(value, stderr, noise, change(self.bias_bound), self.warning)
-
-    def on_host(self) -> Interval:
-        return self.mapped(on_host)
 
 
 def quantile(count: Any, confidence: float, skewness: Any) -> Any:

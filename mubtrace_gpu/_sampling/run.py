@@ -12,7 +12,7 @@ import numpy as np
 
 from .._backends.costs import CPU, Costs
 from .._backends.interface import Array, Backend
-from .._backends.places import every, library_of, on_host, some
+from .._backends.reductions import every, some
 from .._backends.resources import Resources
 from .._backends.rounding import EPS
 from .._estimate import ConvergenceWarning, Estimate, History, frozen
@@ -174,8 +174,9 @@ class Run:
                 advice = cap_advice(settings)
             else:
                 continue
-            interval = interval.on_host()
-            failure = missed(interval, on_host(tolerance), advice) if factor else None
+            to_host = self.operator.backend.to_host
+            interval = interval.mapped(to_host)
+            failure = missed(interval, to_host(tolerance), advice) if factor else None
             history = History(
                 count, tally.head, trajectory, sampler.offset, sampler.skewness, interval.bias_bound
             )
@@ -240,14 +241,14 @@ class Run:
         if not isinstance(value, int):
             value = require_finite(value)
         if some(error != 0):
-            xp = library_of(value)
-            size = xp.maximum(size, abs(value))
-            error = xp.where(error <= _NEGLIGIBLE * abs(value), 0, error)
-        value = on_host(value)
+            size = np.maximum(size, abs(value))
+            error = np.where(error <= _NEGLIGIBLE * abs(value), 0, error)
+        to_host = self.operator.backend.to_host
+        value = to_host(value)
         zero = frozen(np.zeros(np.shape(value)), copy=False)
         if not some(error != 0):
             return self.conclude(value, zero, (value, value), "exact")
-        error, size = on_host(error), on_host(size)
+        error, size = to_host(error), to_host(size)
         interval, failure = Interval(value, zero, 0, error), None
         allowed = np.maximum(tolerance(value, self.settings), _ALWAYS_ENOUGH * size)
         if not self.settings.samples and np.any(error > allowed):

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.interface import Array
-from .._backends.places import on_host
 from .._backends.reductions import every
 from .._linalg.errors import require_finite
 from .._linalg.tall import beside
@@ -64,9 +63,6 @@ class Tally:
         """Return the tally on the operator's backend if a merge fits there, or else on the host."""
         store = operator.backend.with_room(operator.n, TALLY_VECTORS * self.total.nbytes)
         return self.mapped(store.to_device)
-
-    def on_host(self) -> Tally:
-        return self.mapped(on_host)
 
     def __add__(self, other: Tally) -> Tally:
         """Return the tally of both sets of samples, by Pébay's merge of central moments."""

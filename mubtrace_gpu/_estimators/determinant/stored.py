@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends import host_backend, moved
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, Backend, Csr, DType
 from ..._backends.lu import LU, dense_lu, sparse_lu
-from ..._backends.places import every
+from ..._backends.reductions import every
 from ..._backends.rounding import EPS
 from ..._backends.squares import Square
 from ..._linalg.bounds import BoundsProblem
@@ -54,7 +53,7 @@ class StoredMatrix(GeneralMatrix):
         self._operator, self._given_eps = operator, given_eps
         self._margins = checked_margins(self._given, EPS)
         self._balanced = balance(self._given)
-        self.host = host_backend(operator.backend)
+        self.host = operator.backend.host
 
     def gram(self, precision: DType, *, controls: bool) -> Configured:
         operator, B, n = self._operator, self._balanced, self._given.n
@@ -70,7 +69,7 @@ class StoredMatrix(GeneralMatrix):
 
     def colours(self, count: int) -> Array:
         A = self._given.content
-        backend = self._operator.backend if A.on_device else self.host
+        backend = self._operator.backend_at(A.indptr)
         links = backend.entries(backend.graphs.simple_graph(Csr(A.n, A.indptr, A.indices)))
         assert isinstance(links, SparseEntries)
         return links.colours(count)
@@ -79,9 +78,9 @@ class StoredMatrix(GeneralMatrix):
         balanced = self._carefully_balanced() if careful else self._balanced
         content = balanced.matrix.content
         if isinstance(content, Csr):
-            B = Square(content.mapped(lambda array: moved(array, backend)))
+            B = Square(content.mapped(backend.to_device))
         else:
-            B = Square(moved(content, backend))
+            B = Square(backend.to_device(content))
         return self._from_pivots(dense_lu(B), balanced._replace(matrix=B), backend)
 
     def sparse_system(self, *, careful: bool) -> SparseSystem:
@@ -115,5 +114,5 @@ class StoredMatrix(GeneralMatrix):
         return balance(A, thorough=True)
 
     def _from_pivots(self, lu: LU | None, balanced: Equilibrated, backend: Backend) -> Determinant:
-        offsets = [moved(part, backend) for part in (balanced.rows, balanced.columns)]
+        offsets = [backend.to_device(part) for part in (balanced.rows, balanced.columns)]
         return from_pivots(lu, balanced.matrix, offsets, backend, self._given_eps)

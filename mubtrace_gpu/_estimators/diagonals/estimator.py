@@ -18,10 +18,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._backends import moved
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array
-from ..._backends.places import every, library_of, on_host, some
+from ..._backends.reductions import every, some
 from ..._estimate import Estimate
 from ..._linalg.tall import projection
 from ..._plan.decide import PREMIUM
@@ -198,7 +197,7 @@ class SplitEstimator:
     def _components(self) -> Components | None:
         if not (self.separable and self.pattern):
             return None
-        return Components.of(moved(self.pattern.components(), self.operator.backend))
+        return Components.of(self.operator.backend.to_device(self.pattern.components()))
 
     def _forecast(self, pilot: Pilot) -> Forecast:
         """Return the probes and the work that sampling as this pilot does is predicted to take."""
@@ -296,22 +295,22 @@ class SplitEstimator:
         if not self.pattern or count == 1:
             return None
         self.run.progress.stage("colouring")
-        return moved(self.pattern.colours(count), self.operator.backend)
+        return self.operator.backend.to_device(self.pattern.colours(count))
 
     def _tuned(self, pilot: Pilot) -> SplitSampler:
         """Return the pilot's sampler, made just accurate enough for the tolerance and the noise."""
         sampler, interval, settings = pilot.sampler, pilot.interval, self.settings
         if not sampler.split.adjustable:
             return sampler
-        xp, tolerance = library_of(pilot.lost), optimistic_tolerance(interval, settings)
+        tolerance = optimistic_tolerance(interval, settings)
         noise = interval.stderr * math.sqrt(pilot.count / (settings.samples or sampler.first))
-        goal = xp.minimum(noise, tolerance) if self.adaptive else noise
-        goal = xp.maximum(_SHARE * goal, _NEGLIGIBLE * tolerance)
+        goal = np.minimum(noise, tolerance) if self.adaptive else noise
+        goal = np.maximum(_SHARE * goal, _NEGLIGIBLE * tolerance)
         ratio = _largest_ratio(pilot.lost, goal)
         wasteful = 1 if sampler.split.bias else _WASTEFUL  # a series is tuned without products
         if not ratio or 1 / wasteful < ratio <= 1:
             return sampler
-        X = xp.ascontiguousarray(pilot.block[:, :1])
+        X = np.ascontiguousarray(pilot.block[:, :1], like=pilot.block)
         X = X if sampler.basis is None else X - projection(sampler.basis, X)
         return replace(sampler, split=sampler.split.tuned(self.operator, X, 1 / ratio))
 
@@ -327,12 +326,10 @@ class SplitEstimator:
             run.tally(sampler, self._left), self.operator, settings.confidence
         )
         failure = None
-        if some(
-            lost > library_of(lost).maximum(tolerance_at(interval.value, settings), interval.noise)
-        ):
+        if some(lost > np.maximum(tolerance_at(interval.value, settings), interval.noise)):
             run.restart_if_single()
             failure = f"sampling is not what limits some intervals; {run.bias_advice(sampler)}"
-        return run.report(interval.on_host(), sampler.method, failure)
+        return run.report(interval.mapped(self.operator.backend.to_host), sampler.method, failure)
 
     def _finish(self, sampler: SplitSampler) -> Estimate:
         """Return the estimate from probes, and from unit vectors where those are less work."""
@@ -357,7 +354,7 @@ class SplitEstimator:
             if not ahead.reachable:
                 return run.sample(sampler, pilot=tally)
             if ahead.probes == stop:
-                return self._settled(sampler, interval.on_host())
+                return self._settled(sampler, interval.mapped(self.operator.backend.to_host))
             # The next checkpoint is where the tolerance is predicted, but no prediction is trusted
             # far ahead.
             stop = min(ahead.probes, 2 * stop)
@@ -421,10 +418,11 @@ class SplitEstimator:
         if self.settle:
             yield self.settle(rows)
             return
-        labels = self._components and on_host(self._components.labels)
+        to_host = self.operator.backend.to_host
+        labels = self._components and to_host(self._components.labels)
         task = UnitVectors(split, rows, labels)
         known, weights, known_error = (
-            np.broadcast_to(on_host(part), self.operator.n)
+            np.broadcast_to(to_host(part), self.operator.n)
             for part in (split.known, split.weights, split.known_error)
         )
         self.run.progress.expect(len(rows))

@@ -214,9 +214,9 @@ def _family(
     interval: tuple[float, float],
 ) -> Family:
     """Return the splits with the powers at hand, and the offer of splits with higher powers."""
-    matrix = entries.content if isinstance(entries, SparseEntries) else None
-    # The higher powers are SciPy's work, which is not offered for a matrix on a device.
-    if matrix is None or matrix.on_device or interval[0] >= interval[1]:
+    # The higher powers are SciPy's work, and are not worth a transfer of the matrix.
+    matrix = entries.for_scipy() if isinstance(entries, SparseEntries) else None
+    if matrix is None or interval[0] >= interval[1]:
         return Family(splits(powers))
     known = (len(powers.diagonals) - 1) // 2
 

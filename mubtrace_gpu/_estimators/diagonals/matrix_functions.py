@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -17,6 +16,7 @@ from ..._linalg.bounds import spectral_bounds
 from ..._linalg.funm import Prepared, function_of
 from ..._linalg.lanczos import Reals
 from ..._linalg.matrix import Matrix, in_precision
+from ..._linalg.solver import Solver
 from ..._plan.method import Alternatives, Method, Quote
 from ..._plan.plan import covered_by_samples
 from ..._sampling.run import Run
@@ -146,7 +146,7 @@ class Exponential(NamedTuple):
             return least >= 1
         half = functools.partial(_exponential, self.upper_bound, 0.5)
         function = function_of(matrix, half, run.settings.precision).function
-        sums = function.apply(operator, operator.backend.xp.ones((operator.n, 1), operator.dtype))
+        sums = function.apply(operator, operator.backend.ones((operator.n, 1), operator.dtype))
         return not float(sums.block.min()) - sums.error[0] >= least
 
 
@@ -184,8 +184,9 @@ def _staged_if_full(run: Run, prepared: Prepared) -> Prepared:
     """Return the prepared function, staged through the host if its device is too full."""
     if (operator := with_room(prepared.operator, run.settings)) is prepared.operator:
         return prepared
-    # A copy is made as for pickling, and so is on the host.
-    return prepared._replace(operator=operator, function=copy.copy(prepared.function))
+    if isinstance(prepared.function, Solver):  # no other function holds long arrays
+        prepared = prepared._replace(function=prepared.function.on(operator.backend))
+    return prepared._replace(operator=operator)
 
 
 def _exponential(shift: float, rate: float, x: Reals) -> Reals:

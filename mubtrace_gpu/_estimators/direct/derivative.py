@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends import moved
 from ..._backends.interface import Array
 from ..._backends.rounding import SUM_ERROR
 from ..._estimate import Estimate
@@ -43,9 +42,9 @@ def _quotient(cholesky: Cholesky, direction: Direction, cost: float) -> Solves:
     def multiply(X: Array) -> Array:
         Z = direction.multiply(backend, X / roots)
         columns = (
-            Z if factor.dtype.kind == "c" else backend.xp.ascontiguousarray(Z).view(np.float64)
+            Z if factor.dtype.kind == "c" else np.ascontiguousarray(Z, like=Z).view(np.float64)
         )
-        return backend.xp.ascontiguousarray(factor.solve(columns) * roots).view(Z.dtype)
+        return np.ascontiguousarray(factor.solve(columns) * roots, like=Z).view(Z.dtype)
 
     # The factor's own rounding is no less than this, and the solves magnify both alike.
     least = SUM_ERROR + cholesky.matrix.scaled_perturbation
@@ -68,7 +67,7 @@ class DerivativeBySelectedInversion(FactorMethod):
         run.progress.stage("selected inversion")
         if cholesky.matrix.properties.is_diagonal:
             backend, diagonal = cholesky.backend, self._direction.on(cholesky.backend).diagonal()
-            values, inverse = moved(diagonal, backend), cholesky.inverse_diagonal()
+            values, inverse = backend.to_device(diagonal), cholesky.inverse_diagonal()
         else:
             rows, columns, values = self._direction.triplets
             inverse = cholesky.selected_inverse(columns, rows)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, DType
-from ..._backends.places import every, library_of
+from ..._backends.reductions import every
 from ..._backends.resources import Resources
 from ..._backends.rounding import SUM_ERROR, product_error
 from ..._linalg.bounds import BoundsProblem
@@ -161,8 +161,7 @@ def _plain_definite(
 
 def _jacobi_scaling(matrix: Matrix) -> Array:
     """Return the diagonal of D^(−1/2)."""
-    diagonal = matrix.diagonal
-    return 1 / library_of(diagonal).sqrt(diagonal)
+    return 1 / np.sqrt(matrix.diagonal)
 
 
 def _unit_diagonal(
@@ -174,7 +173,6 @@ def _unit_diagonal(
     """
     (entries, (diagonal, _)), n = matrix.stored, matrix.properties.rows
     problem = replace(problem, scale=1.0, perturbation=matrix.scaled_perturbation)
-    xp = library_of(diagonal)
     if isinstance(entries, SparseEntries):
         dtype = (
             np.result_type(precision, np.complex64)
@@ -190,13 +188,13 @@ def _unit_diagonal(
         operator, diagonals = in_precision(matrix, precision).operator, [matrix.squares]
         problem = replace(problem, preconditioner=Scaling(_jacobi_scaling(matrix)))
     if not isinstance(problem.integrand, Inverse):
-        logarithm, *sums = _sums(xp.log(diagonal), *diagonals)
+        logarithm, *sums = _sums(np.log(diagonal), *diagonals)
         means = np.array([n, n, *sums])
         return operator, replace(problem, offset=problem.offset + logarithm, means=means)
     least = power_of_two(float(diagonal.min()))
     shares = least / diagonal
     means = np.array([float((shares * d).sum()) for d in (1, 1, *diagonals)])
-    weights = xp.sqrt(shares)
+    weights = np.sqrt(shares)
     if problem.centred:  # the constant vector's part of the traces is left out
         block = operator.backend.zeros((n, 1), operator.dtype)
         block += operator.backend.to_device(weights.astype(operator.precision))[:, None]
@@ -238,6 +236,6 @@ def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float 
     # It gives no size, but a logarithm is content with the smallest that can be resolved.
     diagonal, radii = matrix.stored[1]
     component = matrix.sparse.components(_FIRM * float(diagonal.max()))
-    firm = library_of(component).zeros(int(component.max()) + 1, np.bool_)
+    firm = np.zeros(int(component.max()) + 1, np.bool_, like=component)
     firm[component[radii < (1 - _FIRM) * diagonal]] = True
     return backward_error if every(firm) else None

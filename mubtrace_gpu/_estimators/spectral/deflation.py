@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from ..._backends import moved, store_for
 from ..._backends.interface import Array
 from ..._linalg.batches import in_batches
 from ..._linalg.lanczos import Lanczos, Reals, combine, more_steps
@@ -71,14 +70,14 @@ def deflate(
 def _images(operator: Operator, sampler: LanczosSampler, count: int, coefficients: Reals) -> Array:
     """Return B times the first probes, up to a factor, by a second pass of their recurrences."""
     shape, dtype = (operator.n, coefficients.shape[1]), np.result_type(operator.dtype, np.float64)
-    store = store_for(operator.backend, operator.n, _COPIES * math.prod(shape) * dtype.itemsize)
-    images, width = store.xp.empty(shape, dtype), shape[1] // count
+    store = operator.backend.with_room(operator.n, _COPIES * math.prod(shape) * dtype.itemsize)
+    images, width = store.empty(shape, dtype), shape[1] // count
 
     def fill(first: int, last: int) -> None:
         span = slice(first * width, last * width)
         lanczos = sampler.lanczos(operator, sampler.block(operator, first, last))
         image = combine(operator.backend, lanczos, coefficients[:, span])
-        images[:, span] = moved(sampler.weigh(operator, image, adjoint=True), store)
+        images[:, span] = store.to_device(sampler.weigh(operator, image, adjoint=True))
 
     list(in_batches(fill, operator, range(count), count))
     return images

@@ -16,16 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends import holder, moved, store_for
 from ..._backends.interface import Array
-from ..._backends.places import library_of, on_host
 from ..._estimate import Estimate
 from ..._linalg.batches import in_batches
 from ..._linalg.lanczos import more_steps, power_of_two
 from ..._linalg.matrix import Matrix
 from ..._linalg.preconditioners import Scaling
 from ..._linalg.solver import Solver
-from ..._linalg.tall import left_singular_vectors, magnitude
+from ..._linalg.tall import beside, column_dots, left_singular_vectors, magnitude
 from ..._operators.base import Operator, double
 from ..._plan.method import Alternatives
 from ..._sampling.intervals import rounding
@@ -46,16 +44,14 @@ _LEAST_CAPTURED = 0.35  # of one sample's standard deviation, for that basis to 
 
 def _as_columns(Z: Array, operator: Operator) -> Array:
     """Return Z in the operator's type. For a real one, a complex column becomes two real ones."""
-    xp = library_of(Z)
     if Z.dtype.kind == "c" and operator.reals_per_entry == 1:
-        Z = xp.ascontiguousarray(Z).view(np.float64)
-    return xp.ascontiguousarray(Z, operator.dtype)
+        Z = np.ascontiguousarray(Z, like=Z).view(np.float64)
+    return np.ascontiguousarray(Z, operator.dtype, like=Z)
 
 
 def _dots(X: Array, Z: Array) -> Any:
     """Return x†z for each pair of columns, on the host."""
-    xp = library_of(Z)
-    return on_host(holder(Z).column_dots(xp.ascontiguousarray(X, Z.dtype), Z))
+    return column_dots(np.ascontiguousarray(X, Z.dtype, like=Z), Z)
 
 
 @dataclass(eq=False)
@@ -71,7 +67,7 @@ class DerivativeSampler(SolvingSampler):
         Z = self.direction.multiply(operator.backend, right(X))
         unit = power_of_two(magnitude(Z))
         Y = double(left(_as_columns(Z / unit, operator))) * unit
-        return operator.backend.xp.ascontiguousarray(Y).view(Z.dtype)
+        return np.ascontiguousarray(Y, like=Y).view(Z.dtype)
 
     def begin(self, operator: Operator, X: Array) -> Solving:
         return _DerivativeSolves(self, operator, X)
@@ -122,11 +118,11 @@ class SampledDerivative(SolvedForms):
         diagonal = self.direction.on(operator.backend).diagonal()
         if means is not None and diagonal is not None and isinstance(solver.G, Scaling):
             factors = solver.G.factors
-            scaled = moved(diagonal, holder(factors)).real * factors**2
+            scaled = beside(diagonal, factors).real * factors**2
             # C's diagonal may be zero, so its size is taken from a product.
             X = operator.probes(run.settings.probes(n).fork(3).stream, 0, 1)
             Z = self.direction.multiply(operator.backend, solver.multipliers(operator)[1](X))
-            unit = power_of_two(magnitude(Z * moved(factors, holder(Z))[:, None]))
+            unit = power_of_two(magnitude(Z * beside(factors, Z)[:, None]))
             means = np.array([n, float(scaled.sum()) / unit, n])
         problem = replace(self.problem, offset=0.0, means=means, diagonal=False)
         probes = run.settings.probes(n)
@@ -167,16 +163,16 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
     assert isinstance(sampler, DerivativeSampler)
     n, width = operator.n, sampler.columns(operator)
     count = min(trial.tally.count, max(_MOST_ENTRIES // (2 * n * width), 1))
-    store = store_for(backend, n, _COPIES * 16 * n * width * count)
+    store = backend.with_room(n, _COPIES * 16 * n * width * count)
     unit = power_of_two(magnitude(sampler.image(operator, sampler.block(operator, 0, 1))))
 
     def images(first: int, last: int) -> Array:
         Z = sampler.image(operator, sampler.block(operator, first, last)) / unit
         cg = sampler.solver.start(operator, _as_columns(Z, operator))
         cg.advance(sampler.steps)
-        return moved(double(cg.solution()), store)
+        return store.to_device(double(cg.solution()))
 
-    Y = store.xp.concatenate(list(in_batches(images, operator, range(count), count)), axis=1)
+    Y = np.concatenate(list(in_batches(images, operator, range(count), count)), axis=1)
     # Weaker directions are rounding, which would differ from one backend to the next.
     Q = left_singular_vectors(Y, 10 * operator.eps**0.5).astype(operator.dtype, copy=False)
     if not Q.shape[1]:

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backends.interface import Array
-from ..._backends.places import on_host
 from ..._linalg.errors import require_finite
 from ..._linalg.lanczos import Jacobi, Lanczos, Reals
 from ..._linalg.lanczos_batches import LanczosBatches
@@ -45,10 +44,6 @@ class Problem:
     tolerance: Callable[[Any, Settings], Any] = tolerance_at
     preconditioner: Preconditioner | None = None  # with it, A stands for GAG†
     name: str | None = None  # the preconditioner's, for a result's method
-
-    def on_host(self) -> Problem:
-        G = self.preconditioner and self.preconditioner.on_host()
-        return dataclasses.replace(self, weights=on_host(self.weights), preconditioner=G)
 
     def less(self, value: Any, moments: Reals) -> Problem:
         """Return the problem that remains once a part with this value and moments is known."""
@@ -132,9 +127,7 @@ class LanczosSampler(Sampler):
         return 4
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return the state on the host. Arrays leave a device only to go to another machine."""
-        arrays = {"basis": on_host(self.basis), "colours": on_host(self.colours)}
-        return vars(self) | arrays | {"problem": self.problem.on_host(), "_placed": {}}
+        return vars(self) | {"_placed": {}}
 
     def _once(self, name: str, place: Callable[[], Any]) -> Any:
         """Return the result of `place`, which is computed once and kept under this name."""

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from ..._backends.costs import Costs
 from ..._backends.factor import Factor
 from ..._backends.interface import Array, Backend, DType, Product, Stream
-from ..._backends.places import library_of
 from ..._backends.rounding import EPS, SUM_ERROR, sum_error
 from ..._operators.base import Operator
 from ..bounds import KEY
@@ -51,7 +50,7 @@ class Cholesky(NamedTuple):
 
     def logdet(self, offset: float = 0.0) -> Bounded:
         """Return offset + log det A."""
-        terms = library_of(self.factor.pivots).log(self.factor.pivots)
+        terms = np.log(self.factor.pivots)
         size = len(terms) + abs(offset) + float(abs(terms).sum())
         return Bounded(offset + float(terms.sum()), self.logdet_error + SUM_ERROR * size, size)
 
@@ -66,7 +65,7 @@ class Cholesky(NamedTuple):
         n = self.matrix.properties.rows
         with np.errstate(over="ignore", invalid="ignore"):
             trace = float(self.factor.inverse_diagonal().sum())
-            ones = self.backend.xp.ones((n, 1), self.factor.dtype)
+            ones = self.backend.ones((n, 1), self.factor.dtype)
             value = trace - self.factor.inverse_form(ones) / n if centred else trace
         return Bounded(value, self.inverse_error * trace, abs(value))
 

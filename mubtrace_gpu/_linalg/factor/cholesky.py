@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 from ..._backends.costs import Costs
 from ..._backends.factor import Factor, SymbolicFactor
 from ..._backends.interface import Array, DType
-from ..._backends.places import on_host
 from ..._backends.resources import Placement, Resources
 from ..._backends.rounding import EPS
 from ..dense_form import dense_form_cost, with_entries
 from ..matrix import Matrix, Properties
+from ..tall import beside
 from . import multifrontal
 from .base import Cholesky, measured
 from .ordering import CuthillMcKee, MinimumDegree, Natural, Ordering
@@ -118,7 +118,7 @@ class _DiagonalFactor(Factor):
         return 1 / self.pivots
 
     def selected_inverse(self, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[Any]:
-        return np.where(rows == columns, 1 / on_host(self.pivots)[rows], 0).astype(self.dtype)
+        return np.where(rows == columns, 1 / beside(self.pivots, rows)[rows], 0).astype(self.dtype)
 
 
 class DiagonalCholesky(Factorisation):

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import moved
 from ..._backends.costs import Costs
 from ..._backends.entries import Spectrum
 from ..._backends.interface import Array, Csr
-from ..._backends.places import library_of, on_host
 from ..._backends.reference.factors import with_errors
 from ..._backends.resources import Placement, Resources
 from ..dense_form import dense_form_cost
@@ -34,7 +32,7 @@ class Blocks(NamedTuple):
     def of(cls, matrix: Matrix) -> Blocks:
         """Return the blocks of a sparse matrix."""
         labels = matrix.sparse.components()
-        sizes = library_of(labels).bincount(labels).astype(float)
+        sizes = np.bincount(labels).astype(float)
         return cls(labels, *(float((sizes**power).sum()) for power in (2, 3)))
 
 
@@ -77,9 +75,10 @@ def block_placement(properties: Properties, resources: Resources, blocks: Blocks
 def spectrum_of(matrix: Matrix, blocks: Blocks | None = None) -> Spectrum:
     """Return the spectrum of a matrix that has entries, a block at a time if `blocks` are given."""
     if matrix.properties.is_diagonal:
-        spectrum = Spectrum(on_host(matrix.diagonal), *np.zeros((2, matrix.properties.rows)))
+        diagonal = matrix.backend.to_host(matrix.diagonal)
+        spectrum = Spectrum(diagonal, *np.zeros((2, matrix.properties.rows)))
     elif blocks:
-        spectrum = matrix.sparse.block_spectrum(moved(blocks.labels, matrix.backend))
+        spectrum = matrix.sparse.block_spectrum(matrix.backend.to_device(blocks.labels))
     else:
         spectrum = matrix.stored[0].spectrum()
     return with_zeros(spectrum, matrix)
@@ -88,17 +87,18 @@ def spectrum_of(matrix: Matrix, blocks: Blocks | None = None) -> Spectrum:
 def eigenvectors_of(matrix: Matrix) -> tuple[Spectrum, Array]:
     """Return the spectrum of a matrix that has entries, and its eigenvectors as columns."""
     A = _dense(matrix.stored[0].content)
-    eigenvalues, vectors = library_of(A).linalg.eigh(A)
-    return with_errors(on_host(eigenvalues)), vectors
+    eigenvalues, vectors = np.linalg.eigh(A)
+    return with_errors(matrix.backend.to_host(eigenvalues)), vectors
 
 
 def _dense(content: Csr | Array) -> Array:
     """Return the matrix as an array in double precision, where its entries are."""
     if not isinstance(content, Csr):
         return content.astype(np.result_type(content.dtype, np.float64), copy=False)
-    xp, data = library_of(content.indptr), content.data
-    A = xp.zeros((content.n,) * 2, np.result_type(float if data is None else data.dtype, float))
-    rows = xp.searchsorted(content.indptr, xp.arange(content.nnz), side="right") - 1
+    indptr, data = content.indptr, content.data
+    dtype = np.result_type(float if data is None else data.dtype, float)
+    A = np.zeros((content.n,) * 2, dtype, like=indptr)
+    rows = np.searchsorted(indptr, np.arange(content.nnz, like=indptr), side="right") - 1
     A[rows, content.indices] = 1 if data is None else data
     return A
 

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._backends.costs import Costs
 from ..._backends.interface import Array, Product
-from ..._backends.places import library_of, on_host
 from ..._operators.base import Operator
 from ..matrix import Matrix, Properties
 
@@ -25,8 +26,8 @@ class Preconditioner(ABC):
         """Return the functions X ↦ GX and X ↦ G†X, for blocks on the operator's backend."""
 
     @abstractmethod
-    def on_host(self) -> Preconditioner:
-        """Return the same G with its arrays on the host, to be sent to a cluster's workers."""
+    def mapped(self, move: Callable[[Array], Array]) -> Preconditioner:
+        """Return the same G with `move` applied to each of its long arrays."""
 
     @property
     @abstractmethod
@@ -109,8 +110,8 @@ class Scaling(Preconditioner):
 
     factors: Array
 
-    def on_host(self) -> Scaling:
-        return Scaling(on_host(self.factors))
+    def mapped(self, move: Callable[[Array], Array]) -> Scaling:
+        return Scaling(move(self.factors))
 
     @property
     def norm(self) -> float:
@@ -118,7 +119,7 @@ class Scaling(Preconditioner):
 
     @property
     def log_determinant(self) -> float:
-        return float(library_of(self.factors).log(self.factors).sum())
+        return float(np.log(self.factors).sum())
 
     def gram_diagonal(self) -> Array:
         return self.factors**2

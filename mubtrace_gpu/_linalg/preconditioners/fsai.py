@@ -11,11 +11,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..._backends import holder
 from ..._backends.costs import Costs
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, Csr
-from ..._backends.places import library_of
 from ..._backends.rounding import EPS
 from ..._operators.base import Operator
 from ..errors import numerically_singular
@@ -34,10 +32,10 @@ class Triangular(Preconditioner):
     @property
     def log_determinant(self) -> float:
         values: Array = self.G.data
-        return float(library_of(values).log(values[self.G.indptr[1:] - 1].real).sum())
+        return float(np.log(values[self.G.indptr[1:] - 1].real).sum())
 
-    def on_host(self) -> Triangular:
-        return Triangular(self.G.on_host())
+    def mapped(self, move: Callable[[Array], Array]) -> Triangular:
+        return Triangular(self.G.mapped(move))
 
     @property
     def norm(self) -> float:
@@ -46,10 +44,10 @@ class Triangular(Preconditioner):
 
     def gram_diagonal(self) -> Array:
         values: Array = self.G.data
-        return library_of(values).bincount(self.G.indices, abs(values) ** 2)
+        return np.bincount(self.G.indices, abs(values) ** 2)
 
     def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
-        entries = holder(self.G.data, operator.backend).entries(self.G)
+        entries = operator.backend_at(self.G.data).entries(self.G)
         assert isinstance(entries, SparseEntries)
 
         def multiplier(B: Csr) -> Multiplier:
@@ -97,8 +95,7 @@ class Fsai(PreconditionerKind):
         if self.size(properties) > operator.backend.free_bytes():
             matrix = matrix.on_host()
         entries, (diagonal, _) = matrix.stored
-        xp = library_of(diagonal)
-        weights = break_ties(1 / xp.sqrt(diagonal), xp.arange(properties.rows))
+        weights = break_ties(1 / np.sqrt(diagonal), np.arange(properties.rows, like=diagonal))
         factor = entries.approximate_inverse(entries.neighbourhoods(weights, self.width))
         if factor is None:
             raise numerically_singular(coarse=False)

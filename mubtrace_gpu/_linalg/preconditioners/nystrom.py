@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._backends import holder, store_for
 from ..._backends.costs import Costs
 from ..._backends.entries import Reals
 from ..._backends.interface import Array, Stream
-from ..._backends.places import on_host
 from ..._operators.base import Operator, double
 from ..batches import multiply_here
 from ..bounds import KEY
 from ..errors import require_finite
 from ..lanczos import power_of_two
 from ..matrix import Matrix, Properties
-from ..tall import inner, kept, projection, times
+from ..tall import beside, inner, kept, projection, times
 from .base import Multiplier, Preconditioned, Preconditioner, PreconditionerKind
 
 _LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one
@@ -38,20 +37,20 @@ class LowRank(Preconditioner):
         small = np.eye(len(self.shrinks)) + (self.shrinks - 1)[:, None] * inner(self.U, self.U)
         return float(np.linalg.slogdet(small)[1])
 
-    def on_host(self) -> LowRank:
-        return replace(self, U=on_host(self.U))
+    def mapped(self, move: Callable[[Array], Array]) -> LowRank:
+        return replace(self, U=move(self.U))
 
     @property
     def norm(self) -> float:
         return 1.0
 
     def gram_diagonal(self) -> Array:
-        return 1 + abs(self.U) ** 2 @ holder(self.U).to_device(self.shrinks**2 - 1)
+        return 1 + abs(self.U) ** 2 @ beside(self.shrinks**2 - 1, self.U)
 
     def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
         U = kept(self.U.astype(operator.dtype, copy=False), operator.backend)
-        changes = holder(U).to_device((self.shrinks - 1).astype(operator.precision))
-        return (lambda X: operator.backend.xp.ascontiguousarray(X + projection(U, X, changes)),) * 2
+        changes = beside((self.shrinks - 1).astype(operator.precision), U)
+        return (lambda X: np.ascontiguousarray(X + projection(U, X, changes), like=X),) * 2
 
 
 @dataclass(frozen=True)
@@ -89,9 +88,9 @@ def _nystrom(operator: Operator, rank: int, scale: float) -> LowRank:
     noise, does not hide the eigenvalues just above it.
     """
     size = _NYSTROM_BLOCKS * operator.n * rank * operator.dtype.itemsize
-    store = store_for(operator.prepared().backend, operator.n, size)
+    store = operator.prepared().backend.with_room(operator.n, size)
     Q = operator.probes(Stream("gaussian", operator.n, KEY + 1), 0, rank, store)
-    Q = store.xp.linalg.qr(multiply_here(operator, Q, 1) / scale)[0]
+    Q = np.linalg.qr(multiply_here(operator, Q, 1) / scale)[0]
     Y = multiply_here(operator, Q, 1) / scale
     core, vectors = np.linalg.eigh(double(require_finite(inner(Q, Y))))
     del Q

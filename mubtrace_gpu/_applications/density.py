@@ -113,9 +113,9 @@ def _density(
 
 def _extent(matrix: Matrix) -> tuple[float, float, float]:
     """Return bounds on the spectrum, and its width or else its single eigenvalue's size."""
-    for seen in spectral_bounds(matrix.operator, matrix.scale, matrix.perturbation):
-        (least, most), (low, high) = seen.ends, seen.enclosure
-        if high - low <= 1.02 * (most - least) + 4 * seen.backward_error:
+    for bounds in spectral_bounds(matrix.operator, matrix.scale, matrix.perturbation):
+        (least, most), (low, high) = bounds.ends, bounds.enclosure
+        if high - low <= 1.02 * (most - least) + 4 * bounds.backward_error:
             break
-    single = most - least <= 16 * seen.backward_error
+    single = most - least <= 16 * bounds.backward_error
     return (least, most, abs(most) or 1.0) if single else (low, high, high - low)

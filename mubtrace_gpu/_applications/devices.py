@@ -16,8 +16,8 @@ from .._operators.frameworks import host_argument, lent
 from .._warn import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-# How the runtime, the driver, cuBLAS and its kin, and PyTorch say it. They allocate outside CuPy's
-# pool.
+# How CUDA, cuBLAS and its kin, and PyTorch report that memory has run out. They allocate outside
+# CuPy's pool.
 _NO_MEMORY = re.compile(
     "cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|STATUS_ALLOC_FAILED|CUDA out of memory"
 )

@@ -92,8 +92,8 @@ def estrada_index(
 
 
 def _estrada(run: Run, matrix: Matrix, isolated: int, *, auto: bool, log: bool) -> Estimate:
-    for seen in spectral_bounds(matrix.operator, matrix.scale):
-        largest, upper_bound = seen.ends[1], seen.enclosure[1]
+    for bounds in spectral_bounds(matrix.operator, matrix.scale):
+        largest, upper_bound = bounds.ends[1], bounds.enclosure[1]
         if upper_bound <= largest + 0.25:
             break
     if not log and largest > LARGEST_EXPONENT:
@@ -111,7 +111,7 @@ def _estrada(run: Run, matrix: Matrix, isolated: int, *, auto: bool, log: bool) 
     estimate = by_best(run, for_sum(run, matrix, question))
     if log:
         # The index is at least its largest term, which few noisy samples may not show.
-        return _logarithm(estimate, shift, math.exp(largest - shift - seen.backward_error))
+        return _logarithm(estimate, shift, math.exp(largest - shift - bounds.backward_error))
     return _unshifted(estimate, shift) if shift else estimate
 
 

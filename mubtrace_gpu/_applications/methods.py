@@ -18,7 +18,7 @@ from .._estimators.diagonals.matrix_functions import (
     Exponential,
     SampledFunctionDiagonal,
     SampledInverseDiagonal,
-    SampledWalks,
+    SampledTaylorSeries,
 )
 from .._estimators.direct.derivative import (
     DerivativeBySelectedInversion,
@@ -186,7 +186,7 @@ def for_exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Me
     """Return the methods for the diagonal of exp(A), for a graph's adjacency matrix."""
     exponential = Exponential.of(run, matrix)
     if auto and exponential.needs_series(run):
-        return [SampledWalks(run, exponential)]
+        return [SampledTaylorSeries(run, exponential)]
     matrix, f, weight, _ = exponential
     return for_function_diagonal(run, matrix, f, weight, auto=auto)
 

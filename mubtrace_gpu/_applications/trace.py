@@ -63,7 +63,7 @@ def trace(
         method: "plain" is the textbook mean. "hutch++" and "xtrace" take the trace on a
             sketched subspace exactly and sample the rest, which pays where a few eigenvalues
             dominate; rather than draw n probes, they give the exact value. "auto" is the
-            cheapest honest route: XTrace if a few probes show that it pays, and without
+            cheapest honest method: XTrace if a few probes show that it pays, and without
             `samples` an exact finish whenever that is less work than the sampling ahead.
         samples: Draw exactly this many probes, and ignore the tolerance.
         rtol, atol: Stop once the interval's half-width is at most atol + rtol·|value|.

@@ -140,14 +140,14 @@ def _grow(
     """
     settings, first = sketch.run.settings, sketch.count
 
-    def price(size: int, weight: float) -> float:
+    def cost(size: int, weight: float) -> float:
         """Return the work of growing the sketch to this size, in samples."""
         products = 2 * sketch.power * (size - sketch.count)
         return (products + auto * weight * sketch.algebra(size)) / plain.right
 
     size = room if settings.samples else min(first + _FIRST_SKETCH, room)
     shortcut = None if settings.samples else shortcut
-    while not (shortcut and shortcut.beats(min(price(size, _REGRET), settings.max_samples))):
+    while not (shortcut and shortcut.beats(min(cost(size, _REGRET), settings.max_samples))):
         sketch.draw(size - sketch.count)
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             parts = LeaveOut(sketch)
@@ -158,7 +158,7 @@ def _grow(
         interval = sampler.interval(tally, sketch.operator, settings.confidence)
         factor = shortfall(interval, sampler.tolerance(interval.value, settings))
         size = min(2 * size - first, room)
-        if tally.count * (factor - 1) <= price(size, 1) or np.all(
+        if tally.count * (factor - 1) <= cost(size, 1) or np.all(
             interval.noise <= interval.bias_bound
         ):
             return sampler, tally

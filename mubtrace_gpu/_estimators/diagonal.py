@@ -18,8 +18,8 @@ from .._sampling.tally import Tally
 from .diagonals.estimator import SplitEstimator, has_pilot
 from .diagonals.host_staged import with_room
 from .diagonals.powers import power_splits
-from .diagonals.sampler import Found
-from .diagonals.splits import Family
+from .diagonals.sampler import DiagonalEntries
+from .diagonals.splits import CandidateSplits
 from .exact_powers import ExactPower
 
 _FEW_ROWS = 32  # with no more, a pilot has seen as many columns as there are
@@ -97,9 +97,9 @@ class SampledDiagonal(Method):
         entries = None if run.settings.samples else operator.entries()
         pattern = entries if isinstance(entries, SparseEntries) else None
 
-        def exact_entries(rows: NDArray[np.intp]) -> Found:
+        def exact_entries(rows: NDArray[np.intp]) -> DiagonalEntries:
             found = exact.entries(rows).mapped(operator.backend.to_host)
-            return Found(rows, require_finite(found.values), found.errors, found.sizes)
+            return DiagonalEntries(rows, require_finite(found.values), found.errors, found.sizes)
 
-        estimator = SplitEstimator(run, alternatives, pattern, settle=exact_entries)
-        return estimator.reduced(Family(power_splits(operator, self._power)))
+        estimator = SplitEstimator(run, alternatives, pattern, exact_entries=exact_entries)
+        return estimator.variance_reduced(CandidateSplits(power_splits(operator, self._power)))

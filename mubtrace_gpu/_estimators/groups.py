@@ -86,16 +86,16 @@ def _checked(given: Any, n: int) -> NDArray[Any]:
 class GroupSampler(Sampler):
     """The mean over probes x of each group's sum of x̄ ∘ A^power x.
 
-    `row_price` is the work of sweeping one row, in samples, or None if no group may be swept. The
+    `row_cost` is the work of sweeping one row, in samples, or None if no group may be swept. The
     last interval leaves out the groups `to_sweep`, and of the others `lagging` miss the tolerance.
     """
 
     method = "plain"
 
-    def __init__(self, run: Run, groups: Groups, power: int, row_price: float | None) -> None:
+    def __init__(self, run: Run, groups: Groups, power: int, row_cost: float | None) -> None:
         operator = run.operator
         super().__init__(run.settings.probes(operator.n))
-        self.groups, self.power, self.row_price = groups, power, row_price
+        self.groups, self.power, self.row_cost = groups, power, row_cost
         self.products = power
         self.real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
         self.to_sweep = self.lagging = np.zeros(len(groups.ids), bool)
@@ -117,13 +117,13 @@ class GroupSampler(Sampler):
             return plain
         tolerance = tolerance_at(plain.value, self._settings)
         missing = plain.half_width > tolerance
-        if self.row_price is not None:
+        if self.row_cost is not None:
             with np.errstate(all="ignore"):
                 needed = (
                     tally.count * (plain.noise / np.maximum(tolerance - plain.bias_bound, 0)) ** 2
                 )
             ahead = np.where(missing, np.fmin(needed, self._settings.max_samples) - tally.count, 0)
-            self.to_sweep = _cheaper_to_sweep(ahead, self.row_price * self.groups.sizes)
+            self.to_sweep = _cheaper_to_sweep(ahead, self.row_cost * self.groups.sizes)
         self.lagging = missing & ~self.to_sweep
         stderr, noise, bias_bound = (
             np.where(self.to_sweep, 0, x) for x in (plain.stderr, plain.noise, plain.bias_bound)
@@ -131,14 +131,14 @@ class GroupSampler(Sampler):
         return Interval(plain.value, stderr, noise, bias_bound)
 
 
-def _cheaper_to_sweep(ahead: NDArray[Any], prices: NDArray[Any]) -> NDArray[np.bool_]:
+def _cheaper_to_sweep(ahead: NDArray[Any], sweep_costs: NDArray[Any]) -> NDArray[np.bool_]:
     """Return a mask of the groups to sweep, so that sweeping and sampling take the least work.
 
-    `ahead` holds the samples that each group still needs, and `prices` the work of its sweep, in
-    samples.
+    `ahead` holds the samples that each group still needs, and `sweep_costs` the work of its sweep,
+    in samples.
     """
     order = np.argsort(-ahead, kind="stable")
-    work = np.append(0, np.cumsum(prices[order])) + np.append(ahead[order], 0)
+    work = np.append(0, np.cumsum(sweep_costs[order])) + np.append(ahead[order], 0)
     chosen = np.zeros(len(ahead), bool)
     chosen[order[: work.argmin()]] = True
     return chosen

@@ -15,19 +15,21 @@ from .._probes import Probes
 from .plain import PlainSampler
 
 # Work is counted in paths of an exact count. The weights were measured on the native backend, and
-# are the same on all, so that all take the same route.
+# are the same on all, so that all choose the same method.
 _COUNT_EDGE = 15
 _MASK_EDGE, _MASK_EDGE_HUB = 8, 12 / 1024
 _COLUMN_EDGE, _COLUMN_NODE = 0.3, 1
 
 
-class Split(NamedTuple):
+class HubSplit(NamedTuple):
+    """The number of hubs, the triangles that touch one, and the graph without them."""
+
     hubs: int
     counted: int  # the triangles with a hub
     rest: Csr
 
 
-def split_at_hubs(oriented: Csr, backend: Backend, *, exact: bool, must_sample: bool) -> Split:
+def split_at_hubs(oriented: Csr, backend: Backend, *, exact: bool, must_sample: bool) -> HubSplit:
     """Return the number of triangles that touch a hub, and the graph without its hubs.
 
     About √edges nodes are hubs before an exact count, and half as many before sampling. None is if
@@ -43,20 +45,20 @@ def split_at_hubs(oriented: Csr, backend: Backend, *, exact: bool, must_sample: 
         hubs = 0
     hubs = min(hubs, oriented.n)
     if hubs == 0:
-        return Split(0, 0, oriented)
-    return Split(
+        return HubSplit(0, 0, oriented)
+    return HubSplit(
         hubs, backend.graphs.hub_triangles(oriented, hubs), backend.graphs.drop_hubs(oriented, hubs)
     )
 
 
-def rest_sampler(split: Split, probes: Probes, unit: float) -> PlainSampler:
+def rest_sampler(split: HubSplit, probes: Probes, unit: float) -> PlainSampler:
     """Return the sampler whose mean is `unit` times the number of all triangles."""
     sampler = PlainSampler(probes, 1, 2, scale=unit)
     sampler.method, sampler.offset = "hubs", unit * split.counted
     return sampler
 
 
-def counting_cost(split: Split, probes: Probes, backend: Backend) -> float:
+def counting_cost(split: HubSplit, probes: Probes, backend: Backend) -> float:
     """Return the work of counting the rest exactly, in samples."""
     rest = split.rest
     sample = probes.stream.width * (_COLUMN_EDGE * rest.nnz + _COLUMN_NODE * rest.n)

@@ -68,7 +68,7 @@ class Sketch:
     def algebra(self, count: int) -> float:
         """Return the dense work of growing to this many probes, in products with a probe.
 
-        Its square part runs on the host, so the CPU's prices serve every backend.
+        Its square part runs on the host, so the CPU's costs serve every backend.
         """
         operator, columns = self.operator, count * self.width
         added = columns - self.count * self.width

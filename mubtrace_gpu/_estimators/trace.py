@@ -9,8 +9,8 @@ from .._plan.method import Alternatives, Method, Quote
 from .._sampling.intervals import rounding
 from .._sampling.run import Run
 from .exact_powers import ExactPower
-from .pilot import choose_and_run
 from .plain import PlainSampler
+from .plain_or_xtrace import plain_or_xtrace
 from .sketch import Sketch
 
 
@@ -49,4 +49,4 @@ class SampledTrace(Method):
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         plain, shortcut = self._plain, alternatives.shortcut(run, self._sample_cost)
-        return choose_and_run(Sketch(run, plain.probes, plain.products), plain, shortcut)
+        return plain_or_xtrace(Sketch(run, plain.probes, plain.products), plain, shortcut)

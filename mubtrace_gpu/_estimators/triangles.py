@@ -1,4 +1,4 @@
-"""The routes to a triangle count, and the choice among them."""
+"""The methods that count triangles, and the choice among them."""
 
 from __future__ import annotations
 
@@ -15,14 +15,15 @@ from .._operators.stored import PatternOperator
 from .._sampling.run import Run
 from .._sampling.sampler import Shortcut
 from .._sampling.settings import Settings
-from .hubs import Split, counting_cost, rest_sampler, split_at_hubs
+from .hubs import HubSplit, counting_cost, rest_sampler, split_at_hubs
 from .plain import PlainSampler
 from .wedges import WedgeSampler
 
 METHODS = ("auto", "wedges", "hubs", "plain", "exact")
 _HUBS_OR_COUNT = "hubs, and then the cheaper of probes and a count"
 
-# Prices in nanoseconds, measured on the native backend. All backends share them, and so a route.
+# Costs in nanoseconds, measured on the native backend. All backends share them, and so choose the
+# same method.
 _DRAW = 100
 # Orienting an edge; and then looking at its wedges, or if that is dearer at hubs' masks and probes.
 _ORIENT_EDGE, _COUNT_WEDGE, _HUBS_EDGE = 20, 1, 20
@@ -67,7 +68,7 @@ class TriangleCount:
         return self._hubs(must_sample=found == "hubs")
 
     def _wedges(self, *, named: bool) -> Estimate | str:
-        """Return the estimate by wedge sampling, or the name of a route that is less work."""
+        """Return the estimate by wedge sampling, or the name of a method that is less work."""
         wedges, edges = self._backend.graphs.wedges(self._graph), self._graph.nnz // 2
         if not wedges.total:
             return self._known(0)
@@ -97,11 +98,11 @@ class TriangleCount:
                 shortcut = Shortcut.costing(cost, lambda: self._known(self._count(split), run))
             return run.sample(rest_sampler(split, probes, float(self._worth)), shortcut)
 
-    def _split(self, *, exact: bool, must_sample: bool) -> Split:
+    def _split(self, *, exact: bool, must_sample: bool) -> HubSplit:
         oriented = self._backend.graphs.orient(self._graph)
         return split_at_hubs(oriented, self._backend, exact=exact, must_sample=must_sample)
 
-    def _count(self, split: Split) -> int:
+    def _count(self, split: HubSplit) -> int:
         return split.counted + (
             self._backend.graphs.count_triangles(split.rest) if split.rest.nnz else 0
         )

@@ -92,10 +92,8 @@ def spectral_bounds(
     def start(first: int, last: int) -> Lanczos:
         return Lanczos(operator, operator.probes(stream, first, last - first), scale, perturbation)
 
-    lanczos, steps = (
-        LanczosBatches(operator, start, COLUMNS, operator.reals_per_entry),
-        FEWEST_STEPS,
-    )
+    lanczos = LanczosBatches(operator, start, COLUMNS, operator.reals_per_entry)
+    steps = FEWEST_STEPS
     while True:
         yield (bounds := SpectralBounds(lanczos.advance(steps)))
         if bounds.last:

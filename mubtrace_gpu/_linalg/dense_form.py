@@ -60,10 +60,8 @@ def with_entries(matrix: Matrix, placement: Placement, *, definite: bool) -> Mat
         operator.eps if operator.eps > EPS else 0
     )
     dense = of_entries(stored, entries, matrix.given_eps, definite=definite, error=error)
-    scaled_perturbation, perturbation = (
-        error * (1 + dense.properties.variance) ** 0.5,
-        error * 2 * matrix.scale,
-    )
+    scaled_perturbation = error * (1 + dense.properties.variance) ** 0.5
+    perturbation = error * 2 * matrix.scale
     return replace(
         dense,
         perturbation=dense.perturbation + perturbation,

@@ -7,7 +7,7 @@ import numpy as np
 from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Array, Backend, Product
-from .._operators.base import DirectRoute, Operator
+from .._operators.base import DirectDiagonal, Operator
 from .batches import in_batches
 
 
@@ -68,7 +68,7 @@ class HostStaged(Operator):
     def entries(self) -> Entries | None:
         return self._operator.entries()
 
-    def direct_diagonal(self, power: int) -> DirectRoute | None:
+    def direct_diagonal(self, power: int) -> DirectDiagonal | None:
         return self._operator.direct_diagonal(power)
 
 

@@ -97,7 +97,7 @@ class Matrix:
 
     def row_squares(self) -> Array:
         """Return the squared norm of each row of A / scale."""
-        entries, (centres, _) = self.stored
+        entries, (centres, _) = self.entries_and_discs
         return entries.squares(np.full_like(centres, self.scale**-0.5))
 
     def on_host(self) -> Matrix:
@@ -107,7 +107,7 @@ class Matrix:
         return replace(self, entries=entries, discs=entries.discs(), squares=None)
 
     @property
-    def stored(self) -> tuple[Entries, Discs]:
+    def entries_and_discs(self) -> tuple[Entries, Discs]:
         """Return the entries and the Gershgorin discs of a matrix that has them."""
         assert self.entries is not None
         assert self.discs is not None
@@ -121,7 +121,7 @@ class Matrix:
     @property
     def diagonal(self) -> Array:
         """Return the real diagonal of a matrix that has entries, in double precision."""
-        return self.stored[1].centres
+        return self.entries_and_discs[1].centres
 
     @property
     def sparse(self) -> SparseEntries:
@@ -236,7 +236,7 @@ def _row_factors(discs: Discs, *, definite: bool) -> Array:
 
 def _as_definite(matrix: Matrix) -> Matrix:
     """Return the matrix with the properties of M, or raise if it is plainly not definite."""
-    entries, (diagonal, radii) = matrix.stored
+    entries, (diagonal, radii) = matrix.entries_and_discs
     if (worst := float(diagonal.min())) <= 0:
         raise not_definite(f"diagonal entry {int(diagonal.argmin())} is {worst:.6g}")
     with np.errstate(over="ignore"):

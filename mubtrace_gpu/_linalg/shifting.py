@@ -15,7 +15,7 @@ from .matrix import Matrix, of_entries
 
 def shifted(matrix: Matrix, shift: float) -> Matrix:
     """Return a stored matrix plus shift·I, checked as a definite one."""
-    (entries, discs), operator = matrix.stored, matrix.operator
+    (entries, discs), operator = matrix.entries_and_discs, matrix.operator
     if shift:
         with np.errstate(over="ignore"):
             require_finite(discs.centres + shift)

@@ -21,8 +21,8 @@ from .._backends.rounding import product_error
 DEVIATIONS = 6  # the multiple of a product's measured error that still counts as rounding
 
 
-class DirectRoute(NamedTuple):
-    """A direct route computes an exact answer from the stored entries, wherever they are."""
+class DirectDiagonal(NamedTuple):
+    """A way to compute a power's diagonal from the stored entries, wherever they are."""
 
     matvecs: float  # as many products would take about as long
     compute: Callable[[], Any]
@@ -267,10 +267,10 @@ class Operator(ABC):
         """Return the diagonal in double precision, where the entries are, or None without them."""
         return None
 
-    def direct_diagonal(self, power: int) -> DirectRoute | None:
-        """Return a route to the diagonal of A^power that needs no products, if there is one."""
+    def direct_diagonal(self, power: int) -> DirectDiagonal | None:
+        """Return a way to compute the diagonal of A^power without products, if there is one."""
         diagonal = self.diagonal() if power == 1 else None
-        return None if diagonal is None else DirectRoute(0, lambda: diagonal)
+        return None if diagonal is None else DirectDiagonal(0, lambda: diagonal)
 
 
 class StoredOperator(Operator):

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._backends.interface import Array, Backend, Csr, DType, HostBackend
 from .._backends.places import is_device_array
-from .base import DirectRoute, Operator, double
+from .base import DirectDiagonal, Operator, double
 from .stored import ArrayOperator, DenseOperator, PatternOperator, SparseOperator
 
 _WALK_COST = 16  # a step of a closed walk is a search, which costs this many multiplications
@@ -26,14 +26,14 @@ class DeviceSparseOperator(PatternOperator):
     def diagonal(self) -> Array:
         return self.entries().power_diagonal(1)
 
-    def direct_diagonal(self, power: int) -> DirectRoute | None:
+    def direct_diagonal(self, power: int) -> DirectDiagonal | None:
         if power > 4:
             return None
         entries = self.entries()
         walks = entries.degree_sum(power - 1) if power > 2 else 0
         matvecs = _WALK_COST * walks / (self.matrix.nnz + self.n)
         compute = functools.partial(entries.power_diagonal, power)
-        return DirectRoute(matvecs, compute, self.walk_terms(power))
+        return DirectDiagonal(matvecs, compute, self.walk_terms(power))
 
 
 class DeviceDenseOperator(ArrayOperator):
@@ -47,10 +47,10 @@ class DeviceDenseOperator(ArrayOperator):
     def diagonal(self) -> Array:
         return double(self.array.diagonal())
 
-    def direct_diagonal(self, power: int) -> DirectRoute | None:
+    def direct_diagonal(self, power: int) -> DirectDiagonal | None:
         if power != 2:
             return super().direct_diagonal(power)
-        return DirectRoute(0, functools.partial(self.entries().power_diagonal, power))
+        return DirectDiagonal(0, functools.partial(self.entries().power_diagonal, power))
 
 
 def resident(operator: SparseOperator | DenseOperator) -> Operator:

@@ -14,7 +14,7 @@ from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Backend, Csr, DType, Product
 from .._backends.rounding import sparse_terms
-from .base import DirectRoute, Operator, StoredOperator, double
+from .base import DirectDiagonal, Operator, StoredOperator, double
 from .checks import not_finite
 
 # A multiplication inside SciPy's sparse-times-sparse costs as much as this many in a block product.
@@ -76,7 +76,7 @@ class SparseOperator(PatternOperator):
     def diagonal(self) -> NDArray[Any]:
         return double(self.matrix.to_scipy(bool).diagonal())
 
-    def direct_diagonal(self, power: int) -> DirectRoute | None:
+    def direct_diagonal(self, power: int) -> DirectDiagonal | None:
         if not 2 <= power <= 4:
             return super().direct_diagonal(power)
         # Forming A² takes about Σ degree² multiplications.
@@ -84,7 +84,7 @@ class SparseOperator(PatternOperator):
         work = self.matrix.nnz + (power - 2) * float(np.square(degrees).sum())
         matvecs = _SPARSE_PRODUCT_COST * work / (self.matrix.nnz + self.n)
         compute = functools.partial(self._diagonal_of_power, power)
-        return DirectRoute(matvecs, compute, self.walk_terms(power))
+        return DirectDiagonal(matvecs, compute, self.walk_terms(power))
 
     def _diagonal_of_power(self, power: int) -> Any:
         """Return diag(BC) as the row sums of B ∘ Cᵀ, a panel at a time. B and C are A or A²."""
@@ -150,8 +150,8 @@ class DenseOperator(ArrayOperator):
     def diagonal(self) -> NDArray[Any]:
         return double(self.array.diagonal().copy())
 
-    def direct_diagonal(self, power: int) -> DirectRoute | None:
+    def direct_diagonal(self, power: int) -> DirectDiagonal | None:
         if power != 2:
             return super().direct_diagonal(power)
         A, wide = self.array, np.result_type(self.dtype, np.float64)
-        return DirectRoute(0, lambda: np.einsum("ij,ji->i", A, A, dtype=wide))
+        return DirectDiagonal(0, lambda: np.einsum("ij,ji->i", A, A, dtype=wide))

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from known_diagonals import dense, field, social, twisted
 
-from mubtrace_gpu._estimators.diagonals.controls import Gap, Profile
+from mubtrace_gpu._estimators.diagonals.controls import FunctionValues, Gap
 from mubtrace_gpu._estimators.diagonals.pattern_powers import centred_powers, pattern_powers
-from mubtrace_gpu._estimators.diagonals.series import Series
+from mubtrace_gpu._estimators.diagonals.series import ChebyshevSplit
 from mubtrace_gpu._linalg.bounds import spectral_bounds
 from mubtrace_gpu._linalg.chebyshev import Expansion
 from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
@@ -17,8 +17,8 @@ from mubtrace_gpu._operators import as_operator
 
 
 def expansion_of(f, operator):
-    seen = next(spectral_bounds(operator, 4.0))
-    return Expansion.of(Arbitrary(f, interval=(0.3, 8.3), seen=seen), 40 * operator.eps)
+    bounds = next(spectral_bounds(operator, 4.0))
+    return Expansion.of(Arbitrary(f, interval=(0.3, 8.3), bounds=bounds), 40 * operator.eps)
 
 
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
@@ -27,7 +27,7 @@ def test_no_row_of_a_series_is_off_by_more_than_its_bias(backend, A, precision):
     operator = as_operator(A, backend, np.dtype(precision))
     expansion, (eigenvalues, V) = expansion_of(np.log, operator), np.linalg.eigh(dense(A))
     for error in 0.1, 1e-3, 0:
-        split = Series(expansion=expansion, degree=expansion.degree_for(error))
+        split = ChebyshevSplit(expansion=expansion, degree=expansion.degree_for(error))
         X = operator.backend.to_device(np.eye(25, dtype=operator.dtype))
         found = operator.backend.to_host(split.sides(operator, X).left)
         missed = np.linalg.norm(found - V * np.log(eigenvalues) @ V.conj().T, axis=1).max()
@@ -44,7 +44,7 @@ def test_a_rough_function_has_no_series(f):
 @given(degree=st.integers(0, 16), low=st.floats(1e-4, 0.999), scale=st.floats(1e-50, 1e50))
 def test_a_gap_and_its_polynomial_add_up_to_the_reciprocal(degree, low, scale):
     x = scale * np.linspace(low, 1, 50)
-    gap = Gap.least(Profile(x, 1 / x, x, np.full(50, 0.02), 1 / x, np.reciprocal), degree)
+    gap = Gap.least(FunctionValues(x, 1 / x, x, np.full(50, 0.02), 1 / x, np.reciprocal), degree)
     assert gap.polynomial().trim().degree() <= degree
     np.testing.assert_allclose(gap.polynomial()(x) + gap.root(x) ** 2, 1 / x, rtol=1e-7)
 
@@ -53,8 +53,8 @@ def test_a_gap_and_its_polynomial_add_up_to_the_reciprocal(degree, low, scale):
 def test_the_diagonals_of_high_powers(A):
     matrix = as_operator(A, "numpy", None).matrix
     found = list(pattern_powers(matrix, np.inf))
-    assert [reach.price for reach in found] == sorted(reach.price for reach in found)
-    assert not list(pattern_powers(matrix, found[0].price / 2))
+    assert [reach.cost for reach in found] == sorted(reach.cost for reach in found)
+    assert not list(pattern_powers(matrix, found[0].cost / 2))
     powers = centred_powers(matrix, found[-1]._replace(row_entries=2**15), -7, 9)
     S = (dense(A) - np.eye(A.shape[0])) / 8
     expected = [np.linalg.matrix_power(S, j).diagonal().real for j in range(1, 17)]

@@ -10,6 +10,6 @@ controls          the polynomials that serve as control variates
 pattern_powers    the diagonals of high powers of a sparse matrix, for a stronger control
 sampler           samples from probes, and exact entries from unit vectors
 deflation         the pilot, and the subspace that is taken out of the sampling
-forecasts         the work that the tolerance will take
-host_staged       an operator whose vectors stay on the host, for a GPU that has no room for them
+forecasts         the cost of a probe, and the number of them to stop at
+host_staged       the room that a pilot's vectors need, without which they stay on the host
 """

@@ -21,7 +21,7 @@ _FINER = 513  # points across the two cells beside a minimum
 _CLIP = 1e6  # typical sizes: a constraint beyond does not bind
 
 
-class Profile(NamedTuple):
+class FunctionValues(NamedTuple):
     """The values of f on an interval that holds the spectrum, and at the nodes of a Gauss rule."""
 
     points: Reals
@@ -46,7 +46,7 @@ class Profile(NamedTuple):
         low, high = self.domain
         return np.vander((2 * x - low - high) / (high - low), degree + 1, increasing=True)
 
-    def negated(self) -> Profile:
+    def negated(self) -> FunctionValues:
         return self._replace(values=-self.values, at_nodes=-self.at_nodes, f=lambda x: -self.f(x))
 
 
@@ -59,7 +59,7 @@ class Control(NamedTuple):
     degree: int = 0  # the degree that was asked for
 
 
-class Powers(NamedTuple):
+class PowerDiagonals(NamedTuple):
     """The diagonals of ((A − centre) / scale)^j, from j = 0."""
 
     diagonals: list[Any]
@@ -67,48 +67,49 @@ class Powers(NamedTuple):
     centre: float = 0.0
 
 
-def cancels(profile: Profile, under: Control) -> bool:
+def cancels(f_values: FunctionValues, under: Control) -> bool:
     """Return whether p is so far under f that rounding would swamp an entry of p + (f − p).
 
     That happens if f has a pole between the spectrum and the bounds on it.
     """
     return bool(
-        profile.weights @ abs(under.polynomial(profile.nodes)) > _MOST_CANCELLATION * profile.size
+        f_values.weights @ abs(under.polynomial(f_values.nodes))
+        > _MOST_CANCELLATION * f_values.size
     )
 
 
-def nearest(profile: Profile, degree: int) -> Polynomial:
+def least_squares(f_values: FunctionValues, degree: int) -> Polynomial:
     """Return the polynomial of this degree that fits f best over the spectrum, by least squares."""
-    roots = np.sqrt(profile.weights)
-    basis = profile.basis(profile.nodes, degree) * roots[:, None]
-    fit = np.linalg.lstsq(basis, profile.at_nodes / profile.size * roots, 1e-8)[0]
-    return Polynomial(fit * profile.size, profile.domain)
+    roots = np.sqrt(f_values.weights)
+    basis = f_values.basis(f_values.nodes, degree) * roots[:, None]
+    fit = np.linalg.lstsq(basis, f_values.at_nodes / f_values.size * roots, 1e-8)[0]
+    return Polynomial(fit * f_values.size, f_values.domain)
 
 
-def highest_under(profile: Profile, degree: int) -> Polynomial:
+def highest_under(f_values: FunctionValues, degree: int) -> Polynomial:
     """Return the p of largest trace that stays a margin under f, by a linear programme."""
     from scipy.optimize import linprog
 
-    points = np.append(profile.points, profile.nodes)
-    values = np.append(profile.values, profile.at_nodes) / profile.size
-    basis, fit = profile.basis(points, degree), np.zeros(degree + 1)
-    means = profile.weights @ profile.basis(profile.nodes, degree)
+    points = np.append(f_values.points, f_values.nodes)
+    values = np.append(f_values.values, f_values.at_nodes) / f_values.size
+    basis, fit = f_values.basis(points, degree), np.zeros(degree + 1)
+    means = f_values.weights @ f_values.basis(f_values.nodes, degree)
     if degree:
         found = linprog(-means, basis, values.clip(-_CLIP, _CLIP), bounds=(-_CLIP, _CLIP))
         fit = found.x if found.success else fit
-    fit[0] += min((values - basis @ fit).min(), _least_gap(profile, fit))
-    gap = profile.weights @ profile.at_nodes / profile.size - means @ fit
+    fit[0] += min((values - basis @ fit).min(), _least_gap(f_values, fit))
+    gap = f_values.weights @ f_values.at_nodes / f_values.size - means @ fit
     fit[0] -= max(_MARGIN * gap, 1e-6)
-    return Polynomial(fit * profile.size, profile.domain)
+    return Polynomial(fit * f_values.size, f_values.domain)
 
 
-def _least_gap(profile: Profile, fit: Reals) -> float:
+def _least_gap(f_values: FunctionValues, fit: Reals) -> float:
     """Return the least of f / size − p round its local minima, which may lie between the points."""
-    p, x = Polynomial(fit, profile.domain), profile.points
-    gaps = np.pad(profile.values / profile.size - p(x), 1, constant_values=np.inf)
+    p, x = Polynomial(fit, f_values.domain), f_values.points
+    gaps = np.pad(f_values.values / f_values.size - p(x), 1, constant_values=np.inf)
     (lows,) = np.nonzero((gaps[1:-1] < gaps[:-2]) & (gaps[1:-1] <= gaps[2:]))
     near = np.linspace(x[np.maximum(lows - 1, 0)], x[np.minimum(lows + 1, len(x) - 1)], _FINER)
-    found = profile.f(near) / profile.size - p(near)
+    found = f_values.f(near) / f_values.size - p(near)
     return float(found[np.isfinite(found)].min(initial=np.inf))
 
 
@@ -122,19 +123,19 @@ class Gap(NamedTuple):
     end: float
 
     @classmethod
-    def least(cls, profile: Profile, degree: int) -> Gap:
+    def least(cls, f_values: FunctionValues, degree: int) -> Gap:
         """Return the least gap over the spectrum for a p of this degree.
 
         1 − x·s is then the residual polynomial of conjugate gradients.
         """
-        (low, high), terms = profile.domain, (degree + 1) // 2
+        (low, high), terms = f_values.domain, (degree + 1) // 2
         end = math.inf if degree % 2 else high + _BEYOND * (high - low) + 1e-6 * high
-        x, fit = profile.nodes.clip(low, high), np.zeros(1)
+        x, fit = f_values.nodes.clip(low, high), np.zeros(1)
         if terms:
-            roots = np.sqrt(profile.weights * (1 - x / end) * (low / x))
-            basis = profile.basis(x, terms - 1) * (roots * x / high)[:, None]
+            roots = np.sqrt(f_values.weights * (1 - x / end) * (low / x))
+            basis = f_values.basis(x, terms - 1) * (roots * x / high)[:, None]
             fit = np.linalg.lstsq(basis, roots, 1e-8)[0] / high
-        return cls(Polynomial(fit, profile.domain), end)
+        return cls(Polynomial(fit, f_values.domain), end)
 
     def polynomial(self) -> Polynomial:
         """Return p."""
@@ -146,15 +147,15 @@ class Gap(NamedTuple):
         return (1 - x * self.s(x)) * np.sqrt(1 / x - 1 / self.end)
 
 
-def under_reciprocal(profile: Profile, degree: int) -> Polynomial:
+def under_reciprocal(f_values: FunctionValues, degree: int) -> Polynomial:
     """Return the polynomial of this degree under 1/x that leaves the least gap."""
-    return Gap.least(profile, degree).polynomial()
+    return Gap.least(f_values, degree).polynomial()
 
 
 def control(
-    choose: Callable[[Profile, int], Polynomial],
-    profile: Profile,
-    powers: Powers,
+    choose: Callable[[FunctionValues, int], Polynomial],
+    f_values: FunctionValues,
+    powers: PowerDiagonals,
     backward_error: float,
 ) -> Control:
     """Return the control that `choose` gives, at the highest degree that rounding allows.
@@ -162,14 +163,14 @@ def control(
     `backward_error` is how far the matrix that is multiplied may be from the one that the powers
     belong to.
     """
-    diagonals, domain = powers.diagonals, (np.array(profile.domain) - powers.centre) / powers.scale
+    diagonals, domain = powers.diagonals, (np.array(f_values.domain) - powers.centre) / powers.scale
     for degree in reversed(range(len(diagonals))):
-        p = choose(profile, degree)
+        p = choose(f_values, degree)
         monomials = Polynomial(p.coef, domain).convert().coef.tolist()
         largest = float(abs(domain).max())
         terms = sum(abs(c) * largest**j for j, c in enumerate(monomials))
-        if terms <= _MOST_CANCELLATION * profile.size:
+        if terms <= _MOST_CANCELLATION * f_values.size:
             break
     parts = [c * diagonal for c, diagonal in zip(monomials, diagonals, strict=False)]
-    slope = float(abs(p.deriv()(profile.points)).max())
+    slope = float(abs(p.deriv()(f_values.points)).max())
     return Control(p, sum(parts), 64 * EPS * terms + backward_error * slope, degree)

@@ -45,7 +45,7 @@ def _in_batches(split: Split, operator: Operator, X: Array, *, adjoint: bool = F
 
 
 @dataclass(frozen=True, eq=False)
-class Pilot:
+class PilotBlock:
     """A few probes whose sides are kept, so that they can judge any basis without products."""
 
     operator: Operator
@@ -56,10 +56,12 @@ class Pilot:
     sides: Sides
     tally: Tally
     interval: Interval
-    lost: Array  # see SplitSampler.appraise
+    truncation: Array  # the part of the interval's bias bound that the errors of the sides cause
 
     @classmethod
-    def of(cls, operator: Operator, settings: Settings, sampler: SplitSampler, count: int) -> Pilot:
+    def of(
+        cls, operator: Operator, settings: Settings, sampler: SplitSampler, count: int
+    ) -> PilotBlock:
         """Return the pilot of the sampler's first `count` probes."""
         X = operator.probes(sampler.probes.stream, 0, count)
         sides = _in_batches(sampler.split, operator, X)
@@ -74,12 +76,14 @@ class Pilot:
         count: int,
         block: Array,
         sides: Sides,
-    ) -> Pilot:
+    ) -> PilotBlock:
         """Return the pilot with the tally and the interval that these sides give."""
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             tally = sampler.tally_of(sides, count)
-            appraisal = sampler.appraise(tally, operator, settings.confidence)
-        return cls(operator, settings, sampler, count, block, sides, tally, *appraisal)
+            interval, truncation = sampler.interval_and_truncation(
+                tally, operator, settings.confidence
+            )
+        return cls(operator, settings, sampler, count, block, sides, tally, interval, truncation)
 
     @property
     def rank(self) -> int:
@@ -130,18 +134,18 @@ class Pilot:
         X *= weights.astype(operator.precision)[:, None]
         return self._without_shift(_in_batches(self.sampler.split, operator, X, adjoint=True))
 
-    def deflated_by(self, images: Array) -> Pilot:
+    def deflated_by(self, images: Array) -> PilotBlock:
         """Return the pilot with the images' range added to its basis, or itself if none is new."""
         operator, split, previous = self.operator, self.sampler.split, self.sampler.deflated
         Q = _new_directions(images, previous, operator)
         if not Q.shape[1]:
             return self
-        closer = split.closer()
-        sides = _in_batches(closer, operator, Q)
+        more_accurate = split.more_accurate()
+        sides = _in_batches(more_accurate, operator, Q)
         with np.errstate(over="ignore", invalid="ignore"):
             terms = double(sides.terms())
             entries = require_finite((terms.real if split.real else terms).sum(axis=1))
-        error = math.hypot(*sides.errors) + closer.bias
+        error = math.hypot(*sides.errors) + more_accurate.bias
         new = Deflated(Q, entries, row_lengths(sides.left), row_lengths(sides.right), error)
         if previous:
             new = Deflated(

@@ -4,7 +4,7 @@
        If much work is ahead, so do splits with a control of higher degree.
     2. Its basis doubles for as long as that repays, or is cheap beside the sampling ahead.
     3. A sparse matrix's rows are coloured, if enough probes are still ahead to split each.
-    4. New probes are drawn, and unit vectors settle the entries that would need many more.
+    4. New probes are drawn, and unit vectors give the entries that would need many more.
 
 The pilots' probes give no samples, since they had a say in these choices.
 """
@@ -29,41 +29,43 @@ from ..._plan.switch import allowed
 from ..._probes import unit_sweep
 from ..._sampling.intervals import Interval, fewest_probes, tolerance_at
 from ..._sampling.run import Run, missed
-from .deflation import Pilot
+from .deflation import PilotBlock
 from .forecasts import (
     Components,
-    Forecast,
-    forecast,
+    StoppingPoint,
+    cheapest_stop,
+    column_cost,
     optimistic_tolerance,
-    probe_price,
+    probe_cost,
     probes_needed,
-    unit_price,
     variance_ratio,
 )
-from .sampler import Found, SplitSampler, UnitVectors
-from .splits import Family, Split
+from .sampler import DiagonalEntries, SplitSampler, UnitVectors
+from .splits import CandidateSplits, Split
 
 _PILOT = 1  # the label of the pilot's stream of probes
 _PILOT_COLUMNS = 8  # real columns; twice as many if the budget is ample
-_QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate the need
+_QUANTILE = 2.2  # for predictions: Student's, of a few samples, would overstate the need
 _CLEAR_GAIN = 0.8  # a change must bring variance times work under this share
-# Shares of the work ahead that a basis may take: while it gains, and on the chance that it will.
-_GAINING, _EXPLORATION_SHARE = 0.25, 0.05
+# Shares of the work ahead that a basis may take: while it lowers the variance, and on the chance
+# that it will.
+_IMPROVING_SHARE, _EXPLORATION_SHARE = 0.25, 0.05
 _MOST_RANK, _MOST_ENTRIES = 512, 2**26  # of a basis
 # With a fixed sample count, a basis keeps within either of these, so that memory does not grow with
 # the count.
 _FIXED_RANK, _FIXED_ENTRIES = 64, 2**17
 _BASIS_COPIES = 6  # blocks of its size that are alive while it grows
 _TALL_FLOPS = 24  # to orthonormalise a column, for each entry of the basis
-_LEAST_COLOURS, _MOST_COLOURS, _REPEATS = 4, 32, 24  # and the probes that they must leave
-_UNSURE = 0.4  # the weight of the unit vectors that colouring may spare
+_LEAST_COLOURS, _MOST_COLOURS = 4, 32
+_REPEATS = 24  # the probes that must still be ahead once each is split into colours
+_SPARED_WEIGHT = 0.4  # the weight of the unit vectors that colouring may spare
 # The errors of the sides may take this share of the tolerance, or of the noise if that is less,
 # but need never be under the last share of the tolerance.
 _SHARE, _NEGLIGIBLE = 0.1, 1e-5
 _WASTEFUL = 30  # errors so many times under their goal are worth raising
 _MOST_BIAS = 0.05  # of an entry's size: with more bias, a pilot cannot judge it
 _ALWAYS_ENOUGH = 1e-8  # of an entry's terms, as in Run.exact
-_TRIAL = 8  # unit vectors that show whether more would meet the tolerance
+_FIRST_UNIT_VECTORS = 8  # unit vectors that show whether more would meet the tolerance
 
 
 def has_pilot(run: Run) -> bool:
@@ -87,7 +89,7 @@ def _pilot_probes(run: Run) -> int:
     return 2 * count if _spare_probes(run) >= 8 * count else count
 
 
-def _peaked(pilot: Pilot) -> bool:
+def _has_dominant_subspace(pilot: PilotBlock) -> bool:
     """Return whether a few directions hold much of the pilot's variance."""
     return pilot.share_left(pilot.row_weights()) < _CLEAR_GAIN
 
@@ -107,7 +109,7 @@ class SplitEstimator:
     separable: bool = False  # the pattern is symmetric, and its components are worth finding
     # This returns the entries of some rows, where there is a better way than the split's own unit
     # vectors.
-    settle: Callable[[Array], Found] | None = None
+    exact_entries: Callable[[Array], DiagonalEntries] | None = None
 
     def __post_init__(self) -> None:
         self.operator, self.settings = self.run.operator, self.run.settings
@@ -119,77 +121,80 @@ class SplitEstimator:
         sampler = SplitSampler(self.probes, split)
         count = min(self.settings.most_probes, _PILOT_COLUMNS // 2)
         if count > 1:
-            sampler = self._tuned(Pilot.of(self.operator, self.settings, sampler, count))
+            sampler = self._tuned(PilotBlock.of(self.operator, self.settings, sampler, count))
         return self._sampled(sampler)
 
-    def reduced(self, family: Family) -> Estimate:
+    def variance_reduced(self, candidates: CandidateSplits) -> Estimate:
         """Return the estimate with variance reduction, or the exact diagonal if that is cheaper."""
         self.run.progress.stage("pilot")
-        count, first = _pilot_probes(self.run), SplitSampler(self.probes, next(family.splits))
+        count, first = _pilot_probes(self.run), SplitSampler(self.probes, next(candidates.splits))
         if not count:
             return self._finish(first)
-        if finish := self._exact_finish(first, (count + first.first) * self._price(first)):
+        if finish := self._exact_finish(first, (count + first.first) * self._probe_cost(first)):
             return finish()
-        best = self._best(self._pilot(first.split, count), family.splits)
+        best = self._best(self._pilot(first.split, count), candidates.splits)
         self.run.drew(self.probes, count)
-        higher = self.adaptive and allowed("higher controls") and not _peaked(best)
-        if higher and (offer := family.offer(self._cost_ahead(best))):
-            if finish := self._exact_finish(best.sampler, offer.work / PREMIUM):
+        higher = self.adaptive and allowed("higher controls") and not _has_dominant_subspace(best)
+        if higher and (stronger := candidates.higher_degree(self._cost_ahead(best))):
+            if finish := self._exact_finish(best.sampler, stronger.work / PREMIUM):
                 return finish()
             self.run.progress.stage("control")
-            best = self._best(best, offer.splits)
+            best = self._best(best, stronger.splits)
         best = self._deflated(best) if allowed("deflation") else best
         if finish := self._exact_finish(best.sampler, self._cost_ahead(best)):
             return finish()
-        sampler, classes = self._tuned(best), self._classes(best, self._forecast(best))
-        quiet = every(best.interval.stderr <= best.interval.bias_bound)
-        earlier = self.run.samples if best.rank else count * quiet
+        sampler, classes = self._tuned(best), self._classes(best, self._stopping_point(best))
+        noiseless = every(best.interval.stderr <= best.interval.bias_bound)
+        earlier = self.run.samples if best.rank else count * noiseless
         del best
         colours = self._colours(classes)
         return self._finish(
             replace(sampler, probes=self.probes, colours=colours, equal_samples=earlier)
         )
 
-    def _pilot(self, split: Split, count: int) -> Pilot:
+    def _pilot(self, split: Split, count: int) -> PilotBlock:
         """Return the split's pilot, with any series long enough to show the smallest entries."""
         while True:
             sampler = SplitSampler(self.probes.fork(_PILOT), split)
-            pilot = Pilot.of(self.operator, self.settings, sampler, count)
+            pilot = PilotBlock.of(self.operator, self.settings, sampler, count)
             sizes = abs(pilot.interval.value) + pilot.interval.stderr + self.settings.atol
-            if not split.bias or (relative_bias := _largest_ratio(pilot.lost, sizes)) <= _MOST_BIAS:
+            if (
+                not split.bias
+                or (relative_bias := _largest_ratio(pilot.truncation, sizes)) <= _MOST_BIAS
+            ):
                 return pilot
-            closer = split.tuned(
+            more_accurate = split.tuned(
                 self.operator, pilot.block, min(_MOST_BIAS / relative_bias, 0.1) ** 2
             )
-            if closer.bias >= split.bias:
+            if more_accurate.bias >= split.bias:
                 return pilot
-            split = closer
+            split = more_accurate
 
-    def _best(self, best: Pilot, splits: Iterator[Split]) -> Pilot:
+    def _best(self, best: PilotBlock, splits: Iterator[Split]) -> PilotBlock:
         """Return the pilot of least variance for its work, among `best` and the splits' own."""
         for split in splits:
             pilot = self._pilot(split, best.count)
-            best = pilot if self._gain(pilot, best) < 1 else best
+            best = pilot if self._work_ratio(pilot, best) < 1 else best
         return best
 
-    # Prices and forecasts
+    # Costs
 
-    def _price(self, sampler: SplitSampler) -> float:
+    def _probe_cost(self, sampler: SplitSampler) -> float:
         """Return the nanoseconds that one probe takes."""
-        return probe_price(sampler, self.operator, self.costs)
+        return probe_cost(sampler, self.operator, self.costs)
 
-    def _prices(self, sampler: SplitSampler) -> tuple[float, float]:
+    def _unit_costs(self, sampler: SplitSampler) -> tuple[float, float]:
         """Return the nanoseconds that one probe takes, and that one unit vector takes."""
-        unit = self.operator.reals_per_entry * unit_price(sampler, self.operator, self.costs)
-        return self._price(sampler), unit
+        unit = self.operator.reals_per_entry * column_cost(sampler, self.operator, self.costs)
+        return self._probe_cost(sampler), unit
 
-    def _gain(self, new: Pilot, old: Pilot) -> float:
+    def _work_ratio(self, new: PilotBlock, old: PilotBlock) -> float:
         """Return the new pilot's work over the old one's, at equal error."""
         ratio = variance_ratio(new.interval, old.interval, self.settings)
-        return ratio * self._price(new.sampler) / self._price(old.sampler)
+        return ratio * self._probe_cost(new.sampler) / self._probe_cost(old.sampler)
 
     @property
-    def _left(self) -> int:
+    def _probes_left(self) -> int:
         """Return how many more probes the budget allows, and at least one."""
         return max(self.settings.most_probes - self.run.samples, 1)
 
@@ -199,17 +204,17 @@ class SplitEstimator:
             return None
         return Components.of(self.operator.backend.to_device(self.pattern.components()))
 
-    def _forecast(self, pilot: Pilot) -> Forecast:
+    def _stopping_point(self, pilot: PilotBlock) -> StoppingPoint:
         """Return the probes and the work that sampling as this pilot does is predicted to take."""
-        sampler, left = pilot.sampler, self._left
+        sampler, left = pilot.sampler, self._probes_left
         if not self.adaptive:
-            return Forecast(left, left * self._price(sampler), True)
+            return StoppingPoint(left, left * self._probe_cost(sampler), True)
         optimistic = Interval(pilot.interval.value, 0, _QUANTILE * pilot.interval.stderr, 0)
         needs = probes_needed(
             optimistic, optimistic_tolerance(pilot.interval, self.settings), pilot.count
         )
         counts = range(min(sampler.first, left), left + 1)
-        return forecast(needs, counts, 0, self._prices(sampler), self._components)
+        return cheapest_stop(needs, counts, 0, self._unit_costs(sampler), self._components)
 
     def _exact_finish(self, sampler: SplitSampler, ahead: float) -> Callable[[], Estimate] | None:
         """Return a function that finds all entries without sampling, if that beats the work ahead.
@@ -220,9 +225,9 @@ class SplitEstimator:
             return None
         columns = self._components.largest if self._components else self.operator.n
         # Full accuracy takes about twice the steps.
-        sweep = columns * self._prices(sampler)[1] * (1 + sampler.split.adjustable)
+        sweep = columns * self._unit_costs(sampler)[1] * (1 + sampler.split.adjustable)
         sweep = sweep if allowed("unit vectors") else math.inf
-        ahead = min(ahead, self._left * self._price(sampler) / PREMIUM)
+        ahead = min(ahead, self._probes_left * self._probe_cost(sampler) / PREMIUM)
         if self.alternatives.beat(Quote(min(ahead, sweep))):
             return functools.partial(self.alternatives.take_over, self.run)
         if sweep <= PREMIUM * ahead:
@@ -231,7 +236,7 @@ class SplitEstimator:
 
     # Refinements
 
-    def _deflated(self, base: Pilot) -> Pilot:
+    def _deflated(self, base: PilotBlock) -> PilotBlock:
         """Return the best pilot among `base` and its deflations by a basis that keeps doubling."""
         operator, width = self.operator, self.operator.probe_columns(self.probes.stream)
         width //= operator.reals_per_entry
@@ -243,11 +248,11 @@ class SplitEstimator:
             flat = max(_FIXED_RANK, _FIXED_ENTRIES // operator.n) // width
             most = min(most, flat, _spare_probes(self.run) - self.run.samples)
         best = pilot = base
-        drawn, gaining = 0, _peaked(base)
-        while more := min(max(drawn, base.count), most - drawn, self._left // 2):
+        drawn, improving = 0, _has_dominant_subspace(base)
+        while more := min(max(drawn, base.count), most - drawn, self._probes_left // 2):
             dense = _TALL_FLOPS * operator.n * (drawn + more) * width**2 * self.costs.product_flop
-            price = more * (2 * self._price(base.sampler) + operator.reals_per_entry**2 * dense)
-            if not self._worth(price, best, gaining=gaining):
+            cost = more * (2 * self._probe_cost(base.sampler) + operator.reals_per_entry**2 * dense)
+            if not self._worth_widening(cost, best, improving=improving):
                 break
             self.run.progress.stage("deflating")
             last = pilot
@@ -257,21 +262,21 @@ class SplitEstimator:
             if pilot is last:
                 break
             # With a fixed sample count, the probes of a wider basis are lost to the mean.
-            penalty = 1 if self.adaptive else (self._left + more) / self._left
-            gaining = self._gain(pilot, last) * penalty < _CLEAR_GAIN
-            if self._gain(pilot, best) < (1 if best.rank else _CLEAR_GAIN):
+            penalty = 1 if self.adaptive else (self._probes_left + more) / self._probes_left
+            improving = self._work_ratio(pilot, last) * penalty < _CLEAR_GAIN
+            if self._work_ratio(pilot, best) < (1 if best.rank else _CLEAR_GAIN):
                 best = pilot
         return best
 
-    def _worth(self, price: float, pilot: Pilot, *, gaining: bool) -> bool:
+    def _worth_widening(self, cost: float, pilot: PilotBlock, *, improving: bool) -> bool:
         """Return whether a wider basis is worth this many nanoseconds."""
-        if gaining and not self.adaptive:
+        if improving and not self.adaptive:
             return True
-        ahead = self._forecast(pilot).work if gaining else self._cost_ahead(pilot)
-        repaid = price / (_GAINING if gaining else _EXPLORATION_SHARE)
+        ahead = self._stopping_point(pilot).work if improving else self._cost_ahead(pilot)
+        repaid = cost / (_IMPROVING_SHARE if improving else _EXPLORATION_SHARE)
         return repaid <= ahead and not self._exact_finish(pilot.sampler, repaid / PREMIUM)
 
-    def _classes(self, pilot: Pilot, ahead: Forecast) -> int:
+    def _classes(self, pilot: PilotBlock, ahead: StoppingPoint) -> int:
         """Return the number of colour classes to split each probe into, or 1 for no colouring.
 
         Splitting a probe into k classes costs k times the work, and gains that much or more. It may
@@ -279,15 +284,15 @@ class SplitEstimator:
         """
         if not (self.adaptive and self.pattern and allowed("colours")):
             return 1
-        spared = ahead.work / self._price(pilot.sampler) - ahead.probes
-        count = min(int((ahead.probes + _UNSURE * spared) / _REPEATS), _MOST_COLOURS)
+        spared = ahead.work / self._probe_cost(pilot.sampler) - ahead.probes
+        count = min(int((ahead.probes + _SPARED_WEIGHT * spared) / _REPEATS), _MOST_COLOURS)
         return count if count >= _LEAST_COLOURS else 1
 
-    def _cost_ahead(self, pilot: Pilot) -> float:
+    def _cost_ahead(self, pilot: PilotBlock) -> float:
         """Return the nanoseconds of work ahead, if colouring gains what it typically does."""
-        ahead = self._forecast(pilot)
+        ahead = self._stopping_point(pilot)
         classes = self._classes(pilot, ahead)
-        least = 2 * classes * _REPEATS * self._price(pilot.sampler)
+        least = 2 * classes * _REPEATS * self._probe_cost(pilot.sampler)
         return min(ahead.work, max(ahead.work / classes, least))
 
     def _colours(self, count: int) -> Array | None:
@@ -297,7 +302,7 @@ class SplitEstimator:
         self.run.progress.stage("colouring")
         return self.operator.backend.to_device(self.pattern.colours(count))
 
-    def _tuned(self, pilot: Pilot) -> SplitSampler:
+    def _tuned(self, pilot: PilotBlock) -> SplitSampler:
         """Return the pilot's sampler, made just accurate enough for the tolerance and the noise."""
         sampler, interval, settings = pilot.sampler, pilot.interval, self.settings
         if not sampler.split.adjustable:
@@ -306,7 +311,7 @@ class SplitEstimator:
         noise = interval.stderr * math.sqrt(pilot.count / (settings.samples or sampler.first))
         goal = np.minimum(noise, tolerance) if self.adaptive else noise
         goal = np.maximum(_SHARE * goal, _NEGLIGIBLE * tolerance)
-        ratio = _largest_ratio(pilot.lost, goal)
+        ratio = _largest_ratio(pilot.truncation, goal)
         wasteful = 1 if sampler.split.bias else _WASTEFUL  # a series is tuned without products
         if not ratio or 1 / wasteful < ratio <= 1:
             return sampler
@@ -322,11 +327,11 @@ class SplitEstimator:
         run.progress.stage("sampling")
         if self.adaptive:
             return run.sample(sampler)
-        interval, lost = sampler.appraise(
-            run.tally(sampler, self._left), self.operator, settings.confidence
+        interval, truncation = sampler.interval_and_truncation(
+            run.tally(sampler, self._probes_left), self.operator, settings.confidence
         )
         failure = None
-        if some(lost > np.maximum(tolerance_at(interval.value, settings), interval.noise)):
+        if some(truncation > np.maximum(tolerance_at(interval.value, settings), interval.noise)):
             run.restart_if_single()
             failure = f"sampling is not what limits some intervals; {run.bias_advice(sampler)}"
         return run.report(interval.mapped(self.operator.backend.to_host), sampler.method, failure)
@@ -335,9 +340,9 @@ class SplitEstimator:
         """Return the estimate from probes, and from unit vectors where those are less work."""
         if not self.adaptive:
             return self._sampled(sampler)
-        run, settings, limit = self.run, self.settings, self._left
+        run, settings, limit = self.run, self.settings, self._probes_left
         stop, tally = min(sampler.first, limit), None
-        if finish := self._exact_finish(sampler, stop * self._price(sampler)):
+        if finish := self._exact_finish(sampler, stop * self._probe_cost(sampler)):
             return finish()
         while True:
             run.progress.stage("sampling")
@@ -348,19 +353,21 @@ class SplitEstimator:
             interval = sampler.interval(tally, self.operator, settings.confidence)
             needs = probes_needed(interval, tolerance_at(interval.value, settings), stop)
             counts = range(stop, limit + 1)
-            ahead = forecast(needs, counts, stop, self._prices(sampler), self._components)
+            ahead = cheapest_stop(needs, counts, stop, self._unit_costs(sampler), self._components)
             if finish := self._exact_finish(sampler, ahead.work):
                 return finish()
             if not ahead.reachable:
                 return run.sample(sampler, pilot=tally)
             if ahead.probes == stop:
-                return self._settled(sampler, interval.mapped(self.operator.backend.to_host))
+                return self._with_exact_entries(
+                    sampler, interval.mapped(self.operator.backend.to_host)
+                )
             # The next checkpoint is where the tolerance is predicted, but no prediction is trusted
             # far ahead.
             stop = min(ahead.probes, 2 * stop)
             stop = min(sampler.stride * math.ceil(stop / sampler.stride), limit)
 
-    def _settled(self, sampler: SplitSampler, interval: Interval) -> Estimate:
+    def _with_exact_entries(self, sampler: SplitSampler, interval: Interval) -> Estimate:
         """Return the estimate once unit vectors have replaced the intervals that are too wide.
 
         That can only raise the coverage.
@@ -385,7 +392,7 @@ class SplitEstimator:
                 )
                 open_[found.rows] = ~met
                 tried, failed = tried + len(met), failed + int((~met).sum())
-                if split.adjustable and tried >= _TRIAL and 2 * failed > tried:
+                if split.adjustable and tried >= _FIRST_UNIT_VECTORS and 2 * failed > tried:
                     break
             if not open_.any():
                 break
@@ -395,7 +402,9 @@ class SplitEstimator:
         widest, failure = np.maximum(tolerance_at(value, settings), enough), None
         if np.any(interval.half_width > widest):
             run.restart_if_single()
-            if self.alternatives.beat(Quote(self._left * self._price(sampler), fails=True)):
+            if self.alternatives.beat(
+                Quote(self._probes_left * self._probe_cost(sampler), fails=True)
+            ):
                 self.alternatives.take_over(run)
             advice = f"more samples would not help; {run.bias_advice(sampler)}"
             failure = missed(interval, widest, advice)
@@ -412,11 +421,11 @@ class SplitEstimator:
         if (most_accurate := self._most_accurate(split)) is not split:
             yield most_accurate
 
-    def _entries(self, split: Split, rows: Array) -> Iterator[Found]:
+    def _entries(self, split: Split, rows: Array) -> Iterator[DiagonalEntries]:
         """Yield these rows' entries of the diagonal in batches, each from its unit vector."""
         self.run.progress.stage("unit vectors")
-        if self.settle:
-            yield self.settle(rows)
+        if self.exact_entries:
+            yield self.exact_entries(rows)
             return
         to_host = self.operator.backend.to_host
         labels = self._components and to_host(self._components.labels)
@@ -426,21 +435,28 @@ class SplitEstimator:
             for part in (split.known, split.weights, split.known_error)
         )
         self.run.progress.expect(len(rows))
-        for start, stop in (0, min(_TRIAL, task.count)), (_TRIAL, task.count):
+        for start, stop in (
+            (0, min(_FIRST_UNIT_VECTORS, task.count)),
+            (_FIRST_UNIT_VECTORS, task.count),
+        ):
             pieces = self.run.evaluate(task, start, stop)
-            for at, values, errors, sizes in pieces if start else [Found.joined(list(pieces))]:
+            for at, values, errors, sizes in (
+                pieces if start else [DiagonalEntries.joined(list(pieces))]
+            ):
                 self.run.drew(unit_sweep(self.operator.n), len(at))
                 scale = abs(weights[at])
                 with np.errstate(over="ignore"):
                     values, errors = weights[at] * (known[at] + values), errors + known_error[at]
-                    yield Found(at, values, scale * errors, scale * (sizes + abs(known[at])))
+                    yield DiagonalEntries(
+                        at, values, scale * errors, scale * (sizes + abs(known[at]))
+                    )
 
     def by_unit_vectors(self, split: Split) -> Estimate:
         """Return the whole diagonal from unit vectors, at the split's greatest accuracy."""
-        found = Found.joined(
+        found = DiagonalEntries.joined(
             list(self._entries(self._most_accurate(split), np.arange(self.operator.n)))
         )
         values, errors, sizes = (part[np.argsort(found.rows)] for part in found[1:])
         estimate = self.run.exact(values, errors, size=sizes, name="sweep")
-        single = self.operator.precision == np.float32 and not self.settle
+        single = self.operator.precision == np.float32 and not self.exact_entries
         return replace(estimate, method="sweep") if single else estimate

@@ -1,8 +1,8 @@
 """The work that is still ahead, and how two ways of sampling compare.
 
 The tolerance holds for each entry, and a few entries often need far more probes than the rest. A
-unit vector settles one entry for the price of one column. So sampling should stop where another
-probe would settle fewer entries than it has columns.
+unit vector gives one entry at the cost of one column. So sampling should stop where another probe
+would bring fewer entries within the tolerance than it has columns.
 """
 
 from __future__ import annotations
@@ -42,25 +42,25 @@ class Components(NamedTuple):
         return cls(labels, labels == sizes.argmax(), largest, second)
 
 
-class Forecast(NamedTuple):
+class StoppingPoint(NamedTuple):
     """The number of probes that sampling should stop at, and the work that it will take."""
 
-    probes: int  # in all, before unit vectors settle the rest
+    probes: int  # in all, before unit vectors give the rest
     work: float  # nanoseconds from now on
     reachable: bool  # within the limit on probes
 
 
-def unit_price(sampler: SplitSampler, operator: Operator, costs: Costs) -> float:
+def column_cost(sampler: SplitSampler, operator: Operator, costs: Costs) -> float:
     """Return the nanoseconds that one real column takes, without deflation."""
-    return sampler.split.price(operator, costs) + _TALLY_PASSES * operator.n * costs.lanczos_row
+    return sampler.split.cost(operator, costs) + _TALLY_PASSES * operator.n * costs.lanczos_row
 
 
-def probe_price(sampler: SplitSampler, operator: Operator, costs: Costs) -> float:
+def probe_cost(sampler: SplitSampler, operator: Operator, costs: Costs) -> float:
     """Return the nanoseconds that one probe takes, with its deflation and colour classes."""
-    price = unit_price(sampler, operator, costs)
+    cost = column_cost(sampler, operator, costs)
     if sampler.basis is not None:
-        price += 4 * operator.reals_per_entry * sampler.basis.size * costs.product_flop
-    return price * sampler.columns(operator) * sampler.classes
+        cost += 4 * operator.reals_per_entry * sampler.basis.size * costs.product_flop
+    return cost * sampler.columns(operator) * sampler.classes
 
 
 def probes_needed(interval: Interval, tolerance: Array, count: int) -> Array:
@@ -76,38 +76,38 @@ def probes_needed(interval: Interval, tolerance: Array, count: int) -> Array:
     return np.where(interval.half_width <= tolerance, 0, needs)
 
 
-def forecast(
+def cheapest_stop(
     needs: Array,
     counts: range,
     drawn: int,
-    prices: tuple[float, float],
+    unit_costs: tuple[float, float],
     components: Components | None,
-) -> Forecast:
+) -> StoppingPoint:
     """Return the cheapest way to meet all needs with a number of probes from `counts`.
 
-    `drawn` of them are paid for, and `prices` are those of a probe and of a unit vector. The last
-    count also limits the work of unit vectors.
+    `drawn` of them are paid for, and `unit_costs` are those of a probe and of a unit vector. The
+    last count also limits the work of unit vectors.
     """
     least, most = counts[0], counts[-1]
     top = math.ceil(_LEVELS * math.log2(most / least))
     choices = np.minimum(np.ceil(least * 2 ** (np.arange(top + 1) / _LEVELS)), most)
     levels = np.searchsorted(np.asarray(choices, like=needs), needs)
 
-    def unsettled(levels: Array) -> Any:
-        settled = np.zeros(top + 2)
+    def unconverged(levels: Array) -> Any:
+        converged = np.zeros(top + 2)
         found = np.bincount(levels).tolist()
-        settled[: len(found)] = found
-        return len(levels) - np.cumsum(settled)[:-1]
+        converged[: len(found)] = found
+        return len(levels) - np.cumsum(converged)[:-1]
 
-    columns = unsettled(levels)
+    columns = unconverged(levels)
     if components:
-        inside = unsettled(levels * components.in_largest)
+        inside = unconverged(levels * components.in_largest)
         columns = np.maximum(inside, np.minimum(columns - inside, components.second))
-    works = (choices - drawn) * prices[0] + columns * prices[1]
-    best, allowed = int(works.argmin()), (most - drawn) * prices[0]
+    works = (choices - drawn) * unit_costs[0] + columns * unit_costs[1]
+    best, allowed = int(works.argmin()), (most - drawn) * unit_costs[0]
     if works[best] <= allowed:
-        return Forecast(int(choices[best]), float(works[best]), True)
-    return Forecast(most, allowed, False)
+        return StoppingPoint(int(choices[best]), float(works[best]), True)
+    return StoppingPoint(most, allowed, False)
 
 
 def optimistic_tolerance(interval: Interval, settings: Settings) -> Array:

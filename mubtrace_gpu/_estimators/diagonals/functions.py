@@ -31,39 +31,39 @@ from ..._operators.base import Operator
 from ..._sampling.run import Run
 from .controls import (
     Control,
+    FunctionValues,
     Gap,
-    Powers,
-    Profile,
+    PowerDiagonals,
     cancels,
     control,
     highest_under,
-    nearest,
+    least_squares,
     under_reciprocal,
 )
 from .pattern_powers import PatternPower, centred_powers, pattern_powers
-from .series import Series
-from .splits import Family, Offer, Sides, Split, row_lengths
+from .series import ChebyshevSplit
+from .splits import CandidateSplits, HigherDegreeSplits, Sides, Split, row_lengths
 
 # Until a pilot has shown the need: the bound on a row's error, as a share of a typical row. That
 # bound is the length of a whole column's error.
 _FIRST_ERROR = 5e-3
 _FIRST_BIAS = 2e-3  # the same for a series, as a share of a typical entry
 _NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f leaves nothing
-_CLOSER = 1.5  # the factor on the steps, for a more accurate split
+_MORE_STEPS = 1.5  # the factor on the steps, for a more accurate split
 _SHORT_SERIES = 32  # Lanczos is not tried against a series of no higher degree
 _FSAI_ROW = 80.0  # entries in a row of a preconditioner and its adjoint, about
 _CONTROL_SHARE = 0.25  # of the work ahead, that a control of higher degree may take
 _TIGHT = 0.05  # of the spectrum's width, between its outermost nodes and the bounds on it
 _RULE_STEPS = 64  # Lanczos steps in the Gauss rule that a polynomial is fitted with
 _GRID = 513
-_RULE_ENTRY, _RULE_CALLS, _RULE_POINTS = 100, 15, 200  # the price of bounding one column's error
+_RULE_ENTRY, _RULE_CALLS, _RULE_POINTS = 100, 15, 200  # the cost of bounding one column's error
 
 _ZERO = Control(Polynomial([0.0]), 0.0, 0.0)
-_Self = TypeVar("_Self", bound="Applied")
+_Self = TypeVar("_Self", bound="LanczosSplit")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Applied(Split):
+class LanczosSplit(Split):
     """A split whose L is a function of A that Lanczos applies, and whose R is L or I.
 
     All blocks take the same number of steps, however they are batched.
@@ -88,13 +88,13 @@ class Applied(Split):
         images = self._images(operator, X, steps=self.steps)
         return Sides(images.block, images.block if self.squares else X, images.error)
 
-    def price(self, operator: Operator, costs: Costs) -> float:
+    def cost(self, operator: Operator, costs: Costs) -> float:
         step = operator.column_cost(costs) + costs.call / 16
         step += operator.n * (costs.lanczos_row + self.extra_row * costs.sparse_entry)
         rule = _RULE_CALLS * costs.call + _RULE_ENTRY * self.steps * (self.steps + _RULE_POINTS)
         return self.function.passes * self.steps * step + rule * isinstance(self.function, TwoPass)
 
-    def started(self: _Self, operator: Operator, error_factor: float = 1.0) -> _Self:
+    def with_pilot_steps(self: _Self, operator: Operator, error_factor: float = 1.0) -> _Self:
         """Return the split with the steps for a pilot, at `error_factor` times the usual error."""
         X = operator.probes(Stream("rademacher", operator.n, KEY), 0, 1)
         rtol = error_factor * _FIRST_ERROR / operator.n**0.5
@@ -105,8 +105,10 @@ class Applied(Split):
             factor *= self._accuracy(operator, X, self._images(operator, X, steps=self.steps))
         return replace(self, steps=self._images(operator, X, rtol=factor).steps)
 
-    def closer(self) -> Split:
-        return replace(self, steps=min(math.ceil(_CLOSER * self.steps), self.function.most_steps))
+    def more_accurate(self) -> Split:
+        return replace(
+            self, steps=min(math.ceil(_MORE_STEPS * self.steps), self.function.most_steps)
+        )
 
 
 def _residual(f: Callable[[Reals], NDArray[Any]], p: Polynomial, x: Reals) -> NDArray[Any]:
@@ -124,12 +126,12 @@ def _with_function(function: TwoPass, f: Callable[[Reals], NDArray[Any]]) -> Two
     return replace(function, integrand=replace(function.integrand, f=f))
 
 
-def _narrowed(function: TwoPass, operator: Operator) -> TwoPass:
+def _with_tight_bounds(function: TwoPass, operator: Operator) -> TwoPass:
     """Return the function with tight spectral bounds, as a polynomial must stay under f there."""
     integrand = function.integrand
 
     def refinements() -> Iterator[Any]:
-        yield integrand.seen
+        yield integrand.bounds
         yield from spectral_bounds(operator, function.scale, function.perturbation)
 
     for bounds in refinements():
@@ -140,17 +142,17 @@ def _narrowed(function: TwoPass, operator: Operator) -> TwoPass:
         if slack <= _TIGHT * (high - low) + 2 * bounds.backward_error:
             break
     return replace(
-        function, integrand=replace(integrand, interval=(lower_bound, upper_bound), seen=bounds)
+        function, integrand=replace(integrand, interval=(lower_bound, upper_bound), bounds=bounds)
     )
 
 
-def _profile(function: TwoPass) -> Profile:
+def _function_values(function: TwoPass) -> FunctionValues:
     """Return f's values on a grid over the spectral bounds, and at the nodes of a Gauss rule."""
     integrand = function.integrand
-    assert integrand.seen is not None
-    nodes, weights = (part.ravel() for part in integrand.seen.jacobi.first(_RULE_STEPS).gauss())
+    assert integrand.bounds is not None
+    nodes, weights = (part.ravel() for part in integrand.bounds.jacobi.first(_RULE_STEPS).gauss())
     points, values = integrand.sampled(_GRID)
-    return Profile(
+    return FunctionValues(
         points, values, nodes, weights / weights.sum(), integrand(nodes), integrand.tolerant
     )
 
@@ -167,16 +169,16 @@ def _backward_error(function: TwoPass, operator: Operator) -> float:
     )
 
 
-def _cheaper(
+def _cheaper_split(
     function: TwoPass,
     operator: Operator,
-    profile: Profile,
+    f_values: FunctionValues,
     *,
     series: bool,
     error_factor: float = 1.0,
     names: tuple[str, ...],
     **fields: Any,
-) -> Series | Applied:
+) -> ChebyshevSplit | LanczosSplit:
     """Return the split whose L is this function, by a Chebyshev series or by Lanczos if cheaper.
 
     `series` says whether the spectral bounds are sure, as a series needs.
@@ -185,54 +187,56 @@ def _cheaper(
     if series and (
         expansion := Expansion.of(function.integrand, _backward_error(function, operator))
     ):
-        typical = row_lengths((profile.weights**0.5 * function.integrand(profile.nodes))[None])[0]
+        typical = row_lengths((f_values.weights**0.5 * function.integrand(f_values.nodes))[None])[0]
         slope = 2 * typical if fields.get("squares") else 1.0  # of an entry, in its row's error
-        degree = expansion.degree_for(min(_FIRST_BIAS * profile.size / (slope or 1), typical / 20))
-        short = Series(expansion=expansion, degree=degree, names=("chebyshev", *names), **fields)
+        degree = expansion.degree_for(min(_FIRST_BIAS * f_values.size / (slope or 1), typical / 20))
+        short = ChebyshevSplit(
+            expansion=expansion, degree=degree, names=("chebyshev", *names), **fields
+        )
         if degree <= _SHORT_SERIES:
             return short
-    other = Applied(function=function, names=("lanczos", *names), **fields)
+    other = LanczosSplit(function=function, names=("lanczos", *names), **fields)
     if short is None:
-        return other.started(operator, error_factor)
+        return other.with_pilot_steps(operator, error_factor)
     # Lanczos need not be followed beyond the step at which the series is cheaper.
     most_steps = min(short.degree // function.passes, function.most_steps)
     brief = replace(other, function=replace(function, most_steps=most_steps))
-    other = replace(other, steps=brief.started(operator, error_factor).steps)
-    lost = other.steps >= most_steps
-    return short if lost or short.price(operator, CPU) <= other.price(operator, CPU) else other
+    other = replace(other, steps=brief.with_pilot_steps(operator, error_factor).steps)
+    at_limit = other.steps >= most_steps
+    return short if at_limit or short.cost(operator, CPU) <= other.cost(operator, CPU) else other
 
 
 def _exhausted(split: Split) -> bool:
     """Return whether the split uses Lanczos and has reached its limit on steps."""
-    return isinstance(split, Applied) and split.steps >= split.function.most_steps
+    return isinstance(split, LanczosSplit) and split.steps >= split.function.most_steps
 
 
-def _family(
-    splits: Callable[[Powers], Iterator[Split]],
-    powers: Powers,
+def _candidates(
+    splits: Callable[[PowerDiagonals], Iterator[Split]],
+    powers: PowerDiagonals,
     entries: Entries | None,
     interval: tuple[float, float],
-) -> Family:
-    """Return the splits with the powers at hand, and the offer of splits with higher powers."""
+) -> CandidateSplits:
+    """Return the splits with the powers at hand, and the means to make some with higher ones."""
     # The higher powers are SciPy's work, and are not worth a transfer of the matrix.
     matrix = entries.for_scipy() if isinstance(entries, SparseEntries) else None
     if matrix is None or interval[0] >= interval[1]:
-        return Family(splits(powers))
+        return CandidateSplits(splits(powers))
     known = (len(powers.diagonals) - 1) // 2
 
     def later(matrix: Csr, power: PatternPower) -> Iterator[Split]:
         yield from splits(centred_powers(matrix, power, *interval))
 
-    def offer(cost_ahead: float) -> Offer | None:
+    def higher_degree(cost_ahead: float) -> HigherDegreeSplits | None:
         # On a mesh, the variance falls at least as fast as the inverse square of the degree.
         works = [
-            (power.price + cost_ahead * (known / power.steps) ** 2, power)
+            (power.cost + cost_ahead * (known / power.steps) ** 2, power)
             for power in pattern_powers(matrix, _CONTROL_SHARE * cost_ahead)
             if power.steps > known
         ]
-        return Offer(min(works)[0], later(matrix, min(works)[1])) if works else None
+        return HigherDegreeSplits(min(works)[0], later(matrix, min(works)[1])) if works else None
 
-    return Family(splits(powers), offer)
+    return CandidateSplits(splits(powers), higher_degree)
 
 
 def plain_function(prepared: Prepared, weights: float = 1.0) -> Split:
@@ -240,30 +244,32 @@ def plain_function(prepared: Prepared, weights: float = 1.0) -> Split:
     operator, function, _ = prepared
     assert isinstance(function, TwoPass)
     real = not np.iscomplexobj(function.integrand.sampled(2).values)
-    split = Applied(function=function, weights=weights, real=real, names=("lanczos",))
-    return split.started(operator)
+    split = LanczosSplit(function=function, weights=weights, real=real, names=("lanczos",))
+    return split.with_pilot_steps(operator)
 
 
-def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) -> Family:
+def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) -> CandidateSplits:
     """Return the splits of weights·f(A).
 
     Those with R = L come first, as their noise is never far above an entry.
     """
     operator, given, warning = prepared
     assert isinstance(given, TwoPass)
-    function = _narrowed(given, operator)
-    profile, f = _profile(function), function.integrand.tolerant
+    function = _with_tight_bounds(given, operator)
+    f_values, f = _function_values(function), function.integrand.tolerant
     backward_error = _backward_error(function, operator)
-    real = not np.iscomplexobj(profile.values)
-    cheaper = functools.partial(_cheaper, operator=operator, profile=profile, series=not warning)
+    real = not np.iscomplexobj(f_values.values)
+    cheaper = functools.partial(
+        _cheaper_split, operator=operator, f_values=f_values, series=not warning
+    )
 
-    def splits(powers: Powers) -> Iterator[Split]:
-        close = control(nearest, profile, powers, backward_error)
-        left = abs(profile.values - close.polynomial(profile.points)).max() / profile.size
+    def splits(powers: PowerDiagonals) -> Iterator[Split]:
+        close = control(least_squares, f_values, powers, backward_error)
+        left = abs(f_values.values - close.polynomial(f_values.points)).max() / f_values.size
         for sign, under in (
-            _bounds(profile, powers, backward_error) if real and left > _NOTHING_LEFT else ()
+            _minorants(f_values, powers, backward_error) if real and left > _NOTHING_LEFT else ()
         ):
-            if cancels(profile, under):
+            if cancels(f_values, under):
                 continue
             split = cheaper(
                 _with_function(
@@ -287,19 +293,19 @@ def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) ->
             names=_method_names(p=close),
         )
 
-    powers = Powers(_diagonals(matrix, operator), matrix.scale)
-    return _family(splits, powers, matrix.entries, function.integrand.interval)
+    powers = PowerDiagonals(_diagonals(matrix, operator), matrix.scale)
+    return _candidates(splits, powers, matrix.entries, function.integrand.interval)
 
 
-def _bounds(
-    profile: Profile, powers: Powers, backward_error: float
+def _minorants(
+    f_values: FunctionValues, powers: PowerDiagonals, backward_error: float
 ) -> Iterator[tuple[int, Control]]:
     """Yield pairs of a sign s and a polynomial under s·f.
 
     The best pair comes last. Zero comes before it, if it is such a bound and the best may harm some
     entry.
     """
-    sided = {1: profile, -1: profile.negated()}
+    sided = {1: f_values, -1: f_values.negated()}
     bounds = {
         sign: control(highest_under, each, powers, backward_error) for sign, each in sided.items()
     }
@@ -325,7 +331,7 @@ def _diagonals(matrix: Matrix, operator: Operator) -> list[Any]:
     """Return the diagonals of (A / scale)^j from j = 0, as far as they are cheap."""
     if matrix.entries is None:
         return [1.0]
-    (entries, (centres, _)), scale = matrix.stored, matrix.scale
+    entries, centres, scale = matrix.entries, matrix.diagonal, matrix.scale
     found = centres / scale, matrix.row_squares(), *entries.higher_diagonals(1 / scale)
     return [1.0, *map(operator.backend.to_device, found)]
 
@@ -334,7 +340,7 @@ def _diagonals(matrix: Matrix, operator: Operator) -> list[Any]:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Solved(Applied):
+class ConjugateGradientSplit(LanczosSplit):
     """A split with L = SA⁻¹S for a diagonal S, and R = I. Conjugate gradients apply it."""
 
     balance: Array | None = None  # S
@@ -356,7 +362,7 @@ class Solved(Applied):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class InverseRoot(Split):
+class InverseRootSplit(Split):
     """A split of A⁻¹ with L = R = G†g(M).
 
     The squares of a row of G† add up to at most ‖M‖·(A⁻¹)ᵢᵢ.
@@ -384,23 +390,23 @@ class InverseRoot(Split):
             errors=sides.errors + self.root.bias * operator.backend.to_host(row_lengths(X.T))
         )
 
-    def price(self, operator: Operator, costs: Costs) -> float:
-        return self.root.price(operator, costs)
+    def cost(self, operator: Operator, costs: Costs) -> float:
+        return self.root.cost(operator, costs)
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
         return replace(self, root=self.root.tuned(self.solver.preconditioned(operator), X, factor))
 
-    def closer(self) -> Split:
-        return replace(self, root=self.root.closer())
+    def more_accurate(self) -> Split:
+        return replace(self, root=self.root.more_accurate())
 
 
 def plain_inverse(prepared: Prepared) -> Split:
     """Return the split of A⁻¹ for the plain mean, with R = I and no control."""
-    solved = Solved(function=prepared.function, in_energy=True, names=("lanczos",))
-    return solved.started(prepared.operator)
+    solved = ConjugateGradientSplit(function=prepared.function, in_energy=True, names=("lanczos",))
+    return solved.with_pilot_steps(prepared.operator)
 
 
-def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
+def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> CandidateSplits:
     """Return the splits of A⁻¹: by its square root, or else by conjugate gradients.
 
     The root is given up if the spectral bounds are unsure, or if it needs more steps than Lanczos
@@ -412,28 +418,28 @@ def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
     extra_row, M = _FSAI_ROW * len(names), solver.preconditioned(operator)
 
     def solved() -> Iterator[Split]:
-        split = Solved(
+        split = ConjugateGradientSplit(
             function=solver, in_energy=True, extra_row=extra_row, names=("lanczos", *names)
         )
         if matrix.discs:
             diagonal = operator.backend.to_device(matrix.discs.centres)
             split = replace(split, balance=diagonal**0.5, weights=1 / diagonal)
-        yield split.started(operator)
+        yield split.with_pilot_steps(operator)
 
     if warning:
-        return Family(solved())
+        return CandidateSplits(solved())
     function = _reciprocal(run, solver, operator)
-    profile, squares = _profile(function), _column_squares(solver.G, operator)
+    f_values, squares = _function_values(function), _column_squares(solver.G, operator)
 
-    def splits(powers: Powers) -> Iterator[Split]:
-        under = control(under_reciprocal, profile, powers, _backward_error(function, operator))
-        gap = Gap.least(profile, under.degree)
+    def splits(powers: PowerDiagonals) -> Iterator[Split]:
+        under = control(under_reciprocal, f_values, powers, _backward_error(function, operator))
+        gap = Gap.least(f_values, under.degree)
         if _least(under.diagonal) <= 0:  # it would harm some entry
             under, gap = _ZERO, Gap(_ZERO.polynomial, math.inf)
-        root = _cheaper(
+        root = _cheaper_split(
             _with_function(function, gap.root),
             M,
-            profile,
+            f_values,
             series=True,
             squares=True,
             extra_row=extra_row,
@@ -442,7 +448,7 @@ def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
         if _exhausted(root):
             yield from solved()
             return
-        yield InverseRoot(
+        yield InverseRootSplit(
             root=root,
             solver=solver,
             upper_bound=function.integrand.interval[1],
@@ -455,8 +461,8 @@ def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> Family:
 
     # Unless there is a preconditioner, a sparse operator is M itself.
     scaled = operator.entries() if matrix.properties.form == "sparse" and not names else None
-    powers = Powers([1.0] if names else _scaled_diagonals(matrix, scaled, operator))
-    return _family(splits, powers, scaled, function.integrand.interval)
+    powers = PowerDiagonals([1.0] if names else _scaled_diagonals(matrix, scaled, operator))
+    return _candidates(splits, powers, scaled, function.integrand.interval)
 
 
 def _column_squares(G: Preconditioner | None, operator: Operator) -> Any:
@@ -477,7 +483,7 @@ def _reciprocal(run: Run, solver: Solver, operator: Operator) -> TwoPass:
     integrand = replace(
         function.integrand, f=np.reciprocal, interval=(max(low, solver.lower_bound), high)
     )
-    return _narrowed(replace(function, integrand=integrand), M)
+    return _with_tight_bounds(replace(function, integrand=integrand), M)
 
 
 def _scaled_diagonals(matrix: Matrix, scaled: Entries | None, operator: Operator) -> list[Any]:

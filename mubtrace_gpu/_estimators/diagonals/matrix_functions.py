@@ -27,8 +27,8 @@ from ..spectral.solving import SolvingMethod
 from .estimator import SplitEstimator
 from .functions import function_splits, inverse_splits, plain_function, plain_inverse
 from .host_staged import with_room
-from .powers import Walks
-from .splits import Family
+from .powers import TaylorSplit
+from .splits import CandidateSplits
 
 _LEAST_PRODUCTS = 4096  # that the spectral bounds, a pilot and the first samples take
 _INVERSE_PROBES = 256  # that the diagonal of an inverse is taken to need, until its pilot has run
@@ -67,7 +67,7 @@ class SampledFunctionDiagonal(Method):
                 alternatives.take_over(run)
         estimator = SplitEstimator(run, alternatives, _pattern(matrix), separable=True)
         if self._auto:
-            estimate = estimator.reduced(function_splits(matrix, prepared, weight))
+            estimate = estimator.variance_reduced(function_splits(matrix, prepared, weight))
         else:
             estimate = estimator.plain(plain_function(prepared, weight))
         return run.unconverged(estimate, prepared.warning)
@@ -99,7 +99,7 @@ class SampledInverseDiagonal(SolvingMethod):
         run = run.on(prepared.operator)
         estimator = SplitEstimator(run, alternatives, _pattern(self.matrix))
         if self.auto:
-            estimate = estimator.reduced(inverse_splits(run, self.matrix, prepared))
+            estimate = estimator.variance_reduced(inverse_splits(run, self.matrix, prepared))
         else:
             estimate = estimator.plain(plain_inverse(prepared))
         warning = prepared.warning and advised(prepared.warning, self.remedies())
@@ -150,7 +150,7 @@ class Exponential(NamedTuple):
         return not float(sums.block.min()) - sums.error[0] >= least
 
 
-class SampledWalks(Method):
+class SampledTaylorSeries(Method):
     """The sampling method for the diagonal of exp(A) by the Taylor series of exp(A/2).
 
     It has no rival, since dense eigenvectors are also accurate only in norm.
@@ -169,11 +169,13 @@ class SampledWalks(Method):
         (matrix, *_, upper_bound), settings = self._exponential, run.settings
         operator = with_room(matrix.operator, settings)
         error = _SERIES_IF_FIXED if settings.samples else min(_SERIES_SHARE * settings.rtol, 1e-3)
-        walks = Walks.of(operator, upper_bound, error, _HEADROOM if upper_bound > 600 else 1.0)
+        split = TaylorSplit.of(
+            operator, upper_bound, error, _HEADROOM if upper_bound > 600 else 1.0
+        )
         estimator = SplitEstimator(run.on(operator), alternatives, matrix.sparse, separable=True)
         if covered_by_samples(operator.n, settings):
-            return estimator.by_unit_vectors(walks)
-        return estimator.reduced(Family(iter([walks])))
+            return estimator.by_unit_vectors(split)
+        return estimator.variance_reduced(CandidateSplits(iter([split])))
 
 
 def _pattern(matrix: Matrix) -> SparseEntries | None:

@@ -15,10 +15,10 @@ import numpy as np
 import scipy.sparse
 
 from ..._backends.interface import Csr
-from .controls import Powers
+from .controls import PowerDiagonals
 
 _HIGHEST_POWER = 8
-_SAMPLED_ROWS = 64  # rows that the price is estimated from
+_SAMPLED_ROWS = 64  # rows that the cost is estimated from
 _PANEL_ENTRIES = 2**19
 _PATH, _ENTRY = 3.0, 16.0  # nanoseconds for a multiplication, and for an entry of a product
 
@@ -27,7 +27,7 @@ class PatternPower(NamedTuple):
     """A power S^steps, with the estimated nanoseconds to form it and entries in each row."""
 
     steps: int
-    price: float
+    cost: float
     row_entries: float
 
 
@@ -42,18 +42,18 @@ def pattern_powers(matrix: Csr, most: float) -> Iterator[PatternPower]:
     stands_for = ends[-1] / _SAMPLED_ROWS / degrees[rows]
     links = scipy.sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr))
     links.resize(n, n)
-    sampled, price = links[rows], 0.0
+    sampled, cost = links[rows], 0.0
     for steps in range(2, _HIGHEST_POWER + 1):
-        price += _PATH * float(stands_for @ (sampled @ degrees))
+        cost += _PATH * float(stands_for @ (sampled @ degrees))
         sampled = sampled + sampled @ links
         entries = float(stands_for @ np.diff(sampled.indptr))
-        price += _ENTRY * entries
-        if price > most:
+        cost += _ENTRY * entries
+        if cost > most:
             return
-        yield PatternPower(steps, price, entries / n)
+        yield PatternPower(steps, cost, entries / n)
 
 
-def centred_powers(matrix: Csr, power: PatternPower, low: float, high: float) -> Powers:
+def centred_powers(matrix: Csr, power: PatternPower, low: float, high: float) -> PowerDiagonals:
     """Return the diagonals of S^j for j up to 2·power.steps.
 
     S is the Hermitian matrix, shifted and scaled so that its spectral bounds `low` and `high`
@@ -73,7 +73,7 @@ def centred_powers(matrix: Csr, power: PatternPower, low: float, high: float) ->
             last, rows = rows, rows @ S
             diagonals[2 * k - 2, span] = rows.multiply(last.conj(copy=False)).sum(axis=1).real
             diagonals[2 * k - 1, span] = _squares(rows)
-    return Powers([1.0, *diagonals], scale, centre)
+    return PowerDiagonals([1.0, *diagonals], scale, centre)
 
 
 def _squares(rows: Any) -> Any:

@@ -26,7 +26,7 @@ _FITTED = 1e-5  # weaker combinations of powers get no coefficient
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Power(Split):
+class PowerSplit(Split):
     """A split with R = A^right and L = A^left − Σ control[j]·A^j."""
 
     left: int
@@ -42,15 +42,15 @@ class Power(Split):
             R = Y if j + 1 == self.right else R
         return Sides(Y - explained if self.control else Y, R)
 
-    def price(self, operator: Operator, costs: Costs) -> float:
+    def cost(self, operator: Operator, costs: Costs) -> float:
         passes = len(self.control) * operator.n * costs.lanczos_row
         return self.left * operator.column_cost(costs) + passes
 
 
-def _plain_power(operator: Operator, power: int) -> Power:
+def _plain_power(operator: Operator, power: int) -> PowerSplit:
     real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
     error = power * operator.product_error
-    return Power(left=power, real=real, has_adjoint=operator.hermitian, error=error)
+    return PowerSplit(left=power, real=real, has_adjoint=operator.hermitian, error=error)
 
 
 def power_splits(operator: Operator, power: int) -> Iterator[Split]:
@@ -80,10 +80,10 @@ def _known_diagonals(operator: Operator, power: int) -> list[Any]:
     for j in range(1, min(power - 1, _KNOWN_POWERS) + 1):
         if j > 2 and not _short_rows(operator):
             break
-        if (route := operator.direct_diagonal(j)) is None:
+        if (direct := operator.direct_diagonal(j)) is None:
             break
         with np.errstate(over="ignore", invalid="ignore"):
-            known.append(operator.backend.to_device(route.compute()))
+            known.append(operator.backend.to_device(direct.compute()))
     return known
 
 
@@ -99,7 +99,7 @@ def _short_rows(operator: Operator) -> bool:
     return float((degrees * degrees).sum()) <= PATHS_AN_ENTRY * matrix.nnz
 
 
-def _controlled(split: Power, operator: Operator, known: list[Any]) -> Power:
+def _controlled(split: PowerSplit, operator: Operator, known: list[Any]) -> PowerSplit:
     """Return the split with the lower powers that explain most of A^left as its control.
 
     They are fitted by least squares on columns that are the same in every run.
@@ -137,7 +137,7 @@ def _controlled(split: Power, operator: Operator, known: list[Any]) -> Power:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Walks(Split):
+class TaylorSplit(Split):
     """A split whose L and R are the Taylor series of factor·exp(A/2), for a nonnegative A.
 
     Lanczos is accurate in norm, which says nothing of a row 10¹⁶ times shorter than the longest.
@@ -151,7 +151,9 @@ class Walks(Split):
     steps: int
 
     @classmethod
-    def of(cls, operator: Operator, radius: float, error: float, factor: float = 1.0) -> Walks:
+    def of(
+        cls, operator: Operator, radius: float, error: float, factor: float = 1.0
+    ) -> TaylorSplit:
         """Return the shortest series with this relative error, for this bound on the spectrum."""
         from scipy.special import pdtrc
 
@@ -177,7 +179,7 @@ class Walks(Split):
             operator.backend.update(term, total, ones)
         return Sides(total, total)
 
-    def price(self, operator: Operator, costs: Costs) -> float:
+    def cost(self, operator: Operator, costs: Costs) -> float:
         return self.steps * (operator.column_cost(costs) + costs.call / 32)
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:

@@ -97,12 +97,12 @@ class SplitSampler(Sampler):
         return dataclasses.replace(tally, bias_bound_norm=self._error(sides))
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
-        return self.appraise(tally, operator, confidence)[0]
+        return self.interval_and_truncation(tally, operator, confidence)[0]
 
-    def appraise(
+    def interval_and_truncation(
         self, tally: Tally, operator: Operator, confidence: float
     ) -> tuple[Interval, Array]:
-        """Return the interval, and the part of its bias bound that the errors of the sides cause.
+        """Return the interval, and the part of its bias bound that is the sides' truncation.
 
         By Cauchy and Schwarz, the errors' root mean square bounds what they add to a mean.
         """
@@ -114,19 +114,23 @@ class SplitSampler(Sampler):
         mean = abs(tally.total[:, 0] / tally.count)
         unit = (abs(plain.value) + tally.deviation) ** 0.5 if split.in_energy else 1
         error = unit * (tally.bias_bound_norm / tally.count**0.5 + split.bias)
-        lost = _product_error(error, mean**0.5 if split.squares else 1 + 0 * mean, split)
+        truncation = _product_error(error, mean**0.5 if split.squares else 1 + 0 * mean, split)
         bias_bound = (
-            plain.bias_bound + split.known_error + lost + split.error * (mean + tally.deviation)
+            plain.bias_bound
+            + split.known_error
+            + truncation
+            + split.error * (mean + tally.deviation)
         )
         if deflation := self.deflated:
             bias_bound += (split.error + rounding(operator)) * deflation.left * deflation.right
             bias_bound += _product_error(unit * deflation.error, deflation.right, split)
         with np.errstate(over="ignore"):
             value = plain.value * split.weights
-            stderr, noise, bias_bound, lost = (
-                abs(split.weights) * part for part in (plain.stderr, plain.noise, bias_bound, lost)
+            stderr, noise, bias_bound, truncation = (
+                abs(split.weights) * part
+                for part in (plain.stderr, plain.noise, bias_bound, truncation)
             )
-        return Interval(value, stderr, noise, bias_bound, plain.warning), lost
+        return Interval(value, stderr, noise, bias_bound, plain.warning), truncation
 
 
 def _product_error(error: Any, right: Any, split: Split) -> Any:
@@ -142,7 +146,7 @@ def _bare(split: Split) -> Split:
     return dataclasses.replace(split, known=0.0, weights=1.0, known_error=0.0)
 
 
-class Found(NamedTuple):
+class DiagonalEntries(NamedTuple):
     """Some rows' entries of the diagonal, with bounds on their errors, on the host."""
 
     rows: NDArray[np.intp]
@@ -151,7 +155,7 @@ class Found(NamedTuple):
     sizes: NDArray[np.float64]  # the sums of their terms' sizes
 
     @classmethod
-    def joined(cls, pieces: list[Found]) -> Found:
+    def joined(cls, pieces: list[DiagonalEntries]) -> DiagonalEntries:
         return cls(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
@@ -178,7 +182,7 @@ class UnitVectors:
     def columns(self, operator: Operator) -> int:
         return operator.reals_per_entry
 
-    def __call__(self, operator: Operator, start: int, stop: int) -> Found:
+    def __call__(self, operator: Operator, start: int, stop: int) -> DiagonalEntries:
         backend, split = operator.backend, self._split
         span = slice(*np.searchsorted(self._columns, [start, stop]))
         rows, columns = self._rows[span], self._columns[span] - start
@@ -200,7 +204,9 @@ class UnitVectors:
         if split.in_energy and not split.squares:
             errors = errors * (abs(entries) ** 0.5 + errors)
         errors = _product_error(errors, lengths, split)
-        return Found(rows, entries, errors + (split.error + rounding(operator)) * sizes, sizes)
+        return DiagonalEntries(
+            rows, entries, errors + (split.error + rounding(operator)) * sizes, sizes
+        )
 
     def _sums(self, terms: Array, places: tuple[Array, Array]) -> Array:
         """Return, for each unit vector, the sum of its column's terms over its own component."""

@@ -16,11 +16,11 @@ from ..._linalg.chebyshev import Expansion
 from ..._operators.base import Operator
 from .splits import Sides, Split
 
-_CLOSER = 1e-3  # the factor on the error, for a more accurate split
+_LESS_ERROR = 1e-3  # the factor on the error, for a more accurate split
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Series(Split):
+class ChebyshevSplit(Split):
     """A split whose L is the Chebyshev series q(A) of this degree, and whose R is L or I."""
 
     expansion: Expansion
@@ -53,12 +53,12 @@ class Series(Split):
     def adjoint_sides(self, operator: Operator, X: Array) -> Sides:
         return self.sides(operator, X)._replace(errors=self.bias)
 
-    def price(self, operator: Operator, costs: Costs) -> float:
+    def cost(self, operator: Operator, costs: Costs) -> float:
         passes = operator.n * (costs.lanczos_row + self.extra_row * costs.sparse_entry)
         return self.degree * (operator.column_cost(costs) + passes + costs.call / 32)
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
         return replace(self, degree=self.expansion.degree_for(factor * self.bias))
 
-    def closer(self) -> Split:
-        return replace(self, degree=self.expansion.degree_for(_CLOSER * self.bias))
+    def more_accurate(self) -> Split:
+        return replace(self, degree=self.expansion.degree_for(_LESS_ERROR * self.bias))

@@ -3,6 +3,8 @@
 For a probe x, (Lx) ∘ conj(Rx) is unbiased for the diagonal of LR†. The plain mean takes R = I, and
 the noise of an entry is then the length of M's row, however small the entry is. With R = L an
 entry is a mean of squares, whose noise is at most √2 times the entry itself.
+
+One such way to write M is called a split, and the blocks LX and RX are its sides for the block X.
 """
 
 from __future__ import annotations
@@ -64,30 +66,34 @@ class Split(ABC):
         return self.sides(operator, X)
 
     @abstractmethod
-    def price(self, operator: Operator, costs: Costs) -> float:
+    def cost(self, operator: Operator, costs: Costs) -> float:
         """Return the nanoseconds that the sides of one real column take."""
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
         """Return the split with `factor` times its errors on a block like X; for 0, the least."""
         return self
 
-    def closer(self) -> Split:
+    def more_accurate(self) -> Split:
         """Return a far more accurate split, for the few columns whose errors do not average out."""
         return self
 
 
-class Offer(NamedTuple):
-    """Splits with a stronger control, which is paid for when the first of them is taken."""
+class HigherDegreeSplits(NamedTuple):
+    """Splits with a control of higher degree, which is computed when the first is taken."""
 
-    work: float  # nanoseconds ahead with these splits, the control's price included
+    work: float  # nanoseconds ahead with these splits, the control's cost included
     splits: Iterator[Split]
 
 
-class Family(NamedTuple):
-    """The splits of one matrix, and a function that may offer better ones for the work ahead."""
+class CandidateSplits(NamedTuple):
+    """The splits of one matrix that a pilot compares.
+
+    `higher_degree` takes the nanoseconds of work ahead, and returns further splits if a control of
+    higher degree may repay its cost.
+    """
 
     splits: Iterator[Split]
-    offer: Callable[[float], Offer | None] = lambda cost_ahead: None
+    higher_degree: Callable[[float], HigherDegreeSplits | None] = lambda cost_ahead: None
 
 
 def row_lengths(X: Array) -> Array:

@@ -34,10 +34,8 @@ _SWEEP_COLUMNS, _SWEEP_ENTRIES = 256, 2**24
 def _quotient(cholesky: Cholesky, direction: Direction, cost: float) -> Solves:
     """Return the operator D^½·A⁻¹·B·D^(−½), of which one real column has this cost."""
     backend, factor = cholesky.backend, cholesky.factor
-    B, roots = (
-        direction.on(cholesky.matrix.operator.backend),
-        cholesky.matrix.diagonal[:, None] ** 0.5,
-    )
+    B = direction.on(cholesky.matrix.operator.backend)
+    roots = cholesky.matrix.diagonal[:, None] ** 0.5
 
     def multiply(X: Array) -> Array:
         Z = direction.multiply(backend, X / roots)

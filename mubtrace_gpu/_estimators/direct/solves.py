@@ -13,8 +13,8 @@ from ..._linalg.factor.cholesky import Factorisation, Work
 from ..._linalg.tall import centre
 from ..._plan.method import Alternatives
 from ..._sampling.run import Run
-from ..pilot import choose_and_run
 from ..plain import PlainSampler
+from ..plain_or_xtrace import plain_or_xtrace
 from ..sketch import Sketch
 from ..spectral.piloted import PilotedMethod
 from .base import FactorMethod
@@ -55,7 +55,7 @@ class SampledSolves(FactorMethod):
         plain = PlainSampler(run.settings.probes(operator.n), 0, 1)
         sample_cost = plain.columns(operator) * operator.column_cost(run.costs)
         shortcut = alternatives.shortcut(run, sample_cost)
-        estimate = choose_and_run(Sketch(run, plain.probes, 1), plain, shortcut)
+        estimate = plain_or_xtrace(Sketch(run, plain.probes, 1), plain, shortcut)
         return replace(estimate, method=f"solves+{estimate.method}")
 
 

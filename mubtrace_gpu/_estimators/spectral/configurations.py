@@ -38,7 +38,7 @@ _WIDE_VARIANCE = 4
 _TRACES_SHARE = 4  # of the least pilot's cost, that the traces of A³ and A⁴ may take
 _UNEVEN = 2  # a diagonal that varies by less is not worth scaling just to bound the spectrum
 # For Taussky's theorem: a link or a margin that is a smaller share may be lost in rounding.
-_FIRM = 1e-3
+_SIGNIFICANT_SHARE = 1e-3
 
 
 class Configured(NamedTuple):
@@ -116,7 +116,8 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
     matrix = in_precision(matrix, precision)
     problem = replace(problem, perturbation=matrix.perturbation)
     if matrix.entries and question.auto and integrand.smooth:
-        (entries, discs), n, scale = matrix.stored, matrix.properties.rows, matrix.scale
+        entries, discs = matrix.entries_and_discs
+        n, scale = matrix.properties.rows, matrix.scale
         higher = entries.higher_diagonals(1 / scale) if configuration.degree > 2 else []
         sums = _sums(discs.centres / scale, matrix.row_squares(), *higher)
         problem = replace(problem, means=np.array([n, *sums]))
@@ -171,7 +172,7 @@ def _unit_diagonal(
 
     A sparse matrix is copied and scaled. For a dense one, the scaling is a preconditioner.
     """
-    (entries, (diagonal, _)), n = matrix.stored, matrix.properties.rows
+    (entries, (diagonal, _)), n = matrix.entries_and_discs, matrix.properties.rows
     problem = replace(problem, scale=1.0, perturbation=matrix.scaled_perturbation)
     if isinstance(entries, SparseEntries):
         dtype = (
@@ -234,8 +235,8 @@ def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float 
         return matrix.lower_bound - backward_error
     # Taussky's theorem: weak dominance suffices if each component has a strictly dominant row.
     # It gives no size, but a logarithm is content with the smallest that can be resolved.
-    diagonal, radii = matrix.stored[1]
-    component = matrix.sparse.components(_FIRM * float(diagonal.max()))
-    firm = np.zeros(int(component.max()) + 1, np.bool_, like=component)
-    firm[component[radii < (1 - _FIRM) * diagonal]] = True
-    return backward_error if every(firm) else None
+    diagonal, radii = matrix.entries_and_discs[1]
+    component = matrix.sparse.components(_SIGNIFICANT_SHARE * float(diagonal.max()))
+    has_dominant_row = np.zeros(int(component.max()) + 1, np.bool_, like=component)
+    has_dominant_row[component[radii < (1 - _SIGNIFICANT_SHARE) * diagonal]] = True
+    return backward_error if every(has_dominant_row) else None

@@ -31,7 +31,7 @@ from ..._sampling.run import Run
 from ..._sampling.tally import Tally
 from ..direction import Direction, column_lengths
 from .forecasts import Configuration
-from .pilot import Trial
+from .pilot import PilotSample
 from .sampler import Forms
 from .solving import SolvedForms, Solving, SolvingSampler
 
@@ -135,11 +135,11 @@ class SampledDerivative(SolvedForms):
             unit=unit,
         )
 
-    def _has_converged(self, trial: Trial, solving: Any) -> bool:
-        settings, sampler, tally = self.costs.settings, trial.sampler, trial.tally
+    def _has_converged(self, pilot_sample: PilotSample, solving: Any) -> bool:
+        settings, sampler, tally = self.costs.settings, pilot_sample.sampler, pilot_sample.tally
         error, rounding_bound = (
             sampler.probes.fold(part, tally.count).mean()
-            for part in (trial.forms.truncation, trial.forms.rounding)
+            for part in (pilot_sample.forms.truncation, pilot_sample.forms.rounding)
         )
         # A noisy value may overstate the truth, and with it the tolerance.
         size = abs(tally.sum(0) / tally.count)
@@ -150,19 +150,20 @@ class SampledDerivative(SolvedForms):
             goal = max(_FIXED_SHARE * noise, _NEGLIGIBLE / _SHARE * goal)
         return bool(error <= max(goal, rounding_bound))
 
-    def _deflated(self, trial: Trial) -> SolvingSampler | None:
-        return _deflated(trial)
+    def _deflated(self, pilot_sample: PilotSample) -> SolvingSampler | None:
+        return _deflated(pilot_sample)
 
     def _colours(self, count: int) -> Array:
         return self.matrix.sparse.colours(count)
 
 
-def _deflated(trial: Trial) -> SolvingSampler | None:
+def _deflated(pilot_sample: PilotSample) -> SolvingSampler | None:
     """Return a sampler for what a basis of M⁻¹C's range leaves, or None if that gains little."""
-    operator, sampler, backend = trial.operator, trial.sampler, trial.operator.backend
+    operator, sampler = pilot_sample.operator, pilot_sample.sampler
+    backend = operator.backend
     assert isinstance(sampler, DerivativeSampler)
     n, width = operator.n, sampler.columns(operator)
-    count = min(trial.tally.count, max(_MOST_ENTRIES // (2 * n * width), 1))
+    count = min(pilot_sample.tally.count, max(_MOST_ENTRIES // (2 * n * width), 1))
     store = backend.with_room(n, _COPIES * 16 * n * width * count)
     unit = power_of_two(magnitude(sampler.image(operator, sampler.block(operator, 0, 1))))
 
@@ -192,7 +193,7 @@ def _deflated(trial: Trial) -> SolvingSampler | None:
     spare = Y.shape[1] - Q.shape[1]
     if (
         not spare
-        and np.hypot.reduce(abs(basis_forms.value)) < _LEAST_CAPTURED * trial.tally.deviation
+        and np.hypot.reduce(abs(basis_forms.value)) < _LEAST_CAPTURED * pilot_sample.tally.deviation
     ):
         return None
     value = Tally.of(basis_forms.value).sum(16 * rounding(operator))

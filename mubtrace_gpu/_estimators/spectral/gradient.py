@@ -32,7 +32,7 @@ from ..._sampling.run import Run
 from ..gradient import MOST_ERROR, Access, Collector, Gradient, checked_for_accuracy
 from .advice import advised
 from .forecasts import Configuration
-from .pilot import Trial
+from .pilot import PilotSample
 from .sampler import Forms, FormsTask
 from .solving import SolvedForms, Solving, SolvingSampler
 
@@ -146,31 +146,34 @@ class SampledGradient(SolvedForms):
         return _GradientSampler(probes, self.problem, first, solver=solver, record=record)
 
     def release(self) -> None:
-        if self.trial is None:  # a ready pilot's solver may yet serve GradientByUnitVectors
+        if self.pilot_sample is None:  # a ready pilot's solver may yet serve GradientByUnitVectors
             super().release()
 
-    def _has_converged(self, trial: Trial, solving: _Solves) -> bool:
+    def _has_converged(self, pilot_sample: PilotSample, solving: _Solves) -> bool:
         return solving.within(_ACCURACY)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        trial = self.trial
-        assert trial is not None
-        assert isinstance(trial.sampler, _GradientSampler)
+        pilot_sample = self.pilot_sample
+        assert pilot_sample is not None
+        assert isinstance(pilot_sample.sampler, _GradientSampler)
         if run.settings.samples:
-            estimate = self._mean(run.on(trial.operator, self.drawn), trial)
+            estimate = self._mean(run.on(pilot_sample.operator, self.drawn), pilot_sample)
         else:
             estimate = self.sample(run, alternatives, self.remedies())
-        sampler = trial.sampler
-        weight = sampler.probes.weight * sampler.columns(trial.operator) / sampler.record.columns
-        return self.finished(run.on(trial.operator), estimate, sampler, weight)
+        sampler = pilot_sample.sampler
+        weight = (
+            sampler.probes.weight * sampler.columns(pilot_sample.operator) / sampler.record.columns
+        )
+        return self.finished(run.on(pilot_sample.operator), estimate, sampler, weight)
 
-    def _mean(self, run: Run, trial: Trial) -> Estimate:
+    def _mean(self, run: Run, pilot_sample: PilotSample) -> Estimate:
         """Return the mean of a fixed sample count. It has no interval, so no count is too small."""
-        *_, tally = trial.tally, *run.tallies(trial.sampler, run.settings.most_probes, trial.tally)
-        value = trial.sampler.offset + tally.sum(0) / tally.count
+        sampler, first = pilot_sample.sampler, pilot_sample.tally
+        *_, tally = first, *run.tallies(sampler, run.settings.most_probes, first)
+        value = sampler.offset + tally.sum(0) / tally.count
         stderr = tally.deviation / math.sqrt(tally.count)
-        warning = trial.warning and advised(trial.warning, self.remedies())
-        return run.conclude(value, stderr, (-math.inf, math.inf), trial.sampler.method, warning)
+        warning = pilot_sample.warning and advised(pilot_sample.warning, self.remedies())
+        return run.conclude(value, stderr, (-math.inf, math.inf), sampler.method, warning)
 
     def finished(
         self, run: Run, estimate: Estimate, sampler: _GradientSampler, weight: float
@@ -198,16 +201,16 @@ class GradientByUnitVectors(Method):
 
     def quote(self) -> Quote:
         sampling = self._sampling
-        if sampling.trial is None:
+        if sampling.pilot_sample is None:
             return Quote(exact=True)
         columns = sampling.matrix.properties.rows * sampling.matrix.properties.reals_per_entry
         probes = columns / sampling.costs.columns
-        return Quote(sampling.costs.probes(probes, sampling.trial.sampler.steps), exact=True)
+        return Quote(sampling.costs.probes(probes, sampling.pilot_sample.sampler.steps), exact=True)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         sampling = self._sampling
-        assert sampling.trial is not None
-        operator, sampler, *_, warning = sampling.trial
+        assert sampling.pilot_sample is not None
+        operator, sampler, *_, warning = sampling.pilot_sample
         assert isinstance(sampler, _GradientSampler)
         n, record = operator.n, _SolveRecord(sampling.gradient.new_collector(), 0, _SWEEP_ACCURACY)
         sampler, run = replace(sampler, probes=unit_sweep(n), record=record), run.on(operator)

@@ -33,8 +33,8 @@ _CAUTION = 4
 _QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate the need
 
 
-class Trial(NamedTuple):
-    """A sampler with the quadratic forms and the tally of its first probes."""
+class PilotSample(NamedTuple):
+    """The quadratic forms and the tally of a sampler's first probes, with that sampler."""
 
     operator: Operator
     sampler: LanczosSampler
@@ -44,10 +44,10 @@ class Trial(NamedTuple):
 
 
 class Pilot(NamedTuple):
-    """A pilot's forecast and, once it is ready, its trial."""
+    """A pilot's forecast and, once it is ready, its sample."""
 
     forecast: Forecast
-    trial: Trial | None = None
+    pilot_sample: PilotSample | None = None
 
 
 class NeedsDoubleError(Exception):
@@ -76,12 +76,14 @@ def run_pilot(run: Run, configured: Configured, costs: SamplingCosts) -> Iterato
     if warning:
         run.on(operator).restart_if_single()
     sampler = LanczosSampler(settings.probes(operator.n), problem, costs.pilot_probes)
-    for trial, final in _iterate(operator, sampler, settings, warning, may_use_double):
+    for pilot_sample, final in _iterate(operator, sampler, settings, warning, may_use_double):
         if not final:
-            yield Pilot(forecast_of(replace(forecast, stage=Stage.ITERATING), trial, settings))
-    if may_use_double and _rounding_matters(trial, settings):
+            yield Pilot(
+                forecast_of(replace(forecast, stage=Stage.ITERATING), pilot_sample, settings)
+            )
+    if may_use_double and _rounding_matters(pilot_sample, settings):
         raise NeedsDoubleError
-    yield ready(forecast, extend(run.on(operator), trial, costs.pilot_probes), settings)
+    yield ready(forecast, extend(run.on(operator), pilot_sample, costs.pilot_probes), settings)
 
 
 def _iterate(
@@ -90,8 +92,8 @@ def _iterate(
     settings: Settings,
     warning: str | None,
     may_use_double: bool,
-) -> Iterator[tuple[Trial, bool]]:
-    """Yield a trial at each checkpoint of Lanczos, and whether it is the final one.
+) -> Iterator[tuple[PilotSample, bool]]:
+    """Yield a pilot sample at each checkpoint of Lanczos, and whether it is the final one.
 
     The iteration ends when the quadrature's error is small beside the noise and the tolerance. All
     later probes take as many steps, and each brings its own error bound into the interval. Whether
@@ -126,7 +128,7 @@ def _iterate(
         goal = np.maximum(goal, rounding_bound * (T.resolution / (T.backward_error + 1e-300)).max())
         if steps >= integrand.most_steps or np.all(error <= goal):
             break
-        yield Trial(operator, fitted, forms, tally), False
+        yield PilotSample(operator, fitted, forms, tally), False
         steps = min(more_steps(steps), integrand.most_steps)
 
     del lanczos
@@ -139,35 +141,41 @@ def _iterate(
             f"the quadrature has not converged in {steps} Lanczos steps, and its error fills the "
             "interval"
         )
-    yield Trial(operator, fitted, forms, tally, warning), True
+    yield PilotSample(operator, fitted, forms, tally, warning), True
 
 
-def _interval(trial: Trial, settings: Settings) -> tuple[Interval, Any]:
-    """Return the trial's confidence interval, and the tolerance at its value."""
-    interval = trial.sampler.interval(trial.tally, trial.operator, settings.confidence)
-    return interval, trial.sampler.tolerance(interval.value, settings)
+def _interval(pilot_sample: PilotSample, settings: Settings) -> tuple[Interval, Any]:
+    """Return the pilot sample's confidence interval, and the tolerance at its value."""
+    interval = pilot_sample.sampler.interval(
+        pilot_sample.tally, pilot_sample.operator, settings.confidence
+    )
+    return interval, pilot_sample.sampler.tolerance(interval.value, settings)
 
 
-def _rounding_matters(trial: Trial, settings: Settings) -> bool:
+def _rounding_matters(pilot_sample: PilotSample, settings: Settings) -> bool:
     """Return whether rounding takes too large a share of the width that the interval may have."""
-    (interval, width), tally = _interval(trial, settings), trial.tally
+    (interval, width), tally = _interval(pilot_sample, settings), pilot_sample.tally
     if settings.samples:
         width = 2 * tally.deviation / math.sqrt(settings.samples)
-    truncation = trial.sampler.probes.fold(trial.forms.truncation, tally.count).mean(axis=0)
+    truncation = pilot_sample.sampler.probes.fold(pilot_sample.forms.truncation, tally.count).mean(
+        axis=0
+    )
     return bool(np.any(interval.bias_bound - truncation > _ROUNDING_SHARE * width))
 
 
-def forecast_of(forecast: Forecast, trial: Trial, settings: Settings, earlier: int = 0) -> Forecast:
-    """Return the forecast with the trial's steps, variation and predicted number of probes.
+def forecast_of(
+    forecast: Forecast, pilot_sample: PilotSample, settings: Settings, earlier: int = 0
+) -> Forecast:
+    """Return the forecast with the pilot sample's steps, variation and predicted number of probes.
 
-    `earlier` is the number of probes that were drawn before this trial.
+    `earlier` is the number of probes that were drawn before this pilot sample.
     """
-    (interval, tolerance), count = _interval(trial, settings), trial.tally.count
+    (interval, tolerance), count = _interval(pilot_sample, settings), pilot_sample.tally.count
     bias_bound = interval.bias_bound if forecast.stage is Stage.READY else 0
     optimistic = Interval(
         interval.value, 0, np.minimum(interval.noise, _QUANTILE * interval.stderr), bias_bound
     )
-    if trial.warning or (not settings.samples and np.any(bias_bound > tolerance)):
+    if pilot_sample.warning or (not settings.samples and np.any(bias_bound > tolerance)):
         needed = math.inf
     elif settings.samples:
         needed = settings.samples - earlier
@@ -175,48 +183,67 @@ def forecast_of(forecast: Forecast, trial: Trial, settings: Settings, earlier: i
         needed = min(count * shortfall(optimistic, tolerance), 1e30)
     return replace(
         forecast,
-        steps=trial.sampler.steps,
+        steps=pilot_sample.sampler.steps,
         count=count,
         drawn=earlier + count,
         needed=needed,
-        variation=float(relative_deviations(trial).max()),
-        classes=trial.sampler.classes,
+        variation=float(relative_deviations(pilot_sample).max()),
+        classes=pilot_sample.sampler.classes,
     )
 
 
-def relative_deviations(trial: Trial) -> Any:
+def relative_deviations(pilot_sample: PilotSample) -> Any:
     """Return, for each output, one sample's standard deviation as a share of the sum."""
-    tally = trial.tally
-    size = np.abs(trial.sampler.offset + tally.sum(0) / tally.count)
+    tally = pilot_sample.tally
+    size = np.abs(pilot_sample.sampler.offset + tally.sum(0) / tally.count)
     with np.errstate(over="ignore"):
         return np.ravel(tally.deviation / np.maximum(size, 1e-300))
 
 
-def ready(forecast: Forecast, trial: Trial, settings: Settings, earlier: int = 0) -> Pilot:
-    """Return the pilot that has ended with this trial."""
-    return Pilot(forecast_of(replace(forecast, stage=Stage.READY), trial, settings, earlier), trial)
+def ready(
+    forecast: Forecast, pilot_sample: PilotSample, settings: Settings, earlier: int = 0
+) -> Pilot:
+    """Return the pilot that has ended with this pilot sample."""
+    return Pilot(
+        forecast_of(replace(forecast, stage=Stage.READY), pilot_sample, settings, earlier),
+        pilot_sample,
+    )
 
 
-def extend(run: Run, trial: Trial, stop: int) -> Trial:
-    """Return the trial with probes up to `stop`, and the control variates fitted to them all."""
-    if stop <= trial.tally.count:
-        return trial
-    return _fitted(run, trial, trial.sampler, [trial.forms], trial.tally.count, stop)
+def extend(run: Run, pilot_sample: PilotSample, stop: int) -> PilotSample:
+    """Return the pilot sample extended to probe `stop`, with its control variates refitted."""
+    if stop <= pilot_sample.tally.count:
+        return pilot_sample
+    return _fitted(
+        run,
+        pilot_sample,
+        pilot_sample.sampler,
+        [pilot_sample.forms],
+        pilot_sample.tally.count,
+        stop,
+    )
 
 
 def _fitted(
-    run: Run, trial: Trial, sampler: LanczosSampler, pieces: list[Forms], start: int, stop: int
-) -> Trial:
-    """Return the sampler's trial, fitted to `pieces` and the probes from `start` to `stop`."""
+    run: Run,
+    pilot_sample: PilotSample,
+    sampler: LanczosSampler,
+    pieces: list[Forms],
+    start: int,
+    stop: int,
+) -> PilotSample:
+    """Return the sampler's pilot sample, fitted to `pieces` and probes `start` to `stop`."""
     run.progress.expect(stop - start)
     forms = Forms.joined([*pieces, *run.evaluate(FormsTask(sampler), start, stop)])
     run.drew(sampler.probes, stop - start)
-    sampler, tally = sampler.fit(forms, stop, trial.operator)
-    return trial._replace(sampler=sampler, forms=forms, tally=tally)
+    sampler, tally = sampler.fit(forms, stop, pilot_sample.operator)
+    return pilot_sample._replace(sampler=sampler, forms=forms, tally=tally)
 
 
-def restarted(run: Run, forecast: Forecast, trial: Trial, sampler: LanczosSampler) -> Pilot:
+def restarted(
+    run: Run, forecast: Forecast, pilot_sample: PilotSample, sampler: LanczosSampler
+) -> Pilot:
     """Return a ready pilot on the first probes of a refined sampler."""
     count = min(sampler.first, run.settings.most_probes - forecast.drawn)
-    trial = _fitted(run.on(trial.operator), trial, sampler, [], 0, count)
-    return ready(forecast, trial, run.settings, forecast.drawn)
+    pilot_sample = _fitted(run.on(pilot_sample.operator), pilot_sample, sampler, [], 0, count)
+    return ready(forecast, pilot_sample, run.settings, forecast.drawn)

@@ -28,7 +28,7 @@ from .forecasts import (
     Stage,
     pilot_size,
 )
-from .pilot import NeedsDoubleError, Pilot, Trial, extend, restarted
+from .pilot import NeedsDoubleError, Pilot, PilotSample, extend, restarted
 from .sampler import LanczosSampler
 
 _LONG_PILOT = 32  # probes that the control variates of a long run are fitted to
@@ -58,14 +58,14 @@ class PilotedMethod(Method):
             refinements=frozenset(filter(allowed, refinements)),
         )
         self.forecast: Forecast | None = None
-        self.trial: Trial | None = None  # once the pilot is ready
+        self.pilot_sample: PilotSample | None = None  # once the pilot is ready
         self._checkpoints: Iterator[Pilot] | None = None
 
     @abstractmethod
     def _pilot(self, run: Run) -> Iterator[Pilot]:
         """Yield the pilot's state at each checkpoint, and last when it is ready."""
 
-    def _deflated(self, trial: Trial) -> LanczosSampler | None:
+    def _deflated(self, pilot_sample: PilotSample) -> LanczosSampler | None:
         """Return a sampler with deflation, or None if that would gain little."""
         raise NotImplementedError(f"{self.name} has no deflation")
 
@@ -87,7 +87,7 @@ class PilotedMethod(Method):
         run.progress.stage("pilot")
         self._checkpoints = self._checkpoints or self._refined_pilot(run)
         try:
-            self.forecast, self.trial = next(self._checkpoints)
+            self.forecast, self.pilot_sample = next(self._checkpoints)
             self.drawn = self.forecast.drawn
         except NeedsDoubleError:
             self.forecast = self._checkpoints = None
@@ -95,50 +95,52 @@ class PilotedMethod(Method):
             self.costs = replace(self.costs, configuration=double)
 
     def release(self) -> None:
-        self.trial = self._checkpoints = None
+        self.pilot_sample = self._checkpoints = None
 
     def _refined_pilot(self, run: Run) -> Iterator[Pilot]:
         """Yield the states of the pilot, and then of each refinement that may repay."""
         for pilot in self._pilot(run):
             if pilot.forecast.stage is not Stage.READY:
                 yield pilot
-        forecast, trial = pilot
-        while trial and (refinement := self.costs.refinement(forecast)):
+        forecast, pilot_sample = pilot
+        while pilot_sample and (refinement := self.costs.refinement(forecast)):
             yield Pilot(replace(forecast, stage=Stage.REFINING))
             if refinement.name == "deflation":
                 run.progress.stage("deflating")
-                sampler = self._deflated(trial)
+                sampler = self._deflated(pilot_sample)
             else:
                 run.progress.stage("colouring")
                 colours = self._colours(refinement.colours)
-                sampler = trial.sampler.variant(2, colours=colours, first=COLOUR_PILOT)
+                sampler = pilot_sample.sampler.variant(2, colours=colours, first=COLOUR_PILOT)
             forecast = replace(forecast, tried=forecast.tried | {refinement.name})
             if sampler:
-                forecast, trial = restarted(run, forecast, trial, sampler)
-        yield Pilot(forecast, trial)
+                forecast, pilot_sample = restarted(run, forecast, pilot_sample, sampler)
+        yield Pilot(forecast, pilot_sample)
 
     def sample(self, run: Run, alternatives: Alternatives, remedies: list[str]) -> Estimate:
         """Return the estimate, going on from the pilot.
 
         `remedies` are what the caller can do if Lanczos does not converge.
         """
-        forecast, trial, settings = self.forecast, self.trial, run.settings
+        forecast, pilot_sample, settings = self.forecast, self.pilot_sample, run.settings
         assert forecast is not None
-        assert trial is not None
-        run = run.on(trial.operator, forecast.drawn)
-        if trial.sampler.problem.means is not None and math.isfinite(forecast.needed):
+        assert pilot_sample is not None
+        run = run.on(pilot_sample.operator, forecast.drawn)
+        if pilot_sample.sampler.problem.means is not None and math.isfinite(forecast.needed):
             # Probes that will be drawn anyway may as well improve the slopes.
-            ahead, stride = max(forecast.needed - forecast.count, 0), trial.sampler.stride
+            ahead, stride = max(forecast.needed - forecast.count, 0), pilot_sample.sampler.stride
             left = settings.most_probes - run.samples
             certain = int(min(ahead if settings.samples else ahead / 2, left))
-            trial = extend(
-                run, trial, min(forecast.count + certain // stride * stride, _LONG_PILOT)
+            pilot_sample = extend(
+                run, pilot_sample, min(forecast.count + certain // stride * stride, _LONG_PILOT)
             )
-        forms, sampler = trial.forms, trial.sampler
+        forms, sampler = pilot_sample.forms, pilot_sample.sampler
         if forms.truncation.sum() > forms.rounding.sum():
             cause = f"that is the error of the quadrature after {sampler.steps} Lanczos steps"
             sampler.bias_advice = advised(cause, [*remedies, "loosen rtol or give an atol"])
         pilot_cost = self.costs.probes(forecast.count * forecast.classes, forecast.steps)
         shortcut = alternatives.shortcut(run, pilot_cost / forecast.count)
-        estimate = run.sample(sampler, shortcut, trial.tally)
-        return run.unconverged(estimate, trial.warning and advised(trial.warning, remedies))
+        estimate = run.sample(sampler, shortcut, pilot_sample.tally)
+        return run.unconverged(
+            estimate, pilot_sample.warning and advised(pilot_sample.warning, remedies)
+        )

@@ -17,7 +17,7 @@ from .advice import remedies_for
 from .configurations import configure
 from .deflation import deflate
 from .forecasts import Configuration
-from .pilot import Pilot, Trial, relative_deviations, run_pilot
+from .pilot import Pilot, PilotSample, relative_deviations, run_pilot
 from .piloted import PilotedMethod
 from .sampler import LanczosSampler
 
@@ -28,7 +28,7 @@ class LanczosQuadrature(PilotedMethod):
     def __init__(
         self, run: Run, matrix: Matrix, question: Question, configuration: Configuration
     ) -> None:
-        refinements = ["deflation"] * question.integrand.peaked
+        refinements = ["deflation"] * question.integrand.worth_deflating
         refinements += ["colours"] * (matrix.properties.form == "sparse")
         refinements = refinements if question.auto else []
         super().__init__(run, matrix.properties, question.integrand, configuration, refinements)
@@ -38,9 +38,9 @@ class LanczosQuadrature(PilotedMethod):
         configured = configure(self._matrix, self._question, self.costs.configuration)
         return run_pilot(run, configured, self.costs)
 
-    def _deflated(self, trial: Trial) -> LanczosSampler | None:
-        noisiest = int(relative_deviations(trial).argmax())
-        return deflate(trial.operator, trial.sampler, trial.tally, noisiest)
+    def _deflated(self, pilot_sample: PilotSample) -> LanczosSampler | None:
+        noisiest = int(relative_deviations(pilot_sample).argmax())
+        return deflate(pilot_sample.operator, pilot_sample.sampler, pilot_sample.tally, noisiest)
 
     def _colours(self, count: int) -> Array:
         return self._matrix.sparse.colours(count)

@@ -26,14 +26,14 @@ from ..question import Question
 from .advice import remedies_if_definite
 from .configurations import configure
 from .forecasts import Configuration, Forecast, Stage
-from .pilot import Pilot, Trial, extend, forecast_of, ready
+from .pilot import Pilot, PilotSample, extend, forecast_of, ready
 from .piloted import PilotedMethod
 from .sampler import Forms, LanczosSampler, Problem
 
 _PILOT_ENTRIES = 2**24  # in each block of the probes that set the number of steps
 # Weaker diagonal dominance may give a lower bound far under the spectrum, so Lanczos is run to find
 # a better one.
-_FIRM_DOMINANCE = 1e-3
+_STRONG_DOMINANCE = 1e-3
 
 
 class Solving(ABC):
@@ -122,7 +122,7 @@ class SolvingMethod(PilotedMethod):
         if applied and self.auto and matrix.entries:
             G = Scaling(matrix.diagonal**-0.5)
         solver = Solver(G, applied, problem.scale, problem.perturbation, known, problem.name)
-        if bounds_problem or matrix.properties.dominance < _FIRM_DOMINANCE:
+        if bounds_problem or matrix.properties.dominance < _STRONG_DOMINANCE:
             M = solver.preconditioned(operator)
             bounds_problem = bounds_problem or BoundsProblem(M, problem.scale, problem.perturbation)
             for steps, integrand, warning in assessments(bounds_problem, logarithm):
@@ -146,7 +146,7 @@ class SolvedForms(SolvingMethod):
         """Return the sampler that uses this solver."""
 
     @abstractmethod
-    def _has_converged(self, trial: Trial, solving: Any) -> bool:
+    def _has_converged(self, pilot_sample: PilotSample, solving: Any) -> bool:
         """Return whether the pilot's solves are accurate enough."""
 
     def _solving_pilot(self, run: Run, forecast: Forecast) -> Iterator[Pilot]:
@@ -166,15 +166,15 @@ class SolvedForms(SolvingMethod):
                 solving, count = None, count // 2
                 continue
             fitted, tally = replace(sampler, steps=steps).fit(forms, count, operator)
-            trial = Trial(operator, fitted, forms, tally)
-            if self._has_converged(trial, solving):
+            pilot_sample = PilotSample(operator, fitted, forms, tally)
+            if self._has_converged(pilot_sample, solving):
                 break
             if steps >= solver.most_steps:
                 warning = warning or f"the solves have not converged in {steps} steps"
                 break
-            yield Pilot(forecast_of(forecast, trial, run.settings))
+            yield Pilot(forecast_of(forecast, pilot_sample, run.settings))
             steps = min(more_steps(steps), solver.most_steps)
         solving.finish()
         del solving
-        trial = extend(run.on(operator), trial._replace(warning=warning), first)
-        yield ready(forecast, trial, run.settings)
+        pilot_sample = extend(run.on(operator), pilot_sample._replace(warning=warning), first)
+        yield ready(forecast, pilot_sample, run.settings)

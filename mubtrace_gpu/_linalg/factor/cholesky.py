@@ -171,7 +171,7 @@ class DenseCholesky(Factorisation):
 
     def factorise(self, *, sharp: bool = True) -> Cholesky:
         matrix = with_entries(self.matrix, self._placement, definite=True)
-        return measured(matrix, matrix.stored[0].cholesky(), sharp=sharp)
+        return measured(matrix, matrix.entries_and_discs[0].cholesky(), sharp=sharp)
 
 
 class _Ordered(Factorisation):

@@ -80,13 +80,13 @@ def spectrum_of(matrix: Matrix, blocks: Blocks | None = None) -> Spectrum:
     elif blocks:
         spectrum = matrix.sparse.block_spectrum(matrix.backend.to_device(blocks.labels))
     else:
-        spectrum = matrix.stored[0].spectrum()
+        spectrum = matrix.entries_and_discs[0].spectrum()
     return with_zeros(spectrum, matrix)
 
 
 def eigenvectors_of(matrix: Matrix) -> tuple[Spectrum, Array]:
     """Return the spectrum of a matrix that has entries, and its eigenvectors as columns."""
-    A = _dense(matrix.stored[0].content)
+    A = _dense(matrix.entries_and_discs[0].content)
     eigenvalues, vectors = np.linalg.eigh(A)
     return with_errors(matrix.backend.to_host(eigenvalues)), vectors
 
@@ -110,7 +110,8 @@ def with_zeros(spectrum: Spectrum, matrix: Matrix) -> Spectrum:
     and all rows that are not zero, are far larger. Otherwise their error bounds are doubled. Every
     bound then grows by the matrix's `perturbation`.
     """
-    (eigenvalues, errors, resolutions), (centres, radii) = spectrum, matrix.stored[1]
+    eigenvalues, errors, resolutions = spectrum
+    centres, radii = matrix.entries_and_discs[1]
     # One of the wrong sign for a semidefinite matrix may be as far out as the worst case.
     sign = np.sign(eigenvalues[np.abs(eigenvalues).argmax()])
     null = (-errors <= sign * eigenvalues) & (sign * eigenvalues <= resolutions) & (errors > 0)

@@ -2,7 +2,7 @@
 
 With pivots on the diagonal, L and U lie within the Cholesky factor of the pattern of A + Aᵀ. With
 partial pivoting, they are no larger than that of AᵀA, whichever rows are chosen (George and Ng,
-1985). So the orderings of symmetric patterns price both before they start.
+1985). So the orderings of symmetric patterns give both costs in advance.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ def _matched_rows(matrix: Csr) -> NDArray[np.intp]:
 
 
 def may_pivot(A: Square) -> bool:
-    """Return whether the pattern of AᵀA, which prices pivoting, is cheap enough to form.
+    """Return whether the pattern of AᵀA, which bounds pivoting's cost, is cheap enough to form.
 
     One long row makes it dense.
     """

@@ -94,7 +94,7 @@ class Fsai(PreconditionerKind):
             matrix = replace(matrix, entries=operator.entries())  # the copy in double precision
         if self.size(properties) > operator.backend.free_bytes():
             matrix = matrix.on_host()
-        entries, (diagonal, _) = matrix.stored
+        entries, (diagonal, _) = matrix.entries_and_discs
         weights = break_ties(1 / np.sqrt(diagonal), np.arange(properties.rows, like=diagonal))
         factor = entries.approximate_inverse(entries.neighbourhoods(weights, self.width))
         if factor is None:

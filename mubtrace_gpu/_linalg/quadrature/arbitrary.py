@@ -37,7 +37,7 @@ class Arbitrary(Integrand):
     # If f ends at zero, as a root does, such an eigenvalue counts as zero.
     past_zero: float = 0.0
     interval: tuple[float, float] = (0.0, 0.0)  # holds the spectrum, and f is defined on it
-    seen: SpectralBounds | None = None  # the bounds that the interval came from
+    bounds: SpectralBounds | None = None  # the bounds that the interval came from
 
     fewest_steps, error_ratio, rules, needs_bounds = 8, 1.5, 3, True
 
@@ -130,20 +130,20 @@ class Arbitrary(Integrand):
                 self._domain_edge(x, x + 2 * backward_error * side)[1]
                 for x, side in zip(ends, (-1, 1), strict=True)
             )
-            known = replace(self, interval=tuple(ends), seen=bounds)
+            known = replace(self, interval=tuple(ends), bounds=bounds)
             return Assessment(known, unresolved, f"{warning}ruled out")
         margins = self.tolerant(np.linspace([low, ends[1]], [ends[0], high], _TEST_POINTS))
         near, far = (
             np.abs(part[np.isfinite(part)] - inside[0]).max() for part in (inside, margins)
         )
         settled = far <= _MARGIN_RANGE * near or bounds.jacobi.steps >= self.most_steps
-        return Assessment(replace(self, interval=(low, high), seen=bounds), bool(settled))
+        return Assessment(replace(self, interval=(low, high), bounds=bounds), bool(settled))
 
     @functools.cached_property
     def _table(self) -> Table:
-        assert self.seen is not None
-        nodes = self.seen.jacobi.first(_TABLE_STEPS).gauss()[0].ravel()
-        return tabulate(self.tolerant, *self.interval, nodes, self.seen.resolution)
+        assert self.bounds is not None
+        nodes = self.bounds.jacobi.first(_TABLE_STEPS).gauss()[0].ravel()
+        return tabulate(self.tolerant, *self.interval, nodes, self.bounds.resolution)
 
     def sampled(self, count: int) -> Table:
         """Return f's table with `count` evenly spaced points added, wherever f is finite."""

@@ -44,7 +44,7 @@ class Integrand(ABC):
     error_ratio = 0.5  # the error bound that is small enough, in standard errors
     rules = 1  # eigendecompositions in a quadrature
     smooth = True  # a parabola may explain much of f
-    peaked = True  # a few eigenvalues may dominate the sum
+    worth_deflating = True  # a few eigenvalues may dominate the sum
     needs_bounds = False  # its bound needs to know where the spectrum ends
     steps_share = 0.7  # a pilot typically needs this share of the steps of the spectral bounds
 
@@ -132,7 +132,7 @@ class Smoothed(Integrand):
     Bernstein's theorem bounds by the size of f on an ellipse round the spectrum.
     """
 
-    smooth = peaked = False
+    smooth = worth_deflating = False
     cheap_steps = 0
 
     def __init__(self, grid: Reals, bandwidth: float, span: float, total: float) -> None:

@@ -126,7 +126,7 @@ class Resolvent(Integrand):
 class Logarithm(Resolvent):
     """The function log x, whose sum over the eigenvalues is log det A."""
 
-    peaked = False
+    worth_deflating = False
     most_steps, steps_share = 2048, 0.1
 
     def __call__(self, x: Reals) -> Reals:

@@ -29,7 +29,7 @@ class Shifted(Integrand):
         self.base, self._shifts, self.shape = base, shifts, shifts.shape
         self._least = float(shifts.min())
         self.most_steps, self.error_ratio = base.most_steps, base.error_ratio
-        self.peaked, self.steps_share = base.peaked, base.steps_share
+        self.worth_deflating, self.steps_share = base.worth_deflating, base.steps_share
 
     def above(self, lower_bound: float) -> Shifted:
         """Return the same function with this lower bound for the least shifted matrix."""

@@ -1,4 +1,4 @@
-"""Choosing between the plain mean and XTrace, from the images of a few probes."""
+"""The choice between the plain mean and XTrace, from the images of a few probes."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ _RIDGE = 1e-12  # keeps the pilot's Gram matrices invertible
 _FREE_WORK = 2**28  # rows × columns² of a sketch whose dense algebra takes a fraction of a second
 
 
-class Forecast(NamedTuple):
-    """The variance of a sample, over `scale`², as a pilot predicts it."""
+class PredictedVariances(NamedTuple):
+    """The variances of a plain and of a deflated sample, over `scale`², from a few probes."""
 
     tally: Tally  # the pilot's own plain samples
     scale: float
@@ -40,14 +40,14 @@ class Forecast(NamedTuple):
         return self.deflated / (1 + self.rate * columns) ** 2
 
 
-def choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None) -> Estimate:
+def plain_or_xtrace(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None) -> Estimate:
     """Return the trace by XTrace if a pilot predicts less variance for the products.
 
     Otherwise return the plain mean, as also when the sketch does not fit in memory.
     """
     run = sketch.run
     try:
-        return _choose_and_run(sketch, plain, shortcut)
+        return _plain_or_xtrace(sketch, plain, shortcut)
     except MemoryError:  # a sketch, unlike a batch, cannot be halved
         sketch.release()
     run.samples = run.random_bits = 0
@@ -57,7 +57,7 @@ def choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | Non
     return estimate
 
 
-def _choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None) -> Estimate:
+def _plain_or_xtrace(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None) -> Estimate:
     run, operator, settings = sketch.run, sketch.operator, sketch.run.settings
     budget = settings.samples or settings.max_samples
     room = min(budget, sketch.capacity, _affordable_columns(operator, sketch.power) // sketch.width)
@@ -74,25 +74,25 @@ def _choose_and_run(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | No
         return run.sample(plain, shortcut)
 
     with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
-        forecast = _forecast(sketch, count, real=plain.left > 0)
+        variances = _predicted_variances(sketch, count, real=plain.left > 0)
     needed: float = budget
     if not settings.samples:
-        tolerance = float(tolerance_at(forecast.tally.sum(0) / count, settings)) / forecast.scale
+        tolerance = float(tolerance_at(variances.tally.sum(0) / count, settings)) / variances.scale
         # Two standard errors stand for the interval: this only sizes the sketch.
-        deviation = 2 * forecast.plain**0.5
+        deviation = 2 * variances.plain**0.5
         if deviation < tolerance * budget**0.5:
             needed = (deviation / tolerance) ** 2
     size = min(room, needed)
     cost = 1 + (sketching - 1) * size / max(needed, 1)
     worth_trying = settings.samples or needed > 1.5 * plain.first
-    if worth_trying and cost * forecast.after((size - count) * sketch.width) < forecast.plain:
+    if worth_trying and cost * variances.after((size - count) * sketch.width) < variances.plain:
         return xtrace(sketch, plain, shortcut, room, auto=True)
     sketch.release()
     if not settings.samples:  # a run that stops by its samples has let them choose anyway
-        return run.sample(plain, shortcut, forecast.tally)
+        return run.sample(plain, shortcut, variances.tally)
     # Samples that had a say in the choice would bias the mean, so it starts afresh.
     fresh = PlainSampler(plain.probes.fork(1), plain.left, plain.right)
-    fresh.equal_samples = count if forecast.plain == 0 else 0
+    fresh.equal_samples = count if variances.plain == 0 else 0
     return run.sample(fresh)
 
 
@@ -107,7 +107,7 @@ def _affordable_columns(operator: Operator, power: int) -> int:
     return max(balanced, math.isqrt(_FREE_WORK // operator.n), 3 * _MOST_COLUMNS)
 
 
-def _forecast(sketch: Sketch, count: int, *, real: bool) -> Forecast:
+def _predicted_variances(sketch: Sketch, count: int, *, real: bool) -> PredictedVariances:
     """Draw `count` probes into the sketch, and return the variances that they predict."""
     X, Y = sketch.draw(count)
     backend, probes, n = sketch.store, sketch.probes, sketch.operator.n
@@ -119,7 +119,7 @@ def _forecast(sketch: Sketch, count: int, *, real: bool) -> Forecast:
     columns = len(G)
     total = np.trace(G).real / columns
     if total == 0:
-        return Forecast(tally, scale, 0, 0, 0)
+        return PredictedVariances(tally, scale, 0, 0, 0)
 
     # The variance goes with ‖B‖²_F. Probes of constant modulus do not see the diagonal's share.
     visible = total
@@ -149,7 +149,7 @@ def _forecast(sketch: Sketch, count: int, *, real: bool) -> Forecast:
     rate /= max(1 - variance - _CAUTION * variance**0.5, 0.3) ** 3
 
     per_sample = 2 * probes.weight**2 * sketch.width / sketch.operator.reals_per_entry
-    return Forecast(tally, scale, per_sample * visible, per_sample * left, rate)
+    return PredictedVariances(tally, scale, per_sample * visible, per_sample * left, rate)
 
 
 def _inverse(gram: NDArray[Any], size: float) -> NDArray[Any]:

@@ -13,16 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import holder
 from .._backends.interface import Array, Backend, Csr, Product
-from .._backends.places import on_host
 from .._estimate import Estimate
 from .._operators.base import Operator, double
 from .._plan.method import Alternatives, Method, Quote
 from .._sampling.intervals import Interval, tolerance_at
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
-from .._sampling.tally import TALLY_VECTORS, Tally
+from .._sampling.tally import Tally
 from .diagonal import diagonal_terms, exact_diagonal
 
 _SPARE_IDS = 2**16  # ids above this and the number of rows are labels, not positions in a result
@@ -52,7 +50,7 @@ class Groups:
             members = np.argsort(self.of_row, kind="stable").astype(indptr.dtype)
             adder = backend.sparse_product(Csr(n, indptr, members), np.dtype(np.float64))
             self._adders[backend.name] = adder
-        X = backend.xp.ascontiguousarray(double(X))
+        X = np.ascontiguousarray(double(X), like=X)
         return (
             self._adders[backend.name].multiply(X.view(np.float64))[: len(self.ids)].view(X.dtype)
         )
@@ -64,10 +62,10 @@ class Groups:
 
 
 def _checked(given: Any, n: int) -> NDArray[Any]:
-    """Return the group ids as an array on the host. Raise unless each row has a valid one."""
+    """Return the group ids as an array. Raise unless each row has a valid one."""
     if np.ma.is_masked(given):
         raise ValueError("groups has masked entries; give every row a group")
-    numbers = np.asarray(on_host(given))
+    numbers = np.asarray(given)
     if numbers.shape != (n,):
         raise ValueError(
             f"groups must have one integer for each of the {n} rows, got shape {numbers.shape}"
@@ -88,20 +86,18 @@ def _checked(given: Any, n: int) -> NDArray[Any]:
 class GroupSampler(Sampler):
     """The mean over probes x of each group's sum of x̄ ∘ A^power x.
 
-    `row_price` is the work of sweeping one row, in samples, or None if no group may be swept. The
+    `row_cost` is the work of sweeping one row, in samples, or None if no group may be swept. The
     last interval leaves out the groups `to_sweep`, and of the others `lagging` miss the tolerance.
     """
 
     method = "plain"
 
-    def __init__(self, run: Run, groups: Groups, power: int, row_price: float | None) -> None:
+    def __init__(self, run: Run, groups: Groups, power: int, row_cost: float | None) -> None:
         operator = run.operator
         super().__init__(run.settings.probes(operator.n))
-        self.groups, self.power, self.row_price = groups, power, row_price
+        self.groups, self.power, self.row_cost = groups, power, row_cost
         self.products = power
         self.real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
-        size = TALLY_VECTORS * 8 * operator.reals_per_entry * len(groups.ids)
-        self.stays = size <= operator.backend.room(operator.n)
         self.to_sweep = self.lagging = np.zeros(len(groups.ids), bool)
         self._settings = replace(run.settings, client=None)  # a Task pickles as data alone
 
@@ -113,22 +109,21 @@ class GroupSampler(Sampler):
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         Y = diagonal_terms(operator, self.probes, self.power, start, stop)
         sums = self.groups.sums(Y.real if self.real else Y, operator.backend)
-        tally = Tally.of(self.probes.fold(sums.T, stop - start))
-        return tally if self.stays else tally.on_host()
+        return Tally.of(self.probes.fold(sums.T, stop - start)).kept(operator)
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
-        plain = super().interval(tally, operator, confidence).on_host()
+        plain = super().interval(tally, operator, confidence).mapped(operator.backend.to_host)
         if self._settings.samples or plain.warning:
             return plain
         tolerance = tolerance_at(plain.value, self._settings)
         missing = plain.half_width > tolerance
-        if self.row_price is not None:
+        if self.row_cost is not None:
             with np.errstate(all="ignore"):
                 needed = (
                     tally.count * (plain.noise / np.maximum(tolerance - plain.bias_bound, 0)) ** 2
                 )
             ahead = np.where(missing, np.fmin(needed, self._settings.max_samples) - tally.count, 0)
-            self.to_sweep = _cheaper_to_sweep(ahead, self.row_price * self.groups.sizes)
+            self.to_sweep = _cheaper_to_sweep(ahead, self.row_cost * self.groups.sizes)
         self.lagging = missing & ~self.to_sweep
         stderr, noise, bias_bound = (
             np.where(self.to_sweep, 0, x) for x in (plain.stderr, plain.noise, plain.bias_bound)
@@ -136,14 +131,14 @@ class GroupSampler(Sampler):
         return Interval(plain.value, stderr, noise, bias_bound)
 
 
-def _cheaper_to_sweep(ahead: NDArray[Any], prices: NDArray[Any]) -> NDArray[np.bool_]:
+def _cheaper_to_sweep(ahead: NDArray[Any], sweep_costs: NDArray[Any]) -> NDArray[np.bool_]:
     """Return a mask of the groups to sweep, so that sweeping and sampling take the least work.
 
-    `ahead` holds the samples that each group still needs, and `prices` the work of its sweep, in
-    samples.
+    `ahead` holds the samples that each group still needs, and `sweep_costs` the work of its sweep,
+    in samples.
     """
     order = np.argsort(-ahead, kind="stable")
-    work = np.append(0, np.cumsum(prices[order])) + np.append(ahead[order], 0)
+    work = np.append(0, np.cumsum(sweep_costs[order])) + np.append(ahead[order], 0)
     chosen = np.zeros(len(ahead), bool)
     chosen[order[: work.argmin()]] = True
     return chosen
@@ -197,7 +192,8 @@ class ExactGroups(Method):
             found = exact.entries(rows).mapped(lambda x: _put(np.zeros(operator.n), rows, x))
 
         def sums(part: Array) -> NDArray[Any]:
-            return on_host(groups.sums(part[:, None], holder(part, operator.backend)))[chosen, 0]
+            backend = operator.backend_at(part)
+            return backend.to_host(groups.sums(part[:, None], backend))[chosen, 0]
 
         with np.errstate(over="ignore", invalid="ignore"):  # reported by Run.exact
             return found.mapped(sums).estimate()

@@ -2,7 +2,7 @@
 
 Every spectral and diagonal function runs on each input by default, and then with each of its listed
 methods forced in turn. A method that misses the tolerance does not count, and one is stopped once
-it is slower than the best so far. Each call runs in a forked process, so this needs a Unix.
+it is slower than the best so far. That takes a Unix.
 """
 
 from __future__ import annotations
@@ -11,11 +11,12 @@ import argparse
 import contextlib
 import functools
 import math
-import multiprocessing
+import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import problems
@@ -27,10 +28,12 @@ from timing import print_hardware, row, show, table
 
 import mubtrace_gpu as mt
 import mubtrace_gpu.torch
+from mubtrace_gpu._plan import switch
 from mubtrace_gpu._plan.switch import restricted
 
-LONGEST = 30  # seconds, after which a default call is stopped
-REPEATS, REPEATING = 5, 0.25  # a call is repeated so often, or for so many seconds
+LONGEST = 10  # seconds, after which a default call is stopped
+HOPELESS = 4  # a method that is quoted at so many times the limit is not begun
+REPEATS, REPEATING = 4, 0.15  # a call is repeated so often, or for so many seconds
 
 
 def real_matrix(name: str) -> Any:
@@ -113,7 +116,7 @@ CALLS = {
     "kirchhoff_index": of("connected", mt.kirchhoff_index),
     "diagonal": of("A", mt.diagonal, power=6),
     "diagonal_inverse": of("A", mt.diagonal_inverse),
-    "diagonal_function": of("A", mt.diagonal_function, f=np.sqrt),
+    "diagonal_function": of("A", mt.diagonal_function, f=np.sqrt, rtol=0.05),
     "subgraph_centrality": of("graph", mt.subgraph_centrality, rtol=0.05),
 }
 
@@ -128,38 +131,43 @@ class Outcome(NamedTuple):
 def timed(
     call: Callable[[], Any], limit: float, change: Callable[[], Any] = contextlib.nullcontext
 ) -> Outcome:
-    """Return the outcome of a call under some change, in a process that is stopped at the limit."""
+    """Return the best outcome of a call under some change. It is stopped after `limit` seconds."""
 
-    def child(pipe: Any) -> None:
-        warnings.simplefilter("error", mt.ConvergenceWarning)
-        spent = 0.0
-        for _ in range(REPEATS):
-            with change(), restricted() as seen:
+    def stop(*_: Any) -> None:
+        raise TimeoutError
+
+    def unless_hopeless(method: Any, *, explored: bool) -> None:
+        """LAPACK and SuperLU cannot be stopped, so nothing far too dear for the limit is begun."""
+        if not explored and method.quote().exact and method.quote().cost > HOPELESS * limit * 1e9:
+            raise TimeoutError
+        record(method, explored=explored)
+
+    record, outcomes = switch.record, []
+    signal.signal(signal.SIGALRM, stop)
+    while len(outcomes) < REPEATS and sum(each.seconds for each in outcomes) < REPEATING:
+        with (
+            change(),
+            restricted() as seen,
+            mock.patch.object(switch, "record", unless_hopeless),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("error", mt.ConvergenceWarning)
+            try:
+                signal.setitimer(signal.ITIMER_REAL, limit)
                 started = time.perf_counter()
-                try:
-                    found = call()
-                except (ValueError, MemoryError, mt.ConvergenceWarning):
-                    pipe.send(Outcome(offered=tuple(seen.offered)))
-                    return
-                spent += (taken := time.perf_counter() - started)
-            work = found and (found.method, found.matvecs), tuple(seen.taken), seen.explorations
-            # The first method may have given way to the second. Further ones are other shifts'.
-            last = seen.taken[0 if seen.taken[0] == "each shift" else -1] if seen.taken else "none"
-            pipe.send(Outcome(taken, last, tuple(seen.offered), work))
-            if spent > REPEATING:
-                return
-
-    ours, theirs = multiprocessing.Pipe(duplex=False)
-    process = multiprocessing.get_context("fork").Process(target=child, args=(theirs,))
-    process.start()
-    theirs.close()
-    outcomes = []
-    with contextlib.suppress(EOFError):
-        while ours.poll(limit * 1.1 + 0.03):  # a new process's first call is slower
-            outcomes.append(ours.recv())
-    process.kill()
-    process.join()
-    return min(outcomes, key=lambda outcome: outcome.seconds, default=Outcome())
+                found = call()
+                seconds = time.perf_counter() - started
+                signal.setitimer(signal.ITIMER_REAL, 0)
+            except (TimeoutError, ValueError, MemoryError, mt.ConvergenceWarning):
+                signal.setitimer(signal.ITIMER_REAL, 0)
+                outcomes.append(Outcome(offered=tuple(seen.offered)))
+                break
+        result = found and (found.matvecs, float(np.sum(found.value)))
+        work = result, tuple(seen.taken), seen.explorations
+        # One method may have given way to another. After "each shift" come those of its shifts.
+        taken = "each shift" if "each shift" in seen.taken else ["none", *seen.taken][-1]
+        outcomes.append(Outcome(seconds, taken, tuple(seen.offered), work))
+    return min(outcomes, key=lambda outcome: outcome.seconds)
 
 
 def cases(inputs: list[str], calls: list[str]) -> Iterator[tuple[str, str, Callable[[], Any]]]:
@@ -190,7 +198,8 @@ def main() -> None:
     ratios: dict[str, list[tuple[float, str]]] = {}
     for name, function, call in cases(options.inputs, options.calls):
         best = default = timed(call, LONGEST)
-        for method in dict.fromkeys([default.taken, *default.offered]):
+        methods = dict.fromkeys(default.offered)
+        for method in sorted(methods, key=default.taken.__ne__) if len(methods) > 1 else ():
             forced = functools.partial(restricted, only=[method])
             outcome = timed(call, min(best.seconds, LONGEST), forced)
             if outcome.work != default.work and outcome.seconds < best.seconds:

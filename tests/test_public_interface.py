@@ -185,3 +185,15 @@ def test_imports_point_down():
                 targets = {name.split(".")[0] for name in names} - {"__version__"}
                 upward |= {(parts[0], t) for t in targets if height[t] > height[parts[0]]}
     assert upward == {("_estimate", "_plots")}
+
+
+def test_no_estimator_asks_where_an_array_is():
+    questions = {"holder", "host_backend", "is_device_array", "library_of", "on_device", "xp"}
+    package, asking = Path(mt.__file__).parent, set()
+    for folder in "_estimators", "_plan", "_sampling":
+        for path in (package / folder).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                words = {getattr(node, field, None) for field in ("id", "attr")}
+                if words & questions or str(getattr(node, "module", "")).endswith("places"):
+                    asking.add(path.name)
+    assert not asking

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _arguments
 from .._estimate import Axis, Estimate, labelled
-from .._estimators.diagonals.matrix_functions import LARGEST_EXPONENT
+from .._estimators.diagonals.of_exponential import LARGEST_EXPONENT
 from .._estimators.question import Question
 from .._linalg.bounds import spectral_bounds
 from .._linalg.lanczos import Reals

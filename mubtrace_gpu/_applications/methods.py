@@ -14,12 +14,13 @@ from .._estimators.determinant.by_lu import lu_methods
 from .._estimators.determinant.matrix import GeneralMatrix
 from .._estimators.determinant.quadrature import GramQuadrature
 from .._estimators.diagonal import ExactDiagonal, SampledDiagonal
-from .._estimators.diagonals.matrix_functions import (
+from .._estimators.diagonals.of_exponential import (
     Exponential,
-    SampledFunctionDiagonal,
-    SampledInverseDiagonal,
     SampledTaylorSeries,
+    TaylorByUnitVectors,
 )
+from .._estimators.diagonals.of_function import SampledFunctionDiagonal
+from .._estimators.diagonals.of_inverse import SampledInverseDiagonal
 from .._estimators.direct.derivative import (
     DerivativeBySelectedInversion,
     DerivativeBySolves,
@@ -186,7 +187,7 @@ def for_exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Me
     """Return the methods for the diagonal of exp(A), for a graph's adjacency matrix."""
     exponential = Exponential.of(run, matrix)
     if auto and exponential.needs_series(run):
-        return [SampledTaylorSeries(run, exponential)]
+        return [TaylorByUnitVectors(run, exponential), SampledTaylorSeries(run, exponential)]
     matrix, f, weight, _ = exponential
     return for_function_diagonal(run, matrix, f, weight, auto=auto)
 

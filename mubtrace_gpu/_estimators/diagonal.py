@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.entries import SparseEntries
 from .._backends.interface import Array
 from .._estimate import Estimate
 from .._linalg.errors import require_finite
@@ -95,11 +94,10 @@ class SampledDiagonal(Method):
         run = run.on(with_room(run.operator, run.settings))
         operator, exact = run.operator, exact_diagonal(run, self._power)
         entries = None if run.settings.samples else operator.entries()
-        pattern = entries if isinstance(entries, SparseEntries) else None
 
         def exact_entries(rows: NDArray[np.intp]) -> DiagonalEntries:
             found = exact.entries(rows).mapped(operator.backend.to_host)
             return DiagonalEntries(rows, require_finite(found.values), found.errors, found.sizes)
 
-        estimator = SplitEstimator(run, alternatives, pattern, exact_entries=exact_entries)
+        estimator = SplitEstimator(run, alternatives, entries, exact_entries=exact_entries)
         return estimator.variance_reduced(CandidateSplits(power_splits(operator, self._power)))

@@ -259,7 +259,7 @@ def test_the_switch_forces_and_forbids(restrict):
     seen = restrict(only=["c"])
     assert Plan(run_with(), methods).answer()[0] == "c"
     assert seen.offered == seen.taken == ["c"]
-    restrict(without=["a"])
+    restrict(without=["c", "a"])
     assert Plan(run_with(), methods).answer()[0] == "b"
     with pytest.raises(MemoryError, match="no method"):
         Plan(run_with(), [Known("too large", math.inf, exact=True)]).answer()

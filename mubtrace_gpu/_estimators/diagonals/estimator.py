@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._backends.entries import SparseEntries
+from ..._backends.entries import Entries, SparseEntries
 from ..._backends.interface import Array
 from ..._backends.reductions import every, some
 from ..._estimate import Estimate
@@ -62,7 +62,6 @@ _SPARED_WEIGHT = 0.4  # the weight of the unit vectors that colouring may spare
 # The errors of the sides may take this share of the tolerance, or of the noise if that is less,
 # but need never be under the last share of the tolerance.
 _SHARE, _NEGLIGIBLE = 0.1, 1e-5
-_WASTEFUL = 30  # errors so many times under their goal are worth raising
 _MOST_BIAS = 0.05  # of an entry's size: with more bias, a pilot cannot judge it
 _ALWAYS_ENOUGH = 1e-8  # of an entry's terms, as in Run.exact
 _FIRST_UNIT_VECTORS = 8  # unit vectors that show whether more would meet the tolerance
@@ -105,8 +104,8 @@ class SplitEstimator:
 
     run: Run
     alternatives: Alternatives
-    pattern: SparseEntries | None = None
-    separable: bool = False  # the pattern is symmetric, and its components are worth finding
+    entries: Entries | None = None  # if they are sparse, their pattern gives colours
+    separable: bool = False  # that pattern is symmetric, and its components are worth finding
     # This returns the entries of some rows, where there is a better way than the split's own unit
     # vectors.
     exact_entries: Callable[[Array], DiagonalEntries] | None = None
@@ -115,6 +114,7 @@ class SplitEstimator:
         self.operator, self.settings = self.run.operator, self.run.settings
         self.probes, self.costs = self.settings.probes(self.operator.n), self.run.costs
         self.adaptive = self.settings.samples is None
+        self.pattern = self.entries if isinstance(self.entries, SparseEntries) else None
 
     def plain(self, split: Split) -> Estimate:
         """Return the plain mean, with as many steps as the first few probes show to be needed."""
@@ -125,24 +125,21 @@ class SplitEstimator:
         return self._sampled(sampler)
 
     def variance_reduced(self, candidates: CandidateSplits) -> Estimate:
-        """Return the estimate with variance reduction, or the exact diagonal if that is cheaper."""
+        """Return the estimate with variance reduction, unless an exact method takes over."""
         self.run.progress.stage("pilot")
         count, first = _pilot_probes(self.run), SplitSampler(self.probes, next(candidates.splits))
         if not count:
             return self._finish(first)
-        if finish := self._exact_finish(first, (count + first.first) * self._probe_cost(first)):
-            return finish()
+        self._give_way(first, (count + first.first) * self._probe_cost(first))
         best = self._best(self._pilot(first.split, count), candidates.splits)
         self.run.drew(self.probes, count)
         higher = self.adaptive and allowed("higher controls") and not _has_dominant_subspace(best)
         if higher and (stronger := candidates.higher_degree(self._cost_ahead(best))):
-            if finish := self._exact_finish(best.sampler, stronger.work / PREMIUM):
-                return finish()
+            self._give_way(best.sampler, stronger.work / PREMIUM)
             self.run.progress.stage("control")
             best = self._best(best, stronger.splits)
         best = self._deflated(best) if allowed("deflation") else best
-        if finish := self._exact_finish(best.sampler, self._cost_ahead(best)):
-            return finish()
+        self._give_way(best.sampler, self._cost_ahead(best))
         sampler, classes = self._tuned(best), self._classes(best, self._stopping_point(best))
         noiseless = every(best.interval.stderr <= best.interval.bias_bound)
         earlier = self.run.samples if best.rank else count * noiseless
@@ -216,23 +213,15 @@ class SplitEstimator:
         counts = range(min(sampler.first, left), left + 1)
         return cheapest_stop(needs, counts, 0, self._unit_costs(sampler), self._components)
 
-    def _exact_finish(self, sampler: SplitSampler, ahead: float) -> Callable[[], Estimate] | None:
-        """Return a function that finds all entries without sampling, if that beats the work ahead.
+    def _is_beaten(self, sampler: SplitSampler, ahead: float) -> bool:
+        """Return whether one of the call's exact methods beats so many nanoseconds of sampling."""
+        most = self._probes_left * self._probe_cost(sampler)  # that max_samples allows
+        return self.alternatives.beat(Quote(min(ahead, most / PREMIUM)))
 
-        It hands over to one of the call's exact methods, or takes a unit vector for each row.
-        """
-        if not self.adaptive:
-            return None
-        columns = self._components.largest if self._components else self.operator.n
-        # Full accuracy takes about twice the steps.
-        sweep = columns * self._unit_costs(sampler)[1] * (1 + sampler.split.adjustable)
-        sweep = sweep if allowed("unit vectors") else math.inf
-        ahead = min(ahead, self._probes_left * self._probe_cost(sampler) / PREMIUM)
-        if self.alternatives.beat(Quote(min(ahead, sweep))):
-            return functools.partial(self.alternatives.take_over, self.run)
-        if sweep <= PREMIUM * ahead:
-            return functools.partial(self.by_unit_vectors, sampler.split)
-        return None
+    def _give_way(self, sampler: SplitSampler, ahead: float) -> None:
+        """Leave the sampling if an exact method beats the work ahead."""
+        if self._is_beaten(sampler, ahead):
+            self.alternatives.take_over(self.run)
 
     # Refinements
 
@@ -274,7 +263,7 @@ class SplitEstimator:
             return True
         ahead = self._stopping_point(pilot).work if improving else self._cost_ahead(pilot)
         repaid = cost / (_IMPROVING_SHARE if improving else _EXPLORATION_SHARE)
-        return repaid <= ahead and not self._exact_finish(pilot.sampler, repaid / PREMIUM)
+        return repaid <= ahead and not self._is_beaten(pilot.sampler, repaid / PREMIUM)
 
     def _classes(self, pilot: PilotBlock, ahead: StoppingPoint) -> int:
         """Return the number of colour classes to split each probe into, or 1 for no colouring.
@@ -312,8 +301,7 @@ class SplitEstimator:
         goal = np.minimum(noise, tolerance) if self.adaptive else noise
         goal = np.maximum(_SHARE * goal, _NEGLIGIBLE * tolerance)
         ratio = _largest_ratio(pilot.truncation, goal)
-        wasteful = 1 if sampler.split.bias else _WASTEFUL  # a series is tuned without products
-        if not ratio or 1 / wasteful < ratio <= 1:
+        if not ratio:
             return sampler
         X = np.ascontiguousarray(pilot.block[:, :1], like=pilot.block)
         X = X if sampler.basis is None else X - projection(sampler.basis, X)
@@ -342,8 +330,7 @@ class SplitEstimator:
             return self._sampled(sampler)
         run, settings, limit = self.run, self.settings, self._probes_left
         stop, tally = min(sampler.first, limit), None
-        if finish := self._exact_finish(sampler, stop * self._probe_cost(sampler)):
-            return finish()
+        self._give_way(sampler, stop * self._probe_cost(sampler))
         while True:
             run.progress.stage("sampling")
             run.progress.expect(stop - (tally.count if tally else 0))
@@ -354,8 +341,7 @@ class SplitEstimator:
             needs = probes_needed(interval, tolerance_at(interval.value, settings), stop)
             counts = range(stop, limit + 1)
             ahead = cheapest_stop(needs, counts, stop, self._unit_costs(sampler), self._components)
-            if finish := self._exact_finish(sampler, ahead.work):
-                return finish()
+            self._give_way(sampler, ahead.work)
             if not ahead.reachable:
                 return run.sample(sampler, pilot=tally)
             if ahead.probes == stop:
@@ -402,9 +388,8 @@ class SplitEstimator:
         widest, failure = np.maximum(tolerance_at(value, settings), enough), None
         if np.any(interval.half_width > widest):
             run.restart_if_single()
-            if self.alternatives.beat(
-                Quote(self._probes_left * self._probe_cost(sampler), fails=True)
-            ):
+            most = self._probes_left * self._probe_cost(sampler)
+            if self.alternatives.beat(Quote(most, fails=True)):
                 self.alternatives.take_over(run)
             advice = f"more samples would not help; {run.bias_advice(sampler)}"
             failure = missed(interval, widest, advice)

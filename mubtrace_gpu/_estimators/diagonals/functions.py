@@ -51,7 +51,6 @@ _FIRST_BIAS = 2e-3  # the same for a series, as a share of a typical entry
 _NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f leaves nothing
 _MORE_STEPS = 1.5  # the factor on the steps, for a more accurate split
 _SHORT_SERIES = 32  # Lanczos is not tried against a series of no higher degree
-_FSAI_ROW = 80.0  # entries in a row of a preconditioner and its adjoint, about
 _CONTROL_SHARE = 0.25  # of the work ahead, that a control of higher degree may take
 _TIGHT = 0.05  # of the spectrum's width, between its outermost nodes and the bounds on it
 _RULE_STEPS = 64  # Lanczos steps in the Gauss rule that a polynomial is fitted with
@@ -71,7 +70,7 @@ class LanczosSplit(Split):
 
     function: MatrixFunction
     steps: int = 0
-    extra_row: float = 0.0  # products with the entries of a row, for a preconditioner
+    row_cost: float = 0.0  # the nanoseconds that a preconditioner adds for each row
 
     adjustable = True
 
@@ -90,7 +89,7 @@ class LanczosSplit(Split):
 
     def cost(self, operator: Operator, costs: Costs) -> float:
         step = operator.column_cost(costs) + costs.call / 16
-        step += operator.n * (costs.lanczos_row + self.extra_row * costs.sparse_entry)
+        step += operator.n * (costs.lanczos_row + self.row_cost)
         rule = _RULE_CALLS * costs.call + _RULE_ENTRY * self.steps * (self.steps + _RULE_POINTS)
         return self.function.passes * self.steps * step + rule * isinstance(self.function, TwoPass)
 
@@ -406,20 +405,22 @@ def plain_inverse(prepared: Prepared) -> Split:
     return solved.with_pilot_steps(prepared.operator)
 
 
-def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> CandidateSplits:
+def inverse_splits(
+    run: Run, matrix: Matrix, prepared: Prepared, row_cost: float
+) -> CandidateSplits:
     """Return the splits of A⁻¹: by its square root, or else by conjugate gradients.
 
     The root is given up if the spectral bounds are unsure, or if it needs more steps than Lanczos
-    can keep.
+    can keep. `row_cost` is what the solver's preconditioner adds to a product, for each row.
     """
     operator, solver, warning = prepared
     assert isinstance(solver, Solver)
     names = [solver.name] if solver.name else []
-    extra_row, M = _FSAI_ROW * len(names), solver.preconditioned(operator)
+    M = solver.preconditioned(operator)
 
     def solved() -> Iterator[Split]:
         split = ConjugateGradientSplit(
-            function=solver, in_energy=True, extra_row=extra_row, names=("lanczos", *names)
+            function=solver, in_energy=True, row_cost=row_cost, names=("lanczos", *names)
         )
         if matrix.discs:
             diagonal = operator.backend.to_device(matrix.discs.centres)
@@ -442,7 +443,7 @@ def inverse_splits(run: Run, matrix: Matrix, prepared: Prepared) -> CandidateSpl
             f_values,
             series=True,
             squares=True,
-            extra_row=extra_row,
+            row_cost=row_cost,
             names=_method_names(*names, "squares", p=under),
         )
         if _exhausted(root):

@@ -25,7 +25,7 @@ class ChebyshevSplit(Split):
 
     expansion: Expansion
     degree: int
-    extra_row: float = 0.0  # products with the entries of a row, for a preconditioner
+    row_cost: float = 0.0  # the nanoseconds that a preconditioner adds for each row
 
     adjustable = True
 
@@ -54,7 +54,7 @@ class ChebyshevSplit(Split):
         return self.sides(operator, X)._replace(errors=self.bias)
 
     def cost(self, operator: Operator, costs: Costs) -> float:
-        passes = operator.n * (costs.lanczos_row + self.extra_row * costs.sparse_entry)
+        passes = operator.n * (costs.lanczos_row + self.row_cost)
         return self.degree * (operator.column_cost(costs) + passes + costs.call / 32)
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:

@@ -38,4 +38,4 @@ def remedies_if_definite(properties: Properties, settings: Settings, *, auto: bo
 def _for_keywords(settings: Settings, auto: bool) -> list[str]:
     """Return the change of keywords that would allow an exact method, if they rule one out."""
     changes = ["leave out `samples`"] * bool(settings.samples) + ["use method='auto'"] * (not auto)
-    return [f"{' and '.join(changes)}, which allows an exact route"] * bool(changes)
+    return [f"{' and '.join(changes)}, which allows an exact method"] * bool(changes)

@@ -131,11 +131,7 @@ def _iterate(
         yield PilotSample(operator, fitted, forms, tally), False
         steps = min(more_steps(steps), integrand.most_steps)
 
-    del lanczos
-    if probes.stream.kind != "unit" and count >= 8:
-        # Where this many columns all ended early, later ones will too.
-        ends = int((T.beta != 0).sum(axis=0).max()) + 1
-        fitted = replace(fitted, steps=max(min(steps, ends + 1), 4))
+    del lanczos  # whose blocks would otherwise stay while the pilot is extended
     if settings.samples and np.any(error > np.maximum(tolerance, 2 * noise) + rounding_bound):
         warning = warning or (
             f"the quadrature has not converged in {steps} Lanczos steps, and its error fills the "

@@ -28,10 +28,8 @@ from .forecasts import (
     Stage,
     pilot_size,
 )
-from .pilot import NeedsDoubleError, Pilot, PilotSample, extend, restarted
+from .pilot import NeedsDoubleError, Pilot, PilotSample, restarted
 from .sampler import LanczosSampler
-
-_LONG_PILOT = 32  # probes that the control variates of a long run are fitted to
 
 
 class PilotedMethod(Method):
@@ -122,18 +120,10 @@ class PilotedMethod(Method):
 
         `remedies` are what the caller can do if Lanczos does not converge.
         """
-        forecast, pilot_sample, settings = self.forecast, self.pilot_sample, run.settings
+        forecast, pilot_sample = self.forecast, self.pilot_sample
         assert forecast is not None
         assert pilot_sample is not None
         run = run.on(pilot_sample.operator, forecast.drawn)
-        if pilot_sample.sampler.problem.means is not None and math.isfinite(forecast.needed):
-            # Probes that will be drawn anyway may as well improve the slopes.
-            ahead, stride = max(forecast.needed - forecast.count, 0), pilot_sample.sampler.stride
-            left = settings.most_probes - run.samples
-            certain = int(min(ahead if settings.samples else ahead / 2, left))
-            pilot_sample = extend(
-                run, pilot_sample, min(forecast.count + certain // stride * stride, _LONG_PILOT)
-            )
         forms, sampler = pilot_sample.forms, pilot_sample.sampler
         if forms.truncation.sum() > forms.rounding.sum():
             cause = f"that is the error of the quadrature after {sampler.steps} Lanczos steps"
@@ -141,6 +131,5 @@ class PilotedMethod(Method):
         pilot_cost = self.costs.probes(forecast.count * forecast.classes, forecast.steps)
         shortcut = alternatives.shortcut(run, pilot_cost / forecast.count)
         estimate = run.sample(sampler, shortcut, pilot_sample.tally)
-        return run.unconverged(
-            estimate, pilot_sample.warning and advised(pilot_sample.warning, remedies)
-        )
+        warning = pilot_sample.warning
+        return run.unconverged(estimate, warning and advised(warning, remedies))

@@ -31,9 +31,6 @@ from .piloted import PilotedMethod
 from .sampler import Forms, LanczosSampler, Problem
 
 _PILOT_ENTRIES = 2**24  # in each block of the probes that set the number of steps
-# Weaker diagonal dominance may give a lower bound far under the spectrum, so Lanczos is run to find
-# a better one.
-_STRONG_DOMINANCE = 1e-3
 
 
 class Solving(ABC):
@@ -122,15 +119,15 @@ class SolvingMethod(PilotedMethod):
         if applied and self.auto and matrix.entries:
             G = Scaling(matrix.diagonal**-0.5)
         solver = Solver(G, applied, problem.scale, problem.perturbation, known, problem.name)
-        if bounds_problem or matrix.properties.dominance < _STRONG_DOMINANCE:
-            M = solver.preconditioned(operator)
-            bounds_problem = bounds_problem or BoundsProblem(M, problem.scale, problem.perturbation)
-            for steps, integrand, warning in assessments(bounds_problem, logarithm):
-                assert isinstance(integrand, Resolvent)
-                solver.lower_bound = max(known, integrand.lower_bound)
-                forecast = replace(forecast, bounds_steps=steps)
-                if warning:
-                    yield Pilot(forecast)
+        # Diagonal dominance may have given a lower bound, but one far under the spectrum.
+        M = solver.preconditioned(operator)
+        bounds_problem = bounds_problem or BoundsProblem(M, problem.scale, problem.perturbation)
+        for steps, integrand, warning in assessments(bounds_problem, logarithm):
+            assert isinstance(integrand, Resolvent)
+            solver.lower_bound = max(known, integrand.lower_bound)
+            forecast = replace(forecast, bounds_steps=steps)
+            if warning:
+                yield Pilot(forecast)
         if warning and not known:
             run.on(operator).restart_if_single()
         self.prepared = Prepared(operator, solver, None if known else warning)

@@ -7,21 +7,24 @@ left out without it. Errors are against a peer's exact value, or a closed form.
 from __future__ import annotations
 
 import functools
+import multiprocessing
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from problems import autoregression, field, grid, matern, mesh, shifted_laplacian
+from problems import FACTORISED, autoregression, field, grid, matern, mesh, shifted_laplacian
 from scipy.sparse.linalg import LinearOperator, splu
 from timing import parser, print_hardware, row, seconds, show, table
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._plan.switch import restricted
 
 ONE_NAT = {"rtol": 0, "atol": 1}
 
@@ -107,6 +110,52 @@ def sparse(backend: str) -> None:
                 f"{ours / theirs:.2f}",
                 cholmod,
             )
+
+
+def by_factor(function: Callable[..., mt.Estimate], A: Any, backend: str) -> mt.Estimate:
+    with restricted(only=["sparse Cholesky"]):
+        return function(A, seed=0, backend=backend)
+
+
+def added_bytes(function: Callable[..., mt.Estimate], A: Any, backend: str) -> int:
+    """The growth of the resident memory during a call, at its peak. It needs Linux."""
+
+    def status(name: str) -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0])
+
+    by_factor(function, grid(10, 2)[0], backend)  # which loads the libraries
+    Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
+    before = status("VmRSS")
+    by_factor(function, A, backend)
+    return status("VmHWM") - before
+
+
+def exact(backend: str) -> None:
+    """Memory is a multiple of the bytes of A and of 8 for each entry of CHOLMOD's factor."""
+    try:
+        from sksparse.cholmod import cholesky
+    except ImportError:
+        return
+    columns = "logdet", "/ CHOLMOD", "off by", "diagonal_inverse", "/ CHOLMOD", "off by"
+    title = "exact answers by the sparse factor"
+    table(title, "matrix", "rows", "CHOLMOD", *columns, "added memory: logdet", "diagonal_inverse")
+    functions = mt.logdet, mt.diagonal_inverse
+    for name, make in FACTORISED.items():
+        A = make()
+        call = functools.partial(cholesky, sp.csc_matrix(A))
+        theirs, factor, cells = seconds(call, spend=2), call(), []
+        truths = factor.logdet(), factor(np.eye(A.shape[0], 1))[0, 0]
+        for function, truth in zip(functions, truths, strict=True):
+            call = functools.partial(by_factor, function, A, backend)
+            ours, error = seconds(call, spend=2), abs(np.ravel(call().value)[0] / truth - 1)
+            cells += [show(ours), f"{ours / theirs:.2f}", f"{error:.0e}"]
+        size = 8 * np.count_nonzero(factor.L().data)
+        size += A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+        for function in functions:
+            with multiprocessing.get_context("spawn").Pool(1) as fresh:
+                added = fresh.apply(added_bytes, (function, A, backend))
+            cells.append(f"{added / 2**20:.0f} MiB, {added / size:.1f}×")
+        row(name, f"{A.shape[0]:,}", show(theirs), *cells)
 
 
 def inverse(backend: str) -> None:
@@ -195,7 +244,7 @@ def sketch(backend: str) -> None:
         row(name, e.method, show(ours), show(theirs), f"{ours / theirs:.2f}")
 
 
-JOBS = {job.__name__: job for job in (million, sparse, inverse, dense, sampled, sketch)}
+JOBS = {job.__name__: job for job in (million, sparse, exact, inverse, dense, sampled, sketch)}
 
 if __name__ == "__main__":
     arguments = parser(__doc__, JOBS).parse_args()

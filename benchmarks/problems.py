@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
@@ -108,3 +109,37 @@ def crossed_effects(levels: tuple[int, ...], observations: int) -> Any:
         blocks.append(sp.csr_array(entries, shape=(observations, count)))
     Z = sp.hstack(blocks, format="csr")
     return sp.csr_array(Z.T @ Z + sp.eye_array(Z.shape[1])).sorted_indices()
+
+
+def grounded(A: Any) -> Any:
+    """The Laplacian of a graph's largest component, without its last row and column."""
+    labels = connected_components(A)[1]
+    largest = labels == np.bincount(labels).argmax()
+    A = sp.csr_array(A)[largest][:, largest]
+    return sp.csr_array(sp.diags_array(A.sum(axis=1)) - A)[:-1, :-1].sorted_indices()
+
+
+def triangulation(n: int) -> Any:
+    """The adjacency matrix of a Delaunay triangulation of random points."""
+    return (mesh(n, 0) < 0).astype(float)
+
+
+def roads(n: int) -> Any:
+    """A triangulation's minimum spanning tree, with a fifth of its other edges."""
+    points, edges = np.random.default_rng(0).random((n, 2)), sp.triu(triangulation(n), format="coo")
+    ends = edges.row.astype(np.intc), edges.col.astype(np.intc)
+    lengths = np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
+    tree = minimum_spanning_tree(sp.csr_array((lengths, ends), shape=(n, n)))
+    chosen = np.random.default_rng(1).random(edges.nnz) < 0.2
+    kept = tree + sp.csr_array((chosen.astype(float), ends), shape=(n, n))
+    return (kept + kept.T > 0).astype(float)
+
+
+FACTORISED = {
+    "(400² L + 0.01 I)²": lambda: field(400, 2, 0.01)[0],
+    "Delaunay mesh, grounded": lambda: grounded(triangulation(200_000)),
+    "road-like graph, grounded": lambda: grounded(roads(100_000)),
+    "crossed random effects": lambda: crossed_effects((100_000, 5000, 200), 600_000),
+    "40³ L": lambda: grid(40, 3)[0],
+    "ca-AstroPh, grounded": lambda: grounded(graph("ca-AstroPh")),
+}

@@ -50,7 +50,7 @@ def restrict():
 @pytest.fixture
 def only_sampling(restrict):
     """A small matrix then is treated as one that is too large for any exact method."""
-    factors = [f"{kind} Cholesky" for kind in ("dense", "band", "sparse", "multifrontal")]
+    factors = [f"{kind} Cholesky" for kind in ("dense", "band", "sparse")]
     spectra = ["eigenvalues", "eigenvalues of components", "eigenvectors"]
     restrict(without=[*factors, *spectra, "dense LU", "sparse LU", "exact power", "unit vectors"])
 

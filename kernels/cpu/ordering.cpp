@@ -13,7 +13,7 @@
 #include <utility>
 #include <vector>
 
-#include "cpu/binding.h"
+#include "cpu/pulse.h"
 
 namespace {
 
@@ -201,8 +201,12 @@ std::tuple<bool, double, double> minimum_degree(In<int> indptr, In<int> indices,
                                                 double flops, double steps, Out<int> order) {
     require(order.size() + 1 == indptr.size(), "there must be a place for each row");
     Ordering ordering(int(order.size()), indptr.data(), indices.data());
-    while (!ordering.done() && ordering.entries <= entries && ordering.flops <= flops && ordering.steps <= steps)
+    Pulse pulse(1);
+    while (!ordering.done() && ordering.entries <= entries && ordering.flops <= flops && ordering.steps <= steps) {
+        const double before = ordering.steps;
         ordering.eliminate();
+        pulse.advance(0, 100 + 5 * (ordering.steps - before));
+    }
     if (ordering.done()) ordering.write(order.data());
     return {ordering.done(), ordering.entries, ordering.flops};
 }

@@ -36,6 +36,8 @@ class Costs:
     bus_entry: float  # bringing a sparse matrix to the host
     search_entry: float  # a breadth-first search
     ordering_entry: float  # a minimum-degree ordering; a row counts as five entries
+    dissection_entry: float  # a nested dissection ordering; a row counts as eight entries
+    process: float  # starting the child process for that
     band_row: float
     band_entry: float
     band_flop: float
@@ -44,12 +46,13 @@ class Costs:
     lu_flop: float
     solve_row: float
     band_solve_entry: float
-    lu_solve_entry: float
-    # A multifrontal factor: finding its fronts, making it, and its selected inverse
-    analysis_row: float
-    front_row: float
-    front_entry: float
-    front_flop: float
+    # A supernodal factor. A flop is a unit of the sum of its columns' squared lengths.
+    supernodal_row: float
+    supernodal_entry: float
+    supernodal_flop: float
+    supernodal_solve_entry: float
+    selected_inversion: float  # as a multiple of the factorisation
+    selected_entry: float  # finding one of the entries that are asked for
 
 
 # Measured with the native backend on two cores. The numpy backend shares the table, so that one
@@ -74,6 +77,8 @@ CPU = Costs(
     bus_entry=0.0,
     search_entry=20.0,
     ordering_entry=40.0,
+    dissection_entry=400.0,
+    process=80e6,
     band_row=40.0,
     band_entry=9.0,
     band_flop=0.03,
@@ -82,11 +87,12 @@ CPU = Costs(
     lu_flop=0.3,
     solve_row=30.0,
     band_solve_entry=1.5,
-    lu_solve_entry=0.4,
-    analysis_row=1000.0,
-    front_row=1500.0,
-    front_entry=12.0,
-    front_flop=0.03,
+    supernodal_row=150.0,
+    supernodal_entry=6.0,
+    supernodal_flop=0.012,
+    supernodal_solve_entry=0.2,
+    selected_inversion=1.5,
+    selected_entry=40.0,
 )
 
 # A model, since nothing has run on a GPU: an A100, which moves 1.5 TB/s and does 10 TFLOP/s, on a

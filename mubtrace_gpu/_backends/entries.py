@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .factor import Factor, SymbolicFactor
+from .factor import Elimination, Factor, SymbolicFactor
 
 if TYPE_CHECKING:
     from .interface import Array, Csr, DType
@@ -141,10 +141,15 @@ class SparseEntries(Entries):
         """
 
     @abstractmethod
+    def dissection(self) -> SymbolicFactor:
+        """Return a nested dissection ordering. Its size is infinite if none can be had."""
+
+    @abstractmethod
     def band_factor(self, band: SymbolicFactor) -> Factor | None: ...
 
     @abstractmethod
-    def sparse_factor(self, fill: SymbolicFactor) -> Factor | None: ...
+    def elimination(self, fill: SymbolicFactor) -> Elimination:
+        """Return the plan of a sparse Cholesky factor in this ordering."""
 
 
 def walk_steps(n: int, width: int, reached: Callable[[int, int], int]) -> int:

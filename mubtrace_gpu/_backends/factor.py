@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,22 @@ from numpy.typing import NDArray
 from .places import library_of, on_host
 
 if TYPE_CHECKING:
-    from .interface import Array, DType
+    from .interface import Array, Csr, DType
 
 _PANEL_COLUMNS, _PANEL_ENTRIES = 512, 2**24
+
+# A function that is told the name of a long job, and the share of it that is done.
+Report = Callable[[str, float], None]
+
+
+class Supernodes(NamedTuple):
+    """What kernels/cpu/elimination_tree.cpp finds. All but `terms` refer to places in `order`."""
+
+    order: NDArray[Any]  # a postorder of the elimination tree
+    first: NDArray[Any]  # each column's first descendant
+    terms: NDArray[Any]  # for each row of the matrix, the entries in that row of L
+    begins: NDArray[Any]  # each supernode's first column, and last the number of columns
+    heights: NDArray[Any]  # each supernode's number of rows
 
 
 class SymbolicFactor(NamedTuple):
@@ -23,6 +37,7 @@ class SymbolicFactor(NamedTuple):
     order: NDArray[Any] | None  # None: the natural order for a band, else the solver's own
     entries: float
     flops: float  # the sum of the squared lengths of the factor's columns
+    supernodes: Supernodes | None = None  # if the compiled analysis has counted those
 
 
 class Factor(ABC):
@@ -66,3 +81,43 @@ class Factor(ABC):
             places = xp.asarray(rows[inside]), xp.asarray(columns[inside] - first)
             entries[inside] = on_host(block[places])
         return entries
+
+
+class Elimination(ABC):
+    """A backend's plan for a sparse Cholesky factor on the host, with the memory it needs."""
+
+    matrix: Csr
+    order: NDArray[Any]  # a postorder of the elimination tree
+    first: NDArray[Any]  # in that order, each column's first descendant
+    factor_bytes: float  # at the peak of the factorisation
+    inverse_bytes: float  # at the peak of a selected inversion, with the factor
+
+    @property
+    def dtype(self) -> DType:
+        """Return the type of the factor's entries."""
+        return np.result_type(float if self.matrix.data is None else self.matrix.data.dtype, float)
+
+    @abstractmethod
+    def factorise(self, report: Report | None = None) -> Factor | None:
+        """Return the factor, or None if a pivot is not positive and finite.
+
+        `report` hears of the factorisation's progress, and of each selected inversion's.
+        """
+
+    def holds(self, rows: NDArray[Any], columns: NDArray[Any]) -> bool:
+        """Return whether all these entries lie in the pattern of L + L†.
+
+        Entry (i, j) of L does if row i of A has an entry in the subtree of j (Davis, 2006, chapter
+        4). The zeros that a backend stores besides do not count, so that all give one answer.
+        """
+        if not len(rows):
+            return True
+        pattern, n = replace(self.matrix, data=None).to_scipy(bool), self.matrix.n
+        new = ~np.asarray(pattern[rows, columns]).ravel()
+        if not new.any():
+            return True
+        place, links = np.argsort(self.order).astype(np.int64), pattern.tocoo()
+        j, i = np.sort([place[rows[new]], place[columns[new]]], axis=0)
+        keys = np.sort(place[links.row] * n + place[links.col])
+        before = np.searchsorted(keys, i * n + self.first[j])
+        return bool((np.searchsorted(keys, i * n + j, "right") > before).all())

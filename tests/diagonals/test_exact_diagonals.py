@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from datasets import data_file
-from hypothesis import given
-from hypothesis import strategies as st
 from known_diagonals import field, holds, kernel, of_function, of_inverse, rescaled, twisted
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._linalg.factor import multifrontal
 
 SMALL = {
     "sparse": field(6),
@@ -34,7 +31,7 @@ def test_a_small_matrix_gets_the_dense_answer(backend, name, wrap):
         assert holds(e, truth).all()
 
 
-def test_a_sparse_matrix_with_little_fill_is_inverted_on_its_fronts(backend, restrict):
+def test_a_sparse_matrix_with_little_fill_is_inverted_on_its_factor(backend, restrict):
     n, seen = 20_000, restrict()
     order = np.random.default_rng(0).permutation(n)
     e = mt.diagonal_inverse(field(n, 1, 0)[order][:, order], seed=0, backend=backend)
@@ -42,27 +39,7 @@ def test_a_sparse_matrix_with_little_fill_is_inverted_on_its_fronts(backend, res
     np.testing.assert_allclose(e.value, truth, rtol=1e-8)
     assert e.converged
     assert holds(e, truth, 0).all()
-    assert seen.taken == ["multifrontal Cholesky"]
-
-
-@given(seed=st.integers(0, 2**32), n=st.integers(1, 40), complex_=st.booleans())
-def test_selected_inversion_in_any_order(seed, n, complex_):
-    links = sp.random_array((n, n), density=0.08, format="csr", random_state=seed)
-    A = links + links.T
-    A = sp.csr_array(A + sp.diags_array(A.sum(axis=1) + 0.1))
-    A = twisted(A) if complex_ else A
-    order = multifrontal.postordered(A != 0, np.random.default_rng(seed).permutation(n))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(multifrontal, "_NARROWEST", 2)
-        fronts = multifrontal.fronts_of(A != 0, order)
-    factor, inverse = multifrontal.factorise(A, fronts), np.linalg.inv(A.toarray())
-    assert fronts.hold(*A.nonzero())
-    held = np.array([fronts.hold(*np.array([[i], [0]])) for i in range(n)])
-    for rows, columns in A.nonzero(), (np.flatnonzero(held), np.zeros(held.sum(), int)):
-        entries = factor.selected_inverse(rows, columns)
-        np.testing.assert_allclose(entries, inverse[rows, columns], atol=1e-11)
-    np.testing.assert_allclose(factor.inverse_diagonal(), of_inverse(A), rtol=1e-11)
-    np.testing.assert_allclose(A @ factor.solve(np.eye(n)), np.eye(n), atol=1e-11)
+    assert seen.taken == ["sparse Cholesky"]
 
 
 def test_rows_of_any_size_keep_their_digits():

@@ -135,7 +135,7 @@ def test_colours_serve_a_local_direction(only_sampling):
 
 
 def test_a_long_band_is_sampled_through_its_factor(restrict):
-    restrict(without=["multifrontal Cholesky"])
+    restrict(without=["sparse Cholesky"])
     n = 5000
     A = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     i = np.arange(1, n)  # entry (i, i + 1) of the inverse is i·(n − i) / (n + 1)

@@ -130,7 +130,7 @@ def test_factors(dtype, kind, backend, monkeypatch):
         return (
             entries.cholesky()
             if kind in ("dense", "tiles")
-            else entries.sparse_factor(entries.fill(*UNLIMITED))
+            else entries.elimination(entries.fill(*UNLIMITED)).factorise()
         )
 
     A = definite(80, dtype, 0.04)
@@ -141,6 +141,7 @@ def test_factors(dtype, kind, backend, monkeypatch):
     assert np.allclose(wide @ home(factor.solve(X)), X, atol=1e-12)
     assert factor.inverse_form(X) == pytest.approx(np.vdot(X, np.linalg.solve(wide, X)).real)
     inverse, places = np.linalg.inv(wide), np.random.default_rng(0).integers(0, 80, (2, 50))
+    places = A.nonzero() if kind in ("sparse", "no compiler") else places
     assert home(factor.inverse_diagonal()) == pytest.approx(inverse.diagonal().real)
     assert factor.selected_inverse(*places) == pytest.approx(inverse[tuple(places)])
     A[40, 40] = 1e-9
@@ -167,11 +168,10 @@ def test_an_ordering_counts_its_own_fill(n, density, hubs, twins, seed):
     A = (random_graph(n, density**2 * 4, seed) + sp.eye_array(n)).tolil()
     A[:hubs], A[:, :hubs] = 1, 1
     A = sp.csr_array(sp.kron(A, np.ones((2, 2))) if twins else A)
-    order, entries, flops = entries_of(A).fill(*UNLIMITED)
+    order, entries, flops, _ = entries_of(A).fill(*UNLIMITED)
     assert sorted(order) == list(range(A.shape[0]))
     lengths = filled(A, order)
-    assert lengths.sum() <= entries <= 1.1 * lengths.sum()
-    assert (lengths**2).sum() <= flops
+    assert (entries, flops) == (lengths.sum(), (lengths**2).sum())
 
 
 @needs_compiler
@@ -180,7 +180,7 @@ def test_orderings_are_good_and_stop_at_their_limits():
 
     A = grid_laplacian(60)
     entries = entries_of(A)
-    _, size, flops = entries.fill(*UNLIMITED)
+    _, size, flops, _ = entries.fill(*UNLIMITED)
     assert size < 1.2 * splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).L.nnz
     for limits in (size - 1, np.inf, np.inf), (np.inf, flops - 1, np.inf):
         assert entries.fill(*limits).entries == np.inf

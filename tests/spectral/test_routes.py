@@ -12,12 +12,11 @@ from scipy.spatial.distance import cdist
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, host_backend, resources
 from mubtrace_gpu._estimators.spectral import configurations
-from mubtrace_gpu._linalg.factor.multifrontal import Fronts
 from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
 
 EXACTLY = {"rtol": 0, "atol": 1e-3}
 each_factorisation = pytest.mark.parametrize(
-    "method", [f"{kind} Cholesky" for kind in ("dense", "band", "sparse", "multifrontal")]
+    "method", [f"{kind} Cholesky" for kind in ("dense", "band", "sparse")]
 )
 
 
@@ -75,7 +74,7 @@ def test_a_star_and_a_tree_have_no_fill():
 
 @pytest.mark.parametrize("samples", [None, 40])
 def test_the_inverse_of_a_field_is_sampled_through_solves(samples, backend, restrict):
-    restrict(without=["dense Cholesky", "multifrontal Cholesky"])
+    restrict(without=["dense Cholesky", "sparse Cholesky"])
     A, eigenvalues = field(60, 1e-3)
     estimate = mt.trace_inverse(A, samples=samples, seed=0, backend=backend)
     assert estimate.method.startswith("solves")
@@ -117,17 +116,6 @@ def test_so_do_those_of_the_kirchhoff_index_of_a_weighted_tree_with_a_hub(backen
     assert covers(estimate, (below[1:] * (n - below[1:]) / weights).sum())
 
 
-@pytest.mark.parametrize("size", ["front_entries", "numbers"])
-def test_fronts_that_are_far_larger_than_the_fill_leave_the_trace_to_solves(
-    size, restrict, monkeypatch
-):
-    monkeypatch.setattr(Fronts, size, 1e30)
-    n, seen = 4000, restrict()
-    estimate = mt.trace_inverse(chain(n), rtol=1e-6, seed=0)
-    assert seen.taken[-1] != "multifrontal Cholesky"
-    assert estimate.value == pytest.approx(n * (n + 2) / 6, rel=1e-8)
-
-
 @each_factorisation
 @pytest.mark.parametrize("dtype", ["f8", "f4", "c16"])
 def test_every_factor_gives_every_answer(method, dtype, backend, restrict):
@@ -157,14 +145,14 @@ def test_every_factor_gives_every_answer(method, dtype, backend, restrict):
 
 
 @pytest.mark.parametrize("distance", [1, 900])
-def test_a_derivative_takes_selected_inversion_only_within_the_fronts(distance, backend, restrict):
+def test_a_derivative_takes_selected_inversion_only_within_the_factor(distance, backend, restrict):
     n, seen = 2000, restrict(without=["dense Cholesky"])
     B = sp.eye_array(n, k=distance, format="csr")
     estimate = mt.trace_inverse(chain(n), B=B, rtol=1e-7, seed=0, backend=backend)
     i = np.arange(1, n - distance + 1)
     assert covers(estimate, (i * (n + 1 - distance - i)).sum() / (n + 1))
     assert estimate.converged
-    assert (seen.taken[-1] == "multifrontal Cholesky") == (distance == 1)
+    assert (seen.taken[-1] == "sparse Cholesky") == (distance == 1)
 
 
 @pytest.mark.parametrize("function", [mt.logdet, mt.trace_inverse])

@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import host_backend
 from ..entries import PATHS_AN_ENTRY, Asymmetry, Discs, Entries, SparseEntries, Spectrum
-from ..factor import Factor, SymbolicFactor
+from ..factor import Elimination, Factor, SymbolicFactor
 from ..interface import Array, Csr, DType
 from ..places import on_host
 from ..reference.orderings import band_of_width
@@ -223,8 +223,11 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
     def fill(self, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
         return self.on_host().fill(entries, flops, steps)
 
+    def dissection(self) -> SymbolicFactor:
+        return self.on_host().dissection()
+
     def band_factor(self, band: SymbolicFactor) -> Factor | None:
         return self.on_host().band_factor(band)
 
-    def sparse_factor(self, fill: SymbolicFactor) -> Factor | None:
-        return self.on_host().sparse_factor(fill)
+    def elimination(self, fill: SymbolicFactor) -> Elimination:
+        return self.on_host().elimination(fill)

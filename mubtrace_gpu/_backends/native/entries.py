@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 
 from ..entries import Asymmetry, Discs, Reals
 from ..extension import thread_count
-from ..factor import Factor, SymbolicFactor
+from ..factor import Elimination, SymbolicFactor
 from ..interface import Csr, DType
 from ..reference.dense_entries import NumpyDenseEntries
-from ..reference.factors import SuperLU
 from ..reference.sparse_entries import NumpySparseEntries
 from ..weights import values_of
-from .factors import UpperFactor
+from .factors import SupernodalElimination
 
 
 class NativeSparseEntries(NumpySparseEntries):
@@ -55,13 +54,10 @@ class NativeSparseEntries(NumpySparseEntries):
         self._native.power_diagonals(*self._arrays(), factor, *diagonals, thread_count())
         return diagonals
 
-    def sparse_factor(self, fill: SymbolicFactor) -> Factor | None:
-        factor = super().sparse_factor(fill)
-        return (
-            UpperFactor(factor, self._native)
-            if self._real and isinstance(factor, SuperLU)
-            else factor
-        )
+    def elimination(self, fill: SymbolicFactor) -> Elimination:
+        if fill.supernodes is None:
+            return super().elimination(fill)
+        return SupernodalElimination(self.content, fill.supernodes, self._native)
 
     def colours(self, count: int) -> NDArray[np.uint8]:
         colours = np.empty(self.content.n, np.uint8)

@@ -1,29 +1,98 @@
-"""Triangular solves with SuperLU's factor of a real positive definite matrix."""
+"""The supernodal Cholesky factor of kernels/cpu/cholesky, on SciPy's BLAS and LAPACK."""
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..extension import thread_count
-from ..factor import Factor
-from ..reference.factors import SuperLU, inverse_permutation
+from ..factor import Elimination, Factor, Report, Supernodes
+from ..interface import Csr
+from ..reference.orderings import narrow_pattern
+from ..weights import values_of
+
+# Beside the panels. A row in a supernode's list may start an update of 12 bytes, in a vector that
+# is copied as it doubles.
+_LISTED_ROW_BYTES, _SUPERNODE_BYTES, _ROW_BYTES, _THREAD_ROW_BYTES = 40, 96, 48, 8
 
 
-class UpperFactor(Factor):
-    """This factor keeps only SuperLU's U, and solves with a C++ kernel."""
+@functools.cache
+def _routines(extension: Any, kind: str) -> Any:
+    """Return SciPy's compiled routines for real ("f") or complex ("c") numbers."""
+    from scipy.linalg import cython_blas, cython_lapack
 
-    def __init__(self, factor: SuperLU, extension: Any) -> None:
-        self._native, self._U = extension, factor.U
-        self.pivots, self.dtype, self.terms = factor.pivots, factor.dtype, factor.terms
-        order = inverse_permutation(factor.lu.perm_c)
-        self._order = (order if factor.order is None else factor.order[order]).astype(np.intc)
+    capsules = vars(cython_blas)["__pyx_capi__"] | vars(cython_lapack)["__pyx_capi__"]
+    names = "dgemm dsyrk dtrsm dpotrf" if kind == "f" else "zgemm zherk ztrsm zpotrf"
+    chosen = [capsules[name] for name in names.split()]
+    # A capsule's name is its C signature. Integers of another width would give wrong numbers.
+    if not all(" int *" in repr(capsule) for capsule in chosen):
+        raise RuntimeError("this SciPy's BLAS does not take 32-bit integers; use backend='numpy'")
+    return extension.Routines(*chosen)
+
+
+class SupernodalElimination(Elimination):
+    """The elimination of a matrix by the supernodes that its ordering's analysis found."""
+
+    def __init__(self, matrix: Csr, supernodes: Supernodes, extension: Any) -> None:
+        self.matrix, self.order, self.first = matrix, supernodes.order, supernodes.first
+        self._supernodes, self._native = supernodes, extension
+        sizes = np.diff(supernodes.begins).astype(float) * supernodes.heights
+        panels = self.dtype.itemsize * sizes.sum()
+        scratch = self.dtype.itemsize * sizes.max() + _THREAD_ROW_BYTES * matrix.n
+        lists = _LISTED_ROW_BYTES * supernodes.heights.sum(dtype=float)
+        lists += _SUPERNODE_BYTES * len(sizes) + _ROW_BYTES * matrix.n
+        self.factor_bytes = panels + lists + thread_count() * scratch
+        self.inverse_bytes = self.factor_bytes + panels
+
+    def factorise(self, report: Report | None = None) -> Factor | None:
+        order, _, terms, begins, heights = self._supernodes
+        pattern, blas = narrow_pattern(self.matrix), _routines(self._native, self.dtype.kind)
+        layout = self._native.SupernodalLayout(*pattern, order, begins, heights)
+        panels, pivots = np.zeros(layout.stored, self.dtype), np.empty(len(order))
+        data = np.ascontiguousarray(values_of(self.matrix), self.dtype)
+        progress = report and functools.partial(report, "factorising")
+        if not layout.factorise(blas, panels, *pattern, data, pivots, thread_count(), progress):
+            return None
+        return SupernodalFactor(layout, blas, panels, pivots, terms, report)
+
+
+class SupernodalFactor(Factor):
+    """A supernodal Cholesky factor, whose selected inverse costs about twice as much again."""
+
+    def __init__(
+        self,
+        layout: Any,
+        blas: Any,
+        panels: NDArray[Any],
+        pivots: NDArray[np.float64],
+        terms: NDArray[Any],
+        report: Report | None,
+    ) -> None:
+        self._layout, self._blas, self._panels = layout, blas, panels
+        self.pivots, self.terms, self.dtype = pivots, terms, panels.dtype
+        self._progress = report and functools.partial(report, "selected inversion")
 
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:
-        U, Y = self._U, np.array(X, float, order="C")
-        self._native.solve_with_factor(
-            U.indptr, U.indices, U.data, self.pivots, self._order, Y, thread_count()
-        )
+        X = np.ascontiguousarray(X.astype(self.dtype, casting="same_kind", copy=False))
+        Y = np.empty_like(X)
+        self._layout.solve(self._blas, self._panels, X, Y, thread_count())
         return Y
+
+    def _invert(self, rows: Any, columns: Any) -> tuple[NDArray[np.float64], NDArray[Any]]:
+        """Return the diagonal of A⁻¹, and its entries in these rows and columns."""
+        diagonal, entries = np.empty(len(self.pivots)), np.empty(len(rows), self.dtype)
+        places = (np.ascontiguousarray(part, np.intc) for part in (rows, columns))
+        self._layout.invert(
+            self._blas, self._panels, diagonal, *places, entries, thread_count(), self._progress
+        )
+        return diagonal, entries
+
+    def inverse_diagonal(self) -> NDArray[np.float64]:
+        return self._invert([], [])[0]
+
+    def selected_inverse(self, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[Any]:
+        """Return these entries of A⁻¹, all of which must lie in the factor's pattern."""
+        return self._invert(rows, columns)[1]

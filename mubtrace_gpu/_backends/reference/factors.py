@@ -1,11 +1,10 @@
-"""Sparse factorisations, and eigenvalues, by LAPACK and SuperLU, of matrices in double precision.
+"""Band factors and eigenvalues by LAPACK, and SuperLU's LU, of matrices in double precision.
 
 None of them scales the matrix first: Cholesky's errors are relative to the diagonal as it is.
 """
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -43,29 +42,22 @@ def inverse_permutation(order: NDArray[Any]) -> NDArray[Any]:
     return inverse
 
 
-class _Reordered(Factor):
-    """This is a factor of the matrix with its rows and columns permuted by `order`."""
+class _Band(Factor):
+    """This is a band factor of the matrix with its rows and columns permuted by `order`."""
 
-    order: NDArray[Any] | None
-
-    @abstractmethod
-    def _solve(self, X: NDArray[Any]) -> NDArray[Any]: ...
-
-    def solve(self, X: NDArray[Any]) -> NDArray[Any]:
-        if self.order is None:
-            return np.ascontiguousarray(self._solve(X))
-        Y = np.empty(X.shape, X.dtype)
-        Y[self.order] = self._solve(X[self.order])
-        return Y
-
-
-class _Band(_Reordered):
     def __init__(self, L: NDArray[Any], order: NDArray[Any] | None) -> None:
-        self._L, self.order = L, order
+        self._L, self._order = L, order
         self.pivots, self.dtype, self.terms = L[0].real ** 2, L.dtype, len(L)
 
     def _solve(self, X: NDArray[Any]) -> NDArray[Any]:
         return _lapack("pbtrs", self._L)(self._L, X, lower=True)[0]
+
+    def solve(self, X: NDArray[Any]) -> NDArray[Any]:
+        if self._order is None:
+            return np.ascontiguousarray(self._solve(X))
+        Y = np.empty(X.shape, X.dtype)
+        Y[self._order] = self._solve(X[self._order])
+        return Y
 
 
 def band_cholesky(A: Any, order: NDArray[Any] | None, diagonals: int) -> Factor | None:
@@ -79,18 +71,6 @@ def band_cholesky(A: Any, order: NDArray[Any] | None, diagonals: int) -> Factor 
     band = flat[:-1].reshape(n, diagonals).T
     L, failed = _lapack("pbtrf", band)(band, lower=True, overwrite_ab=True)
     return None if failed or not np.isfinite(L[0]).all() else _Band(L, order)
-
-
-class SuperLU(_Reordered):
-    def __init__(self, lu: Any, order: NDArray[Any] | None) -> None:
-        self.lu, self.order, self.U = lu, order, lu.U
-        self.pivots, self.dtype = self.U.diagonal().real, self.U.dtype
-        self.terms = np.diff(self.U.indptr)[
-            lu.perm_c if order is None else lu.perm_c[inverse_permutation(order)]
-        ]
-
-    def _solve(self, X: NDArray[Any]) -> NDArray[Any]:
-        return self.lu.solve(X)
 
 
 def superlu(A: Any, order: NDArray[Any] | None, *, pivoting: bool) -> Any:
@@ -111,16 +91,3 @@ def superlu(A: Any, order: NDArray[Any] | None, *, pivoting: bool) -> Any:
         if "singular" not in str(error):
             raise
         return None
-
-
-def sparse_lu(A: Any, order: NDArray[Any] | None) -> SuperLU | None:
-    """Return the LU factors without pivoting, or None if a pivot is not positive.
-
-    This is the Cholesky factorisation with each entry stored twice.
-    """
-    if (lu := superlu(A, order, pivoting=False)) is None:
-        return None
-    factor = SuperLU(lu, order)
-    positive = ((factor.pivots > 0) & (factor.pivots < np.inf)).all()
-    # SuperLU leaves the diagonal only where a pivot is zero.
-    return factor if positive and np.array_equal(lu.perm_r, lu.perm_c) else None

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..extension import find_extension
-from ..factor import SymbolicFactor
+from ..factor import Supernodes, SymbolicFactor
 from ..interface import Csr
+from .dissection import nested_dissection
 from .factors import inverse_permutation
 
-# SuperLU counts in 32 bits: both factors, and its first guess at them of 30 times the matrix.
-_MAX_FACTOR_ENTRIES, _MAX_MATRIX_ENTRIES = 2**29, 2**31 // 30
+_MAX_MATRIX_ENTRIES = 2**31 - 1  # the compiled analysis reads 32-bit indices
 _TOO_LARGE = SymbolicFactor(None, np.inf, np.inf)
 
 
@@ -29,24 +29,50 @@ def band_of_width(n: int, order: NDArray[Any] | None, diagonals: float) -> Symbo
 def fill(matrix: Csr, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
     """Return the compiled minimum-degree ordering, so that all backends take one route.
 
-    Without a compiler SuperLU orders the rows itself, and the cost is that of the envelope in
+    Without a compiler the order is left to the solver, and the cost is that of the envelope in
     Cuthill–McKee order, which is higher.
     """
     if matrix.nnz > _MAX_MATRIX_ENTRIES:
         return _TOO_LARGE
-    entries = min(entries, _MAX_FACTOR_ENTRIES)
     if native := find_extension()[0]:
         order = np.empty(matrix.n, np.intc)
-        arrays = (array.astype(np.intc, copy=False) for array in (matrix.indptr, matrix.indices))
         limits = float(entries), float(flops), float(steps)
-        done, *size = native.minimum_degree(*arrays, *limits, order)
-        found = SymbolicFactor(order, *size)
+        done, *size = native.minimum_degree(*narrow_pattern(matrix), *limits, order)
+        found = analysed(matrix, order, native) if done else SymbolicFactor(None, *size)
     else:
         lengths = _row_bandwidths(matrix, _cuthill_mckee(matrix)) + 1.0
         done, found = True, SymbolicFactor(None, lengths.sum(), np.square(lengths).sum())
     if found.entries > entries or found.flops > flops:
         return _TOO_LARGE
     return found if done else None
+
+
+def dissection(matrix: Csr) -> SymbolicFactor:
+    """Return METIS's ordering, whose factor only the compiled analysis can count."""
+    native = find_extension()[0]
+    order = nested_dissection(matrix) if native else None
+    return _TOO_LARGE if order is None else analysed(matrix, order, native)
+
+
+def analysed(matrix: Csr, order: NDArray[Any], extension: Any) -> SymbolicFactor:
+    """Return the exact size and the supernodes of the factor, in a postorder of this order."""
+    order, begins = order.astype(np.intc), np.empty(matrix.n + 1, np.intc)
+    first, terms, heights = (np.empty_like(order) for _ in range(3))
+    count, entries, flops = extension.elimination_tree(
+        *narrow_pattern(matrix), order, first, terms, begins, heights
+    )
+    supernodes = Supernodes(order, first, terms, begins[: count + 1], heights[:count])
+    return SymbolicFactor(order, entries, flops, supernodes)
+
+
+def narrow_pattern(matrix: Csr) -> list[NDArray[Any]]:
+    """Return the matrix's `indptr` and `indices` in 32 bits."""
+    return [np.ascontiguousarray(array, np.intc) for array in (matrix.indptr, matrix.indices)]
+
+
+def order_of(matrix: Csr, found: SymbolicFactor) -> NDArray[Any]:
+    """Return the order in which `fill` counted this factor."""
+    return _cuthill_mckee(matrix) if found.order is None else found.order
 
 
 def _cuthill_mckee(matrix: Csr) -> NDArray[Any]:

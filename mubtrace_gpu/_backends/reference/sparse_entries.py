@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..entries import PATHS_AN_ENTRY, Asymmetry, Discs, Reals, SparseEntries, Spectrum, walk_steps
-from ..factor import Factor, SymbolicFactor
+from ..factor import Elimination, Factor, SymbolicFactor
 from ..interface import Csr, DType
 from ..long_rows import row_totals
 from ..weights import values_of
@@ -19,6 +19,7 @@ from . import factors as lapack
 from . import orderings
 from .cholesky import cholesky
 from .local_solves import inverse_rows, with_values
+from .multifrontal import MultifrontalElimination
 
 _PANEL_ROWS = 2**14
 
@@ -199,10 +200,13 @@ class NumpySparseEntries(SparseEntries):
     def fill(self, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
         return orderings.fill(self.content, entries, flops, steps)
 
+    def dissection(self) -> SymbolicFactor:
+        return orderings.dissection(self.content)
+
     def band_factor(self, band: SymbolicFactor) -> Factor | None:
         return lapack.band_cholesky(
             self._double(), band.order, round(band.entries / self.content.n)
         )
 
-    def sparse_factor(self, fill: SymbolicFactor) -> Factor | None:
-        return lapack.sparse_lu(self._double(), fill.order)
+    def elimination(self, fill: SymbolicFactor) -> Elimination:
+        return MultifrontalElimination(self.content, orderings.order_of(self.content, fill))

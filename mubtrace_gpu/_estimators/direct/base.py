@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
+from ..._linalg.factor.base import Cholesky
 from ..._linalg.factor.cholesky import Factorisation, Work
 from ..._plan.method import Exploration, Method, Quote
 from ..._sampling.run import Run
@@ -31,3 +32,9 @@ class FactorMethod(Method):
     def explore(self, run: Run, limit: float) -> None:
         run.progress.stage("ordering")
         self.factorisation.analyse(limit)
+
+    def factorise(self, run: Run, *, sharp: bool = True) -> Cholesky:
+        """Return the factor, whose progress the run's bar shows."""
+        return self.factorisation.factorise(
+            sharp=sharp, report=lambda job, share: run.progress.stage(f"{job}, {share:.0%}")
+        )

@@ -61,7 +61,7 @@ class DerivativeBySelectedInversion(FactorMethod):
         return work.factor + work.selected_inverse
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky = self.factorisation.factorise()
+        cholesky = self.factorise(run)
         run.progress.stage("selected inversion")
         if cholesky.matrix.properties.is_diagonal:
             backend, diagonal = cholesky.backend, self._direction.on(cholesky.backend).diagonal()
@@ -91,7 +91,7 @@ class DerivativeByUnitVectors(FactorMethod):
         return work.factor + columns * (work.solve + self._product_cost)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        operator = _quotient(self.factorisation.factorise(), self._direction, 0)
+        operator = _quotient(self.factorise(run), self._direction, 0)
         run, n = run.on(operator, run.samples, here=True), operator.n
 
         def terms(first: int, last: int) -> Any:

@@ -25,7 +25,7 @@ class GradientFromFactor(FactorMethod):
         return work.factor + properties.rows * properties.reals_per_entry * work.solve
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky, gradient = self.factorisation.factorise(), self._gradient
+        cholesky, gradient = self.factorise(run), self._gradient
         estimate, gradient.collector = exact_logdet(run, cholesky), gradient.new_collector()
         if gradient.collector is None:
             return estimate

@@ -21,7 +21,7 @@ class LogdetFromFactor(FactorMethod):
         return work.factor
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        return exact_logdet(run, self.factorisation.factorise(sharp=False), self._offset)
+        return exact_logdet(run, self.factorise(run, sharp=False), self._offset)
 
 
 def exact_logdet(run: Run, cholesky: Cholesky, offset: float = 0.0) -> Estimate:

@@ -16,7 +16,7 @@ class InverseDiagonal(FactorMethod):
         return work.factor + work.inverse_diagonal
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky = self.factorisation.factorise()
+        cholesky = self.factorise(run)
         run.progress.stage("selected inversion")
         value, error, _ = cholesky.inverse_diagonal()
         return run.ending_on(cholesky.backend).exact(value, error, name="factorisation")
@@ -30,7 +30,7 @@ class InverseTrace(InverseDiagonal):
         self._weight, self._centred = weight, centred
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky = self.factorisation.factorise()
+        cholesky = self.factorise(run)
         run.progress.stage("selected inversion")
         value, error, _ = cholesky.inverse_trace(centred=self._centred)
         run = run.ending_on(cholesky.backend)

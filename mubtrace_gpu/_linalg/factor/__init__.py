@@ -3,7 +3,6 @@
 base             a Cholesky factor with its determinant, solves and selected inverse
 cholesky         the ways to make one, each of which knows its cost before it starts
 ordering         the orderings of a sparse matrix's rows that those build on
-multifrontal     the sparse factor that has a cheap selected inverse
 eigenvalues      all eigenvalues by dense algebra, and which of them are zero
 lu               log |det A| from the pivots of an LU
 equilibration    the scaling of rows and columns before an LU

@@ -9,29 +9,35 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._backends.costs import Costs
-from ..._backends.factor import Factor, SymbolicFactor
+from ..._backends.factor import Elimination, Factor, Report, SymbolicFactor
 from ..._backends.interface import Array, DType
 from ..._backends.resources import Placement, Resources
 from ..._backends.rounding import EPS
 from ..dense_form import dense_form_cost, with_entries
 from ..matrix import Matrix, Properties
 from ..tall import beside
-from . import multifrontal
 from .base import Cholesky, measured
-from .ordering import CuthillMcKee, MinimumDegree, Natural, Ordering
+from .ordering import (
+    DISSECTION_GAIN,
+    CuthillMcKee,
+    MinimumDegree,
+    Natural,
+    NestedDissection,
+    Ordering,
+)
 
 # SuperLU holds both factors with their indices, with room to grow, and copies them for the pivots.
 _LU_COPIES, _LU_ROW_BYTES = 5, 400
 _COPY_BYTES = 40  # for each entry of a sparse matrix, while it is permuted
-# Before the fronts are known: their entries and flops, for each of the factor's.
-_FRONT_ENTRIES, _FRONT_FLOPS = 4.5, 2
+# SuperLU counts in 32 bits: both factors, and its first guess at them of 30 times the matrix.
+_LU_MOST_ENTRIES, _LU_MOST_MATRIX_ENTRIES = 2**29, 2**31 // 30
+_MEASURING_COLUMNS = 16  # the numbers for each row that `measured` holds at once
 
 # A function that returns the rows and the columns of some entries, on the host.
 Pattern = Callable[[], tuple[NDArray[Any], NDArray[Any]]]
@@ -76,8 +82,11 @@ class Factorisation(ABC):
         raise NotImplementedError(f"{self.name} needs no analysis")
 
     @abstractmethod
-    def factorise(self, *, sharp: bool = True) -> Cholesky:
-        """Return the factor, or raise if the matrix is not definite. See `measured` for `sharp`."""
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
+        """Return the factor, or raise if the matrix is not definite. See `measured` for `sharp`.
+
+        A sparse factor tells `report` of its progress, and later of each selected inversion's.
+        """
 
     def _by_solves(self, factor: float, solve: float) -> Work:
         """Return the work of a factor whose inverse takes a solve for each unit vector."""
@@ -97,10 +106,9 @@ def factorisations(
         bands = natural, CuthillMcKee(natural)
         by_degree = MinimumDegree(lambda: matrix.sparse, matrix.properties, resources)
         ways += [BandCholesky(matrix, resources, band) for band in bands]
-        ways += [SparseCholesky(matrix, resources, by_degree)]
         ways += [
-            MultifrontalCholesky(matrix, resources, ordering, wanted)
-            for ordering in (*bands, by_degree)
+            SparseCholesky(matrix, resources, ordering, wanted)
+            for ordering in (by_degree, NestedDissection(by_degree))
         ]
     return ways
 
@@ -129,7 +137,7 @@ class DiagonalCholesky(Factorisation):
     def work(self) -> Work:
         return Work(0.0, self.properties.rows * self.resources.costs.lanczos_row)
 
-    def factorise(self, *, sharp: bool = True) -> Cholesky:
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
         matrix, error = self.matrix, self.matrix.scaled_perturbation
         factor = _DiagonalFactor(matrix.diagonal, np.result_type(matrix.operator.dtype, float))
         return Cholesky(matrix, factor, self.properties.rows * error, error + EPS)
@@ -169,7 +177,7 @@ class DenseCholesky(Factorisation):
     def work(self) -> Work:
         return self._work
 
-    def factorise(self, *, sharp: bool = True) -> Cholesky:
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
         matrix = with_entries(self.matrix, self._placement, definite=True)
         return measured(matrix, matrix.entries_and_discs[0].cholesky(), sharp=sharp)
 
@@ -196,7 +204,8 @@ class _Ordered(Factorisation):
         return Analysis(self.ordering.search_cost(), self._work_in(self.ordering.best_case()))
 
     def analyse(self, limit: float) -> None:
-        self.ordering.search(limit / (_FRONT_FLOPS * self.resources.costs.front_flop))
+        # A factor that is somewhat too dear shows whether nested dissection is worth a try.
+        self.ordering.search(DISSECTION_GAIN * limit / self.resources.costs.supernodal_flop)
 
     @property
     def _symbolic(self) -> SymbolicFactor:
@@ -210,7 +219,10 @@ class _Ordered(Factorisation):
 
 
 class BandCholesky(_Ordered):
-    """LAPACK's factorisation of a band."""
+    """LAPACK's factorisation of a band.
+
+    With its ordering, it takes 0.3 to 0.7 of the sparse factor's time at half-widths of 1 to 60.
+    """
 
     name = "band Cholesky"
 
@@ -225,13 +237,15 @@ class BandCholesky(_Ordered):
         solve = self._solve_cost(symbolic.entries, costs.band_solve_entry)
         return self._by_solves(self.resources.cost(work, size), solve)
 
-    def factorise(self, *, sharp: bool = True) -> Cholesky:
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
         matrix = self.matrix.on_host()
         return measured(matrix, matrix.sparse.band_factor(self._symbolic), sharp=sharp)
 
 
 def superlu_cost(properties: Properties, resources: Resources, symbolic: SymbolicFactor) -> float:
     """Return the cost of SuperLU's factors, each of this size, or infinity if they do not fit."""
+    if symbolic.entries > _LU_MOST_ENTRIES or properties.nnz > _LU_MOST_MATRIX_ENTRIES:
+        return math.inf
     costs, reals = resources.costs, properties.reals_per_entry
     work = properties.rows * costs.lu_row + properties.nnz * costs.bus_entry
     work += reals * symbolic.entries * costs.lu_entry + reals**2 * symbolic.flops * costs.lu_flop
@@ -241,83 +255,47 @@ def superlu_cost(properties: Properties, resources: Resources, symbolic: Symboli
 
 
 class SparseCholesky(_Ordered):
-    """SuperLU's factorisation without pivoting, which is Cholesky's with each entry twice."""
+    """The supernodal factorisation, whose selected inverse costs about twice as much again.
 
-    name = "sparse Cholesky"
-
-    def _work_in(self, symbolic: SymbolicFactor) -> Work:
-        solve = self._solve_cost(symbolic.entries, self.resources.costs.lu_solve_entry)
-        return self._by_solves(superlu_cost(self.properties, self.resources, symbolic), solve)
-
-    def factorise(self, *, sharp: bool = True) -> Cholesky:
-        matrix = self.matrix.on_host()
-        return measured(matrix, matrix.sparse.sparse_factor(self._symbolic), sharp=sharp)
-
-
-class MultifrontalCholesky(_Ordered):
-    """The multifrontal factorisation, which has a second analysis: that of its fronts.
-
-    A block's front may be far larger than its rows' own fill, so only the fronts show the work.
+    Its time is quoted from the factor's entries and flops, which are the same on every backend.
+    Its memory is the backend's own.
     """
 
-    name, selects = "multifrontal Cholesky", True
+    name, selects = "sparse Cholesky", True
 
     def __init__(
         self, matrix: Matrix, resources: Resources, ordering: Ordering, wanted: Pattern | None
     ) -> None:
         super().__init__(matrix, resources, ordering)
-        self._wanted, self._work = wanted, Work()
-        self._fronts: multifrontal.Fronts | None = None
-
-    def _work_of(self, entries: float, front_entries: float, flops: float, numbers: float) -> Work:
-        """Return the work of fronts of these sizes, which hold so many numbers at the peak."""
-        properties, costs = self.properties, self.resources.costs
-        reals = properties.reals_per_entry
-        work = properties.rows * costs.front_row + reals * front_entries * costs.front_entry
-        work += reals**2 * flops * costs.front_flop
-        size = properties.entry_bytes * (numbers + 6 * properties.nnz)
-        solve = self._solve_cost(entries, costs.lu_solve_entry)
-        return Work(self.resources.cost(work, size), solve, work, work)
+        self._wanted, self._held = wanted, True
+        self._elimination: Elimination | None = None
 
     def _work_in(self, symbolic: SymbolicFactor) -> Work:
-        entries, flops = symbolic.entries, _FRONT_FLOPS * symbolic.flops
-        return self._work_of(entries, _FRONT_ENTRIES * entries, flops, entries)
-
-    def work(self) -> Work:
-        return self._work
-
-    def analysis(self) -> Analysis | None:
-        if self._fronts:
-            return None
-        properties, costs = self.properties, self.resources.costs
-        entries = properties.nnz * (costs.search_entry + costs.bus_entry)
-        cost = self.resources.cost(properties.rows * costs.analysis_row + entries)
-        if first := super().analysis():
-            best = first.best_case
-            return Analysis(first.cost, best._replace(factor=cost + best.factor))
-        return Analysis(cost, self._work_in(self._symbolic))
+        properties, costs, plan = self.properties, self.resources.costs, self._elimination
+        reals, number = properties.reals_per_entry, properties.entry_bytes
+        work = properties.rows * costs.supernodal_row
+        work += reals * symbolic.entries * costs.supernodal_entry
+        work += reals**2 * symbolic.flops * costs.supernodal_flop
+        least = number * symbolic.entries
+        sizes = (plan.factor_bytes, plan.inverse_bytes) if plan else (least, least)
+        besides = (number + 4) * properties.nnz + number * _MEASURING_COLUMNS * properties.rows
+        reading = properties.nnz * (costs.sparse_pass + costs.bus_entry)
+        inverse = self.resources.cost(costs.selected_inversion * work, sizes[1] + besides)
+        size = sizes[1] + besides + _COPY_BYTES * properties.nnz
+        selected = self.resources.cost(inverse + properties.nnz * costs.selected_entry, size)
+        return Work(
+            self.resources.cost(work + reading, sizes[0] + besides),
+            self._solve_cost(symbolic.entries, costs.supernodal_solve_entry),
+            inverse,
+            selected if self._held else math.inf,
+        )
 
     def analyse(self, limit: float) -> None:
-        if not self.ordering.symbolic:
-            super().analyse(limit)
-            return
-        entries, order = self.matrix.on_host().sparse, self._symbolic.order
-        pattern = replace(entries.content, data=None).to_scipy(bool)
-        if isinstance(self.ordering, MinimumDegree):
-            # Without a compiler there is no such order, and the size is that of the envelope.
-            order = entries.band(reorder=True).order if order is None else order
-            assert order is not None
-            order = multifrontal.postordered(pattern, order)
-        order = np.arange(self.properties.rows) if order is None else order
-        fronts = self._fronts = multifrontal.fronts_of(pattern, order)
-        work = self._work_of(fronts.entries, fronts.front_entries, fronts.flops, fronts.numbers)
-        held = self._wanted is None or fronts.hold(*self._wanted())
-        self._work = work if held else work._replace(selected_inverse=math.inf)
+        super().analyse(limit)
+        if (symbolic := self.ordering.symbolic) and symbolic.entries < math.inf:
+            self._elimination = self.matrix.sparse.elimination(symbolic)
+            self._held = self._wanted is None or self._elimination.holds(*self._wanted())
 
-    def factorise(self, *, sharp: bool = True) -> Cholesky:
-        assert self._fronts is not None
-        matrix = self.matrix.on_host()
-        A = matrix.sparse.content.to_scipy()
-        A = A.astype(np.result_type(A.dtype, float), copy=False)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return measured(matrix, multifrontal.factorise(A, self._fronts), sharp=sharp)
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
+        assert self._elimination is not None
+        return measured(self.matrix.on_host(), self._elimination.factorise(report), sharp=sharp)

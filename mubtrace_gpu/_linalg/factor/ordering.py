@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -14,8 +15,11 @@ from ..matrix import Properties
 # to narrow it by this factor at most.
 _LOCAL_BAND, _MOST_NARROWING = 1 / 16, 8
 _GROWTH = 4  # a search may take this many times its expected cost, or the cost of the last search
-_LEAST_BYTES = 60  # for an entry of a sparse factor
+_LEAST_BYTES = 8  # for an entry of a sparse factor
 _STEPS_AN_ENTRY = 8  # of a typical search
+# Nested dissection divides minimum degree's flops by 2.0 on a 30³ grid and 2.9 on a 50³ one, and by
+# more as they grow. It saved 29% of the time on the latter, and nothing on meshes and networks.
+DISSECTION_GAIN = 4
 
 
 class Ordering(ABC):
@@ -100,3 +104,27 @@ class MinimumDegree(Ordering):
         steps = _STEPS_AN_ENTRY * self._given_up / self._resources.costs.ordering_entry
         most_entries = self._resources.memory / _LEAST_BYTES
         self.symbolic = self._pattern().fill(most_entries, most_flops, steps)
+
+
+class NestedDissection(Ordering):
+    """METIS's ordering, which is tried once minimum degree has shown what there is to save."""
+
+    def __init__(self, by_degree: MinimumDegree) -> None:
+        super().__init__(by_degree._pattern, by_degree._properties, by_degree._resources)
+        self._by_degree = by_degree
+
+    def search_cost(self) -> float:
+        if self.best_case().entries == math.inf:
+            return math.inf
+        properties, costs = self._properties, self._resources.costs
+        return costs.process + (8 * properties.rows + properties.nnz) * costs.dissection_entry
+
+    def search(self, most_flops: float) -> None:
+        self.symbolic = self._pattern().dissection()
+
+    def best_case(self) -> SymbolicFactor:
+        known = self._by_degree.symbolic
+        if known is None or known.supernodes is None:
+            return SymbolicFactor(None, math.inf, math.inf)
+        entries = known.entries / DISSECTION_GAIN**0.5
+        return SymbolicFactor(None, entries, known.flops / DISSECTION_GAIN)

@@ -7,23 +7,29 @@ give Z = A⁻¹ on the same fronts, last first:
     Z_SJ = −Z_SS·W        Z_JJ = A_JJ⁻¹ − W†·Z_SJ
 
 S lies within the front of the block that holds its first row, so Z_SS is known by then. All of
-this is on the host, in double precision.
+this is in double precision. It is the reference for kernels/cpu/cholesky.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..._backends.factor import Factor
-from ..tall import adjoint
+from ..factor import Elimination, Factor, Report
+from ..interface import Csr
 
 _NARROWEST, _WIDEST = 48, 768  # columns of a block: about half as many as it reaches
+_BLOCK_BYTES, _ENTRY_BYTES = 1000, 64  # for a block's Python objects, and to permute an entry of A
+
+
+def adjoint(A: NDArray[Any]) -> NDArray[Any]:
+    return A.conj().T
 
 
 class Fronts(NamedTuple):
@@ -34,33 +40,23 @@ class Fronts(NamedTuple):
     later_rows: list[NDArray[Any]]  # each block's S
     children: list[list[int]]  # the blocks whose S begins in this one
 
-    def _sizes(self) -> tuple[NDArray[Any], NDArray[Any]]:
+    @property
+    def sizes(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return |J| and |S| for each block."""
         return np.diff(self.starts).astype(float), np.array(list(map(len, self.later_rows)), float)
 
     @property
-    def flops(self) -> float:
-        """Return about how many flops the factorisation takes, as does the selected inversion."""
-        j, s = self._sizes()
-        return float((j**3 + 4 * j * j * s + 3 * j * s * s).sum()) / 2
-
-    @property
-    def entries(self) -> float:
-        """Return the number of entries that the factor stores."""
-        j, s = self._sizes()
-        return float((j * (j + s)).sum())
-
-    @property
-    def front_entries(self) -> float:
-        """Return the number of entries in all the fronts together."""
-        return float((np.add(*self._sizes()) ** 2).sum())
+    def shares(self) -> list[float]:
+        """Return about what share of the work comes before each block."""
+        work = 1e4 + np.add(*self.sizes) ** 2
+        return list((np.cumsum(work) - work) / work.sum())
 
     @property
     def numbers(self) -> float:
-        """Return about how many numbers are held in memory at the peak."""
-        j, s = self._sizes()
+        """Return a bound on how many numbers are held at the peak, with or without an inversion."""
+        j, s = self.sizes
         waiting = np.cumsum(s * s - [(s[children] ** 2).sum() for children in self.children])
-        return self.entries + float((waiting + 3 * (j + s) ** 2).max())
+        return float((j * (j + s) + s).sum() + waiting.max() + 5 * (j + s).max() ** 2)
 
     def locate(self, rows: NDArray[Any], columns: NDArray[Any]) -> tuple[NDArray[Any], ...]:
         """Return the places of some entries in this order, and the block that holds each."""
@@ -68,22 +64,15 @@ class Fronts(NamedTuple):
         rows, columns = place[rows], place[columns]
         return rows, columns, np.searchsorted(self.starts, np.minimum(rows, columns), "right") - 1
 
-    def hold(self, rows: NDArray[Any], columns: NDArray[Any]) -> bool:
-        """Return whether all these entries lie in a front, so that selected inversion has them."""
-        (rows, columns, blocks), n = self.locate(rows, columns), len(self.order)
-        later = np.maximum(rows, columns)
-        sought = (blocks * n + later)[later >= np.take(self.starts, blocks + 1)]
-        held = [block * n + each.astype(np.int64) for block, each in enumerate(self.later_rows)]
-        return bool(np.isin(sought, np.concatenate(held)).all())
-
 
 def _lower(A: Any, order: NDArray[Any]) -> Any:
     return scipy.sparse.tril(A[order][:, order], format="csc")
 
 
-def postordered(pattern: Any, order: NDArray[Any]) -> NDArray[Any]:
+def postordered(pattern: Any, order: NDArray[Any]) -> tuple[NDArray[Any], ...]:
     """Return an order with the same fill, in which the elimination tree's subtrees are contiguous.
 
+    With it come each column's parent, which is n for a root, and its first descendant.
     The largest child comes last, which keeps a separator's rows together.
     """
     from scipy.sparse.csgraph import minimum_spanning_tree
@@ -103,16 +92,23 @@ def postordered(pattern: Any, order: NDArray[Any]) -> NDArray[Any]:
     for row in np.argsort(sizes[:n], kind="stable")[::-1].tolist():  # parents before children
         free[row] = places[row] = free[parents[row]] - 1
         free[parents[row]] -= sizes[row]
-    return order[np.argsort(places)]
+    moved = np.argsort(places)
+    first = np.arange(1, n + 1) - np.take(sizes, moved)
+    return order[moved], np.take([*places, n], parents)[moved], first
 
 
-def fronts_of(pattern: Any, order: NDArray[Any]) -> Fronts:
-    """Return the fronts for eliminating a symmetric pattern in this order."""
+def fronts_of(pattern: Any, order: NDArray[Any], parents: NDArray[Any]) -> Fronts:
+    """Return the fronts for eliminating a symmetric pattern in this postorder.
+
+    A block ends where it is made of subtrees with one parent. Otherwise it would hand the rows of
+    one branch to the fronts of another.
+    """
     L, n = _lower(pattern, order), len(order)
     fronts, width = Fronts(order, [0], [], []), _NARROWEST
     waiting: dict[int, list[int]] = {}  # blocks, by the first row that they reach
     while (start := fronts.starts[-1]) < n:
-        stop = min(start + width, n)
+        window = parents[start : start + width]
+        stop = start + 1 + int(np.flatnonzero(window == window.max())[-1])
         children = [block for row in range(start, stop) for block in waiting.pop(row, ())]
         own = L.indices[L.indptr[start] : L.indptr[stop]]
         rows = np.concatenate([own, *(fronts.later_rows[block] for block in children)])
@@ -145,7 +141,10 @@ class _Block(NamedTuple):
 class MultifrontalFactor(Factor):
     """A multifrontal Cholesky factor, whose selected inverse costs about as much again."""
 
-    def __init__(self, fronts: Fronts, blocks: list[_Block], terms: NDArray[Any]) -> None:
+    def __init__(
+        self, fronts: Fronts, blocks: list[_Block], terms: NDArray[Any], report: Report | None
+    ) -> None:
+        self._report = report
         self._fronts, self._blocks, self.dtype = fronts, blocks, blocks[0].root.dtype
         self.pivots = np.concatenate([block.root.diagonal().real for block in blocks]) ** -2
         self.terms = terms[np.argsort(fronts.order)]
@@ -160,8 +159,10 @@ class MultifrontalFactor(Factor):
 
     def _inverse_blocks(self) -> Iterator[tuple[int, NDArray[Any], NDArray[Any]]]:
         """Yield each block's number with its Z_JJ and Z_SJ, by Takahashi's equations."""
-        from_parent = dict[int, NDArray[Any]]()
+        from_parent, shares = dict[int, NDArray[Any]](), [*self._fronts.shares, 1.0]
         for number, block in reversed(list(enumerate(self._blocks))):
+            if self._report:
+                self._report("selected inversion", 1 - shares[number + 1])
             _, _, root, W = block
             Z_SS = from_parent.pop(number, W[:, :0])
             Z_SJ = -(Z_SS @ W)
@@ -172,7 +173,7 @@ class MultifrontalFactor(Factor):
                 front = np.block([[Z_JJ, adjoint(Z_SJ)], [Z_SJ, Z_SS]])
                 for child in children:
                     places = block.places(self._blocks[child].later_rows)
-                    from_parent[child] = front[places][:, places]
+                    from_parent[child] = front[np.ix_(places, places)]
 
     def inverse_diagonal(self) -> NDArray[np.float64]:
         diagonal = np.empty(len(self.pivots))
@@ -193,14 +194,33 @@ class MultifrontalFactor(Factor):
         return np.where(rows < columns, entries.conj(), entries)
 
 
-def factorise(A: Any, fronts: Fronts) -> MultifrontalFactor | None:
+class MultifrontalElimination(Elimination):
+    """The elimination of a matrix by dense fronts, in a postorder of the given order."""
+
+    def __init__(self, matrix: Csr, order: NDArray[Any]) -> None:
+        self.matrix, pattern = matrix, replace(matrix, data=None).to_scipy(bool)
+        self.order, parents, self.first = postordered(pattern, order)
+        self._fronts = fronts = fronts_of(pattern, self.order, parents)
+        besides = _BLOCK_BYTES * len(fronts.children) + _ENTRY_BYTES * (matrix.nnz + matrix.n)
+        self.factor_bytes = self.inverse_bytes = self.dtype.itemsize * fronts.numbers + besides
+
+    def factorise(self, report: Report | None = None) -> Factor | None:
+        A = self.matrix.to_scipy().astype(self.dtype, copy=False)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return _factorise(A, self._fronts, report)
+
+
+def _factorise(A: Any, fronts: Fronts, report: Report | None) -> MultifrontalFactor | None:
     """Return the Cholesky factor of A, or None if a pivot is not positive.
 
     Only the lower triangle of each front holds valid entries.
     """
     L, blocks, updates = _lower(A, fronts.order), list[_Block](), dict[int, NDArray[Any]]()
     terms = np.zeros(L.shape[0], np.int64)  # a front's zeros add no rounding
+    shares = fronts.shares
     for number, (start, stop) in enumerate(itertools.pairwise(fronts.starts)):
+        if report:
+            report("factorising", shares[number])
         width, later_rows = stop - start, fronts.later_rows[number]
         front = np.zeros((width + len(later_rows),) * 2, L.dtype)
         block = _Block(slice(start, stop), later_rows, front, front)
@@ -221,7 +241,7 @@ def factorise(A: Any, fronts: Fronts) -> MultifrontalFactor | None:
         terms[later_rows] += (V != 0).sum(axis=1)
         updates[number] = front[width:, width:] - V @ adjoint(V)
         blocks.append(block._replace(root=root, W=V @ root))
-    return MultifrontalFactor(fronts, blocks, terms)
+    return MultifrontalFactor(fronts, blocks, terms, report)
 
 
 def _cholesky(A: NDArray[Any]) -> NDArray[Any] | None:

@@ -1,0 +1,43 @@
+"""METIS's nested dissection ordering (Karypis and Kumar, 1998), by PyMetis in a child process.
+
+METIS repays only where it runs for a second or more, and it cannot be interrupted. In a process of
+its own it can be stopped by Ctrl-C, it shares its random state with nothing, and its failure costs
+only the ordering.
+"""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..interface import Csr
+
+# It reads the number of rows, `indptr` and `indices`, and writes the order, all in 64 bits.
+_CHILD = """
+import array, sys
+sys.path[:] = sys.argv[1:]
+import pymetis
+numbers = memoryview(sys.stdin.buffer.read()).cast("q")
+graph = pymetis.CSRAdjacency(numbers[1 : numbers[0] + 2], numbers[numbers[0] + 2 :])
+sys.stdout.buffer.write(array.array("q", pymetis.nested_dissection(graph)[0]))
+"""
+
+
+def nested_dissection(matrix: Csr) -> NDArray[Any] | None:
+    """Return the ordering of a symmetric pattern, or None if METIS could not be run."""
+    if not sys.executable or getattr(sys, "frozen", False):  # which would start the program again
+        return None
+    rows = np.repeat(np.arange(matrix.n), np.diff(matrix.indptr))
+    links = rows != matrix.indices  # METIS takes no loops
+    ends = np.cumsum(np.bincount(rows[links], minlength=matrix.n))
+    graph = np.concatenate([[matrix.n, 0], ends, matrix.indices[links]], dtype=np.int64)
+    command = [sys.executable, "-I", "-S", "-c", _CHILD, *filter(None, map(str, sys.path))]
+    try:
+        child = subprocess.run(command, input=graph.tobytes(), capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return np.frombuffer(child.stdout, np.int64) if len(child.stdout) == 8 * matrix.n else None

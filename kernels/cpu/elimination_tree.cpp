@@ -30,6 +30,7 @@ struct Tree {
     int n;
     const int *starts, *columns;  // of A
     Ints order, place, parent, first, column_counts, row_counts;  // `first` is the first descendant
+    Ints chosen;
     Pulse pulse{1};
 
     Tree(int n, const int* starts, const int* columns, const int* given)
@@ -45,17 +46,25 @@ struct Tree {
         postorder();  // now the longest child comes last, where it can join its parent's supernode
     }
 
+    // Visits the later neighbours of column j, or the earlier. A test of each would be mispredicted.
     template <class Visit>
-    void neighbours(int j, const Visit& visit) {
+    void neighbours(int j, bool later, const Visit& visit) {
+        if (j + 16 < n) __builtin_prefetch(starts + order[j + 16]), __builtin_prefetch(columns + starts[order[j + 8]]);
         const int begin = starts[order[j]], end = starts[order[j] + 1];
-        for (int p = begin; p < end; ++p) visit(place[columns[p]]);
+        if (int(chosen.size()) < end - begin) chosen.resize(end - begin);
+        int kept = 0;
+        for (int p = begin; p < end; ++p) {
+            const int i = chosen[kept] = place[columns[p]];
+            kept += later ? i > j : i < j;
+        }
+        for (int k = 0; k < kept; ++k) visit(chosen[k]);
         pulse.advance(0, 10.0 * (end - begin));
     }
 
     void find_parents() {
         Ints ancestor(n, -1);
         for (int i = 0; i < n; ++i)
-            neighbours(i, [&](int j) {
+            neighbours(i, false, [&](int j) {
                 while (j < i) {
                     const int next = std::exchange(ancestor[j], i);
                     if (next < 0) parent[j] = i;
@@ -101,8 +110,8 @@ struct Tree {
             if (parent[j] >= 0) depth[j] = depth[parent[j]] + 1, --column_counts[parent[j]];
         }
         for (int j = 0; j < n; ++j) {
-            neighbours(j, [&](int i) {
-                if (i <= j || last_leaf[i] >= first[j]) return;
+            neighbours(j, true, [&](int i) {
+                if (last_leaf[i] >= first[j]) return;
                 int meeting = std::exchange(last_leaf[i], j);
                 ++column_counts[j];
                 if (meeting < 0) {

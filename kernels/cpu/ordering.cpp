@@ -40,7 +40,7 @@ class Ordering {
         for (int i = 0; i < n; ++i)
             if (starts[i + 1] - starts[i] > longest) nodes[i].weight = 0, last.push_back(i);
         live = n - int(last.size());
-        lists.reserve(starts[n]);
+        lists.reserve(starts[n]), members.reserve(starts[n]), pivots.reserve(n);
         for (int i = 0; i < n; ++i) {
             Node& node = nodes[i];
             if (!node.weight) continue;

@@ -44,14 +44,17 @@ class Costs:
     lu_row: float
     lu_entry: float
     lu_flop: float
-    solve_row: float
+    band_solve_row: float
     band_solve_entry: float
     # A supernodal factor. A flop is a unit of the sum of its columns' squared lengths.
     supernodal_row: float
     supernodal_entry: float
     supernodal_flop: float
+    supernodal_solve_row: float
     supernodal_solve_entry: float
-    selected_inversion: float  # as a multiple of the factorisation
+    inversion_row: float  # its selected inversion
+    inversion_entry: float
+    inversion_flop: float
     selected_entry: float  # finding one of the entries that are asked for
 
 
@@ -85,14 +88,17 @@ CPU = Costs(
     lu_row=500.0,
     lu_entry=90.0,
     lu_flop=0.3,
-    solve_row=30.0,
+    band_solve_row=30.0,
     band_solve_entry=1.5,
-    supernodal_row=150.0,
-    supernodal_entry=6.0,
-    supernodal_flop=0.012,
-    supernodal_solve_entry=0.2,
-    selected_inversion=1.5,
-    selected_entry=40.0,
+    supernodal_row=250.0,
+    supernodal_entry=16.0,
+    supernodal_flop=0.019,
+    supernodal_solve_row=12.0,
+    supernodal_solve_entry=0.18,
+    inversion_row=60.0,
+    inversion_entry=14.0,
+    inversion_flop=0.033,
+    selected_entry=25.0,
 )
 
 # A model, since nothing has run on a GPU: an A100, which moves 1.5 TB/s and does 10 TFLOP/s, on a

@@ -63,6 +63,10 @@ class Factoriser {
         const int* positions = locate(J, thread);
         for (int c = 0; c < node.width; ++c) {
             const int j = node.begin + c, row = layout.order[j];
+            if (j + 8 < layout.n) {
+                const int ahead = starts[layout.order[j + 8]];
+                __builtin_prefetch(columns + ahead), __builtin_prefetch(data + ahead);
+            }
             for (int p = starts[row]; p < starts[row + 1]; ++p)
                 if (const int i = layout.place[columns[p]]; i >= j) {
                     const int r = positions[i];

@@ -75,6 +75,7 @@ struct Layout {
             std::fill_n(owner.begin() + node.begin, node.width, J);
         }
         rows.resize(listed);
+        updates.reserve(listed - n), update_starts.reserve(count() + 1);  // only what is used is touched
         list_rows(indptr.data(), indices.data());
         cut();
     }
@@ -99,6 +100,8 @@ struct Layout {
             int64_t update = -1;
         };
         std::vector<Filling> lists(count());
+        std::vector<int> owner_by_row(n);
+        for (int j = 0; j < n; ++j) owner_by_row[order[j]] = owner[j];
         Pulse pulse(1);
         for (int J = 0; J < count(); ++J) {
             const Supernode& target = nodes[J];
@@ -106,8 +109,9 @@ struct Layout {
             for (int i = target.begin; i < target.begin + target.width; ++i) {
                 rows[target.rows + lists[J].length++] = i;
                 pulse.advance(0, 20.0 * (starts[order[i] + 1] - starts[order[i]]));
+                if (i + 8 < n) __builtin_prefetch(columns + starts[order[i + 8]]);
                 for (int p = starts[order[i]]; p < starts[order[i] + 1]; ++p)
-                    for (int D = owner[place[columns[p]]]; D < J && lists[D].last_row != i; D = nodes[D].parent) {
+                    for (int D = owner_by_row[columns[p]]; D < J && lists[D].last_row != i; D = nodes[D].parent) {
                         Filling& list = lists[D];
                         require(list.length < nodes[D].height, unsymmetric);
                         if (nodes[D].parent < 0) nodes[D].parent = J;

@@ -14,9 +14,8 @@ from ..interface import Csr
 from ..reference.orderings import narrow_pattern
 from ..weights import values_of
 
-# Beside the panels. A row in a supernode's list may start an update of 12 bytes, in a vector that
-# is copied as it doubles.
-_LISTED_ROW_BYTES, _SUPERNODE_BYTES, _ROW_BYTES, _THREAD_ROW_BYTES = 40, 96, 48, 8
+# Beside the panels. A row in a supernode's list takes 4 bytes, and may start an update of 12.
+_LISTED_ROW_BYTES, _SUPERNODE_BYTES, _ROW_BYTES, _THREAD_ROW_BYTES = 16, 96, 48, 8
 
 
 @functools.cache

@@ -37,6 +37,7 @@ _LU_COPIES, _LU_ROW_BYTES = 5, 400
 _COPY_BYTES = 40  # for each entry of a sparse matrix, while it is permuted
 # SuperLU counts in 32 bits: both factors, and its first guess at them of 30 times the matrix.
 _LU_MOST_ENTRIES, _LU_MOST_MATRIX_ENTRIES = 2**29, 2**31 // 30
+_SELECTING_BYTES = 96  # for each entry of the inverse that is asked for, with its place and bound
 _MEASURING_COLUMNS = 16  # the numbers for each row that `measured` holds at once
 
 # A function that returns the rows and the columns of some entries, on the host.
@@ -212,11 +213,6 @@ class _Ordered(Factorisation):
         assert self.ordering.symbolic is not None
         return self.ordering.symbolic
 
-    def _solve_cost(self, entries: float, entry_cost: float) -> float:
-        """Return the cost of solving for one real column with a factor of so many entries."""
-        rows = self.properties.rows * self.resources.costs.solve_row
-        return rows + self.properties.reals_per_entry * entries * entry_cost
-
 
 class BandCholesky(_Ordered):
     """LAPACK's factorisation of a band.
@@ -234,7 +230,8 @@ class BandCholesky(_Ordered):
         work += reals * symbolic.entries * costs.band_entry
         work += reals**2 * symbolic.flops * costs.band_flop
         size = properties.entry_bytes * symbolic.entries + _COPY_BYTES * properties.nnz
-        solve = self._solve_cost(symbolic.entries, costs.band_solve_entry)
+        solve = properties.rows * costs.band_solve_row
+        solve += reals * symbolic.entries * costs.band_solve_entry
         return self._by_solves(self.resources.cost(work, size), solve)
 
     def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
@@ -272,23 +269,21 @@ class SparseCholesky(_Ordered):
 
     def _work_in(self, symbolic: SymbolicFactor) -> Work:
         properties, costs, plan = self.properties, self.resources.costs, self._elimination
-        reals, number = properties.reals_per_entry, properties.entry_bytes
-        work = properties.rows * costs.supernodal_row
-        work += reals * symbolic.entries * costs.supernodal_entry
-        work += reals**2 * symbolic.flops * costs.supernodal_flop
+        n, reals, number = properties.rows, properties.reals_per_entry, properties.entry_bytes
+        entries, flops = reals * symbolic.entries, reals**2 * symbolic.flops
+        work = n * costs.supernodal_row + properties.nnz * (costs.sparse_pass + costs.bus_entry)
+        work += entries * costs.supernodal_entry + flops * costs.supernodal_flop
+        solve = n * costs.supernodal_solve_row + entries * costs.supernodal_solve_entry
+        inverse = n * costs.inversion_row + entries * costs.inversion_entry
+        inverse += flops * costs.inversion_flop
+        selected = inverse + properties.nnz * costs.selected_entry if self._held else math.inf
+
         least = number * symbolic.entries
-        sizes = (plan.factor_bytes, plan.inverse_bytes) if plan else (least, least)
-        besides = (number + 4) * properties.nnz + number * _MEASURING_COLUMNS * properties.rows
-        reading = properties.nnz * (costs.sparse_pass + costs.bus_entry)
-        inverse = self.resources.cost(costs.selected_inversion * work, sizes[1] + besides)
-        size = sizes[1] + besides + _COPY_BYTES * properties.nnz
-        selected = self.resources.cost(inverse + properties.nnz * costs.selected_entry, size)
-        return Work(
-            self.resources.cost(work + reading, sizes[0] + besides),
-            self._solve_cost(symbolic.entries, costs.supernodal_solve_entry),
-            inverse,
-            selected if self._held else math.inf,
-        )
+        besides = (number + 4) * properties.nnz + number * _MEASURING_COLUMNS * n
+        size = besides + (plan.factor_bytes if plan else least)
+        inverting = besides + (plan.inverse_bytes if plan else least)
+        cost, selecting = self.resources.cost, inverting + _SELECTING_BYTES * properties.nnz
+        return Work(cost(work, size), solve, cost(inverse, inverting), cost(selected, selecting))
 
     def analyse(self, limit: float) -> None:
         super().analyse(limit)

@@ -37,11 +37,12 @@ void solve_block(const Layout& layout, const Routines& blas, In<T> values, In<T>
 }
 
 template <class T>
-void invert(const Layout& layout, const Routines& blas, In<T> values, Out<double> diagonal, In<int> rows,
-            In<int> columns, Out<T> entries, int threads, nb::handle report) {
-    require(int64_t(diagonal.size()) == layout.n && rows.size() == entries.size() && columns.size() == entries.size(),
+void invert(const Layout& layout, const Routines& blas, In<T> values, Out<T> top, Out<double> diagonal,
+            In<int> rows, In<int> columns, Out<T> entries, int threads, nb::handle report) {
+    require(int64_t(diagonal.size()) == layout.n && int64_t(top.size()) == layout.in_top &&
+                rows.size() == entries.size() && columns.size() == entries.size(),
             "the arrays' sizes do not fit together");
-    Inverter<T>(panels<T>(layout, blas, values), threads, report)
+    Inverter<T>(panels<T>(layout, blas, values), top.data(), threads, report)
         .run(diagonal.data(), entries.size(), rows.data(), columns.data(), entries.data());
 }
 
@@ -50,7 +51,7 @@ void bind(nb::class_<Layout>& layout) {
     const auto a = nb::arg().noconvert();
     layout.def("factorise", factorise<T>, a, a, a, a, a, a, a, nb::arg().none(), WithoutGil());
     layout.def("solve", solve_block<T>, a, a, a, a, a, WithoutGil());
-    layout.def("invert", invert<T>, a, a, a, a, a, a, a, nb::arg().none(), WithoutGil());
+    layout.def("invert", invert<T>, a, a, a, a, a, a, a, a, nb::arg().none(), WithoutGil());
 }
 
 }  // namespace
@@ -64,7 +65,7 @@ MUB_BIND(m) {
         });
     nb::class_<Layout> layout(m, "SupernodalLayout");
     layout.def(nb::init<In<int>, In<int>, In<int>, In<int>, In<int>>(), a, a, a, a, a, WithoutGil());
-    layout.def_ro("stored", &Layout::stored);
+    layout.def_ro("stored", &Layout::stored).def_ro("in_top", &Layout::in_top);
     bind<double>(layout);
     bind<Complex>(layout);
 }

@@ -18,9 +18,10 @@ namespace mub::cholesky {
 template <class T>
 class Inverter {
   public:
-    Inverter(Panels<T> L, int threads, nb::handle report)
-        : L(L), layout(L.layout), threads(layout.useful(threads)), offsets(layout.count()), scratch(this->threads),
-          pulse(this->threads, report, layout.work) {}
+    // `top` is room for the panels of Z in the top. It need not be cleared, which could take seconds.
+    Inverter(Panels<T> L, T* top, int threads, nb::handle report)
+        : L(L), layout(L.layout), threads(layout.useful(threads)), offsets(layout.count()), top(top),
+          scratch(this->threads), pulse(this->threads, report, layout.work) {}
 
     // Writes the diagonal by the rows of A, and the entries in these rows and columns of it.
     void run(double* diagonal, int64_t wanted, const int* rows, const int* columns, T* entries) {
@@ -65,7 +66,7 @@ class Inverter {
     const Layout& layout;
     int threads;
     std::vector<int64_t> offsets;  // of each panel of Z, in `top` or in its thread's stack
-    Workspace<T> top;
+    T* top;
     std::vector<Scratch> scratch;
     Pulse pulse;
 
@@ -77,12 +78,11 @@ class Inverter {
             else if (node.parent >= 0 && !layout.nodes[node.parent].top)
                 offsets[J] = offsets[node.parent] + layout.nodes[node.parent].size();
         }
-        top.at_least(kept);
     }
 
     View<T> panel(int J, int thread) const {
         const Supernode& node = layout.nodes[J];
-        return {(node.top ? top : scratch[thread].stack).memory.get() + offsets[J], node.height};
+        return {(node.top ? top : scratch[thread].stack.memory.get()) + offsets[J], node.height};
     }
 
     // Returns Z in these m rows and in the first n of them as columns, which are supernode K's.

@@ -56,7 +56,7 @@ struct Layout {
     std::vector<int64_t> update_starts;
     std::vector<int> top;
     std::vector<std::pair<int, int>> forests;  // runs of supernodes that are whole subtrees
-    int64_t stored = 0, largest = 0;           // the numbers in all panels, and in the largest
+    int64_t stored = 0, in_top = 0, largest = 0;  // the numbers in all panels, the top's, and the largest
     double work = 0;
 
     Layout(In<int> indptr, In<int> indices, In<int> given, In<int> begins, In<int> heights)
@@ -139,7 +139,7 @@ struct Layout {
         for (int J = 0, begin = 0; J < count(); ++J) {
             const int parent = nodes[J].parent;
             if ((nodes[J].top = below[J] > most)) {
-                top.push_back(J), begin = J + 1;
+                top.push_back(J), in_top += nodes[J].size(), begin = J + 1;
             } else if (parent < 0 || below[parent] > most) {
                 gathered += below[J];
                 if (gathered > most / 8 || J + 1 == count() || below[J + 1] > most)

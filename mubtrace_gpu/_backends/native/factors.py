@@ -84,9 +84,9 @@ class SupernodalFactor(Factor):
         """Return the diagonal of A⁻¹, and its entries in these rows and columns."""
         diagonal, entries = np.empty(len(self.pivots)), np.empty(len(rows), self.dtype)
         places = (np.ascontiguousarray(part, np.intc) for part in (rows, columns))
-        self._layout.invert(
-            self._blas, self._panels, diagonal, *places, entries, thread_count(), self._progress
-        )
+        top = np.empty(self._layout.in_top, self.dtype)
+        arrays = self._panels, top, diagonal, *places, entries
+        self._layout.invert(self._blas, *arrays, thread_count(), self._progress)
         return diagonal, entries
 
     def inverse_diagonal(self) -> NDArray[np.float64]:

@@ -17,8 +17,8 @@ _LOCAL_BAND, _MOST_NARROWING = 1 / 16, 8
 _GROWTH = 4  # a search may take this many times its expected cost, or the cost of the last search
 _LEAST_BYTES = 8  # for an entry of a sparse factor
 _STEPS_AN_ENTRY = 8  # of a typical search
-# Nested dissection divides minimum degree's flops by 2.0 on a 30³ grid and 2.9 on a 50³ one, and by
-# more as they grow. It saved 29% of the time on the latter, and nothing on meshes and networks.
+# Nested dissection divides minimum degree's flops by 2.0 on a 30³ grid and by 3.1 on a 60³ one.
+# With its own time, it saved 29% on a 50³ grid, and nothing on meshes and networks.
 DISSECTION_GAIN = 4
 
 

@@ -113,7 +113,8 @@ class Elimination(ABC):
         if not len(rows):
             return True
         pattern, n = replace(self.matrix, data=None).to_scipy(bool), self.matrix.n
-        new = ~np.asarray(pattern[rows, columns]).ravel()
+        # SciPy cannot index by arrays that PyTorch owns, so these are copies.
+        new = ~np.asarray(pattern[np.array(rows), np.array(columns)]).ravel()
         if not new.any():
             return True
         place, links = np.argsort(self.order).astype(np.int64), pattern.tocoo()

@@ -22,7 +22,7 @@ import mubtrace_gpu as mt
 from mubtrace_gpu._plan.switch import restricted
 
 LONGEST, AMPLE, NOTABLE = 2.5, 2.0, 1.15  # seconds; a gain that ends the search; one to time again
-EXACT = [f"{kind} Cholesky" for kind in ("dense", "band", "sparse", "multifrontal")]
+EXACT = [f"{kind} Cholesky" for kind in ("dense", "band", "sparse")] + ["unit vectors"]
 EXACT += ["eigenvalues", "eigenvalues of components", "eigenvectors", "dense LU", "sparse LU"]
 SUMS = ("logdet", "trace", "density", "index", "entropy", "trees")
 DEFINITE = ("logdet", "trace_inverse", "trees", "kirchhoff")
@@ -51,7 +51,28 @@ def first_of_each(estimator: Any, best: Any, splits: Iterator[Any]) -> Any:
 
 
 SPECTRAL, DIAGONAL = "_estimators.spectral", "_estimators.diagonals"
+ORDERING, FACTORED = (
+    "_linalg.factor.ordering",
+    ("logdet", "logabsdet", "inverse", "trees", "kirchhoff"),
+)
 PIECES = {
+    "band Cholesky": Piece(FACTORED, named("band Cholesky"), False),
+    "Cuthill–McKee ordering": Piece(
+        FACTORED, set_to(f"{ORDERING}.CuthillMcKee", search_cost=lambda _: math.inf), False
+    ),
+    "no reordering of a local band": Piece(FACTORED, set_to(ORDERING, _LOCAL_BAND=0), False),
+    "sampling a factor's solves": Piece(("trace_inverse", "kirchhoff"), named("solves"), False),
+    "a pilot's forecast for the solves": Piece(
+        ("trace_inverse", "kirchhoff"), set_to("_estimators.direct.solves", _CONTROL_GAIN=0), False
+    ),
+    "eigenvalues of components": Piece(SUMS, named("eigenvalues of components"), False),
+    "a plan for each shift": Piece(("shifts",), named("each shift"), False),
+    "a limit on the pilots": Piece(FACTORED, set_to("_plan.decide", PILOT_SHARE=1), False),
+    "no tighter limit on the pilots": Piece(
+        FACTORED, set_to("_plan.decide", PILOT_SHARE=0.2), False
+    ),
+    "a payback for explorations": Piece(FACTORED, set_to("_plan.decide", PAYBACK=1), False),
+    "no higher payback": Piece(FACTORED, set_to("_plan.decide", PAYBACK=10), False),
     "FSAI": Piece(DEFINITE, named("fsai")),
     "Nyström": Piece(DEFINITE, named("nystrom")),
     "FSAI at once for a kernel": Piece(
@@ -67,22 +88,13 @@ PIECES = {
     "a smaller pilot for a large matrix": Piece(
         SUMS, set_to(f"{SPECTRAL}.forecasts", _MANY_ROWS=math.inf, _MANY_ENTRIES=math.inf)
     ),
-    "refitting the controls to 32 probes": Piece(
-        SUMS, set_to(f"{SPECTRAL}.piloted", _LONG_PILOT=0)
-    ),
     "a larger share of error after 256 steps": Piece(
         SUMS, set_to(f"{SPECTRAL}.pilot", _MANY_STEPS=math.inf)
     ),
     "Taussky's theorem": Piece(
         ("logdet",), set_to(f"{SPECTRAL}.configurations", _SIGNIFICANT_SHARE=1)
     ),
-    "no spectral bounds for a solve with dominance": Piece(
-        ("B", "torch", "diagonal_inverse"), set_to(f"{SPECTRAL}.solving", _STRONG_DOMINANCE=2)
-    ),
     "deflation of a diagonal": Piece(DIAGONALS, named("deflation")),
-    "a basis on the chance that it gains": Piece(
-        DIAGONALS, set_to(f"{DIAGONAL}.estimator", _EXPLORATION_SHARE=1e-30)
-    ),
     "colouring of a diagonal": Piece(DIAGONALS, named("colours")),
     "colours that spare unit vectors": Piece(
         DIAGONALS, set_to(f"{DIAGONAL}.estimator", _SPARED_WEIGHT=0)
@@ -91,7 +103,6 @@ PIECES = {
     "a pilot for every split": Piece(
         DIAGONALS, set_to(f"{DIAGONAL}.estimator.SplitEstimator", _best=first_of_each)
     ),
-    "unit vectors for all rows": Piece(DIAGONALS, named("unit vectors")),
     "one unit vector for all components": Piece(
         FUNCTIONS, set_to(f"{DIAGONAL}.estimator.SplitEstimator", _components=None)
     ),
@@ -102,11 +113,8 @@ PIECES = {
     "no Lanczos beside a short series": Piece(
         FUNCTIONS, set_to(f"{DIAGONAL}.functions", _SHORT_SERIES=0)
     ),
-    "tuning Lanczos only if far too accurate": Piece(
-        FUNCTIONS, set_to(f"{DIAGONAL}.estimator", _WASTEFUL=1)
-    ),
     "Lanczos for exp(A) where it resolves each row": Piece(
-        ("centrality",), set_to(f"{DIAGONAL}.matrix_functions", _RESOLVED=1e300)
+        ("centrality",), set_to(f"{DIAGONAL}.of_exponential", _RESOLVED=1e300)
     ),
 }
 
@@ -146,6 +154,7 @@ def gain(call: Callable[[], Any], setting: Callable[[], Any], off: Callable[[], 
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--pieces", nargs="*", default=[], help="words in the pieces' names")
+    parser.add_argument("--all", action="store_true", help="search on, past a gain of 2")
     options, sampling = parser.parse_args(), functools.partial(restricted, without=EXACT)
     print_hardware(mt.available_backends()[0])
     every_case = list(cases(options.inputs, options.calls))
@@ -158,7 +167,7 @@ def main() -> None:
         timings = [(baseline(call, setting).seconds, f"{f}, {A}", call) for A, f, call in affected]
         gains = [(1.0, "none")]
         for seconds, where, call in sorted(timings, key=lambda timing: timing[0]):
-            if seconds < math.inf and max(gains)[0] < AMPLE:
+            if seconds < math.inf and (options.all or max(gains)[0] < AMPLE):
                 gains.append((gain(call, setting, piece.off), where))
         (most, gained), (least, lost) = (pick(gains, key=lambda g: g[0]) for pick in (max, min))
         shown = "over 4" if math.isinf(most) else f"{most:.2f}"

@@ -49,7 +49,7 @@ def weighted_laplacian(name: str) -> Any:
 INPUTS: dict[str, Callable[[], Any]] = {
     "AR(1) chain": lambda: problems.autoregression(50_000, 0.99),
     "200² grid": lambda: problems.grid(200, 2, 0.05)[0],
-    "22³ grid": lambda: problems.grid(22, 3)[0],
+    "28³ grid": lambda: problems.grid(28, 3)[0],
     "80² field": lambda: problems.field(80, 2, 0.01)[0],
     "mesh": lambda: problems.mesh(10_000, 1e-3),
     "crossed effects": lambda: problems.crossed_effects((6000, 500, 20), 30_000),

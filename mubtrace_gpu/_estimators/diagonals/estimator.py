@@ -2,7 +2,7 @@
 
     1. Each split gets the same few probes, and the one with least variance for its work is kept.
        If much work is ahead, so do splits with a control of higher degree.
-    2. Its basis doubles for as long as that repays, or is cheap beside the sampling ahead.
+    2. Its basis doubles for as long as that lowers the variance enough to repay.
     3. A sparse matrix's rows are coloured, if enough probes are still ahead to split each.
     4. New probes are drawn, and unit vectors give the entries that would need many more.
 
@@ -47,9 +47,7 @@ _PILOT = 1  # the label of the pilot's stream of probes
 _PILOT_COLUMNS = 8  # real columns; twice as many if the budget is ample
 _QUANTILE = 2.2  # for predictions: Student's, of a few samples, would overstate the need
 _CLEAR_GAIN = 0.8  # a change must bring variance times work under this share
-# Shares of the work ahead that a basis may take: while it lowers the variance, and on the chance
-# that it will.
-_IMPROVING_SHARE, _EXPLORATION_SHARE = 0.25, 0.05
+_BASIS_SHARE = 0.25  # of the work ahead, that widening a basis may take
 _MOST_RANK, _MOST_ENTRIES = 512, 2**26  # of a basis
 # With a fixed sample count, a basis keeps within either of these, so that memory does not grow with
 # the count.
@@ -238,10 +236,12 @@ class SplitEstimator:
             most = min(most, flat, _spare_probes(self.run) - self.run.samples)
         best = pilot = base
         drawn, improving = 0, _has_dominant_subspace(base)
-        while more := min(max(drawn, base.count), most - drawn, self._probes_left // 2):
+        while improving and (
+            more := min(max(drawn, base.count), most - drawn, self._probes_left // 2)
+        ):
             dense = _TALL_FLOPS * operator.n * (drawn + more) * width**2 * self.costs.product_flop
             cost = more * (2 * self._probe_cost(base.sampler) + operator.reals_per_entry**2 * dense)
-            if not self._worth_widening(cost, best, improving=improving):
+            if not self._worth_widening(cost, best):
                 break
             self.run.progress.stage("deflating")
             last = pilot
@@ -257,12 +257,11 @@ class SplitEstimator:
                 best = pilot
         return best
 
-    def _worth_widening(self, cost: float, pilot: PilotBlock, *, improving: bool) -> bool:
+    def _worth_widening(self, cost: float, pilot: PilotBlock) -> bool:
         """Return whether a wider basis is worth this many nanoseconds."""
-        if improving and not self.adaptive:
+        if not self.adaptive:
             return True
-        ahead = self._stopping_point(pilot).work if improving else self._cost_ahead(pilot)
-        repaid = cost / (_IMPROVING_SHARE if improving else _EXPLORATION_SHARE)
+        repaid, ahead = cost / _BASIS_SHARE, self._stopping_point(pilot).work
         return repaid <= ahead and not self._is_beaten(pilot.sampler, repaid / PREMIUM)
 
     def _classes(self, pilot: PilotBlock, ahead: StoppingPoint) -> int:

@@ -22,7 +22,7 @@ import mubtrace_gpu as mt
 from mubtrace_gpu._plan.switch import restricted
 
 LONGEST, AMPLE, NOTABLE = 2.5, 2.0, 1.15  # seconds; a gain that ends the search; one to time again
-EXACT = [f"{kind} Cholesky" for kind in ("dense", "band", "sparse")] + ["unit vectors"]
+EXACT = [f"{kind} Cholesky" for kind in ("dense", "band", "sparse")]
 EXACT += ["eigenvalues", "eigenvalues of components", "eigenvectors", "dense LU", "sparse LU"]
 SUMS = ("logdet", "trace", "density", "index", "entropy", "trees")
 DEFINITE = ("logdet", "trace_inverse", "trees", "kirchhoff")
@@ -60,17 +60,9 @@ PIECES = {
     "Cuthill–McKee ordering": Piece(
         FACTORED, set_to(f"{ORDERING}.CuthillMcKee", search_cost=lambda _: math.inf), False
     ),
-    "no reordering of a local band": Piece(FACTORED, set_to(ORDERING, _LOCAL_BAND=0), False),
     "sampling a factor's solves": Piece(("trace_inverse", "kirchhoff"), named("solves"), False),
-    "a pilot's forecast for the solves": Piece(
-        ("trace_inverse", "kirchhoff"), set_to("_estimators.direct.solves", _CONTROL_GAIN=0), False
-    ),
     "eigenvalues of components": Piece(SUMS, named("eigenvalues of components"), False),
     "a plan for each shift": Piece(("shifts",), named("each shift"), False),
-    "a limit on the pilots": Piece(FACTORED, set_to("_plan.decide", PILOT_SHARE=1), False),
-    "no tighter limit on the pilots": Piece(
-        FACTORED, set_to("_plan.decide", PILOT_SHARE=0.2), False
-    ),
     "a payback for explorations": Piece(FACTORED, set_to("_plan.decide", PAYBACK=1), False),
     "no higher payback": Piece(FACTORED, set_to("_plan.decide", PAYBACK=10), False),
     "FSAI": Piece(DEFINITE, named("fsai")),
@@ -103,6 +95,7 @@ PIECES = {
     "a pilot for every split": Piece(
         DIAGONALS, set_to(f"{DIAGONAL}.estimator.SplitEstimator", _best=first_of_each)
     ),
+    "unit vectors for all rows": Piece(DIAGONALS, named("unit vectors")),
     "one unit vector for all components": Piece(
         FUNCTIONS, set_to(f"{DIAGONAL}.estimator.SplitEstimator", _components=None)
     ),
@@ -135,7 +128,7 @@ def baseline(call: Callable[[], Any], setting: Callable[[], Any]) -> Outcome:
 def gain(call: Callable[[], Any], setting: Callable[[], Any], off: Callable[[], Any]) -> float:
     """Return the call's time without the piece over its time with it, or 1 if its work is the same.
 
-    A notable ratio is timed twice more, in turns.
+    A notable ratio, either way, is timed twice more, in turns.
     """
     with_it, without, ratio = baseline(call, setting), functools.partial(under, setting, off), 1.0
     best, best_without = with_it.seconds, math.inf
@@ -146,7 +139,7 @@ def gain(call: Callable[[], Any], setting: Callable[[], Any], off: Callable[[], 
             return 1.0
         best_without = min(best_without, outcome.seconds)
         ratio = best_without / best
-        if ratio < NOTABLE or (turn and ratio > AMPLE):
+        if 1 / NOTABLE < ratio < NOTABLE or (turn and ratio > AMPLE):
             break
     return ratio
 

@@ -17,6 +17,8 @@ compare.py exact
 compare_graphs.py clustering networkx memory laplacians
 compare_logdet.py --minutes 1
 factorisations.py
+methods.py
+ablation.py
 gradients.py
 diagonals.py
 -m pytest -q test_kernels.py

@@ -46,6 +46,12 @@ def weighted_laplacian(name: str) -> Any:
     return sp.csr_array(sp.diags_array(A.sum(axis=1) + 1) - A).astype(np.float32)
 
 
+def small_components(count: int, size: int) -> Any:
+    """A block diagonal matrix, of which each block is a Wishart matrix plus a little of I."""
+    roots = np.random.default_rng(0).standard_normal((count, size, size))
+    return sp.csr_array(sp.block_diag(roots @ roots.mT + 0.1 * np.eye(size)))
+
+
 INPUTS: dict[str, Callable[[], Any]] = {
     "AR(1) chain": lambda: problems.autoregression(50_000, 0.99),
     "200² grid": lambda: problems.grid(200, 2, 0.05)[0],
@@ -53,6 +59,7 @@ INPUTS: dict[str, Callable[[], Any]] = {
     "80² field": lambda: problems.field(80, 2, 0.01)[0],
     "mesh": lambda: problems.mesh(10_000, 1e-3),
     "crossed effects": lambda: problems.crossed_effects((6000, 500, 20), 30_000),
+    "small components": lambda: small_components(1500, 8),
     "1138_bus": lambda: real_matrix("1138_bus.mtx"),
     "bcsstk13": lambda: real_matrix("bcsstk13.mtx"),
     "mhd1280b": lambda: real_matrix("mhd1280b.mtx"),
@@ -106,6 +113,7 @@ CALLS = {
     "torch.logdet": of("tensor", gradient),
     "trace_inverse": of("A", mt.trace_inverse),
     "trace_inverse to 1e-4": of("A", mt.trace_inverse, rtol=1e-4),
+    "trace_inverse, 32 samples": of("A", mt.trace_inverse, samples=32),
     "trace_inverse, B": of("A", mt.trace_inverse, B=None),
     "trace_function": of("A", mt.trace_function, f=np.sqrt, rtol=1e-4),
     "spectral_density": of("A", mt.spectral_density),

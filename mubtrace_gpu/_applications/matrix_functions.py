@@ -19,7 +19,7 @@ from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .derivatives import directional_derivative
 from .devices import on_device_of_input
-from .methods import Lister, for_inverse_trace, for_logdet, for_sum
+from .methods import MethodsForQuestion, for_inverse_trace, for_logdet, for_sum
 from .runs import in_enough_precision
 from .shifts import shifted_sums
 from .spectral_runs import advising_logabsdet, by_methods, is_auto
@@ -95,7 +95,8 @@ def logdet(
     "auto" factorises the matrix, or preconditions it, where that is less work than sampling.
 
     With `shifts`, a sequence of real numbers, the result has the value for A + tI at each t, and
-    keeps them as `.shifts`. One run serves them all, and only A + tI need be definite.
+    keeps them as `.shifts`. One run serves them all, unless one for each is cheaper. Only A + tI
+    need be definite.
 
     >>> import numpy as np, scipy.sparse
     >>> A = scipy.sparse.diags_array([-1, 2.5, -1], offsets=[-1, 0, 1], shape=(10**4, 10**4))
@@ -149,7 +150,7 @@ def trace_inverse(
 
 
 def _definite_sum(
-    A: Any, question: Question, methods: Lister, shifts: Any, settings: Settings
+    A: Any, question: Question, methods: MethodsForQuestion, shifts: Any, settings: Settings
 ) -> Estimate:
     """Return the question's sum for a positive definite A, or for A + tI at each of `shifts`."""
     if shifts is not None:

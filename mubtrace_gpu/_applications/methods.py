@@ -1,6 +1,7 @@
 """The methods of each public function of a matrix. `_plan` chooses among those of one list.
 
-Exact methods come first, and so win a tie. Without `auto` a list has the plain mean alone.
+Exact methods come first, and so win a tie. Without `auto` a list has the plain mean
+alone, except that of the diagonal of a power.
 """
 
 from __future__ import annotations
@@ -17,7 +18,6 @@ from .._estimators.diagonal import ExactDiagonal, SampledDiagonal
 from .._estimators.diagonals.of_exponential import (
     Exponential,
     SampledTaylorSeries,
-    TaylorByUnitVectors,
 )
 from .._estimators.diagonals.of_function import SampledFunctionDiagonal
 from .._estimators.diagonals.of_inverse import SampledInverseDiagonal
@@ -58,7 +58,7 @@ from .._plan.plan import Plan, covered_by_samples
 from .._sampling.run import Run
 
 Methods = Callable[[Run, Matrix], list[Method]]
-Lister = Callable[..., list[Method]]  # the same with a Question, as `for_logdet` is
+MethodsForQuestion = Callable[..., list[Method]]  # such as `for_logdet`
 
 
 def by_best(run: Run, methods: list[Method]) -> Estimate:
@@ -87,10 +87,15 @@ def for_power_diagonal(run: Run, power: int, *, auto: bool) -> list[Method]:
     return [*exact, SampledDiagonal(run, power, auto=auto)]
 
 
-def for_sum(run: Run, matrix: Matrix, question: Question) -> list[Method]:
+def for_sum(
+    run: Run,
+    matrix: Matrix,
+    question: Question,
+    sampled: type[LanczosQuadrature] = LanczosQuadrature,
+) -> list[Method]:
     """Return the methods for the sum of any function of the eigenvalues."""
     configuration = unpreconditioned(run, matrix.properties, question)
-    sampling = LanczosQuadrature(run, matrix, question, configuration)
+    sampling = sampled(run, matrix, question, configuration)
     if not question.auto:
         return [sampling]
     resources, sparse = run.resources(), matrix.properties.form == "sparse"
@@ -101,7 +106,7 @@ def for_sum(run: Run, matrix: Matrix, question: Question) -> list[Method]:
 def for_logdet(run: Run, matrix: Matrix, question: Question) -> list[Method]:
     """Return the methods for log det A."""
     resources = run.resources()
-    configurations = _configurations(run, matrix, question, resources)
+    configurations = _configurations(run, matrix, question.auto, resources)
     ways = factorisations(matrix, resources) if question.auto else []
     return [
         *(LogdetFromFactor(way, question.offset) for way in ways),
@@ -116,10 +121,11 @@ def for_inverse_trace(run: Run, matrix: Matrix, question: Question) -> list[Meth
     configuration = unpreconditioned(run, matrix.properties, question)
     sampling = LanczosQuadrature(run, matrix, question, configuration)
     ways = factorisations(matrix, run.resources()) if question.auto else []
-    sparse = [way for way in ways if way.sparse]
+    # To a tolerance, sampling the solves was never faster than the best of the others.
+    solving = [way for way in ways if way.has_cheap_solves and run.settings.samples]
     return [
         *(InverseTrace(way, weight, centred=centred) for way in ways),
-        *(SampledInverse(run, way, [sampling], weight, centred=centred) for way in sparse),
+        *(SampledInverse(run, way, weight, centred=centred) for way in solving),
         sampling,
     ]
 
@@ -127,14 +133,18 @@ def for_inverse_trace(run: Run, matrix: Matrix, question: Question) -> list[Meth
 def for_derivative(run: Run, matrix: Matrix, B: Direction, *, auto: bool) -> list[Method]:
     """Return the methods for tr(A⁻¹B)."""
     resources, product = run.resources(), B.on(matrix.operator.backend).column_cost(run.costs)
-    configurations = _configurations(run, matrix, Question(Logarithm(), auto), resources)
+    configurations = _configurations(run, matrix, auto, resources)
     sampling = [SampledDerivative(run, matrix, B, each, auto=auto) for each in configurations]
     selectable = B.has_entries if matrix.properties.is_diagonal else B.is_sparse
     ways = factorisations(matrix, resources, B.pattern if selectable else None) if auto else []
     return [
-        *(DerivativeBySelectedInversion(way, B) for way in ways if selectable and way.selects),
+        *(
+            DerivativeBySelectedInversion(way, B)
+            for way in ways
+            if selectable and way.has_selected_inversion
+        ),
         *(DerivativeByUnitVectors(way, B, product) for way in ways),
-        *(DerivativeBySolves(run, way, sampling, B) for way in ways if way.sparse),
+        *(DerivativeBySolves(run, way, B) for way in ways if way.has_cheap_solves),
         *sampling,
     ]
 
@@ -146,8 +156,7 @@ def for_gradient(run: Run, matrix: Matrix, gradient: Gradient, *, auto: bool) ->
     """
     resources, access = run.resources(), gradient.access
     fixed = fixed_configuration(run, matrix.properties, access, resources) if auto else None
-    question = Question(Logarithm(), auto)
-    configurations = [fixed] if fixed else _configurations(run, matrix, question, resources)
+    configurations = [fixed] if fixed else _configurations(run, matrix, auto, resources)
     sampling = [SampledGradient(run, matrix, gradient, each, auto=auto) for each in configurations]
     if not auto:
         return [*sampling]
@@ -166,7 +175,7 @@ def for_logabsdet(run: Run, matrix: GeneralMatrix, *, auto: bool) -> list[Method
 def for_inverse_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Method]:
     """Return the methods for the diagonal of A⁻¹."""
     resources = run.resources()
-    configurations = _configurations(run, matrix, Question(Logarithm(), auto), resources)
+    configurations = _configurations(run, matrix, auto, resources)
     return [
         *map(InverseDiagonal, factorisations(matrix, resources) if auto else []),
         *(SampledInverseDiagonal(run, matrix, each, auto=auto) for each in configurations),
@@ -187,16 +196,14 @@ def for_exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Me
     """Return the methods for the diagonal of exp(A), for a graph's adjacency matrix."""
     exponential = Exponential.of(run, matrix)
     if auto and exponential.needs_series(run):
-        return [TaylorByUnitVectors(run, exponential), SampledTaylorSeries(run, exponential)]
+        return [SampledTaylorSeries(run, exponential)]
     matrix, f, weight, _ = exponential
     return for_function_diagonal(run, matrix, f, weight, auto=auto)
 
 
 def _configurations(
-    run: Run, matrix: Matrix, question: Question, resources: Resources
+    run: Run, matrix: Matrix, auto: bool, resources: Resources
 ) -> list[Configuration]:
-    """Return the configurations of Lanczos for a sum that a preconditioner leaves unchanged."""
-    first = unpreconditioned(run, matrix.properties, question)
-    if not question.auto:
-        return [first]
-    return with_preconditioners(run, matrix.properties, first, resources)
+    """Return the configurations of Lanczos on a definite matrix: as it is, and preconditioned."""
+    first = unpreconditioned(run, matrix.properties, Question(Logarithm(), auto))
+    return with_preconditioners(run, matrix.properties, first, resources) if auto else [first]

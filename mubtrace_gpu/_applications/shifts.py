@@ -12,7 +12,7 @@ import numpy as np
 from .. import _arguments
 from .._estimate import Axis, Estimate, frozen
 from .._estimators.question import Question
-from .._estimators.spectral.shifts import EachShift, naming_the_shift
+from .._estimators.spectral.shifts import EachShift, SharedQuadrature, naming_the_shift
 from .._linalg.errors import NotDefiniteError
 from .._linalg.lanczos import Reals
 from .._linalg.matrix import Matrix
@@ -22,7 +22,7 @@ from .._linalg.shifting import shifted
 from .._plan.method import Method
 from .._sampling.run import Run
 from .._sampling.settings import Settings
-from .methods import Lister, by_best, for_sum
+from .methods import MethodsForQuestion, by_best, for_sum
 from .spectral_runs import with_hermitian
 
 # Eigenvalues are found only to the rounding of the largest. With a diagonal more uneven than this
@@ -41,7 +41,7 @@ class ShiftedEstimate(Estimate):
 
 
 def shifted_sums(
-    A: Any, question: Question, each: Lister, given: Any, settings: Settings
+    A: Any, question: Question, each: MethodsForQuestion, given: Any, settings: Settings
 ) -> ShiftedEstimate:
     """Return the question's sum at the given shifts. `each` lists the methods for one shift."""
     single = np.ndim(given) == 0
@@ -61,7 +61,9 @@ def shifted_sums(
     return ShiftedEstimate(**vars(estimate), shifts=float(shifts[0]) if single else shifts)
 
 
-def _sums(run: Run, matrix: Matrix, question: Question, shifts: Reals, each: Lister) -> Estimate:
+def _sums(
+    run: Run, matrix: Matrix, question: Question, shifts: Reals, each: MethodsForQuestion
+) -> Estimate:
     """Return the sums at these rising shifts, of which the first is the hardest."""
     f = question.integrand
     assert isinstance(f, Resolvent)
@@ -75,7 +77,8 @@ def _sums(run: Run, matrix: Matrix, question: Question, shifts: Reals, each: Lis
 
     graded = question.auto and diagonal.max() > _GRADED * diagonal.min()
     if len(shifts) > 1 and not graded:
-        shared = for_sum(run, hardest, question._replace(integrand=Shifted(f, shifts - shifts[0])))
+        for_all = question._replace(integrand=Shifted(f, shifts - shifts[0]))
+        shared = for_sum(run, hardest, for_all, SharedQuadrature)
         # A run of its own may yet tell the hardest from a singular matrix.
         with contextlib.suppress(NotDefiniteError):
             return by_best(run, [*shared, one_by_one()] if question.auto else shared)

@@ -29,7 +29,7 @@ from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .graphs import LinkedGraph
-from .methods import Lister, for_inverse_trace, for_logdet
+from .methods import MethodsForQuestion, for_inverse_trace, for_logdet
 from .spectral_runs import by_methods, is_auto
 
 _TIE = 3  # c, in units of the node's degree; a stronger tie hardly betters the conditioning
@@ -155,7 +155,9 @@ def _log_product(values: Array) -> float:
     return float(np.log(values).sum())
 
 
-def _sum(grounded: _Grounded, question: Question, listed: Lister, settings: Settings) -> Estimate:
+def _sum(
+    grounded: _Grounded, question: Question, listed: MethodsForQuestion, settings: Settings
+) -> Estimate:
     def methods(run: Run, matrix: Matrix) -> list[Method]:
         return listed(run, replace(matrix, lower_bound=grounded.lower_bound), question)
 

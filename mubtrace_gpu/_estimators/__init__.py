@@ -9,7 +9,8 @@ question         the spectral sum that is asked for; `direction` and `gradient` 
 trace            the trace of a power
 diagonal         the diagonal of a power
 groups           the sums of that diagonal over groups of rows
-exact_powers     those three without sampling
+powers           what the methods of those three share
+exact_powers     their values without sampling
 plain            the Girard–Hutchinson estimator
 deflation        Hutch++ and XTrace, from the basis in `sketch` and the samples in `leave_out`
 plain_or_xtrace  the choice between the plain mean and XTrace

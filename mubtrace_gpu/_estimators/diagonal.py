@@ -9,7 +9,7 @@ from .._backends.interface import Array
 from .._estimate import Estimate
 from .._linalg.errors import require_finite
 from .._operators.base import Operator
-from .._plan.method import Alternatives, Method, Quote
+from .._plan.method import Alternatives
 from .._probes import Probes
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
@@ -20,6 +20,7 @@ from .diagonals.powers import power_splits
 from .diagonals.sampler import DiagonalEntries
 from .diagonals.splits import CandidateSplits
 from .exact_powers import ExactPower
+from .powers import ExactPowerMethod, SampledPowerMethod
 
 _FEW_ROWS = 32  # with no more, a pilot has seen as many columns as there are
 
@@ -58,39 +59,27 @@ def exact_diagonal(run: Run, power: int) -> ExactPower:
     return ExactPower(run, power, lambda operator: operator.hermitian_by_rows)
 
 
-class ExactDiagonal(Method):
+class ExactDiagonal(ExactPowerMethod):
     """The exact diagonal of A^power, from the stored entries or from n unit vectors."""
 
-    names = ("exact power",)
-
     def __init__(self, run: Run, power: int) -> None:
-        self._exact = exact_diagonal(run, power)
-        self._cost = self._exact.matvecs(run.operator.n) * run.operator.column_cost(run.costs)
-
-    def quote(self) -> Quote:
-        return Quote(self._cost, exact=True)
+        super().__init__(run, exact_diagonal(run, power))
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        return self._exact.on(run).entries().estimate()
+        return self.exact.on(run).entries().estimate()
 
 
-class SampledDiagonal(Method):
+class SampledDiagonal(SampledPowerMethod):
     """The sampling method for the diagonal of A^power. With `auto` it reduces the variance."""
-
-    names = ("sampling",)
 
     def __init__(self, run: Run, power: int, *, auto: bool) -> None:
         operator, self._power, self._auto = run.operator, power, auto
         self._sampler = DiagonalSampler(operator, run.settings.probes(operator.n), power)
-        self._sample_cost = run.probe_columns * power * operator.column_cost(run.costs)
-        self._least = min(self._sampler.first, run.settings.most_probes) * self._sample_cost
-
-    def quote(self) -> Quote:
-        return Quote(self._least)
+        super().__init__(run, self._sampler, power)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         if not self._auto or run.operator.n <= _FEW_ROWS or not has_pilot(run):
-            return run.sample(self._sampler, alternatives.shortcut(run, self._sample_cost))
+            return run.sample(self._sampler, alternatives.shortcut(run, self.sample_cost))
         run = run.on(with_room(run.operator, run.settings))
         operator, exact = run.operator, exact_diagonal(run, self._power)
         entries = None if run.settings.samples else operator.entries()

@@ -16,12 +16,13 @@ from numpy.typing import NDArray
 from .._backends.interface import Array, Backend, Csr, Product
 from .._estimate import Estimate
 from .._operators.base import Operator, double
-from .._plan.method import Alternatives, Method, Quote
+from .._plan.method import Alternatives
 from .._sampling.intervals import Interval, tolerance_at
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
 from .._sampling.tally import Tally
 from .diagonal import diagonal_terms, exact_diagonal
+from .powers import ExactPowerMethod, SampledPowerMethod
 
 _SPARE_IDS = 2**16  # ids above this and the number of rows are labels, not positions in a result
 _LISTED = 5  # groups that a warning lists
@@ -167,17 +168,12 @@ def sampled_groups(run: Run, groups: Groups, power: int) -> Estimate:
     return _GroupRun(run, sampler).sample(sampler)
 
 
-class ExactGroups(Method):
+class ExactGroups(ExactPowerMethod):
     """The exact sums of all groups."""
 
-    names = ("exact power",)
-
     def __init__(self, run: Run, groups: Groups, power: int) -> None:
-        self._groups, self.exact = groups, exact_diagonal(run, power)
-        self._cost = self.exact.matvecs(run.operator.n) * run.operator.column_cost(run.costs)
-
-    def quote(self) -> Quote:
-        return Quote(self._cost, exact=True)
+        super().__init__(run, exact_diagonal(run, power))
+        self._groups = groups
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         return self.of(run, np.ones(len(self._groups.ids), bool))
@@ -199,24 +195,18 @@ class ExactGroups(Method):
             return found.mapped(sums).estimate()
 
 
-class SweptGroups(Method):
+class SweptGroups(SampledPowerMethod):
     """The plain mean, after which `exact` gives the groups that would need too many probes."""
-
-    names = ("sampling",)
 
     def __init__(self, run: Run, groups: Groups, power: int, exact: ExactGroups) -> None:
         matvecs, self._exact = run.probe_columns * power, exact
         self._sampler = GroupSampler(run, groups, power, exact.exact.row_matvecs / matvecs)
-        self._sample_cost = matvecs * run.operator.column_cost(run.costs)
-        self._least = min(self._sampler.first, run.settings.most_probes) * self._sample_cost
-
-    def quote(self) -> Quote:
-        return Quote(self._least)
+        super().__init__(run, self._sampler, power)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         sampler = self._sampler
         sampling = _GroupRun(run, sampler)
-        estimate = sampling.sample(sampler, alternatives.shortcut(sampling, self._sample_cost))
+        estimate = sampling.sample(sampler, alternatives.shortcut(sampling, self.sample_cost))
         if not sampler.to_sweep.any():
             return estimate
         swept = self._exact.of(run.on(run.operator, sampling.samples), sampler.to_sweep)

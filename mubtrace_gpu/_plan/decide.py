@@ -16,8 +16,9 @@ from .method import Quote
 # These two are preferences, and not measurements. An exact answer is worth so many times the cost
 # of an estimate, and an answer that meets the tolerance is worth five minutes.
 PREMIUM, RESCUE = 1.5, 300e9
-PAYBACK = 3  # an exploration may cost a third of what it could save
-PILOT_SHARE = 0.5  # of the best firm cost, that the other pilots may spend and foresee
+# An exploration may cost a third of the work that it could save. In benchmarks/ablation.py, a
+# factor of 1 made a call 3.6 times as long, and one of 10 made another 2.7 times as long.
+PAYBACK = 3
 
 
 class Decision(NamedTuple):
@@ -29,16 +30,19 @@ class Decision(NamedTuple):
 
 def decide(quotes: Sequence[Quote]) -> Decision | None:
     """Return the next step, or None if no method can give the answer. The earlier wins a tie."""
+    # The best method whose cost is known sets the budget for the past and future work of pilots.
     firm = [i for i, quote in enumerate(quotes) if quote.firm and _weighed(quote) < math.inf]
     best = min(firm, key=lambda i: _weighed(quotes[i]), default=None)
     ahead = math.inf if best is None else _weighed(quotes[best])
-    budget = PILOT_SHARE * ahead - sum(quote.spent for i, quote in enumerate(quotes) if i != best)
+    budget = ahead / PREMIUM - sum(quote.spent for i, quote in enumerate(quotes) if i != best)
 
+    # The most promising unfinished pilot goes on if it is within that budget.
     pilots = [i for i, quote in enumerate(quotes) if not quote.firm and quote.cost <= budget]
     pilot = min(pilots, key=lambda i: quotes[i].cost, default=None)
-    if pilot is not None:  # it may well have as far to go as it has come
+    if pilot is not None:  # it is assumed to need as much work again as it has had
         ahead = quotes[pilot].cost + quotes[pilot].spent
 
+    # But first comes any exploration that is cheap beside the work ahead, and may shorten it.
     promising = [
         (exploration.cost + exploration.best_case, i)
         for i, quote in enumerate(quotes)

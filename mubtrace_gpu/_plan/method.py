@@ -29,7 +29,7 @@ class Quote(NamedTuple):
     exact: bool = False
     firm: bool = True  # if not, the cost is the forecast of a pilot that has not ended
     fails: bool = False  # it will miss the tolerance, and `cost` is what avoiding that is worth
-    spent: float = 0.0  # on its pilot
+    spent: float = 0.0  # the cost of its pilot so far
     exploration: Exploration | None = None
 
 

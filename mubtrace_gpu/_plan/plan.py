@@ -31,6 +31,11 @@ class Plan:
         self._run, self._drawn = run, 0
         self._listed = self._methods = switch.offer(_eligible(list(methods), run))
 
+    @property
+    def least_cost(self) -> float:
+        """Return the lowest of the costs that its methods now quote."""
+        return min((method.quote().cost for method in self._methods), default=math.inf)
+
     def choose(self, rival: Quote | None = None) -> Method | None:
         """Explore as `decide` says, and return the best method, or None if none beats `rival`."""
         while True:
@@ -61,7 +66,7 @@ class Plan:
                     return method.answer(self._run.on(self._run.operator, self._drawn), self)
                 except _SupersededError:
                     method.release()
-            raise MemoryError("no method that is allowed for this call fits in memory")
+            raise MemoryError("no method that is allowed for this call can run in the free memory")
         finally:
             self.release()
 

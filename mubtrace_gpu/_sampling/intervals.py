@@ -18,6 +18,8 @@ from .._probes import Probes
 from .settings import Settings
 from .tally import Tally
 
+FORECAST_QUANTILE = 2.2  # Student's quantile for a pilot's few samples would overstate the need
+
 
 @dataclass(frozen=True)
 class Interval:

@@ -33,7 +33,7 @@ from .tasks import Evaluator, Task, evaluate_here
 # An exact method's bound on its own rounding is a worst case, often a hundred times the real error.
 # These are shares of the sum of the terms' sizes. A bound up to the first meets any tolerance, and
 # with a bound up to the second the answer is called exact.
-_ALWAYS_ENOUGH, _STILL_EXACT = 1e-8, 1e-5
+ALWAYS_ENOUGH, _STILL_EXACT = 1e-8, 1e-5
 _NEGLIGIBLE = 1e-12  # a bound under this share of the value is left out of the interval
 _EXACT_ADVICE = "that is what the rounding of an exact method may come to, for this matrix"
 
@@ -250,7 +250,7 @@ class Run:
             return self.conclude(value, zero, (value, value), "exact")
         error, size = to_host(error), to_host(size)
         interval, failure = Interval(value, zero, 0, error), None
-        allowed = np.maximum(tolerance(value, self.settings), _ALWAYS_ENOUGH * size)
+        allowed = np.maximum(tolerance(value, self.settings), ALWAYS_ENOUGH * size)
         if not self.settings.samples and np.any(error > allowed):
             operator = self.operator  # stored entries were worked in double, whatever its precision
             single = isinstance(operator, OpaqueOperator) and operator.eps > EPS

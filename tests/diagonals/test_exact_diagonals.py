@@ -39,6 +39,7 @@ def test_a_sparse_matrix_with_little_fill_is_inverted_on_its_factor(backend, res
     np.testing.assert_allclose(e.value, truth, rtol=1e-8)
     assert e.converged
     assert holds(e, truth, 0).all()
+    assert not e.stderr.any()
     assert seen.taken == ["sparse Cholesky"]
 
 
@@ -77,3 +78,11 @@ def test_real_matrices(name):
     solved = sp.linalg.splu(sp.csc_array(A)).solve(np.eye(A.shape[0])[:, rows])
     assert e.converged
     np.testing.assert_allclose(e.value[rows], solved[rows].diagonal(), rtol=1e-7)
+
+
+def test_small_components_share_their_unit_vectors():
+    block = field(6, 1)
+    e = mt.diagonal_function(sp.kron(sp.eye_array(2000), block, format="csr"), np.sqrt, seed=0)
+    assert not e.stderr.any()
+    assert e.matvecs < 2000
+    np.testing.assert_allclose(e.value, np.tile(of_function(block, np.sqrt), 2000), rtol=1e-9)

@@ -1,10 +1,12 @@
 """The sparse Cholesky factor, compiled and in NumPy, against dense algebra and closed forms."""
 
+import dataclasses
 import importlib.util
 import signal
 import sys
 import tracemalloc
 
+import mpmath
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -15,6 +17,7 @@ from matrices import covers
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, resources
+from mubtrace_gpu._backends.costs import CPU
 from mubtrace_gpu._backends.extension import find_extension
 from mubtrace_gpu._backends.factor import SymbolicFactor
 from mubtrace_gpu._backends.interface import Csr
@@ -190,11 +193,31 @@ def test_the_bounds_hold_for_an_ill_conditioned_matrix(host, restrict):
 
 
 @each_host
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
+def test_the_bounds_hold_for_a_kernel_whose_fronts_are_ill_conditioned(host, restrict):
+    x = np.arange(100)
+    K = np.exp(-(np.subtract.outer(x, x) ** 2) / 3200) + 1e-11 * np.eye(100)
+    with mpmath.workdps(40):
+        L = np.array(mpmath.cholesky(mpmath.matrix(K.tolist())).tolist())
+        root = np.zeros_like(L)
+        for i in x:  # L⁻¹, by forward substitution
+            root[i] = (np.eye(100)[i] - L[i, :i] @ root[:i]) / L[i, i]
+        logdet = float(2 * sum(map(mpmath.log, L.diagonal())))
+        diagonal = (root**2).sum(axis=0).astype(float)
+    restrict(only=["sparse Cholesky"])
+    assert covers(mt.logdet(sp.csr_array(K), backend=host), logdet)
+    low, high = mt.diagonal_inverse(sp.csr_array(K), backend=host).interval
+    assert (low <= diagonal).all()
+    assert (diagonal <= high).all()
+
+
+@each_host
 def test_a_huge_hub_counts_all_its_terms(host, restrict):
     n = 100_000
     spokes = sp.csr_array((np.full(n, -1.0), (np.zeros(n, int), np.arange(1, n + 1))), (n + 1,) * 2)
     A = sp.csr_array(spokes + spokes.T + sp.diags_array(np.r_[n / 3 + 1, np.full(n, 3.0)]))
-    assert elimination(A, host).factorise().terms[0] >= (n if NATIVE else n - 1)
+    hub_last = np.r_[1 : n + 1, 0]
+    assert elimination(A, host, hub_last).factorise().terms[0] == n + 1
     restrict(only=["sparse Cholesky"])
     assert covers(mt.logdet(A, backend=host), n * np.log(3))
     assert covers(mt.trace_inverse(A, backend=host), 1 + n * (1 / 3 + 1 / 9))
@@ -229,10 +252,46 @@ def test_the_compiled_factor_agrees_with_the_reference_on_any_number_of_threads(
         np.testing.assert_array_equal(one, several)
 
 
+@each_host
+def test_a_factor_refuses_an_entry_that_it_does_not_hold(host):
+    factor = elimination(field(500, 1, 0), host, np.arange(500)).factorise()
+    with pytest.raises(ValueError, match="outside the factor's pattern"):
+        factor.selected_inverse(np.array([0]), np.array([250]))
+
+
+@needs_compiler
+def test_a_blas_with_wide_integers_is_left_for_the_reference(monkeypatch):
+    monkeypatch.setattr("mubtrace_gpu._backends.native.entries.routines", lambda *_: None)
+    A, logdet, _ = grid(9, 2)
+    plan = elimination(A, "native")
+    assert isinstance(plan, multifrontal.MultifrontalElimination)
+    assert np.log(plan.factorise().pivots).sum() == pytest.approx(logdet)
+
+
+@needs_metis
+@pytest.mark.parametrize(
+    "child", [dissection._CHILD, "raise SystemExit(1)"], ids=["works", "fails"]
+)
+def test_the_plan_tries_nested_dissection_once_if_it_may_repay(child, restrict, monkeypatch):
+    orders, free = [], dataclasses.replace(CPU, process=0, dissection_entry=1)
+
+    def watched(matrix):
+        orders.append(dissection.nested_dissection(matrix))
+        return orders[-1]
+
+    monkeypatch.setattr(dissection, "_CHILD", child)
+    monkeypatch.setattr(orderings, "nested_dissection", watched)
+    monkeypatch.setattr(type(get_backend("native")), "costs", free)
+    restrict(only=["sparse Cholesky"])
+    A, logdet, _ = grid(20, 3)
+    assert covers(mt.logdet(A, backend="native"), logdet)
+    assert [order is None for order in orders] == ["SystemExit" in child]
+
+
 @needs_compiler
 def test_the_compiled_factor_refuses_what_it_does_not_hold():
     factor = elimination(field(500, 1, 0), "native").factorise()
-    for column in 250, 500, -1:
+    for column in 500, -1:
         with pytest.raises(ValueError, match="outside the factor's pattern"):
             factor.selected_inverse(np.array([0]), np.array([column]))
     with pytest.raises(ValueError, match="must be symmetric"):

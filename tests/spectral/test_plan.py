@@ -28,7 +28,7 @@ from mubtrace_gpu._linalg.preconditioners import Fsai
 from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
 from mubtrace_gpu._linalg.quadrature.resolvents import Logarithm
 from mubtrace_gpu._operators import as_operator
-from mubtrace_gpu._plan.decide import PILOT_SHARE, PREMIUM, Decision, decide
+from mubtrace_gpu._plan.decide import PREMIUM, Decision, decide
 from mubtrace_gpu._plan.method import Exploration, Method, Quote
 from mubtrace_gpu._plan.plan import Plan
 from mubtrace_gpu._sampling.run import Run
@@ -108,7 +108,7 @@ def test_a_pilot_that_never_ends_wastes_only_its_share(exact, optimism):
         [Quote(exact, exact=True), Quote(step / optimism, firm=False, spent=spent)]
     ).explore:
         spent += step
-    assert spent <= PILOT_SHARE * exact + step
+    assert spent <= exact / PREMIUM + step
 
 
 def test_an_exact_answer_is_worth_a_little_more():
@@ -175,7 +175,7 @@ def test_spectral_bounds_that_go_on_and_on_are_given_up_in_time():
     assert found == [explore(1)] * 2 + [take(0)] * 2
 
 
-@pytest.mark.parametrize(("n", "expected"), [(10, take(0)), (3000, take(0)), (20_000, explore(1))])
+@pytest.mark.parametrize(("n", "expected"), [(10, take(0)), (2000, take(0)), (20_000, explore(1))])
 def test_only_a_large_kernel_is_preconditioned(n, expected):
     kernel = dense(n, variance=100)
     first, *_ = with_preconditioners(run_with(), kernel, Configuration(), AMPLE)

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, host_backend, resources
 from mubtrace_gpu._estimators.spectral import configurations
+from mubtrace_gpu._linalg.factor.cholesky import BandCholesky
 from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
 
 EXACTLY = {"rtol": 0, "atol": 1e-3}
@@ -74,9 +75,10 @@ def test_a_star_and_a_tree_have_no_fill():
 
 @pytest.mark.parametrize("samples", [None, 40])
 def test_the_inverse_of_a_field_is_sampled_through_solves(samples, backend, restrict):
-    restrict(without=["dense Cholesky", "sparse Cholesky"])
+    restrict(only=["solves"])
     A, eigenvalues = field(60, 1e-3)
-    estimate = mt.trace_inverse(A, samples=samples, seed=0, backend=backend)
+    B = None if samples else aslinearoperator(sp.eye_array(60**2))
+    estimate = mt.trace_inverse(A, B=B, samples=samples, seed=0, backend=backend)
     assert estimate.method.startswith("solves")
     assert estimate.converged
     assert near(estimate, (1 / eigenvalues).sum())
@@ -241,3 +243,19 @@ def test_preconditioned_intervals_cover(preconditioner):
         for seed in range(seeds)
     ]
     assert np.mean(held) >= 0.95 - 3 * (0.0475 / seeds) ** 0.5
+
+
+def test_a_method_that_takes_over_from_solves_keeps_their_factor(restrict, monkeypatch):
+    made, factorise = [], BandCholesky.factorise
+    monkeypatch.setattr(
+        BandCholesky, "factorise", lambda *a, **k: made.append(1) or factorise(*a, **k)
+    )
+    n, seen = 1500, restrict(without=["dense Cholesky", "sparse Cholesky", "sampling"])
+    estimate = mt.trace_inverse(chain(n), B=aslinearoperator(sp.eye_array(n)), rtol=1e-6, seed=0)
+    assert seen.taken == ["solves with band Cholesky", "unit vectors with band Cholesky"]
+    assert len(made) == 1
+    assert covers(estimate, n * (n + 2) / 6)
+
+
+def test_the_identity_has_a_determinant_of_exactly_one():
+    assert mt.logdet(sp.eye_array(1000)).interval == (0, 0)

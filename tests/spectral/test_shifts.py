@@ -153,3 +153,23 @@ def test_coverage_and_bias(function):
     errors = np.array([e.value - expected for e in runs])
     allowed = errors.std(axis=0) * (3.5 / count**0.5 + 1 / 3) + 1e-10 * expected
     assert np.all(abs(errors.mean(axis=0)) <= allowed)
+
+
+@pytest.mark.parametrize("method", ["auto", "plain"])
+def test_one_shift_of_a_matrix_that_lanczos_cannot_resolve_gets_a_warning(method, monkeypatch):
+    monkeypatch.setattr("mubtrace_gpu._linalg.bounds.MOST_STEPS", 20)
+    monkeypatch.setattr(Inverse, "most_steps", 20)
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 200)))[0]
+    A = (Q * np.geomspace(1e-10, 1, 200)) @ Q.T
+    with pytest.warns(mt.ConvergenceWarning):
+        found = mt.trace_inverse((A + A.T) / 2, shifts=[0.0], samples=8, method=method, seed=1)
+    assert not found.converged
+
+
+def test_shifts_are_factorised_if_max_samples_is_too_few_for_one_run():
+    path = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(50, 50))
+    modes, shifts = np.linalg.eigvalsh(path.toarray()), np.linspace(0.01, 1, 30)
+    found = mt.logdet(sp.kronsum(path, path), shifts=shifts, rtol=1e-6, max_samples=20, seed=1)
+    truth = np.log(np.add.outer(shifts, np.add.outer(modes, modes))).sum(axis=(1, 2))
+    assert found.converged
+    np.testing.assert_allclose(found.value, truth, rtol=1e-10)

@@ -15,7 +15,7 @@ from ..interface import Csr, DType
 from ..reference.dense_entries import NumpyDenseEntries
 from ..reference.sparse_entries import NumpySparseEntries
 from ..weights import values_of
-from .factors import SupernodalElimination
+from .factors import SupernodalElimination, routines
 
 
 class NativeSparseEntries(NumpySparseEntries):
@@ -55,7 +55,7 @@ class NativeSparseEntries(NumpySparseEntries):
         return diagonals
 
     def elimination(self, fill: SymbolicFactor) -> Elimination:
-        if fill.supernodes is None:
+        if fill.supernodes is None or not routines(self._native, "f" if self._real else "c"):
             return super().elimination(fill)
         return SupernodalElimination(self.content, fill.supernodes, self._native)
 

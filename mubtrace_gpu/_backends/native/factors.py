@@ -19,8 +19,8 @@ _LISTED_ROW_BYTES, _SUPERNODE_BYTES, _ROW_BYTES, _THREAD_ROW_BYTES = 16, 96, 48,
 
 
 @functools.cache
-def _routines(extension: Any, kind: str) -> Any:
-    """Return SciPy's compiled routines for real ("f") or complex ("c") numbers."""
+def routines(extension: Any, kind: str) -> Any:
+    """Return SciPy's routines for real ("f") or complex ("c") numbers, or None if ILP64."""
     from scipy.linalg import cython_blas, cython_lapack
 
     capsules = vars(cython_blas)["__pyx_capi__"] | vars(cython_lapack)["__pyx_capi__"]
@@ -28,7 +28,7 @@ def _routines(extension: Any, kind: str) -> Any:
     chosen = [capsules[name] for name in names.split()]
     # A capsule's name is its C signature. Integers of another width would give wrong numbers.
     if not all(" int *" in repr(capsule) for capsule in chosen):
-        raise RuntimeError("this SciPy's BLAS does not take 32-bit integers; use backend='numpy'")
+        return None
     return extension.Routines(*chosen)
 
 
@@ -48,7 +48,7 @@ class SupernodalElimination(Elimination):
 
     def factorise(self, report: Report | None = None) -> Factor | None:
         order, _, terms, begins, heights = self._supernodes
-        pattern, blas = narrow_pattern(self.matrix), _routines(self._native, self.dtype.kind)
+        pattern, blas = narrow_pattern(self.matrix), routines(self._native, self.dtype.kind)
         layout = self._native.SupernodalLayout(*pattern, order, begins, heights)
         panels, pivots = np.zeros(layout.stored, self.dtype), np.empty(len(order))
         data = np.ascontiguousarray(values_of(self.matrix), self.dtype)

@@ -16,6 +16,9 @@ from numpy.typing import NDArray
 
 from ..interface import Csr
 
+# A child that takes hundreds of times METIS's usual time is taken to hang, as it may if Python is
+# embedded and `sys.executable` is another program.
+_START_SECONDS, _ENTRY_SECONDS = 60, 2e-4
 # It reads the number of rows, `indptr` and `indices`, and writes the order, all in 64 bits.
 _CHILD = """
 import array, sys
@@ -31,13 +34,16 @@ def nested_dissection(matrix: Csr) -> NDArray[Any] | None:
     """Return the ordering of a symmetric pattern, or None if METIS could not be run."""
     if not sys.executable or getattr(sys, "frozen", False):  # which would start the program again
         return None
-    rows = np.repeat(np.arange(matrix.n), np.diff(matrix.indptr))
-    links = rows != matrix.indices  # METIS takes no loops
-    ends = np.cumsum(np.bincount(rows[links], minlength=matrix.n))
-    graph = np.concatenate([[matrix.n, 0], ends, matrix.indices[links]], dtype=np.int64)
     command = [sys.executable, "-I", "-S", "-c", _CHILD, *filter(None, map(str, sys.path))]
     try:
-        child = subprocess.run(command, input=graph.tobytes(), capture_output=True, check=True)
-    except (OSError, subprocess.CalledProcessError):
+        rows = np.repeat(np.arange(matrix.n), np.diff(matrix.indptr))
+        links = rows != matrix.indices  # METIS takes no loops
+        ends = np.cumsum(np.bincount(rows[links], minlength=matrix.n))
+        graph = np.concatenate([[matrix.n, 0], ends, matrix.indices[links]], dtype=np.int64)
+        seconds = _START_SECONDS + _ENTRY_SECONDS * len(graph)
+        child = subprocess.run(
+            command, input=graph.tobytes(), capture_output=True, check=True, timeout=seconds
+        )
+    except (OSError, MemoryError, subprocess.SubprocessError):
         return None
     return np.frombuffer(child.stdout, np.int64) if len(child.stdout) == 8 * matrix.n else None

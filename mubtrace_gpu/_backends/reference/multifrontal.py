@@ -150,7 +150,7 @@ class MultifrontalFactor(Factor):
         self.terms = terms[np.argsort(fronts.order)]
 
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:
-        Y = X[self._fronts.order].astype(self.dtype, copy=False)
+        Y = X[self._fronts.order].astype(self.dtype, casting="same_kind", copy=False)
         for span, later_rows, _, W in self._blocks:
             Y[later_rows] -= W @ Y[span]
         for span, later_rows, root, W in reversed(self._blocks):
@@ -190,6 +190,9 @@ class MultifrontalFactor(Factor):
         for number, Z_JJ, Z_SJ in self._inverse_blocks():
             block, own = self._blocks[number], order[starts[number] : starts[number + 1]]
             places = block.places(later[own]), earlier[own] - block.span.start
+            front_rows = np.r_[block.span, block.later_rows]
+            if not np.array_equal(front_rows.take(places[0], mode="clip"), later[own]):
+                raise ValueError("an entry lies outside the factor's pattern")
             entries[own] = np.concatenate([Z_JJ, Z_SJ])[places]
         return np.where(rows < columns, entries.conj(), entries)
 
@@ -236,7 +239,9 @@ def _factorise(A: Any, fronts: Fronts, report: Report | None) -> MultifrontalFac
             return None
         # Elimination leaves an upper triangle as it is, so this is back substitution.
         root = np.linalg.inv(C.T).T
-        V = front[width:, :width] @ adjoint(root)
+        # So is this, with the order reversed. A product with C⁻¹ would not be backward stable.
+        V = adjoint(np.linalg.solve(C[::-1, ::-1], adjoint(front[width:, :width])[::-1])[::-1])
+        V = np.ascontiguousarray(V)
         terms[start:stop] += (C != 0).sum(axis=1)
         terms[later_rows] += (V != 0).sum(axis=1)
         updates[number] = front[width:, width:] - V @ adjoint(V)

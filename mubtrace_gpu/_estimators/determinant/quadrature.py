@@ -7,8 +7,9 @@ takes over if there is one within reach.
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -38,26 +39,26 @@ class GramQuadrature(PilotedMethod):
         configuration = unpreconditioned(run, gram, question)
         super().__init__(run, gram, question.integrand, configuration, refinements)
         self._matrix, self._auto = matrix, auto
-        self._refusal: Exception | None = None
+        # This makes the error. An exception that was kept would hold its frames, and their arrays.
+        self._refusal: Callable[[], Exception] | None = None
+        self._worth = math.inf
 
     def _pilot(self, run: Run) -> Iterator[Pilot]:
-        precision = np.dtype(np.float32 if self.costs.configuration.single else np.float64)
-        return run_pilot(run, self._matrix.gram(precision, controls=self._auto), self.costs)
+        precision = np.dtype(np.float32 if self.cost_model.configuration.single else np.float64)
+        return run_pilot(run, self._matrix.gram(precision, controls=self._auto), self.cost_model)
 
     def _colours(self, count: int) -> Array:
         return self._matrix.colours(count)
 
     def quote(self) -> Quote:
-        if self._refusal is None:
-            return super().quote()
-        missing = isinstance(self._refusal, NoAdjointError)
-        return Quote(_WITHOUT_ADJOINT if missing else math.inf, fails=True)
+        return Quote(self._worth, fails=True) if self._refusal else super().quote()
 
     def explore(self, run: Run, limit: float) -> None:
         try:
             super().explore(run, limit)
         except NoAdjointError as error:
-            self._refusal = error
+            self._refusal = functools.partial(NoAdjointError, str(error))
+            self._worth = _WITHOUT_ADJOINT
         except NotDefiniteError:
             self._refuse_as_singular()
 
@@ -71,8 +72,9 @@ class GramQuadrature(PilotedMethod):
         if alternatives.beat(self.quote()):
             alternatives.take_over(run)
         assert self._refusal is not None
-        raise self._refusal
+        raise self._refusal()
 
     def _refuse_as_singular(self) -> None:
-        barred = not self._auto or bool(self.costs.settings.samples)
-        self._refusal = beyond_products(barred=barred, single=self.costs.configuration.single)
+        barred = not self._auto or bool(self.cost_model.settings.samples)
+        single = self.cost_model.configuration.single
+        self._refusal = functools.partial(beyond_products, barred=barred, single=single)

@@ -1,10 +1,10 @@
-"""The diagonal of a matrix M, with less variance than the plain mean has.
+"""The diagonal of a matrix F, with less variance than the plain mean has.
 
 of_function       the sampling method for f(A)
 of_inverse        that for A⁻¹
-of_exponential    the methods for exp(A) of a graph, by its Taylor series
+of_exponential    that for exp(A) of a graph, by its Taylor series
 estimator         the choice of a split, a basis and a colouring, and the sampling loop
-splits            M as a known diagonal plus LR†, which is all that sampling knows of it
+splits            F as a known diagonal plus LR†, which is all that sampling knows of it
 powers            the splits of A^power, and of exp(A) for a graph
 functions         the splits of f(A) and of A⁻¹
 series            the split whose L is a Chebyshev series in A

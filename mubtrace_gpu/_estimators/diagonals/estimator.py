@@ -27,8 +27,8 @@ from ..._plan.decide import PREMIUM
 from ..._plan.method import Alternatives, Quote
 from ..._plan.switch import allowed
 from ..._probes import unit_sweep
-from ..._sampling.intervals import Interval, fewest_probes, tolerance_at
-from ..._sampling.run import Run, missed
+from ..._sampling.intervals import FORECAST_QUANTILE, Interval, fewest_probes, tolerance_at
+from ..._sampling.run import ALWAYS_ENOUGH, Run, missed
 from .deflation import PilotBlock
 from .forecasts import (
     Components,
@@ -45,7 +45,6 @@ from .splits import CandidateSplits, Split
 
 _PILOT = 1  # the label of the pilot's stream of probes
 _PILOT_COLUMNS = 8  # real columns; twice as many if the budget is ample
-_QUANTILE = 2.2  # for predictions: Student's, of a few samples, would overstate the need
 _CLEAR_GAIN = 0.8  # a change must bring variance times work under this share
 _BASIS_SHARE = 0.25  # of the work ahead, that widening a basis may take
 _MOST_RANK, _MOST_ENTRIES = 512, 2**26  # of a basis
@@ -56,12 +55,13 @@ _BASIS_COPIES = 6  # blocks of its size that are alive while it grows
 _TALL_FLOPS = 24  # to orthonormalise a column, for each entry of the basis
 _LEAST_COLOURS, _MOST_COLOURS = 4, 32
 _REPEATS = 24  # the probes that must still be ahead once each is split into colours
-_SPARED_WEIGHT = 0.4  # the weight of the unit vectors that colouring may spare
+# The weight of the unit vectors that colouring may spare. Counting them gains up to 1.4 times, in
+# benchmarks/ablation.py.
+_SPARED_WEIGHT = 0.4
 # The errors of the sides may take this share of the tolerance, or of the noise if that is less,
 # but need never be under the last share of the tolerance.
 _SHARE, _NEGLIGIBLE = 0.1, 1e-5
 _MOST_BIAS = 0.05  # of an entry's size: with more bias, a pilot cannot judge it
-_ALWAYS_ENOUGH = 1e-8  # of an entry's terms, as in Run.exact
 _FIRST_UNIT_VECTORS = 8  # unit vectors that show whether more would meet the tolerance
 
 
@@ -128,16 +128,19 @@ class SplitEstimator:
         count, first = _pilot_probes(self.run), SplitSampler(self.probes, next(candidates.splits))
         if not count:
             return self._finish(first)
-        self._give_way(first, (count + first.first) * self._probe_cost(first))
+        if finish := self._exact_finish(first, (count + first.first) * self._probe_cost(first)):
+            return finish()
         best = self._best(self._pilot(first.split, count), candidates.splits)
         self.run.drew(self.probes, count)
         higher = self.adaptive and allowed("higher controls") and not _has_dominant_subspace(best)
         if higher and (stronger := candidates.higher_degree(self._cost_ahead(best))):
-            self._give_way(best.sampler, stronger.work / PREMIUM)
+            if finish := self._exact_finish(best.sampler, stronger.work / PREMIUM):
+                return finish()
             self.run.progress.stage("control")
             best = self._best(best, stronger.splits)
         best = self._deflated(best) if allowed("deflation") else best
-        self._give_way(best.sampler, self._cost_ahead(best))
+        if finish := self._exact_finish(best.sampler, self._cost_ahead(best)):
+            return finish()
         sampler, classes = self._tuned(best), self._classes(best, self._stopping_point(best))
         noiseless = every(best.interval.stderr <= best.interval.bias_bound)
         earlier = self.run.samples if best.rank else count * noiseless
@@ -204,22 +207,30 @@ class SplitEstimator:
         sampler, left = pilot.sampler, self._probes_left
         if not self.adaptive:
             return StoppingPoint(left, left * self._probe_cost(sampler), True)
-        optimistic = Interval(pilot.interval.value, 0, _QUANTILE * pilot.interval.stderr, 0)
+        optimistic = Interval(pilot.interval.value, 0, FORECAST_QUANTILE * pilot.interval.stderr, 0)
         needs = probes_needed(
             optimistic, optimistic_tolerance(pilot.interval, self.settings), pilot.count
         )
         counts = range(min(sampler.first, left), left + 1)
         return cheapest_stop(needs, counts, 0, self._unit_costs(sampler), self._components)
 
-    def _is_beaten(self, sampler: SplitSampler, ahead: float) -> bool:
-        """Return whether one of the call's exact methods beats so many nanoseconds of sampling."""
-        most = self._probes_left * self._probe_cost(sampler)  # that max_samples allows
-        return self.alternatives.beat(Quote(min(ahead, most / PREMIUM)))
+    def _exact_finish(self, sampler: SplitSampler, ahead: float) -> Callable[[], Estimate] | None:
+        """Return a function that finds all entries without sampling, if that beats the work ahead.
 
-    def _give_way(self, sampler: SplitSampler, ahead: float) -> None:
-        """Leave the sampling if an exact method beats the work ahead."""
-        if self._is_beaten(sampler, ahead):
-            self.alternatives.take_over(self.run)
+        It hands over to one of the call's exact methods, or takes a unit vector for each row.
+        """
+        if not self.adaptive:
+            return None
+        columns = self._components.largest if self._components else self.operator.n
+        # Full accuracy takes about twice the steps.
+        sweep = columns * self._unit_costs(sampler)[1] * (1 + sampler.split.adjustable)
+        sweep = sweep if allowed("unit vectors") else math.inf
+        ahead = min(ahead, self._probes_left * self._probe_cost(sampler) / PREMIUM)
+        if self.alternatives.beat(Quote(min(ahead, sweep))):
+            return functools.partial(self.alternatives.take_over, self.run)
+        if sweep <= PREMIUM * ahead:
+            return functools.partial(self.by_unit_vectors, sampler.split)
+        return None
 
     # Refinements
 
@@ -262,7 +273,7 @@ class SplitEstimator:
         if not self.adaptive:
             return True
         repaid, ahead = cost / _BASIS_SHARE, self._stopping_point(pilot).work
-        return repaid <= ahead and not self._is_beaten(pilot.sampler, repaid / PREMIUM)
+        return repaid <= ahead and not self._exact_finish(pilot.sampler, repaid / PREMIUM)
 
     def _classes(self, pilot: PilotBlock, ahead: StoppingPoint) -> int:
         """Return the number of colour classes to split each probe into, or 1 for no colouring.
@@ -329,7 +340,8 @@ class SplitEstimator:
             return self._sampled(sampler)
         run, settings, limit = self.run, self.settings, self._probes_left
         stop, tally = min(sampler.first, limit), None
-        self._give_way(sampler, stop * self._probe_cost(sampler))
+        if finish := self._exact_finish(sampler, stop * self._probe_cost(sampler)):
+            return finish()
         while True:
             run.progress.stage("sampling")
             run.progress.expect(stop - (tally.count if tally else 0))
@@ -340,7 +352,8 @@ class SplitEstimator:
             needs = probes_needed(interval, tolerance_at(interval.value, settings), stop)
             counts = range(stop, limit + 1)
             ahead = cheapest_stop(needs, counts, stop, self._unit_costs(sampler), self._components)
-            self._give_way(sampler, ahead.work)
+            if finish := self._exact_finish(sampler, ahead.work):
+                return finish()
             if not ahead.reachable:
                 return run.sample(sampler, pilot=tally)
             if ahead.probes == stop:
@@ -371,7 +384,7 @@ class SplitEstimator:
                     value = value.astype(complex, copy=False)
                 value[found.rows], bias_bound[found.rows] = found.values, found.errors
                 stderr[found.rows] = noise[found.rows] = 0
-                enough[found.rows] = _ALWAYS_ENOUGH * found.sizes
+                enough[found.rows] = ALWAYS_ENOUGH * found.sizes
                 met = found.errors <= np.maximum(
                     tolerance_at(found.values, settings), enough[found.rows]
                 )

@@ -50,7 +50,9 @@ _FIRST_ERROR = 5e-3
 _FIRST_BIAS = 2e-3  # the same for a series, as a share of a typical entry
 _NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f leaves nothing
 _MORE_STEPS = 1.5  # the factor on the steps, for a more accurate split
-_SHORT_SERIES = 32  # Lanczos is not tried against a series of no higher degree
+# Lanczos is not tried against a series of no higher degree. In benchmarks/ablation.py, always
+# trying it costs up to 1.2 times, and never trying it up to 2.2 times.
+_SHORT_SERIES = 32
 _CONTROL_SHARE = 0.25  # of the work ahead, that a control of higher degree may take
 _TIGHT = 0.05  # of the spectrum's width, between its outermost nodes and the bounds on it
 _RULE_STEPS = 64  # Lanczos steps in the Gauss rule that a polynomial is fitted with

@@ -1,7 +1,7 @@
 """The diagonal of exp(A) for a graph, whose entries may differ by hundreds of digits.
 
 Lanczos and dense eigenvectors are accurate in norm, so they serve only if no row is far shorter
-than the longest. Otherwise these methods take the Taylor series of exp(A/2), which only adds.
+than the longest. Otherwise this method takes the Taylor series of exp(A/2), which only adds.
 """
 
 from __future__ import annotations
@@ -18,8 +18,8 @@ from ..._linalg.bounds import spectral_bounds
 from ..._linalg.funm import function_of
 from ..._linalg.lanczos import Reals
 from ..._linalg.matrix import Matrix, in_precision
-from ..._operators.base import Operator
 from ..._plan.method import Alternatives, Method, Quote
+from ..._plan.plan import covered_by_samples
 from ..._sampling.run import Run
 from .estimator import SplitEstimator
 from .host_staged import with_room
@@ -29,6 +29,7 @@ from .splits import CandidateSplits
 LARGEST_EXPONENT = math.log(np.finfo(float).max)
 _HEADROOM = 2.0**-32  # a factor that keeps the sums of squares of exp(A/2) finite
 # Lanczos resolves a row of exp(A/2) down to this many roundings of the longest, for each √n.
+# Where that suffices it gains up to 3.7 times over the Taylor series, in benchmarks/ablation.py.
 _RESOLVED = 1e10
 # The Taylor series' error is the first share of rtol, or with a fixed sample count the second share
 # of an entry.
@@ -79,42 +80,18 @@ class Exponential(NamedTuple):
         sums = function.apply(operator, operator.backend.ones((operator.n, 1), operator.dtype))
         return not float(sums.block.min()) - sums.error[0] >= least
 
-    def series(self, operator: Operator, error: float) -> TaylorSplit:
-        """Return the shortest Taylor series with this relative error in an entry."""
-        factor = _HEADROOM if self.upper_bound > 600 else 1.0
-        return TaylorSplit.of(operator, self.upper_bound, error, factor)
-
-
-class TaylorByUnitVectors(Method):
-    """The exact method, which applies the whole series to each unit vector."""
-
-    names = ("unit vectors",)
-
-    def __init__(self, run: Run, exponential: Exponential) -> None:
-        self._matrix = exponential.matrix
-        self._split = exponential.series(self._matrix.operator, 0.0)
-        self._cost = self._matrix.properties.rows * self._split.cost(
-            self._matrix.operator, run.costs
-        )
-
-    def quote(self) -> Quote:
-        return Quote(self._cost, exact=True)
-
-    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        run = run.on(with_room(self._matrix.operator, run.settings), run.samples)
-        estimator = SplitEstimator(run, alternatives, self._matrix.entries, separable=True)
-        return estimator.by_unit_vectors(self._split)
-
 
 class SampledTaylorSeries(Method):
-    """The sampling method, whose series is just long enough for the tolerance."""
+    """The sampling method by a Taylor series that is just long enough for the tolerance."""
 
     names = ("sampling",)
 
     def __init__(self, run: Run, exponential: Exponential) -> None:
         settings, self._matrix = run.settings, exponential.matrix
         error = _SERIES_IF_FIXED if settings.samples else min(_SERIES_SHARE * settings.rtol, 1e-3)
-        self._split = exponential.series(self._matrix.operator, error)
+        radius = exponential.upper_bound
+        factor = _HEADROOM if radius > 600 else 1.0
+        self._split = TaylorSplit.of(self._matrix.operator, radius, error, factor)
         self._probe_cost = run.probe_columns * self._split.cost(self._matrix.operator, run.costs)
 
     def quote(self) -> Quote:
@@ -123,6 +100,8 @@ class SampledTaylorSeries(Method):
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         run = run.on(with_room(self._matrix.operator, run.settings))
         estimator = SplitEstimator(run, alternatives, self._matrix.entries, separable=True)
+        if covered_by_samples(run.operator.n, run.settings):
+            return estimator.by_unit_vectors(self._split)
         return estimator.variance_reduced(CandidateSplits(iter([self._split])))
 
 

@@ -24,7 +24,8 @@ _INVERSE_PROBES = 256  # that the diagonal of an inverse is taken to need, until
 class SampledInverseDiagonal(SolvingMethod):
     """The sampling method for the diagonal of A⁻¹.
 
-    Its pilot draws no probe. It predicts a solve's steps from those that the spectral bounds took.
+    Its exploration only prepares the solver, whose steps it predicts from those that the spectral
+    bounds took. Probes are first drawn in `answer`.
     """
 
     def __init__(
@@ -32,10 +33,10 @@ class SampledInverseDiagonal(SolvingMethod):
     ) -> None:
         super().__init__(run, matrix, configuration, auto=auto)
         least = min(_INVERSE_PROBES, run.settings.max_samples)
-        self.costs = replace(self.costs, pilot_probes=0, least_probes=least)
+        self.cost_model = replace(self.cost_model, pilot_probes=0, least_probes=least)
 
     def _solving_pilot(self, run: Run, forecast: Forecast) -> Iterator[Pilot]:
-        probes = run.settings.samples or self.costs.least_probes
+        probes = run.settings.samples or self.cost_model.least_probes
         needed = math.inf if self.prepared.warning else probes
         yield Pilot(
             replace(forecast, stage=Stage.READY, steps=forecast.bounds_steps, needed=needed)
@@ -46,7 +47,7 @@ class SampledInverseDiagonal(SolvingMethod):
         run = run.on(prepared.operator)
         estimator = SplitEstimator(run, alternatives, self.matrix.entries)
         if self.auto:
-            kind = self.costs.configuration.preconditioner
+            kind = self.cost_model.configuration.preconditioner
             row_cost = kind.row_cost(self.matrix.properties, run.costs) if kind else 0.0
             splits = inverse_splits(run, self.matrix, prepared, row_cost)
             estimate = estimator.variance_reduced(splits)

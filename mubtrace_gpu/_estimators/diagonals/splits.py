@@ -1,10 +1,10 @@
-"""A matrix M as a part whose diagonal is known, and a product LR† whose factors multiply blocks.
+"""A matrix F as a part whose diagonal is known, and a product LR† whose factors multiply blocks.
 
 For a probe x, (Lx) ∘ conj(Rx) is unbiased for the diagonal of LR†. The plain mean takes R = I, and
-the noise of an entry is then the length of M's row, however small the entry is. With R = L an
+the noise of an entry is then the length of F's row, however small the entry is. With R = L an
 entry is a mean of squares, whose noise is at most √2 times the entry itself.
 
-One such way to write M is called a split, and the blocks LX and RX are its sides for the block X.
+One such way to write F is called a split, and the blocks LX and RX are its sides for the block X.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ class Sides(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Split(ABC):
-    """A way to write the diagonal of M as weights · (known + the diagonal of LR†)."""
+    """A way to write the diagonal of F as weights · (known + the diagonal of LR†)."""
 
     known: Any = 0.0  # a number, or one for each row
     weights: Any = 1.0  # likewise
@@ -46,7 +46,7 @@ class Split(ABC):
     real: bool = True  # the diagonal is real
     squares: bool = False  # R is L
     has_adjoint: bool = True  # L† can be applied; if not, R is I
-    in_energy: bool = False  # the error of row i of LX is at most `errors` · √|Mᵢᵢ / weightᵢ|
+    in_energy: bool = False  # the error of row i of LX is at most `errors` · √|Fᵢᵢ / weightᵢ|
     error: float = 0.0  # of an entry of LR†, relative to the lengths of its two rows
     names: tuple[str, ...] = ()  # in a result's method
 

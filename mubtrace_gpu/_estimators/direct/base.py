@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
-from ..._linalg.factor.base import Cholesky
+from ..._linalg.factor.base import BoundedFactor
 from ..._linalg.factor.cholesky import Factorisation, Work
 from ..._plan.method import Exploration, Method, Quote
 from ..._sampling.run import Run
 
 
 class FactorMethod(Method):
-    """A method that starts with this factorisation, and explores by its symbolic analyses."""
+    """A method that needs a Cholesky factor. Its exploration is the symbolic factorisation."""
 
     exact = True
 
@@ -27,14 +27,18 @@ class FactorMethod(Method):
         exploration = (
             Exploration(analysis.cost, self.cost(analysis.best_case)) if analysis else None
         )
-        return Quote(self.cost(self.factorisation.work()), self.exact, exploration=exploration)
+        work = self.factorisation.work()
+        work = work._replace(factorise=0.0) if self.factorisation.result else work
+        return Quote(self.cost(work), self.exact, exploration=exploration)
 
     def explore(self, run: Run, limit: float) -> None:
         run.progress.stage("ordering")
         self.factorisation.analyse(limit)
 
-    def factorise(self, run: Run, *, sharp: bool = True) -> Cholesky:
-        """Return the factor, whose progress the run's bar shows."""
-        return self.factorisation.factorise(
+    def factorise(self, run: Run, *, sharp: bool = True) -> BoundedFactor:
+        """Return the factor, which is kept for any method that takes over from this one."""
+        way = self.factorisation
+        way.result = way.result or way.factorise(
             sharp=sharp, report=lambda job, share: run.progress.stage(f"{job}, {share:.0%}")
         )
+        return way.result

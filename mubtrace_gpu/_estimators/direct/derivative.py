@@ -7,7 +7,6 @@ variance of its samples does not grow with the units of A's rows.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,20 +17,19 @@ from ..._backends.rounding import SUM_ERROR
 from ..._estimate import Estimate
 from ..._linalg.batches import in_batches
 from ..._linalg.errors import require_finite
-from ..._linalg.factor.base import Cholesky, Solves
+from ..._linalg.factor.base import BoundedFactor, Solves
 from ..._linalg.factor.cholesky import Factorisation, Work
 from ..._plan.method import Alternatives
 from ..._probes import unit_sweep
 from ..._sampling.run import Run
 from ..direction import Direction, column_lengths
-from ..spectral.piloted import PilotedMethod
 from .base import FactorMethod
 from .solves import SampledSolves
 
 _SWEEP_COLUMNS, _SWEEP_ENTRIES = 256, 2**24
 
 
-def _quotient(cholesky: Cholesky, direction: Direction, cost: float) -> Solves:
+def _quotient(cholesky: BoundedFactor, direction: Direction, cost: float) -> Solves:
     """Return the operator D^½·A⁻¹·B·D^(−½), of which one real column has this cost."""
     backend, factor = cholesky.backend, cholesky.factor
     B = direction.on(cholesky.matrix.operator.backend)
@@ -58,7 +56,7 @@ class DerivativeBySelectedInversion(FactorMethod):
         self._direction = direction
 
     def cost(self, work: Work) -> float:
-        return work.factor + work.selected_inverse
+        return work.factorise + work.selected_inverse
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         cholesky = self.factorise(run)
@@ -88,7 +86,7 @@ class DerivativeByUnitVectors(FactorMethod):
 
     def cost(self, work: Work) -> float:
         columns = self.factorisation.properties.rows * self.factorisation.properties.reals_per_entry
-        return work.factor + columns * (work.solve + self._product_cost)
+        return work.factorise + columns * (work.solve + self._product_cost)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         operator = _quotient(self.factorise(run), self._direction, 0)
@@ -116,14 +114,13 @@ class DerivativeBySolves(SampledSolves):
         self,
         run: Run,
         factorisation: Factorisation,
-        pilots: Sequence[PilotedMethod],
         direction: Direction,
     ) -> None:
-        super().__init__(run, factorisation, pilots)
+        super().__init__(run, factorisation)
         self._direction = direction
         self._product_cost = direction.on(run.operator.backend).column_cost(run.costs)
 
-    def operator(self, cholesky: Cholesky, solve_cost: float) -> Solves:
+    def operator(self, cholesky: BoundedFactor, solve_cost: float) -> Solves:
         return _quotient(cholesky, self._direction, solve_cost + self._product_cost)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:

@@ -59,7 +59,7 @@ class Eigenvalues(Method):
 
 
 class BlockEigenvalues(Eigenvalues):
-    """The same for a sparse matrix, one connected component at a time."""
+    """The exact method that finds the eigenvalues of each connected component."""
 
     names = ("eigenvalues of components",)
 

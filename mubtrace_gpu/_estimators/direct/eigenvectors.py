@@ -61,11 +61,11 @@ def _diagonal(matrix: Matrix, f: Integrand) -> tuple[Any, Any, Any]:
         for each in (values, abs(values), sensitivities)
     )
     # The vectors are orthonormal but for rounding, which mixes any row into any other.
-    skew = 4 * (16 + len(values) ** 0.5) * EPS
+    orthogonality = 4 * (16 + len(values) ** 0.5) * EPS
     rows = backend.to_host(row_lengths(shares**0.5 * backend.to_device(abs(values) / unit)))
     vector_error = _eigenvector_error(backend, shares, eigenvalues, values / unit, backward_error)
     with np.errstate(over="ignore"):
-        return value, error + unit * (skew * (rows + skew) + vector_error), size
+        return value, error + unit * (orthogonality * (rows + orthogonality) + vector_error), size
 
 
 def _eigenvector_error(
@@ -79,6 +79,6 @@ def _eigenvector_error(
     for j in range(0, len(values), _PANEL):
         panel = slice(j, j + _PANEL)
         gaps = np.maximum(abs(eigenvalues[:, None] - eigenvalues[panel]), backward_error) + 1e-300
-        turns = abs(values[:, None] - values[panel]) * (backward_error / gaps)
-        total = total + ((shares @ backend.to_device(turns**2)) * shares[:, panel]).sum(axis=1)
+        rotations = abs(values[:, None] - values[panel]) * (backward_error / gaps)
+        total = total + ((shares @ backend.to_device(rotations**2)) * shares[:, panel]).sum(axis=1)
     return backend.to_host(total) ** 0.5

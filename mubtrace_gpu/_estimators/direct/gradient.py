@@ -12,7 +12,7 @@ from .logdet import exact_logdet
 
 
 class GradientFromFactor(FactorMethod):
-    """The exact method for both. A sparse gradient is the factor's selected inverse."""
+    """The exact method for log det A and its gradient, which if sparse is a selected inverse."""
 
     def __init__(self, factorisation: Factorisation, gradient: Gradient) -> None:
         super().__init__(factorisation)
@@ -20,9 +20,9 @@ class GradientFromFactor(FactorMethod):
 
     def cost(self, work: Work) -> float:
         if self._gradient.access.pattern:
-            return work.factor + work.selected_inverse
+            return work.factorise + work.selected_inverse
         properties = self.factorisation.properties
-        return work.factor + properties.rows * properties.reals_per_entry * work.solve
+        return work.factorise + properties.rows * properties.reals_per_entry * work.solve
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         cholesky, gradient = self.factorise(run), self._gradient

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..._estimate import Estimate
-from ..._linalg.factor.base import Cholesky
+from ..._linalg.factor.base import BoundedFactor
 from ..._linalg.factor.cholesky import Factorisation, Work
 from ..._plan.method import Alternatives
 from ..._sampling.run import Run
@@ -18,13 +18,13 @@ class LogdetFromFactor(FactorMethod):
         self._offset = offset
 
     def cost(self, work: Work) -> float:
-        return work.factor
+        return work.factorise
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         return exact_logdet(run, self.factorise(run, sharp=False), self._offset)
 
 
-def exact_logdet(run: Run, cholesky: Cholesky, offset: float = 0.0) -> Estimate:
+def exact_logdet(run: Run, cholesky: BoundedFactor, offset: float = 0.0) -> Estimate:
     """Return the estimate of offset + log det A, with the bound on its rounding."""
     value, error, size = cholesky.logdet(offset)
     return run.ending_on(cholesky.backend).exact(value, error, size=size, name="factorisation")

@@ -13,7 +13,7 @@ class InverseDiagonal(FactorMethod):
     """The exact method for the diagonal of A⁻¹."""
 
     def cost(self, work: Work) -> float:
-        return work.factor + work.inverse_diagonal
+        return work.factorise + work.inverse_diagonal
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         cholesky = self.factorise(run)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import replace
 
 from ..._backends.interface import Array
 from ..._estimate import Estimate
-from ..._linalg.factor.base import Cholesky, Solves
+from ..._linalg.factor.base import BoundedFactor, Solves
 from ..._linalg.factor.cholesky import Factorisation, Work
 from ..._linalg.tall import centre
 from ..._plan.method import Alternatives
@@ -16,37 +15,28 @@ from ..._sampling.run import Run
 from ..plain import PlainSampler
 from ..plain_or_xtrace import plain_or_xtrace
 from ..sketch import Sketch
-from ..spectral.piloted import PilotedMethod
 from .base import FactorMethod
 
-_COLUMNS = 128  # that a deflated estimate takes
-_CONTROL_GAIN = 4  # in variance: solves have no control variates
+_COLUMNS = 128  # that XTrace is assumed to solve for, to meet a tolerance
 
 
 class SampledSolves(FactorMethod):
-    """The trace of an operator that solves with a factor, by the plain mean or by XTrace.
-
-    `pilots` are other methods for the same trace, whose forecasts show how many probes it needs.
-    """
+    """The trace of an operator that solves with a factor, by the plain mean or by XTrace."""
 
     exact = False
 
-    def __init__(
-        self, run: Run, factorisation: Factorisation, pilots: Sequence[PilotedMethod]
-    ) -> None:
+    def __init__(self, run: Run, factorisation: Factorisation) -> None:
         super().__init__(factorisation)
         self.names = ("solves", factorisation.name)
-        self._samples, self._columns, self._pilots = run.settings.samples, run.probe_columns, pilots
+        samples = run.settings.samples  # XTrace solves twice for each
+        self._columns = 2 * samples * run.probe_columns if samples else _COLUMNS
 
     @abstractmethod
-    def operator(self, cholesky: Cholesky, solve_cost: float) -> Solves:
+    def operator(self, cholesky: BoundedFactor, solve_cost: float) -> Solves:
         """Return the operator whose trace is wanted."""
 
     def cost(self, work: Work) -> float:
-        if self._samples:  # XTrace solves twice for a probe
-            return work.factor + 2 * self._samples * self._columns * work.solve
-        probes = max((pilot.undeflatable_probes for pilot in self._pilots), default=0)
-        return work.factor + max(_COLUMNS, _CONTROL_GAIN * probes * self._columns) * work.solve
+        return work.factorise + self._columns * work.solve
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         operator = self.operator(self.factorise(run), self.factorisation.work().solve)
@@ -66,15 +56,14 @@ class SampledInverse(SampledSolves):
         self,
         run: Run,
         factorisation: Factorisation,
-        pilots: Sequence[PilotedMethod],
         weight: float,
         *,
         centred: bool,
     ) -> None:
-        super().__init__(run, factorisation, pilots)
+        super().__init__(run, factorisation)
         self._weight, self._centred = weight, centred
 
-    def operator(self, cholesky: Cholesky, solve_cost: float) -> Solves:
+    def operator(self, cholesky: BoundedFactor, solve_cost: float) -> Solves:
         solve = cholesky.factor.solve
 
         def multiply(X: Array) -> Array:

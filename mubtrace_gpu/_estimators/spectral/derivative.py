@@ -129,14 +129,18 @@ class SampledDerivative(SolvedForms):
         return DerivativeSampler(
             probes,
             problem,
-            self.costs.pilot_probes,
+            self.cost_model.pilot_probes,
             solver=solver,
             direction=self.direction,
             unit=unit,
         )
 
     def _has_converged(self, pilot_sample: PilotSample, solving: Any) -> bool:
-        settings, sampler, tally = self.costs.settings, pilot_sample.sampler, pilot_sample.tally
+        settings, sampler, tally = (
+            self.cost_model.settings,
+            pilot_sample.sampler,
+            pilot_sample.tally,
+        )
         error, rounding_bound = (
             sampler.probes.fold(part, tally.count).mean()
             for part in (pilot_sample.forms.truncation, pilot_sample.forms.rounding)

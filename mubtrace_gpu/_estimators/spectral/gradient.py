@@ -142,12 +142,13 @@ class SampledGradient(SolvedForms):
             T = Lanczos(solver.preconditioned(operator), X, solver.scale).advance(1)
             control = float(T.alpha.sum() / (T.alpha**2 + T.beta**2).sum()) / T.scale
         record = _SolveRecord(self.gradient.new_collector(), control)
-        probes, first = run.settings.probes(operator.n), self.costs.pilot_probes
+        probes, first = run.settings.probes(operator.n), self.cost_model.pilot_probes
         return _GradientSampler(probes, self.problem, first, solver=solver, record=record)
 
     def release(self) -> None:
-        if self.pilot_sample is None:  # a ready pilot's solver may yet serve GradientByUnitVectors
-            super().release()
+        pilot_sample = self.pilot_sample  # whose solver may yet serve GradientByUnitVectors
+        super().release()
+        self.pilot_sample = pilot_sample
 
     def _has_converged(self, pilot_sample: PilotSample, solving: _Solves) -> bool:
         return solving.within(_ACCURACY)
@@ -204,8 +205,10 @@ class GradientByUnitVectors(Method):
         if sampling.pilot_sample is None:
             return Quote(exact=True)
         columns = sampling.matrix.properties.rows * sampling.matrix.properties.reals_per_entry
-        probes = columns / sampling.costs.columns
-        return Quote(sampling.costs.probes(probes, sampling.pilot_sample.sampler.steps), exact=True)
+        probes = columns / sampling.cost_model.columns
+        return Quote(
+            sampling.cost_model.probes(probes, sampling.pilot_sample.sampler.steps), exact=True
+        )
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         sampling = self._sampling

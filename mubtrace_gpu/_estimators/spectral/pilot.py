@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._linalg.lanczos import more_steps
 from ..._operators.base import Operator
-from ..._sampling.intervals import Interval, rounding, shortfall
+from ..._sampling.intervals import FORECAST_QUANTILE, Interval, rounding, shortfall
 from ..._sampling.run import Run
 from ..._sampling.settings import Settings
 from ..._sampling.tally import Tally
@@ -21,7 +21,7 @@ from .sampler import Forms, FormsTask, LanczosSampler
 
 _PILOT_ENTRIES = 2**26  # in the block that sets the steps, whatever memory the backend has
 # The share of the tolerance that the quadrature may take. It is larger after many steps, where each
-# further one is dear.
+# further one is dear: that gains up to 1.5 times, in benchmarks/ablation.py.
 _SHARE, _LATE_SHARE, _MANY_STEPS = 0.15, 0.4, 256
 # However small the noise, no error under this share of the tolerance is sought. With a fixed sample
 # count the tolerance is only a scale, and the least error sought is a share of the noise besides.
@@ -30,7 +30,6 @@ _ROUNDING_SHARE = 0.25  # of the interval, that single precision may take
 # In single precision, the spectral bounds must clear this many times their rounding, since a
 # probe's may be larger.
 _CAUTION = 4
-_QUANTILE = 2.2  # for forecasts: the wide one of a few samples would overstate the need
 
 
 class PilotSample(NamedTuple):
@@ -169,7 +168,10 @@ def forecast_of(
     (interval, tolerance), count = _interval(pilot_sample, settings), pilot_sample.tally.count
     bias_bound = interval.bias_bound if forecast.stage is Stage.READY else 0
     optimistic = Interval(
-        interval.value, 0, np.minimum(interval.noise, _QUANTILE * interval.stderr), bias_bound
+        interval.value,
+        0,
+        np.minimum(interval.noise, FORECAST_QUANTILE * interval.stderr),
+        bias_bound,
     )
     if pilot_sample.warning or (not settings.samples and np.any(bias_bound > tolerance)):
         needed = math.inf

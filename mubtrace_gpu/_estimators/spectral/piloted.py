@@ -6,7 +6,6 @@ any time. Once it has ended, it may start again with deflation or with colouring
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -21,7 +20,6 @@ from ..._sampling.run import Run
 from .advice import advised
 from .forecasts import (
     COLOUR_PILOT,
-    DOMINATED,
     Configuration,
     Forecast,
     SamplingCosts,
@@ -45,7 +43,7 @@ class PilotedMethod(Method):
     ) -> None:
         kind, settings = configuration.preconditioner, run.settings
         self.names = ("sampling", kind.name) if kind else ("sampling",)
-        self.costs = SamplingCosts(
+        self.cost_model = SamplingCosts(
             properties,
             run.costs,
             settings,
@@ -71,15 +69,8 @@ class PilotedMethod(Method):
         """Return each row's colour among so many."""
         raise NotImplementedError(f"{self.name} has no colouring")
 
-    @property
-    def undeflatable_probes(self) -> float:
-        """Return the probes that the pilot predicts, or 0 if deflation may cut them or none ran."""
-        forecast = self.forecast or Forecast()
-        known = forecast.variation <= DOMINATED and math.isfinite(forecast.needed)
-        return forecast.needed if known else 0
-
     def quote(self) -> Quote:
-        return self.costs.quote(self.forecast)
+        return self.cost_model.quote(self.forecast)
 
     def explore(self, run: Run, limit: float) -> None:
         run.progress.stage("pilot")
@@ -89,8 +80,8 @@ class PilotedMethod(Method):
             self.drawn = self.forecast.drawn
         except NeedsDoubleError:
             self.forecast = self._checkpoints = None
-            double = self.costs.configuration._replace(single=False)
-            self.costs = replace(self.costs, configuration=double)
+            double = self.cost_model.configuration._replace(single=False)
+            self.cost_model = replace(self.cost_model, configuration=double)
 
     def release(self) -> None:
         self.pilot_sample = self._checkpoints = None
@@ -101,7 +92,7 @@ class PilotedMethod(Method):
             if pilot.forecast.stage is not Stage.READY:
                 yield pilot
         forecast, pilot_sample = pilot
-        while pilot_sample and (refinement := self.costs.refinement(forecast)):
+        while pilot_sample and (refinement := self.cost_model.refinement(forecast)):
             yield Pilot(replace(forecast, stage=Stage.REFINING))
             if refinement.name == "deflation":
                 run.progress.stage("deflating")
@@ -128,7 +119,7 @@ class PilotedMethod(Method):
         if forms.truncation.sum() > forms.rounding.sum():
             cause = f"that is the error of the quadrature after {sampler.steps} Lanczos steps"
             sampler.bias_advice = advised(cause, [*remedies, "loosen rtol or give an atol"])
-        pilot_cost = self.costs.probes(forecast.count * forecast.classes, forecast.steps)
+        pilot_cost = self.cost_model.probes(forecast.count * forecast.classes, forecast.steps)
         shortcut = alternatives.shortcut(run, pilot_cost / forecast.count)
         estimate = run.sample(sampler, shortcut, pilot_sample.tally)
         warning = pilot_sample.warning

@@ -35,8 +35,8 @@ class LanczosQuadrature(PilotedMethod):
         self._matrix, self._question = matrix, question
 
     def _pilot(self, run: Run) -> Iterator[Pilot]:
-        configured = configure(self._matrix, self._question, self.costs.configuration)
-        return run_pilot(run, configured, self.costs)
+        configured = configure(self._matrix, self._question, self.cost_model.configuration)
+        return run_pilot(run, configured, self.cost_model)
 
     def _deflated(self, pilot_sample: PilotSample) -> LanczosSampler | None:
         noisiest = int(relative_deviations(pilot_sample).argmax())

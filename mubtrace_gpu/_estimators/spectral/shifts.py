@@ -1,12 +1,13 @@
-"""The sums for A + tI at many t, each by a plan of its own.
+"""The sums for A + tI at many t: by one run for all, or each by a plan of its own.
 
-The other way is one run for all t, which is any method for the integrand `Shifted`. That run can be
-neither scaled nor preconditioned nor factorised, so this way may be far cheaper.
+A run for all t is a method for the integrand `Shifted`. It can be neither scaled nor preconditioned
+nor factorised, so a plan for each t may be far cheaper.
 """
 
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ from ..._linalg.shifting import shifted
 from ..._plan.method import Alternatives, Exploration, Method, Quote
 from ..._plan.plan import Plan
 from ..._sampling.run import Run
+from .quadrature import LanczosQuadrature
 
 
 @contextlib.contextmanager
@@ -31,6 +33,20 @@ def naming_the_shift(shift: float) -> Iterator[None]:
         if not str(error).startswith("with the shift"):
             error.args = (f"with the shift {shift!r}, {error}",)
         raise
+
+
+class SharedQuadrature(LanczosQuadrature):
+    """The one sampling run for all shifts.
+
+    If `max_samples` is too few for it, other ways may well do, as they can scale and factorise. So
+    it then quotes its failure, however little work the limit would allow it.
+    """
+
+    def quote(self) -> Quote:
+        quote, forecast = super().quote(), self.forecast
+        if quote.firm and forecast and forecast.needed > self.cost_model.settings.most_probes:
+            return quote._replace(cost=math.inf, fails=True)
+        return quote
 
 
 class EachShift(Method):
@@ -50,9 +66,8 @@ class EachShift(Method):
         methods: Callable[[Run, Matrix], list[Method]],
     ) -> None:
         self._matrix, self._shifts, self._methods = matrix, shifts.tolist(), methods
-        first = methods(run, hardest)
-        self._least = min(method.quote().cost for method in first)
-        self._plan = Plan(run.on(hardest.operator), first)
+        self._plan = Plan(run.on(hardest.operator), methods(run, hardest))
+        self._least = self._plan.least_cost
         self._chosen: Quote | None = None
 
     def quote(self) -> Quote:
@@ -60,7 +75,8 @@ class EachShift(Method):
         if self._chosen is None:
             return Quote(exploration=Exploration(self._least, others * self._least))
         chosen = self._chosen
-        return chosen._replace(cost=chosen.cost + others * (chosen.spent + chosen.cost))
+        later = others and others * (chosen.spent + chosen.cost)  # the cost may be infinite
+        return chosen._replace(cost=chosen.cost + later)
 
     def explore(self, run: Run, limit: float) -> None:
         method = self._plan.choose()

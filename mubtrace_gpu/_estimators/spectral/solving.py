@@ -102,7 +102,9 @@ class SolvingMethod(PilotedMethod):
 
     def remedies(self) -> list[str]:
         """Return what the caller can do if the solves do not converge."""
-        return remedies_if_definite(self.matrix.properties, self.costs.settings, auto=self.auto)
+        return remedies_if_definite(
+            self.matrix.properties, self.cost_model.settings, auto=self.auto
+        )
 
     def release(self) -> None:
         super().release()
@@ -112,7 +114,9 @@ class SolvingMethod(PilotedMethod):
     def _pilot(self, run: Run) -> Iterator[Pilot]:
         matrix, forecast, warning = self.matrix, Forecast(), None
         question = Question(Logarithm(), self.auto)  # its scaling and preconditioner serve A⁻¹ too
-        operator, problem, bounds_problem = configure(matrix, question, self.costs.configuration)
+        operator, problem, bounds_problem = configure(
+            matrix, question, self.cost_model.configuration
+        )
         G, logarithm = problem.preconditioner, problem.integrand
         assert isinstance(logarithm, Resolvent)
         applied, known = G is None, logarithm.lower_bound
@@ -136,7 +140,7 @@ class SolvingMethod(PilotedMethod):
 
 
 class SolvedForms(SolvingMethod):
-    """A method whose samples are forms in each probe's solution, as its pilot's are."""
+    """A method that solves for each probe, and takes a bilinear form of the solution."""
 
     @abstractmethod
     def _sampler(self, run: Run, operator: Operator, solver: Solver) -> SolvingSampler:
@@ -147,7 +151,7 @@ class SolvedForms(SolvingMethod):
         """Return whether the pilot's solves are accurate enough."""
 
     def _solving_pilot(self, run: Run, forecast: Forecast) -> Iterator[Pilot]:
-        (operator, solver, warning), first = self.prepared, self.costs.pilot_probes
+        (operator, solver, warning), first = self.prepared, self.cost_model.pilot_probes
         assert isinstance(solver, Solver)
         sampler = self._sampler(run, operator, solver)
         forecast = replace(forecast, stage=Stage.ITERATING)

@@ -35,7 +35,7 @@ class Bounded(NamedTuple):
     size: Any
 
 
-class Cholesky(NamedTuple):
+class BoundedFactor(NamedTuple):
     """A matrix with its Cholesky factor, and bounds on the effects of the factor's rounding."""
 
     matrix: Matrix  # with its entries
@@ -51,8 +51,9 @@ class Cholesky(NamedTuple):
     def logdet(self, offset: float = 0.0) -> Bounded:
         """Return offset + log det A."""
         terms = np.log(self.factor.pivots)
-        size = len(terms) + abs(offset) + float(abs(terms).sum())
-        return Bounded(offset + float(terms.sum()), self.logdet_error + SUM_ERROR * size, size)
+        size = abs(offset) + float(abs(terms).sum())
+        error = self.logdet_error + SUM_ERROR * size
+        return Bounded(offset + float(terms.sum()), error, len(terms) + size)
 
     def inverse_diagonal(self) -> Bounded:
         """Return the diagonal of A⁻¹. An entry that overflows is infinite."""
@@ -88,7 +89,7 @@ class Solves(Operator):
 
     def __init__(
         self,
-        cholesky: Cholesky,
+        cholesky: BoundedFactor,
         multiply: Callable[[Array], Array],
         dtype: DType,
         error: float,
@@ -122,7 +123,7 @@ class _SolvesProduct(Product):
         return self._multiply(X)
 
 
-def measured(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> Cholesky:
+def with_error_bounds(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> BoundedFactor:
     """Return the factor with its error bounds, which a few solves measure.
 
     `sharp` spends two more solves on a closer estimate of `inverse_error`. A matrix that has no
@@ -147,7 +148,7 @@ def measured(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> Cholesky:
             norm = _norm(Y)
     if not norm < 1:
         raise numerically_singular(coarse=matrix.scaled_perturbation > SUM_ERROR)
-    return Cholesky(matrix, factor, max(trace, norm), norm)
+    return BoundedFactor(matrix, factor, max(trace, norm) + n * SUM_ERROR, norm)
 
 
 def _norm(X: Array) -> float:

@@ -22,7 +22,7 @@ from ..._backends.rounding import EPS
 from ..dense_form import dense_form_cost, with_entries
 from ..matrix import Matrix, Properties
 from ..tall import beside
-from .base import Cholesky, measured
+from .base import BoundedFactor, with_error_bounds
 from .ordering import (
     DISSECTION_GAIN,
     CuthillMcKee,
@@ -38,7 +38,7 @@ _COPY_BYTES = 40  # for each entry of a sparse matrix, while it is permuted
 # SuperLU counts in 32 bits: both factors, and its first guess at them of 30 times the matrix.
 _LU_MOST_ENTRIES, _LU_MOST_MATRIX_ENTRIES = 2**29, 2**31 // 30
 _SELECTING_BYTES = 96  # for each entry of the inverse that is asked for, with its place and bound
-_MEASURING_COLUMNS = 16  # the numbers for each row that `measured` holds at once
+_MEASURING_COLUMNS = 16  # the numbers for each row that `with_error_bounds` holds at once
 
 # A function that returns the rows and the columns of some entries, on the host.
 Pattern = Callable[[], tuple[NDArray[Any], NDArray[Any]]]
@@ -47,7 +47,7 @@ Pattern = Callable[[], tuple[NDArray[Any], NDArray[Any]]]
 class Work(NamedTuple):
     """The nanoseconds of making a factor, and of each thing that it can then be asked for."""
 
-    factor: float = math.inf  # infinite if it is unknown, or does not fit in memory
+    factorise: float = math.inf  # infinite if it is unknown, or does not fit in memory
     solve: float = 0.0  # for one real column
     inverse_diagonal: float = 0.0
     selected_inverse: float = 0.0
@@ -64,11 +64,12 @@ class Factorisation(ABC):
     """A way to factorise one positive definite matrix."""
 
     name: str
-    sparse = False  # its factor is far smaller than A⁻¹, so that solves are cheap
-    selects = False  # its selected inverse takes no solves
+    has_cheap_solves = False  # its factor is far smaller than A⁻¹
+    has_selected_inversion = False  # its selected inverse takes no solves
 
     def __init__(self, matrix: Matrix, resources: Resources) -> None:
         self.matrix, self.properties, self.resources = matrix, matrix.properties, resources
+        self.result: BoundedFactor | None = None  # where its users keep the factor, once it is made
 
     @abstractmethod
     def work(self) -> Work:
@@ -83,10 +84,11 @@ class Factorisation(ABC):
         raise NotImplementedError(f"{self.name} needs no analysis")
 
     @abstractmethod
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
-        """Return the factor, or raise if the matrix is not definite. See `measured` for `sharp`.
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
+        """Return the factor, or raise if the matrix is not definite.
 
         A sparse factor tells `report` of its progress, and later of each selected inversion's.
+        `sharp` is that of `with_error_bounds`.
         """
 
     def _by_solves(self, factor: float, solve: float) -> Work:
@@ -103,9 +105,8 @@ def factorisations(
         return [DiagonalCholesky(matrix, resources)]
     ways: list[Factorisation] = [DenseCholesky(matrix, resources)]
     if matrix.properties.form == "sparse":
-        natural = Natural(lambda: matrix.sparse, matrix.properties, resources)
-        bands = natural, CuthillMcKee(natural)
-        by_degree = MinimumDegree(lambda: matrix.sparse, matrix.properties, resources)
+        given = (lambda: matrix.sparse), matrix.properties, resources
+        bands, by_degree = (Natural(*given), CuthillMcKee(*given)), MinimumDegree(*given)
         ways += [BandCholesky(matrix, resources, band) for band in bands]
         ways += [
             SparseCholesky(matrix, resources, ordering, wanted)
@@ -133,15 +134,15 @@ class _DiagonalFactor(Factor):
 class DiagonalCholesky(Factorisation):
     """The factorisation of a diagonal matrix, which takes no work and rounds nothing."""
 
-    name, selects = "diagonal", True
+    name, has_selected_inversion = "diagonal", True
 
     def work(self) -> Work:
         return Work(0.0, self.properties.rows * self.resources.costs.lanczos_row)
 
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
         matrix, error = self.matrix, self.matrix.scaled_perturbation
         factor = _DiagonalFactor(matrix.diagonal, np.result_type(matrix.operator.dtype, float))
-        return Cholesky(matrix, factor, self.properties.rows * error, error + EPS)
+        return BoundedFactor(matrix, factor, self.properties.rows * error, error + EPS)
 
 
 def dense_placement(
@@ -178,15 +179,15 @@ class DenseCholesky(Factorisation):
     def work(self) -> Work:
         return self._work
 
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
         matrix = with_entries(self.matrix, self._placement, definite=True)
-        return measured(matrix, matrix.entries_and_discs[0].cholesky(), sharp=sharp)
+        return with_error_bounds(matrix, matrix.entries_and_discs[0].cholesky(), sharp=sharp)
 
 
 class _Ordered(Factorisation):
     """A factorisation of a sparse matrix in some ordering, on the host."""
 
-    sparse = True
+    has_cheap_solves = True
 
     def __init__(self, matrix: Matrix, resources: Resources, ordering: Ordering) -> None:
         super().__init__(matrix, resources)
@@ -234,9 +235,9 @@ class BandCholesky(_Ordered):
         solve += reals * symbolic.entries * costs.band_solve_entry
         return self._by_solves(self.resources.cost(work, size), solve)
 
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
         matrix = self.matrix.on_host()
-        return measured(matrix, matrix.sparse.band_factor(self._symbolic), sharp=sharp)
+        return with_error_bounds(matrix, matrix.sparse.band_factor(self._symbolic), sharp=sharp)
 
 
 def superlu_cost(properties: Properties, resources: Resources, symbolic: SymbolicFactor) -> float:
@@ -258,13 +259,13 @@ class SparseCholesky(_Ordered):
     Its memory is the backend's own.
     """
 
-    name, selects = "sparse Cholesky", True
+    name, has_selected_inversion = "sparse Cholesky", True
 
     def __init__(
         self, matrix: Matrix, resources: Resources, ordering: Ordering, wanted: Pattern | None
     ) -> None:
         super().__init__(matrix, resources, ordering)
-        self._wanted, self._held = wanted, True
+        self._wanted, self._holds_wanted = wanted, True
         self._elimination: Elimination | None = None
 
     def _work_in(self, symbolic: SymbolicFactor) -> Work:
@@ -276,7 +277,9 @@ class SparseCholesky(_Ordered):
         solve = n * costs.supernodal_solve_row + entries * costs.supernodal_solve_entry
         inverse = n * costs.inversion_row + entries * costs.inversion_entry
         inverse += flops * costs.inversion_flop
-        selected = inverse + properties.nnz * costs.selected_entry if self._held else math.inf
+        selected = (
+            inverse + properties.nnz * costs.selected_entry if self._holds_wanted else math.inf
+        )
 
         least = number * symbolic.entries
         besides = (number + 4) * properties.nnz + number * _MEASURING_COLUMNS * n
@@ -289,8 +292,10 @@ class SparseCholesky(_Ordered):
         super().analyse(limit)
         if (symbolic := self.ordering.symbolic) and symbolic.entries < math.inf:
             self._elimination = self.matrix.sparse.elimination(symbolic)
-            self._held = self._wanted is None or self._elimination.holds(*self._wanted())
+            self._holds_wanted = self._wanted is None or self._elimination.holds(*self._wanted())
 
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> Cholesky:
+    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
         assert self._elimination is not None
-        return measured(self.matrix.on_host(), self._elimination.factorise(report), sharp=sharp)
+        return with_error_bounds(
+            self.matrix.on_host(), self._elimination.factorise(report), sharp=sharp
+        )

@@ -11,15 +11,13 @@ from ..._backends.factor import SymbolicFactor
 from ..._backends.resources import Resources
 from ..matrix import Properties
 
-# If the band is under this share of the rows, their order is local already, and reordering is taken
-# to narrow it by this factor at most.
-_LOCAL_BAND, _MOST_NARROWING = 1 / 16, 8
 _GROWTH = 4  # a search may take this many times its expected cost, or the cost of the last search
 _LEAST_BYTES = 8  # for an entry of a sparse factor
 _STEPS_AN_ENTRY = 8  # of a typical search
 # Nested dissection divides minimum degree's flops by 2.0 on a 30³ grid and by 3.1 on a 60³ one.
 # With its own time, it saved 29% on a 50³ grid, and nothing on meshes and networks.
 DISSECTION_GAIN = 4
+_DISSECTION_BYTES = 100  # for an entry: this process takes 29, and METIS's more copies of 8
 
 
 class Ordering(ABC):
@@ -65,24 +63,12 @@ class Natural(Ordering):
 class CuthillMcKee(Ordering):
     """The reverse Cuthill–McKee ordering, which may narrow the natural ordering's band."""
 
-    def __init__(self, natural: Natural) -> None:
-        super().__init__(natural._pattern, natural._properties, natural._resources)
-        assert natural.symbolic is not None
-        self._given_entries = natural.symbolic.entries
-
     def search_cost(self) -> float:
         costs = self._resources.costs
         return self._resources.cost(self._properties.nnz * (costs.search_entry + costs.bus_entry))
 
     def search(self, most_flops: float) -> None:
         self.symbolic = self._pattern().band(reorder=True)
-
-    def best_case(self) -> SymbolicFactor:
-        n = self._properties.rows
-        if self._given_entries >= _LOCAL_BAND * n * n:
-            return super().best_case()
-        entries = self._given_entries / _MOST_NARROWING
-        return SymbolicFactor(None, entries, entries**2 / n)
 
 
 class MinimumDegree(Ordering):
@@ -117,7 +103,8 @@ class NestedDissection(Ordering):
         if self.best_case().entries == math.inf:
             return math.inf
         properties, costs = self._properties, self._resources.costs
-        return costs.process + (8 * properties.rows + properties.nnz) * costs.dissection_entry
+        work = costs.process + (8 * properties.rows + properties.nnz) * costs.dissection_entry
+        return self._resources.cost(work, _DISSECTION_BYTES * (properties.rows + properties.nnz))
 
     def search(self, most_flops: float) -> None:
         self.symbolic = self._pattern().dissection()

@@ -17,7 +17,7 @@ from .method import Quote
 # of an estimate, and an answer that meets the tolerance is worth five minutes.
 PREMIUM, RESCUE = 1.5, 300e9
 # An exploration may cost a third of the work that it could save. In benchmarks/ablation.py, a
-# factor of 1 made a call 3.6 times as long, and one of 10 made another 2.7 times as long.
+# factor of 1 made a call 3.6 times as long, and one of 10 made another 2.0 times as long.
 PAYBACK = 3
 
 

@@ -42,8 +42,11 @@ class Alternatives(Protocol):
     def take_over(self, run: Run) -> NoReturn:
         """Leave the sampling method for the best of them. `run` has counted its probes."""
 
-    def shortcut(self, run: Run, sample_cost: float) -> Shortcut | None:
-        """Return them as `Run.sample` takes them, or None if there are none."""
+    def shortcut(self, run: Run, sample_cost: float, *, fails: bool = False) -> Shortcut | None:
+        """Return them as `Run.sample` takes them, or None if there are none.
+
+        `fails` is that of the running method's quote.
+        """
 
 
 class Method(ABC):

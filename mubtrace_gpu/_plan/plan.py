@@ -84,11 +84,12 @@ class Plan:
         self._drawn = max(self._drawn, run.samples)
         raise _SupersededError
 
-    def shortcut(self, run: Run, sample_cost: float) -> Shortcut | None:
+    def shortcut(self, run: Run, sample_cost: float, *, fails: bool = False) -> Shortcut | None:
         if not self._methods:
             return None
         return Shortcut(
-            lambda samples: self.beat(Quote(samples * sample_cost)), lambda: self.take_over(run)
+            lambda samples: self.beat(Quote(samples * sample_cost, fails=fails)),
+            lambda: self.take_over(run),
         )
 
 

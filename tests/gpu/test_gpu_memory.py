@@ -29,7 +29,8 @@ each_place = pytest.mark.parametrize("place", [on_device, lambda A: A], ids=["de
 @each_place
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.long
-def test_four_times_the_matrix_is_enough(machine, name, place):
+def test_four_times_the_matrix_is_enough(machine, name, place, restrict):
+    restrict(without=["sparse Cholesky"])  # which would leave the device, whatever its memory
     function, options, _ = CALLS[name]
     roomy, tight = roomy_and_tight(machine, function, input_for(function, 40), place, **options)
     assert_same(tight, roomy, 1e-6 if "dtype" in options else 1e-9)

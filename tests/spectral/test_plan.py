@@ -28,7 +28,7 @@ from mubtrace_gpu._linalg.preconditioners import Fsai
 from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
 from mubtrace_gpu._linalg.quadrature.resolvents import Logarithm
 from mubtrace_gpu._operators import as_operator
-from mubtrace_gpu._plan.decide import PREMIUM, Decision, decide
+from mubtrace_gpu._plan.decide import PREMIUM, RESCUE, Decision, decide
 from mubtrace_gpu._plan.method import Exploration, Method, Quote
 from mubtrace_gpu._plan.plan import Plan
 from mubtrace_gpu._sampling.run import Run
@@ -246,6 +246,13 @@ class Known(Method):
 def test_an_exact_method_takes_over_if_the_work_ahead_grows(later, expected):
     methods = [Known("exact", 100, exact=True), Known("sampled", 10, exact=False, later=later)]
     assert Plan(run_with(), methods).answer() == expected
+
+
+@pytest.mark.parametrize(("fails", "expected"), [(False, True), (True, False)])
+def test_sampling_that_fails_is_not_left_for_an_exact_method_of_hours(fails, expected):
+    run = run_with()
+    plan = Plan(run, [Known("exact", 1.2 * RESCUE, exact=True)])
+    assert plan.shortcut(run, RESCUE / 100, fails=fails)[0](100) == expected
 
 
 @pytest.mark.parametrize(("n", "expected"), [(30, "exact"), (40, "exact"), (41, "sampled")])

@@ -78,7 +78,7 @@ def test_one_shift_gives_a_number(function):
 @pytest.mark.large
 @each_sum
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
-def test_a_hundred_shifts_take_at_most_twice_the_products(function, form):
+def test_a_hundred_shifts_take_at_most_twice_the_products(function, form, only_sampling):
     (A, eigenvalues), shifts = shifted_grid(150, 0.0), np.logspace(-1, 2, 100)
     e = function(form(A), shifts=shifts, seed=0)
     assert within(e, truth(function, eigenvalues, shifts))

@@ -6,6 +6,7 @@ any time. Once it has ended, it may start again with deflation or with colouring
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -120,7 +121,8 @@ class PilotedMethod(Method):
             cause = f"that is the error of the quadrature after {sampler.steps} Lanczos steps"
             sampler.bias_advice = advised(cause, [*remedies, "loosen rtol or give an atol"])
         pilot_cost = self.cost_model.probes(forecast.count * forecast.classes, forecast.steps)
-        shortcut = alternatives.shortcut(run, pilot_cost / forecast.count)
+        fails = math.isinf(forecast.needed)
+        shortcut = alternatives.shortcut(run, pilot_cost / forecast.count, fails=fails)
         estimate = run.sample(sampler, shortcut, pilot_sample.tally)
         warning = pilot_sample.warning
         return run.unconverged(estimate, warning and advised(warning, remedies))

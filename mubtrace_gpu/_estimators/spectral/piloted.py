@@ -27,8 +27,12 @@ from .forecasts import (
     Stage,
     pilot_size,
 )
-from .pilot import NeedsDoubleError, Pilot, PilotSample, restarted
+from .pilot import NeedsDoubleError, Pilot, PilotSample, extend, restarted
 from .sampler import LanczosSampler
+
+# With a fixed sample count, the control variates are fitted to this many probes, and not only to
+# the pilot's. That gains no time, but lowers the variance of 16 samples on a grid 1.3 times.
+_FITTED_PROBES = 32
 
 
 class PilotedMethod(Method):
@@ -116,6 +120,11 @@ class PilotedMethod(Method):
         assert forecast is not None
         assert pilot_sample is not None
         run = run.on(pilot_sample.operator, forecast.drawn)
+        has_controls = pilot_sample.sampler.problem.means is not None
+        if run.settings.samples and has_controls and math.isfinite(forecast.needed):
+            left, stride = run.settings.most_probes - run.samples, pilot_sample.sampler.stride
+            stop = min(forecast.count + left // stride * stride, _FITTED_PROBES)
+            pilot_sample = extend(run, pilot_sample, stop)
         forms, sampler = pilot_sample.forms, pilot_sample.sampler
         if forms.truncation.sum() > forms.rounding.sum():
             cause = f"that is the error of the quadrature after {sampler.steps} Lanczos steps"

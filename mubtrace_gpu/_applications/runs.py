@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._backends import host_backend
+from .._backends.reports import reported_to
 from .._cluster import Cluster
 from .._estimate import Estimate
 from .._estimators.examination import in_double
@@ -66,6 +67,7 @@ def open_run(operator: Operator, settings: Settings) -> Iterator[Run]:
         else:
             run = Run(operator, settings)
         run.takes_double = functools.cache(functools.partial(_takes_double, copy.copy(run)))
+        stack.enter_context(reported_to(run.progress.share))
         try:
             yield stack.enter_context(contextlib.closing(run))
         except PrecisionError as error:

@@ -28,7 +28,7 @@ from .methods import Methods, by_best
 from .runs import Result, in_enough_precision, open_operator, open_run
 from .underflow import require_fit_for_single, require_in_range
 
-METHODS = ("auto", "plain")
+METHODS = ("auto", "plain", "exact")
 _LAPLACIAN_ADVICE = (
     "Its rows sum to zero, as a graph Laplacian's do: log_spanning_trees() and kirchhoff_index() "
     "take the graph itself, and leave that eigenvalue out"
@@ -41,7 +41,8 @@ _ANY_MATRIX_ADVICE = "For log |det A| of any matrix that is not singular, use lo
 
 
 def is_auto(method: str) -> bool:
-    return _arguments.one_of("method", method, METHODS) == "auto"
+    """Return whether the plan chooses the method, as it does among the exact ones for "exact"."""
+    return _arguments.one_of("method", method, METHODS) != "plain"
 
 
 @contextlib.contextmanager

@@ -94,8 +94,4 @@ def transitivity(
 
 def _checked(G: Any, method: str, settings: Settings, meaning: Meaning) -> tuple[Csr, Backend]:
     _arguments.one_of("method", method, METHODS)
-    if method == "exact" and settings.samples:
-        raise ValueError(
-            f"method='exact' draws no probes, but samples={settings.samples} was given"
-        )
     return load_graph(G, False, settings.backend, meaning)[:2]

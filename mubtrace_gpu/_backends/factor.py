@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,9 +17,6 @@ if TYPE_CHECKING:
     from .interface import Array, Csr, DType
 
 _PANEL_COLUMNS, _PANEL_ENTRIES = 512, 2**24
-
-# A function that is told the name of a long job, and the share of it that is done.
-Report = Callable[[str, float], None]
 
 
 class Supernodes(NamedTuple):
@@ -97,12 +95,18 @@ class Elimination(ABC):
         """Return the type of the factor's entries."""
         return np.result_type(float if self.matrix.data is None else self.matrix.data.dtype, float)
 
-    @abstractmethod
-    def factorise(self, report: Report | None = None) -> Factor | None:
-        """Return the factor, or None if a pivot is not positive and finite.
+    def with_values(self, matrix: Csr) -> Elimination:
+        """Return the plan for another matrix of this pattern, real or complex as this one is.
 
-        `report` hears of the factorisation's progress, and of each selected inversion's.
+        The two share all that depends on the pattern alone, and may be used in different threads.
         """
+        other = copy.copy(self)
+        other.matrix = matrix
+        return other
+
+    @abstractmethod
+    def factorise(self) -> Factor | None:
+        """Return the factor, or None if a pivot is not positive and finite."""
 
     def holds(self, rows: NDArray[Any], columns: NDArray[Any]) -> bool:
         """Return whether all these entries lie in the pattern of L + L†.

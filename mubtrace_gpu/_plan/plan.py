@@ -66,6 +66,11 @@ class Plan:
                     return method.answer(self._run.on(self._run.operator, self._drawn), self)
                 except _SupersededError:
                     method.release()
+            if self._run.settings.exact:
+                raise ValueError(
+                    "method='exact' needs a factorisation that does not fit in the free memory; "
+                    "method='auto' samples instead, and gives an interval"
+                )
             raise MemoryError("no method that is allowed for this call can run in the free memory")
         finally:
             self.release()
@@ -100,9 +105,11 @@ def covered_by_samples(rows: int, settings: Settings) -> bool:
 
 def _eligible(methods: list[Method], run: Run) -> list[Method]:
     """Return the methods that the settings allow: a fixed sample count must be drawn."""
-    if not run.settings.samples:
+    if not (run.settings.samples or run.settings.exact):
         return methods
     exact = [method for method in methods if method.quote().exact]
+    if run.settings.exact:
+        return exact
     affordable = any(method.quote().cost <= RESCUE for method in exact)
     if affordable and covered_by_samples(run.operator.n, run.settings):
         return exact

@@ -45,6 +45,10 @@ class Progress:
         if self._shown and self._open().desc != name:
             self._bar.set_description_str(name)
 
+    def share(self, job: str, done: float) -> None:
+        """Show the share of a long job that is done, as the listener of `_backends/reports.py`."""
+        self.stage(f"{job}, {done:.0%}")
+
     def expect(self, more: float, unit: str = "probes") -> None:
         """Set the bar's total so that `more` units are still to come."""
         if self._shown:

@@ -48,6 +48,7 @@ class Settings:
     # Whether the caller passed max_samples and probe. Wedge sampling heeds neither's default.
     limit_given: bool = False
     probe_given: bool = False
+    exact: bool = False  # method="exact", which allows only the exact methods
     may_restart: bool = False  # in double precision, if a PrecisionError ends this attempt
 
     @classmethod
@@ -57,6 +58,9 @@ class Settings:
         confidence = _arguments.non_negative("confidence", given["confidence"])
         if not 0 < confidence < 1:
             raise ValueError(f"confidence must be strictly between 0 and 1, got {confidence}")
+        exact = isinstance(method := given.get("method"), str) and method == "exact"
+        if exact and samples is not None:
+            raise ValueError(f"method='exact' draws no probes, but samples={samples} was given")
         return cls(
             samples=None if samples is None else _arguments.integer("samples", samples, 1),
             rtol=_arguments.non_negative("rtol", given["rtol"]),
@@ -71,6 +75,7 @@ class Settings:
             client=_client(given["client"]),
             limit_given=not isinstance(given["max_samples"], _DefaultLimit),
             probe_given=not isinstance(probe, _DefaultProbe),
+            exact=exact,
         )
 
     @property

@@ -22,6 +22,7 @@ from mubtrace_gpu._backends.extension import find_extension
 from mubtrace_gpu._backends.factor import SymbolicFactor
 from mubtrace_gpu._backends.interface import Csr
 from mubtrace_gpu._backends.reference import dissection, multifrontal, orderings
+from mubtrace_gpu._backends.reports import reported_to
 
 NATIVE = find_extension()[0]
 needs_compiler = pytest.mark.skipif(not NATIVE, reason="the factor is compiled")
@@ -337,8 +338,8 @@ def test_ctrl_c_stops_a_job_that_has_reported_progress(long_job, job):
 
     previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
-        with pytest.raises(KeyboardInterrupt):
-            elimination(long_job, "native").factorise(report).inverse_diagonal()
+        with pytest.raises(KeyboardInterrupt), reported_to(report):
+            elimination(long_job, "native").factorise().inverse_diagonal()
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, previous)

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..extension import thread_count
-from ..factor import Elimination, Factor, Report, Supernodes
+from ..factor import Elimination, Factor, Supernodes
 from ..interface import Csr
 from ..reference.orderings import narrow_pattern
+from ..reports import report
 from ..weights import values_of
 
 # Beside the panels. A row in a supernode's list takes 4 bytes, and may start an update of 12.
@@ -38,6 +39,10 @@ class SupernodalElimination(Elimination):
     def __init__(self, matrix: Csr, supernodes: Supernodes, extension: Any) -> None:
         self.matrix, self.order, self.first = matrix, supernodes.order, supernodes.first
         self._supernodes, self._native = supernodes, extension
+        self._pattern = narrow_pattern(matrix)
+        # The layout is made by the first factorisation, since most plans are only priced.
+        given = *self._pattern, supernodes.order, supernodes.begins, supernodes.heights
+        self._layout = functools.cache(functools.partial(extension.SupernodalLayout, *given))
         sizes = np.diff(supernodes.begins).astype(float) * supernodes.heights
         panels = self.dtype.itemsize * sizes.sum()
         scratch = self.dtype.itemsize * sizes.max() + _THREAD_ROW_BYTES * matrix.n
@@ -46,16 +51,15 @@ class SupernodalElimination(Elimination):
         self.factor_bytes = panels + lists + thread_count() * scratch
         self.inverse_bytes = self.factor_bytes + panels
 
-    def factorise(self, report: Report | None = None) -> Factor | None:
-        order, _, terms, begins, heights = self._supernodes
-        pattern, blas = narrow_pattern(self.matrix), routines(self._native, self.dtype.kind)
-        layout = self._native.SupernodalLayout(*pattern, order, begins, heights)
-        panels, pivots = np.zeros(layout.stored, self.dtype), np.empty(len(order))
+    def factorise(self) -> Factor | None:
+        layout, pattern = self._layout(), self._pattern
+        blas = routines(self._native, self.dtype.kind)
+        panels, pivots = np.zeros(layout.stored, self.dtype), np.empty(self.matrix.n)
         data = np.ascontiguousarray(values_of(self.matrix), self.dtype)
-        progress = report and functools.partial(report, "factorising")
+        progress = functools.partial(report, "factorising")
         if not layout.factorise(blas, panels, *pattern, data, pivots, thread_count(), progress):
             return None
-        return SupernodalFactor(layout, blas, panels, pivots, terms, report)
+        return SupernodalFactor(layout, blas, panels, pivots, self._supernodes.terms)
 
 
 class SupernodalFactor(Factor):
@@ -68,11 +72,9 @@ class SupernodalFactor(Factor):
         panels: NDArray[Any],
         pivots: NDArray[np.float64],
         terms: NDArray[Any],
-        report: Report | None,
     ) -> None:
         self._layout, self._blas, self._panels = layout, blas, panels
         self.pivots, self.terms, self.dtype = pivots, terms, panels.dtype
-        self._progress = report and functools.partial(report, "selected inversion")
 
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:
         X = np.ascontiguousarray(X.astype(self.dtype, casting="same_kind", copy=False))
@@ -86,7 +88,8 @@ class SupernodalFactor(Factor):
         places = (np.ascontiguousarray(part, np.intc) for part in (rows, columns))
         top = np.empty(self._layout.in_top, self.dtype)
         arrays = self._panels, top, diagonal, *places, entries
-        self._layout.invert(self._blas, *arrays, thread_count(), self._progress)
+        progress = functools.partial(report, "selected inversion")
+        self._layout.invert(self._blas, *arrays, thread_count(), progress)
         return diagonal, entries
 
     def inverse_diagonal(self) -> NDArray[np.float64]:

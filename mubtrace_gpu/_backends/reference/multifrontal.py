@@ -21,8 +21,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..factor import Elimination, Factor, Report
+from ..factor import Elimination, Factor
 from ..interface import Csr
+from ..reports import report
 
 _NARROWEST, _WIDEST = 48, 768  # columns of a block: about half as many as it reaches
 _BLOCK_BYTES, _ENTRY_BYTES = 1000, 64  # for a block's Python objects, and to permute an entry of A
@@ -141,10 +142,7 @@ class _Block(NamedTuple):
 class MultifrontalFactor(Factor):
     """A multifrontal Cholesky factor, whose selected inverse costs about as much again."""
 
-    def __init__(
-        self, fronts: Fronts, blocks: list[_Block], terms: NDArray[Any], report: Report | None
-    ) -> None:
-        self._report = report
+    def __init__(self, fronts: Fronts, blocks: list[_Block], terms: NDArray[Any]) -> None:
         self._fronts, self._blocks, self.dtype = fronts, blocks, blocks[0].root.dtype
         self.pivots = np.concatenate([block.root.diagonal().real for block in blocks]) ** -2
         self.terms = terms[np.argsort(fronts.order)]
@@ -161,8 +159,7 @@ class MultifrontalFactor(Factor):
         """Yield each block's number with its Z_JJ and Z_SJ, by Takahashi's equations."""
         from_parent, shares = dict[int, NDArray[Any]](), [*self._fronts.shares, 1.0]
         for number, block in reversed(list(enumerate(self._blocks))):
-            if self._report:
-                self._report("selected inversion", 1 - shares[number + 1])
+            report("selected inversion", 1 - shares[number + 1])
             _, _, root, W = block
             Z_SS = from_parent.pop(number, W[:, :0])
             Z_SJ = -(Z_SS @ W)
@@ -207,13 +204,13 @@ class MultifrontalElimination(Elimination):
         besides = _BLOCK_BYTES * len(fronts.children) + _ENTRY_BYTES * (matrix.nnz + matrix.n)
         self.factor_bytes = self.inverse_bytes = self.dtype.itemsize * fronts.numbers + besides
 
-    def factorise(self, report: Report | None = None) -> Factor | None:
+    def factorise(self) -> Factor | None:
         A = self.matrix.to_scipy().astype(self.dtype, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
-            return _factorise(A, self._fronts, report)
+            return _factorise(A, self._fronts)
 
 
-def _factorise(A: Any, fronts: Fronts, report: Report | None) -> MultifrontalFactor | None:
+def _factorise(A: Any, fronts: Fronts) -> MultifrontalFactor | None:
     """Return the Cholesky factor of A, or None if a pivot is not positive.
 
     Only the lower triangle of each front holds valid entries.
@@ -222,8 +219,7 @@ def _factorise(A: Any, fronts: Fronts, report: Report | None) -> MultifrontalFac
     terms = np.zeros(L.shape[0], np.int64)  # a front's zeros add no rounding
     shares = fronts.shares
     for number, (start, stop) in enumerate(itertools.pairwise(fronts.starts)):
-        if report:
-            report("factorising", shares[number])
+        report("factorising", shares[number])
         width, later_rows = stop - start, fronts.later_rows[number]
         front = np.zeros((width + len(later_rows),) * 2, L.dtype)
         block = _Block(slice(start, stop), later_rows, front, front)
@@ -246,7 +242,7 @@ def _factorise(A: Any, fronts: Fronts, report: Report | None) -> MultifrontalFac
         terms[later_rows] += (V != 0).sum(axis=1)
         updates[number] = front[width:, width:] - V @ adjoint(V)
         blocks.append(block._replace(root=root, W=V @ root))
-    return MultifrontalFactor(fronts, blocks, terms, report)
+    return MultifrontalFactor(fronts, blocks, terms)
 
 
 def _cholesky(A: NDArray[Any]) -> NDArray[Any] | None:

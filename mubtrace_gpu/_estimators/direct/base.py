@@ -38,7 +38,5 @@ class FactorMethod(Method):
     def factorise(self, run: Run, *, sharp: bool = True) -> BoundedFactor:
         """Return the factor, which is kept for any method that takes over from this one."""
         way = self.factorisation
-        way.result = way.result or way.factorise(
-            sharp=sharp, report=lambda job, share: run.progress.stage(f"{job}, {share:.0%}")
-        )
+        way.result = way.result or way.factorise(sharp=sharp)
         return way.result

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backends.costs import Costs
-from ..._backends.factor import Elimination, Factor, Report, SymbolicFactor
+from ..._backends.factor import Elimination, Factor, SymbolicFactor
 from ..._backends.interface import Array, DType
 from ..._backends.resources import Placement, Resources
 from ..._backends.rounding import EPS
@@ -84,10 +84,9 @@ class Factorisation(ABC):
         raise NotImplementedError(f"{self.name} needs no analysis")
 
     @abstractmethod
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
+    def factorise(self, *, sharp: bool = True) -> BoundedFactor:
         """Return the factor, or raise if the matrix is not definite.
 
-        A sparse factor tells `report` of its progress, and later of each selected inversion's.
         `sharp` is that of `with_error_bounds`.
         """
 
@@ -139,7 +138,7 @@ class DiagonalCholesky(Factorisation):
     def work(self) -> Work:
         return Work(0.0, self.properties.rows * self.resources.costs.lanczos_row)
 
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
+    def factorise(self, *, sharp: bool = True) -> BoundedFactor:
         matrix, error = self.matrix, self.matrix.scaled_perturbation
         factor = _DiagonalFactor(matrix.diagonal, np.result_type(matrix.operator.dtype, float))
         return BoundedFactor(matrix, factor, self.properties.rows * error, error + EPS)
@@ -179,7 +178,7 @@ class DenseCholesky(Factorisation):
     def work(self) -> Work:
         return self._work
 
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
+    def factorise(self, *, sharp: bool = True) -> BoundedFactor:
         matrix = with_entries(self.matrix, self._placement, definite=True)
         return with_error_bounds(matrix, matrix.entries_and_discs[0].cholesky(), sharp=sharp)
 
@@ -235,7 +234,7 @@ class BandCholesky(_Ordered):
         solve += reals * symbolic.entries * costs.band_solve_entry
         return self._by_solves(self.resources.cost(work, size), solve)
 
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
+    def factorise(self, *, sharp: bool = True) -> BoundedFactor:
         matrix = self.matrix.on_host()
         return with_error_bounds(matrix, matrix.sparse.band_factor(self._symbolic), sharp=sharp)
 
@@ -294,8 +293,6 @@ class SparseCholesky(_Ordered):
             self._elimination = self.matrix.sparse.elimination(symbolic)
             self._holds_wanted = self._wanted is None or self._elimination.holds(*self._wanted())
 
-    def factorise(self, *, sharp: bool = True, report: Report | None = None) -> BoundedFactor:
+    def factorise(self, *, sharp: bool = True) -> BoundedFactor:
         assert self._elimination is not None
-        return with_error_bounds(
-            self.matrix.on_host(), self._elimination.factorise(report), sharp=sharp
-        )
+        return with_error_bounds(self.matrix.on_host(), self._elimination.factorise(), sharp=sharp)

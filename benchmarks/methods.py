@@ -76,6 +76,7 @@ class Input:
     def __init__(self, A: Any) -> None:
         self.A, n = A, A.shape[0]
         self.B = sp.eye_array(n, format="csr") if not sp.issparse(A) else abs(A)
+        self.groups = np.searchsorted([n // 2, n - 21, n - 1], np.arange(n), side="right")
         upper = sp.csr_array(sp.eye_array(n) + sp.eye_array(n, k=1) / 3)
         self.unsymmetric = A @ (aslinearoperator(upper) if hasattr(A, "matvec") else upper)
         self.tensor = self.graph = self.connected = None
@@ -99,7 +100,8 @@ def of(attribute: str, function: Callable[..., Any], **options: Any) -> Callable
     """Return what makes this call for an input, or None if the input has no such form."""
 
     def make(given: Input) -> Callable[[], Any] | None:
-        first, more = getattr(given, attribute), {"B": given.B} if "B" in options else {}
+        first = getattr(given, attribute)
+        more = {name: getattr(given, name) for name in ("B", "groups") if name in options}
         return first is not None and functools.partial(function, first, seed=0, **options | more)
 
     return make
@@ -115,6 +117,7 @@ CALLS = {
     "trace_inverse to 1e-4": of("A", mt.trace_inverse, rtol=1e-4),
     "trace_inverse, 32 samples": of("A", mt.trace_inverse, samples=32),
     "trace_inverse, B": of("A", mt.trace_inverse, B=None),
+    "trace_inverse, groups": of("A", mt.trace_inverse, groups=None),
     "trace_function": of("A", mt.trace_function, f=np.sqrt, rtol=1e-4),
     "spectral_density": of("A", mt.spectral_density),
     "estrada_index": of("graph", mt.estrada_index),

@@ -1,4 +1,4 @@
-"""tr(A⁻¹B): the derivative of log det A along B."""
+"""tr(A⁻¹B), which is the derivative of log det A along B, and its parts in groups of rows."""
 
 from __future__ import annotations
 
@@ -13,8 +13,9 @@ import numpy as np
 from .._estimate import Estimate
 from .._estimators.direction import Direction
 from .._estimators.examination import confirmed
+from .._estimators.groups import Groups
 from .._linalg.errors import not_linear
-from .._linalg.matrix import COARSEST
+from .._linalg.matrix import COARSEST, Matrix
 from .._operators import is_stored
 from .._operators.base import Operator
 from .._operators.chunked import is_chunked
@@ -23,13 +24,29 @@ from .._operators.opaque import OpaqueOperator, random_products
 from .._readers import matrix_input, read_matrix
 from .._sampling.run import Run
 from .._sampling.settings import Settings
-from .methods import by_best, for_derivative
+from .methods import by_best, for_derivative, for_inverse_groups
 from .runs import open_operator
 from .spectral_runs import open_hermitian
 
+_GROUPS_NEED_HERMITIAN = (
+    "with groups, B must be Hermitian. If it is but for rounding, pass (B + B.conj().T) / 2. For "
+    "any B, group g's sum is trace_inverse(A, B=B @ scipy.sparse.diags_array(1.0 * (groups == g)))"
+)
 
-def directional_derivative(A: Any, B: Any, auto: bool, settings: Settings) -> Estimate:
-    """Return tr(A⁻¹B) for a Hermitian positive definite A, and any square matrix or file B."""
+
+def inverse_by_group(
+    run: Run, matrix: Matrix, groups: Any, auto: bool, B: Direction | None = None
+) -> Estimate:
+    """Return the sums of the diagonal of A⁻¹, or of A⁻¹B, over the groups that a caller gave."""
+    partition = Groups(matrix.operator.backend.to_host(groups), matrix.operator.n)
+    return partition.by_id(by_best(run, for_inverse_groups(run, matrix, partition, B, auto=auto)))
+
+
+def directional_derivative(A: Any, B: Any, groups: Any, auto: bool, settings: Settings) -> Estimate:
+    """Return tr(A⁻¹B) for a Hermitian positive definite A, and any square matrix or file B.
+
+    Unless `groups` is None, the result has each group's part of it.
+    """
     A, labels = matrix_input(A)
     with _about_the_second():
         B, own = matrix_input(read_matrix(B) if isinstance(B, str | os.PathLike) else B)
@@ -51,12 +68,15 @@ def directional_derivative(A: Any, B: Any, auto: bool, settings: Settings) -> Es
             raise ValueError(f"B must have A's {matrix.operator.n:,} rows, got {second.n:,}")
         if is_chunked(B) or is_device_callable(B):  # its products cannot move to a worker
             run = run.on(run.operator, here=True)
-        real = (
-            matrix.operator.reals_per_entry == second.reals_per_entry == 1
-            or second.hermitian_by_rows
-        )
-        direction = Direction(B, precision, real, second)
-        estimate = by_best(run, for_derivative(run, matrix, direction, auto=auto))
+        real = matrix.operator.reals_per_entry == second.reals_per_entry == 1
+        if groups is None:
+            direction = Direction(B, precision, real or second.hermitian_by_rows, second)
+            estimate = by_best(run, for_derivative(run, matrix, direction, auto=auto))
+        elif second.hermitian_by_rows:
+            direction = Direction(B, precision, real, second)
+            estimate = inverse_by_group(run, matrix, groups, auto, direction)
+        else:
+            raise ValueError(_GROUPS_NEED_HERMITIAN)
         if confirmed(Run(second, dataclasses.replace(beside, progress=False)), estimate) is None:
             raise ValueError(f"B: {_not_fixed()}")
         return estimate

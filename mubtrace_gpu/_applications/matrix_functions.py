@@ -17,12 +17,12 @@ from .._mub import MUB
 from .._plan.method import Method
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
-from .derivatives import directional_derivative
+from .derivatives import directional_derivative, inverse_by_group
 from .devices import on_device_of_input
 from .methods import MethodsForQuestion, for_inverse_trace, for_logdet, for_sum
 from .runs import in_enough_precision
 from .shifts import shifted_sums
-from .spectral_runs import advising_logabsdet, by_methods, is_auto
+from .spectral_runs import advising_logabsdet, by_methods, is_auto, with_hermitian
 
 
 @on_device_of_input
@@ -53,7 +53,8 @@ def trace_function(
         f: Maps a NumPy array of real numbers to as many real or complex ones. It must be finite
             from the smallest eigenvalue to the largest.
         method: "plain" is the textbook mean of x†f(A)x. "auto" also reduces the variance, and
-            without `samples` finishes exactly when that is less work.
+            without `samples` finishes exactly when that is less work. "exact" allows only the
+            exact methods, and raises ValueError if none fits in memory or if `samples` is given.
 
     >>> import numpy as np
     >>> round(trace_function(np.diag([1.0, 4.0, 9.0]), np.sqrt).value, 12)
@@ -92,7 +93,8 @@ def logdet(
 
     The arguments are those of `trace_function`. A singular or indefinite matrix raises ValueError;
     if it cannot be told from a definite one, the result has converged=False and a warning.
-    "auto" factorises the matrix, or preconditions it, where that is less work than sampling.
+    "auto" factorises the matrix, or preconditions it, where that is less work than sampling, and
+    "exact" always factorises it.
 
     With `shifts`, a sequence of real numbers, the result has the value for A + tI at each t, and
     keeps them as `.shifts`. One run serves them all, unless one for each is cheaper. Only A + tI
@@ -116,6 +118,7 @@ def trace_inverse(
     A: Any,
     *,
     B: Any = None,
+    groups: Any = None,
     shifts: Any = None,
     method: str = "auto",
     samples: int | None = None,
@@ -133,19 +136,34 @@ def trace_inverse(
     """Estimate tr A⁻¹ for a Hermitian positive definite matrix, with the arguments of `logdet`.
 
     With `B`, any square matrix or operator of A's size, it is tr(A⁻¹B): the derivative of
-    log det(A + tB) at t = 0. That cannot be combined with `shifts`.
+    log det(A + tB) at t = 0.
+
+    With `groups`, an integer from 0 for each row, value[g] is the sum of A⁻¹'s diagonal over the
+    rows of group g, or 0 if it has none. The tolerance and the confidence apply to each group on
+    its own. Without `samples`, "auto" solves for the unit vectors of a group that would need too
+    many probes. If `B` is given too, it must be Hermitian, and the diagonal is that of A⁻¹B.
+
+    Neither `B` nor `groups` can be combined with `shifts`.
 
     >>> round(trace_inverse([[2, 1], [1, 2]]).value, 12)
     1.333333333333
+    >>> trace_inverse([[2, 1, 0], [1, 1, 0], [0, 0, 4]], groups=[0, 1, 0]).value
+    array([1.25, 2.  ])
     """
     settings = Settings.from_call(locals())
-    if B is None:
-        question = Question(Inverse(), is_auto(method))
-        return _definite_sum(A, question, for_inverse_trace, shifts, settings)
+    auto = is_auto(method)
+    if B is None and groups is None:
+        return _definite_sum(A, Question(Inverse(), auto), for_inverse_trace, shifts, settings)
     if shifts is not None:
-        raise ValueError("B and shifts cannot be combined: call it with A + tI and B for each t")
+        other = "groups" if B is None else "B"
+        raise ValueError(
+            f"{other} and shifts cannot be combined: call it with A + tI and {other} for each t"
+        )
+    if B is None:
+        by_group = functools.partial(inverse_by_group, groups=groups, auto=auto)
+        return with_hermitian(A, settings, by_group, definite=True)
     return in_enough_precision(
-        functools.partial(directional_derivative, A, B, is_auto(method)), settings
+        functools.partial(directional_derivative, A, B, groups, auto), settings
     )
 
 

@@ -46,6 +46,7 @@ from .._estimators.spectral.gradient import (
     SampledGradient,
     fixed_configuration,
 )
+from .._estimators.spectral.groups import SampledGroups
 from .._estimators.spectral.quadrature import LanczosQuadrature
 from .._estimators.trace import ExactTrace, SampledTrace
 from .._linalg.errors import not_fixed
@@ -145,6 +146,29 @@ def for_derivative(run: Run, matrix: Matrix, B: Direction, *, auto: bool) -> lis
         ),
         *(DerivativeByUnitVectors(way, B, product) for way in ways),
         *(DerivativeBySolves(run, way, B) for way in ways if way.has_cheap_solves),
+        *sampling,
+    ]
+
+
+def for_inverse_groups(
+    run: Run, matrix: Matrix, groups: Groups, B: Direction | None = None, *, auto: bool
+) -> list[Method]:
+    """Return the methods for the sums over groups of the diagonal of A⁻¹, or of A⁻¹B."""
+    resources = run.resources()
+    configurations = _configurations(run, matrix, auto, resources)
+    sampling = [SampledGroups(run, matrix, groups, B, each, auto=auto) for each in configurations]
+    if not auto:
+        return [*sampling]
+    if B is None:
+        ways = factorisations(matrix, resources)
+        return [*(InverseDiagonal(way, groups) for way in ways), *sampling]
+    product = B.on(matrix.operator.backend).column_cost(run.costs)
+    selectable = B.has_entries if matrix.properties.is_diagonal else B.is_sparse
+    ways = factorisations(matrix, resources, B.pattern if selectable else None)
+    selecting = [way for way in ways if selectable and way.has_selected_inversion]
+    return [
+        *(DerivativeBySelectedInversion(way, B, groups) for way in selecting),
+        *(DerivativeByUnitVectors(way, B, product, groups) for way in ways),
         *sampling,
     ]
 

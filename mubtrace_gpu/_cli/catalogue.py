@@ -72,9 +72,12 @@ _TRACE_METHODS = {
     "hutch++": "takes the largest eigenvalues' part exactly, and samples the rest",
     "xtrace": "does the same, but uses every probe for both parts",
 }
-_PLAIN = {"plain": "is the textbook mean over probes, and never exact"}
-_METHODS = {"auto": "reduces the variance, or gives the exact value if that is less work"} | _PLAIN
-_LU_METHODS = {"auto": "factorises by LU if that is less work, and else draws probes"} | _PLAIN
+_METHODS = {
+    "auto": "reduces the variance, or gives the exact value if that is less work",
+    "exact": "gives the exact value, or an error if that does not fit in memory",
+    "plain": "is the textbook mean over probes, and never exact",
+}
+_LU_METHODS = _METHODS | {"auto": "factorises by LU if that is less work, and else draws probes"}
 
 _POWER = {"power": {"type": int, "metavar": "K", "help": "of A**K (default 1)"}}
 _GROUPS = {
@@ -153,7 +156,7 @@ JOBS = (
         "matrix.mtx --power 3",
         _TRACE_METHODS,
         _POWER | _GROUPS,
-        Table(needs="groups"),
+        Table(needs=("groups",)),
     ),
     Job(
         "diagonal",
@@ -182,7 +185,7 @@ JOBS = (
         "matrix.mtx --shifts 0 0.1 1",
         _METHODS,
         _SHIFTS,
-        Table(needs="shifts"),
+        Table(needs=("shifts",)),
     ),
     Job(
         "logabsdet",
@@ -199,8 +202,8 @@ JOBS = (
         "tr {A}⁻¹{B}",
         "matrix.mtx --shifts 0 0.1 1",
         _METHODS,
-        _SECOND | _SHIFTS,
-        Table(needs="shifts"),
+        _SECOND | _GROUPS | _SHIFTS,
+        Table(needs=("groups", "shifts")),
     ),
     Job(
         "density",

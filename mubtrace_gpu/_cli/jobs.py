@@ -122,8 +122,9 @@ def _check(job: Job, arguments: argparse.Namespace, options: dict[str, Any]) -> 
     if arguments.plot:
         check_plot_file(arguments.plot)
     if job.table is not None and arguments.csv is not None:
-        if job.table.needs and job.table.needs not in options:
-            raise ValueError(f"--csv needs --{job.table.needs}, or there is only one number")
+        if job.table.needs and options.keys().isdisjoint(job.table.needs):
+            flags = " or ".join(f"--{name}" for name in job.table.needs)
+            raise ValueError(f"--csv needs {flags}, or there is only one number")
         check_csv_file(arguments.csv, inputs, with_json=arguments.json)
 
 

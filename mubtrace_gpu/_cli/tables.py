@@ -17,7 +17,7 @@ class Table(NamedTuple):
     """A row has a label or a point, the value, and the ends of its interval."""
 
     exact: str | None = None  # the name of a value that is always exact, and so has no interval
-    needs: str | None = None  # the option without which the value is one number
+    needs: tuple[str, ...] = ()  # without one of these options, the value is one number
 
     def columns(self, e: Estimate) -> dict[str, list[Any]]:
         axis, labels = e._axis(), getattr(e, "labels", None)

@@ -31,6 +31,10 @@ _IN_OTHER_WORDS = {
     "B and shifts cannot be combined: call it with A + tI and B for each t": (
         "--B and --shifts cannot be combined"
     ),
+    "groups and shifts cannot be combined: call it with A + tI and groups for each t": (
+        "--groups and --shifts cannot be combined"
+    ),
+    "with groups, B must be Hermitian. If": "with --groups, --B must be Hermitian. In Python: if",
     "with groups, method must": "with --groups, --method must",
     "use trace_function(": "use, in Python, trace_function(",
     "use diagonal_function(": "use, in Python, diagonal_function(",

@@ -1,4 +1,4 @@
-"""The sums of a power's diagonal over groups of rows, from one run.
+"""The sums of a diagonal over groups of rows, from one run. Here it is the diagonal of a power.
 
 Every probe gives a sample for every group. A small group has the noise of its rows' whole length
 against a small trace, and would set the length of the run. But it is cheap to sweep, that is, to
@@ -20,6 +20,7 @@ from .._plan.method import Alternatives
 from .._sampling.intervals import Interval, tolerance_at
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
+from .._sampling.settings import Settings
 from .._sampling.tally import Tally
 from .diagonal import diagonal_terms, exact_diagonal
 from .powers import ExactPowerMethod, SampledPowerMethod
@@ -56,6 +57,12 @@ class Groups:
             self._adders[backend.name].multiply(X.view(np.float64))[: len(self.ids)].view(X.dtype)
         )
 
+    def totals(self, vector: Array, operator: Operator) -> NDArray[Any]:
+        """Return the sum of each group's entries of a vector, on the host."""
+        backend = operator.backend_at(vector)
+        with np.errstate(over="ignore", invalid="ignore"):  # reported by Run.exact
+            return backend.to_host(self.sums(vector[:, None], backend))[:, 0]
+
     def by_id(self, estimate: Estimate) -> Estimate:
         """Return the estimate indexed by group id, with an exact zero for each unused id."""
         zeros = np.zeros(int(self.ids[-1]) + 1)
@@ -84,11 +91,58 @@ def _checked(given: Any, n: int) -> NDArray[Any]:
     return numbers
 
 
+class Sweeps:
+    """The choice of the groups to sweep, which each checkpoint of a run makes anew.
+
+    The last interval leaves out the `chosen` groups, and of the others `lagging` miss the
+    tolerance. `cost` is the work of sweeping those chosen, in samples.
+    """
+
+    def __init__(self, groups: Groups, settings: Settings) -> None:
+        self.groups, self.cost = groups, 0.0
+        self.chosen = self.lagging = np.zeros(len(groups.ids), bool)
+        self._settings = replace(settings, client=None)  # a Task pickles as data alone
+
+    def choose(
+        self, plain: Interval, count: int, row_cost: float | None, bias_bound: Any
+    ) -> Interval:
+        """Choose the groups, and return the interval of `count` samples with no error for those.
+
+        `row_cost` is the work of sweeping one row, in samples, or None if no group may be swept.
+        `bias_bound` is as much of the interval's as a sweep is expected to remove.
+        """
+        settings = self._settings
+        self.chosen, self.cost = np.zeros_like(self.chosen), 0.0
+        if settings.samples or plain.warning:
+            return plain
+        tolerance = tolerance_at(plain.value, settings)
+        if row_cost is not None:
+            with np.errstate(all="ignore"):
+                needed = count * (plain.noise / np.maximum(tolerance - bias_bound, 0)) ** 2
+            ahead = np.fmin(needed, settings.max_samples) - count
+            ahead = np.where(plain.noise + bias_bound > tolerance, ahead, 0)
+            self.chosen = _cheaper_to_sweep(ahead, row_cost * self.groups.sizes)
+            self.cost = row_cost * float(self.groups.sizes[self.chosen].sum())
+        self.lagging = (plain.half_width > tolerance) & ~self.chosen
+        stderr, noise, bias_bound = (
+            np.where(self.chosen, 0, x) for x in (plain.stderr, plain.noise, plain.bias_bound)
+        )
+        return Interval(plain.value, stderr, noise, bias_bound)
+
+    def merged(self, sampled: Estimate, swept: Estimate) -> Estimate:
+        """Return the estimate of all groups. `swept` has the chosen ones, or else them all."""
+        if len(swept.value) == len(self.chosen):
+            return swept
+        pairs = zip(_arrays(sampled), _arrays(swept), strict=True)
+        both = _with_arrays(swept, [_put(old, self.chosen, new) for old, new in pairs])
+        converged = sampled.converged and swept.converged
+        return replace(both, method=f"{sampled.method}+sweep", converged=converged)
+
+
 class GroupSampler(Sampler):
     """The mean over probes x of each group's sum of x̄ ∘ A^power x.
 
-    `row_cost` is the work of sweeping one row, in samples, or None if no group may be swept. The
-    last interval leaves out the groups `to_sweep`, and of the others `lagging` miss the tolerance.
+    `row_cost` is that of `Sweeps.choose`.
     """
 
     method = "plain"
@@ -99,8 +153,7 @@ class GroupSampler(Sampler):
         self.groups, self.power, self.row_cost = groups, power, row_cost
         self.products = power
         self.real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
-        self.to_sweep = self.lagging = np.zeros(len(groups.ids), bool)
-        self._settings = replace(run.settings, client=None)  # a Task pickles as data alone
+        self.sweeps = Sweeps(groups, run.settings)
 
     def blocks(self, operator: Operator) -> float:
         # The sums and their tally are double, whatever the blocks are.
@@ -114,22 +167,7 @@ class GroupSampler(Sampler):
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         plain = super().interval(tally, operator, confidence).mapped(operator.backend.to_host)
-        if self._settings.samples or plain.warning:
-            return plain
-        tolerance = tolerance_at(plain.value, self._settings)
-        missing = plain.half_width > tolerance
-        if self.row_cost is not None:
-            with np.errstate(all="ignore"):
-                needed = (
-                    tally.count * (plain.noise / np.maximum(tolerance - plain.bias_bound, 0)) ** 2
-                )
-            ahead = np.where(missing, np.fmin(needed, self._settings.max_samples) - tally.count, 0)
-            self.to_sweep = _cheaper_to_sweep(ahead, self.row_cost * self.groups.sizes)
-        self.lagging = missing & ~self.to_sweep
-        stderr, noise, bias_bound = (
-            np.where(self.to_sweep, 0, x) for x in (plain.stderr, plain.noise, plain.bias_bound)
-        )
-        return Interval(plain.value, stderr, noise, bias_bound)
+        return self.sweeps.choose(plain, tally.count, self.row_cost, plain.bias_bound)
 
 
 def _cheaper_to_sweep(ahead: NDArray[Any], sweep_costs: NDArray[Any]) -> NDArray[np.bool_]:
@@ -145,15 +183,15 @@ def _cheaper_to_sweep(ahead: NDArray[Any], sweep_costs: NDArray[Any]) -> NDArray
     return chosen
 
 
-class _GroupRun(Run):
+class GroupRun(Run):
     """A run whose warnings say which groups they are about."""
 
-    def __init__(self, run: Run, sampler: GroupSampler) -> None:
+    def __init__(self, run: Run, sweeps: Sweeps) -> None:
         vars(self).update(vars(run))
-        self._sampler = sampler
+        self._sweeps = sweeps
 
     def warn(self, failure: str) -> None:
-        if len(ids := self._sampler.groups.ids[self._sampler.lagging]):
+        if len(ids := self._sweeps.groups.ids[self._sweeps.lagging]):
             listed = ", ".join(map(str, ids[:_LISTED])) + ", …" * (len(ids) > _LISTED)
             failure += (
                 f". The tolerance holds for each group, and is not met by group {listed}; a trace "
@@ -165,7 +203,7 @@ class _GroupRun(Run):
 def sampled_groups(run: Run, groups: Groups, power: int) -> Estimate:
     """Return the plain mean for every group."""
     sampler = GroupSampler(run, groups, power, None)
-    return _GroupRun(run, sampler).sample(sampler)
+    return GroupRun(run, sampler.sweeps).sample(sampler)
 
 
 class ExactGroups(ExactPowerMethod):
@@ -186,13 +224,7 @@ class ExactGroups(ExactPowerMethod):
             found, chosen = exact.entries(), np.ones_like(chosen)
         else:
             found = exact.entries(rows).mapped(lambda x: _put(np.zeros(operator.n), rows, x))
-
-        def sums(part: Array) -> NDArray[Any]:
-            backend = operator.backend_at(part)
-            return backend.to_host(groups.sums(part[:, None], backend))[chosen, 0]
-
-        with np.errstate(over="ignore", invalid="ignore"):  # reported by Run.exact
-            return found.mapped(sums).estimate()
+        return found.mapped(lambda part: groups.totals(part, operator)[chosen]).estimate()
 
 
 class SweptGroups(SampledPowerMethod):
@@ -204,17 +236,13 @@ class SweptGroups(SampledPowerMethod):
         super().__init__(run, self._sampler, power)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        sampler = self._sampler
-        sampling = _GroupRun(run, sampler)
-        estimate = sampling.sample(sampler, alternatives.shortcut(sampling, self.sample_cost))
-        if not sampler.to_sweep.any():
+        sweeps = self._sampler.sweeps
+        sampling = GroupRun(run, sweeps)
+        estimate = sampling.sample(self._sampler, alternatives.shortcut(sampling, self.sample_cost))
+        if not sweeps.chosen.any():
             return estimate
-        swept = self._exact.of(run.on(run.operator, sampling.samples), sampler.to_sweep)
-        if len(swept.value) == len(sampler.to_sweep):
-            return swept
-        pairs = zip(_arrays(estimate), _arrays(swept), strict=True)
-        both = _with_arrays(swept, [_put(old, sampler.to_sweep, new) for old, new in pairs])
-        return replace(both, method="plain+sweep", converged=estimate.converged and swept.converged)
+        swept = self._exact.of(run.on(run.operator, sampling.samples), sweeps.chosen)
+        return sweeps.merged(estimate, swept)
 
 
 def _put(old: NDArray[Any], places: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:

@@ -3,6 +3,8 @@
 If B is sparse, the trace is the sum of bᵢⱼ·(A⁻¹)ⱼᵢ over its entries, by selected inversion.
 Otherwise it is the trace of D^½·A⁻¹·B·D^(−½), where D is A's diagonal. Unlike that of A⁻¹B, the
 variance of its samples does not grow with the units of A's rows.
+
+The exact methods also give the sums of the diagonal of A⁻¹B over groups of rows.
 """
 
 from __future__ import annotations
@@ -23,6 +25,7 @@ from ..._plan.method import Alternatives
 from ..._probes import unit_sweep
 from ..._sampling.run import Run
 from ..direction import Direction, column_lengths
+from ..groups import Groups
 from .base import FactorMethod
 from .solves import SampledSolves
 
@@ -48,12 +51,25 @@ def _quotient(cholesky: BoundedFactor, direction: Direction, cost: float) -> Sol
     return Solves(cholesky, multiply, np.result_type(factor.dtype, B.dtype), error, cost)
 
 
+def _sums(run: Run, groups: Groups | None, terms: Array, rows: Any = None) -> Any:
+    """Return the sum of the terms, or that for each group. `rows` has each term's row."""
+    if groups is None:
+        return terms.sum().item()
+    if rows is not None:
+        diagonal = np.zeros(run.operator.n, terms.dtype)
+        np.add.at(diagonal, rows, terms)
+        terms = diagonal
+    return groups.totals(terms, run.operator)
+
+
 class DerivativeBySelectedInversion(FactorMethod):
     """The exact method for a B whose entries all lie where the factor's selected inverse does."""
 
-    def __init__(self, factorisation: Factorisation, direction: Direction) -> None:
+    def __init__(
+        self, factorisation: Factorisation, direction: Direction, groups: Groups | None = None
+    ) -> None:
         super().__init__(factorisation)
-        self._direction = direction
+        self._direction, self._groups = direction, groups
 
     def cost(self, work: Work) -> float:
         return work.factorise + work.selected_inverse
@@ -64,25 +80,32 @@ class DerivativeBySelectedInversion(FactorMethod):
         if cholesky.matrix.properties.is_diagonal:
             backend, diagonal = cholesky.backend, self._direction.on(cholesky.backend).diagonal()
             values, inverse = backend.to_device(diagonal), cholesky.inverse_diagonal()
+            columns = None
         else:
             rows, columns, values = self._direction.triplets
             inverse = cholesky.selected_inverse(columns, rows)
         with np.errstate(over="ignore", invalid="ignore"):  # reported by Run.exact
-            value = complex((values * inverse.value).sum())
-            error, size = (float((abs(values) * part).sum()) for part in inverse[1:])
+            terms = values * inverse.value, *(abs(values) * part for part in inverse[1:])
+            value, error, size = (_sums(run, self._groups, part, columns) for part in terms)
         error += SUM_ERROR * size
-        trace = value.real if self._direction.real or abs(value.imag) <= error else value
+        trace = value.real if self._direction.real or np.all(abs(value.imag) <= error) else value
         return run.ending_on(cholesky.backend).exact(trace, error, size=size, name="factorisation")
 
 
 class DerivativeByUnitVectors(FactorMethod):
     """The exact method for any B, which solves for all n unit vectors."""
 
-    def __init__(self, factorisation: Factorisation, direction: Direction, cost: float) -> None:
+    def __init__(
+        self,
+        factorisation: Factorisation,
+        direction: Direction,
+        cost: float,
+        groups: Groups | None = None,
+    ) -> None:
         """`cost` is that of B's product with one real column."""
         super().__init__(factorisation)
         self.names = ("unit vectors", factorisation.name)
-        self._direction, self._product_cost = direction, cost
+        self._direction, self._product_cost, self._groups = direction, cost, groups
 
     def cost(self, work: Work) -> float:
         columns = self.factorisation.properties.rows * self.factorisation.properties.reals_per_entry
@@ -102,7 +125,8 @@ class DerivativeByUnitVectors(FactorMethod):
         pieces = in_batches(terms, operator, range(n), min(_SWEEP_COLUMNS, _SWEEP_ENTRIES // n))
         diagonal, lengths = map(np.concatenate, zip(*pieces, strict=True))
         # Each solve errs by a share of its length.
-        size, value = float(require_finite(lengths.sum())), diagonal.sum()
+        size = require_finite(_sums(run, self._groups, lengths))
+        value = _sums(run, self._groups, diagonal)
         value = value.real if self._direction.real else value
         return run.exact(value, operator.measured_error * size, size=size, name="factorisation")
 

@@ -6,11 +6,16 @@ from ..._estimate import Estimate
 from ..._linalg.factor.cholesky import Factorisation, Work
 from ..._plan.method import Alternatives
 from ..._sampling.run import Run
+from ..groups import Groups
 from .base import FactorMethod
 
 
 class InverseDiagonal(FactorMethod):
-    """The exact method for the diagonal of A⁻¹."""
+    """The exact method for the diagonal of A⁻¹, or for its sum over each of the `groups`."""
+
+    def __init__(self, factorisation: Factorisation, groups: Groups | None = None) -> None:
+        super().__init__(factorisation)
+        self._groups = groups
 
     def cost(self, work: Work) -> float:
         return work.factorise + work.inverse_diagonal
@@ -19,6 +24,8 @@ class InverseDiagonal(FactorMethod):
         cholesky = self.factorise(run)
         run.progress.stage("selected inversion")
         value, error, _ = cholesky.inverse_diagonal()
+        if self._groups:
+            value, error = (self._groups.totals(part, run.operator) for part in (value, error))
         return run.ending_on(cholesky.backend).exact(value, error, name="factorisation")
 
 

@@ -56,30 +56,50 @@ def _dots(X: Array, Z: Array) -> Any:
 
 @dataclass(eq=False)
 class DerivativeSampler(SolvingSampler):
-    """A sampler for which a probe x gives (M⁻¹x)†Cx."""
+    """A sampler for which a probe x gives (M⁻¹x)†Cx. Without a direction, B is the identity."""
 
-    direction: Direction = field(kw_only=True)
+    direction: Direction | None = field(kw_only=True)
     unit: float = field(kw_only=True, default=0.0)  # the scale of the control x†Cx, or 0 without it
 
-    def image(self, operator: Operator, X: Array) -> Array:
-        """Return CX in double precision."""
-        left, right = self.solver.multipliers(operator)
-        Z = self.direction.multiply(operator.backend, right(X))
-        unit = power_of_two(magnitude(Z))
+    def along(self, operator: Operator, Z: Array) -> Array:
+        """Return BZ in double precision."""
+        return self.direction.multiply(operator.backend, Z) if self.direction else double(Z)
+
+    def preconditioned(self, operator: Operator, Z: Array) -> Array:
+        """Return GZ in double precision."""
+        left, unit = self.solver.multipliers(operator)[0], power_of_two(magnitude(Z))
         Y = double(left(_as_columns(Z / unit, operator))) * unit
         return np.ascontiguousarray(Y, like=Y).view(Z.dtype)
 
+    def image(self, operator: Operator, X: Array) -> Array:
+        """Return CX in double precision."""
+        right = self.solver.multipliers(operator)[1]
+        return self.preconditioned(operator, self.along(operator, right(X)))
+
     def begin(self, operator: Operator, X: Array) -> Solving:
-        return _DerivativeSolves(self, operator, X)
+        return BilinearSolves(self, operator, X, self.image(operator, X))
 
 
-class _DerivativeSolves(Solving):
-    def __init__(self, sampler: DerivativeSampler, operator: Operator, X: Array) -> None:
-        self._image, self._real = sampler.image(operator, X), sampler.direction.real
-        self._lengths, self._lower_bound = column_lengths(self._image), sampler.solver.lower_bound
-        self._controls = [_dots(X, self._image).real / sampler.unit] if sampler.unit else []
-        self._rounding = rounding(operator) + rounding(sampler.direction.on(operator.backend), 1)
+class BilinearSolves(Solving):
+    """The forms (M⁻¹x)†z, for the columns x of a block and z of its `image`."""
+
+    def __init__(
+        self, sampler: DerivativeSampler, operator: Operator, X: Array, image: Array
+    ) -> None:
+        self._image, self._lower_bound = image, sampler.solver.lower_bound
+        self._lengths, B = self._image_lengths(), sampler.direction
+        self._controls = [_dots(X, image).real / sampler.unit] if sampler.unit else []
+        self._rounding = rounding(operator) + (rounding(B.on(operator.backend), 1) if B else 0)
+        self._real = B is None or B.real
         self._cg = sampler.solver.start(operator, X)
+
+    def _image_lengths(self) -> Any:
+        """Return a bound on ‖z‖ for each form. The last axis runs over the columns."""
+        return column_lengths(self._image)
+
+    def _values(self, Y: Array) -> Any:
+        """Return the forms of the solutions Y. The last axis runs over the columns."""
+        return _dots(Y, self._image)
 
     def advance(self, steps: int) -> Forms:
         T, _, truncation, rounding_bound = self._cg.advance(steps)
@@ -87,9 +107,9 @@ class _DerivativeSolves(Solving):
         gain = self._lengths / math.sqrt(self._lower_bound)
         rounding_bound = rounding_bound * gain + self._rounding * column_lengths(Y) * self._lengths
         moments = np.column_stack([T.mass, *self._controls, T.mass * T.alpha[0]])
-        value = _dots(Y, self._image)
+        value = self._values(Y).T
         return Forms(
-            value.real if self._real else value, truncation * gain, rounding_bound, moments
+            value.real if self._real else value, (truncation * gain).T, rounding_bound.T, moments
         )
 
 
@@ -100,7 +120,7 @@ class SampledDerivative(SolvedForms):
         self,
         run: Run,
         matrix: Matrix,
-        direction: Direction,
+        direction: Direction | None,
         configuration: Configuration,
         *,
         auto: bool,
@@ -113,6 +133,7 @@ class SampledDerivative(SolvedForms):
         return self.sample(run, alternatives, self.remedies())
 
     def _sampler(self, run: Run, operator: Operator, solver: Solver) -> SolvingSampler:
+        assert self.direction is not None
         n, means, unit = operator.n, self.problem.means, 0.0
         means = None if means is None else means[:2]
         diagonal = self.direction.on(operator.backend).diagonal()
@@ -136,33 +157,40 @@ class SampledDerivative(SolvedForms):
         )
 
     def _has_converged(self, pilot_sample: PilotSample, solving: Any) -> bool:
+        return bool(np.all(self._accurate(pilot_sample)))
+
+    def _accurate(self, pilot_sample: PilotSample) -> Any:
+        """Return, for each output, whether the pilot's solves are accurate enough for it."""
         settings, sampler, tally = (
             self.cost_model.settings,
             pilot_sample.sampler,
             pilot_sample.tally,
         )
         error, rounding_bound = (
-            sampler.probes.fold(part, tally.count).mean()
+            sampler.probes.fold(part, tally.count).mean(axis=0)
             for part in (pilot_sample.forms.truncation, pilot_sample.forms.rounding)
         )
         # A noisy value may overstate the truth, and with it the tolerance.
-        size = abs(tally.sum(0) / tally.count)
-        least = max(size - 2 * tally.deviation / math.sqrt(tally.count), size / 10)
+        size = abs(sampler.offset + tally.sum(0) / tally.count)
+        least = np.maximum(size - 2 * tally.deviation / math.sqrt(tally.count), size / 10)
         goal = _SHARE * sampler.tolerance(least, settings)
         if settings.samples:
             noise = tally.deviation / math.sqrt(settings.samples)
-            goal = max(_FIXED_SHARE * noise, _NEGLIGIBLE / _SHARE * goal)
-        return bool(error <= max(goal, rounding_bound))
+            goal = np.maximum(_FIXED_SHARE * noise, _NEGLIGIBLE / _SHARE * goal)
+        return error <= np.maximum(goal, rounding_bound)
 
     def _deflated(self, pilot_sample: PilotSample) -> SolvingSampler | None:
-        return _deflated(pilot_sample)
+        return deflated(pilot_sample)
 
     def _colours(self, count: int) -> Array:
         return self.matrix.sparse.colours(count)
 
 
-def _deflated(pilot_sample: PilotSample) -> SolvingSampler | None:
-    """Return a sampler for what a basis of M⁻¹C's range leaves, or None if that gains little."""
+def deflated(pilot_sample: PilotSample, output: int = 0) -> SolvingSampler | None:
+    """Return a sampler for what a basis of M⁻¹C's range leaves, or None if it gains little.
+
+    The gain is that of this `output`, if a sample has several.
+    """
     operator, sampler = pilot_sample.operator, pilot_sample.sampler
     backend = operator.backend
     assert isinstance(sampler, DerivativeSampler)
@@ -195,10 +223,8 @@ def _deflated(pilot_sample: PilotSample) -> SolvingSampler | None:
     basis_forms = Forms.joined(list(in_batches(forms, operator, range(Q.shape[1]), Q.shape[1])))
     # A probe's variance is about ‖M⁻¹C‖²_F. Q holds all of that if some column added nothing to it.
     spare = Y.shape[1] - Q.shape[1]
-    if (
-        not spare
-        and np.hypot.reduce(abs(basis_forms.value)) < _LEAST_CAPTURED * pilot_sample.tally.deviation
-    ):
+    captured = np.ravel(np.hypot.reduce(abs(basis_forms.value)))[output]
+    if not spare and captured < _LEAST_CAPTURED * np.ravel(pilot_sample.tally.deviation)[output]:
         return None
     value = Tally.of(basis_forms.value).sum(16 * rounding(operator))
     remainder = accurate.variant(
@@ -206,7 +232,7 @@ def _deflated(pilot_sample: PilotSample) -> SolvingSampler | None:
         problem=sampler.problem.less(value, basis_forms.moments.sum(axis=0)),
         first=16,
         basis=Q,
-        fixed_bias_bound=(basis_forms.truncation + basis_forms.rounding).sum(),
+        fixed_bias_bound=(basis_forms.truncation + basis_forms.rounding).sum(axis=0),
         equal_samples=2 * spare * width * count // (operator.reals_per_entry * Y.shape[1]),
         earlier=count,
     )

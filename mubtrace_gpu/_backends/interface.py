@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 from .._fields import Field
 from .costs import CPU, Costs
 from .entries import Entries
+from .interrupts import matmul
 from .places import is_device_array, on_host
 from .recurrence import Recurrence
 
@@ -184,7 +185,7 @@ class DenseProduct(Product):
         self._array = array
 
     def multiply(self, X: Array) -> Array:
-        return np.ascontiguousarray(self._array @ X)
+        return np.ascontiguousarray(matmul(self._array, X))
 
 
 class Backend(ABC):

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from . import holder
 from .interface import Array
+from .interrupts import LONG, flop_cost
+from .panel_lu import lu_by_panels
 from .places import on_host
 from .reductions import some
 from .reference.factors import inverse_permutation, superlu
@@ -74,9 +76,12 @@ def dense_lu(A: Square) -> LU | None:
         from cupyx.scipy import linalg
     else:
         from scipy import linalg
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Diagonal number")
-        factors, swaps = linalg.lu_factor(A.array(), overwrite_a=True, check_finite=False)
+    F, long = A.array(), not A.on_device and flop_cost(2 * A.n**3 / 3, A.values.dtype) > LONG
+    if not (long and (found := lu_by_panels(F))):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Diagonal number")
+            found = linalg.lu_factor(F, overwrite_a=True, check_finite=False)
+    factors, swaps = found
     return None if some(factors.diagonal() == 0) else _Dense(linalg, factors, swaps)
 
 

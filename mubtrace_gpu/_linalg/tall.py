@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 
 from .._backends import holder
 from .._backends.interface import Array, Backend
+from .._backends.interrupts import flop_cost, interruptibly, matmul
 from .._backends.places import is_device_array, on_host
 from .errors import require_finite
 
 # The share of its norm to which a Gram matrix is trusted. Millions of equal terms round one way.
 _GRAM_ERROR = 1e-10
+_QR_SLOWNESS, _QR_ENTRY = 2, 60  # a flop's time against a product's, and nanoseconds for an entry
 
 
 def kept(U: Array, backend: Backend) -> Array:
@@ -45,7 +47,7 @@ def inner(X: Array, Y: Array) -> NDArray[Any]:
     """Return X†Y, on the host."""
     if not X.shape[1] or not Y.shape[1]:
         return np.zeros((X.shape[1], Y.shape[1]))
-    return on_host(adjoint(X) @ Y)
+    return on_host(matmul(adjoint(X), Y))
 
 
 def column_dots(X: Array, Y: Array) -> NDArray[Any]:
@@ -55,13 +57,20 @@ def column_dots(X: Array, Y: Array) -> NDArray[Any]:
 
 def times(X: Array, small: NDArray[Any]) -> Array:
     """Return X·small where X is, for a small matrix on the host."""
-    return X @ beside(small, X)
+    return matmul(X, beside(small, X))
 
 
 def projection(U: Array, X: Array, weights: Array | None = None) -> Array:
     """Return U·diag(weights)·U†X where X is. If U is on the host, X goes there and back."""
-    coordinates = adjoint(adjoint(beside(X, U)) @ U)
-    return beside(U @ (coordinates if weights is None else weights[:, None] * coordinates), X)
+    coordinates = adjoint(matmul(adjoint(beside(X, U)), U))
+    coordinates = coordinates if weights is None else weights[:, None] * coordinates
+    return beside(matmul(U, coordinates), X)
+
+
+def orthonormal(Y: Array) -> Array:
+    """Return the Q of Y = QR, by Householder's method."""
+    cost = flop_cost(_QR_SLOWNESS * 4 * Y.size * Y.shape[1], Y.dtype) + _QR_ENTRY * Y.size
+    return interruptibly(0 if is_device_array(Y) else cost, np.linalg.qr, Y)[0]
 
 
 def magnitude(Y: Array) -> float:

@@ -8,6 +8,7 @@ progress bar in between.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,11 @@ from numpy.typing import NDArray
 
 from ..factor import Factor
 from ..interface import DType
+from ..interrupts import flop_cost, pieces
+from ..reports import report
 
-_MAX_TILE_ROWS = 2048
+_MAX_TILE_ROWS = 2048  # of real numbers; a product of two tiles then costs about a `PIECE`
+_COMPLEX_SHRINK = 4 ** (1 / 3)
 _ADJOINT = 2  # BLAS's code for it
 
 
@@ -49,6 +53,10 @@ class _TiledCholesky(Factor):
         return [np.array(X[span].conj(), self.dtype, order="F") for span in self._spans]
 
     def solve(self, X: NDArray[Any]) -> NDArray[Any]:
+        cost = flop_cost(2 * self._L[0][0].size * X.shape[1], self.dtype)  # of one tile's product
+        return np.hstack([self._solve(X[:, span]) for span in pieces(X.shape[1], cost)])
+
+    def _solve(self, X: NDArray[Any]) -> NDArray[Any]:
         parts = self._forward(self._parts(X))
         for i, row in reversed(list(enumerate(self._L))):
             parts[i] = self._trsm(1, row[-1], parts[i], lower=True, trans_a=_ADJOINT)
@@ -63,12 +71,14 @@ class _TiledCholesky(Factor):
         """Return the squared norms of the columns of L⁻¹, found one column of tiles at a time."""
         from scipy.linalg import get_lapack_funcs
 
-        trtri, pieces = get_lapack_funcs("trtri", dtype=self.dtype), []
+        trtri, squares = get_lapack_funcs("trtri", dtype=self.dtype), []
         for j, row in enumerate(self._L):
+            if j:
+                report("inverting", 1 - (1 - j / len(self._L)) ** 3)
             corner = np.tril(trtri(row[-1], lower=True)[0])
             below = [self._gemm(-1, later[j], corner) for later in self._L[j + 1 :]]
-            pieces.append(_squares([corner, *self._forward(below)]))
-        return np.concatenate(pieces)
+            squares.append(_squares([corner, *self._forward(below)]))
+        return np.concatenate(squares)
 
 
 def _routines(dtype: DType, *names: str) -> list[Any]:
@@ -91,10 +101,12 @@ def cholesky(n: int, dtype: DType, read: Callable[[slice, slice], NDArray[Any]])
 
     potrf = get_lapack_funcs("potrf", dtype=dtype)
     gemm, trsm, herk = _routines(dtype, "gemm", "trsm", "herk" if dtype.kind == "c" else "syrk")
-    count = -(-n // _MAX_TILE_ROWS)
+    count = math.ceil(n / _MAX_TILE_ROWS * (_COMPLEX_SHRINK if dtype.kind == "c" else 1))
     spans = [slice(*ends) for ends in itertools.pairwise(n * j // count for j in range(count + 1))]
     L: list[list[NDArray[Any]]] = []
     for span in spans:
+        if L:
+            report("factorising", (span.start / n) ** 3)
         row: list[NDArray[Any]] = []
         *tiles, corner = (np.array(read(s, span), dtype, order="C").T for s in spans[: len(L) + 1])
         for tile, earlier in zip(tiles, L, strict=True):

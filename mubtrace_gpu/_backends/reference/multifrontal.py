@@ -23,10 +23,12 @@ from numpy.typing import NDArray
 
 from ..factor import Elimination, Factor
 from ..interface import Csr
+from ..interrupts import matmul, pieces
 from ..reports import report
 
 _NARROWEST, _WIDEST = 48, 768  # columns of a block: about half as many as it reaches
 _BLOCK_BYTES, _ENTRY_BYTES = 1000, 64  # for a block's Python objects, and to permute an entry of A
+_SCATTER_ENTRY = 10  # nanoseconds
 
 
 def adjoint(A: NDArray[Any]) -> NDArray[Any]:
@@ -162,8 +164,8 @@ class MultifrontalFactor(Factor):
             report("selected inversion", 1 - shares[number + 1])
             _, _, root, W = block
             Z_SS = from_parent.pop(number, W[:, :0])
-            Z_SJ = -(Z_SS @ W)
-            Z_JJ = adjoint(root) @ root - adjoint(W) @ Z_SJ
+            Z_SJ = -matmul(Z_SS, W)
+            Z_JJ = adjoint(root) @ root - matmul(adjoint(W), Z_SJ)
             Z_JJ = Z_JJ / 2 + adjoint(Z_JJ) / 2
             yield number, Z_JJ, Z_SJ
             if children := self._fronts.children[number]:
@@ -228,9 +230,7 @@ def _factorise(A: Any, fronts: Fronts) -> MultifrontalFactor | None:
         front[block.places(L.indices[own]), columns] = L.data[own]
         for child in fronts.children[number]:
             places = block.places(fronts.later_rows[child])
-            front.ravel()[(places[:, None] * len(front) + places).ravel()] += updates.pop(
-                child
-            ).ravel()
+            _extend_add(front, places, updates.pop(child))
         if (C := _cholesky(front[:width, :width])) is None:
             return None
         # Elimination leaves an upper triangle as it is, so this is back substitution.
@@ -240,9 +240,15 @@ def _factorise(A: Any, fronts: Fronts) -> MultifrontalFactor | None:
         V = np.ascontiguousarray(V)
         terms[start:stop] += (C != 0).sum(axis=1)
         terms[later_rows] += (V != 0).sum(axis=1)
-        updates[number] = front[width:, width:] - V @ adjoint(V)
-        blocks.append(block._replace(root=root, W=V @ root))
+        updates[number] = front[width:, width:] - matmul(V, adjoint(V))
+        blocks.append(block._replace(root=root, W=matmul(V, root)))
     return MultifrontalFactor(fronts, blocks, terms)
+
+
+def _extend_add(front: NDArray[Any], places: NDArray[Any], update: NDArray[Any]) -> None:
+    """Add a child's update to these rows and columns of a front."""
+    for span in pieces(len(places), _SCATTER_ENTRY * update.size):
+        front.ravel()[(places[span, None] * len(front) + places).ravel()] += update[span].ravel()
 
 
 def _cholesky(A: NDArray[Any]) -> NDArray[Any] | None:

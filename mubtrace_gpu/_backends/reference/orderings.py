@@ -14,6 +14,7 @@ from .dissection import nested_dissection
 from .factors import inverse_permutation
 
 _MAX_MATRIX_ENTRIES = 2**31 - 1  # the compiled analysis reads 32-bit indices
+_LONG_ROW = 2048
 _TOO_LARGE = SymbolicFactor(None, np.inf, np.inf)
 
 
@@ -78,7 +79,14 @@ def order_of(matrix: Csr, found: SymbolicFactor) -> NDArray[Any]:
 def _cuthill_mckee(matrix: Csr) -> NDArray[Any]:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    return reverse_cuthill_mckee(matrix.to_scipy(bool), symmetric_mode=True).copy()
+    pattern, degrees = matrix.to_scipy(bool), np.diff(matrix.indptr)
+    # SciPy sorts a node's neighbours by insertion, which for a hub would take minutes in one call.
+    if len(hubs := np.flatnonzero(degrees > _LONG_ROW)):
+        pattern.indices = pattern.indices.copy()
+    for hub in hubs:
+        row = pattern.indices[matrix.indptr[hub] : matrix.indptr[hub + 1]]
+        row[:] = row[np.argsort(degrees[row], kind="stable")]
+    return reverse_cuthill_mckee(pattern, symmetric_mode=True).copy()
 
 
 def _row_bandwidths(matrix: Csr, order: NDArray[Any] | None) -> NDArray[Any]:

@@ -27,6 +27,7 @@ from .stored import StoredMatrix
 
 _FOR_DIGITS = 0.5e9  # the nanoseconds that a careful LU is worth, if it only adds digits
 _CAREFUL_ENTRY = 1000  # the cost of scaling thoroughly and of ordering again, for each entry
+_FACTORISING = 0.7  # of a sparse LU's cost; the rest reads the factors and solves with them
 
 
 def lu_methods(matrix: GeneralMatrix, resources: Resources, *, careful: bool = False) -> list[ByLU]:
@@ -120,5 +121,5 @@ class SparseLU(ByLU):
 
     def determinant(self, chosen: Backend) -> tuple[Determinant, Backend]:
         assert self._ordering.symbolic is not None
-        found = self._stored.by_sparse_lu(self._system(), self._ordering.symbolic.order)
-        return found, self._stored.host
+        order, cost = self._ordering.symbolic.order, _FACTORISING * self.quote().cost
+        return self._stored.by_sparse_lu(self._system(), order, cost), self._stored.host

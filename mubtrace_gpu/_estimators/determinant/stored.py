@@ -10,14 +10,15 @@ from numpy.typing import NDArray
 
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, Backend, Csr, DType
-from ..._backends.lu import LU, dense_lu, sparse_lu
+from ..._backends.interrupts import interruptibly
+from ..._backends.lu import dense_lu
 from ..._backends.reductions import every
 from ..._backends.rounding import EPS
 from ..._backends.squares import Square
 from ..._linalg.bounds import BoundsProblem
 from ..._linalg.factor import patterns
 from ..._linalg.factor.equilibration import Equilibrated, balance, checked_margins
-from ..._linalg.factor.lu import Determinant, from_pivots
+from ..._linalg.factor.lu import Determinant, by_superlu, from_pivots
 from ..._linalg.matrix import Properties
 from ..._operators.gram import stored_gram
 from ..._operators.stored import ArrayOperator, PatternOperator
@@ -81,7 +82,8 @@ class StoredMatrix(GeneralMatrix):
             B = Square(content.mapped(backend.to_device))
         else:
             B = Square(backend.to_device(content))
-        return self._from_pivots(dense_lu(B), balanced._replace(matrix=B), backend)
+        offsets = [backend.to_device(part) for part in (balanced.rows, balanced.columns)]
+        return from_pivots(dense_lu(B), B, offsets, backend, self._given_eps)
 
     def sparse_system(self, *, careful: bool) -> SparseSystem:
         """Return the system for a sparse LU, which pivots if `careful` or if the diagonal is poor.
@@ -99,10 +101,14 @@ class StoredMatrix(GeneralMatrix):
         envelope = patterns.envelope(balanced.matrix, self.host, pivoting=pivoting)
         return SparseSystem(balanced, pivoting, envelope)
 
-    def by_sparse_lu(self, system: SparseSystem, order: NDArray[Any] | None) -> Determinant:
-        """Return log |det A| from the system's LU, with its columns in this order."""
-        lu = sparse_lu(system.balanced.matrix, order, pivoting=system.pivoting)
-        return self._from_pivots(lu, system.balanced, self.host)
+    def by_sparse_lu(
+        self, system: SparseSystem, order: NDArray[Any] | None, cost: float
+    ) -> Determinant:
+        """Return log |det A| from the system's LU in this order. SuperLU's call has this cost."""
+        B, *logs = system.balanced
+        offsets = [self.host.to_device(part) for part in logs]
+        arguments = B.content, order, system.pivoting, offsets, self.host.name, self._given_eps
+        return interruptibly(cost, by_superlu, *arguments)
 
     def _carefully_balanced(self) -> Equilibrated:
         """Return the thorough equilibration of the entries that the determinant depends on."""
@@ -112,7 +118,3 @@ class StoredMatrix(GeneralMatrix):
         elif int((A.values == 0).sum()) >= A.n - 1:  # no fewer zeros split a matrix into blocks
             A = Square(patterns.essential(A.on_host()).array())
         return balance(A, thorough=True)
-
-    def _from_pivots(self, lu: LU | None, balanced: Equilibrated, backend: Backend) -> Determinant:
-        offsets = [backend.to_device(part) for part in (balanced.rows, balanced.columns)]
-        return from_pivots(lu, balanced.matrix, offsets, backend, self._given_eps)

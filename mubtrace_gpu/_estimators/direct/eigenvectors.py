@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._backends.interface import Array, Backend
+from ..._backends.interrupts import matmul
 from ..._backends.resources import Resources
 from ..._backends.rounding import EPS
 from ..._estimate import Estimate
@@ -80,5 +81,6 @@ def _eigenvector_error(
         panel = slice(j, j + _PANEL)
         gaps = np.maximum(abs(eigenvalues[:, None] - eigenvalues[panel]), backward_error) + 1e-300
         rotations = abs(values[:, None] - values[panel]) * (backward_error / gaps)
-        total = total + ((shares @ backend.to_device(rotations**2)) * shares[:, panel]).sum(axis=1)
+        mixed = matmul(shares, backend.to_device(rotations**2))
+        total = total + (mixed * shares[:, panel]).sum(axis=1)
     return backend.to_host(total) ** 0.5

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.costs import Costs
+from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Spectrum
 from ..._backends.interface import Array, Csr
-from ..._backends.reference.factors import with_errors
+from ..._backends.interrupts import interruptibly
+from ..._backends.places import is_device_array
+from ..._backends.reference.factors import eigenvalue_flops, with_errors
 from ..._backends.resources import Placement, Resources
 from ..dense_form import dense_form_cost
 from ..matrix import Matrix, Properties
@@ -36,10 +38,6 @@ class Blocks(NamedTuple):
         return cls(labels, *(float((sizes**power).sum()) for power in (2, 3)))
 
 
-def _flops(properties: Properties, squares: float, cubes: float) -> float:
-    return properties.reals_per_entry**2 * 4 / 3 * cubes + 1000 * squares
-
-
 def eigenvalue_placement(
     properties: Properties, resources: Resources, *, vectors: bool = False
 ) -> Placement:
@@ -49,10 +47,12 @@ def eigenvalue_placement(
     n, factor = properties.rows, _VECTORS if vectors else 1
 
     def work(costs: Costs) -> float:
-        solving = _flops(properties, n**2, n**3) * costs.eigenvalue_flop
+        solving = eigenvalue_flops(properties.reals_per_entry, n**2, n**3) * costs.eigenvalue_flop
         return factor * (dense_form_cost(properties, costs) + solving)
 
-    copies = 2 * factor + (properties.form == "operator")
+    # On the host, the array that is sent to a child process is a copy unless it is the caller's.
+    sent = resources.device_memory is None and (properties.form == "sparse" or properties.single)
+    copies = 2 * factor + (properties.form == "operator" or sent)
     return resources.place(work, properties.entry_bytes * copies * n**2)
 
 
@@ -65,10 +65,12 @@ def block_placement(properties: Properties, resources: Resources, blocks: Blocks
     """Return where the eigenvalues of each block are found, and at what cost."""
 
     def work(costs: Costs) -> float:
-        solving = _flops(properties, blocks.squares, blocks.cubes) * costs.eigenvalue_flop
+        flops = eigenvalue_flops(properties.reals_per_entry, blocks.squares, blocks.cubes)
+        solving = flops * costs.eigenvalue_flop
         return 4 * blocks_cost(properties, resources._replace(costs=costs)) + solving
 
-    size = 2 * properties.entry_bytes * blocks.squares
+    copies = 2 + (resources.device_memory is None)  # as above
+    size = copies * properties.entry_bytes * blocks.squares
     return resources.place(work, size, _SORTING_BYTES * properties.nnz)
 
 
@@ -87,7 +89,9 @@ def spectrum_of(matrix: Matrix, blocks: Blocks | None = None) -> Spectrum:
 def eigenvectors_of(matrix: Matrix) -> tuple[Spectrum, Array]:
     """Return the spectrum of a matrix that has entries, and its eigenvectors as columns."""
     A = _dense(matrix.entries_and_discs[0].content)
-    eigenvalues, vectors = np.linalg.eigh(A)
+    flops = _VECTORS * eigenvalue_flops(matrix.properties.reals_per_entry, A.size, len(A) ** 3)
+    cost = 0 if is_device_array(A) else flops * CPU.eigenvalue_flop
+    eigenvalues, vectors = interruptibly(cost, np.linalg.eigh, A)
     return with_errors(matrix.backend.to_host(eigenvalues)), vectors
 
 

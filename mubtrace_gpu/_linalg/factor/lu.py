@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import holder
-from ..._backends.interface import Array, Backend, Stream
-from ..._backends.lu import LU
+from ..._backends import get_backend, holder
+from ..._backends.interface import Array, Backend, Csr, Stream
+from ..._backends.lu import LU, sparse_lu
 from ..._backends.rounding import EPS
 from ..._backends.squares import Square
 from ..bounds import KEY
@@ -82,6 +82,18 @@ def from_pivots(
             and _rounding(lu, B, backend, row_errors, math.inf, entry_error) == math.inf
         )
     return Determinant(value, error + 4 * EPS * size, size, fragile)
+
+
+def by_superlu(
+    B: Csr, order: Array | None, pivoting: bool, offsets: list[Array], host: str, given_eps: float
+) -> Determinant:
+    """Return `from_pivots` of a sparse LU, on the backend named `host`.
+
+    A child process can run this, and the factors, which cannot be pickled, then stay there.
+    """
+    matrix = Square(B)
+    lu = sparse_lu(matrix, order, pivoting=pivoting)
+    return from_pivots(lu, matrix, offsets, get_backend(host), given_eps)
 
 
 def _rounding(

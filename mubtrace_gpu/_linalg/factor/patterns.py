@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Backend, Csr
+from ..._backends.interrupts import interruptibly
 from ..._backends.squares import Square
 from ..._backends.weights import kept, rows_of, without_zeros
 from ..errors import singular
 
 _PATHS_AN_ENTRY, _FEW_PATHS = 128, 2**26  # beyond both, the pattern of AᵀA is not formed
+_FLOW_ENTRY = 2500  # nanoseconds, on a shuffled grid with random entries; most matrices take less
 
 
 def essential(A: Square) -> Square:
@@ -51,8 +53,6 @@ def _matched_rows(matrix: Csr) -> NDArray[np.intp]:
     Each row first claims its largest entry, and a maximum flow finds the paths that add the rest.
     SciPy's maximum_bipartite_matching takes minutes on a shuffled grid of 100,000 rows.
     """
-    from scipy.sparse.csgraph import maximum_flow
-
     n, rows, columns = matrix.n, rows_of(matrix), matrix.indices
     sizes, owners = abs(Square(matrix).values), np.full(n, -1)
     np.maximum.at(largest := np.zeros(n), rows, sizes)
@@ -69,10 +69,16 @@ def _matched_rows(matrix: Csr) -> NDArray[np.intp]:
     heads = np.where(claimed, rows, n + columns), free_rows, np.full_like(free_columns, sink)
     ends = tuple(np.concatenate(parts).astype(np.intc) for parts in (tails, heads))
     network = scipy.sparse.csr_array((np.ones(len(ends[0]), np.intc), ends), shape=(sink + 1,) * 2)
-    flow = maximum_flow(network, source, sink, method="dinic").flow.tocoo()
+    flow = interruptibly(_FLOW_ENTRY * network.nnz, _flow, network, source, sink)
     taken = (flow.data > 0) & (flow.row < n)
     owners[flow.col[taken] - n] = flow.row[taken]
     return owners
+
+
+def _flow(network: Any, source: int, sink: int) -> Any:
+    from scipy.sparse.csgraph import maximum_flow
+
+    return maximum_flow(network, source, sink, method="dinic").flow.tocoo()
 
 
 def may_pivot(A: Square) -> bool:

@@ -16,7 +16,7 @@ from ..bounds import KEY
 from ..errors import require_finite
 from ..lanczos import power_of_two
 from ..matrix import Matrix, Properties
-from ..tall import beside, inner, kept, projection, times
+from ..tall import beside, inner, kept, orthonormal, projection, times
 from .base import Multiplier, Preconditioned, Preconditioner, PreconditionerKind
 
 _LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one
@@ -90,7 +90,7 @@ def _nystrom(operator: Operator, rank: int, scale: float) -> LowRank:
     size = _NYSTROM_BLOCKS * operator.n * rank * operator.dtype.itemsize
     store = operator.prepared().backend.with_room(operator.n, size)
     Q = operator.probes(Stream("gaussian", operator.n, KEY + 1), 0, rank, store)
-    Q = np.linalg.qr(multiply_here(operator, Q, 1) / scale)[0]
+    Q = orthonormal(multiply_here(operator, Q, 1) / scale)
     Y = multiply_here(operator, Q, 1) / scale
     core, vectors = np.linalg.eigh(double(require_finite(inner(Q, Y))))
     del Q

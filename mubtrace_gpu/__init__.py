@@ -12,6 +12,8 @@ from ._applications.graph_spectra import (
     von_neumann_entropy,
 )
 from ._applications.matrix_functions import logdet, trace_function, trace_inverse
+from ._applications.prepare import prepare
+from ._applications.solve import solve
 from ._applications.spanning_trees import kirchhoff_index, log_spanning_trees
 from ._applications.trace import trace
 from ._applications.triangles import transitivity, triangles
@@ -41,8 +43,10 @@ __all__ = [
     "logabsdet",
     "logdet",
     "node_triangles",
+    "prepare",
     "read_graph",
     "read_matrix",
+    "solve",
     "spectral_density",
     "subgraph_centrality",
     "trace",

@@ -38,6 +38,8 @@ SIGNATURES = {
     "estrada_index": f"(G, *, log=False, weight=None, method='auto', {COMMON})",
     "heat_trace": f"(G, times, *, weight=None, method='auto', {COMMON})",
     "von_neumann_entropy": f"(G, *, weight=None, method='auto', {COMMON})",
+    "prepare": "(A, *, backend='auto', dtype=None)",
+    "solve": "(A, b, *, rtol=1e-08, backend='auto', progress=False)",
     "QuadraticForm": "(fn, n)",
     "MUB": "(dim)",
     "read_graph": f"(path, *, format=None, {OF_EDGES})",
@@ -103,6 +105,7 @@ def test_attributes(tmp_path):
     (tmp_path / "graph.txt").write_text("1 2\n")
     graph = mt.read_graph(tmp_path / "graph.txt")
     assert public(graph) == {"adjacency", "labels", "weights", "arcs"} | SIZES
+    assert public(mt.prepare(np.eye(2))) == {"shape", "with_values"}
     assert public(mt.MUB(2)) == {"dim", "vectors"}
     assert public(mt.QuadraticForm(sum, 2)) == {"fn", "n"}
     members, A = KEYS | {"to_dict", "plot"}, np.ones((3, 3))
@@ -162,7 +165,7 @@ def test_the_numbering_of_the_bases():
 
 
 LAYERS = [
-    ("_fields", "_estimate", "_arguments", "_warn", "_plurals", "_startup"),
+    ("_fields", "_estimate", "_arguments", "_memo", "_warn", "_plurals", "_startup"),
     ("_backends",),
     ("_operators", "_probes", "_mub"),
     ("_linalg",),

@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 from .._backends import host_backend
 from .._operators.device import device_of, is_device_callable
 from .._operators.frameworks import host_argument, lent
+from .._operators.prepared import Prepared
 from .._warn import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,11 +29,14 @@ def on_device_of_input(function: Function) -> Function:
 
     Work is cut to fit that GPU's memory. If even the smallest piece does not, "auto" starts again
     on the CPU. The function never sees an array of PyTorch or JAX: its first argument, and a second
-    matrix `B`, are lent where the backend works, and any other comes as NumPy's.
+    matrix `B`, are lent where the backend works, and any other comes as NumPy's. A prepared
+    matrix brings its own defaults for `backend` and `dtype`.
     """
     first = function.__code__.co_varnames[0]
 
     def call(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        if isinstance(A := arguments[0] if arguments else keywords.get(first), Prepared):
+            keywords = A._filled(keywords)
         with contextlib.ExitStack() as stack:
 
             def plain(name: int | str, value: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,16 @@ import numpy as np
 from .._backends import weights
 from .._backends.interface import Backend, Csr
 from .._estimate import Estimate
+from .._memo import NOTHING, Memo, Memos
 from .._operators import Placed, as_arcs
 from .._operators.stored import PatternOperator
 from .._readers import Graph, graph_input
-from .._readers.graph import COMPLEX, ignored_complex, ignored_weights
+from .._readers.graph import COMPLEX, Losses, ignored_complex, ignored_weights
 from .._readers.request import Request, Weight, checked_request
 from .._sampling.run import Run
 from .._sampling.settings import Settings
 from .._warn import warn
+from .graph_memos import memo_of
 from .losses import TRIANGLES, UNDIRECTED, Meaning, losses_of, warn_of
 
 
@@ -25,6 +28,7 @@ class LoadedGraph(NamedTuple):
     graph: Csr  # with weights in double precision, or without data if all are 1
     backend: Backend
     labels: Any  # None for a matrix that has none
+    memo: Memo = NOTHING  # for what is made of this graph
 
     def known(self, value: Any, settings: Settings, error: Any = 0.0, size: Any = 0.0) -> Estimate:
         """Return an answer that needs no sampling, with its rounding as in Run.exact."""
@@ -49,25 +53,42 @@ def load_graph(
     request = checked_request(weight=weight, directed=directed if meaning.direction else False)
     given, labels = graph_input(G, request, backend)
     listed, (matrix, has_values) = isinstance(given, Graph), _matrix_of(given, request)
-    arcs, chosen = as_arcs(matrix, backend, pattern=not has_values)
+    zeros_are_edges = listed and (keep_zeros or not request.weighted)
+    memo, chosen = memo_of(G, matrix, backend) if isinstance(G, Graph) else (NOTHING, None)
+    chosen = chosen and chosen.for_graph()
+
+    def checked() -> tuple[Csr, str | None, Losses | None]:
+        """Return the graph, any warning of its values, and what a matrix's simple graph loses."""
+        nonlocal chosen
+        arcs, chosen = as_arcs(matrix, backend, pattern=not has_values)
+        warning = _warning_of_values(arcs, request)
+        arcs = arcs if zeros_are_edges else weights.without_zeros(arcs)
+        graph = arcs if request.weighted else dataclasses.replace(arcs, data=None)
+        if request.directed:
+            return graph, warning, None
+        graph = _simple(graph, chosen, zeros_are_edges)
+        # A matrix that is a simple graph lends it its indices, unless they went to a device.
+        if request.directed is None and not listed and graph.indices is not arcs.indices:
+            return graph, warning, losses_of(arcs, graph, meaning)
+        return graph, warning, None
+
+    key = has_values, request.weighted, bool(request.directed), zeros_are_edges
+    graph, warning, lost = memo.get(key, checked)
+    if warning:
+        warn(warning)
+    if lost := given._lost if listed and request.directed is None else lost:
+        warn_of(lost, meaning, weighted=request.weighted, is_matrix=not listed)
+    assert chosen is not None
+    return LoadedGraph(graph, chosen, labels, memo.within(key))
+
+
+def _warning_of_values(arcs: Csr, request: Request) -> str | None:
+    """Return the warning of values that are ignored, or raise if they cannot be weights."""
     if arcs.data is not None and arcs.data.dtype.kind == "c":
         if request.weighted:
             raise ValueError(f"weights must be real, and {COMPLEX}")
-        warn(ignored_complex())
-    elif not request.weighted and weights.differ(arcs):
-        warn(ignored_weights())
-
-    zeros_are_edges = listed and (keep_zeros or not request.weighted)
-    arcs = arcs if zeros_are_edges else weights.without_zeros(arcs)
-    graph = arcs if request.weighted else dataclasses.replace(arcs, data=None)
-    if request.directed:
-        return LoadedGraph(graph, chosen, labels)
-    graph = _simple(graph, chosen, zeros_are_edges)
-    # A matrix that is a simple graph already lends it its indices, unless they went to a device.
-    if request.directed is None and (listed or graph.indices is not arcs.indices):
-        lost = given._lost if listed else losses_of(arcs, graph, meaning)
-        warn_of(lost, meaning, weighted=request.weighted, is_matrix=not listed)
-    return LoadedGraph(graph, chosen, labels)
+        return ignored_complex()
+    return ignored_weights() if not request.weighted and weights.differ(arcs) else None
 
 
 def _matrix_of(G: Any, request: Request) -> tuple[Any, bool]:
@@ -109,22 +130,29 @@ class LinkedGraph:
     def __init__(
         self, G: Any, weight: Weight, settings: Settings, meaning: Meaning = UNDIRECTED
     ) -> None:
-        graph, self._backend, _ = load_graph(G, weight, settings.backend, meaning)
+        graph, self._backend, _, self.memo = load_graph(G, weight, settings.backend, meaning)
         self._settings = settings
-        if graph.data is None:
-            self._graph = self._backend.graphs.drop_isolated(graph)
-        else:
-            linked = self._place(graph).graphs.drop_isolated(dataclasses.replace(graph, data=None))
-            graph = graph if linked.on_device else graph.on_host()
-            self._graph = Csr(linked.n, linked.indptr, linked.indices, graph.data)
+        self._graph = self.memo.get("linked", lambda: self._linked(graph))
         self.isolated, self.edgeless = graph.n - self._graph.n, graph.nnz == 0
+
+    def _linked(self, graph: Csr) -> Csr:
+        if graph.data is None:
+            return self._backend.graphs.drop_isolated(graph)
+        linked = self._place(graph).graphs.drop_isolated(dataclasses.replace(graph, data=None))
+        graph = graph if linked.on_device else graph.on_host()
+        return Csr(linked.n, linked.indptr, linked.indices, graph.data)
+
+    def placed(self, name: Hashable, matrix: Csr) -> Placed:
+        """Return the matrix of this name, with the memos of its checks and orderings."""
+        checks, pattern = (self.memo.within((name, kind)) for kind in ("checks", "pattern"))
+        return Placed(matrix, self._backend, Memos(checks, pattern=pattern))
 
     def _place(self, graph: Csr) -> Backend:
         return self._backend if graph.on_device else self._backend.host
 
     @property
     def adjacency(self) -> Placed:
-        return Placed(self._graph, self._backend)
+        return self.placed("adjacency", self._graph)
 
     @property
     def degree_sum(self) -> float:
@@ -132,15 +160,21 @@ class LinkedGraph:
         return self._graph.nnz if values is None else float(values.sum())
 
     def laplacian(self, *, normalised: bool) -> Placed:
+        """Return the Laplacian, which a graph object keeps."""
+        name = "laplacian", normalised
+        return self.placed(name, self.memo.get(name, lambda: self.new_laplacian(normalised)))
+
+    def new_laplacian(self, normalised: bool) -> Csr:
+        """Return the Laplacian in new arrays, whose values may be written to."""
         graph = self._graph
         if graph.data is None:
-            return Placed(self._backend.graphs.laplacian(graph, normalised), self._backend)
+            return self._backend.graphs.laplacian(graph, normalised)
         if (least := float(graph.data.min())) < 0:
             raise ValueError(f"a Laplacian needs weights that are not negative, got {least:.6g}")
         with np.errstate(over="ignore"):
             if not np.isfinite(2 * self.degree_sum):
                 raise ValueError("the weights add up to infinity; divide them all by one number")
-        return Placed(weights.laplacian(graph, normalised, self._place(graph)), self._backend)
+        return weights.laplacian(graph, normalised, self._place(graph))
 
     def known(self, value: Any) -> Estimate:
         return LoadedGraph(self._graph, self._backend, None).known(value, self._settings)

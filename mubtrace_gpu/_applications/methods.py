@@ -38,6 +38,7 @@ from .._estimators.gradient import Gradient
 from .._estimators.groups import ExactGroups, Groups, SweptGroups
 from .._estimators.plain import PlainSampler
 from .._estimators.question import Question
+from .._estimators.solve import DirectSolve, IterativeSolve, System
 from .._estimators.spectral.configurations import unpreconditioned, with_preconditioners
 from .._estimators.spectral.derivative import SampledDerivative
 from .._estimators.spectral.forecasts import Configuration
@@ -188,6 +189,16 @@ def for_gradient(run: Run, matrix: Matrix, gradient: Gradient, *, auto: bool) ->
         ways = factorisations(matrix, resources, access.pattern)
         return [*(GradientFromFactor(way, gradient) for way in ways), *sampling]
     return [*map(GradientByUnitVectors, sampling), *sampling]
+
+
+def for_solve(run: Run, matrix: Matrix, system: System) -> list[Method]:
+    """Return the methods for A⁻¹B."""
+    resources = run.resources()
+    configurations = _configurations(run, matrix, True, resources)
+    return [
+        *(DirectSolve(way, system) for way in factorisations(matrix, resources)),
+        *(IterativeSolve(run, matrix, system, each) for each in configurations),
+    ]
 
 
 def for_logabsdet(run: Run, matrix: GeneralMatrix, *, auto: bool) -> list[Method]:

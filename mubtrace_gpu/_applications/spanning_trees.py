@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._backends.entries import SparseEntries
-from .._backends.interface import Array
+from .._backends.interface import Array, Csr
 from .._estimate import Estimate
 from .._estimators.question import Question
 from .._linalg.errors import NotDefiniteError
@@ -125,8 +125,14 @@ def kirchhoff_index(
 
 
 def _ground(graph: LinkedGraph) -> _Grounded:
-    L, backend = placed = graph.laplacian(normalised=False)
-    entries, values = backend.entries(L), L.data
+    """Return the grounded Laplacian, which a graph object keeps."""
+    L, ties, lower_bound = graph.memo.get("grounded", lambda: _grounded_laplacian(graph))
+    return _Grounded(graph.placed("grounded", L), ties, lower_bound)
+
+
+def _grounded_laplacian(graph: LinkedGraph) -> tuple[Csr, Array, float]:
+    L = graph.new_laplacian(normalised=False)
+    entries, values = graph.adjacency.backend.entries(L), L.data
     assert isinstance(entries, SparseEntries)
     assert values is not None
     (diagonal,) = np.nonzero(values > 0)
@@ -135,7 +141,7 @@ def _ground(graph: LinkedGraph) -> _Grounded:
     ties = _TIE * values[roots]
     values[roots] += ties
     # The inverse's trace is the sum of degree × resistance to the ground, by at most n edges.
-    return _Grounded(placed, ties, weakest / float(values[diagonal].sum()) / L.n)
+    return L, ties, weakest / float(values[diagonal].sum()) / L.n
 
 
 def _best_linked(degrees: Array, components: Array) -> Array:

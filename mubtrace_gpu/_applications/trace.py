@@ -27,7 +27,7 @@ from .methods import for_groups, for_trace
 from .runs import for_diagonal, in_enough_precision, open_operator, open_run
 from .underflow import unless_underflowed
 
-METHODS = ("auto", "plain", "hutch++", "xtrace")
+METHODS = ("auto", "plain", "hutch++", "xtrace", "exact")
 
 
 @on_device_of_input
@@ -58,13 +58,14 @@ def trace(
         power: A positive integer. A Hermitian A takes ceil(power / 2) products a probe.
         groups: An integer from 0 for each row, by position. Then value[g] is the sum of A^power's
             diagonal over the rows of group g, or 0 if it has none, and the tolerance and the
-            confidence apply to each group on its own. The method is "plain", or "auto", which
-            without `samples` gives the exact value of those groups for which that is less work.
+            confidence apply to each group on its own. The method is "plain", "exact", or "auto",
+            which without `samples` is exact for those groups for which that is less work.
         method: "plain" is the textbook mean. "hutch++" and "xtrace" take the trace on a
             sketched subspace exactly and sample the rest, which pays where a few eigenvalues
             dominate; rather than draw n probes, they give the exact value. "auto" is the
             cheapest honest method: XTrace if a few probes show that it pays, and without
             `samples` an exact finish whenever that is less work than the sampling ahead.
+            "exact" never samples: it reads the stored entries, or takes n unit vectors.
         samples: Draw exactly this many probes, and ignore the tolerance.
         rtol, atol: Stop once the interval's half-width is at most atol + rtol·|value|.
         confidence: The probability that the interval holds the truth.
@@ -87,14 +88,14 @@ def trace(
     settings = Settings.from_call(locals())
     power = _arguments.integer("power", power, 1)
     _arguments.one_of("method", method, METHODS)
-    if groups is not None and method not in ("auto", "plain"):
-        raise ValueError(f"with groups, method must be 'auto' or 'plain'; got {method!r}")
+    if groups is not None and method in ("hutch++", "xtrace"):
+        raise ValueError(f"with groups, method must be 'auto', 'plain' or 'exact'; got {method!r}")
     A, _ = matrix_input(A)
     return in_enough_precision(functools.partial(_trace, A, power, groups, method), settings)
 
 
 def _trace(A: Any, power: int, groups: Any, method: str, settings: Settings) -> Estimate:
-    may_be_exact = method == "auto" and not settings.samples
+    may_be_exact = method in ("auto", "exact") and not settings.samples
     settings = for_diagonal(A, settings) if may_be_exact and power == 1 else settings
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         if groups is not None:
@@ -121,6 +122,8 @@ def _by_group(run: Run, groups: Groups, power: int, may_be_exact: bool) -> Estim
     estimate = None
     if not is_random(run) and may_be_exact:
         estimate = confirmed(run, Plan(run, for_groups(run, groups, power)).answer())
+    if estimate is None and run.settings.exact:
+        raise random_products("method='exact' needs one fixed matrix")
     return groups.by_id(estimate or sampled_groups(run, groups, power))
 
 
@@ -128,7 +131,7 @@ def _by_method(run: Run, sampler: PlainSampler, power: int, method: str) -> Esti
     operator, samples = run.operator, run.settings.samples
     if method == "plain":
         return run.sample(sampler)
-    if method == "auto":
+    if method in ("auto", "exact"):
         return Plan(run, for_trace(run, sampler)).answer()
 
     operator.require_products()

@@ -67,7 +67,10 @@ class Entries(ABC):
 
     @abstractmethod
     def hermitian_part(self) -> Entries:
-        """Return (A + A†) / 2, in double precision."""
+        """Return (A + A†) / 2, in double precision.
+
+        A sparse one stores every entry of A and of A†, so that its pattern follows from A's alone.
+        """
 
     @abstractmethod
     def squares(self, factors: Array) -> Array:

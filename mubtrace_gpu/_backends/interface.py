@@ -37,6 +37,8 @@ DType: TypeAlias = "np.dtype[Any]"
 Kind: TypeAlias = Literal["binary", "complete", "rademacher", "gaussian", "unit", "sweep"]
 
 _PROBE_BYTES = 96  # for each row: a probe's blocks, and the vectors of a spectral sum
+_CHECKSUM_WORDS = 2**20  # at once
+_ODD_WORDS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
 
 
 class BackendUnavailableError(ValueError, RuntimeError):
@@ -112,6 +114,12 @@ class Csr:
             vars(moved)["longest_row"] = self.longest_row
         return moved
 
+    def with_values(self, data: Array | None) -> Csr:
+        """Return the matrix of this pattern with other values, which must be where it is."""
+        other = Csr(self.n, self.indptr, self.indices, data)
+        vars(other).update(vars(self), data=data)  # with its longest row, if that is known
+        return other
+
     def on_host(self) -> Csr:
         return self.mapped(on_host)
 
@@ -119,6 +127,20 @@ class Csr:
         """Return a SciPy view of a host matrix. If it has no data, it gets ones of `dtype`."""
         data = np.ones(self.nnz, dtype) if self.data is None else self.data
         return scipy.sparse.csr_array((data, self.indices, self.indptr), shape=(self.n, self.n))
+
+    def to_sparse(self) -> Any:
+        """Return a view that is SciPy's on the host, and CuPy's on a device."""
+        if not self.on_device:
+            sparse = self.to_scipy()
+            sparse.has_canonical_format = True
+            return sparse
+        import cupyx.scipy.sparse
+
+        if self.nnz >= 2**31:
+            raise MemoryError("a graph on the GPU has fewer than 2**30 edges")
+        data = np.ones_like(self.indices, np.float64) if self.data is None else self.data
+        parts = data, self.indices, self.indptr
+        return cupyx.scipy.sparse.csr_matrix(parts, shape=(self.n, self.n))
 
 
 class Structure(NamedTuple):
@@ -294,6 +316,20 @@ class Backend(ABC):
     @abstractmethod
     def scan_values(self, data: Array) -> Values:
         """Return the checks of a contiguous vector of float32, float64 or their complex types."""
+
+    def checksum(self, raw: Array) -> int:
+        """Return 64 bits that change with any of these bytes, which are whole 8-byte words.
+
+        Each word is added to a multiple of its position and mixed one-to-one, so a change of one
+        word always shows, and a change of several all but always.
+        """
+        total, words = 0, raw.view(np.uint64)
+        for first in range(0, len(words), _CHECKSUM_WORDS):
+            x = words[first : first + _CHECKSUM_WORDS]
+            x = x + np.arange(first, first + len(x), dtype=np.uint64, like=x) * _ODD_WORDS[0]
+            x = (x ^ x >> np.uint64(32)) * _ODD_WORDS[1]
+            total += int((x ^ x >> np.uint64(29)).sum())
+        return total % 2**64
 
     @abstractmethod
     def entries(self, matrix: Csr | Array, origin: Csr | Array = None) -> Entries:

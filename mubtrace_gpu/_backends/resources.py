@@ -34,6 +34,8 @@ class Resources(NamedTuple):
     costs: Costs
     memory: float
     device_memory: float | None = None  # None without a device
+    # The choice of method must be that of a first call, whatever earlier calls have left behind.
+    repeatable: bool = False
 
     @classmethod
     def of(cls, backend: Backend, costs: Costs) -> Resources:

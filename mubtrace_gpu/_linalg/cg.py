@@ -56,13 +56,27 @@ class ConjugateGradients:
         self._multiplier, self._beta = beta / pivot, beta
         self._residual = -self._multiplier * self._residual
 
-    def advance(self, steps: int) -> Energies:
-        """Continue to `steps` steps in all, and return the norms of the solution and its error."""
+    def _continued(self, steps: int) -> Jacobi:
         with np.errstate(over="ignore", invalid="ignore"):
             while self._lanczos.steps < steps:
                 self._step()
         T = self._lanczos.advance(steps)
         self._factors = np.sqrt(T.mass) / (T.scale * self._lanczos.length)
+        return T
+
+    def residuals(self, steps: int) -> Reals:
+        """Continue to `steps` steps in all, and return each residual's length over the first's.
+
+        That needs no lower bound. It is the recurrence's residual, which rounding does not stop.
+        """
+        T = self._continued(steps)
+        if T.mass.any() and not (T.without_gaps().pivots(np.zeros(1)) > 0).all():
+            raise singular_within_rounding(T)
+        return abs(self._backend.to_host(self._residual))
+
+    def advance(self, steps: int) -> Energies:
+        """Continue to `steps` steps in all, and return the norms of the solution and its error."""
+        T = self._continued(steps)
         if not T.mass.any():
             return Energies(T, T.mass, T.mass, T.mass)
         filled, given = T.without_gaps(), max(self._lower_bound / T.scale, 1e-280)
@@ -83,7 +97,7 @@ class ConjugateGradients:
         return Energies(T, *(unit * np.sqrt(part) for part in (size, truncation, rounding)))
 
     def solution(self) -> Array:
-        """Return the solution as of the last `advance`, in a new block."""
+        """Return the solution as of the last checkpoint, in a new block."""
         block = self._backend.zeros(self._iterate.shape, self._iterate.dtype)
         self._backend.update(self._iterate, block, self._backend.to_device(self._factors))
         return block

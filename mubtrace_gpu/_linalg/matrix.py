@@ -8,6 +8,7 @@ method allows for eigenvalues that are off by as much.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from .._backends.entries import Discs, Entries, SparseEntries
 from .._backends.interface import Array, Backend
 from .._backends.reductions import every
 from .._backends.rounding import EPS, SUM_ERROR
+from .._memo import NOTHING, Memo, Memos
 from .._operators.base import Operator
 from .._operators.opaque import Behaviour, OpaqueOperator, agreeing_in, examine
 from .._operators.resident import stored_like
@@ -85,6 +87,7 @@ class Matrix:
     discs: Discs | None = None
     squares: Array | None = None  # the squared norms of M's rows, if A is dense
     lower_bound: float = 0.0  # on M's eigenvalues, known from how A was formed; it may be loose
+    memos: Memos = Memos()  # noqa: RUF009 (it is immutable)
 
     @property
     def past_zero(self) -> float:
@@ -105,6 +108,16 @@ class Matrix:
         if self.entries is None or (entries := self.entries.on_host()) is self.entries:
             return self
         return replace(self, entries=entries, discs=entries.discs(), squares=None)
+
+    def detached(self) -> Matrix:
+        """Return a stored matrix with no part of this call, as a memo must hold it."""
+        return replace(self, operator=self.operator.detached(), memos=Memos())
+
+    def attached(self, operator: Operator, memos: Memos) -> Matrix:
+        """Return a detached matrix for the call whose products this operator counts."""
+        own = self.operator.detached()
+        own.meter = operator.meter
+        return replace(self, operator=own, memos=memos)
 
     @property
     def entries_and_discs(self) -> tuple[Entries, Discs]:
@@ -136,10 +149,16 @@ def checked_matrix(operator: Operator, given_eps: float, *, definite: bool) -> M
     With `definite`, a stored matrix that is plainly not positive definite is refused too.
     """
     operator.require_products()
-    entries = operator.entries()
+    entries, memos = operator.entries(), operator.memos
     if entries is None:
-        return _of_operator(operator, given_eps)
-    return of_entries(operator, entries, given_eps, definite=definite)
+        return replace(_of_operator(operator, given_eps), memos=memos)
+    check = functools.partial(of_entries, operator, entries, given_eps, definite=definite)
+    if memos.checks is NOTHING:  # its orderings may yet serve several shifts
+        return replace(check(), memos=Memos(pattern=Memo()))
+    matrix = memos.checks.get(("matrix", definite), lambda: check().detached())
+    if matrix.entries_and_discs[0].content is entries.content:
+        return replace(matrix, operator=operator, memos=memos)
+    return matrix.attached(operator, memos)
 
 
 def in_precision(matrix: Matrix, precision: Any) -> Matrix:
@@ -149,7 +168,7 @@ def in_precision(matrix: Matrix, precision: Any) -> Matrix:
         return matrix
     if not isinstance(operator, OpaqueOperator):
         return replace(matrix, operator=operator)
-    return _of_operator(operator, matrix.given_eps)
+    return replace(_of_operator(operator, matrix.given_eps), memos=matrix.memos)
 
 
 def _allowed_asymmetry(eps: float) -> float:

@@ -8,13 +8,17 @@ import numpy as np
 
 from .._backends import weights
 from .._backends.interface import Array, Csr
+from .._memo import Memos
 from .._operators.resident import stored_like
 from .errors import require_finite
 from .matrix import Matrix, of_entries
 
 
 def shifted(matrix: Matrix, shift: float) -> Matrix:
-    """Return a stored matrix plus shift·I, checked as a definite one."""
+    """Return a stored matrix plus shift·I, checked as a definite one.
+
+    All shifts that are definite have one pattern, and so share their orderings.
+    """
     (entries, discs), operator = matrix.entries_and_discs, matrix.operator
     if shift:
         with np.errstate(over="ignore"):
@@ -27,7 +31,10 @@ def shifted(matrix: Matrix, shift: float) -> Matrix:
     with np.errstate(over="ignore"):
         growth = float(((abs(discs.centres) + discs.radii) / diagonal).max())
     scaled = min(matrix.perturbation / float(diagonal.min()), matrix.scaled_perturbation * growth)
-    return replace(result, perturbation=matrix.perturbation, scaled_perturbation=scaled)
+    memos = Memos(pattern=matrix.memos.pattern) if shift else matrix.memos
+    return replace(
+        result, perturbation=matrix.perturbation, scaled_perturbation=scaled, memos=memos
+    )
 
 
 def _plus_identity(A: Csr | Array, shift: float) -> Csr | Array:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._backends import backend_for, get_backend, host_backend
 from .._backends.interface import Backend, Csr, DType
+from .._memo import Memos
 from .base import Operator
 from .callables import HostOperator, OracleOperator, QuadraticForm, bare_function
 from .checks import not_finite, square_size, working_dtype
@@ -21,6 +22,7 @@ from .frameworks.foreign import conversion_to_try
 from .gram import Adjoint, Halves, gram
 from .mapped import MappedOperator, is_mapped
 from .opaque import OpaqueOperator
+from .prepared import Snapshot, Watched
 from .resident import resident, stored_on
 from .stored import DenseOperator, SparseOperator
 
@@ -30,11 +32,12 @@ class Placed(NamedTuple):
 
     matrix: Csr
     backend: Backend
+    memos: Memos = Memos()  # of the graph that keeps it
 
 
 def is_stored(A: Any) -> bool:
     """Return whether all the entries of A are in memory."""
-    return not (is_chunked(A) or isinstance(A, QuadraticForm) or hasattr(A, "matvec"))
+    return not (is_chunked(A) or isinstance(A, QuadraticForm | Watched) or hasattr(A, "matvec"))
 
 
 def as_operator(
@@ -46,7 +49,11 @@ def as_operator(
     and a cluster's matrix off the caller's GPU.
     """
     if isinstance(A, Placed):
-        return stored_on(A.backend, A.matrix, np.dtype(np.float64))
+        placed = stored_on(A.backend, A.matrix, np.dtype(np.float64))
+        placed.memos = A.memos
+        return placed
+    if isinstance(A, Snapshot | Watched):
+        return A.operator(backend, precision, as_operator)
     if isinstance(A, Halves):
         forward = as_operator(A.forward, backend, precision)
         if isinstance(A.backward, Adjoint):

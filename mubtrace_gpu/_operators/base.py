@@ -17,6 +17,7 @@ from .._backends.entries import Entries
 from .._backends.interface import Array, Backend, DType, Product, Stream
 from .._backends.recurrence import Recurrence
 from .._backends.rounding import product_error
+from .._memo import Memos
 
 DEVIATIONS = 6  # the multiple of a product's measured error that still counts as rounding
 
@@ -45,6 +46,7 @@ class Operator(ABC):
     # For stored entries in single precision: opens the caller's matrix again, in double.
     reopen: Callable[[], Operator] | None = None
     passes = 1  # products with the caller's matrix, in one with this operator
+    memos = Memos()  # which keep nothing, unless the matrix is prepared
 
     def __init__(self, n: int, dtype: DType, backend: Backend) -> None:
         self.n, self.dtype, self.backend = n, dtype, backend
@@ -209,7 +211,7 @@ class Operator(ABC):
     @functools.cached_property
     def hermitian(self) -> bool:
         """Return whether A† = A, up to rounding."""
-        return self._test_hermitian()
+        return self.memos.checks.get("hermitian", self._test_hermitian)
 
     @functools.cached_property
     def hermitian_by_rows(self) -> bool:
@@ -249,6 +251,14 @@ class Operator(ABC):
             np.result_type(precision, np.complex64) if self.reals_per_entry == 2 else precision
         )
         other._clear_caches()
+        other.memos = Memos()
+        return other
+
+    def detached(self) -> Operator:
+        """Return the same stored matrix with no part of this call: no count, workspace or memo."""
+        other = copy.copy(self)
+        other.meter, other.memos, other.reopen = Meter(), Memos(), None
+        vars(other).pop("product", None)
         return other
 
     def in_double(self) -> Operator:

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._backends.interface import Array, Backend, Csr, DType, HostBackend
 from .._backends.places import is_device_array
+from .._memo import NOTHING, Memo
 from .base import DirectDiagonal, Operator, double
 from .stored import ArrayOperator, DenseOperator, PatternOperator, SparseOperator
 
@@ -53,23 +54,32 @@ class DeviceDenseOperator(ArrayOperator):
         return DirectDiagonal(0, functools.partial(self.entries().power_diagonal, power))
 
 
-def resident(operator: SparseOperator | DenseOperator) -> Operator:
-    """Return the operator on the backend's device if it fits. Otherwise products stream it."""
+def resident(operator: SparseOperator | DenseOperator, pattern: Memo = NOTHING) -> Operator:
+    """Return the operator on the backend's device if it fits. Otherwise products stream it.
+
+    `pattern` keeps the uploaded indices, for other matrices that have the same.
+    """
     backend, dtype = operator.backend, operator.dtype
     content = operator.matrix if isinstance(operator, SparseOperator) else operator.array
     if isinstance(backend, HostBackend) or content.nbytes > backend.room(operator.n):
         return operator
     if isinstance(content, Csr):
-        return DeviceSparseOperator(content.mapped(backend.to_device), dtype, backend, content)
+        indices = content.with_values(None)
+        uploaded = pattern.get("uploaded", lambda: indices.mapped(backend.to_device))
+        if content.data is not None:
+            uploaded = uploaded.with_values(backend.to_device(content.data))
+        return DeviceSparseOperator(uploaded, dtype, backend, content)
     return DeviceDenseOperator(backend.to_device(content), dtype, backend, content)
 
 
-def stored_on(backend: Backend, content: Csr | Array, dtype: DType) -> Operator:
-    """Return the operator for checked entries of this dtype, on the host or the device."""
+def stored_on(
+    backend: Backend, content: Csr | Array, dtype: DType, pattern: Memo = NOTHING
+) -> Operator:
+    """Return the operator for checked entries of this dtype. `pattern` is that of `resident`."""
     if isinstance(content, Csr):
         if content.on_device:
             return DeviceSparseOperator(content, dtype, backend)
-        return resident(SparseOperator(content, dtype, backend))
+        return resident(SparseOperator(content, dtype, backend), pattern)
     if is_device_array(content):
         return DeviceDenseOperator(content, dtype, backend)
     return resident(DenseOperator(content, dtype, backend))

@@ -68,7 +68,8 @@ class SparseOperator(PatternOperator):
 
     @functools.cached_property
     def mirrored(self) -> bool:
-        return self.backend.host.is_hermitian(self.matrix)
+        test = functools.partial(self.backend.host.is_hermitian, self.matrix)
+        return self.memos.checks.get("mirrored", test)
 
     def _test_hermitian(self) -> bool:
         return self.mirrored or super()._test_hermitian()

@@ -33,8 +33,9 @@ class Plan:
 
     @property
     def least_cost(self) -> float:
-        """Return the lowest of the costs that its methods now quote."""
-        return min((method.quote().cost for method in self._methods), default=math.inf)
+        """Return the least that one of its methods may cost, with any exploration that it needs."""
+        quotes = (method.quote() for method in self._methods)
+        return min((sum(quote.exploration or [quote.cost]) for quote in quotes), default=math.inf)
 
     def choose(self, rival: Quote | None = None) -> Method | None:
         """Explore as `decide` says, and return the best method, or None if none beats `rival`."""
@@ -68,7 +69,7 @@ class Plan:
                     method.release()
             if self._run.settings.exact:
                 raise ValueError(
-                    "method='exact' needs a factorisation that does not fit in the free memory; "
+                    "method='exact' needs a factorisation that would not fit in the free memory; "
                     "method='auto' samples instead, and gives an interval"
                 )
             raise MemoryError("no method that is allowed for this call can run in the free memory")

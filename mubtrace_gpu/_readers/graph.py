@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -144,14 +144,14 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
             same = weigh_the_same(arcs or arcs_of(*listed, numbers, direction), weighted)
             lost = lost._replace(unequal=not same)
     return Graph(
-        _as_sparse(pattern),
+        pattern.to_sparse(),
         records.labels,
         n,
         edges,
         summary,
-        weighted and _as_sparse(weighted),
+        weighted and weighted.to_sparse(),
         request.weight is None and (not records.values or records.values.all_ones),
-        arcs and _as_sparse(arcs),
+        arcs and arcs.to_sparse(),
         lost,
     )
 
@@ -246,16 +246,3 @@ def _weights(n: int, sources: Array, targets: Array, numbers: Array) -> Csr:
     if arcs.nnz and not every(np.isfinite(weights.values_of(arcs))):
         raise ReadError("the weights of a repeated edge add up to infinity")
     return weights.undirected(arcs)
-
-
-def _as_sparse(matrix: Csr) -> Any:
-    if matrix.on_device:
-        import cupyx.scipy.sparse
-
-        if matrix.nnz >= 2**31:
-            raise MemoryError("a graph on the GPU has fewer than 2**30 edges")
-        parts = weights.values_of(matrix), matrix.indices, matrix.indptr
-        return cupyx.scipy.sparse.csr_matrix(parts, shape=(matrix.n, matrix.n))
-    sparse = matrix.to_scipy()
-    sparse.has_canonical_format = True
-    return sparse

@@ -87,7 +87,8 @@ class Run:
 
     def resources(self) -> Resources:
         """Return the unit costs with the memory that is free now."""
-        return Resources.of(self.operator.backend, self.costs)
+        resources = Resources.of(self.operator.backend, self.costs)
+        return resources._replace(repeatable=bool(self.settings.samples))
 
     @property
     def probe_columns(self) -> int:

@@ -70,7 +70,7 @@ class Settings:
             probe=probe if isinstance(probe, MUB) else _arguments.one_of("probe", probe, NAMES),
             seed=_seed(given["seed"]),
             backend=given["backend"],
-            precision=_precision(given["dtype"]),
+            precision=checked_precision(given["dtype"]),
             progress=bool(given["progress"]),
             client=_client(given["client"]),
             limit_given=not isinstance(given["max_samples"], _DefaultLimit),
@@ -111,7 +111,8 @@ def _client(client: Any) -> Any:
     return client
 
 
-def _precision(dtype: Any) -> DType | None:
+def checked_precision(dtype: Any) -> DType | None:
+    """Return the real type of the precision that `dtype` names, or raise if it is not offered."""
     if dtype is None:
         return None
     if np.dtype(dtype).name not in ("float32", "float64", "complex64", "complex128"):

@@ -111,6 +111,9 @@ class NativeBackend(NumpyBackend):
             return super().scan_values(data)
         return Values(*self.kernels.scan_values(data[:, None], thread_count()))
 
+    def checksum(self, raw: NDArray[Any]) -> int:
+        return self._extension.checksum(raw, thread_count())
+
     def is_hermitian(self, matrix: Csr) -> bool:
         return scan_symmetry(self.kernels, matrix)[0]
 

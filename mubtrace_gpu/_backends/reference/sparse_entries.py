@@ -14,7 +14,7 @@ from ..entries import PATHS_AN_ENTRY, Asymmetry, Discs, Reals, SparseEntries, Sp
 from ..factor import Elimination, Factor, SymbolicFactor
 from ..interface import Csr, DType
 from ..long_rows import row_totals
-from ..weights import values_of
+from ..weights import summed, values_of
 from . import factors as lapack
 from . import orderings
 from .cholesky import cholesky
@@ -22,6 +22,10 @@ from .local_solves import inverse_rows, with_values
 from .multifrontal import MultifrontalElimination
 
 _PANEL_ROWS = 2**14
+
+
+def _have_one_pattern(A: Any, B: Any) -> bool:
+    return np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
 
 
 class NumpySparseEntries(SparseEntries):
@@ -49,8 +53,7 @@ class NumpySparseEntries(SparseEntries):
     def asymmetry(self, factors: Reals) -> Asymmetry | None:
         A = self._double()
         mirror = A.conj().T.tocsr()
-        parts = "indptr", "indices", "data"
-        if all(np.array_equal(getattr(A, part), getattr(mirror, part)) for part in parts):
+        if _have_one_pattern(A, mirror) and np.array_equal(A.data, mirror.data):
             return None
         gaps = abs(A - mirror).tocoo()
         if not gaps.nnz:  # a stored zero has no mirror
@@ -67,8 +70,12 @@ class NumpySparseEntries(SparseEntries):
 
     def hermitian_part(self) -> SparseEntries:
         half = self._double() / 2
-        A = half + half.conj().T.tocsr()
-        return self._with(Csr(self.content.n, A.indptr, A.indices, A.data))
+        mirror = half.conj().T.tocsr()
+        if _have_one_pattern(half, mirror):
+            return self._with(self.content.with_values(half.data + mirror.data))
+        rows, columns = self._rows(), self.content.indices  # SciPy's sum would drop the zeros
+        both = [rows, columns], [columns, rows], [half.data, half.data.conj()]
+        return self._with(summed(self.content.n, *map(np.concatenate, both)))
 
     def _scale(self, factors: Reals, dtype: DType, *, keep: bool) -> tuple[Any, Reals]:
         rows, matrix = self._rows(), self.content

@@ -28,7 +28,7 @@ class FactorMethod(Method):
             Exploration(analysis.cost, self.cost(analysis.best_case)) if analysis else None
         )
         work = self.factorisation.work()
-        work = work._replace(factorise=0.0) if self.factorisation.result else work
+        work = work._replace(factorise=0.0) if self.factorisation.is_made else work
         return Quote(self.cost(work), self.exact, exploration=exploration)
 
     def explore(self, run: Run, limit: float) -> None:
@@ -37,6 +37,4 @@ class FactorMethod(Method):
 
     def factorise(self, run: Run, *, sharp: bool = True) -> BoundedFactor:
         """Return the factor, which is kept for any method that takes over from this one."""
-        way = self.factorisation
-        way.result = way.result or way.factorise(sharp=sharp)
-        return way.result
+        return self.factorisation.factorise(sharp=sharp)

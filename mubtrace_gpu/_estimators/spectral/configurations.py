@@ -22,6 +22,7 @@ from ..._linalg.matrix import Matrix, Properties, in_precision, require_small_en
 from ..._linalg.preconditioners import KINDS, Congruent, PreconditionerKind, Scaling
 from ..._linalg.quadrature.resolvents import Inverse, Resolvent
 from ..._linalg.quadrature.shifts import Shifted
+from ..._linalg.solver import Solver
 from ..._operators.base import Operator
 from ..._operators.resident import stored_like
 from ..._plan.switch import allowed
@@ -132,6 +133,25 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
     return with_bounds(matrix.operator, problem)
 
 
+def solver_for(matrix: Matrix, kind: PreconditionerKind | None) -> tuple[Operator, Solver]:
+    """Return an operator and its solver, for solves whose residuals are checked afterwards.
+
+    Those need no bound on the spectrum. Without a preconditioner, a stored matrix is scaled.
+    """
+    operator, entries = matrix.operator, matrix.entries
+    if kind:
+        G, scale, perturbation, _ = kind.of(matrix)
+        return operator, Solver(G, False, scale, perturbation, 0.0, kind.name)
+    if entries is None:
+        return operator, Solver(None, True, matrix.scale, matrix.perturbation, 0.0)
+    scaling = Scaling(_jacobi_scaling(matrix))
+    if sparse := isinstance(entries, SparseEntries):
+        scaled, squares = entries.scaled(scaling.factors, operator.dtype)
+        require_small_entries(squares)
+        operator = stored_like(operator, scaled.content)
+    return operator, Solver(scaling, sparse, 1.0, matrix.scaled_perturbation, 0.0)
+
+
 def _sums(*vectors: Array) -> list[float]:
     return [float(vector.sum()) for vector in vectors]
 
@@ -209,7 +229,7 @@ def _unit_diagonal(
 
 def _preconditioned(matrix: Matrix, problem: Problem, kind: PreconditionerKind) -> Configured:
     """Return the problem of log det A = log det(GAG†) − 2·log |det G|, for a G of this kind."""
-    (G, scale, perturbation, unit_diagonal), n = kind.build(matrix), matrix.properties.rows
+    (G, scale, perturbation, unit_diagonal), n = kind.of(matrix), matrix.properties.rows
     problem = replace(
         problem,
         scale=scale,

@@ -137,20 +137,20 @@ class SamplingCosts:
             return 0.0
         columns = count * self.columns
         rule = self.integrand.rule_work(steps) * self.costs.host_flop
-        return steps * self._step(columns) + columns / self.properties.reals_per_entry * rule
+        return steps * self.step(columns) + columns / self.properties.reals_per_entry * rule
 
     def least_pilot(self) -> float:
         """Return the least cost of a new pilot."""
         steps = self.integrand.fewest_steps
         bounding = self._bounding(FEWEST_STEPS) if self.configuration.preconditioner else 0
         sampling = self.probes(self.pilot_probes, steps) + self._checkpoints(steps)
-        return self._setting_up() + bounding + sampling
+        return self.setting_up() + bounding + sampling
 
     def spent(self, forecast: Forecast) -> float:
         """Return the cost of the work that a pilot has done so far."""
         sampling = self.probes(forecast.count * forecast.classes, forecast.steps)
         checks = self._checkpoints(forecast.steps) if forecast.steps else 0
-        return self._setting_up() + self._bounding(forecast.bounds_steps) + sampling + checks
+        return self.setting_up() + self._bounding(forecast.bounds_steps) + sampling + checks
 
     def _ahead(self, forecast: Forecast) -> float:
         """Return the predicted cost of finishing a pilot and then sampling."""
@@ -175,7 +175,7 @@ class SamplingCosts:
         """Return how many probes the sample count or its limit allows after this pilot."""
         return self.settings.most_probes - forecast.drawn
 
-    def _step(self, columns: float) -> float:
+    def step(self, columns: float) -> float:
         """Return the cost of one Lanczos step on a block of this many real columns."""
         properties, costs, kind = self.properties, self.costs, self.configuration.preconditioner
         row = costs.lanczos_row + (kind.row_cost(properties, costs) if kind else 0)
@@ -185,13 +185,13 @@ class SamplingCosts:
 
     def _bounding(self, steps: float) -> float:
         """Return the cost of this many Lanczos steps towards the spectral bounds."""
-        return steps * self._step(COLUMNS * self.properties.reals_per_entry)
+        return steps * self.step(COLUMNS * self.properties.reals_per_entry)
 
     def _checkpoints(self, steps: float) -> float:
         """Return the cost of a pilot's checkpoints on the way to this many Lanczos steps."""
         return (1 + 4 * math.log(max(steps / 4, 1))) * _QUADRATURE_CALLS * self.costs.call
 
-    def _setting_up(self) -> float:
+    def setting_up(self) -> float:
         """Return the cost of building the preconditioner, or of scaling a sparse matrix."""
         if kind := self.configuration.preconditioner:
             return kind.setup_cost(self.properties, self.costs)

@@ -67,13 +67,14 @@ class EachShift(Method):
     ) -> None:
         self._matrix, self._shifts, self._methods = matrix, shifts.tolist(), methods
         self._plan = Plan(run.on(hardest.operator), methods(run, hardest))
-        self._least = self._plan.least_cost
+        self._least, self._exact = self._plan.least_cost, run.settings.exact
         self._chosen: Quote | None = None
 
     def quote(self) -> Quote:
         others = len(self._shifts) - 1
         if self._chosen is None:
-            return Quote(exploration=Exploration(self._least, others * self._least))
+            exploration = Exploration(self._least, others * self._least)
+            return Quote(exact=self._exact, exploration=exploration)
         chosen = self._chosen
         later = others and others * (chosen.spent + chosen.cost)  # the cost may be infinite
         return chosen._replace(cost=chosen.cost + later)

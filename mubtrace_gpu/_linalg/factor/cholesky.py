@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..._backends.factor import Elimination, Factor, SymbolicFactor
 from ..._backends.interface import Array, DType
 from ..._backends.resources import Placement, Resources
 from ..._backends.rounding import EPS
+from ..._memo import NOTHING, Memo
 from ..dense_form import dense_form_cost, with_entries
 from ..matrix import Matrix, Properties
 from ..tall import beside
@@ -69,7 +70,16 @@ class Factorisation(ABC):
 
     def __init__(self, matrix: Matrix, resources: Resources) -> None:
         self.matrix, self.properties, self.resources = matrix, matrix.properties, resources
-        self.result: BoundedFactor | None = None  # where its users keep the factor, once it is made
+        # A matrix that is not prepared keeps its factor here, for any method that takes over.
+        self._memo = Memo() if matrix.memos.factors is NOTHING else matrix.memos.factors
+        self._key: Hashable = self.name
+        self._asked = False
+
+    @property
+    def is_made(self) -> bool:
+        """Return whether its factor is at hand, and may be quoted as free."""
+        recalled = not self.resources.repeatable and self._memo.peek(self._key) is not None
+        return self._asked or recalled
 
     @abstractmethod
     def work(self) -> Work:
@@ -84,11 +94,32 @@ class Factorisation(ABC):
         raise NotImplementedError(f"{self.name} needs no analysis")
 
     @abstractmethod
+    def _factorise(self) -> tuple[Matrix, Factor | None]:
+        """Return the matrix with its entries where they were factorised, and its factor if any."""
+
+    def _with_error_bounds(
+        self, matrix: Matrix, factor: Factor | None, *, sharp: bool
+    ) -> BoundedFactor:
+        return with_error_bounds(matrix, factor, sharp=sharp)
+
     def factorise(self, *, sharp: bool = True) -> BoundedFactor:
-        """Return the factor, or raise if the matrix is not definite.
+        """Return the factor, which is made only once, or raise if the matrix is not definite.
 
         `sharp` is that of `with_error_bounds`.
         """
+
+        def make() -> tuple[Matrix, Factor | None]:
+            matrix, factor = self._factorise()
+            return matrix.detached(), factor
+
+        def errors() -> tuple[float, float]:
+            return self._with_error_bounds(matrix, factor, sharp=sharp)[2:]
+
+        matrix, factor = self._memo.get(self._key, make)
+        matrix = matrix.attached(self.matrix.operator, self.matrix.memos)
+        bounds, self._asked = self._memo.get((self._key, "errors", sharp), errors), True
+        assert factor is not None
+        return BoundedFactor(matrix, factor, *bounds)
 
     def _by_solves(self, factor: float, solve: float) -> Work:
         """Return the work of a factor whose inverse takes a solve for each unit vector."""
@@ -104,8 +135,11 @@ def factorisations(
         return [DiagonalCholesky(matrix, resources)]
     ways: list[Factorisation] = [DenseCholesky(matrix, resources)]
     if matrix.properties.form == "sparse":
-        given = (lambda: matrix.sparse), matrix.properties, resources
+        memo = matrix.memos.pattern
+        memo.put("calls", memo.peek("calls", 0) + 1)
+        given = (lambda: matrix.sparse), matrix.properties, resources, memo
         bands, by_degree = (Natural(*given), CuthillMcKee(*given)), MinimumDegree(*given)
+        bands[0].search(math.inf)
         ways += [BandCholesky(matrix, resources, band) for band in bands]
         ways += [
             SparseCholesky(matrix, resources, ordering, wanted)
@@ -138,9 +172,15 @@ class DiagonalCholesky(Factorisation):
     def work(self) -> Work:
         return Work(0.0, self.properties.rows * self.resources.costs.lanczos_row)
 
-    def factorise(self, *, sharp: bool = True) -> BoundedFactor:
-        matrix, error = self.matrix, self.matrix.scaled_perturbation
-        factor = _DiagonalFactor(matrix.diagonal, np.result_type(matrix.operator.dtype, float))
+    def _factorise(self) -> tuple[Matrix, Factor | None]:
+        dtype = np.result_type(self.matrix.operator.dtype, float)
+        return self.matrix, _DiagonalFactor(self.matrix.diagonal, dtype)
+
+    def _with_error_bounds(
+        self, matrix: Matrix, factor: Factor | None, *, sharp: bool
+    ) -> BoundedFactor:
+        assert factor is not None
+        error = matrix.scaled_perturbation
         return BoundedFactor(matrix, factor, self.properties.rows * error, error + EPS)
 
 
@@ -178,9 +218,9 @@ class DenseCholesky(Factorisation):
     def work(self) -> Work:
         return self._work
 
-    def factorise(self, *, sharp: bool = True) -> BoundedFactor:
+    def _factorise(self) -> tuple[Matrix, Factor | None]:
         matrix = with_entries(self.matrix, self._placement, definite=True)
-        return with_error_bounds(matrix, matrix.entries_and_discs[0].cholesky(), sharp=sharp)
+        return matrix, matrix.entries_and_discs[0].cholesky()
 
 
 class _Ordered(Factorisation):
@@ -190,7 +230,7 @@ class _Ordered(Factorisation):
 
     def __init__(self, matrix: Matrix, resources: Resources, ordering: Ordering) -> None:
         super().__init__(matrix, resources)
-        self.ordering = ordering
+        self.ordering, self._key = ordering, (self.name, ordering.name)
 
     @abstractmethod
     def _work_in(self, symbolic: SymbolicFactor) -> Work:
@@ -202,7 +242,10 @@ class _Ordered(Factorisation):
     def analysis(self) -> Analysis | None:
         if self.ordering.symbolic:
             return None
-        return Analysis(self.ordering.search_cost(), self._work_in(self.ordering.best_case()))
+        # A pattern that has come up in k calls is taken to come up in as many again.
+        calls = 1 if self.resources.repeatable else self.matrix.memos.pattern.peek("calls", 1)
+        best_case = self._work_in(self.ordering.best_case())
+        return Analysis(self.ordering.search_cost() / calls, best_case)
 
     def analyse(self, limit: float) -> None:
         # A factor that is somewhat too dear shows whether nested dissection is worth a try.
@@ -234,9 +277,9 @@ class BandCholesky(_Ordered):
         solve += reals * symbolic.entries * costs.band_solve_entry
         return self._by_solves(self.resources.cost(work, size), solve)
 
-    def factorise(self, *, sharp: bool = True) -> BoundedFactor:
+    def _factorise(self) -> tuple[Matrix, Factor | None]:
         matrix = self.matrix.on_host()
-        return with_error_bounds(matrix, matrix.sparse.band_factor(self._symbolic), sharp=sharp)
+        return matrix, matrix.sparse.band_factor(self._symbolic)
 
 
 def superlu_cost(properties: Properties, resources: Resources, symbolic: SymbolicFactor) -> float:
@@ -266,6 +309,7 @@ class SparseCholesky(_Ordered):
         super().__init__(matrix, resources, ordering)
         self._wanted, self._holds_wanted = wanted, True
         self._elimination: Elimination | None = None
+        self._plan_elimination()
 
     def _work_in(self, symbolic: SymbolicFactor) -> Work:
         properties, costs, plan = self.properties, self.resources.costs, self._elimination
@@ -289,10 +333,22 @@ class SparseCholesky(_Ordered):
 
     def analyse(self, limit: float) -> None:
         super().analyse(limit)
-        if (symbolic := self.ordering.symbolic) and symbolic.entries < math.inf:
-            self._elimination = self.matrix.sparse.elimination(symbolic)
-            self._holds_wanted = self._wanted is None or self._elimination.holds(*self._wanted())
+        self._plan_elimination()
 
-    def factorise(self, *, sharp: bool = True) -> BoundedFactor:
+    def _plan_elimination(self) -> None:
+        """Find the backend's plan for the factor, if the ordering is known."""
+        if not (symbolic := self.ordering.symbolic) or symbolic.entries == math.inf:
+            return
+
+        def plan() -> Elimination:  # which must not keep these values alive
+            elimination = self.matrix.sparse.elimination(symbolic)
+            return elimination.with_values(elimination.matrix.with_values(None))
+
+        key = self._key, self.properties.reals_per_entry
+        self._elimination = self.matrix.memos.pattern.get(key, plan)
+        self._holds_wanted = self._wanted is None or self._elimination.holds(*self._wanted())
+
+    def _factorise(self) -> tuple[Matrix, Factor | None]:
         assert self._elimination is not None
-        return with_error_bounds(self.matrix.on_host(), self._elimination.factorise(), sharp=sharp)
+        matrix = self.matrix.on_host()
+        return matrix, self._elimination.with_values(matrix.sparse.content).factorise()

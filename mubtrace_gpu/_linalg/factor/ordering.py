@@ -9,6 +9,7 @@ from collections.abc import Callable
 from ..._backends.entries import SparseEntries
 from ..._backends.factor import SymbolicFactor
 from ..._backends.resources import Resources
+from ..._memo import NOTHING, Memo
 from ..matrix import Properties
 
 _GROWTH = 4  # a search may take this many times its expected cost, or the cost of the last search
@@ -21,13 +22,23 @@ _DISSECTION_BYTES = 100  # for an entry: this process takes 29, and METIS's more
 
 
 class Ordering(ABC):
-    """An ordering, which may take a search. `pattern` is called only once that begins."""
+    """An ordering, which may take a search. `pattern` is called only once that begins.
+
+    `memo` is that of the pattern, and spares a search that was made for another call or matrix.
+    """
 
     def __init__(
-        self, pattern: Callable[[], SparseEntries], properties: Properties, resources: Resources
+        self,
+        pattern: Callable[[], SparseEntries],
+        properties: Properties,
+        resources: Resources,
+        memo: Memo = NOTHING,
     ) -> None:
         self._pattern, self._properties, self._resources = pattern, properties, resources
+        self._memo, self.name = memo, type(self).__name__
         self.symbolic: SymbolicFactor | None = None  # until it is found
+        if not resources.repeatable:
+            self.symbolic = memo.peek(self.name)
 
     @abstractmethod
     def search_cost(self) -> float:
@@ -47,17 +58,11 @@ class Ordering(ABC):
 class Natural(Ordering):
     """The rows in their given order, whose band each row's first entry shows without a search."""
 
-    def __init__(
-        self, pattern: Callable[[], SparseEntries], properties: Properties, resources: Resources
-    ) -> None:
-        super().__init__(pattern, properties, resources)
-        self.symbolic = pattern().band(reorder=False)
-
     def search_cost(self) -> float:
         return 0.0
 
     def search(self, most_flops: float) -> None:
-        """Do nothing, since the band is known."""
+        self.symbolic = self._memo.get(self.name, lambda: self._pattern().band(reorder=False))
 
 
 class CuthillMcKee(Ordering):
@@ -68,7 +73,7 @@ class CuthillMcKee(Ordering):
         return self._resources.cost(self._properties.nnz * (costs.search_entry + costs.bus_entry))
 
     def search(self, most_flops: float) -> None:
-        self.symbolic = self._pattern().band(reorder=True)
+        self.symbolic = self._memo.get(self.name, lambda: self._pattern().band(reorder=True))
 
 
 class MinimumDegree(Ordering):
@@ -89,14 +94,21 @@ class MinimumDegree(Ordering):
         self._given_up = self.search_cost() * (1 if self._given_up else _GROWTH)
         steps = _STEPS_AN_ENTRY * self._given_up / self._resources.costs.ordering_entry
         most_entries = self._resources.memory / _LEAST_BYTES
-        self.symbolic = self._pattern().fill(most_entries, most_flops, steps)
+        # What a search finds depends on its limits, so only a whole ordering is kept for all.
+        self.symbolic = self._memo.get(
+            (self.name, most_flops, steps),
+            lambda: self._pattern().fill(most_entries, most_flops, steps),
+        )
+        if self.symbolic and self.symbolic.entries < math.inf:
+            self._memo.put(self.name, self.symbolic)
 
 
 class NestedDissection(Ordering):
     """METIS's ordering, which is tried once minimum degree has shown what there is to save."""
 
     def __init__(self, by_degree: MinimumDegree) -> None:
-        super().__init__(by_degree._pattern, by_degree._properties, by_degree._resources)
+        given = by_degree._pattern, by_degree._properties, by_degree._resources, by_degree._memo
+        super().__init__(*given)
         self._by_degree = by_degree
 
     def search_cost(self) -> float:
@@ -107,7 +119,7 @@ class NestedDissection(Ordering):
         return self._resources.cost(work, _DISSECTION_BYTES * (properties.rows + properties.nnz))
 
     def search(self, most_flops: float) -> None:
-        self.symbolic = self._pattern().dissection()
+        self.symbolic = self._memo.get(self.name, self._pattern().dissection)
 
     def best_case(self) -> SymbolicFactor:
         known = self._by_degree.symbolic

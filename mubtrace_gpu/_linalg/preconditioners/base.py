@@ -75,6 +75,10 @@ class PreconditionerKind(ABC):
         """Return the bytes that it takes to make and to hold."""
         return _COPIES * properties.entry_bytes * properties.rows * self.width
 
+    def of(self, matrix: Matrix) -> Preconditioned:
+        """Return what `build` does, which a prepared matrix keeps."""
+        return matrix.memos.factors.get(self, lambda: self.build(matrix))
+
     @abstractmethod
     def build(self, matrix: Matrix) -> Preconditioned:
         """Return the preconditioner of a definite matrix whose blocks are in double precision."""

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import square_size
+from ..prepared import Snapshot, Watched
 from .jax_arrays import from_jax, is_jax
 from .tensors import from_tensor, is_tensor
 from .views import View, takes_gpu
@@ -50,6 +51,8 @@ def host_argument(value: Any) -> Any:
 
 def rounded_to(A: Any) -> float:
     """The eps of the type in which the caller gave a matrix; 0 if that is exact."""
+    if isinstance(A, Snapshot | Watched):
+        return A.eps
     try:
         dtype = np.dtype(getattr(A, "dtype", None) or float)
     except TypeError:  # no matrix that is taken, as its operator will say

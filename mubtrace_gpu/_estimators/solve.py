@@ -1,0 +1,232 @@
+"""A⁻¹B by a Cholesky factor, or by preconditioned conjugate gradients.
+
+Neither is trusted for its accuracy. Each candidate's residual is computed with the caller's own
+matrix, and is solved for again for as long as that halves it (iterative refinement).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._backends.interface import Array
+from .._backends.rounding import EPS
+from .._estimate import Estimate
+from .._linalg.batches import in_batches
+from .._linalg.bounds import FEWEST_STEPS
+from .._linalg.factor.cholesky import Factorisation, Work
+from .._linalg.funm import copied
+from .._linalg.lanczos import Reals, more_steps
+from .._linalg.matrix import Matrix
+from .._linalg.quadrature.resolvents import Inverse
+from .._linalg.solver import Solver
+from .._linalg.tall import beside, side_by_side
+from .._operators.base import Operator
+from .._plan.method import Alternatives, Exploration, Method, Quote
+from .._sampling.run import Run
+from .direct.base import FactorMethod
+from .direction import column_lengths
+from .spectral.advice import advised, remedies_if_definite
+from .spectral.configurations import solver_for
+from .spectral.forecasts import Configuration, SamplingCosts
+
+_FACTOR_ENTRIES = 2**24  # in a block that a factor solves for at once
+_FURTHEST = 4  # no forecast goes further ahead than so many times the steps so far
+
+
+class Solution:
+    """The best solution of AX = B so far, for a block that is small enough to work on at once."""
+
+    def __init__(self, A: Operator, B: Array, rtol: float, *, double: bool) -> None:
+        self._A, self._B, self._double = A, copied(A, A.backend.to_device(B)), double
+        self.X, self.R = A.backend.zeros(B.shape, A.dtype), self._B
+        self.lengths = self._given = column_lengths(self._B)
+        self.allowed = rtol * self._given
+
+    @property
+    def unmet(self) -> Array:
+        """Return a mask of the columns whose residual is still too long."""
+        return self.lengths > self.allowed
+
+    @property
+    def worst(self) -> float:
+        """Return the largest relative residual of a column."""
+        return float((self.lengths / (self._given + (self._given == 0))).max())
+
+    def offer(self, X: Array) -> Reals:
+        """Take those columns of X that are better, and return the lengths of all its residuals."""
+        X = X if self._double else X.astype(np.complex64 if X.dtype.kind == "c" else np.float32)
+        R = self._B - self._A.multiply(X := copied(self._A, X))
+        lengths = column_lengths(R)
+        if not (better := lengths < self.lengths).all():
+            mask = beside(better, X)
+            X, R = np.where(mask, X, self.X), np.where(mask, R, self.R)
+        self.X, self.R, self.lengths = X, R, np.minimum(lengths, self.lengths)
+        return lengths
+
+    def rounds(self) -> Iterator[None]:
+        """Yield for each round of refinement, while the last halved a residual that is too long."""
+        before = np.full_like(self.lengths, math.inf)
+        while (self.unmet & (self.lengths <= before / 2)).any():
+            before = self.lengths
+            yield
+
+
+@dataclass
+class System:
+    """The system AX = B, with A as the caller gave it. The method that is taken leaves X here."""
+
+    A: Operator
+    B: Array  # on the host or on A's backend, and complex only if A is
+    double: bool  # if not, the caller can take X only in single precision
+    X: Array = None  # where B is
+    _worst: list[float] = field(default_factory=list)
+
+    def part(self, run: Run, first: int, last: int) -> Solution:
+        """Return the solution for some columns, before any work on it."""
+        return Solution(self.A, self.B[:, first:last], run.settings.rtol, double=self.double)
+
+    def accepted(self, solution: Solution) -> Array:
+        """Record the residual of some columns' final solution, and return that where B is."""
+        self._worst.append(solution.worst)
+        return beside(solution.X, self.B)
+
+    def conclude(self, run: Run, blocks: list[Array], name: str, cause: str = "") -> Estimate:
+        """Keep these blocks as X, and return the largest relative residual as an Estimate.
+
+        `cause` says why that may be too large, if it is not rounding.
+        """
+        self.X, worst, rtol = side_by_side(blocks), max(self._worst), run.settings.rtol
+        single = ", or compute its products in double precision" * (self.A.eps > EPS)
+        single += ", or give b in a library that has double precision" * (not self.double)
+        cause = cause or f"rounding allows no less for this matrix; loosen rtol{single}"
+        failure = f"the residual is {worst:.3g} of b's length, above rtol={rtol:.3g}: {cause}"
+        return run.conclude(worst, 0.0, (worst, worst), name, failure if worst > rtol else None)
+
+
+class DirectSolve(FactorMethod):
+    """The method that substitutes with a Cholesky factor."""
+
+    def __init__(self, factorisation: Factorisation, system: System) -> None:
+        super().__init__(factorisation)
+        self._system = system
+
+    def cost(self, work: Work) -> float:
+        system = self._system
+        return work.factorise + system.B.shape[1] * system.A.reals_per_entry * work.solve
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        cholesky, system = self.factorise(run, sharp=False), self._system
+        run.progress.stage("solving")
+
+        def solved(first: int, last: int) -> Array:
+            solution = system.part(run, first, last)
+            for _ in solution.rounds():
+                R = cholesky.backend.to_device(solution.R).astype(cholesky.factor.dtype, copy=False)
+                solution.offer(solution.X + beside(cholesky.factor.solve(R), solution.X))
+            return system.accepted(solution)
+
+        n, columns = system.B.shape
+        blocks = list(in_batches(solved, system.A, range(columns), _FACTOR_ENTRIES // n))
+        return system.conclude(run, blocks, "factorisation")
+
+
+class IterativeSolve(Method):
+    """The method of conjugate gradients. Its pilot is the whole solve for a first batch of columns.
+
+    A prepared matrix remembers what this method has cost it, so that many solves come to a factor.
+    """
+
+    def __init__(
+        self, run: Run, matrix: Matrix, system: System, configuration: Configuration
+    ) -> None:
+        kind, A = configuration.preconditioner, system.A
+        self.names = ("conjugate gradients", kind.name) if kind else ("conjugate gradients",)
+        self._matrix, self._system, self._kind = matrix, system, kind
+        facts = matrix.properties, run.costs, run.settings, 1, Inverse()
+        costs = SamplingCosts(*facts, configuration._replace(single=False), 0)
+        self._batch = min(system.B.shape[1], max(A.batch_columns(12) // A.reals_per_entry, 1))
+        self._step = costs.step(self._batch * A.reals_per_entry)
+        self._later = system.B.shape[1] / self._batch - 1  # batches
+        at_hand = kind and matrix.memos.factors.peek(kind)
+        self._setup = 0.0 if at_hand else costs.setting_up()
+        self._speculative = configuration.speculative and not at_hand
+        self._earlier = matrix.memos.factors.peek(self.names, 0.0)
+        self._pilot: Iterator[float] | None = None
+        self._steps, self._ahead, self._ran_out = 0, float(FEWEST_STEPS), False
+
+    def quote(self) -> Quote:
+        ahead = self._step * (self._ahead + self._later * (self._steps + self._ahead))
+        if self._pilot is None and self._speculative:
+            return Quote(exploration=Exploration(self._setup + FEWEST_STEPS * self._step, ahead))
+        if self._pilot is None:
+            return Quote(self._setup + ahead, firm=False, spent=self._earlier)
+        spent = self._earlier + self._setup + self._steps * self._step
+        fails = self._ran_out and not self._ahead
+        return Quote(math.inf if fails else ahead, firm=not self._ahead, fails=fails, spent=spent)
+
+    def explore(self, run: Run, limit: float) -> None:
+        run.progress.stage(self.name)
+        if self._pilot is None:
+            self._operator, self._solver = solver_for(self._matrix, self._kind)
+            self._first = self._system.part(run, 0, self._batch)
+            self._pilot = self._iterate(self._first, self._operator, self._solver)
+        self._ahead = next(self._pilot, 0)
+
+    def release(self) -> None:
+        self._pilot = None
+        for name in "_operator", "_solver", "_first":
+            vars(self).pop(name, None)
+
+    def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        system, memo = self._system, self._matrix.memos.factors
+
+        def solved(first: int, last: int) -> Array:
+            solution = system.part(run, first, last)
+            for _ in self._iterate(solution, self._operator, self._solver):
+                pass
+            return system.accepted(solution)
+
+        others = range(self._batch, system.B.shape[1])
+        blocks = [system.accepted(self._first), *in_batches(solved, system.A, others, self._batch)]
+        memo.put(self.names, self._earlier + self._steps * self._step)
+        remedies = remedies_if_definite(self._matrix.properties, run.settings, auto=True)
+        cause = "conjugate gradients have stalled, as they do if the matrix is singular or nearly"
+        cause = advised(f"{cause} so", [*remedies, "loosen rtol"]) if self._ran_out else ""
+        return system.conclude(run, blocks, self.name, cause)
+
+    def _iterate(self, solution: Solution, operator: Operator, solver: Solver) -> Iterator[float]:
+        """Improve the solution, and yield a forecast of the steps ahead at each checkpoint.
+
+        The iteration sees the residual of the preconditioned system. Where that is as small as it
+        should be, the true one is computed, and shows how much further to go.
+        """
+        left, right = solver.multipliers(operator)
+        for _ in solution.rounds():
+            start, unmet, steps = solution.X, solution.unmet, 0
+            cg = solver.start(operator, left(copied(operator, solution.R)))
+            goals = np.where(unmet, solution.allowed / (solution.lengths + 1e-300), math.inf)
+            goals, before, ahead = np.maximum(goals, EPS), np.full_like(goals, math.inf), math.inf
+            while steps < solver.most_steps:
+                more = min(more_steps(max(steps, 2)) - steps, max(ahead, steps / 16, 2))
+                self._steps, steps = self._steps + int(more), steps + int(more)
+                shares = cg.residuals(steps)
+                if (shares <= goals).all() or steps >= solver.most_steps:
+                    lengths = solution.offer(start + right(cg.solution()))
+                    if not (falling := solution.unmet & (lengths <= before / 2)).any():
+                        break
+                    excess = np.clip(lengths / (solution.allowed + 1e-300), 1, 1 / EPS**0.25)
+                    goals, before = np.where(falling, shares / (4 * excess), math.inf), lengths
+                yield (ahead := _steps_ahead(steps, shares, goals))
+        self._ran_out |= bool(solution.unmet.any()) and steps >= solver.most_steps
+
+
+def _steps_ahead(steps: int, shares: Reals, goals: Reals) -> float:
+    """Return the steps until these relative residuals meet their goals, at their rate so far."""
+    behind = shares > goals
+    rates = np.log(shares[behind].clip(max=0.99))
+    needed = np.log(goals[behind].clip(min=1e-300)) / rates
+    return max(steps * min(needed.max(initial=0) - 1, _FURTHEST), 1)

@@ -302,6 +302,24 @@ def test_groups_by_position_or_by_label(run, here, text, sums):
     assert list(zip(printed["labels"], printed["value"], strict=True)) == list(sums.items())
 
 
+def test_groups_of_an_inverse(run, here):
+    Path("g").write_text("west\n" * 4 + "east\n" * 12)
+    entries = np.linalg.inv(GRID).diagonal()
+    words = "trace-inverse", "matrix.mtx", "--groups", "g"
+    _, *rows = csv.reader(run(*words, "--csv")[1].splitlines())
+    sums = {"east": entries[4:].sum(), "west": entries[:4].sum()}
+    assert {row[0]: float(row[1]) for row in rows} == pytest.approx(sums)
+    _, out, _ = run(*words, "--B", "matrix.mtx", "--json")
+    assert json.loads(out)["value"] == pytest.approx([12, 4])
+
+
+@pytest.mark.parametrize("job", [job for job in JOBS if job.methods], ids=lambda job: job.name)
+def test_the_exact_method_draws_nothing(run, here, job):
+    words = job.name, "paw.csv" if job.takes_graph else "matrix.mtx", "--method", "exact"
+    printed = json.loads(run(*words, "--json")[1])
+    assert (printed["method"], printed["samples"]) == ("exact", 0)
+
+
 def test_the_second_matrix_is_aligned_by_its_labels(run, here):
     Path("a.csv").write_text(",x,y\nx,2,1\ny,1,4\n")
     Path("b.csv").write_text(",y,x\ny,1,0\nx,0,10\n")
@@ -321,6 +339,10 @@ def test_the_second_matrix_is_aligned_by_its_labels(run, here):
         ("trace-inverse matrix.mtx --B skew.npy --shifts 1", "", "--B and --shifts"),
         ("trace-inverse matrix.mtx --B paw.csv", "", "16 rows, got 4"),
         ("trace-inverse matrix.mtx --B none.mtx", "", "none.mtx: no such file"),
+        ("trace-inverse matrix.mtx --csv", "", "--csv needs --groups or --shifts"),
+        ("trace-inverse matrix.mtx --groups g --shifts 1", "0\n" * 16, "--groups and --shifts"),
+        ("trace-inverse matrix.mtx --groups g --B skew.npy", "0\n" * 16, "--B must be Hermitian"),
+        ("logdet matrix.mtx --method exact --samples 8", "", "--method exact draws no probes"),
         ("trace-inverse - --B -", "", "standard input"),
         ("trace paw.csv --groups none", "", "none: no such file"),
         ("trace paw.csv --groups g", "0\n", "1 line and the matrix 4 rows"),

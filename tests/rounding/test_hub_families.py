@@ -100,6 +100,7 @@ ESTIMATORS = {
     "von_neumann_entropy": ("graph", mt.von_neumann_entropy, entropy),
     "log_spanning_trees": ("graph", mt.log_spanning_trees, log_trees),
     "kirchhoff_index": ("graph", mt.kirchhoff_index, kirchhoff),
+    "inverse by group": ("definite", mt.trace_inverse, lambda A: by_kind(A, -1)),
 }
 
 
@@ -126,6 +127,7 @@ def run_case(name, family, seed, backend, leaves):
     keywords |= {"dtype": "float32"} if r.random() < 0.2 else {}
     if name == "groups":
         call, keywords = mt.trace, keywords | {"power": 4, "groups": A.kinds}
+    keywords |= {"groups": A.kinds} if name == "inverse by group" else {}
     try:
         estimate = call(given, seed=seed, backend=backend, max_samples=200, **keywords)
     except ValueError as error:

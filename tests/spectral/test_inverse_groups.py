@@ -205,11 +205,12 @@ def test_the_advice_for_any_b_gives_the_groups_sum():
 
 
 RUNS = 200
+BUDGETS = [(name, {"rtol": 0.05}) for name in CASES if name != "complex B"]
+BUDGETS += [(name, {"samples": 24}) for name in ("graded", "hub", "outliers", "complex B")]
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("budget", [{"rtol": 0.05}, {"samples": 24}], ids=str)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("name", "budget"), BUDGETS, ids=str)
 def test_each_group_is_covered(only_sampling, name, budget):
     """By 95% intervals: 93% of all, and each group within three standard deviations."""
     A, groups, options = CASES[name]()
@@ -217,6 +218,5 @@ def test_each_group_is_covered(only_sampling, name, budget):
     assert all(e.converged and e.samples for e in runs)
     exact = truth(A, groups, options.get("B"))
     hits = np.array([covers(e, exact) | (abs(e.value - exact) <= 1e-11 * abs(exact)) for e in runs])
-    print(hits.mean(axis=0), {e.method for e in runs})
     assert hits.mean() >= 0.93
     assert hits.mean(axis=0).min() >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / RUNS)

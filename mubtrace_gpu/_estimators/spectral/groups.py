@@ -103,7 +103,10 @@ class _GroupSolves(BilinearSolves):
     def _image_lengths(self) -> Any:
         sizes = abs(self._image) * self._bounds
         unit = magnitude(sizes)
-        return unit * np.sqrt(self._sums((sizes / unit) ** 2))
+        squares = self._sums((sizes / unit) ** 2)
+        # Where a group's squares may have underflowed, its 1-norm is the bound.
+        lost = squares < 1e-290
+        return np.where(lost, self._sums(sizes) if lost.any() else 0, unit * np.sqrt(squares))
 
     def _values(self, Y: Array) -> Any:
         U = double(self._right(Y))

@@ -68,6 +68,7 @@ _TRIANGLE_METHODS = {
 }
 _TRACE_METHODS = {
     "auto": "takes the cheapest route, which may be the exact value",
+    "exact": "gives the exact value, from the entries or from every unit vector",
     "plain": "is the mean of x'Ax over probes x",
     "hutch++": "takes the largest eigenvalues' part exactly, and samples the rest",
     "xtrace": "does the same, but uses every probe for both parts",

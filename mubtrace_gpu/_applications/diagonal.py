@@ -13,6 +13,7 @@ from .._estimate import Estimate, labelled
 from .._estimators.diagonal import DiagonalSampler
 from .._estimators.examination import confirmed, is_random
 from .._mub import MUB
+from .._operators.opaque import random_products
 from .._plan.plan import Plan
 from .._readers import matrix_input
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
@@ -51,7 +52,8 @@ def diagonal(
 
     Args:
         method: "plain" is the mean of x̄ ∘ A^power x over probes x. "auto" also reduces the
-            variance, and settles the entries that would need most probes by unit vectors.
+            variance, and settles the entries that would need most probes by unit vectors. "exact"
+            draws no probes: it takes the stored entries, or a unit vector for each row.
 
     >>> import numpy as np
     >>> diagonal(np.array([[1, 2], [3, 4]]), power=2).value
@@ -71,6 +73,8 @@ def _power_diagonal(A: Any, power: int, auto: bool, settings: Settings) -> Estim
         probes, estimate = settings.probes(operator.n), None
         if not is_random(run):
             estimate = confirmed(run, Plan(run, for_power_diagonal(run, power, auto=auto)).answer())
+        if estimate is None and settings.exact:
+            raise random_products("method='exact' needs the entries of one fixed matrix")
         if estimate is None:
             estimate = run.on(operator).sample(DiagonalSampler(operator, probes, power))
         return unless_underflowed(estimate, A, operator, settings, power)
@@ -101,7 +105,10 @@ def diagonal_function(
 
     Args:
         method: "plain" is the mean of x̄ ∘ f(A)x over probes x. "auto" also reduces the variance,
-            and without `samples` finishes exactly when that is less work.
+            and without `samples` finishes exactly when that is less work. "exact" draws no probes:
+            it takes all eigenvectors, or applies f(A) to a unit vector for each row. It raises
+            ValueError if the eigenvectors do not fit in memory, and f is too rough on the spectrum
+            for a polynomial to match it.
 
     >>> import numpy as np
     >>> diagonal_function(np.array([[5, 4], [4, 5]]), np.sqrt).value.round(12)
@@ -138,6 +145,7 @@ def diagonal_inverse(
     If A is the precision matrix of a Gaussian vector, these are its marginal variances. The
     arguments are those of `diagonal_function`. A singular or indefinite matrix raises ValueError;
     if it cannot be told from a definite one, the result has converged=False and a warning.
+    method="exact" inverts a Cholesky factor, and raises ValueError if none fits in memory.
 
     >>> diagonal_inverse([[2, 1], [1, 1]]).value.round(12)
     array([1., 2.])

@@ -18,8 +18,9 @@ from .._estimators.diagonal import ExactDiagonal, SampledDiagonal
 from .._estimators.diagonals.of_exponential import (
     Exponential,
     SampledTaylorSeries,
+    TaylorByUnitVectors,
 )
-from .._estimators.diagonals.of_function import SampledFunctionDiagonal
+from .._estimators.diagonals.of_function import FunctionByUnitVectors, SampledFunctionDiagonal
 from .._estimators.diagonals.of_inverse import SampledInverseDiagonal
 from .._estimators.direct.derivative import (
     DerivativeBySelectedInversion,
@@ -224,16 +225,21 @@ def for_function_diagonal(
     sampling = SampledFunctionDiagonal(run, matrix, f, weight, auto=auto)
     if not auto:
         return [sampling]
-    return [Eigenvectors(matrix, Arbitrary(f, matrix.past_zero), weight, run.resources()), sampling]
+    dense = Eigenvectors(matrix, Arbitrary(f, matrix.past_zero), weight, run.resources())
+    return [dense, FunctionByUnitVectors(run, matrix, f, weight), sampling]
 
 
 def for_exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Method]:
     """Return the methods for the diagonal of exp(A), for a graph's adjacency matrix."""
     exponential = Exponential.of(run, matrix)
-    if auto and exponential.needs_series(run):
-        return [SampledTaylorSeries(run, exponential)]
     matrix, f, weight, _ = exponential
-    return for_function_diagonal(run, matrix, f, weight, auto=auto)
+    if not (auto and exponential.nonnegative):
+        return for_function_diagonal(run, matrix, f, weight, auto=auto)
+    unit_vectors = TaylorByUnitVectors(run, exponential)
+    if exponential.needs_series(run):
+        return [unit_vectors, SampledTaylorSeries(run, exponential)]
+    dense, _, sampling = for_function_diagonal(run, matrix, f, weight, auto=auto)
+    return [dense, unit_vectors, sampling]
 
 
 def _configurations(

@@ -9,20 +9,21 @@ from .._backends.interface import Array
 from .._estimate import Estimate
 from .._linalg.errors import require_finite
 from .._operators.base import Operator
-from .._plan.method import Alternatives
+from .._plan.method import Alternatives, Quote
 from .._probes import Probes
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
 from .._sampling.tally import Tally
-from .diagonals.estimator import SplitEstimator, has_pilot
+from .diagonals.estimator import SplitEstimator, has_pilot, least_work
 from .diagonals.host_staged import with_room
-from .diagonals.powers import power_splits
+from .diagonals.powers import PowerSplit, cheap_diagonals, power_splits
 from .diagonals.sampler import DiagonalEntries
 from .diagonals.splits import CandidateSplits
 from .exact_powers import ExactPower
 from .powers import ExactPowerMethod, SampledPowerMethod
 
 _FEW_ROWS = 32  # with no more, a pilot has seen as many columns as there are
+_PILOT_CALLS = 120  # the fixed cost of the pilots and controls, in Lanczos steps of no size
 
 
 def diagonal_terms(operator: Operator, probes: Probes, power: int, start: int, stop: int) -> Array:
@@ -73,12 +74,21 @@ class SampledDiagonal(SampledPowerMethod):
     """The sampling method for the diagonal of A^power. With `auto` it reduces the variance."""
 
     def __init__(self, run: Run, power: int, *, auto: bool) -> None:
-        operator, self._power, self._auto = run.operator, power, auto
+        operator, self._power = run.operator, power
+        self._reduces_variance = auto and operator.n > _FEW_ROWS and has_pilot(run)
         self._sampler = DiagonalSampler(operator, run.settings.probes(operator.n), power)
         super().__init__(run, self._sampler, power)
+        self._quote = super().quote()
+        if self._reduces_variance and not run.settings.samples:
+            matvecs = sum(direct.matvecs for direct in cheap_diagonals(operator, power))
+            setting_up = matvecs * operator.column_cost(run.costs) + _PILOT_CALLS * run.costs.call
+            self._quote = Quote(setting_up + least_work(run, PowerSplit(left=power)))
+
+    def quote(self) -> Quote:
+        return self._quote
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        if not self._auto or run.operator.n <= _FEW_ROWS or not has_pilot(run):
+        if not self._reduces_variance:
             return run.sample(self._sampler, alternatives.shortcut(run, self.sample_cost))
         run = run.on(with_room(run.operator, run.settings))
         operator, exact = run.operator, exact_diagonal(run, self._power)

@@ -1,4 +1,4 @@
-"""The Chebyshev series of a smooth function, with a bound on the error of each degree."""
+"""The Chebyshev series of a continuous function, with a bound on the error of each degree."""
 
 from __future__ import annotations
 
@@ -12,6 +12,9 @@ from .quadrature.arbitrary import Arbitrary
 
 _NODES = 2**9, 2**13  # numbers of nodes, tried in turn; the degree may reach half of them
 _SERIES_TOLERANCE = 1e-9  # the error allowed in the whole series, relative to g's largest value
+# A root at the end of the interval, or a kink, leaves more. Its series is still of use to sample.
+_ROUGH_TOLERANCE = 1e-3
+_BLOCK = 64  # terms that are evaluated together
 
 
 class Expansion(NamedTuple):
@@ -20,10 +23,11 @@ class Expansion(NamedTuple):
     interval: tuple[float, float]
     coefficients: Reals
     errors: Reals  # a bound on the error of the series cut off at each degree, rounding included
+    smooth: bool  # whether the whole series is accurate enough for an exact answer
 
     @classmethod
     def of(cls, g: Arbitrary, backward_error: float) -> Expansion | None:
-        """Return the series of g, or None unless g is real and smooth.
+        """Return the series of g, or None unless g is real and a series comes close to it.
 
         Products are taken to be those of a matrix within `backward_error` of A. An interval that is
         not far wider than that also gives None.
@@ -40,20 +44,34 @@ class Expansion(NamedTuple):
             if np.iscomplexobj(at_nodes) or not np.isfinite(at_nodes).all():
                 return None
             size = float(abs(at_nodes).max()) or 1.0
-            c = dct(at_nodes / size)[: count // 2] / count
+            c, beyond = np.split(dct(at_nodes / size) / count, 2)
             c[0] /= 2
             c = c[: np.flatnonzero(abs(c) > 2 * EPS).max(initial=0) + 2]
             # The table has g's narrow features, which the nodes may have stepped over.
-            series = np.polynomial.chebyshev.chebval((points - middle) / half, c)
-            if (missed := float(abs(series - values / size).max())) <= _SERIES_TOLERANCE:
+            missed = float(abs(_series_at((points - middle) / half, c) - values / size).max())
+            if not (smooth := missed <= _SERIES_TOLERANCE):
+                missed = max(missed, float(abs(beyond).sum()))
+            if smooth or (count == _NODES[-1] and missed <= _ROUGH_TOLERANCE):
                 tails = np.append(np.cumsum(abs(c[:0:-1]))[::-1], 0)
                 # By Markov's inequality, the slope of term k is at most k².
                 rounding = np.cumsum(abs(c) * (1 + np.arange(len(c)) ** 2)) * (
                     backward_error / half
                 )
-                return cls(g.interval, size * c, size * (tails + 2 * missed + rounding))
+                return cls(g.interval, size * c, size * (tails + 2 * missed + rounding), smooth)
         return None
 
     def degree_for(self, error: float) -> int:
         """Return the least degree that meets this error, or that nearly attains the least error."""
         return max(int((self.errors <= max(error, 1.5 * self.errors.min())).argmax()), 1)
+
+
+def _series_at(x: Reals, coefficients: Reals) -> Reals:
+    """Return the series at points of [−1, 1], as the real part of Σ c_k·exp(ik·arccos x).
+
+    With k split into a block and a place in it, the sum is a product of matrices. For 4,096 terms
+    that takes a tenth of the time of Clenshaw's recurrence in NumPy.
+    """
+    blocks = np.pad(coefficients, (0, -len(coefficients) % _BLOCK)).reshape(-1, _BLOCK)
+    angles = 1j * np.arccos(x.clip(-1, 1))[:, None]
+    within = np.exp(angles * np.arange(_BLOCK)) @ blocks.T
+    return (within * np.exp(angles * (_BLOCK * np.arange(len(blocks))))).real.sum(axis=1)

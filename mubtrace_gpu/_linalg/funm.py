@@ -16,21 +16,24 @@ A MatrixFunction holds no operator, and pickles as host data, so it can be sent 
 
 from __future__ import annotations
 
+import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.interface import Array, DType
+from .._backends.rounding import SUM_ERROR
 from .._operators.base import Operator
-from .bounds import BoundsProblem
+from .bounds import BoundsProblem, SpectralBounds
 from .lanczos import Jacobi, Lanczos, Reals, combine, more_steps
 from .matrix import Matrix, in_precision
 from .quadrature.arbitrary import Arbitrary
-from .quadrature.integrands import Integrand
+from .quadrature.integrands import Assessment, Integrand
 from .quadrature.moments import cheapest_split
 
 _CANCELLATION = 64 * 2.0**-52  # in a sum of f's values
@@ -87,11 +90,31 @@ def function_of(matrix: Matrix, f: Callable[[Any], Any], precision: DType | None
 
     Blocks are in double precision unless `precision` says otherwise.
     """
+    *_, prepared = preparations(matrix, f, precision)
+    return prepared
+
+
+def preparations(
+    matrix: Matrix, f: Callable[[Any], Any], precision: DType | None
+) -> Iterator[Prepared]:
+    """Yield f(A) as the spectral bounds improve. The last is that of `function_of`."""
     matrix = in_precision(matrix, precision or np.float64)
     bounds_problem = BoundsProblem(matrix.operator, matrix.scale, matrix.perturbation)
-    *_, (_, integrand, warning) = assessments(bounds_problem, _Tabulated(f, matrix.past_zero))
-    assert isinstance(integrand, _Tabulated)
-    return Prepared(matrix.operator, TwoPass(integrand, matrix.scale, matrix.perturbation), warning)
+    tabulated = _Tabulated(f, matrix.past_zero, gershgorin=_gershgorin(matrix))
+    for _, integrand, warning in assessments(bounds_problem, tabulated):
+        assert isinstance(integrand, _Tabulated)
+        function = TwoPass(integrand, matrix.scale, matrix.perturbation)
+        yield Prepared(matrix.operator, function, warning)
+
+
+def _gershgorin(matrix: Matrix) -> tuple[float, float]:
+    """Return an interval that holds all of Gershgorin's discs. An operator's is unbounded."""
+    if matrix.discs is None:
+        return -math.inf, math.inf
+    centres, radii = matrix.discs
+    with np.errstate(over="ignore"):
+        reach = radii + 2 * SUM_ERROR * (abs(centres) + radii)
+        return float((centres - reach).min()), float((centres + reach).max())
 
 
 def assessments(
@@ -136,9 +159,43 @@ class _Approximation(NamedTuple):
     truncation: Reals
     rounding: Reals
 
+    @property
+    def lengths(self) -> Reals:
+        """Return the norm of each column's approximation."""
+        return _norms(self.coefficients)
 
+    def meets(self, rtol: float) -> bool:
+        """Return whether each truncation error is under `rtol` of the norm, or under rounding."""
+        return bool(np.all(self.truncation <= np.maximum(rtol * self.lengths, self.rounding)))
+
+
+@dataclass(frozen=True)
+class _BoundsWithin(SpectralBounds):
+    """Spectral bounds that also use an interval which is known to hold the spectrum."""
+
+    known: tuple[float, float]
+
+    @functools.cached_property
+    def enclosure(self) -> tuple[float, float]:
+        (low, high), slack = super().enclosure, 2 * self.backward_error
+        return (
+            max(low, min(self.known[0], self.ends[0]) - slack),
+            min(high, max(self.known[1], self.ends[1]) + slack),
+        )
+
+
+@dataclass(frozen=True)
 class _Tabulated(Arbitrary):
     """An arbitrary f whose table of values also bounds the error of f(A)x."""
+
+    # Lanczos takes some √κ·log n steps to show that the spectrum stays clear of zero, where roots
+    # and logarithms are singular. For a diagonally dominant matrix the discs show it at once.
+    gershgorin: tuple[float, float] = (-math.inf, math.inf)
+
+    def assess(self, bounds: SpectralBounds) -> Assessment:
+        assessment = super().assess(_BoundsWithin(bounds.jacobi, self.gershgorin))
+        assert isinstance(assessment.integrand, _Tabulated)
+        return assessment._replace(integrand=replace(assessment.integrand, bounds=bounds))
 
     def expansion(self, T: Jacobi) -> _Approximation:
         """Return f(T)e₁ and its error bounds, computed for a few columns at a time."""
@@ -212,18 +269,30 @@ class TwoPass(MatrixFunction):
     def _lanczos(self, operator: Operator, X: Array) -> Lanczos:
         return Lanczos(operator, copied(operator, X), self.scale, self.perturbation)
 
-    def apply(
+    def first_pass(
         self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
-    ) -> Action:
+    ) -> Iterator[tuple[Jacobi, _Approximation]]:
+        """Yield T and f(T)e₁ at each checkpoint, up to that at which `apply` stops.
+
+        That shows the steps and the errors of f(A)X for half of its work.
+        """
         lanczos = self._lanczos(operator, X)
         for count in step_counts(steps, self.integrand.fewest_steps, self.most_steps):
             T = lanczos.advance(count)
             if not T.mass.any():
-                return Action(copied(operator, X), T.mass, T.mass, T)
-            coefficients, truncation, rounding = self.integrand.expansion(T.without_gaps())
-            if np.all(truncation <= np.maximum(rtol * _norms(coefficients), rounding)):
-                break
-        del lanczos
+                yield T, _Approximation(T.mass[:, None], T.mass, T.mass)
+                return
+            yield T, (found := self.integrand.expansion(T.without_gaps()))
+            if found.meets(rtol):
+                return
+
+    def apply(
+        self, operator: Operator, X: Array, *, steps: int | None = None, rtol: float = 0.0
+    ) -> Action:
+        *_, (T, approximation) = self.first_pass(operator, X, steps=steps, rtol=rtol)
+        if not T.mass.any():
+            return Action(copied(operator, X), T.mass, T.mass, T)
+        coefficients, truncation, rounding = approximation
         lanczos, norms = self._lanczos(operator, X), np.sqrt(T.mass)
         with np.errstate(over="ignore", invalid="ignore"):
             block = combine(operator.backend, lanczos, coefficients.T * (norms / lanczos.length))

@@ -35,9 +35,21 @@ def test_no_row_of_a_series_is_off_by_more_than_its_bias(backend, A, precision):
 
 
 @pytest.mark.parametrize(
-    "f", [lambda x: x > 2, lambda x: abs(x - 2), lambda x: np.exp(-1e7 * (x - 2) ** 2)]
+    "f", [lambda x: np.sqrt(x - 0.3), lambda x: abs(x - 2), lambda x: np.maximum(x - 8.29, 0) + x]
 )
-def test_a_rough_function_has_no_series(f):
+def test_the_series_of_a_root_or_a_kink_bounds_its_error_everywhere(f):
+    expansion = expansion_of(f, as_operator(field(5), "numpy", None))
+    near = np.geomspace(1e-12, 0.01, 200)
+    x = np.r_[np.linspace(0.3, 8.3, 2001), 0.3 + near, 2 - near, 2 + near, 8.29 - near]
+    assert not expansion.smooth
+    for degree in 3, 100, expansion.degree_for(0):
+        series = np.polynomial.Chebyshev(expansion.coefficients[: degree + 1], (0.3, 8.3))
+        assert abs(series(x) - f(x)).max() <= expansion.errors[degree]
+    assert expansion.errors[degree] < 3e-3
+
+
+@pytest.mark.parametrize("f", [lambda x: x > 2, lambda x: np.exp(-1e7 * (x - 2) ** 2)])
+def test_a_jump_or_a_spike_has_no_series(f):
     assert expansion_of(f, as_operator(field(5), "numpy", None)) is None
 
 

@@ -86,3 +86,13 @@ def test_small_components_share_their_unit_vectors():
     assert not e.stderr.any()
     assert e.matvecs < 2000
     np.testing.assert_allclose(e.value, np.tile(of_function(block, np.sqrt), 2000), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "A", [kernel(700, 1e-4), rescaled(field(30), 2)], ids=["kernel", "rows of any size"]
+)
+def test_sampling_gives_way_before_much_is_spent(A):
+    e = mt.diagonal_function(A, np.sqrt, rtol=0.05, seed=0)
+    assert e.samples == 0
+    assert e.matvecs < 500  # a single probe would take several times as many
+    np.testing.assert_allclose(e.value, of_function(A, np.sqrt), rtol=1e-6)

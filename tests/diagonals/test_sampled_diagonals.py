@@ -174,6 +174,29 @@ def test_a_tight_tolerance_buys_a_control_of_higher_degree(name, A, only_samplin
     assert degrees[0] == 4 < degrees[-1]
 
 
+PATH = field(400, 1, 0) - sp.diags_array(np.r_[1, np.zeros(398), 1])  # its Laplacian is singular
+
+
+@pytest.mark.long
+def test_a_root_at_the_end_of_the_spectrum_takes_a_series(backend, only_sampling):
+    e = mt.diagonal_function(PATH, np.sqrt, rtol=0.2, seed=0, backend=backend)
+    assert e.method.startswith("chebyshev")
+    assert_sound(e, of_function(PATH, lambda x: np.sqrt(abs(x))), 0.2)
+
+
+def test_lanczos_takes_over_where_that_series_is_too_coarse(only_sampling):
+    A = sp.block_diag([field(150, 1, 0), [[1, 1], [1, 1]]], "csr")
+    e = mt.diagonal_function(A, np.sqrt, rtol=1e-5, seed=0)
+    assert_sound(e, of_function(A, lambda x: np.sqrt(abs(x))), 1e-5)
+
+
+def test_gershgorin_keeps_the_spectrum_clear_of_a_pole():
+    A = PATH + 1e-4 * sp.eye_array(400)
+    e = mt.diagonal_function(A, np.log, samples=24, seed=0)
+    assert e.method.startswith("chebyshev")
+    assert_sound(e, of_function(A, np.log))
+
+
 def test_entries_that_are_zero_meet_an_atol(only_sampling):
     links = sp.csr_array(sp.diags_array(GRID.diagonal()) - GRID)
     e = mt.diagonal_function(links, np.sinh, atol=1e-6, seed=0)

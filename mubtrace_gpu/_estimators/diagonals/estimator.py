@@ -6,7 +6,9 @@
     3. A sparse matrix's rows are coloured, if enough probes are still ahead to split each.
     4. New probes are drawn, and unit vectors give the entries that would need many more.
 
-The pilots' probes give no samples, since they had a say in these choices.
+The pilots' probes give no samples, since they had a say in these choices. Before each piece of
+work, and at each checkpoint of a split's search for its steps, the least work that is then sure to
+follow is quoted to the exact methods.
 """
 
 from __future__ import annotations
@@ -26,7 +28,6 @@ from ..._linalg.tall import projection
 from ..._plan.decide import PREMIUM
 from ..._plan.method import Alternatives, Quote
 from ..._plan.switch import allowed
-from ..._probes import unit_sweep
 from ..._sampling.intervals import FORECAST_QUANTILE, Interval, fewest_probes, tolerance_at
 from ..._sampling.run import ALWAYS_ENOUGH, Run, missed
 from .deflation import PilotBlock
@@ -40,8 +41,9 @@ from .forecasts import (
     probes_needed,
     variance_ratio,
 )
-from .sampler import DiagonalEntries, SplitSampler, UnitVectors
+from .sampler import DiagonalEntries, SplitSampler
 from .splits import CandidateSplits, Split
+from .unit_vectors import FIRST_UNIT_VECTORS, by_unit_vectors
 
 _PILOT = 1  # the label of the pilot's stream of probes
 _PILOT_COLUMNS = 8  # real columns; twice as many if the budget is ample
@@ -59,15 +61,20 @@ _REPEATS = 24  # the probes that must still be ahead once each is split into col
 # benchmarks/ablation.py.
 _SPARED_WEIGHT = 0.4
 # The errors of the sides may take this share of the tolerance, or of the noise if that is less,
-# but need never be under the last share of the tolerance.
+# but need never be under the last share of the tolerance. A rough series heeds the tolerance alone.
 _SHARE, _NEGLIGIBLE = 0.1, 1e-5
 _MOST_BIAS = 0.05  # of an entry's size: with more bias, a pilot cannot judge it
-_FIRST_UNIT_VECTORS = 8  # unit vectors that show whether more would meet the tolerance
 
 
 def has_pilot(run: Run) -> bool:
     """Return whether the budget and the kind of probe allow a pilot."""
     return _pilot_probes(run) > 0
+
+
+def least_work(run: Run, split: Split) -> float:
+    """Return the nanoseconds that a pilot and the first samples take with this split."""
+    sampler = SplitSampler(run.settings.probes(run.operator.n), split)
+    return (_pilot_probes(run) + sampler.first) * probe_cost(sampler, run.operator, run.costs)
 
 
 def _spare_probes(run: Run) -> int:
@@ -113,6 +120,13 @@ class SplitEstimator:
         self.probes, self.costs = self.settings.probes(self.operator.n), self.run.costs
         self.adaptive = self.settings.samples is None
         self.pattern = self.entries if isinstance(self.entries, SparseEntries) else None
+        self._best_ahead = math.inf  # the nanoseconds ahead with the best pilot so far
+
+    def checkpoint(self, split: Split) -> None:
+        """Give way to an exact method that beats a pilot and the first samples with this split."""
+        self._give_way(
+            SplitSampler(self.probes, split), min(least_work(self.run, split), self._best_ahead)
+        )
 
     def plain(self, split: Split) -> Estimate:
         """Return the plain mean, with as many steps as the first few probes show to be needed."""
@@ -128,19 +142,18 @@ class SplitEstimator:
         count, first = _pilot_probes(self.run), SplitSampler(self.probes, next(candidates.splits))
         if not count:
             return self._finish(first)
-        if finish := self._exact_finish(first, (count + first.first) * self._probe_cost(first)):
-            return finish()
+        self.checkpoint(first.split)
         best = self._best(self._pilot(first.split, count), candidates.splits)
         self.run.drew(self.probes, count)
         higher = self.adaptive and allowed("higher controls") and not _has_dominant_subspace(best)
-        if higher and (stronger := candidates.higher_degree(self._cost_ahead(best))):
-            if finish := self._exact_finish(best.sampler, stronger.work / PREMIUM):
-                return finish()
+        # No control spares the first samples, and its splits need pilots of their own.
+        least = least_work(self.run, best.sampler.split)
+        if higher and (stronger := candidates.higher_degree(self._best_ahead - least)):
+            self._give_way(best.sampler, least + stronger.work / PREMIUM)
             self.run.progress.stage("control")
             best = self._best(best, stronger.splits)
         best = self._deflated(best) if allowed("deflation") else best
-        if finish := self._exact_finish(best.sampler, self._cost_ahead(best)):
-            return finish()
+        self._give_way(best.sampler, self._cost_ahead(best))
         sampler, classes = self._tuned(best), self._classes(best, self._stopping_point(best))
         noiseless = every(best.interval.stderr <= best.interval.bias_bound)
         earlier = self.run.samples if best.rank else count * noiseless
@@ -166,13 +179,20 @@ class SplitEstimator:
             )
             if more_accurate.bias >= split.bias:
                 return pilot
-            split = more_accurate
+            self.checkpoint(split := more_accurate)
 
     def _best(self, best: PilotBlock, splits: Iterator[Split]) -> PilotBlock:
-        """Return the pilot of least variance for its work, among `best` and the splits' own."""
+        """Return the pilot of least variance for its work, among `best` and the splits' own.
+
+        To a tolerance, a split gets no pilot unless that and its first samples could save work.
+        """
+        self._best_ahead = self._cost_ahead(best) if self.adaptive else math.inf
         for split in splits:
-            pilot = self._pilot(split, best.count)
-            best = pilot if self._work_ratio(pilot, best) < 1 else best
+            if least_work(self.run, split) < self._best_ahead:
+                self.checkpoint(split)
+                if self._work_ratio(pilot := self._pilot(split, best.count), best) < 1:
+                    best = pilot
+                    self._best_ahead = self._cost_ahead(best) if self.adaptive else math.inf
         return best
 
     # Costs
@@ -214,23 +234,11 @@ class SplitEstimator:
         counts = range(min(sampler.first, left), left + 1)
         return cheapest_stop(needs, counts, 0, self._unit_costs(sampler), self._components)
 
-    def _exact_finish(self, sampler: SplitSampler, ahead: float) -> Callable[[], Estimate] | None:
-        """Return a function that finds all entries without sampling, if that beats the work ahead.
-
-        It hands over to one of the call's exact methods, or takes a unit vector for each row.
-        """
-        if not self.adaptive:
-            return None
-        columns = self._components.largest if self._components else self.operator.n
-        # Full accuracy takes about twice the steps.
-        sweep = columns * self._unit_costs(sampler)[1] * (1 + sampler.split.adjustable)
-        sweep = sweep if allowed("unit vectors") else math.inf
+    def _give_way(self, sampler: SplitSampler, ahead: float) -> None:
+        """Leave the sampling for an exact method, if one beats so many nanoseconds of it."""
         ahead = min(ahead, self._probes_left * self._probe_cost(sampler) / PREMIUM)
-        if self.alternatives.beat(Quote(min(ahead, sweep))):
-            return functools.partial(self.alternatives.take_over, self.run)
-        if sweep <= PREMIUM * ahead:
-            return functools.partial(self.by_unit_vectors, sampler.split)
-        return None
+        if self.adaptive and self.alternatives.beat(Quote(ahead)):
+            self.alternatives.take_over(self.run)
 
     # Refinements
 
@@ -273,7 +281,7 @@ class SplitEstimator:
         if not self.adaptive:
             return True
         repaid, ahead = cost / _BASIS_SHARE, self._stopping_point(pilot).work
-        return repaid <= ahead and not self._exact_finish(pilot.sampler, repaid / PREMIUM)
+        return repaid <= ahead and not self.alternatives.beat(Quote(repaid / PREMIUM))
 
     def _classes(self, pilot: PilotBlock, ahead: StoppingPoint) -> int:
         """Return the number of colour classes to split each probe into, or 1 for no colouring.
@@ -308,7 +316,9 @@ class SplitEstimator:
             return sampler
         tolerance = optimistic_tolerance(interval, settings)
         noise = interval.stderr * math.sqrt(pilot.count / (settings.samples or sampler.first))
-        goal = np.minimum(noise, tolerance) if self.adaptive else noise
+        goal = noise
+        if self.adaptive:
+            goal = tolerance if sampler.split.converges_slowly else np.minimum(noise, tolerance)
         goal = np.maximum(_SHARE * goal, _NEGLIGIBLE * tolerance)
         ratio = _largest_ratio(pilot.truncation, goal)
         if not ratio:
@@ -340,8 +350,7 @@ class SplitEstimator:
             return self._sampled(sampler)
         run, settings, limit = self.run, self.settings, self._probes_left
         stop, tally = min(sampler.first, limit), None
-        if finish := self._exact_finish(sampler, stop * self._probe_cost(sampler)):
-            return finish()
+        self._give_way(sampler, stop * self._probe_cost(sampler))
         while True:
             run.progress.stage("sampling")
             run.progress.expect(stop - (tally.count if tally else 0))
@@ -352,8 +361,7 @@ class SplitEstimator:
             needs = probes_needed(interval, tolerance_at(interval.value, settings), stop)
             counts = range(stop, limit + 1)
             ahead = cheapest_stop(needs, counts, stop, self._unit_costs(sampler), self._components)
-            if finish := self._exact_finish(sampler, ahead.work):
-                return finish()
+            self._give_way(sampler, ahead.work)
             if not ahead.reachable:
                 return run.sample(sampler, pilot=tally)
             if ahead.probes == stop:
@@ -390,7 +398,7 @@ class SplitEstimator:
                 )
                 open_[found.rows] = ~met
                 tried, failed = tried + len(met), failed + int((~met).sum())
-                if split.adjustable and tried >= _FIRST_UNIT_VECTORS and 2 * failed > tried:
+                if split.adjustable and tried >= FIRST_UNIT_VECTORS and 2 * failed > tried:
                     break
             if not open_.any():
                 break
@@ -407,15 +415,11 @@ class SplitEstimator:
             failure = missed(interval, widest, advice)
         return run.report(interval, f"{sampler.method}+sweep", failure)
 
-    def _most_accurate(self, split: Split) -> Split:
-        """Return the split at the greatest accuracy that it can have."""
-        X = self.operator.probes(self.probes.fork(_PILOT).stream, 0, 1)
-        return split.tuned(self.operator, X, 0)
-
     def _by_rising_accuracy(self, split: Split) -> Iterator[Split]:
         """Yield the split, and then its most accurate form if that is another."""
         yield split
-        if (most_accurate := self._most_accurate(split)) is not split:
+        X = self.operator.probes(self.probes.fork(_PILOT).stream, 0, 1)
+        if (most_accurate := split.tuned(self.operator, X, 0)) is not split:
             yield most_accurate
 
     def _entries(self, split: Split, rows: Array) -> Iterator[DiagonalEntries]:
@@ -423,37 +427,5 @@ class SplitEstimator:
         self.run.progress.stage("unit vectors")
         if self.exact_entries:
             yield self.exact_entries(rows)
-            return
-        to_host = self.operator.backend.to_host
-        labels = self._components and to_host(self._components.labels)
-        task = UnitVectors(split, rows, labels)
-        known, weights, known_error = (
-            np.broadcast_to(to_host(part), self.operator.n)
-            for part in (split.known, split.weights, split.known_error)
-        )
-        self.run.progress.expect(len(rows))
-        for start, stop in (
-            (0, min(_FIRST_UNIT_VECTORS, task.count)),
-            (_FIRST_UNIT_VECTORS, task.count),
-        ):
-            pieces = self.run.evaluate(task, start, stop)
-            for at, values, errors, sizes in (
-                pieces if start else [DiagonalEntries.joined(list(pieces))]
-            ):
-                self.run.drew(unit_sweep(self.operator.n), len(at))
-                scale = abs(weights[at])
-                with np.errstate(over="ignore"):
-                    values, errors = weights[at] * (known[at] + values), errors + known_error[at]
-                    yield DiagonalEntries(
-                        at, values, scale * errors, scale * (sizes + abs(known[at]))
-                    )
-
-    def by_unit_vectors(self, split: Split) -> Estimate:
-        """Return the whole diagonal from unit vectors, at the split's greatest accuracy."""
-        found = DiagonalEntries.joined(
-            list(self._entries(self._most_accurate(split), np.arange(self.operator.n)))
-        )
-        values, errors, sizes = (part[np.argsort(found.rows)] for part in found[1:])
-        estimate = self.run.exact(values, errors, size=sizes, name="sweep")
-        single = self.operator.precision == np.float32 and not self.exact_entries
-        return replace(estimate, method="sweep") if single else estimate
+        else:
+            yield from by_unit_vectors(self.run, split, rows, self._components)

@@ -1,4 +1,4 @@
-"""The splits of f(A) and of A⁻¹, whose sides come from series.py or from Lanczos.
+"""The splits of f(A) and of A⁻¹, whose sides come from series.py or from lanczos_split.py.
 
 With a polynomial p under f, f(A) = p(A) + L² for L = √(f − p)(A). The diagonal of p(A) is known,
 and the noise of an entry is at most √2 times the part of it that p misses. With any other
@@ -11,7 +11,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 
 from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Entries, SparseEntries
-from ..._backends.interface import Array, Csr, Stream
-from ..._linalg.bounds import KEY, spectral_bounds
+from ..._backends.interface import Array, Csr
+from ..._linalg.bounds import spectral_bounds
 from ..._linalg.chebyshev import Expansion
-from ..._linalg.funm import Action, MatrixFunction, Prepared, TwoPass, function_of
+from ..._linalg.funm import Prepared, TwoPass, function_of
 from ..._linalg.lanczos import Reals
 from ..._linalg.matrix import Matrix, Properties
 from ..._linalg.preconditioners import Preconditioner
@@ -40,16 +40,13 @@ from .controls import (
     least_squares,
     under_reciprocal,
 )
+from .lanczos_split import ConjugateGradientSplit, LanczosSplit, pilot_rtol
 from .pattern_powers import PatternPower, centred_powers, pattern_powers
 from .series import ChebyshevSplit
-from .splits import CandidateSplits, HigherDegreeSplits, Sides, Split, row_lengths
+from .splits import CandidateSplits, Checkpoint, HigherDegreeSplits, Sides, Split, row_lengths
 
-# Until a pilot has shown the need: the bound on a row's error, as a share of a typical row. That
-# bound is the length of a whole column's error.
-_FIRST_ERROR = 5e-3
-_FIRST_BIAS = 2e-3  # the same for a series, as a share of a typical entry
+_FIRST_BIAS = 2e-3  # the error of a series in a pilot, as a share of a typical entry
 _NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f leaves nothing
-_MORE_STEPS = 1.5  # the factor on the steps, for a more accurate split
 # Lanczos is not tried against a series of no higher degree. In benchmarks/ablation.py, always
 # trying it costs up to 1.2 times, and never trying it up to 2.2 times.
 _SHORT_SERIES = 32
@@ -57,59 +54,8 @@ _CONTROL_SHARE = 0.25  # of the work ahead, that a control of higher degree may 
 _TIGHT = 0.05  # of the spectrum's width, between its outermost nodes and the bounds on it
 _RULE_STEPS = 64  # Lanczos steps in the Gauss rule that a polynomial is fitted with
 _GRID = 513
-_RULE_ENTRY, _RULE_CALLS, _RULE_POINTS = 100, 15, 200  # the cost of bounding one column's error
 
 _ZERO = Control(Polynomial([0.0]), 0.0, 0.0)
-_Self = TypeVar("_Self", bound="LanczosSplit")
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class LanczosSplit(Split):
-    """A split whose L is a function of A that Lanczos applies, and whose R is L or I.
-
-    All blocks take the same number of steps, however they are batched.
-    """
-
-    function: MatrixFunction
-    steps: int = 0
-    row_cost: float = 0.0  # the nanoseconds that a preconditioner adds for each row
-
-    adjustable = True
-
-    def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Action:
-        """Return LX with its error bounds, for the `steps` or the `rtol` that is given."""
-        return self.function.apply(operator, X, **accuracy)
-
-    def _accuracy(self, operator: Operator, X: Array, images: Action) -> float:
-        """Return the largest relative error of a column, as `rtol` measures it."""
-        lengths = operator.backend.to_host(row_lengths(images.block.T))
-        return float((images.truncation / (lengths + 1e-300)).max())
-
-    def sides(self, operator: Operator, X: Array) -> Sides:
-        images = self._images(operator, X, steps=self.steps)
-        return Sides(images.block, images.block if self.squares else X, images.error)
-
-    def cost(self, operator: Operator, costs: Costs) -> float:
-        step = operator.column_cost(costs) + costs.call / 16
-        step += operator.n * (costs.lanczos_row + self.row_cost)
-        rule = _RULE_CALLS * costs.call + _RULE_ENTRY * self.steps * (self.steps + _RULE_POINTS)
-        return self.function.passes * self.steps * step + rule * isinstance(self.function, TwoPass)
-
-    def with_pilot_steps(self: _Self, operator: Operator, error_factor: float = 1.0) -> _Self:
-        """Return the split with the steps for a pilot, at `error_factor` times the usual error."""
-        X = operator.probes(Stream("rademacher", operator.n, KEY), 0, 1)
-        rtol = error_factor * _FIRST_ERROR / operator.n**0.5
-        return replace(self, steps=self._images(operator, X, rtol=rtol).steps)
-
-    def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
-        if factor:
-            factor *= self._accuracy(operator, X, self._images(operator, X, steps=self.steps))
-        return replace(self, steps=self._images(operator, X, rtol=factor).steps)
-
-    def more_accurate(self) -> Split:
-        return replace(
-            self, steps=min(math.ceil(_MORE_STEPS * self.steps), self.function.most_steps)
-        )
 
 
 def _residual(f: Callable[[Reals], NDArray[Any]], p: Polynomial, x: Reals) -> NDArray[Any]:
@@ -137,9 +83,9 @@ def _with_tight_bounds(function: TwoPass, operator: Operator) -> TwoPass:
 
     for bounds in refinements():
         (low, high), (lower_bound, upper_bound) = bounds.ends, bounds.enclosure
+        slack = max(low - lower_bound, upper_bound - high)
         lower_bound = max(lower_bound, integrand.interval[0])
         upper_bound = min(upper_bound, integrand.interval[1])
-        slack = max(low - lower_bound, upper_bound - high)
         if slack <= _TIGHT * (high - low) + 2 * bounds.backward_error:
             break
     return replace(
@@ -174,42 +120,60 @@ def _cheaper_split(
     function: TwoPass,
     operator: Operator,
     f_values: FunctionValues,
+    checkpoint: Checkpoint,
     *,
     series: bool,
     error_factor: float = 1.0,
     names: tuple[str, ...],
     **fields: Any,
 ) -> ChebyshevSplit | LanczosSplit:
-    """Return the split whose L is this function, by a Chebyshev series or by Lanczos if cheaper.
+    """Return the split for a pilot whose L is this function, by a series or by Lanczos.
 
-    `series` says whether the spectral bounds are sure, as a series needs.
+    `series` says whether the spectral bounds are sure, as a series needs. Lanczos may have
+    `error_factor` times its usual error.
     """
-    short = None
-    if series and (
-        expansion := Expansion.of(function.integrand, _backward_error(function, operator))
-    ):
+    lanczos, short = LanczosSplit(function=function, names=("lanczos", *names), **fields), None
+    if series and (expansion := _expansion(function, operator)):
         typical = row_lengths((f_values.weights**0.5 * function.integrand(f_values.nodes))[None])[0]
         slope = 2 * typical if fields.get("squares") else 1.0  # of an entry, in its row's error
-        degree = expansion.degree_for(min(_FIRST_BIAS * f_values.size / (slope or 1), typical / 20))
-        short = ChebyshevSplit(
-            expansion=expansion, degree=degree, names=("chebyshev", *names), **fields
-        )
-        if degree <= _SHORT_SERIES:
-            return short
-    other = LanczosSplit(function=function, names=("lanczos", *names), **fields)
-    if short is None:
-        return other.with_pilot_steps(operator, error_factor)
-    # Lanczos need not be followed beyond the step at which the series is cheaper.
-    most_steps = min(short.degree // function.passes, function.most_steps)
-    brief = replace(other, function=replace(function, most_steps=most_steps))
-    other = replace(other, steps=brief.with_pilot_steps(operator, error_factor).steps)
-    at_limit = other.steps >= most_steps
-    return short if at_limit or short.cost(operator, CPU) <= other.cost(operator, CPU) else other
+        error = min(_FIRST_BIAS * f_values.size / (slope or 1), typical / 20)
+        if expansion.smooth or expansion.errors.min() <= error:
+            short = ChebyshevSplit(
+                expansion=expansion,
+                degree=expansion.degree_for(error),
+                fallback=None if expansion.smooth else lanczos,
+                names=("chebyshev", *names),
+                **fields,
+            )
+    for split in _trials(short, lanczos, operator, error_factor * pilot_rtol(operator)):
+        checkpoint(split)
+    return split
+
+
+def _expansion(function: TwoPass, operator: Operator) -> Expansion | None:
+    """Return the function's Chebyshev series, if it has one."""
+    return Expansion.of(function.integrand, _backward_error(function, operator))
+
+
+def _trials(
+    series: ChebyshevSplit | None, lanczos: LanczosSplit, operator: Operator, rtol: float
+) -> Iterator[ChebyshevSplit | LanczosSplit]:
+    """Yield forecasts of Lanczos at `rtol`, and last that split or the series if it is cheaper."""
+    if series is None or series.degree > _SHORT_SERIES:
+        most = series.cost(operator, CPU) if series else math.inf
+        for split in lanczos.lengthened(operator, rtol):
+            if split.cost(operator, CPU) >= most or (series and split.exhausted):
+                break
+            yield split
+        else:
+            return
+    assert series is not None
+    yield series
 
 
 def _exhausted(split: Split) -> bool:
     """Return whether the split uses Lanczos and has reached its limit on steps."""
-    return isinstance(split, LanczosSplit) and split.steps >= split.function.most_steps
+    return isinstance(split, LanczosSplit) and split.exhausted
 
 
 def _candidates(
@@ -246,10 +210,36 @@ def plain_function(prepared: Prepared, weights: float = 1.0) -> Split:
     assert isinstance(function, TwoPass)
     real = not np.iscomplexobj(function.integrand.sampled(2).values)
     split = LanczosSplit(function=function, weights=weights, real=real, names=("lanczos",))
-    return split.with_pilot_steps(operator)
+    *_, split = split.lengthened(operator, pilot_rtol(operator))
+    return split
 
 
-def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) -> CandidateSplits:
+def accurate_splits(prepared: Prepared, weights: float = 1.0) -> Iterator[Split]:
+    """Yield forecasts of a split of weights·f(A) that errs only by rounding, and last that split.
+
+    If there is none, the last is a LanczosSplit that is exhausted. R is L where f has a smooth
+    root, as that resolves entries over twice as many digits.
+    """
+    operator, given, _ = prepared
+    assert isinstance(given, TwoPass)
+    function = _with_tight_bounds(given, operator)
+    values, forms = function.integrand.sampled(2).values, [(function, False)]
+    real = not np.iscomplexobj(values)
+    if real and values.min() >= 0:
+        root = functools.partial(_residual_root, function.integrand.tolerant, 1, _ZERO.polynomial)
+        forms.insert(0, (_with_function(function, root), True))
+    series = None
+    for side, squares in forms:
+        fields: dict[str, Any] = {"weights": weights, "real": real, "squares": squares}
+        if (expansion := _expansion(side, operator)) and expansion.smooth:
+            series = ChebyshevSplit(expansion=expansion, degree=expansion.degree_for(0), **fields)
+            break
+    yield from _trials(series, LanczosSplit(function=side, **fields), operator, 0.0)
+
+
+def function_splits(
+    matrix: Matrix, prepared: Prepared, checkpoint: Checkpoint, weights: float = 1.0
+) -> CandidateSplits:
     """Return the splits of weights·f(A).
 
     Those with R = L come first, as their noise is never far above an entry.
@@ -261,7 +251,11 @@ def function_splits(matrix: Matrix, prepared: Prepared, weights: float = 1.0) ->
     backward_error = _backward_error(function, operator)
     real = not np.iscomplexobj(f_values.values)
     cheaper = functools.partial(
-        _cheaper_split, operator=operator, f_values=f_values, series=not warning
+        _cheaper_split,
+        operator=operator,
+        f_values=f_values,
+        checkpoint=checkpoint,
+        series=not warning,
     )
 
     def splits(powers: PowerDiagonals) -> Iterator[Split]:
@@ -341,28 +335,6 @@ def _diagonals(matrix: Matrix, operator: Operator) -> list[Any]:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ConjugateGradientSplit(LanczosSplit):
-    """A split with L = SA⁻¹S for a diagonal S, and R = I. Conjugate gradients apply it."""
-
-    balance: Array | None = None  # S
-
-    def _images(self, operator: Operator, X: Array, **accuracy: Any) -> Action:
-        if self.balance is None:
-            images = self.function.apply(operator, X, **accuracy)
-        else:
-            S = operator.backend.to_device(self.balance).astype(operator.precision)[:, None]
-            images = self.function.apply(operator, X * S, **accuracy)
-            images = images._replace(block=images.block * S)
-        assert isinstance(self.function, Solver)
-        unit = self.function.inverse_root_norm
-        return images._replace(truncation=images.truncation / unit, rounding=images.rounding / unit)
-
-    def _accuracy(self, operator: Operator, X: Array, images: Action) -> float:
-        energies = abs(operator.backend.to_host((X.conj() * images.block).sum(axis=0))) ** 0.5
-        return float((images.truncation / (energies + 1e-300)).max())
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
 class InverseRootSplit(Split):
     """A split of A⁻¹ with L = R = G†g(M).
 
@@ -403,12 +375,13 @@ class InverseRootSplit(Split):
 
 def plain_inverse(prepared: Prepared) -> Split:
     """Return the split of A⁻¹ for the plain mean, with R = I and no control."""
+    assert isinstance(prepared.function, Solver)
     solved = ConjugateGradientSplit(function=prepared.function, in_energy=True, names=("lanczos",))
     return solved.with_pilot_steps(prepared.operator)
 
 
 def inverse_splits(
-    run: Run, matrix: Matrix, prepared: Prepared, row_cost: float
+    run: Run, matrix: Matrix, prepared: Prepared, checkpoint: Checkpoint, row_cost: float
 ) -> CandidateSplits:
     """Return the splits of A⁻¹: by its square root, or else by conjugate gradients.
 
@@ -421,6 +394,7 @@ def inverse_splits(
     M = solver.preconditioned(operator)
 
     def solved() -> Iterator[Split]:
+        assert isinstance(solver, Solver)
         split = ConjugateGradientSplit(
             function=solver, in_energy=True, row_cost=row_cost, names=("lanczos", *names)
         )
@@ -443,6 +417,7 @@ def inverse_splits(
             _with_function(function, gap.root),
             M,
             f_values,
+            checkpoint,
             series=True,
             squares=True,
             row_cost=row_cost,

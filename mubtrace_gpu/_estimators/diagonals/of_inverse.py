@@ -49,7 +49,7 @@ class SampledInverseDiagonal(SolvingMethod):
         if self.auto:
             kind = self.cost_model.configuration.preconditioner
             row_cost = kind.row_cost(self.matrix.properties, run.costs) if kind else 0.0
-            splits = inverse_splits(run, self.matrix, prepared, row_cost)
+            splits = inverse_splits(run, self.matrix, prepared, estimator.checkpoint, row_cost)
             estimate = estimator.variance_reduced(splits)
         else:
             estimate = estimator.plain(plain_inverse(prepared))

@@ -16,7 +16,7 @@ from ..._backends.rounding import EPS
 from ..._linalg.bounds import KEY
 from ..._linalg.errors import require_finite
 from ..._linalg.tall import inner, magnitude
-from ..._operators.base import DEVIATIONS, Operator, double
+from ..._operators.base import DEVIATIONS, DirectDiagonal, Operator, double
 from ..._sampling.intervals import rounding
 from .splits import Sides, Split, row_lengths
 
@@ -74,17 +74,19 @@ def power_splits(operator: Operator, power: int) -> Iterator[Split]:
     yield _controlled(plain, operator, known)
 
 
+def cheap_diagonals(operator: Operator, power: int) -> Iterator[DirectDiagonal]:
+    """Yield the ways to the diagonals of A, A², … below this power, as far as they are cheap."""
+    for j in range(1, min(power - 1, _KNOWN_POWERS) + 1):
+        if (j > 2 and not _short_rows(operator)) or (direct := operator.direct_diagonal(j)) is None:
+            return
+        yield direct
+
+
 def _known_diagonals(operator: Operator, power: int) -> list[Any]:
     """Return the diagonals of I, A, A², … as far as the stored entries give them cheaply."""
-    known: list[Any] = [1.0]
-    for j in range(1, min(power - 1, _KNOWN_POWERS) + 1):
-        if j > 2 and not _short_rows(operator):
-            break
-        if (direct := operator.direct_diagonal(j)) is None:
-            break
-        with np.errstate(over="ignore", invalid="ignore"):
-            known.append(operator.backend.to_device(direct.compute()))
-    return known
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = [direct.compute() for direct in cheap_diagonals(operator, power)]
+    return [1.0, *map(operator.backend.to_device, found)]
 
 
 def _short_rows(operator: Operator) -> bool:

@@ -57,6 +57,11 @@ class Split(ABC):
         """Return a bound on the error of each row of L, which the errors of `sides` leave out."""
         return 0.0
 
+    @property
+    def converges_slowly(self) -> bool:
+        """Return whether its errors fall only as a power of the work."""
+        return False
+
     @abstractmethod
     def sides(self, operator: Operator, X: Array) -> Sides:
         """Return LX and RX, without writing to X."""
@@ -76,6 +81,11 @@ class Split(ABC):
     def more_accurate(self) -> Split:
         """Return a far more accurate split, for the few columns whose errors do not average out."""
         return self
+
+
+# This is shown each split on the way to one that is accurate enough. It does not return if an exact
+# method is less work than sampling with that split would be.
+Checkpoint = Callable[[Split], None]
 
 
 class HigherDegreeSplits(NamedTuple):

@@ -5,6 +5,10 @@
 // An eliminated node becomes an element: the clique that it leaves, kept as a list of members. A
 // live node lists its elements, then the neighbours that no element covers. That list never grows,
 // so it stays in place. Nodes with equal lists merge, and `weight` counts the rows in each.
+//
+// A hub would have its long list rewritten by each small pivot beside it. So it is left stale, at
+// the least degree that it can have, until a large pivot meets it or its own turn comes. Its list
+// can be repaired then, since a pivot gives its number to its element and is the absorbed ones' parent.
 #include <nanobind/stl/tuple.h>
 
 #include <algorithm>
@@ -21,13 +25,15 @@ using namespace mub;
 
 struct Node {
     int64_t begin = 0;         // of its list; or of its members, once it is an element
-    int length = 0, elements = 0;
+    int length = 0;
+    int elements = 0;          // in its list; -1 once it is an element itself
     int weight = 1;            // 0 once merged or eliminated
     int degree = 0;            // of an element: the weight of its members
     int outside = 0;           // of an element: that weight, less what the current pivot's shares
     int stamp = -1;            // the last pivot that met it
     int parent = -1;           // the element that absorbed it, or the node that it merged into
     int next = -1, previous = -1;  // among the nodes of its degree
+    bool stale = false;
 };
 
 class Ordering {
@@ -59,10 +65,15 @@ class Ordering {
         while (heads[lowest] < 0) ++lowest;
         const int p = heads[lowest];
         delist(p);
+        if (nodes[p].stale) return refresh(p);
         int rows = nodes[p].weight;
         nodes[p].weight = 0;
         gather_clique(p);
-        for (const int i : clique) rows += prune(i, p);
+        for (const int i : clique)
+            if (is_hub(nodes[i], nodes[p].degree, rows)) nodes[i].stale = true;
+            else meet_elements(i, p);
+        for (const int i : clique)
+            if (!nodes[i].stale) rows += prune(i, p);
         merge_twins();
 
         Node& pivot = nodes[p];
@@ -73,7 +84,8 @@ class Ordering {
         for (const int i : clique) {
             Node& node = nodes[i];
             if (!node.weight) continue;
-            node.degree = int(std::min<int64_t>(int64_t(node.degree) + pivot.degree, live)) - node.weight;
+            if (node.stale) node.degree = std::max(node.degree - rows, 0);
+            else node.degree = int(std::min<int64_t>(int64_t(node.degree) + pivot.degree, live)) - node.weight;
             enlist(i);
         }
         count(rows, pivot.degree + double(last.size()));
@@ -125,11 +137,13 @@ class Ordering {
         for (int j = 1; j <= rows; ++j) entries += below + j, flops += (below + j) * (below + j);
     }
 
-    // The pivot's live neighbours; and for each element of theirs, the weight outside that set.
+    // The pivot's live neighbours.
     void gather_clique(int p) {
         clique.clear(), hashes.clear();
         const auto add = [&](int i) {
-            if (nodes[i].weight && std::exchange(nodes[i].stamp, p) != p) delist(i), clique.push_back(i);
+            if (!nodes[i].weight || std::exchange(nodes[i].stamp, p) == p) return;
+            __builtin_prefetch(lists.data() + nodes[i].begin);
+            delist(i), clique.push_back(i);
         };
         const int* list = lists.data() + nodes[p].begin;
         for (int k = 0; k < nodes[p].elements; ++k) {
@@ -139,13 +153,61 @@ class Ordering {
             element.parent = p, steps += element.length;
         }
         for (int k = nodes[p].elements; k < nodes[p].length; ++k) add(list[k]);
-        for (const int i : clique)
-            for (int k = 0; k < nodes[i].elements; ++k) {
-                Node& element = nodes[lists[nodes[i].begin + k]];
-                if (element.parent >= 0) continue;
-                if (std::exchange(element.stamp, p) != p) element.outside = element.degree;
-                element.outside -= nodes[i].weight;
-            }
+        nodes[p].elements = -1;
+    }
+
+    // Leaving these stale divides the search's time by 4 to 6 on crossed random effects and by up to
+    // 2 on networks. Other nodes' degrees then count a hub more than once, which changed the factor's
+    // flops by -7% to +11%.
+    bool is_hub(const Node& node, int64_t pivot_degree, int pivot_rows) const {
+        return node.length > 32 && node.length > int(clique.size()) && node.degree - pivot_rows > 8 * pivot_degree;
+    }
+
+    void new_mark() {
+        if (mark == INT32_MAX) std::fill(seen.begin(), seen.end(), mark = -1);
+        ++mark;
+    }
+
+    // Makes a stale list into live elements and live neighbours again, each once, and without p.
+    void repair(int i, int p) {
+        Node& node = nodes[i];
+        int *list = lists.data() + node.begin, kept = 0;
+        new_mark(), seen[p] = mark, node.elements = 0, steps += node.length;
+        for (int k = 0; k < node.length; ++k) {
+            int j = list[k];
+            if (nodes[j].weight) list[kept++] = j;
+            if (nodes[j].elements >= 0) continue;
+            while (seen[j] != mark && nodes[j].parent >= 0) seen[j] = mark, j = nodes[j].parent;
+            if (std::exchange(seen[j], mark) != mark) list[kept++] = list[node.elements], list[node.elements++] = j;
+        }
+        node.length = kept, node.degree = live, node.stale = false;
+    }
+
+    // Gives a stale node its true degree.
+    void refresh(int i) {
+        repair(i, i);
+        Node& node = nodes[i];
+        const int* list = lists.data() + node.begin;
+        const auto add = [&](int j) { node.degree += std::exchange(seen[j], mark) != mark ? nodes[j].weight : 0; };
+        node.degree = 0;
+        for (int k = 0; k < node.elements; ++k) {
+            const Node& element = nodes[list[k]];
+            for (int m = 0; m < element.length; ++m) add(members[element.begin + m]);
+            steps += element.length;
+        }
+        for (int k = node.elements; k < node.length; ++k) add(list[k]);
+        enlist(i);
+    }
+
+    // Takes i's weight from what its elements have outside the clique of p.
+    void meet_elements(int i, int p) {
+        if (nodes[i].stale) repair(i, p);
+        const int *list = lists.data() + nodes[i].begin, weight = nodes[i].weight;
+        for (int k = 0, elements = nodes[i].elements; k < elements; ++k) {
+            Node& element = nodes[list[k]];
+            element.outside = (element.stamp == p ? element.outside : element.degree) - weight;
+            element.stamp = p;
+        }
     }
 
     // Rewrites i's list and bounds its degree outside the clique. With none it goes with the pivot,
@@ -180,8 +242,7 @@ class Ordering {
         for (size_t a = 0; a + 1 < hashes.size(); ++a) {
             Node& node = nodes[hashes[a].second];
             if (!node.weight || hashes[a + 1].first != hashes[a].first) continue;
-            if (mark == INT32_MAX) std::fill(seen.begin(), seen.end(), mark = -1);
-            ++mark;
+            new_mark();
             for (int k = 0; k < node.length; ++k) seen[lists[node.begin + k]] = mark;
             for (size_t b = a + 1; b < hashes.size() && hashes[b].first == hashes[a].first; ++b) {
                 Node& twin = nodes[hashes[b].second];

@@ -1,5 +1,6 @@
 // The sparse Cholesky factor of cholesky/, for Python. The caller owns the panels, as one array.
 #include <nanobind/stl/complex.h>
+#include <sys/mman.h>
 
 #include "cpu/cholesky/factorise.h"
 #include "cpu/cholesky/invert.h"
@@ -10,39 +11,48 @@ namespace {
 using namespace mub;
 using namespace mub::cholesky;
 
-template <class Function>
-void load(Function& function, nb::capsule capsule) {
-    function = reinterpret_cast<Function>(capsule.data());
+struct Blas {
+    Gemm gemm;
+};
+
+// OpenBLAS maps up to 128 MiB for each thread that calls it, and hangs or exits if that is refused,
+// as under `ulimit -v`. The rest is for the thread's stack and heap.
+bool has_address_space(int threads) {
+    const size_t bytes = (size_t(threads) * 200 - 64) << 20;
+    void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    return memory != MAP_FAILED && munmap(memory, bytes) == 0;
 }
 
 template <class T, class Array>
-Panels<T> panels(const Layout& layout, const Routines& blas, const Array& values) {
+Panels<T> panels(const Layout& layout, const Blas& blas, const Array& values, int threads) {
     require(int64_t(values.size()) == layout.stored, "the panels do not fit the layout");
-    return {layout, blas, const_cast<T*>(values.data())};
+    if (layout.work < 1e6) threads = 1;  // starting another takes about as long as 0.1 ms of work
+    while (threads && !has_address_space(threads)) threads /= 2;
+    return {layout, {threads ? blas.gemm : nullptr}, const_cast<T*>(values.data()), std::max(threads, 1)};
 }
 
 template <class T>
-bool factorise(const Layout& layout, const Routines& blas, Out<T> values, In<int> indptr, In<int> indices,
+bool factorise(const Layout& layout, const Blas& blas, Out<T> values, In<int> indptr, In<int> indices,
                In<T> data, Out<double> pivots, int threads, nb::handle report) {
     require(int64_t(pivots.size()) == layout.n && indptr.size() == pivots.size() + 1 && data.size() == indices.size(),
             "the arrays' sizes do not fit together");
-    return Factoriser<T>(panels<T>(layout, blas, values), indptr.data(), indices.data(), data.data(), threads, report)
+    return Factoriser<T>(panels<T>(layout, blas, values, threads), indptr.data(), indices.data(), data.data(), report)
         .run(pivots.data());
 }
 
 template <class T>
-void solve_block(const Layout& layout, const Routines& blas, In<T> values, In<T> X, Out<T> Y, int threads) {
+void solve_block(const Layout& layout, const Blas& blas, In<T> values, In<T> X, Out<T> Y, int threads) {
     require(X.ndim() == 2 && int64_t(X.shape(0)) == layout.n && Y.size() == X.size(), "the block does not fit");
-    solve(panels<T>(layout, blas, values), X.data(), Y.data(), X.shape(1), threads);
+    solve(panels<T>(layout, blas, values, threads), X.data(), Y.data(), X.shape(1));
 }
 
 template <class T>
-void invert(const Layout& layout, const Routines& blas, In<T> values, Out<T> top, Out<double> diagonal,
+void invert(const Layout& layout, const Blas& blas, In<T> values, Out<T> top, Out<double> diagonal,
             In<int> rows, In<int> columns, Out<T> entries, int threads, nb::handle report) {
     require(int64_t(diagonal.size()) == layout.n && int64_t(top.size()) == layout.in_top &&
                 rows.size() == entries.size() && columns.size() == entries.size(),
             "the arrays' sizes do not fit together");
-    Inverter<T>(panels<T>(layout, blas, values), top.data(), threads, report)
+    Inverter<T>(panels<T>(layout, blas, values, threads), top.data(), report)
         .run(diagonal.data(), entries.size(), rows.data(), columns.data(), entries.data());
 }
 
@@ -58,11 +68,9 @@ void bind(nb::class_<Layout>& layout) {
 
 MUB_BIND(m) {
     const auto a = nb::arg().noconvert();
-    nb::class_<Routines>(m, "Routines")
-        .def("__init__", [](Routines* self, nb::capsule gemm, nb::capsule herk, nb::capsule trsm, nb::capsule potrf) {
-            new (self) Routines;
-            load(self->gemm, gemm), load(self->herk, herk), load(self->trsm, trsm), load(self->potrf, potrf);
-        });
+    nb::class_<Blas>(m, "Blas").def("__init__", [](Blas* self, nb::capsule gemm) {
+        new (self) Blas{reinterpret_cast<Gemm>(gemm.data())};
+    });
     nb::class_<Layout> layout(m, "SupernodalLayout");
     layout.def(nb::init<In<int>, In<int>, In<int>, In<int>, In<int>>(), a, a, a, a, a, WithoutGil());
     layout.def_ro("stored", &Layout::stored).def_ro("in_top", &Layout::in_top);

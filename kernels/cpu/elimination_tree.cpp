@@ -22,8 +22,7 @@ namespace {
 using namespace mub;
 using Ints = std::vector<int>;
 
-// This bounds the workspace, the time of one BLAS call, and the unused triangle of a panel. It also
-// keeps far from the 16,500 rows at which OpenBLAS 0.3.30's threaded potrf crashes.
+// This bounds the workspace and the unused triangle of a panel. The slices of cholesky/layout.h rely on it.
 constexpr int widest = 256;
 
 struct Tree {

@@ -7,9 +7,11 @@
 
 #include <atomic>
 #include <chrono>
+#include <thread>
 #include <vector>
 
 #include "cpu/binding.h"
+#include "cpu/parallel.h"
 
 namespace mub {
 
@@ -25,6 +27,30 @@ class Pulse {
     bool advance(int thread, double work) {
         if ((own[thread].work += work) > 1e6) share(thread);
         return !stopped.load(std::memory_order_relaxed);
+    }
+
+    // Waits for other threads to make `ready` true, and returns whether to go on.
+    template <class Ready>
+    bool wait(int thread, const Ready& ready) {
+        for (int tries = 0; !ready(); ++tries) {
+            if (stopped) return false;
+            if (tries < 1000) std::this_thread::yield();
+            else share(thread), std::this_thread::sleep_for(std::chrono::microseconds(50));
+        }
+        return true;
+    }
+
+    // A parallel_for whose chunks may wait for earlier ones. An exception ends all waiting.
+    template <class Body>
+    void in_parallel(int64_t chunks, const Body& body) {
+        parallel_for(chunks, int(own.size()), [&](int64_t chunk, int thread) {
+            try {
+                if (!stopped) body(chunk, thread);
+            } catch (...) {
+                stopped = true;
+                throw;
+            }
+        });
     }
 
   private:

@@ -5,12 +5,12 @@
 //     Z_SJ = -Z_SS L_SJ inv(L_JJ)        Z_JJ = (inv(L_JJ)' - Z_SJ' L_SJ) inv(L_JJ)
 //
 // Z_SS lies in the panels of J's ancestors, so parents go before children. The panels of Z have the
-// shapes of L's, with both triangles of Z_JJ. Those of the top are kept. In a subtree only the path
-// from its root is needed, which each thread keeps as a stack.
+// shapes of L's, with both triangles of Z_JJ. Those of the top are kept, and are made by slices,
+// of which the first comes last and adds Z_JJ. In a subtree only the path from its root is needed,
+// which each thread keeps as a stack.
 #pragma once
 
 #include "cpu/cholesky/layout.h"
-#include "cpu/parallel.h"
 #include "cpu/pulse.h"
 
 namespace mub::cholesky {
@@ -19,25 +19,26 @@ template <class T>
 class Inverter {
   public:
     // `top` is room for the panels of Z in the top. It need not be cleared, which could take seconds.
-    Inverter(Panels<T> L, T* top, int threads, nb::handle report)
-        : L(L), layout(L.layout), threads(layout.useful(threads)), offsets(layout.count()), top(top),
-          scratch(this->threads), pulse(this->threads, report, layout.work) {}
+    Inverter(Panels<T> L, T* top, nb::handle report)
+        : L(L), layout(L.layout), offsets(layout.count()), finished(layout), top(top),
+          scratch(L.threads), pulse(L.threads, report, layout.work) {}
 
     // Writes the diagonal by the rows of A, and the entries in these rows and columns of it.
     void run(double* diagonal, int64_t wanted, const int* rows, const int* columns, T* entries) {
-        std::vector<int64_t> heads(layout.count(), -1), next(wanted);  // each supernode's entries
+        std::vector<int64_t> heads(wanted ? layout.count() : 0, -1), next(wanted);  // each supernode's entries
         for (int64_t e = 0; e < wanted; ++e) {
             require(0 <= std::min(rows[e], columns[e]) && std::max(rows[e], columns[e]) < layout.n, outside);
             int64_t& head = heads[layout.owner[std::min(layout.place[rows[e]], layout.place[columns[e]])]];
             next[e] = head, head = e;
         }
-        const auto visit = [&](int J, int thread) {
-            if (!invert(J, thread)) return;
+        const auto visit = [&](Slice slice, int thread) {
+            if (!invert(slice, thread) || slice.begin) return;
+            const int J = slice.node;
             const Supernode& node = layout.nodes[J];
             const View<T> Z = panel(J, thread);
             const int *listed = layout.rows_of(node), *end = listed + node.height;
             for (int c = 0; c < node.width; ++c) diagonal[layout.order[node.begin + c]] = std::real(Z(c, c));
-            for (int64_t e = heads[J]; e >= 0; e = next[e]) {
+            for (int64_t e = wanted ? heads[J] : -1; e >= 0; e = next[e]) {
                 const int i = layout.place[rows[e]], j = layout.place[columns[e]];
                 const int* found = std::lower_bound(listed, end, std::max(i, j));
                 require(found != end && *found == std::max(i, j), outside);
@@ -46,13 +47,16 @@ class Inverter {
             }
         };
         place_panels();
-        for (auto J = layout.top.rbegin(); J != layout.top.rend(); ++J) visit(*J, 0);
-        parallel_for(layout.forests.size(), threads, [&](int64_t forest, int thread) {
+        pulse.in_parallel(layout.tasks.size(), [&](int64_t task, int thread) {
+            const auto [begin, end] = layout.tasks.rbegin()[task];
+            for (int s = end - 1; s >= begin && !pulse.stopped; --s) visit(layout.top[s], thread);
+        });
+        pulse.in_parallel(layout.forests.size(), [&](int64_t forest, int thread) {
             const auto [begin, end] = layout.forests[forest];
             int64_t deepest = 0;
             for (int J = begin; J < end; ++J) deepest = std::max(deepest, offsets[J] + layout.nodes[J].size());
             scratch[thread].stack.at_least(deepest);
-            for (int J = end - 1; J >= begin && !pulse.stopped; --J) visit(J, thread);
+            for (int J = end - 1; J >= begin && !pulse.stopped; --J) visit({J, 0, layout.nodes[J].height}, thread);
         });
     }
 
@@ -64,8 +68,8 @@ class Inverter {
     static constexpr const char* outside = "an entry lies outside the factor's pattern";
     Panels<T> L;
     const Layout& layout;
-    int threads;
     std::vector<int64_t> offsets;  // of each panel of Z, in `top` or in its thread's stack
+    Finished finished;
     T* top;
     std::vector<Scratch> scratch;
     Pulse pulse;
@@ -85,59 +89,98 @@ class Inverter {
         return {(node.top ? top : scratch[thread].stack.memory.get()) + offsets[J], node.height};
     }
 
-    // Returns Z in these m rows and in the first n of them as columns, which are supernode K's.
-    View<T> gather(int K, const int* rows, int m, int n, int thread) {
+    // Finds where rows `begin` to `end` of a list are in supernode K's, which has them all.
+    void locate(int K, const int* rows, int begin, int end, int* positions) const {
         const Supernode& node = layout.nodes[K];
         const int* listed = layout.rows_of(node);
-        int* positions = scratch[thread].positions.at_least(layout.n);
-        for (int i = 0; i < n; ++i) positions[i] = rows[i] - node.begin;
-        for (int i = n; i < m; ++i) {
+        for (int i = begin, before = -1, row = node.begin - 1; i < end; row = rows[i], before = positions[i++]) {
             // A row is no further on in the list than in number, and just as far if the list is full.
-            const int before = positions[i - 1];
-            const int most = before + std::min(rows[i] - rows[i - 1], node.height - 1 - before);
+            const int most = before + std::min(rows[i] - row, node.height - 1 - before);
             positions[i] = listed[most] == rows[i]         ? most
                            : listed[before + 1] == rows[i] ? before + 1
                                : int(std::lower_bound(listed + before + 1, listed + most, rows[i]) - listed);
         }
-        const View<T> Z = panel(K, thread);
-        if (positions[m - 1] - positions[0] == m - 1) return Z.from(positions[0], positions[0]);
-        const View<T> G{scratch[thread].gathered.at_least(layout.largest), m};
+    }
+
+    // Returns these m rows and n columns of a panel.
+    View<T> gather(View<T> Z, const int* rows, int m, const int* columns, int n, int thread) {
+        if (rows[m - 1] - rows[0] == m - 1 && columns[n - 1] - columns[0] == n - 1) return Z.from(rows[0], columns[0]);
+        const View<T> G{scratch[thread].gathered.at_least(int64_t(m) * n), m};
         for (int j = 0; j < n; ++j)
-            for (int i = 0; i < m; ++i) G(i, j) = Z(positions[i], positions[j]);
+#pragma GCC unroll 4
+            for (int i = 0; i < m; ++i) G(i, j) = Z(rows[i], columns[j]);
         return G;
     }
 
-    // Returns false if it was told to stop.
-    bool invert(int J, int thread) {
-        const Supernode& node = layout.nodes[J];
-        const Dense<T> dense{L.blas, node.top};
+    // Subtracts from rows `first` to `last` of Z_SJ what supernode K's panel gives to Z_SS L_SJ. The
+    // panel has the block's columns of Z_SS from the block down, and by symmetry the block's rows.
+    void subtract(Slice block, int K, int first, int last, int thread) {
+        const Supernode& node = layout.nodes[block.node];
         const int width = node.width, height = node.height, *rows = layout.rows_of(node);
+        const View<T> Z = panel(block.node, thread), P = L.of(node), known = panel(K, thread);
+        const int begin = block.begin, end = block.end;
+        first = std::max(first, begin);
+        const int own = std::min(end, last) - first;  // the block's rows among those that are wanted
+        int* at = scratch[thread].positions.at_least(height);
+        for (int i = begin; i < end; ++i) at[i] = rows[i] - layout.nodes[K].begin;
+        locate(K, rows, std::max(first, end), own > 0 ? height : last, at);
+        if (width <= 2 && first == begin && last == height) {  // products would not repay a gather
+            for (int c = 0; c < width; ++c)
+                for (int j = begin; j < end; ++j) {
+                    const T *column = &known(0, at[j]), factor = P(j, c);
+                    T sum = times(column[at[j]], factor);
+                    for (int i = j + 1; i < height; ++i) {
+                        const T entry = column[at[i]];
+                        sum += times(conjugate(entry), P(i, c)), Z(i, c) -= times(entry, factor);
+                    }
+                    Z(j, c) -= sum;
+                }
+            return;
+        }
+        View<T> G = gather(known, at + first, last - first, at + begin, end - begin, thread);
+        L.dense.template subtract<plain>(last - first, width, end - begin, G, P.from(begin, 0), Z.from(first, 0));
+        if (own <= 0) return;
+        if (end < last)
+            L.dense.template subtract<left_adjoint>(own, width, last - end, G.from(own, first - begin), P.from(end, 0),
+                                                    Z.from(first, 0));
+        if (const int rest = std::max(end, last); rest < height) {
+            G = gather(known, at + rest, height - rest, at + first, own, thread);
+            L.dense.template subtract<left_adjoint>(own, width, height - rest, G, P.from(rest, 0), Z.from(first, 0));
+        }
+    }
+
+    // Returns false if it was told to stop.
+    bool invert(Slice slice, int thread) {
+        const int J = slice.node;
+        const Supernode& node = layout.nodes[J];
+        const int width = node.width, first = std::max(slice.begin, width), last = slice.end;
         const View<T> Z = panel(J, thread), P = L.of(node);
-        std::fill_n(Z.data, node.size(), T(0));
-        for (int begin = width, end; begin < height; begin = end) {
-            const int K = layout.owner[rows[begin]], past = layout.nodes[K].begin + layout.nodes[K].width;
-            for (end = begin + 1; end < height && rows[end] < past;) ++end;
-            const int m = height - begin, n = end - begin;
-            if (!pulse.advance(thread, product_work(m, n, width))) return false;
-            const View<T> G = gather(K, rows + begin, m, n, thread);
-            dense.template subtract<plain>(m, width, n, G, P.from(begin, 0), Z.from(begin, 0));
-            if (m > n)
-                dense.template subtract<left_adjoint>(n, width, m - n, G.from(n, 0), P.from(end, 0), Z.from(begin, 0));
-        }
+        for (int c = 0; c < width; ++c) std::fill(&Z(slice.begin, c), &Z(last, c), T(0));
+        layout.each_update(J, [&](Slice block, int K) {
+            if (block.begin < last && pulse.advance(thread, layout.work_of(block) * (last - first) / node.height) &&
+                (!node.top || pulse.wait(thread, [&] { return finished.lacks(K) == 0; })))
+                subtract(block, K, first, last, thread);
+        });
+        L.dense.divide(false, last - first, width, P, Z.from(first, 0));
+        if (!slice.begin && pulse.wait(thread, [&] { return finished.lacks(J) == 1; }) &&
+            pulse.advance(thread, node.work()))
+            invert_triangle(width, node.height - width, P, Z);
+        if (pulse.stopped) return false;
+        if (node.top) finished.add(J);
+        return true;
+    }
+
+    void invert_triangle(int width, int below, View<T> P, View<T> Z) const {
         for (int c = 0; c < width; ++c) Z(c, c) = 1;
-        dense.divide(true, width, width, P, Z);
-        if (const int below = height - width) {
-            dense.divide(false, below, width, P, Z.from(width, 0));
-            dense.template subtract<left_adjoint>(width, width, below, Z.from(width, 0), P.from(width, 0), Z);
-        }
-        dense.divide(false, width, width, P, Z);
+        L.dense.divide(true, width, width, P, Z);
+        L.dense.template subtract<left_adjoint>(width, width, below, Z.from(width, 0), P.from(width, 0), Z);
+        L.dense.divide(false, width, width, P, Z);
         // Rounding leaves a part that is not Hermitian, which the descendants would magnify.
         for (int j = 0; j < width; ++j)
             for (int i = j; i < width; ++i) {
                 const T mean = Z(i, j) / 2.0 + conjugate(Z(j, i)) / 2.0;
                 Z(i, j) = mean, Z(j, i) = conjugate(mean);
             }
-        return pulse.advance(thread, node.work());
     }
 };
 

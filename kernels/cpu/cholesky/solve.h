@@ -5,65 +5,95 @@
 #pragma once
 
 #include "cpu/cholesky/layout.h"
-#include "cpu/parallel.h"
 #include "cpu/pulse.h"
 
 namespace mub::cholesky {
 
-// V has k rows. `Count` is int, or a constant that lets the compiler unroll the loops over them.
-template <class T, class Count>
-void substitute(Panels<T> L, Count k, View<T> V, View<T> gathered, Pulse& pulse, int thread) {
-    const Layout& layout = L.layout;
-    const Dense<T> dense{L.blas, false};
-    for (const bool forward : {true, false})
-        for (int step = 0; step < layout.count(); ++step) {
-            const Supernode& node = layout.nodes[forward ? step : layout.count() - 1 - step];
-            if (!pulse.advance(thread, product_work(node.height, node.width, k))) return;
-            const int width = node.width, below = node.height - width, *rows = layout.rows_of(node) + width;
-            const View<T> own = V.from(0, node.begin), lower = L.of(node).from(width, 0);
-            if (forward) dense.divide(true, k, width, L.of(node), own);
-            if (width <= 4) {  // a product would not repay the gathering of its rows
-                for (int j = 0; j < width; ++j)
-                    for (int i = 0; i < below; ++i) {
-                        T* __restrict to = forward ? &V(0, rows[i]) : &own(0, j);
-                        const T* __restrict from = forward ? &own(0, j) : &V(0, rows[i]);
-                        const T factor = forward ? conjugate(lower(i, j)) : lower(i, j);
-                        for (int c = 0; c < k; ++c) to[c] -= times(from[c], factor);
-                    }
-            } else if (forward) {
-                std::fill_n(gathered.data, int64_t(k) * below, T(0));
-                dense.template subtract<right_adjoint>(k, below, width, own, lower, gathered);
-                for (int i = 0; i < below; ++i)
-                    for (int c = 0; c < k; ++c) V(c, rows[i]) += gathered(c, i);
-            } else {
-                for (int i = 0; i < below; ++i)
-                    for (int c = 0; c < k; ++c) gathered(c, i) = V(c, rows[i]);
-                dense.template subtract<plain>(k, width, below, gathered, lower, own);
+constexpr int most_columns = 32;  // in a group
+
+// One supernode's step of a substitution. V has k rows. `Count` is int, or a constant that lets the
+// compiler unroll the loops over them.
+template <bool forward, class T, class Count>
+void substitute(Panels<T> L, const Supernode& node, Count k, View<T> V, Workspace<T>& scratch) {
+    const int width = node.width, below = node.height - width, *rows = L.layout.rows_of(node);
+    const View<T> own = V.from(0, node.begin), P = L.of(node);
+    if (width <= 4) {  // a product would not repay the gathering of its rows
+        for (int step = 0; step < width; ++step) {
+            const int j = forward ? step : width - 1 - step;
+            const double reciprocal = 1 / std::real(P(j, j));
+            T x[most_columns];
+            for (int c = 0; c < k; ++c) x[c] = forward ? own(c, j) * reciprocal : own(c, j);
+            for (int i = node.height - 1; i > j; --i) {
+                T* other = V.data + int64_t(rows[i]) * k;
+                const T factor = P(i, j);
+                for (int c = 0; c < k; ++c)
+                    if (forward) other[c] -= times(x[c], conjugate(factor));
+                    else x[c] -= times(other[c], factor);
             }
-            if (!forward) dense.divide(false, k, width, L.of(node), own);
+            for (int c = 0; c < k; ++c) own(c, j) = forward ? x[c] : x[c] * reciprocal;
         }
+        return;
+    }
+    const View<T> gathered{scratch.at_least(int64_t(k) * below), k};
+    if (forward) {
+        L.dense.divide(true, k, width, P, own);
+        L.dense.template subtract<right_adjoint>(k, below, width, own, P.from(width, 0), gathered, true);
+        for (int i = 0; i < below; ++i)
+            for (int c = 0; c < k; ++c) V(c, rows[width + i]) += gathered(c, i);
+    } else {
+        for (int i = 0; i < below; ++i)
+            for (int c = 0; c < k; ++c) gathered(c, i) = V(c, rows[width + i]);
+        L.dense.template subtract<plain>(k, width, below, gathered, P.from(width, 0), own);
+        L.dense.divide(false, k, width, P, own);
+    }
+}
+
+// Solves for k columns, whose rows are `stride` apart in X and in Y. With `shared`, this is the
+// only group, and the other threads help with the subtrees of the back substitution.
+template <class T, class Count>
+void solve_group(Panels<T> L, const T* X, T* Y, int64_t stride, Count k, Workspace<T>& room, bool shared,
+                 Pulse& pulse, int caller) {
+    const Layout& layout = L.layout;
+    const View<T> V{room.at_least(int64_t(layout.n) * k), k};
+    for (int j = 0; j < layout.n; ++j)
+        for (int c = 0; c < k; ++c) V(c, j) = conjugate(X[layout.order[j] * stride + c]);
+    Workspace<T> scratch;
+    for (const Supernode& node : layout.nodes) {
+        if (!pulse.advance(caller, product_work(node.height, node.width, k))) return;
+        substitute<true>(L, node, k, V, scratch);
+    }
+    const auto back = [&](int J, Workspace<T>& scratch, int thread) {
+        const Supernode& node = layout.nodes[J];
+        if (!pulse.advance(thread, product_work(node.height, node.width, k))) return;
+        substitute<false>(L, node, k, V, scratch);
+        for (int j = node.begin; j < node.begin + node.width; ++j)
+            for (int c = 0; c < k; ++c) Y[layout.order[j] * stride + c] = conjugate(V(c, j));
+    };
+    for (auto slice = layout.top.rbegin(); slice != layout.top.rend(); ++slice)
+        if (!slice->begin) back(slice->node, scratch, caller);
+    const auto forest = [&](int64_t f, int thread) {
+        Workspace<T> scratch;
+        for (int J = layout.forests[f].second - 1; J >= layout.forests[f].first; --J) back(J, scratch, thread);
+    };
+    if (shared) return pulse.in_parallel(layout.forests.size(), forest);
+    for (size_t f = 0; f < layout.forests.size(); ++f) forest(f, caller);
 }
 
 // Y = inv(A) X, where both have this many columns.
 template <class T>
-void solve(Panels<T> L, const T* X, T* Y, int64_t columns, int threads) {
-    const Layout& layout = L.layout;
-    const int group = columns <= 8 ? 8 : columns <= 32 ? int(columns + 15) / 16 * 8 : 32;
-    int tallest = 0;
-    for (const Supernode& node : layout.nodes) tallest = std::max(tallest, node.height);
-    std::vector<Workspace<T>> scratch(threads);
-    Pulse pulse(threads);
-    parallel_for((columns + group - 1) / group, layout.useful(threads), [&](int64_t chunk, int thread) {
-        const int k = int(std::min<int64_t>(group, columns - chunk * group));
-        const View<T> V{scratch[thread].at_least((int64_t(layout.n) + tallest) * k), k};
-        const auto offset = [&](int j) { return layout.order[j] * columns + chunk * group; };
-        for (int j = 0; j < layout.n; ++j)
-            for (int c = 0; c < k; ++c) V(c, j) = conjugate(X[offset(j) + c]);
+void solve(Panels<T> L, const T* X, T* Y, int64_t columns) {
+    const int group = columns <= 8 ? 8 : columns <= most_columns ? int(columns + 15) / 16 * 8 : most_columns;
+    std::vector<Workspace<T>> rooms(L.threads);
+    Pulse pulse(L.threads);
+    pulse.in_parallel((columns + group - 1) / group, [&](int64_t chunk, int thread) {
+        const auto run = [&](auto k) {
+            solve_group(L, X + chunk * group, Y + chunk * group, columns, k, rooms[thread], columns <= group, pulse, thread);
+        };
         // Every factor solves for two columns, to measure its rounding.
-        if (k == 2) substitute(L, std::integral_constant<int, 2>(), V, V.from(0, layout.n), pulse, thread);
-        else substitute(L, k, V, V.from(0, layout.n), pulse, thread);
-        for (int j = 0; j < layout.n; ++j)
-            for (int c = 0; c < k; ++c) Y[offset(j) + c] = conjugate(V(c, j));
+        const int k = int(std::min<int64_t>(group, columns - chunk * group));
+        if (k == 1) run(std::integral_constant<int, 1>());
+        else if (k == 2) run(std::integral_constant<int, 2>());
+        else run(k);
     });
 }
 

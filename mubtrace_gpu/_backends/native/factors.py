@@ -21,16 +21,12 @@ _LISTED_ROW_BYTES, _SUPERNODE_BYTES, _ROW_BYTES, _THREAD_ROW_BYTES = 16, 96, 48,
 
 @functools.cache
 def routines(extension: Any, kind: str) -> Any:
-    """Return SciPy's routines for real ("f") or complex ("c") numbers, or None if ILP64."""
-    from scipy.linalg import cython_blas, cython_lapack
+    """Return SciPy's gemm for real ("f") or complex ("c") numbers, or None if it is ILP64."""
+    from scipy.linalg import cython_blas
 
-    capsules = vars(cython_blas)["__pyx_capi__"] | vars(cython_lapack)["__pyx_capi__"]
-    names = "dgemm dsyrk dtrsm dpotrf" if kind == "f" else "zgemm zherk ztrsm zpotrf"
-    chosen = [capsules[name] for name in names.split()]
+    capsule = vars(cython_blas)["__pyx_capi__"]["dgemm" if kind == "f" else "zgemm"]
     # A capsule's name is its C signature. Integers of another width would give wrong numbers.
-    if not all(" int *" in repr(capsule) for capsule in chosen):
-        return None
-    return extension.Routines(*chosen)
+    return extension.Blas(capsule) if " int *" in repr(capsule) else None
 
 
 class SupernodalElimination(Elimination):

@@ -75,6 +75,7 @@ CASES = {  # A, the groups and the keywords
     "single": lambda: (grid().astype(np.float32), GROUPS, {"dtype": "float32"}),
     "operator": lambda: (aslinearoperator(grid()), GROUPS, {}),
     "hub": lambda: (*crossed((1, 300, 100, 8), 2000), {}),
+    "crossed": lambda: (*crossed((600, 300), 20_000), {"rtol": 0.01}),
     "kernel": lambda: (kernel(256), GROUPS, {}),
     "outliers": lambda: (with_spectrum(np.r_[1e-6, 1e-5, np.linspace(1, 2, 254)]), GROUPS, {}),
     "B": lambda: (graded(grid()), GROUPS, {"B": graded(grid(16, 4))}),
@@ -117,7 +118,7 @@ def test_a_diagonal_matrix(backend, options):
 @pytest.mark.parametrize("name", CASES)
 def test_sampling_meets_each_groups_tolerance(only_sampling, name):
     A, groups, options = CASES[name]()
-    e = mt.trace_inverse(A, groups=groups, rtol=0.05, seed=0, **options)
+    e = mt.trace_inverse(A, groups=groups, seed=0, **{"rtol": 0.05} | options)
     assert e.converged
     assert (half_width(e) <= 0.05 * abs(e.value)).all()
     exact = truth(A, groups, options.get("B"))
@@ -168,6 +169,17 @@ def test_a_tolerance_that_probes_cannot_meet_sweeps_every_group(only_sampling):
     np.testing.assert_allclose(e.value, truth(A, groups), rtol=1e-8)
 
 
+@pytest.mark.long
+def test_a_factor_takes_over_from_a_sweep_that_cannot_meet_the_tolerance(restrict):
+    """The tiny group's sum is zero, which no bound on a solve's error can confirm."""
+    seen, A = restrict(without=["band Cholesky", "sparse Cholesky"]), grid(40, 4)
+    A = sp.block_diag([A, np.eye(2)], "csr")
+    B = sp.block_diag([sp.eye_array(1600), [[0, 1], [1, 0]]], "csr")
+    e = mt.trace_inverse(A, B=B, groups=split(1602, 1600), seed=0)
+    assert seen.taken == ["sampling", "unit vectors with dense Cholesky"]
+    assert (e.value[1], e.converged) == (0, True)
+
+
 def test_a_group_where_b_is_zero_has_the_value_zero(only_sampling):
     B = sp.block_diag([sp.csr_array((112, 112)), grid(12)], "csr")
     e = mt.trace_inverse(grid(), B=B, groups=split(256, 112), rtol=0.05, seed=0)
@@ -214,7 +226,7 @@ BUDGETS += [(name, {"samples": 24}) for name in ("graded", "hub", "outliers", "c
 def test_each_group_is_covered(only_sampling, name, budget):
     """By 95% intervals: 93% of all, and each group within three standard deviations."""
     A, groups, options = CASES[name]()
-    runs = [mt.trace_inverse(A, groups=groups, seed=s, **options, **budget) for s in range(RUNS)]
+    runs = [mt.trace_inverse(A, groups=groups, seed=s, **budget | options) for s in range(RUNS)]
     assert all(e.converged and e.samples for e in runs)
     exact = truth(A, groups, options.get("B"))
     hits = np.array([covers(e, exact) | (abs(e.value - exact) <= 1e-11 * abs(exact)) for e in runs])

@@ -26,7 +26,7 @@ from ..._linalg.tall import magnitude
 from ..._operators.base import Operator, double
 from ..._plan.method import Alternatives, Quote
 from ..._sampling.intervals import Interval, tolerance_at
-from ..._sampling.run import Run
+from ..._sampling.run import ALWAYS_ENOUGH, Run
 from ..._sampling.tally import Tally
 from ..direction import Direction
 from ..groups import GroupRun, Groups, Sweeps
@@ -36,10 +36,13 @@ from .pilot import Pilot, PilotSample, relative_deviations
 from .sampler import Forms, FormsTask
 from .solving import Solving, SolvingSampler
 
-# The smallest groups are tiny while their rows add up to no more than this, which are cheap to
-# sweep. They have no say in the number of steps or in deflation. On an 80² grid with groups of 1
-# and 20 rows beside large ones, that saves over 3 times the products.
+# The smallest groups are tiny while their rows add up to no more than this. Being cheap to sweep,
+# they have no say in the number of steps or in deflation. On an 80² grid with groups of 1 and 20
+# rows beside large ones, that takes under a third of the products.
 _TINY_ROWS = 64
+# Without a preconditioner, the work is taken to be that of so many probes until a pilot has run.
+# That gains up to 2.6 times in benchmarks/methods.py, where the pilot would be thrown away.
+_LEAST_PROBES = 64
 
 
 def _column_bounds(G: Preconditioner | None, operator: Operator) -> Any:
@@ -57,7 +60,7 @@ class GroupSolvesSampler(DerivativeSampler):
 
     sweeps: Sweeps = field(kw_only=True)
     tiny: NDArray[np.bool_] | None = field(kw_only=True)  # None if no group may be swept
-    # If so, M⁻¹ − I is sampled, and the offset has the group's sum of G†G's diagonal. With FSAI
+    # Whether M⁻¹ − I is sampled, with the groups' sums of G†G's diagonal as the offset. With FSAI
     # that halves the products, on a Matérn kernel and on a field.
     controlled: bool = field(kw_only=True)
     weights: NDArray[Any] | None = field(kw_only=True, default=None)  # of the groups, in `image`
@@ -83,7 +86,7 @@ class GroupSolvesSampler(DerivativeSampler):
         if self.tiny is None:
             return self.sweeps.choose(plain, tally.count, None, 0)
         row_cost = operator.reals_per_entry / (self.columns(operator) * self.classes)
-        # The steps were chosen for the other groups, so a sweep would leave them as large a bias.
+        # Only a tiny group's bias is a reason to sweep it: the steps were chosen for the others.
         return self.sweeps.choose(plain, tally.count, row_cost, self.tiny * plain.bias_bound)
 
 
@@ -147,6 +150,8 @@ class SampledGroups(SampledDerivative):
         auto: bool,
     ) -> None:
         super().__init__(run, matrix, direction, configuration, auto=auto)
+        least = 0 if configuration.preconditioner else min(_LEAST_PROBES, run.settings.max_samples)
+        self.cost_model = replace(self.cost_model, least_probes=least)
         self._sweeps = Sweeps(groups, run.settings)
         self._may_sweep = auto and not run.settings.samples
         self._tiny = np.zeros(len(groups.ids), bool)
@@ -183,11 +188,8 @@ class SampledGroups(SampledDerivative):
 
     def _deflated(self, pilot_sample: PilotSample) -> SolvingSampler | None:
         """Return a sampler with a basis in which each group weighs as its tolerance demands."""
-        sampler, tally, settings = (
-            pilot_sample.sampler,
-            pilot_sample.tally,
-            self.cost_model.settings,
-        )
+        sampler, tally = pilot_sample.sampler, pilot_sample.tally
+        settings = self.cost_model.settings
         assert isinstance(sampler, GroupSolvesSampler)
         size = abs(sampler.offset + tally.sum(0) / tally.count) + tally.deviation / tally.count**0.5
         scales = size if settings.samples else tolerance_at(size, settings)
@@ -229,11 +231,13 @@ class SampledGroups(SampledDerivative):
             value, truncation, rounding, size = (
                 swept.totals(part, operator) for part in (*forms[:3], abs(forms.value))
             )
-            room = tolerance_at(value, run.settings) - rounding
+            room = np.maximum(tolerance_at(value, run.settings), ALWAYS_ENOUGH * size) - rounding
             most_steps = sampler.solver.most_steps
             if sampler.steps >= most_steps or np.all(truncation <= np.maximum(room, rounding)):
                 break
             sampler = replace(sampler, steps=min(2 * sampler.steps, most_steps))
         if np.any(truncation > room):
             run.restart_if_single()
+            if alternatives.beat(Quote(fails=True)):
+                alternatives.take_over(run)
         return run.exact(value, truncation + rounding, size=size, name="sweep")

@@ -123,7 +123,7 @@ def test_coarse_products_widen_a_sweep():
         ({"groups": [0, -1, 1]}, "negative"),
         ({"groups": [0, 1, 10**12]}, "positions"),
         ({"groups": np.ma.masked_equal([0, 1, 2], 2)}, "masked"),
-        ({"groups": [0, 1, 1], "method": "xtrace"}, "'auto' or 'plain'"),
+        ({"groups": [0, 1, 1], "method": "xtrace"}, "'plain' or 'exact'"),
     ],
 )
 def test_bad_groups(options, message):

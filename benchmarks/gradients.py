@@ -1,9 +1,13 @@
-"""The value and gradient of a Matérn log-determinant, against PyTorch and linear_operator.
+"""The terms of a Gaussian likelihood and their gradients, against their peers.
 
-K = scale·C(length) + noise·I is given, and a time is that of log det K and its backward pass, as
-far as the gradient in C's entries and in the noise. Making C and differentiating it is the same
-work for all, and is timed apart. Errors are absolute: of the value, and the length of the error of
-the gradient in the logarithms of length, scale and noise. Ours are the RMS over the seeds.
+"likelihood" times both terms of a Matérn kernel against LAPACK. "field" times a sparse
+log-determinant and its backward pass against `logdet` plus `trace_inverse`, which give the value
+and one derivative. The other jobs are PyTorch's and linear_operator's log-determinants.
+
+In those, K = scale·C(length) + noise·I is given, and a time is that of log det K and its backward
+pass, as far as the gradient in C's entries and in the noise. Making C and differentiating it is the
+same work for all, and is timed apart. Errors are absolute: of the value, and the length of the
+error of the gradient in the logarithms of length, scale and noise. Ours are the RMS over the seeds.
 
 A peer's setting is run once. It counts as equally accurate if both its errors are within twice
 ours, which allows for the luck of one run. Ratios are to the fastest setting that is.
@@ -20,13 +24,16 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import problems
+import scipy.linalg
 import torch
 from linear_operator import settings
 from linear_operator.operators import DenseLinearOperator
-from timing import log, parser, print_hardware, row, show, table
+from timing import log, parser, print_hardware, row, seconds, show, table
 from torch import Tensor
 
-from mubtrace_gpu.torch import logdet
+import mubtrace_gpu as mt
+from mubtrace_gpu.torch import inv_quad_logdet, logdet
 
 LENGTH, NOISE, LUCK = 0.2, 1e-3, 2
 DOUBLE, SINGLE = torch.float64, torch.float32
@@ -162,6 +169,74 @@ def compare(problem: Matern, peer: str, backend: str, seeds: int) -> None:
         print(f"\nNo setting was as accurate, in up to {slowest / own.seconds:.1f}× our time.")
 
 
+def likelihood(rows: int, backend: str, seeds: int) -> None:
+    K, rng = problems.matern(rows, LENGTH, NOISE), np.random.default_rng(1)
+    copy, started = K.copy().T, time.perf_counter()
+    factor = scipy.linalg.cho_factor(copy, lower=True, overwrite_a=True, check_finite=False)
+    lapack = time.perf_counter() - started
+    y = scipy.linalg.blas.dtrmv(factor[0], rng.standard_normal(rows), lower=True)  # of covariance K
+    started = time.perf_counter()
+    a = scipy.linalg.cho_solve(factor, y, check_finite=False)
+    truth = np.array([y @ a, 2 * np.log(factor[0].diagonal()).sum()])
+    lapack += time.perf_counter() - started
+    del copy, factor
+
+    def run(seed: int, *, backward: bool, **options: Any) -> list[float]:
+        tensor = torch.from_numpy(K).requires_grad_(backward)
+        vector, started = torch.from_numpy(y).requires_grad_(), time.perf_counter()
+        terms = inv_quad_logdet(tensor, vector, seed=seed, backend=backend, **options)
+        (sum(terms) if backward else terms[0]).backward()
+        taken = time.perf_counter() - started
+        off = np.linalg.norm(vector.grad.numpy() / 2 - a) / np.linalg.norm(a)
+        return [taken, *(np.array([term.item() for term in terms]) - truth), off]
+
+    title = f"Both terms at {rows:,} rows, which are {truth[0]:,.1f} and {truth[1]:,.1f}"
+    errors = "error of yᵀK⁻¹y", "of log det K", "relative error of K⁻¹y"
+    table(title, "call", *errors, "time", "LAPACK's over it")
+    row("LAPACK's dpotrf and dpotrs", "", "", "", show(lapack), "")
+    for name, options in {
+        "inv_quad_logdet": {"backward": False},
+        "the same with K's gradient": {"backward": True},
+        "the same with 16 samples": {"backward": True, "samples": 16},
+    }.items():
+        times, *offs = np.transpose([run(seed, **options) for seed in range(seeds)])
+        rms, taken = np.sqrt(np.mean(np.square(offs), axis=1)), np.median(times)
+        row(name, *(f"{x:.2g}" for x in rms), show(taken), f"{lapack / taken:.1f}×")
+
+
+FIELDS = {
+    "48³ L + I": lambda: problems.grid(48, 3, 1),
+    "48³ L + 0.1 I": lambda: problems.grid(48, 3, 0.1),
+    "(48³ L + 10 I)²": lambda: problems.field(48, 3, 10),
+    "(48³ L + I)²": lambda: problems.field(48, 3, 1),
+}
+
+
+def field(backend: str) -> None:
+    columns = "logdet + trace_inverse", "with backward", "ratio", "value's error"
+    table("A sparse gradient", "matrix", "samples", *columns, "relative error of its trace")
+    for name, make in FIELDS.items():
+        A, eigenvalues = make()
+        parts = map(torch.tensor, (A.indptr, A.indices, A.data))
+        K = torch.sparse_csr_tensor(*parts, A.shape, requires_grad=True)
+        diagonal = A.tocoo().row == A.indices
+        for samples in (16, None):
+            options, found = {"samples": samples, "seed": 0, "backend": backend}, []
+            both = (functools.partial(f, A, **options) for f in (mt.logdet, mt.trace_inverse))
+            peer = sum(seconds(call, 0.4) for call in both)
+            own = seconds(functools.partial(differentiate, K, options, found), 0.6)
+            value, gradient = found[-1]
+            error = abs(value - np.log(eigenvalues).sum())
+            share = abs(gradient[diagonal].sum() / (1 / eigenvalues).sum() - 1)
+            times = show(peer), show(own), f"{own / peer:.1f}×"
+            row(name, samples or "default", *times, f"{error:.2g}", f"{share:.2g}")
+
+
+def differentiate(K: Tensor, options: dict[str, Any], found: list[Any]) -> None:
+    value = logdet(K, **options)
+    found[:] = [(value.item(), torch.autograd.grad(value, K)[0].values().numpy())]
+
+
 PEERS = {
     "torch.logdet": pytorch,
     "linear_operator-lanczos": lanczos,
@@ -169,15 +244,23 @@ PEERS = {
 }
 
 if __name__ == "__main__":
-    options = parser(__doc__, PEERS)
-    options.add_argument("--rows", type=int, default=10_000)
+    JOBS = dict.fromkeys(["likelihood", "field", *PEERS], compare)
+    options = parser(__doc__, JOBS)
+    options.add_argument("--rows", type=int, help="default: 12,000 for likelihood, else 10,000")
     options.add_argument("--seeds", type=int, default=4)
     arguments = options.parse_args()
     warnings.filterwarnings("ignore", "CG terminated")  # the sweep sets the steps
+    warnings.filterwarnings("ignore", "Sparse ")
     print_hardware(arguments.backend)
-    matern = Matern(arguments.rows)
-    log(f"value {matern.value:.2f}, gradient {matern.gradient.round(2)}")
-    log(f"by hand, with torch's cholesky and cholesky_inverse: {show(matern.by_hand)}")
-    log(f"making C and differentiating it: {show(matern.making())}")
-    for job in arguments.jobs or PEERS:
-        compare(matern, job, arguments.backend, arguments.seeds)
+    jobs = arguments.jobs or list(JOBS)
+    if "likelihood" in jobs:
+        likelihood(arguments.rows or 12_000, arguments.backend, arguments.seeds)
+    if "field" in jobs:
+        field(arguments.backend)
+    if peers := [job for job in jobs if job not in ("likelihood", "field")]:
+        matern = Matern(arguments.rows or 10_000)
+        log(f"value {matern.value:.2f}, gradient {matern.gradient.round(2)}")
+        log(f"by hand, with torch's cholesky and cholesky_inverse: {show(matern.by_hand)}")
+        log(f"making C and differentiating it: {show(matern.making())}")
+        for job in peers:
+            compare(matern, job, arguments.backend, arguments.seeds)

@@ -176,18 +176,22 @@ def for_inverse_groups(
 
 
 def for_gradient(run: Run, matrix: Matrix, gradient: Gradient, *, auto: bool) -> list[Method]:
-    """Return the methods for log det A with its gradient.
+    """Return the methods for log det A, with its gradient and a solve if they are wanted.
 
-    An operator is made dense only if it has so few rows that a fixed sample count would be exact.
+    An operator whose entries cannot be read is made dense only for method="exact", or if it has so
+    few rows that a fixed sample count would be exact.
     """
-    resources, access = run.resources(), gradient.access
+    resources, access, settings = run.resources(), gradient.access, run.settings
+    if matrix.entries and not (gradient.new_collector or gradient.columns or settings.samples):
+        return for_logdet(run, matrix, Question(Logarithm(), auto))
     fixed = fixed_configuration(run, matrix.properties, access, resources) if auto else None
     configurations = [fixed] if fixed else _configurations(run, matrix, auto, resources)
     sampling = [SampledGradient(run, matrix, gradient, each, auto=auto) for each in configurations]
     if not auto:
         return [*sampling]
-    if matrix.entries or covered_by_samples(matrix.properties.rows, run.settings):
-        ways = factorisations(matrix, resources, access.pattern)
+    readable = matrix.entries or access.approximate_inverse
+    if readable or settings.exact or covered_by_samples(matrix.properties.rows, settings):
+        ways = factorisations(matrix, resources, access.pattern if gradient.new_collector else None)
         return [*(GradientFromFactor(way, gradient) for way in ways), *sampling]
     return [*map(GradientByUnitVectors, sampling), *sampling]
 

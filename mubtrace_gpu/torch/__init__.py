@@ -9,6 +9,6 @@ if importlib.util.find_spec("torch") is None:
     )
 
 from ._hessian import hessian
-from ._logdet import logdet
+from ._logdet import inv_quad_logdet, logdet
 
-__all__ = ["hessian", "logdet"]
+__all__ = ["hessian", "inv_quad_logdet", "logdet"]

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -13,22 +16,37 @@ from .._estimators.gradient import Access
 from .._operators.base import Operator
 
 Parts: TypeAlias = "list[Tensor | None]"  # dense, one for each input; None if it takes no gradient
-_ENTRIES_AT_ONCE = 2**18
 
 
 class Triplets(NamedTuple):
-    """A sparse Hermitian matrix, sorted by rows and then columns, without duplicates."""
+    """Consecutive rows of a Hermitian matrix, sorted by row and column, without duplicates."""
 
     rows: Tensor
     columns: Tensor
     values: Tensor
 
 
-def added(parts: Parts, others: Parts | None) -> Parts:
-    """Return the sum of two gradients, in the tensors of the first."""
+class Outer(NamedTuple):
+    """The Hermitian part of weight·left·right†."""
+
+    weight: float
+    left: Tensor
+    right: Tensor
+
+
+@contextlib.contextmanager
+def using_csr() -> Iterator[None]:
+    """Run a block without PyTorch's warning about CSR, which the caller did not ask for."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        yield
+
+
+def added(parts: Parts, others: Parts | None, weight: float = 1.0) -> Parts:
+    """Return one gradient plus a multiple of another, in the tensors of the first."""
     for part, other in zip(parts, others or (), strict=False):
         if part is not None and other is not None:
-            part += other
+            part.add_(other, alpha=weight)
     return parts
 
 
@@ -52,21 +70,23 @@ class Layout(ABC):
         return Access()
 
     @abstractmethod
-    def gradient(self, left: Tensor, right: Tensor, entries: Triplets | None) -> Parts:
-        """Return the gradient if K⁻¹ were these entries plus the Hermitian part of left·right†."""
+    def gradient(self, outers: Sequence[Outer], entries: Iterable[Triplets] = ()) -> Parts:
+        """Return the gradient of tr(SK), where S is the sum of these products and entries."""
 
-    def with_columns(self, parts: Parts | None, first: int, block: Tensor) -> Parts:
-        """Return these parts with the share of some columns of K⁻¹ added."""
-        raise NotImplementedError("a layout with a pattern is given its entries of K⁻¹ instead")
+    def from_inverse(self, S: Tensor) -> Parts:
+        """Return the gradient of tr(SK), given what `access` asks for of S. It may be S itself."""
+        return [S]
 
     def shaped(self, parts: Parts) -> Parts:
         """Return the parts in the shapes and types that autograd wants."""
         return [p if p is None else p.to(x.dtype) for p, x in zip(parts, self.inputs, strict=True)]
 
-    def _factors(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        """Return P and Q, with PQᵀ the Hermitian part of left·right†."""
-        P, Q = torch.cat([left, right], 1) / 2, torch.cat([right, left], 1).conj()
-        return P.to(self.working), Q.to(self.working).resolve_conj()
+    def _factors(self, outers: Sequence[Outer]) -> tuple[Tensor, Tensor]:
+        """Return P and Q, with PQᵀ the sum of these products."""
+        none = [torch.zeros((self.rows, 0), dtype=self.working, device=self.device)]
+        P = [(weight / 2 * x).to(self.working) for weight, *pair in outers for x in pair]
+        Q = [x.conj().to(self.working) for _, *pair in outers for x in pair[::-1]]
+        return torch.cat(none + P, 1), torch.cat(none + Q, 1)
 
 
 class Dense(Layout):
@@ -74,18 +94,11 @@ class Dense(Layout):
         super().__init__(K)
         self.matrix, self.inputs = K, (K,)
 
-    def gradient(self, left: Tensor, right: Tensor, entries: Triplets | None) -> Parts:
-        P, Q = self._factors(left, right)
+    def gradient(self, outers: Sequence[Outer], entries: Iterable[Triplets] = ()) -> Parts:
+        P, Q = self._factors(outers)
         total = P @ Q.T
-        if entries:
-            total[entries.rows, entries.columns] += entries.values.to(self.working)
-        return [total]
-
-    def with_columns(self, parts: Parts | None, first: int, block: Tensor) -> Parts:
-        total = parts[0] if parts else None
-        if total is None:
-            total = block.new_empty((self.rows, self.rows), dtype=self.working)
-        total[:, first : first + block.shape[1]] = block
+        for rows, columns, values in entries:
+            total[rows, columns] += values.to(self.working)
         return [total]
 
 
@@ -123,19 +136,31 @@ class Sparse(Layout):
             rows, columns = torch.broadcast_tensors(rows, columns)
         return rows.flatten(), columns.flatten()
 
-    def gradient(self, left: Tensor, right: Tensor, entries: Triplets | None) -> Parts:
-        (rows, columns), (P, Q) = self._places, self._factors(left, right)
-        size = max(_ENTRIES_AT_ONCE // max(P.shape[1], 1), 1)
-        if self.device.type != "cpu":
-            size *= 256  # there is no cache to stay in, and each launch takes time
-        total = P.new_empty(len(rows))
-        for i, j, part in zip(*(x.split(size) for x in (rows, columns, total)), strict=True):
-            torch.sum(P.index_select(0, i).mul_(Q.index_select(0, j)), 1, out=part)
-        if entries:
-            keys, sought = entries.rows * self.rows + entries.columns, rows * self.rows + columns
+    @functools.cached_property
+    def _by_rows(self) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Return CSR's pointers, rows and columns, and the values' order if that is another."""
+        (rows, columns), order = self._places, None
+        if self.matrix.layout not in (torch.sparse_coo, torch.sparse_csr):
+            rows, order = rows.sort(stable=True)
+            columns = columns[order]
+        pointers = torch.searchsorted(rows, torch.arange(self.rows + 1, device=self.device))
+        return pointers, rows, columns, order
+
+    def gradient(self, outers: Sequence[Outer], entries: Iterable[Triplets] = ()) -> Parts:
+        n, (pointers, rows, columns, order) = self.rows, self._by_rows
+        total = torch.zeros(len(rows), dtype=self.working, device=self.device)
+        with using_csr():
+            S = torch.sparse_csr_tensor(pointers, columns, total, (n, n), check_invariants=False)
+            for outer in outers:
+                P, Q = self._factors([outer])
+                S = torch.sparse.sampled_addmm(S, P, Q.T)
+        total = S.values()
+        for some in entries:
+            span = slice(int(pointers[some.rows[0]]), int(pointers[some.rows[-1] + 1]))
+            keys, sought = some.rows * n + some.columns, rows[span] * n + columns[span]
             at = torch.searchsorted(keys, sought).clamp_(max=len(keys) - 1)
-            total += (entries.values[at] * (keys[at] == sought)).to(self.working)
-        return [total]
+            total[span] += (some.values[at] * (keys[at] == sought)).to(self.working)
+        return [total if order is None else torch.empty_like(total).index_copy_(0, order, total)]
 
     def access(self, operator: Operator) -> Access:
         def pattern() -> tuple[Any, Any]:

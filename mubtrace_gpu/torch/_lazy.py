@@ -7,7 +7,8 @@ matrix, so that takes one product with K, and some of K's entries.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ from .._linalg.preconditioners import Triangular
 from .._operators.base import Operator
 from .._operators.checks import square_size
 from .._operators.frameworks import tensors
-from ._layouts import Layout, Parts, Triplets, added
+from ._crossing import as_array
+from ._layouts import Layout, Outer, Parts, Triplets, added
 from ._terms import Terms, has_own_diagonal
 
 _LEAST_COLUMNS, _ENTRIES_AT_ONCE = 64, 2**20  # a product may take many times its block's memory
@@ -32,7 +34,11 @@ _LEAST_COLUMNS, _ENTRIES_AT_ONCE = 64, 2**20  # a product may take many times it
 class Lazy(Layout):
     def __init__(self, K: Any) -> None:
         square_size(tuple(K.shape))
-        K = K.evaluate_kernel()
+        from linear_operator.operators import CholLinearOperator
+
+        if type(K) is CholLinearOperator and K.upper:  # it stands for UᵀU, but multiplies by UUᵀ
+            K = CholLinearOperator(K.root.mT)
+        self.evaluated = K = K.evaluate_kernel()
         super().__init__(K)
         if K.dtype.is_complex:
             raise TypeError("a linear_operator object must be real; pass a complex K as a tensor")
@@ -42,12 +48,13 @@ class Lazy(Layout):
         self._host: HostBackend | None = None  # the run's, once that is known
         self.matrix = _Products(self, K.shape[0])
 
-    def _built(self, leaves: Sequence[Tensor], dtype: torch.dtype) -> Any:
+    def built(self, leaves: Sequence[Tensor], dtype: torch.dtype) -> Any:
+        """Return the same kind of object over these tensors, in this precision."""
         return self._tree(*(x.to(dtype) if x.is_floating_point() else x for x in leaves))
 
     def _operator(self, dtype: torch.dtype) -> Any:
         if dtype not in self._operators:
-            self._operators[dtype] = self._built(self._detached, dtype)
+            self._operators[dtype] = self.built(self._detached, dtype)
         return self._operators[dtype]
 
     def multiply(self, X: Tensor) -> Tensor:
@@ -64,42 +71,38 @@ class Lazy(Layout):
         if isinstance(operator.backend, HostBackend) and self.device.type == "cpu":
             self._host = operator.backend
 
-        def array(tensor: Tensor) -> Array:
-            if isinstance(operator.backend, HostBackend):
-                return tensor.cpu().numpy()
-            if tensors.is_cuda(tensor.device):
-                return tensors.cupy_view(tensor)
-            return operator.backend.to_device(tensor.cpu().numpy())
-
         def approximate_inverse(width: int, double: bool) -> tuple[Triangular, Array]:
             # The entries must be those of the products, which a kernel's precision may change.
             terms = Terms.of(self._operator(torch.float64) if double else K)
             assert terms is not None
-            factor = Csr(self.rows, *map(array, terms.approximate_inverse(width)))
-            return Triangular(factor), array(terms.diagonal)
+            *factor, diagonal = (
+                as_array(x, operator.backend)
+                for x in (*terms.approximate_inverse(width), terms.diagonal)
+            )
+            return Triangular(Csr(self.rows, *factor)), diagonal
 
         return Access(True, approximate_inverse)
 
-    def gradient(self, left: Tensor, right: Tensor, entries: Triplets | None) -> Parts:
-        size = max(_LEAST_COLUMNS, _ENTRIES_AT_ONCE // self.rows)
-        total: Parts | None = None
-        for pair in zip(left.split(size, 1), right.split(size, 1), strict=True):
-            total, entries = added(self._gradient(pair[0], pair[1], entries), total), None
+    def gradient(self, outers: Sequence[Outer], entries: Iterable[Triplets] = ()) -> Parts:
+        size, (P, Q) = max(_LEAST_COLUMNS, _ENTRIES_AT_ONCE // self.rows), self._factors(outers)
+        joined = [torch.cat(part) for part in zip(*entries, strict=True)]
+        sparse, total = Triplets(*joined) if joined else None, None
+        for left, right in zip(P.split(2 * size, 1), Q.split(2 * size, 1), strict=True):
+            slopes = functools.partial(_slopes, left.contiguous(), right.contiguous(), sparse)
+            total, sparse = added(self._pulled_back(slopes), total), None
         assert total is not None
         return total
 
-    def _gradient(self, left: Tensor, right: Tensor, entries: Triplets | None) -> Parts:
+    def from_inverse(self, S: Tensor) -> Parts:
+        if Terms.of(self.evaluated):
+            return self._pulled_back(lambda K: [(K.to_dense(), S)])
+        return self.gradient([Outer(1.0, S, torch.eye(len(S), dtype=S.dtype, device=S.device))])
+
+    def _pulled_back(self, slopes_of: Callable[[Any], Iterable[tuple[Tensor, Tensor]]]) -> Parts:
+        """Return the gradient in the inputs, given it in some tensors that are made from K."""
         leaves = [x.detach().requires_grad_(x.requires_grad) for x in self.inputs]
         with torch.enable_grad():
-            K = self._built(leaves, self.working)
-            P, Q = self._factors(left, right)
-            if terms := Terms.of(K):
-                outputs, slopes = zip(*terms.slopes(P, Q, entries), strict=True)
-            else:
-                trace = (P * K.matmul(Q)).sum()
-                if entries:
-                    trace = trace + (K.diagonal() * entries.values).sum()
-                outputs, slopes = (trace,), (torch.ones_like(trace),)
+            outputs, slopes = zip(*slopes_of(self.built(leaves, self.working)), strict=True)
             wanted = [leaf for leaf in leaves if leaf.requires_grad]
             found = iter(torch.autograd.grad(outputs, wanted, slopes, allow_unused=True))
         parts = [next(found) if leaf.requires_grad else None for leaf in leaves]
@@ -112,10 +115,20 @@ class Lazy(Layout):
                 parts[i] = part.clone()
         return parts
 
-    def with_columns(self, parts: Parts | None, first: int, block: Tensor) -> Parts:
-        units = torch.zeros_like(block)
-        units[first : first + block.shape[1]].fill_diagonal_(1)
-        return added(self.gradient(block, units, None), parts)
+
+def _slopes(
+    P: Tensor, Q: Tensor, entries: Triplets | None, K: Any
+) -> Iterable[tuple[Tensor, Tensor]]:
+    """Return tensors that are made from K, each with its gradient of tr(SK) for S = PQᵀ + entries.
+
+    Unless K is a sum of terms, the entries are a diagonal.
+    """
+    if terms := Terms.of(K):
+        return terms.slopes(P, Q, entries)
+    trace = (P * K.matmul(Q)).sum()
+    if entries:
+        trace = trace + (K.diagonal() * entries.values).sum()
+    return [(trace, torch.ones_like(trace))]
 
 
 class _Products(LinearOperator):  # type: ignore[misc]

@@ -7,19 +7,18 @@ are folded into the gradient, which keeps memory flat in the number of probes.
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
-from torch.utils import dlpack
 
-from .._backends.interface import Array, Csr
-from .._backends.places import is_device_array, on_host
+from .._backends.interface import Array
 from .._linalg.preconditioners import LowRank, Preconditioner, Scaling, Triangular
-from .._operators.frameworks import tensors
-from ._layouts import Layout, Parts, Triplets, added
+from ._crossing import as_tensor
+from ._layouts import Layout, Outer, Parts, Triplets, added, using_csr
 
 _WAITING_COLUMNS, _WAITING_ENTRIES = 64, 2**23  # blocks are folded once they exceed both
+_GRAM_ENTRIES = 2**18  # of G†, in one product with G
 
 
 class Pieces:
@@ -27,80 +26,80 @@ class Pieces:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._left: list[Tensor] = []
-        self._right: list[Tensor] = []
-        self._folded: Parts | None = None
-        self._entries: Triplets | None = None
+        self._outers: list[Outer] = []
+        self._folded: Parts = []
+        self._inverse: Tensor | None = None  # if it is exact
+        self._control = 0.0
+        self._G: Triplets | None = None  # the triangular or diagonal G of the control variate
 
     def _tensor(self, array: Array) -> Tensor:
-        """Return PyTorch's own copy, on the matrix's device."""
-        if not (is_device_array(array) and tensors.is_cuda(self._layout.device)):
-            return torch.tensor(on_host(array), device=self._layout.device)
-        copy = dlpack.from_dlpack(array).clone()
-        # CuPy may use the array's memory again at once. Taking a view of the copy makes its stream
-        # wait for PyTorch's.
-        tensors.cupy_view(copy)
-        return copy.to(self._layout.device)
-
-    def _blocks(self) -> tuple[Tensor, Tensor]:
-        n, device = self._layout.rows, self._layout.device
-        empty = torch.zeros((n, 0), dtype=torch.float64, device=device)
-        return torch.cat([empty, *self._left], 1), torch.cat([empty, *self._right], 1)
+        return as_tensor(array, self._layout.device)
 
     def add(self, left: Array, right: Array) -> None:
-        columns = sum(block.shape[1] for block in self._left)
+        columns = sum(outer.left.shape[1] for outer in self._outers)
         if columns >= max(_WAITING_COLUMNS, _WAITING_ENTRIES / len(left)):
-            self._folded = added(self._layout.gradient(*self._blocks(), None), self._folded)
-            self._left, self._right = [], []
-        pair = self._tensor(left), self._tensor(right)
-        self._left.append(pair[0])
-        self._right.append(pair[1])
+            self._folded = added(self._layout.gradient(self._outers), self._folded)
+            self._outers = []
+        self._outers.append(Outer(1.0, self._tensor(left), self._tensor(right)))
 
     def take_columns(self, first: int, block: Array) -> None:
-        self._folded = self._layout.with_columns(self._folded, first, self._tensor(block))
+        columns, layout = self._tensor(block), self._layout
+        if self._inverse is None:
+            self._inverse = columns.new_empty((layout.rows, layout.rows), dtype=layout.working)
+        self._inverse[:, first : first + columns.shape[1]] = columns
 
     def take_entries(self, entries: Array) -> None:
-        self._folded = [self._tensor(entries).to(self._layout.working)]
+        self._inverse = self._tensor(entries).to(self._layout.working)
 
     def finish(self, weight: float, control: float, G: Preconditioner | None) -> None:
-        for part in (*self._left, *(self._folded or ())):
-            if part is not None:
-                part *= weight
+        self._outers = [outer._replace(weight=weight) for outer in self._outers]
+        self._folded = [part if part is None else part.mul_(weight) for part in self._folded]
         if not control:
             return
+        rows = columns = torch.arange(self._layout.rows, device=self._layout.device)
+        values = torch.ones_like(rows, dtype=torch.float64)
         if isinstance(G, Triangular):
-            rows, columns, values = self._gram(G.G)
-        else:
-            rows = columns = torch.arange(self._layout.rows, device=self._layout.device)
-            values = torch.ones_like(rows, dtype=torch.float64)
+            pointers, columns, values = map(self._tensor, (G.G.indptr, G.G.indices, G.G.data))
+            rows, columns = torch.repeat_interleave(pointers.diff().long()), columns.long()
         if isinstance(G, Scaling):
-            values = self._tensor(G.factors) ** 2
+            values = self._tensor(G.factors)
         if isinstance(G, LowRank):  # G = I + USU†, and U is orthonormal only to rounding
             U = self._tensor(G.U)
             S = torch.diag(self._tensor(G.shrinks - 1)).to(U.dtype)
-            self._left.append(U @ (control * (2 * S + S @ (U.mH @ U) @ S)))
-            self._right.append(U)
-        self._entries = Triplets(rows, columns, control * values)
+            self._outers.append(Outer(control, U @ (2 * S + S @ (U.mH @ U) @ S), U))
+        self._control, self._G = control, Triplets(rows, columns, values)
 
-    def _gram(self, G: Csr) -> Triplets:
-        """Return G†G."""
-        pointers, columns, values = map(self._tensor, (G.indptr, G.indices, G.data))
-        places = torch.stack([torch.repeat_interleave(pointers.diff().long()), columns.long()])
-        factor, adjoint = (
-            torch.sparse_coo_tensor(*pair, (G.n, G.n), check_invariants=False)
-            for pair in ((places, values), (places.flip(0), values.conj().resolve_conj()))
+    def _gram(self, weight: float) -> Iterator[Triplets]:
+        """Yield weight·G†G some rows at a time, since all of it has many times G's entries."""
+        if self._G is None:
+            return
+        n, (rows, columns, values) = self._layout.rows, self._G
+        if len(values) == n:
+            yield Triplets(rows, columns, weight * values.abs() ** 2)
+            return
+        size = max(n * _GRAM_ENTRIES // len(values), 1)
+        G = torch.sparse_coo_tensor(
+            torch.stack([rows, columns]), values, (n, n), is_coalesced=True, check_invariants=False
         )
-        with warnings.catch_warnings():  # it goes through CSR, which the caller did not ask for
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            product = torch.sparse.mm(adjoint, factor).coalesce()
-        rows, columns = product.indices()
-        return Triplets(rows, columns, product.values())
+        for first in range(0, n, size):
+            (inside,) = ((columns >= first) & (columns < first + size)).nonzero().T
+            places = torch.stack([columns[inside], rows[inside]])
+            adjoint = torch.sparse_coo_tensor(
+                places, weight * values[inside].conj(), (n, n), check_invariants=False
+            )
+            with using_csr():
+                product = torch.sparse.mm(adjoint, G).coalesce()
+            i, j = product.indices()
+            yield Triplets(i, j, product.values())
 
-    def gradients(self, factor: Tensor) -> Parts:
-        """Return a new tensor for each of the layout's inputs, times the output's own gradient."""
-        if self._left or self._entries:
-            parts = added(self._layout.gradient(*self._blocks(), self._entries), self._folded)
-        else:
-            assert self._folded is not None
-            parts = [part if part is None else part.clone() for part in self._folded]
-        return self._layout.shaped([part if part is None else part.mul_(factor) for part in parts])
+    def gradients(self, weight: float, others: Sequence[Outer]) -> Parts:
+        """Return the gradient for weight·K⁻¹ plus some products, in a new tensor for each input."""
+        layout = self._layout
+        if not weight:
+            return layout.shaped(layout.gradient(others))
+        if self._inverse is not None:
+            parts = layout.from_inverse(weight * self._inverse)
+            return layout.shaped(added(parts, layout.gradient(others) if others else None))
+        outers = [outer._replace(weight=weight * outer.weight) for outer in self._outers]
+        parts = layout.gradient([*outers, *others], self._gram(weight * self._control))
+        return layout.shaped(added(parts, self._folded, weight))

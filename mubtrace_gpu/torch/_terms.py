@@ -30,26 +30,55 @@ def has_own_diagonal(K: Any) -> bool:
     return type(K)._diagonal is not LinearOperator._diagonal and all(map(has_own_diagonal, inner))
 
 
-def _flattened(K: Any, factor: Any) -> list[tuple[Any, Tensor]] | None:
-    """Return each term's factor with its matrix or diagonal; None for a subclass, as unknown."""
+def summands(K: Any, factor: Any = 1.0) -> list[tuple[Any, Any]]:
+    """Return the objects whose weighted sum is factor·K, each after its weight.
+
+    Here and below a subclass counts as unknown, since it may stand for another matrix.
+    """
     from linear_operator import operators as kinds
 
-    kind = type(K)
-    if isinstance(K, Tensor):
-        return [(factor, K)] if K.layout == torch.strided else None
-    if kind is kinds.DenseLinearOperator:
-        return _flattened(K.tensor, factor)
-    if kind is getattr(kinds, "KernelLinearOperator", None):  # its products use this same tensor
-        return _flattened(K.covar_mat, factor)
-    if kind is kinds.ConstantMulLinearOperator:
-        return _flattened(K.base_linear_op, factor * K.expanded_constant.reshape(()))
-    diagonal = kinds.DiagLinearOperator, kinds.ConstantDiagLinearOperator
-    if kind in (*diagonal, kinds.IdentityLinearOperator):
-        return [(factor, K.diagonal())]
-    if kind in (kinds.SumLinearOperator, kinds.PsdSumLinearOperator, kinds.AddedDiagLinearOperator):
-        terms = [_flattened(part, factor) for part in K.linear_ops]
-        return None if None in terms else [term for some in terms for term in some or ()]
-    return None
+    if type(K) is kinds.ConstantMulLinearOperator:
+        return summands(K.base_linear_op, factor * K.expanded_constant.reshape(()))
+    if type(K) in (
+        kinds.SumLinearOperator,
+        kinds.PsdSumLinearOperator,
+        kinds.AddedDiagLinearOperator,
+        kinds.KroneckerProductAddedDiagLinearOperator,
+        kinds.LowRankRootAddedDiagLinearOperator,
+    ):
+        return [term for part in K.linear_ops for term in summands(part, factor)]
+    return [(factor, K)]
+
+
+def is_diagonal(K: Any) -> bool:
+    from linear_operator import operators as kinds
+
+    return type(K) in (
+        kinds.DiagLinearOperator,
+        kinds.ConstantDiagLinearOperator,
+        kinds.IdentityLinearOperator,
+        kinds.KroneckerProductDiagLinearOperator,
+    )
+
+
+def _flattened(K: Any, factor: Any) -> list[tuple[Any, Tensor]] | None:
+    """Return each term's factor with its matrix or diagonal, or None if a term has neither."""
+    from linear_operator import operators as kinds
+
+    terms: list[tuple[Any, Tensor]] = []
+    for weight, term in summands(K, factor):
+        if type(term) is getattr(kinds, "KernelLinearOperator", None):
+            found = _flattened(term.covar_mat, weight)  # its products use this same tensor
+        elif is_diagonal(term):
+            found = [(weight, term.diagonal())]
+        else:
+            tensor = term.tensor if type(term) is kinds.DenseLinearOperator else term
+            dense = isinstance(tensor, Tensor) and tensor.layout == torch.strided
+            found = [(weight, tensor)] if dense else None
+        if found is None:
+            return None
+        terms += found
+    return terms
 
 
 @dataclass

@@ -1,12 +1,15 @@
-"""log det A with its exact gradient A⁻¹, from a Cholesky factor."""
+"""log det A with its exact gradient A⁻¹ and with A⁻¹Y, from one Cholesky factor."""
 
 from __future__ import annotations
 
+import numpy as np
+
+from ..._backends.rounding import EPS
 from ..._estimate import Estimate
 from ..._linalg.factor.cholesky import Factorisation, Work
 from ..._plan.method import Alternatives
 from ..._sampling.run import Run
-from ..gradient import Gradient, checked_for_accuracy
+from ..gradient import Gradient, Solution, inaccuracy
 from .base import FactorMethod
 from .logdet import exact_logdet
 
@@ -19,20 +22,32 @@ class GradientFromFactor(FactorMethod):
         self._gradient = gradient
 
     def cost(self, work: Work) -> float:
-        if self._gradient.access.pattern:
-            return work.factorise + work.selected_inverse
-        properties = self.factorisation.properties
-        return work.factorise + properties.rows * properties.reals_per_entry * work.solve
+        gradient, properties = self._gradient, self.factorisation.properties
+        columns, inverting = gradient.columns, 0.0
+        if gradient.new_collector and gradient.access.pattern:
+            inverting = work.selected_inverse
+        elif gradient.new_collector:
+            columns += properties.rows
+        return work.factorise + inverting + columns * properties.reals_per_entry * work.solve
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky, gradient = self.factorise(run), self._gradient
-        estimate, gradient.collector = exact_logdet(run, cholesky), gradient.new_collector()
-        if gradient.collector is None:
-            return estimate
-        run.progress.stage("inverting")
-        if pattern := gradient.access.pattern:
-            gradient.collector.take_entries(cholesky.factor.selected_inverse(*pattern()))
-        else:
-            for first, block in cholesky.factor.inverse_columns():
-                gradient.collector.take_columns(first, block)
-        return checked_for_accuracy(run, cholesky.matrix, estimate, cholesky.inverse_error)
+        gradient, error = self._gradient, 0.0
+        cholesky = self.factorise(run, sharp=bool(gradient.new_collector or gradient.columns))
+        estimate, factor = exact_logdet(run, cholesky), cholesky.factor
+        if gradient.Y is not None:
+            Y = cholesky.backend.to_device(gradient.Y)
+            with np.errstate(over="ignore", invalid="ignore"):
+                block = factor.solve(Y)
+                form = float((Y.conj() * block).real.sum())
+            gradient.solution = Solution(block, form, cholesky.inverse_error)
+        if gradient.new_collector:
+            run.progress.stage("inverting")
+            gradient.collector, error = gradient.new_collector(), cholesky.inverse_error
+            if pattern := gradient.access.pattern:
+                gradient.collector.take_entries(factor.selected_inverse(*pattern()))
+            else:
+                for first, block in factor.inverse_columns():
+                    gradient.collector.take_columns(first, block)
+        single = cholesky.matrix.given_eps > EPS
+        warning = inaccuracy(run.settings, error, gradient.solution, single=single)
+        return run.unconverged(estimate, warning)

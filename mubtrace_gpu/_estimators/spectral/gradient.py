@@ -8,6 +8,8 @@ gives x†log(M)x (Gardner, Pleiss, Bindel, Weinberger and Wilson, 2018). For an
 So the preconditioner is a control variate (Wenger, Pleiss, Hennig, Cunningham and Gardner, 2022):
 the nearer M is to I, the less is left to sample. c minimises ‖I − cM‖_F. It comes from columns
 that are the same in every run, and so causes no bias.
+
+A block Y that is to be solved for joins the pilot's probes, and shares their products.
 """
 
 from __future__ import annotations
@@ -19,17 +21,20 @@ import numpy as np
 
 from ..._backends.interface import Array, Stream
 from ..._backends.resources import Resources
+from ..._backends.rounding import EPS
 from ..._estimate import Estimate
-from ..._linalg.bounds import COLUMNS, KEY
+from ..._linalg.bounds import COLUMNS, FEWEST_STEPS, KEY
 from ..._linalg.lanczos import Lanczos, more_steps
 from ..._linalg.matrix import Matrix, Properties
 from ..._linalg.preconditioners import Fsai, FsaiOfOperator, Nystrom
+from ..._linalg.quadrature.resolvents import Inverse
 from ..._linalg.solver import Solver
 from ..._operators.base import Operator
 from ..._plan.method import Alternatives, Method, Quote
 from ..._probes import unit_sweep
 from ..._sampling.run import Run
-from ..gradient import MOST_ERROR, Access, Collector, Gradient, checked_for_accuracy
+from ..gradient import MOST_ERROR, Access, Collector, Gradient, inaccuracy
+from ..inverse_form import InverseForm, Iterate
 from .advice import advised
 from .forecasts import Configuration
 from .pilot import PilotSample
@@ -38,9 +43,14 @@ from .solving import SolvedForms, Solving, SolvingSampler
 
 # A solve's relative error in the energy norm. It biases the gradient by as much at most, and the
 # value by about its square, which is then the size of the jump where the number of steps changes.
-_ACCURACY, _SWEEP_ACCURACY = 1e-5, 1e-9
+_ACCURACY, _SWEEP_ACCURACY = 1e-4, 1e-9
+_VALUE_SHARE = 0.02  # of the tolerance, that the quadrature may take
+_SOLVE_STEPS = 2  # a solve to eight digits takes so many times the steps of the spectral bounds
 _LATER_ERROR = 10  # the probes after the pilot may err by this many times as much
 _RANK, _RANK_ENTRIES = 256, 2**25  # the largest Nyström preconditioner, with a fixed sample count
+# With a fixed sample count, a large sparse matrix with rows this short gets no FSAI. On a 48³ grid
+# that makes the call 7 times as fast, and the noise of the gradient's entries 6 times as large.
+_SHORT_ROW, _MANY_ROWS = 8, 2**14
 
 
 @dataclass
@@ -49,9 +59,10 @@ class _SolveRecord:
 
     collector: Collector | None
     control: float
-    accuracy: float = _ACCURACY
+    accuracy: float  # infinite if only the quadrature's error matters
+    form: InverseForm | None = None  # until it has had its steps
     columns: int = 0
-    worst: float = 0.0  # the largest relative error of a solve
+    worst: float = 0.0  # the largest relative error of a solve that the collector took
 
 
 @dataclass(eq=False)
@@ -76,28 +87,59 @@ class _GradientSampler(SolvingSampler):
 
 
 class _Solves(Solving):
+    """The recurrence from a block of probes. It forms solutions only if someone takes them."""
+
     def __init__(self, sampler: _GradientSampler, operator: Operator, X: Array) -> None:
         self._X, self._sampler, self._operator = X, sampler, operator
-        self._cg = sampler.solver.start(operator, X.copy())
+        record, solver = sampler.record, sampler.solver
+        # Further columns would slow the probes' steps, whether or not these take Y far.
+        joins = record.form and record.form.B.shape[1] <= X.shape[1]
+        self._form = record.form if joins else None
+        block = np.concatenate([X, self._form.B], axis=1) if self._form else X.copy()
+        self._cg = solver.start(operator, block) if record.collector or self._form else None
+        if not self._cg:
+            self._lanczos = sampler.lanczos(operator, block)
 
     def advance(self, steps: int) -> Forms:
-        self._energies = self._cg.advance(steps)
-        return Forms.of(self._energies.jacobi, self._sampler.problem.integrand)
+        if self._cg:
+            T, *self._norms = self._cg.advance(steps)
+        else:
+            T = self._lanczos.advance(steps)
+        self._T = T.columns(slice(self._X.shape[1]))
+        return Forms.of(self._T, self._sampler.problem.integrand)
 
     def within(self, accuracy: float) -> bool:
-        """Return whether every column has this relative accuracy, or all that rounding allows."""
-        _, size, truncation, rounding = self._energies
-        return bool(np.all(truncation <= np.maximum(accuracy * size, rounding / _LATER_ERROR)))
+        """Return whether each probe's solve has this relative accuracy, or all that rounding lets.
+
+        That is read from the Jacobi matrices, and so is the same with or without the solutions.
+        """
+        if math.isinf(accuracy):
+            return True
+        T, least = self._T, self._sampler.solver.lower_bound
+        # These are squared energy norms, and the truncation is at least half the Radau bound.
+        size, truncation, rounding, _ = Forms.of(T, Inverse(least))
+        floor = rounding * (T.backward_error * T.scale / least) / _LATER_ERROR**2
+        return bool(np.all(2 * truncation <= np.maximum(accuracy**2 * size, floor)))
 
     def finish(self) -> None:
-        record, (_, size, truncation, rounding) = self._sampler.record, self._energies
+        if not self._cg:
+            return
+        record, X, operator = self._sampler.record, self._X, self._operator
+        Y, count = self._cg.solution(), X.shape[1]
+        if self._form:
+            self._form.iterate = Iterate(Y[:, count:].copy(), *(x[count:] for x in self._norms))
+            record.form, Y = None, Y[:, :count].copy()
         if record.collector:
-            _, adjoint = self._sampler.solver.multipliers(self._operator)
-            Y = self._cg.solution()
-            Y -= record.control * self._X
-            record.collector.add(adjoint(Y), adjoint(self._X))
-        record.columns += self._X.shape[1] * self._operator.reals_per_entry
-        record.worst = max(record.worst, float(((truncation + rounding) / (size + 1e-300)).max()))
+            _, adjoint = self._sampler.solver.multipliers(operator)
+            operator.backend.update(
+                X, Y, operator.backend.to_device(np.full(count, -record.control))
+            )
+            record.collector.add(adjoint(Y), adjoint(X))
+            size, truncation, rounding = (x[:count] for x in self._norms)
+            record.columns += count * operator.reals_per_entry
+            record.worst = max(
+                record.worst, float(((truncation + rounding) / (size + 1e-300)).max())
+            )
 
 
 def fixed_configuration(
@@ -114,6 +156,8 @@ def fixed_configuration(
         return Configuration(preconditioner=FsaiOfOperator(make=access.approximate_inverse))
     if not settings.samples:
         return None
+    if properties.form == "sparse" and n >= _MANY_ROWS and properties.nnz < _SHORT_ROW * n:
+        return Configuration()
     rank = max(min(_RANK, n // 4, _RANK_ENTRIES // n), 1)
     kind = Nystrom(rank) if properties.form == "operator" else Fsai()
     fits = kind.size(properties) <= resources.memory
@@ -121,7 +165,7 @@ def fixed_configuration(
 
 
 class SampledGradient(SolvedForms):
-    """The sampling method for log det A together with its gradient."""
+    """The sampling method for log det A, together with its gradient and A⁻¹Y if they are wanted."""
 
     def __init__(
         self,
@@ -132,18 +176,41 @@ class SampledGradient(SolvedForms):
         *,
         auto: bool,
     ) -> None:
-        super().__init__(run, matrix, configuration, auto=auto)
+        # A collector weighs all columns alike, and so cannot take the colour classes of a probe.
+        colours = auto and matrix.properties.form == "sparse" and not gradient.new_collector
+        super().__init__(run, matrix, configuration, ["colours"] * colours, auto=auto)
         self.gradient = gradient
+        self._form: InverseForm | None = None
+
+    def solving_cost(self, columns: int) -> float:
+        """Return the predicted cost of solving for so many columns to eight digits."""
+        steps = _SOLVE_STEPS * (self.forecast.bounds_steps if self.forecast else FEWEST_STEPS)
+        reals = columns * self.matrix.properties.reals_per_entry
+        return self.cost_model.probes(reals / self.cost_model.columns, steps)
+
+    def quote(self) -> Quote:
+        quote, solving = super().quote(), self.solving_cost(self.gradient.columns)
+        if ahead := quote.exploration:
+            return quote._replace(exploration=ahead._replace(best_case=ahead.best_case + solving))
+        return quote._replace(cost=quote.cost + solving)
 
     def _sampler(self, run: Run, operator: Operator, solver: Solver) -> SolvingSampler:
-        control = 0.0
-        if self.auto and self.gradient.access.diagonal:
+        gradient, control = self.gradient, 0.0
+        collector = gradient.new_collector() if gradient.new_collector else None
+        if collector and self.auto and gradient.access.diagonal:
             X = operator.probes(Stream("gaussian", operator.n, KEY), 0, COLUMNS)
             T = Lanczos(solver.preconditioned(operator), X, solver.scale).advance(1)
             control = float(T.alpha.sum() / (T.alpha**2 + T.beta**2).sum()) / T.scale
-        record = _SolveRecord(self.gradient.new_collector(), control)
+        if gradient.Y is not None:
+            self._form = InverseForm(solver, operator, gradient.Y)
+        # With a fixed sample count, the value is to be smooth and the same with any gradient.
+        accuracy = _ACCURACY if collector or run.settings.samples else math.inf
+        record = _SolveRecord(collector, control, accuracy, self._form)
         probes, first = run.settings.probes(operator.n), self.cost_model.pilot_probes
         return _GradientSampler(probes, self.problem, first, solver=solver, record=record)
+
+    def _colours(self, count: int) -> Array:
+        return self.matrix.sparse.colours(count)
 
     def release(self) -> None:
         pilot_sample = self.pilot_sample  # whose solver may yet serve GradientByUnitVectors
@@ -151,21 +218,44 @@ class SampledGradient(SolvedForms):
         self.pilot_sample = pilot_sample
 
     def _has_converged(self, pilot_sample: PilotSample, solving: _Solves) -> bool:
-        return solving.within(_ACCURACY)
+        (_, sampler, forms, tally, _), settings = pilot_sample, self.cost_model.settings
+        assert isinstance(sampler, _GradientSampler)
+        if not settings.samples:
+            error, rounding = (sampler.probes.fold(part, tally.count).mean() for part in forms[1:3])
+            tolerance = sampler.tolerance(sampler.offset + tally.sum(0) / tally.count, settings)
+            if error > max(_VALUE_SHARE * tolerance, rounding):
+                return False
+        return solving.within(sampler.record.accuracy)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         pilot_sample = self.pilot_sample
         assert pilot_sample is not None
-        assert isinstance(pilot_sample.sampler, _GradientSampler)
+        operator, sampler = pilot_sample.operator, pilot_sample.sampler
+        assert isinstance(sampler, _GradientSampler)
+        warning = self.solve(run.on(operator))
+        may_factorise = self.matrix.entries or self.gradient.access.approximate_inverse
+        if warning and may_factorise and alternatives.beat(Quote(fails=True)):
+            alternatives.take_over(run)
         if run.settings.samples:
-            estimate = self._mean(run.on(pilot_sample.operator, self.drawn), pilot_sample)
+            estimate = self._mean(run.on(operator, self.drawn), pilot_sample)
         else:
             estimate = self.sample(run, alternatives, self.remedies())
-        sampler = pilot_sample.sampler
-        weight = (
-            sampler.probes.weight * sampler.columns(pilot_sample.operator) / sampler.record.columns
-        )
-        return self.finished(run.on(pilot_sample.operator), estimate, sampler, weight)
+        weight = sampler.probes.weight * sampler.columns(operator) / (sampler.record.columns or 1)
+        return self.finished(run.on(operator), run.unconverged(estimate, warning), sampler, weight)
+
+    def solve(self, run: Run) -> str | None:
+        """Solve for Y, if there is one, and return a warning if the solution is not accurate."""
+        if self._form is None:
+            return None
+        run.progress.stage("solving")
+        solution = self.gradient.solution = self._form.solve()
+        if solution.error > _ACCURACY:
+            run.restart_if_single()
+        assert self._form.iterate is not None
+        if self._form.iterate.converged:
+            return inaccuracy(run.settings, 0, solution, single=self.matrix.given_eps > EPS)
+        cause = f"the solve for the quadratic term has not converged in {Solver.most_steps} steps"
+        return advised(cause, self.remedies())
 
     def _mean(self, run: Run, pilot_sample: PilotSample) -> Estimate:
         """Return the mean of a fixed sample count. It has no interval, so no count is too small."""
@@ -186,7 +276,8 @@ class SampledGradient(SolvedForms):
         self.gradient.collector = record.collector
         if record.worst > MOST_ERROR:
             run.restart_if_single()
-        return checked_for_accuracy(run, self.matrix, estimate, record.worst)
+        warning = inaccuracy(run.settings, record.worst, None, single=self.matrix.given_eps > EPS)
+        return run.unconverged(estimate, warning if estimate.converged else None)
 
 
 class GradientByUnitVectors(Method):
@@ -204,23 +295,22 @@ class GradientByUnitVectors(Method):
         sampling = self._sampling
         if sampling.pilot_sample is None:
             return Quote(exact=True)
-        columns = sampling.matrix.properties.rows * sampling.matrix.properties.reals_per_entry
-        probes = columns / sampling.cost_model.columns
-        return Quote(
-            sampling.cost_model.probes(probes, sampling.pilot_sample.sampler.steps), exact=True
-        )
+        columns = sampling.matrix.properties.rows + sampling.gradient.columns
+        return Quote(sampling.solving_cost(columns), exact=True)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        sampling = self._sampling
+        sampling, new_collector = self._sampling, self._sampling.gradient.new_collector
         assert sampling.pilot_sample is not None
         operator, sampler, *_, warning = sampling.pilot_sample
         assert isinstance(sampler, _GradientSampler)
-        n, record = operator.n, _SolveRecord(sampling.gradient.new_collector(), 0, _SWEEP_ACCURACY)
-        sampler, run = replace(sampler, probes=unit_sweep(n), record=record), run.on(operator)
+        n, run = operator.n, run.on(operator)
+        unsolved = sampling.solve(run)
+        record = _SolveRecord(new_collector() if new_collector else None, 0, _SWEEP_ACCURACY)
+        sampler = replace(sampler, probes=unit_sweep(n), record=record)
         forms = Forms.joined(list(run.evaluate(FormsTask(sampler), 0, n)))
         value, error = sampler.offset + forms.value.sum(), (forms.truncation + forms.rounding).sum()
         size = n + abs(sampler.offset) + abs(forms.value).sum()
         estimate = run.exact(value, error, size=size, name="sweep")
         if warning and estimate.converged:
             estimate = run.unconverged(estimate, advised(warning, sampling.remedies()))
-        return sampling.finished(run, estimate, sampler, 1.0)
+        return sampling.finished(run, run.unconverged(estimate, unsolved), sampler, 1.0)

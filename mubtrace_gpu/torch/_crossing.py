@@ -1,0 +1,31 @@
+"""Blocks on their way between PyTorch and the estimator's backend."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import dlpack
+
+from .._backends.interface import Array, Backend, HostBackend
+from .._backends.places import is_device_array, on_host
+from .._operators.frameworks import tensors
+
+
+def as_array(tensor: Tensor, backend: Backend) -> Array:
+    """Return the tensor in this backend's memory. It may be a view, so never write to it."""
+    tensor = tensor.detach().resolve_conj().resolve_neg().contiguous()
+    if tensors.is_cuda(tensor.device) and not isinstance(backend, HostBackend):
+        return tensors.cupy_view(tensor)
+    return backend.to_device(tensor.cpu().numpy())
+
+
+def as_tensor(array: Array, device: torch.device) -> Tensor:
+    """Return the array on this device. It may be a view, so its owner must not write to it."""
+    if not (is_device_array(array) and tensors.is_cuda(device)):
+        return torch.from_numpy(np.require(on_host(array), requirements=["C", "W"])).to(device)
+    copy = dlpack.from_dlpack(array).clone()
+    # CuPy may use the array's memory again at once. Taking a view of the copy makes its stream wait
+    # for PyTorch's.
+    tensors.cupy_view(copy)
+    return copy.to(device)

@@ -22,6 +22,7 @@ from .._estimators.diagonals.of_exponential import (
 )
 from .._estimators.diagonals.of_function import FunctionByUnitVectors, SampledFunctionDiagonal
 from .._estimators.diagonals.of_inverse import SampledInverseDiagonal
+from .._estimators.direct.block_eigenvectors import BlockEigenvectors
 from .._estimators.direct.derivative import (
     DerivativeBySelectedInversion,
     DerivativeBySolves,
@@ -229,8 +230,10 @@ def for_function_diagonal(
     sampling = SampledFunctionDiagonal(run, matrix, f, weight, auto=auto)
     if not auto:
         return [sampling]
-    dense = Eigenvectors(matrix, Arbitrary(f, matrix.past_zero), weight, run.resources())
-    return [dense, FunctionByUnitVectors(run, matrix, f, weight), sampling]
+    arguments = matrix, Arbitrary(f, matrix.past_zero), weight, run.resources()
+    by_blocks = [BlockEigenvectors(*arguments)] if matrix.properties.form == "sparse" else []
+    unit_vectors = FunctionByUnitVectors(run, matrix, f, weight)
+    return [Eigenvectors(*arguments), *by_blocks, unit_vectors, sampling]
 
 
 def for_exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Method]:
@@ -242,8 +245,8 @@ def for_exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Me
     unit_vectors = TaylorByUnitVectors(run, exponential)
     if exponential.needs_series(run):
         return [unit_vectors, SampledTaylorSeries(run, exponential)]
-    dense, _, sampling = for_function_diagonal(run, matrix, f, weight, auto=auto)
-    return [dense, unit_vectors, sampling]
+    *eigenvectors, _, sampling = for_function_diagonal(run, matrix, f, weight, auto=auto)
+    return [*eigenvectors, unit_vectors, sampling]
 
 
 def _configurations(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ _NODES = 2**9, 2**13  # numbers of nodes, tried in turn; the degree may reach ha
 _SERIES_TOLERANCE = 1e-9  # the error allowed in the whole series, relative to g's largest value
 # A root at the end of the interval, or a kink, leaves more. Its series is still of use to sample.
 _ROUGH_TOLERANCE = 1e-3
-_BLOCK = 64  # terms that are evaluated together
 
 
 class Expansion(NamedTuple):
@@ -71,7 +71,8 @@ def _series_at(x: Reals, coefficients: Reals) -> Reals:
     With k split into a block and a place in it, the sum is a product of matrices. For 4,096 terms
     that takes a tenth of the time of Clenshaw's recurrence in NumPy.
     """
-    blocks = np.pad(coefficients, (0, -len(coefficients) % _BLOCK)).reshape(-1, _BLOCK)
+    width = math.isqrt(len(coefficients))
+    blocks = np.pad(coefficients, (0, -len(coefficients) % width)).reshape(-1, width)
     angles = 1j * np.arccos(x.clip(-1, 1))[:, None]
-    within = np.exp(angles * np.arange(_BLOCK)) @ blocks.T
-    return (within * np.exp(angles * (_BLOCK * np.arange(len(blocks))))).real.sum(axis=1)
+    within = np.exp(angles * np.arange(width)) @ blocks.T
+    return (within * np.exp(angles * (width * np.arange(len(blocks))))).real.sum(axis=1)

@@ -80,12 +80,37 @@ def test_real_matrices(name):
     np.testing.assert_allclose(e.value[rows], solved[rows].diagonal(), rtol=1e-7)
 
 
-def test_small_components_share_their_unit_vectors():
+def test_small_components_share_their_unit_vectors(restrict):
+    restrict(without=["eigenvectors"])
     block = field(6, 1)
     e = mt.diagonal_function(sp.kron(sp.eye_array(2000), block, format="csr"), np.sqrt, seed=0)
     assert not e.stderr.any()
     assert e.matvecs < 2000
     np.testing.assert_allclose(e.value, np.tile(of_function(block, np.sqrt), 2000), rtol=1e-9)
+
+
+def test_each_component_is_rounded_at_its_own_scale(backend, restrict):
+    """A solver of the whole matrix would lose every digit of the small components."""
+    restrict(only=["eigenvectors with components"])
+    scales = np.array([1e-24, 1, 1e24, 1e-6, 3])
+    blocks = [field(4), twisted(field(4)), field(7, 1), np.eye(1), field(30, 1)]
+    order = np.random.default_rng(0).permutation(70)
+    A = sp.block_diag([s * B for s, B in zip(scales, blocks, strict=True)], "csr")
+    truth = np.hstack(
+        [s**0.5 * of_function(B, np.sqrt) for s, B in zip(scales, blocks, strict=True)]
+    )
+    e = mt.diagonal_function(A[order][:, order], np.sqrt, seed=0, backend=backend)
+    assert e.method == "exact"
+    np.testing.assert_allclose(e.value, truth[order], rtol=1e-12)
+    assert holds(e, truth[order], 1e-12).all()
+
+
+def test_a_badly_scaled_matrix_with_components_converges():
+    A = mt.read_matrix(data_file("mhd1280b.mtx"))
+    e = mt.diagonal_function(A, np.sqrt, rtol=0.05, seed=0)
+    assert (e.samples, e.converged) == (0, True)
+    # The squares of a row of √A add up to A's entry.
+    assert (e.interval[0] <= A.diagonal().real ** 0.5 * (1 + 1e-12)).all()
 
 
 @pytest.mark.parametrize(

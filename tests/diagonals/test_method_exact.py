@@ -82,14 +82,15 @@ def test_unit_vectors_take_functions_of_any_shape(f, no_memory):
     assert_exact(mt.diagonal_function(GRID, f, backend="numpy", **LOOSE), of_function(GRID, f))
 
 
+@pytest.mark.parametrize("method", ["unit vectors", "eigenvectors with components"])
 @settings(max_examples=10)
-@given(sizes=st.lists(st.integers(1, 6), min_size=1, max_size=6), seed=st.integers(0, 99))
-def test_components_in_any_order_share_their_columns(sizes, seed):
+@given(sizes=st.lists(st.integers(1, 6), min_size=2, max_size=6), seed=st.integers(0, 99))
+def test_components_in_any_order(method, sizes, seed):
     rng = np.random.default_rng(seed)
     A = sp.block_diag([rng.standard_normal((k, k)) for k in sizes], "csr")
     order = rng.permutation(sum(sizes))
     A = sp.csr_array(A + A.T)[order][:, order]
-    with restricted(only=["unit vectors"]):
+    with restricted(only=[method]):
         e = mt.diagonal_function(A, np.exp, **LOOSE)
     assert_exact(e, of_function(A, np.exp))
 
@@ -133,13 +134,13 @@ def test_a_star_with_a_huge_hub():
 
 
 def test_without_memory_there_is_an_error_and_no_estimate(no_memory):
-    with pytest.raises(ValueError, match="does not fit in the free memory"):
+    with pytest.raises(ValueError, match="not fit in the free memory"):
         mt.diagonal_inverse(GRID, backend="numpy", **LOOSE)
 
 
 @pytest.mark.long
 def test_nor_does_a_jump_in_a_dense_spectrum_get_one(no_memory):
-    with pytest.raises(ValueError, match="does not fit in the free memory"):
+    with pytest.raises(ValueError, match="not fit in the free memory"):
         mt.diagonal_function(field(3000, 1), lambda x: x > 2, backend="numpy", **LOOSE)
 
 

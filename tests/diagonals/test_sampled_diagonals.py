@@ -169,6 +169,7 @@ def test_a_tight_tolerance_buys_a_control_of_higher_degree(name, A, only_samplin
 
     monkeypatch.setattr(functions, "control", watched)
     monkeypatch.setattr(functions, "_CONTROL_SHARE", 10)
+    monkeypatch.setattr(functions, "FITTING_CALLS", 0)
     rtol = 0.01 if name == "inverse" else 1e-4
     assert_sound(call(A, rtol=rtol, seed=0), of_function(A, f), rtol)
     assert degrees[0] == 4 < degrees[-1]

@@ -51,6 +51,9 @@ _NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f le
 # trying it costs up to 1.2 times, and never trying it up to 2.2 times.
 _SHORT_SERIES = 32
 _CONTROL_SHARE = 0.25  # of the work ahead, that a control of higher degree may take
+# The cost of fitting controls and tabulating their remainders, in Lanczos steps of no size. It is
+# the 35 ms that sampling takes on a matrix of 64 rows.
+FITTING_CALLS = 600
 _TIGHT = 0.05  # of the spectrum's width, between its outermost nodes and the bounds on it
 _RULE_STEPS = 64  # Lanczos steps in the Gauss rule that a polynomial is fitted with
 _GRID = 513
@@ -194,9 +197,10 @@ def _candidates(
 
     def higher_degree(cost_ahead: float) -> HigherDegreeSplits | None:
         # On a mesh, the variance falls at least as fast as the inverse square of the degree.
+        fitting = FITTING_CALLS * CPU.call
         works = [
-            (power.cost + cost_ahead * (known / power.steps) ** 2, power)
-            for power in pattern_powers(matrix, _CONTROL_SHARE * cost_ahead)
+            (fitting + power.cost + cost_ahead * (known / power.steps) ** 2, power)
+            for power in pattern_powers(matrix, _CONTROL_SHARE * cost_ahead - fitting)
             if power.steps > known
         ]
         return HigherDegreeSplits(min(works)[0], later(matrix, min(works)[1])) if works else None

@@ -14,7 +14,7 @@ from ..._linalg.matrix import Matrix
 from ..._plan.method import Alternatives, Method, Quote
 from ..._sampling.run import Run
 from .estimator import SplitEstimator
-from .functions import accurate_splits, function_splits, plain_function
+from .functions import FITTING_CALLS, accurate_splits, function_splits, plain_function
 from .host_staged import staged_if_full
 from .lanczos_split import LanczosSplit
 from .splits import Split
@@ -50,10 +50,11 @@ class SampledFunctionDiagonal(Method):
         self, run: Run, matrix: Matrix, f: Callable[[Any], Any], weight: float, *, auto: bool
     ) -> None:
         self._matrix, self._f, self._weight, self._auto = matrix, f, weight, auto
-        self._product_cost = matrix.operator.column_cost(run.costs) + run.costs.call / 8
+        product = matrix.operator.column_cost(run.costs) + run.costs.call / 8
+        self._least_cost = _LEAST_PRODUCTS * product + FITTING_CALLS * run.costs.call
 
     def quote(self) -> Quote:
-        return Quote(_LEAST_PRODUCTS * self._product_cost)
+        return Quote(self._least_cost)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         run.progress.stage("bounding the spectrum")

@@ -57,9 +57,6 @@ ORDERING, FACTORED = (
 )
 PIECES = {
     "band Cholesky": Piece(FACTORED, named("band Cholesky"), False),
-    "Cuthill–McKee ordering": Piece(
-        FACTORED, set_to(f"{ORDERING}.CuthillMcKee", search_cost=lambda _: math.inf), False
-    ),
     "sampling a factor's solves": Piece(("trace_inverse", "kirchhoff"), named("solves"), False),
     "eigenvalues of components": Piece(SUMS, named("eigenvalues of components"), False),
     "a plan for each shift": Piece(("shifts",), named("each shift"), False),

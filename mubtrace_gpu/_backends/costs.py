@@ -61,12 +61,12 @@ class Costs:
 # Measured with the native backend on two cores. The numpy backend shares the table, so that one
 # seed takes one method on every CPU.
 CPU = Costs(
-    sparse_entry=0.3,
-    lanczos_row=2.0,
+    sparse_entry=0.15,
+    lanczos_row=1.0,
     opaque_row=50.0,
     dense_read=0.4,
     product_flop=0.016,
-    narrowest=5,
+    narrowest=8,
     call=60_000,
     sparse_pass=2.0,
     dense_pass=0.5,

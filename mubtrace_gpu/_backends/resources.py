@@ -14,7 +14,7 @@ _MEMORY_SHARE = 0.8  # of what is free, since sizes are estimates and other proc
 _DEVICE_COPIES = 2.25  # CuPy works on a copy, with a workspace
 # A full device takes the method that an empty one would, if the host can do that within a minute.
 _FOR_THE_SAME_RESULT = 60e9
-_CALLS = 8  # the fixed cost of an analysis or a factorisation, in Lanczos steps of no size
+_CALLS = 4  # the fixed cost of an analysis or a factorisation, in Lanczos steps of no size
 
 
 class Placement(NamedTuple):

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from .._backends.interface import Stream
 from .._operators.base import Operator
-from .lanczos import Jacobi, Lanczos, more_steps
+from .lanczos import Jacobi, Lanczos, more_steps, steps_to_go
 from .lanczos_batches import LanczosBatches
 
 # The same columns in every run, so that what is found does not depend on the seed.
@@ -70,6 +70,16 @@ class SpectralBounds:
         pivots = T.pivots(np.asarray(points) / T.scale)
         outside: Any = (side * pivots > 0).all(axis=(0, 1))
         return outside, outside & (T.mass @ T.christoffel(pivots) <= _MASS)
+
+    def steps_to_exclude(self, point: float) -> float:
+        """Return a forecast of the further steps until this point is shown to be a lower bound."""
+        T = self.jacobi
+        pivots, earlier = T.pivots(np.array([point / T.scale])), 3 * T.steps // 4
+        before, now = (
+            (k, float(T.mass @ T.first(k).christoffel(pivots[:k])[:, 0]) / _MASS)
+            for k in (earlier, T.steps)
+        )
+        return steps_to_go(before, now)
 
     @functools.cached_property
     def enclosure(self) -> tuple[float, float]:

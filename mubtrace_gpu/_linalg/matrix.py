@@ -52,7 +52,8 @@ class Properties:
     single: bool = False  # it is held in single precision
     is_diagonal: bool = False
     dominance: float = -math.inf  # Gershgorin's lower bound on M's eigenvalues
-    variance: float = 0.0  # the variance of M's eigenvalues, if A is dense
+    margin: float = -math.inf  # 1 − Σ radii / Σ diagonal, an upper bound for an M-matrix
+    variance: float = 0.0  # of the eigenvalues over their mean: M's if dense, A's if an operator
     passes: int = 1  # products with the caller's matrix in one with this, which is 2 for A†A
 
     @property
@@ -195,8 +196,13 @@ def _of_operator(operator: Operator, given_eps: float) -> Matrix:
     # An asymmetry within the products' own rounding is allowed for already.
     skew = max(behaviour.asymmetry - _ONE_SAMPLE * (operator.eps + behaviour.measured_error), 0)
     perturbation = behaviour.norm * (behaviour.measured_error + _ONE_SAMPLE * skew)
+    spread = min(behaviour.norm / behaviour.mean, operator.n) if behaviour.mean > 0 else 1
     properties = Properties(
-        operator.n, "operator", 0, operator.reals_per_entry, operator.precision == np.float32
+        operator.n,
+        "operator",
+        reals_per_entry=operator.reals_per_entry,
+        single=operator.precision == np.float32,
+        variance=max(spread**2 - 1, 0),
     )
     return Matrix(operator, properties, power_of_two(behaviour.norm), given_eps, perturbation)
 
@@ -260,7 +266,8 @@ def _as_definite(matrix: Matrix) -> Matrix:
         raise not_definite(f"diagonal entry {int(diagonal.argmin())} is {worst:.6g}")
     with np.errstate(over="ignore"):
         margins = 1 - radii / diagonal
-    properties = replace(matrix.properties, dominance=float(margins.min()))
+        margin = 1 - float((radii / matrix.scale).sum() / (diagonal / matrix.scale).sum())
+    properties = replace(matrix.properties, dominance=float(margins.min()), margin=margin)
     if isinstance(entries, SparseEntries):
         balanced = max(-properties.dominance, float(margins.max())) <= SUM_ERROR
         if balanced and every(abs(entries.row_sums()) <= SUM_ERROR * diagonal):

@@ -44,6 +44,7 @@ class Behaviour(NamedTuple):
     mark: complex = 0  # v†Au
     margin: float = 0  # how far rounding may move that
     terms: int | None = None  # the effective length of its sums, as measured
+    mean: float = 0  # tr A / n, from two samples
 
     def agrees_with(self, other: Behaviour) -> bool:
         """Return whether a later examination saw the same fixed matrix, within this `margin`."""
@@ -176,7 +177,8 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     mark = unit * complex(backend.to_host(backend.column_dots(v, Au / unit))[0])
     margin = DEVIATIONS * unit * max(allowed, gap)
     hermitian = operator.within_rounding(skew, measured_error)
-    seen = Behaviour(False, measured_error, norm, skew, hermitian, mark, margin)
+    mean = unit * float(backend.column_dots(X, Y / unit).real.mean()) / operator.n
+    seen = Behaviour(False, measured_error, norm, skew, hermitian, mark, margin, mean=mean)
     if again or max(sum_error(operator.n, operator.eps), measured_error) <= _NEGLIGIBLE:
         return seen
     # One more step of the power method brings out a hub, whose row has the signs of its column.

@@ -15,10 +15,13 @@ from .method import Quote
 
 # These two are preferences, and not measurements. An exact answer is worth so many times the cost
 # of an estimate, and an answer that meets the tolerance is worth five minutes.
-PREMIUM, RESCUE = 1.5, 300e9
-# An exploration may cost a third of the work that it could save. In benchmarks/ablation.py, a
-# factor of 1 made a call 3.6 times as long, and one of 10 made another 2.0 times as long.
-PAYBACK = 3
+PREMIUM, RESCUE = 1.2, 300e9
+# An exploration may cost half of the work ahead. If it is in vain, a call then takes 1.5 times as
+# long as it had to.
+PAYBACK = 2
+# A pilot's past work cannot be saved by leaving it. But it counts for this share, since a forecast
+# that has been too hopeful so far may go on being so.
+_PAST_SHARE = 0.5
 
 
 class Decision(NamedTuple):
@@ -34,12 +37,13 @@ def decide(quotes: Sequence[Quote]) -> Decision | None:
     firm = [i for i, quote in enumerate(quotes) if quote.firm and _weighed(quote) < math.inf]
     best = min(firm, key=lambda i: _weighed(quotes[i]), default=None)
     ahead = math.inf if best is None else _weighed(quotes[best])
-    budget = ahead / PREMIUM - sum(quote.spent for i, quote in enumerate(quotes) if i != best)
+    spent = sum(quote.spent for i, quote in enumerate(quotes) if i != best)
+    budget = ahead / PREMIUM - _PAST_SHARE * spent
 
     # The most promising unfinished pilot goes on if it is within that budget.
     pilots = [i for i, quote in enumerate(quotes) if not quote.firm and quote.cost <= budget]
     pilot = min(pilots, key=lambda i: quotes[i].cost, default=None)
-    if pilot is not None:  # it is assumed to need as much work again as it has had
+    if pilot is not None:  # so what is explored in vain is a share of its whole work
         ahead = quotes[pilot].cost + quotes[pilot].spent
 
     # But first comes any exploration that is cheap beside the work ahead, and may shorten it.

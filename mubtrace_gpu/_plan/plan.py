@@ -37,6 +37,13 @@ class Plan:
         quotes = (method.quote() for method in self._methods)
         return min((sum(quote.exploration or [quote.cost]) for quote in quotes), default=math.inf)
 
+    @property
+    def least_exploration(self) -> float:
+        """Return the cost of the cheapest exploration of an exact method, or 0 if there is none."""
+        quotes = (method.quote() for method in self._methods)
+        costs = (quote.exploration.cost for quote in quotes if quote.exact and quote.exploration)
+        return min((cost for cost in costs if cost < math.inf), default=0.0)
+
     def choose(self, rival: Quote | None = None) -> Method | None:
         """Explore as `decide` says, and return the best method, or None if none beats `rival`."""
         while True:

@@ -18,6 +18,7 @@ from ..sketch import Sketch
 from .base import FactorMethod
 
 _COLUMNS = 128  # that XTrace is assumed to solve for, to meet a tolerance
+_PASSES = 6  # the work on a column beside its solve, in Lanczos steps without a product
 
 
 class SampledSolves(FactorMethod):
@@ -30,13 +31,14 @@ class SampledSolves(FactorMethod):
         self.names = ("solves", factorisation.name)
         samples = run.settings.samples  # XTrace solves twice for each
         self._columns = 2 * samples * run.probe_columns if samples else _COLUMNS
+        self._algebra = _PASSES * run.operator.n * run.costs.lanczos_row  # for each of them
 
     @abstractmethod
     def operator(self, cholesky: BoundedFactor, solve_cost: float) -> Solves:
         """Return the operator whose trace is wanted."""
 
     def cost(self, work: Work) -> float:
-        return work.factorise + self._columns * work.solve
+        return work.factorise + self._columns * (work.solve + self._algebra)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         operator = self.operator(self.factorise(run), self.factorisation.work().solve)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from ..._backends.costs import Costs
+from ..._backends.rounding import SUM_ERROR
 from ..._linalg.bounds import COLUMNS, FEWEST_STEPS
 from ..._linalg.matrix import Properties
 from ..._linalg.preconditioners import PreconditionerKind
@@ -24,6 +25,12 @@ _QUADRATURE_CALLS = 12  # the fixed cost of a pilot's checkpoint, in Lanczos ste
 _SINGLE = 0.6  # a step in single precision, against one in double
 _SCALING_PASSES = 10  # passes over a sparse matrix, to scale it and find its moments
 _STILL_TO_GO = 0.5  # the steps ahead of an unfinished pilot, as a share of those it has taken
+# Before a pilot, the spectral bounds of a matrix that is not diagonally dominant are taken to need
+# the first number of steps, and no bounds to need more than the second.
+_BOUNDS_STEPS, _MOST_BOUNDS_STEPS = 24, 48
+# A sample's relative deviation is then taken to be this over √n, and the probes to be at most so
+# many pilots' worth. Both are at the low end of what the inputs of benchmarks/methods.py show.
+_DEVIATION, _MOST_PILOTS = 0.1, 4
 
 # One sample's standard deviation is such a share of the sum only if few eigenvalues dominate it.
 # With a fixed sample count deflation saves no work, so the share must be larger.
@@ -66,6 +73,7 @@ class Forecast:
     variation: float = 0.0  # one sample's standard deviation, as a share of the sum
     classes: int = 1  # colour classes that a probe is split into
     tried: frozenset[str] = frozenset()  # refinements that are not to be tried again
+    steps_ahead: float | None = None  # in the present stage, if its rate of convergence is known
 
 
 class Refinement(NamedTuple):
@@ -103,10 +111,10 @@ class SamplingCosts:
     def quote(self, forecast: Forecast | None) -> Quote:
         """Return the method's quote, after a pilot with this forecast or before any."""
         if forecast is None:
-            pilot, rest = self.least_pilot(), self._after_pilot(self.integrand.fewest_steps)
             if self.configuration.speculative:
-                return Quote(exploration=Exploration(pilot, rest))
-            return Quote(pilot + rest, firm=False)
+                rest = self._after_pilot(self.integrand.fewest_steps)
+                return Quote(exploration=Exploration(self.least_pilot(), rest))
+            return Quote(self._expected(), firm=False)
         ready = forecast.stage is Stage.READY
         fails = ready and math.isinf(forecast.needed)
         # Only max_samples says how much work is too much. A fixed sample count does not.
@@ -152,20 +160,45 @@ class SamplingCosts:
         checks = self._checkpoints(forecast.steps) if forecast.steps else 0
         return self.setting_up() + self._bounding(forecast.bounds_steps) + sampling + checks
 
+    def _expected(self) -> float:
+        """Return the cost to expect before a pilot, from the matrix's diagonal dominance.
+
+        With a condition number κ, the spectral bounds take about √κ·(log n + 7) / 4 steps.
+        """
+        properties, settings, n = self.properties, self.settings, self.properties.rows
+        bounds_steps: float = _BOUNDS_STEPS
+        if self.configuration.preconditioner:
+            bounds_steps = FEWEST_STEPS
+        elif properties.margin >= -SUM_ERROR:
+            root = math.sqrt(2 / max(properties.margin, SUM_ERROR))
+            bounds_steps = min(root * (math.log(n) + 7) / 4, _MOST_BOUNDS_STEPS)
+        rtol = settings.rtol + settings.atol / n
+        steps = self.integrand.expected_steps(bounds_steps, rtol)
+        bounded = self.integrand.needs_bounds and properties.dominance < -SUM_ERROR
+        deviation = _DEVIATION * (1 - max(properties.margin, 0)) ** 4 / math.sqrt(n)
+        needed = min(2 * deviation / (rtol + 1e-100), 1e9) ** 2
+        needed = min(max(needed, self.pilot_probes), _MOST_PILOTS * self.pilot_probes)
+        probes = settings.samples or min(max(needed, self.least_probes), settings.max_samples)
+        sampling = self.probes(probes, steps) + self._checkpoints(steps)
+        return self.setting_up() + bounded * self._bounding(bounds_steps) + sampling
+
     def _ahead(self, forecast: Forecast) -> float:
         """Return the predicted cost of finishing a pilot and then sampling."""
+        share = self.integrand.steps_share
         if forecast.stage is Stage.BOUNDING:
-            share, fewest = self.integrand.steps_share, self.integrand.fewest_steps
-            steps = max(share * forecast.bounds_steps, fewest)
+            ahead = forecast.steps_ahead or _STILL_TO_GO * forecast.bounds_steps
+            steps = max(share * (forecast.bounds_steps + ahead), self.integrand.fewest_steps)
             sampling = self.probes(self.pilot_probes, steps) + self._after_pilot(steps)
-            return self._bounding(_STILL_TO_GO * forecast.bounds_steps) + sampling
+            return self._bounding(ahead) + sampling
         more = min(forecast.needed - forecast.count, self._left(forecast))
         if forecast.stage is not Stage.READY and (refinement := self.refinement(forecast)):
             more = refinement.probes
         if forecast.stage is not Stage.ITERATING:
             return self.probes(more * forecast.classes, forecast.steps)
-        pilot = self.probes(forecast.count, _STILL_TO_GO * forecast.steps) + self._checkpoints(0)
-        return pilot + self.probes(more, (1 + _STILL_TO_GO) * forecast.steps)
+        typical = max(share * forecast.bounds_steps - forecast.steps, _STILL_TO_GO * forecast.steps)
+        ahead = forecast.steps_ahead or typical
+        pilot = self.probes(forecast.count, ahead) + self._checkpoints(0)
+        return pilot + self.probes(more, forecast.steps + ahead)
 
     def _after_pilot(self, steps: float) -> float:
         """Return the cost of the probes that are sure to follow the pilot's."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._linalg.lanczos import more_steps
+from ..._linalg.lanczos import more_steps, steps_to_go
 from ..._operators.base import Operator
 from ..._sampling.intervals import FORECAST_QUANTILE, Interval, rounding, shortfall
 from ..._sampling.run import Run
@@ -70,16 +70,18 @@ def run_pilot(run: Run, configured: Configured, costs: SamplingCosts) -> Iterato
         if done:
             problem = replace(problem, integrand=assessment.integrand)
             break
-        yield Pilot(forecast)
+        yield Pilot(replace(forecast, steps_ahead=assessment.steps_ahead))
 
     if warning:
         run.on(operator).restart_if_single()
     sampler = LanczosSampler(settings.probes(operator.n), problem, costs.pilot_probes)
-    for pilot_sample, final in _iterate(operator, sampler, settings, warning, may_use_double):
-        if not final:
-            yield Pilot(
-                forecast_of(replace(forecast, stage=Stage.ITERATING), pilot_sample, settings)
-            )
+    earlier = None
+    for pilot_sample, excess in _iterate(operator, sampler, settings, warning, may_use_double):
+        if excess:
+            now = pilot_sample.sampler.steps, excess
+            ahead, earlier = earlier and steps_to_go(earlier, now), now
+            iterating = replace(forecast, stage=Stage.ITERATING, steps_ahead=ahead)
+            yield Pilot(forecast_of(iterating, pilot_sample, settings))
     if may_use_double and _rounding_matters(pilot_sample, settings):
         raise NeedsDoubleError
     yield ready(forecast, extend(run.on(operator), pilot_sample, costs.pilot_probes), settings)
@@ -91,8 +93,8 @@ def _iterate(
     settings: Settings,
     warning: str | None,
     may_use_double: bool,
-) -> Iterator[tuple[PilotSample, bool]]:
-    """Yield a pilot sample at each checkpoint of Lanczos, and whether it is the final one.
+) -> Iterator[tuple[PilotSample, float]]:
+    """Yield a pilot sample at each checkpoint of Lanczos, with its error over its goal, or last 0.
 
     The iteration ends when the quadrature's error is small beside the noise and the tolerance. All
     later probes take as many steps, and each brings its own error bound into the interval. Whether
@@ -127,7 +129,9 @@ def _iterate(
         goal = np.maximum(goal, rounding_bound * (T.resolution / (T.backward_error + 1e-300)).max())
         if steps >= integrand.most_steps or np.all(error <= goal):
             break
-        yield PilotSample(operator, fitted, forms, tally), False
+        with np.errstate(all="ignore"):
+            excess = float(np.max(np.where(error <= goal, 1, error / goal)))
+        yield PilotSample(operator, fitted, forms, tally), excess
         steps = min(more_steps(steps), integrand.most_steps)
 
     del lanczos  # whose blocks would otherwise stay while the pilot is extended
@@ -136,7 +140,7 @@ def _iterate(
             f"the quadrature has not converged in {steps} Lanczos steps, and its error fills the "
             "interval"
         )
-    yield PilotSample(operator, fitted, forms, tally, warning), True
+    yield PilotSample(operator, fitted, forms, tally, warning), 0
 
 
 def _interval(pilot_sample: PilotSample, settings: Settings) -> tuple[Interval, Any]:

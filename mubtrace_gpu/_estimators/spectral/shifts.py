@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._estimate import Estimate
 from ..._linalg.errors import NotDefiniteError
+from ..._linalg.factor.cholesky import expect_calls
 from ..._linalg.lanczos import Reals
 from ..._linalg.matrix import Matrix
 from ..._linalg.shifting import shifted
@@ -22,6 +23,10 @@ from ..._plan.method import Alternatives, Exploration, Method, Quote
 from ..._plan.plan import Plan
 from ..._sampling.run import Run
 from .quadrature import LanczosQuadrature
+
+# Forming and checking a shifted matrix, and making its plan: in Lanczos steps of no size, and in
+# passes over the entries.
+_FORMING_CALLS, _FORMING_PASSES = 16, 8
 
 
 @contextlib.contextmanager
@@ -66,17 +71,23 @@ class EachShift(Method):
         methods: Callable[[Run, Matrix], list[Method]],
     ) -> None:
         self._matrix, self._shifts, self._methods = matrix, shifts.tolist(), methods
+        expect_calls(matrix, len(shifts) - 1)
         self._plan = Plan(run.on(hardest.operator), methods(run, hardest))
+        properties, costs = hardest.properties, run.costs
+        entry = costs.sparse_pass if properties.form == "sparse" else costs.dense_pass
+        self._forming = _FORMING_CALLS * costs.call + _FORMING_PASSES * properties.nnz * entry
         self._least, self._exact = self._plan.least_cost, run.settings.exact
         self._chosen: Quote | None = None
 
     def quote(self) -> Quote:
         others = len(self._shifts) - 1
         if self._chosen is None:
-            exploration = Exploration(self._least, others * self._least)
+            # An ordering is quoted for each shift at its share, but is all paid for by the first.
+            first = self._least + others * self._plan.least_exploration
+            exploration = Exploration(first, others * (self._forming + self._least))
             return Quote(exact=self._exact, exploration=exploration)
         chosen = self._chosen
-        later = others and others * (chosen.spent + chosen.cost)  # the cost may be infinite
+        later = others and others * (self._forming + chosen.spent + chosen.cost)  # not 0·∞
         return chosen._replace(cost=chosen.cost + later)
 
     def explore(self, run: Run, limit: float) -> None:

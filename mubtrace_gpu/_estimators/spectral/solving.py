@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._backends.interface import Array
 from ..._linalg.bounds import BoundsProblem
-from ..._linalg.funm import Prepared, assessments
+from ..._linalg.funm import Prepared
 from ..._linalg.lanczos import more_steps
 from ..._linalg.matrix import Matrix
 from ..._linalg.preconditioners import Scaling
@@ -126,12 +126,16 @@ class SolvingMethod(PilotedMethod):
         # Diagonal dominance may have given a lower bound, but one far under the spectrum.
         M = solver.preconditioned(operator)
         bounds_problem = bounds_problem or BoundsProblem(M, problem.scale, problem.perturbation)
-        for steps, integrand, warning in assessments(bounds_problem, logarithm):
+        for bounds in bounds_problem.refinements():
+            integrand, settled, warning, fault, ahead = logarithm.assess(bounds)
+            if fault:
+                raise fault
             assert isinstance(integrand, Resolvent)
             solver.lower_bound = max(known, integrand.lower_bound)
-            forecast = replace(forecast, bounds_steps=steps)
-            if warning:
-                yield Pilot(forecast)
+            forecast = replace(forecast, bounds_steps=bounds.jacobi.steps)
+            if settled:
+                break
+            yield Pilot(replace(forecast, steps_ahead=ahead))
         if warning and not known:
             run.on(operator).restart_if_single()
         self.prepared = Prepared(operator, solver, None if known else warning)

@@ -26,7 +26,6 @@ from ..tall import beside
 from .base import BoundedFactor, with_error_bounds
 from .ordering import (
     DISSECTION_GAIN,
-    CuthillMcKee,
     MinimumDegree,
     Natural,
     NestedDissection,
@@ -127,6 +126,14 @@ class Factorisation(ABC):
         return Work(factor, solve, sweep, sweep)
 
 
+def expect_calls(matrix: Matrix, count: int) -> None:
+    """Record so many more uses of the matrix's pattern, which share the cost of its orderings.
+
+    A pattern that has come up in k calls is taken to come up in as many again.
+    """
+    matrix.memos.pattern.put("calls", matrix.memos.pattern.peek("calls", 0) + count)
+
+
 def factorisations(
     matrix: Matrix, resources: Resources, wanted: Pattern | None = None
 ) -> list[Factorisation]:
@@ -135,12 +142,11 @@ def factorisations(
         return [DiagonalCholesky(matrix, resources)]
     ways: list[Factorisation] = [DenseCholesky(matrix, resources)]
     if matrix.properties.form == "sparse":
-        memo = matrix.memos.pattern
-        memo.put("calls", memo.peek("calls", 0) + 1)
-        given = (lambda: matrix.sparse), matrix.properties, resources, memo
-        bands, by_degree = (Natural(*given), CuthillMcKee(*given)), MinimumDegree(*given)
-        bands[0].search(math.inf)
-        ways += [BandCholesky(matrix, resources, band) for band in bands]
+        expect_calls(matrix, 1)
+        given = (lambda: matrix.sparse), matrix.properties, resources, matrix.memos.pattern
+        natural, by_degree = Natural(*given), MinimumDegree(*given)
+        natural.search(math.inf)
+        ways.append(BandCholesky(matrix, resources, natural))
         ways += [
             SparseCholesky(matrix, resources, ordering, wanted)
             for ordering in (by_degree, NestedDissection(by_degree))
@@ -242,7 +248,6 @@ class _Ordered(Factorisation):
     def analysis(self) -> Analysis | None:
         if self.ordering.symbolic:
             return None
-        # A pattern that has come up in k calls is taken to come up in as many again.
         calls = 1 if self.resources.repeatable else self.matrix.memos.pattern.peek("calls", 1)
         best_case = self._work_in(self.ordering.best_case())
         return Analysis(self.ordering.search_cost() / calls, best_case)

@@ -65,17 +65,6 @@ class Natural(Ordering):
         self.symbolic = self._memo.get(self.name, lambda: self._pattern().band(reorder=False))
 
 
-class CuthillMcKee(Ordering):
-    """The reverse Cuthill–McKee ordering, which may narrow the natural ordering's band."""
-
-    def search_cost(self) -> float:
-        costs = self._resources.costs
-        return self._resources.cost(self._properties.nnz * (costs.search_entry + costs.bus_entry))
-
-    def search(self, most_flops: float) -> None:
-        self.symbolic = self._memo.get(self.name, lambda: self._pattern().band(reorder=True))
-
-
 class MinimumDegree(Ordering):
     """The approximate minimum degree ordering, which reduces fill.
 

@@ -32,6 +32,7 @@ class Assessment(NamedTuple):
     settled: bool = False  # the spectral bounds need no more steps
     warning: str | None = None  # why the bound may not hold, if no more steps are taken
     fault: ValueError | None = None  # why there is no such sum, unless rounding is to blame
+    steps_ahead: float | None = None  # a forecast of the further steps, if it has one
 
 
 class Integrand(ABC):
@@ -62,6 +63,10 @@ class Integrand(ABC):
     def remedies(self) -> list[str]:
         """Return the changes to f that would let its quadrature converge."""
         return []
+
+    def expected_steps(self, bounds_steps: float, rtol: float) -> float:
+        """Return the steps to expect of a pilot, if the spectral bounds would take so many."""
+        return self.fewest_steps
 
     def bears_rounding(self, T: Jacobi) -> bool:
         """Return whether T's rounding is too small to move a node to where f has no value."""

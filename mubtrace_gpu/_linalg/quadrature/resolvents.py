@@ -70,7 +70,11 @@ class Resolvent(Integrand):
         warning = (
             f"the matrix is singular, or too ill-conditioned for Lanczos to tell within {limit}"
         )
-        return Assessment(self.above(bounds.resolution), settled=unresolved, warning=warning)
+        ahead = bounds.steps_to_exclude(bounds.resolution)
+        return Assessment(self.above(bounds.resolution), unresolved, warning, steps_ahead=ahead)
+
+    def expected_steps(self, bounds_steps: float, rtol: float) -> float:
+        return max(Resolvent.steps_share * bounds_steps, self.fewest_steps)
 
     def bears_rounding(self, T: Jacobi) -> bool:
         return bool(self.lower_bound > 2 * T.backward_error.max() * T.scale)
@@ -131,6 +135,11 @@ class Logarithm(Resolvent):
 
     def __call__(self, x: Reals) -> Reals:
         return np.log(x)
+
+    def expected_steps(self, bounds_steps: float, rtol: float) -> float:
+        """Return no more than 1 / √rtol, as the error falls with the steps' square at worst."""
+        most = max((rtol + 1e-300) ** -0.5, self.fewest_steps)
+        return min(super().expected_steps(bounds_steps, rtol), most)
 
     def quadratures(self, T: Jacobi, shifts: Reals) -> Quadrature:
         starts, count = _in_scale(T, shifts), len(shifts)

@@ -52,6 +52,9 @@ class Shifted(Integrand):
         assert isinstance(assessment.integrand, Resolvent)
         return assessment._replace(integrand=Shifted(assessment.integrand, self._shifts))
 
+    def expected_steps(self, bounds_steps: float, rtol: float) -> float:
+        return self.base.expected_steps(bounds_steps, rtol)
+
     def bears_rounding(self, T: Jacobi) -> bool:
         return self.base.bears_rounding(_shifted(T, self._least))
 

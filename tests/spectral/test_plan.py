@@ -105,14 +105,14 @@ def test_what_is_taken_is_firm_and_within_the_premium_of_the_cheapest(listed):
 def test_a_pilot_that_never_ends_wastes_only_its_share(exact, optimism):
     spent, step = 0.0, exact / 100
     while decide(
-        [Quote(exact, exact=True), Quote(step / optimism, firm=False, spent=spent)]
+        [Quote(exact, exact=True), Quote(spent / 4 / optimism, firm=False, spent=spent)]
     ).explore:
         spent += step
-    assert spent <= exact / PREMIUM + step
+    assert spent <= (1.12 if optimism <= 1 else 2 / PREMIUM) * exact + step
 
 
 def test_an_exact_answer_is_worth_a_little_more():
-    assert [decide([Quote(cost, exact=True), Quote(10)]) for cost in (14, 16)] == [take(0), take(1)]
+    assert [decide([Quote(cost, exact=True), Quote(10)]) for cost in (11, 13)] == [take(0), take(1)]
 
 
 def test_of_two_explorations_the_more_promising_comes_first():

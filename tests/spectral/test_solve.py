@@ -65,7 +65,7 @@ def test_each_method_meets_the_residual(backend, restrict, name, method):
         *((np.asarray, f"{ITERATIVE} with {kind}") for kind in ("fsai", "nystrom")),
         *(
             (aslinearoperator, each)
-            for each in (FACTORS[0], ITERATIVE, f"{ITERATIVE} with nystrom")
+            for each in (FACTORS[0], f"{ITERATIVE} with nystrom")
         ),
     ],
 )

@@ -112,8 +112,8 @@ class SamplingCosts:
         """Return the method's quote, after a pilot with this forecast or before any."""
         if forecast is None:
             if self.configuration.speculative:
-                rest = self._after_pilot(self.integrand.fewest_steps)
-                return Quote(exploration=Exploration(self.least_pilot(), rest))
+                pilot = self.least_pilot()
+                return Quote(exploration=Exploration(pilot, max(self._expected() - pilot, 0)))
             return Quote(self._expected(), firm=False)
         ready = forecast.stage is Stage.READY
         fails = ready and math.isinf(forecast.needed)

@@ -127,7 +127,8 @@ def test_sampling_meets_each_groups_tolerance(only_sampling, name):
 
 
 @pytest.mark.parametrize("complex_", [False, True])
-def test_all_backends_sample_and_sweep_alike(backend, only_sampling, complex_):
+def test_all_backends_sample_and_sweep_alike(backend, only_sampling, restrict, complex_):
+    restrict(without=["fsai"])  # which a GPU would take
     A, groups = twisted(grid(12, 2)) if complex_ else grid(12, 2), split(144, 1)
     e, expected = (
         mt.trace_inverse(A, groups=groups, rtol=0.03, seed=0, backend=each)

@@ -185,7 +185,8 @@ def test_without_memory_a_chain_is_sampled_honestly(monkeypatch):
 
 @pytest.mark.usefixtures("only_sampling")
 @pytest.mark.parametrize(("dtype", "complex_"), [("f8", False), ("f4", False), ("c16", True)])
-def test_a_kernel_is_preconditioned(dtype, complex_, backend):
+def test_a_kernel_is_preconditioned(dtype, complex_, backend, restrict):
+    restrict(without=["nystrom"] * complex_)  # which is cheaper for so few complex rows
     K = kernel(500, 1e-3, complex_=complex_).astype(dtype)
     estimate = mt.logdet(K, seed=0, backend=backend)
     assert "fsai" in estimate.method
@@ -246,9 +247,9 @@ def test_preconditioned_intervals_cover(preconditioner):
 
 
 def test_a_method_that_takes_over_from_solves_keeps_their_factor(restrict, monkeypatch):
-    made, factorise = [], BandCholesky.factorise
+    made, factorise = [], BandCholesky._factorise
     monkeypatch.setattr(
-        BandCholesky, "factorise", lambda *a, **k: made.append(1) or factorise(*a, **k)
+        BandCholesky, "_factorise", lambda *a, **k: made.append(1) or factorise(*a, **k)
     )
     n, seen = 1500, restrict(without=["dense Cholesky", "sparse Cholesky", "sampling"])
     estimate = mt.trace_inverse(chain(n), B=aslinearoperator(sp.eye_array(n)), rtol=1e-6, seed=0)

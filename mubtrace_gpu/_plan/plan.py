@@ -76,7 +76,7 @@ class Plan:
                     method.release()
             if self._run.settings.exact:
                 raise ValueError(
-                    "method='exact' needs a factorisation that would not fit in the free memory; "
+                    "method='exact' needs a factorisation that does not fit in the free memory; "
                     "method='auto' samples instead, and gives an interval"
                 )
             raise MemoryError("no method that is allowed for this call can run in the free memory")

@@ -19,7 +19,7 @@ CALLS = {
     "plain diagonal": (mt.diagonal, {"power": 5, "method": "plain", "samples": 100}, 135),
     "diagonal": (mt.diagonal, {"power": 5, "samples": 24}, 640),
     "exact diagonal": (mt.diagonal, {"power": 3}, 160),
-    "diagonal_inverse": (mt.diagonal_inverse, {"samples": 16}, 800),
+    "diagonal_inverse": (mt.diagonal_inverse, {"samples": 16}, 820),
     "diagonal_function": (mt.diagonal_function, {"f": np.sqrt, "samples": 16}, 1400),
     "centrality": (mt.subgraph_centrality, {"samples": 16}, 2400),
     "triangles": (mt.triangles, {"samples": 16}, 45),

@@ -65,7 +65,7 @@ def test_functions_of_a_graph(backend):
 def test_what_does_not_fit_in_memory_is_refused(name, monkeypatch):
     function, options, _ = SUMS[name]
     monkeypatch.setattr(resources, "free_bytes", lambda: 5000)
-    with pytest.raises(ValueError, match="would not fit in the free memory"):
+    with pytest.raises(ValueError, match="does not fit in the free memory"):
         function(A, **options, **LOOSE)
 
 

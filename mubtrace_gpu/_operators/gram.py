@@ -43,6 +43,13 @@ class _GramProduct(Product):
             return self._backward.multiply(self._forward.multiply(X))
         return self._backward.multiply(self._forward.multiply(X) / self._scale) / self._scale
 
+    def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
+        if self._scale != 1:
+            return super().step(V, P, a, c)
+        # The second half may have a fused step. Its dots are with AV, so they are taken again.
+        self._backward.step(self._forward.multiply(V), P, a, c)
+        return self.backend.column_dots(V, P).real
+
 
 class Gram(Operator):
     """This operator is A†A / scale², and counts its products on A's meter."""

@@ -58,11 +58,13 @@ def logabsdet(
         A: An array, a sparse matrix or a LinearOperator, real or complex. It is never modified. An
             operator needs `rmatvec`, unless it is Hermitian or small enough to factorise.
         method: "plain" is the textbook mean over probes. "auto" also reduces the variance, and
-            without `samples` factorises the matrix when that is less work.
+            without `samples` factorises the matrix when that is less work. "exact" always
+            factorises it, and an operator then needs no `rmatvec`.
 
     Raises:
         ValueError: The matrix is singular within rounding. If products alone can neither show that
-            nor rule it out, the result has converged=False and a warning.
+            nor rule it out, the result has converged=False and a warning. Or the method is "exact",
+            and the factors would not fit in memory or `samples` is given.
 
     >>> import math
     >>> round(math.exp(logabsdet([[1, 2], [3, 4]]).value), 12)

@@ -57,9 +57,10 @@ def beyond_products(*, barred: bool, single: bool) -> ValueError:
     products were not in double precision.
     """
     remedy = (
-        "an LU factorisation could tell, which needs method='auto' and no number of samples"
+        "an LU factorisation could tell: use method='exact', without `samples`"
         if barred
-        else "it is too large to factorise"
+        else "an LU factorisation could tell, but would take minutes or more: method='exact' makes one "
+        "if it fits in memory"
     )
     return PrecisionError(
         "the matrix is singular, or too ill-conditioned for products with it and its adjoint to "

@@ -16,8 +16,11 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.spatial import KDTree
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._backends import resources
 from mubtrace_gpu._backends.squares import Square
 from mubtrace_gpu._linalg.factor import patterns
+from mubtrace_gpu._plan import decide
+from mubtrace_gpu._plan.switch import restricted
 
 
 def neighbours(n, k=6):
@@ -135,6 +138,54 @@ def test_a_large_matrix_is_sampled_unless_digits_are_asked_for():
     assert_exact(mt.logabsdet(A, rtol=0, atol=1e-3, seed=0), truth)
 
 
+def test_the_exact_method_takes_no_products_where_the_default_samples():
+    block = spatial(400, 0.6)
+    A, truth = sp.block_diag([block] * 60, "csr"), 60 * dense_truth(block)
+    for B, times, route in (A, 1, "sparse LU"), (A @ A.T, 2, "Cholesky"):
+        with restricted() as seen:
+            e = mt.logabsdet(B, method="exact", rtol=0.5)
+        assert_exact(e, times * truth)
+        assert e.samples == 0
+        assert seen.taken[0].endswith(route)
+        assert not any(name.startswith("sampling") for name in seen.offered)
+
+
+@pytest.mark.parametrize("kind", ["spatial", "definite", "indefinite", "complex", "growing"])
+def test_the_exact_method_on_every_form(kind, backend):
+    A, truth = KINDS[kind]
+    no_adjoint = LinearOperator(A.shape, matvec=A.__matmul__, matmat=A.__matmul__, dtype=A.dtype)
+    for given_as in A, sp.csr_array(A), no_adjoint:
+        assert_exact(mt.logabsdet(given_as, method="exact", backend=backend), truth)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kind", ["spatial", "definite"])
+def test_the_exact_method_refuses_what_does_not_fit(kind, form, monkeypatch):
+    A = FORMS[form](KINDS[kind][0])
+    with pytest.raises(ValueError, match="samples=8"):
+        mt.logabsdet(A, method="exact", samples=8)
+    monkeypatch.setattr(resources, "free_bytes", lambda: 1000)
+    with pytest.raises(ValueError, match="fit in the free memory"):
+        mt.logabsdet(A, method="exact", backend="numpy")
+
+
+def test_the_exact_method_pivots_however_long_that_takes(monkeypatch, restrict):
+    """The diagonal is too small to pivot on, so the first LU cannot rule out a singular matrix."""
+    A = replaced(G, np.diag_indices(N), 1e-30)
+    restrict(without=["dense LU"])
+    monkeypatch.setattr(decide, "RESCUE", 0)
+    assert_exact(mt.logabsdet(sp.csr_array(A), method="exact"), dense_truth(A))
+    restrict(only=["sparse LU"])
+    with pytest.raises(ValueError, match="more careful one"):
+        mt.logabsdet(sp.csr_array(A))
+
+
+def test_products_that_cannot_tell_name_the_exact_method(only_sampling):
+    for method in "auto", "plain":
+        with pytest.raises(ValueError, match="method='exact'"):
+            mt.logabsdet(SINGULAR["repeated row"], method=method, seed=0)
+
+
 def test_a_shuffled_grid_is_matched_quickly_and_then_factorised():
     A, truth = convection(150)
     rng = np.random.default_rng(0)
@@ -149,7 +200,7 @@ def test_few_products_are_spent_before_a_cheap_lu():
     A = sp.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(n, n))
     e = mt.logabsdet(2 * A, seed=0)
     assert_exact(e, n * np.log(2))
-    assert e.matvecs < 400
+    assert e.matvecs < 200
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])
@@ -248,6 +299,7 @@ def is_refused(A, **keywords):
 def test_a_singular_matrix_gets_no_confident_number(kind):
     for form in FORMS.values():
         is_refused(form(SINGULAR[kind]))
+        is_refused(form(SINGULAR[kind]), method="exact")
     is_refused(SINGULAR[kind], samples=8)
 
 

@@ -63,10 +63,7 @@ def test_each_method_meets_the_residual(backend, restrict, name, method):
     ("form", "method"),
     [
         *((np.asarray, f"{ITERATIVE} with {kind}") for kind in ("fsai", "nystrom")),
-        *(
-            (aslinearoperator, each)
-            for each in (FACTORS[0], f"{ITERATIVE} with nystrom")
-        ),
+        *((aslinearoperator, each) for each in (FACTORS[0], f"{ITERATIVE} with nystrom")),
     ],
 )
 def test_a_kernel(backend, restrict, form, method):

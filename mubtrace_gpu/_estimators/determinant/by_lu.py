@@ -50,14 +50,19 @@ class ByLU(Method):
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         determinant, backend = first = self.determinant(run.operator.backend)
+        evidence = "a change within its factorisation's rounding could make a pivot zero"
         if worth := self._worth_of_care(run, determinant):
             plan = Plan(run, lu_methods(self._matrix, self._resources, careful=True))
-            if isinstance(careful := plan.choose(Quote(worth, fails=True)), ByLU):
+            at_any_cost = run.settings.exact and worth == math.inf
+            careful = plan.choose(None if at_any_cost else Quote(worth, fails=True))
+            if isinstance(careful, ByLU):
                 second = careful.determinant(run.operator.backend)
                 determinant, backend = min(first, second, key=lambda pair: pair[0].error)
+            else:
+                evidence += ", and a more careful one, which might tell, is too large"
         (value, error, size, fragile), run = determinant, run.ending_on(backend)
         if error == math.inf:
-            raise singular("a change within its factorisation's rounding could make a pivot zero")
+            raise singular(evidence)
         if not fragile:
             return run.exact(value, error, size=size, name="factorisation")
         warning = (

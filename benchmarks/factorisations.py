@@ -1,18 +1,24 @@
 """logdet and trace_inverse beside CHOLMOD, SuperLU and LAPACK, from the matrix to the answer.
 
 The peers' matrices are already in the layout that they want. CHOLMOD needs scikit-sparse, and is
-left out without it. Errors are against a peer's exact value, or a closed form.
+left out without it; the job `exact` needs threadpoolctl too. Errors are against a peer's exact
+value, or a closed form.
 """
 
 from __future__ import annotations
 
+import collections
+import ctypes
 import functools
+import importlib.util
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+import unittest.mock
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +30,6 @@ from scipy.sparse.linalg import LinearOperator, splu
 from timing import parser, print_hardware, row, seconds, show, table
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._plan.switch import restricted
 
 ONE_NAT = {"rtol": 0, "atol": 1}
 
@@ -112,50 +117,140 @@ def sparse(backend: str) -> None:
             )
 
 
-def by_factor(function: Callable[..., mt.Estimate], A: Any, backend: str) -> mt.Estimate:
-    with restricted(only=["sparse Cholesky"]):
-        return function(A, seed=0, backend=backend)
+# The calls whose time and memory have targets, beside CHOLMOD's analysis and factorisation.
+CALLS = {
+    "logdet, exact": functools.partial(mt.logdet, method="exact"),
+    "logdet to 0.1": functools.partial(mt.logdet, rtol=0, atol=0.1),
+    "diagonal_inverse": mt.diagonal_inverse,
+    "trace_inverse to 1e-6": functools.partial(mt.trace_inverse, rtol=1e-6),
+}
 
 
-def added_bytes(function: Callable[..., mt.Estimate], A: Any, backend: str) -> int:
+def once(call: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.perf_counter()
+    result = call()
+    return time.perf_counter() - started, result
+
+
+def new_process(**variables: str) -> Any:
+    """A pool of one new process, whose libraries are loaded under these environment variables."""
+    with unittest.mock.patch.dict(os.environ, variables):
+        return multiprocessing.get_context("spawn").Pool(1)
+
+
+def cholmod_processes() -> list[Any]:
+    """Two processes for CHOLMOD: with its four OpenMP threads, which may crowd BLAS's, and without.
+
+    An OpenBLAS that is older than the processor falls back on kernels that take up to twice as
+    long, so it is told to use those that SciPy's chose.
+    """
+    import threadpoolctl
+
+    ours = [
+        each for each in threadpoolctl.threadpool_info() if each["prefix"] == "libscipy_openblas"
+    ]
+    kernels = {"OPENBLAS_CORETYPE": ours[0]["architecture"]} if ours else {}
+    return [new_process(**kernels), new_process(**kernels, OMP_THREAD_LIMIT="1")]
+
+
+def cholmod_seconds(A: Any) -> tuple[float, float]:
+    """The times of CHOLMOD's analysis with factorisation, and of its refactorisation."""
+    from sksparse.cholmod import cholesky
+
+    A = sp.csc_matrix(A)
+    first, (factor, _) = once(lambda: (factor := cholesky(A), factor.logdet()))
+    again = once(lambda: (factor.cholesky_inplace(A), factor.logdet()))[0]
+    time.sleep(0.15)  # while BLAS's threads spin
+    return first, again
+
+
+def cholmod_answers(A: Any, rows: Any) -> tuple[float, Any, int]:
+    """log det A, the diagonal of A⁻¹ in these rows, and the number of entries in the factor."""
+    from sksparse.cholmod import cholesky
+
+    factor, units = cholesky(sp.csc_matrix(A)), sp.eye_array(A.shape[0], format="csr")[rows]
+    return (
+        factor.logdet(),
+        (units @ factor(units.T.toarray())).diagonal(),
+        factor.L().count_nonzero(),
+    )
+
+
+def added_bytes(name: str, A: Any, backend: str) -> int:
     """The growth of the resident memory during a call, at its peak. It needs Linux."""
 
     def status(name: str) -> int:
         return 1024 * int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0])
 
-    by_factor(function, grid(10, 2)[0], backend)  # which loads the libraries
+    CALLS[name](mesh(3000, 1e-4), seed=0, backend=backend)  # which loads the libraries
+    ctypes.CDLL(None).malloc_trim(0)  # so that the call cannot hide in memory that was freed
     Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
     before = status("VmRSS")
-    by_factor(function, A, backend)
+    CALLS[name](A, seed=0, backend=backend)
     return status("VmHWM") - before
 
 
-def exact(backend: str) -> None:
-    """Memory is a multiple of the bytes of A and of 8 for each entry of CHOLMOD's factor."""
-    try:
-        from sksparse.cholmod import cholesky
-    except ImportError:
+def race(A: Any, backend: str, peers: list[Any]) -> tuple[dict[str, float], dict[str, Any]]:
+    """The best times of CHOLMOD and of our calls, and our results.
+
+    They take turns, so that a change in the machine's load meets both: for two rounds, and for up
+    to ten within ten seconds. After the first round only the faster of the `peers` runs.
+    """
+    times, results, started = collections.defaultdict(list), {}, time.perf_counter()
+    prepared, doubled = mt.prepare(A, backend=backend), 2 * A
+    calls = [(name, functools.partial(f, A, seed=0, backend=backend)) for name, f in CALLS.items()]
+    calls += [("with_values", lambda: CALLS["logdet, exact"](prepared.with_values(doubled)))] * 3
+    for turn in range(10):
+        if turn >= 2 and time.perf_counter() - started > 10:
+            break
+        theirs = {peer: peer.apply(cholmod_seconds, (A,)) for peer in peers}
+        peers = [min(peers, key=lambda peer: theirs[peer][1])]
+        for first, again in theirs.values():
+            times["CHOLMOD"].append(first)
+            times["CHOLMOD again"].append(again)
+        for name, call in calls:
+            taken, results[name] = once(call)
+            times[name].append(taken)
+    return {name: min(taken) for name, taken in times.items()}, results
+
+
+def exact(backend: str, matrices: Sequence[str] = ()) -> None:
+    """Our time is a multiple of CHOLMOD's: of its refactorisation for with_values, else of all.
+
+    Errors are relative, against CHOLMOD: the diagonal's is the worst in 16 rows, and the trace's is
+    against that diagonal's sum. Memory is a multiple of the bytes of A and of 8 for each entry of
+    CHOLMOD's factor, for the call that adds most.
+    """
+    if not importlib.util.find_spec("sksparse"):
         return
-    columns = "logdet", "/ CHOLMOD", "off by", "diagonal_inverse", "/ CHOLMOD", "off by"
-    title = "exact answers by the sparse factor"
-    table(title, "matrix", "rows", "CHOLMOD", *columns, "added memory: logdet", "diagonal_inverse")
-    functions = mt.logdet, mt.diagonal_inverse
-    for name, make in FACTORISED.items():
+    names, peers = ["logdet, exact", "with_values", *list(CALLS)[1:]], cholmod_processes()
+    columns = "matrix", "rows", "CHOLMOD", "its refactorisation", *names, "added memory"
+    table("exact answers: time, as a multiple of CHOLMOD's, and error", *columns)
+    row("target", "", "", "", "1×", "1.2×", "1.5×", "3×", "3×", "3×")
+    for title, make in FACTORISED.items():
+        if matrices and not any(word.lower() in title.lower() for word in matrices):
+            continue
         A = make()
-        call = functools.partial(cholesky, sp.csc_matrix(A))
-        theirs, factor, cells = seconds(call, spend=2), call(), []
-        truths = factor.logdet(), factor(np.eye(A.shape[0], 1))[0, 0]
-        for function, truth in zip(functions, truths, strict=True):
-            call = functools.partial(by_factor, function, A, backend)
-            ours, error = seconds(call, spend=2), abs(np.ravel(call().value)[0] / truth - 1)
-            cells += [show(ours), f"{ours / theirs:.2f}", f"{error:.0e}"]
-        size = 8 * np.count_nonzero(factor.L().data)
-        size += A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
-        for function in functions:
-            with multiprocessing.get_context("spawn").Pool(1) as fresh:
-                added = fresh.apply(added_bytes, (function, A, backend))
-            cells.append(f"{added / 2**20:.0f} MiB, {added / size:.1f}×")
-        row(name, f"{A.shape[0]:,}", show(theirs), *cells)
+        n, rows = A.shape[0], np.random.default_rng(0).choice(A.shape[0], 16)
+        logdet, diagonal, entries = peers[-1].apply(cholmod_answers, (A, rows))
+        times, results = race(A, backend, peers)
+        values = {name: result.value for name, result in results.items()}
+        truths = [logdet, logdet + n * np.log(2), logdet, diagonal, values[names[3]].sum()]
+        values[names[3]], cells = values[names[3]][rows], []
+        for name, truth in zip(names, truths, strict=True):
+            ratio = times[name] / times["CHOLMOD again" if name == "with_values" else "CHOLMOD"]
+            sampled = "" if results[name].method == "exact" else ", sampled"
+            error = np.max(abs(values[name] / truth - 1))
+            cells.append(f"{show(times[name])}, **{ratio:.2f}×**, {error:.0e}{sampled}")
+        added = 0
+        for name in names[2:]:
+            with new_process() as fresh:
+                added = max(added, fresh.apply(added_bytes, (name, A, backend)))
+        size = 8 * entries + A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+        cells.append(f"{added / 2**20:.0f} MiB, **{added / size:.1f}×**")
+        row(title, f"{n:,}", show(times["CHOLMOD"]), show(times["CHOLMOD again"]), *cells)
+    for peer in peers:
+        peer.terminate()
 
 
 def inverse(backend: str) -> None:
@@ -247,7 +342,10 @@ def sketch(backend: str) -> None:
 JOBS = {job.__name__: job for job in (million, sparse, exact, inverse, dense, sampled, sketch)}
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, JOBS).parse_args()
+    options = parser(__doc__, JOBS)
+    options.add_argument("--matrices", nargs="+", help="for exact: words in the matrices' names")
+    arguments = options.parse_args()
+    JOBS["exact"] = functools.partial(exact, matrices=arguments.matrices)
     if arguments.jobs == ["_million"]:
         _million(arguments.backend)
     else:

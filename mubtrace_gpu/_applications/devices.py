@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 from .._backends import host_backend
 from .._operators.device import device_of, is_device_callable
 from .._operators.frameworks import host_argument, lent
-from .._operators.prepared import Prepared
+from .._operators.prepared import PreparedInput
 from .._warn import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -35,8 +35,8 @@ def on_device_of_input(function: Function) -> Function:
     first = function.__code__.co_varnames[0]
 
     def call(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        if isinstance(A := arguments[0] if arguments else keywords.get(first), Prepared):
-            keywords = A._filled(keywords)
+        if isinstance(A := arguments[0] if arguments else keywords.get(first), PreparedInput):
+            keywords = A._with_defaults(keywords)
         with contextlib.ExitStack() as stack:
 
             def plain(name: int | str, value: Any) -> Any:

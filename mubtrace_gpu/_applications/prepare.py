@@ -20,7 +20,7 @@ from .._operators.callables import QuadraticForm
 from .._operators.chunked import is_chunked
 from .._operators.device import device_of, on_device
 from .._operators.frameworks import rounded_to
-from .._operators.prepared import Prepared, Snapshot, Watched
+from .._operators.prepared import PreparedInput, Snapshot, Watched
 from .._operators.stored import ArrayOperator, PatternOperator
 from .._plurals import counted
 from .._readers import matrix_input
@@ -28,7 +28,7 @@ from .._sampling.settings import checked_precision
 from .devices import on_device_of_input
 
 
-class PreparedMatrix(Prepared):
+class PreparedMatrix(PreparedInput):
     """A matrix that keeps what each call finds out about it. `prepare` makes one."""
 
     shape: tuple[int, int]
@@ -60,7 +60,7 @@ def prepare(A: Any, *, backend: str = "auto", dtype: DTypeLike | None = None) ->
     Args:
         A: As for `trace`, but no Dask array or QuadraticForm. Later changes to a stored matrix do
             not reach the copy. A LinearOperator cannot be copied, so each call takes it as it
-            then is, and drops what was kept if one product shows that it has changed.
+            then is, and drops what was kept if two products show that it has changed.
         backend: Where calls run if they leave their own `backend` at "auto".
         dtype: The working precision of calls that name none.
 

@@ -18,7 +18,7 @@ from .base import Operator
 from .checks import square_size, working_dtype
 from .device_csr import load_device_csr, pattern_of_dense, require_finite
 from .opaque import OpaqueOperator, has_block_product
-from .prepared import Prepared
+from .prepared import PreparedInput
 from .resident import stored_on
 
 
@@ -38,7 +38,7 @@ def on_device(A: Any) -> bool:
 
 def device_of(A: Any) -> Any:
     """Return the GPU that holds a stored matrix, a graph or an operator of ours, or else None."""
-    if isinstance(A, Prepared):
+    if isinstance(A, PreparedInput):
         return A._kept.device
     if is_device_callable(A):
         return getattr(A, "_home", None)

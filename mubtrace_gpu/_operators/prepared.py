@@ -81,7 +81,7 @@ class Snapshot:
 class Watched:
     """A caller's operator, which cannot be copied. Each call looks whether it has changed.
 
-    It is the same matrix if its product with a Gaussian vector is the same in every bit
+    It is taken to be the same matrix if two products with random vectors are the same in every bit
     (Freivalds, 1977). Otherwise its factor and its preconditioners are dropped.
     """
 
@@ -99,15 +99,28 @@ class Watched:
     ) -> Operator:
         """Return a new operator for one call, with the memo of the matrix that it now is."""
         operator = converted(self.source, backend, precision)
-        x = operator.probes(Stream("gaussian", operator.n), 0, 1)
-        image = operator.backend.to_host(operator.multiply(x)).tobytes()
         memo = self._memos.within((operator.backend.name, operator.dtype))
-        operator.memos = Memos(factors=memo.of_version(image))
+        operator.memos = Memos(factors=memo.of_version(_fingerprint(operator)))
         return operator
 
 
-class Prepared:
-    """The private parts of what `prepare` returns. `matrix_input` takes out the first two."""
+def _fingerprint(operator: Operator) -> bytes:
+    """Return the bytes of the operator's products with two fixed random vectors.
+
+    In the first, large columns may round away a change in small ones. So the second divides each
+    entry of the vector by the size of its row.
+    """
+    x, backend = operator.probes(Stream("gaussian", operator.n), 0, 1), operator.backend
+    first = np.array(backend.to_host(operator.multiply(x)))
+    sizes = np.where(np.isfinite(first), abs(first), 0)
+    least = sizes.min(where=sizes > 0, initial=np.finfo(sizes.dtype).max)
+    x = operator.probes(Stream("gaussian", operator.n), 1, 1)
+    x *= backend.to_device(least / np.maximum(sizes, least))
+    return first.tobytes() + backend.to_host(operator.multiply(x)).tobytes()
+
+
+class PreparedInput:
+    """What `prepare` returns, as the layers below it know it: a matrix, its labels and defaults."""
 
     def __init__(
         self, kept: Snapshot | Watched, labels: Any, backend: str, precision: DType | None
@@ -115,7 +128,7 @@ class Prepared:
         self._kept, self._labels = kept, labels
         self._backend, self._precision = backend, precision
 
-    def _filled(self, keywords: dict[str, Any]) -> dict[str, Any]:
+    def _with_defaults(self, keywords: dict[str, Any]) -> dict[str, Any]:
         """Return a call's keywords, with this matrix's backend and precision for the defaults."""
         filled = dict(keywords)
         if keywords.get("backend", "auto") == "auto":

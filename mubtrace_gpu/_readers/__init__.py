@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from .._backends.places import is_device_array
 from .._operators import Placed
 from .._operators.device import bring_to
-from .._operators.prepared import Prepared, Snapshot, Watched
+from .._operators.prepared import PreparedInput, Snapshot, Watched
 from .graph import Graph, warned_of_direction
 from .request import Column, Request, Weight, checked_request
 
@@ -133,7 +133,7 @@ def from_edges(
 
 def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, Any]:
     """Return a Graph, or what may be an adjacency matrix, as it is; and its labels, or None."""
-    if isinstance(G, Prepared):
+    if isinstance(G, PreparedInput):
         return G._kept.matrix(), G._labels
     if not (sp.issparse(G) or isinstance(G, Graph)):
         from .memory import inputs
@@ -146,7 +146,7 @@ def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, A
 
 def matrix_input(A: Any) -> tuple[Any, Any]:
     """Return the matrix of a graph or a table, or else A itself; and its labels, or None."""
-    if isinstance(A, Prepared):
+    if isinstance(A, PreparedInput):
         return A._kept, A._labels
     if sp.issparse(A) or isinstance(A, np.ndarray | Placed | Snapshot | Watched):
         return A, None

@@ -119,6 +119,15 @@ def test_an_operator_keeps_its_factor_until_it_changes(backend, made):
         assert made["factors"] == factors
 
 
+def test_a_change_in_an_operators_small_rows_is_seen(backend):
+    d = np.geomspace(1e20, 1, 5)
+    K = np.outer(d, d) * (np.eye(5) + 0.1)
+    P = mt.prepare(aslinearoperator(K), backend=backend)
+    for _ in range(2):
+        assert mt.logdet(P, method="exact").value == pytest.approx(true_logdet(K), abs=1e-9)
+        K[-1, -1] *= 2
+
+
 def test_another_pattern_is_refused():
     P, order = mt.prepare(A), np.roll(np.arange(196), 1)
     for other, cause in [

@@ -11,14 +11,11 @@ import scipy.sparse
 
 from .. import _arguments
 from .._backends import get_backend
-from .._backends.interface import Array
+from .._backends.interface import Array, DType
 from .._backends.places import is_device_array
 from .._backends.reductions import every
 from .._estimators.solve import System
-from .._linalg.lanczos import power_of_two
 from .._linalg.matrix import in_precision
-from .._linalg.tall import beside
-from .._operators.base import Operator
 from .._operators.device import on_device
 from .._operators.frameworks.results import holds_double, is_labelled, like
 from .._operators.frameworks.tensors import is_tensor
@@ -29,7 +26,8 @@ from .methods import by_best, for_solve
 from .runs import open_operator
 from .spectral_runs import open_hermitian
 
-_DOUBLE, _TINY = np.dtype(np.float64), float(np.finfo(np.float64).tiny)
+_DOUBLE = np.dtype(np.float64)
+_NOT_DENSE = "b must be dense, as the solution will be; pass b.toarray() or b.to_dense()"
 
 
 def solve(
@@ -49,7 +47,8 @@ def solve(
 
     Returns:
         An array with b's shape, in b's library (NumPy, CuPy, PyTorch, JAX or pandas) and on its
-        device. It is in double precision if that library allows, and has no gradient.
+        device, and NumPy's for any other b. It is in double precision if that library allows, and
+        has no gradient.
 
     Raises:
         ValueError: The method has met evidence that A is singular or indefinite.
@@ -57,25 +56,40 @@ def solve(
     >>> solve([[2, 1], [1, 2]], [3, 3]).round(12)
     array([1., 1.])
     """
-    rtol = _arguments.non_negative("rtol", rtol)
-    settings = Settings(None, rtol, 0, 0.95, MAX_SAMPLES, "mub", 0, "", None, bool(progress), None)
+    settings = Settings(
+        samples=None,
+        rtol=_arguments.non_negative("rtol", rtol),
+        atol=0,
+        confidence=0.95,
+        max_samples=MAX_SAMPLES,
+        probe="mub",
+        seed=0,
+        backend=backend,
+        precision=None,
+        progress=bool(progress),
+        client=None,
+    )
     index = b.index.to_numpy() if is_labelled(b) else None
-    x = _solve(A, settings, index, holds_double(b), B=_widened(b), backend=backend)
-    return like(x, b)
+    precision = _DOUBLE if holds_double(b) else np.dtype(np.float32)
+    return like(_solve(A, settings, index, precision, B=_numeric(b), backend=backend), b)
 
 
-def _widened(b: Any) -> Any:
-    """Return b in a type that NumPy has, which half precision may not be."""
+def _numeric(b: Any) -> Any:
+    """Return b in a numeric type of NumPy's, which half precision and pandas' types may not be."""
+    if is_tensor(b) and str(b.layout) != "torch.strided":
+        raise TypeError(_NOT_DENSE)
     if is_tensor(b) and b.dtype.itemsize < 4 and b.is_floating_point():
         return b.float()
+    if is_labelled(b) and (entries := b.to_numpy()).dtype == object:
+        return np.array(entries.tolist())
     return b.astype(np.float32) if str(getattr(b, "dtype", "")) == "bfloat16" else b
 
 
 @on_device_of_input
 def _solve(
-    A: Any, settings: Settings, index: Any, double: bool, *, B: Any, backend: str, dtype: Any = None
+    A: Any, settings: Settings, index: Any, precision: DType, *, B: Any, backend: str, **_: Any
 ) -> Array:
-    """Return the solution where B is. A prepared matrix's `dtype` is ignored, as too coarse."""
+    """Return the solution in this precision, where B is. A prepared matrix's `dtype` is ignored."""
     A, labels = matrix_input(A)
     if not (index is None or labels is None or np.array_equal(index, labels)):
         raise ValueError("A and b have different labels, or the same ones in another order")
@@ -90,26 +104,28 @@ def _solve(
         given = matrix.operator
         if matrix.entries and matrix.scaled_perturbation:  # it is only A's Hermitian part
             given = stack.enter_context(open_operator(A, replace(settings, precision=_DOUBLE)))
+        is_complex = given.reals_per_entry == 2
+        complex_type = np.result_type(precision, np.complex64)
+        dtype = complex_type if is_complex or b.dtype.kind == "c" else precision
         if not b.size:
-            return b.astype(np.result_type(b.dtype, matrix.operator.dtype, float))
-        block, units = _as_block(b, given)
-        system, run = System(given, block, double), run.on(matrix.operator)
+            return b.astype(dtype)
+        block = b.reshape(len(b), -1).astype(np.result_type(dtype, _DOUBLE), copy=False)
+        block = np.ascontiguousarray(block, like=b)
+        system = System(
+            given,
+            matrix.diagonal if matrix.entries else None,
+            block if is_complex else block.view(_DOUBLE),  # with a complex column as two real ones
+            complex_type if is_complex else precision,
+        )
+        run = run.on(matrix.operator)
         by_best(run, for_solve(run, matrix, system))
-    with np.errstate(over="ignore"):
-        x = np.ascontiguousarray(system.X * units, like=block)
-        x = x.view(np.complex128) if b.dtype.kind == "c" else x
-        x = x if double else x.astype(np.complex64 if x.dtype.kind == "c" else np.float32)
-    if not every(np.isfinite(x)):
-        raise ValueError(f"the solution overflows {x.dtype}; divide b by some number")
-    return x.reshape(b.shape)
+    return np.ascontiguousarray(system.X, like=b).view(dtype).reshape(b.shape)
 
 
 def _checked(given: Any) -> Array:
     """Return the right-hand sides as an array, or raise unless they are finite numbers."""
     if scipy.sparse.issparse(given) or (on_device(given) and not is_device_array(given)):
-        raise TypeError(
-            "b must be dense, as the solution will be; pass b.toarray() or b.to_dense()"
-        )
+        raise TypeError(_NOT_DENSE)
     if hasattr(given, "mask") and np.ma.is_masked(given):
         raise ValueError("b has masked entries; fill them first")
     b = given if is_device_array(given) else np.asarray(given)
@@ -120,16 +136,3 @@ def _checked(given: Any) -> Array:
     if b.size and not every(np.isfinite(b)):
         raise ValueError("b holds NaN or infinity; every entry must be finite")
     return b
-
-
-def _as_block(b: Array, A: Operator) -> tuple[Array, Array]:
-    """Return b as columns of about unit size, and the powers of two that they were divided by.
-
-    A real matrix takes a complex column as two real ones.
-    """
-    wide = np.complex128 if b.dtype.kind == "c" or A.reals_per_entry == 2 else np.float64
-    block = np.ascontiguousarray(b.reshape(len(b), -1).astype(wide, copy=False), like=b)
-    block = block if A.reals_per_entry == 2 else block.view(np.float64)
-    sizes = A.backend.to_host(abs(block).max(axis=0))
-    units = beside(np.array([power_of_two(max(size, _TINY)) for size in sizes]), block)
-    return block / units, units

@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.interface import Array
+from .._backends.interface import Array, DType
+from .._backends.reductions import every
 from .._backends.rounding import EPS
 from .._estimate import Estimate
 from .._linalg.batches import in_batches
 from .._linalg.bounds import FEWEST_STEPS
 from .._linalg.factor.cholesky import Factorisation, Work
 from .._linalg.funm import copied
-from .._linalg.lanczos import Reals, more_steps
+from .._linalg.lanczos import Reals, more_steps, power_of_two
 from .._linalg.matrix import Matrix
 from .._linalg.quadrature.resolvents import Inverse
 from .._linalg.solver import Solver
@@ -37,12 +39,55 @@ _FACTOR_ENTRIES = 2**24  # in a block that a factor solves for at once
 _FURTHEST = 4  # no forecast goes further ahead than so many times the steps so far
 
 
-class Solution:
-    """The best solution of AX = B so far, for a block that is small enough to work on at once."""
+@dataclass
+class System:
+    """The system AX = B, with A as the caller gave it. The method that is taken leaves X here."""
 
-    def __init__(self, A: Operator, B: Array, rtol: float, *, double: bool) -> None:
-        self._A, self._B, self._double = A, copied(A, A.backend.to_device(B)), double
-        self.X, self.R = A.backend.zeros(B.shape, A.dtype), self._B
+    A: Operator
+    diagonal: Array | None  # A's, if it is stored
+    B: Array  # in double precision, on the host or on A's backend, and complex only if A is
+    dtype: DType  # of X, which is in single precision if the caller's library has no other
+    X: Array = None  # where B is
+
+    def conclude(self, run: Run, parts: list[Solved], name: str, cause: str = "") -> Estimate:
+        """Keep these parts as X, and return the largest relative residual as an Estimate.
+
+        `cause` says why that may be too large, if it is not rounding.
+        """
+        self.X, rtol = side_by_side([part.X for part in parts]), run.settings.rtol
+        worst, limits = max(parts, key=lambda part: part.residual), np.finfo(self.dtype)
+        if worst.size < limits.tiny / limits.eps:
+            cause = f"the solution underflows {self.dtype}; multiply b by some number"
+        single = ", or compute its products in double precision" * (self.A.eps > EPS)
+        single += ", or give b in a library that has double precision" * bool(limits.eps > EPS)
+        cause = cause or f"rounding allows no less for this matrix; loosen rtol{single}"
+        residual = worst.residual
+        failure = f"the residual is {residual:.3g} of b's length, above rtol={rtol:.3g}: {cause}"
+        return run.conclude(residual, 0, (residual,) * 2, name, failure * (residual > rtol))
+
+
+class Solved(NamedTuple):
+    """The final solution for some columns of B."""
+
+    X: Array  # where B is
+    residual: float  # the largest of a column, relative to that column of B
+    size: float  # the largest entry in that column of X
+
+
+class Refinement:
+    """The best solution so far for some columns of B, each divided by a power of two near its size.
+
+    `lengths` are those of the residuals R, with an allowance for their own rounding. Without that,
+    a small ill-conditioned system could be refined until its computed residual was zero by chance.
+    """
+
+    def __init__(self, system: System, first: int, last: int, rtol: float) -> None:
+        A, self._system = system.A, system
+        B = A.backend.to_device(system.B[:, first:last])
+        sizes = A.backend.to_host(abs(B).max(axis=0)).clip(min=np.finfo(float).tiny)
+        self._units = beside(np.array([power_of_two(size) for size in sizes]), B)
+        self.X, self.R = A.backend.zeros(B.shape, A.dtype), copied(A, B / self._units)
+        self._B, self._is_first = self.R, True
         self.lengths = self._given = column_lengths(self._B)
         self.allowed = rtol * self._given
 
@@ -51,20 +96,30 @@ class Solution:
         """Return a mask of the columns whose residual is still too long."""
         return self.lengths > self.allowed
 
-    @property
-    def worst(self) -> float:
-        """Return the largest relative residual of a column."""
-        return float((self.lengths / (self._given + (self._given == 0))).max())
+    def _as_returned(self, X: Array) -> Array:
+        """Return X in the caller's units and type, or raise if it is too large for those."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            X = (X * self._units).astype(self._system.dtype, copy=False)
+        if not every(np.isfinite(X)):
+            raise ValueError(f"the solution overflows {X.dtype}; divide b by some number")
+        return X
 
     def offer(self, X: Array) -> Reals:
-        """Take those columns of X that are better, and return the lengths of all its residuals."""
-        X = X if self._double else X.astype(np.complex64 if X.dtype.kind == "c" else np.float32)
-        R = self._B - self._A.multiply(X := copied(self._A, X))
-        lengths = column_lengths(R)
-        if not (better := lengths < self.lengths).all():
+        """Take those columns of X that are better, and return the lengths of all its residuals.
+
+        The first X is taken whole. If A's rows differ widely in size, it may be right in every
+        entry, and yet have a longer residual than zero has.
+        """
+        A, diagonal = self._system.A, self._system.diagonal
+        X = copied(A, self._as_returned(X) / self._units)
+        R = self._B - A.multiply(X)
+        terms = self._B if diagonal is None else X * beside(diagonal, X)[:, None]
+        lengths = column_lengths(R) + A.eps / 2 * column_lengths(terms)
+        if not (better := (lengths < self.lengths) | self._is_first).all():
             mask = beside(better, X)
             X, R = np.where(mask, X, self.X), np.where(mask, R, self.R)
-        self.X, self.R, self.lengths = X, R, np.minimum(lengths, self.lengths)
+        self.X, self.R, self.lengths = X, R, np.where(better, lengths, self.lengths)
+        self._is_first = False
         return lengths
 
     def rounds(self) -> Iterator[None]:
@@ -74,37 +129,12 @@ class Solution:
             before = self.lengths
             yield
 
-
-@dataclass
-class System:
-    """The system AX = B, with A as the caller gave it. The method that is taken leaves X here."""
-
-    A: Operator
-    B: Array  # on the host or on A's backend, and complex only if A is
-    double: bool  # if not, the caller can take X only in single precision
-    X: Array = None  # where B is
-    _worst: list[float] = field(default_factory=list)
-
-    def part(self, run: Run, first: int, last: int) -> Solution:
-        """Return the solution for some columns, before any work on it."""
-        return Solution(self.A, self.B[:, first:last], run.settings.rtol, double=self.double)
-
-    def accepted(self, solution: Solution) -> Array:
-        """Record the residual of some columns' final solution, and return that where B is."""
-        self._worst.append(solution.worst)
-        return beside(solution.X, self.B)
-
-    def conclude(self, run: Run, blocks: list[Array], name: str, cause: str = "") -> Estimate:
-        """Keep these blocks as X, and return the largest relative residual as an Estimate.
-
-        `cause` says why that may be too large, if it is not rounding.
-        """
-        self.X, worst, rtol = side_by_side(blocks), max(self._worst), run.settings.rtol
-        single = ", or compute its products in double precision" * (self.A.eps > EPS)
-        single += ", or give b in a library that has double precision" * (not self.double)
-        cause = cause or f"rounding allows no less for this matrix; loosen rtol{single}"
-        failure = f"the residual is {worst:.3g} of b's length, above rtol={rtol:.3g}: {cause}"
-        return run.conclude(worst, 0.0, (worst, worst), name, failure if worst > rtol else None)
+    def solved(self) -> Solved:
+        """Return the solution as it now is."""
+        X, residuals = self._as_returned(self.X), self.lengths / (self._given + (self._given == 0))
+        worst = int(residuals.argmax())
+        size = float(abs(X[:, worst]).max())
+        return Solved(beside(X, self._system.B), float(residuals[worst]), size)
 
 
 class DirectSolve(FactorMethod):
@@ -122,16 +152,16 @@ class DirectSolve(FactorMethod):
         cholesky, system = self.factorise(run, sharp=False), self._system
         run.progress.stage("solving")
 
-        def solved(first: int, last: int) -> Array:
-            solution = system.part(run, first, last)
+        def solved(first: int, last: int) -> Solved:
+            solution = Refinement(system, first, last, run.settings.rtol)
             for _ in solution.rounds():
                 R = cholesky.backend.to_device(solution.R).astype(cholesky.factor.dtype, copy=False)
                 solution.offer(solution.X + beside(cholesky.factor.solve(R), solution.X))
-            return system.accepted(solution)
+            return solution.solved()
 
         n, columns = system.B.shape
-        blocks = list(in_batches(solved, system.A, range(columns), _FACTOR_ENTRIES // n))
-        return system.conclude(run, blocks, "factorisation")
+        parts = list(in_batches(solved, system.A, range(columns), _FACTOR_ENTRIES // n))
+        return system.conclude(run, parts, "factorisation")
 
 
 class IterativeSolve(Method):
@@ -172,8 +202,8 @@ class IterativeSolve(Method):
         run.progress.stage(self.name)
         if self._pilot is None:
             self._operator, self._solver = solver_for(self._matrix, self._kind)
-            self._first = self._system.part(run, 0, self._batch)
-            self._pilot = self._iterate(self._first, self._operator, self._solver)
+            self._first = Refinement(self._system, 0, self._batch, run.settings.rtol)
+            self._pilot = self._iterate(self._first)
         self._ahead = next(self._pilot, 0)
 
     def release(self) -> None:
@@ -184,26 +214,29 @@ class IterativeSolve(Method):
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         system, memo = self._system, self._matrix.memos.factors
 
-        def solved(first: int, last: int) -> Array:
-            solution = system.part(run, first, last)
-            for _ in self._iterate(solution, self._operator, self._solver):
+        def solved(first: int, last: int) -> Solved:
+            solution = Refinement(system, first, last, run.settings.rtol)
+            for _ in self._iterate(solution):
                 pass
-            return system.accepted(solution)
+            if self._ran_out and alternatives.beat(Quote(fails=True)):
+                alternatives.take_over(run)  # the pilot's columns were easier than these
+            return solution.solved()
 
         others = range(self._batch, system.B.shape[1])
-        blocks = [system.accepted(self._first), *in_batches(solved, system.A, others, self._batch)]
+        parts = [self._first.solved(), *in_batches(solved, system.A, others, self._batch)]
         memo.put(self.names, self._earlier + self._steps * self._step)
         remedies = remedies_if_definite(self._matrix.properties, run.settings, auto=True)
         cause = "conjugate gradients have stalled, as they do if the matrix is singular or nearly"
         cause = advised(f"{cause} so", [*remedies, "loosen rtol"]) if self._ran_out else ""
-        return system.conclude(run, blocks, self.name, cause)
+        return system.conclude(run, parts, self.name, cause)
 
-    def _iterate(self, solution: Solution, operator: Operator, solver: Solver) -> Iterator[float]:
+    def _iterate(self, solution: Refinement) -> Iterator[float]:
         """Improve the solution, and yield a forecast of the steps ahead at each checkpoint.
 
         The iteration sees the residual of the preconditioned system. Where that is as small as it
         should be, the true one is computed, and shows how much further to go.
         """
+        operator, solver = self._operator, self._solver
         left, right = solver.multipliers(operator)
         for _ in solution.rounds():
             start, unmet, steps = solution.X, solution.unmet, 0

@@ -1,5 +1,7 @@
 """solve() meets its residual, by every method, or says that it has not."""
 
+from fractions import Fraction
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._linalg.solver import Solver
+from mubtrace_gpu._operators.base import Operator
 from mubtrace_gpu._plan.switch import restricted
 
 GRID = grid_laplacian(17)
@@ -161,6 +164,7 @@ def test_pandas_keeps_its_labels():
     pd.testing.assert_series_equal(mt.solve(A, A["a"]), pd.Series([1.0, 0], A.index, name="a"))
     with pytest.raises(ValueError, match="different labels"):
         mt.solve(A, A["a"][::-1])
+    pd.testing.assert_frame_equal(mt.solve(A, A.convert_dtypes()), A * 0 + np.eye(2))
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "bfloat16"])
@@ -169,6 +173,8 @@ def test_a_tensor_gives_a_tensor(dtype):
     x = mt.solve(GRID, torch.ones(289, dtype=getattr(torch, dtype), requires_grad=True))
     assert (x.dtype, x.requires_grad) == (torch.float64, False)
     assert residuals(GRID, x.numpy(), np.ones(289)) <= 1e-8
+    with pytest.raises(TypeError, match="must be dense"):
+        mt.solve(GRID, x.to_sparse())
 
 
 def test_jax_in_single_precision_is_judged_as_it_is_returned():
@@ -179,3 +185,45 @@ def test_jax_in_single_precision_is_judged_as_it_is_returned():
     assert residuals(GRID, np.asarray(x), np.ones(289)) <= 1e-4
     with pytest.warns(mt.ConvergenceWarning, match="library that has double precision"):
         mt.solve(GRID, b)
+    np.testing.assert_allclose(mt.solve(GRID / 1e45, b / 1e20, rtol=1e-4), x * 1e25, rtol=1e-3)
+    with pytest.warns(mt.ConvergenceWarning, match="underflows float32"):
+        mt.solve(GRID * 1e30, b / 1e20, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["dense Cholesky", ITERATIVE])
+def test_a_residual_that_rounds_to_zero_is_not_believed(restrict, method):
+    """Refinement can fit the rounding of a small product. The truth is in exact arithmetic."""
+    restrict(only=[method])
+    rng, exactly = np.random.default_rng(0), np.vectorize(Fraction)
+    for _ in range(30):
+        v = rng.standard_normal(2)
+        A = np.outer(v, v) + 1e-11 * np.eye(2)
+        with pytest.warns(mt.ConvergenceWarning, match="rounding allows no less"):
+            x = mt.solve(A, np.ones(2))
+        assert 1e-8 < abs(exactly(A) @ exactly(x) - 1).max() < 1e-3
+
+
+@pytest.mark.parametrize("method", ["sparse Cholesky", ITERATIVE])
+@pytest.mark.parametrize("scale", [1e160, 1e200])
+def test_a_solution_that_underflows_is_warned_of(backend, restrict, method, scale):
+    restrict(only=[method])
+    with pytest.warns(mt.ConvergenceWarning, match="underflows float64; multiply b"):
+        mt.solve(GRID * scale, np.ones((289, 2)) * [1, 1 / scale], backend=backend)
+
+
+@pytest.mark.parametrize("method", ["sparse Cholesky", ITERATIVE])
+def test_rows_of_any_size_get_their_solution_though_no_residual_can_show_it(restrict, method):
+    restrict(only=[method])
+    d = np.geomspace(1e-30, 1e30, 289)
+    with pytest.warns(mt.ConvergenceWarning, match="rounding allows no less"):
+        x = mt.solve(sp.diags_array(d) @ GRID @ sp.diags_array(d), np.ones(289))
+    np.testing.assert_allclose(x, np.linalg.solve(GRID.toarray(), 1 / d) / d, rtol=1e-4)
+
+
+def test_columns_that_stall_after_an_easy_pilot_go_to_a_factor(restrict, monkeypatch):
+    monkeypatch.setattr(Solver, "most_steps", 4)
+    monkeypatch.setattr(Operator, "batch_columns", lambda *_: 1)
+    seen, A = restrict(only=[ITERATIVE, FACTORS[0]]), grid_laplacian(30)
+    b = np.ones((900, 2)) * [0, 1]
+    assert residuals(A, mt.solve(A, b)[:, 1], b[:, 1]) <= 1e-8
+    assert seen.taken == [ITERATIVE, FACTORS[0]]

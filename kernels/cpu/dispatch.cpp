@@ -148,6 +148,12 @@ void bind_products(nb::class_<Kernels>& c) {
         const Block v = block_of(V);
         k.update(v, block_like(P, V), numbers(b, v.columns), numbers(sums, v.columns), threads);
     }, WithoutGil());
+    c.def("descend", [](const Kernels& k, const Any& V, const Any& D, const Any& X, Numbers factors, Numbers sums,
+                        int threads) {
+        const Block v = block_of(V);
+        k.descend(v, block_like(D, V), block_like(X, V), numbers(factors, 3 * v.columns), numbers(sums, v.columns),
+                  threads);
+    }, WithoutGil());
     c.def("cubic_forms", [](const Kernels& k, const CsrArrays& first, const CsrArrays& second, u64 key, u64 start,
                             OptionalField field, int columns, Out<uint8_t> scratch, Numbers sums, int threads) {
         const Csr A = csr_of(first), B = csr_of(second);

@@ -88,6 +88,7 @@ struct Kernels {
     void (*seeded_product)(Csr, Batch, Block Y, double* sums, int threads);
     void (*credit_triangles)(Csr, u64* counts, int threads);
     void (*credit_hub_triangles)(Csr, i64 hubs, u64* counts, int threads);
+    void (*descend)(Block V, Block D, Block X, const double* factors, double* sums, int threads);
 };
 
 namespace baseline { extern const Kernels kernels; }

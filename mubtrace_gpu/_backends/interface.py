@@ -304,6 +304,15 @@ class Backend(ABC):
     def update(self, V: Array, P: Array, b: Array) -> Array:
         """Set p ← p + b·v on each column, in place, and return ‖p‖². b is a float64 vector."""
 
+    def descend(self, V: Array, D: Array, X: Array, a: Array, c: Array, b: Array) -> Array:
+        """Set d ← a·v + c·d and then x ← x + b·d on each column, in place, and return ‖x‖².
+
+        These are the direction and the iterate of conjugate gradients. The factors are as b above.
+        """
+        D *= c
+        self.update(V, D, a)
+        return self.update(D, X, b)
+
     def recurrence(self, block: Array, scale: float, length: float, least: float) -> Recurrence:
         return Recurrence(self, block, scale, length, least)
 

@@ -45,14 +45,14 @@ class ConjugateGradients:
         self._residual = self._multiplier + 1
 
     def _step(self) -> None:
-        backend, state = self._backend, self._lanczos.recurrence
-        self._direction *= -self._multiplier
-        backend.update(state.vector, self._direction, state.inverse_norm)
+        state = self._lanczos.recurrence
+        V, inverse_norm = state.vector, state.inverse_norm.copy()  # the step leaves V as it is
         self._lanczos.step()
         alpha, beta = self._lanczos.latest
         pivot = alpha - self._beta * self._multiplier
         pivot += pivot == 0  # in a column that has ended
-        self._squares = backend.update(self._direction, self._iterate, self._residual / pivot)
+        factors = inverse_norm, -self._multiplier, self._residual / pivot
+        self._squares = self._backend.descend(V, self._direction, self._iterate, *factors)
         self._multiplier, self._beta = beta / pivot, beta
         self._residual = -self._multiplier * self._residual
 

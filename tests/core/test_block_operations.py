@@ -65,6 +65,11 @@ def check_products(chosen, n, k, dtype, index, ones):
     check(y, P)
     check(chosen.update(x, y, c_there), (abs(P + c * X) ** 2).sum(axis=0))
     check(y, P + c * X)
+    z, b, D = chosen.to_device(Y.copy()), a - c, a * X + c * (P + c * X)
+    squares = chosen.descend(x, y, z, a_there, c_there, chosen.to_device(b))
+    check(squares, (abs(Y + b * D) ** 2).sum(axis=0))
+    check(y, D)
+    check(z, Y + b * D)
     check(x, X)
     B = np.tril(A) + np.tril(A, -1).conj().T
     mirrored = chosen.sparse_product(as_csr(sp.csr_array(B.astype(dtype)), index, ones), dtype)

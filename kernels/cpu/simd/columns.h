@@ -45,3 +45,26 @@ void update(Block V, Block P, const double* b, double* sums, int threads) {
         });
     });
 }
+
+// d = a v + c d, then x += b d, and sums = x . x. `factors` has a, c and b, one after another.
+void descend(Block V, Block D, Block X, const double* factors, double* sums, int threads) {
+    with_scalar(V, [&](auto zero) {
+        using T = decltype(zero);
+        const i64 k = V.columns;
+        const T* v = static_cast<const T*>(V.data);
+        T *d = static_cast<T*>(D.data), *x = static_cast<T*>(X.data);
+        const Scratch<T> rounded(3 * k);
+        for (i64 c = 0; c < 3 * k; ++c) rounded[c] = factors[c];
+        sum_rows<T>(V, sums, threads, [=, f = rounded.data](auto width, i64 at, i64 c, double* panel) {
+            constexpr int W = width.value, L = least(W, lanes<T>);
+            using Part = Vector<T, L>;
+            MUB_UNROLL for (int j = 0; j < W; j += L) {
+                const Part direction = load<Part>(f + c + j) * load<Part>(v + at + j) +
+                                       load<Part>(f + k + c + j) * load<Part>(d + at + j);
+                store(d + at + j, direction);
+                store(x + at + j, load<Part>(x + at + j) + load<Part>(f + 2 * k + c + j) * direction);
+            }
+            add_products<W>(panel, x + at, x + at);
+        });
+    });
+}

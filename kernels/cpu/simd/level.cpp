@@ -40,6 +40,7 @@ const Kernels kernels = {
     scan_structure,      scan_values,    scan_symmetry,   rank_by_degree,
     select_entries,      hub_triangles,  count_paths,    count_triangles,
     thin_product,        seeded_product, credit_triangles, credit_hub_triangles,
+    descend,
 };
 
 }  // namespace mub::MUB_LEVEL

@@ -98,6 +98,12 @@ class NativeBackend(NumpyBackend):
         self.kernels.update(V, P, factors, sums, thread_count())
         return column_totals(sums, V)
 
+    def descend(self, V: Array, D: Array, X: Array, a: Array, c: Array, b: Array) -> Array:
+        factors = real_factors(np.concatenate([a, c, b]), V)
+        sums = np.empty(len(factors) // 3)
+        self.kernels.descend(V, D, X, factors, sums, thread_count())
+        return column_totals(sums, V)
+
     def is_simple(self, matrix: Csr) -> bool:
         symmetric, loops = scan_symmetry(self.kernels, matrix)
         return symmetric and not loops

@@ -101,6 +101,17 @@ def test_names_and_signatures():
     assert issubclass(mt.ConvergenceWarning, UserWarning)
 
 
+def test_names_and_signatures_for_pytorch():
+    pytest.importorskip("torch")
+    import mubtrace_gpu.torch as extra
+
+    assert {name: signature(getattr(extra, name)) for name in extra.__all__} == {
+        "logdet": f"(K, *, method='auto', {COMMON})",
+        "inv_quad_logdet": f"(K, y, *, method='auto', {COMMON})",
+        "hessian": "(loss, parameters)",
+    }
+
+
 def test_attributes(tmp_path):
     (tmp_path / "graph.txt").write_text("1 2\n")
     graph = mt.read_graph(tmp_path / "graph.txt")

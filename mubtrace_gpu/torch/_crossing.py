@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import dlpack
 
 from .._backends.interface import Array, Backend, HostBackend
-from .._backends.places import is_device_array, on_host
+from .._backends.places import is_device_array
 from .._operators.frameworks import tensors
+from .._operators.frameworks.results import owned_tensor
 
 
 def as_array(tensor: Tensor, backend: Backend) -> Array:
@@ -22,10 +22,7 @@ def as_array(tensor: Tensor, backend: Backend) -> Array:
 
 def as_tensor(array: Array, device: torch.device) -> Tensor:
     """Return the array on this device. It may be a view, so its owner must not write to it."""
-    if not (is_device_array(array) and tensors.is_cuda(device)):
-        return torch.from_numpy(np.require(on_host(array), requirements=["C", "W"])).to(device)
-    copy = dlpack.from_dlpack(array).clone()
-    # CuPy may use the array's memory again at once. Taking a view of the copy makes its stream wait
-    # for PyTorch's.
-    tensors.cupy_view(copy)
-    return copy.to(device)
+    if not is_device_array(array):
+        return torch.from_numpy(np.require(array, requirements=["C", "W"])).to(device)
+    copy: Tensor = owned_tensor(array, device)
+    return copy

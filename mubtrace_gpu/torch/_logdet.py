@@ -163,7 +163,7 @@ def _checked_block(y: Tensor, layout: Layout) -> Tensor:
     if y.ndim not in (1, 2) or len(y) != n or not y.numel():
         raise ValueError(f"y must have shape ({n},) or ({n}, k) with k ≥ 1, got {tuple(y.shape)}")
     if y.dtype != layout.dtype:
-        raise TypeError(f"y must have K's type {layout.dtype}, got {y.dtype}; convert one of them")
+        raise TypeError(f"y must have type {layout.dtype} to go with K, got {y.dtype}")
     if y.device != layout.device:
         raise ValueError(f"y must be on K's device {layout.device}, got {y.device}")
     Y = y.detach().reshape(n, -1).to(torch.complex128 if y.is_complex() else torch.float64)
@@ -217,7 +217,8 @@ def _by_structure(
         inputs.append(-(solution.block * K.matmul(solution.block)).sum())
 
     def gradients(weight: float, quad_weight: float) -> Parts:
-        parts = structure.gradients(weight) if weight else [None] * len(structure.inputs)
+        spared = solution and not weight  # the other term still gives every leaf a gradient
+        parts = [None] * len(structure.inputs) if spared else structure.gradients(weight)
         return [*parts, *(torch.full_like(x, quad_weight) for x in inputs[len(parts) :])]
 
     return _Found(value, solution, tuple(inputs), gradients)
@@ -276,6 +277,8 @@ class _Known(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *factors: Tensor) -> tuple[Tensor | None, ...]:
+        if any(map(torch._C._functorch.is_legacy_batchedtensor, factors)):
+            raise TypeError("this backward pass cannot be batched; call it once for each term")
         y, *inputs = ctx.saved_tensors
         weight, quad_weight, *_ = *map(float, (factor.detach() for factor in factors)), 0.0
         with _plainly(factors[0].device):

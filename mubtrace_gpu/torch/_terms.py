@@ -17,7 +17,7 @@ from torch import Tensor
 from .._backends.interface import HostBackend
 from .._linalg.errors import not_definite, numerically_singular
 from .._linalg.preconditioners import break_ties
-from ._layouts import Triplets
+from ._layouts import Triplets, outer_product
 
 _ENTRIES_AT_ONCE = 2**21
 
@@ -134,7 +134,7 @@ class Terms:
                 trace = (P * (fixed @ Q)).sum() + (fixed[rows, columns] * values).sum()
                 yield factor, trace.to(factor.dtype)
             if term.requires_grad:
-                S = (weight * P) @ Q.T
+                S = outer_product(weight * P, Q)
                 S[rows, columns] += (weight * values).to(S.dtype)
                 yield term, S
 

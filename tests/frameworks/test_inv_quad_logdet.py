@@ -95,14 +95,15 @@ def test_an_operator_that_gives_way_to_unit_vectors_is_exact():
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_stored_zero_on_one_side_keeps_the_sparse_factor(layout):
+def test_a_stored_zero_on_one_side_keeps_the_sparse_factor(backend, layout):
     dense = grid(8)
     marked = dense.clone()
     marked[0, 63] = 7  # far outside the factor's pattern
     K = LAYOUTS[layout](marked)
     K.values()[K.values() == 7] = 0
     with restricted(only=["sparse Cholesky"]):
-        (found,) = torch.autograd.grad(logdet(K.requires_grad_(), method="exact"), K)
+        value = logdet(K.requires_grad_(), method="exact", backend=backend)
+    (found,) = torch.autograd.grad(value, K)
     places = tuple(found.to_sparse_coo().coalesce().indices())
     assert found.to_dense()[0, 63] > 0
     assert off(found.to_dense()[places], dense.inverse()[places]) < 1e-12
@@ -195,6 +196,7 @@ def test_an_unconverged_solve_warns_or_gives_way_to_a_factor(monkeypatch):
     K, y = grid(30, 0.5).to_sparse(), random(900)
     with pytest.warns(mt.ConvergenceWarning, match="quadratic term has not converged"):
         inv_quad_logdet(K, y, method="plain", rtol=0.5, seed=0)
+    K, y = grid(40, 0.5).to_sparse(), random(1600)  # so large that sampling is tried first
     with restricted(without=["band Cholesky", "sparse Cholesky", "fsai"]) as seen:
         quad, _ = inv_quad_logdet(K, y, rtol=0.5, seed=0)
     assert seen.taken == ["sampling", "dense Cholesky"]
@@ -214,6 +216,11 @@ def test_a_second_derivative_raises():
         first.sum().backward()
 
 
+def test_a_batched_backward_pass_raises():
+    with pytest.raises(TypeError, match="cannot be batched"):
+        torch.autograd.functional.jacobian(logdet, grid(3), vectorize=True)
+
+
 @pytest.mark.parametrize(
     ("y", "error", "message"),
     [
@@ -223,7 +230,7 @@ def test_a_second_derivative_raises():
         (torch.ones(3, 0), ValueError, r"shape \(3,\)"),
         (torch.ones(3, 1, 1), ValueError, r"shape \(3,\)"),
         (torch.tensor(1.0), ValueError, r"shape \(3,\)"),
-        (torch.ones(3).double(), TypeError, "K's type torch.float32"),
+        (torch.ones(3).double(), TypeError, "type torch.float32"),
         (torch.ones(3, device="meta"), ValueError, "K's device"),
         (torch.ones(3).to_sparse(), TypeError, "dense"),
         (torch.tensor([1, torch.nan, 1]), ValueError, "NaN"),

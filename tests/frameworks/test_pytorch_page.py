@@ -11,8 +11,9 @@ import pytest
 PAGE = Path(__file__).parents[2] / "docs" / "pytorch.md"
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_examples():
-    pytest.importorskip("torch")
+    pytest.importorskip("gpytorch")
     text = "\n".join(re.findall(r"^```py\n(.*?)^```", PAGE.read_text("utf-8"), re.M | re.S))
     test = doctest.DocTestParser().get_doctest(text, {}, PAGE.name, str(PAGE), 0)
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)

@@ -132,6 +132,12 @@ def test_single_precision_is_worked_in_double():
     assert logdet(lazy.LowRankRootLinearOperator(U) + Diag(d)) == truth.float()
 
 
+@pytest.mark.parametrize("kind", ["diagonal", "kronecker"])
+def test_a_term_of_weight_zero_has_a_gradient_of_zero(kind):
+    X = random(24, 24).requires_grad_()
+    assert not torch.autograd.grad(0 * logdet(KINDS[kind](X)), X)[0].any()
+
+
 def test_the_plain_method_samples():
     with restricted() as seen:
         logdet(KINDS["kronecker"](random(24, 24)), method="plain", samples=4, seed=0)

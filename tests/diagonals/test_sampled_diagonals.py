@@ -185,10 +185,18 @@ def test_a_root_at_the_end_of_the_spectrum_takes_a_series(backend, only_sampling
     assert_sound(e, of_function(PATH, lambda x: np.sqrt(abs(x))), 0.2)
 
 
-def test_lanczos_takes_over_where_that_series_is_too_coarse(only_sampling):
+def test_a_tight_tolerance_gets_no_such_series(only_sampling):
     A = sp.block_diag([field(150, 1, 0), [[1, 1], [1, 1]]], "csr")
     e = mt.diagonal_function(A, np.sqrt, rtol=1e-5, seed=0)
+    assert e.method.startswith("lanczos")
     assert_sound(e, of_function(A, lambda x: np.sqrt(abs(x))), 1e-5)
+
+
+@pytest.mark.long
+def test_lanczos_takes_over_for_entries_that_are_too_small_for_it(backend, only_sampling):
+    A = sp.block_diag([PATH, 1e-7 * field(3, 1)], "csr")
+    e = mt.diagonal_function(A, np.sqrt, rtol=0.2, seed=0, backend=backend)
+    assert_sound(e, of_function(A, lambda x: np.sqrt(abs(x))), 0.2)
 
 
 def test_gershgorin_keeps_the_spectrum_clear_of_a_pole():

@@ -124,9 +124,8 @@ class SplitEstimator:
 
     def checkpoint(self, split: Split) -> None:
         """Give way to an exact method that beats a pilot and the first samples with this split."""
-        self._give_way(
-            SplitSampler(self.probes, split), min(least_work(self.run, split), self._best_ahead)
-        )
+        ahead = min(least_work(self.run, split), self._best_ahead)
+        self._give_way(SplitSampler(self.probes, split), ahead)
 
     def plain(self, split: Split) -> Estimate:
         """Return the plain mean, with as many steps as the first few probes show to be needed."""
@@ -148,7 +147,7 @@ class SplitEstimator:
         higher = self.adaptive and allowed("higher controls") and not _has_dominant_subspace(best)
         # No control spares the first samples, and its splits need pilots of their own.
         least = least_work(self.run, best.sampler.split)
-        if higher and (stronger := candidates.higher_degree(self._best_ahead - least)):
+        if higher and (stronger := candidates.higher_degree(self._cost_ahead(best) - least)):
             self._give_way(best.sampler, least + stronger.work / PREMIUM)
             self.run.progress.stage("control")
             best = self._best(best, stronger.splits)

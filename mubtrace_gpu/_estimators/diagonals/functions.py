@@ -46,6 +46,7 @@ from .series import ChebyshevSplit
 from .splits import CandidateSplits, Checkpoint, HigherDegreeSplits, Sides, Split, row_lengths
 
 _FIRST_BIAS = 2e-3  # the error of a series in a pilot, as a share of a typical entry
+_ROUGH_SHARE = 0.1  # of the tolerance, that the least error of a rough series may take
 _NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f leaves nothing
 # Lanczos is not tried against a series of no higher degree. In benchmarks/ablation.py, always
 # trying it costs up to 1.2 times, and never trying it up to 2.2 times.
@@ -126,21 +127,23 @@ def _cheaper_split(
     checkpoint: Checkpoint,
     *,
     series: bool,
+    rough_error: float = 0.0,
     error_factor: float = 1.0,
     names: tuple[str, ...],
     **fields: Any,
 ) -> ChebyshevSplit | LanczosSplit:
     """Return the split for a pilot whose L is this function, by a series or by Lanczos.
 
-    `series` says whether the spectral bounds are sure, as a series needs. Lanczos may have
-    `error_factor` times its usual error.
+    `series` says whether the spectral bounds are sure, as a series needs. A rough one must be able
+    to bring a typical entry within `rough_error`. Lanczos may have `error_factor` times its usual
+    error.
     """
     lanczos, short = LanczosSplit(function=function, names=("lanczos", *names), **fields), None
     if series and (expansion := _expansion(function, operator)):
         typical = row_lengths((f_values.weights**0.5 * function.integrand(f_values.nodes))[None])[0]
         slope = 2 * typical if fields.get("squares") else 1.0  # of an entry, in its row's error
         error = min(_FIRST_BIAS * f_values.size / (slope or 1), typical / 20)
-        if expansion.smooth or expansion.errors.min() <= error:
+        if expansion.smooth or expansion.errors.min() <= min(error, rough_error / (slope or 1)):
             short = ChebyshevSplit(
                 expansion=expansion,
                 degree=expansion.degree_for(error),
@@ -242,7 +245,7 @@ def accurate_splits(prepared: Prepared, weights: float = 1.0) -> Iterator[Split]
 
 
 def function_splits(
-    matrix: Matrix, prepared: Prepared, checkpoint: Checkpoint, weights: float = 1.0
+    run: Run, matrix: Matrix, prepared: Prepared, checkpoint: Checkpoint, weights: float = 1.0
 ) -> CandidateSplits:
     """Return the splits of weights·f(A).
 
@@ -260,6 +263,8 @@ def function_splits(
         f_values=f_values,
         checkpoint=checkpoint,
         series=not warning,
+        rough_error=_ROUGH_SHARE
+        * (run.settings.atol / weights + run.settings.rtol * f_values.size),
     )
 
     def splits(powers: PowerDiagonals) -> Iterator[Split]:

@@ -94,12 +94,15 @@ class LanczosSplit(KrylovSplit):
                 yield replace(self, steps=min(int(steps), most - 1))
         yield replace(self, steps=T.steps)
 
-    def with_error(self, operator: Operator, X: Array, error: float) -> LanczosSplit:
-        """Return the split with the steps at which no column of X has a longer error than this."""
+    def with_error(self, operator: Operator, X: Array, error: float) -> tuple[LanczosSplit, float]:
+        """Return the split whose error on X's columns is at most this, or else the least it can be.
+
+        The error that it attains is returned with it.
+        """
         for T, found in self.function.first_pass(operator, X):
-            if (found.truncation * T.mass**0.5).max() <= error:
+            if (attained := float((found.truncation * T.mass**0.5).max())) <= error:
                 break
-        return replace(self, steps=T.steps)
+        return replace(self, steps=T.steps), attained
 
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
         if factor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._backends.costs import Costs
 from ..._estimate import Estimate
@@ -62,9 +62,8 @@ class SampledFunctionDiagonal(Method):
         step = _step_cost(matrix, run.costs, _PROBED_COLUMNS)
         for prepared in preparations(matrix, self._f, run.settings.precision):
             # An f that needs many steps for the bounds needs about as many for each probe.
-            if not run.settings.samples and alternatives.beat(
-                Quote(_bounds_steps(prepared) * step)
-            ):
+            ahead = Quote(_bounds_steps(prepared) * step)
+            if not run.settings.samples and alternatives.beat(ahead):
                 alternatives.take_over(run)
         prepared = staged_if_full(run, prepared)
         run = run.on(prepared.operator)
@@ -74,11 +73,46 @@ class SampledFunctionDiagonal(Method):
                 alternatives.take_over(run)
         estimator = SplitEstimator(run, alternatives, matrix.entries, separable=True)
         if self._auto:
-            splits = function_splits(matrix, prepared, estimator.checkpoint, weight)
+            splits = function_splits(run, matrix, prepared, estimator.checkpoint, weight)
             estimate = estimator.variance_reduced(splits)
         else:
             estimate = estimator.plain(plain_function(prepared, weight))
         return run.unconverged(estimate, prepared.warning)
+
+
+class _Forecast(NamedTuple):
+    """What the pilot of the unit vectors has shown so far. Costs are in nanoseconds."""
+
+    column: float  # the cost of one real column; infinite if f(A) cannot be applied accurately
+    spent: float = 0.0
+    prepared: Prepared | None = None
+    split: Split | None = None
+
+
+def _series_cost(matrix: Matrix, costs: Costs, degree: int) -> float:
+    """Return the nanoseconds of one real column, for a series of this degree or the least one."""
+    operator = matrix.operator
+    term = operator.column_cost(costs) + operator.n * costs.lanczos_row + costs.call / 32
+    return max(degree, _LEAST_DEGREE) * term
+
+
+def _forecasts(
+    matrix: Matrix, f: Callable[[Any], Any], weight: float, costs: Costs
+) -> Iterator[_Forecast]:
+    """Yield the state at each checkpoint of the spectral bounds and of the search for steps."""
+    step = _step_cost(matrix, costs, COLUMNS)
+    for prepared in preparations(matrix, f, None):
+        steps = _bounds_steps(prepared)
+        yield _Forecast(_series_cost(matrix, costs, steps), steps * step)
+    setting_up = steps * step + _SETTING_UP * costs.call
+    if prepared.warning:
+        yield _Forecast(math.inf)
+        return
+    for split in accurate_splits(prepared, weight):
+        column, spent = split.cost(prepared.operator, costs), setting_up
+        if isinstance(split, LanczosSplit):
+            column, spent = math.inf if split.exhausted else column, spent + split.steps * step
+        yield _Forecast(column, spent, prepared, split)
 
 
 class FunctionByUnitVectors(UnitVectorMethod):
@@ -90,45 +124,28 @@ class FunctionByUnitVectors(UnitVectorMethod):
 
     def __init__(self, run: Run, matrix: Matrix, f: Callable[[Any], Any], weight: float) -> None:
         super().__init__(run, matrix)
-        self._costs, self._spent = run.costs, 0.0
-        product = matrix.operator.column_cost(run.costs) + run.costs.call / 32
-        self._product = product + matrix.operator.n * run.costs.lanczos_row
-        self._column = _LEAST_DEGREE * self._product
-        self._pilot: Iterator[None] | None = self._checkpoints(f, weight)
-
-    def _checkpoints(self, f: Callable[[Any], Any], weight: float) -> Iterator[None]:
-        """Run the pilot, and stop whenever the quote has changed."""
-        costs, step = self._costs, _step_cost(self.matrix, self._costs, COLUMNS)
-        for prepared in preparations(self.matrix, f, None):
-            self._spent = _bounds_steps(prepared) * step
-            self._column = max(self._column, _bounds_steps(prepared) * self._product)
-            yield
-        if prepared.warning:
-            self._column = math.inf
-            return
-        self._prepared, setting_up = prepared, self._spent + _SETTING_UP * costs.call
-        for split in accurate_splits(prepared, weight):
-            self._split: Split = split
-            self._column, self._spent = split.cost(prepared.operator, costs), setting_up
-            if isinstance(split, LanczosSplit):
-                self._spent += split.steps * step
-                self._column = math.inf if split.exhausted else self._column
-            yield
+        self._forecast = _Forecast(_series_cost(matrix, run.costs, 0))
+        self._pilot, self._ended = _forecasts(matrix, f, weight, run.costs), False
 
     def cost_of_a_column(self) -> float:
-        return self._column
+        return self._forecast.column
 
     def quote(self) -> Quote:
         quote = super().quote()
-        if self._pilot is None or math.isinf(quote.cost):
+        if self._ended or math.isinf(quote.cost):
             return quote
-        return quote._replace(firm=False, spent=self._spent)
+        return quote._replace(firm=False, spent=self._forecast.spent)
 
     def explore(self, run: Run, limit: float) -> None:
         if super().quote().exploration:
             super().explore(run, limit)
-        elif self._pilot and next(self._pilot, True):
-            self._pilot = None
+        elif forecast := next(self._pilot, None):
+            self._forecast = forecast
+        else:
+            self._ended = True
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        return self.swept(run.on(staged_if_full(run, self._prepared).operator), self._split)
+        _, _, prepared, split = self._forecast
+        assert prepared is not None
+        assert split is not None
+        return self.swept(run.on(staged_if_full(run, prepared).operator), split)

@@ -71,8 +71,9 @@ class ChebyshevSplit(Split):
         series = replace(self, degree=self.expansion.degree_for(error))
         if self.fallback is None or series.bias <= error:
             return series
-        other = self.fallback.with_error(operator, X, error)
-        return series if factor and other.exhausted else other
+        other, attained = self.fallback.with_error(operator, X, error)
+        # The greatest accuracy is for unit vectors, on which Lanczos errs √n times less than on X.
+        return other if attained < series.bias or not factor else series
 
     def more_accurate(self) -> Split:
         return replace(self, degree=self.expansion.degree_for(_LESS_ERROR * self.bias))

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from ..._backends.entries import Spectrum
 from ..._backends.interface import Array, Backend
 from ..._backends.interrupts import matmul
 from ..._backends.resources import Resources
 from ..._backends.rounding import EPS
 from ..._estimate import Estimate
 from ..._linalg.dense_form import with_entries
-from ..._linalg.factor.eigenvalues import eigenvalue_placement, eigenvectors_of, with_zeros
+from ..._linalg.factor.eigenvalues import (
+    dense_entries,
+    eigenvalue_placement,
+    eigenvector_shares,
+    with_zeros,
+)
+from ..._linalg.lanczos import Reals
 from ..._linalg.matrix import Matrix
 from ..._linalg.quadrature.integrands import Integrand
 from ..._plan.method import Alternatives, Method, Quote
 from ..._sampling.run import Run
-from ..diagonals.splits import row_lengths
 
 _PANEL = 512  # columns that are worked on at once
 
@@ -42,45 +49,62 @@ class Eigenvectors(Method):
             size: Any = 0.0
             error: Any = self._f.sensitivity(x, matrix.perturbation) if matrix.perturbation else 0.0
         else:
-            value, error, size = _diagonal(matrix, self._f)
+            value, error, size = diagonal_of_stacks(matrix, _whole(matrix), self._f)
         with np.errstate(over="ignore"):
             value, error, size = (self._weight * part for part in (value, error, size))
             return run.ending_on(matrix.backend).exact(value, error, size=size, name="eigenvalues")
 
 
-def _diagonal(matrix: Matrix, f: Integrand) -> tuple[Any, Any, Any]:
-    """Return the diagonal of f(A), bounds on its errors, and the sums of its terms' sizes."""
-    backend, (spectrum, vectors) = matrix.backend, eigenvectors_of(matrix)
-    shares = abs(vectors) ** 2
-    del vectors
-    eigenvalues, errors, _ = with_zeros(spectrum, matrix)
-    values, backward_error = f(eigenvalues), float(spectrum.resolutions[0]) + matrix.perturbation
-    unit = float(abs(values).max()) or 1.0
+def _whole(matrix: Matrix) -> Iterable[Array]:
+    """Yield the matrix as a stack of one block, which is then held by its user alone."""
+    yield dense_entries(matrix)[None]
+
+
+def diagonal_of_stacks(matrix: Matrix, stacks: Iterable[Array], f: Integrand) -> tuple[Any, ...]:
+    """Return the diagonal of f(A), bounds on its errors, and the sums of its terms' sizes.
+
+    The stacks hold A's diagonal blocks, and the entries are in their order. Entry i of a block is
+    Σ_k |v_ik|²·f(λ_k).
+    """
+    backend = matrix.backend
+    spectra, shares = zip(*(eigenvector_shares(matrix, each) for each in stacks), strict=True)
+    spectrum = Spectrum(*map(np.concatenate, zip(*spectra, strict=True)))
+    eigenvalues, errors, resolutions = with_zeros(spectrum, matrix)
     sensitivities = f.sensitivity(eigenvalues, errors) if errors.any() else errors
-    value, size, error = (
+    whole = eigenvalues, f(eigenvalues), sensitivities, resolutions + matrix.perturbation
+    found, start = [], 0
+    for stack in shares:
+        count, size, _ = stack.shape
+        span, start = slice(start, start + count * size), start + count * size
+        found.append(_entries(backend, stack, *(part[span].reshape(-1, size, 1) for part in whole)))
+    return tuple(np.concatenate(part, axis=None) for part in zip(*found, strict=True))
+
+
+def _entries(
+    backend: Backend, shares: Array, x: Reals, values: Any, sensitivities: Reals, backward: Reals
+) -> tuple[Any, Any, Any]:
+    """Return a stack's entries, their error bounds and their terms' sizes.
+
+    The eigenvalues x, and the arguments that follow them, have the shape (count, size, 1).
+    """
+    units = abs(values).max(axis=1, keepdims=True)
+    scaled = values / np.where(units > 0, units, 1)
+    value, size, error, squares = (
         backend.to_host(shares @ backend.to_device(each))
-        for each in (values, abs(values), sensitivities)
+        for each in (values, abs(values), sensitivities, abs(scaled) ** 2)
     )
     # The vectors are orthonormal but for rounding, which mixes any row into any other.
-    orthogonality = 4 * (16 + len(values) ** 0.5) * EPS
-    rows = backend.to_host(row_lengths(shares**0.5 * backend.to_device(abs(values) / unit)))
-    vector_error = _eigenvector_error(backend, shares, eigenvalues, values / unit, backward_error)
-    with np.errstate(over="ignore"):
-        return value, error + unit * (orthogonality * (rows + orthogonality) + vector_error), size
-
-
-def _eigenvector_error(
-    backend: Backend, shares: Array, eigenvalues: Any, values: Any, backward_error: float
-) -> Any:
-    """Return the error in each entry that comes from the perturbation of the eigenvectors.
-
-    A backward error E adds Σ v_ik·conj(v_il)·f[λ_k, λ_l]·E_kl, whose signs are as if random.
-    """
-    total = 0
-    for j in range(0, len(values), _PANEL):
+    orthogonality = 4 * (16 + x.shape[1] ** 0.5) * EPS
+    # A backward error E adds Σ v_ik·conj(v_il)·f[λ_k, λ_l]·E_kl, whose signs are as if random.
+    rotated = 0
+    for j in range(0, x.shape[1], _PANEL):
         panel = slice(j, j + _PANEL)
-        gaps = np.maximum(abs(eigenvalues[:, None] - eigenvalues[panel]), backward_error) + 1e-300
-        rotations = abs(values[:, None] - values[panel]) * (backward_error / gaps)
-        mixed = matmul(shares, backend.to_device(rotations**2))
-        total = total + (mixed * shares[:, panel]).sum(axis=1)
-    return backend.to_host(total) ** 0.5
+        gaps = np.maximum(abs(x - x[:, None, panel, 0]), backward) + 1e-300
+        rotations = abs(scaled - scaled[:, None, panel, 0]) * (backward / gaps)
+        squared = backend.to_device(rotations**2)
+        mixed = matmul(shares[0], squared[0]) if len(shares) == 1 else shares @ squared
+        rotated = rotated + (mixed * shares[:, :, panel]).sum(axis=2)
+    of_vectors = orthogonality * (squares**0.5 + orthogonality)
+    of_vectors += backend.to_host(rotated)[..., None] ** 0.5
+    with np.errstate(over="ignore"):
+        return value, error + units * of_vectors, size

@@ -20,7 +20,7 @@ from ..matrix import Matrix, Properties
 _CLEAR_GAP = 1e4  # between zero and the other eigenvalues, in units of the solver's rounding
 _TYPICAL_SHARE = 0.25  # rounding typically stays under this share of its bound
 _SORTING_BYTES = 80  # for each entry, while a device sorts them into blocks
-_VECTORS = 3  # the work and the memory with eigenvectors, against those of eigenvalues alone
+WITH_VECTORS = 3  # the work and the memory with eigenvectors, against those of eigenvalues alone
 
 
 class Blocks(NamedTuple):
@@ -44,7 +44,7 @@ def eigenvalue_placement(
     """Return where all eigenvalues, or all eigenvectors too, are found, and at what cost."""
     if properties.is_diagonal:
         return Placement(0.0, False)
-    n, factor = properties.rows, _VECTORS if vectors else 1
+    n, factor = properties.rows, WITH_VECTORS if vectors else 1
 
     def work(costs: Costs) -> float:
         solving = eigenvalue_flops(properties.reals_per_entry, n**2, n**3) * costs.eigenvalue_flop
@@ -86,17 +86,18 @@ def spectrum_of(matrix: Matrix, blocks: Blocks | None = None) -> Spectrum:
     return with_zeros(spectrum, matrix)
 
 
-def eigenvectors_of(matrix: Matrix) -> tuple[Spectrum, Array]:
-    """Return the spectrum of a matrix that has entries, and its eigenvectors as columns."""
-    A = _dense(matrix.entries_and_discs[0].content)
-    flops = _VECTORS * eigenvalue_flops(matrix.properties.reals_per_entry, A.size, len(A) ** 3)
-    cost = 0 if is_device_array(A) else flops * CPU.eigenvalue_flop
-    eigenvalues, vectors = interruptibly(cost, np.linalg.eigh, A)
-    return with_errors(matrix.backend.to_host(eigenvalues)), vectors
+def eigenvector_shares(matrix: Matrix, stack: Array) -> tuple[Spectrum, Array]:
+    """Return the spectrum of a stack of its blocks, and |v|² for each entry of the eigenvectors."""
+    reals = matrix.properties.reals_per_entry
+    flops = WITH_VECTORS * eigenvalue_flops(reals, stack.size, stack.size * stack.shape[1])
+    cost = 0 if is_device_array(stack) else flops * CPU.eigenvalue_flop
+    eigenvalues, vectors = interruptibly(cost, np.linalg.eigh, stack)
+    return with_errors(matrix.backend.to_host(eigenvalues)), abs(vectors) ** 2
 
 
-def _dense(content: Csr | Array) -> Array:
+def dense_entries(matrix: Matrix) -> Array:
     """Return the matrix as an array in double precision, where its entries are."""
+    content = matrix.entries_and_discs[0].content
     if not isinstance(content, Csr):
         return content.astype(np.result_type(content.dtype, np.float64), copy=False)
     indptr, data = content.indptr, content.data

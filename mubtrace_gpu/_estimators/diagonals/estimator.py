@@ -122,10 +122,15 @@ class SplitEstimator:
         self.pattern = self.entries if isinstance(self.entries, SparseEntries) else None
         self._best_ahead = math.inf  # the nanoseconds ahead with the best pilot so far
 
-    def checkpoint(self, split: Split) -> None:
-        """Give way to an exact method that beats a pilot and the first samples with this split."""
-        ahead = min(least_work(self.run, split), self._best_ahead)
+    def checkpoint(self, split: Split) -> bool:
+        """Return whether a pilot and the first samples with this split could beat the best pilot.
+
+        If so, give way to an exact method that beats them in turn.
+        """
+        if (ahead := least_work(self.run, split)) >= self._best_ahead:
+            return False
         self._give_way(SplitSampler(self.probes, split), ahead)
+        return True
 
     def plain(self, split: Split) -> Estimate:
         """Return the plain mean, with as many steps as the first few probes show to be needed."""
@@ -187,11 +192,11 @@ class SplitEstimator:
         """
         self._best_ahead = self._cost_ahead(best) if self.adaptive else math.inf
         for split in splits:
-            if least_work(self.run, split) < self._best_ahead:
-                self.checkpoint(split)
-                if self._work_ratio(pilot := self._pilot(split, best.count), best) < 1:
-                    best = pilot
-                    self._best_ahead = self._cost_ahead(best) if self.adaptive else math.inf
+            if not self.checkpoint(split):
+                continue
+            if self._work_ratio(pilot := self._pilot(split, best.count), best) < 1:
+                best = pilot
+                self._best_ahead = self._cost_ahead(best) if self.adaptive else math.inf
         return best
 
     # Costs

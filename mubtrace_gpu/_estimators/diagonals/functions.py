@@ -40,6 +40,7 @@ from .controls import (
     least_squares,
     under_reciprocal,
 )
+from .estimator import has_pilot
 from .lanczos_split import ConjugateGradientSplit, LanczosSplit, pilot_rtol
 from .pattern_powers import PatternPower, centred_powers, pattern_powers
 from .series import ChebyshevSplit
@@ -47,6 +48,9 @@ from .splits import CandidateSplits, Checkpoint, HigherDegreeSplits, Sides, Spli
 
 _FIRST_BIAS = 2e-3  # the error of a series in a pilot, as a share of a typical entry
 _ROUGH_SHARE = 0.1  # of the tolerance, that the least error of a rough series may take
+# If |f| is nowhere under this share of its mean at the Ritz values, the best control is tried first.
+# That gains 9 times for the root of the 80² field of benchmarks/methods.py.
+_NARROW_RANGE = 1e-3
 _NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f leaves nothing
 # Lanczos is not tried against a series of no higher degree. In benchmarks/ablation.py, always
 # trying it costs up to 1.2 times, and never trying it up to 2.2 times.
@@ -152,7 +156,8 @@ def _cheaper_split(
                 **fields,
             )
     for split in _trials(short, lanczos, operator, error_factor * pilot_rtol(operator)):
-        checkpoint(split)
+        if not checkpoint(split):
+            break
     return split
 
 
@@ -249,7 +254,9 @@ def function_splits(
 ) -> CandidateSplits:
     """Return the splits of weights·f(A).
 
-    Those with R = L come first, as their noise is never far above an entry.
+    Those with R = L come first, as their noise is never far above an entry. Of these, the one with
+    the best control leads, since its work limits the trials of the rest. But the one without a
+    control leads if no pilot will compare them, or if entries may be too small for a control.
     """
     operator, given, warning = prepared
     assert isinstance(given, TwoPass)
@@ -257,22 +264,23 @@ def function_splits(
     f_values, f = _function_values(function), function.integrand.tolerant
     backward_error = _backward_error(function, operator)
     real = not np.iscomplexobj(f_values.values)
+    best_first = has_pilot(run) and abs(f_values.at_nodes).min() > _NARROW_RANGE * f_values.size
+    allowed = run.settings.atol / weights + run.settings.rtol * f_values.size
     cheaper = functools.partial(
         _cheaper_split,
         operator=operator,
         f_values=f_values,
         checkpoint=checkpoint,
         series=not warning,
-        rough_error=_ROUGH_SHARE
-        * (run.settings.atol / weights + run.settings.rtol * f_values.size),
+        rough_error=_ROUGH_SHARE * allowed,
     )
 
     def splits(powers: PowerDiagonals) -> Iterator[Split]:
         close = control(least_squares, f_values, powers, backward_error)
         left = abs(f_values.values - close.polynomial(f_values.points)).max() / f_values.size
-        for sign, under in (
-            _minorants(f_values, powers, backward_error) if real and left > _NOTHING_LEFT else ()
-        ):
+        bounded = real and left > _NOTHING_LEFT
+        minorants = list(_minorants(f_values, powers, backward_error)) if bounded else []
+        for sign, under in reversed(minorants) if best_first else minorants:
             if cancels(f_values, under):
                 continue
             split = cheaper(

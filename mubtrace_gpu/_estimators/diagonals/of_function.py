@@ -126,6 +126,7 @@ class FunctionByUnitVectors(UnitVectorMethod):
         super().__init__(run, matrix)
         self._forecast = _Forecast(_series_cost(matrix, run.costs, 0))
         self._pilot, self._ended = _forecasts(matrix, f, weight, run.costs), False
+        self._setting_up = _SETTING_UP * run.costs.call
 
     def cost_of_a_column(self) -> float:
         return self._forecast.column
@@ -134,7 +135,11 @@ class FunctionByUnitVectors(UnitVectorMethod):
         quote = super().quote()
         if self._ended or math.isinf(quote.cost):
             return quote
-        return quote._replace(firm=False, spent=self._forecast.spent)
+        ahead = 0 if self._forecast.split else self._setting_up
+        cost, search = quote.cost, quote.exploration
+        search = search and search._replace(best_case=search.best_case + ahead)
+        spent = self._forecast.spent
+        return Quote(cost + ahead, exact=True, firm=False, spent=spent, exploration=search)
 
     def explore(self, run: Run, limit: float) -> None:
         if super().quote().exploration:

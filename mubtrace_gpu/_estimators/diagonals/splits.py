@@ -83,9 +83,9 @@ class Split(ABC):
         return self
 
 
-# This is shown each split on the way to one that is accurate enough. It does not return if an exact
-# method is less work than sampling with that split would be.
-Checkpoint = Callable[[Split], None]
+# This is shown each split on the way to one that is accurate enough. It returns False if an earlier
+# split is less work than this one would be, and does not return if an exact method is.
+Checkpoint = Callable[[Split], bool]
 
 
 class HigherDegreeSplits(NamedTuple):

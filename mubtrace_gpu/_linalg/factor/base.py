@@ -3,7 +3,9 @@
 The factor is that of M + E, where M is A scaled to a unit diagonal and E is rounding. Row i of E
 comes from sums with as many terms as row i of the factor has entries, and the diagonal matrix D
 holds the bounds on those. E moves log det by at most the trace of K = D^½·M⁻¹·D^½, and A⁻¹ by a
-share ‖K‖. Solves with Gaussian columns measure both.
+share ‖K‖. Solves with random columns measure both. Their entries are uniform, which takes a tenth
+of the time of Gaussian ones: a projection's density is then at most 2.3% above the Gaussian's peak
+(Ball, 1986), so it is hardly more often near zero.
 """
 
 from __future__ import annotations
@@ -16,7 +18,7 @@ from numpy.typing import NDArray
 
 from ..._backends.costs import Costs
 from ..._backends.factor import Factor
-from ..._backends.interface import Array, Backend, DType, Product, Stream
+from ..._backends.interface import Array, Backend, DType, Product
 from ..._backends.rounding import EPS, SUM_ERROR, sum_error
 from ..._operators.base import Operator
 from ..bounds import KEY
@@ -133,23 +135,34 @@ def with_error_bounds(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> 
         raise numerically_singular(coarse=matrix.given_eps > EPS)
     diagonal = matrix.diagonal
     D = SUM_ERROR + sum_error(factor.terms) + matrix.scaled_perturbation
-    roots, n = (diagonal**0.5 * D**0.5)[:, None], len(diagonal)
-    X = matrix.backend.probes(Stream("gaussian", n, KEY), 0, _COLUMNS, np.dtype(np.float64))
-    X = X.astype(factor.dtype, copy=False)
+    roots, n = diagonal**0.5 * D**0.5, len(diagonal)
+    least = float((D + 0 * diagonal).sum())
+
+    def scaled(X: Array) -> Array:
+        for j in range(_COLUMNS):  # in place, and far quicker than broadcasting over so few
+            X[:, j] *= roots
+        return X
+
+    X = np.random.default_rng(KEY).uniform(-(3**0.5), 3**0.5, (n, _COLUMNS))
+    X = scaled(matrix.backend.to_device(X).astype(factor.dtype, copy=False))
     with np.errstate(over="ignore", invalid="ignore"):
-        Y = roots * factor.solve(roots * X)
-        forms = float((X.conj() * Y).real.sum())
+        Y = factor.solve(X)
+        forms = _inner(X, Y)
+        del D, X  # the peak of a small factor's memory is in these solves
+        Y = scaled(Y)
+        length = _inner(Y, Y) ** 0.5
         # The mean may fall far short if one eigenvalue is most of the trace. The quotient does not.
-        least = float((D + 0 * diagonal).sum())
-        norm = trace = max(forms / _COLUMNS, _norm(Y) ** 2 / (forms or 1), least)
+        norm = trace = max(forms / _COLUMNS, length * length / (forms or 1), least)
         if sharp or not trace * _SAFETY_FACTOR < 1:  # two more steps of the power method
             for _ in range(2):
-                Y = roots * factor.solve(roots * (Y / _norm(Y)))
-            norm = _norm(Y)
+                Y /= length
+                Y = scaled(factor.solve(scaled(Y)))
+                norm = length = _inner(Y, Y) ** 0.5
     if not norm < 1:
         raise numerically_singular(coarse=matrix.scaled_perturbation > SUM_ERROR)
     return BoundedFactor(matrix, factor, max(trace, norm) + n * SUM_ERROR, norm)
 
 
-def _norm(X: Array) -> float:
-    return float((abs(X) ** 2).sum()) ** 0.5
+def _inner(X: Array, Y: Array) -> float:
+    """Return the real part of tr X†Y, without waking the threads of BLAS."""
+    return float(np.einsum("ij,ij->", X.conj(), Y).real)

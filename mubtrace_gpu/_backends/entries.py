@@ -135,8 +135,8 @@ class SparseEntries(Entries):
         """Return the spectrum, computed one connected component at a time."""
 
     @abstractmethod
-    def band(self, *, reorder: bool) -> SymbolicFactor:
-        """Return the band in natural or reverse Cuthill–McKee order, of entries / n diagonals."""
+    def band(self) -> SymbolicFactor:
+        """Return the band that holds the entries, which has entries / n diagonals."""
 
     @abstractmethod
     def fill(self, entries: float, flops: float, steps: float) -> SymbolicFactor | None:

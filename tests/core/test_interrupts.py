@@ -213,7 +213,7 @@ def test_a_band_in_pieces(n, width, complex_, definite):
     X = np.arange(3.0 * n, dtype=A.dtype).reshape(n, 3)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(interrupts, "PIECE", 100)
-        factor = factors.band_cholesky(sp.csr_array(A), None, min(width + 1, n))
+        factor = factors.band_cholesky(sp.csr_array(A), min(width + 1, n))
         assert (factor is not None) == definite
         if definite:
             assert factor.pivots == pytest.approx(np.linalg.cholesky(A).diagonal().real ** 2)
@@ -250,5 +250,5 @@ def test_sorting_a_hubs_neighbours_first_changes_no_order(monkeypatch):
     monkeypatch.setattr(orderings, "_LONG_ROW", 3)
     links = np.random.default_rng(0).random((200, 200)) < 0.01
     A = frozen(sp.csr_array(links | links.T | np.eye(200, dtype=bool)))
-    found = orderings.band(Csr(200, A.indptr, A.indices), reorder=True).order
+    found = orderings._cuthill_mckee(Csr(200, A.indptr, A.indices))
     assert np.array_equal(found, reverse_cuthill_mckee(A.copy(), symmetric_mode=True))

@@ -114,9 +114,7 @@ def test_neighbours_are_the_strongest_and_ties_go_to_the_nearest(backend):
 
 
 @each_type
-@pytest.mark.parametrize(
-    "kind", ["dense", "tiles", "band", "reordered band", "sparse", "no compiler"]
-)
+@pytest.mark.parametrize("kind", ["dense", "tiles", "band", "sparse", "no compiler"])
 def test_factors(dtype, kind, backend, monkeypatch):
     if kind == "tiles":
         monkeypatch.setattr(cholesky, "_MAX_TILE_ROWS", 23)
@@ -125,8 +123,8 @@ def test_factors(dtype, kind, backend, monkeypatch):
 
     def factorise(A):
         entries = entries_of(sp.csr_array(A), backend)
-        if kind.endswith("band"):
-            return entries.band_factor(entries.band(reorder=kind != "band"))
+        if kind == "band":
+            return entries.band_factor(entries.band())
         return (
             entries.cholesky()
             if kind in ("dense", "tiles")

@@ -213,12 +213,10 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
     def neighbourhoods(self, factors: Array, width: int) -> Csr:
         return inverse.nearest_earlier(self._matrix, width)
 
-    def band(self, *, reorder: bool) -> SymbolicFactor:
-        if reorder:
-            return self.on_host().band(reorder=True)
+    def band(self) -> SymbolicFactor:
         A = self.content
         bandwidths = cupy.arange(A.n, dtype=A.indices.dtype) - A.indices[A.indptr[:-1]]
-        return band_of_width(A.n, None, int(bandwidths.max()) + 1)
+        return band_of_width(A.n, int(bandwidths.max()) + 1)
 
     def fill(self, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
         return self.on_host().fill(entries, flops, steps)

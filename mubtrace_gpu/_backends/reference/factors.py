@@ -68,38 +68,30 @@ def inverse_permutation(order: NDArray[Any]) -> NDArray[Any]:
 
 
 class _Band(Factor):
-    """This is a band factor of the matrix with its rows and columns permuted by `order`."""
+    """A Cholesky factor in LAPACK's storage for a lower band."""
 
-    def __init__(self, L: NDArray[Any], order: NDArray[Any] | None) -> None:
-        self._L, self._order = L, order
+    def __init__(self, L: NDArray[Any]) -> None:
+        self._L = L
         self.pivots, self.dtype, self.terms = L[0].real ** 2, L.dtype, len(L)
 
-    def _solve(self, X: NDArray[Any]) -> NDArray[Any]:
+    def solve(self, X: NDArray[Any]) -> NDArray[Any]:
         L, pbtrs = self._L, _lapack("pbtrs", self._L)
         column = len(X) * CPU.band_solve_row + L.nbytes / 8 * CPU.band_solve_entry
         Y = np.array(X, self.dtype, order="F")
         for span in pieces(X.shape[1], X.shape[1] * column):
             Y[:, span] = pbtrs(L, Y[:, span], lower=True, overwrite_b=True)[0]
-        return Y
-
-    def solve(self, X: NDArray[Any]) -> NDArray[Any]:
-        if self._order is None:
-            return np.ascontiguousarray(self._solve(X))
-        Y = np.empty(X.shape, X.dtype)
-        Y[self._order] = self._solve(X[self._order])
-        return Y
+        return np.ascontiguousarray(Y)
 
 
-def band_cholesky(A: Any, order: NDArray[Any] | None, diagonals: int) -> Factor | None:
+def band_cholesky(A: Any, diagonals: int) -> Factor | None:
     n = A.shape[0]
-    place = np.arange(n) if order is None else inverse_permutation(order).astype(np.intp)
-    rows, columns = np.repeat(place, np.diff(A.indptr)), place[A.indices]
+    rows, columns = np.repeat(np.arange(n), np.diff(A.indptr)), A.indices.astype(np.intp)
     # LAPACK keeps column j from its diagonal down. Entries above that go to one spare slot.
     slots = np.where(rows >= columns, columns * (diagonals - 1) + rows, n * diagonals)
     flat = np.zeros(n * diagonals + 1, A.dtype)
     flat[slots] = A.data
     L = flat[:-1].reshape(n, diagonals).T
-    return _Band(L, order) if _factorise_band(L) and np.isfinite(L[0]).all() else None
+    return _Band(L) if _factorise_band(L) and np.isfinite(L[0]).all() else None
 
 
 def _factorise_band(band: NDArray[Any]) -> bool:

@@ -18,13 +18,13 @@ _LONG_ROW = 2048
 _TOO_LARGE = SymbolicFactor(None, np.inf, np.inf)
 
 
-def band(matrix: Csr, *, reorder: bool) -> SymbolicFactor:
-    order = _cuthill_mckee(matrix) if reorder else None
-    return band_of_width(matrix.n, order, float(_row_bandwidths(matrix, order).max(initial=0)) + 1)
+def band(matrix: Csr) -> SymbolicFactor:
+    widths = np.arange(matrix.n, dtype=matrix.indptr.dtype) - matrix.indices[matrix.indptr[:-1]]
+    return band_of_width(matrix.n, float(widths.max(initial=0)) + 1)
 
 
-def band_of_width(n: int, order: NDArray[Any] | None, diagonals: float) -> SymbolicFactor:
-    return SymbolicFactor(order, n * diagonals, (n - 2 * diagonals / 3) * diagonals**2)
+def band_of_width(n: int, diagonals: float) -> SymbolicFactor:
+    return SymbolicFactor(None, n * diagonals, (n - 2 * diagonals / 3) * diagonals**2)
 
 
 def fill(matrix: Csr, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
@@ -41,7 +41,8 @@ def fill(matrix: Csr, entries: float, flops: float, steps: float) -> SymbolicFac
         done, *size = native.minimum_degree(*narrow_pattern(matrix), *limits, order)
         found = analysed(matrix, order, native) if done else SymbolicFactor(None, *size)
     else:
-        lengths = _row_bandwidths(matrix, _cuthill_mckee(matrix)) + 1.0
+        place = inverse_permutation(_cuthill_mckee(matrix))
+        lengths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1]) + 1.0
         done, found = True, SymbolicFactor(None, lengths.sum(), np.square(lengths).sum())
     if found.entries > entries or found.flops > flops:
         return _TOO_LARGE
@@ -87,12 +88,3 @@ def _cuthill_mckee(matrix: Csr) -> NDArray[Any]:
         row = pattern.indices[matrix.indptr[hub] : matrix.indptr[hub + 1]]
         row[:] = row[np.argsort(degrees[row], kind="stable")]
     return reverse_cuthill_mckee(pattern, symmetric_mode=True).copy()
-
-
-def _row_bandwidths(matrix: Csr, order: NDArray[Any] | None) -> NDArray[Any]:
-    """Return the distance from each row's first entry to the diagonal. No row may be empty."""
-    starts = matrix.indptr[:-1]
-    if order is None:
-        return np.arange(matrix.n, dtype=starts.dtype) - matrix.indices[starts]
-    place = inverse_permutation(order)
-    return place - np.minimum.reduceat(place[matrix.indices], starts)

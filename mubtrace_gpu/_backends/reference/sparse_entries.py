@@ -201,8 +201,8 @@ class NumpySparseEntries(SparseEntries):
             spectra.append(lapack.spectrum(blocks.reshape(-1, size, size)))
         return Spectrum(*map(np.concatenate, zip(*spectra, strict=True)))
 
-    def band(self, *, reorder: bool) -> SymbolicFactor:
-        return orderings.band(self.content, reorder=reorder)
+    def band(self) -> SymbolicFactor:
+        return orderings.band(self.content)
 
     def fill(self, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
         return orderings.fill(self.content, entries, flops, steps)
@@ -211,9 +211,7 @@ class NumpySparseEntries(SparseEntries):
         return orderings.dissection(self.content)
 
     def band_factor(self, band: SymbolicFactor) -> Factor | None:
-        return lapack.band_cholesky(
-            self._double(), band.order, round(band.entries / self.content.n)
-        )
+        return lapack.band_cholesky(self._double(), round(band.entries / self.content.n))
 
     def elimination(self, fill: SymbolicFactor) -> Elimination:
         return MultifrontalElimination(self.content, orderings.order_of(self.content, fill))

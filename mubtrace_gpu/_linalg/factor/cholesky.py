@@ -263,9 +263,9 @@ class _Ordered(Factorisation):
 
 
 class BandCholesky(_Ordered):
-    """LAPACK's factorisation of a band.
+    """LAPACK's factorisation of a band, in the given order of the rows.
 
-    With its ordering, it takes 0.3 to 0.7 of the sparse factor's time at half-widths of 1 to 60.
+    It takes 0.3 to 0.7 of the time of the sparse factor and its ordering at half-widths of 1 to 60.
     """
 
     name = "band Cholesky"

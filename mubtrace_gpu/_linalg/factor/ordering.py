@@ -62,7 +62,7 @@ class Natural(Ordering):
         return 0.0
 
     def search(self, most_flops: float) -> None:
-        self.symbolic = self._memo.get(self.name, lambda: self._pattern().band(reorder=False))
+        self.symbolic = self._memo.get(self.name, lambda: self._pattern().band())
 
 
 class MinimumDegree(Ordering):

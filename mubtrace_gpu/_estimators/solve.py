@@ -24,7 +24,6 @@ from .._linalg.funm import copied
 from .._linalg.lanczos import Reals, more_steps, power_of_two
 from .._linalg.matrix import Matrix
 from .._linalg.quadrature.resolvents import Inverse
-from .._linalg.solver import Solver
 from .._linalg.tall import beside, side_by_side
 from .._operators.base import Operator
 from .._plan.method import Alternatives, Exploration, Method, Quote

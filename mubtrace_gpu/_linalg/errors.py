@@ -59,8 +59,8 @@ def beyond_products(*, barred: bool, single: bool) -> ValueError:
     remedy = (
         "an LU factorisation could tell: use method='exact', without `samples`"
         if barred
-        else "an LU factorisation could tell, but would take minutes or more: method='exact' makes one "
-        "if it fits in memory"
+        else "an LU factorisation could tell, but would take minutes or more: method='exact' makes "
+        "one if it fits in memory"
     )
     return PrecisionError(
         "the matrix is singular, or too ill-conditioned for products with it and its adjoint to "

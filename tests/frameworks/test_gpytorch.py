@@ -12,7 +12,7 @@ from test_structures import by_dense_algebra  # noqa: E402
 
 from mubtrace_gpu.torch import inv_quad_logdet  # noqa: E402
 
-pytestmark = pytest.mark.filterwarnings("ignore:(Sparse |TypedStorage):UserWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:(Sparse |TypedStorage|torch.sparse):UserWarning")
 kernels, Gaussian = gp.kernels, gp.likelihoods.GaussianLikelihood
 # Each kernel comes with whether its structure gives the determinant.
 KERNELS = {

@@ -48,7 +48,7 @@ from .splits import CandidateSplits, Checkpoint, HigherDegreeSplits, Sides, Spli
 
 _FIRST_BIAS = 2e-3  # the error of a series in a pilot, as a share of a typical entry
 _ROUGH_SHARE = 0.1  # of the tolerance, that the least error of a rough series may take
-# If |f| is nowhere under this share of its mean at the Ritz values, the best control is tried first.
+# If |f| is nowhere under this share of its mean at the Ritz values, the best control goes first.
 # That gains 9 times for the root of the 80² field of benchmarks/methods.py.
 _NARROW_RANGE = 1e-3
 _NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f leaves nothing

@@ -10,19 +10,19 @@ import numpy as np
 from ..._backends import holder
 from ..._backends.interface import Array
 from ..._backends.places import is_device_array, on_host
+from . import tensors
 from .jax_arrays import is_jax
-from .tensors import cupy_view, is_cuda, is_tensor
 
 
 def owned_tensor(array: Array, device: Any) -> Any:
     """Return PyTorch's own copy of an array of NumPy or CuPy, on this device."""
     torch = sys.modules["torch"]
-    if not (is_device_array(array) and is_cuda(device)):
+    if not (is_device_array(array) and tensors.is_cuda(device)):
         return torch.tensor(on_host(array), device=device)
     copy = torch.utils.dlpack.from_dlpack(array).clone()
     # CuPy may use the array's memory again at once. Taking a view of the copy makes its stream
     # wait for PyTorch's.
-    cupy_view(copy)
+    tensors.cupy_view(copy)
     return copy.to(device)
 
 
@@ -36,12 +36,12 @@ def holds_double(given: Any) -> bool:
     """Return whether `like` can give double precision, which JAX and Apple's GPUs may lack."""
     if is_jax(given):
         return bool(sys.modules["jax"].dtypes.canonicalize_dtype(np.float64) == np.float64)
-    return not (is_tensor(given) and given.device.type == "mps")
+    return not (tensors.is_tensor(given) and given.device.type == "mps")
 
 
 def like(array: Array, given: Any) -> Any:
     """Return the array as one of PyTorch, JAX, pandas or CuPy if the given one is, else NumPy's."""
-    if is_tensor(given):
+    if tensors.is_tensor(given):
         return owned_tensor(array, given.device)
     if is_jax(given):
         return sys.modules["jax"].device_put(on_host(array), given.sharding)

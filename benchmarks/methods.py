@@ -2,7 +2,8 @@
 
 Every spectral and diagonal function runs on each input by default, and then with each of its listed
 methods forced in turn. A method that misses the tolerance does not count, and one is stopped once
-it is slower than the best so far. That takes a Unix.
+it is slower than the best so far. That takes a Unix. The default and the best method are then timed
+again, in turns, so that a change in the machine's load meets both.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import argparse
 import contextlib
 import functools
 import math
+import operator
 import signal
 import time
 import warnings
@@ -34,6 +36,7 @@ from mubtrace_gpu._plan.switch import restricted
 LONGEST = 10  # seconds, after which a default call is stopped
 HOPELESS = 4  # a method that is quoted at so many times the limit is not begun
 REPEATS, REPEATING = 4, 0.15  # a call is repeated so often, or for so many seconds
+TURNS, TURNING = 3, 3  # and likewise the turns of the default and the best method
 
 
 def real_matrix(name: str) -> Any:
@@ -76,6 +79,7 @@ class Input:
     def __init__(self, A: Any) -> None:
         self.A, n = A, A.shape[0]
         self.B = sp.eye_array(n, format="csr") if not sp.issparse(A) else abs(A)
+        self.b = np.random.default_rng(0).standard_normal(n)
         self.groups = np.searchsorted([n // 2, n - 21, n - 1], np.arange(n), side="right")
         upper = sp.csr_array(sp.eye_array(n) + sp.eye_array(n, k=1) / 3)
         self.unsymmetric = A @ (aslinearoperator(upper) if hasattr(A, "matvec") else upper)
@@ -112,6 +116,7 @@ CALLS = {
     "logdet to 1e-6": of("A", mt.logdet, rtol=1e-6),
     "logdet, 8 shifts": of("A", mt.logdet, shifts=np.geomspace(1e-3, 10, 8)),
     "logabsdet": of("unsymmetric", mt.logabsdet),
+    "solve": lambda given: functools.partial(mt.solve, given.A, given.b),
     "torch.logdet": of("tensor", gradient),
     "trace_inverse": of("A", mt.trace_inverse),
     "trace_inverse to 1e-4": of("A", mt.trace_inverse, rtol=1e-4),
@@ -137,6 +142,9 @@ class Outcome(NamedTuple):
     taken: str = "none"
     offered: tuple[str, ...] = ()
     work: Any = None  # equal for two calls that did the same
+
+
+SECONDS = operator.attrgetter("seconds")
 
 
 def timed(
@@ -173,12 +181,14 @@ def timed(
                 signal.setitimer(signal.ITIMER_REAL, 0)
                 outcomes.append(Outcome(offered=tuple(seen.offered)))
                 break
-        result = found and (found.matvecs, float(np.sum(found.value)))
+        result = None
+        if isinstance(found, mt.Estimate):
+            result = found.matvecs, float(np.sum(found.value))
         work = result, tuple(seen.taken), seen.explorations
         # One method may have given way to another. After "each shift" come those of its shifts.
         taken = "each shift" if "each shift" in seen.taken else ["none", *seen.taken][-1]
         outcomes.append(Outcome(seconds, taken, tuple(seen.offered), work))
-    return min(outcomes, key=lambda outcome: outcome.seconds)
+    return min(outcomes, key=SECONDS)
 
 
 def cases(inputs: list[str], calls: list[str]) -> Iterator[tuple[str, str, Callable[[], Any]]]:
@@ -202,19 +212,28 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def race(call: Callable[[], Any]) -> tuple[Outcome, Outcome]:
+    """Return the outcomes of the default and of the best method."""
+    best = default = timed(call, LONGEST)
+    methods, winner = dict.fromkeys(default.offered), None
+    for method in sorted(methods, key=default.taken.__ne__) if len(methods) > 1 else ():
+        forced = functools.partial(restricted, only=[method])
+        outcome = timed(call, min(best.seconds, LONGEST), forced)
+        if outcome.work != default.work and outcome.seconds < best.seconds:
+            best, winner = outcome, forced
+    for _ in range(int(min(TURNS, TURNING / default.seconds)) if winner else 0):
+        default = min(default, timed(call, LONGEST), key=SECONDS)
+        best = min(best, timed(call, LONGEST, winner), default, key=SECONDS)
+    return default, best
+
+
 def main() -> None:
     options = arguments(__doc__).parse_args()
     print_hardware(mt.available_backends()[0])
     table("Each call", "input", "call", "default", "its time", "best", "its time", "ratio")
     ratios: dict[str, list[tuple[float, str]]] = {}
     for name, function, call in cases(options.inputs, options.calls):
-        best = default = timed(call, LONGEST)
-        methods = dict.fromkeys(default.offered)
-        for method in sorted(methods, key=default.taken.__ne__) if len(methods) > 1 else ():
-            forced = functools.partial(restricted, only=[method])
-            outcome = timed(call, min(best.seconds, LONGEST), forced)
-            if outcome.work != default.work and outcome.seconds < best.seconds:
-                best = outcome
+        default, best = race(call)
         ratio = default.seconds / best.seconds
         ratios.setdefault(function, []).append((ratio, name))
         row(
@@ -226,7 +245,7 @@ def main() -> None:
     table("Over the inputs", "call", "inputs", "median", "over 1.5", "worst", "on")
     for function, found in ratios.items():
         known = [pair for pair in found if not math.isnan(pair[0])]
-        values, (worst, name) = [ratio for ratio, _ in known], max(known)
+        values, (worst, name) = [ratio for ratio, _ in known], max(known, default=(math.nan, ""))
         over = sum(ratio > 1.5 for ratio in values)
         row(function, len(known), f"{np.median(values):.2f}", over, f"{worst:.1f}", name)
 

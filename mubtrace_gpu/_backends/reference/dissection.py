@@ -19,14 +19,16 @@ from ..interface import Csr
 # A child that takes hundreds of times METIS's usual time is taken to hang, as it may if Python is
 # embedded and `sys.executable` is another program.
 _START_SECONDS, _ENTRY_SECONDS = 60, 2e-4
-# It reads the number of rows, `indptr` and `indices`, and writes the order, all in 64 bits.
+# It reads the number of rows, `indptr` and `indices`, and writes the order, all in 64 bits. One
+# pass of refinement, for ten, saves 18% to 33% of the time on 3-D meshes, for 1% to 13% more flops.
 _CHILD = """
 import array, sys
 sys.path[:] = sys.argv[1:]
 import pymetis
 numbers = memoryview(sys.stdin.buffer.read()).cast("q")
 graph = pymetis.CSRAdjacency(numbers[1 : numbers[0] + 2], numbers[numbers[0] + 2 :])
-sys.stdout.buffer.write(array.array("q", pymetis.nested_dissection(graph)[0]))
+order = pymetis.nested_dissection(graph, options=pymetis.Options(niter=1))[0]
+sys.stdout.buffer.write(array.array("q", order))
 """
 
 

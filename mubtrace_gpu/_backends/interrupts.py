@@ -10,7 +10,7 @@ Costs are nanoseconds of counted work, as in `costs.py`.
 
 from __future__ import annotations
 
-import concurrent.futures
+import _thread
 import contextlib
 import itertools
 import math
@@ -27,6 +27,7 @@ import numpy as np
 from .costs import CPU
 
 Result = TypeVar("Result")
+Outcome = tuple[Any, BaseException | None]  # a result, or an exception
 
 PIECE = 0.25e9  # leaves room for a machine with one slow core
 LONG = 1e9  # a child takes 0.1 s to start with NumPy, and 0.4 s with SciPy too
@@ -97,20 +98,41 @@ def interruptibly(cost: float, function: Callable[..., Result], *arguments: Any)
     heard = cost > LONG and threading.current_thread() is threading.main_thread()
     if not heard or (child := _start()) is None:
         return function(*arguments)
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        try:
-            exchange = pool.submit(_exchange, child, function, arguments)
-            while not concurrent.futures.wait([exchange], _POLL_SECONDS).done:
-                pass
-        finally:
-            child.kill()
-            child.wait()
-    if (outcome := exchange.result()) is None:
+    try:
+        outcome = _awaited(child, function, arguments)
+    finally:
+        child.kill()
+        child.wait()
+    if outcome is None:
         return function(*arguments)
     result, error = outcome
     if error is not None:
         raise error
     return result
+
+
+def _awaited(child: Any, function: Any, arguments: Any) -> Outcome | None:
+    """Return the outcome of `_exchange`, which runs in a thread while this one listens for signals.
+
+    A Future or a Thread would not do. They wait with locks that Python code takes and releases, and
+    Ctrl-C in the midst of that becomes a RuntimeError or a deadlock.
+    """
+    outcome: Outcome | None = None
+    running = threading.Lock()
+
+    def exchange() -> None:
+        nonlocal outcome
+        try:
+            outcome = _exchange(child, function, arguments)
+        except BaseException as error:
+            outcome = None, error
+        running.release()
+
+    running.acquire()
+    _thread.start_new_thread(exchange, ())
+    while not running.acquire(timeout=_POLL_SECONDS):
+        pass
+    return outcome
 
 
 def _start() -> subprocess.Popen[bytes] | None:
@@ -132,7 +154,7 @@ def _start() -> subprocess.Popen[bytes] | None:
         return None
 
 
-def _exchange(child: Any, function: Any, arguments: Any) -> tuple[Any, Exception | None] | None:
+def _exchange(child: Any, function: Any, arguments: Any) -> Outcome | None:
     """Return the child's result and exception, or None if it could not import the function."""
     ready = False
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError), child.stdout, child.stdin:

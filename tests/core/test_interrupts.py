@@ -4,12 +4,15 @@ The thresholds are lowered, so that small inputs take the routes of large ones.
 """
 
 import functools
+import gc
+import itertools
 import operator
 import os
 import select
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -32,7 +35,15 @@ from mubtrace_gpu._sampling.progress import Progress
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 HOSTS = [name for name in mt.available_backends() if name != "cupy"]
-ENDLESS = "import os, time; os.kill(os.getppid(), 2); time.sleep(600)"
+# Python discards a KeyboardInterrupt that arrives in a finaliser or a callback of the garbage
+# collector, as Hypothesis and JAX install. So the child presses Ctrl-C again, as a user would.
+ENDLESS = """
+import os, signal, time
+parent = os.getppid()
+for _ in range(10):
+    os.kill(parent, signal.SIGINT)
+    time.sleep(10)
+"""
 
 GRID = grid_laplacian(12)
 SKEWED = sp.csr_array(GRID + sp.eye_array(144, k=1) / 3)
@@ -159,6 +170,28 @@ def test_a_child_passes_on_its_answer_its_error_and_its_death(children):
         interruptibly(np.inf, operator.truediv, 1, 0)
     with pytest.raises(MemoryError, match="ended before it could answer"):
         interruptibly(np.inf, signal.raise_signal, signal.SIGKILL)
+
+
+def test_ctrl_c_is_heard_at_every_line_of_the_wait(children, monkeypatch):
+    """A tracer raises at each of the first lines in turn, those of the standard library too."""
+    start, previous = interrupts._start, sys.gettrace()
+
+    def tracer(_, event, __):
+        if event == "line" and next(countdown) == 0:
+            raise KeyboardInterrupt
+        return tracer
+
+    monkeypatch.setattr(interrupts, "_POLL_SECONDS", 1e-4)
+    monkeypatch.setattr(interrupts, "_start", lambda: (start(), sys.settrace(tracer))[0])
+    for line in range(100):
+        countdown = itertools.count(line, -1)
+        gc.disable()  # whose callbacks would discard the interrupt
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                interruptibly(np.inf, time.sleep, 60)
+        finally:
+            sys.settrace(previous)
+            gc.enable()
 
 
 @pytest.mark.parametrize("program", [None, "/missing/python", "/bin/false", sys.executable])

@@ -96,10 +96,12 @@ class Layout(ABC):
 
     def _factors(self, outers: Sequence[Outer]) -> tuple[Tensor, Tensor]:
         """Return P and Q, with PQᵀ the sum of these products."""
-        none = [torch.zeros((self.rows, 0), dtype=self.working, device=self.device)]
+        if not outers:  # the products of some objects refuse a block without columns
+            zero = torch.zeros((self.rows, 1), dtype=self.working, device=self.device)
+            return zero, zero
         P = [(weight / 2 * x).to(self.working) for weight, *pair in outers for x in pair]
         Q = [x.conj().to(self.working) for _, *pair in outers for x in pair[::-1]]
-        return torch.cat(none + P, 1), torch.cat(none + Q, 1)
+        return torch.cat(P, 1), torch.cat(Q, 1).resolve_conj()
 
 
 class Dense(Layout):

@@ -33,6 +33,9 @@ from ._terms import is_diagonal, summands
 # its number of copies. Then that takes seconds, or no more flops than a few hundred products.
 _FEW_ROWS, _ROWS_A_COPY = 4096, 256
 _COPIES = 6  # of a dense piece, that its decomposition and its gradient hold
+# Woodbury's identity divides by the diagonal. If a few of its entries are all but zero, as for
+# observations without noise, it loses more than half of the digits however well K is conditioned.
+_LEAST_COMPLEMENT = 1e-7
 
 
 class _Sum(NamedTuple):
@@ -96,9 +99,7 @@ class _Reader:
 
     rows: int  # of the whole object
     exact: bool
-    asymmetry: (
-        float  # the most by which an entry may differ from its mirror, as a share of its rows
-    )
+    asymmetry: float  # the most by which an entry may differ from its mirror, relative to its rows
 
     def structure(self, K: Any, weight: Any) -> Structure:
         """Return the structure of weight·K."""
@@ -150,7 +151,9 @@ class _Reader:
                 raise not_definite(f"its rank is at most {rank:,}, of {n:,}")
             _require((d > 0).all())
             U = torch.cat([c**0.5 * self._dense(term.root) for c, term in roots], 1)
-            return LowRankPlusDiagonal(_finite(U), d)
+            structure = LowRankPlusDiagonal(_finite(U), d)
+            _require(structure.least_complement >= _LEAST_COMPLEMENT)
+            return structure
         weight, root = roots[0][0], roots[0][1].root
         _require(d is None and rank == n and len(roots) == 1)
         if is_diagonal(root):

@@ -142,6 +142,8 @@ class LowRankPlusDiagonal(Structure):
         identity = torch.eye(U.shape[1], dtype=U.dtype, device=U.device)
         both, self._R = torch.linalg.qr(torch.cat([U.detach() / self._roots, identity]))
         self._Q, self._inverse = both[: len(d)], both[len(d) :]
+        self._complements = 1 - self._Q.square().sum(1)  # of the rows' leverages
+        self.least_complement = float(self._complements.min())
 
     def logdet(self) -> float:
         return 2 * float(self._roots.log().sum() + self._R.diagonal().abs().log().sum())
@@ -151,16 +153,17 @@ class LowRankPlusDiagonal(Structure):
         return (B - self._Q @ (self._Q.T @ B)) / self._roots
 
     def gradients(self, weight: float) -> list[Tensor]:
-        leverages = self._Q.square().sum(1)
         return [
             self._Q @ (2 * weight * self._inverse.T) / self._roots,
-            weight * (1 - leverages) / self._roots[:, 0] ** 2,
+            weight * self._complements / self._roots[:, 0] ** 2,
         ]
 
     def error(self, *, solving: bool) -> float:
         # I − QQᵀ cancels: it may leave 1 / ‖R‖² of a vector, and 1 − its leverage of a unit vector.
-        left = 1 / self._R.norm() ** 2 if solving else 1 - self._Q.square().sum(1).max()
-        return SUM_ERROR / max(float(left), SUM_ERROR)
+        # R itself errs by a share of its norm, while its singular values may be as small as 1.
+        inverse = 1 / float(self._R.norm())
+        left = inverse**2 if solving else min(self.least_complement, inverse)
+        return SUM_ERROR / max(left, SUM_ERROR)
 
 
 def _kronecker(maps: Sequence[Map], sizes: Sequence[int], B: Tensor) -> Tensor:

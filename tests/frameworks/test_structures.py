@@ -152,6 +152,8 @@ def test_the_plain_method_samples():
         lambda X: lazy.LowRankRootLinearOperator(X[:, :5]) + Diag(torch.arange(24.0).double()),
         lambda X: lazy.RootLinearOperator(lazy.TriangularLinearOperator(X + torch.eye(24))),
         lambda X: lazy.RootLinearOperator(X[:, :2] / 9) * -1 + Diag(1 + X[0]),
+        lambda X: lazy.RootLinearOperator(X[:, :3]) + Diag(1e-11 + (torch.arange(24) < 23) * X[0]),
+        lambda X: lazy.RootLinearOperator(X[:, :3]) + Diag(1e-30 + (torch.arange(24) < 23) * X[0]),
     ],
 )
 def test_a_near_miss_is_left_to_the_estimator(make):
@@ -191,6 +193,26 @@ def test_rounding_that_may_matter_warns():
     K = Kron(EYE.double(), ONES.double()).add_jitter(1e-13)
     with pytest.warns(mt.ConvergenceWarning, match="may be off"):
         logdet(K)
+
+
+def test_equal_rows_without_noise_warn():
+    U, d = random(24, 3)[[*range(23), 22]], 1e-30 + (torch.arange(24) < 22).double()
+    with pytest.warns(mt.ConvergenceWarning, match="may be off"):
+        logdet(lazy.RootLinearOperator(U) + Diag(d))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        KINDS["shifted"],
+        lambda X: Kron(gram(X[:4]), gram(X[4:10])) + Diag(X[0]),
+        lambda X: lazy.ToeplitzLinearOperator(X[8, 0] ** torch.arange(24)),
+    ],
+)
+def test_a_term_of_no_weight_has_a_zero_gradient(make):
+    X = random(24, 24).requires_grad_()
+    for term in logdet(make(X)), *inv_quad_logdet(make(X), random(24)):
+        assert not torch.autograd.grad(0 * term, X, retain_graph=True)[0].any()
 
 
 def test_a_second_derivative_raises():

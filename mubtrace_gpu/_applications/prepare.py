@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from .._backends import get_backend, host_backend
 from .._backends.interface import Csr, DType
-from .._backends.reductions import every
+from .._backends.weights import have_one_pattern
 from .._estimate import frozen
 from .._linalg.tall import beside
 from .._memo import Memo
@@ -134,7 +134,7 @@ def _require_alike(earlier: PreparedMatrix, kept: Snapshot | Watched, labels: An
     old, new = (getattr(each, "content", None) for each in (earlier._kept, kept))
     if _described(kept) != _described(earlier._kept):
         fault = f"this {_described(kept)} is to replace the {_described(earlier._kept)}"
-    elif isinstance(old, Csr) and isinstance(new, Csr) and not _have_one_pattern(old, new):
+    elif isinstance(old, Csr) and isinstance(new, Csr) and not have_one_pattern(old, new):
         fault = "this one has its stored entries in other places"
     elif labels is None or earlier._labels is None or np.array_equal(labels, earlier._labels):
         return
@@ -144,9 +144,3 @@ def _require_alike(earlier: PreparedMatrix, kept: Snapshot | Watched, labels: An
         f"with_values needs a matrix of the same pattern, but {fault}. Store a zero where an entry "
         "vanishes, or call prepare() for another pattern"
     )
-
-
-def _have_one_pattern(A: Csr, B: Csr) -> bool:
-    """Return whether two matrices with as many rows and entries have them in the same places."""
-    pairs = (A.indptr, B.indptr), (A.indices, B.indices)
-    return not A.nnz or all(every(a == beside(b, a)) for a, b in pairs)

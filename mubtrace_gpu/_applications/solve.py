@@ -17,7 +17,7 @@ from .._backends.reductions import every
 from .._estimators.solve import System
 from .._linalg.matrix import in_precision
 from .._operators.device import on_device
-from .._operators.frameworks.results import holds_double, is_labelled, like
+from .._operators.frameworks.results import holds_double, in_library_of, is_labelled
 from .._operators.frameworks.tensors import is_tensor
 from .._readers import matrix_input
 from .._sampling.settings import MAX_SAMPLES, Settings
@@ -71,7 +71,7 @@ def solve(
     )
     index = b.index.to_numpy() if is_labelled(b) else None
     precision = _DOUBLE if holds_double(b) else np.dtype(np.float32)
-    return like(_solve(A, settings, index, precision, B=_numeric(b), backend=backend), b)
+    return in_library_of(b, _solve(A, settings, index, precision, B=_numeric(b), backend=backend))
 
 
 def _numeric(b: Any) -> Any:

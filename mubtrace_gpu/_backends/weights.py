@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .interface import Array, Backend, Csr
-from .places import is_device_array
+from .places import is_device_array, on_host
 from .reductions import every
 
 
@@ -33,6 +33,17 @@ def rows_of(matrix: Csr) -> Array:
 
 def values_of(matrix: Csr) -> Array:
     return np.ones_like(matrix.indices, np.float64) if matrix.data is None else matrix.data
+
+
+def have_one_pattern(A: Any, B: Any) -> bool:
+    """Return whether two CSR matrices with as many rows and entries have them in the same places.
+
+    They are ours or SciPy's. If only one is on a device, they are compared on the host.
+    """
+    pairs: Any = (A.indptr, B.indptr), (A.indices, B.indices)
+    if is_device_array(A.indptr) != is_device_array(B.indptr):
+        pairs = (map(on_host, pair) for pair in pairs)
+    return not A.nnz or all(every(a == b) for a, b in pairs)
 
 
 def kept(matrix: Csr, keep: Array) -> Csr:

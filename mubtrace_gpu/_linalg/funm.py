@@ -33,7 +33,7 @@ from .bounds import BoundsProblem, SpectralBounds
 from .lanczos import Jacobi, Lanczos, Reals, combine, more_steps
 from .matrix import Matrix, in_precision
 from .quadrature.arbitrary import Arbitrary
-from .quadrature.integrands import Assessment, Integrand
+from .quadrature.integrands import Assessment
 from .quadrature.moments import cheapest_split
 
 _CANCELLATION = 64 * 2.0**-52  # in a sum of f's values
@@ -101,10 +101,15 @@ def preparations(
     matrix = in_precision(matrix, precision or np.float64)
     bounds_problem = BoundsProblem(matrix.operator, matrix.scale, matrix.perturbation)
     tabulated = _Tabulated(f, matrix.past_zero, gershgorin=_gershgorin(matrix))
-    for _, integrand, warning in assessments(bounds_problem, tabulated):
+    for bounds in bounds_problem.refinements():
+        integrand, settled, warning, fault, _ = tabulated.assess(bounds)
+        if fault:
+            raise fault
         assert isinstance(integrand, _Tabulated)
         function = TwoPass(integrand, matrix.scale, matrix.perturbation)
         yield Prepared(matrix.operator, function, warning)
+        if settled:
+            return
 
 
 def _gershgorin(matrix: Matrix) -> tuple[float, float]:
@@ -115,23 +120,6 @@ def _gershgorin(matrix: Matrix) -> tuple[float, float]:
     with np.errstate(over="ignore"):
         reach = radii + 2 * SUM_ERROR * (abs(centres) + radii)
         return float((centres - reach).min()), float((centres + reach).max())
-
-
-def assessments(
-    bounds_problem: BoundsProblem, integrand: Integrand
-) -> Iterator[tuple[int, Integrand, str | None]]:
-    """Yield (steps, integrand, warning) as the spectral bounds improve, until they suffice.
-
-    The integrand holds what is known of the spectrum after so many Lanczos steps, and the warning
-    says why its error bounds may not hold. If f(A) is undefined, the assessment's fault is raised.
-    """
-    for bounds in bounds_problem.refinements():
-        assessment = integrand.assess(bounds)
-        if assessment.fault:
-            raise assessment.fault
-        yield bounds.jacobi.steps, assessment.integrand, assessment.warning
-        if assessment.settled:
-            return
 
 
 def copied(operator: Operator, X: Array) -> Array:

@@ -60,7 +60,8 @@ class OracleOperator(Operator):
     def _prepare(self) -> Product:
         raise TypeError(
             "a QuadraticForm gives only x†Ax, which serves trace() with power=1, no groups and "
-            "method 'plain' or 'auto'; this needs products: pass a matrix or a LinearOperator"
+            "method 'auto', 'plain' or 'exact'; this needs products: pass a matrix or a "
+            "LinearOperator"
         )
 
     def probe_forms(self, stream: Stream, start: int, count: int, left: int, right: int) -> Array:

@@ -19,9 +19,8 @@ from ..interrupts import interruptibly, pieces
 from ..reports import report
 from ..rounding import EPS, sum_error
 
-_LEAST_WIDTHS = (
-    8  # a piece of a band is so many times as long as wide, since a joint costs 2 widths
-)
+# A piece of a band is at least so many times as long as wide, since a joint costs 2 widths.
+_LEAST_WIDTHS = 8
 
 
 def _lapack(name: str, array: NDArray[Any]) -> Any:

@@ -14,7 +14,7 @@ from ..entries import PATHS_AN_ENTRY, Asymmetry, Discs, Reals, SparseEntries, Sp
 from ..factor import Elimination, Factor, SymbolicFactor
 from ..interface import Csr, DType
 from ..long_rows import row_totals
-from ..weights import summed, values_of
+from ..weights import have_one_pattern, summed, values_of
 from . import factors as lapack
 from . import orderings
 from .cholesky import cholesky
@@ -22,10 +22,6 @@ from .local_solves import inverse_rows, with_values
 from .multifrontal import MultifrontalElimination
 
 _PANEL_ROWS = 2**14
-
-
-def _have_one_pattern(A: Any, B: Any) -> bool:
-    return np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
 
 
 class NumpySparseEntries(SparseEntries):
@@ -53,7 +49,7 @@ class NumpySparseEntries(SparseEntries):
     def asymmetry(self, factors: Reals) -> Asymmetry | None:
         A = self._double()
         mirror = A.conj().T.tocsr()
-        if _have_one_pattern(A, mirror) and np.array_equal(A.data, mirror.data):
+        if have_one_pattern(A, mirror) and np.array_equal(A.data, mirror.data):
             return None
         gaps = abs(A - mirror).tocoo()
         if not gaps.nnz:  # a stored zero has no mirror
@@ -71,7 +67,7 @@ class NumpySparseEntries(SparseEntries):
     def hermitian_part(self) -> SparseEntries:
         half = self._double() / 2
         mirror = half.conj().T.tocsr()
-        if _have_one_pattern(half, mirror):
+        if have_one_pattern(half, mirror):
             return self._with(self.content.with_values(half.data + mirror.data))
         rows, columns = self._rows(), self.content.indices  # SciPy's sum would drop the zeros
         both = [rows, columns], [columns, rows], [half.data, half.data.conj()]

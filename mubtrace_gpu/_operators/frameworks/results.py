@@ -33,13 +33,13 @@ def is_labelled(given: Any) -> bool:
 
 
 def holds_double(given: Any) -> bool:
-    """Return whether `like` can give double precision, which JAX and Apple's GPUs may lack."""
+    """Return whether its library has double precision, which JAX and Apple's GPUs may lack."""
     if is_jax(given):
         return bool(sys.modules["jax"].dtypes.canonicalize_dtype(np.float64) == np.float64)
     return not (tensors.is_tensor(given) and given.device.type == "mps")
 
 
-def like(array: Array, given: Any) -> Any:
+def in_library_of(given: Any, array: Array) -> Any:
     """Return the array as one of PyTorch, JAX, pandas or CuPy if the given one is, else NumPy's."""
     if tensors.is_tensor(given):
         return owned_tensor(array, given.device)

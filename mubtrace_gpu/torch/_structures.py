@@ -12,11 +12,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends import interrupts
 from .._backends.rounding import EPS, SUM_ERROR, sum_error
 from .._linalg.errors import not_definite, numerically_singular
+from .._linalg.factor.eigenvalues import eigenvector_cost
 
 Map = Callable[[Tensor], Tensor]
 
@@ -192,6 +195,14 @@ class Kronecker(Structure):
         return sum(factor.error(solving=solving) for factor in self._factors)
 
 
+def _eigenpairs(A: Tensor) -> Sequence[Tensor]:
+    """Return a symmetric matrix's eigenvalues and eigenvectors. On the host, Ctrl-C is heard."""
+    cost = eigenvector_cost(1, 1, len(A))
+    if A.device.type != "cpu" or cost <= interrupts.LONG:
+        return tuple(torch.linalg.eigh(A))
+    return [*map(torch.from_numpy, interrupts.interruptibly(cost, np.linalg.eigh, A.numpy()))]
+
+
 class ShiftedKronecker(Structure):
     """K = A₁ ⊗ A₂ ⊗ … + diag(d), for symmetric factors and equal entries of d.
 
@@ -200,7 +211,7 @@ class ShiftedKronecker(Structure):
 
     def __init__(self, factors: Sequence[Tensor], d: Tensor) -> None:
         self.rows, self.inputs = len(d), (*factors, d)
-        pairs = (torch.linalg.eigh(factor.detach()) for factor in factors)
+        pairs = (_eigenpairs(factor.detach()) for factor in factors)
         self._values, self._vectors = zip(*pairs, strict=True)
         products = functools.reduce(torch.kron, self._values)
         self._spectrum, self._sizes = products + d.detach(), [len(x) for x in factors]

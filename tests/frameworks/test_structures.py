@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._backends import interrupts
 from mubtrace_gpu._plan.switch import restricted
 
 torch = pytest.importorskip("torch")
@@ -193,6 +194,14 @@ def test_rounding_that_may_matter_warns():
     K = Kron(EYE.double(), ONES.double()).add_jitter(1e-13)
     with pytest.warns(mt.ConvergenceWarning, match="may be off"):
         logdet(K)
+
+
+def test_a_large_factors_eigenvectors_come_from_a_process_that_ctrl_c_can_end(monkeypatch):
+    started, start = [], interrupts._start
+    monkeypatch.setattr(interrupts, "LONG", 0)
+    monkeypatch.setattr(interrupts, "_start", lambda: started.append(start()) or started[-1])
+    check("shifted", 1e-10)
+    assert len(started) == 3
 
 
 def test_equal_rows_without_noise_warn():

@@ -86,11 +86,16 @@ def spectrum_of(matrix: Matrix, blocks: Blocks | None = None) -> Spectrum:
     return with_zeros(spectrum, matrix)
 
 
+def eigenvector_cost(reals: int, count: int, size: int) -> float:
+    """Return the host's nanoseconds for the eigenvectors of so many blocks of this size."""
+    flops = eigenvalue_flops(reals, count * size**2, count * size**3)
+    return WITH_VECTORS * flops * CPU.eigenvalue_flop
+
+
 def eigenvector_shares(matrix: Matrix, stack: Array) -> tuple[Spectrum, Array]:
     """Return the spectrum of a stack of its blocks, and |v|² for each entry of the eigenvectors."""
     reals = matrix.properties.reals_per_entry
-    flops = WITH_VECTORS * eigenvalue_flops(reals, stack.size, stack.size * stack.shape[1])
-    cost = 0 if is_device_array(stack) else flops * CPU.eigenvalue_flop
+    cost = 0 if is_device_array(stack) else eigenvector_cost(reals, *stack.shape[:2])
     eigenvalues, vectors = interruptibly(cost, np.linalg.eigh, stack)
     return with_errors(matrix.backend.to_host(eigenvalues)), abs(vectors) ** 2
 

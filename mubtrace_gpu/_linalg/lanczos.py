@@ -238,12 +238,12 @@ def steps_to_go(earlier: tuple[int, float], now: tuple[int, float]) -> float:
     """Return the further steps that an error needs, if it keeps falling at its latest rate.
 
     Each pair is a step count and the error over its goal. The result is at least the way to the
-    next checkpoint, and at most four times the steps so far.
+    next checkpoint, and at most three times the steps so far.
     """
     (before, was), (steps, excess) = earlier, now
     falling = 1 < excess < was < math.inf
     ahead = (steps - before) * math.log(excess) / math.log(was / excess) if falling else math.inf
-    return min(max(ahead if excess > 1 else 0, more_steps(steps) - steps), 4 * steps)
+    return min(max(ahead if excess > 1 else 0, more_steps(steps) - steps), 3 * steps)
 
 
 def power_of_two(size: float) -> float:

@@ -175,6 +175,12 @@ def shortfall(interval: Interval, tolerance: Any) -> float:
     return math.inf if math.isnan(factor) else max(factor, 2 if interval.warning else 1)
 
 
+def forecast_shortfall(interval: Interval, tolerance: Any) -> float:
+    """Return the same factor as a forecast, without the caution that few samples call for."""
+    noise = np.minimum(interval.noise, FORECAST_QUANTILE * interval.stderr)
+    return shortfall(Interval(interval.value, 0, noise, interval.bias_bound), tolerance)
+
+
 def tolerance_at(value: Any, settings: Settings) -> Any:
     """Return the half-width that is allowed at this value: atol + rtol·|value|."""
     return settings.atol + settings.rtol * abs(value)

@@ -23,7 +23,7 @@ from .._operators.checks import PrecisionError
 from .._operators.opaque import OpaqueOperator
 from .._probes import Probes
 from .._warn import warn
-from .intervals import Interval, rounding_advice, shortfall, tolerance_at
+from .intervals import Interval, forecast_shortfall, rounding_advice, shortfall, tolerance_at
 from .progress import Progress
 from .sampler import Sampler, Shortcut
 from .settings import Settings
@@ -139,16 +139,16 @@ class Run:
         limit = max(settings.most_probes - self.samples + count, 1)
         needed: float = max(sampler.first, count) if adaptive else limit
         trajectory: list[tuple[int, Any, Any]] = []
-        interval, may_warn = None, adaptive
+        interval, may_warn, forecast = None, adaptive, needed
         while True:
-            ahead = min(needed, limit) - count
+            # The next checkpoint is where the tolerance should be met, unless that is far ahead.
+            stop = min(needed, 4 * count) if adaptive and count else needed
+            ahead = min(max(forecast, stop), limit) - count
             if adaptive and shortcut and shortcut.beats(ahead):
                 return shortcut.finish()
             if may_warn and interval and 4 * count <= limit:
                 may_warn = not self._warn_of_a_miss(sampler, interval, count, limit)
             self.progress.expect(ahead)
-            # The next checkpoint is where the tolerance should be met, unless that is far ahead.
-            stop = min(needed, 4 * count) if adaptive and count else needed
             stop = min(sampler.stride * math.ceil(stop / sampler.stride), limit)
             for tally in self.tallies(sampler, stop, tally):  # noqa: B020
                 next_record = trajectory[-1][0] * 1.2 if trajectory else 0
@@ -161,6 +161,7 @@ class Run:
             tolerance = sampler.tolerance(interval.value, settings)
             factor = shortfall(interval, tolerance) if adaptive else 0
             needed = max(count * factor, count + 1)
+            forecast = count * forecast_shortfall(interval, tolerance) if factor else 0
             # If the bias bound alone exceeds the tolerance, sampling helps only down to that bound.
             bias_limited = some(
                 (interval.bias_bound > tolerance) & (interval.noise <= interval.bias_bound)

@@ -157,7 +157,7 @@ class SamplingCosts:
     def spent(self, forecast: Forecast) -> float:
         """Return the cost of the work that a pilot has done so far."""
         sampling = self.probes(forecast.count * forecast.classes, forecast.steps)
-        checks = self._checkpoints(forecast.steps) if forecast.steps else 0
+        checks = sum(map(self._checkpoints, filter(None, (forecast.bounds_steps, forecast.steps))))
         return self.setting_up() + self._bounding(forecast.bounds_steps) + sampling + checks
 
     def _expected(self) -> float:
@@ -180,7 +180,8 @@ class SamplingCosts:
         needed = min(max(needed, self.pilot_probes), _MOST_PILOTS * self.pilot_probes)
         probes = settings.samples or min(max(needed, self.least_probes), settings.max_samples)
         sampling = self.probes(probes, steps) + self._checkpoints(steps)
-        return self.setting_up() + bounded * self._bounding(bounds_steps) + sampling
+        bounding = self._bounding(bounds_steps) + self._checkpoints(bounds_steps)
+        return self.setting_up() + bounded * bounding + sampling
 
     def _ahead(self, forecast: Forecast) -> float:
         """Return the predicted cost of finishing a pilot and then sampling."""
@@ -189,7 +190,7 @@ class SamplingCosts:
             ahead = forecast.steps_ahead or _STILL_TO_GO * forecast.bounds_steps
             steps = max(share * (forecast.bounds_steps + ahead), self.integrand.fewest_steps)
             sampling = self.probes(self.pilot_probes, steps) + self._after_pilot(steps)
-            return self._bounding(ahead) + sampling
+            return self._bounding(ahead) + sampling + self._checkpoints(steps)
         more = min(forecast.needed - forecast.count, self._left(forecast))
         if forecast.stage is not Stage.READY and (refinement := self.refinement(forecast)):
             more = refinement.probes

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._linalg.lanczos import more_steps, steps_to_go
 from ..._operators.base import Operator
-from ..._sampling.intervals import FORECAST_QUANTILE, Interval, rounding, shortfall
+from ..._sampling.intervals import Interval, forecast_shortfall, rounding
 from ..._sampling.run import Run
 from ..._sampling.settings import Settings
 from ..._sampling.tally import Tally
@@ -171,18 +171,13 @@ def forecast_of(
     """
     (interval, tolerance), count = _interval(pilot_sample, settings), pilot_sample.tally.count
     bias_bound = interval.bias_bound if forecast.stage is Stage.READY else 0
-    optimistic = Interval(
-        interval.value,
-        0,
-        np.minimum(interval.noise, FORECAST_QUANTILE * interval.stderr),
-        bias_bound,
-    )
     if pilot_sample.warning or (not settings.samples and np.any(bias_bound > tolerance)):
         needed = math.inf
     elif settings.samples:
         needed = settings.samples - earlier
     else:  # with a finite bound, to tell this from the first case
-        needed = min(count * shortfall(optimistic, tolerance), 1e30)
+        factor = forecast_shortfall(replace(interval, bias_bound=bias_bound), tolerance)
+        needed = min(count * factor, 1e30)
     return replace(
         forecast,
         steps=pilot_sample.sampler.steps,

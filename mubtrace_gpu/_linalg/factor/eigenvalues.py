@@ -48,7 +48,7 @@ def eigenvalue_placement(
 
     def work(costs: Costs) -> float:
         solving = eigenvalue_flops(properties.reals_per_entry, n**2, n**3) * costs.eigenvalue_flop
-        return factor * (dense_form_cost(properties, costs) + solving)
+        return dense_form_cost(properties, costs) + factor * solving
 
     # On the host, the array that is sent to a child process is a copy unless it is the caller's.
     sent = resources.device_memory is None and (properties.form == "sparse" or properties.single)

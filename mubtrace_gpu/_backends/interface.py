@@ -282,6 +282,13 @@ class Backend(ABC):
     def probes(self, stream: Stream, start: int, count: int, dtype: DType) -> Array:
         """Return probes start, start + 1, … as a real block of count × stream.width columns."""
 
+    def white_noise(self, n: int, count: int, key: int) -> Array:
+        """Return columns of independent entries from a density with mean 0 and variance 1.
+
+        Unlike probes, these differ between backends. They serve only to measure rounding.
+        """
+        return self.probes(Stream("gaussian", n, key), 0, count, np.dtype(np.float64))
+
     @abstractmethod
     def basis_vectors(self, field: Field, bases: NDArray[Any], indices: NDArray[Any]) -> Array:
         """Return the (N, k) complex128 unit vectors that two host arrays of uint64 name."""
@@ -360,6 +367,14 @@ class HostBackend(Backend):
 
     def to_device(self, array: Array) -> Array:
         return on_host(array)
+
+    def white_noise(self, n: int, count: int, key: int) -> Array:
+        """Return uniform entries, which take a tenth of the time of Gaussian ones.
+
+        A projection's density is then at most 2.3% above the Gaussian's peak (Ball, 1986), so it
+        is hardly more often near zero.
+        """
+        return np.random.default_rng(key).uniform(-(3**0.5), 3**0.5, (n, count))
 
     def dense_product(self, array: Array) -> Product:
         return DenseProduct(self, array)

@@ -150,15 +150,15 @@ class SamplingCosts:
     def least_pilot(self) -> float:
         """Return the least cost of a new pilot."""
         steps = self.integrand.fewest_steps
-        bounding = self._bounding(FEWEST_STEPS) if self.configuration.preconditioner else 0
+        bounding = self._bounds(FEWEST_STEPS) if self.configuration.preconditioner else 0
         sampling = self.probes(self.pilot_probes, steps) + self._checkpoints(steps)
         return self.setting_up() + bounding + sampling
 
     def spent(self, forecast: Forecast) -> float:
         """Return the cost of the work that a pilot has done so far."""
         sampling = self.probes(forecast.count * forecast.classes, forecast.steps)
-        checks = sum(map(self._checkpoints, filter(None, (forecast.bounds_steps, forecast.steps))))
-        return self.setting_up() + self._bounding(forecast.bounds_steps) + sampling + checks
+        checks = self._checkpoints(forecast.steps) if forecast.steps else 0
+        return self.setting_up() + self._bounds(forecast.bounds_steps) + sampling + checks
 
     def _expected(self) -> float:
         """Return the cost to expect before a pilot, from the matrix's diagonal dominance.
@@ -180,8 +180,7 @@ class SamplingCosts:
         needed = min(max(needed, self.pilot_probes), _MOST_PILOTS * self.pilot_probes)
         probes = settings.samples or min(max(needed, self.least_probes), settings.max_samples)
         sampling = self.probes(probes, steps) + self._checkpoints(steps)
-        bounding = self._bounding(bounds_steps) + self._checkpoints(bounds_steps)
-        return self.setting_up() + bounded * bounding + sampling
+        return self.setting_up() + bounded * self._bounds(bounds_steps) + sampling
 
     def _ahead(self, forecast: Forecast) -> float:
         """Return the predicted cost of finishing a pilot and then sampling."""
@@ -220,6 +219,10 @@ class SamplingCosts:
     def _bounding(self, steps: float) -> float:
         """Return the cost of this many Lanczos steps towards the spectral bounds."""
         return steps * self.step(COLUMNS * self.properties.reals_per_entry)
+
+    def _bounds(self, steps: float) -> float:
+        """Return the cost of the first so many such steps, with their checkpoints."""
+        return steps and self._bounding(steps) + self._checkpoints(steps / 2)  # from step 8
 
     def _checkpoints(self, steps: float) -> float:
         """Return the cost of a pilot's checkpoints on the way to this many Lanczos steps."""

@@ -3,9 +3,7 @@
 The factor is that of M + E, where M is A scaled to a unit diagonal and E is rounding. Row i of E
 comes from sums with as many terms as row i of the factor has entries, and the diagonal matrix D
 holds the bounds on those. E moves log det by at most the trace of K = D^½·M⁻¹·D^½, and A⁻¹ by a
-share ‖K‖. Solves with random columns measure both. Their entries are uniform, which takes a tenth
-of the time of Gaussian ones: a projection's density is then at most 2.3% above the Gaussian's peak
-(Ball, 1986), so it is hardly more often near zero.
+share ‖K‖. Solves with random columns measure both.
 """
 
 from __future__ import annotations
@@ -143,8 +141,7 @@ def with_error_bounds(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> 
             X[:, j] *= roots
         return X
 
-    X = np.random.default_rng(KEY).uniform(-(3**0.5), 3**0.5, (n, _COLUMNS))
-    X = scaled(matrix.backend.to_device(X).astype(factor.dtype, copy=False))
+    X = scaled(matrix.backend.white_noise(n, _COLUMNS, KEY).astype(factor.dtype, copy=False))
     with np.errstate(over="ignore", invalid="ignore"):
         Y = factor.solve(X)
         forms = _inner(X, Y)

@@ -61,7 +61,7 @@ PIECES = {
     "eigenvalues of components": Piece(SUMS, named("eigenvalues of components"), False),
     "a plan for each shift": Piece(("shifts",), named("each shift"), False),
     "a payback for explorations": Piece(FACTORED, set_to("_plan.decide", PAYBACK=1), False),
-    "no higher payback": Piece(FACTORED, set_to("_plan.decide", PAYBACK=10), False),
+    "no higher payback": Piece(FACTORED, set_to("_plan.decide", PAYBACK=4), False),
     "FSAI": Piece(DEFINITE, named("fsai")),
     "Nyström": Piece(DEFINITE, named("nystrom")),
     "FSAI at once for a kernel": Piece(

@@ -143,9 +143,12 @@ class LinkedGraph:
         return Csr(linked.n, linked.indptr, linked.indices, graph.data)
 
     def placed(self, name: Hashable, matrix: Csr) -> Placed:
-        """Return the matrix of this name, with the memos of its checks and orderings."""
-        checks, pattern = (self.memo.within((name, kind)) for kind in ("checks", "pattern"))
-        return Placed(matrix, self._backend, Memos(checks, pattern=pattern))
+        """Return the matrix of this name, with the memo of its checks.
+
+        Its orderings are not kept: they would change the quotes, and so what one seed gives.
+        """
+        memos = Memos(self.memo.within((name, "checks")), pattern=Memo())
+        return Placed(matrix, self._backend, memos)
 
     def _place(self, graph: Csr) -> Backend:
         return self._backend if graph.on_device else self._backend.host

@@ -157,20 +157,23 @@ class Sparse(Layout):
         if self.matrix.layout not in (torch.sparse_coo, torch.sparse_csr):
             rows, order = rows.sort(stable=True)
             columns = columns[order]
-        pointers = torch.searchsorted(rows, torch.arange(self.rows + 1, device=self.device))
+        pointers = torch.bincount(rows + 1, minlength=self.rows + 1).cumsum(0)
         return pointers, rows, columns, order
 
     def gradient(self, outers: Sequence[Outer], entries: Iterable[Triplets] = ()) -> Parts:
         n, (pointers, rows, columns, order) = self.rows, self._by_rows
         total = torch.zeros(len(rows), dtype=self.working, device=self.device)
-        with using_csr():
-            S = torch.sparse_csr_tensor(pointers, columns, total, (n, n), check_invariants=False)
-            for weight, *pair in outers:
-                left, right = (x.to(self.working) for x in pair)
-                S = torch.sparse.sampled_addmm(S, left, right.mH.resolve_conj(), alpha=weight / 2)
-                S = torch.sparse.sampled_addmm(S, right, left.mH.resolve_conj(), alpha=weight / 2)
-        total = S.values()
+        for weight, left, right in outers:  # in the blocks' own precision, which spares copies
+            given = pointers, columns, left.new_zeros(len(rows)), (n, n)
+            with using_csr():
+                S = torch.sparse_csr_tensor(*given, check_invariants=False)
+                S = torch.sparse.sampled_addmm(S, left, right.mH.resolve_conj())
+                S = torch.sparse.sampled_addmm(S, right, left.mH.resolve_conj())
+            total.add_(S.values(), alpha=weight / 2)
         for some in entries:
+            if some.rows is some.columns:  # a whole diagonal, which needs no search
+                total += (some.values[rows] * (rows == columns)).to(self.working)
+                continue
             span = slice(int(pointers[some.rows[0]]), int(pointers[some.rows[-1] + 1]))
             keys, sought = some.rows * n + some.columns, rows[span] * n + columns[span]
             at = torch.searchsorted(keys, sought).clamp_(max=len(keys) - 1)

@@ -27,7 +27,7 @@ from ..._linalg.bounds import COLUMNS, FEWEST_STEPS, KEY
 from ..._linalg.lanczos import Lanczos, more_steps
 from ..._linalg.matrix import Matrix, Properties
 from ..._linalg.preconditioners import Fsai, FsaiOfOperator, Nystrom
-from ..._linalg.quadrature.resolvents import Inverse
+from ..._linalg.quadrature.resolvents import Inverse, Logarithm
 from ..._linalg.solver import Solver
 from ..._operators.base import Operator
 from ..._plan.method import Alternatives, Method, Quote
@@ -35,7 +35,9 @@ from ..._probes import unit_sweep
 from ..._sampling.run import Run
 from ..gradient import MOST_ERROR, Access, Collector, Gradient, inaccuracy
 from ..inverse_form import InverseForm, Iterate
+from ..question import Question
 from .advice import advised
+from .configurations import unpreconditioned
 from .forecasts import Configuration
 from .pilot import PilotSample
 from .sampler import Forms, FormsTask
@@ -51,6 +53,8 @@ _RANK, _RANK_ENTRIES = 256, 2**25  # the largest Nyström preconditioner, with a
 # With a fixed sample count, a large sparse matrix with rows this short gets no FSAI. On a 48³ grid
 # that makes the call 7 times as fast, and the noise of the gradient's entries 6 times as large.
 _SHORT_ROW, _MANY_ROWS = 8, 2**14
+# With such dominance, single precision's rounding is within a solve's accuracy.
+_SINGLE_DOMINANCE = 4 * float(np.finfo(np.float32).eps) / _ACCURACY
 
 
 @dataclass
@@ -157,7 +161,7 @@ def fixed_configuration(
     if not settings.samples:
         return None
     if properties.form == "sparse" and n >= _MANY_ROWS and properties.nnz < _SHORT_ROW * n:
-        return Configuration()
+        return unpreconditioned(run, properties, Question(Logarithm(), True))._replace(degree=4)
     rank = max(min(_RANK, n // 4, _RANK_ENTRIES // n), 1)
     kind = Nystrom(rank) if properties.form == "operator" else Fsai()
     fits = kind.size(properties) <= resources.memory
@@ -178,7 +182,9 @@ class SampledGradient(SolvedForms):
     ) -> None:
         # A collector weighs all columns alike, and so cannot take the colour classes of a probe.
         colours = auto and matrix.properties.form == "sparse" and not gradient.new_collector
-        super().__init__(run, matrix, configuration, ["colours"] * colours, auto=auto)
+        accurate = matrix.properties.dominance >= _SINGLE_DOMINANCE and not gradient.columns
+        refinements = ["colours"] * colours
+        super().__init__(run, matrix, configuration, refinements, auto=auto, accurate=accurate)
         self.gradient = gradient
         self._form: InverseForm | None = None
 

@@ -31,6 +31,7 @@ from .piloted import PilotedMethod
 from .sampler import Forms, LanczosSampler, Problem
 
 _PILOT_ENTRIES = 2**24  # in each block of the probes that set the number of steps
+_NEAR = 8  # a lower bound within this factor of the least Ritz value is not worth improving
 
 
 class Solving(ABC):
@@ -76,7 +77,9 @@ class SolvingMethod(PilotedMethod):
     """A sampling method whose pilot begins by preparing a solver.
 
     A solve takes the steps of a quadrature of 1/x, and is quoted as one. With `auto` the matrix is
-    scaled to a unit diagonal, unless the configuration has a preconditioner.
+    scaled to a unit diagonal, unless the configuration has a preconditioner. A solution's rounding
+    grows with the condition number, which a quadrature's need not. So blocks are in single
+    precision only on request, or if the configuration's is `accurate` enough.
     """
 
     prepared: Prepared  # its function is a Solver
@@ -90,9 +93,10 @@ class SolvingMethod(PilotedMethod):
         refinements: Iterable[str] = (),
         *,
         auto: bool,
+        accurate: bool = False,
     ) -> None:
-        # A solution's rounding grows with the condition number, which a quadrature's need not.
-        configuration = configuration._replace(single=run.settings.precision == np.float32)
+        if not accurate:
+            configuration = configuration._replace(single=run.settings.precision == np.float32)
         super().__init__(run, matrix.properties, Inverse(), configuration, refinements)
         self.matrix, self.auto = matrix, auto
 
@@ -133,7 +137,7 @@ class SolvingMethod(PilotedMethod):
             assert isinstance(integrand, Resolvent)
             solver.lower_bound = max(known, integrand.lower_bound)
             forecast = replace(forecast, bounds_steps=bounds.jacobi.steps)
-            if settled:
+            if settled or (known and _NEAR * known >= bounds.ends[0]):
                 break
             yield Pilot(replace(forecast, steps_ahead=ahead))
         if warning and not known:

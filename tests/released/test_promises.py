@@ -50,7 +50,9 @@ def test_a_call_gives_what_it_gave(release, name):
     else:
         for attribute in "samples", "random_bits", "method":
             assert getattr(now, attribute) == getattr(then, attribute)
-        np.testing.assert_allclose(now.value, then.value, rtol=1e-9)
+        # In the releases too, a sketch's value moves by up to 8e-7 between OpenBLAS's kernels.
+        rtol = 1e-5 if now.method in ("hutch++", "xtrace") else 1e-9
+        np.testing.assert_allclose(now.value, then.value, rtol=rtol)
 
 
 def assert_opens_whole(result, attributes):

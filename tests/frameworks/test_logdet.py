@@ -294,20 +294,24 @@ def test_an_exact_preconditioner_leaves_no_noise(n, decades, scale, complex_):
     assert off(found * scale, K.inverse() * scale) < 1e-5
 
 
-@pytest.mark.parametrize("shift", [0.05, 1e-3])
-def test_single_precision_serves_a_large_gradient_only_where_it_loses_nothing(shift):
+@pytest.mark.parametrize(
+    ("shift", "scale", "single"),
+    [(0.05, 1, True), (0.5, 1e-24, True), (1e-3, 1, False), (1, 1e45, False), (1, 1e-45, False)],
+)
+def test_a_large_gradient_is_in_single_precision_only_if_that_loses_nothing(shift, scale, single):
     """The same probes in double precision are the reference, and a closed form is the truth."""
     A = grid_laplacian(182).tocsr()
     A.setdiag(A.diagonal() + shift)
+    A *= scale
     K = torch.sparse_csr_tensor(*map(torch.tensor, (A.indptr, A.indices, A.data)), A.shape)
     (value, gradient), (exact, reference) = (
         both(K, samples=4, seed=0, dtype=dtype) for dtype in (None, "float64")
     )
-    assert (value == exact) == (shift < 0.01)
+    assert (value != exact) == single
     assert off(value, exact) < 1e-6
     assert off(gradient.values(), reference.values()) < 1e-5
     line = 2 - 2 * np.cos(np.pi * np.arange(1, 183) / 183)
-    eigenvalues = line[:, None] + line + shift
+    eigenvalues = scale * (line[:, None] + line + shift)
     deviation = np.sqrt((eigenvalues**-2.0).sum() / 4)  # bounds that of the mean of four probes
     trace = gradient.values()[A.tocoo().row == A.indices].sum()
     assert abs(trace - (1 / eigenvalues).sum()) < 4 * deviation

@@ -20,6 +20,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._backends.interface import Array, Stream
+from ..._backends.reductions import every
 from ..._backends.resources import Resources
 from ..._backends.rounding import EPS
 from ..._estimate import Estimate
@@ -55,6 +56,7 @@ _RANK, _RANK_ENTRIES = 256, 2**25  # the largest Nyström preconditioner, with a
 _SHORT_ROW, _MANY_ROWS = 8, 2**14
 # With such dominance, single precision's rounding is within a solve's accuracy.
 _SINGLE_DOMINANCE = 4 * float(np.finfo(np.float32).eps) / _ACCURACY
+_SINGLE_RANGE = 1e25  # which leaves room for sums, and for entries far under the diagonal's
 
 
 @dataclass
@@ -168,6 +170,13 @@ def fixed_configuration(
     return Configuration(preconditioner=kind) if fits else Configuration(degree=2)
 
 
+def _solves_in_single(matrix: Matrix) -> bool:
+    """Return whether single precision has the digits and the range for the entries of A⁻¹."""
+    if matrix.properties.dominance < _SINGLE_DOMINANCE:
+        return False
+    return every((matrix.diagonal > 1 / _SINGLE_RANGE) & (matrix.diagonal < _SINGLE_RANGE))
+
+
 class SampledGradient(SolvedForms):
     """The sampling method for log det A, together with its gradient and A⁻¹Y if they are wanted."""
 
@@ -182,7 +191,7 @@ class SampledGradient(SolvedForms):
     ) -> None:
         # A collector weighs all columns alike, and so cannot take the colour classes of a probe.
         colours = auto and matrix.properties.form == "sparse" and not gradient.new_collector
-        accurate = matrix.properties.dominance >= _SINGLE_DOMINANCE and not gradient.columns
+        accurate = configuration.single and not gradient.columns and _solves_in_single(matrix)
         refinements = ["colours"] * colours
         super().__init__(run, matrix, configuration, refinements, auto=auto, accurate=accurate)
         self.gradient = gradient

@@ -44,16 +44,17 @@ def decide(quotes: Sequence[Quote]) -> Decision | None:
     pilots = [i for i, quote in enumerate(quotes) if not quote.firm and quote.cost <= budget]
     pilot = min(pilots, key=lambda i: quotes[i].cost, default=None)
     if pilot is not None:  # so what is explored in vain is a share of its whole work
-        ahead = quotes[pilot].cost + quotes[pilot].spent
+        ahead, spent = quotes[pilot].cost + quotes[pilot].spent, spent - quotes[pilot].spent
 
     # But first comes any exploration that is cheap beside the work ahead, and may shorten it.
+    # A further way to sample must fit in that share together with the pilots that were in vain.
     promising = [
         (exploration.cost + exploration.best_case, i)
         for i, quote in enumerate(quotes)
         if (exploration := quote.exploration)
         and PAYBACK * exploration.cost <= ahead
         and exploration.cost + exploration.best_case < ahead
-        and (quote.exact or exploration.cost <= budget)
+        and (quote.exact or exploration.cost <= min(budget, ahead / PAYBACK - spent))
     ]
     if promising:
         return Decision(min(promising)[1], explore=True)

@@ -14,7 +14,7 @@ from ..matrix import Properties
 
 _GROWTH = 4  # a search may take this many times its expected cost, or the cost of the last search
 _LEAST_BYTES = 8  # for an entry of a sparse factor
-_CACHED_ROWS = 50_000  # with more, a search on a mesh or a network takes twice as long an entry
+_CACHED_ROWS = 50_000  # with more, a search on a mesh or a network is about 1.5 times as slow
 _STEPS_AN_ENTRY = 8  # of a typical search
 # Nested dissection divides minimum degree's flops by 2.0 on a 30³ grid and by 3.1 on a 60³ one.
 # With its own time, it saved 29% on a 50³ grid, and nothing on meshes and networks.
@@ -77,7 +77,7 @@ class MinimumDegree(Ordering):
     def search_cost(self) -> float:
         properties, costs = self._properties, self._resources.costs
         work = (5 * properties.rows + properties.nnz) * costs.ordering_entry
-        work *= 2 if properties.rows > _CACHED_ROWS else 1
+        work *= 1.5 if properties.rows > _CACHED_ROWS else 1
         expected = self._resources.cost(work + properties.nnz * costs.bus_entry)
         return _GROWTH * self._given_up or expected
 

@@ -1,8 +1,8 @@
 """logdet and trace_inverse beside CHOLMOD, SuperLU and LAPACK, from the matrix to the answer.
 
-The peers' matrices are already in the layout that they want. CHOLMOD needs scikit-sparse, and is
-left out without it; the job `exact` needs threadpoolctl too. Errors are against a peer's exact
-value, or a closed form.
+The peers' matrices are already in the layout that they want. CHOLMOD is left out without
+scikit-sparse, and needs threadpoolctl too. Errors are against a peer's exact value, or a closed
+form.
 """
 
 from __future__ import annotations
@@ -44,12 +44,19 @@ def superlu_logdet(A: Any) -> float:
 
 
 def cholmod_time(A: Any) -> str:
-    try:
-        from sksparse.cholmod import cholesky
-    except ImportError:
+    """CHOLMOD's time for log det A, in the better of its two settings."""
+    if not importlib.util.find_spec("sksparse"):
         return ""
+    return show(min(peer.apply(cholmod_logdet_seconds, (A,)) for peer in cholmod_processes()))
+
+
+def cholmod_logdet_seconds(A: Any) -> float:
+    from sksparse.cholmod import cholesky
+
     A = sp.csc_matrix(A)
-    return show(seconds(lambda: cholesky(A).logdet()))
+    taken = seconds(lambda: cholesky(A).logdet())
+    time.sleep(0.15)  # while BLAS's threads spin
+    return taken
 
 
 def lapack_logdet(A: Any) -> float:
@@ -138,6 +145,7 @@ def new_process(**variables: str) -> Any:
         return multiprocessing.get_context("spawn").Pool(1)
 
 
+@functools.cache
 def cholmod_processes() -> list[Any]:
     """Two processes for CHOLMOD: with its four OpenMP threads, which may crowd BLAS's, and without.
 
@@ -159,7 +167,7 @@ def cholmod_seconds(A: Any) -> tuple[float, float]:
 
     A = sp.csc_matrix(A)
     first, (factor, _) = once(lambda: (factor := cholesky(A), factor.logdet()))
-    again = once(lambda: (factor.cholesky_inplace(A), factor.logdet()))[0]
+    again = min(once(lambda: (factor.cholesky_inplace(A), factor.logdet()))[0] for _ in range(3))
     time.sleep(0.15)  # while BLAS's threads spin
     return first, again
 
@@ -194,7 +202,7 @@ def race(A: Any, backend: str, peers: list[Any]) -> tuple[dict[str, float], dict
     """The best times of CHOLMOD and of our calls, and our results.
 
     They take turns, so that a change in the machine's load meets both: for two rounds, and for up
-    to ten within ten seconds. After the first round only the faster of the `peers` runs.
+    to ten within ten seconds. In each, CHOLMOD runs in both of its settings.
     """
     times, results, started = collections.defaultdict(list), {}, time.perf_counter()
     prepared, doubled = mt.prepare(A, backend=backend), 2 * A
@@ -203,9 +211,7 @@ def race(A: Any, backend: str, peers: list[Any]) -> tuple[dict[str, float], dict
     for turn in range(10):
         if turn >= 2 and time.perf_counter() - started > 10:
             break
-        theirs = {peer: peer.apply(cholmod_seconds, (A,)) for peer in peers}
-        peers = [min(peers, key=lambda peer: theirs[peer][1])]
-        for first, again in theirs.values():
+        for first, again in (peer.apply(cholmod_seconds, (A,)) for peer in peers):
             times["CHOLMOD"].append(first)
             times["CHOLMOD again"].append(again)
         for name, call in calls:
@@ -249,8 +255,6 @@ def exact(backend: str, matrices: Sequence[str] = ()) -> None:
         size = 8 * entries + A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
         cells.append(f"{added / 2**20:.0f} MiB, **{added / size:.1f}×**")
         row(title, f"{n:,}", show(times["CHOLMOD"]), show(times["CHOLMOD again"]), *cells)
-    for peer in peers:
-        peer.terminate()
 
 
 def inverse(backend: str) -> None:

@@ -171,14 +171,16 @@ def compare(problem: Matern, peer: str, backend: str, seeds: int) -> None:
 
 def likelihood(rows: int, backend: str, seeds: int) -> None:
     K, rng = problems.matern(rows, LENGTH, NOISE), np.random.default_rng(1)
-    copy, started = K.copy().T, time.perf_counter()
-    factor = scipy.linalg.cho_factor(copy, lower=True, overwrite_a=True, check_finite=False)
-    lapack = time.perf_counter() - started
+    times = []
+    for _ in range(seeds):
+        copy, started = K.copy().T, time.perf_counter()
+        factor = scipy.linalg.cho_factor(copy, lower=True, overwrite_a=True, check_finite=False)
+        times.append(time.perf_counter() - started)
     y = scipy.linalg.blas.dtrmv(factor[0], rng.standard_normal(rows), lower=True)  # of covariance K
     started = time.perf_counter()
     a = scipy.linalg.cho_solve(factor, y, check_finite=False)
     truth = np.array([y @ a, 2 * np.log(factor[0].diagonal()).sum()])
-    lapack += time.perf_counter() - started
+    lapack = np.median(times) + time.perf_counter() - started
     del copy, factor
 
     def run(seed: int, *, backward: bool, **options: Any) -> list[float]:

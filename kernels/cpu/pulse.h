@@ -41,11 +41,16 @@ class Pulse {
     }
 
     // A parallel_for whose chunks may wait for earlier ones. An exception ends all waiting.
+    // After its last chunk, the caller's thread goes on looking for signals until all have ended.
     template <class Body>
     void in_parallel(int64_t chunks, const Body& body) {
+        std::atomic<int64_t> begun{0}, ended{0};
         parallel_for(chunks, int(own.size()), [&](int64_t chunk, int thread) {
             try {
+                ++begun;
                 if (!stopped) body(chunk, thread);
+                ++ended;
+                if (thread == 0 && begun == chunks) wait(0, [&] { return ended == chunks; });
             } catch (...) {
                 stopped = true;
                 throw;

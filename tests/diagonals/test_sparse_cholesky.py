@@ -344,6 +344,29 @@ def test_ctrl_c_stops_a_job_that_has_reported_progress(job):
     assert 0 < shares[0] <= 1
 
 
+@needs_compiler
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="there is no interval timer")
+def test_a_signal_stops_a_kernel_that_reports_nothing():
+    """This ordering would take seconds, and writes its result only at the end."""
+    n = 100_000
+    ends = np.random.default_rng(0).integers(0, n, (2, 5 * n))
+    A = sp.csr_array((np.ones(10 * n), (ends.ravel(), ends[::-1].ravel())), (n, n))
+    pattern, order = orderings.narrow_pattern(A), np.full(n, -1, np.intc)
+    search = orderings.find_extension()[0].minimum_degree
+
+    def ordering():
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
+        search(*pattern, np.inf, np.inf, np.inf, order)
+
+    previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ordering()
+    finally:
+        signal.signal(signal.SIGVTALRM, previous)
+    assert (order == -1).all()
+
+
 @needs_metis
 def test_nested_dissection_repeats_itself_and_reduces_fill():
     A, logdet, _ = grid(20, 3)

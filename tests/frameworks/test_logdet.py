@@ -315,3 +315,10 @@ def test_a_large_gradient_is_in_single_precision_only_if_that_loses_nothing(shif
     deviation = np.sqrt((eigenvalues**-2.0).sum() / 4)  # bounds that of the mean of four probes
     trace = gradient.values()[A.tocoo().row == A.indices].sum()
     assert abs(trace - (1 / eigenvalues).sum()) < 4 * deviation
+
+
+@pytest.mark.parametrize("scale", [1e-44, 1e-100])
+def test_single_precision_on_request_gives_way_to_rows_beyond_its_range(scale):
+    K = torch.block_diag(grid(8, 1), scale * grid(8, 1)).to_sparse_csr()
+    found, expected = (both(K, samples=4, seed=0, dtype=d)[1] for d in ("float32", "float64"))
+    torch.testing.assert_close(found.values(), expected.values(), rtol=1e-9, atol=0)

@@ -22,7 +22,7 @@ import numpy as np
 from ..._backends.interface import Array, Stream
 from ..._backends.reductions import every
 from ..._backends.resources import Resources
-from ..._backends.rounding import EPS
+from ..._backends.rounding import EPS, product_error
 from ..._estimate import Estimate
 from ..._linalg.bounds import COLUMNS, FEWEST_STEPS, KEY
 from ..._linalg.lanczos import Lanczos, more_steps
@@ -54,9 +54,8 @@ _RANK, _RANK_ENTRIES = 256, 2**25  # the largest Nyström preconditioner, with a
 # With a fixed sample count, a large sparse matrix with rows this short gets no FSAI. On a 48³ grid
 # that makes the call 7 times as fast, and the noise of the gradient's entries 6 times as large.
 _SHORT_ROW, _MANY_ROWS = 8, 2**14
-# With such dominance, single precision's rounding is within a solve's accuracy.
-_SINGLE_DOMINANCE = 4 * float(np.finfo(np.float32).eps) / _ACCURACY
-_SINGLE_RANGE = 1e25  # which leaves room for sums, and for entries far under the diagonal's
+# Single precision holds the entries of A⁻¹, and sums of them, if A's diagonal is this near to 1.
+_SINGLE_RANGE = 1e25
 
 
 @dataclass
@@ -154,6 +153,7 @@ def fixed_configuration(
     """Return the one configuration to sample in, or None if the plan may choose among several.
 
     With a fixed sample count, a choice that depended on the entries would make the value jump.
+    Only the precision may depend on them, as that moves the value by no more than rounding.
     """
     settings, n = run.settings, properties.rows
     if settings.precision == np.float32:
@@ -170,13 +170,6 @@ def fixed_configuration(
     return Configuration(preconditioner=kind) if fits else Configuration(degree=2)
 
 
-def _solves_in_single(matrix: Matrix) -> bool:
-    """Return whether single precision has the digits and the range for the entries of A⁻¹."""
-    if matrix.properties.dominance < _SINGLE_DOMINANCE:
-        return False
-    return every((matrix.diagonal > 1 / _SINGLE_RANGE) & (matrix.diagonal < _SINGLE_RANGE))
-
-
 class SampledGradient(SolvedForms):
     """The sampling method for log det A, together with its gradient and A⁻¹Y if they are wanted."""
 
@@ -191,7 +184,9 @@ class SampledGradient(SolvedForms):
     ) -> None:
         # A collector weighs all columns alike, and so cannot take the colour classes of a probe.
         colours = auto and matrix.properties.form == "sparse" and not gradient.new_collector
-        accurate = configuration.single and not gradient.columns and _solves_in_single(matrix)
+        rounding = product_error(matrix.operator.terms, float(np.finfo(np.float32).eps))
+        dominant = auto and rounding <= _ACCURACY * matrix.properties.dominance
+        accurate = dominant and not gradient.columns
         refinements = ["colours"] * colours
         super().__init__(run, matrix, configuration, refinements, auto=auto, accurate=accurate)
         self.gradient = gradient
@@ -212,6 +207,10 @@ class SampledGradient(SolvedForms):
     def _sampler(self, run: Run, operator: Operator, solver: Solver) -> SolvingSampler:
         gradient, control = self.gradient, 0.0
         collector = gradient.new_collector() if gradient.new_collector else None
+        if collector and self.matrix.entries:
+            diagonal = self.matrix.diagonal
+            if not every((diagonal > 1 / _SINGLE_RANGE) & (diagonal < _SINGLE_RANGE)):
+                run.on(operator).restart_if_single()
         if collector and self.auto and gradient.access.diagonal:
             X = operator.probes(Stream("gaussian", operator.n, KEY), 0, COLUMNS)
             T = Lanczos(solver.preconditioned(operator), X, solver.scale).advance(1)

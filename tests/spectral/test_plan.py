@@ -49,6 +49,12 @@ def explore(method):
     return Decision(method, explore=True)
 
 
+@pytest.mark.parametrize(("in_vain", "decision"), [(10, explore(2)), (30, take(0))])
+def test_pilots_in_vain_count_against_another_preconditioner(in_vain, decision):
+    factor, hopeless = Quote(100, exact=True), Quote(1e6, spent=in_vain)
+    assert decide([factor, hopeless, Quote(exploration=Exploration(30, 10))]) == decision
+
+
 def run_with(n=100, **keywords):
     return Run(as_operator(np.eye(n), "numpy", None), Settings.from_call(DEFAULTS | keywords))
 

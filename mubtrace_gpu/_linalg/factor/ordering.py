@@ -12,10 +12,10 @@ from ..._backends.resources import Resources
 from ..._memo import NOTHING, Memo
 from ..matrix import Properties
 
-_GROWTH = 4  # a search may take this many times its expected cost, or the cost of the last search
+_GROWTH = 4  # a search may take this many times as long as the last, which was given up
 _LEAST_BYTES = 8  # for an entry of a sparse factor
 _CACHED_ROWS = 50_000  # with more, a search on a mesh or a network is about 1.5 times as slow
-_STEPS_AN_ENTRY = 8  # of a typical search
+_STEPS_AN_ENTRY = 8  # meshes need fewer, and social networks up to four times as many
 # Nested dissection divides minimum degree's flops by 2.0 on a 30³ grid and by 3.1 on a 60³ one.
 # With its own time, it saved 29% on a 50³ grid, and nothing on meshes and networks.
 DISSECTION_GAIN = 4
@@ -69,7 +69,7 @@ class Natural(Ordering):
 class MinimumDegree(Ordering):
     """The approximate minimum degree ordering, which reduces fill.
 
-    Its time is hard to foresee, so a search that runs long is given up. The next may take longer.
+    Its time is hard to foresee, so a search is given up at its quote. The next may take longer.
     """
 
     _given_up = 0.0  # the cost of the last search
@@ -82,7 +82,7 @@ class MinimumDegree(Ordering):
         return _GROWTH * self._given_up or expected
 
     def search(self, most_flops: float) -> None:
-        self._given_up = self.search_cost() * (1 if self._given_up else _GROWTH)
+        self._given_up = self.search_cost()
         steps = _STEPS_AN_ENTRY * self._given_up / self._resources.costs.ordering_entry
         most_entries = self._resources.memory / _LEAST_BYTES
         # What a search finds depends on its limits, so only a whole ordering is kept for all.

@@ -137,6 +137,10 @@ CALLS = {
 }
 
 
+class Stopped(BaseException):
+    """A call has had its time. An Exception would not do, as NumPy's polynomials swallow those."""
+
+
 class Outcome(NamedTuple):
     seconds: float = math.inf  # infinite if it was stopped, refused or missed its tolerance
     taken: str = "none"
@@ -153,12 +157,12 @@ def timed(
     """Return the best outcome of a call under some change. It is stopped after `limit` seconds."""
 
     def stop(*_: Any) -> None:
-        raise TimeoutError
+        raise Stopped
 
     def unless_hopeless(method: Any, *, explored: bool) -> None:
-        """LAPACK and SuperLU cannot be stopped, so nothing far too dear for the limit is begun."""
+        """Nothing far too dear for the limit is begun, as even its first piece may be long."""
         if not explored and method.quote().exact and method.quote().cost > HOPELESS * limit * 1e9:
-            raise TimeoutError
+            raise Stopped
         record(method, explored=explored)
 
     record, outcomes = switch.record, []
@@ -177,7 +181,7 @@ def timed(
                 found = call()
                 seconds = time.perf_counter() - started
                 signal.setitimer(signal.ITIMER_REAL, 0)
-            except (TimeoutError, ValueError, MemoryError, mt.ConvergenceWarning):
+            except (Stopped, ValueError, MemoryError, mt.ConvergenceWarning):
                 signal.setitimer(signal.ITIMER_REAL, 0)
                 outcomes.append(Outcome(offered=tuple(seen.offered)))
                 break

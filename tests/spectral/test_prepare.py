@@ -7,7 +7,6 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse as sp
 from gpu.calls import CALLS, GRAPH_FUNCTIONS, input_for
@@ -185,6 +184,7 @@ def test_its_backend_and_precision_are_defaults(backend):
 
 
 def test_labels_are_kept():
+    pd = pytest.importorskip("pandas")
     frame = pd.DataFrame([[2.0, 1], [1, 3]], index=list("ab"), columns=list("ab"))
     P = mt.prepare(frame)
     assert mt.diagonal_inverse(P.with_values(np.eye(2))).labels.tolist() == ["a", "b"]

@@ -3,7 +3,6 @@
 from fractions import Fraction
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
@@ -160,6 +159,7 @@ def test_bad_input(A, b, error, cause):
 
 
 def test_pandas_keeps_its_labels():
+    pd = pytest.importorskip("pandas")
     A = pd.DataFrame([[2.0, 1], [1, 3]], index=list("ab"), columns=list("ab"))
     pd.testing.assert_series_equal(mt.solve(A, A["a"]), pd.Series([1.0, 0], A.index, name="a"))
     with pytest.raises(ValueError, match="different labels"):

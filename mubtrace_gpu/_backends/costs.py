@@ -34,10 +34,10 @@ class Costs:
     eigenvalue_flop: float
     component_entry: float  # finding the connected components
     bus_entry: float  # bringing a sparse matrix to the host
-    search_entry: float  # a breadth-first search
     ordering_entry: float  # a minimum-degree ordering; a row counts as five entries
     dissection_entry: float  # a nested dissection ordering; a row counts as eight entries
     process: float  # starting the child process for that
+    band_copy_entry: float  # putting one of the matrix's entries into a band
     band_row: float
     band_entry: float
     band_flop: float
@@ -78,10 +78,10 @@ CPU = Costs(
     eigenvalue_flop=0.045,
     component_entry=20.0,
     bus_entry=0.0,
-    search_entry=20.0,
     ordering_entry=40.0,
     dissection_entry=400.0,
     process=120e6,
+    band_copy_entry=10.0,
     band_row=40.0,
     band_entry=9.0,
     band_flop=0.03,

@@ -67,7 +67,7 @@ def inverse_permutation(order: NDArray[Any]) -> NDArray[Any]:
 
 
 class _Band(Factor):
-    """A Cholesky factor in LAPACK's storage for a lower band."""
+    """This is a Cholesky factor in LAPACK's storage for a lower band."""
 
     def __init__(self, L: NDArray[Any]) -> None:
         self._L = L

@@ -81,7 +81,7 @@ class SampledFunctionDiagonal(Method):
 
 
 class _Forecast(NamedTuple):
-    """What the pilot of the unit vectors has shown so far. Costs are in nanoseconds."""
+    """This holds what the pilot of the unit vectors has shown. Costs are in nanoseconds."""
 
     column: float  # the cost of one real column; infinite if f(A) cannot be applied accurately
     spent: float = 0.0

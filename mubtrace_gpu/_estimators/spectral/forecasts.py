@@ -150,7 +150,7 @@ class SamplingCosts:
     def least_pilot(self) -> float:
         """Return the least cost of a new pilot."""
         steps = self.integrand.fewest_steps
-        bounding = self._bounds(FEWEST_STEPS) if self.configuration.preconditioner else 0
+        bounding = self._checked_bounding(FEWEST_STEPS) if self.configuration.preconditioner else 0
         sampling = self.probes(self.pilot_probes, steps) + self._checkpoints(steps)
         return self.setting_up() + bounding + sampling
 
@@ -158,7 +158,7 @@ class SamplingCosts:
         """Return the cost of the work that a pilot has done so far."""
         sampling = self.probes(forecast.count * forecast.classes, forecast.steps)
         checks = self._checkpoints(forecast.steps) if forecast.steps else 0
-        return self.setting_up() + self._bounds(forecast.bounds_steps) + sampling + checks
+        return self.setting_up() + self._checked_bounding(forecast.bounds_steps) + sampling + checks
 
     def _expected(self) -> float:
         """Return the cost to expect before a pilot, from the matrix's diagonal dominance.
@@ -180,7 +180,7 @@ class SamplingCosts:
         needed = min(max(needed, self.pilot_probes), _MOST_PILOTS * self.pilot_probes)
         probes = settings.samples or min(max(needed, self.least_probes), settings.max_samples)
         sampling = self.probes(probes, steps) + self._checkpoints(steps)
-        return self.setting_up() + bounded * self._bounds(bounds_steps) + sampling
+        return self.setting_up() + bounded * self._checked_bounding(bounds_steps) + sampling
 
     def _ahead(self, forecast: Forecast) -> float:
         """Return the predicted cost of finishing a pilot and then sampling."""
@@ -220,8 +220,8 @@ class SamplingCosts:
         """Return the cost of this many Lanczos steps towards the spectral bounds."""
         return steps * self.step(COLUMNS * self.properties.reals_per_entry)
 
-    def _bounds(self, steps: float) -> float:
-        """Return the cost of the first so many such steps, with their checkpoints."""
+    def _checked_bounding(self, steps: float) -> float:
+        """Return the cost of the spectral bounds up to this step, checkpoints included."""
         return steps and self._bounding(steps) + self._checkpoints(steps / 2)  # from step 8
 
     def _checkpoints(self, steps: float) -> float:

@@ -274,7 +274,7 @@ class BandCholesky(_Ordered):
         properties, costs = self.properties, self.resources.costs
         reals = properties.reals_per_entry
         work = properties.rows * costs.band_row
-        work += properties.nnz * (costs.search_entry / 2 + costs.bus_entry)
+        work += properties.nnz * (costs.band_copy_entry + costs.bus_entry)
         work += reals * symbolic.entries * costs.band_entry
         work += reals**2 * symbolic.flops * costs.band_flop
         size = properties.entry_bytes * symbolic.entries + _COPY_BYTES * properties.nnz

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from gpu import needs
 from gpu import test_gpu_kernels as proofs
+from gpu.common.building import COMPILER
 from gpu.standin import kernels
 
 import mubtrace_gpu as mt
@@ -247,7 +248,7 @@ def sanitized(*arguments):
     """Run Python with the shim built under AddressSanitizer and UBSan."""
     needs.compiler()
     libraries = [
-        subprocess.check_output([kernels.COMPILER, f"-print-file-name={name}"], text=True).strip()
+        subprocess.check_output([COMPILER, f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")  # the second lets ASan find __cxa_throw
     ]
     if not all(map(os.path.isabs, libraries)):

@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 from gpu import needs
+from gpu.common.building import COMPILER, TESTS
 from gpu.standin import kernels
 
 from mubtrace_gpu._backends.cuda.sources import INSTANCES, source
@@ -22,8 +23,9 @@ def narrow_arithmetic(code, folder):
     """Where a kernel cuts an integer down unasked, or multiplies in 32 bits."""
     needs.compiler()
     dump = folder / "ssa"
-    flags = ["-std=c++17", f"-I{kernels.HERE}", f"-fdump-tree-ssa={dump}", *STRICT]
-    command = [kernels.COMPILER, *flags, "-S", "-o", folder / "s", "-x", "c++", "-"]
+    includes = [f"-I{TESTS / name}" for name in ("common", "standin")]
+    flags = ["-std=c++17", *includes, f"-fdump-tree-ssa={dump}", *STRICT]
+    command = [COMPILER, *flags, "-S", "-o", folder / "s", "-x", "c++", "-"]
     done = subprocess.run(command, input=kernels.on_host(code), text=True, capture_output=True)
     if done.returncode:
         return re.findall(r"error: .*", done.stderr)

@@ -2,7 +2,7 @@
 
     machine.py   devices, streams, memory, and the counts that tests assert on
     arrays.py    arrays that refuse to mix with NumPy's; the tables of functions and methods
-    kernels.py   RawKernel, through cuda_shim.h, scheduler.cpp and races.cpp
+    kernels.py   RawKernel, through cuda_shim.h and races.cpp
     linalg.py    Cholesky and LU factors, and their solves
     cusparse.py  the internal cuSPARSE bindings
     sparse.py    cupyx.scipy.sparse

@@ -1,4 +1,4 @@
-// As much of CUDA as lets the kernels compile for the host, unchanged. scheduler.cpp runs them.
+// As much of CUDA as lets the kernels compile for the host, unchanged. common/scheduler.cpp runs them.
 #pragma once
 
 #include <math.h>
@@ -8,14 +8,7 @@
 #include <type_traits>
 #include <utility>
 
-struct Dim3 {
-    unsigned x, y, z;
-};
-extern Dim3 threadIdx, blockIdx, blockDim, gridDim;
-void __syncthreads();
-void __syncwarp();
-unsigned long long __shfl_down_sync(unsigned mask, unsigned long long value, unsigned delta);
-double __shfl_down_sync(unsigned mask, double value, unsigned delta);
+#include "scheduler.h"
 
 #define __CUDACC__
 #define __global__
@@ -34,13 +27,18 @@ inline long long __double_as_longlong(double x) {
 
 namespace shim {
 
-// The running thread, and how many barriers its block and its warp have passed.
-struct Position {
-    unsigned long block, thread, barriers, warp_barriers;
-};
-Position position();
-bool is_private(const void* address);  // the running thread's stack, or its indices
-void fail(const char* fault);
+// The value that another lane of the warp gives. Beyond the warp, that is the thread's own.
+template <class T>
+T from_lane(unsigned mask, T value, unsigned long lane) {
+    unsigned long long bits = 0;
+    memcpy(&bits, &value, sizeof value);
+    const unsigned long long* all = exchange(mask, bits);
+    if (lane < 32) bits = all[lane];
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+inline unsigned long lane() { return position().thread % 32; }
+
 void touch_atomically(const void* address, size_t size);  // in races.cpp
 
 // One thread runs at a time.
@@ -53,6 +51,11 @@ template <class T, class Change>
 }
 
 }  // namespace shim
+
+inline void __syncthreads() { shim::sync_block(); }
+inline void __syncwarp(unsigned mask = ~0u) { shim::sync_warp(mask); }
+template <class T>
+T __shfl_down_sync(unsigned mask, T value, unsigned delta) { return shim::from_lane(mask, value, shim::lane() + delta); }
 
 template <class T>
 T atomicAdd(T* address, T value) { return shim::atomically(address, [=](T x) { return x + value; }); }

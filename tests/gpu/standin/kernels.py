@@ -2,29 +2,19 @@
 
 import ctypes
 import functools
-import hashlib
 import math
 import os
-import platform
 import re
-import subprocess
 from pathlib import Path
 
 import numpy as np
 
+from ..common.building import SCHEDULER, build
 from .arrays import ndarray, unwrap
 from .machine import machine
 
-HERE = Path(__file__).parent
-CACHE = HERE.parents[2] / "build" / "cuda-shim"
-COMPILER = "g++"
 SANITIZE = bool(os.environ.get("MUBTRACE_SHIM_SANITIZE"))
-_FLAGS = [
-    "-std=c++17",
-    "-fPIC",
-    "-fcf-protection=none" if platform.machine() == "x86_64" else "-g0",
-]
-_RUNTIME = "scheduler.cpp", "races.cpp"
+_RUNTIME = SCHEDULER, Path(__file__).with_name("races.cpp")
 _SANITIZERS = ["-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
@@ -33,21 +23,7 @@ def kernel_names(code):
 
 
 def _build(text, suffix, flags, objects=()):
-    """Compile once for each text, shim and set of flags."""
-    command = [COMPILER, *_FLAGS, *flags, f"-I{HERE}", *map(str, objects), "-x", "c++", "-"]
-    key = text + (HERE / "cuda_shim.h").read_text() + " ".join(command)
-    target = CACHE / (hashlib.sha256(key.encode()).hexdigest()[:20] + suffix)
-    if not target.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        partial = target.with_suffix(f".{os.getpid()}.tmp")
-        plain = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
-        done = subprocess.run(
-            [*command, "-o", partial], input=text, text=True, capture_output=True, env=plain
-        )
-        if done.returncode:
-            raise RuntimeError(f"the kernel does not compile:\n{done.stderr}")
-        partial.replace(target)
-    return target
+    return build(text, suffix, flags, objects, folders=("common", "standin"))
 
 
 def on_host(code):
@@ -62,7 +38,7 @@ def _library(code, watched):
     sanitizers = _SANITIZERS * (SANITIZE and not watched)
     objects = [
         _build(on_host(code), ".o", flags + sanitizers + ["-fsanitize=thread"] * watched),
-        *(_build((HERE / name).read_text(), ".o", ["-O2", "-c"]) for name in _RUNTIME),
+        *(_build(path.read_text(), ".o", ["-O2", "-c"]) for path in _RUNTIME),
     ]
     # PyDLL keeps the GIL, and so the scheduler to one launch at a time.
     flags = ["-shared", "-Wl,-Bsymbolic", *sanitizers]
@@ -102,6 +78,7 @@ class RawKernel:
             (ctypes.c_void_p * len(slots))(*(slot.ctypes.data for slot in slots)),
             (ctypes.c_uint * 6)(*grid, *block),
             machine.backwards,
+            True,
         )
         library.forget()
         if fault:

@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 
 from .._backends.entries import SparseEntries
 from .._backends.interface import Array, Csr
+from .._backends.reductions import label_counts
 from .._estimate import Estimate
 from .._estimators.question import Question
 from .._linalg.errors import NotDefiniteError
@@ -152,7 +153,7 @@ def _best_linked(degrees: Array, components: Array) -> Array:
     n = len(degrees)
     nodes = (np.arange(n, like=degrees) + n // 2) % n
     classes = np.rint(8 * np.log2(degrees[nodes])).astype("int64")
-    sizes = np.bincount(components)
+    sizes = label_counts(components)
     order = np.argsort(components[nodes].astype("int64") * 2**16 - classes, kind="stable")
     return nodes[order[np.cumsum(sizes) - sizes]]
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.interface import Stream
+from .._backends.reductions import reduced
 from .._estimate import Estimate
 from .._operators.base import Operator
 from .._operators.checks import PrecisionError, not_finite
@@ -53,7 +54,8 @@ def require_fit_for_single(operator: Operator) -> None:
     values = operator.matrix.data if isinstance(operator, PatternOperator) else operator.array
     if values is not None and operator.precision != np.float32:
         parts = (values.real, values.imag) if operator.reals_per_entry == 2 else (values,)
-        if max(max(float(part.max()), -float(part.min())) for part in parts) > _MOST:
+        ends = (float(reduced(part, end)) for part in parts for end in ("min", "max"))
+        if max(map(abs, ends)) > _MOST:
             raise not_finite(np.result_type(np.float32, 1j if parts[1:] else 1), as_given=False)
     matvecs = operator.meter.matvecs
     _refuse_underflow(_log_growth(operator, 1))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .places import library_of, on_host
+from .reductions import real_inner
 
 if TYPE_CHECKING:
     from .interface import Array, Csr, DType
@@ -55,7 +56,7 @@ class Factor(ABC):
 
     def inverse_form(self, X: Array) -> float:
         """Return tr X†A⁻¹X."""
-        return float(np.einsum("ij,ij->", X.conj(), self.solve(X)).real)
+        return real_inner(X, self.solve(X))
 
     def inverse_columns(self) -> Iterator[tuple[int, Array]]:
         """Yield all of A⁻¹ in blocks of columns, each with the number of its first column."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.interface import Array
+from .._backends.reductions import reduced
 from .._linalg.batches import in_batches
 from .._linalg.funm import copied, step_counts
 from .._linalg.lanczos import Reals
@@ -42,7 +43,7 @@ class InverseForm:
     def __init__(self, solver: Solver, operator: Operator, Y: Array) -> None:
         self._solver, self._operator = solver, operator
         Y = operator.backend.to_device(Y)
-        self._sizes = abs(Y).max(axis=0)
+        self._sizes = reduced(abs(Y), "max", 0)
         self._sizes += self._sizes == 0
         self.B = solver.multipliers(operator)[0](copied(operator, Y / self._sizes))
         self.iterate: Iterate | None = None

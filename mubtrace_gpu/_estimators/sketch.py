@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from .._backends.costs import CPU
 from .._backends.interface import Array
+from .._backends.reductions import reduced
 from .._backends.rounding import LEAST_SEEN, OTHER_SCALE
 from .._linalg.errors import require_finite
 from .._linalg.tall import inner, magnitude, side_by_side, times
@@ -150,7 +151,7 @@ class Sketch:
             X = operator.inspect(X)
         gaps = self.store.to_device(X) / OTHER_SCALE - self._basis_images[:, :4]
         unit = magnitude(gaps)
-        return unit * float((abs(gaps / unit) ** 2).sum(axis=0).mean()) ** 0.5 / LEAST_SEEN
+        return unit * float(reduced(abs(gaps / unit) ** 2, "sum", 0).mean()) ** 0.5 / LEAST_SEEN
 
     def _join(self, *blocks: Array) -> Array:
         return side_by_side([block for block in blocks if block.shape[1]] or [blocks[0]])

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.interface import Array, DType
-from .._backends.reductions import every
+from .._backends.reductions import every, reduced
 from .._backends.rounding import EPS
 from .._estimate import Estimate
 from .._linalg.batches import in_batches
@@ -83,7 +83,7 @@ class Refinement:
     def __init__(self, system: System, first: int, last: int, rtol: float) -> None:
         A, self._system = system.A, system
         B = A.backend.to_device(system.B[:, first:last])
-        sizes = A.backend.to_host(abs(B).max(axis=0)).clip(min=np.finfo(float).tiny)
+        sizes = A.backend.to_host(reduced(abs(B), "max", 0)).clip(min=np.finfo(float).tiny)
         self._units = beside(np.array([power_of_two(size) for size in sizes]), B)
         self.X, self.R = A.backend.zeros(B.shape, A.dtype), copied(A, B / self._units)
         self._B, self._is_first = self.R, True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._backends.reductions import reduced
 from .._estimate import Estimate
 from .._plan.method import Alternatives
 from .._sampling.intervals import rounding
@@ -24,7 +25,9 @@ class ExactTrace(ExactPowerMethod):
     def answer(self, run: Run, alternatives: Alternatives | None = None) -> Estimate:
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
             found = self.exact.on(run).entries()
-            total = found.mapped(lambda part: run.operator.backend.to_host(part.sum())[()])
+            total = found.mapped(
+                lambda part: run.operator.backend.to_host(reduced(part, "sum"))[()]
+            )
         imaginary = abs(total.values.imag) > total.errors + rounding(run.operator) * total.sizes
         return (total if imaginary else total._replace(values=total.values.real)).estimate()
 

@@ -15,6 +15,7 @@ from .._backends import holder
 from .._backends.interface import Array, Backend
 from .._backends.interrupts import flop_cost, interruptibly, matmul
 from .._backends.places import is_device_array, on_host
+from .._backends.reductions import reduced
 from .errors import require_finite
 
 # The share of its norm to which a Gram matrix is trusted. Millions of equal terms round one way.
@@ -102,5 +103,6 @@ def left_singular_vectors(Y: Array, least: float) -> Array:
 
 def centre(X: Array) -> Array:
     """Subtract each column's mean in place, and return X."""
-    X -= (X.sum(axis=0, dtype=np.result_type(X.dtype, np.float64)) / len(X)).astype(X.dtype)
+    sums = reduced(X, "sum", 0, dtype=np.result_type(X.dtype, np.float64))
+    X -= (sums / len(X)).astype(X.dtype)
     return X

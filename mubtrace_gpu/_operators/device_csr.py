@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.interface import Array, Backend, Csr, DType
-from .._backends.reductions import every
+from .._backends.reductions import every, reduced
 from .._backends.weights import kept
 from .checks import corrupt, not_finite
 
@@ -57,7 +57,7 @@ def _canonical(A: Any, backend: Backend) -> Csr:
         if not rows.shape == columns.shape == data.shape:
             raise corrupt("coo", "row, col and data differ in length")
         for ends in (rows, columns) if data.size else ():
-            if not 0 <= int(ends.min()) <= int(ends.max()) < n:
+            if not 0 <= int(reduced(ends, "min")) <= int(reduced(ends, "max")) < n:
                 raise _out_of_range("coo", n)
         return _summed(n, rows, columns, data)
     if A.format == "dia":

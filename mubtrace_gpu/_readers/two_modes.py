@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backends.interface import Array
 from .._backends.places import on_host
+from .._backends.reductions import label_counts
 from .._plurals import counted
 from .errors import shown
 from .graph import Records, loops_in
@@ -131,7 +132,7 @@ def _are_two_numberings(records: Records, loops_suffice: bool) -> bool:
     One column then runs further than the other, and some rows hold one id twice by chance.
     """
     labels, sources, targets = records[:3]
-    left, right = (np.bincount(ends, minlength=len(labels)) for ends in (sources, targets))
+    left, right = (label_counts(ends, len(labels)) for ends in (sources, targets))
     expected, loops = float((left * right).sum()) / len(sources), loops_in(records)
     if loops > 3 * expected + 3 or (not loops and expected > _EXPECTED_LOOPS):
         return False

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.interface import Array
-from .._backends.reductions import every
+from .._backends.reductions import every, reduced
 from .._linalg.errors import require_finite
 from .._linalg.tall import beside
 from .._operators.base import Operator
@@ -44,13 +44,13 @@ class Tally:
             parts = np.stack([samples.real, samples.imag], axis=-1).astype(np.float64, copy=False)
         else:
             parts = samples[..., None].astype(np.float64, copy=False)
-        total = require_finite(parts.sum(axis=0))
+        total = require_finite(reduced(parts, "sum", 0))
         deviations = parts - total / len(parts)
-        scale = np.abs(deviations).max(axis=0)
+        scale = reduced(np.abs(deviations), "max", 0)
         deviations = _ratio(deviations, scale)
         squares = deviations * deviations
-        size = np.sqrt(squares.sum(axis=0))
-        cubes = _ratio((squares * deviations).sum(axis=0), size**3)
+        size = np.sqrt(reduced(squares, "sum", 0))
+        cubes = _ratio(reduced(squares * deviations, "sum", 0), size**3)
         head = samples[:_HEAD] if samples.ndim == 1 else None
         return cls(len(parts), total, scale * size, cubes, bias_bound, head)
 

@@ -13,6 +13,7 @@ from ..entries import Spectrum
 from ..factor import Factor
 from ..interface import Array
 from ..places import on_host
+from ..reductions import label_counts, reduced
 from ..reference.factors import with_errors
 from .memory import packed
 
@@ -37,7 +38,7 @@ class _Cholesky(Factor):
 
     def _forms(self, X: Array) -> Array:
         """Return x†A⁻¹x for each column."""
-        return (cupy.abs(self._solve(X, "T")) ** 2).sum(axis=0)
+        return reduced(cupy.abs(self._solve(X, "T")) ** 2, "sum", 0)
 
     def inverse_form(self, X: Array) -> float:
         return float(self._forms(X).sum())
@@ -70,10 +71,10 @@ def spectrum(blocks: Array) -> Spectrum:
 
 def block_spectrum(rows: Array, columns: Array, values: Array, components: Array) -> Spectrum:
     """Return a sparse matrix's spectrum. Components of one size are stacked, in order of label."""
-    n, sizes = len(components), cupy.bincount(components)
+    n, sizes = len(components), label_counts(components)
     place = cupy.empty(n, np.int64)
     place[cupy.argsort(sizes[components] * n + components)] = cupy.arange(n, dtype=np.int64)
-    rows, columns, counts = place[rows], place[columns], on_host(cupy.bincount(sizes))
+    rows, columns, counts = place[rows], place[columns], on_host(label_counts(sizes))
     first, spectra = 0, []
     for size in np.flatnonzero(counts).tolist():
         count = size * int(counts[size])

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._backends.costs import Costs
 from ..._backends.interface import Array
+from ..._backends.reductions import label_counts
 from ..._operators.base import Operator
 from ..._sampling.intervals import Interval, tolerance_at
 from ..._sampling.settings import Settings
@@ -35,7 +36,7 @@ class Components(NamedTuple):
     @classmethod
     def of(cls, labels: Array) -> Components | None:
         """Return the components with these labels, or None if there is only one."""
-        sizes = np.bincount(labels)
+        sizes = label_counts(labels)
         if len(sizes) == 1:
             return None
         second, largest = np.sort(sizes)[-2:].tolist()
@@ -95,7 +96,7 @@ def cheapest_stop(
 
     def unconverged(levels: Array) -> Any:
         converged = np.zeros(top + 2)
-        found = np.bincount(levels).tolist()
+        found = label_counts(levels).tolist()
         converged[: len(found)] = found
         return len(levels) - np.cumsum(converged)[:-1]
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._backends.costs import Costs
 from ..._backends.interface import Array, Stream
+from ..._backends.reductions import reduced
 from ..._linalg.bounds import KEY
 from ..._linalg.funm import Action, TwoPass
 from ..._linalg.solver import Solver
@@ -142,6 +143,7 @@ class ConjugateGradientSplit(KrylovSplit):
     def tuned(self, operator: Operator, X: Array, factor: float) -> Split:
         if factor:
             images = self._images(operator, X, steps=self.steps)
-            energies = abs(operator.backend.to_host((X.conj() * images.block).sum(axis=0))) ** 0.5
+            forms = reduced(X.conj() * images.block, "sum", 0)
+            energies = abs(operator.backend.to_host(forms)) ** 0.5
             factor *= float((images.truncation / (energies + 1e-300)).max())
         return replace(self, steps=self._images(operator, X, rtol=factor).steps)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backends.interface import Array
+from ..._backends.reductions import reduced
 from ..._linalg.errors import require_finite
 from ..._linalg.tall import projection
 from ..._operators.base import Operator, double
@@ -193,7 +194,7 @@ class UnitVectors:
         terms = double(sides.terms())
         terms = terms.real if split.real else terms
         if self._components is None:
-            entries, sizes = terms.sum(axis=0), abs(terms).sum(axis=0)
+            entries, sizes = reduced(terms, "sum", 0), reduced(abs(terms), "sum", 0)
         else:
             # Storing the result saves the later batches a transfer.
             self._components = backend.to_device(self._components.astype(np.int64, copy=False))

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..._backends.costs import Costs
 from ..._backends.interface import Array
+from ..._backends.reductions import reduced
 from ..._operators.base import Operator
 
 
@@ -109,6 +110,6 @@ class CandidateSplits(NamedTuple):
 def row_lengths(X: Array) -> Array:
     """Return the 2-norm of each row, in double precision and without overflow."""
     sizes = abs(X).astype(np.float64, copy=False)
-    largest = sizes.max(axis=1)
+    largest = reduced(sizes.T, "max", 0)
     sizes /= np.where(largest > 0, largest, 1)[:, None]
-    return largest * np.sqrt((sizes * sizes).sum(axis=1))
+    return largest * np.sqrt(reduced((sizes * sizes).T, "sum", 0))

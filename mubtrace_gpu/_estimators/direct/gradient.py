@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._backends.reductions import reduced
 from ..._backends.rounding import EPS
 from ..._estimate import Estimate
 from ..._linalg.factor.cholesky import Factorisation, Work
@@ -38,7 +39,7 @@ class GradientFromFactor(FactorMethod):
             Y = cholesky.backend.to_device(gradient.Y)
             with np.errstate(over="ignore", invalid="ignore"):
                 block = factor.solve(Y)
-                form = float((Y.conj() * block).real.sum())
+                form = float(reduced((Y.conj() * block).real, "sum"))
             gradient.solution = Solution(block, form, cholesky.inverse_error)
         if gradient.new_collector:
             run.progress.stage("inverting")

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, DType
-from ..._backends.reductions import every
+from ..._backends.reductions import every, reduced
 from ..._backends.resources import Resources
 from ..._backends.rounding import SUM_ERROR, product_error
 from ..._linalg.bounds import BoundsProblem
@@ -153,7 +153,7 @@ def solver_for(matrix: Matrix, kind: PreconditionerKind | None) -> tuple[Operato
 
 
 def _sums(*vectors: Array) -> list[float]:
-    return [float(vector.sum()) for vector in vectors]
+    return [float(reduced(vector, "sum")) for vector in vectors]
 
 
 def with_bounds(operator: Operator, problem: Problem) -> Configured:

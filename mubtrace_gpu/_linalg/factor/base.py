@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from ..._backends.costs import Costs
 from ..._backends.factor import Factor
 from ..._backends.interface import Array, Backend, DType, Product
+from ..._backends.reductions import real_inner
 from ..._backends.rounding import EPS, SUM_ERROR, sum_error
 from ..._operators.base import Operator
 from ..bounds import KEY
@@ -144,22 +145,17 @@ def with_error_bounds(matrix: Matrix, factor: Factor | None, *, sharp: bool) -> 
     X = scaled(matrix.backend.white_noise(n, _COLUMNS, KEY).astype(factor.dtype, copy=False))
     with np.errstate(over="ignore", invalid="ignore"):
         Y = factor.solve(X)
-        forms = _inner(X, Y)
+        forms = real_inner(X, Y)
         del D, X  # the peak of a small factor's memory is in these solves
         Y = scaled(Y)
-        length = _inner(Y, Y) ** 0.5
+        length = real_inner(Y, Y) ** 0.5
         # The mean may fall far short if one eigenvalue is most of the trace. The quotient does not.
         norm = trace = max(forms / _COLUMNS, length * length / (forms or 1), least)
         if sharp or not trace * _SAFETY_FACTOR < 1:  # two more steps of the power method
             for _ in range(2):
                 Y /= length
                 Y = scaled(factor.solve(scaled(Y)))
-                norm = length = _inner(Y, Y) ** 0.5
+                norm = length = real_inner(Y, Y) ** 0.5
     if not norm < 1:
         raise numerically_singular(coarse=matrix.scaled_perturbation > SUM_ERROR)
     return BoundedFactor(matrix, factor, max(trace, norm) + n * SUM_ERROR, norm)
-
-
-def _inner(X: Array, Y: Array) -> float:
-    """Return the real part of tr X†Y, without waking the threads of BLAS."""
-    return float(np.einsum("ij,ij->", X.conj(), Y).real)

@@ -12,6 +12,7 @@ from ..._backends.entries import Spectrum
 from ..._backends.interface import Array, Csr
 from ..._backends.interrupts import interruptibly
 from ..._backends.places import is_device_array
+from ..._backends.reductions import label_counts
 from ..._backends.reference.factors import eigenvalue_flops, with_errors
 from ..._backends.resources import Placement, Resources
 from ..dense_form import dense_form_cost
@@ -34,7 +35,7 @@ class Blocks(NamedTuple):
     def of(cls, matrix: Matrix) -> Blocks:
         """Return the blocks of a sparse matrix."""
         labels = matrix.sparse.components()
-        sizes = np.bincount(labels).astype(float)
+        sizes = label_counts(labels).astype(float)
         return cls(labels, *(float((sizes**power).sum()) for power in (2, 3)))
 
 

@@ -6,6 +6,7 @@ coupled to it. For a covariance matrix that is Vecchia's approximation. GAG† h
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -15,6 +16,7 @@ from ..._backends.costs import Costs
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, Csr
 from ..._backends.rounding import EPS
+from ..._backends.squares import Square
 from ..._operators.base import Operator
 from ..errors import numerically_singular
 from ..matrix import Matrix, Properties
@@ -39,8 +41,9 @@ class Triangular(Preconditioner):
 
     @property
     def norm(self) -> float:
-        sizes = abs(self.G.on_host().to_scipy())
-        return float(sizes.sum(axis=0).max() ** 0.5 * sizes.sum(axis=1).max() ** 0.5)
+        values: Array = self.G.data
+        sizes = Square(self.G.with_values(abs(values)))
+        return math.sqrt(sizes.column_sums().max()) * math.sqrt(sizes.row_sums().max())
 
     def gram_diagonal(self) -> Array:
         values: Array = self.G.data

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._backends.interface import Array
 from ..._backends.places import is_device_array
-from ..._backends.reductions import every
+from ..._backends.reductions import every, reduced
 from ..._operators.device import device_of
 from ..errors import ReadError
 from ..graph import Records, Values
@@ -143,8 +143,8 @@ def number_ends(sources: Array, targets: Array) -> Records:
         ends: list[Any] = [_integers(column) for column in (sources, targets)]
         if ends[0] is None or ends[1] is None:
             return _number_objects(sources.tolist(), targets.tolist())
-        signed = any(end.dtype.kind == "i" and m and end.min() < 0 for end in ends)
-        if signed and any(end.dtype == np.uint64 and end.max() >= 2**63 for end in ends):
+        signed = any(end.dtype.kind == "i" and m and reduced(end, "min") < 0 for end in ends)
+        if signed and any(end.dtype == np.uint64 and reduced(end, "max") >= 2**63 for end in ends):
             return _number_objects(sources.tolist(), targets.tolist())
         wide: Any = np.int64 if signed or not m else np.uint64
         if not is_device_array(sources) and wide is np.uint64:

@@ -6,7 +6,9 @@ entry against the real wheel. NumPy's functions reach the same entries by dispat
 """
 # ruff: noqa: SIM905
 
+import math
 import operator
+import sys
 import types
 
 import numpy as np
@@ -35,12 +37,11 @@ FUNCTIONS = {
     **dict.fromkeys("arange ascontiguousarray asfortranarray eye".split(), "dtype"),
     **dict.fromkeys(
         "array_equal bincount broadcast_to clip column_stack copyto diag diagonal dot "
-        "flatnonzero hstack imag nonzero outer real trace tril triu vdot vstack where".split(),
+        "flatnonzero hstack imag nonzero outer real tril triu vdot vstack where".split(),
         "",
     ),
     "argsort": "axis kind",
     "cumsum": "axis dtype out",
-    "einsum": "dtype",
     "searchsorted": "side",
     "linalg.eigh": "",
     "linalg.eigvalsh": "",
@@ -70,10 +71,13 @@ _WAITING = {
     "lu_factor",
     "svd",
 }
+_REDUCTIONS = set(
+    "all amax amin any argmax argmin count_nonzero max mean min norm prod sum".split()
+)
 _SHAPE_ONLY = {"diagonal", "reshape", "transpose", "view", "copy"}
 _NO_LAUNCH = {"diagonal", "empty", "empty_like", "reshape", "transpose", "view"}
 _MAY_KEEP = {"astype", "ascontiguousarray", "conj"}  # these return their argument if it will do
-_ARRAY_FIRST_EXEMPT = {"arange", "einsum", "empty", "eye", "full", "ones", "zeros"}
+_ARRAY_FIRST_EXEMPT = {"arange", "empty", "eye", "full", "ones", "zeros"}
 
 
 class ndarray:
@@ -204,6 +208,34 @@ def _subscript(key):
     return (*parts, ...) if all(part is not ... for part in parts) else tuple(parts)
 
 
+def _called_by_the_library():
+    frame = sys._getframe()
+    while frame.f_globals.get("__package__") == __package__:
+        frame = frame.f_back
+    return frame.f_globals["__name__"].startswith("mubtrace_gpu.")
+
+
+def _refuse_cliffs(name, values, keywords):
+    """Refuse what CuPy does badly at full size, at the small sizes of the tests.
+
+    CUB spreads a reduction of a whole contiguous array over the device. Any other reduction gives
+    each result one block of threads at most, so it may not be both long and of few results.
+    """
+    if name == "bincount" and len(values) == 1 and _called_by_the_library():
+        raise AssertionError("without weights this is CUB's histogram: use label_counts")
+    if name not in _REDUCTIONS:
+        return
+    x = values[0]
+    axis = values[1] if len(values) > 1 and name != "norm" else keywords.get("axis")
+    length = x.size if axis is None else math.prod(np.take(x.shape, axis).flat)
+    spread = (axis is None or x.ndim == 1) and (x.flags.c_contiguous or x.flags.f_contiguous)
+    if not spread and length >= 128 and length**2 > 16 * x.size > 0 and _called_by_the_library():
+        raise AssertionError(
+            f"{name} of shape {x.shape}, strides {x.strides} and axis {axis} would leave most of "
+            "a GPU idle: use reduced, of _backends/reductions.py"
+        )
+
+
 def apply(name, function, keywords_allowed, arguments, keywords):
     if unknown := set(keywords) - set(keywords_allowed.split()):
         raise TypeError(f"the stand-in's {name} has no keyword {unknown}: see standin/arrays.py")
@@ -213,6 +245,7 @@ def apply(name, function, keywords_allowed, arguments, keywords):
     values = [
         a._values if name in _SHAPE_ONLY and a is arguments[0] else unwrap(a) for a in arguments
     ]
+    _refuse_cliffs(name, values, keywords)
     with np.errstate(all="ignore"):  # a GPU reports no floating-point error
         result = function(*values, **{key: unwrap(value) for key, value in keywords.items()})
     if name in ("empty", "empty_like"):  # NaN, or −1

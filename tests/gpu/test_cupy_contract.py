@@ -106,7 +106,7 @@ def test_every_name_and_keyword_in_the_library_exists():
             names, faults = faults_in(text)
             assert not faults, path
             used |= names
-    assert {"cupy.RawKernel", "cupy.bincount", f"{CUSPARSE}.spMM"} <= used
+    assert {"cupy.RawKernel", "cupy.flatnonzero", f"{CUSPARSE}.spMM"} <= used
 
 
 @pytest.mark.parametrize(

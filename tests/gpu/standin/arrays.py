@@ -221,7 +221,7 @@ def _refuse_cliffs(name, values, keywords):
     CUB spreads a reduction of a whole contiguous array over the device. Any other reduction gives
     each result one block of threads at most, so it may not be both long and of few results.
     """
-    if name == "bincount" and len(values) == 1 and _called_by_the_library():
+    if name == "bincount" and (*values, None)[1] is None and _called_by_the_library():
         raise AssertionError("without weights this is CUB's histogram: use label_counts")
     if name not in _REDUCTIONS:
         return

@@ -7,7 +7,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 import hypothesis
 import pytest
-from gpu import needs, standin
+from gpu import emulator, needs, standin
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._plan.switch import restricted
@@ -23,6 +23,8 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+if "PYTEST_XDIST_WORKER" in os.environ:
+    emulator.follow_parent()
 AVAILABLE = mt.available_backends()
 ON_STANDIN = "cupy" not in AVAILABLE
 if ON_STANDIN:
@@ -38,6 +40,13 @@ def backend(request):
             yield request.param
     else:
         yield request.param
+
+
+@pytest.fixture(autouse=True)
+def no_device_fault():
+    """A fault of the emulated device fails its test, even if something caught it."""
+    yield
+    emulator.faults.raise_unexpected()
 
 
 @pytest.fixture
@@ -69,13 +78,14 @@ def is_long(item):
     return starts_cluster or is_marked(item, "long", "large", "statistical")
 
 
-def is_too_slow_on_standin(item):
+def is_too_slow_without_gpu(item):
     backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
-    return ON_STANDIN and backend == "cupy" and is_marked(item, "large", "statistical")
+    imitated = ON_STANDIN or emulator.is_installed()
+    return imitated and backend == "cupy" and is_marked(item, "large", "statistical")
 
 
 def pytest_collection_modifyitems(config, items):
-    items[:] = [item for item in items if not is_too_slow_on_standin(item)]
+    items[:] = [item for item in items if not is_too_slow_without_gpu(item)]
     if not config.getoption("all"):
         long = config.getoption("long")
         config.hook.pytest_deselected(items=[item for item in items if is_long(item) != long])

@@ -1,0 +1,64 @@
+"""The routines of cuSPARSE that CuPy calls for our backend and for its sparse classes, by SciPy."""
+
+import numpy as np
+
+from ..common import products
+from . import device
+from .libraries import create, destroy, give, objects, routine
+
+routine(*(f"cusparseDestroy{kind}" for kind in ("SpMat", "DnMat", "DnVec", "MatDescr")))(destroy)
+
+
+@routine("cusparseCreateMatDescr")
+def _create_description(address):
+    create(address, None)
+
+
+@routine("cusparseGetVersion")
+def _version(handle, version):
+    give(version, 12900, np.int32)
+
+
+@routine("cusparseCreateDnMat")
+def _create_block(address, rows, columns, ld, values, value_type: int, order: int):
+    create(address, products.Dense(rows, columns, ld, values, value_type, order))
+
+
+@routine("cusparseCreateDnVec")
+def _create_vector(address, size, values, value_type: int):
+    _create_block(address, size, 1, size, values, value_type, products.BY_COLUMNS)
+
+
+@routine("cusparseDnMatSetValues")
+def _set_values(block, values):
+    objects[block].address = values
+
+
+# fmt: off
+@routine("cusparseCreateCsr")
+def _create_csr(address, rows, columns, nnz, indptr, indices, data, indptr_type: int,
+                index_type: int, base: int, value_type: int):
+    arrays, types = (indptr, indices, data), (indptr_type, index_type, base, value_type)
+    create(address, products.Csr(rows, columns, nnz, *arrays, *types))
+
+
+@routine("cusparseSpMM_bufferSize")
+def _spmm_workspace(handle, op_a: int, op_b: int, alpha, a, b, beta, c, value_type: int,
+                    algorithm: int, size):
+    give(size, products.workspace_bytes(objects[a], objects[b]))
+
+
+@routine("cusparseSpMM")
+def _spmm(handle, op_a: int, op_b: int, alpha, a, b, beta, c, value_type: int, algorithm: int, work):
+    operands = alpha, objects[a], objects[b], beta, objects[c]
+    products.multiply(device.array, (op_a, op_b), *operands, value_type, algorithm, work)
+
+
+@routine("cusparseSpMV_bufferSize")
+def _spmv_workspace(handle, op: int, alpha, a, x, beta, y, value_type: int, algorithm: int, size):
+    _spmm_workspace(handle, op, 0, alpha, a, x, beta, y, value_type, algorithm, size)
+
+
+@routine("cusparseSpMV")
+def _spmv(handle, op: int, alpha, a, x, beta, y, value_type: int, algorithm: int, work):
+    _spmm(handle, op, 0, alpha, a, x, beta, y, value_type, algorithm, work)

@@ -1,0 +1,118 @@
+"""Shared libraries in the place of cuBLAS, cuSOLVER and cuSPARSE, under CuPy's own bindings.
+
+A routine is a Python function with the C function's parameters; see `stubs.reader` for their types.
+It raises `StatusError` where the real one returns an error. Every other name is a fault when called.
+"""
+
+import functools
+import importlib
+import importlib.util
+import itertools
+import re
+import traceback
+from pathlib import Path
+
+import numpy as np
+
+from ..common.products import StatusError, by_columns, host_array
+from . import device, driver, stubs
+from .device import current
+from .faults import DeviceFault, NotEmulatedError
+
+TYPES = {"S": np.float32, "D": np.float64, "C": np.complex64, "Z": np.complex128}
+_LIBRARIES = "cublas", "cusolver", "cusparse"
+_INTERNAL_ERROR = 7
+
+_routines = {}
+_numbers = itertools.count(16)
+objects = {}  # handles and descriptors, by the number that CuPy holds
+
+
+def routine(*names, types=None):
+    """Register a routine. With `types`, "{}" in a name is their letter, and it gets the dtype first."""
+
+    def add(function):
+        read = stubs.reader(function, skip=bool(types))
+        for name, letter in itertools.product(names, types or [None]):
+            bound = functools.partial(function, TYPES[letter]) if types else function
+            _routines[name.format(letter)] = bound, read
+        return function
+
+    return add
+
+
+def give(address, value, dtype=np.int64):
+    """Write a result to the host."""
+    host_array(address, 1, dtype)[0] = value
+
+
+def create(address, thing):
+    objects[number := next(_numbers)] = thing
+    give(address, number)
+
+
+def matrix(address, rows, columns, ld, dtype):
+    if ld < max(rows, 1):
+        raise StatusError(3)
+    return by_columns(device.array, address, rows, columns, ld, dtype)
+
+
+class Handle:
+    pointer_mode = 0  # scalars are on the host
+
+    def __init__(self):
+        self.device = current.device
+
+
+@routine("cublasCreate_v2", "cusolverDnCreate", "cusparseCreate")
+def _create_handle(address):
+    create(address, Handle())
+
+
+@routine("cublasSetStream_v2", "cusolverDnSetStream", "cusparseSetStream")
+def _set_stream(handle, stream):
+    """CuPy calls this before each routine."""
+    if objects[handle].device != current.device:
+        raise DeviceFault("a library's handle is used on another device than its own")
+
+
+@routine("cublasDestroy_v2", "cusolverDnDestroy", "cusparseDestroy")
+def destroy(handle):
+    del objects[handle]
+
+
+def _call(name, words):
+    status, current.info = device.planted(name)
+    current.touched = 0
+    try:
+        if name not in _routines:
+            raise NotEmulatedError(f"the routine {name}")
+        function, read = _routines[name]
+        if not status:
+            with np.errstate(all="ignore"):
+                function(*read(words))
+    except StatusError as error:
+        return error.status
+    except (Exception, DeviceFault) as error:
+        is_fault = isinstance(error, DeviceFault)
+        driver.pending.append(
+            error if is_fault else DeviceFault(f"{name}: {traceback.format_exc()}")
+        )
+        return _INTERNAL_ERROR
+    if current.touched:
+        device.note_call(name, current.touched)
+    return status
+
+
+def install():
+    """Load a library under each name that a binding was linked to, with all that it imports."""
+    for name in _LIBRARIES:
+        importlib.import_module(f".{name}", __package__)
+        binding = importlib.util.find_spec(f"cupy_backends.cuda.libs.{name}").origin
+        image = Path(binding).read_bytes().decode("latin-1")
+        soname = re.search(rf"lib{name}\.so\.\d+", image)[0]
+        symbols = set(re.findall(rf"(?<=\0){name}[A-Z]\w+(?=\0)", image))
+        symbols |= {symbol for symbol in _routines if symbol.startswith(name)}
+        stubs.library(soname, [(symbol, symbol, False, -1) for symbol in sorted(symbols)], _call)
+        if name == "cublas":  # CuPy loads this with it
+            stubs.library(soname.replace("cublas", "cublasLt"), [], _call)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from gpu import emulator
+from gpu import emulator  # noqa: E402
 
 
 def main():

@@ -1,10 +1,9 @@
-"""The library's calls to CuPy, and the stand-in's idea of CuPy, against the real wheel."""
+"""What the emulated device cannot show: lines that it does not reach, and the real cuSPARSE."""
 
 import ast
 import importlib.metadata
 import importlib.util
 import inspect
-import operator
 import pkgutil
 import re
 import sys
@@ -13,9 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from gpu import needs, standin
+from gpu import emulator, needs
 from gpu.awkward import DTYPES, INDEX_TYPES
-from gpu.standin import arrays
 
 import mubtrace_gpu
 
@@ -29,8 +27,6 @@ ALIASES = {
     "cusparse": CUSPARSE,
     "pool": "cupy.cuda.memory.MemoryPool",
 }
-# Importing these takes cuBLAS and cuSOLVER, a gigabyte that the proof does without.
-NOT_IMPORTED = "cupyx.scipy.sparse.linalg", "cupyx.scipy.linalg"
 
 
 @pytest.fixture(autouse=True)
@@ -123,135 +119,15 @@ def test_the_scan_catches_a_slip(slip):
     assert faults_in(slip)[1]
 
 
-def test_the_standin_invents_no_name_constant_or_parameter():
-    for module, names in standin.contents().items():
-        if module in NOT_IMPORTED:
-            assert importlib.util.find_spec(module)
-            continue
-        for name, fake in names.items():
-            real = getattr(importlib.import_module(module), name)
-            if isinstance(fake, int):
-                assert fake == real, name
-            elif module == CUSPARSE and not isinstance(fake, type):
-                assert parameters(fake) == parameters(real), name
-            elif isinstance(fake, type) and issubclass(fake, Exception):
-                assert issubclass(real, fake.__base__), name
-            elif isinstance(fake, type) and fake.__module__.startswith("gpu."):
-                missing = {n for n in dir(fake) if n[0] != "_" and not hasattr(real, n)}
-                assert not missing, name
-
-
-def test_the_standin_allows_no_keyword_that_cupy_lacks(cupy):
-    table = {f"cupy.{name}": keywords for name, keywords in arrays.FUNCTIONS.items()}
-    table |= {f"cupy.ndarray.{name}": keywords for name, keywords in arrays.METHODS.items()}
-    table |= {"cupy.ndarray.get": "order", "cupy.cuda.Stream.__init__": ""}
-    for name, keywords in table.items():
-        real = pkgutil.resolve_name(name)
-        if isinstance(real, cupy.ufunc):
-            assert set(keywords.split()) <= {"out", "dtype"}, name
-        elif keywords:
-            documented = re.findall(r"(?m)^\s+(\w+)(?: \(.*\))?:", real.__doc__)
-            assert set(keywords.split()) <= set(parameters(real) or documented), name
-
-
-def test_linear_operator_is_as_the_standin_has_it(cupy):
-    folder = Path(importlib.util.find_spec(NOT_IMPORTED[0]).origin).parent
-    assert "import LinearOperator" in (folder / "__init__.py").read_text()
-    spec = importlib.util.spec_from_file_location("interface", folder / "_interface.py")
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    from mubtrace_gpu._operators.callables import has_block_product
-
-    for kind in module.LinearOperator, standin.sparse.LinearOperator:
-        assert has_block_product(kind((2, 2), abs, matmat=abs, dtype=float))
-        assert not has_block_product(kind((2, 2), abs, dtype=float))
-        with pytest.raises(ValueError, match="cannot reshape"):
-            kind((2, 2), lambda x: x[1:], dtype=float).matvec(np.ones(2))
-
-
-def test_triangular_solves_are_as_the_standin_has_them():
-    folder = Path(importlib.util.find_spec(NOT_IMPORTED[1]).origin).parent
-    assert "import solve_triangular" in (folder / "__init__.py").read_text()
-    text = (folder / "_solve_triangular.py").read_text()
-    (real,) = (n for n in ast.parse(text).body if getattr(n, "name", "") == "solve_triangular")
-    ours = parameters(standin.linalg.solve_triangular)
-    assert [argument.arg for argument in real.args.args][: len(ours)] == ours
-    assert "a = cupy.array(a, dtype=dtype, order='F', copy=None)" in text
-
-
-@pytest.mark.parametrize("library", ["cusparse", "cublas", "cusolver"])
-def test_naming_a_library_loads_it_or_says_that_it_is_missing(cupy, library):
-    try:
-        outcome = getattr(cupy.cuda, library).__name__
-    except ImportError as error:
-        outcome = str(error)
-    assert re.match(rf"cupy_backends.cuda.libs.{library}|Failure finding", outcome)
-
-
 def unbacked(cupy, shape, dtype, address=2**20):
     """A real CuPy array at a made-up address, good for all that launches no kernel."""
     memory = cupy.cuda.UnownedMemory(address, 2**16, None, device_id=0)
     return cupy.ndarray(shape, dtype, cupy.cuda.MemoryPointer(memory, 0))
 
 
-# NumPy hands each of these to the library of the array that it is given as `like`.
-CREATORS = {
-    "arange": (3,),
-    "asarray": ([1, 2],),
-    "ascontiguousarray": None,
-    "asfortranarray": None,
-    "empty": (3,),
-    "zeros": (3,),
-}
-# It adds `device=None` to the keywords of these, which CuPy refuses.
-REFUSED_CREATORS = {"eye": (3,), "full": (3, 1.0), "ones": (3,)}
-TAKE_TWO = {
-    *("array_equal", "broadcast_to", "copyto", "dot", "full_like", "outer", "repeat"),
-    *("searchsorted", "take", "vdot"),
-}
-
-
-@pytest.fixture(params=["real", "stand-in"])
-def either(request, cupy):
-    """The real CuPy or the stand-in, and one of its vectors."""
-    if request.param == "real":
-        yield cupy, unbacked(cupy, (3,), np.float64)
-    else:
-        with standin.installed():
-            yield sys.modules["cupy"], sys.modules["cupy"].ones(3)
-
-
-def sample_call(path, x):
-    """Arguments and keywords with which NumPy's function of this name accepts the vector x."""
-    function = operator.attrgetter(path)(np)
-    if path in CREATORS:
-        return CREATORS[path] or (x,), {"dtype": np.float64, "like": x}
-    if isinstance(function, np.ufunc):
-        return (x,) * function.nin, dict.fromkeys(arrays.FUNCTIONS[path].split(), x)
-    special = {"einsum": ("i", x), "where": (x, x, 0), "clip": (x, 0, 1)}
-    if path == "concatenate" or path.endswith("stack"):
-        special[path] = ([x, x],)
-    count = 1 + (path in TAKE_TWO)
-    return special.get(path, (x,) * count), dict.fromkeys(arrays.FUNCTIONS[path].split())
-
-
-def test_numpy_hands_each_function_to_its_namesake_unchanged(either, monkeypatch):
-    library, x = either
-    for path in sorted({*arrays.FUNCTIONS, *CREATORS} - set(REFUSED_CREATORS)):
-        function, (arguments, keywords) = operator.attrgetter(path)(np), sample_call(path, x)
-        module = library.linalg if path.startswith("linalg.") else library
-        assert operator.attrgetter(path)(library), path
-        with monkeypatch.context() as patch:
-            patch.setattr(module, function.__name__, lambda *a, **k: (a, k))
-            passed, named = function(*arguments, **keywords)
-        keywords.pop("like", None)
-        assert list(map(id, passed)) == list(map(id, arguments)), path
-        assert {k: id(v) for k, v in named.items()} == {k: id(v) for k, v in keywords.items()}, path
-
-
-@pytest.mark.parametrize("name", REFUSED_CREATORS)
-def test_like_does_not_serve_every_creator(either, name):
-    with pytest.raises(TypeError, match="device"):
-        getattr(np, name)(*REFUSED_CREATORS[name], like=either[1])
+# NumPy hands each of these to the library of the array that it is given as `like`. To `eye`, `full`
+# and `ones` it adds `device=None`, which CuPy refuses.
+CREATORS = {"arange", "asarray", "ascontiguousarray", "asfortranarray", "empty", "zeros"}
 
 
 def test_the_library_gives_like_only_where_it_serves():
@@ -261,70 +137,15 @@ def test_the_library_gives_like_only_where_it_serves():
             if isinstance(node, ast.Call) and "like" in [k.arg for k in node.keywords]:
                 found.add(ast.unparse(node.func))
     assert "np.zeros" in found
-    assert {name[3:] for name in found if name.startswith("np.")} <= set(CREATORS)
-
-
-def test_a_numpy_scalar_on_the_left_reaches_the_library(either, monkeypatch):
-    library, x = either
-    for name, apply in ("multiply", operator.mul), ("power", operator.pow), ("less", operator.lt):
-        monkeypatch.setattr(library, name, lambda *arguments: arguments)
-        scalar, array = apply(np.float64(2), x)
-        assert (isinstance(scalar, float), scalar, array is x) == (True, 2, True)
-
-
-@pytest.mark.parametrize(
-    "slip",
-    [
-        "np.ascontiguousarray(x)",
-        "np.ascontiguousarray(np.ones(3), like=x)",
-        "np.searchsorted(np.ones(3), x)",
-        "np.where(True, x, 0)",
-        "np.sqrt(x, where=True)",
-        "np.hypot.reduce(x)",
-        "np.max(x, initial=0)",
-        "np.block([x, x])",
-    ],
-)
-def test_dispatch_refuses_what_cupy_lacks(either, slip):
-    with pytest.raises((TypeError, NotImplementedError, AttributeError)):
-        eval(slip, {"np": np, "x": either[1]})
-
-
-@pytest.mark.parametrize(
-    "slip",
-    [
-        "host + x",
-        "host.__iadd__(x)",
-        "np.add(x, [1, 2, 3])",
-        "np.maximum(x, np.array(1.0))",
-        "np.sqrt(x, out=host)",
-        "np.sqrt(host, out=x)",
-        "np.where(x > 0, host, 0)",
-        "np.concatenate([x, host])",
-        "np.median(x)",
-    ],
-)
-def test_the_standin_refuses_host_arrays_and_functions_outside_its_table(slip):
-    """The real CuPy asks for its device before it looks at a ufunc's arguments."""
-    with standin.installed(), pytest.raises(TypeError):
-        eval(slip, {"np": np, "x": sys.modules["cupy"].ones(3), "host": np.ones(3)})
-
-
-def test_views_that_the_backend_counts_on_copy_nothing(cupy):
-    X = unbacked(cupy, (5, 6), np.float64)
-    assert X.astype(np.dtype(float), order="C", copy=False) is X
-    assert X.T.astype(np.dtype(float), order="F", copy=False).data.ptr == X.data.ptr
-    assert np.ascontiguousarray(X, like=X) is X
-    assert X.view(np.complex128).shape == (5, 3)
-    assert X.view(np.complex128).view(np.float64).flags.c_contiguous
-    assert (X[0].view(np.complex128).shape, X[1][2:].data.ptr) == ((3,), X.data.ptr + 64)
-    assert (X.device.id, len(X), X[0][-1:].shape, X.diagonal().shape) == (0, 5, (1,), (5,))
+    assert {name[3:] for name in found if name.startswith("np.")} <= CREATORS
 
 
 @pytest.mark.parametrize("index", INDEX_TYPES)
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_real_cusparse_accepts_our_descriptors(cupy, monkeypatch, dtype, index):
     """Descriptors need no GPU. The two calls that do are held to their number of arguments."""
+    if emulator.is_installed():
+        pytest.skip("the emulated device has taken the real cuSPARSE's place")
     from cupy_backends.cuda.libs import cusparse
 
     from mubtrace_gpu._backends.cuda import spmm

@@ -58,7 +58,8 @@ def _gemm_batched(handle, op_a: int, op_b: int, m: int, n: int, k: int, alpha,
 @routine("cublas{}geam", types="SDCZ")
 def _geam(dtype, handle, op_a: int, op_b: int, m: int, n: int, alpha, A, lda: int, beta,
           B, ldb: int, C, ldc: int):
-    terms = (_scalar(handle, alpha, dtype), A, op_a, lda), (_scalar(handle, beta, dtype), B, op_b, ldb)
+    alpha, beta = (_scalar(handle, address, dtype) for address in (alpha, beta))
+    terms = (alpha, A, op_a, lda), (beta, B, op_b, ldb)
     total = sum(x * _operand(at, op, m, n, ld, dtype) for x, at, op, ld in terms if x)
     matrix(C, m, n, ldc, dtype)[...] = total
 

@@ -49,7 +49,8 @@ def _spmm_workspace(handle, op_a: int, op_b: int, alpha, a, b, beta, c, value_ty
 
 
 @routine("cusparseSpMM")
-def _spmm(handle, op_a: int, op_b: int, alpha, a, b, beta, c, value_type: int, algorithm: int, work):
+def _spmm(handle, op_a: int, op_b: int, alpha, a, b, beta, c, value_type: int, algorithm: int,
+          work):
     operands = alpha, objects[a], objects[b], beta, objects[c]
     products.multiply(device.array, (op_a, op_b), *operands, value_type, algorithm, work)
 

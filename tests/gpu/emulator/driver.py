@@ -1,7 +1,7 @@
 """CUDA's runtime and driver, under the names of CuPy's wrappers of them.
 
-The wheel's compiled modules reach those wrappers through the capsules in their `__pyx_capi__`, which
-`install` replaces before they are imported. Work is done when it is queued, so nothing waits.
+The wheel's compiled modules reach those wrappers through the capsules in their `__pyx_capi__`,
+which `install` replaces before they are imported. Work is done when it is queued, so nothing waits.
 """
 
 import ctypes

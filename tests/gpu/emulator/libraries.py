@@ -1,7 +1,7 @@
 """Shared libraries in the place of cuBLAS, cuSOLVER and cuSPARSE, under CuPy's own bindings.
 
 A routine is a Python function with the C function's parameters; see `stubs.reader` for their types.
-It raises `StatusError` where the real one returns an error. Every other name is a fault when called.
+It raises `StatusError` where the real one returns an error. Calling another name is a fault.
 """
 
 import functools
@@ -29,7 +29,7 @@ objects = {}  # handles and descriptors, by the number that CuPy holds
 
 
 def routine(*names, types=None):
-    """Register a routine. With `types`, "{}" in a name is their letter, and it gets the dtype first."""
+    """Register a routine. With `types`, "{}" in a name is a letter, and the dtype comes first."""
 
     def add(function):
         read = stubs.reader(function, skip=bool(types))

@@ -28,13 +28,16 @@ extern "C" __global__ void strongest_earlier(MUB_MATRIX, const double* s, i64 wi
     }
 }
 
-// Visits the ends of all walks of up to `steps` <= 3 entries from row i. No walk goes on from a
-// row of more than 2 width entries. Row i itself may be of any length, and is read from its end:
-// the nearest columns then come first, and each later one is turned away by one comparison.
+// No walk starts or goes on from a hub, so no thread's work depends on a hub's degree.
+MUB_FN bool is_hub(Matrix A, i64 i, i64 width) { return A.length(i) > 2 * width; }
+
+// Visits the ends of all walks of up to `steps` <= 3 entries from row i, which is no hub. It is read
+// from its end: the nearest columns then come first, and each later one is turned away by one
+// comparison.
 template <class Visit>
 MUB_FN void walk(Matrix A, i64 i, i64 steps, i64 width, Visit visit) {
     const auto onward = [&](i64 j, i64 taken) {
-        return taken < steps && A.length(j) <= 2 * width ? A.start(j + 1) : 0;
+        return taken < steps && !is_hub(A, j, width) ? A.start(j + 1) : 0;
     };
     for (i64 e = A.start(i + 1) - 1, first = A.start(i); e >= first; --e) {
         const i64 j = A.indices[e];
@@ -47,13 +50,17 @@ MUB_FN void walk(Matrix A, i64 i, i64 steps, i64 width, Visit visit) {
     }
 }
 
-// Counts the rows that such walks reach from every stride-th row. `seen` has a row of bits for
-// each of those, and starts at zero.
-extern "C" __global__ void count_nearby(MUB_MATRIX, i64 steps, i64 width, i64 stride, u32* seen,
-                                        u64* total) {
+// Counts the rows that such walks reach from every stride-th row, and `hub_reach` for a hub. `seen`
+// has a row of bits for each of those, and starts at zero.
+extern "C" __global__ void count_nearby(MUB_MATRIX, i64 steps, i64 width, i64 hub_reach, i64 stride,
+                                        u32* seen, u64* total) {
     MUB_A;
     u64 count = 0;
     for (i64 t = thread_number(); t * stride < n; t += thread_total()) {
+        if (is_hub(A, t * stride, width)) {
+            count += hub_reach;
+            continue;
+        }
         u32* own = seen + t * ((n + 31) / 32);
         walk(A, t * stride, steps, width, [&](i64 j) {
             count += ~own[j / 32] >> j % 32 & 1;
@@ -63,20 +70,27 @@ extern "C" __global__ void count_nearby(MUB_MATRIX, i64 steps, i64 width, i64 st
     add_to_total(total, count);
 }
 
-// Of a sparse matrix: among the rows that such walks reach, those nearest before the diagonal.
+// Of a sparse matrix: among the rows that such walks reach, those nearest before the diagonal. A hub
+// chooses among its own entries.
 extern "C" __global__ void nearest_earlier(MUB_MATRIX, i64 steps, i64 width, i64* chosen,
                                            i64* lengths) {
     MUB_A;
     for (i64 i = thread_number(); i < n; i += thread_total()) {
         i64 *row = chosen + i * (width + 1), length = 0;
-        walk(A, i, steps, width, [&](i64 j) {
+        const auto offer = [&](i64 j) {
             i64 t = length;
             while (j <= i && t > 0 && row[t - 1] < j) --t;
             if (j > i || t > width || (t > 0 && row[t - 1] == j)) return;
             length += length <= width;
             for (i64 u = length - 1; u > t; --u) row[u] = row[u - 1];
             row[t] = j;
-        });
+        };
+        if (is_hub(A, i, width)) {
+            const i64 first = indptr[i], end = lower_bound(indices, first, indptr[i + 1], i + 1);
+            for (i64 e = end - 1; e >= first && length <= width; --e) offer(indices[e]);
+        } else {
+            walk(A, i, steps, width, offer);
+        }
         lengths[i] = length;
     }
 }

@@ -93,15 +93,30 @@ def test_an_approximate_inverse_meets_its_definition(dtype, form, backend):
     assert abs(np.tril(G @ A, -1) * pattern.to_scipy().toarray()).max() < 1e-12
 
 
-@given(st.integers(1, 400), st.floats(0, 12), st.integers(0, 2), st.integers(1, 9))
-def test_sparse_neighbourhoods_are_the_same_everywhere(backend, n, degree, hubs, width):
+@given(
+    st.integers(1, 400), st.floats(0, 12), st.sets(st.floats(0, 1), max_size=2), st.integers(1, 9)
+)
+def test_sparse_neighbourhoods_are_the_same_everywhere(backend, n, degree, places, width):
     A = (random_graph(n, min(degree / n, 1)) + 2 * sp.eye_array(n)).tolil()
-    A[:hubs], A[:, :hubs] = 1, 1
+    for place in places:
+        A[round(place * (n - 1))] = A[:, round(place * (n - 1))] = 1
     found, expected = (
         home(entries_of(A, name).neighbourhoods(np.ones(n), width)) for name in (backend, "numpy")
     )
     assert np.array_equal(found.indptr, expected.indptr)
     assert np.array_equal(found.indices, expected.indices)
+
+
+@pytest.mark.parametrize("hub", [0, 450, 900])
+def test_an_intercept_costs_no_other_row_its_neighbours_wherever_it_is(backend, hub):
+    """The others keep those within three steps on the grid, and the hub its nearest entries."""
+    grid, others = sp.csr_array(abs(grid_laplacian(30))), np.delete(np.arange(901), hub)
+    A, truth = np.ones((901, 901)), np.ones((901, 901), bool)
+    A[np.ix_(others, others)] = grid.toarray()
+    truth[np.ix_(others, others)] = (grid @ grid @ grid).toarray() != 0
+    truth[hub, : max(hub - 40, 0)] = False
+    pattern = home(entries_of(sp.csr_array(A), backend).neighbourhoods(np.ones(901), 40))
+    assert np.array_equal(pattern.to_scipy().toarray() != 0, np.tril(truth))
 
 
 def test_neighbours_are_the_strongest_and_ties_go_to_the_nearest(backend):

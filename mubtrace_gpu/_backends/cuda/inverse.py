@@ -7,7 +7,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..entries import walk_steps
+from ..entries import HUB_REACH, walk_steps
 from ..interface import Array, Csr
 from ..places import on_host
 from .launch import flat
@@ -25,7 +25,8 @@ def nearest_earlier(matrix: Matrix, width: int) -> Csr:
     def reached(stride: int, steps: int) -> int:
         rows, total = -(-matrix.n // stride), cupy.zeros(1, np.uint64)
         seen = cupy.zeros((rows, -(-matrix.n // 32)), np.uint32)
-        matrix.launch("inverse.count_nearby", flat(rows), steps, width, stride, seen, total)
+        arguments = steps, width, HUB_REACH * width, stride, seen, total
+        matrix.launch("inverse.count_nearby", flat(rows), *arguments)
         return int(on_host(total)[0])
 
     return _choose("inverse.nearest_earlier", matrix, walk_steps(matrix.n, width, reached), width)

@@ -10,7 +10,16 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..entries import PATHS_AN_ENTRY, Asymmetry, Discs, Reals, SparseEntries, Spectrum, walk_steps
+from ..entries import (
+    HUB_REACH,
+    PATHS_AN_ENTRY,
+    Asymmetry,
+    Discs,
+    Reals,
+    SparseEntries,
+    Spectrum,
+    walk_steps,
+)
 from ..factor import Elimination, Factor, SymbolicFactor
 from ..interface import Csr, DType
 from ..long_rows import row_totals
@@ -140,22 +149,29 @@ class NumpySparseEntries(SparseEntries):
     def neighbourhoods(self, factors: Reals, width: int) -> Csr:
         """Return the rows within as many steps as give about `width`, by paths that avoid hubs.
 
-        A row with more keeps those nearest the diagonal.
+        A hub, with over 2·width entries, has only its own. A row with more than `width` keeps those
+        nearest the diagonal.
         """
         n = self.content.n
         pattern = dataclasses.replace(self.content, data=None).to_scipy(bool)
-        onward = (
-            scipy.sparse.diags_array(np.diff(pattern.indptr) <= 2 * width, dtype=bool) @ pattern
-        )
+        is_hub = np.diff(pattern.indptr) > 2 * width
+        onward = scipy.sparse.diags_array(~is_hub, dtype=bool) @ pattern
 
-        def within(rows: Any, steps: int) -> Any:
-            return rows if steps == 1 else within(rows + rows @ onward, steps - 1)
+        def within(rows: slice, steps: int) -> Any:
+            found, ends = pattern[rows], onward[rows]
+            for _ in range(steps - 1):
+                found = found + (ends := ends @ onward)
+            return found
 
-        steps = walk_steps(n, width, lambda stride, steps: within(pattern[::stride], steps).nnz)
+        def reached(stride: int, steps: int) -> int:
+            sizes = np.diff(within(slice(0, n, stride), steps).indptr)
+            return int(np.where(is_hub[::stride], HUB_REACH * width, sizes).sum())
+
+        steps = walk_steps(n, width, reached)
         lengths, indices = [], []
         for first in range(0, n, _PANEL_ROWS):
             panel = scipy.sparse.tril(
-                within(pattern[first : first + _PANEL_ROWS], steps), first, "csr"
+                within(slice(first, first + _PANEL_ROWS), steps), first, "csr"
             )
             panel.sort_indices()
             sizes = np.diff(panel.indptr)

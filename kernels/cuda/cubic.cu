@@ -53,7 +53,7 @@ extern "C" __global__ void sign_product(const Index* indptr, const Index* indice
         auto* y = reinterpret_cast<decltype(zero)*>(buffer);
         sum_pieces(
             indptr, n, [&](i64 e) { return words[indices[e]]; },
-            [](u32 signs) { return is_negative(signs) ? -1 : 1; },
+            [](i64, u32 signs) { return is_negative(signs) ? -1 : 1; },
             [&](i64 u, int sum, bool whole) {
                 if (whole) {
                     y[slot_of(u, n)] = decltype(zero)(sum);
@@ -72,7 +72,7 @@ extern "C" __global__ void narrow_forms(const Index* indptr, const Index* indice
         const auto* y = reinterpret_cast<const decltype(zero)*>(buffer);
         sum_pieces(
             indptr, n, [&](i64 e) { return indices[e]; },
-            [&](Index v) { return i64(y[slot_of(v, n)]); },
+            [&](i64, Index v) { return i64(y[slot_of(v, n)]); },
             [&](i64 u, i64 sum, bool) { form += double(y[slot_of(u, n)]) * double(sum); });
     });
     store_group_partial(form, partial);

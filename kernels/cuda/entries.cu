@@ -1,24 +1,21 @@
 // Passes over the entries of a stored matrix; mubtrace_gpu/_backends/entries.py says what each
-// is for. Those that sum along rows take a tiled launch, in which blockDim.x threads share a row.
-// The others take a flat one, with a thread for each entry.
+// is for. Those that sum along rows leave a sum for each block of a row, as row_sums.cuh describes.
+// The others take a flat launch, with a thread for each entry that they look at.
 #include "cuda/matrix.cuh"
+#include "cuda/row_sums.cuh"
 
 namespace mub {
 
-// finish(i, the sum of term(i, j, e) over the entries e = (i, j) of row i).
+// finish(b, the sum of term(i, j, e) over the entries e = (i, j) of block b).
 template <class Term, class Finish>
-MUB_FN void sum_rows(Matrix A, Term term, Finish finish) {
-    // Threads past the last row must still reach the shuffles.
-    for (i64 top = first_row() - threadIdx.y; top < A.n; top += row_stride()) {
-        const i64 i = top + threadIdx.y;
+MUB_FN void sum_rows(Matrix A, const Index* blocks, i64 m, Term term, Finish finish) {
+    const auto share = [&](i64 i, i64 begin, i64 end) {
         decltype(term(i, i, i)) sum = {}, excess = {};
-        if (i < A.n) {
-            for (i64 e = A.start(i) + threadIdx.x, end = A.start(i + 1); e < end; e += blockDim.x)
-                add_compensated(sum, excess, term(i, A.column(e, i), e));
-        }
-        sum = sum_along_row(sum);
-        if (i < A.n && threadIdx.x == 0) finish(i, sum);
-    }
+        for (i64 e = begin + threadIdx.x; e < end; e += blockDim.x)
+            add_compensated(sum, excess, term(i, A.column(e, i), e));
+        return sum;
+    };
+    sum_blocks(A.indptr, A.n, blocks, m, share, finish);
 }
 
 // Counts the values that are not finite, those that are not 1, and those that are 0.
@@ -45,68 +42,49 @@ extern "C" __global__ void add_triplets(const Index* indptr, const Index* indice
     }
 }
 
-extern "C" __global__ void row_discs(MUB_MATRIX, double* centres, double* radii) {
+extern "C" __global__ void row_discs(MUB_MATRIX, const Index* blocks, i64 m, double* centres,
+                                     double* radii) {
     MUB_A;
     sum_rows(
-        A, [&](i64 i, i64 j, i64 e) {
+        A, blocks, m,
+        [&](i64 i, i64 j, i64 e) {
             return i == j ? Pair{real(A.value(e)), 0} : Pair{0, magnitude(A.value(e))};
         },
-        [&](i64 i, Pair disc) { centres[i] = disc.re, radii[i] = disc.im; });
+        [&](i64 b, Pair disc) { centres[b] = disc.re, radii[b] = disc.im; });
 }
 
-extern "C" __global__ void row_sums(MUB_MATRIX, Wide* sums) {
+extern "C" __global__ void row_sums(MUB_MATRIX, const Index* blocks, i64 m, Wide* sums) {
     MUB_A;
     sum_rows(
-        A, [&](i64, i64, i64 e) { return A.value(e); }, [&](i64 i, Wide sum) { sums[i] = sum; });
+        A, blocks, m, [&](i64, i64, i64 e) { return A.value(e); },
+        [&](i64 b, Wide sum) { sums[b] = sum; });
 }
 
 // SAS goes to whichever of `single` and `wide` is given. The squares are those of what is stored.
-extern "C" __global__ void scale_rows(MUB_MATRIX, const double* s, Single* single, Wide* wide,
-                                      double* squares) {
+extern "C" __global__ void scale_rows(MUB_MATRIX, const Index* blocks, i64 m, const double* s,
+                                      Single* single, Wide* wide, double* squares) {
     MUB_A;
     sum_rows(
-        A, [&](i64 i, i64 j, i64 e) {
+        A, blocks, m,
+        [&](i64 i, i64 j, i64 e) {
             Wide x = A.value(e) * (s[i] * s[j]);
             if (single) x = widen(single[e] = narrow(x));
             if (wide) wide[e] = x;
             return squared(x);
         },
-        [&](i64 i, double sum) { squares[i] = sum; });
+        [&](i64 b, double sum) { squares[b] = sum; });
 }
 
-// The diagonal of A or of its square.
-extern "C" __global__ void low_diagonal(MUB_MATRIX, i64 power, Wide* diagonal) {
+extern "C" __global__ void main_diagonal(MUB_MATRIX, Wide* diagonal) {
+    MUB_A;
+    for (i64 i = thread_number(); i < n; i += thread_total()) diagonal[i] = A.at(i, i);
+}
+
+extern "C" __global__ void square_diagonal(MUB_MATRIX, const Index* blocks, i64 m, Wide* diagonal) {
     MUB_A;
     sum_rows(
-        A, [&](i64 i, i64 j, i64 e) {
-            return power == 2 ? A.value(e) * A.at(j, i) : i == j ? A.value(e) : Wide{};
-        },
-        [&](i64 i, Wide sum) { diagonal[i] = sum; });
-}
-
-// Entry (j, i) of the square of factor A.
-MUB_FN Wide square_entry(Matrix A, double factor, i64 j, i64 i) {
-    Wide sum = {};
-    for (i64 e = A.start(j), end = A.start(j + 1); e < end; ++e)
-        sum = sum + A.value(e) * factor * (A.at(A.column(e, j), i) * factor);
-    return sum;
-}
-
-// The diagonal of the third or fourth power of factor A, which starts at zero. A thread follows
-// the closed walks that begin with its entry, so no row of the square is ever stored.
-extern "C" __global__ void closed_walks(MUB_MATRIX, double factor, i64 power, Wide* diagonal) {
-    MUB_A;
-    for (i64 e = thread_number(); e < A.start(n); e += thread_total()) {
-        const i64 i = A.row(e), j = A.column(e, i);
-        Wide back = {};
-        if (power == 3) {
-            back = square_entry(A, factor, j, i);
-        } else {
-            for (i64 p = A.start(j), end = A.start(j + 1); p < end; ++p)
-                back = back + A.value(p) * factor * square_entry(A, factor, A.column(p, j), i);
-        }
-        add_to(diagonal + i, A.value(e) * factor * back);
-    }
+        A, blocks, m, [&](i64 i, i64 j, i64 e) { return A.value(e) * A.at(j, i); },
+        [&](i64 b, Wide sum) { diagonal[b] = sum; });
 }
 
 // With K the difference of A and its adjoint: `sums` gains the squares of SKS and of unit K.

@@ -12,7 +12,8 @@ namespace mub {
 constexpr i64 piece_entries = 256;
 
 // Calls finish(u, sum, whole) for each part of a row u in this warp's pieces, where `sum` is that
-// of term(load(e)) over the part's entries e. A row without entries is never finished.
+// of term(u, load(e)) over the part's entries e. A row without entries is never finished. A warp's
+// threads make each call together.
 template <class Index, class Load, class Term, class Finish>
 MUB_FN void sum_pieces(const Index* indptr, i64 n, Load load, Term term, Finish finish) {
     __shared__ decltype(load(n)) stages[block_threads / warp_threads][warp_threads];
@@ -22,7 +23,7 @@ MUB_FN void sum_pieces(const Index* indptr, i64 n, Load load, Term term, Finish 
         const i64 last = least(first + piece_entries, nnz);
         i64 u = row_of(indptr, n, first), end = indptr[u + 1];
         bool whole = indptr[u] == first;
-        decltype(term(*stage)) sum = 0;
+        decltype(term(n, *stage)) sum = 0;
         for (i64 base = first; base < last; base += warp_threads) {
             const int loaded = int(least(last - base, warp_threads));
             __syncwarp();
@@ -32,7 +33,7 @@ MUB_FN void sum_pieces(const Index* indptr, i64 n, Load load, Term term, Finish 
                 decltype(sum) staged = 0;  // so that no sum is of more than 32 terms
 #pragma unroll 4
                 for (const int stop = int(least(end - base, loaded)); t < stop; ++t)
-                    staged += term(stage[t]);
+                    staged += term(u, stage[t]);
                 sum += staged;
                 const i64 e = base + t;
                 if (e < end && e < last) continue;

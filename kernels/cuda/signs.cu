@@ -18,7 +18,8 @@ MUB_FN void multiply(const Index* indptr, const Index* indices, const Real* data
                      const u32* words, Finish finish) {
     sum_pieces(
         indptr, n, [&](i64 e) { return Entry{data ? data[e] : 1, words[indices[e]]}; },
-        [](Entry entry) { return is_negative(entry.signs) ? -entry.value : entry.value; }, finish);
+        [](i64, Entry entry) { return is_negative(entry.signs) ? -entry.value : entry.value; },
+        finish);
 }
 
 // Y = AX for an A of shape (m, n), into a row-major (m, k) block of zeros. The parts of a shared

@@ -54,12 +54,14 @@ MUB_FN void store_partial(double own, bool wanted, double* partial, i64 width, i
 }
 
 // The sum over threadIdx.x, by a fixed tree; valid where threadIdx.x is 0. All threads must call.
-MUB_FN double sum_along_row(double own) {
+template <class T>
+MUB_FN T sum_along_row(T own) {
     for (u32 step = blockDim.x / 2; step; step /= 2) own += __shfl_down_sync(~0u, own, step);
     return own;
 }
 
-// Integer sums do not depend on their order. All threads of a flat launch must call.
+// Integer sums do not depend on their order. All threads of a flat launch must call, or of one whose
+// tiles are a warp wide.
 MUB_FN void add_to_total(u64* total, u64 own) {
     for (int step = warp_threads / 2; step; step /= 2) own += __shfl_down_sync(~0u, own, step);
     if (threadIdx.x % warp_threads == 0 && own) atomicAdd(total, own);
@@ -88,11 +90,14 @@ MUB_FN i64 find(const T* sorted, i64 low, i64 high, i64 value) {
     return at < high && sorted[at] == value ? at : -1;
 }
 
-// The row of a CSR matrix that holds entry e. Sharing out entries, and searching for their rows,
-// balances the load whatever the degrees.
+// The row of a CSR matrix that holds entry e, which is one of those from `low` to `high`.
 template <class Index>
-MUB_FN i64 row_of(const Index* indptr, i64 n, i64 e) {
-    return lower_bound(indptr, 1, n, e + 1) - 1;
+MUB_FN i64 row_among(const Index* indptr, i64 low, i64 high, i64 e) {
+    return lower_bound(indptr, low + 1, high, e + 1) - 1;
 }
+
+// Sharing out entries, and searching for their rows, balances the load whatever the degrees.
+template <class Index>
+MUB_FN i64 row_of(const Index* indptr, i64 n, i64 e) { return row_among(indptr, 0, n, e); }
 
 }  // namespace mub

@@ -38,26 +38,4 @@ extern "C" __global__ void count_closed(const Index* starts, const Index* lists,
     add_to_total(total, closed);
 }
 
-// For each entry (u, v), the sum over the triangles (u, v, w) with w higher than v: of 1, or of the
-// product of the cube roots of their weights / `unit`. `above` and `higher` are the CSR arrays of
-// each node's higher neighbours, and `roots` are those of their weights.
-// Row u then adds up to each of u's triangles once, and no sum has an order that threads decide.
-extern "C" __global__ void edge_triangles(const Index* above, const Index* higher, i64 n,
-                                          const double* roots, const Index* indptr,
-                                          const Index* indices, const double* weights, double unit,
-                                          double* sums) {
-    for (i64 e = thread_number(); e < indptr[n]; e += thread_total()) {
-        const i64 u = row_of(indptr, n, e), v = indices[e];
-        const i64 own = indptr[u], own_end = indptr[u + 1], other = above[v], other_end = above[v + 1];
-        const bool scan_u = own_end - own < other_end - other;  // look the shorter list up
-        double sum = 0;
-        for (i64 i = scan_u ? own : other; i < (scan_u ? own_end : other_end); ++i) {
-            const i64 p = scan_u ? i : find(indices, own, own_end, higher[i]);
-            const i64 q = scan_u ? find(higher, other, other_end, indices[i]) : i;
-            if (p >= 0 && q >= 0) sum += weights ? cbrt(weights[p] / unit) * roots[q] : 1;
-        }
-        sums[e] = weights ? cbrt(weights[e] / unit) * sum : sum;
-    }
-}
-
 }  // namespace mub

@@ -14,6 +14,9 @@ import numpy as np
 from .interface import Array, Csr
 
 _ALL_PRUNED = 2**22  # stored entries, up to which every row is pruned
+# The work of an edge's masks, and of each hub in them, in paths of an exact count. They were
+# measured on the native backend, and are the same on all, so that all choose the same method.
+_MASK_EDGE, _MASK_EDGE_HUB = 8, 12 / 1024
 
 
 class GraphKernels(ABC):
@@ -85,6 +88,20 @@ class Wedges(ABC):
 
         Each draw is uniform, and is a function of the key and of its own number.
         """
+
+
+def hub_count(oriented: Csr, kernels: GraphKernels, *, exact: bool, must_sample: bool) -> int:
+    """Return how many of an oriented graph's first nodes to treat as hubs, with bit masks.
+
+    About √edges nodes are hubs before an exact count, and half as many before sampling. None is if
+    the whole count is less work than their masks.
+    """
+    wanted = math.sqrt(oriented.nnz) / (1 if exact else 2)
+    hubs = 1024 if wanted < 1400 else 2048 * round(wanted / 2048)  # the widths of the masks
+    if must_sample:
+        return min(hubs, oriented.n // 8)
+    masks = (_MASK_EDGE + _MASK_EDGE_HUB * hubs) * oriented.nnz
+    return min(hubs, oriented.n) if kernels.count_paths(oriented) > masks else 0
 
 
 def min_pruned_degree(graph: Csr) -> int:

@@ -160,9 +160,10 @@ def _counts(backend: Backend) -> None:
 
 
 def _wedges(backend: Backend) -> None:
-    half = np.triu(abs(_integers((300, 300), float, density=0.4)), 1)
-    W, edges = half + half.T, (half + half.T > 0).astype(float)
-    for index in _INDEX_TYPES:
+    """The denser graph's triangles are found by masks of hubs, and the other's by searching."""
+    for index, density in itertools.product(_INDEX_TYPES, (0.1, 0.4)):
+        half = np.triu(abs(_integers((300, 300), float, density=density)), 1)
+        W, edges = half + half.T, (half + half.T > 0).astype(float)
         graph, back = _csr(edges, index, pattern=True), backend.to_host
         _expect(
             "counts", back(backend.graphs.node_triangles(graph)), (edges @ edges * edges).sum(1) / 2

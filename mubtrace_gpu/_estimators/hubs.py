@@ -7,9 +7,9 @@ Hubs cause nearly all the variance of the plain estimator, so that of the rest i
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
+from .._backends.graphs import hub_count
 from .._backends.interface import Backend, Csr
 from .._probes import Probes
 from .plain import PlainSampler
@@ -17,7 +17,6 @@ from .plain import PlainSampler
 # Work is counted in paths of an exact count. The weights were measured on the native backend, and
 # are the same on all, so that all choose the same method.
 _COUNT_EDGE = 15
-_MASK_EDGE, _MASK_EDGE_HUB = 8, 12 / 1024
 _COLUMN_EDGE, _COLUMN_NODE = 0.3, 1
 
 
@@ -30,20 +29,8 @@ class HubSplit(NamedTuple):
 
 
 def split_at_hubs(oriented: Csr, backend: Backend, *, exact: bool, must_sample: bool) -> HubSplit:
-    """Return the number of triangles that touch a hub, and the graph without its hubs.
-
-    About √edges nodes are hubs before an exact count, and half as many before sampling. None is if
-    the whole count is less work than their masks.
-    """
-    wanted = math.sqrt(oriented.nnz) / (1 if exact else 2)
-    hubs = 1024 if wanted < 1400 else 2048 * round(wanted / 2048)  # the widths of the masks
-    if must_sample:
-        hubs = min(hubs, oriented.n // 8)
-    elif (
-        backend.graphs.count_paths(oriented) <= (_MASK_EDGE + _MASK_EDGE_HUB * hubs) * oriented.nnz
-    ):
-        hubs = 0
-    hubs = min(hubs, oriented.n)
+    """Return the number of triangles that touch a hub, and the graph without its hubs."""
+    hubs = hub_count(oriented, backend.graphs, exact=exact, must_sample=must_sample)
     if hubs == 0:
         return HubSplit(0, 0, oriented)
     return HubSplit(

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.interface import Csr, Stream
+from mubtrace_gpu._backends.rounding import SUM_ERROR
 from mubtrace_gpu._cli import known_answers
 from mubtrace_gpu._fields import field_of_order
 
@@ -31,11 +32,15 @@ STREAMS = [
 ]
 
 
+def cuda(module):
+    return importlib.import_module(f"mubtrace_gpu._backends.cuda.{module}")
+
+
 @pytest.fixture(params=[None, 2], ids=["whole grid", "two blocks"])
 def grid(request, gpu, monkeypatch):
     """With a grid smaller than the work, every grid-stride loop goes round."""
     if request.param:
-        launch = importlib.import_module("mubtrace_gpu._backends.cuda.launch")
+        launch = cuda("launch")
         monkeypatch.setattr(launch, "MAX_BLOCKS", request.param)
         monkeypatch.setattr(launch, "MAX_GRID_Y", request.param)
 
@@ -199,9 +204,61 @@ def test_graph_operations(gpu, grid, index):
 
 
 def test_hub_masks_in_several_passes(gpu, monkeypatch):
-    graphs = importlib.import_module("mubtrace_gpu._backends.cuda.graphs")
-    monkeypatch.setattr(graphs, "_MASK_WORDS", 1)
+    monkeypatch.setattr(cuda("triangles"), "_MASK_WORDS", 1)
     check_graph(gpu, ragged(150, 0.1), np.int32, [65, 150])
+
+
+def check_credits(gpu, monkeypatch, edges, index, hubs):
+    """Left alone, a small graph would have 32-bit indices, and all its nodes as hubs or none."""
+    monkeypatch.setattr(cuda("layouts"), "index_type", lambda size: np.dtype(index))
+    monkeypatch.setattr(cuda("graphs"), "hub_count", lambda U, *_, **__: min(hubs, U.n))
+    counts = gpu.to_host(gpu.graphs.node_triangles(csr(edges, index, True)))
+    assert_array_equal(counts, (edges @ edges * edges).sum(1) / 2)
+    half = np.triu(integers(edges.shape, float))  # with zeros and negative ones
+    roots, graph = half + half.T, csr(edges, index, True)
+    graph = graph.with_values(8 * roots[edges != 0] ** 3)
+    roots *= edges
+    sums = gpu.to_host(gpu.graphs.triangle_weights(graph, 8.0))
+    assert_allclose(
+        sums, (roots @ roots * roots).sum(1) / 2, rtol=0, atol=1e-13 * 64 * counts.max()
+    )
+
+
+def with_cliques(n):
+    """A hub, an isolated node and cliques."""
+    arcs = ragged(n, 0.01)
+    arcs[5:35, 5:35] = arcs[-12:, -12:] = arcs[7] = arcs[9] = True
+    arcs[1], arcs[:, 1] = False, False
+    return ((arcs | arcs.T) & ~np.eye(n, dtype=bool)).astype(float)
+
+
+@pytest.mark.parametrize(
+    ("index", "hubs", "words"),
+    [
+        (np.int32, 0, 32),
+        (np.int64, 0, 32),
+        (np.int32, 3, 32),
+        (np.int64, 300, 2),
+        (np.int32, 999, 32),
+    ],
+)
+def test_each_node_s_triangles_with_any_number_of_hubs(gpu, monkeypatch, index, hubs, words):
+    monkeypatch.setattr(cuda("triangles"), "_MASK_WORDS", words)
+    check_credits(gpu, monkeypatch, with_cliques(401), index, hubs)
+
+
+def test_a_hub_is_shared_by_more_edges_than_a_thread_can_count(gpu, monkeypatch):
+    """One block takes all 4,950 edges of a clique, so each warp meets hub 0 over 500 times."""
+    monkeypatch.setattr(cuda("launch"), "MAX_BLOCKS", 1)
+    check_credits(gpu, monkeypatch, 1 - np.eye(100), np.int32, 100)
+
+
+@settings(max_examples=15, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@given(st.integers(2, 90), st.floats(0, 0.5), st.integers(0, 90))
+def test_each_node_s_triangles_in_any_small_graph(any_gpu, monkeypatch, n, density, hubs):
+    upper = np.triu(np.random.default_rng(n).random((n, n)) < density, 1)
+    upper[0, 1] = True
+    check_credits(any_gpu, monkeypatch, (upper | upper.T).astype(float), np.int32, hubs)
 
 
 @pytest.mark.parametrize("arcs", [np.zeros((0, 0)), np.zeros((3, 3)), np.eye(4), np.ones((9, 9))])
@@ -274,6 +331,42 @@ def test_passes_over_an_unsymmetric_matrix(gpu, grid, dtype, index):
         (sparse.scaled(factors, dtype)[0], wide * np.outer(factors, factors)),
     ]:
         assert_array_equal(matrix.content.on_host().to_scipy().toarray(), truth)
+
+
+@pytest.mark.parametrize("index", INDEX_TYPES)
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_passes_over_rows_that_are_cut_into_blocks(gpu, monkeypatch, dtype, index):
+    """Full rows come first, last and between empty ones, and their blocks are added in stages."""
+    monkeypatch.setattr(cuda("matrix"), "_MIN_BLOCK_TERMS", 1)
+    monkeypatch.setattr(cuda("long_rows"), "_MAX_BLOCKS", 3)
+    n, back = 97, gpu.to_host
+    stored = ragged(n, 0.02)
+    stored[[0, -1]] = stored[:, n // 2] = True
+    stored[[1, n // 2 - 1, n // 2 + 1, -2]] = False
+    A = stored * integers((n, n), dtype)
+    wide, factors = A.astype(complex), 1.0 + np.arange(n) % 4
+    entries = gpu.entries(csr(A, index).mapped(gpu.to_device))
+    assert entries._blocks.is_cut
+    centres, radii = map(back, entries.discs())
+    assert_array_equal(centres, A.diagonal().real)
+    assert_allclose(radii, abs(wide - np.diag(A.diagonal())).sum(axis=1))
+    assert_array_equal(back(entries.row_sums()), wide.sum(axis=1))
+    scaled, squares = entries.scaled(gpu.to_device(factors), np.dtype(dtype))
+    truth = wide * np.outer(factors, factors)
+    assert_array_equal(scaled.content.on_host().to_scipy().toarray(), truth)
+    assert_allclose(back(squares), (abs(truth) ** 2).sum(axis=1))
+    for power, factor in (1, 1), (2, 1), (3, 0.5), (4, 0.5):
+        truth = np.linalg.matrix_power(factor * wide, power).diagonal()
+        assert_array_equal(back(entries.power_diagonal(power, factor)), truth)
+
+
+def test_a_hub_s_sums_keep_to_the_model_of_rounding(any_gpu):
+    """Equal terms all round one way. A sum that overflows is infinite, as in a short row."""
+    n, back = 70_000, any_gpu.to_host
+    indptr, indices = np.int32([0] + [n] * n), np.arange(n, dtype=np.int32)
+    for value in 0.1, 1e306:
+        star = Csr(n, indptr, indices, np.full(n, value)).mapped(any_gpu.to_device)
+        assert back(any_gpu.entries(star).row_sums())[0] == pytest.approx(n * value, rel=SUM_ERROR)
 
 
 @pytest.mark.parametrize("index", INDEX_TYPES)

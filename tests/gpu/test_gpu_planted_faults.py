@@ -167,6 +167,12 @@ def on_ones(gpu):
         proofs.test_cubic_forms_at_the_edge_of_each_integer_width(gpu, np.int32, longest)
 
 
+def on_credits(gpu):
+    for hubs in 0, 300:
+        with pytest.MonkeyPatch.context() as patch:
+            proofs.check_credits(gpu, patch, proofs.with_cliques(401), np.int32, hubs)
+
+
 def on_entries(gpu):
     proofs.test_components_where_many_links_lead_from_one_root(gpu, None, np.int32)
     for dtype in np.float64, np.complex128:
@@ -177,6 +183,7 @@ def on_entries(gpu):
 CONTENDED = {
     "threads.cuh": ("triangles", on_graphs),
     "triangles.cu": ("triangles", on_graphs),
+    "credits.cu": ("credits", on_credits),
     "graphs.cu": ("graphs", on_graphs),
     "signs.cu": ("signs", on_signs),
     "cubic.cu": ("cubic", on_ones),
@@ -234,6 +241,9 @@ def test_a_missing_warp_barrier_is_a_race(machine, monkeypatch, rest):
         ("inverse", "conj(L(b, c))", "L(b, c)", "_passes"),
         ("graphs", "keys[e] != keys[e - 1]", "true", "_counts"),
         ("triangles", "1ull << bit % 64", "1ull << bit % 32", "_counts"),
+        ("credits", "carry &= ~planes[k]", "carry &= planes[k]", "_wedges"),
+        ("credits", "popcount(other & below)", "popcount(own & below)", "_wedges"),
+        ("walks", "first - begin, least", "0, least", "_passes"),
     ],
 )
 @pytest.mark.long

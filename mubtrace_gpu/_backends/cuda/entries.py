@@ -22,8 +22,10 @@ from ..reference.orderings import band_of_width
 from . import factors as cusolver
 from . import inverse, layouts
 from .launch import flat, launch
-from .matrix import Matrix
+from .long_rows import BlockedRows
+from .matrix import Matrix, block_terms
 from .memory import packed
+from .walks import closed_walks
 
 _PANEL_ENTRIES = 2**24
 _COLOUR_ROUNDS = 16  # each resolves about half of the conflicts that are left
@@ -50,10 +52,16 @@ class DeviceEntries(Entries):
     def on_host(self) -> Entries:
         return self._on_host
 
+    @functools.cached_property
+    def _blocks(self) -> BlockedRows | None:
+        """Return the blocks in which the rows of a sparse matrix are summed."""
+        if not isinstance(A := self.content, Csr):
+            return None
+        most = block_terms(A.n, A.nnz)
+        return BlockedRows(A.indptr, most, short=A.longest_row <= most)
+
     def discs(self) -> Discs:
-        discs = Discs(self._matrix.vector(np.float64), self._matrix.vector(np.float64))
-        self._matrix.by_rows("entries.row_discs", *discs)
-        return discs
+        return Discs(*self._matrix.by_rows("entries.row_discs", self._blocks, [np.float64] * 2))
 
     def asymmetry(self, factors: Array) -> Asymmetry | None:
         unit = np.float64(float(factors.min()) ** 2)
@@ -74,22 +82,24 @@ class DeviceEntries(Entries):
             return Asymmetry(worst, (i, j), scaled, plain / unit)
 
     def _scale(self, factors: Array, single: Array | None, wide: Array | None) -> Array:
-        squares = self._matrix.vector(np.float64)
-        factors = packed(factors, np.float64)
-        self._matrix.by_rows("entries.scale_rows", factors, single, wide, squares)
-        return squares
+        arguments = packed(factors, np.float64), single, wide
+        return self._matrix.by_rows("entries.scale_rows", self._blocks, [np.float64], *arguments)[0]
 
     def squares(self, factors: Array) -> Array:
         return self._scale(factors, None, None)
 
     def power_diagonal(self, power: int, factor: float = 1.0) -> Array:
-        """Return the diagonal of A or A², or of (factor·A)³ or ⁴. A need not be Hermitian."""
+        """Return the diagonal of A or A², or if A is sparse of (factor·A)³ or ⁴.
+
+        A need not be Hermitian.
+        """
         matrix = self._matrix
-        diagonal = cupy.zeros(matrix.n, matrix.wide)
-        if power <= 2:
-            matrix.by_rows("entries.low_diagonal", power, diagonal)
-        else:
-            matrix.by_entries("entries.closed_walks", np.float64(factor), power, diagonal)
+        if power > 2:
+            return closed_walks(matrix, power, factor)
+        if power == 2:
+            return matrix.by_rows("entries.square_diagonal", self._blocks, [matrix.wide])[0]
+        diagonal = cupy.empty(matrix.n, matrix.wide)
+        matrix.launch("entries.main_diagonal", flat(matrix.n), diagonal)
         return diagonal
 
     def approximate_inverse(self, pattern: Csr) -> Csr | None:
@@ -172,12 +182,10 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
         data = cupy.empty(self.nnz, np.result_type(np.finfo(dtype).dtype, parts))
         outputs = (None, data) if data.dtype == self._matrix.wide else (data, None)
         squares, data = self._scale(factors, *outputs), data.astype(dtype, copy=False)
-        return DeviceSparseEntries(dataclasses.replace(self.content, data=data)), squares
+        return DeviceSparseEntries(self.content.with_values(data)), squares
 
     def row_sums(self) -> Array:
-        sums = self._matrix.vector(self._matrix.wide)
-        self._matrix.by_rows("entries.row_sums", sums)
-        return sums
+        return self._matrix.by_rows("entries.row_sums", self._blocks, [self._matrix.wide])[0]
 
     def degree_sum(self, power: int) -> float:
         """Return Σ degree^power, which is about the number of walks with that many steps."""

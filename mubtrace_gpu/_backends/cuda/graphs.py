@@ -8,17 +8,13 @@ import cupy
 import numpy as np
 
 from ..edges import index_type
-from ..graphs import GraphKernels, Wedges
+from ..graphs import GraphKernels, Wedges, hub_count
 from ..interface import Array, Csr
 from ..places import on_host
-from . import wedges
+from . import triangles, wedges
 from .launch import flat, launch
 from .layouts import Sorted, distinct, from_keys, require_keys, sort
-from .memory import free_bytes, upload
-
-_EDGE_THREADS = 8
-_MASK_WORDS = 128  # 8192 hubs a pass
-_MASK_BYTES = 2**32
+from .memory import upload
 
 
 class CupyGraphKernels(GraphKernels):
@@ -46,36 +42,11 @@ class CupyGraphKernels(GraphKernels):
         return Csr(n, graph.indptr + cupy.arange(n + 1, dtype=index), columns, values)
 
     def orient(self, graph: Csr) -> Csr:
-        graph = _pattern(graph)
-        n, nnz, index = graph.n, graph.nnz, graph.indices.dtype
-        order, linked = cupy.empty(n, np.uint64), cupy.zeros(1, np.uint64)
-        launch("graphs.degree_keys", index, flat(n), graph.indptr, n, order, linked)
-        rank = cupy.empty(n, np.uint32)
-        launch("graphs.rank_nodes", index, flat(n), sort(order), n, rank)
-        keys, filled = cupy.empty(nnz // 2, np.uint64), cupy.zeros(1, np.uint64)
-        _launch("graphs.upward_keys", graph, nnz, n, nnz, rank, filled, keys)
-        nodes, arcs = map(int, on_host(cupy.concatenate([linked, filled])))
-        if 2 * arcs != nnz:
-            raise ValueError("only a simple undirected graph can be oriented")
-        return from_keys(nodes, sort(keys))
+        return _oriented_with_ranks(graph)[0]
 
     def hub_triangles(self, oriented: Csr, hubs: int) -> int:
-        graph = _pattern(oriented)
-        n, nnz, hubs = graph.n, graph.nnz, min(hubs, graph.n)
-        if not (nnz and hubs):
-            return 0
-        fit = min(free_bytes() // 2, _MASK_BYTES) // (8 * n)
-        width = max(min(-(-hubs // 64), _MASK_WORDS, fit), 1)
-        masks, total = cupy.empty((n, width), np.uint64), cupy.zeros(1, np.uint64)
-        for first in range(0, hubs, 64 * width):
-            masks.fill(0)
-            last = min(first + 64 * width, hubs)
-            _launch("triangles.fill_masks", graph, nnz, n, nnz, first, last, width, masks)
-            panel = (first, width, masks)
-            _launch(
-                "triangles.count_shared_hubs", graph, nnz * _EDGE_THREADS, n, nnz, *panel, total
-            )
-        return int(on_host(total)[0])
+        graph, hubs = _pattern(oriented), min(hubs, oriented.n)
+        return triangles.count_at_hubs(graph, hubs) if graph.nnz and hubs else 0
 
     def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
         graph = _in_order(oriented)
@@ -92,19 +63,42 @@ class CupyGraphKernels(GraphKernels):
         return _count("triangles.count_paths", graph, graph.nnz, graph.nnz)
 
     def count_triangles(self, oriented: Csr) -> int:
-        graph = _in_order(oriented)
-        threads = graph.nnz * _EDGE_THREADS
-        return _count("triangles.count_triangles", graph, threads, graph.n, graph.nnz)
+        return triangles.count(_in_order(oriented))
 
     def wedges(self, graph: Csr) -> Wedges:
         return wedges.DeviceWedges(graph)
 
     def node_triangles(self, graph: Csr) -> Array:
-        # A node has fewer triangles than the graph has edges, so doubles count them exactly.
-        return wedges.triangle_weights(graph, 1.0).astype(np.int64)
+        return self.triangle_weights(graph.with_values(None), 1.0).astype(np.int64)
 
     def triangle_weights(self, graph: Csr, unit: float) -> Array:
-        return wedges.triangle_weights(graph, unit)
+        graph = graph.mapped(upload)
+        U, rank = _oriented_with_ranks(graph)
+        hubs, sums = hub_count(U, self, exact=True, must_sample=False), cupy.zeros(graph.n)
+        roots = None if graph.data is None else triangles.oriented_roots(graph, unit, U, rank)
+        if hubs:
+            sums[: U.n] = triangles.node_sums_at_hubs(U.with_values(roots), hubs)
+            roots = None if roots is None else roots[U.indices >= hubs]
+            U = self.drop_hubs(U, hubs)
+        if U.nnz:
+            sums[hubs : hubs + U.n] += triangles.node_sums(U.with_values(roots))
+        return sums[rank]
+
+
+def _oriented_with_ranks(graph: Csr) -> tuple[Csr, Array]:
+    """Return the oriented graph, and each node's number in it. Isolated nodes come after it."""
+    graph = _pattern(graph)
+    n, nnz, index = graph.n, graph.nnz, graph.indices.dtype
+    order, linked = cupy.empty(n, np.uint64), cupy.zeros(1, np.uint64)
+    launch("graphs.degree_keys", index, flat(n), graph.indptr, n, order, linked)
+    rank = cupy.empty(n, np.uint32)
+    launch("graphs.rank_nodes", index, flat(n), sort(order), n, rank)
+    keys, filled = cupy.empty(nnz // 2, np.uint64), cupy.zeros(1, np.uint64)
+    _launch("graphs.upward_keys", graph, nnz, n, nnz, rank, filled, keys)
+    nodes, arcs = map(int, on_host(cupy.concatenate([linked, filled])))
+    if 2 * arcs != nnz:
+        raise ValueError("only a simple undirected graph can be oriented")
+    return from_keys(nodes, sort(keys)), rank
 
 
 def _launch(kernel: str, graph: Csr, threads: int, *arguments: Any) -> None:

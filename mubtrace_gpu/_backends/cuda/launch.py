@@ -40,10 +40,7 @@ def tiled(rows: int, columns: int, rows_a_thread: int = 8) -> Layout:
 
 
 def along_rows(rows: int, entries: int) -> Layout:
-    """Return a layout with a warp for each row, or 8 threads if the average row is short.
-
-    Even then a row gets several threads, since it may be a hub's.
-    """
+    """Return a layout with a warp for each row, or 8 threads if the average row is short."""
     across = 32 if entries > 16 * rows else 8
     down = THREADS // across
     return Layout((_blocks(rows, down, MAX_BLOCKS),), (across, down))

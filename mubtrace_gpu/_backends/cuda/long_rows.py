@@ -7,6 +7,7 @@ import numpy as np
 
 from ..interface import Array
 from ..long_rows import cut_rows
+from ..rounding import BLOCK_TERMS
 from .launch import launch, tiled
 from .memory import upload
 
@@ -16,10 +17,13 @@ _MAX_BLOCKS = 256  # that one thread adds; a row with more is added in stages
 class BlockedRows:
     """This splits a matrix's long rows into blocks, whose row pointers are `indptr`."""
 
-    def __init__(self, indptr: Array, *, short: bool = False) -> None:
-        """The row pointers are on the host or the device. `short` promises that no row is long."""
+    def __init__(self, indptr: Array, most: int = BLOCK_TERMS, *, short: bool = False) -> None:
+        """The row pointers are on the host or the device, and a block has at most `most` entries.
+
+        `short` promises that no row is longer.
+        """
         self._stages: list[Array] = []
-        if not short and (cut := cut_rows(indptr)):
+        if not short and (cut := cut_rows(indptr, most)):
             indptr, offsets = cut
             while cut := cut_rows(offsets, _MAX_BLOCKS):
                 self._stages.append(upload(cut.indptr))

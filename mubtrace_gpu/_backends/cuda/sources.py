@@ -24,9 +24,11 @@ INSTANCES = {
     "signs": _with_indices(*_REAL),
     "cubic": [*_INDEX],
     "entries": _with_indices(*_REAL, *_COMPLEX),
+    "walks": _with_indices(*_REAL, *_COMPLEX),
     "inverse": _with_indices(*_REAL, *_COMPLEX),
     "graphs": [*_INDEX],
     "triangles": [*_INDEX],
+    "credits": [*_INDEX],
     "wedges": [*_INDEX],
 }
 

@@ -1,10 +1,17 @@
 """The routines of cuSPARSE that CuPy calls for our backend and for its sparse classes, by SciPy."""
 
+import ctypes
+
 import numpy as np
 
 from ..common import products
 from . import device
 from .libraries import create, destroy, give, objects, routine
+
+_ERROR_NAMES = {
+    status: ctypes.create_string_buffer(f"CUSPARSE_STATUS_{name}".encode())
+    for status, name in [(2, "ALLOC_FAILED"), (3, "INVALID_VALUE"), (7, "INTERNAL_ERROR")]
+}
 
 routine(*(f"cusparseDestroy{kind}" for kind in ("SpMat", "DnMat", "DnVec", "MatDescr")))(destroy)
 
@@ -12,6 +19,12 @@ routine(*(f"cusparseDestroy{kind}" for kind in ("SpMat", "DnMat", "DnVec", "MatD
 @routine("cusparseCreateMatDescr")
 def _create_description(address):
     create(address, None)
+
+
+@routine("cusparseGetErrorName", "cusparseGetErrorString")
+def _describe(status: int):
+    """These alone return something else than a status."""
+    return ctypes.addressof(_ERROR_NAMES.get(status, _ERROR_NAMES[7]))
 
 
 @routine("cusparseGetVersion")

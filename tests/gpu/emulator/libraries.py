@@ -1,7 +1,8 @@
 """Shared libraries in the place of cuBLAS, cuSOLVER and cuSPARSE, under CuPy's own bindings.
 
 A routine is a Python function with the C function's parameters; see `stubs.reader` for their types.
-It raises `StatusError` where the real one returns an error. Calling another name is a fault.
+It returns nothing, and raises `StatusError` where the real one returns an error.
+Calling another name is a fault.
 """
 
 import functools
@@ -82,7 +83,7 @@ def destroy(handle):
 
 
 def _call(name, words):
-    status, current.info = device.planted(name)
+    status, current.info = (0, 0) if "GetError" in name else device.planted(name)
     current.touched = 0
     try:
         if name not in _routines:
@@ -90,7 +91,7 @@ def _call(name, words):
         function, read = _routines[name]
         if not status:
             with np.errstate(all="ignore"):
-                function(*read(words))
+                status = function(*read(words)) or 0
     except StatusError as error:
         return error.status
     except (Exception, DeviceFault) as error:

@@ -1,4 +1,4 @@
-"""Where a call's arrays are: which GPU it runs on, and what happens if that one is too full."""
+"""Where a call's arrays are: which GPU it runs on, and what happens if it is too full or fails."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from .._backends import host_backend
+from .._backends.interface import BackendUnavailableError, CusolverError
 from .._operators.device import device_of, is_device_callable
 from .._operators.frameworks import host_argument, lent
-from .._operators.prepared import PreparedInput
+from .._operators.prepared import PreparedInput, Watched
 from .._warn import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,15 +23,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _NO_MEMORY = re.compile(
     "cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|STATUS_ALLOC_FAILED|CUDA out of memory"
 )
+# CuPy's errors for a status other than success, whose modules cannot be imported without a library.
+_LIBRARY_OF = {"CUSOLVERError": "cuSOLVER", "CUBLASError": "cuBLAS", "CuSparseError": "cuSPARSE"}
 
 
 def on_device_of_input(function: Function) -> Function:
     """Make the GPU that holds a public function's matrix current during the call.
 
-    Work is cut to fit that GPU's memory. If even the smallest piece does not, "auto" starts again
-    on the CPU. The function never sees an array of PyTorch or JAX: its first argument, and a second
-    matrix `B`, are lent where the backend works, and any other comes as NumPy's. A prepared
-    matrix brings its own defaults for `backend` and `dtype`.
+    Work is cut to fit that GPU's memory. If even the smallest piece does not, or if cuSOLVER,
+    cuBLAS or cuSPARSE fails, "auto" starts again on the CPU.
+
+    The function never sees an array of PyTorch or JAX: its first argument, and a second matrix `B`,
+    are lent where the backend works, and any other comes as NumPy's. A prepared matrix brings its
+    own defaults for `backend` and `dtype`.
     """
     first = function.__code__.co_varnames[0]
 
@@ -54,26 +59,38 @@ def on_device_of_input(function: Function) -> Function:
         try:
             return call(arguments, keywords)
         except (MemoryError, RuntimeError) as error:
-            if not _device_is_full(error):
+            if not (failure := _failure(error)):
                 raise
-            cause = f"the GPU has too little free memory for this call ({error})"
         # Outside the handler, whose traceback holds the device's arrays.
+        kind, cause, remedy = failure
         A = arguments[0] if arguments else keywords.get(first)
-        if is_device_callable(A):
-            raise MemoryError(f"{cause}; free some")
+        if any(map(_needs_gpu, (A, keywords.get("B")))):
+            raise kind(f"{cause}; {remedy}")
         if keywords.get("backend", "auto") != "auto" or _is_stream(A):
-            raise MemoryError(f"{cause}; free some, or name backend={host_backend().name!r}")
+            raise kind(f"{cause}; {remedy}, or name backend={host_backend().name!r}")
         warn(f"{cause}, so it runs on the CPU", RuntimeWarning)
         return call(arguments, keywords | {"backend": host_backend().name})
 
     return cast(Function, wrapper)
 
 
-def _device_is_full(error: Exception) -> bool:
+def _failure(error: Exception) -> tuple[type[Exception], str, str] | None:
+    """Return the error's type for the caller, its cause and a remedy, if the GPU is at fault."""
     pool = sys.modules.get("cupy.cuda.memory")
-    return pool is not None and (
-        isinstance(error, pool.OutOfMemoryError) or bool(_NO_MEMORY.search(str(error)))
-    )
+    if pool and (isinstance(error, pool.OutOfMemoryError) or _NO_MEMORY.search(str(error))):
+        cause = f"the GPU has too little free memory for this call ({error})"
+        return MemoryError, cause, "free some"
+    own = isinstance(error, CusolverError)
+    if library := "cuSOLVER" if own else _LIBRARY_OF.get(type(error).__name__):
+        cause = f"NVIDIA's library {library} failed in this call ({error})"
+        return BackendUnavailableError, cause, "check the GPU with `mubtrace selftest`"
+    return None
+
+
+def _needs_gpu(A: Any) -> bool:
+    """Return whether A is an operator of CuPy's, prepared or not, which the CPU cannot apply."""
+    kept = A._kept if isinstance(A, PreparedInput) else A
+    return is_device_callable(kept.source if isinstance(kept, Watched) else kept)
 
 
 def _is_stream(A: Any) -> bool:

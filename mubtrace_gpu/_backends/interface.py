@@ -45,6 +45,10 @@ class BackendUnavailableError(ValueError, RuntimeError):
     """A backend cannot run here. The message gives the reason and the remedy."""
 
 
+class CusolverError(RuntimeError):
+    """A routine of cuSOLVER has returned, but its `info` says that its result is not valid."""
+
+
 @dataclass(frozen=True)
 class Stream:
     """A stream is an endless sequence of probes of length n. In kernels/shared's terms, probe i is:
@@ -220,6 +224,11 @@ class Backend(ABC):
     def describe(self) -> str:
         """Return one line for `mubtrace info`."""
         return "NumPy and SciPy alone"
+
+    @property
+    def most_eigenvalue_rows(self) -> float:
+        """Return the rows of the largest matrix that its dense eigenvalue solver takes."""
+        return math.inf
 
     def for_graph(self) -> Backend:
         """Return the backend for one call on a graph, whose `helpers` are that call's alone."""

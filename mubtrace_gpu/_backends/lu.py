@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,8 +40,8 @@ class LU(ABC):
 
 
 class _Dense(LU):
-    def __init__(self, linalg: Any, factors: Array, swaps: Array) -> None:
-        self._linalg, self._factors, self._swaps = linalg, factors, swaps
+    def __init__(self, solve: Callable[..., Array], factors: Array, swaps: Array) -> None:
+        self._solve, self._factors, self._swaps = solve, factors, swaps
         order = list(range(len(factors)))
         for i, j in enumerate(on_host(swaps).tolist()):
             order[i], order[j] = order[j], order[i]
@@ -47,7 +49,7 @@ class _Dense(LU):
         self.pivots, self.terms = factors.diagonal(), self._row_positions
 
     def solve(self, X: Array) -> Array:
-        return self._linalg.lu_solve((self._factors, self._swaps), X, check_finite=False)
+        return self._solve((self._factors, self._swaps), X)
 
     def squares(self, weights: Array) -> Array:
         F, n = self._factors, len(weights)
@@ -72,17 +74,21 @@ def _squared_panel(sizes: Array, first: int, *, upper: bool) -> Array:
 
 def dense_lu(A: Square) -> LU | None:
     """Return the LU factors with partial pivoting, made where A is, or None if a pivot is zero."""
+    F = A.array()
     if A.on_device:
-        from cupyx.scipy import linalg
+        from .cuda import factors
+
+        found, solve = factors.lu_factor(F), factors.lu_solve
     else:
         from scipy import linalg
-    F, long = A.array(), not A.on_device and flop_cost(2 * A.n**3 / 3, A.values.dtype) > LONG
-    if not (long and (found := lu_by_panels(F))):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Diagonal number")
-            found = linalg.lu_factor(F, overwrite_a=True, check_finite=False)
-    factors, swaps = found
-    return None if some(factors.diagonal() == 0) else _Dense(linalg, factors, swaps)
+
+        solve = functools.partial(linalg.lu_solve, check_finite=False)
+        long = flop_cost(2 * A.n**3 / 3, A.values.dtype) > LONG
+        if not (long and (found := lu_by_panels(F))):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Diagonal number")
+                found = linalg.lu_factor(F, overwrite_a=True, check_finite=False)
+    return None if not found or some(found[0].diagonal() == 0) else _Dense(solve, *found)
 
 
 class _Sparse(LU):

@@ -36,13 +36,15 @@ class Resources(NamedTuple):
     device_memory: float | None = None  # None without a device
     # The choice of method must be that of a first call, whatever earlier calls have left behind.
     repeatable: bool = False
+    most_eigenvalue_rows: float = math.inf  # on the device
 
     @classmethod
     def of(cls, backend: Backend, costs: Costs) -> Resources:
         """Return these unit costs with the memory that is free now."""
         free = backend.free_bytes()
         on_device = _MEMORY_SHARE * free if free < math.inf else None
-        return cls(costs, _MEMORY_SHARE * free_bytes(), on_device)
+        memory, rows = _MEMORY_SHARE * free_bytes(), backend.most_eigenvalue_rows
+        return cls(costs, memory, on_device, most_eigenvalue_rows=rows)
 
     def cost(self, work: float, size: float = 0) -> float:
         """Return the cost of a job on the host that holds `size` bytes: infinite without room."""
@@ -59,3 +61,7 @@ class Resources(NamedTuple):
             return Placement(self.cost(work(self.costs)), False)
         costs = self.costs if work(CPU) <= _FOR_THE_SAME_RESULT else CPU
         return Placement(self.cost(work(costs), size), True)
+
+    def for_eigenvalues(self, rows: int) -> Resources:
+        """Return these resources, with no room on a device whose solver fails at so many rows."""
+        return self if rows <= self.most_eigenvalue_rows else self._replace(device_memory=0.0)

@@ -70,8 +70,12 @@ def projection(U: Array, X: Array, weights: Array | None = None) -> Array:
 
 def orthonormal(Y: Array) -> Array:
     """Return the Q of Y = QR, by Householder's method."""
+    if is_device_array(Y):
+        from .._backends.cuda import factors
+
+        return factors.orthonormal(Y)
     cost = flop_cost(_QR_SLOWNESS * 4 * Y.size * Y.shape[1], Y.dtype) + _QR_ENTRY * Y.size
-    return interruptibly(0 if is_device_array(Y) else cost, np.linalg.qr, Y)[0]
+    return interruptibly(cost, np.linalg.qr, Y)[0]
 
 
 def magnitude(Y: Array) -> float:

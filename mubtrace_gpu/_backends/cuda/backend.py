@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, cast
 
 import cupy
@@ -54,6 +55,11 @@ class CupyBackend(Backend):
             f"{memory.free_bytes() / 2**30:.1f} of {device['totalGlobalMem'] / 2**30:.1f} GiB "
             f"free, CuPy {cupy.__version__}, CUDA {toolkit}, driver for CUDA {driver}"
         )
+
+    @property
+    def most_eigenvalue_rows(self) -> float:
+        # CUDA 12's Xsyevd is reported to work at 23,000 rows, and to fail from about 25,000.
+        return 23_000 if cupy.cuda.runtime.runtimeGetVersion() < 13_000 else math.inf
 
     def for_graph(self) -> Backend:
         backend = CupyBackend()

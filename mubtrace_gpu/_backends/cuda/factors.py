@@ -1,9 +1,15 @@
 """Dense factorisations and eigenvalues by cuSOLVER, of matrices in double precision.
 
-CuPy reports none of cuSOLVER's failures unless it is told to.
+CuPy reports few of cuSOLVER's failures unless it is told to, so every call of that library is made
+here, within `_checked`. What follows from a failure is decided in _applications/devices.py.
 """
 
 from __future__ import annotations
+
+import contextlib
+import re
+import warnings
+from collections.abc import Iterator
 
 import cupy
 import cupyx
@@ -11,14 +17,29 @@ import numpy as np
 
 from ..entries import Spectrum
 from ..factor import Factor
-from ..interface import Array
+from ..interface import Array, CusolverError
 from ..places import on_host
-from ..reductions import label_counts, reduced
+from ..reductions import label_counts, reduced, some
 from ..reference.factors import with_errors
-from .memory import packed
+from .memory import free_bytes, packed
 
 _PANEL_COLUMNS = 1024
 _MAX_BATCHED = 256  # rows of a block: a stack goes through Jacobi's method, which is slow beyond
+# Jacobi's method takes 1,025 + n² + 2n numbers of workspace for a small block, and counts them in
+# 32 bits (CuPy's issue 7261). Four copies of a block of at least 32 rows cover that and the result.
+_BATCH_COPIES, _LEAST_ROWS, _BATCH_BYTES = 4, 32, 2**28
+
+
+@contextlib.contextmanager
+def _checked() -> Iterator[None]:
+    """Raise CusolverError for a routine's nonzero `info`. CuPy words that in two ways."""
+    try:
+        with cupyx.errstate(linalg="raise"):
+            yield
+    except ValueError as error:
+        if not str(error).startswith(("Error reported by", "illegal value in")):
+            raise
+        raise CusolverError(" ".join(str(error).partition(". Please")[0].split())) from error
 
 
 class _Cholesky(Factor):
@@ -51,22 +72,79 @@ class _Cholesky(Factor):
 
 
 def cholesky(A: Array) -> Factor | None:
+    """Return the factor, or None if a leading minor is not positive definite."""
     try:
-        with cupyx.errstate(linalg="raise"):
+        with _checked():
             L = cupy.linalg.cholesky(A)
-    except np.linalg.LinAlgError:
+    except CusolverError as error:
+        if not re.search(r"devInfo = \[?\d", str(error)):  # a positive one is that minor's order
+            raise
         return None
     return _Cholesky(L) if cupy.isfinite(L.diagonal()).min() else None
 
 
+def lu_factor(F: Array) -> tuple[Array, Array] | None:
+    """Return the factors and the row swaps, or None if a pivot is zero.
+
+    F is in Fortran order, and is overwritten.
+    """
+    from cupyx.scipy import linalg
+
+    try:
+        with _checked(), warnings.catch_warnings():
+            warnings.filterwarnings("error", "Diagonal number")  # CuPy's sign of a positive `info`
+            factors, swaps = linalg.lu_factor(F, overwrite_a=True, check_finite=False)
+    except RuntimeWarning as report:
+        if some(F.diagonal() == 0):
+            return None
+        raise CusolverError("getrf reported a zero pivot, but left none") from report
+    return factors, swaps
+
+
+def lu_solve(factors: tuple[Array, Array], X: Array) -> Array:
+    """Return A⁻¹X, given what `lu_factor` returned."""
+    from cupyx.scipy import linalg
+
+    with _checked():
+        return linalg.lu_solve(factors, X, check_finite=False)
+
+
+def orthonormal(Y: Array) -> Array:
+    """Return the Q of Y = QR."""
+    with _checked():
+        return cupy.linalg.qr(Y)[0]
+
+
+def _batches(stack: Array) -> Iterator[int | slice]:
+    """Yield the subscript of each batch of a stack's blocks. A large block goes by itself."""
+    count, size, _ = stack.shape
+    if size > _MAX_BATCHED or count == 1:
+        yield from range(count)
+        return
+    block_bytes = _BATCH_COPIES * max(size, _LEAST_ROWS) ** 2 * stack.itemsize
+    step = max(min(free_bytes() // 2, _BATCH_BYTES) // block_bytes, 1)
+    yield from (slice(first, first + step) for first in range(0, count, step))
+
+
 def spectrum(blocks: Array) -> Spectrum:
     """Return the spectrum of a Hermitian matrix, or of a stack of them."""
-    with cupyx.errstate(linalg="raise"):
-        if blocks.ndim == 2 or blocks.shape[-1] <= _MAX_BATCHED:
-            eigenvalues = cupy.linalg.eigvalsh(blocks)
-        else:
-            eigenvalues = cupy.stack([cupy.linalg.eigvalsh(block) for block in blocks])
-    return with_errors(on_host(eigenvalues))
+    stack = blocks if blocks.ndim == 3 else blocks[None]
+    eigenvalues = np.empty(stack.shape[:2])
+    with _checked():
+        for batch in _batches(stack):
+            eigenvalues[batch] = on_host(cupy.linalg.eigvalsh(stack[batch]))
+    return with_errors(eigenvalues)
+
+
+def eigenvector_shares(stack: Array) -> tuple[Spectrum, Array]:
+    """Return the spectrum of a stack, and |v|² for each entry of its eigenvectors."""
+    eigenvalues, shares = np.empty(stack.shape[:2]), cupy.empty(stack.shape, np.float64)
+    with _checked():
+        for batch in _batches(stack):
+            values, vectors = cupy.linalg.eigh(stack[batch])
+            eigenvalues[batch], shares[batch] = on_host(values), abs(vectors) ** 2
+            del vectors  # before the next batch's workspace is taken
+    return with_errors(eigenvalues), shares
 
 
 def block_spectrum(rows: Array, columns: Array, values: Array, components: Array) -> Spectrum:

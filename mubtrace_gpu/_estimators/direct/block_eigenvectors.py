@@ -40,8 +40,8 @@ class BlockEigenvectors(Method):
 
     def _placement(self) -> Placement:
         n = self._matrix.properties.rows
-        _, squares, cubes = self._blocks or (None, n, n)  # at best, each row is a component
-        blocks = Blocks(None, WITH_VECTORS * squares, WITH_VECTORS * cubes)
+        _, squares, cubes, largest = self._blocks or Blocks(None, n, n)  # at best, each row is one
+        blocks = Blocks(None, WITH_VECTORS * squares, WITH_VECTORS * cubes, largest)
         return block_placement(self._matrix.properties, self._resources, blocks)
 
     def quote(self) -> Quote:

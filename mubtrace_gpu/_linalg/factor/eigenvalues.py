@@ -30,13 +30,15 @@ class Blocks(NamedTuple):
     labels: Array
     squares: float  # the sum of the squares of their sizes
     cubes: float
+    largest: int = 1
 
     @classmethod
     def of(cls, matrix: Matrix) -> Blocks:
         """Return the blocks of a sparse matrix."""
         labels = matrix.sparse.components()
         sizes = label_counts(labels).astype(float)
-        return cls(labels, *(float((sizes**power).sum()) for power in (2, 3)))
+        squares, cubes = (float((sizes**power).sum()) for power in (2, 3))
+        return cls(labels, squares, cubes, int(sizes.max()))
 
 
 def eigenvalue_placement(
@@ -54,7 +56,7 @@ def eigenvalue_placement(
     # On the host, the array that is sent to a child process is a copy unless it is the caller's.
     sent = resources.device_memory is None and (properties.form == "sparse" or properties.single)
     copies = 2 * factor + (properties.form == "operator" or sent)
-    return resources.place(work, properties.entry_bytes * copies * n**2)
+    return resources.for_eigenvalues(n).place(work, properties.entry_bytes * copies * n**2)
 
 
 def blocks_cost(properties: Properties, resources: Resources) -> float:
@@ -72,6 +74,7 @@ def block_placement(properties: Properties, resources: Resources, blocks: Blocks
 
     copies = 2 + (resources.device_memory is None)  # as above
     size = copies * properties.entry_bytes * blocks.squares
+    resources = resources.for_eigenvalues(blocks.largest)
     return resources.place(work, size, _SORTING_BYTES * properties.nnz)
 
 
@@ -95,10 +98,13 @@ def eigenvector_cost(reals: int, count: int, size: int) -> float:
 
 def eigenvector_shares(matrix: Matrix, stack: Array) -> tuple[Spectrum, Array]:
     """Return the spectrum of a stack of its blocks, and |v|² for each entry of the eigenvectors."""
-    reals = matrix.properties.reals_per_entry
-    cost = 0 if is_device_array(stack) else eigenvector_cost(reals, *stack.shape[:2])
+    if is_device_array(stack):
+        from ..._backends.cuda import factors
+
+        return factors.eigenvector_shares(stack)
+    cost = eigenvector_cost(matrix.properties.reals_per_entry, *stack.shape[:2])
     eigenvalues, vectors = interruptibly(cost, np.linalg.eigh, stack)
-    return with_errors(matrix.backend.to_host(eigenvalues)), abs(vectors) ** 2
+    return with_errors(eigenvalues), abs(vectors) ** 2
 
 
 def dense_entries(matrix: Matrix) -> Array:

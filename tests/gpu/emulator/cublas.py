@@ -18,6 +18,16 @@ def _set_pointer_mode(handle, mode: int):
     objects[handle].pointer_mode = mode
 
 
+@routine("cublasGetMathMode")
+def _get_math_mode(handle, mode):
+    give(mode, 0, np.int32)  # the default, without tensor cores
+
+
+@routine("cublasSetMathMode")
+def _set_math_mode(handle, mode: int):
+    assert mode == 0
+
+
 def _scalar(handle, address, dtype):
     return (device.array if objects[handle].pointer_mode else host_array)(address, 1, dtype)[0]
 

@@ -3,7 +3,7 @@
     machine.py   devices, streams, memory, and the counts that tests assert on
     arrays.py    arrays that refuse to mix with NumPy's; the tables of functions and methods
     kernels.py   RawKernel, through cuda_shim.h and races.cpp
-    linalg.py    Cholesky and LU factors, and their solves
+    linalg.py    dense factors, their solves, and eigenvalues
     cusparse.py  the internal cuSPARSE bindings
     sparse.py    cupyx.scipy.sparse
 
@@ -52,9 +52,9 @@ def contents():
             "is_hip": False,
             "memGetInfo": _machine.memGetInfo,
             "driverGetVersion": lambda: 13000,
-            "runtimeGetVersion": lambda: 13000,
+            "runtimeGetVersion": lambda: machine.version,
         },
-        "cupy.linalg": _pick(linalg, "cholesky"),
+        "cupy.linalg": _pick(linalg, "cholesky eigh eigvalsh qr"),
         "cupy.random": {"default_rng": lambda seed=None: arrays.Generator(seed)},
         "cupy_backends": {},
         "cupy_backends.cuda": {},

@@ -43,11 +43,7 @@ FUNCTIONS = {
     "argsort": "axis kind",
     "cumsum": "axis dtype out",
     "searchsorted": "side",
-    "linalg.eigh": "",
-    "linalg.eigvalsh": "",
     "linalg.norm": "axis keepdims",
-    "linalg.qr": "mode",
-    "linalg.svd": "full_matrices compute_uv",
 }
 METHODS = {
     **dict.fromkeys("all any argmax argmin max min".split(), _REDUCTION),
@@ -69,7 +65,7 @@ _WAITING = {
     "eigh",
     "eigvalsh",
     "lu_factor",
-    "svd",
+    "qr",
 }
 _REDUCTIONS = set(
     "all amax amin any argmax argmin count_nonzero max mean min norm prod sum".split()
@@ -208,7 +204,7 @@ def _subscript(key):
     return (*parts, ...) if all(part is not ... for part in parts) else tuple(parts)
 
 
-def _called_by_the_library():
+def called_by_the_library():
     frame = sys._getframe()
     while frame.f_globals.get("__package__") == __package__:
         frame = frame.f_back
@@ -221,7 +217,7 @@ def _refuse_cliffs(name, values, keywords):
     CUB spreads a reduction of a whole contiguous array over the device. Any other reduction gives
     each result one block of threads at most, so it may not be both long and of few results.
     """
-    if name == "bincount" and (*values, None)[1] is None and _called_by_the_library():
+    if name == "bincount" and (*values, None)[1] is None and called_by_the_library():
         raise AssertionError("without weights this is CUB's histogram: use label_counts")
     if name not in _REDUCTIONS:
         return
@@ -229,7 +225,7 @@ def _refuse_cliffs(name, values, keywords):
     axis = values[1] if len(values) > 1 and name != "norm" else keywords.get("axis")
     length = x.size if axis is None else math.prod(np.take(x.shape, axis).flat)
     spread = (axis is None or x.ndim == 1) and (x.flags.c_contiguous or x.flags.f_contiguous)
-    if not spread and length >= 128 and length**2 > 16 * x.size > 0 and _called_by_the_library():
+    if not spread and length >= 128 and length**2 > 16 * x.size > 0 and called_by_the_library():
         raise AssertionError(
             f"{name} of shape {x.shape}, strides {x.strides} and axis {axis} would leave most of "
             "a GPU idle: use reduced, of _backends/reductions.py"
@@ -246,12 +242,11 @@ def apply(name, function, keywords_allowed, arguments, keywords):
         a._values if name in _SHAPE_ONLY and a is arguments[0] else unwrap(a) for a in arguments
     ]
     _refuse_cliffs(name, values, keywords)
+    machine.raise_if_planted(name.strip("_"))
     with np.errstate(all="ignore"):  # a GPU reports no floating-point error
         result = function(*values, **{key: unwrap(value) for key, value in keywords.items()})
     if name in ("empty", "empty_like"):  # NaN, or −1
         result.ravel("K").view(np.uint8).fill(255)
-    if name == "qr" and isinstance(result, tuple):
-        result = (np.asfortranarray(result[0]), result[1])
     kept = name in _MAY_KEEP and np.may_share_memory(result, values[0])
     machine.counts["launches"] += not (kept or name in _NO_LAUNCH)
     for given, value in zip(arguments, values, strict=True):

@@ -1,6 +1,7 @@
 """The imaginary machine: its devices, streams and memory, and a tally of what is done on it."""
 
 import collections
+import copy
 import threading
 import weakref
 
@@ -39,6 +40,9 @@ class Machine:
         self.cached = collections.Counter()  # freed, but still held by the pool
         self.peak = 0
         self.finds_races = False
+        self.version = 13000  # of CUDA
+        # By the name of CuPy's function: the exception that it raises, or the `info` that it sets.
+        self.planted = {}
         self.backwards = False  # the order in which threads and blocks run
         self.current = Current()
         self.clear_counts()
@@ -47,6 +51,10 @@ class Machine:
         # launches, syncs, uploads, uploaded_bytes, downloaded_bytes, and cuSPARSE's calls by name
         self.counts = collections.Counter()
         self.launches = []  # (name, device, stream), for kernels and for spMM
+
+    def raise_if_planted(self, name):
+        if isinstance(error := self.planted.get(name), Exception):
+            raise copy.copy(error)
 
     def record(self, name):
         self.counts["launches"] += 1

@@ -63,6 +63,7 @@ class _Sparse:
 
     def __matmul__(self, other):
         assert self.format == "csr", "CuPy would convert it, at 72 bytes an entry"
+        machine.raise_if_planted("sparse product")
         matrix = self
         if not matrix.has_canonical_format:
             matrix.__dict__.update(matrix._convert(csr_matrix).__dict__)

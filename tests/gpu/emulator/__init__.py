@@ -3,8 +3,8 @@
     driver.py        CUDA's runtime and driver, put in the place of CuPy's wrappers of them
     memory.py        the memory of a device, and which bytes of it belong to an array
     kernels.py       loading and launching PTX, through translation.py, instructions.py and ptx.cpp
-    libraries.py     shared libraries in the place of cuBLAS, cuSOLVER and cuSPARSE
-    cublas.py, cusolver.py, cusparse.py, templates.py
+    libraries.py     shared libraries in the place of cuBLAS, cuRAND, cuSOLVER and cuSPARSE
+    cublas.py, curand.py, cusolver.py, cusparse.py, conversions.py, templates.py
                      their routines, and those of CUB and Thrust that the wheel has precompiled
     device.py        the record of launches, and planted failures
     faults.py        what an illegal access or an unknown instruction raises
@@ -54,7 +54,6 @@ def install():
     driver.install()
     libraries.install()
     templates.install()
-    driver.watch_pools()
     _installed = True
 
 

@@ -28,6 +28,16 @@ def _set_math_mode(handle, mode: int):
     assert mode == 0
 
 
+@routine("cublasGetMathMode")
+def _get_math_mode(handle, mode):
+    give(mode, 0, np.int32)
+
+
+@routine("cublasSetMathMode")
+def _set_math_mode(handle, mode: int):
+    assert mode == 0, "tensor cores are not imitated"
+
+
 def _scalar(handle, address, dtype):
     return (device.array if objects[handle].pointer_mode else host_array)(address, 1, dtype)[0]
 

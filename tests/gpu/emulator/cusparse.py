@@ -1,11 +1,11 @@
-"""The routines of cuSPARSE that CuPy calls for our backend and for its sparse classes, by SciPy."""
+"""The routines of cuSPARSE that CuPy calls for our backend, by SciPy."""
 
 import ctypes
 
 import numpy as np
 
 from ..common import products
-from . import device
+from . import conversions, device  # noqa: F401 (it registers more routines)
 from .libraries import create, destroy, give, objects, routine
 
 _ERROR_NAMES = {
@@ -37,6 +37,11 @@ def _create_description(address):
 def _describe(status: int):
     """These alone return something else than a status."""
     return ctypes.addressof(_ERROR_NAMES.get(status, _ERROR_NAMES[7]))
+
+
+@routine("cusparseSetPointerMode")
+def _set_pointer_mode(handle, mode: int):
+    assert mode == 0, "scalars on the device are not imitated"
 
 
 @routine("cusparseGetVersion")

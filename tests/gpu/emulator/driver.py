@@ -40,7 +40,6 @@ _INVALID_VALUE, _OUT_OF_MEMORY, _INVALID_DEVICE = 1, 2, 101
 _functions = {}
 _handles = {}  # modules, kernels, pinned blocks and events, by the number that CuPy holds
 _numbers = itertools.count(16)
-pending = []  # faults of imitated libraries, whose bindings can pass on no exception
 
 
 def _wrapper(*names):
@@ -60,16 +59,12 @@ def _handle(value=None):
     return number
 
 
-def _raise_pending():
-    if pending:
-        raise pending.pop()
-
-
 # Devices
 
 
 @_wrapper("getDevice")
 def _current_device():
+    _watch_pools()
     return current.device
 
 
@@ -112,16 +107,15 @@ def _zero(*_):
 # Memory
 
 
-def watch_pools():
-    """CuPy's hooks belong to a thread, which enters ours when it first uses the device."""
-    if not current.is_watched and "cupy.cuda.memory_hook" in sys.modules:
+def _watch_pools():
+    """CuPy's hooks belong to a thread, which enters ours when it first asks for its device."""
+    if not current.is_watched and hasattr(sys.modules.get("cupy.cuda"), "MemoryHook"):
         current.is_watched = True
         watcher(memories).__enter__()
 
 
 @_wrapper("malloc")
 def _allocate(size):
-    watch_pools()
     address = device.memory().allocate(size)
     if address is None:
         raise _runtime().CUDARuntimeError(_OUT_OF_MEMORY)
@@ -170,7 +164,7 @@ def _pointer_attributes(address):
 
 @_wrapper("memcpy", "memcpyAsync")
 def _copy(target, source, size, kind: int, *_):
-    _raise_pending()
+    faults.raise_pending()
     places = _device_of(source), _device_of(target)
     for number, address in zip(places, (source, target), strict=True):
         if number is not None:
@@ -217,12 +211,12 @@ def _record_event(event, stream):
 
 @_wrapper("deviceSynchronize", "streamSynchronize", "eventSynchronize", "streamWaitEvent")
 def _wait(*_):
-    _raise_pending()
+    faults.raise_pending()
 
 
 @_wrapper("_ensure_context", "_deviceEnsurePeerAccess")
 def _nothing(*_):
-    watch_pools()
+    pass
 
 
 # Kernels
@@ -243,7 +237,7 @@ def _get_function(module, name: object):
 def _launch(
     handle, gx: int, gy: int, gz: int, bx: int, by: int, bz: int, shared: int, stream, arguments, _
 ):
-    _raise_pending()
+    faults.raise_pending()
     function, number = _handles[handle]
     if number != current.device:
         raise faults.DeviceFault(f"{function.name} was loaded on another device")

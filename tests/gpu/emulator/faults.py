@@ -6,6 +6,7 @@ A fault is no `Exception`, so that no fallback of the library can take it for a 
 import contextlib
 
 unexpected = []  # each fault so far, less those that a test has expected
+pending = []  # those of imitated libraries, whose bindings can pass on no exception
 
 
 class DeviceFault(BaseException):
@@ -28,13 +29,19 @@ def expected(message):
     with contextlib.suppress(DeviceFault):
         yield
     found = [str(fault) for fault in unexpected[before:]]
-    del unexpected[before:]
+    del unexpected[before:], pending[:]
     assert found, "the device saw no fault"
     assert message in found[0], found[0]
 
 
+def raise_pending():
+    if pending:
+        raise pending.pop()
+
+
 def raise_unexpected():
     """Raise the first fault since the last call. A script, or a destructor, may have caught it."""
-    found, unexpected[:] = unexpected[:1], []
+    found = unexpected[:1]
+    del unexpected[:], pending[:]
     if found:
         raise found[0]

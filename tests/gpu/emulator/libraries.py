@@ -1,4 +1,4 @@
-"""Shared libraries in the place of cuBLAS, cuSOLVER and cuSPARSE, under CuPy's own bindings.
+"""Shared libraries in the place of cuBLAS, cuRAND, cuSOLVER and cuSPARSE, under CuPy's own bindings.
 
 A routine is a Python function with the C function's parameters; see `stubs.reader` for their types.
 It returns nothing, and raises `StatusError` where the real one returns an error.
@@ -16,12 +16,12 @@ from pathlib import Path
 import numpy as np
 
 from ..common.products import StatusError, by_columns, host_array
-from . import device, driver, stubs
+from . import device, faults, stubs
 from .device import current
 from .faults import DeviceFault, NotEmulatedError
 
 TYPES = {"S": np.float32, "D": np.float64, "C": np.complex64, "Z": np.complex128}
-_LIBRARIES = "cublas", "cusolver", "cusparse"
+_LIBRARIES = "cublas", "curand", "cusolver", "cusparse"
 _INTERNAL_ERROR = 7
 
 _routines = {}
@@ -96,7 +96,7 @@ def _call(name, words):
         return error.status
     except (Exception, DeviceFault) as error:
         is_fault = isinstance(error, DeviceFault)
-        driver.pending.append(
+        faults.pending.append(
             error if is_fault else DeviceFault(f"{name}: {traceback.format_exc()}")
         )
         return _INTERNAL_ERROR

@@ -6,6 +6,7 @@ hook on the pool narrows each allocation to the bytes that were asked for, and f
 
 import ctypes
 import mmap
+import threading
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class Memory:
         self.used = 0  # by the pool or anyone else, as the driver sees it
         self.peak = 0
         self._blocks = {}  # offset: size
+        self._lock = threading.RLock()
 
     def reserve(self):
         """Set this device's addresses aside. They take memory only when they are written."""
@@ -38,26 +40,28 @@ class Memory:
 
     def allocate(self, size):
         """Return the address of a new block, or None if the device is full."""
-        if self.used + size > self.capacity:
-            return None
-        offset = 0
-        for start, length in sorted(self._blocks.items()):
-            if offset + size + mmap.PAGESIZE <= start:
-                break
-            offset = start + length + -length % mmap.PAGESIZE + mmap.PAGESIZE
-        self._blocks[offset] = size
-        self.used += size
-        self.peak = max(self.peak, self.used)
-        self.mark(self.first + offset, size, size)
+        with self._lock:
+            if self.used + size > self.capacity:
+                return None
+            offset = 0
+            for start, length in sorted(self._blocks.copy().items()):
+                if offset + size + mmap.PAGESIZE <= start:
+                    break
+                offset = start + length + -length % mmap.PAGESIZE + mmap.PAGESIZE
+            self._blocks[offset] = size
+            self.used += size
+            self.peak = max(self.peak, self.used)
+            self.mark(self.first + offset, size, size)
         return self.first + offset
 
     def free(self, address):
-        size = self._blocks.pop(address - self.first, None)
-        if size is None:
-            raise DeviceFault(f"{address:#x} is freed, but was not allocated")
-        self.used -= size
-        self.mark(address, 0, size)
-        self._map.madvise(mmap.MADV_DONTNEED, address - self.first, size)
+        with self._lock:
+            size = self._blocks.pop(address - self.first, None)
+            if size is None:
+                raise DeviceFault(f"{address:#x} is freed, but was not allocated")
+            self.used -= size
+            self.mark(address, 0, size)
+            self._map.madvise(mmap.MADV_DONTNEED, address - self.first, size)
 
     def mark(self, address, size, room):
         """Record that of `room` bytes at this address, the first `size` belong to an array."""
@@ -83,12 +87,16 @@ def watcher(memories):
     class Watcher(MemoryHook):
         name = "emulated device"
 
+        # A pool's `device_id` is that of the device which was current when it was made.
         def malloc_postprocess(self, device_id, size, mem_size, mem_ptr, pmem_id):
-            if mem_ptr:
-                memories[device_id].mark(mem_ptr, size, mem_size)
-                ctypes.memset(mem_ptr, 255, size)
+            for memory in memories:
+                if mem_ptr in memory:
+                    memory.mark(mem_ptr, size, mem_size)
+                    ctypes.memset(mem_ptr, 255, size)
 
         def free_preprocess(self, device_id, mem_size, mem_ptr, pmem_id):
-            memories[device_id].mark(mem_ptr, 0, mem_size)
+            for memory in memories:
+                if mem_ptr in memory:
+                    memory.mark(mem_ptr, 0, mem_size)
 
     return Watcher()

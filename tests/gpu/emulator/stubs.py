@@ -1,7 +1,7 @@
 """C functions that hand their calls to Python, in a library of their own.
 
-Every argument of the functions that are imitated is an integer or an address, so one C signature
-serves for all: a stub passes on 24 machine words, of which the Python function reads its own.
+One C signature serves for all: a stub passes on 24 integer arguments and 2 floating-point ones, of
+which the Python function reads its own.
 """
 
 import ctypes
@@ -32,10 +32,13 @@ static long forward(const char* name, const long* words, bool gives_object, long
     return value;
 }}
 
-#define STUB(symbol, name, gives_object, failed) long symbol({_PARAMETERS}) {{ \\
-    const long words[] = {{{_PARAMETERS.replace("long ", "")}}}; \\
+#define BITS(x) __builtin_bit_cast(long, x)
+#define STUB(symbol, name, gives_object, failed) \\
+long symbol({_PARAMETERS}, double x, double y) {{ \\
+    const long words[] = {{{_PARAMETERS.replace("long ", "")}, BITS(x), BITS(y)}}; \\
     return forward(name, words, gives_object, failed); }}
 """
+_C_TYPES = {int: ctypes.c_int32, object: ctypes.py_object, inspect.Parameter.empty: ctypes.c_int64}
 _kept = []
 
 
@@ -57,15 +60,13 @@ def library(soname, stubs, handler):
 def reader(function, skip=0):
     """Return what reads a function's arguments from the words of a call.
 
-    A parameter annotated `int` has 32 bits, one annotated `object` is Python's, and others have 64.
+    A parameter annotated `int` has 32 bits, one annotated `object` is Python's, and one without an
+    annotation has 64 bits. Those annotated with a floating-point type of ctypes must come last.
     """
     parameters = list(inspect.signature(function).parameters.values())[skip:]
     kinds = [each.annotation for each in parameters if each.kind == each.POSITIONAL_OR_KEYWORD]
-    block = ctypes.c_int64 * len(kinds)
-
-    def converted(word, kind):
-        if kind is object:
-            return ctypes.cast(word, ctypes.py_object).value
-        return ctypes.c_int32(word).value if kind is int else word
-
-    return lambda words: list(map(converted, block.from_address(words), kinds))
+    kinds = [_C_TYPES.get(kind, kind) for kind in kinds]
+    reals = sum(kind in (ctypes.c_float, ctypes.c_double) for kind in kinds)
+    places = [*range(len(kinds) - reals), *range(_WORDS, _WORDS + reals)]
+    fields = list(zip(kinds, places, strict=True))
+    return lambda words: [kind.from_address(words + 8 * place).value for kind, place in fields]

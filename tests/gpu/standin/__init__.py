@@ -108,4 +108,5 @@ def installed():
     finally:
         _modules().update(_take_out())
         sys.modules.update(outer)
+        _backends.cuda = outer.get(_BACKEND, _backends.cuda)
         _backends._load.cache_clear()

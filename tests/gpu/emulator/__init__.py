@@ -47,13 +47,14 @@ def install():
         raise RuntimeError("the emulated device must be installed before CuPy is imported")
     os.environ["MUBTRACE_EMULATED"] = os.environ["CUPY_COMPILE_WITH_PTX"] = "1"
     os.environ["CUPY_CACHE_DIR"] = str(CACHE / "cupy")
-    from . import driver, libraries, templates
+    from . import curand, driver, libraries, templates
 
     for memory in memories:
         memory.reserve()
     driver.install()
     libraries.install()
     templates.install()
+    curand.install_generator()
     _installed = True
 
 

@@ -255,15 +255,24 @@ def _fused(op, a, b, c):
     return _builtin(op, "fma", a, b, c) if mode == "rn" else f"rounded_fma({a}, {b}, {c}, {mode})"
 
 
-@rule("add sub", f"{_ROUNDING} ftz sat")
+def _with_carry(op, a, sign, b):
+    """Return a sum or difference that may take the carry of the last one, and may leave its own."""
+    taken = f" {sign} carry" if op.name.endswith("c") else ""
+    left = f"carry = sum >> {op.bits} & 1;" if "cc" in op else ""
+    return f"const u128 sum = u128({a}) {sign} {b}{taken}; {left}" + op.write("sum")
+
+
+@rule("add sub addc subc", f"{_ROUNDING} ftz sat cc")
 def _add(op):
     a, b = op.sources(None if op.is_float else op.unsigned)
+    if "cc" in op or op.name.endswith("c"):
+        return _with_carry(op, a, "+" if op.name.startswith("add") else "-", b)
     b = f"-{b}" if op.name == "sub" else b
     directed = op.which("rz rm rp")
     return op.write(_fused(op, a, f"{op.type}(1)", b) if directed else f"{a} + {b}")
 
 
-@rule("mul mad fma", f"lo hi wide {_ROUNDING} ftz sat")
+@rule("mul mad madc fma", f"lo hi wide {_ROUNDING} ftz sat cc")
 def _multiply(op):
     if op.is_float:
         a, b, *c = op.sources()
@@ -275,6 +284,8 @@ def _multiply(op):
     wide = "u64" if "lo" in op else double
     product = f"{wide}({op.read(1)}) * {wide}({op.read(2)})"
     product = f"u64({product} >> {op.bits})" if "hi" in op else f"u64({product})"
+    if "cc" in op or op.name == "madc":
+        return _with_carry(op, f"{op.unsigned}({product})", "+", op.read(3, op.unsigned))
     return op.write(product + (f" + {op.read(3, kind)}" if op.name == "mad" else ""), kind)
 
 

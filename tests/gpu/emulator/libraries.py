@@ -1,4 +1,4 @@
-"""Shared libraries in the place of cuBLAS, cuRAND, cuSOLVER and cuSPARSE, under CuPy's own bindings.
+"""Shared libraries in the place of cuBLAS, cuRAND, cuSOLVER and cuSPARSE, under CuPy's bindings.
 
 A routine is a Python function with the C function's parameters; see `stubs.reader` for their types.
 It returns nothing, and raises `StatusError` where the real one returns an error.

@@ -134,7 +134,7 @@ def _end_of_block(text):
 
 def _block(body):
     statements = (found.groups() for found in _STATEMENT.finditer(body + "}"))
-    return _scope(statements)
+    return f"{{ bool carry; {_scope(statements)} }}"
 
 
 def _scope(statements):

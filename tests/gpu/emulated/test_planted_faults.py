@@ -1,4 +1,4 @@
-"""The emulated device catches faults that the stand-in passes, and refuses what it does not know."""
+"""The emulated device catches faults that the stand-in passes, and refuses what it lacks."""
 
 import importlib
 import subprocess

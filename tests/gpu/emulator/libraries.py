@@ -21,7 +21,7 @@ from .device import current
 from .faults import DeviceFault, NotEmulatedError
 
 TYPES = {"S": np.float32, "D": np.float64, "C": np.complex64, "Z": np.complex128}
-_LIBRARIES = "cublas", "curand", "cusolver", "cusparse"
+_VERSIONS = {"cublas": 13, "curand": 10, "cusolver": 12, "cusparse": 12}  # those of CUDA 13
 _INTERNAL_ERROR = 7
 
 _routines = {}
@@ -82,6 +82,12 @@ def destroy(handle):
     del objects[handle]
 
 
+@routine("cuDriverGetVersion")
+def _driver_version(version):
+    """This is all that nvmath asks of the driver itself."""
+    give(version, 13000, np.int32)
+
+
 def _call(name, words):
     status, current.info = (0, 0) if "GetError" in name else device.planted(name)
     current.touched = 0
@@ -105,15 +111,21 @@ def _call(name, words):
     return status
 
 
+def _images(name):
+    """Yield the compiled modules that call a library: CuPy's, and from CuPy 14.3 on nvmath's."""
+    yield Path(importlib.util.find_spec(f"cupy_backends.cuda.libs.{name}").origin)
+    if nvmath := importlib.util.find_spec("nvmath"):
+        yield from Path(nvmath.origin).parent.glob(f"bindings/**/_internal/{name}*.so")
+
+
 def install():
-    """Load a library under each name that a binding was linked to, with all that it imports."""
-    for name in _LIBRARIES:
+    """Load a library under each name that CuPy looks for, with all the routines it may ask for."""
+    for name, version in _VERSIONS.items():
         importlib.import_module(f".{name}", __package__)
-        binding = importlib.util.find_spec(f"cupy_backends.cuda.libs.{name}").origin
-        image = Path(binding).read_bytes().decode("latin-1")
-        soname = re.search(rf"lib{name}\.so\.\d+", image)[0]
-        symbols = set(re.findall(rf"(?<=\0){name}[A-Z]\w+(?=\0)", image))
+        text = "".join(path.read_bytes().decode("latin-1") for path in _images(name))
+        symbols = set(re.findall(rf"(?<=\0){name}[A-Z]\w+(?=\0)", text))
         symbols |= {symbol for symbol in _routines if symbol.startswith(name)}
-        stubs.library(soname, [(symbol, symbol, False, -1) for symbol in sorted(symbols)], _call)
-        if name == "cublas":  # CuPy loads this with it
-            stubs.library(soname.replace("cublas", "cublasLt"), [], _call)
+        listed = [(symbol, symbol, False, -1) for symbol in sorted(symbols)]
+        stubs.library(f"lib{name}.so.{version}", listed, _call)
+    stubs.library(f"libcublasLt.so.{_VERSIONS['cublas']}", [], _call)  # loaded with cuBLAS
+    stubs.library("libcuda.so.1", [("cuDriverGetVersion", "cuDriverGetVersion", False, -1)], _call)

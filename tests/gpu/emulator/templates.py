@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from . import device
+from .faults import NotEmulatedError
 
 _SEGMENT_THREADS = 256
 _HISTOGRAM_BYTES = 2000  # of workspace a bin
@@ -17,6 +18,11 @@ def _view(x):
     """Return NumPy's view of a contiguous CuPy array."""
     flat = device.array(x.data.ptr, x.size, x.dtype)
     return flat.reshape(x.shape, order="C" if x.flags.c_contiguous else "F")
+
+
+def _refuse(descending):
+    if descending:
+        raise NotEmulatedError("descending sorts")
 
 
 def install():
@@ -43,11 +49,13 @@ def install():
         return device.array(address, math.prod(shape), dtype).reshape(shape)
 
     @replacing(thrust)
-    def sort(dtype, data, keys, shape):
+    def sort(dtype, data, keys, shape, descending=False):
+        _refuse(descending)
         rows(data, shape, dtype).sort()
 
     @replacing(thrust)
-    def argsort(dtype, order, data, keys, shape):
+    def argsort(dtype, order, data, keys, shape, descending=False):
+        _refuse(descending)
         rows(order, shape, np.intp)[...] = rows(data, shape, dtype).argsort(kind="stable")
 
     @replacing(thrust)

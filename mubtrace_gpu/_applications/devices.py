@@ -12,8 +12,9 @@ from typing import Any, TypeVar, cast
 
 from .._backends import host_backend
 from .._backends.interface import BackendUnavailableError, CusolverError
+from .._backends.pool import giving_back
 from .._operators.device import device_of, is_device_callable
-from .._operators.frameworks import host_argument, lent
+from .._operators.frameworks import host_argument, is_frameworks, lent
 from .._operators.prepared import PreparedInput, Watched
 from .._warn import warn
 
@@ -34,8 +35,8 @@ def on_device_of_input(function: Function) -> Function:
     cuBLAS or cuSPARSE fails, "auto" starts again on the CPU.
 
     The function never sees an array of PyTorch or JAX: its first argument, and a second matrix `B`,
-    are lent where the backend works, and any other comes as NumPy's. A prepared matrix brings its
-    own defaults for `backend` and `dtype`.
+    are lent where the backend works, and any other comes as NumPy's. Such a call gives back the
+    memory that it pooled. A prepared matrix brings its own defaults for `backend` and `dtype`.
     """
     first = function.__code__.co_varnames[0]
 
@@ -54,8 +55,7 @@ def on_device_of_input(function: Function) -> Function:
             with device_of(given[0] if given else named.get(first)) or contextlib.nullcontext():
                 return function(*given, **named)
 
-    @functools.wraps(function)
-    def wrapper(*arguments: Any, **keywords: Any) -> Any:
+    def with_fallback(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         try:
             return call(arguments, keywords)
         except (MemoryError, RuntimeError) as error:
@@ -70,6 +70,11 @@ def on_device_of_input(function: Function) -> Function:
             raise kind(f"{cause}; {remedy}, or name backend={host_backend().name!r}")
         warn(f"{cause}, so it runs on the CPU", RuntimeWarning)
         return call(arguments, keywords | {"backend": host_backend().name})
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any, **keywords: Any) -> Any:
+        wanted = any(map(is_frameworks, (*arguments, *keywords.values())))
+        return giving_back(wanted, lambda: with_fallback(arguments, keywords))
 
     return cast(Function, wrapper)
 

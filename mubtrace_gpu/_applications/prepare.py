@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from .._backends import get_backend, host_backend
 from .._backends.interface import Csr, DType
+from .._backends.pool import is_giving_back
 from .._backends.weights import have_one_pattern
 from .._estimate import frozen
 from .._linalg.tall import beside
@@ -94,6 +95,7 @@ def _prepared(
     if isinstance(kept, Snapshot):
         kept = _copied(kept, earlier and earlier._kept)
     prepared = PreparedMatrix(kept, labels, backend, dtype)
+    prepared._from_framework = is_giving_back()
     # This uploads stored entries, and checks an operator.
     prepared.shape = (as_operator(kept, backend, None).n,) * 2
     return prepared

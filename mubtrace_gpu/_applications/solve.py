@@ -13,10 +13,12 @@ from .. import _arguments
 from .._backends import get_backend
 from .._backends.interface import Array, DType
 from .._backends.places import is_device_array
+from .._backends.pool import giving_back
 from .._backends.reductions import every
 from .._estimators.solve import System
 from .._linalg.matrix import in_precision
 from .._operators.device import on_device
+from .._operators.frameworks import is_frameworks
 from .._operators.frameworks.results import holds_double, in_library_of, is_labelled
 from .._operators.frameworks.tensors import is_tensor
 from .._readers import matrix_input
@@ -71,7 +73,12 @@ def solve(
     )
     index = b.index.to_numpy() if is_labelled(b) else None
     precision = _DOUBLE if holds_double(b) else np.dtype(np.float32)
-    return in_library_of(b, _solve(A, settings, index, precision, B=_numeric(b), backend=backend))
+
+    def work() -> Any:  # the solution leaves CuPy's pool only when it has been handed over
+        X = _solve(A, settings, index, precision, B=_numeric(b), backend=backend)
+        return in_library_of(b, X)
+
+    return giving_back(is_frameworks(A) or is_frameworks(b), work)
 
 
 def _numeric(b: Any) -> Any:

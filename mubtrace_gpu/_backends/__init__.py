@@ -8,6 +8,7 @@ import os
 
 from .interface import Array, Backend, BackendUnavailableError, HostBackend
 from .places import is_device_array
+from .pool import note_use
 
 # Best first. Each module has load(), which returns its backend or raises BackendUnavailableError.
 _MODULES = {"cupy": ".cuda", "native": ".native", "numpy": ".reference"}
@@ -45,6 +46,8 @@ def get_backend(name: str) -> Backend:
     loaded = _load(available_backends()[0] if name == "auto" else name)
     if isinstance(loaded, str):
         raise BackendUnavailableError(f"backend {name!r} is not available: {loaded}")
+    if not isinstance(loaded, HostBackend):
+        note_use()
     return loaded
 
 

@@ -122,6 +122,8 @@ def _fingerprint(operator: Operator) -> bytes:
 class PreparedInput:
     """What `prepare` returns, as the layers below it know it: a matrix, its labels and defaults."""
 
+    _from_framework = False  # it was made from an array of PyTorch or JAX
+
     def __init__(
         self, kept: Snapshot | Watched, labels: Any, backend: str, precision: DType | None
     ) -> None:

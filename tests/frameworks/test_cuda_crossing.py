@@ -5,11 +5,14 @@ handshake, which only a GPU can exercise.
 """
 
 import contextlib
+import gc
 import sys
+import traceback
 
 import numpy as np
 import pytest
 from gpu import needs, standin
+from gpu.calls import CALLS, input_for
 from gpu.standin import arrays
 from matrices import dense_triangles, grid_laplacian, random_graph
 
@@ -150,3 +153,72 @@ def test_jax_arrays_stay_on_their_gpu(machine, monkeypatch, layout):
     else:
         A = jnp.asarray(GRID.toarray(), "bfloat16" if layout == "bfloat16" else None)
     check_trace(A, machine)
+
+
+@pytest.fixture
+def held(machine):
+    """The bytes that CuPy holds, with no help from the collector of cycles."""
+    gc.collect()
+    gc.disable()
+    machine.cached.clear()
+    yield lambda: machine.used.total() + machine.cached.total()
+    gc.enable()
+
+
+def sparse_tensor(torch, A):
+    return torch.sparse_csr_tensor(A.indptr, A.indices, A.data, A.shape)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_each_call_gives_its_memory_back(torch, machine, held, name):
+    function, keywords, _ = CALLS[name]
+    function(sparse_tensor(torch, input_for(function, 12)), seed=0, **keywords)
+    assert machine.peak > 0 == held()
+
+
+@pytest.mark.parametrize("method", ["auto", "exact"])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "terms", "operator"])
+def test_so_does_each_pass_of_a_likelihood(torch, machine, held, kind, method):
+    from mubtrace_gpu.torch import inv_quad_logdet
+
+    K = torch.tensor(GRID.toarray())
+    K = (K.to_sparse_csr() if kind == "sparse" else K).requires_grad_()
+    if kind in ("terms", "operator"):
+        lazy = pytest.importorskip("linear_operator.operators")
+        K = lazy.DenseLinearOperator(K) if kind == "terms" else lazy.RootLinearOperator(K)
+        K = K.add_jitter(0.5)
+    keywords = {"samples": 8} if method == "auto" else {}
+    with sys.modules["cupy"].cuda.Device(1):
+        loss = sum(inv_quad_logdet(K, torch.ones(144).double(), method=method, seed=0, **keywords))
+        assert machine.peak > 0 == held()
+        loss.backward()
+    assert held() == 0
+
+
+def test_so_do_a_hessian_a_solve_and_a_prepared_tensor(torch, machine, held):
+    from mubtrace_gpu.torch import hessian
+
+    w, K = torch.ones(144, dtype=torch.float64, requires_grad=True), torch.tensor(GRID.toarray())
+    with sys.modules["cupy"].cuda.Device(1):
+        H = hessian(w @ K @ w, w)
+        for call in mt.trace, mt.diagonal, mt.spectral_density, mt.logdet:
+            call(H, samples=8, seed=0)
+            assert machine.peak > 0 == held()
+        mt.solve(GRID, w, backend="cupy")
+    assert held() == 0
+    P = mt.prepare(K)
+    for matrix in P, P.with_values(2 * GRID.toarray()):
+        mt.logdet(matrix, samples=8, seed=0)
+        assert machine.cached.total() == 0
+
+
+def test_so_does_a_call_that_fails(torch, machine, held):
+    with pytest.raises(ValueError, match="positive definite") as caught:
+        mt.logdet(torch.tensor(GRID.toarray() - np.eye(144)), samples=8, seed=0)
+    assert "fsai.py" in "".join(traceback.format_exception(caught.value))
+    assert machine.peak > 0 == held()
+
+
+def test_other_inputs_leave_the_pool_as_cupy_does(machine):
+    mt.trace(GRID, power=3, backend="cupy", seed=0)
+    assert machine.cached.total() > 0

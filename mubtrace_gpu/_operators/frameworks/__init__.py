@@ -13,13 +13,20 @@ from typing import Any
 import numpy as np
 
 from ..checks import square_size
-from ..prepared import Snapshot, Watched
+from ..prepared import PreparedInput, Snapshot, Watched
 from .jax_arrays import from_jax, is_jax
 from .tensors import from_tensor, is_tensor
 from .views import View, takes_gpu
 
 # The eps of each matrix that is lent in a wider type than it came in, by its id.
 _widened: dict[int, float] = {}
+
+
+def is_frameworks(given: Any) -> bool:
+    """Return whether this is PyTorch's or JAX's array, or our operator or prepared copy of one."""
+    if isinstance(given, PreparedInput):
+        return given._from_framework
+    return is_tensor(given) or is_jax(given) or hasattr(type(given), "_for_cupy")
 
 
 def _view(A: Any, backend: str) -> View:

@@ -12,6 +12,7 @@ import scipy.sparse
 from ..._backends import get_backend
 from ..._backends.interface import Array
 from ..._backends.places import is_device_array
+from ..._backends.pool import note_use
 from ..device import device_of
 
 
@@ -29,7 +30,9 @@ def by_dlpack(array: Any) -> Array:
     """CuPy's view. It names its current stream, which the owner makes wait for its own work."""
     import cupy
 
-    return cupy.from_dlpack(array)
+    view = cupy.from_dlpack(array)
+    note_use(view)
+    return view
 
 
 def sparse_matrix(layout: str, n: int, values: Array, *indices: Array) -> Any:

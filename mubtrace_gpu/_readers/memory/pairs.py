@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._backends.interface import Array
 from ..._backends.places import is_device_array
+from ..._backends.pool import note_use
 from ..._backends.reductions import every, reduced
 from ..._operators.device import device_of
 from ..errors import ReadError
@@ -41,7 +42,9 @@ def as_array(given: Any) -> Array:
             import cupy
         except ImportError:
             raise ImportError("edges on a GPU need CuPy; or copy them to the host") from None
-        return cupy.asarray(given)
+        view = cupy.asarray(given)
+        note_use(view)
+        return view
     if hasattr(given, "mask") and np.ma.is_masked(given):
         raise ReadError("the edges have masked entries; drop those edges first")
     if hasattr(given, "__array__"):

@@ -146,6 +146,9 @@ class MemoryPool:
         device = machine.current.device
         return max(min(machine.cached[device], machine.capacity - machine.used[device]), 0)
 
+    def free_all_blocks(self, stream=None):
+        machine.cached[machine.current.device] = 0
+
     def used_bytes(self):
         return machine.used[machine.current.device]
 

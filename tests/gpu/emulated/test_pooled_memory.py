@@ -1,0 +1,97 @@
+"""What a call on a framework's array leaves in CuPy's real pool, as the driver sees it.
+
+The tensors are on the CPU, and the calls upload them.
+"""
+
+import concurrent.futures
+import gc
+import threading
+
+import cupy
+import numpy as np
+import pytest
+from gpu import emulator
+from matrices import grid_laplacian
+
+import mubtrace_gpu as mt
+
+torch = pytest.importorskip("torch")
+GRID = grid_laplacian(12).toarray()
+OPTIONS = {"samples": 8, "seed": 0, "backend": "cupy"}
+
+
+@pytest.fixture
+def taken():
+    """The bytes that the driver has given out since the test began."""
+    mt.logdet(GRID, **OPTIONS)
+    gc.collect()
+    cupy.get_default_memory_pool().free_all_blocks()
+    before = sum(memory.used for memory in emulator.memories)
+    return lambda: sum(memory.used for memory in emulator.memories) - before
+
+
+@pytest.mark.parametrize("device", [0, 1])
+@pytest.mark.parametrize("own_stream", [False, True])
+def test_all_is_given_back(taken, device, own_stream):
+    with cupy.cuda.Device(device), cupy.cuda.Stream(null=not own_stream):
+        assert mt.logdet(torch.tensor(GRID), **OPTIONS).backend == "cupy"
+        assert taken() == 0
+
+
+def test_but_not_after_a_call_on_another_array(taken):
+    mt.logdet(GRID, **OPTIONS)
+    assert taken() > GRID.nbytes
+
+
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_also_while_an_error_is_kept(taken, error):
+    def f(x):
+        raise error("from the caller's function")
+
+    with pytest.raises(error, match="from the caller's") as caught:
+        mt.diagonal_function(torch.tensor(GRID), f, **OPTIONS)
+    assert ", in f\n" in str(caught.value.__cause__)
+    assert taken() == 0
+
+
+def test_a_cache_that_was_enough_stays(taken):
+    cupy.empty(2**24, np.uint8)
+    mt.logdet(torch.tensor(GRID), **OPTIONS)
+    assert taken() == 2**24
+
+
+def test_so_do_arrays_and_another_streams_cache(taken):
+    kept = cupy.arange(1024)
+    with cupy.cuda.Stream():
+        cupy.empty(2**20, np.uint8)
+    mt.logdet(torch.tensor(GRID), **OPTIONS)
+    assert taken() == 2**20 + kept.nbytes
+    assert kept.get().tolist() == list(range(1024))
+
+
+def test_a_call_that_begins_beside_another_threads_cache(taken):
+    """The first call leaves a large cache, and drops it while the second is running."""
+    first_is_warm, second_has_begun, first_has_ended = (threading.Event() for _ in range(3))
+
+    def in_first(x):
+        first_is_warm.set()
+        assert second_has_begun.wait(60)
+        return x
+
+    def in_second(x):
+        second_has_begun.set()
+        assert first_has_ended.wait(60)
+        return x
+
+    def run(A, f):
+        return mt.trace_function(torch.tensor(A), f, method="exact", backend="cupy").value
+
+    large = grid_laplacian(24).toarray()
+    with concurrent.futures.ThreadPoolExecutor() as threads:
+        first = threads.submit(run, large, in_first)
+        assert first_is_warm.wait(60)
+        second = threads.submit(run, GRID, in_second)
+        assert first.result() == pytest.approx(large.trace())
+        first_has_ended.set()
+        assert second.result() == pytest.approx(GRID.trace())
+    assert taken() == 0

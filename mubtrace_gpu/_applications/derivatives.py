@@ -15,12 +15,12 @@ from .._estimators.direction import Direction
 from .._estimators.examination import confirmed
 from .._estimators.groups import Groups
 from .._linalg.errors import not_linear
-from .._linalg.matrix import COARSEST, Matrix
+from .._linalg.matrix import Matrix
 from .._operators import is_stored
 from .._operators.base import Operator
 from .._operators.chunked import is_chunked
 from .._operators.device import is_device_callable, on_device
-from .._operators.opaque import OpaqueOperator, random_products
+from .._operators.opaque import COARSEST, OpaqueOperator, random_products
 from .._readers import matrix_input, read_matrix
 from .._sampling.run import Run
 from .._sampling.settings import Settings

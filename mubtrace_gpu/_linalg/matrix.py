@@ -22,7 +22,7 @@ from .._backends.reductions import every
 from .._backends.rounding import EPS, SUM_ERROR
 from .._memo import NOTHING, Memo, Memos
 from .._operators.base import Operator
-from .._operators.opaque import Behaviour, OpaqueOperator, agreeing_in, examine
+from .._operators.opaque import COARSEST, Behaviour, OpaqueOperator, agreeing_in, examine
 from .._operators.resident import stored_like
 from .errors import not_definite, not_fixed, not_hermitian, not_linear, require_finite
 from .lanczos import power_of_two
@@ -37,7 +37,6 @@ _ASYMMETRY_ROUNDINGS, _LEAST_ASYMMETRY, _MOST_ASYMMETRY = 2**15, 1e-5, 4e-3
 _BY_NORMS, _ONE_SAMPLE = 0.1, 3
 # The roundings in forming a matrix, and the most that they come to, relative to a row's norm.
 _FORMING_ROUNDINGS, _MOST_FORMING_ERROR = 64, 8e-3
-COARSEST = 0.1  # a relative error that even eight-bit arithmetic stays under
 _SYMMETRISING_DOUBLES = 16  # for each entry of a sparse matrix, while it is sorted with its mirror
 
 

@@ -4,6 +4,10 @@ The caller's code may round far more coarsely than its dtype declares, or give a
 time, as a Hessian on mini-batches does. Neither shows in the variance of the samples. Both show in
 four products, each in a call of its own: with u, v, a linear combination of the two, and u again.
 
+Rounding too may differ from call to call, where sums are added in any order. No product tells that
+from a small random part, and none has to: a difference that the operator's precision could explain
+counts as its error, which every interval allows for. Only a larger one makes the operator random.
+
 Nor is it known how long its sums are. They are taken to have n terms where that bound is
 negligible. Otherwise three more products measure them: equal terms round one way, and random ones
 do not, so two are with vectors of equal entries, whose signs follow the longest rows.
@@ -27,6 +31,11 @@ from .checks import working_dtype
 # Threads and atomics reorder sums, which moves a single-precision product by up to this fraction.
 REORDERING = 1e-4
 _DECLARED_ERROR = 8  # in units of the declared precision: what sound code in that precision loses
+# A GPU may round the operands of single precision to TF32, as PyTorch's convolutions do by default.
+# That magnifies a reordering. Imitated on a CPU, two products with the Hessian of 8 to 150
+# convolutions differed by 3·10⁻⁴ to 2.4·10⁻³, and by 0.04 under a dropout of one unit in 1,000.
+_TF32_EPS = 2.0**-10
+COARSEST = 0.1  # a relative error that even eight-bit arithmetic stays under
 _TINY = 2.0**-20
 _NEGLIGIBLE = 1e-12  # a relative error
 # The products at two scales differ by about a third of the error that a sum's count allows for, and
@@ -45,10 +54,12 @@ class Behaviour(NamedTuple):
     margin: float = 0  # how far rounding may move that
     terms: int | None = None  # the effective length of its sums, as measured
     mean: float = 0  # tr A / n, from two samples
+    change: float = 0  # the most by which two products with one vector differed
 
     def agrees_with(self, other: Behaviour) -> bool:
         """Return whether a later examination saw the same fixed matrix, within this `margin`."""
-        return abs(self.mark - other.mark) <= self.margin and not (self.random or other.random)
+        moved = max(abs(self.mark - other.mark), other.change)
+        return moved <= self.margin and not (self.random or other.random)
 
 
 STEADY = Behaviour(random=False, measured_error=0, norm=0, asymmetry=0, hermitian=False)
@@ -79,9 +90,7 @@ class OpaqueOperator(Operator):
     @property
     def measured_error(self) -> float:
         # An examination weighs by norms, and misses a small part that is known to round coarsely.
-        return max(
-            self.behaviour.measured_error, getattr(self.source, "_least_measured_error", 0.0)
-        )
+        return max(self.behaviour.measured_error, _known_error(self.source))
 
     @property
     def terms(self) -> int:
@@ -134,10 +143,20 @@ def has_block_product(source: Any) -> bool:
     return hasattr(source, "matmat") and not scipy_default
 
 
-def _reordering(dtype: Any) -> float:
-    """Return the relative difference that deterministic code may show from call to call."""
-    dtype = np.dtype(dtype)
-    return max(REORDERING, float(np.finfo(dtype).eps) if dtype.kind == "f" else 0)
+def _known_error(source: Any) -> float:
+    return float(getattr(source, "_least_measured_error", 0.0))
+
+
+def _most_change(source: Any) -> float:
+    """Return the relative difference that rounding may explain, from one call to the next.
+
+    A sum or product of operators, which lists them in `args`, may differ as much as they do.
+    """
+    dtype, parts = np.dtype(getattr(source, "dtype", None)), getattr(source, "args", ())
+    narrow = dtype.kind in "fc" and np.finfo(dtype).eps > EPS
+    own = _DECLARED_ERROR * max(_TF32_EPS if narrow else 0, _known_error(source))
+    operators = [x for x in parts if hasattr(x, "matvec")] if isinstance(parts, tuple) else []
+    return min(max(REORDERING, own, *map(_most_change, operators)), COARSEST)
 
 
 def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Behaviour:
@@ -156,20 +175,20 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
         return float(backend.to_host(backend.column_dots(block, block)).real.mean()) ** 0.5
 
     size = length(Y)
-    allowed = _reordering(getattr(getattr(operator, "source", None), "dtype", None)) * size
+    allowed, most = REORDERING * size, _most_change(getattr(operator, "source", None)) * size
     defect = Aw - _COEFFICIENTS[0] * Au - _COEFFICIENTS[1] * Av
-    gap = length(defect)
-    # A large gap is coarse rounding, or else one of a few batches that may not come again soon.
-    for i in (0, 0, 1, 2) * 3 if gap > allowed else (0,) * repeats:
-        change = length(operator.multiply(inputs[i]) - images[i])
-        if change > allowed:
+    nonlinearity, change = length(defect), 0.0
+    # A large defect is coarse rounding, or else one of a few batches that may not come again soon.
+    for i in (0, 0, 1, 2) * 3 if nonlinearity > allowed else (0,) * repeats:
+        change = max(change, length(operator.multiply(inputs[i]) - images[i]))
+        if change > most:
             return STEADY._replace(random=True)
-        gap = max(gap, change)
+    gap = max(nonlinearity, change)
     coarse = gap > _DECLARED_ERROR * operator.eps * size > 0
     if coarse:
         # A constant term b leaves −0.4·b in the defect, and is all there is of a tiny product.
         constant = operator.multiply(_TINY * u) - _TINY * Au
-        if length(defect + (sum(_COEFFICIENTS) - 1) * constant) < gap / 4:
+        if length(defect + (sum(_COEFFICIENTS) - 1) * constant) < nonlinearity / 4:
             raise ValueError("the operator is not linear: it adds a constant to every product")
     measured_error = gap / size if coarse else 0.0
     norm = unit * size / operator.n**0.5
@@ -178,7 +197,9 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     margin = DEVIATIONS * unit * max(allowed, gap)
     hermitian = operator.within_rounding(skew, measured_error)
     mean = unit * float(backend.column_dots(X, Y / unit).real.mean()) / operator.n
-    seen = Behaviour(False, measured_error, norm, skew, hermitian, mark, margin, mean=mean)
+    seen = Behaviour(
+        False, measured_error, norm, skew, hermitian, mark, margin, mean=mean, change=unit * change
+    )
     if again or max(sum_error(operator.n, operator.eps), measured_error) <= _NEGLIGIBLE:
         return seen
     # One more step of the power method brings out a hub, whose row has the signs of its column.
@@ -195,5 +216,6 @@ def random_products(need: str) -> ValueError:
     return ValueError(
         f"the operator gave two different products for one vector, and {need}; fix its random "
         "choices (one mini-batch, no dropout). Only the plain mean of trace() and diagonal(), "
-        "without a client, allows for them"
+        "without a client, allows for them. If nothing is random but a GPU's rounding, and it "
+        "computes in single precision, declare dtype='float32' for the operator"
     )

@@ -186,3 +186,30 @@ def test_the_bar_moves_before_the_first_probe_has_ended(monkeypatch):
         < shown.index("15 products")
         < shown.index("sampling")
     )
+
+
+@pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
+@pytest.mark.parametrize("noise", [1e-5, 3e-4, 2e-3, 5e-3])
+@pytest.mark.parametrize("shared", [False, True], ids=["by entry", "one factor"])
+def test_a_small_random_part_in_single_precision_is_in_the_interval(noise, shared, backend):
+    """One factor for a whole product is the worst case, since it does not average out."""
+    A, rng = MEAN + np.eye(40), np.random.default_rng(0)
+
+    def product(X):
+        return A @ X * (1 + noise * rng.uniform(-0.7, 0.7, () if shared else X.shape))
+
+    operator = LinearOperator(A.shape, product, matmat=product, dtype=np.float32)
+    options = {"seed": 0, "backend": backend}
+    assert covers(mt.logdet(operator, **options), np.linalg.slogdet(A)[1])
+    assert covers(mt.trace(operator, power=2, **options), (A * A).sum())
+    assert covers(mt.diagonal(operator, method="exact", **options), A.diagonal()).all()
+
+
+def test_a_small_change_that_begins_late_is_noticed():
+    calls = iter(range(10**6))
+
+    def product(x):
+        return x * (1 + 5e-3 * (next(calls) > 10 and next(calls) % 4 == 0))
+
+    with pytest.raises(ValueError, match="two different products"):
+        mt.logdet(LinearOperator((20, 20), product, dtype=np.float32))

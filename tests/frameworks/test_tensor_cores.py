@@ -1,4 +1,4 @@
-"""Hessians that round as PyTorch does on a GPU by default, against dense ones in double precision."""
+"""Hessians that round as on a GPU by default, against dense ones in double precision."""
 
 import copy
 import functools

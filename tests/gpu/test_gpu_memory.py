@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, host_backend
+from mubtrace_gpu._estimators.diagonals import of_inverse
 from mubtrace_gpu._estimators.spectral import configurations
 from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
 from mubtrace_gpu._operators.stored import DenseOperator
@@ -97,6 +98,18 @@ def test_a_preconditioner_that_does_not_fit_is_kept_on_the_host(
     roomy, tight = roomy_and_tight(machine, mt.logdet, A, on_device, samples=8)
     assert kind.name in tight.method
     assert_same(tight, roomy)
+
+
+def test_a_preconditioner_that_moves_to_the_host_leaves_the_device(machine, restrict, monkeypatch):
+    monkeypatch.setattr(configurations, "KINDS", [Fsai(8)])
+    restrict(only=["sampling with fsai"])
+    A, splits, used = input_for(mt.logdet, 30), of_inverse.inverse_splits, []
+    monkeypatch.setattr(
+        of_inverse, "inverse_splits", lambda *given: used.append(machine.used[0]) or splits(*given)
+    )
+    machine.capacity = 20 * size_of(A)  # enough for the preconditioner, but not for the sums
+    assert "fsai" in mt.diagonal_inverse(on_device(A), samples=16, seed=0).method
+    assert used[0] < 3 * size_of(A)
 
 
 @pytest.mark.parametrize(("dtype", "where"), [("f8", "cupy"), ("f4", "the host")])

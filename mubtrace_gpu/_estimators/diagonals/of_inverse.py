@@ -44,6 +44,7 @@ class SampledInverseDiagonal(SolvingMethod):
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         prepared = staged_if_full(run, self.prepared)
+        self.release()  # or a preconditioner that has moved to the host would keep its device copy
         run = run.on(prepared.operator)
         estimator = SplitEstimator(run, alternatives, self.matrix.entries)
         if self.auto:

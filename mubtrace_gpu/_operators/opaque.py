@@ -216,6 +216,6 @@ def random_products(need: str) -> ValueError:
     return ValueError(
         f"the operator gave two different products for one vector, and {need}; fix its random "
         "choices (one mini-batch, no dropout). Only the plain mean of trace() and diagonal(), "
-        "without a client, allows for them. If nothing is random but a GPU's rounding, and it "
-        "computes in single precision, declare dtype='float32' for the operator"
+        "without a client, allows for them. If nothing is random but a GPU's rounding in single "
+        "precision, declare dtype='float32' for the operator, or else turn TF32 off"
     )

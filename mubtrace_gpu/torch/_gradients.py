@@ -19,6 +19,7 @@ from torch import Tensor
 class Footprint(NamedTuple):
     nbytes: int  # of all that one pass through a graph computes
     dtypes: frozenset[torch.dtype]
+    convolves: bool
 
 
 def differentiable_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor | None]:
@@ -63,15 +64,16 @@ def _is_cut(result: Tensor) -> bool:
 
 
 def footprint(tensors: Iterable[Tensor]) -> Footprint:
-    """Return the bytes and the types that a backward pass from these tensors computes."""
-    nbytes, dtypes = 0, set()
+    """Return what a backward pass from these tensors computes."""
+    nbytes, dtypes, convolves = 0, set(), False
     for node in _nodes(tensors):
+        convolves |= "Convolution" in node.name()
         for tensor in node._input_metadata:
             # An output that takes no gradient has a record too, of no shape and the default type.
             if not tensor.is_nested_tensor and tensor.shape:
                 nbytes += math.prod(tensor.shape) * tensor.dtype.itemsize
                 dtypes.add(tensor.dtype)
-    return Footprint(nbytes, frozenset(dtypes))
+    return Footprint(nbytes, frozenset(dtypes), convolves)
 
 
 def _nodes(tensors: Iterable[Tensor]) -> Iterator[Any]:

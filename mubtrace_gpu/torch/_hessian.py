@@ -14,13 +14,8 @@ from torch.utils import dlpack
 
 from .._backends.interface import Array
 from .._operators.frameworks import tensors
-from .._operators.opaque import COARSEST
 from ._products import HessianProducts
-from ._symmetry import checked_rounding
-
-# A rounding error above this is not single precision's. TF32 leaves no trace in a tensor's type,
-# and one step in it errs by about 3·10⁻⁴.
-_COARSE = 3e-5
+from ._symmetry import require_symmetric
 
 
 def hessian(loss: Tensor | Callable[[], Tensor], parameters: Tensor | Iterable[Tensor]) -> Hessian:
@@ -58,8 +53,7 @@ def hessian(loss: Tensor | Callable[[], Tensor], parameters: Tensor | Iterable[T
     with torch.inference_mode(False), torch.enable_grad():
         value = _checked_loss(loss() if callable(loss) else loss)
         products = HessianProducts(value, [each for each in listed if each.requires_grad])
-        if _COARSE < (rounding := checked_rounding(products)) < COARSEST:
-            products.error = max(products.error, rounding)
+        require_symmetric(products)
     return Hessian(products, np.repeat(np.arange(len(sizes), dtype=np.int32), sizes))
 
 

@@ -12,12 +12,26 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._operators.frameworks import tensors
 from ._gradients import differentiable_gradients, footprint
 
 # For all that a pass computes. Much less than that is alive at any one time.
 _HOST_BYTES, _GPU_BYTES = 2**26, 2**32
 # What sound code loses in single precision. In half precision sums are single, so it is one eps.
 _SINGLE_ERROR = 8 * 2.0**-23
+_TF32_ERROR = 2.0**-11  # of one rounding, which leaves no trace in a tensor's type
+
+
+def _rounds_to_tf32(device: torch.device, convolves: bool) -> bool:
+    """Return whether PyTorch's settings let it round the operands of single precision so."""
+    if not tensors.is_cuda(device):
+        return False
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    if hasattr(cudnn, "conv"):  # from PyTorch 2.9, where the older flags may refuse to be read
+        in_convolutions, in_products = (x.fp32_precision == "tf32" for x in (cudnn.conv, matmul))
+    else:
+        in_convolutions, in_products = cudnn.allow_tf32, matmul.allow_tf32
+    return bool(in_products or (convolves and in_convolutions))
 
 
 class HessianProducts:
@@ -36,8 +50,10 @@ class HessianProducts:
 
         own = {parameter.dtype for parameter in parameters}
         self.dtype = torch.float64 if torch.float64 in own else torch.float32
-        nbytes, dtypes = footprint(self._gradients.values())
+        nbytes, dtypes, convolves = footprint(self._gradients.values())
         eps = max(torch.finfo(dtype).eps for dtype in own | dtypes)
+        if torch.float32 in own | dtypes and _rounds_to_tf32(self.device, convolves):
+            eps = max(eps, _TF32_ERROR)
         self.error = max(eps, _SINGLE_ERROR) if eps > torch.finfo(self.dtype).eps else 0.0
         self._narrow_range = torch.float16 in own | dtypes
         budget = _GPU_BYTES if self.device.type == "cuda" else _HOST_BYTES

@@ -13,12 +13,11 @@ _MIXTURE = 0.6, 0.8  # no powers of two, which would round as the columns themse
 _MOST_ROUNDINGS = 10
 
 
-def checked_rounding(products: HessianProducts) -> float:
-    """Return a product's relative rounding error, or raise ValueError if H is not symmetric.
+def require_symmetric(products: HessianProducts) -> None:
+    """Raise ValueError unless uᵀHv = vᵀHu for a few Gaussian pairs, within H's own rounding.
 
-    For a few Gaussian pairs, uᵀHv and vᵀHu must agree within that. Both are measured on WHW, where
-    W weighs each parameter by the inverse root of its rows' size. A small layer then counts as much
-    as a large one.
+    The test is made on WHW, where W weighs each parameter by the inverse root of its rows' size.
+    A small layer then counts as much as a large one.
     """
     generator = torch.Generator().manual_seed(0)
     X = torch.randn(sum(products.sizes), _COLUMNS + 1, generator=generator, dtype=products.dtype)
@@ -28,7 +27,7 @@ def checked_rounding(products: HessianProducts) -> float:
     Y = weights * _scaled(products.multiply(weights * X))
     size = float(Y.norm()) / (_COLUMNS + 1) ** 0.5
     if not 0 < size < torch.inf:  # the estimators report NaN
-        return 0.0
+        return
     rounding = float((Y[:, -1] - _MIXTURE[0] * Y[:, 0] - _MIXTURE[1] * Y[:, 1]).norm()) / size
     forms = torch.stack(
         [(x[:, None] * Y[:, :-1]).cpu().sum(0, dtype=torch.float64) for x in X.T[:-1]]
@@ -43,7 +42,6 @@ def checked_rounding(products: HessianProducts) -> float:
             "own weight_norm: write that weight as g * v / torch.norm_except_dim(v, 2, dim) "
             "instead. Otherwise look for a backward() or a hook that detaches what it uses"
         )
-    return rounding
 
 
 def _scaled(Y: Tensor) -> Tensor:

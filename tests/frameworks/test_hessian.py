@@ -1,6 +1,7 @@
 """mubtrace_gpu.torch.hessian, against dense Hessians."""
 
 import copy
+import functools
 import math
 import pickle
 
@@ -9,6 +10,7 @@ import pytest
 from matrices import covers
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._operators.frameworks import tensors
 
 torch = pytest.importorskip("torch")
 nn = torch.nn
@@ -315,3 +317,23 @@ def test_a_backward_that_uses_values_saved_without_their_graph_is_refused(hessia
     large, a, b = (torch.linspace(1, 2, n, requires_grad=True) for n in (10**5, 2, 2))
     with pytest.raises(ValueError, match="not symmetric"):
         hessian((large**3).sum() + Product.apply(a, b).sum(), [large, a, b])
+
+
+@pytest.mark.parametrize("convolves", [False, True])
+@pytest.mark.parametrize("allowed_in", ["convolutions", "products", "neither"])
+def test_intervals_allow_for_tf32_where_a_gpu_may_use_it(
+    hessian, monkeypatch, request, allowed_in, convolves
+):
+    monkeypatch.setattr(tensors, "is_cuda", lambda device: True)
+    steps = {"convolutions": torch.backends.cudnn.conv, "products": torch.backends.cuda.matmul}
+    for name, step in steps.items():
+        request.addfinalizer(
+            functools.partial(setattr, step, "fp32_precision", step.fp32_precision)
+        )
+        step.fp32_precision = "tf32" if name == allowed_in else "ieee"
+    w = torch.ones(1, 1, 1, requires_grad=True)
+    output = nn.functional.conv1d(torch.ones(1, 1, 1), w) if convolves else w
+    found = mt.trace(hessian((output**2).sum(), w), backend="numpy")
+    rounds = allowed_in == "products" or (convolves and allowed_in == "convolutions")
+    assert covers(found, 2)
+    assert (found.interval[1] - 2 > 1e-3) == rounds

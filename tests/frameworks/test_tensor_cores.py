@@ -10,6 +10,7 @@ from matrices import covers
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._operators.frameworks import tensors
 
 torch = pytest.importorskip("torch")
 from tensor_cores import TensorCores, deep_network, nn  # noqa: E402
@@ -108,12 +109,16 @@ def test_a_spectral_sum():
 
 
 @pytest.mark.long
-def test_a_small_layer_in_tf32_beside_a_large_one_that_is_not():
+def test_a_small_layer_in_tf32_beside_a_large_one_that_is_not(monkeypatch):
+    """Products show little of its rounding, so `hessian` goes by PyTorch's settings."""
+    monkeypatch.setattr(tensors, "is_cuda", lambda device: True)
     model, dense = network()
     w = torch.ones(50, requires_grad=True)
     H = hessian(loss_of(model) + 1e4 * (w**2).sum(), [*model.parameters(), w])
     with pytest.warns(mt.ConvergenceWarning, match="the operator's own rounding"):
-        found = mt.trace(H, groups=H.groups // H.groups[-1], method="exact", rtol=1e-4)
+        found = mt.trace(
+            H, groups=H.groups // H.groups[-1], method="exact", rtol=1e-4, backend="numpy"
+        )
     assert covers(found, np.array([dense.trace(), 1e6])).all()
 
 

@@ -342,7 +342,7 @@ def test_passes_over_rows_that_are_cut_into_blocks(gpu, monkeypatch, dtype, inde
     n, back = 97, gpu.to_host
     stored = ragged(n, 0.02)
     stored[[0, -1]] = stored[:, n // 2] = True
-    stored[[1, n // 2 - 1, n // 2 + 1, -2]] = False
+    stored[[1, *range(10, 40), n // 2 - 1, n // 2 + 1, -2]] = False
     A = stored * integers((n, n), dtype)
     wide, factors = A.astype(complex), 1.0 + np.arange(n) % 4
     entries = gpu.entries(csr(A, index).mapped(gpu.to_device))

@@ -6,25 +6,31 @@ import cupy
 import numpy as np
 
 from ..interface import Array
+from .launch import flat
 from .long_rows import BlockedRows
 from .matrix import Matrix, block_terms
 
+_MARK_ENTRIES = 8
+
 
 def closed_walks(matrix: Matrix, power: int, factor: float) -> Array:
-    """Return the diagonal of (factor·A)³ or ⁴. Its tables take 8 or 16 bytes an entry."""
-    two_steps = _table(matrix, None)
-    three_steps = _table(matrix, two_steps) if power == 4 else None
-    rows = (two_steps if three_steps is None else three_steps)[matrix.indptr]
+    """Return the diagonal of (factor·A)³ or ⁴."""
+    two_steps = _numbered(matrix, None)
+    three_steps = _numbered(matrix, two_steps[0]) if power == 4 else None
+    rows = (three_steps or two_steps)[0]
     blocks = BlockedRows(rows, block_terms(matrix.n, int(rows[-1])))
-    arguments = rows, two_steps, three_steps, np.float64(factor)
+    arguments = *two_steps, *(three_steps or (None, None)), np.float64(factor)
     return matrix.by_rows("walks.closed_walks", blocks, [matrix.wide], *arguments)[0]
 
 
-def _table(matrix: Matrix, two_steps: Array | None) -> Array:
-    """Return the number of the first walk that begins with each entry, and then their total.
+def _numbered(matrix: Matrix, shorter: Array | None) -> tuple[Array, Array]:
+    """Return the number of the first walk from each row, and of that from every eighth entry.
 
-    The walks have two steps, or three if the table of those is given.
+    The walks have two steps, or three if `shorter` is the first array for those of two.
     """
-    table = cupy.zeros(matrix.nnz + 1, np.int64)
-    matrix.by_entries("walks.count_walks", two_steps, table[1:])
-    return cupy.cumsum(table, out=table)
+    marks = cupy.zeros(1 + -(-matrix.nnz // _MARK_ENTRIES), np.int64)
+    matrix.launch("walks.count_walks", flat(len(marks)), shorter, marks[1:])
+    cupy.cumsum(marks, out=marks)
+    rows = cupy.empty(matrix.n + 1, np.int64)
+    matrix.launch("walks.first_walks", flat(len(rows)), shorter, marks, rows)
+    return rows, marks

@@ -90,20 +90,35 @@ MUB_FN double weigh(const double* roots, i64 e, i64 p, i64 q, double* edge_sums)
     return weight;
 }
 
-// Rows are sorted, so the bits below a hub's own tell how far its entry is from that of `places`.
+// Most shared hubs are in the first words, so the warp takes each word that has any together, with a
+// thread for two of its bits. Rows are sorted, so the bits below a hub's own tell how far its entry
+// is from that of `places`, and neighbouring threads read neighbouring roots.
 extern "C" __global__ void weigh_shared_hubs(MUB_MASKED, const Index* places, const double* roots,
                                              double* edge_sums) {
     MUB_MASKS;
+    struct Word {
+        u64 own, other;
+        Index p, q;
+    };
+    __shared__ Word stages[block_threads / warp_threads][warp_threads];
+    Word* stage = stages[threadIdx.y];
     const auto weigh_edge = [&](i64 e, i64 u, i64 v, u64 own, u64 other) {
+        u32 waiting = __ballot_sync(~0u, (own & other) != 0);
+        if (!waiting) return 0;
+        if (own & other) stage[threadIdx.x] = {own, other, places[masks.slot(u)], places[masks.slot(v)]};
+        __syncwarp();
         double sum = 0;
-        if (u64 both = own & other) {
-            for (const i64 p = places[masks.slot(u)], q = places[masks.slot(v)]; both; both &= both - 1) {
-                const u64 below = ~both & (both - 1);
-                sum += weigh(roots, e, p + popcount(own & below), q + popcount(other & below), edge_sums);
+        for (; waiting; waiting &= waiting - 1) {
+            const Word word = stage[lowest_bit(waiting)];
+            for (u64 bit = 1ull << threadIdx.x; bit; bit <<= warp_threads) {
+                if (!(word.own & word.other & bit)) continue;
+                const i64 p = popcount(word.own & (bit - 1)), q = popcount(word.other & (bit - 1));
+                sum += weigh(roots, e, word.p + p, word.q + q, edge_sums);
             }
         }
+        __syncwarp();
         sum = sum_along_row(sum);
-        if (threadIdx.x == 0 && sum != 0) atomicAdd(edge_sums + e, sum);
+        if (threadIdx.x == 0) atomicAdd(edge_sums + e, sum);
         return 0;
     };
     sum_masked_edges(indptr, indices, n, masks, weigh_edge, [](i64, int, bool) {});

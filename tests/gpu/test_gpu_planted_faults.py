@@ -242,7 +242,7 @@ def test_a_missing_warp_barrier_is_a_race(machine, monkeypatch, rest):
         ("graphs", "keys[e] != keys[e - 1]", "true", "_counts"),
         ("triangles", "1ull << bit % 64", "1ull << bit % 32", "_counts"),
         ("credits", "carry &= ~planes[k]", "carry &= planes[k]", "_wedges"),
-        ("credits", "popcount(other & below)", "popcount(own & below)", "_wedges"),
+        ("credits", "q = popcount(word.other", "q = popcount(word.own", "_wedges"),
         ("walks", "first - begin, least", "0, least", "_passes"),
     ],
 )

@@ -37,6 +37,12 @@ T from_lane(unsigned mask, T value, unsigned long lane) {
     memcpy(&value, &bits, sizeof value);
     return value;
 }
+[[gnu::no_sanitize_thread]] inline unsigned votes(unsigned mask, bool vote) {
+    const unsigned long long* all = exchange(mask, vote);
+    unsigned bits = 0;
+    for (int lane = 0; lane < 32; ++lane) bits |= unsigned(all[lane]) << lane;
+    return bits;
+}
 inline unsigned long lane() { return position().thread % 32; }
 
 void touch_atomically(const void* address, size_t size);  // in races.cpp
@@ -56,6 +62,7 @@ inline void __syncthreads() { shim::sync_block(); }
 inline void __syncwarp(unsigned mask = ~0u) { shim::sync_warp(mask); }
 template <class T>
 T __shfl_down_sync(unsigned mask, T value, unsigned delta) { return shim::from_lane(mask, value, shim::lane() + delta); }
+inline unsigned __ballot_sync(unsigned mask, bool vote) { return shim::votes(mask, vote); }
 
 template <class T>
 T atomicAdd(T* address, T value) { return shim::atomically(address, [=](T x) { return x + value; }); }

@@ -114,8 +114,13 @@ def _made_without(part: str, keyword: str) -> ValueError:
 def _simple(arcs: Csr, backend: Backend, zeros_are_edges: bool) -> Csr:
     if arcs.data is None:
         return backend.graphs.simple_graph(arcs)
-    simple = backend.host.is_simple
-    if not arcs.on_device and (simple(arcs) or simple(arcs := weights.without_loops(arcs))):
+    if arcs.on_device:
+        may_be = arcs.nnz and not weights.count_loops(arcs)
+        simple = may_be and backend.entries(arcs).asymmetry(backend.ones(arcs.n)) is None
+    else:
+        is_simple = backend.host.is_simple
+        simple = is_simple(arcs) or is_simple(arcs := weights.without_loops(arcs))
+    if simple:
         return dataclasses.replace(arcs, data=weights.values_of(arcs).astype(float, copy=False))
     graph = weights.undirected(arcs)
     return graph if zeros_are_edges else weights.without_zeros(graph)

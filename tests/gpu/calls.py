@@ -1,5 +1,6 @@
 """One call of each kind, on a grid, for the tests of residency and memory."""
 
+import functools
 import importlib
 
 import numpy as np
@@ -24,6 +25,7 @@ CALLS = {
     "centrality": (mt.subgraph_centrality, {"samples": 16}, 2400),
     "triangles": (mt.triangles, {"samples": 16}, 45),
     "wedges": (mt.triangles, {"method": "wedges", "samples": 500}, 30),
+    "exact triangles": (mt.triangles, {"method": "exact"}, 30),
     "transitivity": (mt.transitivity, {"samples": 16}, 55),
     "node_triangles": (mt.node_triangles, {}, 35),
     "clustering": (mt.clustering, {}, 45),
@@ -32,7 +34,7 @@ CALLS = {
     "plain logdet": (mt.logdet, {"samples": 16, "method": "plain", "dtype": "float32"}, 130),
     "logabsdet": (mt.logabsdet, {"samples": 16}, 1300),
     "trace_inverse": (mt.trace_inverse, {"samples": 16}, 190),
-    "trace_function": (mt.trace_function, {"f": np.sqrt, "samples": 16}, 230),
+    "trace_function": (mt.trace_function, {"f": np.sqrt, "samples": 16}, 250),
     "density": (mt.spectral_density, {"points": 20, "samples": 8}, 400),
     "estrada": (mt.estrada_index, {"samples": 16}, 300),
     "heat": (mt.heat_trace, {"times": [0.1, 3], "samples": 16}, 175),
@@ -41,7 +43,50 @@ CALLS = {
 GRAPH_FUNCTIONS = (
     *(mt.triangles, mt.transitivity, mt.node_triangles, mt.clustering, mt.log_spanning_trees),
     *(mt.estrada_index, mt.heat_trace, mt.von_neumann_entropy, mt.subgraph_centrality),
+    *(mt.kirchhoff_index, mt.from_edges),
 )
+
+
+def _labels(A):
+    return np.arange(A.shape[0]) % 3
+
+
+def _doubled(A):
+    return on_device(2 * A.get())  # CuPy's own product would look at each row with one thread
+
+
+def _with_new_values(A, **options):
+    return mt.logdet(mt.prepare(A).with_values(_doubled(A)), **options)
+
+
+def _from_edges(A, **options):
+    return mt.triangles(mt.from_edges(on_device(np.transpose(A.get().nonzero()))), **options)
+
+
+# Calls whose arguments depend on the matrix, or that move more over the bus. Each has the function
+# that it is for, and takes a matrix on the device, with weights if it is a graph, and `samples`.
+OTHER_CALLS = {
+    "solve": (mt.solve, lambda A, **_: mt.solve(A, on_device(np.ones(A.shape[0])))),
+    "prepare": (mt.prepare, _with_new_values),
+    "from_edges": (mt.from_edges, _from_edges),
+    "triplets": (mt.logdet, lambda A, **o: mt.logdet(on_device(A.get(), "coo"), **o)),
+    "shifts": (mt.logdet, lambda A, **o: mt.logdet(A, shifts=[0, 1], **o)),
+    "trace by groups": (mt.trace, lambda A, **o: mt.trace(A, power=5, groups=_labels(A), **o)),
+    "inverse by groups": (
+        mt.trace_inverse,
+        lambda A, **o: mt.trace_inverse(A, groups=_labels(A), **o),
+    ),
+    "inverse times B": (mt.trace_inverse, lambda A, **o: mt.trace_inverse(A, B=_doubled(A), **o)),
+    "exact logdet": (mt.logdet, lambda A, **_: mt.logdet(A, method="exact")),
+    "exact inverse": (mt.diagonal_inverse, lambda A, **_: mt.diagonal_inverse(A, method="exact")),
+    "weighted clustering": (mt.clustering, lambda A, **_: mt.clustering(A, weight=True)),
+    "directed clustering": (
+        mt.clustering,
+        lambda A, **_: mt.clustering(A, weight=True, directed=True),
+    ),
+    "resistances": (mt.kirchhoff_index, functools.partial(mt.kirchhoff_index, weight=True)),
+    "weighted heat": (mt.heat_trace, lambda A, **o: mt.heat_trace(A, 1.0, weight=True, **o)),
+}
 
 
 def input_for(function, side):

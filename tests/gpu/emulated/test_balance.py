@@ -1,0 +1,172 @@
+"""No thread's work grows with a hub's degree, and no long reduction runs on a few blocks.
+
+Each call runs beside a hub of about 2,000 neighbours, and again beside one of about 16,000. All its
+launches are held to the rules, CuPy's own too. Those of cuSPARSE, CUB and Thrust are imitated, and
+so are not counted.
+"""
+
+import inspect
+import itertools
+
+import cupy
+import numpy as np
+import pytest
+from gpu import emulator, loads
+from gpu.calls import CALLS, GRAPH_FUNCTIONS, OTHER_CALLS, on_device
+
+import mubtrace_gpu as mt
+from mubtrace_gpu._backends.cuda import matrix
+from mubtrace_gpu._backends.cuda.sources import INSTANCES
+from mubtrace_gpu._estimators.spectral import configurations
+from mubtrace_gpu._estimators.spectral.forecasts import Refinement, SamplingCosts
+from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
+from mubtrace_gpu._rmat import rmat
+
+pytestmark = pytest.mark.long
+SIDES = 45, 128
+# A thread of `add_rows` reads up to 256 blocks of a row. A warp that took all of the larger hub's
+# row would read 512 entries a thread.
+SHORT = 400
+FEW_BLOCKS = 8
+# These would take the work to the host or to cuSOLVER.
+FACTORISATIONS = [
+    *("dense Cholesky", "band Cholesky", "sparse Cholesky", "dense LU", "sparse LU"),
+    *("eigenvalues", "eigenvalues of components", "eigenvectors"),
+]
+
+
+def faults(launches_at):
+    """Return the kernels that break each rule, given the launches of a call on a grid of any side.
+
+    A launch waits for a hub if its busiest thread is far above the mean, and has over twice the
+    work that any had beside a hub an eighth as large. It is narrow if its few blocks each read
+    about a number for each row. `count_nearby` may, but looks at only 128 rows of any matrix.
+    """
+    small, large = map(launches_at, SIDES)
+    assert large
+    before = {name: launch.busiest for name, launch in loads.busiest(small).items()}
+    waiting = {
+        each.name
+        for each in large
+        if each.busiest > max(SHORT, 4 * loads.mean(each), 2 * before.get(each.name, 0))
+    }
+    narrow = {
+        each.name
+        for each in large
+        if each.blocks <= FEW_BLOCKS and each.loads >= 0.9 * SIDES[1] ** 2 * each.blocks
+    }
+    return {"waiting": waiting, "narrow": narrow - {"count_nearby"}}
+
+
+NONE = {"waiting": set(), "narrow": set()}
+
+
+def faults_of(call, make=loads.field_with_intercept, place="last"):
+    def launches_at(side):
+        given = on_device(make(side, place))
+        with emulator.recording() as record:
+            call(given)
+        return record.launches
+
+    return faults(launches_at)
+
+
+def in_turn(names):
+    """Give each call one place of the hub. Every kernel meets all three in the first test."""
+    return pytest.mark.parametrize(("name", "place"), [*zip(names, itertools.cycle(loads.PLACES))])
+
+
+@pytest.mark.parametrize("place", loads.PLACES)
+def test_every_kernel_that_reads_a_sparse_matrix(place):
+    launches = {side: loads.passes_beside_a_hub(side, place) for side in SIDES}
+    assert faults(launches.get) == NONE
+    ours = loads.kernels_of(*INSTANCES.keys() - {"probes", "columns"})
+    unseen = ours - {launch.name for launch in launches[SIDES[1]]}
+    assert unseen == {"check_values", "strongest_earlier"}  # of a flat array, and of a dense one
+
+
+@in_turn(CALLS)
+def test_every_estimator(name, place, restrict):
+    restrict(without=FACTORISATIONS)
+    function, options, _ = CALLS[name]
+    if name == "exact diagonal":  # a cube would take a product for each row
+        options = {"power": 2}
+    make = loads.graph_with_hub if function in GRAPH_FUNCTIONS else loads.field_with_intercept
+    assert faults_of(lambda A: function(A, seed=0, **options), make, place) == NONE
+
+
+@in_turn(OTHER_CALLS)
+def test_every_other_call(name, place, restrict):
+    restrict(without=[] if name.startswith("exact") else FACTORISATIONS)
+    function, call = OTHER_CALLS[name]
+
+    def weighted(side, place):
+        return loads.with_weights(loads.graph_with_hub(side, place))
+
+    make = weighted if function in GRAPH_FUNCTIONS else loads.field_with_intercept
+    assert faults_of(lambda A: call(A, samples=16, seed=0), make, place) == NONE
+
+
+def test_no_public_function_is_left_out():
+    public = set(filter(inspect.isfunction, (getattr(mt, name) for name in mt.__all__)))
+    called = {call[0] for call in (*CALLS.values(), *OTHER_CALLS.values())}
+    assert public - called == {mt.read_graph, mt.read_matrix, mt.available_backends}
+
+
+@in_turn(["fsai", "nystrom", "colours"])
+def test_every_reduction_of_variance(name, place, restrict, monkeypatch):
+    """With so few probes, none would be chosen for its own sake."""
+    monkeypatch.setattr(configurations, "KINDS", [Fsai(), Nystrom(6)])
+    monkeypatch.setattr(Nystrom, "applies", lambda *_: True)
+    if name == "colours":
+        once = Refinement(name, 1, 8)
+        monkeypatch.setattr(SamplingCosts, "refinement", lambda _, f: None if f.tried else once)
+    restrict(only=["sampling" if name == "colours" else f"sampling with {name}"])
+
+    def call(A):
+        assert name in mt.logdet(A, samples=20, seed=0).method
+
+    assert faults_of(call, place=place) == NONE
+
+
+A_THREAD_A_ROW = """extern "C" __global__
+void planted(const int* indptr, const double* data, long long n, double* sums) {
+    const long long i = blockIdx.x * blockDim.x + threadIdx.x;
+    if (i >= n) return;
+    double sum = 0;
+    for (int e = indptr[i]; e < indptr[i + 1]; ++e) sum += data[e];
+    sums[i] = sum;
+}"""
+
+
+def test_a_kernel_with_a_thread_for_each_row_is_found():
+    def call(A):
+        n, kernel = A.shape[0], cupy.RawKernel(A_THREAD_A_ROW, "planted")
+        kernel((-(-n // 256),), (256,), (A.indptr, A.data, np.int64(n), cupy.empty(n)))
+
+    assert faults_of(call) == NONE | {"waiting": {"planted"}}
+
+
+def test_rows_that_are_not_cut_are_found(monkeypatch, only_sampling):
+    monkeypatch.setattr(matrix, "_MIN_BLOCK_TERMS", 2**30)
+    found = faults_of(lambda A: mt.logdet(A, samples=8, seed=0))
+    assert found["waiting"] >= {"row_discs", "scale_rows"}
+
+
+@pytest.mark.parametrize(
+    "reduce",
+    [lambda X: X.sum(axis=0), lambda X: X[:, 0].max(), lambda X: X.T.copy().sum(axis=1)],
+    ids=["down a tall block", "strided", "along a few rows"],
+)
+def test_a_reduction_on_few_blocks_is_found(reduce):
+    assert faults_of(lambda A: reduce(cupy.ones((A.shape[0], 4))))["narrow"]
+
+
+def test_each_node_s_triangles_take_at_most_three_times_the_loads_of_their_total(monkeypatch):
+    """So do their own kernels, unless each triangle has a weight to read, or no hub has a mask."""
+    graph = rmat(13)
+    total, *counts, weighted = loads.triangle_loads(graph, *loads.COUNTS)
+    assert (counts <= 3 * total).all()
+    assert weighted[0] <= 3 * total[0]
+    monkeypatch.setattr(loads.HUB_COUNT, lambda *_, **__: 0)
+    assert (loads.triangle_loads(graph, "node_triangles") > 3 * total).any()

@@ -4,8 +4,9 @@ CuPy spreads a reduction over the device only if it takes all of a contiguous ar
 result gets at most one block of threads, and up to 32 columns of a C-ordered block share one. So
 `X.sum(axis=0)` of a tall block, and `x.real.max()`, go through `reduced`.
 
-CuPy compiles all() and any() on first use, which takes seconds. Its min() and max() come compiled.
-They refuse an empty array, so an array on a device must have entries.
+CuPy ships the reductions of contiguous numbers compiled, but not those of booleans, nor the sums of
+integers of under 64 bits. NVRTC takes seconds over each, for each of several sizes, so booleans go
+through `every`, `some` and `count_true`.
 """
 
 from __future__ import annotations
@@ -59,9 +60,26 @@ def label_counts(labels: Any, least: int = 0) -> Any:
     return np.bincount(labels, np.ones_like(labels, np.float64), least).astype(np.int64)
 
 
+def _as_bytes(truths: Any) -> Any:
+    return (truths.T if truths.flags.f_contiguous else truths).ravel().view(np.uint8)
+
+
 def every(truths: Any) -> bool:
-    return bool(truths.all() if isinstance(truths, np.ndarray) else np.min(truths))
+    if not is_device_array(truths):
+        return bool(np.asarray(truths).all())
+    return not truths.size or bool(_as_bytes(truths).min())
 
 
 def some(truths: Any) -> bool:
-    return bool(truths.any() if isinstance(truths, np.ndarray) else np.max(truths))
+    if not is_device_array(truths):
+        return bool(np.asarray(truths).any())
+    return bool(truths.size and _as_bytes(truths).max())
+
+
+def count_true(truths: Any) -> int:
+    if not is_device_array(truths):
+        return int(np.count_nonzero(truths))
+    flat = _as_bytes(truths)
+    whole = len(flat) - len(flat) % _FAN_IN
+    parts = flat[:whole].reshape(_FAN_IN, whole // _FAN_IN).sum(axis=0)
+    return int(np.concatenate([parts, flat[whole:].astype(parts.dtype)]).sum())

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from .interface import Array, Backend, Csr
 from .places import is_device_array, on_host
-from .reductions import every
+from .reductions import count_true, every
 
 
 def summed(n: int, rows: Array, columns: Array, values: Array) -> Csr:
@@ -60,7 +60,7 @@ def without_zeros(matrix: Csr) -> Csr:
 
 
 def count_loops(matrix: Csr) -> int:
-    return int(np.count_nonzero(rows_of(matrix) == matrix.indices)) if matrix.nnz else 0
+    return count_true(rows_of(matrix) == matrix.indices) if matrix.nnz else 0
 
 
 def without_loops(matrix: Csr) -> Csr:
@@ -91,7 +91,7 @@ def differ(arcs: Csr) -> bool:
         return False
     ignored = rows_of(arcs) == arcs.indices
     ignored |= arcs.data == 0
-    return not every(ignored | (arcs.data == arcs.data[int(ignored.argmin())]))
+    return not every(ignored | (arcs.data == arcs.data[int(ignored.view(np.uint8).argmin())]))
 
 
 def laplacian(graph: Csr, normalised: bool, backend: Backend) -> Csr:

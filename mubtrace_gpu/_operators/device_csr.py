@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.interface import Array, Backend, Csr, DType
-from .._backends.reductions import every, reduced
+from .._backends.reductions import every, reduced, some
 from .._backends.weights import kept
 from .checks import corrupt, not_finite
 
@@ -108,7 +108,7 @@ def _compressed(A: Any, backend: Backend) -> Csr:
         raise corrupt(A.format, f"indptr has length {len(indptr)}, not {n + 1}")
     index = np.int32 if indptr.dtype == indices.dtype == np.int32 else np.int64
     indptr = indptr.astype(index, order="C", copy=False)
-    if (indptr[0] != 0) | (n > 0 and (indptr[1:] < indptr[:-1]).max()):
+    if indptr[0] != 0 or some(indptr[1:] < indptr[:-1]):
         raise corrupt(A.format, "indptr must start at 0 and never decrease")
     nnz = int(indptr[-1])
     if nnz > len(indices):

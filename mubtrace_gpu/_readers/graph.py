@@ -12,7 +12,7 @@ from .._backends import weights
 from .._backends.edges import simple_graph
 from .._backends.interface import Array, Csr
 from .._backends.places import is_device_array
-from .._backends.reductions import every
+from .._backends.reductions import count_true, every
 from .._plurals import counted
 from .._warn import warn
 from .direction import Direction, arcs_of, are_paired, weigh_the_same
@@ -111,7 +111,7 @@ class Graph:
 
 def loops_in(records: Records) -> int:
     sources, targets = records.sources, records.targets
-    return int(np.count_nonzero(sources == targets)) if len(sources) else 0
+    return count_true(sources == targets) if len(sources) else 0
 
 
 def build_graph(records: Records, title: str, request: Request) -> Graph:

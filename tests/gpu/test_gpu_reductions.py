@@ -23,12 +23,21 @@ VIEWS = {
     columns=st.integers(1, 5),
     name=st.sampled_from(["sum", "max", "min"]),
     axis=st.sampled_from([None, 0]),
-    dtype=st.sampled_from(["int32", "uint64", "float64"]),
+    dtype=st.sampled_from(["int64", "uint64", "float64"]),
 )
 def test_each_layout_gives_what_numpy_does(any_gpu, view, rows, columns, name, axis, dtype):
     X = np.random.default_rng(rows).integers(2**31, size=(rows, columns)).astype(dtype)
     found = reductions.reduced(VIEWS[view](on_device(X)), name, axis).get()
     np.testing.assert_array_equal(found, getattr(VIEWS[view](X), name)(axis=axis), strict=True)
+
+
+@pytest.mark.parametrize("view", VIEWS)
+@given(rows=st.sampled_from([0, 1, 63, 64, 65, 1000]), share=st.sampled_from([0, 0.002, 0.998, 1]))
+def test_booleans_of_each_layout(any_gpu, view, rows, share):
+    X = np.random.default_rng(rows).random((rows, 3)) < share
+    given, X = VIEWS[view](on_device(X)), VIEWS[view](X)
+    found = reductions.every(given), reductions.some(given), reductions.count_true(given)
+    assert found == (X.all(), X.any(), X.sum())
 
 
 @pytest.mark.parametrize("row", [0, 500, 999])
@@ -68,10 +77,12 @@ def test_labels_are_counted(any_gpu, dtype):
         "np.mean(X[::2])",
         "np.linalg.norm(X, axis=0)",
         "np.bincount(X.ravel().astype(int))",
+        "(X > 0).min()",
+        "np.count_nonzero(X)",
     ],
 )
 def test_the_standin_refuses_the_library_the_other_forms(machine, slip):
     names = {"np": np, "X": on_device(np.ones((300, 4)))}
     eval(slip, names | {"__name__": "a_users_operator"})
-    with pytest.raises(AssertionError, match=r"use (reduced|label_counts)"):
+    with pytest.raises(AssertionError, match=r"use (reduced|label_counts)|seconds to compile"):
         eval(slip, names | {"__name__": "mubtrace_gpu.planted"})

@@ -18,6 +18,7 @@ from ..entries import PATHS_AN_ENTRY, Asymmetry, Discs, Entries, SparseEntries, 
 from ..factor import Elimination, Factor, SymbolicFactor
 from ..interface import Array, Csr, DType
 from ..places import on_host
+from ..reductions import some
 from ..reference.orderings import band_of_width
 from . import factors as cusolver
 from . import inverse, layouts
@@ -212,7 +213,7 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
             self._matrix.by_entries("entries.hook_roots", *arguments)
             if not on_host(links)[0]:
                 return (cupy.cumsum(roots == nodes, dtype=np.int64) - 1)[roots]
-            while ((roots := parents[parents]) != parents).max():  # halves every path
+            while some((roots := parents[parents]) != parents):  # halves every path
                 parents = roots
 
     def block_spectrum(self, components: Array) -> Spectrum:

@@ -19,7 +19,7 @@ from ..entries import Spectrum
 from ..factor import Factor
 from ..interface import Array, CusolverError
 from ..places import on_host
-from ..reductions import label_counts, reduced, some
+from ..reductions import every, label_counts, reduced, some
 from ..reference.factors import with_errors
 from .memory import free_bytes, packed
 
@@ -80,7 +80,7 @@ def cholesky(A: Array) -> Factor | None:
         if not re.search(r"devInfo = \[?\d", str(error)):  # a positive one is that minor's order
             raise
         return None
-    return _Cholesky(L) if cupy.isfinite(L.diagonal()).min() else None
+    return _Cholesky(L) if every(cupy.isfinite(L.diagonal())) else None
 
 
 def lu_factor(F: Array) -> tuple[Array, Array] | None:

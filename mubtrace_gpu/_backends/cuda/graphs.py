@@ -11,6 +11,7 @@ from ..edges import index_type
 from ..graphs import GraphKernels, Wedges, hub_count
 from ..interface import Array, Csr
 from ..places import on_host
+from ..reductions import every
 from . import triangles, wedges
 from .launch import flat, launch
 from .layouts import Sorted, distinct, from_keys, require_keys, sort
@@ -27,7 +28,7 @@ class CupyGraphKernels(GraphKernels):
     def drop_isolated(self, graph: Csr) -> Csr:
         graph = _pattern(graph)
         linked = graph.indptr[1:] > graph.indptr[:-1]
-        if not graph.n or linked.min():
+        if every(linked):
             return graph
         numbers = cupy.cumsum(linked, dtype=graph.indices.dtype) - 1
         indptr = cupy.concatenate([graph.indptr[:-1][linked], graph.indptr[-1:]])

@@ -10,6 +10,7 @@ import numpy as np
 from ..entries import HUB_REACH, walk_steps
 from ..interface import Array, Csr
 from ..places import on_host
+from ..reductions import every
 from .launch import flat
 from .matrix import Matrix
 from .memory import free_bytes, packed
@@ -47,4 +48,4 @@ def approximate_inverse(matrix: Matrix, pattern: Csr) -> Csr | None:
     threads = max(min(matrix.n, _MAX_SOLVERS, free_bytes() // (2 * triangle * values.itemsize)), 1)
     scratch = cupy.empty((triangle, threads), matrix.wide)
     matrix.launch("inverse.inverse_rows", flat(threads), starts, columns, threads, scratch, values)
-    return Csr(matrix.n, starts, columns, values) if cupy.isfinite(values).min() else None
+    return Csr(matrix.n, starts, columns, values) if every(cupy.isfinite(values)) else None

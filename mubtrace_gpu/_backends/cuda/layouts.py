@@ -13,6 +13,7 @@ import numpy as np
 from ..edges import index_type
 from ..interface import Array, Csr, DType, Structure, Values
 from ..places import on_host
+from ..reductions import every
 from .launch import flat, launch
 from .memory import free_bytes, packed
 
@@ -60,7 +61,7 @@ def distinct(keys: Array, *, loops: bool) -> Array:
     """Return sorted keys without their duplicates, and without self-loops unless `loops`."""
     keep = cupy.empty(len(keys), np.bool_)
     launch("graphs.mark_edges", np.int32, flat(len(keys)), keys, len(keys), int(loops), keep)
-    return keys if not len(keys) or keep.min() else keys[keep]
+    return keys if every(keep) else keys[keep]
 
 
 def from_keys(n: int, keys: Array) -> Sorted:
@@ -137,7 +138,7 @@ def _from_panels(
 
     indptr = cupy.zeros(n + 1, np.int64)
     for first, last in spans():
-        indptr[first + 1 : last + 1] = panel(first, last)[0].sum(axis=1)
+        indptr[first + 1 : last + 1] = panel(first, last)[0].astype(np.int64).sum(axis=1)
     indptr = cupy.cumsum(indptr)
     nnz = int(indptr[-1])
     indptr = indptr.astype(index_type(max(n, nnz)), copy=False)

@@ -12,7 +12,7 @@ from ..._backends.entries import SparseEntries
 from ..._backends.interface import Array, Backend, Csr, DType
 from ..._backends.interrupts import interruptibly
 from ..._backends.lu import dense_lu
-from ..._backends.reductions import every
+from ..._backends.reductions import count_true, every
 from ..._backends.rounding import EPS
 from ..._backends.squares import Square
 from ..._linalg.bounds import BoundsProblem
@@ -115,6 +115,6 @@ class StoredMatrix(GeneralMatrix):
         A = self._given
         if A.sparse:
             A = patterns.essential(A.on_host())
-        elif int((A.values == 0).sum()) >= A.n - 1:  # no fewer zeros split a matrix into blocks
+        elif count_true(A.values == 0) >= A.n - 1:  # no fewer zeros split a matrix into blocks
             A = Square(patterns.essential(A.on_host()).array())
         return balance(A, thorough=True)

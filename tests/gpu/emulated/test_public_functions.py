@@ -4,6 +4,7 @@ A new function needs a row in one of the tables, or a test of its own in `OTHERS
 """
 
 import functools
+import re
 
 import cupy
 import cupyx.scipy.sparse
@@ -98,6 +99,14 @@ OTHERS = {
     *("prepare", "from_edges", "read_graph", "read_matrix", "MUB", "QuadraticForm"),
     *("available_backends", "Estimate", "ConvergenceWarning"),
 }
+
+
+@pytest.fixture(autouse=True)
+def no_slow_compilation():
+    """NVRTC takes seconds over each of CUB's kernels. CuPy's own checks call `any`."""
+    with emulator.recording() as record:
+        yield
+    assert not [each for each in record.launches if re.match("cupy_cub_(?!any)", each.name)]
 
 
 def test_no_public_name_is_left_out():
@@ -207,7 +216,7 @@ def test_sampled_answers_for_graphs(only_sampling, name, weighted):
 @pytest.mark.parametrize("form", ["csr", "dense", "edges"])
 def test_exact_triangles(form):
     A = graph(False)
-    given = cupy.argwhere(cupy.asarray(A)) if form == "edges" else on_device(A, form)
+    given = cupy.asarray(np.argwhere(A)) if form == "edges" else on_device(A, form)
     closed = (A @ A @ A).diagonal()
     assert_exact(mt.triangles(given, method="exact"), closed.sum() / 6)
     assert_exact(mt.transitivity(given, method="exact"), closed.sum() / wedges(A).sum())

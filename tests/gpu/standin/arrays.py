@@ -72,7 +72,7 @@ _REDUCTIONS = set(
 )
 _SHAPE_ONLY = {"diagonal", "reshape", "transpose", "view", "copy"}
 _NO_LAUNCH = {"diagonal", "empty", "empty_like", "reshape", "transpose", "view"}
-_MAY_KEEP = {"astype", "ascontiguousarray", "conj"}  # these return their argument if it will do
+_MAY_KEEP = {"astype", "ascontiguousarray", "conj", "ravel"}  # no launch, if the argument will do
 _ARRAY_FIRST_EXEMPT = {"arange", "empty", "eye", "full", "ones", "zeros"}
 
 
@@ -222,9 +222,16 @@ def _refuse_cliffs(name, values, keywords):
     if name not in _REDUCTIONS:
         return
     x = values[0]
+    narrow_sum = name == "sum" and x.dtype.kind in "iu" and x.itemsize < 8
+    precompiled = x.dtype != bool and not narrow_sum and name not in ("all", "any", "count_nonzero")
     axis = values[1] if len(values) > 1 and name != "norm" else keywords.get("axis")
     length = x.size if axis is None else math.prod(np.take(x.shape, axis).flat)
     spread = (axis is None or x.ndim == 1) and (x.flags.c_contiguous or x.flags.f_contiguous)
+    along_memory = spread or (x.flags.c_contiguous and axis == x.ndim - 1)
+    if along_memory and not precompiled and called_by_the_library():
+        raise AssertionError(
+            f"CuPy takes seconds to compile {name} of {x.dtype}: see _backends/reductions.py"
+        )
     if not spread and length >= 128 and length**2 > 16 * x.size > 0 and called_by_the_library():
         raise AssertionError(
             f"{name} of shape {x.shape}, strides {x.strides} and axis {axis} would leave most of "

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from gpu import emulator, needs
 from gpu.awkward import DTYPES, INDEX_TYPES
+from gpu.standin import arrays
 
 import mubtrace_gpu
 
@@ -117,6 +118,19 @@ def test_every_name_and_keyword_in_the_library_exists():
 )
 def test_the_scan_catches_a_slip(slip):
     assert faults_in(slip)[1]
+
+
+def test_the_standin_allows_no_keyword_that_cupy_lacks(cupy):
+    table = {f"cupy.{name}": keywords for name, keywords in arrays.FUNCTIONS.items()}
+    table |= {f"cupy.ndarray.{name}": keywords for name, keywords in arrays.METHODS.items()}
+    table |= {"cupy.ndarray.get": "order", "cupy.cuda.Stream.__init__": ""}
+    for name, keywords in table.items():
+        real = pkgutil.resolve_name(name)
+        if isinstance(real, cupy.ufunc):
+            assert set(keywords.split()) <= {"out", "dtype"}, name
+        elif keywords:
+            documented = re.findall(r"(?m)^\s+(\w+)(?: \(.*\))?:", real.__doc__)
+            assert set(keywords.split()) <= set(parameters(real) or documented), name
 
 
 def unbacked(cupy, shape, dtype, address=2**20):

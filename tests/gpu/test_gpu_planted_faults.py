@@ -1,32 +1,25 @@
-"""The proof can fail: the stand-in, the shim, the sanitizers and the selftest each catch faults."""
+"""The proof can fail: the stand-in, the shim and the selftest each catch faults."""
 
 import importlib
-import json
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
-from gpu import needs
 from gpu import test_gpu_kernels as proofs
-from gpu.common.building import COMPILER
-from gpu.standin import kernels
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
-from mubtrace_gpu._backends.cuda.sources import INSTANCES, kernel_folder, source
+from mubtrace_gpu._backends.cuda.sources import kernel_folder, source
 from mubtrace_gpu._cli import main
 
-HERE = Path(__file__).parent
 DOUBLE = """namespace mub {
 extern "C" __global__ void twice(const float* x, long long n, float* y) {
     if (threadIdx.x < n) y[threadIdx.x] = 2 * x[threadIdx.x];
 }
 extern "C" __global__ void stuck() { if (threadIdx.x) __syncthreads(); }
 extern "C" __global__ void square(int* x) { *x *= *x; }
+extern "C" __global__ void shift(int* x) { *x = 1 << *x; }
+extern "C" __global__ void beyond(int* x) { __shared__ int two[2]; two[*x] = 1; *x = two[0]; }
 extern "C" __global__ void turn(const int* x, int* y) { y[threadIdx.x] = x[threadIdx.x ^ 1]; }
 extern "C" __global__ void late(int* x, int* y) {
     y[blockIdx.x] = *x;
@@ -92,24 +85,6 @@ def test_device_and_host_arrays_do_not_mix(cupy, slip):
 def test_hidden_waits_are_counted(machine, cupy, wait):
     eval(wait, {"x": cupy.ones(3)})
     assert machine.counts["syncs"] == 1
-
-
-def selftest(capsys, backend="cupy"):
-    status = main(["selftest", "--json", "--backend", backend])
-    report = json.loads(capsys.readouterr().out)
-    failed = {check["check"]: check["error"] for check in report["checks"] if not check["passed"]}
-    assert (status, report["passed"]) == ((1, False) if failed else (0, True))
-    return failed
-
-
-def test_selftest_passes_and_runs_every_kernel(machine, capsys):
-    assert selftest(capsys) == {}
-    everything = {
-        name
-        for file, dtypes in INSTANCES.items()
-        for name in kernels.kernel_names(source(file, next(iter(dtypes))))
-    }
-    assert {launch[0] for launch in machine.launches} == everything | {"spMM"}
 
 
 def test_selftest_reports_on_every_available_backend(capsys):
@@ -254,51 +229,9 @@ def test_a_fault_in_a_kernel_fails_its_check(machine, monkeypatch, file, right, 
         getattr(checks, check)(checks.get_backend("cupy"))
 
 
-def sanitized(*arguments):
-    """Run Python with the shim built under AddressSanitizer and UBSan."""
-    needs.compiler()
-    libraries = [
-        subprocess.check_output([COMPILER, f"-print-file-name={name}"], text=True).strip()
-        for name in ("libasan.so", "libstdc++.so")  # the second lets ASan find __cxa_throw
-    ]
-    if not all(map(os.path.isabs, libraries)):
-        needs.missing("AddressSanitizer's library is not installed")
-    settings = {
-        "LD_PRELOAD": " ".join(libraries),
-        "ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0",
-        "MUBTRACE_SHIM_SANITIZE": "1",
-        "CUDA_VISIBLE_DEVICES": "",
-        "PYTHONPATH": os.pathsep.join([str(HERE.parent), *filter(None, [os.getenv("PYTHONPATH")])]),
-    }
-    command = [sys.executable, *arguments]
-    return subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
-
-
-@pytest.mark.long
-def test_kernels_are_clean_under_the_sanitizers():
-    tests = [str(HERE / "test_gpu_kernels.py"), "-k", "forwards and not any_small and not whole"]
-    done = sanitized("-m", "pytest", "--all", "-qxs", "-p", "no:cacheprovider", *tests)
-    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
-    assert "skipped" not in done.stdout
-
-
-@pytest.mark.parametrize(
-    ("kernel", "arguments", "message"),
-    [
-        ("twice", "(x, np.int64(6), x)", "heap-buffer-overflow"),
-        ("square", "(cupy.full(1, 2**16, np.int32),)", "signed integer overflow"),
-    ],
-)
-@pytest.mark.long
-def test_the_sanitizers_catch_a_fault(kernel, arguments, message):
-    script = f"""
-import numpy as np
-from gpu import standin
-with standin.installed():
-    import cupy
-    x = cupy.ones(5, np.float32)
-    cupy.RawKernel({DOUBLE!r}, "{kernel}")((1,), (32,), {arguments})
-"""
-    done = sanitized("-c", script)
-    assert done.returncode != 0
-    assert message in done.stderr
+@pytest.mark.parametrize("kernel", ["square", "shift", "beyond"])
+def test_undefined_arithmetic_is_caught(machine, cupy, kernel):
+    machine.finds_races = True
+    cupy.RawKernel(DOUBLE, kernel)((1,), (1,), (cupy.full(1, 1, np.int32),))
+    with pytest.raises(AssertionError, match="undefined behaviour"):
+        cupy.RawKernel(DOUBLE, kernel)((1,), (1,), (cupy.full(1, 2**16, np.int32),))

@@ -36,8 +36,7 @@ def build(text, suffix, flags, objects=(), folders=("common",)):
         partial = target.with_suffix(f".{os.getpid()}.{threading.get_ident()}.tmp")
         includes = [f"-I{TESTS / name}" for name in folders]
         command = [COMPILER, *flags, *includes, "-xc++", "-", "-xnone", *objects, "-o", partial]
-        plain = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
-        done = subprocess.run(command, input=text, text=True, capture_output=True, env=plain)
+        done = subprocess.run(command, input=text, text=True, capture_output=True)
         if done.returncode:
             raise RuntimeError(f"the kernel does not compile:\n{done.stderr}")
         partial.replace(target)

@@ -2,8 +2,7 @@
 // it ends or waits, so a missing barrier shows as a wrong answer; the order is reversed on request,
 // to show it from either side. A barrier or shuffle that some thread never reaches is an error.
 //
-// Fibers switch by the compiler's own setjmp, which makes no system call and which the sanitizers
-// leave alone. This file is never built with them.
+// Fibers switch by the compiler's own setjmp, which makes no system call.
 #include "scheduler.h"
 
 #include <stdlib.h>

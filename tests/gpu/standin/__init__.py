@@ -7,7 +7,7 @@
     cusparse.py  the internal cuSPARSE bindings
     sparse.py    cupyx.scipy.sparse
 
-It has only what the library uses, and test_cupy_contract.py holds all of it against the real wheel.
+It has only what the library uses. Unlike ../emulator, it needs no CuPy and compiles little.
 """
 
 import contextlib
@@ -55,7 +55,6 @@ def contents():
             "runtimeGetVersion": lambda: machine.version,
         },
         "cupy.linalg": _pick(linalg, "cholesky eigh eigvalsh qr"),
-        "cupy.random": {"default_rng": lambda seed=None: arrays.Generator(seed)},
         "cupy_backends": {},
         "cupy_backends.cuda": {},
         "cupy_backends.cuda.libs": {},

@@ -37,7 +37,7 @@ FUNCTIONS = {
     **dict.fromkeys("arange ascontiguousarray asfortranarray eye".split(), "dtype"),
     **dict.fromkeys(
         "array_equal bincount broadcast_to clip column_stack copyto diag diagonal dot "
-        "flatnonzero hstack imag nonzero outer real tril triu vdot vstack where".split(),
+        "flatnonzero hstack imag nonzero outer real tril triu vstack where".split(),
         "",
     ),
     "argsort": "axis kind",
@@ -208,7 +208,7 @@ def called_by_the_library():
     frame = sys._getframe()
     while frame.f_globals.get("__package__") == __package__:
         frame = frame.f_back
-    return frame.f_globals["__name__"].startswith("mubtrace_gpu.")
+    return frame.f_globals.get("__name__", "").startswith("mubtrace_gpu.")
 
 
 def _refuse_cliffs(name, values, keywords):
@@ -284,14 +284,6 @@ def asarray(a, dtype=None, order=None):
     values = np.array(a, dtype, order=order or "K")
     machine.counts.update(uploads=1, uploaded_bytes=values.nbytes)
     return ndarray(values)
-
-
-class Generator:
-    def __init__(self, seed=None):
-        self._numpy = np.random.default_rng(seed)
-
-    def integers(self, low, high=None, size=None, dtype=np.int64):
-        return apply("integers", self._numpy.integers, "", (low, high, size, dtype), {})
 
 
 def asnumpy(a):

@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import math
-import os
 import re
 from pathlib import Path
 
@@ -13,9 +12,8 @@ from ..common.building import SCHEDULER, build
 from .arrays import ndarray, unwrap
 from .machine import machine
 
-SANITIZE = bool(os.environ.get("MUBTRACE_SHIM_SANITIZE"))
 _RUNTIME = SCHEDULER, Path(__file__).with_name("races.cpp")
-_SANITIZERS = ["-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+_WATCHED = "-fsanitize=thread,signed-integer-overflow,shift,bounds"
 
 
 def kernel_names(code):
@@ -33,16 +31,14 @@ def on_host(code):
 
 @functools.cache
 def _library(code, watched):
-    """`watched` kernels tell races.cpp of every access."""
+    """`watched` kernels tell races.cpp of every access, and of undefined arithmetic."""
     flags = ["-O1", "-c", "-Wall", "-Werror", "-Wno-unknown-pragmas"]
-    sanitizers = _SANITIZERS * (SANITIZE and not watched)
     objects = [
-        _build(on_host(code), ".o", flags + sanitizers + ["-fsanitize=thread"] * watched),
+        _build(on_host(code), ".o", flags + [_WATCHED] * watched),
         *(_build(path.read_text(), ".o", ["-O2", "-c"]) for path in _RUNTIME),
     ]
     # PyDLL keeps the GIL, and so the scheduler to one launch at a time.
-    flags = ["-shared", "-Wl,-Bsymbolic", *sanitizers]
-    library = ctypes.PyDLL(str(_build("", ".so", flags, objects)))
+    library = ctypes.PyDLL(str(_build("", ".so", ["-shared", "-Wl,-Bsymbolic"], objects)))
     library.run_grid.restype = ctypes.c_char_p
     return library
 

@@ -81,4 +81,9 @@ void __tsan_write_range(void* address, size_t size) { touch(address, size, true)
     void __tsan_read##size(void* address) { touch(address, size, false); } \
     void __tsan_write##size(void* address) { touch(address, size, true); }
 HOOKS(1) HOOKS(2) HOOKS(4) HOOKS(8) HOOKS(16)
+
+// UBSan's instrumentation calls these, and its library is not linked either.
+#define UNDEFINED(what) void __ubsan_handle_##what() { shim::abandon("undefined behaviour: " #what); }
+UNDEFINED(add_overflow) UNDEFINED(sub_overflow) UNDEFINED(mul_overflow) UNDEFINED(negate_overflow)
+UNDEFINED(divrem_overflow) UNDEFINED(shift_out_of_bounds) UNDEFINED(out_of_bounds)
 }

@@ -98,6 +98,7 @@ def installed():
     """Make `import cupy` give the stand-in, and the cupy backend start afresh on it."""
     outer = _take_out()
     sys.modules.update(_modules())
+    _backends.cuda = importlib.import_module(_BACKEND)
     importlib.import_module(f"{_BACKEND}.launch")._kernel.cache_clear()
     importlib.import_module(f"{_BACKEND}.spmm")._fallback_reasons.clear()
     machine.reset()

@@ -16,12 +16,10 @@ Run `python tests/gpu/emulate.py SCRIPT`, or `python tests/gpu/emulate.py -m pyt
     with emulator.recording() as record:
         mt.trace(A, power=2)
     record.launches  # a Launch for each kernel, ours and CuPy's, with its loads and busiest thread
-    record.calls  # a Call for each imitated routine
-    record.counts  # syncs, uploaded_bytes and downloaded_bytes
 
     with emulator.failing("cusolverDnXsyevd", status=7) as called: ...  # or info=1, or a pattern
     with emulator.expected("an illegal address"): ...
-    emulator.memories[0].capacity = 2**24  # it also has `used` and `peak`
+    emulator.memories[0].capacity = 2**24  # it also has `used`
 """
 
 import os

@@ -20,16 +20,6 @@ def _set_pointer_mode(handle, mode: int):
 
 @routine("cublasGetMathMode")
 def _get_math_mode(handle, mode):
-    give(mode, 0, np.int32)  # the default, without tensor cores
-
-
-@routine("cublasSetMathMode")
-def _set_math_mode(handle, mode: int):
-    assert mode == 0
-
-
-@routine("cublasGetMathMode")
-def _get_math_mode(handle, mode):
     give(mode, 0, np.int32)
 
 

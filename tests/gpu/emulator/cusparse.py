@@ -16,18 +16,6 @@ _ERROR_NAMES = {
 routine(*(f"cusparseDestroy{kind}" for kind in ("SpMat", "DnMat", "DnVec", "MatDescr")))(destroy)
 
 
-_STATUS_NAMES = {
-    status: ctypes.create_string_buffer(f"CUSPARSE_STATUS_{name}".encode())
-    for status, name in {2: "ALLOC_FAILED", 3: "INVALID_VALUE", 7: "INTERNAL_ERROR"}.items()
-}
-
-
-@routine("cusparseGetErrorName", "cusparseGetErrorString")
-def _status_name(status: int):
-    """These return an address where the others return a status."""
-    raise products.StatusError(ctypes.addressof(_STATUS_NAMES.get(status, _STATUS_NAMES[7])))
-
-
 @routine("cusparseCreateMatDescr")
 def _create_description(address):
     create(address, None)

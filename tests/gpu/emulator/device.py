@@ -1,6 +1,5 @@
-"""The emulated machine: two devices, each thread's current one, and a record of what they do."""
+"""The emulated machine: two devices, each thread's current one, and a record of their launches."""
 
-import collections
 import contextlib
 import fnmatch
 import threading
@@ -25,24 +24,14 @@ class Launch(NamedTuple):
     stream: int
 
 
-class Call(NamedTuple):
-    """A call of an imitated routine of cuBLAS, cuSOLVER, cuSPARSE, CUB or Thrust."""
-
-    name: str
-    size: int  # the bytes of device memory that it was given
-
-
 class Record:
     def __init__(self):
         self.launches = []
-        self.calls = []
-        self.counts = collections.Counter()  # syncs, uploaded_bytes and downloaded_bytes
 
 
 class Current(threading.local):
     device = 0
     is_watched = False
-    touched = 0  # bytes, by the running routine
     info = 0  # the status that the running routine is to leave on the device
 
 
@@ -58,20 +47,13 @@ def memory():
 
 def array(address, count, dtype):
     """Return values in the current device's memory, for an imitated routine to read or write."""
-    size = count * np.dtype(dtype).itemsize
-    memory().require(address, size)
-    current.touched += size
+    memory().require(address, count * np.dtype(dtype).itemsize)
     return host_array(address, count, dtype)
-
-
-def count(**amounts):
-    for record in records:
-        record.counts.update(amounts)
 
 
 @contextlib.contextmanager
 def recording():
-    """Yield a `Record` of what all threads do on the devices meanwhile."""
+    """Yield a `Record` of the launches that all threads make meanwhile."""
     records.append(record := Record())
     try:
         yield record
@@ -99,11 +81,6 @@ def planted(name):
             called.append(name)
             return status, info
     return 0, 0
-
-
-def note_call(name, size):
-    for record in records:
-        record.calls.append(Call(name, size))
 
 
 def note_launch(name, blocks, threads, loads, stores, busiest, stream):

@@ -173,7 +173,6 @@ def _copy(target, source, size, kind: int, *_):
     actual = _HOST_TO_DEVICE if up else _DEVICE_TO_HOST if down else _DEVICE_TO_DEVICE
     if size and (kind not in (actual, _INFERRED) or (up and down)):
         raise faults.DeviceFault(f"a copy of kind {kind} from {source:#x} to {target:#x}")
-    device.count(uploaded_bytes=size * up, downloaded_bytes=size * down, syncs=int(down))
     ctypes.memmove(target, source, size)
 
 

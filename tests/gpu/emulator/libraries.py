@@ -36,6 +36,7 @@ def routine(*names, types=None):
         read = stubs.reader(function, skip=bool(types))
         for name, letter in itertools.product(names, types or [None]):
             bound = functools.partial(function, TYPES[letter]) if types else function
+            assert name.format(letter) not in _routines
             _routines[name.format(letter)] = bound, read
         return function
 
@@ -90,7 +91,6 @@ def _driver_version(version):
 
 def _call(name, words):
     status, current.info = (0, 0) if "GetError" in name else device.planted(name)
-    current.touched = 0
     try:
         if name not in _routines:
             raise NotEmulatedError(f"the routine {name}")
@@ -106,8 +106,6 @@ def _call(name, words):
             error if is_fault else DeviceFault(f"{name}: {traceback.format_exc()}")
         )
         return _INTERNAL_ERROR
-    if current.touched:
-        device.note_call(name, current.touched)
     return status
 
 

@@ -25,7 +25,6 @@ class Memory:
     def __init__(self):
         self.capacity = 2**33
         self.used = 0  # by the pool or anyone else, as the driver sees it
-        self.peak = 0
         self._blocks = {}  # offset: size
         self._lock = threading.RLock()
 
@@ -50,7 +49,6 @@ class Memory:
                 offset = start + length + -length % mmap.PAGESIZE + mmap.PAGESIZE
             self._blocks[offset] = size
             self.used += size
-            self.peak = max(self.peak, self.used)
             self.mark(self.first + offset, size, size)
         return self.first + offset
 

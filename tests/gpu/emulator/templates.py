@@ -31,15 +31,8 @@ def install():
 
     def replacing(module):
         def add(function):
-            def call(*arguments, **keywords):
-                device.current.touched = 0
-                with np.errstate(all="ignore"):
-                    result = function(*arguments, **keywords)
-                device.note_call(f"{module.__name__}.{function.__name__}", device.current.touched)
-                return result
-
             assert hasattr(module, function.__name__)
-            setattr(module, function.__name__, call)
+            setattr(module, function.__name__, np.errstate(all="ignore")(function))
             return function
 
         return add

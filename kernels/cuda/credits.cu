@@ -105,7 +105,8 @@ extern "C" __global__ void weigh_shared_hubs(MUB_MASKED, const Index* places, co
     const auto weigh_edge = [&](i64 e, i64 u, i64 v, u64 own, u64 other) {
         u32 waiting = __ballot_sync(~0u, (own & other) != 0);
         if (!waiting) return 0;
-        if (own & other) stage[threadIdx.x] = {own, other, places[masks.slot(u)], places[masks.slot(v)]};
+        if (own & other)
+            stage[threadIdx.x] = {own, other, places[masks.slot(u)], places[masks.slot(v)]};
         __syncwarp();
         double sum = 0;
         for (; waiting; waiting &= waiting - 1) {

@@ -20,7 +20,8 @@ struct Masks {
 };
 
 // A kernel's first six parameters, and the masks that they describe.
-#define MUB_MASKED const Index *indptr, const Index *indices, i64 n, i64 first, i64 width, const u64 *words
+#define MUB_MASKED \
+    const Index *indptr, const Index *indices, i64 n, i64 first, i64 width, const u64 *words
 #define MUB_MASKS const Masks masks{words, first, width}
 
 // The sums of sum_pieces, of term(e, u, v, own, other) over the edges e = u -> v. A warp takes an

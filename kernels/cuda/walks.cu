@@ -88,7 +88,8 @@ extern "C" __global__ void closed_walks(MUB_MATRIX, const i64* blocks, i64 m, co
             return sum_walks(A, factor, two_steps, j, first, last, one_more);
         };
         const i64 each = (end - begin + blockDim.x - 1) / blockDim.x;
-        const i64 first = begin - rows[i] + each * threadIdx.x, last = least(first + each, end - rows[i]);
+        const i64 first = begin - rows[i] + each * threadIdx.x;
+        const i64 last = least(first + each, end - rows[i]);
         return rows_3 ? sum_walks(A, factor, three_steps, i, first, last, two_more)
                       : two_more(i, first, last);
     };

@@ -20,7 +20,7 @@ from .._applications.triangles import triangles
 from .._backends import get_backend
 from .._backends.entries import SparseEntries
 from .._backends.interface import Backend, Csr
-from .._backends.rounding import product_error, sparse_terms
+from .._backends.rounding import SUM_ERROR, product_error, sparse_terms
 from .._mub import MUB
 from .._probes import NAMES, make_probes
 
@@ -135,6 +135,9 @@ def _long_rows(backend: Backend) -> None:
         truth, eps = np.full(2, complex(A.data[0]) * (n - 1)), float(np.finfo(dtype).eps)
         allowed = product_error(sparse_terms(n - 1), eps) * abs(truth[0])
         _expect(f"a hub's row in {dtype}", found, truth, allowed)
+        entries = backend.entries(_csr(A, np.int32, pattern=False).mapped(backend.to_device))
+        radius = backend.to_host(entries.discs().radii)[0]
+        _expect(f"its radius in {dtype}", radius, abs(truth[0]), SUM_ERROR * abs(truth[0]))
 
 
 def _counts(backend: Backend) -> None:

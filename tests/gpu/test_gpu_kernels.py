@@ -247,6 +247,14 @@ def test_each_node_s_triangles_with_any_number_of_hubs(gpu, monkeypatch, index, 
     check_credits(gpu, monkeypatch, with_cliques(401), index, hubs)
 
 
+def test_masks_shrink_to_the_memory_that_is_free(machine, monkeypatch):
+    """Half of it holds 3 of a node's 7 words, or 2 with the places of their weights."""
+    monkeypatch.setattr(cuda("triangles"), "free_bytes", lambda: 2 * 24 * 400)
+    check_credits(get_backend("cupy"), monkeypatch, with_cliques(401), np.int32, 400)
+    names = [launch[0] for launch in machine.launches]
+    assert (names.count("credit_shared_hubs"), names.count("weigh_shared_hubs")) == (3, 4)
+
+
 def test_a_hub_is_shared_by_more_edges_than_a_thread_can_count(gpu, monkeypatch):
     """One block takes all 4,950 edges of a clique, so each warp meets hub 0 over 500 times."""
     monkeypatch.setattr(cuda("launch"), "MAX_BLOCKS", 1)

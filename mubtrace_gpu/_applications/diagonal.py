@@ -71,7 +71,7 @@ def _power_diagonal(A: Any, power: int, auto: bool, settings: Settings) -> Estim
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         operator.require_products()
         probes, estimate = settings.probes(operator.n), None
-        if not is_random(run):
+        if not is_random(run, may_be_plain=not settings.exact):
             estimate = confirmed(run, Plan(run, for_power_diagonal(run, power, auto=auto)).answer())
         if estimate is None and settings.exact:
             raise random_products("method='exact' needs the entries of one fixed matrix")

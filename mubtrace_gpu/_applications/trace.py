@@ -104,11 +104,12 @@ def _trace(A: Any, power: int, groups: Any, method: str, settings: Settings) -> 
             return unless_underflowed(by_group, A, operator, settings, power)
         estimate = None
         # A quadratic form's calls are dear, and matter only if the answer might be called exact.
-        if not ((operator.has_products or may_be_exact) and is_random(run)):
+        may_be_plain, examined = method in ("auto", "plain"), operator.has_products or may_be_exact
+        if not (examined and is_random(run, may_be_plain=may_be_plain)):
             sampler = power_sampler(operator, settings.probes(operator.n), power)
             estimate = confirmed(run, _by_method(run, sampler, power, method))
         if estimate is None:
-            if method not in ("auto", "plain"):
+            if not may_be_plain:
                 raise random_products(f"method={method!r} needs one fixed matrix")
             sampler = power_sampler(operator, settings.probes(operator.n), power)
             estimate = run.on(operator).sample(sampler)
@@ -120,7 +121,7 @@ def _trace(A: Any, power: int, groups: Any, method: str, settings: Settings) -> 
 def _by_group(run: Run, groups: Groups, power: int, may_be_exact: bool) -> Estimate:
     run.operator.require_products()
     estimate = None
-    if not is_random(run) and may_be_exact:
+    if not is_random(run, may_be_plain=not run.settings.exact) and may_be_exact:
         estimate = confirmed(run, Plan(run, for_groups(run, groups, power)).answer())
     if estimate is None and run.settings.exact:
         raise random_products("method='exact' needs one fixed matrix")

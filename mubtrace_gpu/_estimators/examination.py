@@ -15,6 +15,7 @@ from .._estimate import Estimate
 from .._operators.base import Operator
 from .._operators.opaque import (
     REORDERING,
+    STEADY,
     Behaviour,
     OpaqueOperator,
     agreeing_in,
@@ -46,15 +47,22 @@ class _Examination:
         return examine(operator, self.repeats, again=self.again)
 
 
-def is_random(run: Run) -> bool:
-    """Return whether the operator gives different results for the same input."""
+def is_random(run: Run, *, may_be_plain: bool) -> bool:
+    """Return whether the operator gives different results for the same input.
+
+    One that varies only slightly counts as random if the plain mean may answer. That mean averages
+    the variation out, where any other method would carry it as an error.
+    """
     operator = run.operator
     if not operator.has_products:
         sampler = PlainSampler(make_probes("gaussian", operator.n, 0), 0, 1)
         first, again = (tally.sum(0) for _ in range(2) for tally in run.evaluate(sampler, 0, 1))
         return bool(abs(first - again) > REORDERING * abs(first))
-    if run.settings.client is not None and isinstance(operator, OpaqueOperator):
-        _observe(run, operator, *run.evaluate(_Examination(), 0, 1))
+    if isinstance(operator, OpaqueOperator):
+        if run.settings.client is not None:
+            _observe(run, operator, *run.evaluate(_Examination(), 0, 1))
+        elif may_be_plain and operator.behaviour.varies:
+            operator.observe(STEADY._replace(random=True))
     return operator.random
 
 

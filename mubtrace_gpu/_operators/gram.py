@@ -27,11 +27,6 @@ class Halves(NamedTuple):
     backward: Any
     scale: float
 
-    @property
-    def args(self) -> tuple[Any, ...]:
-        """Return the two factors, under the name that SciPy's product of operators has for them."""
-        return self[:2]
-
     def __reduce__(self) -> tuple[Any, ...]:
         """Return host copies to pickle. A stored matrix leaves its device only for that."""
         halves = (h.on_host().to_scipy() if isinstance(h, Csr) else on_host(h) for h in self[:2])

@@ -5,8 +5,8 @@ time, as a Hessian on mini-batches does. Neither shows in the variance of the sa
 four products, each in a call of its own: with u, v, a linear combination of the two, and u again.
 
 Rounding too may differ from call to call, where sums are added in any order. No product tells that
-from a small random part, and none has to: a difference that the operator's precision could explain
-counts as its error, which every interval allows for. Only a larger one makes the operator random.
+from a small random part, and a norm would hide rows that are wholly random behind a few large ones.
+So such a change counts as an error only if it is small in every row, and then at its largest.
 
 Nor is it known how long its sums are. They are taken to have n terms where that bound is
 negligible. Otherwise three more products measure them: equal terms round one way, and random ones
@@ -25,7 +25,7 @@ import numpy as np
 from .._backends.costs import Costs
 from .._backends.interface import Array, Backend, DType, Stream
 from .._backends.rounding import EPS, sum_error
-from .base import DEVIATIONS, Operator, asymmetry
+from .base import DEVIATIONS, Operator, asymmetry, double
 from .checks import working_dtype
 
 # Threads and atomics reorder sums, which moves a single-precision product by up to this fraction.
@@ -33,8 +33,9 @@ REORDERING = 1e-4
 _DECLARED_ERROR = 8  # in units of the declared precision: what sound code in that precision loses
 # A GPU may round the operands of single precision to TF32, as PyTorch's convolutions do by default.
 # That magnifies a reordering. Imitated on a CPU, two products with the Hessian of 8 to 150
-# convolutions differed by 3·10⁻⁴ to 2.4·10⁻³, and by 0.04 under a dropout of one unit in 1,000.
-_TF32_EPS = 2.0**-10
+# convolutions differed by up to 2.4·10⁻³ in norm, and at 8 to 18 by 2·10⁻³ in their worst row.
+_MAGNIFIED_REORDERING = 8e-3
+_ROW_VECTORS = 12  # with fewer, some of a million rows would have small products by chance
 COARSEST = 0.1  # a relative error that even eight-bit arithmetic stays under
 _TINY = 2.0**-20
 _NEGLIGIBLE = 1e-12  # a relative error
@@ -54,12 +55,12 @@ class Behaviour(NamedTuple):
     margin: float = 0  # how far rounding may move that
     terms: int | None = None  # the effective length of its sums, as measured
     mean: float = 0  # tr A / n, from two samples
-    change: float = 0  # the most by which two products with one vector differed
+    varies: bool = False  # its products change slightly, and that is in `measured_error`
 
     def agrees_with(self, other: Behaviour) -> bool:
         """Return whether a later examination saw the same fixed matrix, within this `margin`."""
-        moved = max(abs(self.mark - other.mark), other.change)
-        return moved <= self.margin and not (self.random or other.random)
+        changed = self.random or other.random or (other.varies and not self.varies)
+        return abs(self.mark - other.mark) <= self.margin and not changed
 
 
 STEADY = Behaviour(random=False, measured_error=0, norm=0, asymmetry=0, hermitian=False)
@@ -90,7 +91,9 @@ class OpaqueOperator(Operator):
     @property
     def measured_error(self) -> float:
         # An examination weighs by norms, and misses a small part that is known to round coarsely.
-        return max(self.behaviour.measured_error, _known_error(self.source))
+        return max(
+            self.behaviour.measured_error, getattr(self.source, "_least_measured_error", 0.0)
+        )
 
     @property
     def terms(self) -> int:
@@ -143,20 +146,29 @@ def has_block_product(source: Any) -> bool:
     return hasattr(source, "matmat") and not scipy_default
 
 
-def _known_error(source: Any) -> float:
-    return float(getattr(source, "_least_measured_error", 0.0))
+def _reordering(source: Any) -> float:
+    """Return the relative difference that deterministic code may show from call to call.
 
-
-def _most_change(source: Any) -> float:
-    """Return the relative difference that rounding may explain, from one call to the next.
-
-    A sum or product of operators, which lists them in `args`, may differ as much as they do.
+    Our Hessian knows its own error, and has one graph of the loss, so it draws nothing.
     """
-    dtype, parts = np.dtype(getattr(source, "dtype", None)), getattr(source, "args", ())
-    narrow = dtype.kind in "fc" and np.finfo(dtype).eps > EPS
-    own = _DECLARED_ERROR * max(_TF32_EPS if narrow else 0, _known_error(source))
-    operators = [x for x in parts if hasattr(x, "matvec")] if isinstance(parts, tuple) else []
-    return min(max(REORDERING, own, *map(_most_change, operators)), COARSEST)
+    if (known := getattr(source, "_least_measured_error", None)) is not None:
+        return max(_MAGNIFIED_REORDERING, _DECLARED_ERROR * known)
+    dtype = np.dtype(getattr(source, "dtype", None))
+    return max(REORDERING, float(np.finfo(dtype).eps) if dtype.kind == "f" else 0)
+
+
+def _change_by_rows(operator: Operator, seen: Array) -> float:
+    """Return the largest relative difference in any row, between two products with each vector.
+
+    The difference that was `seen` counts too, since it may not come again soon.
+    """
+    sizes: Array = 0.0
+    changes = abs(double(seen))
+    for j in range(_ROW_VECTORS):
+        x = operator.probes(Stream("gaussian", operator.n), j, 1)
+        first, second = (double(operator.multiply(x)) for _ in range(2))
+        sizes, changes = sizes + abs(first) + abs(second), changes + 2 * abs(first - second)
+    return float((changes / np.where(sizes > 0, sizes, 1)).max())
 
 
 def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Behaviour:
@@ -175,14 +187,20 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
         return float(backend.to_host(backend.column_dots(block, block)).real.mean()) ** 0.5
 
     size = length(Y)
-    allowed, most = REORDERING * size, _most_change(getattr(operator, "source", None)) * size
+    allowed = _reordering(getattr(operator, "source", None)) * size
     defect = Aw - _COEFFICIENTS[0] * Au - _COEFFICIENTS[1] * Av
-    nonlinearity, change = length(defect), 0.0
+    nonlinearity, change, largest = length(defect), 0.0, defect
     # A large defect is coarse rounding, or else one of a few batches that may not come again soon.
     for i in (0, 0, 1, 2) * 3 if nonlinearity > allowed else (0,) * repeats:
-        change = max(change, length(operator.multiply(inputs[i]) - images[i]))
-        if change > most:
+        difference = operator.multiply(inputs[i]) - images[i]
+        if length(difference) > change:
+            change, largest = length(difference), difference
+        if change > max(allowed, _MAGNIFIED_REORDERING * size):
             return STEADY._replace(random=True)
+    varies = change > allowed
+    by_rows = _change_by_rows(operator, largest) if varies and not again else 0.0
+    if not by_rows <= _MAGNIFIED_REORDERING:
+        return STEADY._replace(random=True)
     gap = max(nonlinearity, change)
     coarse = gap > _DECLARED_ERROR * operator.eps * size > 0
     if coarse:
@@ -190,7 +208,7 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
         constant = operator.multiply(_TINY * u) - _TINY * Au
         if length(defect + (sum(_COEFFICIENTS) - 1) * constant) < nonlinearity / 4:
             raise ValueError("the operator is not linear: it adds a constant to every product")
-    measured_error = gap / size if coarse else 0.0
+    measured_error = max(gap / size, by_rows) if coarse or varies else 0.0
     norm = unit * size / operator.n**0.5
     skew = asymmetry(backend, X, Y)
     mark = unit * complex(backend.to_host(backend.column_dots(v, Au / unit))[0])
@@ -198,7 +216,7 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     hermitian = operator.within_rounding(skew, measured_error)
     mean = unit * float(backend.column_dots(X, Y / unit).real.mean()) / operator.n
     seen = Behaviour(
-        False, measured_error, norm, skew, hermitian, mark, margin, mean=mean, change=unit * change
+        False, measured_error, norm, skew, hermitian, mark, margin, mean=mean, varies=varies
     )
     if again or max(sum_error(operator.n, operator.eps), measured_error) <= _NEGLIGIBLE:
         return seen
@@ -216,6 +234,6 @@ def random_products(need: str) -> ValueError:
     return ValueError(
         f"the operator gave two different products for one vector, and {need}; fix its random "
         "choices (one mini-batch, no dropout). Only the plain mean of trace() and diagonal(), "
-        "without a client, allows for them. If nothing is random but a GPU's rounding in single "
-        "precision, declare dtype='float32' for the operator, or else turn TF32 off"
+        "without a client, allows for them. If nothing is random but a GPU's rounding, turn TF32 "
+        "off, or take a Hessian from mubtrace_gpu.torch.hessian"
     )

@@ -191,7 +191,7 @@ def test_the_bar_moves_before_the_first_probe_has_ended(monkeypatch):
 @pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
 @pytest.mark.parametrize("noise", [1e-5, 3e-4, 2e-3, 5e-3])
 @pytest.mark.parametrize("shared", [False, True], ids=["by entry", "one factor"])
-def test_a_small_random_part_in_single_precision_is_in_the_interval(noise, shared, backend):
+def test_a_small_random_part_is_in_the_interval(noise, shared, backend):
     """One factor for a whole product is the worst case, since it does not average out."""
     A, rng = MEAN + np.eye(40), np.random.default_rng(0)
 
@@ -203,6 +203,35 @@ def test_a_small_random_part_in_single_precision_is_in_the_interval(noise, share
     assert covers(mt.logdet(operator, **options), np.linalg.slogdet(A)[1])
     assert covers(mt.trace(operator, power=2, **options), (A * A).sum())
     assert covers(mt.diagonal(operator, method="exact", **options), A.diagonal()).all()
+
+
+def partly_random(rows, noise, seed):
+    """Ten stiff rows of 400 are fixed, and hide from a norm that these others are not."""
+    diagonal, rng = np.where(np.arange(400) < 10, 3000.0, 1), np.random.default_rng(seed)
+
+    def product(X):
+        Y = diagonal[:, None] * X.reshape(400, -1)
+        Y[rows] *= 1 + noise * rng.uniform(-1, 1)
+        return Y
+
+    return LinearOperator((400, 400), product, matmat=product, dtype=np.float32), diagonal
+
+
+@pytest.mark.parametrize(("rows", "noise"), [(slice(10, None), 1), (slice(0, 1), 0.02)])
+def test_a_row_that_changes_much_is_not_hidden_by_the_others(rows, noise):
+    runs = [partly_random(rows, noise, seed) for seed in range(20)]
+    covered = [covers(mt.diagonal(A, samples=64, seed=0), truth)[rows][0] for A, truth in runs]
+    assert np.mean(covered) >= 0.95 - 3 * (0.0475 / 20) ** 0.5
+    for function in mt.logdet, mt.diagonal:
+        with pytest.raises(ValueError, match="two different products"):
+            function(runs[0][0], method="exact")
+
+
+def test_the_plain_mean_averages_a_small_change_out():
+    A, diagonal = partly_random(slice(None), 0.003, 0)
+    found = mt.trace(A, rtol=2e-4, seed=0)
+    assert (found.method, found.converged) == ("plain", True)
+    assert abs(found.value - diagonal.sum()) < 4 * found.stderr
 
 
 def test_a_small_change_that_begins_late_is_noticed():

@@ -43,7 +43,7 @@ def network():
     return model, H @ np.eye(H.shape[0])
 
 
-def by_autograd(model, loss, dtype=np.float32):
+def by_autograd(model, loss):
     """A user's own operator. `loss()` is called for each product."""
     parameters = list(model.parameters())
 
@@ -52,7 +52,7 @@ def by_autograd(model, loss, dtype=np.float32):
         slope = torch.cat([g.flatten() for g in gradient]) @ torch.tensor(x).float().flatten()
         return torch.cat([h.flatten() for h in torch.autograd.grad(slope, parameters)]).numpy()
 
-    return LinearOperator((sum(p.numel() for p in parameters),) * 2, product, dtype=dtype)
+    return LinearOperator((sum(p.numel() for p in parameters),) * 2, product, dtype=np.float32)
 
 
 def ours():
@@ -142,10 +142,17 @@ def test_what_is_random_is_still_refused(randomness):
     assert mt.trace(H, samples=8, seed=0).method == "plain"
 
 
-def test_an_operator_that_declares_double_precision_is_told_the_remedy():
-    model, _ = network()
-    with pytest.raises(ValueError, match="declare dtype='float32'"):
-        mt.spectral_density(by_autograd(model, lambda: loss_of(model), float), samples=4)
+def test_a_row_of_mere_rounding_passes_only_in_our_hessian():
+    """Batch normalisation undoes a shift, so the shift's row is zero but for its rounding."""
+    model = copy.deepcopy(network()[0])
+    model.insert(1, nn.PReLU(init=1.0))
+    model[1].forward = lambda x: x + model[1].weight
+    found = mt.trace(
+        hessian(loss_of(model), model.parameters()), method="xtrace", samples=8, seed=0
+    )
+    assert found.method == "xtrace"
+    with pytest.raises(ValueError, match="turn TF32 off"):
+        mt.trace(by_autograd(model, lambda: loss_of(model)), method="xtrace", samples=8, seed=0)
 
 
 @pytest.mark.statistical

@@ -63,13 +63,15 @@ def on_device_of_input(function: Function) -> Function:
                 raise
         # Outside the handler, whose traceback holds the device's arrays.
         kind, cause, remedy = failure
-        A = arguments[0] if arguments else keywords.get(first)
-        if any(map(_needs_gpu, (A, keywords.get("B")))):
+        A, host = arguments[0] if arguments else keywords.get(first), host_backend().name
+        backend = keywords.get("backend", "auto")
+        # The CPU too needs the GPU's memory, to gather a strided input or to return an array there.
+        if any(map(_needs_gpu, (A, keywords.get("B")))) or backend not in ("auto", "cupy"):
             raise kind(f"{cause}; {remedy}")
-        if keywords.get("backend", "auto") != "auto" or _is_stream(A):
-            raise kind(f"{cause}; {remedy}, or name backend={host_backend().name!r}")
+        if backend != "auto" or _is_stream(A):
+            raise kind(f"{cause}; {remedy}, or name backend={host!r}")
         warn(f"{cause}, so it runs on the CPU", RuntimeWarning)
-        return call(arguments, keywords | {"backend": host_backend().name})
+        return with_fallback(arguments, keywords | {"backend": host})
 
     @functools.wraps(function)
     def wrapper(*arguments: Any, **keywords: Any) -> Any:

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from .. import _arguments
 from .._backends import get_backend
+from .._backends.denormals import unflushed
 from .._backends.interface import Array, DType
 from .._backends.places import is_device_array
 from .._backends.pool import giving_back
@@ -142,4 +143,4 @@ def _checked(given: Any) -> Array:
         raise ValueError(f"b must be a vector or a block of columns, got shape {b.shape}")
     if b.size and not every(np.isfinite(b)):
         raise ValueError("b holds NaN or infinity; every entry must be finite")
-    return b
+    return unflushed(b) if is_device_array(b) else b

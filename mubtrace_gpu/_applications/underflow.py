@@ -26,12 +26,18 @@ _LEAST = 16 * float(np.finfo(np.float32).tiny)
 _MOST = float(np.finfo(np.float32).max)
 
 
+def _least(operator: Operator) -> float:
+    """Return the size below which a product has lost too much. Gradual underflow loses less."""
+    return _LEAST / (float(np.finfo(np.float32).eps) if operator.backend.flushes_denormals else 1)
+
+
 def unless_underflowed(
     estimate: Estimate, A: Any, operator: Operator, settings: Settings, products: int
 ) -> Estimate:
     """Return an estimate from chains of so many products, unless underflow made it zero."""
     size = np.max(np.abs(estimate.value)) + np.max(np.nan_to_num(estimate.stderr, posinf=0))
-    if operator.precision != np.float32 or size > operator.n * _LEAST or not operator.has_products:
+    is_large = size > operator.n * _least(operator)
+    if operator.precision != np.float32 or is_large or not operator.has_products:
         return estimate
     if estimate.method == "exact" and not isinstance(operator, OpaqueOperator):
         return estimate  # which was worked in double precision
@@ -45,7 +51,7 @@ def require_in_range(A: Any, operator: Operator, settings: Settings, products: i
     if growth == -math.inf and settings.precision is not None:
         with open_operator(A, dataclasses.replace(settings, precision=None), in_place=True) as own:
             growth = _log_growth(own, products)
-    _refuse_underflow(growth)
+    _refuse_underflow(operator, growth)
 
 
 def require_fit_for_single(operator: Operator) -> None:
@@ -58,12 +64,12 @@ def require_fit_for_single(operator: Operator) -> None:
         if max(map(abs, ends)) > _MOST:
             raise not_finite(np.result_type(np.float32, 1j if parts[1:] else 1), as_given=False)
     matvecs = operator.meter.matvecs
-    _refuse_underflow(_log_growth(operator, 1))
+    _refuse_underflow(operator, _log_growth(operator, 1))
     operator.meter.matvecs = matvecs
 
 
-def _refuse_underflow(growth: float) -> None:
-    if -math.inf < growth < math.log(_LEAST):
+def _refuse_underflow(operator: Operator, growth: float) -> None:
+    if -math.inf < growth < math.log(_least(operator)):
         raise PrecisionError(
             f"the products are about 1e{growth / math.log(10):.0f}, which underflows float32; "
             "scale the operator, or make it compute in double precision"

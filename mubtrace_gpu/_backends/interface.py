@@ -219,6 +219,7 @@ class Backend(ABC):
     xp: Any  # the array library
     costs: Costs
     graphs: GraphKernels
+    flushes_denormals = False  # of single precision, to zero
     helpers: tuple[str, ...] = ()  # the other backends that have done some of its work
 
     def describe(self) -> str:

@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from .._backends import backend_for, get_backend, host_backend
+from .._backends.denormals import would_flush
 from .._backends.interface import Backend, Csr, DType
 from .._memo import Memos
 from .base import Operator
@@ -74,7 +75,10 @@ def as_operator(
             mapped = MappedOperator(A, dtype, chosen)
             mapped.backend = chosen if mapped.ready else _for_host_code(backend)
             return mapped
-        stored = SparseOperator(load_csr(A, dtype, chosen.host), dtype, chosen)
+        matrix = load_csr(A, dtype, chosen.host)
+        if chosen.flushes_denormals and would_flush(matrix.data):
+            return as_operator(A, backend, np.dtype(np.float64), client, in_place=in_place)
+        stored = SparseOperator(matrix, dtype, chosen)
     elif hasattr(A, "matvec") and hasattr(A, "shape"):
         square_size(A.shape)
         dtype = working_dtype(getattr(A, "dtype", None), precision)
@@ -85,6 +89,8 @@ def as_operator(
         array = _as_array(A, "a matrix, a LinearOperator or a QuadraticForm")
         square_size(array.shape)
         chosen = backend_for(backend, array.size)
+        if chosen.flushes_denormals and would_flush(array, is_matrix=True):
+            precision = np.dtype(np.float64)
         stored = DenseOperator(array, working_dtype(array.dtype, precision), chosen)
     return stored if in_place and client is not None else resident(stored)
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backends import get_backend
+from .._backends.denormals import unflushed
 from .._backends.interface import Array, Backend, Csr, DType, Product
 from .._backends.places import is_device_array
 from .._backends.reductions import some
@@ -53,11 +54,13 @@ def bring_to(backend: str, A: Any) -> Any:
     if is_device_callable(A):
         get_backend("cupy")  # raises, if that is why "auto" passed it over
         raise ValueError(f"a CuPy LinearOperator needs backend='cupy' or 'auto', got {backend!r}")
-    return A.get()
+    return A.get(order="A") if is_device_array(A) else A.get()  # no copy on a full device
 
 
 def device_operator(A: Any, precision: DType | None) -> Operator:
     square_size(A.shape)
+    if not is_device_callable(A) and (wide := unflushed(A, is_matrix=True)) is not A:
+        A, precision = wide, None
     backend, dtype = get_backend("cupy"), working_dtype(A.dtype, precision)
     if is_device_array(A):
         given = backend.to_device(A)
@@ -74,6 +77,7 @@ def device_arcs(A: Any, *, pattern: bool) -> Csr:
     if is_device_callable(A):
         raise TypeError("expected a path, a graph or an adjacency matrix, got a LinearOperator")
     square_size(A.shape, allow_empty=True)
+    A = unflushed(A)
     backend, dtype = get_backend("cupy"), working_dtype(A.dtype, None)
     if is_device_array(A):
         arcs = pattern_of_dense(array := backend.to_device(A))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import backend_for, get_backend
+from .._backends.denormals import would_flush
 from .._backends.interface import Array, Backend, Csr, DType, HostBackend, Stream
 from .._backends.places import is_device_array, on_host
 from .._memo import Memo, Memos
@@ -57,7 +58,7 @@ class Snapshot:
 
         def make() -> Operator:
             memos = Memos(Memo(), Memo(), self.patterns.within(chosen.name))
-            if own:
+            if own and not (chosen.flushes_denormals and self._would_flush()):
                 operator = stored_on(chosen, self._for(chosen), self.dtype, memos.pattern)
             else:
                 operator = converted(self.matrix(), chosen.name, precision)
@@ -72,6 +73,11 @@ class Snapshot:
         operator = kept.detached()
         operator.memos = kept.memos
         return operator
+
+    def _would_flush(self) -> bool:
+        if isinstance(self.content, Csr):
+            return would_flush(self.content.data)
+        return would_flush(self.content, is_matrix=True)
 
     def _for(self, backend: Backend) -> Csr | Array:
         return self._on_host() if isinstance(backend, HostBackend) else self.content

@@ -30,6 +30,7 @@ class CupyBackend(Backend):
     name = "cupy"
     xp = cupy
     costs = GPU
+    flushes_denormals = True
     graphs: GraphKernels = CupyGraphKernels()
 
     def smoke_test(self) -> None:

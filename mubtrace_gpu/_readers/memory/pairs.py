@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._backends.denormals import unflushed
 from ..._backends.interface import Array
 from ..._backends.places import is_device_array
 from ..._backends.pool import note_use
@@ -130,7 +131,7 @@ def column_values(column: Array, request: Request, key: str | int) -> Values | N
     if request.names_own_weights and isinstance(request.weight, str) and isinstance(key, int):
         return None
     if column.dtype.kind in "biufc":
-        return Values(column, key)
+        return Values(unflushed(column) if is_device_array(column) else column, key)
     given = ["missing" if item is None else item for item in column.tolist()]
     values = attribute_values(given, Request())
     return values and Values(values.numbers, key)

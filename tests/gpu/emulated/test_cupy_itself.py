@@ -87,6 +87,7 @@ INTRINSICS = {
         (w << t | w >> 32 - t) % 2**32 for t, w in enumerate(WORDS.tolist())
     ],
     "__fadd_ru(16777216.f, t + 0.5f) - __fadd_rd(16777216.f, t + 0.5f)": [2] * 32,
+    "__double2int_rz(sqrt(-1.0 - t)) + __float2int_rz(sqrtf(-1.f - t))": [2**31] * 32,
     "__double2uint_rn(t - 2.5)": np.maximum(np.rint(LANES - 2.5), 0),
 }
 

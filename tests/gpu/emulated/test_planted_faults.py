@@ -102,6 +102,19 @@ def test_memory_that_nothing_has_written_is_not_a_number():
     assert np.isnan(launch(cupy, "__shared__ volatile double s[2]; x[0] = s[1];", cupy.ones(1)))
 
 
+def test_a_shuffle_from_a_lane_that_has_ended_gives_no_number():
+    body = "if (threadIdx.x) return; x[0] += __shfl_down_sync(~0u, x[0], 1);"
+    assert np.isnan(launch(cupy, body, cupy.ones(1), threads=32))
+
+
+def test_a_launch_on_another_device_s_stream():
+    code = 'extern "C" __global__ void idle() {}'
+    with cupy.cuda.Device(1):
+        stream = cupy.cuda.Stream()
+    with emulator.expected("belongs to another device"):
+        cupy.RawKernel(code, "idle")((1,), (1,), (), stream=stream)
+
+
 def test_a_barrier_that_is_never_passed_and_a_block_that_is_too_large():
     body = "if (threadIdx.x) __syncthreads(); else x[0] = __shfl_down_sync(~0u, x[0], 1);"
     with emulator.expected("never reach"):

@@ -1,4 +1,4 @@
-"""What a call on a framework's array leaves in CuPy's real pool, as the driver sees it.
+"""What a call on a framework's array leaves in CuPy's real pool, and what a full device does.
 
 The tensors are on the CPU, and the calls upload them.
 """
@@ -12,10 +12,12 @@ import numpy as np
 import pytest
 from gpu import emulator
 from matrices import grid_laplacian
+from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
 
 torch = pytest.importorskip("torch")
+hessian = pytest.importorskip("mubtrace_gpu.torch").hessian
 GRID = grid_laplacian(12).toarray()
 OPTIONS = {"samples": 8, "seed": 0, "backend": "cupy"}
 
@@ -25,7 +27,9 @@ def taken():
     """The bytes that the driver has given out since the test began."""
     mt.logdet(GRID, **OPTIONS)
     gc.collect()
-    cupy.get_default_memory_pool().free_all_blocks()
+    for number in range(len(emulator.memories)):
+        with cupy.cuda.Device(number):
+            cupy.get_default_memory_pool().free_all_blocks()
     before = sum(memory.used for memory in emulator.memories)
     return lambda: sum(memory.used for memory in emulator.memories) - before
 
@@ -36,6 +40,14 @@ def test_all_is_given_back(taken, device, own_stream):
     with cupy.cuda.Device(device), cupy.cuda.Stream(null=not own_stream):
         assert mt.logdet(torch.tensor(GRID), **OPTIONS).backend == "cupy"
         assert taken() == 0
+
+
+def test_so_it_is_for_a_damped_hessian_and_for_columns_of_edges(taken):
+    w = torch.ones(len(GRID), dtype=torch.float64, requires_grad=True)
+    mt.logdet(hessian(w @ torch.tensor(GRID) @ w, w) + aslinearoperator(GRID), **OPTIONS)
+    assert taken() == 0
+    mt.triangles(tuple(torch.tensor(np.argwhere(np.triu(GRID, 1)).T)), backend="cupy")
+    assert taken() == 0
 
 
 def test_but_not_after_a_call_on_another_array(taken):
@@ -95,3 +107,14 @@ def test_a_call_that_begins_beside_another_threads_cache(taken):
         first_has_ended.set()
         assert second.result() == pytest.approx(GRID.trace())
     assert taken() == 0
+
+
+def test_a_full_device_gives_up_its_matrix_or_says_why_not():
+    given, memory = cupy.asarray(GRID), emulator.memories[0]
+    cupy.get_default_memory_pool().free_all_blocks()
+    memory.capacity = memory.used
+    with cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
+        with pytest.warns(RuntimeWarning, match="runs on the CPU"):
+            assert mt.logdet(given.T).value == pytest.approx(np.linalg.slogdet(GRID)[1])
+        with pytest.warns(RuntimeWarning), pytest.raises(MemoryError, match=r"free some$"):
+            mt.logdet(given[::2, ::2])

@@ -9,7 +9,6 @@ import importlib
 import itertools
 import re
 import sys
-import time
 
 import numpy as np
 
@@ -38,7 +37,7 @@ _HOST_TO_DEVICE, _DEVICE_TO_HOST, _DEVICE_TO_DEVICE, _INFERRED = 1, 2, 3, 4
 _INVALID_VALUE, _OUT_OF_MEMORY, _INVALID_DEVICE = 1, 2, 101
 
 _functions = {}
-_handles = {}  # modules, kernels, pinned blocks and events, by the number that CuPy holds
+_handles = {}  # modules, kernels, pinned blocks, streams and events, by the number that CuPy holds
 _numbers = itertools.count(16)
 
 
@@ -195,7 +194,7 @@ def _fill(address, value: int, size, *_):
 @_wrapper("streamCreate", "streamCreateWithFlags", "streamCreateWithPriority")
 @_wrapper("eventCreate", "eventCreateWithFlags")
 def _create(*_):
-    return _handle()
+    return _handle(current.device)
 
 
 @_wrapper("streamDestroy", "eventDestroy", "moduleUnload", "freeHost")
@@ -203,17 +202,12 @@ def _destroy(handle):
     del _handles[handle]
 
 
-@_wrapper("eventRecord")
-def _record_event(event, stream):
-    _handles[event] = time.perf_counter()
-
-
 @_wrapper("deviceSynchronize", "streamSynchronize", "eventSynchronize", "streamWaitEvent")
 def _wait(*_):
     faults.raise_pending()
 
 
-@_wrapper("_ensure_context", "_deviceEnsurePeerAccess")
+@_wrapper("eventRecord", "_ensure_context", "_deviceEnsurePeerAccess")
 def _nothing(*_):
     pass
 
@@ -238,8 +232,8 @@ def _launch(
 ):
     faults.raise_pending()
     function, number = _handles[handle]
-    if number != current.device:
-        raise faults.DeviceFault(f"{function.name} was loaded on another device")
+    if {number, _handles.get(stream, number)} != {current.device}:
+        raise faults.DeviceFault(f"{function.name}, or its stream, belongs to another device")
     function.launch((gx, gy, gz), (bx, by, bz), shared, stream, arguments)
 
 

@@ -343,7 +343,7 @@ def _convert(op):
         name = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}[whole]
         x = f"__builtin_{name}({x})"
         if target[0] != "f":
-            x = f"saturated({x}, {int(target[0] == 's')}, {target[1:]})"
+            x = f"saturated({x}, {int(target[0] == 's')}, {target[1:]}, {source[1:]})"
     elif mode := op.which("rz rm rp"):
         if target != "f32" or source in ("s64", "u64"):
             raise NotEmulatedError(f"a directed rounding of {source} to {target}")

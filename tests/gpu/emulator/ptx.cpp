@@ -85,10 +85,10 @@ f32 narrowed(f64 x, Rounding mode) {
     return with_rounding(mode, [&] { return f32(late); });
 }
 
-// x is a whole number. NaN gives 0, or the sign bit if the result has 64 bits.
-u64 saturated(f64 x, bool is_signed, int bits) {
+// x is a whole number. NaN gives 0, or the sign bit if the source or the result has 64 bits.
+u64 saturated(f64 x, bool is_signed, int bits, int source_bits) {
     const f64 end = ldexp(1, bits - is_signed), least = is_signed ? -end : 0;
-    if (isnan(x)) return bits == 64 ? 1ull << 63 : 0;
+    if (isnan(x)) return bits == 64 || source_bits == 64 ? 1ull << (bits - 1) : 0;
     if (x >= end) return ones(bits - is_signed);
     return is_signed ? u64(s64(fmax(x, least))) : u64(fmax(x, least));
 }
@@ -100,7 +100,10 @@ u32 shuffle(Shuffle mode, u32 value, u32 b, u32 c, u32 mask, u64& in_range) {
     const int first = own & segment, bound = first | (c & 31 & ~segment);
     const int others[] = {own - step, own + step, own ^ step, first | (step & ~segment)};
     in_range = mode == shuffle_up ? others[mode] >= bound : others[mode] <= bound;
-    return shim::exchange(mask, value)[in_range ? others[mode] : own];
+    const int source = in_range ? others[mode] : own;
+    const u64 found = shim::exchange(mask, value | 1ull << 32)[source];
+    // What a lane gives that takes no part is undefined. Here it is NaN, or -1.
+    return mask >> source & 1 && found >> 32 ? found : ~0u;
 }
 
 u32 ballot(bool vote, u32 mask) {

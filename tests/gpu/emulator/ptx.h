@@ -51,7 +51,7 @@ enum Rounding { rn, rz, rm, rp };
 f32 rounded_fma(f32 a, f32 b, f32 c, Rounding mode);
 f64 rounded_fma(f64 a, f64 b, f64 c, Rounding mode);
 f32 narrowed(f64 x, Rounding mode);
-u64 saturated(f64 x, bool is_signed, int bits);
+u64 saturated(f64 x, bool is_signed, int bits, int source_bits);
 
 enum Shuffle { shuffle_up, shuffle_down, shuffle_bfly, shuffle_idx };
 u32 shuffle(Shuffle mode, u32 value, u32 b, u32 c, u32 mask, u64& in_range);

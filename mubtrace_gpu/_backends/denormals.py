@@ -1,0 +1,64 @@
+"""Keeping a GPU from reading the denormals of single precision, below 1.2·10⁻³⁸, as zeros.
+
+CuPy compiles every kernel to flush them, also where it widens or compares. So they are found by
+their bits, and the host widens an array that has any. Double precision is never flushed.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from .interface import Array
+from .places import is_device_array, on_host
+from .rounding import EPS
+
+_TINY = float(np.finfo(np.float32).tiny)
+_SIZE_BITS, _LARGEST_DENORMAL = np.uint32(2**31 - 1), 2**23 - 1
+_PANEL_ENTRIES = 2**22
+
+
+def _scan(values: Array) -> tuple[bool, float]:
+    """Return whether single-precision values have denormals, and their largest part's size."""
+    lines = values.T if values.flags.f_contiguous else values
+    step, found, largest = max(_PANEL_ENTRIES // lines[:1].size, 1), False, 0
+    for first in range(0, len(lines), step):
+        panel = lines[first : first + step].astype(values.dtype.char, order="C", copy=False)
+        bits = panel.view(np.uint32) & _SIZE_BITS  # these are ordered as the sizes are
+        largest = max(largest, int(bits.max()))
+        bits -= np.uint32(1)  # zero wraps around
+        found |= int(bits.min()) < _LARGEST_DENORMAL
+    return found, float(np.uint32(largest).view(np.float32))
+
+
+def would_flush(values: Array, *, is_matrix: bool = False) -> bool:
+    """Return whether a GPU would lose some of these values.
+
+    A dense matrix, such as a Gaussian kernel's, may lose them where they are far below the rounding
+    of its diagonal in double precision, even when they are multiplied by its largest entry.
+    """
+    if values is None or values.dtype.char not in "fF" or not values.size:
+        return False
+    found, largest = _scan(values)
+    if not (found and is_matrix):
+        return found
+    least = float(abs(on_host(values.diagonal())).min())
+    return not len(values) * _TINY * largest < EPS * least**2
+
+
+def unflushed(A: Any, *, is_matrix: bool = False) -> Any:
+    """Return an array or a sparse matrix as it is, or in double precision if `would_flush`.
+
+    `is_matrix` is as there. A sparse matrix must hold its values in one array, `data`.
+    """
+    if not (is_device_array(A) or isinstance(A, np.ndarray)):
+        if (data := unflushed(A.data)) is not A.data:
+            A = copy.copy(A)
+            A.data = data
+        return A
+    if not would_flush(A, is_matrix=is_matrix):
+        return A
+    wide = on_host(A).astype(np.result_type(A.dtype, np.float64))
+    return np.asarray(wide, like=A)

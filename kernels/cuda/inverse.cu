@@ -34,31 +34,40 @@ MUB_FN bool is_hub(Matrix A, i64 i, i64 width) { return A.length(i) > 2 * width;
 // Visits the ends of all walks of up to `steps` <= 3 entries from row i, which is no hub. It is read
 // from its end: the nearest columns then come first, and each later one is turned away by one
 // comparison.
+//
+// A second step is skipped if it ends where a first one does, or one from the row before. That loses
+// no end, and in a dense block of 80 rows saves 99% of the loads.
 template <class Visit>
 MUB_FN void walk(Matrix A, i64 i, i64 steps, i64 width, Visit visit) {
     const auto onward = [&](i64 j, i64 taken) {
         return taken < steps && !is_hub(A, j, width) ? A.start(j + 1) : 0;
     };
+    i64 before = i;
     for (i64 e = A.start(i + 1) - 1, first = A.start(i); e >= first; --e) {
-        const i64 j = A.indices[e];
+        const i64 j = A.indices[e], p_end = onward(j, 1);
         visit(j);
-        for (i64 p = A.start(j), p_end = onward(j, 1); p < p_end; ++p) {
+        for (i64 p = A.start(j); p < p_end; ++p) {
             const i64 k = A.indices[p];
+            if (A.place(i, k) >= 0 || A.place(before, k) >= 0) continue;
             visit(k);
             for (i64 q = A.start(k), q_end = onward(k, 2); q < q_end; ++q) visit(A.indices[q]);
         }
+        if (p_end) before = j;
     }
 }
 
-// Counts the rows that such walks reach from every stride-th row, and `hub_reach` for a hub. `seen`
-// has a row of bits for each of those, and starts at zero.
+// Counts the rows that such walks reach from every stride-th row. A hub counts as its walks of two
+// steps, up to `hub_reach`. `seen` has a row of bits for each of those rows, and starts at zero.
 extern "C" __global__ void count_nearby(MUB_MATRIX, i64 steps, i64 width, i64 hub_reach, i64 stride,
                                         u32* seen, u64* total) {
     MUB_A;
     u64 count = 0;
     for (i64 t = thread_number(); t * stride < n; t += thread_total()) {
         if (is_hub(A, t * stride, width)) {
-            count += hub_reach;
+            i64 walks = 0;
+            for (i64 e = indptr[t * stride]; e < indptr[t * stride + 1] && walks < hub_reach; ++e)
+                walks += is_hub(A, indices[e], width) ? 1 : A.length(indices[e]);
+            count += least(walks, hub_reach);
             continue;
         }
         u32* own = seen + t * ((n + 31) / 32);

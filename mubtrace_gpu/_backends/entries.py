@@ -164,7 +164,7 @@ def walk_steps(n: int, width: int, reached: Callable[[int, int], int]) -> int:
     """Return the most steps, up to three, that give a row about `width` earlier neighbours.
 
     `reached(stride, steps)` counts the neighbours of every stride-th row. No walk starts from a
-    hub, which counts as HUB_REACH·width.
+    hub, which counts as its walks of two steps, up to HUB_REACH·width.
     """
     steps, stride = 1, 1 + n // 128
     while steps < _MAX_STEPS and reached(stride, steps + 1) <= 2 * width * len(range(0, n, stride)):

@@ -59,6 +59,13 @@ def graph_with_hub(side, place):
     return bordered(upper + upper.T, 1.0 * (np.arange(side**2) % 100 > 0), 0.0, place)
 
 
+def with_dense_blocks(side):
+    """A grid, and apart from it a clique and a complete bipartite graph, of 80 nodes each."""
+    halves = np.kron(1 - np.eye(2), np.ones((40, 40)))
+    blocks = np.ones((80, 80)) + np.eye(80), grid_laplacian(side), halves + 50 * np.eye(80)
+    return scipy.sparse.csr_array(scipy.sparse.block_diag([*map(scipy.sparse.csr_array, blocks)]))
+
+
 def with_weights(graph):
     upper = scipy.sparse.triu(graph, 1, "csr").astype(float)
     upper.data = np.random.default_rng(0).uniform(0.5, 2, upper.nnz)

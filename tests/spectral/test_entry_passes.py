@@ -119,6 +119,15 @@ def test_an_intercept_costs_no_other_row_its_neighbours_wherever_it_is(backend, 
     assert np.array_equal(pattern.to_scipy().toarray() != 0, np.tril(truth))
 
 
+def test_nor_do_rows_that_are_long_only_within_a_dense_block(backend):
+    """A sixth of the rows are hubs, which reach no more than their own 90."""
+    grid = sp.csr_array(abs(grid_laplacian(30)))
+    A = sp.block_diag([grid, *[sp.csr_array(np.ones((90, 90)))] * 2], "csr")
+    pattern = home(entries_of(sp.csr_array(A), backend).neighbourhoods(np.ones(1080), 40))
+    truth = np.tril((grid @ grid @ grid).toarray() != 0)
+    assert np.array_equal(pattern.to_scipy().toarray()[:900, :900] != 0, truth)
+
+
 def test_neighbours_are_the_strongest_and_ties_go_to_the_nearest(backend):
     A = np.random.default_rng(0).integers(4, size=(90, 90)).astype(float)
     factors = np.resize([1.0, 2.0], 90)

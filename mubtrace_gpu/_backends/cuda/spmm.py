@@ -52,6 +52,7 @@ class Panel:
             try:
                 return self.direct(X, buffer)
             except RuntimeError as error:  # cuSPARSE refuses a size that the check did not try
+                _raise_if_full(error)
                 Y = self.public(X)
                 _fall_back(self.data.dtype, self.indices.dtype, repr(error))
                 return Y
@@ -147,6 +148,12 @@ def fallback_reason(dtype: Any, index_dtype: Any) -> str:
     return _fallback_reasons[key]
 
 
+def _raise_if_full(error: Exception) -> None:
+    """A lack of memory may pass, and so is no reason to give the direct route up."""
+    if "ALLOC_FAILED" in str(error):
+        raise MemoryError(str(error)) from error
+
+
 def _fall_back(dtype: Any, index_dtype: Any, reason: str) -> None:
     _fallback_reasons[cupy.cuda.runtime.getDevice(), dtype, index_dtype] = reason
     warn(
@@ -177,6 +184,7 @@ def _compare_routes(dtype: Any, index_dtype: Any) -> str:
         except MemoryError:
             raise
         except Exception as error:
+            _raise_if_full(error)
             return repr(error)
         if not np.array_equal(found, expected):
             return f"it disagrees with A @ X on a block of width {k}"

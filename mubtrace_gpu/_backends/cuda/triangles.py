@@ -16,9 +16,8 @@ from .launch import flat, in_pieces, launch
 from .layouts import rows_of
 from .memory import free_bytes, packed
 
-_EDGE_THREADS = 8
+_EDGE_THREADS = 8  # `edge_threads` of oriented.cuh
 _MASK_WORDS = 32  # one for each thread of a warp: 2048 hubs a pass
-_MASK_BYTES = 2**32
 
 
 def count_at_hubs(U: Csr, hubs: int) -> int:
@@ -29,6 +28,7 @@ def count_at_hubs(U: Csr, hubs: int) -> int:
 
 
 def count(U: Csr) -> int:
+    """Return the number of triangles."""
     total = cupy.zeros(1, np.uint64)
     _searching("triangles.count_triangles", U, rows_of(U), total)
     return int(on_host(total)[0])
@@ -64,7 +64,7 @@ def _masked(kernel: str, U: Csr, hubs: int, *arguments: Any, with_places: bool =
     """Run a kernel on the hubs' masks, in as many passes as their number and the memory need."""
     index, rows = U.indices.dtype, rows_of(U)
     word_bytes = 8 + with_places * index.itemsize
-    fit = min(free_bytes() // 2, _MASK_BYTES) // (word_bytes * U.n)
+    fit = free_bytes() // (2 * word_bytes * U.n)
     width = max(min(-(-hubs // 64), _MASK_WORDS, fit), 1)
     words = cupy.empty((U.n, width), np.uint64)
     places = cupy.empty((U.n, width), index) if with_places else None

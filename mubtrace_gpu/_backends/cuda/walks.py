@@ -10,7 +10,7 @@ from .launch import flat
 from .long_rows import BlockedRows
 from .matrix import Matrix, block_terms
 
-_MARK_ENTRIES = 8
+_MARK_ENTRIES = 8  # `mark_entries` of walks.cu
 
 
 def closed_walks(matrix: Matrix, power: int, factor: float) -> Array:

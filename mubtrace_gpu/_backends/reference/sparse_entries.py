@@ -165,7 +165,8 @@ class NumpySparseEntries(SparseEntries):
 
         def reached(stride: int, steps: int) -> int:
             sizes = np.diff(within(slice(0, n, stride), steps).indptr)
-            return int(np.where(is_hub[::stride], HUB_REACH * width, sizes).sum())
+            walks = pattern[::stride] @ np.where(is_hub, 1, np.diff(pattern.indptr))
+            return int(np.where(is_hub[::stride], walks.clip(max=HUB_REACH * width), sizes).sum())
 
         steps = walk_steps(n, width, reached)
         lengths, indices = [], []

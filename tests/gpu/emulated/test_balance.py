@@ -5,6 +5,7 @@ launches are held to the rules, CuPy's own too. Those of cuSPARSE, CUB and Thrus
 so are not counted.
 """
 
+import collections
 import inspect
 import itertools
 
@@ -15,8 +16,10 @@ from gpu import emulator, loads
 from gpu.calls import CALLS, GRAPH_FUNCTIONS, OTHER_CALLS, on_device
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.cuda import matrix
 from mubtrace_gpu._backends.cuda.sources import INSTANCES
+from mubtrace_gpu._backends.interface import Csr
 from mubtrace_gpu._estimators.spectral import configurations
 from mubtrace_gpu._estimators.spectral.forecasts import Refinement, SamplingCosts
 from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
@@ -24,9 +27,9 @@ from mubtrace_gpu._rmat import rmat
 
 pytestmark = pytest.mark.long
 SIDES = 45, 128
-# A thread of `add_rows` reads up to 256 blocks of a row. A warp that took all of the larger hub's
-# row would read 512 entries a thread.
-SHORT = 400
+# So few loads and stores hold nobody up. A block of 256 threads that took all of the larger hub's
+# row would read 64 entries a thread. A thread of `add_rows` reads up to 256 blocks of any row.
+SHORT = collections.defaultdict(lambda: 48, add_rows=400)
 FEW_BLOCKS = 8
 # These would take the work to the host or to cuSOLVER.
 FACTORISATIONS = [
@@ -48,7 +51,7 @@ def faults(launches_at):
     waiting = {
         each.name
         for each in large
-        if each.busiest > max(SHORT, 4 * loads.mean(each), 2 * before.get(each.name, 0))
+        if each.busiest > max(SHORT[each.name], 8 * loads.mean(each), 2 * before.get(each.name, 0))
     }
     narrow = {
         each.name
@@ -129,20 +132,32 @@ def test_every_reduction_of_variance(name, place, restrict, monkeypatch):
     assert faults_of(call, place=place) == NONE
 
 
-A_THREAD_A_ROW = """extern "C" __global__
-void planted(const int* indptr, const double* data, long long n, double* sums) {
-    const long long i = blockIdx.x * blockDim.x + threadIdx.x;
+def test_walks_within_a_dense_block_are_not_repeated():
+    """A row that followed them all would look at 80³ entries."""
+    A, gpu, cpu = loads.with_dense_blocks(SIDES[1]), get_backend("cupy"), get_backend("numpy")
+    A = Csr(A.shape[0], A.indptr, A.indices, A.data)
+    with emulator.recording() as record:
+        found = gpu.entries(A.mapped(gpu.to_device)).neighbourhoods(gpu.ones(A.n), 40)
+    assert max(launch.busiest for launch in record.launches) < 20 * 80**2
+    expected = cpu.entries(A).neighbourhoods(np.ones(A.n), 40)
+    assert found.indices.tolist() == expected.indices.tolist()
+
+
+BY_ROWS = """extern "C" __global__
+void planted(const int* indptr, const double* data, long long n, long long team, double* sums) {
+    const long long t = blockIdx.x * blockDim.x + threadIdx.x, i = t / team;
     if (i >= n) return;
     double sum = 0;
-    for (int e = indptr[i]; e < indptr[i + 1]; ++e) sum += data[e];
-    sums[i] = sum;
+    for (long long e = indptr[i] + t % team; e < indptr[i + 1]; e += team) sum += data[e];
+    atomicAdd(sums + i, sum);
 }"""
 
 
-def test_a_kernel_with_a_thread_for_each_row_is_found():
+@pytest.mark.parametrize("team", [1, 32, 256], ids=["a thread", "a warp", "a block"])
+def test_a_kernel_with_so_many_threads_for_each_row_is_found(team):
     def call(A):
-        n, kernel = A.shape[0], cupy.RawKernel(A_THREAD_A_ROW, "planted")
-        kernel((-(-n // 256),), (256,), (A.indptr, A.data, np.int64(n), cupy.empty(n)))
+        n, kernel = A.shape[0], cupy.RawKernel(BY_ROWS, "planted")
+        kernel((-(-n * team // 256),), (256,), (A.indptr, A.data, n, team, cupy.zeros(n)))
 
     assert faults_of(call) == NONE | {"waiting": {"planted"}}
 

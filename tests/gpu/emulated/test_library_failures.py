@@ -6,8 +6,10 @@ import scipy.sparse
 from gpu import emulator
 from gpu.calls import on_device
 from gpu.library_calls import CASES, check_on_the_device, check_the_failure
+from matrices import grid_laplacian
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._backends.cuda import spmm
 
 WITH_INFO = [
     ("cholesky", "cusolverDnDpotrf"),
@@ -76,3 +78,12 @@ def test_many_small_components_go_in_batches():
     memory.capacity = memory.used + 2**24  # one batch would take 83 MB of workspace
     found = mt.trace_function(A, np.sqrt, method="exact", backend="cupy")
     assert (found.backend, found.value) == ("cupy", pytest.approx(40_000))
+
+
+def test_a_passing_lack_of_memory_does_not_close_the_direct_route():
+    A = on_device(grid_laplacian(9))
+    keywords = {"power": 4, "method": "plain", "samples": 8, "seed": 0}
+    expected = mt.trace(A, **keywords)
+    with emulator.failing("cusparseSpMM", status=2), pytest.warns(RuntimeWarning, match="memory"):
+        assert mt.trace(A, **keywords).value == pytest.approx(expected.value)
+    assert not spmm.fallback_reason(A.dtype, A.indices.dtype)

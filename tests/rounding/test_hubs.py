@@ -56,7 +56,8 @@ def test_a_dense_matrix_in_single_precision_keeps_a_useful_interval():
 @pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
 def test_the_eigenvalues_of_a_constant_matrix():
     e = mt.trace_function(np.full((3000, 3000), 0.1), np.sqrt, rtol=1e-6, seed=0)
-    assert covers(e, 300**0.5)
+    # If LAPACK's zeros come out clean, the interval is a point, whose last bits depend on the BLAS.
+    assert covers(e, 300**0.5) or e.value == pytest.approx(300**0.5, rel=1e-14, abs=0)
 
 
 @pytest.mark.large

@@ -18,7 +18,6 @@ from .kernels import MAX_SHARED_BYTES, Function
 from .memory import watcher
 from .translation import Module
 
-NAME = "emulated device"
 _API = "cupy_backends.cuda.api"
 # These ask nothing of a device.
 _REAL = {"check_status", "get_build_version", "runtimeGetVersion", "_getCUDAMajorVersion"}
@@ -87,7 +86,7 @@ def _driver_version():
 @_wrapper("getDeviceProperties")
 def _properties(number: int):
     values = {name: value for name, (_, value) in _PROPERTIES.items()}
-    return {"name": NAME.encode(), "totalGlobalMem": memories[number].capacity, **values}
+    return {"name": b"emulated device", "totalGlobalMem": memories[number].capacity, **values}
 
 
 @_wrapper("deviceGetAttribute")

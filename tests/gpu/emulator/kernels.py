@@ -29,7 +29,6 @@ def _runtime():
     sources = SCHEDULER, TESTS / "emulator" / "ptx.cpp"
     flags = ["-O2", "-shared", "-Wl,-Bsymbolic", "-frounding-math"]
     path = build("".join(each.read_text() for each in sources), ".so", flags, folders=_FOLDERS)
-
     library = ctypes.CDLL(str(path))
     library.run_grid.restype = ctypes.c_char_p
     return path, library, _Device.in_dll(library, "device")

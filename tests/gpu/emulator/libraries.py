@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common.products import StatusError, by_columns, host_array
+from ..common.products import INVALID_VALUE, StatusError, by_columns, host_array
 from . import device, faults, stubs
 from .device import current
 from .faults import DeviceFault, NotEmulatedError
@@ -55,7 +55,7 @@ def create(address, thing):
 
 def matrix(address, rows, columns, ld, dtype):
     if ld < max(rows, 1):
-        raise StatusError(3)
+        raise StatusError(INVALID_VALUE)
     return by_columns(device.array, address, rows, columns, ld, dtype)
 
 

@@ -35,6 +35,8 @@ def reduced(
             X = np.concatenate([parts, X[whole:]]) if whole < len(X) else parts
         if axis is None and not _is_contiguous(X):
             X = X.copy()  # of under 128 rows
+        elif axis == 0 and X.size == len(X):  # CuPy 14.1 would compile a kernel for one column
+            return getattr(X, name)(**keywords).reshape(X.shape[1:])
     return getattr(X, name)(axis=axis, **keywords)
 
 

@@ -23,15 +23,15 @@ OPTIONS = {"samples": 8, "seed": 0, "backend": "cupy"}
 
 
 @pytest.fixture
-def taken():
-    """The bytes that the driver has given out since the test began."""
-    mt.logdet(GRID, **OPTIONS)
+def taken(monkeypatch):
+    """The bytes that the driver has given to a new pool, of which no earlier array holds a part."""
+    outer, pool = cupy.get_default_memory_pool(), cupy.cuda.MemoryPool()
+    monkeypatch.setattr(cupy, "get_default_memory_pool", lambda: pool)
     gc.collect()
-    for number in range(len(emulator.memories)):
-        with cupy.cuda.Device(number):
-            cupy.get_default_memory_pool().free_all_blocks()
     before = sum(memory.used for memory in emulator.memories)
-    return lambda: sum(memory.used for memory in emulator.memories) - before
+    cupy.cuda.set_allocator(pool.malloc)
+    yield lambda: sum(memory.used for memory in emulator.memories) - before
+    cupy.cuda.set_allocator(outer.malloc)
 
 
 @pytest.mark.parametrize("device", [0, 1])

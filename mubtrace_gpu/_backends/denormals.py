@@ -13,6 +13,7 @@ import numpy as np
 
 from .interface import Array
 from .places import is_device_array, on_host
+from .reductions import reduced
 from .rounding import EPS
 
 _TINY = float(np.finfo(np.float32).tiny)
@@ -20,32 +21,36 @@ _SIZE_BITS, _LARGEST_DENORMAL = np.uint32(2**31 - 1), 2**23 - 1
 _PANEL_ENTRIES = 2**22
 
 
-def _scan(values: Array) -> tuple[bool, float]:
-    """Return whether single-precision values have denormals, and their largest part's size."""
+def _has_denormals(values: Array) -> bool:
     lines = values.T if values.flags.f_contiguous else values
-    step, found, largest = max(_PANEL_ENTRIES // lines[:1].size, 1), False, 0
+    step = max(_PANEL_ENTRIES // lines[:1].size, 1)
     for first in range(0, len(lines), step):
         panel = lines[first : first + step].astype(values.dtype.char, order="C", copy=False)
         bits = panel.view(np.uint32) & _SIZE_BITS  # these are ordered as the sizes are
-        largest = max(largest, int(bits.max()))
         bits -= np.uint32(1)  # zero wraps around
-        found |= int(bits.min()) < _LARGEST_DENORMAL
-    return found, float(np.uint32(largest).view(np.float32))
+        if int(bits.min()) < _LARGEST_DENORMAL:
+            return True
+    return False
+
+
+def _can_lose_them(A: Array) -> bool:
+    """Return whether a dense matrix's denormals would be far below the rounding of its diagonal.
+
+    That is in double precision, and even if they are multiplied by its largest entry.
+    """
+    parts = (A.real, A.imag) if A.dtype.kind == "c" else (A,)
+    largest = max(abs(float(reduced(part, end))) for part in parts for end in ("min", "max"))
+    return len(A) * _TINY * largest < EPS * float(reduced(abs(A.diagonal()), "min")) ** 2
 
 
 def would_flush(values: Array, *, is_matrix: bool = False) -> bool:
     """Return whether a GPU would lose some of these values.
 
-    A dense matrix, such as a Gaussian kernel's, may lose them where they are far below the rounding
-    of its diagonal in double precision, even when they are multiplied by its largest entry.
+    `is_matrix` allows a dense matrix to lose those that do not matter, as in a Gaussian kernel.
     """
     if values is None or values.dtype.char not in "fF" or not values.size:
         return False
-    found, largest = _scan(values)
-    if not (found and is_matrix):
-        return found
-    least = float(abs(on_host(values.diagonal())).min())
-    return not len(values) * _TINY * largest < EPS * least**2
+    return not (is_matrix and _can_lose_them(values)) and _has_denormals(values)
 
 
 def unflushed(A: Any, *, is_matrix: bool = False) -> Any:

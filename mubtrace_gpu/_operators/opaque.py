@@ -149,11 +149,13 @@ def has_block_product(source: Any) -> bool:
 def _reordering(source: Any) -> float:
     """Return the relative difference that deterministic code may show from call to call.
 
-    Our Hessian knows its own error, and has one graph of the loss, so it draws nothing.
+    Our Hessian knows its own error, and has one graph of the loss. So unless it is all in double
+    precision, what changes in its products is rounding.
     """
-    if (known := getattr(source, "_least_measured_error", None)) is not None:
-        return max(_MAGNIFIED_REORDERING, _DECLARED_ERROR * known)
     dtype = np.dtype(getattr(source, "dtype", None))
+    known = getattr(source, "_least_measured_error", None)
+    if known is not None and (known or dtype == np.float32):
+        return max(_MAGNIFIED_REORDERING, _DECLARED_ERROR * known)
     return max(REORDERING, float(np.finfo(dtype).eps) if dtype.kind == "f" else 0)
 
 

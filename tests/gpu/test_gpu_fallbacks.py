@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse
 from gpu import needs
 from gpu.awkward import integers
+from gpu.standin.linalg import CuSparseError
 from gpu.standin.machine import CUDARuntimeError
 
 import mubtrace_gpu as mt
@@ -140,7 +141,7 @@ def swap_order(patch, cusparse):
 
 def refuse_large(patch, cusparse):
     create = cusparse.createCsr
-    refuse = raiser(cusparse.CuSparseError("CUSPARSE_STATUS_NOT_SUPPORTED"))
+    refuse = raiser(CuSparseError("CUSPARSE_STATUS_NOT_SUPPORTED"))
     patch.setattr(cusparse, "createCsr", lambda n, *rest: (refuse if n == 50 else create)(n, *rest))
 
 

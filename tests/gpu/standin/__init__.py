@@ -61,7 +61,7 @@ def contents():
         "cupy_backends.cuda.libs.cusparse": {
             name: value
             for name, value in vars(cusparse).items()
-            if name.startswith(("CUSPARSE_", "CuSparse", "create", "destroy", "dnMat", "spMM"))
+            if name.startswith(("CUSPARSE_", "create", "destroy", "dnMat", "spMM"))
         },
         "cupyx": _pick(linalg, "errstate"),
         "cupyx.scipy": {},

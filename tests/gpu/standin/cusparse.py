@@ -12,7 +12,6 @@ CUSPARSE_INDEX_32I, CUSPARSE_INDEX_64I = products.INDEX_TYPES
 CUSPARSE_INDEX_BASE_ZERO = 0
 CUSPARSE_OPERATION_NON_TRANSPOSE = 0
 CUSPARSE_ORDER_COL, CUSPARSE_ORDER_ROW = products.BY_COLUMNS, products.BY_ROWS
-CuSparseError = products.StatusError
 
 _descriptors = {}
 _numbers = itertools.count(1)

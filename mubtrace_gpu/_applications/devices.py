@@ -14,7 +14,7 @@ from .._backends import host_backend
 from .._backends.interface import BackendUnavailableError, CusolverError
 from .._backends.pool import giving_back
 from .._operators.device import device_of, is_device_callable
-from .._operators.frameworks import host_argument, is_frameworks, lent
+from .._operators.frameworks import host_argument, is_from_framework, lent
 from .._operators.prepared import PreparedInput, Watched
 from .._warn import warn
 
@@ -75,7 +75,7 @@ def on_device_of_input(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapper(*arguments: Any, **keywords: Any) -> Any:
-        wanted = any(map(is_frameworks, (*arguments, *keywords.values())))
+        wanted = any(map(is_from_framework, (*arguments, *keywords.values())))
         return giving_back(wanted, lambda: with_fallback(arguments, keywords))
 
     return cast(Function, wrapper)

@@ -19,7 +19,7 @@ from .._backends.reductions import every
 from .._estimators.solve import System
 from .._linalg.matrix import in_precision
 from .._operators.device import on_device
-from .._operators.frameworks import is_frameworks
+from .._operators.frameworks import is_from_framework
 from .._operators.frameworks.results import holds_double, in_library_of, is_labelled
 from .._operators.frameworks.tensors import is_tensor
 from .._readers import matrix_input
@@ -79,7 +79,7 @@ def solve(
         X = _solve(A, settings, index, precision, B=_numeric(b), backend=backend)
         return in_library_of(b, X)
 
-    return giving_back(is_frameworks(A) or is_frameworks(b), work)
+    return giving_back(is_from_framework(A) or is_from_framework(b), work)
 
 
 def _numeric(b: Any) -> Any:
@@ -141,6 +141,6 @@ def _checked(given: Any) -> Array:
         raise TypeError(f"b must be an array of numbers, got {type(given).__name__} of {b.dtype}")
     if b.ndim not in (1, 2):
         raise ValueError(f"b must be a vector or a block of columns, got shape {b.shape}")
-    if b.size and not every(np.isfinite(b)):
+    if not every(np.isfinite(b)):
         raise ValueError("b holds NaN or infinity; every entry must be finite")
     return unflushed(b) if is_device_array(b) else b

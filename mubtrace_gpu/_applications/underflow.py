@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.interface import Stream
-from .._backends.reductions import reduced
+from .._backends.reductions import largest_part
 from .._estimate import Estimate
 from .._operators.base import Operator
 from .._operators.checks import PrecisionError, not_finite
@@ -58,11 +58,9 @@ def require_fit_for_single(operator: Operator) -> None:
     """Fail if a stored matrix, in its own precision, is too large or too small for float32."""
     assert isinstance(operator, PatternOperator | ArrayOperator)
     values = operator.matrix.data if isinstance(operator, PatternOperator) else operator.array
-    if values is not None and operator.precision != np.float32:
-        parts = (values.real, values.imag) if operator.reals_per_entry == 2 else (values,)
-        ends = (float(reduced(part, end)) for part in parts for end in ("min", "max"))
-        if max(map(abs, ends)) > _MOST:
-            raise not_finite(np.result_type(np.float32, 1j if parts[1:] else 1), as_given=False)
+    if values is not None and operator.precision != np.float32 and largest_part(values) > _MOST:
+        single = np.complex64 if operator.reals_per_entry == 2 else np.float32
+        raise not_finite(np.dtype(single), as_given=False)
     matvecs = operator.meter.matvecs
     _refuse_underflow(operator, _log_growth(operator, 1))
     operator.meter.matvecs = matvecs

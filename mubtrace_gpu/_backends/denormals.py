@@ -13,7 +13,7 @@ import numpy as np
 
 from .interface import Array
 from .places import is_device_array, on_host
-from .reductions import reduced
+from .reductions import largest_part, reduced
 from .rounding import EPS
 
 _TINY = float(np.finfo(np.float32).tiny)
@@ -33,14 +33,13 @@ def _has_denormals(values: Array) -> bool:
     return False
 
 
-def _can_lose_them(A: Array) -> bool:
+def _denormals_are_negligible(A: Array) -> bool:
     """Return whether a dense matrix's denormals would be far below the rounding of its diagonal.
 
     That is in double precision, and even if they are multiplied by its largest entry.
     """
-    parts = (A.real, A.imag) if A.dtype.kind == "c" else (A,)
-    largest = max(abs(float(reduced(part, end))) for part in parts for end in ("min", "max"))
-    return len(A) * _TINY * largest < EPS * float(reduced(abs(A.diagonal()), "min")) ** 2
+    least = float(reduced(abs(A.diagonal()), "min"))
+    return len(A) * _TINY * largest_part(A) < EPS * least**2
 
 
 def would_flush(values: Array, *, is_matrix: bool = False) -> bool:
@@ -50,15 +49,15 @@ def would_flush(values: Array, *, is_matrix: bool = False) -> bool:
     """
     if values is None or values.dtype.char not in "fF" or not values.size:
         return False
-    return not (is_matrix and _can_lose_them(values)) and _has_denormals(values)
+    return not (is_matrix and _denormals_are_negligible(values)) and _has_denormals(values)
 
 
 def unflushed(A: Any, *, is_matrix: bool = False) -> Any:
-    """Return an array or a sparse matrix as it is, or in double precision if `would_flush`.
+    """Return CuPy's array or sparse matrix as it is, or in double precision if `would_flush`.
 
     `is_matrix` is as there. A sparse matrix must hold its values in one array, `data`.
     """
-    if not (is_device_array(A) or isinstance(A, np.ndarray)):
+    if not is_device_array(A):
         if (data := unflushed(A.data)) is not A.data:
             A = copy.copy(A)
             A.data = data

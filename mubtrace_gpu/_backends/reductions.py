@@ -44,6 +44,12 @@ def _is_contiguous(X: Any) -> bool:
     return bool(X.flags.c_contiguous or X.flags.f_contiguous)
 
 
+def largest_part(X: Any) -> float:
+    """Return the largest size of any entry's real or imaginary part, without a copy of X."""
+    parts = (X.real, X.imag) if X.dtype.kind == "c" else (X,)
+    return max(max(float(reduced(part, "max")), -float(reduced(part, "min"))) for part in parts)
+
+
 def real_inner(X: Any, Y: Any) -> float:
     """Return the real part of tr X†Y, without waking the threads of BLAS."""
     if is_device_array(X):  # CuPy's einsum would ask cuBLAS for a product of size 1 × 1

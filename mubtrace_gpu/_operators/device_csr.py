@@ -36,7 +36,7 @@ def load_device_csr(A: Any, dtype: DType, backend: Backend, *, pattern: bool = F
 def pattern_of_dense(array: Array) -> Csr:
     from .._backends.cuda import layouts
 
-    if array.size and not every(np.isfinite(array)):
+    if not every(np.isfinite(array)):
         raise not_finite(array.dtype, as_given=True)
     return layouts.from_dense(array)
 

@@ -16,7 +16,7 @@ from .._backends.places import is_device_array
 from .._backends.pool import giving_back
 from .._operators import Placed
 from .._operators.device import bring_to
-from .._operators.frameworks import is_frameworks
+from .._operators.frameworks import is_from_framework
 from .._operators.prepared import PreparedInput, Snapshot, Watched
 from .graph import Graph, warned_of_direction
 from .request import Column, Request, Weight, checked_request
@@ -130,7 +130,7 @@ def from_edges(
     from .memory.inputs import edges_as_graph
 
     request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
-    graph = giving_back(is_frameworks(edges), lambda: edges_as_graph(edges, request))
+    graph = giving_back(is_from_framework(edges), lambda: edges_as_graph(edges, request))
     return warned_of_direction(graph)
 
 

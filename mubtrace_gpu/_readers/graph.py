@@ -235,7 +235,7 @@ def _numbers(records: Records, request: Request) -> Array:
     )
     if numbers.dtype.kind == "c":
         raise ReadError(f"weights must be real, and {COMPLEX}")
-    if numbers.size and not every(sound := np.isfinite(numbers)):
+    if not every(sound := np.isfinite(numbers)):
         u, v = (shown(str(labels[int(ends[~sound][0])])) for ends in (sources, targets))
         raise ReadError(f"the weight of the edge from {u} to {v} is missing or no finite number")
     return numbers.astype(np.float64)

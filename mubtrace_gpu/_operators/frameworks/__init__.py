@@ -22,7 +22,7 @@ from .views import View, takes_gpu
 _widened: dict[int, float] = {}
 
 
-def is_frameworks(given: Any) -> bool:
+def is_from_framework(given: Any) -> bool:
     """Return whether this is PyTorch's or JAX's array, or is made of one.
 
     That is our operator or prepared copy of one, SciPy's sum or product with such an operator, or
@@ -31,7 +31,7 @@ def is_frameworks(given: Any) -> bool:
     if isinstance(given, PreparedInput):
         return given._from_framework
     parts = getattr(given, "args", ()) if hasattr(given, "matvec") else given
-    if isinstance(parts, tuple) and any(map(is_frameworks, parts[:2])):
+    if isinstance(parts, tuple) and any(map(is_from_framework, parts[:2])):
         return True
     return is_tensor(given) or is_jax(given) or hasattr(type(given), "_for_cupy")
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from .._plurals import counted
 from .._warn import warn
+from .assembly import build_graph
 from .errors import ReadError, at_line, shown
 from .formats import detect, exports, lists
 from .formats.dimacs import read_dimacs
@@ -24,7 +25,7 @@ from .formats.metis import read_metis
 from .formats.numpy_files import read_npy, read_npz
 from .formats.pajek import read_pajek
 from .formats.petsc import read_petsc
-from .graph import Graph, Records, build_graph, warnings_for
+from .graph import Graph, Records, warnings_for
 from .matrix import Dense, Matrix, from_dense, mirrored, to_csr, to_records
 from .request import Request
 from .storage.source import load

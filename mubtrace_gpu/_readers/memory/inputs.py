@@ -15,8 +15,9 @@ from ..._operators.device import device_of
 from ..._operators.frameworks.foreign import refuse_foreign
 from ..._plurals import counted
 from ..._warn import warn
+from ..assembly import build_graph
 from ..errors import ReadError
-from ..graph import OF_EITHER, WITH_LOOPS, Graph, Records, build_graph, warnings_for
+from ..graph import OF_EITHER, WITH_LOOPS, Graph, Records, warnings_for
 from ..matrix import Dense as Dense
 from ..matrix import to_csr
 from ..request import Request

@@ -61,6 +61,8 @@ def load_graph(
         """Return the graph, any warning of its values, and what a matrix's simple graph loses."""
         nonlocal chosen
         arcs, chosen = as_arcs(matrix, backend, pattern=not has_values)
+        if listed and isinstance(matrix, Csr):  # a simple graph that no caller has had
+            return arcs, None, None
         warning = _warning_of_values(arcs, request)
         arcs = arcs if zeros_are_edges else weights.without_zeros(arcs)
         graph = arcs if request.weighted else dataclasses.replace(arcs, data=None)
@@ -99,7 +101,7 @@ def _matrix_of(G: Any, request: Request) -> tuple[Any, bool]:
         if request.directed and G.arcs is None:
             raise _made_without("arcs", "directed")
         has_values = G.weights is not None and request.weight is not False
-        return G.arcs if request.directed else G.weights if has_values else G.adjacency, has_values
+        return G.arcs if request.directed else G.weights if has_values else G._held, has_values
     if request.names_own_weights:
         raise ValueError("a matrix's weights are its values, which have no name; pass weight=True")
     return G, request.weight is not False

@@ -95,6 +95,10 @@ class Csr:
     data: Array | None = None  # None: every stored entry is 1
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.n
+
+    @property
     def nnz(self) -> int:
         return len(self.indices)
 

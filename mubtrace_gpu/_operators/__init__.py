@@ -63,7 +63,13 @@ def as_operator(
         return gram(forward, as_operator(A.backward, forward.backend.name, precision), A.scale)
     if is_chunked(A):
         return ChunkedOperator(A, precision, _for_host_code(backend), client)
-    if on_device(A := bring_to(backend, A)):
+    if isinstance(A := bring_to(backend, A), Csr):  # a checked pattern
+        square_size(A.shape)
+        chosen, dtype = _backend_of(A, backend), working_dtype(np.float64, precision)
+        if in_place and client is not None and not A.on_device:
+            return SparseOperator(A, dtype, chosen)
+        return stored_on(chosen, A, dtype)
+    if on_device(A):
         return device_operator(A, precision)
     if isinstance(A, QuadraticForm):
         return OracleOperator(A, working_dtype(complex, precision), _for_host_code(backend))
@@ -100,7 +106,9 @@ def as_arcs(adjacency: Any, backend: str, *, pattern: bool = False) -> tuple[Csr
 
     With `pattern`, only the positions of the non-zeros are kept.
     """
-    if on_device(adjacency := bring_to(backend, adjacency)):
+    if isinstance(adjacency := bring_to(backend, adjacency), Csr):  # a checked pattern
+        return adjacency, _backend_of(adjacency, backend).for_graph()
+    if on_device(adjacency):
         return device_arcs(adjacency, pattern=pattern), get_backend("cupy").for_graph()
     if not scipy.sparse.issparse(adjacency):
         array = _as_array(adjacency, "a path, a graph, edges or an adjacency matrix")
@@ -115,6 +123,10 @@ def as_arcs(adjacency: Any, backend: str, *, pattern: bool = False) -> tuple[Csr
     chosen = backend_for(backend, _stored_entries(adjacency)).for_graph()
     dtype = working_dtype(adjacency.dtype, None)
     return load_csr(adjacency, dtype, chosen.host, pattern=pattern), chosen
+
+
+def _backend_of(pattern: Csr, backend: str) -> Backend:
+    return get_backend("cupy") if pattern.on_device else backend_for(backend, pattern.nnz)
 
 
 def _stored_entries(A: Any) -> int:

@@ -34,6 +34,8 @@ def is_device_callable(A: Any) -> bool:
 
 
 def on_device(A: Any) -> bool:
+    if isinstance(A, Csr):
+        return A.on_device
     return is_device_array(A) or _is_sparse(A) or is_device_callable(A)
 
 
@@ -43,7 +45,8 @@ def device_of(A: Any) -> Any:
         return A._kept.device
     if is_device_callable(A):
         return getattr(A, "_home", None)
-    A = A.adjacency if _is_sparse(getattr(A, "adjacency", None)) else A
+    A = A._held if hasattr(type(A), "_held") else A  # a graph
+    A = A.indptr if isinstance(A, Csr) else A
     return A.device if is_device_array(A) else A.data.device if _is_sparse(A) else None
 
 
@@ -54,6 +57,8 @@ def bring_to(backend: str, A: Any) -> Any:
     if is_device_callable(A):
         get_backend("cupy")  # raises, if that is why "auto" passed it over
         raise ValueError(f"a CuPy LinearOperator needs backend='cupy' or 'auto', got {backend!r}")
+    if isinstance(A, Csr):
+        return A.on_host()
     return A.get(order="A") if is_device_array(A) else A.get()  # no copy on a full device
 
 

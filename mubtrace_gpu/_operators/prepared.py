@@ -41,8 +41,9 @@ class Snapshot:
         return self.content.on_host() if isinstance(self.content, Csr) else on_host(self.content)
 
     def matrix(self) -> Any:
-        """Return the entries as a matrix of SciPy, NumPy or CuPy, which must not be written to."""
-        return self.content.to_sparse() if isinstance(self.content, Csr) else self.content
+        """Return the entries as `as_operator` takes them. They must not be written to."""
+        A = self.content
+        return A.to_sparse() if isinstance(A, Csr) and A.data is not None else A
 
     def operator(
         self, backend: str, precision: DType | None, converted: Callable[..., Operator]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._backends.interface import Csr
 from .._backends.places import is_device_array
 from .._backends.pool import giving_back
 from .._operators import Placed
@@ -151,7 +152,7 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
     """Return the matrix of a graph or a table, or else A itself; and its labels, or None."""
     if isinstance(A, PreparedInput):
         return A._kept, A._labels
-    if sp.issparse(A) or isinstance(A, np.ndarray | Placed | Snapshot | Watched):
+    if sp.issparse(A) or isinstance(A, np.ndarray | Csr | Placed | Snapshot | Watched):
         return A, None
     from .memory import inputs
 

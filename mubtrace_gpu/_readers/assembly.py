@@ -48,7 +48,7 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
             same = weigh_the_same(arcs or arcs_of(*listed, numbers, direction), weighted)
             lost = lost._replace(unequal=not same)
     return Graph(
-        pattern.to_sparse(),
+        pattern,
         records.labels,
         n,
         edges,

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+import copy
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import scipy.sparse as sp
 
-from .._backends.interface import Array
+from .._backends import host_backend
+from .._backends.interface import Array, Csr
 from .._backends.reductions import count_true, every
+from .._operators import as_arcs
+from .._operators.device import on_device
 from .._plurals import counted
 from .._warn import warn
 from .direction import Direction
@@ -85,7 +89,8 @@ class Graph:
     Its arrays are CuPy's if its edges were on a GPU.
 
     Attributes:
-        adjacency: Symmetric CSR, with sorted indices, float64 ones and an empty diagonal.
+        adjacency: Symmetric CSR, with sorted indices, float64 ones and an empty diagonal. The
+            ones take twice the memory of the rest, so they are made when this is first read.
         labels: `labels[i]` is the input's id or name for row i.
         nodes: The number of rows, isolated nodes included.
         edges: Counted once each, after self-loops and repeats are dropped.
@@ -104,6 +109,45 @@ class Graph:
     arcs: sp.csr_array | None = field(default=None, repr=False)
     _lost: Losses = field(default=Losses(), repr=False)  # that the caller is yet to be told of
 
+    def __post_init__(self) -> None:
+        # A Csr for `adjacency` is the pattern of a simple graph. It is never checked, so nothing
+        # else may write to its arrays. Shallow copies share the dictionary, as they do the arrays.
+        if isinstance(self.adjacency, Csr):
+            vars(self)["_forms"] = {"pattern": vars(self).pop("adjacency")}
+
+    if not TYPE_CHECKING:  # or every misspelt attribute would pass
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "adjacency":
+                raise AttributeError(f"'Graph' object has no attribute {name!r}")
+            if "matrix" not in (forms := self._forms):
+                forms.setdefault("matrix", forms["pattern"].to_sparse())
+            return forms["matrix"]
+
+    def __dir__(self) -> list[str]:
+        return list({*super().__dir__(), "adjacency"})
+
+    @property
+    def _held(self) -> Any:
+        """Return `adjacency` if the caller has had it and may have changed it, or else a Csr."""
+        forms = vars(self).get("_forms")
+        return forms.get("matrix", forms["pattern"]) if forms else self.adjacency
+
+    @property
+    def _pattern(self) -> Csr:
+        """Return the simple graph of `adjacency` as it now is, without data and where it is."""
+        if isinstance(held := self._held, Csr):
+            return held
+        arcs, backend = as_arcs(
+            held, "cupy" if on_device(held) else host_backend().name, pattern=True
+        )
+        return backend.graphs.simple_graph(arcs)
+
+    def _with(self, **changes: Any) -> Graph:
+        """Return what `dataclasses.replace` does, without reading `adjacency`."""
+        vars(other := copy.copy(self)).update(changes)
+        return other
+
 
 def loops_in(records: Records) -> int:
     sources, targets = records.sources, records.targets
@@ -118,7 +162,7 @@ def warned_of_direction(graph: Graph, prefix: str = "") -> Graph:
         f"{prefix}the graph is directed, but its arcs are read as undirected edges; pass "
         "directed=True to keep them too, or directed=False to ignore their direction in silence"
     )
-    return replace(graph, _lost=graph._lost._replace(unpaired=False, unequal=False))
+    return graph._with(_lost=graph._lost._replace(unpaired=False, unequal=False))
 
 
 def ignored_complex() -> str:

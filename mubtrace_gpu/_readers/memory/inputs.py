@@ -81,7 +81,7 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
     refuse_foreign(A)
     if is_graph_object(A):
         A = _built(object_records(A, request := Request(matrix=True)), request, "directed")
-        return A.adjacency, A.labels
+        return A._held, A.labels
     if isinstance(A, Graph):
         return _matrix_of(A), on_host(A.labels)
     if not is_frame(A):
@@ -115,7 +115,7 @@ def _matrix_of(graph: Graph) -> Any:
             f"the graph's matrix lacks {counted(loops, 'self-loop')}; to keep the diagonal, pass "
             f"A, where {WITH_LOOPS}; if the simple graph is meant, pass directed=False {OF_EITHER}"
         )
-    return graph.adjacency
+    return graph._held
 
 
 def _built(records: Records, request: Request, lacked: str = "") -> Graph:

@@ -115,7 +115,10 @@ def test_names_and_signatures_for_pytorch():
 def test_attributes(tmp_path):
     (tmp_path / "graph.txt").write_text("1 2\n")
     graph = mt.read_graph(tmp_path / "graph.txt")
-    assert public(graph) == {"adjacency", "labels", "weights", "arcs"} | SIZES
+    assert (
+        public(graph)
+        == {"adjacency", "labels", "weights", "arcs", "save", "largest_component"} | SIZES
+    )
     assert public(mt.prepare(np.eye(2))) == {"shape", "with_values"}
     assert public(mt.MUB(2)) == {"dim", "vectors"}
     assert public(mt.QuadraticForm(sum, 2)) == {"fn", "n"}

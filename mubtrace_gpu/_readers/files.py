@@ -25,6 +25,7 @@ from .formats.metis import read_metis
 from .formats.numpy_files import read_npy, read_npz
 from .formats.pajek import read_pajek
 from .formats.petsc import read_petsc
+from .formats.saved import is_saved, read_saved, saved_matrix
 from .graph import Graph, Records, warnings_for
 from .matrix import Dense, Matrix, from_dense, mirrored, to_csr, to_records
 from .request import Request
@@ -93,6 +94,8 @@ class MatrixFile(NamedTuple):
 def read_graph(path: str, format: str | None, request: Request) -> Graph:
     with _naming(path, request) as report:
         content, title = _parse(path, format, request)
+        if isinstance(content, Graph):
+            return content
         records = to_records(content, request) if isinstance(content, Matrix) else content
         graph = build_graph(records, title, request)
         report(warnings_for(records, graph._lost, request))
@@ -102,6 +105,10 @@ def read_graph(path: str, format: str | None, request: Request) -> Graph:
 def read_matrix(path: str, format: str | None, request: Request) -> MatrixFile:
     with _naming(path, request) as report:
         content, title = _parse(path, format, request)
+        if isinstance(content, Graph):
+            matrix, warnings = saved_matrix(content, request)
+            report(warnings)
+            return MatrixFile(matrix, content._summary, content.labels)
         if request.bipartite and isinstance(content, Matrix):
             content = to_records(content, request)
         if isinstance(content, Records):
@@ -146,9 +153,13 @@ def _naming(path: str, request: Request) -> Iterator[Callable[[list[str]], None]
         raise ReadError(worded("too large for the memory that is free")) from None
 
 
-def _parse(path: str, given: str | None, request: Request) -> tuple[Records | Matrix, str]:
+def _parse(path: str, given: str | None, request: Request) -> tuple[Records | Matrix | Graph, str]:
     """Return the content, and the format's name with whatever was decided on the way."""
+    if is_saved(path):  # which is mapped, and so may be of any size
+        return read_saved(path, given, request), ""
     data, name, member = load(path)
+    if is_saved(data):
+        return read_saved(data, given, request), ""
     binary, guessed, sheet = detect.binary_format(data), False, ""
     format = given or binary
     if request.name is not None and format not in _WITH_NAMES and binary != "xlsx":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -142,6 +143,36 @@ class Graph:
             held, "cupy" if on_device(held) else host_backend().name, pattern=True
         )
         return backend.graphs.simple_graph(arcs)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the graph, with its labels, weights and arcs, to one file that `read_graph` maps.
+
+        The file is an .npz archive without pickles, whatever its suffix. It appears whole or not
+        at all, and replaces any file of that name.
+
+        Raises:
+            ValueError: A label is of a type that cannot be stored, or the graph's matrices have
+                been changed so that they describe no simple graph.
+            OSError: The file cannot be written.
+        """
+        from .formats.saved import save
+
+        save(self, path)
+
+    def largest_component(self) -> Graph:
+        """Return the connected component with the most nodes, with its labels, weights and arcs.
+
+        Direction is ignored, and an edge of weight 0 connects. Of equally large components, it is
+        the one with the first row. Nodes keep their order, and the arrays stay on their host or
+        GPU. A connected or empty graph is returned itself, not copied.
+
+        >>> from mubtrace_gpu import from_edges
+        >>> from_edges([(1, 2), (7, 8), (8, 9)]).largest_component().labels.tolist()
+        [7, 8, 9]
+        """
+        from .graph_parts import largest_component
+
+        return largest_component(self)
 
     def _with(self, **changes: Any) -> Graph:
         """Return what `dataclasses.replace` does, without reading `adjacency`."""

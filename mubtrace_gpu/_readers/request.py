@@ -19,6 +19,7 @@ class Request(NamedTuple):
     directed: bool | None = None
     bipartite: bool | None = None
     symmetric: bool = False
+    progress: bool = False
 
     @property
     def weighted(self) -> bool:
@@ -44,6 +45,7 @@ def checked_request(
     directed: Any = None,
     bipartite: Any = None,
     symmetric: Any = False,
+    progress: Any = False,
 ) -> Request:
     if columns is not None:
         if not hasattr(columns, "__len__") or isinstance(columns, str | set) or len(columns) != 2:
@@ -61,7 +63,9 @@ def checked_request(
     if _truth("symmetric", symmetric) and (directed or bipartite):
         other = "directed" if directed else "bipartite"
         raise ValueError(f"symmetric=True and {other}=True cannot be combined")
-    return Request(columns, weight, name, matrix, directed, bipartite, bool(symmetric))
+    return Request(
+        columns, weight, name, matrix, directed, bipartite, bool(symmetric), bool(progress)
+    )
 
 
 def _truth(keyword: str, value: Any) -> bool | None:

@@ -57,8 +57,8 @@ RUN_OPTIONS = (
     "--backend --dtype --progress --no-progress --scheduler"
 )
 FILE_OPTIONS = (
-    "--format --plot --columns --weight --no-weight --name --directed --no-directed --bipartite "
-    "--no-bipartite --symmetric"
+    "--format --columns --weight --no-weight --name --directed --no-directed --bipartite "
+    "--no-bipartite --symmetric --largest-component"
 )
 JOBS = {  # the options and the JSON keys of its own
     "triangles": ("--method", SIZES),
@@ -140,7 +140,10 @@ def test_options():
         name: set(parser._option_string_actions) - {"-h", "--help"}
         for name, parser in commands.choices.items()
     }
-    expected = {name: f"{RUN_OPTIONS} {FILE_OPTIONS} {own}" for name, (own, _) in JOBS.items()}
+    expected = {
+        name: f"{RUN_OPTIONS} {FILE_OPTIONS} --plot {own}" for name, (own, _) in JOBS.items()
+    }
+    expected["convert"] = f"{FILE_OPTIONS} --json --progress --no-progress"
     expected |= {"demo": RUN_OPTIONS, "info": "--json", "selftest": "--json --backend"}
     assert found == {name: set(options.split()) for name, options in expected.items()}
 
@@ -158,6 +161,8 @@ def test_json_keys(tmp_path, capsys):
     np.save(groups := tmp_path / "groups.npy", [0, 1, 1, 0])
     by_group = printed("trace", str(tmp_path / "a.npy"), "--groups", str(groups))
     assert by_group.keys() == KEYS | {"labels"}
+    saved = printed("convert", str(tmp_path / "a.npy"), str(tmp_path / "saved"))
+    assert saved.keys() == SIZES | {"bytes"}
     assert printed("demo").keys() == KEYS | SIZES | {"exact", "routes"}
     info, selftest = printed("info"), printed("selftest", "--backend", "numpy")
     versions = {"version", "python", "numpy", "scipy", "platform"}

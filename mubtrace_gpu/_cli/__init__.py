@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._startup import INTERRUPTED, interruptible
-from . import demo, info, jobs, selftest
+from . import convert, demo, info, jobs, selftest
 from .options import connected
 from .output import note
 from .wording import in_flags
@@ -24,6 +24,7 @@ examples:
   mubtrace demo
   mubtrace triangles graph.txt.gz
   mubtrace logdet matrix.mtx --rtol 1e-4 --json
+  mubtrace convert graph.txt.gz graph.npz
 
 methods:
   An estimate is a mean over probes: random vectors by which the matrix is
@@ -42,6 +43,8 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         if message.endswith("required: FILE"):
             message += "; put it first, or an option such as --weight takes it for its own value"
+        elif re.search("required: .*OUT$", message):
+            message += "; name FILE and then OUT before any option"
         self.exit(BAD_INPUT, f"mubtrace: error: {message} (see `{self.prog} --help`)\n")
 
 
@@ -55,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mubtrace-gpu {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (jobs, demo, info, selftest):
+    for module in (jobs, convert, demo, info, selftest):
         module.register(commands)
     return parser
 

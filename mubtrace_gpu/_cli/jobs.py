@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import csv
 import functools
 import os
 from typing import Any, NamedTuple
@@ -12,12 +11,13 @@ import numpy as np
 
 from .._estimate import Estimate, labelled
 from .._plots import check_plot_file, save_plot
-from .._readers import FORMATS, files
-from .._readers.request import Request, checked_request
+from .._readers import files
+from .._readers.request import Request
 from .catalogue import JOBS, Job
 from .groups import read_groups
 from .options import add_command, add_common, keywords
 from .output import describe, note, print_json
+from .reading import WEIGHTS, add_file, paths_of, read_graph, read_matrix, shared_keywords
 from .tables import Table, check_csv_file, heading, table_text, write_csv
 
 
@@ -35,37 +35,12 @@ def register(commands: Any) -> None:
                 metavar="FILE",
                 help="write the values as CSV, to this file or else to standard output",
             )
-        _add_file(parser, job)
+        weights = f"use {WEIGHTS}"
+        if job.ignores_weights:
+            weights = "the edges' weights, on which this result does not depend"
+        add_file(parser, weights, is_graph=job.takes_graph)
         add_common(parser)
         parser.set_defaults(run=functools.partial(_run, job), csv=None)
-
-
-def _column(text: str) -> str | int:
-    return int(text) if text.isdecimal() else text
-
-
-def _columns(text: str) -> tuple[str | int, ...]:
-    names = next(csv.reader([text], skipinitialspace=True), [])
-    if len(names) != 2:
-        raise argparse.ArgumentTypeError(f"expected two columns, as in u,v or 1,2; got {text!r}")
-    return tuple(map(_column, names))
-
-
-def _add_file(parser: argparse.ArgumentParser, job: Job) -> None:
-    weights = "use the edges' weights: those in this column or attribute, or else the file's own"
-    if job.ignores_weights:
-        weights = "the edges' weights, on which this result does not depend"
-    parser.add_argument("file", metavar="FILE", help="a graph or a matrix; - is standard input")
-    add = parser.add_argument_group("reading FILE").add_argument
-    add("--format", choices=FORMATS, metavar="NAME", help=f"one of {', '.join(FORMATS)}")
-    add("--columns", type=_columns, metavar="U,V", help="of the ends: names, or positions from 0")
-    add("--weight", type=_column, nargs="?", const=True, metavar="W", help=weights)
-    add("--no-weight", dest="weight", action="store_false", default=None, help="ignore them")
-    add("--name", help="of one matrix in a MATLAB or .npz file, or of a sheet")
-    either = argparse.BooleanOptionalAction
-    add("--directed", action=either, help="keep the arcs, or take the simple undirected graph")
-    add("--bipartite", action=either, help="whether each of the two columns has ids of its own")
-    add("--symmetric", action="store_true", help="mirror a matrix of which one triangle is stored")
 
 
 class _Input(NamedTuple):
@@ -75,25 +50,12 @@ class _Input(NamedTuple):
     labels: Any  # of a matrix's rows, if it has any
 
 
-def _declared(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("directed", "bipartite", "symmetric")}
-
-
 def _read(job: Job, arguments: argparse.Namespace) -> _Input:
-    weight = arguments.weight
-    if weight is None and job.ignores_weights:
-        weight = False
-    request = checked_request(
-        arguments.columns,
-        weight,
-        arguments.name,
-        matrix=not job.takes_graph,
-        **_declared(arguments),
-    )
     if not job.takes_graph:
-        matrix, summary, labels = files.read_matrix(arguments.file, arguments.format, request)
+        matrix, summary, labels = read_matrix(arguments)
         return _Input(matrix, summary, {}, labels)
-    graph = files.read_graph(arguments.file, arguments.format, request)
+    weight = arguments.weight
+    graph = read_graph(arguments, False if weight is None and job.ignores_weights else weight)
     return _Input(graph, graph._summary, {"nodes": graph.nodes, "edges": graph.edges}, None)
 
 
@@ -103,20 +65,21 @@ def _read_second(arguments: argparse.Namespace, first: _Input) -> files.MatrixFi
     Of the options for reading FILE, B shares those that name no format, column or matrix.
     """
     weight = None if arguments.weight is None else arguments.weight is not False
-    request = Request(weight=weight, matrix=True, **_declared(arguments))
+    request = Request(weight=weight, matrix=True, **shared_keywords(arguments))
     second = files.read_matrix(arguments.B, None, request)
     if first.labels is None or second.labels is None:
         return second
     places = {label: place for place, label in enumerate(second.labels.tolist())}
     if places.keys() != set(first.labels.tolist()):
-        raise ValueError(f"--B {arguments.B}: its rows have other labels than {arguments.file}'s")
+        title = files.title_of(arguments.file)
+        raise ValueError(f"--B {arguments.B}: its rows have other labels than {title}'s")
     order = [places[label] for label in first.labels.tolist()]
     return second._replace(matrix=second.matrix[order][:, order])
 
 
 def _check(job: Job, arguments: argparse.Namespace, options: dict[str, Any]) -> None:
     """Refuse options that cannot be met, before any work is done that would be lost."""
-    inputs = [arguments.file, *(options[name] for name in ("B", "groups") if name in options)]
+    inputs = [*paths_of(arguments), *(options[name] for name in ("B", "groups") if name in options)]
     if inputs.count("-") > 1:
         raise ValueError("only one of the files can be standard input")
     if arguments.plot:
@@ -134,7 +97,9 @@ def _run(job: Job, arguments: argparse.Namespace) -> None:
     source = _read(job, arguments)
     summary, labels = source.summary, source.labels
     if job.takes_weights:
-        options["weight"] = source.content.weights is not None
+        # A saved graph brings its weights unasked. With None, the function warns if they differ.
+        has_weights = source.content.weights is not None
+        options["weight"] = None if has_weights and arguments.weight is None else has_weights
     if job.takes_directed:
         options["directed"] = arguments.directed
     if "B" in options:
@@ -156,7 +121,7 @@ def _run(job: Job, arguments: argparse.Namespace) -> None:
         _print(job, arguments, table, estimate, source.sizes)
     finally:  # also if the output was cut short, as by `head`
         if arguments.plot:
-            name = "standard input" if arguments.file == "-" else os.path.basename(arguments.file)
+            name = os.path.basename(os.path.normpath(files.title_of(arguments.file)))
             entry = "group" if "groups" in options else "node" if job.takes_graph else "row"
             save_plot(estimate, arguments.plot, job.quantity_with(options), name, entry)
 

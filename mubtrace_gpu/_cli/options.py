@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from .. import _backends, _probes
@@ -55,12 +55,20 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     for keyword, spec in _KEYWORDS.items():
         spellings = dict.fromkeys([f"--{keyword.replace('_', '-')}", f"--{keyword}"])
         add(*spellings, **spec)
+    add_progress(add)
+    add("--scheduler", metavar="ADDRESS", help="evaluate the probes on this Dask cluster")
+
+
+def add_progress(add: Callable[..., Any]) -> None:
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
         help="show a progress bar (default: on a terminal)",
     )
-    add("--scheduler", metavar="ADDRESS", help="evaluate the probes on this Dask cluster")
+
+
+def shows_progress(arguments: argparse.Namespace) -> bool:
+    return sys.stderr.isatty() if arguments.progress is None else arguments.progress
 
 
 @contextlib.contextmanager
@@ -90,5 +98,5 @@ def keywords(arguments: argparse.Namespace, *own: str) -> dict[str, Any]:
     """Return the common keywords and the command's own, as far as they were given."""
     given = {name: getattr(arguments, name) for name in (*_KEYWORDS, *own)}
     given["client"] = getattr(arguments, "client", None)
-    given["progress"] = sys.stderr.isatty() if arguments.progress is None else arguments.progress
+    given["progress"] = shows_progress(arguments)
     return {name: value for name, value in given.items() if value is not None}

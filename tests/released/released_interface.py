@@ -53,6 +53,7 @@ def interface(folder, commands=None):
 
     (known,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     others = {"demo": [], "info": [], "selftest": ["--backend", "numpy"]}
+    others["convert"] = [str(file), str(Path(folder, "saved.npz"))]
     for name in commands or known.choices:
         found[f"mubtrace {name}"] = options(known.choices[name])
         found[f"JSON of {name}"] = json_keys(name, *others.get(name, [str(file)]))

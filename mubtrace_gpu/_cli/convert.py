@@ -1,0 +1,59 @@
+"""The subcommand that reads a graph once, and saves it in the format that opens quickly."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from typing import Any
+
+from .._plurals import counted
+from .._readers import files
+from .._readers.formats.saved import is_saved
+from .._readers.graph import warned_of_direction
+from .._readers.storage.atomic import writable_target
+from .options import add_command, add_progress, shows_progress
+from .output import note, print_json
+from .reading import WEIGHTS, add_file, paths_of, read_graph
+
+
+def register(commands: Any) -> None:
+    summary = "save FILE's graph as OUT, which every command then opens quickly"
+    parser = add_command(commands, "convert", summary, "graph.txt.gz graph.npz --largest-component")
+    parser.usage = "%(prog)s FILE [FILE ...] OUT [options]"
+    add_file(parser, f"keep {WEIGHTS}", is_graph=True)
+    parser.add_argument("out", metavar="OUT", help="a new file, or a saved graph to replace")
+    add_progress(parser.add_argument)
+    parser.set_defaults(run=_run)
+
+
+def _check_out(out: str, inputs: list[str]) -> str:
+    """Return the file to write, or refuse it before any work is done that would be lost."""
+    if not os.path.exists(target := writable_target(out)):
+        return target
+    inputs = [os.path.expanduser(path) for path in inputs]
+    if any(os.path.exists(path) and os.path.samefile(path, target) for path in inputs):
+        raise ValueError(f"OUT would overwrite the input, {out}")
+    if not is_saved(target):  # as when a shell expands a pattern, and OUT is forgotten
+        raise ValueError(
+            f"{out} exists and is no saved graph, so it is not replaced; the last name is OUT, "
+            "the file to write"
+        )
+    return target
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    target = _check_out(arguments.out, paths_of(arguments))
+    graph = read_graph(arguments, arguments.weight)
+    graph = warned_of_direction(graph, f"{files.title_of(arguments.file)}: ")
+    # Someone who watches wants the summary now. A script wants an error to be the only line.
+    if watched := shows_progress(arguments):
+        note(graph._summary)
+    graph.save(arguments.out)
+    if not watched:
+        note(graph._summary)
+    size = os.path.getsize(target)
+    if arguments.json:
+        print_json({"nodes": graph.nodes, "edges": graph.edges, "bytes": size})
+    else:
+        held = f"{counted(graph.nodes, 'node')} and {counted(graph.edges, 'edge')}"
+        print(f"{arguments.out}: {held} in {counted(size, 'byte')}")

@@ -1,0 +1,100 @@
+"""FILE, and the options that say how to read it."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import os
+from typing import Any
+
+from .._plurals import counted
+from .._readers import FORMATS, Graph, files
+from .._readers.request import Request, Weight, checked_request
+from .options import shows_progress
+
+WEIGHTS = "the edges' weights: those in this column or attribute, or else the file's own"
+
+
+class _Files(argparse.Action):
+    """Stores one path as it is, and several as a list."""
+
+    def __call__(self, parser: Any, namespace: Any, paths: Any, _: str | None = None) -> None:
+        # The shell makes `--csv parts/*` into an output that is the first part, and the rest.
+        if len(paths) > 1 and os.path.exists(output := getattr(namespace, "csv", None) or ""):
+            parser.error(f"--csv would overwrite {output}, which may be a FILE; put FILE first")
+        namespace.file = paths if len(paths) > 1 else paths[0]
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _columns(text: str) -> tuple[str | int, ...]:
+    names = next(csv.reader([text], skipinitialspace=True), [])
+    if len(names) != 2:
+        raise argparse.ArgumentTypeError(f"expected two columns, as in u,v or 1,2; got {text!r}")
+    return tuple(map(_column, names))
+
+
+def add_file(parser: argparse.ArgumentParser, weights: str, *, is_graph: bool) -> None:
+    """Add FILE and its options. `weights` is the help of --weight."""
+    parser.add_argument(
+        "file",
+        nargs="+",
+        action=_Files,
+        metavar="FILE",
+        help="a graph or a matrix; - is standard input. A folder, a quoted pattern or several "
+        "files are the parts of one table",
+    )
+    add = parser.add_argument_group("reading FILE").add_argument
+    add("--format", choices=FORMATS, metavar="NAME", help=f"one of {', '.join(FORMATS)}")
+    add("--columns", type=_columns, metavar="U,V", help="of the ends: names, or positions from 0")
+    add("--weight", type=_column, nargs="?", const=True, metavar="W", help=weights)
+    add("--no-weight", dest="weight", action="store_false", default=None, help="ignore them")
+    add("--name", help="of one matrix in a MATLAB or .npz file, or of a sheet")
+    either = argparse.BooleanOptionalAction
+    add("--directed", action=either, help="keep the arcs, or take the simple undirected graph")
+    add("--bipartite", action=either, help="whether each of the two columns has ids of its own")
+    add("--symmetric", action="store_true", help="mirror a matrix of which one triangle is stored")
+    component = "keep only the connected component with the most nodes"
+    add(
+        "--largest-component",
+        action="store_true",
+        help=component if is_graph else argparse.SUPPRESS,  # taken, to say why it is refused
+    )
+
+
+def paths_of(arguments: argparse.Namespace) -> list[str]:
+    return [arguments.file] if isinstance(arguments.file, str) else arguments.file
+
+
+def shared_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords of a request that hold for every file that the command reads."""
+    declared = {name: getattr(arguments, name) for name in ("directed", "bipartite", "symmetric")}
+    return declared | {"progress": shows_progress(arguments)}
+
+
+def request_of(arguments: argparse.Namespace, weight: Weight, *, matrix: bool = False) -> Request:
+    return checked_request(
+        arguments.columns, weight, arguments.name, matrix=matrix, **shared_keywords(arguments)
+    )
+
+
+def read_graph(arguments: argparse.Namespace, weight: Weight) -> Graph:
+    """Return FILE's graph, or its largest component if that is asked for."""
+    graph = files.read_graph(arguments.file, arguments.format, request_of(arguments, weight))
+    if not arguments.largest_component:
+        return graph
+    part = graph.largest_component()
+    sizes = f"{counted(part.nodes, 'node')} and {counted(part.edges, 'edge')}"
+    return part._with(_summary=f"{graph._summary}; the largest component has {sizes}")
+
+
+def read_matrix(arguments: argparse.Namespace) -> files.MatrixFile:
+    if arguments.largest_component:
+        raise ValueError(
+            "--largest-component is for the commands of a graph, and this one takes a matrix; if "
+            "FILE is a graph, save that part with `mubtrace convert FILE OUT --largest-component`"
+        )
+    request = request_of(arguments, arguments.weight, matrix=True)
+    return files.read_matrix(arguments.file, arguments.format, request)

@@ -271,6 +271,17 @@ def test_a_graph_from_scattered_ids():
     assert_array_equal(G.adjacency.get().toarray(), A)
 
 
+def test_the_largest_component_is_found_on_the_device_and_saved(tmp_path):
+    arcs = np.array([(1, 2, 1), (9, 7, 2), (7, 8, 3), (8, 8, 4), (5, 5, 5), (3, 4, 6)])
+    part = mt.from_edges(cupy.asarray(arcs), weight=2, directed=True).largest_component()
+    assert_array_equal(part.labels.get(), [7, 8, 9])
+    assert_array_equal(part.weights.get().toarray(), [[0, 3, 2], [3, 0, 0], [2, 0, 0]])
+    assert_array_equal(part.adjacency.get().toarray(), [[0, 1, 1], [1, 0, 0], [1, 0, 0]])
+    part.save(tmp_path / "saved")
+    found = mt.read_graph(tmp_path / "saved")
+    assert_array_equal(found.arcs.toarray(), [[0, 3, 0], [0, 4, 0], [2, 0, 0]])
+
+
 def test_files_go_up_to_the_device(tmp_path):
     A = graph(False)
     np.savetxt(tmp_path / "edges.txt", np.argwhere(A), "%d")

@@ -1,9 +1,14 @@
-// Edge endpoints to the CSR pattern of the simple undirected graph.
+// Edge endpoints to the CSR pattern of the simple undirected graph, with 4 more bytes an edge.
 //
-// Each edge becomes two 64-bit keys, row << bits | column, where n <= 2^bits <= 2^32. One pass
-// deals the keys into buckets of consecutive rows. A bucket is then radix-sorted in cache, so
-// no step writes at random across the whole graph, and time stays proportional to the edges.
+// An edge becomes a 64-bit key in the place of its two ends: the larger end as the row, the smaller
+// as the column, and a last bit that says which came first. Each chunk of keys is dealt in place
+// into buckets of consecutive rows. A bucket is then gathered from the chunks and radix-sorted in
+// cache, which gives the lower triangle. The keys are no longer needed when that is mirrored, so
+// the whole pattern can be written over them.
 #include <algorithm>
+#include <array>
+#include <atomic>
+#include <cstring>
 #include <limits>
 #include <numeric>
 #include <vector>
@@ -16,108 +21,186 @@ namespace {
 using namespace mub;
 
 constexpr int64_t keys_per_bucket = 1 << 15;
-constexpr int64_t max_buckets = 1 << 11;  // more write streams than this thrash the cache
-constexpr int64_t edges_per_chunk = 1 << 19;
+constexpr int64_t max_buckets = 1 << 12;  // more write streams than this thrash the cache
+constexpr int64_t chunk_size = 1 << 19;
 constexpr int digit_bits = 11;
 
-// Sorts by the low `bits` bits, drops repeats, and returns how many keys are left.
-int64_t sort_unique(uint64_t* keys, int64_t count, int bits, std::vector<uint64_t>& spare) {
-    if (count < 256) {
-        std::sort(keys, keys + count);
-        return std::unique(keys, keys + count) - keys;
+using Keys = std::vector<uint64_t>;
+
+// Sorts keys that differ only in their low `bits` bits, and drops repeats.
+void sort_unique(Keys& keys, int bits, Keys& spare) {
+    if (keys.size() < 256) {
+        std::sort(keys.begin(), keys.end());
+    } else {
+        spare.resize(keys.size());
+        const int passes = (bits + digit_bits - 1) / digit_bits, width = (bits + passes - 1) / passes;
+        const uint64_t mask = (uint64_t(1) << width) - 1;
+        for (int shift = 0; shift < bits; shift += width, keys.swap(spare)) {
+            int64_t next[(1 << digit_bits) + 1] = {};
+            for (const uint64_t key : keys) ++next[(key >> shift & mask) + 1];
+            std::partial_sum(next, next + mask + 1, next);
+            uint64_t* to = spare.data();
+            for (const uint64_t key : keys) to[next[key >> shift & mask]++] = key;
+        }
     }
-    if (int64_t(spare.size()) < count) spare.resize(count);
-    const int passes = (bits + digit_bits - 1) / digit_bits, width = (bits + passes - 1) / passes;
-    const uint64_t mask = (uint64_t(1) << width) - 1;
-    uint64_t *from = keys, *to = spare.data();
-    for (int shift = 0; shift < bits; shift += width) {
-        int64_t next[(1 << digit_bits) + 1] = {};
-        for (int64_t i = 0; i < count; ++i) ++next[(from[i] >> shift & mask) + 1];
-        std::partial_sum(next, next + mask + 1, next);
-        for (int64_t i = 0; i < count; ++i) to[next[from[i] >> shift & mask]++] = from[i];
-        std::swap(from, to);
-    }
-    int64_t kept = 1;
-    keys[0] = from[0];
-    for (int64_t i = 1; i < count; ++i)
-        if (from[i] != keys[kept - 1]) keys[kept++] = from[i];
-    return kept;
+    keys.erase(std::unique(keys.begin(), keys.end()), keys.end());
 }
 
-// `indptr` holds n + 1 zeros. `scratch` and `indices` have room for two entries an edge.
-template <class Id, class Index>
-void simple_graph(In<Id> sources, In<Id> targets, Out<uint64_t> scratch, Out<Index> indptr,
-                  Out<Index> indices, int threads) {
-    const int64_t n = int64_t(indptr.size()) - 1, m = sources.size();
-    require(n >= 0 && n <= int64_t(1) << 32 && threads > 0, "bad node or thread count");
-    require(int64_t(targets.size()) == m && int64_t(scratch.size()) >= 2 * m &&
-                int64_t(indices.size()) >= 2 * m,
-            "array sizes do not match");
-    require(std::max(n, 2 * m) <= std::numeric_limits<Index>::max(), "index type is too narrow");
-    const Id *u = sources.data(), *v = targets.data();
-    uint64_t* keys = scratch.data();
-    Index *row_ends = indptr.data() + 1, *columns = indices.data();
-
+// `pairs` has shape (m, 2), and is overwritten. `indptr` holds n + 1 zeros, and `columns` has room
+// for m. Returns the number of distinct ordered pairs that are no self-loops.
+int64_t lower_triangle(Out<int32_t> pairs, Out<int64_t> indptr, Out<int32_t> columns, int threads) {
+    const int64_t n = int64_t(indptr.size()) - 1, m = pairs.size() / 2;
+    require(n >= 0 && n <= int64_t(1) << 31 && threads > 0, "bad node or thread count");
+    require(int64_t(columns.size()) >= m, "array sizes do not match");
     int bits = 1, shift = 0;
     while (int64_t(1) << bits < n) ++bits;
-    const int64_t wanted = std::clamp<int64_t>(2 * m / keys_per_bucket, 1, max_buckets);
-    while (n >> shift >= wanted) ++shift;
-    const int64_t buckets = (n >> shift) + 1, chunks = (m + edges_per_chunk - 1) / edges_per_chunk;
+    const int64_t wanted = std::clamp<int64_t>(m / keys_per_bucket, 1, max_buckets);
+    while (shift < bits && (n - 1) >> shift >= wanted) ++shift;
+    const int64_t buckets = (n >> shift) + 1, chunks = (m + chunk_size - 1) / chunk_size;
 
-    std::vector<int64_t> cursors(chunks * buckets), starts(buckets + 1), kept(buckets + 1);
-    const auto for_each_edge = [&](auto visit) {
-        parallel_for(chunks, threads, [&](int64_t chunk, int) {
-            int64_t* cursor = &cursors[chunk * buckets];
-            const int64_t end = std::min(m, (chunk + 1) * edges_per_chunk);
-            for (int64_t e = chunk * edges_per_chunk; e < end; ++e) {
-                const uint64_t a = u[e], b = v[e];
-                require(std::max(a, b) < uint64_t(n), "an edge's endpoint is not in [0, n)");
-                if (a == b) continue;
-                visit(cursor[a >> shift]++, a << bits | b);
-                visit(cursor[b >> shift]++, b << bits | a);
-            }
-        });
-    };
-    for_each_edge([](int64_t, uint64_t) {});
-    for (int64_t bucket = 0, total = 0; bucket < buckets; starts[++bucket] = total)
-        for (int64_t chunk = 0; chunk < chunks; ++chunk) {
-            int64_t& cursor = cursors[chunk * buckets + bucket];
-            total += cursor;
-            cursor = total - cursor;
+    // The keys of bucket b in chunk c lie from bounds[c][b] to bounds[c][b + 1] within the chunk.
+    std::vector<std::vector<int32_t>> bounds(chunks);
+    std::vector<Keys> own(threads), spare(threads);
+    parallel_for(chunks, threads, [&](int64_t chunk, int thread) {
+        int32_t* ends = pairs.data() + 2 * chunk * chunk_size;
+        const int64_t size = std::min(chunk_size, m - chunk * chunk_size);
+        std::vector<int32_t> next(buckets + 2);
+        for (int64_t e = 0; e < size; ++e) {
+            const uint32_t u = ends[2 * e], v = ends[2 * e + 1], row = std::max(u, v);
+            require(row < n, "an edge's endpoint is not in [0, n)");
+            next[(row >> shift) + 2] += u != v;
         }
-    for_each_edge([keys](int64_t slot, uint64_t key) { keys[slot] = key; });
+        std::partial_sum(next.begin(), next.end(), next.begin());
+        own[thread].resize(size);
+        uint64_t* keys = own[thread].data();
+        for (int64_t e = 0; e < size; ++e) {
+            const uint64_t u = ends[2 * e], v = ends[2 * e + 1], row = std::max(u, v);
+            if (u != v) keys[next[(row >> shift) + 1]++] = (row << bits | (u + v - row)) << 1 | (u > v);
+        }
+        std::memcpy(ends, keys, 8 * size_t(next[buckets]));
+        bounds[chunk] = std::move(next);
+    });
 
-    std::vector<std::vector<uint64_t>> spare(threads);
+    std::vector<int64_t> starts(buckets + 1), kept(buckets);
+    for (const auto& within : bounds)
+        for (int64_t bucket = 0; bucket <= buckets; ++bucket) starts[bucket] += within[bucket];
+    std::atomic<int64_t> arcs{0};
     parallel_for(buckets, threads, [&](int64_t bucket, int thread) {
-        kept[bucket + 1] = sort_unique(keys + starts[bucket], starts[bucket + 1] - starts[bucket],
-                                       bits + std::min(shift, bits), spare[thread]);
-    });
-    std::partial_sum(kept.begin(), kept.end(), kept.begin());
-
-    const uint64_t column_mask = (uint64_t(1) << bits) - 1;
-    parallel_for(buckets, threads, [&](int64_t bucket, int) {
-        const uint64_t* key = keys + starts[bucket];
-        for (int64_t slot = kept[bucket]; slot < kept[bucket + 1]; ++slot, ++key) {
-            columns[slot] = Index(*key & column_mask);
-            row_ends[*key >> bits] = Index(slot + 1);
+        Keys& keys = own[thread];
+        keys.clear();
+        // Repeats are dropped on the way, or a few edges that fill the table would fill the memory.
+        size_t limit = 4 * chunk_size;
+        for (int64_t chunk = 0; chunk < chunks; ++chunk) {
+            const size_t first = bounds[chunk][bucket], count = bounds[chunk][bucket + 1] - first;
+            keys.resize(keys.size() + count);
+            std::memcpy(keys.data() + keys.size() - count,
+                        pairs.data() + 2 * (chunk * chunk_size + first), 8 * count);
+            if (keys.size() < limit && chunk + 1 < chunks) continue;
+            sort_unique(keys, shift + bits + 1, spare[thread]);
+            limit = std::max(limit, 2 * keys.size());
         }
+        int32_t* column = columns.data() + starts[bucket];
+        int64_t *lengths = indptr.data() + 1, count = 0;
+        uint64_t last = 0;  // the key of a self-loop, which does not occur
+        for (const uint64_t key : keys) {
+            if (key >> 1 == last) continue;
+            last = key >> 1;
+            column[count++] = int32_t(last & ((uint64_t(1) << bits) - 1));
+            ++lengths[last >> bits];
+        }
+        kept[bucket] = count, arcs += keys.size();
     });
-    for (int64_t row = 0; row < n; ++row)
-        row_ends[row] = std::max(row_ends[row], row_ends[row - 1]);
+    for (int64_t bucket = 0, total = 0; bucket < buckets; total += kept[bucket++])
+        std::memmove(columns.data() + total, columns.data() + starts[bucket], 4 * kept[bucket]);
+    std::partial_sum(indptr.data(), indptr.data() + n + 1, indptr.data());
+    return arcs;
 }
 
-template <class Id, class Index>
-void bind_types(nb::module_& m) {
-    m.def("simple_graph", simple_graph<Id, Index>, nb::arg().noconvert(), nb::arg().noconvert(),
-          nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg(),
-          WithoutGil());
+struct Entry {
+    int32_t row, column;
+};
+
+// Calls visit(entries, count) on all entries of a lower triangle. Each column belongs to one
+// thread, which meets its entries in the order of their rows.
+template <class Visit>
+void by_columns(const int64_t* indptr, const int32_t* columns, int64_t n, int threads,
+                const Visit& visit) {
+    // Each thread searches each row, so there are no more threads than a row has entries.
+    const int64_t size = indptr[n], ranges = std::clamp<int64_t>(size / std::max(n, chunk_size), 1, threads);
+    std::vector<int32_t> sample;
+    for (int64_t at = 0; at < size; at += size / 1024 + 1) sample.push_back(columns[at]);
+    std::sort(sample.begin(), sample.end());
+    const auto first_column = [&](int64_t range) { return sample[range * sample.size() / ranges]; };
+
+    for (int64_t begin = 0, end; begin < n; begin = end) {  // in stretches, to answer Ctrl-C
+        end = std::lower_bound(indptr + begin + 1, indptr + n, indptr[begin] + 64 * chunk_size) - indptr;
+        parallel_for(ranges, threads, [&](int64_t range, int) {
+            std::array<Entry, 1024> entries;
+            size_t count = 0;
+            for (int64_t row = begin; row < end; ++row) {
+                const int32_t *at = columns + indptr[row], *stop = columns + indptr[row + 1];
+                if (range > 0) at = std::lower_bound(at, stop, first_column(range));
+                const int64_t beyond = range + 1 < ranges ? first_column(range + 1) : n;
+                for (; at < stop && *at < beyond; ++at) {
+                    entries[count++] = {int32_t(row), *at};
+                    if (count == entries.size()) visit(entries.data(), count), count = 0;
+                }
+            }
+            visit(entries.data(), count);
+        });
+    }
+}
+
+// Fills in the symmetric pattern, given what `lower_triangle` made. `indptr` holds n + 1 zeros.
+template <class Index>
+void mirror(In<int64_t> lower_indptr, In<int32_t> lower_columns, Out<Index> indptr,
+            Out<Index> indices, int threads) {
+    const int64_t n = int64_t(indptr.size()) - 1, *starts = lower_indptr.data();
+    require(lower_indptr.size() == indptr.size() && n >= 0 && threads > 0, "bad node or thread count");
+    require(int64_t(lower_columns.size()) >= starts[n] && int64_t(indices.size()) == 2 * starts[n],
+            "array sizes do not match");
+    require(std::max(n, 2 * starts[n]) <= std::numeric_limits<Index>::max(), "index type is too narrow");
+    const int32_t* columns = lower_columns.data();
+    Index *next = indptr.data() + 1, *out = indices.data();
+    constexpr size_t ahead = 32;
+
+    by_columns(starts, columns, n, threads, [=](const Entry* entries, size_t count) {
+        for (size_t i = 0; i < count; ++i) {
+            if (i + ahead < count) __builtin_prefetch(next + entries[i + ahead].column, 1);
+            ++next[entries[i].column];
+        }
+    });
+    // next[row] is where the row goes on beyond the diagonal, and so at last where it ends.
+    for (int64_t row = 0, total = 0; row < n; ++row) {
+        const int64_t above = next[row];
+        next[row] = Index(total + starts[row + 1]);
+        total += above;
+    }
+    constexpr int64_t rows = 1 << 14;
+    parallel_for((n + rows - 1) / rows, threads, [&](int64_t chunk, int) {
+        for (int64_t row = chunk * rows; row < std::min(n, (chunk + 1) * rows); ++row)
+            std::copy_backward(columns + starts[row], columns + starts[row + 1], out + next[row]);
+    });
+    by_columns(starts, columns, n, threads, [=](const Entry* entries, size_t count) {
+        for (size_t i = 0; i < count; ++i) {
+            if (i + 2 * ahead < count) __builtin_prefetch(next + entries[i + 2 * ahead].column, 1);
+            if (i + ahead < count) __builtin_prefetch(out + next[entries[i + ahead].column], 1);
+            out[next[entries[i].column]++] = entries[i].row;
+        }
+    });
+}
+
+template <class Index>
+void bind_mirror(nb::module_& m) {
+    m.def("mirror", mirror<Index>, nb::arg(), nb::arg(), nb::arg().noconvert(),
+          nb::arg().noconvert(), nb::arg(), WithoutGil());
 }
 
 }  // namespace
 
 MUB_BIND(m) {
-    bind_types<int32_t, int32_t>(m);
-    bind_types<int32_t, int64_t>(m);
-    bind_types<int64_t, int32_t>(m);
-    bind_types<int64_t, int64_t>(m);
+    m.def("lower_triangle", lower_triangle, nb::arg().noconvert(), nb::arg().noconvert(),
+          nb::arg().noconvert(), nb::arg(), WithoutGil());
+    bind_mirror<int32_t>(m);
+    bind_mirror<int64_t>(m);
 }

@@ -1,28 +1,13 @@
 // Columns of names from a text table, in threads.
 //
-// A cell is first a span, offset << 20 | length, of its text without blanks around it but with its
-// quotes. Spans are hashed, and parse_ids.cpp numbers the hashes. Each cell is then compared with
-// the first that has its number, so two names with one hash are never merged.
-#include <string>
-
+// A cell is the span of its text without blanks around it but with its quotes.
 #include "cpu/text.h"
 
 namespace {
 
 using namespace mub;
 
-constexpr int length_bits = 20;
-constexpr int64_t lookahead = 16;
-
-struct Span {
-    const uint8_t* first;
-    size_t length;
-
-    Span(const In<uint8_t>& text, uint64_t packed) : length(packed % (1 << length_bits)) {
-        require((packed >> length_bits) + length <= text.size(), "a cell is beyond the text");
-        first = text.data() + (packed >> length_bits);
-    }
-};
+constexpr int length_bits = Span::length_bits;
 
 // Passes over a quoted cell. Between double quotes, a doubled one stands for itself.
 bool skip_quoted(Cursor& cursor) {
@@ -81,59 +66,12 @@ int64_t parse_cells(In<uint8_t> text, In<int64_t> bounds, In<int64_t> offsets, u
     return parse_rows(text, bounds, offsets, separator, count, spans, threads, read_row);
 }
 
-uint64_t mix(uint64_t state, uint64_t word) {
-    const __uint128_t product = __uint128_t(state ^ word) * 0x9e3779b97f4a7c15;
-    return uint64_t(product) ^ uint64_t(product >> 64);
-}
-
 void hash_cells(In<uint8_t> text, In<uint64_t> spans, Out<uint64_t> hashes, int threads) {
     require(hashes.size() == spans.size(), "array sizes do not match");
     for_ranges(spans.size(), threads, [&](int64_t begin, int64_t end) {
-        for (int64_t i = begin; i < end; ++i) {
-            auto [at, left] = Span(text, spans.data()[i]);
-            uint64_t state = mix(0x243f6a8885a308d3, left), word;
-            for (; left >= 8; left -= 8, at += 8) {
-                std::memcpy(&word, at, 8);
-                state = mix(state, word);
-            }
-            for (word = 0; left > 0;) word = word << 8 | at[--left];
-            hashes.data()[i] = mix(state, word);
-        }
+        for (int64_t i = begin; i < end; ++i)
+            hashes.data()[i] = Span(text.data(), text.size(), spans.data()[i]).hash();
     });
-}
-
-// `numbers` count up in order of first appearance. Returns the text of each, followed by a line
-// feed, or nothing if two cells with one number differ.
-nb::bytes spell_cells(In<uint8_t> text, In<uint64_t> spans, In<uint64_t> numbers, int threads) {
-    require(numbers.size() == spans.size(), "array sizes do not match");
-    const int64_t size = spans.size();
-    const uint64_t* number = numbers.data();
-    std::string names;
-    std::atomic<bool> clash{false};
-    {
-        nb::gil_scoped_release released;
-        std::vector<size_t> starts{0};
-        for (int64_t i = 0; i < size; ++i) {
-            require(number[i] < starts.size(), "the numbers do not count up");
-            if (number[i] + 1 < starts.size()) continue;
-            const Span cell(text, spans.data()[i]);
-            names.append(reinterpret_cast<const char*>(cell.first), cell.length).push_back('\n');
-            starts.push_back(names.size());
-        }
-        for_ranges(size, threads, [&](int64_t begin, int64_t end) {
-            for (int64_t i = begin; i < end; ++i) {
-                if (i + 2 * lookahead < size) {
-                    __builtin_prefetch(&starts[number[i + 2 * lookahead]]);
-                    __builtin_prefetch(&names[starts[number[i + lookahead]]]);
-                }
-                const Span cell(text, spans.data()[i]);
-                const size_t start = starts[number[i]], length = starts[number[i] + 1] - start - 1;
-                if (length != cell.length || std::memcmp(&names[start], cell.first, length))
-                    clash = true;
-            }
-        });
-    }
-    return nb::bytes(names.data(), clash ? 0 : names.size());
 }
 
 }  // namespace
@@ -141,5 +79,4 @@ nb::bytes spell_cells(In<uint8_t> text, In<uint64_t> spans, In<uint64_t> numbers
 MUB_BIND(m) {
     m.def("parse_cells", parse_cells, WithoutGil());
     m.def("hash_cells", hash_cells, WithoutGil());
-    m.def("spell_cells", spell_cells);
 }

@@ -25,7 +25,7 @@ uint64_t read_leading_digits(Cursor& cursor) {
     return (word * 10000 + (word >> 32)) & 0xffffffff;
 }
 
-bool read_number(Cursor& cursor, uint64_t& number) {
+bool read_number(Cursor& cursor, uint64_t& number, bool may_be_padded) {
     const uint8_t* first = cursor.at;
     uint64_t value = read_leading_digits(cursor);
     for (unsigned digit; (digit = cursor.peek() - unsigned('0')) < 10; ++cursor.at)
@@ -33,6 +33,7 @@ bool read_number(Cursor& cursor, uint64_t& number) {
     number = value;
     const auto digits = cursor.at - first;
     if (cursor.separator != ' ') cursor.skip_blanks();
+    if (!may_be_padded && digits > 1 && *first == '0') return false;
     if (digits == 20) return std::memcmp(first, "18446744073709551615", 20) <= 0;
     return digits > 0 && digits < 20;
 }
@@ -59,13 +60,15 @@ void count_lines(In<uint8_t> text, In<int64_t> bounds, Out<int64_t> offsets, int
     std::partial_sum(counts, counts + offsets.size(), counts);
 }
 
+// Unless `may_be_padded`, a number with a leading zero fails the call.
 int64_t parse_pairs(In<uint8_t> text, In<int64_t> bounds, In<int64_t> offsets, uint8_t separator,
-                    int source, int target, Out<uint64_t> pairs, int threads) {
+                    int source, int target, bool may_be_padded, Out<uint64_t> pairs,
+                    int threads) {
     require(source >= 0 && target >= 0 && source != target, "bad columns");
     const auto read_row = [=](Cursor& cursor, uint64_t* pair) {
         for (int column = 0, last = std::max(source, target);; ++column) {
             if (column == source || column == target) {
-                if (!read_number(cursor, pair[column == target])) return false;
+                if (!read_number(cursor, pair[column == target], may_be_padded)) return false;
             } else {
                 while (!cursor.on_cell_end()) ++cursor.at;
             }

@@ -17,6 +17,39 @@ namespace mub {
 
 inline bool ends_line(uint8_t c) { return (c == '\n') | (c == '\r'); }
 
+inline uint64_t mix(uint64_t state, uint64_t word) {
+    const __uint128_t product = __uint128_t(state ^ word) * 0x9e3779b97f4a7c15;
+    return uint64_t(product) ^ uint64_t(product >> 64);
+}
+
+// A piece of a text, packed as offset << length_bits | length.
+struct Span {
+    static constexpr int length_bits = 20;
+    const uint8_t* first;
+    size_t length;
+
+    Span(const uint8_t* text, size_t size, uint64_t packed) : length(packed % (1 << length_bits)) {
+        require((packed >> length_bits) + length <= size, "a span is beyond the text");
+        first = text + (packed >> length_bits);
+    }
+
+    bool operator==(const Span& other) const {
+        return length == other.length && (!length || !std::memcmp(first, other.first, length));
+    }
+
+    // The last word overlaps the one before it, which spares a loop over its bytes.
+    uint64_t hash() const {
+        uint64_t state = mix(0x243f6a8885a308d3, length), word = 0;
+        for (size_t at = 0; at + 8 < length; at += 8) {
+            std::memcpy(&word, first + at, 8);
+            state = mix(state, word);
+        }
+        if (length >= 8) std::memcpy(&word, first + length - 8, 8);
+        else for (size_t at = 0; at < length; ++at) word = word << 8 | first[at];
+        return mix(state, word);
+    }
+};
+
 struct Cursor {
     const uint8_t *at, *end;
     uint8_t separator;  // a space stands for any run of spaces and tabs
@@ -88,7 +121,7 @@ int64_t parse_rows(In<uint8_t> text, In<int64_t> bounds, In<int64_t> offsets, ui
 // body(begin, end) over ranges that cover [0, size).
 template <class Body>
 void for_ranges(int64_t size, int threads, const Body& body) {
-    constexpr int64_t length = 1 << 18;
+    constexpr int64_t length = 1 << 16;
     require(threads > 0, "bad thread count");
     parallel_for((size + length - 1) / length, threads, [&](int64_t chunk, int) {
         body(chunk * length, std::min(size, (chunk + 1) * length));

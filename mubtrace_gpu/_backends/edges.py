@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .extension import find_extension, thread_count
+from .reports import report
 
 Integers = NDArray[np.integer[Any]]
 
@@ -31,27 +32,38 @@ def simple_graph(n: int, sources: Integers, targets: Integers) -> tuple[Integers
         if ends.size and not 0 <= ends.min() <= ends.max() < n:
             raise ValueError(f"endpoints must be in [0, {n}), got {ends.min()} to {ends.max()}")
 
+    if n > 2**31 or find_extension()[0] is None:
+        return _by_scipy(n, sources, targets)[:2]
+    return in_place_of(n, np.stack([sources, targets], 1, dtype=np.int32, casting="unsafe"))[:2]
+
+
+def in_place_of(n: int, pairs: NDArray[np.int32]) -> tuple[Integers, Integers, int]:
+    """Return `simple_graph` of an (m, 2) array, which is overwritten, and the number of its arcs.
+
+    Those are the distinct rows that are no self-loops. The peak is 4 bytes a row beside the array.
+    """
     native, _ = find_extension()
-    if native is None or n > 2**32:
-        distinct = sources != targets
-        ends_of_arcs = tuple(ends[distinct].astype(index_type(n)) for ends in (sources, targets))
-        arcs = sp.csr_array((np.ones(len(ends_of_arcs[0]), bool), ends_of_arcs), shape=(n, n))
-        pattern = arcs + arcs.T
-        pattern.sum_duplicates()
-        indptr, indices = pattern.indptr, pattern.indices
-    else:
-        given = np.int32 if sources.dtype == targets.dtype == np.int32 else np.int64
-        room = 2 * len(sources)
-        indptr = np.zeros(n + 1, index_type(max(n, room)))
-        indices = np.empty(room, indptr.dtype)
-        native.simple_graph(
-            np.require(sources, given, ["C", "A"]),
-            np.require(targets, given, ["C", "A"]),
-            np.empty(room, np.uint64),
-            indptr,
-            indices,
-            thread_count(),
-        )
-        indices.resize(int(indptr[-1]), refcheck=False)
-    narrow = index_type(max(n, len(indices)))
-    return indptr.astype(narrow, copy=False), indices.astype(narrow, copy=False)
+    if native is None:
+        return _by_scipy(n, pairs[:, 0], pairs[:, 1])
+    lower = np.zeros(n + 1, np.int64), np.empty(len(pairs), np.int32)
+    report("sorting the edges", 0.0)
+    arcs = native.lower_triangle(pairs, *lower, thread_count())
+    report("sorting the edges", 0.5)
+    entries = 2 * int(lower[0][-1])
+    indptr = np.zeros(n + 1, index_type(max(n, entries)))
+    # A view keeps all of the array alive, so a pattern that is much smaller gets its own.
+    fills = indptr.dtype == pairs.dtype and 3 * entries > 2 * pairs.size
+    indices = pairs.reshape(-1)[:entries] if fills else np.empty(entries, indptr.dtype)
+    native.mirror(*lower, indptr, indices, thread_count())
+    return indptr, indices, arcs
+
+
+def _by_scipy(n: int, sources: Integers, targets: Integers) -> tuple[Integers, Integers, int]:
+    distinct = sources != targets
+    ends = tuple(each[distinct].astype(index_type(n), copy=False) for each in (sources, targets))
+    arcs = sp.csr_array((np.ones(len(ends[0]), bool), ends), shape=(n, n))
+    pattern = arcs + arcs.T
+    pattern.sum_duplicates()
+    narrow = index_type(max(n, pattern.nnz))
+    indptr, indices = (a.astype(narrow, copy=False) for a in (pattern.indptr, pattern.indices))
+    return indptr, indices, arcs.nnz

@@ -7,10 +7,10 @@ import os
 from typing import Any
 
 from .._plurals import counted
-from .._readers import files
 from .._readers.formats.saved import is_saved
 from .._readers.graph import warned_of_direction
 from .._readers.storage.atomic import writable_target
+from .._readers.storage.parts import title_of
 from .options import add_command, add_progress, shows_progress
 from .output import note, print_json
 from .reading import WEIGHTS, add_file, paths_of, read_graph
@@ -44,7 +44,7 @@ def _check_out(out: str, inputs: list[str]) -> str:
 def _run(arguments: argparse.Namespace) -> None:
     target = _check_out(arguments.out, paths_of(arguments))
     graph = read_graph(arguments, arguments.weight)
-    graph = warned_of_direction(graph, f"{files.title_of(arguments.file)}: ")
+    graph = warned_of_direction(graph, f"{title_of(arguments.file)}: ")
     # Someone who watches wants the summary now. A script wants an error to be the only line.
     if watched := shows_progress(arguments):
         note(graph._summary)

@@ -13,6 +13,7 @@ from .._estimate import Estimate, labelled
 from .._plots import check_plot_file, save_plot
 from .._readers import files
 from .._readers.request import Request
+from .._readers.storage.parts import title_of
 from .catalogue import JOBS, Job
 from .groups import read_groups
 from .options import add_command, add_common, keywords
@@ -71,7 +72,7 @@ def _read_second(arguments: argparse.Namespace, first: _Input) -> files.MatrixFi
         return second
     places = {label: place for place, label in enumerate(second.labels.tolist())}
     if places.keys() != set(first.labels.tolist()):
-        title = files.title_of(arguments.file)
+        title = title_of(arguments.file)
         raise ValueError(f"--B {arguments.B}: its rows have other labels than {title}'s")
     order = [places[label] for label in first.labels.tolist()]
     return second._replace(matrix=second.matrix[order][:, order])
@@ -121,7 +122,7 @@ def _run(job: Job, arguments: argparse.Namespace) -> None:
         _print(job, arguments, table, estimate, source.sizes)
     finally:  # also if the output was cut short, as by `head`
         if arguments.plot:
-            name = os.path.basename(os.path.normpath(files.title_of(arguments.file)))
+            name = os.path.basename(os.path.normpath(title_of(arguments.file)))
             entry = "group" if "groups" in options else "node" if job.takes_graph else "row"
             save_plot(estimate, arguments.plot, job.quantity_with(options), name, entry)
 

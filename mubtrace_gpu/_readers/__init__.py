@@ -6,8 +6,8 @@ The parsers load on first use, to keep the package's import short.
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +20,9 @@ from .._operators.device import bring_to
 from .._operators.frameworks import is_from_framework
 from .._operators.prepared import PreparedInput, Snapshot, Watched
 from .graph import Graph, warned_of_direction
+from .progress import reading
 from .request import Column, Request, Weight, checked_request
+from .storage.parts import Paths, as_paths, title_of
 
 __all__ = [
     "FORMATS",
@@ -32,6 +34,8 @@ __all__ = [
     "read_matrix",
 ]
 
+_Path: TypeAlias = str | os.PathLike[str]
+
 FORMATS = (
     *("edgelist", "edgelist-header", "edgelist-noheader", "dense", "triplets"),
     *("adjlist", "multiline-adjlist", "gal", "gwt", "inla", "sif"),
@@ -41,13 +45,14 @@ FORMATS = (
 
 
 def read_graph(
-    path: str | os.PathLike[str],
+    path: _Path | Sequence[_Path],
     *,
     format: str | None = None,
     columns: Sequence[Column] | None = None,
     weight: Weight = None,
     directed: bool | None = None,
     bipartite: bool | None = None,
+    progress: bool = False,
 ) -> Graph:
     """Read a file as a simple undirected graph.
 
@@ -58,6 +63,7 @@ def read_graph(
         path: A table of edges or a matrix, as text, Parquet, Excel, Matrix Market, Harwell-Boeing,
             MATLAB, PETSc, .npz or .npy; or a METIS, DIMACS, Pajek, GML, GraphML, GEXF, JSON, SIF,
             GAL, GWT or R-INLA graph. It may be compressed or in an archive. "-" is standard input.
+            A folder, a pattern or a list of paths is one table of text or Parquet, in parts.
         format: Overrides detection. The manual's page on formats lists the names.
         columns: The two columns of a table that hold the ends, each a name or a position from 0.
         weight: None ignores weights, with a warning if they differ, and False in silence. True
@@ -70,6 +76,7 @@ def read_graph(
         bipartite: True gives each of a table's two columns, or a matrix's rows and columns, ids of
             their own, labelled "left:7" and "right:7". None warns if the header names two kinds
             of thing that share ids, such as userId and movieId, and False does not.
+        progress: Whether to show a bar on standard error.
 
     Returns:
         A graph with `adjacency` (SciPy CSR), `weights`, `arcs`, `labels`, `nodes` and `edges`.
@@ -79,13 +86,15 @@ def read_graph(
     """
     from . import files
 
-    request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
-    path = _checked(path, format)
-    return warned_of_direction(files.read_graph(path, format, request), f"{files.title_of(path)}: ")
+    request = checked_request(
+        columns, weight, directed=directed, bipartite=bipartite, progress=progress
+    )
+    paths = _checked(path, format)
+    return warned_of_direction(files.read_graph(paths, format, request), f"{title_of(paths)}: ")
 
 
 def read_matrix(
-    path: str | os.PathLike[str],
+    path: _Path | Sequence[_Path],
     *,
     format: str | None = None,
     name: str | None = None,
@@ -115,14 +124,16 @@ def from_edges(
     weight: Weight = None,
     directed: bool | None = None,
     bipartite: bool | None = None,
+    progress: bool = False,
 ) -> Graph:
     """Make the graph that `read_graph` gives, from edges in memory.
 
     Args:
         edges: Pairs of nodes; an (m, 2) or (2, m) array of NumPy, CuPy or PyTorch; or a table of
             pandas, Polars, Arrow or cuDF. Rows may have further columns. The nodes are the ids that
-            appear. Integer ids on a GPU stay there, and so does the graph.
-        columns, weight, directed, bipartite: As for `read_graph`.
+            appear. Integer ids on a GPU stay there, and so does the graph. An Arrow dataset, a lazy
+            frame of Polars, or a frame or an array of Dask is read a batch at a time.
+        columns, weight, directed, bipartite, progress: As for `read_graph`.
 
     >>> graph = from_edges([("a", "b", 2.0), ("b", "c", 0.5), ("c", "b", 1.5)], weight=2)
     >>> graph.labels.tolist(), graph.weights.toarray()[1].tolist()
@@ -130,8 +141,11 @@ def from_edges(
     """
     from .memory.inputs import edges_as_graph
 
-    request = checked_request(columns, weight, directed=directed, bipartite=bipartite)
-    graph = giving_back(is_from_framework(edges), lambda: edges_as_graph(edges, request))
+    request = checked_request(
+        columns, weight, directed=directed, bipartite=bipartite, progress=progress
+    )
+    with reading(request):
+        graph = giving_back(is_from_framework(edges), lambda: edges_as_graph(edges, request))
     return warned_of_direction(graph)
 
 
@@ -159,9 +173,16 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
     return inputs.matrix_input(A)
 
 
-def _checked(path: str | os.PathLike[str], format: str | None) -> str:
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise TypeError(f"path must be a file's path or '-', got {type(path).__name__}")
+def _checked(path: Any, format: str | None) -> Paths:
+    if isinstance(path, Iterator):  # as of Path.glob, whose order is the file system's
+        path = sorted(path, key=str)
+    if (paths := as_paths(path)) is None:
+        if isinstance(path, list | tuple) and not path:
+            raise ValueError("the list of paths is empty")
+        raise TypeError(
+            f"path must be a file's path, a folder, a pattern, a list of those or '-', got "
+            f"{type(path).__name__}"
+        )
     if format is not None and format not in FORMATS:
         raise ValueError(f"format must be one of {', '.join(FORMATS)}, got {format!r}")
-    return os.fsdecode(path)
+    return paths

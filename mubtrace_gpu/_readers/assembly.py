@@ -7,46 +7,51 @@ from dataclasses import replace
 import numpy as np
 
 from .._backends import weights
-from .._backends.edges import simple_graph
+from .._backends.edges import in_place_of
 from .._backends.interface import Array, Csr
 from .._backends.places import is_device_array
 from .._backends.reductions import every
 from .._plurals import counted
-from .direction import arcs_of, are_paired, weigh_the_same
+from .direction import arcs_of, weigh_the_same
 from .errors import ReadError, shown
 from .graph import COMPLEX, Graph, Losses, Records, loops_in
 from .request import Request
 
 
 def build_graph(records: Records, title: str, request: Request) -> Graph:
-    """Return the simple graph, with a note of the self-loops and repeats that were dropped."""
-    n, pattern = len(records.labels), _pattern(records)
-    edges, loops = pattern.nnz // 2, loops_in(records)
+    """Return the simple graph, with a note of the self-loops and repeats that were dropped.
+
+    The records' endpoints are lost if they are its `pairs`.
+    """
+    n, loops = len(records.labels), loops_in(records)
+    listed = n, records.sources, records.targets
+    numbers = _numbers(records, request) if request.weighted else None
+    direction = True if records.direction is None and request.directed else records.direction
+    may_be_lost = request.directed is not False and not (direction is None or direction is False)
+    arcs = None
+    if request.directed or (may_be_lost and (numbers is not None or direction is not True)):
+        values = np.ones_like(records.sources, np.float64) if numbers is None else numbers
+        arcs = arcs_of(*listed, values, records.direction)
+        arcs = replace(arcs, data=None) if numbers is None else arcs
+    weighted = None if numbers is None else _weights(*listed, numbers)
+    pattern, listed_arcs = _pattern(records, may_be_lost and arcs is None)
+
+    lost = Losses(loops=loops, weighted_diagonal=records.weighted_diagonal)
+    if request.directed is False:
+        lost = Losses()
+    elif may_be_lost:
+        if (arcs.nnz - weights.count_loops(arcs) if arcs else listed_arcs) < pattern.nnz:
+            lost = lost._replace(unpaired=True)
+        elif arcs and weighted:
+            lost = lost._replace(unequal=not weigh_the_same(arcs, weighted))
+    arcs, edges = arcs if request.directed else None, pattern.nnz // 2
     repeats = counted(len(records.sources) - loops - edges, "duplicate")
     summary = (
         f"{title}: {counted(n, 'node')}, {counted(edges, 'edge')}; dropped "
         f"{counted(loops, 'self-loop')} and {'merged ' * request.weighted}{repeats}"
     )
-    listed = n, records.sources, records.targets
-    numbers = _numbers(records, request) if request.weighted else None
-    weighted = None if numbers is None else _weights(*listed, numbers)
-    arcs = None
-    if request.directed:
-        ones = np.ones_like(records.sources, np.float64)
-        arcs = arcs_of(*listed, ones if numbers is None else numbers, records.direction)
-        arcs = replace(arcs, data=None) if numbers is None else arcs
+    if arcs:
         summary += f"; kept {counted(arcs.nnz, 'arc')}"
-
-    lost = Losses(loops=loops, weighted_diagonal=records.weighted_diagonal)
-    direction = True if records.direction is None and request.directed else records.direction
-    if request.directed is False:
-        lost = Losses()
-    elif direction is not None and direction is not False:
-        if not are_paired(*listed, direction, edges):
-            lost = lost._replace(unpaired=True)
-        elif weighted is not None:
-            same = weigh_the_same(arcs or arcs_of(*listed, numbers, direction), weighted)
-            lost = lost._replace(unequal=not same)
     return Graph(
         pattern,
         records.labels,
@@ -60,13 +65,22 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
     )
 
 
-def _pattern(records: Records) -> Csr:
+def _pattern(records: Records, counts_arcs: bool) -> tuple[Csr, int]:
+    """Return the simple graph, and if asked, how many distinct pairs of two nodes are listed."""
     n, sources, targets = len(records.labels), records.sources, records.targets
     if not is_device_array(sources):
-        return Csr(n, *simple_graph(n, sources, targets))
+        pairs = records.pairs
+        if pairs is None:
+            pairs = np.stack([sources, targets], 1, dtype=np.int32, casting="unsafe")
+        indptr, indices, count = in_place_of(n, pairs)
+        return Csr(n, indptr, indices), count
     from .._backends.cuda import graphs, layouts
 
-    return graphs.CupyGraphKernels().simple_graph(layouts.pattern_of(n, sources, targets))
+    pattern = graphs.CupyGraphKernels().simple_graph(layouts.pattern_of(n, sources, targets))
+    if not counts_arcs or len(sources) < pattern.nnz:
+        return pattern, len(sources)
+    arcs = weights.summed(n, sources, targets, np.ones_like(sources, np.float64))
+    return pattern, arcs.nnz - weights.count_loops(arcs)
 
 
 def _numbers(records: Records, request: Request) -> Array:
@@ -80,9 +94,13 @@ def _numbers(records: Records, request: Request) -> Array:
     if numbers.dtype.kind == "c":
         raise ReadError(f"weights must be real, and {COMPLEX}")
     if not every(sound := np.isfinite(numbers)):
-        u, v = (shown(str(labels[int(ends[~sound][0])])) for ends in (sources, targets))
-        raise ReadError(f"the weight of the edge from {u} to {v} is missing or no finite number")
-    return numbers.astype(np.float64)
+        row = int(sound.view(np.uint8).argmin())
+        u, v = (shown(str(labels[int(ends[row])])) for ends in (sources, targets))
+        raise ReadError(
+            f"{records.place_of(row) if records.place_of else ''}the weight of the edge from {u} "
+            f"to {v} is missing or no finite number"
+        )
+    return numbers.astype(np.float64, copy=False)
 
 
 def _weights(n: int, sources: Array, targets: Array, numbers: Array) -> Csr:

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._backends import weights
 from .._backends.interface import Array, Csr
-from .._backends.places import is_device_array
 from .._backends.reductions import every
 
 # True if the listed edges are arcs, False if each goes both ways, or an array that says so for
@@ -25,7 +24,6 @@ _COMMENT = re.compile(
     r"|(?:[#%\s]*|.*?(?:\bis|\ban?|:)\s+)(?:(?:un)?weighted,?\s+)?(?P<word>(?:un)?directed)\b"
 )
 _ROUNDING = 1e-5  # by which two weights may differ and be the same, as in the spectral sums
-_BLOCK = 2**15  # arcs, whose keys stay in the cache
 
 
 def declared_in(comments: Iterable[str]) -> bool | None:
@@ -63,31 +61,6 @@ def arcs_of(n: int, sources: Array, targets: Array, values: Array, direction: Di
     mirrored = weights.rows_of(edges), edges.indices, edges.data
     parts = (np.concatenate([a[alone], b]) for a, b in zip(listed, mirrored, strict=True))
     return weights.summed(n, *parts)
-
-
-def are_paired(n: int, sources: Array, targets: Array, direction: Direction, edges: int) -> bool:
-    """Return whether each of the graph's `edges` is listed in both directions."""
-    if direction is True:
-        if len(sources) < 2 * edges:
-            return False
-        if not is_device_array(sources) and _hash(sources, targets) == _hash(targets, sources):
-            return True
-    ones = np.ones_like(sources, np.float64)
-    arcs = arcs_of(n, sources, targets, ones, direction)
-    return arcs.nnz - weights.count_loops(arcs) == 2 * edges
-
-
-def _hash(sources: Array, targets: Array) -> int:
-    """Return 64 bits that depend on the arcs but not on their order, far sooner than a sort."""
-    total = 0
-    for at in range(0, len(sources), _BLOCK):
-        keys = sources[at : at + _BLOCK].astype(np.uint64) << np.uint64(32)
-        keys += targets[at : at + _BLOCK].astype(np.uint64)
-        for factor in 0xBF58476D1CE4E5B9, 0x94D049BB133111EB:  # those of SplitMix64
-            keys *= np.uint64(factor)
-            keys ^= keys >> np.uint64(31)
-        total += int(keys.sum())
-    return total % 2**64
 
 
 def weigh_the_same(arcs: Csr, graph: Csr) -> bool:

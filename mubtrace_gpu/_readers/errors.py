@@ -7,9 +7,18 @@ from collections.abc import Sequence
 
 from .._plurals import counted
 
+LESS_MEMORY = (
+    "triangles, transitivity, node_triangles and clustering can count a table in parts on a Dask "
+    "cluster, given `client`; for all else, free some memory or use a larger machine"
+)
+
 
 class ReadError(ValueError):
     """The file is broken, ambiguous or too large."""
+
+
+class TooLarge(ReadError):
+    """The file cannot be held in memory whole."""
 
 
 class MissingFileError(FileNotFoundError, ValueError):

@@ -6,14 +6,15 @@ import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import scipy.sparse as sp
 
 from .._plurals import counted
 from .._warn import warn
+from . import large
 from .assembly import build_graph
-from .errors import ReadError, at_line, shown
+from .errors import ReadError, shown
 from .formats import detect, exports, lists
 from .formats.dimacs import read_dimacs
 from .formats.gml import read_gml
@@ -24,16 +25,21 @@ from .formats.matrix_market import read_matrix_market
 from .formats.metis import read_metis
 from .formats.numpy_files import read_npy, read_npz
 from .formats.pajek import read_pajek
+from .formats.parquet import read_parquet, read_parquet_parts
 from .formats.petsc import read_petsc
 from .formats.saved import is_saved, read_saved, saved_matrix
 from .graph import Graph, Records, warnings_for
 from .matrix import Dense, Matrix, from_dense, mirrored, to_csr, to_records
+from .progress import reading
 from .request import Request
-from .storage.source import load
-from .storage.text import GARBLED, line_at, to_utf8
+from .storage.parts import Paths, parts_of, title_of
+from .storage.source import Source
+from .storage.text import refuse_garbled, to_utf8
 from .tables import kinds
 from .tables.triplets import read_triplets
 from .two_modes import NO_SIDES
+
+Content: TypeAlias = Records | Matrix | Graph
 
 
 class _Format(NamedTuple):
@@ -71,7 +77,7 @@ _FORMATS = {
     "mat": _Format("MATLAB", read_mat),
     "npz": _Format("SciPy .npz", read_npz, has_columns=True),
     "npy": _Format("NumPy .npy", read_npy, has_columns=True),
-    "parquet": _Format("Parquet", exports.read_parquet, has_columns=True),
+    "parquet": _Format("Parquet", read_parquet, has_columns=True),
     "metis": _Format("METIS", _plain(read_metis)),
     "dimacs": _Format("DIMACS", read_dimacs),
     "pajek": _Format("Pajek", _plain(read_pajek)),
@@ -82,6 +88,7 @@ _FORMATS = {
 }
 _BINARY = ("mat", "npz", "npy", "parquet")
 _WITH_NAMES = ("mat", "npz", "xlsx")
+_NO_NAMES = "only a MATLAB, .npz or Excel file holds several matrices to name"
 _TABLES = ("edgelist", "edgelist-header", "edgelist-noheader", "dense", "triplets", "adjlist")
 
 
@@ -91,7 +98,7 @@ class MatrixFile(NamedTuple):
     labels: Any  # of the rows, where the file has its own
 
 
-def read_graph(path: str, format: str | None, request: Request) -> Graph:
+def read_graph(path: Paths, format: str | None, request: Request) -> Graph:
     with _naming(path, request) as report:
         content, title = _parse(path, format, request)
         if isinstance(content, Graph):
@@ -102,7 +109,7 @@ def read_graph(path: str, format: str | None, request: Request) -> Graph:
         return graph
 
 
-def read_matrix(path: str, format: str | None, request: Request) -> MatrixFile:
+def read_matrix(path: Paths, format: str | None, request: Request) -> MatrixFile:
     with _naming(path, request) as report:
         content, title = _parse(path, format, request)
         if isinstance(content, Graph):
@@ -125,12 +132,8 @@ def read_matrix(path: str, format: str | None, request: Request) -> MatrixFile:
     return MatrixFile(matrix, summary, content.labels)
 
 
-def title_of(path: str) -> str:
-    return "standard input" if path == "-" else path
-
-
 @contextlib.contextmanager
-def _naming(path: str, request: Request) -> Iterator[Callable[[list[str]], None]]:
+def _naming(path: Paths, request: Request) -> Iterator[Callable[[list[str]], None]]:
     """Put the file's name before errors, and give a function that warns likewise."""
 
     def worded(message: str) -> str:
@@ -146,24 +149,49 @@ def _naming(path: str, request: Request) -> Iterator[Callable[[list[str]], None]
             warn(worded("; ".join(messages)))
 
     try:
-        yield report
+        with reading(request):
+            yield report
     except ReadError as error:
         raise ReadError(worded(str(error))) from error.__cause__
-    except MemoryError:
-        raise ReadError(worded("too large for the memory that is free")) from None
 
 
-def _parse(path: str, given: str | None, request: Request) -> tuple[Records | Matrix | Graph, str]:
+def _parse(paths: Paths, given: str | None, request: Request) -> tuple[Content, str]:
     """Return the content, and the format's name with whatever was decided on the way."""
-    if is_saved(path):  # which is mapped, and so may be of any size
-        return read_saved(path, given, request), ""
-    data, name, member = load(path)
+    parts = parts_of(paths)
+    if len(parts) == 1 and is_saved(parts[0].path):  # which is mapped, and so may be of any size
+        return read_saved(parts[0].path, given, request), ""
+    if request.name is not None and len(parts) > 1:
+        raise ReadError(_NO_NAMES)
+    large.refuse_ends_in_folders(parts, request)
+    remarks = [counted(len(parts), "part") if len(parts) > 1 else ""]
+    if request.name is None and large.are_parquet(parts, given):
+        return _finished(read_parquet_parts(parts, request), "Parquet", remarks, request)
+    if len(parts) > 1:
+        content = large.read_text_parts(parts, given, request)
+        if isinstance(content, Records):
+            return _finished(content, "edge list", remarks, request)
+        try:
+            return _parse_whole(Source(content, ""), given, request, *remarks)
+        except ReadError as error:
+            large.read_text_parts(parts, given, request._replace(matrix=False))  # names the part
+            raise ReadError(f"with the parts joined: {error}") from error.__cause__
+    with parts[0].named():
+        found = large.read_long_file(parts[0].path, given, request)
+        if isinstance(found, Records):
+            return _finished(found, "edge list", [], request)
+        return _parse_whole(found, given, request)
+
+
+def _parse_whole(
+    source: Source, given: str | None, request: Request, *remarks: str
+) -> tuple[Content, str]:
+    data, name, member = source
     if is_saved(data):
         return read_saved(data, given, request), ""
     binary, guessed, sheet = detect.binary_format(data), False, ""
     format = given or binary
     if request.name is not None and format not in _WITH_NAMES and binary != "xlsx":
-        raise ReadError("only a MATLAB, .npz or Excel file holds several matrices to name")
+        raise ReadError(_NO_NAMES)
     if "xlsx" in (binary, given) and format in ("xlsx", *_TABLES):
         data, sheet = exports.sheet_as_text(data, request)
         format = "table" if format == "xlsx" else format
@@ -176,25 +204,24 @@ def _parse(path: str, given: str | None, request: Request) -> tuple[Records | Ma
     content, title = _read(data, _FORMATS[format], request)
     if format == "table" and isinstance(content, Dense | Matrix):
         title = _FORMATS["dense" if isinstance(content, Dense) else "triplets"].title
-    content = from_dense(content) if isinstance(content, Dense) else content
-    if isinstance(content, Matrix):
-        content = mirrored(content) if request.symmetric else content
-    elif request.bipartite and not (_FORMATS[format].has_columns or format == "adjlist"):
+    has_sides = _FORMATS[format].has_columns or format == "adjlist"
+    if isinstance(content, Records) and request.bipartite and not has_sides:
         raise ReadError(f"the format is {title}, {NO_SIDES}")
-    elif request.symmetric:
-        content = content._replace(direction=False)
+    if guessed and content.labels is not None:
+        refuse_garbled(content.labels, data)
+    remarks += member and f"member {shown(member)}", sheet and f"Excel sheet {shown(sheet)}"
+    return _finished(content, title, [*remarks, "Windows-1252" * guessed], request)
 
-    if guessed and content.labels is not None and content.labels.dtype == object:
-        for label in map(str, content.labels):
-            if garbled := GARBLED.search(label):
-                raise at_line(
-                    line_at(data, max(data.find(garbled[0].encode()), 0)),
-                    f"the encoding is not UTF-8, and {shown(label)} does not look like "
-                    "Windows-1252; save the file as UTF-8",
-                )
-    remarks = [member and f"member {shown(member)}", sheet and f"Excel sheet {shown(sheet)}"]
-    remarks += ["Windows-1252" * guessed, content.remark.strip(", ")]
-    listed = ", ".join(remark for remark in remarks if remark)
+
+def _finished(
+    content: Records | Matrix | Dense, title: str, remarks: list[str], request: Request
+) -> tuple[Content, str]:
+    content = from_dense(content) if isinstance(content, Dense) else content
+    if request.symmetric:
+        content = (
+            mirrored(content) if isinstance(content, Matrix) else content._replace(direction=False)
+        )
+    listed = ", ".join(filter(None, [*remarks, content.remark.strip(", ")]))
     return content, f"{title} ({listed})" if listed else title
 
 

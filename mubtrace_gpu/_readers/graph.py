@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -68,6 +69,12 @@ class Records(NamedTuple):
     warnings: tuple[str, ...] = ()  # other readings, of which the user is warned
     direction: Direction = None
     weighted_diagonal: bool = False  # they are the entries of a matrix that has one
+    pairs: Array = None  # int32, with the endpoints as its columns; the graph is written over it
+    place_of: Callable[[int], str] | None = None  # where a row stands, as a prefix for a message
+
+    @classmethod
+    def of_pairs(cls, labels: Array, pairs: Array) -> Records:
+        return cls(labels, pairs[:, 0], pairs[:, 1], pairs=pairs)
 
 
 class Losses(NamedTuple):

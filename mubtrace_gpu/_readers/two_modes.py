@@ -13,6 +13,7 @@ from .._backends.reductions import label_counts
 from .._plurals import counted
 from .errors import shown
 from .graph import Records, loops_in
+from .numbering import BATCH_ROWS
 from .request import Request
 from .tables.column_names import words_of
 
@@ -132,8 +133,12 @@ def _are_two_numberings(records: Records, loops_suffice: bool) -> bool:
     One column then runs further than the other, and some rows hold one id twice by chance.
     """
     labels, sources, targets = records[:3]
-    left, right = (label_counts(ends, len(labels)) for ends in (sources, targets))
-    expected, loops = float((left * right).sum()) / len(sources), loops_in(records)
+    step = max(len(labels), BATCH_ROWS)  # bincount widens all that it is given
+    left, right = (
+        sum(label_counts(ends[at : at + step], len(labels)) for at in range(0, len(ends), step))
+        for ends in (sources, targets)
+    )
+    expected, loops = float(np.sum(left * right)) / len(sources), loops_in(records)
     if loops > 3 * expected + 3 or (not loops and expected > _EXPECTED_LOOPS):
         return False
     beyond = _count(sources > targets.max()) + _count(targets > sources.max())
@@ -145,13 +150,20 @@ def _count(truths: Array) -> int:
 
 
 def separate_sides(records: Records) -> Records:
-    """Return the edges with id 1 on the left and id 1 on the right as two nodes."""
-    ends = []
+    """Return the edges with id 1 on the left and id 1 on the right as two nodes.
+
+    The endpoints are renumbered in place if they are the records' `pairs`.
+    """
+    ends, pairs = [], records.pairs
     labels: list[str] = []
     for side, column in ("left", records.sources), ("right", records.targets):
         used = np.zeros(len(records.labels), bool, like=column)
         used[column] = True
-        ends.append((np.cumsum(used) + (len(labels) - 1))[column])
+        numbers = np.cumsum(used) + (len(labels) - 1)
+        if pairs is not None:
+            for at in range(0, len(column), BATCH_ROWS):
+                column[at : at + BATCH_ROWS] = numbers[column[at : at + BATCH_ROWS]]
+        ends.append(numbers[column] if pairs is None else column)
         labels += side_labels(side, on_host(records.labels)[on_host(used)].tolist())
     return records._replace(
         labels=np.array(labels, object),

@@ -59,7 +59,7 @@ def test_any_format_in_any_wrapping(saved, monkeypatch, write):
 
 @pytest.mark.parametrize("pack", PACKINGS[:3])
 def test_several_streams_in_small_blocks(saved, monkeypatch, pack):
-    monkeypatch.setattr("mubtrace_gpu._readers.storage.source._BLOCK_BYTES", 7)
+    monkeypatch.setattr("mubtrace_gpu._readers.storage.stream.BLOCK_BYTES", 7)
     assert_reads_as(saved(pack(TEXT[:9]) + bytes(8) + pack(TEXT[9:]) + bytes(4)), EDGES)
 
 

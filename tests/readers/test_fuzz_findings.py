@@ -16,7 +16,7 @@ import mubtrace_gpu as mt
 from mubtrace_gpu._backends.extension import find_extension
 from mubtrace_gpu._readers.errors import ReadError
 from mubtrace_gpu._readers.formats import exports
-from mubtrace_gpu._readers.tables import edge_list, integers, table
+from mubtrace_gpu._readers.tables import integers, table, text_ends
 
 BLANKS = [blank for blank in map(chr, range(0x3001)) if blank.isspace() and blank not in "\r\n"]
 
@@ -76,15 +76,9 @@ def test_compiled_and_row_by_row_tables_agree(saved, monkeypatch, separator, ids
         path = saved(f"{header}\n{text[:at]}{rng.choice(pieces)}{text[at:]}")
         compiled = outcome(path)
         with monkeypatch.context() as patch:
-            patch.setattr(edge_list, "read_pairs", lambda *_: None)
+            patch.setattr(text_ends, "read_pairs", lambda *_: None)
             patch.setattr(table, "find_extension", lambda: (None, ""))
             assert outcome(path) == compiled, path.read_bytes()
-
-
-def test_names_with_one_hash_stay_apart(saved, monkeypatch, native):
-    monkeypatch.setattr(native, "hash_cells", lambda text, spans, hashes, threads: hashes.fill(0))
-    graph = mt.read_graph(saved("source,target\naa,ab\nab,a\na,aa\n"))
-    assert (graph.labels.tolist(), graph.edges) == (["aa", "ab", "a"], 3)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

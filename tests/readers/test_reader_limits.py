@@ -10,7 +10,7 @@ import pytest
 from written_graphs import KARATE, edge_set, gml, graphml, simple
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._readers.storage import limits, source
+from mubtrace_gpu._readers.storage import limits, stream
 
 CHILD = """
 import resource, sys
@@ -37,7 +37,7 @@ def test_under_a_memory_cap(saved, piece, megabytes, message):
 
 def test_the_limit_is_on_lines_where_they_mean_something(saved, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "LONGEST_LINE", 1000)
-    monkeypatch.setattr(source, "_BLOCK_BYTES", 300)
+    monkeypatch.setattr(stream, "BLOCK_BYTES", 300)
     assert mt.read_graph(saved(f"1 2\n# {'x' * 998}\n2 3\n")).edges == 2
     with pytest.raises(ValueError, match="line is too long"):
         mt.read_graph(saved(f"1 2\n# {'x' * 999}\n2 3\n"))
@@ -50,7 +50,7 @@ def test_the_limit_is_on_lines_where_they_mean_something(saved, tmp_path, monkey
 @pytest.fixture
 def small_limit(monkeypatch):
     monkeypatch.setattr(limits, "LONGEST_LINE", 1000)
-    monkeypatch.setattr(source, "_BLOCK_BYTES", 100)
+    monkeypatch.setattr(stream, "BLOCK_BYTES", 100)
 
 
 @pytest.mark.usefixtures("small_limit")

@@ -14,7 +14,7 @@ from written_graphs import EDGE_LISTS, WRITERS, assert_reads_as, edge_set, graph
 
 from mubtrace_gpu._readers import read_graph, read_matrix
 from mubtrace_gpu._readers.errors import ReadError
-from mubtrace_gpu._readers.tables import edge_list
+from mubtrace_gpu._readers.tables import text_ends
 
 seeded = settings(
     derandomize=True,
@@ -126,7 +126,7 @@ def test_fast_and_line_by_line_parsers_agree(saved, monkeypatch, route, row):
         path = saved(mutant)
         fast = outcome(path)
         with monkeypatch.context() as patch:
-            patch.setattr(edge_list, "read_pairs", lambda *_: None)
+            patch.setattr(text_ends, "read_pairs", lambda *_: None)
             assert outcome(path) == fast, mutant
 
 

@@ -6,7 +6,7 @@ import itertools
 import re
 
 from ..errors import ReadError, at_line, override, shown
-from ..storage.text import head_lines
+from ..storage.text import head_lines, line_ends
 from ..tables.table_sample import SAMPLE_ROWS
 from . import metis, petsc
 from .harwell_boeing import TYPE_LINE
@@ -79,7 +79,8 @@ def _refuse(data: bytes, causes: dict[bytes, str]) -> None:
             raise ReadError(f"this is {cause}")
 
 
-def text_format(data: bytes, name: str) -> str:
+def text_format(data: bytes, name: str, whole: bool = True) -> str:
+    """Return the format of a text. If it is not the `whole` file, "metis" says that it may be."""
     suffix = name.lower().rpartition(".")[2] if "." in name else ""
     if re.match(rb"\s*<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf)\b)", data):
         return "gexf" if re.search(rb"<(\w+:)?gexf\b", data[:_HEAD_BYTES]) else "graphml"
@@ -118,7 +119,7 @@ def text_format(data: bytes, name: str) -> str:
         return "dimacs"
     if lists := list_format(data, suffix):
         return lists
-    if _is_metis(data, suffix):
+    if _is_metis(data, suffix, whole):
         return "metis"
     # These formats have a mark that is missing here. Their readers say which.
     if suffix in ("mtx", "gml", "graphml", "gexf", "mat", "npy", "npz", "parquet"):
@@ -128,7 +129,7 @@ def text_format(data: bytes, name: str) -> str:
     return "table"
 
 
-def _is_metis(data: bytes, suffix: str) -> bool:
+def _is_metis(data: bytes, suffix: str, whole: bool) -> bool:
     """Return whether the file is METIS, which has no mark but lists that mirror each other."""
     try:
         header, below = metis.read_header(data)
@@ -146,6 +147,9 @@ def _is_metis(data: bytes, suffix: str) -> bool:
     beyond_chance = agreeing >= (8 if len(widths) == 1 else 2)
     if agreeing < 0 or not header.edges or not (beyond_chance or _has_rows(data, header)):
         return False
+    if not whole:  # with two neighbours each, there are as many nodes as edges
+        pairs = widths == {2} and len(data.split()) == 2 * line_ends(data)
+        return beyond_chance or not pairs or header.nodes == header.edges
     try:
         metis.read_metis(data)
     except ReadError:

@@ -1,4 +1,4 @@
-"""What other programs export, read by their libraries: Parquet, Excel, GEXF and node-link JSON."""
+"""What other programs export, read by their libraries: Excel, GEXF and node-link JSON."""
 
 from __future__ import annotations
 
@@ -14,12 +14,10 @@ from typing import Any
 from ..direction import of_each
 from ..errors import ReadError, at_line, missing_library, shown
 from ..graph import Records
-from ..matrix import Dense, Matrix
-from ..memory.frames import Frame, read_frame
 from ..memory.objects import attribute_values, object_records
 from ..memory.pairs import array_records, as_array
 from ..request import Request
-from ..storage.limits import check_content, check_declared
+from ..storage.limits import check_content
 from ..two_modes import NO_SIDES, with_sides
 from .declared_nodes import DeclaredNodes
 from .numpy_files import library_errors, one_named
@@ -29,27 +27,16 @@ _BOTH_WAYS = ("undirected", "mutual")
 _SHEET_ROWS = 2**20  # the most that the format allows
 
 
-def _library(module: str, kind: str) -> Any:
+def library(module: str, kind: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
         raise missing_library(kind, module.partition(".")[0]) from None
 
 
-def read_parquet(data: bytes, request: Request) -> Records | Matrix | Dense:
-    parquet = _library("pyarrow.parquet", "a Parquet file")
-    with library_errors("Parquet"):
-        file = parquet.ParquetFile(io.BytesIO(data))
-        check_declared(0, file.metadata.num_rows * max(file.metadata.num_columns // 4, 1))
-        table = file.read()
-        table.validate(full=True)  # reading does not check that text is UTF-8
-        frame = Frame(table)
-    return read_frame(frame, request)
-
-
 def sheet_as_text(data: bytes, request: Request) -> tuple[bytes, str]:
     """Return one sheet of a workbook as CSV, a line for each row; and the sheet's name."""
-    openpyxl = _library("openpyxl", "an Excel workbook")
+    openpyxl = library("openpyxl", "an Excel workbook")
     with library_errors("Excel"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it does not keep
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -86,7 +73,7 @@ def _cell(value: Any) -> Any:
 
 
 def read_gexf(data: bytes, request: Request) -> Records:
-    networkx = _library("networkx", "a GEXF file")
+    networkx = library("networkx", "a GEXF file")
     if b"<!ENTITY" in data:
         raise ReadError("XML entity declarations are never expanded")
     # The text is UTF-8 by now, whatever it declares. NetworkX refuses edges of mixed kinds, so

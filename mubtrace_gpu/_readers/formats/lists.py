@@ -17,7 +17,7 @@ from ..storage.limits import check_declared
 from ..storage.text import count_in, numbered_lines
 from ..tables.cells import SEPARATORS, is_comment, is_number, lone_amount, split
 from ..tables.edge_list import attribute_pattern
-from ..tables.node_ids import resolve_ids
+from ..tables.node_ids import labelled_ends
 from ..tables.odd_rows import COUNTED_LISTS, are_counted
 from ..tables.table import numbered_cells
 from ..tables.table_sample import SAMPLE_ROWS
@@ -223,7 +223,7 @@ def read_gwt(data: bytes) -> Records:
     cells = numbered_cells(ends(), 2)
     if not weights:
         raise at_line(first, "no edges below this header")
-    labels, sources, targets = resolve_ids(cells, strict=False)[:3]
+    labels, sources, targets = labelled_ends(cells)[:3]
     if len(labels) != n:  # a node without neighbours has no line
         base = int(labels.dtype == object or labels[0] != 0)
         if labels.dtype == object or labels[0] < 0 or labels[-1] >= n + base:
@@ -275,7 +275,7 @@ def _records(lists: _Lists, *, once: bool = True) -> Records:
     cells = numbered_cells(ends(), 2)
     if not sizes:
         raise ReadError("no nodes: the file has only comments and empty lines")
-    labels, sources, targets = resolve_ids(cells, strict=False)[:3]
+    labels, sources, targets = labelled_ends(cells)[:3]
     listed = np.ones(len(sources), bool)
     listed[np.cumsum(sizes) - sizes] = False
     return Records(labels, sources[listed], targets[listed])

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import itertools
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +17,24 @@ from ..errors import ReadError, option, shown
 from ..graph import Records, Values
 from ..labels import aligned, label_array, label_keys, only_counts, same_labels
 from ..matrix import Dense, Matrix, are_entries, as_rows, from_triplets
-from ..request import Request
+from ..numbering import BATCH_ROWS, spans_of
+from ..request import Column, Request
+from ..rows import Rows
+from ..storage.parts import Part
 from ..tables import column_names
 from ..tables.unused import Columns, with_unused
 from ..two_modes import with_sides
-from .pairs import as_array, column_values, number_ends
+from .batches import Batch, Batches, batches_of
+from .pairs import add_ends, as_array, column_values, finished, number_ends
+
+_TEXT = ("String", "Categorical", "Enum")
+UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")  # as pandas and Dask store one
 
 
 def is_frame(given: Any) -> bool:
     """Return whether this is a data frame, without importing Narwhals for what plainly is not."""
+    if type(given).__module__.startswith("pyarrow._dataset"):
+        return hasattr(given, "get_fragments") or hasattr(given, "to_reader")
     if not (hasattr(type(given), "columns") or hasattr(type(given), "__arrow_c_stream__")):
         return False
     if hasattr(given, "set_axis") and hasattr(given, "columns"):
@@ -32,6 +44,14 @@ def is_frame(given: Any) -> bool:
     import narwhals.stable.v2 as nw
 
     return isinstance(nw.from_native(given, pass_through=True), nw.DataFrame | nw.LazyFrame)
+
+
+def opened_frame(given: Any) -> tuple[Frame, Batches | None]:
+    """Return a data frame whole, or else its first rows and its batches."""
+    if (batches := batches_of(given)) is None:
+        return Frame(given), None
+    head, batches = batches.opened()
+    return Frame(head), batches
 
 
 class Frame:
@@ -62,7 +82,7 @@ class Frame:
             stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
             if len(stored) == 1 and stored[0] in self._keys:
                 self._index = self._frame.get_column(stored[0])
-                if not with_index or stored[0].startswith("__index_level_"):
+                if not with_index or stored[0].startswith(UNNAMED_INDEX):
                     self._keys.remove(stored[0])
         self.labels = self._keys if labels is None else labels
         self.names = [str(label) for label in self.labels]
@@ -94,6 +114,45 @@ class Frame:
         columns = map(self.first_cells, range(len(self._keys)))
         return list(map(list, zip(*columns, strict=True))) or [[]]
 
+    def in_batches(self) -> Iterator[Frame]:
+        """Yield views of successive rows, which have the columns alone."""
+        for start in range(0, self.rows, BATCH_ROWS):
+            view = copy.copy(self)
+            if self.rows > BATCH_ROWS:
+                view._frame = self._frame[start : start + BATCH_ROWS]
+                view.rows = len(view._frame)
+            yield view
+
+    def distinct(self, i: int) -> list[Any]:
+        return self._frame.get_column(self._keys[i]).unique().to_list()
+
+    def is_on_device(self, i: int) -> bool:
+        native = self._frame.get_column(self._keys[i]).to_native()
+        return self.kinds[i] != "other" and hasattr(native, "__cuda_array_interface__")
+
+    def spans(self, ends: Sequence[int]) -> tuple[Array, Array] | None:
+        """Return two columns of names as a UTF-8 text and its spans, if Arrow can give those."""
+        columns = [self._frame.get_column(self._keys[i]) for i in ends]
+        if not all(str(column.dtype).startswith(_TEXT) for column in columns):
+            return None
+        try:
+            import pyarrow as pa
+        except ImportError:
+            return None
+        try:
+            arrays = [column.to_arrow() for column in columns]
+            kinds = [getattr(array.type, "value_type", array.type) for array in arrays]
+            if not all("string" in str(kind) for kind in kinds):
+                return None
+            both = pa.concat_arrays([array.cast(pa.large_string()) for array in arrays])
+        except (pa.ArrowException, UnicodeError):  # pandas' objects may be of several types
+            return None
+        _, offsets, text = both.buffers()
+        spans = spans_of(np.frombuffer(offsets, np.int64, len(both) + 1))
+        if spans is None or both.null_count:
+            return None
+        return np.frombuffer(text or b"", np.uint8), np.ascontiguousarray(spans.reshape(2, -1).T)
+
     def column(self, i: int) -> Array:
         """Return a column as an array. Numbers on a GPU stay there."""
         series = self._frame.get_column(self._keys[i])
@@ -113,14 +172,16 @@ def _kind(dtype: Any) -> str:
     return "integer" if dtype.is_integer() else "number" if numeric else "other"
 
 
-def read_frame(frame: Frame, request: Request) -> Records | Matrix | Dense:
+def read_frame(
+    frame: Frame, request: Request, batches: Batches | None = None
+) -> Records | Matrix | Dense:
     if request.columns is None and (dense := as_dense(frame)):
         return dense
     frame = frame.with_index()
     if request.matrix and (found := column_names.triplet_columns(frame.names)):
         rows, columns, values = (on_host(frame.column(i)) for i in found)
         return from_triplets(number_ends(rows, columns), _numbers(values))
-    records = edge_records(frame, request)
+    records = edge_records(frame, request, batches)
     if request.matrix and len(frame.names) == 3 and records.values and not request.bipartite:
         labels, rows, columns = map(on_host, records[:3])
         places = Records(labels, rows, columns, values=records.values)
@@ -170,8 +231,67 @@ def _numbers(column: Array) -> Array:
         raise ReadError(f"the matrix must hold numbers ({error})") from None
 
 
-def edge_records(frame: Frame, request: Request) -> Records:
-    frame = frame.with_index()
+class EdgeColumns(NamedTuple):
+    """The columns of a table that make its edges, by their labels in its first rows."""
+
+    labels: list[Any]  # of all
+    ends: tuple[int, int]
+    weight: int | None
+    key: Column  # by which the caller would ask for the weights
+    choices: tuple[Column, ...]  # the columns that may as well hold them
+    declaring: int | None  # that gives each edge's direction
+    words: dict[str, bool]  # in that column, and whether each means an arc
+
+    @property
+    def wanted(self) -> list[Any]:
+        used = {*self.ends, self.weight, self.declaring}
+        return [label for i, label in enumerate(self.labels) if i in used]
+
+    def add(self, batch: Batch, rows: Rows, request: Request) -> None:
+        """Add a batch's rows, which has all columns or those that are wanted."""
+        whole = batch.table if isinstance(batch.table, Frame) else Frame(batch.table).with_index()
+        place = {i: i for i in range(len(self.labels))}
+        if whole.labels != self.labels:
+            place = {
+                i: whole.labels.index(x) for i, x in enumerate(self.labels) if x in whole.labels
+            }
+        for frame in whole.in_batches():
+            with Part("", batch.part).named():
+                if not all(label in whole.labels for label in self.wanted):
+                    raise ReadError(
+                        f"its columns differ from the first: {column_names.listed(whole.names)}"
+                    )
+                ends = [place[i] for i in self.ends]
+                if not ((names := frame.spans(ends)) and rows.ends.add_spans(*names)):
+                    add_ends(rows.ends, *(on_host(frame.column(i)) for i in ends))
+                values = None
+                if self.weight is not None and rows.wants_values:
+                    values = self.values(on_host(frame.column(place[self.weight])), request)
+            declared = (
+                None if self.declaring is None else self.declared(frame, place[self.declaring])
+            )
+            share = batch.share if whole.rows <= BATCH_ROWS else None
+            rows.add(values, declared, share, functools.partial(_place, batch.part))
+
+    def values(self, column: Array, request: Request) -> Values | None:
+        values = column_values(column, request._replace(weight=self.key), self.key)
+        return values and values._replace(choices=self.choices)
+
+    def declared(self, frame: Frame, column: int) -> direction.Direction:
+        said = {self.words.get(str(cell).lower()) for cell in frame.distinct(column)}
+        if False not in said or said == {False}:
+            return None if said <= {None} else False not in said
+        cells = on_host(frame.column(column)).tolist()
+        arcs = {cell: self.words.get(str(cell).lower()) is not False for cell in set(cells)}
+        return direction.of_each([arcs[cell] for cell in cells])
+
+
+def _place(part: str, row: int) -> str:
+    return part
+
+
+def edge_columns(frame: Frame, request: Request) -> EdgeColumns:
+    """Return the columns of a table that has its index among them."""
     names, width = frame.names, len(frame.names)
     if width < 2:
         raise ReadError(f"a table of edges needs two columns, but this one has {width}")
@@ -185,36 +305,54 @@ def edge_records(frame: Frame, request: Request) -> Records:
     numeric = [i for i, kind in enumerate(frame.kinds) if kind != "other"]
     header = [] if only_counts(names) and not named else names
     weight = column_names.weight_column(request, header, width, ends, numeric)
-    records = number_ends(*_in_one_place(*map(frame.column, ends)))
-    if width > 2 and not request.columns:
-        records = records._replace(warnings=(*records.warnings, *_end_warnings(frame, ends)))
-    records = with_sides(records, [names[i] for i in ends], request)
-    if request.directed is not False:
-        records = records._replace(direction=_direction(frame, ends))
+    key: Column = 0
+    choices: tuple[Column, ...] = ()
     if weight is not None:
-        records = records._replace(values=_values(frame, records, weight, numeric, request))
+        is_displaced = type(label := frame.labels[weight]) is int and label != weight
+        key = names[weight] if is_displaced else column_names.key_of(weight, names)
+        choices = column_names.weight_choices(names, weight, numeric)
+    typed, words = direction.type_column(names) or (ends[0], {})
+    declaring = None if typed in ends or request.directed is False else typed
+    return EdgeColumns(frame.labels, ends, weight, key, choices, declaring, words)
+
+
+def edge_records(frame: Frame, request: Request, batches: Batches | None = None) -> Records:
+    """Return a table's edges. If it comes in `batches`, the frame is its first rows."""
+    frame = frame.with_index()
+    columns, names = edge_columns(frame, request), frame.names
+    ends = columns.ends
+    if batches is None and all(map(frame.is_on_device, ends)):
+        records = _device_records(frame, columns, request)
+    else:
+        rows = Rows(request, batches.rows if batches else frame.rows)
+        for batch in batches.read(columns.wanted) if batches else [Batch(frame)]:
+            columns.add(batch, rows, request)
+        records = finished(rows)
+    records = records._replace(warnings=(*records.warnings, *end_warnings(frame, ends, request)))
+    records = with_sides(records, [names[i] for i in ends], request)
     if not request.matrix:
         return records
     table = Columns(names, frame.head(), ends, lambda i: map(str, on_host(frame.column(i))))
     return with_unused(records, table, request)
 
 
-def _values(
-    frame: Frame, records: Records, weight: int, numeric: list[int], request: Request
-) -> Values | None:
-    names = frame.names
-    _, column = _in_one_place(records.sources, frame.column(weight))
+def _device_records(frame: Frame, columns: EdgeColumns, request: Request) -> Records:
+    records = number_ends(*_in_one_place(*map(frame.column, columns.ends)))
+    if columns.declaring is not None:
+        records = records._replace(direction=columns.declared(frame, columns.declaring))
+    if columns.weight is None:
+        return records
+    _, column = _in_one_place(records.sources, frame.column(columns.weight))
     if type(column) is not type(records.sources):
-        raise ReadError(f"the weights in {shown(names[weight])} are missing or not numbers")
-    is_displaced = type(label := frame.labels[weight]) is int and label != weight
-    key = names[weight] if is_displaced else column_names.key_of(weight, names)
-    values = column_values(column, request._replace(weight=key), key)
-    choices = column_names.weight_choices(names, weight, numeric)
-    return values and values._replace(choices=choices)
+        name = frame.names[columns.weight]
+        raise ReadError(f"the weights in {shown(name)} are missing or not numbers")
+    return records._replace(values=columns.values(column, request))
 
 
-def _end_warnings(frame: Frame, ends: tuple[int, int]) -> tuple[str, ...]:
+def end_warnings(frame: Frame, ends: tuple[int, int], request: Request) -> tuple[str, ...]:
     """Return a warning if the columns that were taken for the ends seem to hold no nodes."""
+    if len(frame.names) == 2 or request.columns:
+        return ()
     names, cause = [frame.names[i] for i in ends], None
     if len(frame.names) > 3:
         cause = column_names.why_no_ids(names, [frame.first_cells(i) for i in ends])
@@ -224,17 +362,6 @@ def _end_warnings(frame: Frame, ends: tuple[int, int]) -> tuple[str, ...]:
         return ()
     remedy = column_names.ask_for_ends(frame.names, frame.head())
     return (f"columns {names[0]!r} and {names[1]!r} are read as the ends, but {cause}; {remedy}",)
-
-
-def _direction(frame: Frame, ends: tuple[int, int]) -> direction.Direction:
-    column, words = direction.type_column(frame.names) or (ends[0], {})
-    if column in ends:
-        return None
-    cells = on_host(frame.column(column)).tolist()
-    said = {cell: words.get(str(cell).lower()) for cell in set(cells)}
-    if set(said.values()) <= {None}:
-        return None
-    return direction.of_each([said[cell] is not False for cell in cells])
 
 
 def _refuse_labels_as_positions(frame: Frame, request: Request) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -20,16 +19,19 @@ from ..errors import ReadError
 from ..graph import OF_EITHER, WITH_LOOPS, Graph, Records, warnings_for
 from ..matrix import Dense as Dense
 from ..matrix import to_csr
+from ..progress import reading
 from ..request import Request
+from ..storage.parts import as_paths
 from ..two_modes import NO_SIDES
-from .frames import Frame, as_dense, edge_records, is_frame, read_frame
+from .batches import batches_of, dask_array_batches, is_dask_array
+from .frames import Frame, as_dense, edge_records, is_frame, opened_frame, read_frame
 from .objects import direction_of_view, is_graph_object, object_records, with_attributes
 from .pairs import array_records, as_array, may_be_edges
 
 
 def edges_as_graph(edges: Any, request: Request) -> Graph:
     refuse_foreign(edges)
-    if isinstance(edges, str | os.PathLike):
+    if not isinstance(edges, bytes) and as_paths(edges):
         raise TypeError("expected edges, got a path; read it with read_graph()")
     if sp.issparse(edges) or hasattr(edges, "tocsr") or isinstance(edges, Graph):
         raise TypeError("expected edges, got a graph or a matrix, which functions take as it is")
@@ -40,7 +42,11 @@ def edges_as_graph(edges: Any, request: Request) -> Graph:
             raise ValueError(f"this is a graph object, {NO_SIDES}")
         return _built(object_records(edges, request), request)
     if is_frame(edges):
-        return _built(edge_records(Frame(edges), request), request)
+        frame, batches = opened_frame(edges)
+        return _built(edge_records(frame, request, batches), request)
+    if batches := dask_array_batches(edges):
+        head, batches = batches.opened()
+        return _built(array_records(head, request, batches), request)
     records = array_records(as_array(with_attributes(edges)), request)
     records = records._replace(direction=direction_of_view(edges))
     two_tuples = isinstance(edges, list) and [type(row) for row in edges[:3]] == [tuple, tuple]
@@ -55,17 +61,25 @@ def edges_as_graph(edges: Any, request: Request) -> Graph:
 def graph_input(G: Any, request: Request) -> Any:
     """Return a Graph, a Dense table, or what may be an adjacency matrix, with weights unchecked."""
     refuse_foreign(G)
-    if isinstance(G, str | os.PathLike):
+    if not isinstance(G, bytes) and (paths := as_paths(G)):
         from .. import files
 
-        return files.read_graph(os.fsdecode(G), None, request)
-    if is_graph_object(G) or direction_of_view(G) is not None:
+        return files.read_graph(paths, None, request)
+    with reading(request):
+        return _held_graph(G, request)
+
+
+def _held_graph(G: Any, request: Request) -> Any:
+    is_dask_pairs = is_dask_array(G) and G.ndim == 2 and 2 in G.shape and G.shape != (2, 2)
+    if is_graph_object(G) or direction_of_view(G) is not None or is_dask_pairs:
         return edges_as_graph(G, request)
     if is_frame(G):
-        frame = Frame(G)
+        frame, batches = opened_frame(G)
         dense = as_dense(frame)
         try:
-            return dense or _built(edge_records(frame, request), request, "bipartite|columns")
+            return dense or _built(
+                edge_records(frame, request, batches), request, "bipartite|columns"
+            )
         except ReadError as error:
             raise ReadError(
                 re.sub(r"columns=\(.*\)$", r"from_edges(table, \g<0>)", str(error))
@@ -86,7 +100,7 @@ def matrix_input(A: Any) -> tuple[Any, Any]:
         return _matrix_of(A), on_host(A.labels)
     if not is_frame(A):
         return A, None
-    frame = Frame(A)
+    frame = Frame(batches.whole() if (batches := batches_of(A)) else A)
     try:
         content = read_frame(frame, Request(matrix=True))
     except ReadError:

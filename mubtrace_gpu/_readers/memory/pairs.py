@@ -11,21 +11,24 @@ import numpy as np
 
 from ..._backends.denormals import unflushed
 from ..._backends.interface import Array
-from ..._backends.places import is_device_array
+from ..._backends.places import is_device_array, on_host
 from ..._backends.pool import note_use
 from ..._backends.reductions import every, reduced
 from ..._operators.device import device_of
 from ..errors import ReadError
 from ..graph import Records, Values
 from ..labels import as_it_looks, label_array
+from ..numbering import BATCH_ROWS, Numbering
 from ..request import Request
+from ..rows import Rows
 from ..tables.column_names import chosen_ends, weight_choices, weight_column
-from ..tables.integers import relabel
 from ..tables.unused import Columns, with_unused
 from ..two_modes import with_sides
+from .batches import Batch, Batches
 from .objects import attribute_values
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
+_INEXACT = (float, np.floating, type(None))
 _WIDEST_ROWS = 5  # of edges, where there are no more rows than columns
 
 
@@ -78,8 +81,11 @@ def may_be_edges(array: Array) -> bool:
     return not (array.dtype.kind == "f" and array.size and every((array == 0) | (array == 1)))
 
 
-def array_records(array: Array, request: Request) -> Records:
-    """Return the edges of an array: one a row, or one a column if there are just two rows."""
+def array_records(array: Array, request: Request, batches: Batches | None = None) -> Records:
+    """Return the edges of an array: one a row, or one a column if there are just two rows.
+
+    If it comes in `batches`, the array is its first rows.
+    """
     if array.shape == (0,):
         array = array.reshape(0, 2)
     if array.ndim == 2 and len(array) == 2 != array.shape[1]:
@@ -102,12 +108,24 @@ def array_records(array: Array, request: Request) -> Records:
     has_attributes = array.dtype.kind == "O" and len(array) and isinstance(array[0, -1], Mapping)
     if column and has_attributes and not asked.names_own_weights:
         column = width - 1
-    values = None if column is None else column_values(array[:, column], request, column)
-    if values and column and array.dtype.kind != "U":
+    if is_device_array(array) and batches is None:
+        values = None if column is None else column_values(array[:, column], request, column)
+        records = number_ends(array[:, ends[0]], array[:, ends[1]])._replace(values=values)
+    else:
+        rows = Rows(request, batches.rows if batches else len(array))
+        for table, _, share in batches.read(None) if batches else [Batch(array)]:
+            for at in range(0, len(table), BATCH_ROWS):
+                batch, values = on_host(table[at : at + BATCH_ROWS]), None
+                add_ends(rows.ends, batch[:, ends[0]], batch[:, ends[1]])
+                if column is not None and rows.wants_values:
+                    values = column_values(batch[:, column], request, column)
+                rows.add(values, share=share if len(table) <= BATCH_ROWS else None)
+        records = finished(rows)
+    if records.values and column and array.dtype.kind != "U":
         first = array[0].tolist() if len(array) else []
         numeric = [i for i, item in enumerate(first) if isinstance(item, _NUMBERS)]
-        values = values._replace(choices=weight_choices([], column, numeric))
-    records = number_ends(array[:, ends[0]], array[:, ends[1]])._replace(values=values)
+        values = records.values._replace(choices=weight_choices([], column, numeric))
+        records = records._replace(values=values)
     if request.matrix and width > 2 and len(array):
         head = [list(map(str, row)) for row in array[:20].tolist()]
         table = Columns([], head, ends, lambda i: map(str, array[:, i].tolist()))
@@ -142,24 +160,54 @@ def number_ends(sources: Array, targets: Array) -> Records:
 
     The nodes are the ids that appear: integers in ascending order, others as they come.
     """
+    if is_device_array(sources):
+        with device_of(sources) or contextlib.nullcontext():
+            if records := _on_device(sources, targets):
+                return records
+    rows = Rows(Request(), len(sources))
+    add_ends(rows.ends, on_host(sources), on_host(targets))
+    return finished(rows)
+
+
+def add_ends(numbering: Numbering, sources: Array, targets: Array) -> None:
+    """Add two columns of ids on the host."""
+    ends = _integers(sources), _integers(targets)
+    if ends[0] is not None and ends[1] is not None:
+        return numbering.add_integers(ends[0], ends[1])
+    flat = list(itertools.chain.from_iterable(zip(sources.tolist(), targets.tolist(), strict=True)))
+    if any(issubclass(kind, _INEXACT) for kind in set(map(type, flat))):
+        flat = [_whole(item) if isinstance(item, _INEXACT) else item for item in flat]
+    numbering.add_objects(flat)
+
+
+def finished(rows: Rows) -> Records:
+    """Return the edges of rows whose ids are objects in memory, and so are taken as they are."""
+    ids, pairs = rows.ends.finish()
+    if isinstance(ids, np.ndarray):
+        return rows.records(ids, pairs)
+    numbers = {str(label) for label in ids if isinstance(label, int | np.integer)}
+    if numbers and (both := numbers.intersection(ids)):
+        raise ReadError(
+            f"the id {min(both)} appears as a number and as text, which would be two nodes; give "
+            "both ends one type"
+        )
+    return rows.records(label_array(ids), pairs, _spelling_warnings(ids))
+
+
+def _on_device(sources: Array, targets: Array) -> Records | None:
+    """Return the edges where they are, unless no one type holds their ids."""
     m = len(sources)
-    with device_of(sources) or contextlib.nullcontext():
-        ends: list[Any] = [_integers(column) for column in (sources, targets)]
-        if ends[0] is None or ends[1] is None:
-            return _number_objects(sources.tolist(), targets.tolist())
-        signed = any(end.dtype.kind == "i" and m and reduced(end, "min") < 0 for end in ends)
-        if signed and any(end.dtype == np.uint64 and reduced(end, "max") >= 2**63 for end in ends):
-            return _number_objects(sources.tolist(), targets.tolist())
-        wide: Any = np.int64 if signed or not m else np.uint64
-        if not is_device_array(sources) and wide is np.uint64:
-            return Records(*relabel(np.stack(ends, axis=1, dtype=wide, casting="unsafe")))
-        ids = np.concatenate([end.astype(wide) for end in ends])
-        labels = np.sort(ids)
-        if m:
-            labels = np.concatenate([labels[:1], labels[1:][labels[1:] != labels[:-1]]])
-            labels = labels.astype(np.int64) if signed or int(labels[-1]) < 2**63 else labels
-        positions = np.searchsorted(labels, ids.astype(labels.dtype, copy=False))
-        return Records(labels, positions[:m], positions[m:])
+    ends: list[Any] = [_integers(column) for column in (sources, targets)]
+    signed = any(end.dtype.kind == "i" and m and reduced(end, "min") < 0 for end in ends)
+    if signed and any(end.dtype == np.uint64 and reduced(end, "max") >= 2**63 for end in ends):
+        return None
+    ids = np.concatenate([end.astype(np.int64 if signed or not m else np.uint64) for end in ends])
+    labels = np.sort(ids)
+    if m:
+        labels = np.concatenate([labels[:1], labels[1:][labels[1:] != labels[:-1]]])
+        labels = labels.astype(np.int64) if signed or int(labels[-1]) < 2**63 else labels
+    positions = np.searchsorted(labels, ids.astype(labels.dtype, copy=False))
+    return Records(labels, positions[:m], positions[m:])
 
 
 def _integers(column: Array) -> Array | None:
@@ -181,42 +229,24 @@ def _integers(column: Array) -> Array | None:
     return whole
 
 
-def _number_objects(sources: list[Any], targets: list[Any]) -> Records:
-    flat = list(itertools.chain.from_iterable(zip(sources, targets, strict=True)))
-    try:
-        position = dict.fromkeys(flat, 0)
-    except TypeError as error:
-        raise TypeError(f"a node's id must be an integer or a name ({error})") from None
-    labels = list(position)
-    for i, label in enumerate(labels):
-        if label is None or isinstance(label, float | np.floating):
-            if label is None or not (float(label).is_integer() and abs(float(label)) < 2**53):
-                raise _no_id(label)
-            labels[i] = int(label)
-        position[label] = i
-    numbers = {str(label) for label in labels if isinstance(label, int | np.integer)}
-    if both := numbers.intersection(labels):
-        raise ReadError(
-            f"the id {min(both)} appears as a number and as text, which would be two nodes; give "
-            "both ends one type"
-        )
-    ends = np.fromiter(map(position.__getitem__, flat), np.int64, len(flat))
-    return Records(
-        label_array(labels), ends[::2], ends[1::2], warnings=_spelling_warnings(position)
-    )
+def _whole(value: Any) -> int:
+    if value is None or not (float(value).is_integer() and abs(float(value)) < 2**53):
+        raise _no_id(value)
+    return int(value)
 
 
-def _spelling_warnings(ids: Mapping[Any, int]) -> tuple[str, ...]:
+def _spelling_warnings(ids: list[Any]) -> tuple[str, ...]:
     """Return a warning if two ids look the same.
 
     Objects in memory are compared as Python compares them, so look-alikes stay two nodes.
     """
-    for name in ids:
-        if isinstance(name, str) and (plain := as_it_looks(name)) != name and plain in ids:
-            return (
-                f"the ids {name!a} and {plain!a} look the same, but are two nodes; if they are "
-                "one, spell them alike",
-            )
+    names = (name for name in ids if isinstance(name, str) and not name.isascii())
+    others = {plain: name for name in names if (plain := as_it_looks(name)) != name}
+    for plain in filter(others.__contains__, ids) if others else ():
+        return (
+            f"the ids {others[plain]!a} and {plain!a} look the same, but are two nodes; if they "
+            "are one, spell them alike",
+        )
     return ()
 
 

@@ -7,10 +7,11 @@ import io
 import os
 import re
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 from ..._plurals import counted
-from ..errors import ReadError
+from ..errors import ReadError, TooLarge
 
 # Peak use while a file becomes a CSR matrix.
 BYTES_PER_ROW = 32
@@ -65,10 +66,22 @@ def check_content(size: int) -> None:
     """Refuse a file whose unpacked bytes would leave no room for what is read from them."""
     limit = memory_limit() // 3
     if size > limit:
-        raise ReadError(f"the content is over {limit // 10**6:,} MB, a third of the memory")
+        raise TooLarge(f"the content is over {limit // 10**6:,} MB, a third of the memory")
 
 
-class Content:
+def long_line() -> ReadError:
+    return ReadError(f"a line is too long: the limit is {LONGEST_LINE >> 20} MiB")
+
+
+def collected(blocks: Iterable[bytes]) -> bytes:
+    """Return the blocks joined, unless they would fill the memory or can be no data."""
+    content = _Content()
+    for block in filter(None, blocks):
+        content.add(block)
+    return content.whole()
+
+
+class _Content:
     """Collects a file's bytes, and refuses early what no reader could take."""
 
     def __init__(self) -> None:
@@ -95,7 +108,7 @@ class Content:
             _, self._line = _runs(self._line, block, b"\r\n")
             longest, self._element = _runs(self._element, block, b"\r\n" + self._closing)
             if longest > LONGEST_LINE:
-                raise ReadError(f"a line is too long: the limit is {LONGEST_LINE >> 20} MiB")
+                raise long_line()
 
     def whole(self) -> bytes:
         if self._line > LONGEST_LINE and self._last not in (self._closing, b"]"):  # a JSON list

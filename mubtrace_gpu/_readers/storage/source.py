@@ -1,25 +1,17 @@
-"""From a path to the bytes of its data file, through compression and archives, all in memory."""
+"""All the bytes of a data file, through compression and archives, in memory."""
 
 from __future__ import annotations
 
 import io
-import os
 import re
-import sys
 from pathlib import PurePosixPath
 from typing import IO, NamedTuple
 
-from ..errors import MissingFileError, ReadError, shown
-from . import limits
-from .limits import Content, check_content
+from ..errors import ReadError, shown
+from . import stream as streams
+from .limits import check_content, collected
+from .stream import Stream
 
-_COMPRESSIONS = {
-    "gzip": rb"\x1f\x8b",
-    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
-    "xz": rb"\xfd7zXZ\0",
-}
-_BLOCK_BYTES = 1 << 22
-_MAX_LAYERS = 4
 _NOT_DATA = re.compile(
     r"(^|/)(__macosx/|\.[^./]|(readme|licen[sc]e|copying|citation)[^/]*$|(meta|ent|rel)\.[^/]*$)"
     r"|\.(html?|md|pdf|png|jpe?g|bib)$"
@@ -41,87 +33,38 @@ class Source(NamedTuple):
 
 
 def load(path: str) -> Source:
-    source = Source(_read(path), os.path.basename(path))
-    for _ in range(_MAX_LAYERS + 1):
-        inner = _unwrap(source)
-        if inner is None:
-            return source
-        source = inner
-    raise ReadError(f"more than {_MAX_LAYERS} layers of compression and archives")
+    with Stream(path) as stream:
+        return whole_source(stream)
 
 
-def read_bounded(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
+def whole_source(stream: Stream) -> Source:
+    source, layers = Source(stream.whole(), stream.name), stream.layers
+    while inner := _unwrap(source):
+        source, layers = inner, streams.another_layer(layers)
+    return source
+
+
+def read_bounded(stream: IO[bytes]) -> bytes:
     """Read to the end, but stop a stream that would fill the memory."""
-    content = Content()
-    while block := stream.read(_BLOCK_BYTES):
-        content.add(block)
-    return content.whole()
+    return collected(iter(lambda: stream.read(streams.BLOCK_BYTES), b""))
 
 
-def _read(path: str) -> bytes:
-    try:
-        if path == "-":
-            if sys.stdin is None:
-                raise ReadError("it is closed")
-            if not hasattr(sys.stdin, "buffer"):
-                return sys.stdin.read().encode()
-            return read_bounded(sys.stdin.buffer)
-        with open(os.path.expanduser(path), "rb") as file:
-            check_content(size := os.fstat(file.fileno()).st_size)
-            if 0 < size <= limits.LONGEST_LINE:  # no line can be too long, which spares a copy
-                return file.read(size) + read_bounded(file)
-            return read_bounded(file)
-    except FileNotFoundError:
-        hint = "; download it first" if "://" in path else ""
-        raise MissingFileError(f"{path}: no such file{hint}") from None
-    except OSError as error:
-        raise ReadError(f"cannot be read: {error.strerror or error}") from error
+def archive_of(data: bytes) -> str:
+    """Return "zip" or "tar" if the bytes start as one of those, and else nothing."""
+    if data.startswith((b"PK\3\4", b"PK\5\6")):
+        return "zip"
+    return "tar" * (data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257])
 
 
 def _unwrap(source: Source) -> Source | None:
     """Return the source without its outermost layer, or None if it has none."""
-    data, kind = source.data, ""
-    try:
-        if kind := next((k for k, magic in _COMPRESSIONS.items() if re.match(magic, data)), ""):
-            name = re.sub(r"(?i)\.(gz|gzip|bz2|xz)$", "", source.name)
-            return Source(_decompress(data, kind), name, source.member)
-        if data.startswith((b"PK\3\4", b"PK\5\6")):
-            kind = "zip"
-            return _from_zip(data)
-        if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257]:
-            kind = "tar"
-            return _from_tar(data)
-    except (ReadError, MemoryError):
-        raise
-    except EOFError as error:
-        raise ReadError(f"the {kind} stream is cut off (truncated); download it again") from error
-    except Exception as error:  # each library has exceptions of its own for damaged input
-        raise ReadError(f"the {kind} file is damaged or cut off ({error})") from error
+    if kind := streams.compression_of(source.data):
+        data = collected(streams.decompressed(streams.in_pieces([source.data]), kind))
+        return Source(data, streams.without_compression(source.name), source.member)
+    if kind := archive_of(source.data):
+        with streams.unpacking(kind):
+            return _from_zip(source.data) if kind == "zip" else _from_tar(source.data)
     return None
-
-
-def _decompress(data: bytes, kind: str) -> bytes:
-    if kind == "gzip":
-        import gzip
-
-        return read_bounded(gzip.GzipFile(fileobj=io.BytesIO(data)))
-    import bz2
-    import lzma
-
-    # Parallel compressors write many streams. bz2.open and lzma.open would end quietly at a
-    # damaged one, taking it for trailing garbage.
-    content, raw = Content(), io.BytesIO(data)
-    while block := raw.read(_BLOCK_BYTES):
-        if not (block := block.lstrip(b"\0")):
-            continue
-        stream = bz2.BZ2Decompressor() if kind == "bzip2" else lzma.LZMADecompressor()
-        while not stream.eof:
-            if stream.needs_input and not (block := block or raw.read(_BLOCK_BYTES)):
-                raise EOFError
-            content.add(stream.decompress(block, _BLOCK_BYTES))
-            block = b""
-        raw.seek(-len(stream.unused_data), io.SEEK_CUR)
-    return content.whole()
 
 
 def _from_zip(data: bytes) -> Source | None:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from ..errors import ReadError, at_line
+import numpy as np
+
+from ..errors import ReadError, at_line, shown
 
 _MARKS = [  # UTF-32's little-endian mark begins with UTF-16's, so it goes first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,13 +24,13 @@ _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 # Western names do not have four accented letters in a row. Other code pages, misread, do.
-GARBLED = re.compile(f"[{''.join(_WINDOWS_1252.values())}]{{4}}")
+_GARBLED = re.compile(f"[{''.join(_WINDOWS_1252.values())}]{{4}}")
 
 
 def to_utf8(data: bytes) -> tuple[bytes, bool]:
     """Return the text, and whether some of it was taken for Windows-1252."""
     guessed = False
-    if encoding := _marked_encoding(data):
+    if encoding := marked_encoding(data):
         try:
             data = data.decode(encoding).encode()
         except (UnicodeError, LookupError) as error:
@@ -44,7 +46,18 @@ def to_utf8(data: bytes) -> tuple[bytes, bool]:
     return data.removesuffix(b"\x1a"), guessed  # DOS ends a file with Ctrl-Z
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def refuse_garbled(labels: Iterable[object], data: bytes) -> None:
+    """Refuse names that show a text not to be Windows-1252. `data` is the text, or its start."""
+    for label in labels:
+        if isinstance(label, str) and (garbled := _GARBLED.search(label)):
+            at = data.find(garbled[0].encode())
+            raise ReadError(
+                f"{f'line {line_at(data, at)}: ' * (at >= 0)}the encoding is not UTF-8, and "
+                f"{shown(label)} does not look like Windows-1252; save the file as UTF-8"
+            )
+
+
+def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -86,8 +99,17 @@ def cuts_at_lines(data: bytes, start: int, size: int) -> list[int]:
 
 
 def line_at(data: bytes, offset: int) -> int:
-    feeds, returns, both = (data.count(end, 0, offset) for end in (b"\n", b"\r", b"\r\n"))
-    return 1 + feeds + returns - both
+    return 1 + line_ends(data[:offset])
+
+
+def line_ends(data: bytes) -> int:
+    """Return the number of line ends: LF, CRLF or CR."""
+    text = np.frombuffer(data, np.uint8)
+    feeds = text == ord("\n")
+    if b"\r" not in data:
+        return int(np.count_nonzero(feeds))
+    returns = text == ord("\r")
+    return int(np.count_nonzero(feeds | returns) - np.count_nonzero(returns[:-1] & feeds[1:]))
 
 
 def count_in(word: str, line: int, meaning: str) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from typing import Any
 
@@ -9,18 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import direction
-from ..errors import shown, wrong_count
+from ..errors import at_line, shown, wrong_count
 from ..graph import Records, Values
 from ..memory.objects import attribute_values
 from ..request import Request
+from ..rows import Rows
 from ..two_modes import separate_sides, with_sides
 from .cells import SEPARATORS, check_commas, is_value, value_of
 from .column_names import weight_choices, weight_column
-from .integers import load_table, read_pairs, relabel
+from .integers import load_table
 from .layout import Layout
-from .node_ids import resolve_ids
-from .table import edge_rows, has_comment_marks, has_spreadsheet_error, read_column, read_ends
+from .table import edge_rows, read_column
 from .table_sample import mostly
+from .text_ends import TextEnds
 from .unused import Columns, with_unused
 
 _KONECT_KIND = re.compile(r"%\s*(sym|asym|bip)\b")
@@ -35,7 +37,17 @@ def konect_kind(layout: Layout) -> str | None:
 
 def read_edges(data: bytes, layout: Layout, strict: bool) -> Records:
     """Return a table's edges. `strict` also refuses rows and ids that are likely damaged."""
-    records = _read_integers(data, layout) or resolve_ids(read_ends(data, layout, strict), strict)
+    rows = Rows(Request())
+    ends = TextEnds(rows, layout, strict=strict, one_block=True)
+    line_of = ends.add(data, layout)
+    if not rows.ends.rows:
+        raise at_line(layout.body[0].number, "no edges below this header")
+    rows.add(share=1.0, place_of=line_of and (lambda row: f"line {line_of(row)}: "))
+    return described(ends.records(), layout)
+
+
+def described(records: Records, layout: Layout) -> Records:
+    """Return the edges with a remark on their layout, if there are as many as a comment says."""
     remarks, kind = [f"separated by {SEPARATORS[layout.separator]}"], konect_kind(layout)
     if layout.header and max(layout.columns) < len(layout.header):
         remarks.append("columns " + " and ".join(shown(layout.header[i]) for i in layout.columns))
@@ -49,9 +61,7 @@ def read_edges(data: bytes, layout: Layout, strict: bool) -> Records:
 
 
 def as_declared(data: bytes, layout: Layout, records: Records, request: Request) -> Records:
-    """Return the edges with the direction and the sides that the header and comments give them."""
-    if request.directed is not False:
-        records = records._replace(direction=_direction(data, layout, len(records.sources)))
+    """Return the edges with the sides that the header and comments give them."""
     if konect_kind(layout) == "bip":
         return separate_sides(records)
     if not konect_kind(layout):  # whose fourth column is a time
@@ -74,7 +84,12 @@ def _names_in_comment(layout: Layout) -> list[str]:
     return [name.strip() for name in names] if len(names) == len(layout.sample[0]) else []
 
 
-def _direction(data: bytes, layout: Layout, count: int) -> direction.Direction:
+def read_direction(
+    data: bytes, layout: Layout, request: Request, count: int
+) -> direction.Direction:
+    """Return the direction that a column or a comment gives a table's `count` edges."""
+    if request.directed is False:
+        return None
     column, words = direction.type_column(layout.header) or (0, {})
     seen = {row[column] for row in layout.sample if column < len(row)}
     if column in layout.columns or words.keys().isdisjoint(map(str.lower, seen)):
@@ -89,8 +104,10 @@ def _direction(data: bytes, layout: Layout, count: int) -> direction.Direction:
     return direction.of_each(arcs[cells.codes[:, 0]])
 
 
-def read_values(data: bytes, layout: Layout, request: Request, count: int) -> Values | None:
-    """Return the weights of a table's `count` edges."""
+def read_values(
+    data: bytes, layout: Layout, request: Request, count: int, marks: set[str] | None = None
+) -> Values | None:
+    """Return the weights of a table's `count` edges. `marks` is as for `read_numbers`."""
     sample, after = layout.sample, max(layout.columns) + 1
     if request.weight is not False and all(row[after:] and row[after][:1] == "{" for row in sample):
         return _attributes(data, layout, request)
@@ -108,24 +125,35 @@ def read_values(data: bytes, layout: Layout, request: Request, count: int) -> Va
         choices = () if konect_kind(layout) else weight_choices(layout.header, column, numeric)
         numbers = [value_of(row[column]) for row in sample if column < len(row)]
         seen = Values(np.array(numbers), key, choices)
-        if seen.differ or count <= len(sample):
+        if seen.differ:
             return seen
         spellings = read_column(data, layout, column, count).spellings
         return Values(np.array(list(map(value_of, spellings))), key, choices)
-    return Values(read_numbers(data, layout, column, count), key)
+    return Values(read_numbers(data, layout, column, count, marks), key)
 
 
-def read_numbers(data: bytes, layout: Layout, column: int, count: int) -> NDArray[Any]:
-    start = layout.body[0].start
+def read_numbers(
+    data: bytes, layout: Layout, column: int, count: int, marks: set[str] | None = None
+) -> NDArray[Any]:
+    """Return a column's numbers.
+
+    `marks` gathers some cells with points and commas from each block of one table, since a comma
+    in one block is in doubt beside a point in another.
+    """
+    start, numbers = layout.body[0].start, None
     if data.find(b'"', start) < 0 and data.find(b"'", start) < 0:
-        numbers = load_table(
-            data, start, float, delimiter=layout.separator, usecols=column, ndmin=1
-        )
-        if numbers is not None and len(numbers) == count:
-            return numbers
-    cells = read_column(data, layout, column, count)
-    check_commas(cells.spellings, layout.separator)
-    return np.array(list(map(value_of, cells.spellings)))[cells.codes[:, 0]]
+        options = {"delimiter": layout.separator, "usecols": column, "ndmin": 1}
+        numbers = load_table(data, start, float, **options)
+    if numbers is not None and len(numbers) == count:
+        spellings = ["0.5"] * bool(marks is not None and np.any(numbers != np.round(numbers)))
+    else:
+        spellings, codes, _ = read_column(data, layout, column, count)
+        numbers = np.array(list(map(value_of, spellings)))[codes[:, 0]]
+    check_commas([*spellings, *sorted(marks or ())], layout.separator)
+    if marks is not None:
+        for mark in ".,":
+            marks.update(itertools.islice((cell for cell in spellings if mark in cell), 1))
+    return numbers
 
 
 def attribute_pattern(request: Request) -> str:
@@ -139,16 +167,3 @@ def _attributes(data: bytes, layout: Layout, request: Request) -> Values | None:
         return None
     texts = ((layout.separator or " ").join(row) for _, row in edge_rows(data, layout, []))
     return attribute_values([found and found[1] for found in map(pattern.search, texts)], request)
-
-
-def _read_integers(data: bytes, layout: Layout) -> Records | None:
-    start = layout.body[0].start
-    # A quoted cell can hide separators and line ends.
-    if data.find(b'"', start) >= 0 or (max(layout.columns) > 1 and data.find(b"'", start) >= 0):
-        return None
-    if has_spreadsheet_error(data, start):
-        return None
-    if min(layout.columns) > 0 and has_comment_marks(data, layout):
-        return None
-    pairs = read_pairs(data, start, layout.separator, layout.columns)
-    return None if pairs is None else Records(*relabel(pairs))

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.edges import Integers, index_type
 from ..._backends.extension import find_extension, thread_count
 from ..storage.text import cuts_at_lines, text_stream
 
-_CHUNK_BYTES = 1 << 20
+_CHUNK_BYTES = 1 << 18
+_PADDED = re.compile(rb"[0+](?<![\w.:/-].)\d")
 _CACHED_BYTES = 1 << 16  # searched many times over
 # What else Python takes for a blank, in UTF-8, by the first byte.
 _OTHER_BLANKS = dict.fromkeys(b"\v\f\x1c\x1d\x1e\x1f", b"") | {
@@ -63,50 +63,26 @@ def splits_otherwise(data: bytes, start: int, separator: str | None) -> bool:
 
 
 def read_pairs(
-    data: bytes, start: int, separator: str | None, columns: tuple[int, int]
+    data: bytes,
+    start: int,
+    separator: str | None,
+    columns: tuple[int, int],
+    may_be_padded: bool = True,
 ) -> NDArray[np.uint64] | None:
-    """Return two columns of the rows from byte `start` on, with shape (rows, 2)."""
+    """Return two columns of the rows from byte `start` on, with shape (rows, 2).
+
+    Unless they `may_be_padded`, each number must be spelled as Python would print it.
+    """
     native, _ = find_extension()
     if native is None:
+        if not may_be_padded and _PADDED.search(data, start):
+            return None
         return load_table(data, start, np.uint64, delimiter=separator, usecols=columns, ndmin=2)
     if max(columns) > 1 and splits_otherwise(data, start, separator):  # in a cell passed over
         return None
     text, bounds, offsets = chunks(data, start, native)
     pairs = np.empty((offsets[-1], 2), np.uint64)
     rows = native.parse_pairs(
-        text, bounds, offsets, ord(separator or " "), *columns, pairs, thread_count()
+        text, bounds, offsets, ord(separator or " "), *columns, may_be_padded, pairs, thread_count()
     )
     return pairs[:rows] if rows > 0 else None
-
-
-def relabel(pairs: NDArray[np.uint64]) -> tuple[NDArray[Any], Integers, Integers]:
-    """Return the distinct ids in order, and each column as positions among them.
-
-    `pairs` may be overwritten.
-    """
-    largest = int(pairs.max())
-    native, _ = find_extension()
-    labels: NDArray[Any]
-    ends: NDArray[Any]
-    if native is not None and largest < min(16 * pairs.size, 2**31):
-        bitmap, ends = np.zeros(largest // 64 + 1, np.uint64), np.empty((2, len(pairs)), np.int32)
-        native.mark_ids(pairs, bitmap, thread_count())
-        native.rank_ids(pairs, bitmap, ends, thread_count())
-        bits = np.unpackbits(bitmap.astype("<u8").view(np.uint8), bitorder="little")
-        labels = np.flatnonzero(bits.view(bool))
-    elif native is not None:
-        distinct = np.empty(pairs.size, np.uint64)
-        distinct = distinct[: native.number_ids(pairs, distinct)]
-        order = np.argsort(distinct)
-        position = np.empty(len(order), index_type(len(order)))
-        position[order] = np.arange(len(order))
-        labels, ends = distinct[order], position.take(pairs.view(np.int64)).T
-    elif largest < 2 * pairs.size:
-        seen = np.zeros(largest + 1, bool)
-        seen[pairs.view(np.int64)] = True
-        labels = np.flatnonzero(seen)
-        ends = (np.cumsum(seen, dtype=index_type(len(labels))) - 1).take(pairs.view(np.int64)).T
-    else:
-        labels, inverse = np.unique(pairs.ravel(), return_inverse=True)
-        ends = inverse.reshape(-1, 2).T
-    return labels.astype(np.int64 if largest < 2**63 else np.uint64, copy=False), ends[0], ends[1]

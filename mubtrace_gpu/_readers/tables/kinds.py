@@ -12,10 +12,10 @@ from ..matrix import Dense, Matrix, are_entries, as_rows, has_weighted_diagonal
 from ..request import Request
 from . import column_names
 from .dense import find_grid, read_dense, read_half
-from .edge_list import as_declared, konect_kind, read_edges, read_values
+from .edge_list import as_declared, konect_kind, read_direction, read_edges, read_values
 from .ends import check_ends
-from .layout import find_layout
-from .odd_rows import row_warning
+from .layout import Layout, find_layout
+from .odd_rows import row_warning, unusual_rows
 from .other_shapes import header_warning, index_warning, refuse_other_shapes, refuse_size_row
 from .squares import classify_grid
 from .triplets import complex_values, named_triplets, triplets_of
@@ -56,7 +56,8 @@ def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
         check_ends(data, layout, None, request)
         raise
     refuse_size_row(layout, records, request)
-    records = records._replace(values=read_values(data, layout, request, len(records.sources)))
+    count = len(records.sources)
+    records = records._replace(values=read_values(data, layout, request, count))
     may_be_entries = request.matrix and records.values is not None and not request.bipartite
     called_edges = konect_kind(layout) or column_names.source_and_target(layout.header)
     one_value = len(layout.sample[0]) - min(layout.columns) == 3 or request.names_own_weights
@@ -73,10 +74,12 @@ def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
     if may_be_entries and not (warning or request.directed) and loops_in(records):
         warning = f"pass {override('triplets')} if its rows are the entries of a matrix"
     warnings += [warning, header_warning(layout, records), index_warning(layout, request)]
-    warnings.append(row_warning(data, layout, records, request, named=False))
+    odd = unusual_rows(data, layout, count, request, named=False)
+    warnings.append(row_warning(odd, data, layout, records, request))
     records = records._replace(
         warnings=tuple(filter(None, warnings)),
         weighted_diagonal=not called_edges and has_weighted_diagonal(records),
+        direction=read_direction(data, layout, request, count),
     )
     return as_declared(data, layout, records, request)
 
@@ -87,16 +90,28 @@ def read_edge_list(data: bytes, request: Request, header: bool | None = None) ->
     records = read_edges(data, layout, strict=False)
     if header is None:
         refuse_size_row(layout, records, request)
-    records = records._replace(values=read_values(data, layout, request, len(records.sources)))
-    warning = row_warning(data, layout, records, request, named=True)
-    try:
-        refuse_other_shapes(data, layout, request)
-        warnings = [warning, check_ends(data, layout, records, request)]
-    except ReadError as error:
-        # Rows of another shape are the likelier cause, and one warning says enough.
-        warnings = [warning or f"the file is read as edges, but {error}"]
+    count = len(records.sources)
+    records = records._replace(
+        values=read_values(data, layout, request, count),
+        direction=read_direction(data, layout, request, count),
+    )
+    odd = unusual_rows(data, layout, count, request, named=True)
+    warning = row_warning(odd, data, layout, records, request)
+    warnings = named_warnings(data, layout, records, request, warning)
     records = records._replace(warnings=tuple(filter(None, warnings)))
     return as_declared(data, layout, records, request)
+
+
+def named_warnings(
+    data: bytes, layout: Layout, records: Records, request: Request, of_rows: str | None
+) -> list[str | None]:
+    """Return the warning `of_rows`, and as warnings what refuses a table of unnamed format."""
+    try:
+        refuse_other_shapes(data, layout, request)
+        return [of_rows, check_ends(data, layout, records, request)]
+    except ReadError as error:
+        # Rows of another shape are the likelier cause, and one warning says enough.
+        return [of_rows or f"the file is read as edges, but {error}"]
 
 
 def read_dense_table(data: bytes, request: Request) -> Dense:

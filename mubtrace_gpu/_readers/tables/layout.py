@@ -223,9 +223,9 @@ def _header_over_names(
         if any(cell.isalpha() and column_names.is_attribute(cell) for cell in above_numbers):
             return i + 1, cells
         ends = [cell for cell in cells if cell][:2]
-        if any(_is_node(data, lines[i].end, name, separator, chosen) for name in ends):
+        if any(is_node(data, lines[i].end, name, separator, chosen) for name in ends):
             break
-        if {*map(_shape, ends)} <= {_shape(cell) for row in below for cell in row[:2]}:
+        if {*map(shape_of, ends)} <= {shape_of(cell) for row in below for cell in row[:2]}:
             break
         if column_names.sounds_like_header(cells) and not any(map(is_number, ends)):
             return i + 1, cells
@@ -268,7 +268,7 @@ def _numeric_columns(cells: list[str], below: Table) -> list[int]:
     return [j for j in columns if all(j < len(row) and is_amount(row[j]) for row in below)]
 
 
-def _is_node(data: bytes, start: int, name: str, separator: str | None, ends: list[int]) -> bool:
+def is_node(data: bytes, start: int, name: str, separator: str | None, ends: list[int]) -> bool:
     """Return whether a row after byte `start` has this name in one of the ends' columns."""
     word = max(re.split(r'["\\]', name), key=len).encode()  # a part that quoting leaves as it is
     for match in re.compile(re.escape(word) + rb"[^\r\n]*").finditer(data, start):
@@ -280,7 +280,7 @@ def _is_node(data: bytes, start: int, name: str, separator: str | None, ends: li
     return False
 
 
-def _shape(name: str) -> str:
+def shape_of(name: str) -> str:
     """Return a name's form, which v1 and v27 have in common, as do a and b."""
     return "?" if len(name) == 1 and name.isalpha() else re.sub(r"\d+", "0", name)
 

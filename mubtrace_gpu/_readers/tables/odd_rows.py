@@ -19,12 +19,12 @@ from ..._plurals import counted
 from ..errors import override, shown
 from ..graph import Records
 from ..request import Request
-from ..storage.text import cuts_at_lines, line_at, numbered_lines
+from ..storage.text import cuts_at_lines, line_ends, numbered_lines
 from .cells import is_comment, is_empty, split, whole_number
 from .layout import Layout
 
 _BLOCK_BYTES = 2**18  # which stay in the cache while their cells are counted
-_FEW = 2  # odd rows, as a line of sizes and a last line; with more, rows just vary
+FEW = 2  # odd rows, as a line of sizes and a last line; with more, rows just vary
 _ENOUGH_ROWS = 5  # for most of them to set a rule
 _LONG = 20  # rows, from which on an edge that happens to hold their number is too rare to assume
 _SPLIT_BLOCKS = 2  # in a file of unnamed format; each takes as long as reading 5 MB of edges
@@ -39,6 +39,7 @@ class OddRow(NamedTuple):
     line: int
     cells: list[str]
     usual: int  # the number of cells in the other rows
+    part: str = ""  # as a prefix for a message
 
     @property
     def cause(self) -> str:
@@ -58,33 +59,41 @@ def are_counted(rows: Sequence[Sequence[str]]) -> bool:
     return fit and len(rows) > 2 and max(map(len, filled)) > 3
 
 
+def unusual_rows(
+    data: bytes, layout: Layout, count: int, request: Request, *, named: bool
+) -> list[OddRow]:
+    """Return enough of `odd_rows` for `row_warning`. `named` says that the caller gave a format."""
+    if len(layout.sample) < _ENOUGH_ROWS or any(cell[:1] == "{" for cell in layout.sample[0]):
+        return []
+    thorough = named or (request.weighted and len(layout.header) > 2)
+    return list(itertools.islice(odd_rows(data, layout, count, thorough=thorough), FEW + 1))
+
+
 def row_warning(
-    data: bytes, layout: Layout, records: Records, request: Request, *, named: bool
+    odd: list[OddRow], tail: bytes, layout: Layout, records: Records, request: Request
 ) -> str | None:
-    """Return a warning about an edge list's rows. `named` says that the caller gave its format."""
+    """Return a warning about an edge list's rows, given its unusual ones and its text's end."""
     if are_counted(layout.sample):
         return COUNTED_LISTS
-    if len(layout.body) < _ENOUGH_ROWS or any(cell[:1] == "{" for cell in layout.sample[0]):
+    if any(cell[:1] == "{" for cell in layout.sample[0]):
         return None
     weighed = request.weighted and len(layout.header) > 2
-    found = odd_rows(data, layout, len(records.sources), thorough=named or weighed)
-    odd = list(itertools.islice(found, _FEW + 1))
     for row in odd if weighed else ():
         if len(row.cells) > len(layout.header) == row.usual:
             return (
-                f"line {row.line} has more cells than the header, so its weight may be cut short; "
-                "quote a cell that holds the separator"
+                f"{row.part}line {row.line} has more cells than the header, so its weight may be "
+                "cut short; quote a cell that holds the separator"
             )
-    if 0 < len(odd) <= _FEW:
-        return f"line {odd[0].line} is read as an edge, though {odd[0].cause}"
-    return outer_row_warning(data, layout, records, "an edge")
+    if 0 < len(odd) <= FEW:
+        return f"{odd[0].part}line {odd[0].line} is read as an edge, though {odd[0].cause}"
+    return outer_row_warning(tail, layout, records, "an edge")
 
 
 def outer_row_warning(data: bytes, layout: Layout, records: Records, noun: str) -> str | None:
     """Return a warning if the first or the last row gives sizes, or marks the end of the data."""
     if len(records.sources) <= _LONG:
         return None
-    tail = data[max(layout.body[0].start, len(data) - _TAIL_BYTES) :].decode(errors="ignore")
+    tail = data[-_TAIL_BYTES:].decode(errors="ignore")
     lines = (line for line in tail.splitlines()[::-1] if not (is_comment(line) or is_empty(line)))
     last = split(next(lines, ""), layout.separator)
     for row, cells in (0, layout.sample[0]), (-1, last or []):
@@ -150,7 +159,8 @@ def odd_rows(data: bytes, layout: Layout, count: int, *, thorough: bool) -> Iter
             if (cells := split(line, separator)) is None:
                 return  # a quoted cell runs over lines, so lines are not rows
             if len(cells) != width and len(cells := _data_cells(cells)) != usual:
-                yield OddRow(line_at(data, start) + number - 1, cells, usual)
+                above = layout.body[0].number + line_ends(data[cuts[0] : start]) - 1
+                yield OddRow(above + number, cells, usual)
 
 
 def _has_width(text: NDArray[np.uint8], separator: str | None, width: int) -> bool:

@@ -72,6 +72,14 @@ def refuse_other_shapes(data: bytes, layout: Layout, request: Request) -> None:
         )
 
 
+def may_be_lists(head: bytes, layout: Layout) -> bool:
+    """Return whether a file's head leaves open what `refuse_other_shapes` asks of all its rows."""
+    if layout.certain or layout.header or min(map(len, layout.sample)) < 3:
+        return False
+    nodes = fingerprints(head, layout, [0])
+    return len(np.unique(nodes)) == len(nodes) and not any(map(is_fraction, layout.sample[0][2:]))
+
+
 def _are_lists(data: bytes, layout: Layout, rows: list[list[str]]) -> bool | None:
     """Return None if the rows are no adjacency lists, and else whether they cannot be edges.
 
@@ -140,7 +148,7 @@ def header_warning(layout: Layout, records: Records) -> str | None:
                 + override("edgelist-noheader")
             )
     elif labels.dtype == object and sounds_like_header(first):
-        touching = np.isin(sources, (u, v)) | np.isin(targets, (u, v))
+        touching = (sources == u) | (sources == v) | (targets == u) | (targets == v)
         same = (sources == u) & (targets == v)
         if np.array_equal(touching, same) and 1 < same.sum() < len(same) / 4:
             return (

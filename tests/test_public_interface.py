@@ -42,9 +42,9 @@ SIGNATURES = {
     "solve": "(A, b, *, rtol=1e-08, backend='auto', progress=False)",
     "QuadraticForm": "(fn, n)",
     "MUB": "(dim)",
-    "read_graph": f"(path, *, format=None, {OF_EDGES})",
+    "read_graph": f"(path, *, format=None, {OF_EDGES}, progress=False)",
     "read_matrix": "(path, *, format=None, name=None, symmetric=False)",
-    "from_edges": f"(edges, *, {OF_EDGES})",
+    "from_edges": f"(edges, *, {OF_EDGES}, progress=False)",
     "available_backends": "()",
 }
 KEYS = {

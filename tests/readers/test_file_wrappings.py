@@ -128,7 +128,7 @@ def test_bad_arguments(tmp_path, saved):
     for kind in (FileNotFoundError, ValueError):
         with pytest.raises(kind, match="absent: no such file"):
             read_graph(tmp_path / "absent")
-    with pytest.raises(ValueError, match="cannot be read"):
+    with pytest.raises(ValueError, match="holds no data files"):
         read_graph(tmp_path)
     with pytest.raises(TypeError, match="got int"):
         read_graph(0)

@@ -78,8 +78,7 @@ class Frame:
         self._index: Any = nw.maybe_get_index(self._frame)
         if self._frame.implementation.is_pyarrow() and len(self._keys) > 2:
             # Arrow, and so Parquet, holds a pandas index as a column that the metadata names.
-            table = self._frame.to_native()
-            stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+            stored = _index_columns(self._frame.to_native().schema)
             if len(stored) == 1 and stored[0] in self._keys:
                 self._index = self._frame.get_column(stored[0])
                 if not with_index or stored[0].startswith(UNNAMED_INDEX):
@@ -165,6 +164,13 @@ class Frame:
         return (
             as_array(native) if hasattr(native, "__cuda_array_interface__") else series.to_numpy()
         )
+
+
+def _index_columns(schema: Any) -> list[Any]:
+    try:
+        return list((schema.pandas_metadata or {}).get("index_columns", []))
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ReadError(f"what pandas noted of the table is damaged ({error})") from error
 
 
 def _kind(dtype: Any) -> str:

@@ -30,7 +30,7 @@ def is_mapped(A: Any) -> bool:
     def in_file(array: Any) -> bool:
         while isinstance(array, np.ndarray | memoryview):
             array = array.obj if isinstance(array, memoryview) else array.base
-        return isinstance(array, mmap.mmap)
+        return type(array) is mmap.mmap  # a saved graph's mapping is of a subclass
 
     if not scipy.sparse.issparse(A) or A.format != "csr":
         return False

@@ -101,3 +101,9 @@ def test_it_takes_little_memory_beside_its_result():
     assert isinstance(part._held, Csr)
     assert isinstance(graph._held, Csr)
     assert peak < 1.4 * graph._pattern.nbytes
+
+
+def test_a_component_that_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(subgraphs, "free_bytes", lambda: 10)
+    with pytest.raises(MemoryError, match=r"needs .* MB"):
+        mt.from_edges([(1, 2), (2, 3), (7, 8)]).largest_component()

@@ -6,7 +6,6 @@ import enum
 import errno
 import gzip
 import io
-import mmap
 import os
 import stat
 import sys
@@ -24,6 +23,7 @@ from hypothesis import strategies as st
 import mubtrace_gpu as mt
 from mubtrace_gpu import _backends
 from mubtrace_gpu._backends.interface import Csr
+from mubtrace_gpu._operators.mapped import is_mapped
 from mubtrace_gpu._readers import Graph
 from mubtrace_gpu._readers.storage import graph_archive
 
@@ -156,6 +156,7 @@ def test_a_large_graph_is_mapped_and_gets_no_ones(path):
     assert held < graph._pattern.nbytes / 4
     assert isinstance(found._held, Csr)
     assert isinstance(graph._held, Csr)
+    assert not is_mapped(found.adjacency)
     assert found._pattern.indices.ctypes.data % 64 == 0
     assert path.stat().st_size < 8 * graph.edges + 12 * graph.nodes + 2000
     assert_same(found, graph)
@@ -197,7 +198,7 @@ def test_a_system_without_mappings_reads_the_file(path, monkeypatch):
     def refuse(*_, **__):
         raise OSError(errno.ENODEV, "No such device")
 
-    monkeypatch.setattr(mmap, "mmap", refuse)
+    monkeypatch.setattr(graph_archive, "_Mapping", refuse)
     (graph := large()).save(path)
     assert_same(mt.read_graph(path), graph)
 

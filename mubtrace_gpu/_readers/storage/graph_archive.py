@@ -36,6 +36,13 @@ _LEAST_MAPPED = 2**20
 _PIECE_BYTES = 2**26  # between two waits for the disk, during which Ctrl-C is not heard
 
 
+class _Mapping(mmap.mmap):
+    """Matrices in such a mapping count as being in memory, as they did before they were saved.
+
+    `MappedOperator` would take 3 to 5 times as long over the trace of a random graph's cube.
+    """
+
+
 def is_archive(file: BinaryIO) -> bool:
     """Return whether either end of a seekable file is that of a saved graph."""
     first = f"{_FIRST}.npy".encode()
@@ -129,7 +136,7 @@ def _contents(file: BinaryIO, start: int, size: int, *, writable: bool = False) 
         # A system may refuse a private copy that exceeds its memory, or have no mappings at all.
         for access in [mmap.ACCESS_COPY] * writable + [mmap.ACCESS_READ]:
             try:
-                mapped = mmap.mmap(
+                mapped = _Mapping(
                     file.fileno(), before + size, access=access, offset=start - before
                 )
             except OSError:

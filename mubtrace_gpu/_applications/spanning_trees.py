@@ -119,7 +119,8 @@ def kirchhoff_index(
     if grounded is None or components > 1:
         raise ValueError(
             f"the graph is disconnected, so its Kirchhoff index is infinite: it has {components:,} "
-            f"components, {graph.isolated:,} of them without an edge; pass one component"
+            f"components, {graph.isolated:,} of them without an edge; pass one component, as "
+            "with a graph's largest_component()"
         )
     inverse = Inverse(factor=grounded.matrix.matrix.n)
     return _sum(grounded, Question(inverse, auto, centred=True), for_inverse_trace, settings)

@@ -121,7 +121,7 @@ def induced(matrix: Csr, keep: Array) -> Csr | None:
     if not matrix.on_device and needed > (free := free_bytes()):
         raise MemoryError(
             f"this part of the graph needs {needed // 10**6:,} MB, and {free // 10**6:,} MB are "
-            "free; a graph that is saved and read again leaves the memory to its part"
+            "free; if the graph was not read from a saved file, save it and read that"
         )
     indices = np.empty(int(indptr[-1]), index, like=keep)
     data: Any = None if matrix.data is None else np.empty_like(indices, matrix.data.dtype)

@@ -39,6 +39,7 @@ _IN_OTHER_WORDS = {
     "use trace_function(": "use, in Python, trace_function(",
     "use diagonal_function(": "use, in Python, diagonal_function(",
     AS_ARCS: "",
+    "a graph's largest_component()": "--largest-component",
     "kirchhoff_index()": "`mubtrace kirchhoff`",
 }
 

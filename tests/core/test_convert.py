@@ -96,6 +96,12 @@ def test_a_saved_graph_is_replaced_even_if_damaged(run):
     assert mt.read_graph("out").nodes == 4
 
 
+def test_the_remedy_for_a_disconnected_graph_is_the_flag(run):
+    assert "with --largest-component" in run("kirchhoff a.csv --no-weight")[2]
+    out = run("kirchhoff a.csv --no-weight --largest-component --json")[1]
+    assert json.loads(out)["value"] == pytest.approx(3 * 2 / 3 + 1 + 2 * 5 / 3)
+
+
 def test_csv_does_not_take_the_first_of_several_files(run):
     status, _, err = run("clustering --csv a.csv b.csv c.csv")
     assert (status, Path("a.csv").read_text()) == (2, TABLE)

@@ -184,13 +184,16 @@ void bind_graphs(nb::class_<Kernels>& c) {
         return k.rank_by_degree(A, indices_like(rank, std::get<1>(graph), A.n));
     }, WithoutGil());
     c.def("select_entries", [](const Kernels& k, const CsrArrays& graph, const Optional& rank, i64 shift,
-                               const Any& staged, const Any& indptr, const Optional& indices, int threads) {
+                               const Any& indptr, const Any& indices, int threads) {
         const Csr A = csr_of(graph);
         const Any& like = std::get<1>(graph);
         const Selection s{rank ? indices_like(*rank, like, A.n) : nullptr, shift, i64(indptr.size()) - 1,
-                          indices_like(staged, like, A.nnz)};
-        return k.select_entries(A, s, indices_like(indptr, like, 1), indices ? indices_like(*indices, like, 1) : nullptr, threads);
-    }, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), WithoutGil());
+                          i64(indices.size())};
+        require(shift >= 0 && shift + s.rows <= A.n, "the selection has more rows than the graph");
+        const i64 kept = k.select_entries(A, s, indices_like(indptr, like, 1), indices_like(indices, like, 0), threads);
+        require(kept <= s.room, "only a simple undirected graph can be oriented");
+        return kept;
+    }, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), WithoutGil());
     c.def("hub_triangles", [](const Kernels& k, const CsrArrays& graph, i64 hubs, int threads) {
         const Csr U = csr_of(graph);
         return k.hub_triangles(U, std::min(hubs, U.n), threads);

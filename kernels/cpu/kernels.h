@@ -51,7 +51,7 @@ enum class Finish {
 struct Selection {
     const void* rank;
     i64 shift, rows;
-    void* staged;  // scratch, the size of the matrix's indices
+    i64 room;  // for the kept entries; if more are counted, the output is not valid
 };
 
 struct Structure {

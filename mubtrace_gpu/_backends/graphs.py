@@ -48,8 +48,11 @@ class GraphKernels(ABC):
         """Return the number of triangles that have a node numbered below `hubs`."""
 
     @abstractmethod
-    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
-        """Return the subgraph induced by the nodes from `hubs` up, renumbered from 0."""
+    def drop_hubs(self, oriented: Csr, hubs: int, overwrite: bool = False) -> Csr:
+        """Return the subgraph induced by the nodes from `hubs` up, renumbered from 0.
+
+        With `overwrite` it may take the given graph's memory, which leaves that graph invalid.
+        """
 
     @abstractmethod
     def count_paths(self, oriented: Csr) -> int:

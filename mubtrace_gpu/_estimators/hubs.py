@@ -29,13 +29,15 @@ class HubSplit(NamedTuple):
 
 
 def split_at_hubs(oriented: Csr, backend: Backend, *, exact: bool, must_sample: bool) -> HubSplit:
-    """Return the number of triangles that touch a hub, and the graph without its hubs."""
+    """Return the number of triangles that touch a hub, and the graph without its hubs.
+
+    That graph may take the memory of the oriented one, which must not be used again.
+    """
     hubs = hub_count(oriented, backend.graphs, exact=exact, must_sample=must_sample)
     if hubs == 0:
         return HubSplit(0, 0, oriented)
-    return HubSplit(
-        hubs, backend.graphs.hub_triangles(oriented, hubs), backend.graphs.drop_hubs(oriented, hubs)
-    )
+    counted = backend.graphs.hub_triangles(oriented, hubs)
+    return HubSplit(hubs, counted, backend.graphs.drop_hubs(oriented, hubs, overwrite=True))
 
 
 def rest_sampler(split: HubSplit, probes: Probes, unit: float) -> PlainSampler:

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._backends import get_backend
+from mubtrace_gpu._backends.interface import Csr
 from mubtrace_gpu._readers import Graph
 
 KITE = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 0), (3, 4)]
@@ -98,3 +100,23 @@ def test_no_function_makes_the_ones_or_writes_to_the_pattern(call, backend):
     assert not has_ones(graph)
     assert found.method == expected.method
     np.testing.assert_allclose(found.value, expected.value, rtol=1e-5)
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_rows_are_selected_in_batches_and_in_place(index, threads, monkeypatch):
+    """The graph fills several batches of select.h, and its hub's row several chunks."""
+    if "native" not in mt.available_backends():
+        pytest.skip("needs the compiled extension")
+    monkeypatch.setenv("MUBTRACE_NUM_THREADS", threads)
+    n, ends = 200_000, np.random.default_rng(0).integers(150_000, size=(800_000, 2))
+    ends[:300_000, 0] = 7
+    A = mt.from_edges(ends).adjacency
+    indptr = np.append(A.indptr, np.full(n - A.shape[0], A.nnz))
+    graph = Csr(n, indptr.astype(index), A.indices.astype(index))
+    native, reference = (get_backend(name).graphs for name in ("native", "numpy"))
+    U, truth = native.orient(graph), reference.orient(graph)
+    assert (U.to_scipy() != truth.to_scipy()).nnz == 0
+    rest = native.drop_hubs(U, 5, overwrite=True)
+    assert np.shares_memory(rest.indices, U.indices)
+    assert (rest.to_scipy() != truth.to_scipy()[5:, 5:]).nnz == 0

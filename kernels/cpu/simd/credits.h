@@ -138,8 +138,7 @@ void credit_panel(const HubPanel<credit_words, I> panel, i64 begin, i64 end, Led
         const u64* own = u < first + stored ? masks + W * (u - first) : (panel.make_mask(u, made), made);
         u64 all = 0;
         for (i64 p = U.indptr[u], stop = U.indptr[u + 1]; p < stop; ++p) {
-            const u64 next = U.ahead(p + 16) - first;
-            prefetch<8 * W>(masks + W * (next < u64(stored) ? next : 0));
+            panel.prefetch_after(p);
             const i64 v = U.indices[p];
             if (v <= first) continue;
             u64 found = v < first + stored ? shared.add(own, masks + W * (v - first)) : 0;

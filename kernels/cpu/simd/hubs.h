@@ -4,7 +4,7 @@
 // of the hubs that each node points to, the count is the sum over edges of popcount(mask u & mask v).
 //
 // Hubs are taken a panel at a time. Masks are stored only for the nodes of highest degree, which
-// nearly all edges point to, so they take at most about 8 bytes an edge. Any other v has a short
+// nearly all edges point to, so they take at most about 2 bytes an edge. Any other v has a short
 // row, whose entries are looked up in u's mask.
 
 using Words = Vector<u64>;
@@ -70,6 +70,15 @@ struct HubPanel {
         }
     }
 
+    // Fetches what the entries some way after p will read: a mask, or else a row.
+    MUB_INLINE void prefetch_after(i64 p) const {
+        const u64 next = U.ahead(p + 16) - first;
+        prefetch<8 * W>(masks + W * (next < u64(stored) ? next : 0));
+        if (first + stored == U.n) return;
+        prefetch<1>(U.indptr + U.ahead(p + 24));
+        if (const i64 v = U.ahead(p + 8); v >= first + stored) prefetch<128>(U.indices + U.indptr[v]);
+    }
+
     u64 count(i64 begin, i64 end) const {
         constexpr int L = lanes<u64>;
         BitCounter common;
@@ -81,8 +90,7 @@ struct HubPanel {
             Words mine[W / L];
             MUB_UNROLL for (int r = 0; r < W / L; ++r) mine[r] = load<Words>(own + r * L);
             for (i64 p = U.indptr[u], stop = U.indptr[u + 1]; p < stop; ++p) {
-                const u64 next = U.ahead(p + 16) - first;
-                prefetch<8 * W>(masks + W * (next < u64(stored) ? next : 0));
+                prefetch_after(p);
                 const i64 v = U.indices[p];
                 if (v < first + stored) {
                     // The panel's first hub has an empty mask, as do all nodes before it.
@@ -102,8 +110,9 @@ struct HubPanel {
     }
 };
 
-// How many masks are stored.
-inline i64 mask_room(Csr oriented) { return least(oriented.n, oriented.nnz / 32 + 1); }
+// How many masks are stored. Four times as many save a tenth of a pass over 10 million edges with a
+// power law of exponent 2.5, and nothing on R-MAT.
+inline i64 mask_room(Csr oriented) { return least(oriented.n, oriented.nnz / 128 + 1); }
 
 template <int W, class I>
 HubPanel<W, I> filled_panel(Pattern<I> U, i64 first, u64 hubs, i64 room, u64* masks, int threads) {

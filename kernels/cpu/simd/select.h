@@ -46,48 +46,59 @@ MUB_INLINE I keep_lower(const I* from, const I* stop, const I* rank, I shift, I 
     return kept;
 }
 
-template <class I>
-MUB_INLINE void copy_row(const I* from, i64 entries, I* to) {
-#ifdef __AVX512F__
-    if (const u64 bytes = entries * sizeof(I); bytes <= 64) {
-        const __mmask64 inside = _bzhi_u64(~0ull, bytes);
-        return _mm512_mask_storeu_epi8(to, inside, _mm512_maskz_loadu_epi8(inside, from));
-    }
-#endif
-    __builtin_memcpy(to, from, entries * sizeof(I));
-}
-
-// Two calls make a selection. The first, without `indices`, fills indptr and leaves each chunk's
-// kept entries in `staged`, at the chunk's own offset. The second moves them to their rows.
+// The new rows are made in order, a batch of chunks at a time. Each chunk first leaves its kept
+// entries in `staged`, and once all have, their places are known. So the scratch is a batch's, and
+// without ranks no entry moves to the right, which lets `entries` be the matrix's own indices.
 template <class I>
 i64 select_from(Pattern<I> A, Selection s, void* pointers, void* entries, int threads) {
     I *indptr = static_cast<I*>(pointers), *indices = static_cast<I*>(entries);
     const I *rank = static_cast<const I*>(s.rank), shift = s.shift;
-    const auto name = [=](i64 i) { return rank ? rank[i] : I(i - shift); };
-    for_chunks(EntryChunks{A, 1 << 16}, threads, [&](i64 begin, i64 end, int) {
-        I* staged = static_cast<I*>(s.staged) + A.indptr[begin];
-        for (i64 i = begin; i < end; ++i) {
-            if (indices && i + 16 < end) {
-                prefetch<1>(indptr + most<I>(least<I>(name(i + 16), s.rows), 0));
-                prefetch<1>(indices + indptr[most<I>(least<I>(name(i + 8), s.rows), 0)]);
-            }
-            const I u = name(i);
-            if (u < 0 || u >= s.rows) continue;
-            if (indices) {
-                const I kept = indptr[u + 1] - indptr[u];
-                copy_row(staged, kept, indices + indptr[u]);
-                staged += kept;
-            } else {
-                const I *from = A.indices + A.indptr[i], *stop = A.indices + A.indptr[i + 1];
-                staged += indptr[u + 1] = keep_lower(from, stop, rank, shift, u, staged);
-            }
-        }
-    });
-    if (!indices) {
-        indptr[0] = 0;
-        for (i64 u = 0; u < s.rows; ++u) indptr[u + 1] += indptr[u];
+    // Row u's candidates begin at starts[u]. `all` has their numbers, as its row pointers.
+    const Scratch<I> ranked_starts(rank ? s.rows : 0), before(rank ? s.rows + 1 : 0);
+    const I* starts = rank ? ranked_starts.data : A.indptr + shift;
+    Pattern<I> all = A;
+    all.n = s.rows, all.indptr = rank ? before.data : starts;
+    if (rank) {
+        for_chunks(EvenChunks{A.n, 1 << 17}, threads, [&](i64 begin, i64 end, int) {
+            for (i64 i = begin; i < end; ++i)
+                if (const i64 u = rank[i]; u < s.rows)
+                    ranked_starts[u] = A.indptr[i], before[u + 1] = A.indptr[i + 1] - A.indptr[i];
+        });
+        for (i64 u = 0; u < s.rows; ++u) before[u + 1] += before[u];
     }
-    return indptr[s.rows];
+    const EntryChunks chunks{all, 1 << 16};
+    const i64 batch = 8 * threads;
+    const auto first_entry = [&](i64 chunk) -> i64 { return all.indptr[chunks.begin(chunk)]; };
+    i64 room = 0;
+    for (i64 first = 0; first < chunks.count(); first += batch)
+        room = most(room, first_entry(first + batch) - first_entry(first));
+    const Scratch<I> staged(room);
+    const Scratch<i64> places(batch + 1);
+    indptr[0] = 0;
+    for (i64 first = 0; first < chunks.count(); first += batch) {
+        const i64 count = least(batch, chunks.count() - first), base = first_entry(first);
+        parallel_for(count, threads, [&](i64 c, int) {
+            I *const to = &staged[first_entry(first + c) - base], kept = 0;
+            for (i64 u = chunks.begin(first + c), end = chunks.begin(first + c + 1); u < end; ++u) {
+                const I *from = A.indices + starts[u], *stop = from + (all.indptr[u + 1] - all.indptr[u]);
+                if (rank) {  // rows that follow each other are about equally long
+                    const I* later = A.indices + starts[least(u + 16, end - 1)];
+                    for (i64 p = 0; p < least<i64>(stop - from + 15, 128); p += 16) prefetch<1>(later + p);
+                }
+                indptr[u + 1] = kept += keep_lower(from, stop, rank, shift, I(u), to + kept);
+            }
+            places[c + 1] = kept;
+        });
+        for (i64 c = 0; c < count; ++c) places[c + 1] += places[c];
+        parallel_for(count, threads, [&](i64 c, int) {
+            const I place = places[c], kept = places[c + 1] - place;
+            if (places[count] > s.room) return;
+            if (kept) __builtin_memcpy(indices + place, &staged[first_entry(first + c) - base], kept * sizeof(I));
+            for (i64 u = chunks.begin(first + c), end = chunks.begin(first + c + 1); u < end; ++u) indptr[u + 1] += place;
+        });
+        places[0] = places[count];
+    }
+    return places[0];
 }
 
 i64 select_entries(Csr matrix, Selection s, void* indptr, void* indices, int threads) {

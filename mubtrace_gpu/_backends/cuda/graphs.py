@@ -49,7 +49,7 @@ class CupyGraphKernels(GraphKernels):
         graph, hubs = _pattern(oriented), min(hubs, oriented.n)
         return triangles.count_at_hubs(graph, hubs) if graph.nnz and hubs else 0
 
-    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
+    def drop_hubs(self, oriented: Csr, hubs: int, overwrite: bool = False) -> Csr:
         graph = _in_order(oriented)
         n, hubs, index = graph.n, min(hubs, graph.n), graph.indices.dtype
         lengths = cupy.empty(n - hubs + 1, index)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,9 @@ from .arguments import csr_arrays
 from .symmetry import scan_symmetry
 from .wedges import NativeWedges, threads_within, triangle_weights
 
-# Each node's triangles go through bit masks of hubs if there are enough paths for each edge.
-_HUBS_A_PASS, _MIN_PATHS_AN_EDGE = 2048, 45
+# Each node's triangles go through bit masks of hubs, in a pass for so many paths an edge. With 66,
+# a power law's 100 million edges take 10 s without a pass, 9 s with one, and 18 s with seven.
+_HUBS_A_PASS, _PATHS_A_PASS = 2048, 90
 
 
 class NativeGraphKernels(NumpyGraphKernels):
@@ -30,23 +30,18 @@ class NativeGraphKernels(NumpyGraphKernels):
             return super().simple_graph(matrix)
         return without_loops(matrix) if loops else matrix
 
-    def _select(self, graph: Csr, rank: Array | None, shift: int, rows: int) -> Csr:
-        staged = np.empty_like(graph.indices, subok=False)
-        select = functools.partial(
-            self._kernels.select_entries, csr_arrays(graph), rank, shift, staged
-        )
+    def _select(self, graph: Csr, rank: Array | None, shift: int, rows: int, out: Array) -> Csr:
+        """Return the pattern that kernels.h calls a Selection, with its indices in `out`."""
         indptr = np.empty(rows + 1, graph.indptr.dtype)
-        indices = np.empty(select(indptr, None, thread_count()), indptr.dtype)
-        if len(indices):
-            select(indptr, indices, thread_count())
-        return Csr(rows, indptr, indices)
+        select = self._kernels.select_entries
+        kept = select(csr_arrays(graph), rank, shift, indptr, out, thread_count())
+        return Csr(rows, indptr, out[:kept])
 
     def _oriented_with_ranks(self, graph: Csr) -> tuple[Csr, Array]:
         """Return the oriented graph, and each node's number in it."""
-        rank = np.empty(graph.n, graph.indices.dtype)
-        return self._select(
-            graph, rank, 0, self._kernels.rank_by_degree(csr_arrays(graph), rank)
-        ), rank
+        rank, out = (np.empty(size, graph.indices.dtype) for size in (graph.n, graph.nnz // 2))
+        linked = self._kernels.rank_by_degree(csr_arrays(graph), rank)
+        return self._select(graph, rank, 0, linked, out), rank
 
     def orient(self, graph: Csr) -> Csr:
         return self._oriented_with_ranks(graph)[0]
@@ -54,8 +49,9 @@ class NativeGraphKernels(NumpyGraphKernels):
     def hub_triangles(self, oriented: Csr, hubs: int) -> int:
         return self._kernels.hub_triangles(csr_arrays(oriented), hubs, thread_count())
 
-    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
-        return self._select(oriented, None, hubs, oriented.n - hubs)
+    def drop_hubs(self, oriented: Csr, hubs: int, overwrite: bool = False) -> Csr:
+        out = oriented.indices if overwrite else np.empty(oriented.nnz, oriented.indices.dtype)
+        return self._select(oriented, None, hubs, oriented.n - hubs, out)
 
     def count_paths(self, oriented: Csr) -> int:
         return self._kernels.count_paths(csr_arrays(oriented), thread_count())
@@ -70,7 +66,7 @@ class NativeGraphKernels(NumpyGraphKernels):
         (U, rank), counts = self._oriented_with_ranks(graph), np.zeros(graph.n, np.int64)
         if hubs := min(_hub_count(U.nnz, self.count_paths(U)), U.n):
             self._kernels.credit_triangles(csr_arrays(U), hubs, counts, thread_count())
-            U = self.drop_hubs(U, hubs)
+            U = self.drop_hubs(U, hubs, overwrite=True)
         if U.nnz:
             self._kernels.credit_triangles(
                 csr_arrays(U), 0, counts[hubs:], threads_within(graph, 4)
@@ -82,6 +78,6 @@ class NativeGraphKernels(NumpyGraphKernels):
 
 
 def _hub_count(edges: int, paths: int) -> int:
-    """Return about √(2·edges), in whole passes, or 0 if following every path is less work."""
-    passes = max(round((2 * edges) ** 0.5 / _HUBS_A_PASS), 1)
-    return _HUBS_A_PASS * passes * (paths > _MIN_PATHS_AN_EDGE * edges)
+    """Return the hubs of as many passes as the paths repay, up to about √(2·edges) hubs."""
+    most = max(round((2 * edges) ** 0.5 / _HUBS_A_PASS), 1)
+    return _HUBS_A_PASS * min(round(paths / (_PATHS_A_PASS * max(edges, 1))), most)

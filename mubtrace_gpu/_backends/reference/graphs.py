@@ -60,7 +60,7 @@ class NumpyGraphKernels(GraphKernels):
             total += int(np.bitwise_count(masks[u] & masks[v]).sum(dtype=np.int64))
         return total
 
-    def drop_hubs(self, oriented: Csr, hubs: int) -> Csr:
+    def drop_hubs(self, oriented: Csr, hubs: int, overwrite: bool = False) -> Csr:
         return _pattern(oriented.to_scipy(bool)[hubs:, hubs:])
 
     def count_paths(self, oriented: Csr) -> int:

@@ -11,9 +11,10 @@ from .._readers.formats.saved import is_saved
 from .._readers.graph import warned_of_direction
 from .._readers.storage.atomic import writable_target
 from .._readers.storage.parts import title_of
+from .._warn import warn
 from .options import add_command, add_progress, shows_progress
 from .output import note, print_json
-from .reading import WEIGHTS, add_file, paths_of, read_graph
+from .reading import WEIGHTS, add_file, is_among, paths_of, read_graph
 
 
 def register(commands: Any) -> None:
@@ -30,8 +31,7 @@ def _check_out(out: str, inputs: list[str]) -> str:
     """Return the file to write, or refuse it before any work is done that would be lost."""
     if not os.path.exists(target := writable_target(out)):
         return target
-    inputs = [os.path.expanduser(path) for path in inputs]
-    if any(os.path.exists(path) and os.path.samefile(path, target) for path in inputs):
+    if is_among(target, inputs):
         raise ValueError(f"OUT would overwrite the input, {out}")
     if not is_saved(target):  # as when a shell expands a pattern, and OUT is forgotten
         raise ValueError(
@@ -51,6 +51,8 @@ def _run(arguments: argparse.Namespace) -> None:
     graph.save(arguments.out)
     if not watched:
         note(graph._summary)
+    if is_among(target, paths_of(arguments)):
+        warn(f"{arguments.out} is among the parts of FILE; move it before they are read again")
     size = os.path.getsize(target)
     if arguments.json:
         print_json({"nodes": graph.nodes, "edges": graph.edges, "bytes": size})

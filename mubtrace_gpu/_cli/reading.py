@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import csv
 import os
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from .._plurals import counted
 from .._readers import FORMATS, Graph, files
 from .._readers.request import Request, Weight, checked_request
+from .._readers.storage.parts import parts_of
 from .options import shows_progress
 
 WEIGHTS = "the edges' weights: those in this column or attribute, or else the file's own"
@@ -66,6 +68,20 @@ def add_file(parser: argparse.ArgumentParser, weights: str, *, is_graph: bool) -
 
 def paths_of(arguments: argparse.Namespace) -> list[str]:
     return [arguments.file] if isinstance(arguments.file, str) else arguments.file
+
+
+def is_among(file: str, paths: list[str]) -> bool:
+    """Return whether a file exists, and is one of those that these paths or patterns stand for."""
+    if not os.path.exists(file):
+        return False
+    found = list(paths)
+    for path in paths:
+        with contextlib.suppress(ValueError):  # which reading the path will raise again
+            found += (part.path for part in parts_of(path))
+    return any(
+        os.path.exists(path) and os.path.samefile(path, file)
+        for path in map(os.path.expanduser, found)
+    )
 
 
 def shared_keywords(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from .._estimate import Estimate
 from .output import account, certainty
+from .reading import is_among
 
 
 class Table(NamedTuple):
@@ -55,9 +56,7 @@ def check_csv_file(path: str, inputs: list[str], *, with_json: bool) -> None:
             raise ValueError("--json takes standard output, so --csv needs a file's name")
     elif not path or os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or "."):
         raise ValueError(f"--csv needs a file's name in a folder that exists, got {path!r}")
-    elif os.path.exists(path) and any(
-        os.path.exists(source) and os.path.samefile(path, source) for source in inputs
-    ):
+    elif is_among(path, inputs):
         raise ValueError(f"--csv would overwrite the input, {path}")
 
 

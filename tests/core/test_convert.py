@@ -106,3 +106,29 @@ def test_csv_does_not_take_the_first_of_several_files(run):
     status, _, err = run("clustering --csv a.csv b.csv c.csv")
     assert (status, Path("a.csv").read_text()) == (2, TABLE)
     assert "put FILE first" in err
+
+
+@pytest.fixture
+def parts(run):
+    header, *rows = TABLE.splitlines(keepends=True)
+    Path("parts").mkdir()
+    Path("parts/0.csv").write_text("".join([header, *rows[:2]]))
+    Path("parts/1.csv").write_text("".join([header, *rows[2:]]))
+
+
+@pytest.mark.parametrize("file", ["parts", "parts/*.csv", "parts/0.csv parts/1.csv"])
+def test_parts_are_one_table_and_none_is_overwritten(run, parts, file):
+    assert run(f"convert {file} out --weight")[0] == run("convert a.csv whole --weight")[0] == 0
+    assert Path("out").read_bytes() == Path("whole").read_bytes()
+    assert json.loads(run(f"triangles {file} --json")[1])["value"] == 1
+    before = Path("parts/1.csv").read_text()
+    for line in f"convert {file} parts/1.csv", f"clustering {file} --csv parts/1.csv":
+        assert "would overwrite the input" in run(line)[2]
+    assert Path("parts/1.csv").read_text() == before
+
+
+def test_a_saved_graph_is_no_part_of_a_table(run, parts):
+    status, _, err = run("convert parts parts/out")
+    assert (status, "move it" in err) == (0, True)
+    status, _, err = run("triangles parts")
+    assert (status, "part out" in err) == (2, True)

@@ -58,15 +58,14 @@ def _arrays(parts: Parts) -> dict[str, Any]:
     return arrays | {"notes_json": np.frombuffer(json.dumps(notes).encode(), np.uint8)}
 
 
-def is_saved(source: object) -> bool:
+def is_saved(source: str | bytes) -> bool:
     """Return whether these bytes, or the regular file at this path, are a saved graph.
 
     It may be damaged. Nothing is taken from a pipe, and a path that cannot be read gives False.
     """
-    if isinstance(source, str):
-        if source == "-" or not os.path.isfile(os.path.expanduser(source)):
-            return False
-    elif not isinstance(source, bytes):
+    if isinstance(source, str) and (
+        source == "-" or not os.path.isfile(os.path.expanduser(source))
+    ):
         return False
     with contextlib.suppress(OSError), _opened(source) as file:
         return is_archive(file)

@@ -45,6 +45,8 @@ class _Parser(argparse.ArgumentParser):
             message += "; put it first, or an option such as --weight takes it for its own value"
         elif re.search("required: .*OUT$", message):
             message += "; name FILE and then OUT before any option"
+        elif re.match("unrecognized arguments: [^-]", message):
+            message += "; any files must stand together, with no option between them"
         self.exit(BAD_INPUT, f"mubtrace: error: {message} (see `{self.prog} --help`)\n")
 
 

@@ -77,6 +77,7 @@ def test_the_largest_component_is_taken_or_refused(run, job):
         ("missing .", "is a folder"),
         ("missing -", "a file's name is needed"),
         ("a.csv --weight out", "FILE and then OUT before any option"),
+        ("a.csv saved --json out", "no option between them"),
         ("missing saved", "no such file"),
     ],
 )

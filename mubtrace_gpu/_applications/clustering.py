@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,11 +14,16 @@ from .._backends.rounding import SUM_ERROR, sum_error
 from .._estimate import Estimate, frozen, labelled
 from .._linalg.tall import beside
 from .._mub import MUB
-from .._readers.request import Weight
+from .._readers.request import Request, Weight, checked_request
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
+from .cluster_graphs import ask_workers, counted_on, table_for_workers
 from .devices import on_device_of_input
 from .graphs import LoadedGraph, load_graph
-from .losses import CLUSTERING
+from .losses import CLUSTERING, TRIANGLES
+
+if TYPE_CHECKING:
+    from .._cluster.spread import SpreadGraph
+    from .._cluster.tables import EdgeTable
 
 
 @on_device_of_input
@@ -40,13 +45,17 @@ def node_triangles(
     """Count the triangles that each node is in.
 
     G is as for `triangles`. The value is an array of int64, and `labels` names the nodes in its
-    order. The counts are always exact, so of the keywords only `backend` has an effect.
+    order. The counts are always exact, so only `backend`, `client` and, with a client, `progress`
+    have an effect.
 
     >>> counts = node_triangles([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d")])
     >>> dict(zip(counts.labels.tolist(), counts.value.tolist()))
     {'a': 1, 'b': 1, 'c': 1, 'd': 0}
     """
     settings = Settings.from_call(locals())
+    if table := table_for_workers(G, Request(weight=False, directed=False), settings.client):
+        spread, (labels, nodes) = ask_workers(table, settings, TRIANGLES, lambda g: g.by_node())
+        return labelled(counted_on(spread, nodes["closed"], settings), labels)
     loaded = load_graph(G, False, settings.backend)
     graph = loaded.graph
     counts = (
@@ -91,14 +100,17 @@ def clustering(
     array([0.5, 0.5, 0.5])
     """
     settings = Settings.from_call(locals())
+    request = checked_request(weight=weight, directed=directed)
+    if table := table_for_workers(G, request, settings.client):
+        return _on_cluster(table, settings)
     loaded = load_graph(G, weight, settings.backend, CLUSTERING, directed=directed, keep_zeros=True)
     graph, chosen = loaded.graph, loaded.backend
     if graph.nnz == (weights.count_loops(graph) if directed else 0):
         return _by_node(loaded, np.zeros(graph.n), settings)
-    if not (largest := 1.0 if graph.data is None else float(graph.data.max())):
-        raise ValueError("the weights are divided by the largest of them, but that is 0")
+    _check_largest(largest := 1.0 if graph.data is None else float(graph.data.max()))
     if directed:
-        graph, shares = _of_arcs(graph, largest)
+        graph, mutual = of_arcs(graph, largest)
+        shares = _possible_of_arcs(np.diff(graph.indptr), mutual)
         closed = chosen.graphs.triangle_weights(graph, 1.0)
     else:
         weighted = graph.data is not None
@@ -112,21 +124,49 @@ def clustering(
     np.divide(closed, np.maximum(shares, 1, out=shares), out=shares)
     if loaded.graph.data is None:
         return _by_node(loaded, shares, settings)
-    # Each of a node's edges adds a sum over at most as many others. With negative weights these
-    # cancel, and no triangle weighs more than the largest of all in size.
-    least, share = float(loaded.graph.data.min()), sum_error(2 * graph.longest_row) + SUM_ERROR
-    shares = chosen.to_host(shares)
+    shares, least = chosen.to_host(shares), float(loaded.graph.data.min())
+    return _by_node(loaded, shares, settings, *_rounding(shares, least, largest, graph.longest_row))
+
+
+def _on_cluster(table: EdgeTable, settings: Settings) -> Estimate:
+    def by_node(graph: SpreadGraph) -> tuple[Array, Any]:
+        if graph.edges:
+            _check_largest(graph.largest)
+        return graph.by_node()
+
+    graph, (labels, nodes) = ask_workers(table, settings, CLUSTERING, by_node, valued=True)
+    degrees = nodes["degree"].astype(np.float64)
+    if table.request.directed:
+        possible = _possible_of_arcs(degrees, nodes["mutual"])
+    else:
+        possible = degrees * (degrees - 1) / 2
+    shares, rounding = nodes["closed"] / np.maximum(possible, 1), (0.0, 0.0)
+    if graph.edges and table.request.weighted:
+        rounding = _rounding(shares, graph.least, graph.largest, int(degrees.max()))
+    return labelled(counted_on(graph, shares, settings, *rounding), labels)
+
+
+def _check_largest(largest: float) -> None:
+    if not largest:
+        raise ValueError("the weights are divided by the largest of them, but that is 0")
+
+
+def _rounding(shares: Array, least: float, largest: float, degree: int) -> tuple[Any, Any]:
+    """Return the error of weighted coefficients, and the size of their terms, as Run.exact takes.
+
+    Each of a node's edges adds a sum over at most `degree` others. With negative weights these
+    cancel, and no triangle weighs more than the largest of all in size.
+    """
     size = shares if least >= 0 else max(abs(least / largest), 1.0)
-    return _by_node(loaded, shares, settings, share * size, size)
+    return (sum_error(2 * degree) + SUM_ERROR) * size, size
 
 
-def _of_arcs(arcs: Csr, largest: float) -> tuple[Csr, Array]:
-    """Return a graph whose triangles weigh what the directed ones do, and how many could exist.
+def of_arcs(arcs: Csr, largest: float) -> tuple[Csr, Array]:
+    """Return a graph whose triangles weigh what the directed ones do, and each node's mutual pairs.
 
     With R the cube roots of the arcs' weights over the largest, and S = R + Rᵀ, the directed
     triangles at node u weigh (S³)ᵤᵤ / 2. That is the sum over the undirected triangles at u of the
-    product of their three entries of S, which is the geometric mean of those entries' cubes. A node
-    with d arcs, b pairs of them mutual, could have d(d − 1) − 2b (Fagiolo, 2007).
+    product of their three entries of S, which is the geometric mean of those entries' cubes.
     """
     rows = weights.rows_of(arcs)
     proper = rows != arcs.indices
@@ -135,8 +175,16 @@ def _of_arcs(arcs: Csr, largest: float) -> tuple[Csr, Array]:
     roots = np.cbrt(weights.values_of(arcs)[proper].astype(np.float64) / largest) + 1j
     both: Any = weights.summed(arcs.n, *map(np.concatenate, ([u, v], [v, u], [roots, roots])))
     mutual = np.diff(weights.kept(both, both.data.imag == 2).indptr).astype(np.float64)
-    degrees = np.diff(both.indptr) + mutual
-    return replace(both, data=both.data.real**3), degrees * (degrees - 1) - 2 * mutual
+    return replace(both, data=both.data.real**3), mutual
+
+
+def _possible_of_arcs(neighbours: Array, mutual: Array) -> Array:
+    """Return how many directed triangles each node could be in.
+
+    With d arcs, b pairs of them mutual, that is d(d − 1) − 2b (Fagiolo, 2007).
+    """
+    degrees = neighbours + mutual
+    return degrees * (degrees - 1) - 2 * mutual
 
 
 def neighbour_pairs(graph: Csr, dtype: DTypeLike) -> Array:

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import DTypeLike
 
 from .. import _arguments
-from .._backends.interface import Backend, Csr
 from .._estimate import Estimate
 from .._estimators.triangles import METHODS, TriangleCount
 from .._mub import MUB
+from .._readers.request import Request
 from .._sampling.settings import MAX_SAMPLES, PROBE, Seed, Settings
+from .cluster_graphs import ask_workers, counted_on, table_for_workers
 from .clustering import neighbour_pairs
 from .devices import on_device_of_input
 from .graphs import load_graph
 from .losses import TRIANGLES, UNDIRECTED, Meaning
 from .runs import open_run
+
+if TYPE_CHECKING:
+    from .._cluster.tables import EdgeTable
 
 
 @on_device_of_input
@@ -51,12 +55,19 @@ def triangles(
             counts small graphs, and else takes the cheapest of the first three. It draws probes if
             you pass `samples`, and no wedges if you pass `probe`.
 
+    With a `client`, the workers read a Dask frame or a table's files, and no process holds the
+    whole graph. That count is exact, whatever the method. Only a single file is read here instead
+    if you ask for sampling. The manual's page on clusters has more.
+
     >>> import numpy as np
     >>> triangles(np.ones((10, 10))).value
     120
     """
     settings = Settings.from_call(locals())
-    graph, chosen = _checked(G, method, settings, TRIANGLES)
+    if table := _table(G, method, settings, TRIANGLES):
+        spread, count = ask_workers(table, settings, TRIANGLES, lambda graph: graph.triangles())
+        return counted_on(spread, count, settings)
+    graph, chosen = load_graph(G, False, settings.backend, TRIANGLES)[:2]
     return TriangleCount(graph, chosen, settings, open_run).by(method)
 
 
@@ -87,11 +98,23 @@ def transitivity(
     0.6
     """
     settings = Settings.from_call(locals())
-    graph, chosen = _checked(G, method, settings, UNDIRECTED)
+    if table := _table(G, method, settings, UNDIRECTED):
+        spread, share = ask_workers(
+            table, settings, UNDIRECTED, lambda graph: 3 * graph.triangles() / max(graph.paths, 1)
+        )
+        return counted_on(spread, share, settings)
+    graph, chosen = load_graph(G, False, settings.backend, UNDIRECTED)[:2]
     paths = int(neighbour_pairs(graph, "int64").sum()) if graph.nnz else 0
     return TriangleCount(graph, chosen, settings, open_run, Fraction(3, max(paths, 1))).by(method)
 
 
-def _checked(G: Any, method: str, settings: Settings, meaning: Meaning) -> tuple[Csr, Backend]:
+def asks_for_sampling(method: str, samples: int | None, probe_given: bool) -> bool:
+    return method != "exact" and (method != "auto" or samples is not None or probe_given)
+
+
+def _table(G: Any, method: str, settings: Settings, meaning: Meaning) -> EdgeTable | None:
+    """Check the method, and return G as a table for the workers to read, if it is one."""
     _arguments.one_of("method", method, METHODS)
-    return load_graph(G, False, settings.backend, meaning)[:2]
+    request = Request(weight=False, directed=None if meaning.direction else False)
+    sampled = asks_for_sampling(method, settings.samples, settings.probe_given)
+    return table_for_workers(G, request, settings.client, sampled)

@@ -36,6 +36,11 @@ class Job(NamedTuple):
         return "G" in inspect.signature(self.function).parameters
 
     @property
+    def reads_on_workers(self) -> bool:
+        """Return whether a cluster's workers can read the function's graph."""
+        return self.function.__module__ in (triangles.__name__, clustering.__name__)
+
+    @property
     def takes_weights(self) -> bool:
         return "weight" in inspect.signature(self.function).parameters
 

@@ -12,13 +12,21 @@ import numpy as np
 from .._estimate import Estimate, labelled
 from .._plots import check_plot_file, save_plot
 from .._readers import files
-from .._readers.request import Request
+from .._readers.request import Request, Weight
 from .._readers.storage.parts import title_of
 from .catalogue import JOBS, Job
 from .groups import read_groups
 from .options import add_command, add_common, keywords
 from .output import describe, note, print_json
-from .reading import WEIGHTS, add_file, paths_of, read_graph, read_matrix, shared_keywords
+from .reading import (
+    WEIGHTS,
+    add_file,
+    paths_of,
+    read_graph,
+    read_matrix,
+    shared_keywords,
+    table_for_workers,
+)
 from .tables import Table, check_csv_file, heading, table_text, write_csv
 
 
@@ -51,12 +59,15 @@ class _Input(NamedTuple):
     labels: Any  # of a matrix's rows, if it has any
 
 
+def _weight(job: Job, arguments: argparse.Namespace) -> Weight:
+    return False if arguments.weight is None and job.ignores_weights else arguments.weight
+
+
 def _read(job: Job, arguments: argparse.Namespace) -> _Input:
     if not job.takes_graph:
         matrix, summary, labels = read_matrix(arguments)
         return _Input(matrix, summary, {}, labels)
-    weight = arguments.weight
-    graph = read_graph(arguments, False if weight is None and job.ignores_weights else weight)
+    graph = read_graph(arguments, _weight(job, arguments))
     return _Input(graph, graph._summary, {"nodes": graph.nodes, "edges": graph.edges}, None)
 
 
@@ -92,9 +103,14 @@ def _check(job: Job, arguments: argparse.Namespace, options: dict[str, Any]) -> 
         check_csv_file(arguments.csv, inputs, with_json=arguments.json)
 
 
-def _run(job: Job, arguments: argparse.Namespace) -> None:
-    options = keywords(arguments, *job.options, *["method"] * bool(job.methods))
-    _check(job, arguments, options)
+def _read_and_estimate(
+    job: Job, arguments: argparse.Namespace, options: dict[str, Any]
+) -> tuple[Estimate, _Input]:
+    if job.reads_on_workers and (edges := table_for_workers(arguments, _weight(job, arguments))):
+        edges.wants_summary = True
+        estimate = job.function(edges, **options)
+        note(edges.summary)
+        return estimate, _Input(edges, edges.summary, edges.sizes, None)
     source = _read(job, arguments)
     summary, labels = source.summary, source.labels
     if job.takes_weights:
@@ -114,10 +130,16 @@ def _run(job: Job, arguments: argparse.Namespace) -> None:
     estimate = job.function(source.content, **options)
     if not options["progress"]:
         note(summary)
+    return estimate, source._replace(labels=labels)
 
+
+def _run(job: Job, arguments: argparse.Namespace) -> None:
+    options = keywords(arguments, *job.options, *["method"] * bool(job.methods))
+    _check(job, arguments, options)
+    estimate, source = _read_and_estimate(job, arguments, options)
     table = job.table if np.ndim(estimate.value) else None
     if table is not None and estimate._axis().name == "index":
-        estimate = labelled(estimate, labels)
+        estimate = labelled(estimate, source.labels)
     try:
         _print(job, arguments, table, estimate, source.sizes)
     finally:  # also if the output was cut short, as by `head`

@@ -56,7 +56,7 @@ def add_common(parser: argparse.ArgumentParser) -> None:
         spellings = dict.fromkeys([f"--{keyword.replace('_', '-')}", f"--{keyword}"])
         add(*spellings, **spec)
     add_progress(add)
-    add("--scheduler", metavar="ADDRESS", help="evaluate the probes on this Dask cluster")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
 def add_progress(add: Callable[..., Any]) -> None:

@@ -6,13 +6,17 @@ import argparse
 import contextlib
 import csv
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from .._applications.triangles import asks_for_sampling
 from .._plurals import counted
 from .._readers import FORMATS, Graph, files
 from .._readers.request import Request, Weight, checked_request
 from .._readers.storage.parts import parts_of
 from .options import shows_progress
+
+if TYPE_CHECKING:
+    from .._cluster.tables import InFiles
 
 WEIGHTS = "the edges' weights: those in this column or attribute, or else the file's own"
 
@@ -104,6 +108,21 @@ def read_graph(arguments: argparse.Namespace, weight: Weight) -> Graph:
     part = graph.largest_component()
     sizes = f"{counted(part.nodes, 'node')} and {counted(part.edges, 'edge')}"
     return part._with(_summary=f"{graph._summary}; the largest component has {sizes}")
+
+
+def table_for_workers(arguments: argparse.Namespace, weight: Weight) -> InFiles | None:
+    """Return FILE unread, if it is a table that the workers of --scheduler are to read."""
+    if (client := getattr(arguments, "client", None)) is None:
+        return None
+    from .._cluster.tables import table_in
+
+    method = getattr(arguments, "method", "exact") or "auto"
+    sampled = asks_for_sampling(method, arguments.samples, arguments.probe is not None)
+    request, lacks = (
+        request_of(arguments, weight),
+        "--largest-component" * arguments.largest_component,
+    )
+    return table_in(arguments.file, arguments.format, request, client, sampled, lacks)
 
 
 def read_matrix(arguments: argparse.Namespace) -> files.MatrixFile:

@@ -1,4 +1,8 @@
-"""Evaluating probes on the workers of a dask.distributed cluster."""
+"""Work on a dask.distributed cluster.
+
+dispatch.py shares out probes. spread.py counts the triangles of a graph that no process holds
+whole, and is loaded on use.
+"""
 
 from .dispatch import Cluster
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import time
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 from .._operators.base import Operator, StoredOperator
@@ -12,6 +13,23 @@ from .parcels import Parcel, pack_operator, settle
 
 _PATIENCE = 30  # seconds, for a first worker
 _FORGETTING = 2  # seconds, for the scheduler to drop a finished run
+
+
+def threads_of(client: Any) -> dict[str, int]:
+    """Return each worker's number of threads, after waiting for a worker if there is none."""
+    while not (threads := client.nthreads()):
+        client.wait_for_workers(1, timeout=_PATIENCE)
+    return threads
+
+
+def await_release(client: Any, is_ours: Callable[[Any], bool]) -> None:
+    """Wait a little, until no worker holds the result of any of our keys."""
+    deadline = time.monotonic() + _FORGETTING
+    with contextlib.suppress(OSError):  # a lost scheduler has been reported already
+        while client.status == "running" and time.monotonic() < deadline:
+            if not any(is_ours(key) for keys in client.has_what().values() for key in keys):
+                return
+            time.sleep(0.005)
 
 
 class Workers:
@@ -27,8 +45,7 @@ class Workers:
 
     def slots(self, operator: Operator) -> list[str]:
         """Return the present workers, each as many times as it can take pieces at once."""
-        while not (threads := self._client.nthreads()):
-            self._client.wait_for_workers(1, timeout=_PATIENCE)
+        threads = threads_of(self._client)
         depth = max(threads.values()) if isinstance(operator, StoredOperator) else 1
         return [w for level in range(depth) for w in sorted(threads) if threads[w] > level]
 
@@ -69,8 +86,5 @@ class Workers:
     def close(self) -> None:
         """Release all that the run holds, and wait until the scheduler has let go of it."""
         self.release_operator()
-        deadline = time.monotonic() + _FORGETTING
-        with contextlib.suppress(OSError):  # a lost scheduler has been reported already
-            while self._used and self._client.status == "running" and time.monotonic() < deadline:
-                self._used &= {key for keys in self._client.has_what().values() for key in keys}
-                time.sleep(0.005 * bool(self._used))
+        if self._used:
+            await_release(self._client, self._used.__contains__)

@@ -25,7 +25,7 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
     """
     n, loops = len(records.labels), loops_in(records)
     listed = n, records.sources, records.targets
-    numbers = _numbers(records, request) if request.weighted else None
+    numbers = listed_weights(records, request) if request.weighted else None
     direction = True if records.direction is None and request.directed else records.direction
     may_be_lost = request.directed is not False and not (direction is None or direction is False)
     arcs = None
@@ -45,23 +45,30 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
         elif arcs and weighted:
             lost = lost._replace(unequal=not weigh_the_same(arcs, weighted))
     arcs, edges = arcs if request.directed else None, pattern.nnz // 2
-    repeats = counted(len(records.sources) - loops - edges, "duplicate")
-    summary = (
-        f"{title}: {counted(n, 'node')}, {counted(edges, 'edge')}; dropped "
-        f"{counted(loops, 'self-loop')} and {'merged ' * request.weighted}{repeats}"
-    )
-    if arcs:
-        summary += f"; kept {counted(arcs.nnz, 'arc')}"
+    sizes = len(records.sources), n, edges, loops, arcs.nnz if arcs else 0
     return Graph(
         pattern,
         records.labels,
         n,
         edges,
-        summary,
+        summary_of(title, request, *sizes),
         weighted and weighted.to_sparse(),
         request.weight is None and (not records.values or records.values.all_ones),
         arcs and arcs.to_sparse(),
         lost,
+    )
+
+
+def summary_of(
+    title: str, request: Request, rows: int, nodes: int, edges: int, loops: int, arcs: int
+) -> str:
+    """Return one line that says what became of the rows of an input."""
+    repeats = counted(rows - loops - edges, "duplicate")
+    return (
+        f"{title}: {counted(nodes, 'node')}, {counted(edges, 'edge')}; dropped "
+        f"{counted(loops, 'self-loop')} and {'merged ' * request.weighted}{repeats}"
+        + f"; kept {counted(arcs, 'arc')}"
+        * bool(request.directed)
     )
 
 
@@ -83,7 +90,7 @@ def _pattern(records: Records, counts_arcs: bool) -> tuple[Csr, int]:
     return pattern, arcs.nnz - weights.count_loops(arcs)
 
 
-def _numbers(records: Records, request: Request) -> Array:
+def listed_weights(records: Records, request: Request) -> Array:
     """Return each listed edge's weight, in double precision."""
     labels, sources, targets = records[:3]
     if records.values is None and request.names_own_weights and len(sources):

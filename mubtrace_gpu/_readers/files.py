@@ -99,7 +99,7 @@ class MatrixFile(NamedTuple):
 
 
 def read_graph(path: Paths, format: str | None, request: Request) -> Graph:
-    with _naming(path, request) as report:
+    with naming(path, request) as report:
         content, title = _parse(path, format, request)
         if isinstance(content, Graph):
             return content
@@ -110,7 +110,7 @@ def read_graph(path: Paths, format: str | None, request: Request) -> Graph:
 
 
 def read_matrix(path: Paths, format: str | None, request: Request) -> MatrixFile:
-    with _naming(path, request) as report:
+    with naming(path, request) as report:
         content, title = _parse(path, format, request)
         if isinstance(content, Graph):
             matrix, warnings = saved_matrix(content, request)
@@ -133,7 +133,7 @@ def read_matrix(path: Paths, format: str | None, request: Request) -> MatrixFile
 
 
 @contextlib.contextmanager
-def _naming(path: Paths, request: Request) -> Iterator[Callable[[list[str]], None]]:
+def naming(path: Paths, request: Request) -> Iterator[Callable[[list[str]], None]]:
     """Put the file's name before errors, and give a function that warns likewise."""
 
     def worded(message: str) -> str:

@@ -29,6 +29,7 @@ from .two_modes import with_sides
 
 _RECORDS_ROWS = 2**20
 _PIECE_ROWS = 2**22  # of row groups that are read together
+IN_LINE = "ends within a line"  # the remark on such a batch of text
 
 
 class ParquetPiece(NamedTuple):
@@ -72,7 +73,8 @@ class TextPiece(NamedTuple):
                     if edges.rows.ends.rows >= _RECORDS_ROWS:
                         break
                 if edges.rows.ends.rows:
-                    yield self._labelled(edges.ends.records(as_names=self.of_names))
+                    records = self._labelled(edges.ends.records(as_names=self.of_names))
+                    yield records._replace(remark=IN_LINE * (block.data[-1:] not in b"\r\n"))
 
     def _labelled(self, records: Records) -> Records:
         """Return the edges with labels that are the same in every piece."""

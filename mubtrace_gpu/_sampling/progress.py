@@ -22,7 +22,7 @@ class Progress:
     finishes.
     """
 
-    def __init__(self, shown: bool, meter: Meter) -> None:
+    def __init__(self, shown: bool, meter: Meter | None = None) -> None:
         self._shown, self._meter = shown, meter
         self._bar: Any = None
 
@@ -39,7 +39,8 @@ class Progress:
 
     def _tick(self) -> None:
         while not self._closed.wait(_TICK):
-            self._bar.set_postfix_str(counted(self._meter.matvecs, "product"))
+            products = counted(self._meter.matvecs, "product") if self._meter else ""
+            self._bar.set_postfix_str(products)
 
     def stage(self, name: str) -> None:
         if self._shown and self._open().desc != name:

@@ -130,12 +130,15 @@ def read_blocks(
         ends_in_line[block.part] = block.data[-1:] not in b"\r\n"
         edges.add(block)
     records = edges.checked(head, next(iter(ends_in_line)), header)
-    # One program ends all its parts alike.
+    return records._replace(warnings=(*records.warnings, *cut_warnings(ends_in_line)))
+
+
+def cut_warnings(ends_in_line: dict[Part, bool]) -> tuple[str, ...]:
+    """Return a warning if a few parts end within a line. One program ends all its parts alike."""
     cut = [part for part, in_line in ends_in_line.items() if in_line]
     if cut and 2 * len(cut) <= len(ends_in_line):
-        warning = f"{cut[0].name}it ends within a line, unlike other parts, so it may be cut off"
-        return records._replace(warnings=(*records.warnings, warning))
-    return records
+        return (f"{cut[0].name}it ends within a line, unlike other parts, so it may be cut off",)
+    return ()
 
 
 def joined_parts(table: TextTable, head: bytes, parts: Sequence[Part]) -> Iterator[bytes]:

@@ -1,0 +1,85 @@
+"""A table's triangles on two Dask workers of 1.2 GB, beside the same calls in one process.
+
+    python benchmarks/edge_tables.py FOLDER --rows 1e8
+    python benchmarks/cluster_graphs.py FOLDER [--functions triangles clustering] [--memory 1.2GB]
+
+Each call has a process of its own, whose peak memory Linux reports. On the cluster that process is
+the scheduler too. Times include reading, and leave out starting the workers. The tasks' seconds and
+the scheduler's are what the model in docs/clusters.md starts from.
+"""
+
+import argparse
+import collections
+import multiprocessing
+import re
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import mubtrace_gpu as mt
+
+FUNCTIONS = "triangles", "transitivity", "node_triangles", "clustering"
+
+
+def peak_megabytes():
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-6
+
+
+def timed(name, folder, **options):
+    options |= {"method": "exact"} if name in FUNCTIONS[:2] else {}
+    started = time.perf_counter()
+    estimate = getattr(mt, name)(folder, **options)
+    return estimate, f"{time.perf_counter() - started:.1f} s, caller {peak_megabytes():,.0f} MB"
+
+
+def on_cluster(name, folder, workers, memory):
+    from dask.utils import key_split
+    from distributed import Client, LocalCluster, get_task_stream
+
+    options = {"threads_per_worker": 1, "memory_limit": memory, "silence_logs": 40}
+    options |= {"host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+        before, started = client.run(peak_megabytes), time.process_time()
+        with get_task_stream(client) as stream:
+            estimate, line = timed(name, folder, client=client)
+        own, peaks = time.process_time() - started, client.run(peak_megabytes)
+    line += f", workers {max(peaks.values()):,.0f} MB, {len(before.keys() - peaks)} of them lost"
+    line += f"\n    the caller and the scheduler: {len(stream.data):,} tasks, {own:.1f} s of CPU"
+    steps = collections.defaultdict(list)
+    for task in stream.data:
+        for span in task["startstops"]:
+            step = key_split(task["key"]) if span["action"] == "compute" else span["action"]
+            steps[step].append(span["stop"] - span["start"])
+    for step, spans in sorted(steps.items(), key=lambda item: -sum(item[1])):
+        line += f"\n    {step}: {len(spans):,} times, {sum(spans):.1f} s"
+    return estimate, line
+
+
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder")
+    parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=FUNCTIONS[::3])
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--memory", default="1.2GB", help="each worker's limit")
+    args = parser.parse_args()
+    for name in args.functions:
+        expected, line = in_new_process(timed, name, args.folder)
+        print(f"{name}, in one process: {line}", flush=True)
+        found, line = in_new_process(on_cluster, name, args.folder, args.workers, args.memory)
+        print(f"{name}, on {args.workers} workers of {args.memory}: {line}", flush=True)
+        for part in ("value", "labels") if np.ndim(found.value) else ("value",):
+            if not np.array_equal(getattr(found, part), getattr(expected, part)):
+                raise SystemExit(f"the two results differ in their {part}")
+        print("    the results are equal")
+
+
+if __name__ == "__main__":
+    main()

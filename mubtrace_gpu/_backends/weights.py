@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .edges import index_type
 from .interface import Array, Backend, Csr
 from .places import is_device_array, on_host
 from .reductions import count_true, every
+
+_PANEL_ENTRIES = 2**18
 
 
 def summed(n: int, rows: Array, columns: Array, values: Array) -> Csr:
@@ -74,15 +78,47 @@ def without_loops(matrix: Csr) -> Csr:
 
 def undirected(arcs: Csr) -> Csr:
     """Return the undirected graph, without self-loops. An edge has the mean weight of its arcs."""
+    if not arcs.on_device:
+        return _undirected_on_host(without_loops(arcs))
     rows = rows_of(arcs)
     proper = rows != arcs.indices
-    u, v = rows[proper], arcs.indices[proper]
-    # The imaginary part counts the arcs, so one sum gives both. Halving would round a subnormal.
-    marked = values_of(arcs)[proper].astype(np.float64) + 1j
-    if marked.size and abs(marked.real).max() > np.finfo(float).max / 2:
-        marked /= 2
+    u, v, marked = rows[proper], arcs.indices[proper], _marked(values_of(arcs)[proper])
     both: Any = summed(arcs.n, *map(np.concatenate, ([u, v], [v, u], [marked, marked])))
     return dataclasses.replace(both, data=both.data.real / both.data.imag)
+
+
+def _marked(values: Array, largest: float | None = None) -> Array:
+    """Return weights with an imaginary part that counts them, so that one sum gives their mean."""
+    marked = values.astype(np.float64) + 1j
+    if largest is None:
+        largest = abs(marked.real).max() if marked.size else 0.0
+    # A sum must not overflow, but halving would round a subnormal.
+    return marked / 2 if largest > np.finfo(float).max / 2 else marked
+
+
+def _undirected_on_host(arcs: Csr) -> Csr:
+    """Return `undirected` of arcs without self-loops, a few rows at a time to spare memory."""
+    n, A = arcs.n, arcs.to_scipy()
+    T, largest = A.T.tocsr(), max(float(A.data.max(initial=0)), -float(A.data.min(initial=0)))
+
+    def panel(M: Any, first: int, stop: int) -> Any:
+        at = M.indptr[first : stop + 1]
+        values, columns = _marked(M.data[at[0] : at[-1]], largest), M.indices[at[0] : at[-1]]
+        return scipy.sparse.csr_array((values, columns, at - at[0]), shape=(stop - first, n))
+
+    index = index_type(max(n, 2 * arcs.nnz))
+    indptr, indices, data = np.zeros(n + 1, index), np.empty(2 * A.nnz, index), np.empty(2 * A.nnz)
+    most = A.indptr.astype(np.int64) + T.indptr
+    cuts = np.searchsorted(most, np.arange(_PANEL_ENTRIES, most[-1], _PANEL_ENTRIES))
+    for first, stop in itertools.pairwise([0, *np.unique(cuts).tolist(), n]):
+        both, start = panel(A, first, stop) + panel(T, first, stop), int(indptr[first])
+        indptr[first : stop + 1] = both.indptr.astype(index) + start
+        indices[start : start + both.nnz] = both.indices
+        data[start : start + both.nnz] = both.data.real / both.data.imag
+    indices.resize(int(indptr[-1]), refcheck=False)
+    data.resize(len(indices), refcheck=False)
+    narrow = index_type(max(n, len(indices)))
+    return Csr(n, indptr.astype(narrow, copy=False), indices.astype(narrow, copy=False), data)
 
 
 def differ(arcs: Csr) -> bool:

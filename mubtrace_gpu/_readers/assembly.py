@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._backends import weights
@@ -28,12 +26,15 @@ def build_graph(records: Records, title: str, request: Request) -> Graph:
     numbers = listed_weights(records, request) if request.weighted else None
     direction = True if records.direction is None and request.directed else records.direction
     may_be_lost = request.directed is not False and not (direction is None or direction is False)
-    arcs = None
-    if request.directed or (may_be_lost and (numbers is not None or direction is not True)):
-        values = np.ones_like(records.sources, np.float64) if numbers is None else numbers
-        arcs = arcs_of(*listed, values, records.direction)
-        arcs = replace(arcs, data=None) if numbers is None else arcs
-    weighted = None if numbers is None else _weights(*listed, numbers)
+    arcs = weighted = None
+    if numbers is not None:
+        arcs = _summed(*listed, numbers)
+        weighted = weights.undirected(arcs)
+    keeps_arcs = request.directed or (may_be_lost and (weighted or direction is not True))
+    if not keeps_arcs:
+        arcs = None
+    elif arcs is None or direction is not True:
+        arcs = arcs_of(*listed, numbers, records.direction)
     pattern, listed_arcs = _pattern(records, may_be_lost and arcs is None)
 
     lost = Losses(loops=loops, weighted_diagonal=records.weighted_diagonal)
@@ -86,7 +87,7 @@ def _pattern(records: Records, counts_arcs: bool) -> tuple[Csr, int]:
     pattern = graphs.CupyGraphKernels().simple_graph(layouts.pattern_of(n, sources, targets))
     if not counts_arcs or len(sources) < pattern.nnz:
         return pattern, len(sources)
-    arcs = weights.summed(n, sources, targets, np.ones_like(sources, np.float64))
+    arcs = arcs_of(n, sources, targets, None, True)
     return pattern, arcs.nnz - weights.count_loops(arcs)
 
 
@@ -110,8 +111,8 @@ def listed_weights(records: Records, request: Request) -> Array:
     return numbers.astype(np.float64, copy=False)
 
 
-def _weights(n: int, sources: Array, targets: Array, numbers: Array) -> Csr:
+def _summed(n: int, sources: Array, targets: Array, numbers: Array) -> Csr:
     arcs = weights.summed(n, sources, targets, numbers)
     if arcs.nnz and not every(np.isfinite(weights.values_of(arcs))):
         raise ReadError("the weights of a repeated edge add up to infinity")
-    return weights.undirected(arcs)
+    return arcs

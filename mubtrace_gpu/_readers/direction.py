@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backends import weights
 from .._backends.interface import Array, Csr
+from .._backends.places import is_device_array
 from .._backends.reductions import every
 
 # True if the listed edges are arcs, False if each goes both ways, or an array that says so for
@@ -52,7 +53,13 @@ def of_each(arcs: Any) -> Direction:
 
 
 def arcs_of(n: int, sources: Array, targets: Array, values: Array, direction: Direction) -> Csr:
-    """Return the matrix of arcs and self-loops. An undirected edge is an arc in each direction."""
+    """Return the matrix of arcs and self-loops. An undirected edge is an arc in each direction.
+
+    It has no data if `values` is None.
+    """
+    if values is None:
+        ones = np.ones_like(sources, np.float64 if is_device_array(sources) else bool)
+        return arcs_of(n, sources, targets, ones, direction).with_values(None)
     if direction is None or direction is True:
         return weights.summed(n, sources, targets, values)
     alone = (sources == targets) | np.asarray(direction, like=sources)

@@ -162,7 +162,6 @@ def _parse(paths: Paths, given: str | None, request: Request) -> tuple[Content, 
         return read_saved(parts[0].path, given, request), ""
     if request.name is not None and len(parts) > 1:
         raise ReadError(_NO_NAMES)
-    large.refuse_ends_in_folders(parts, request)
     remarks = [counted(len(parts), "part") if len(parts) > 1 else ""]
     if request.name is None and large.are_parquet(parts, given):
         return _finished(read_parquet_parts(parts, request), "Parquet", remarks, request)

@@ -6,15 +6,14 @@ import contextlib
 import os
 from collections.abc import Sequence
 
-from .errors import ReadError, TooLarge, shown
+from .errors import ReadError, TooLarge
 from .formats.parquet import MAGIC
 from .graph import Records
 from .request import Request
 from .storage.limits import collected
-from .storage.parts import Part, partition_keys
+from .storage.parts import Part
 from .storage.source import Source, whole_source
 from .storage.stream import Stream
-from .tables import column_names
 from .tables.blocks import HEADERS, NoEdgeTable, table_of_file, table_of_parts
 from .tables.streamed import blocks_of_parts, joined_parts, read_blocks
 
@@ -29,19 +28,6 @@ def are_parquet(parts: Sequence[Part], format: str | None) -> bool:
     with contextlib.suppress(OSError), open(path, "rb") as file:
         return file.read(5) == MAGIC + b"\x15"
     return False
-
-
-def refuse_ends_in_folders(parts: Sequence[Part], request: Request) -> None:
-    """Refuse a table whose folders' names hold a column that may be needed."""
-    asked = {
-        name for name in (*(request.columns or ()), request.attribute) if isinstance(name, str)
-    }
-    for key in sorted(partition_keys(parts)):
-        if key in asked or column_names.names_one_end([key]):
-            raise ReadError(
-                f"the column {shown(key)} is in the names of the folders, which are not read; "
-                "pass pyarrow.dataset.dataset(folder, partitioning='hive') to from_edges"
-            )
 
 
 def read_text_parts(parts: Sequence[Part], format: str | None, request: Request) -> Records | bytes:

@@ -102,7 +102,6 @@ def pieces_of(paths: Paths, request: Request, format: str | None = None) -> list
     parts = [Part(os.path.abspath(os.path.expanduser(p)), name) for p, name in parts_of(paths)]
     if len(parts) == 1 and not os.path.isfile(parts[0].path):
         return None
-    large.refuse_ends_in_folders(parts, request)
     if large.are_parquet(parts, format):
         return _of_parquet(parts, request)
     if format not in (None, *HEADERS):
@@ -118,7 +117,7 @@ def pieces_of(paths: Paths, request: Request, format: str | None = None) -> list
 
 
 def _of_parquet(parts: list[Part], request: Request) -> list[Piece] | None:
-    files, schema = checked_parts(parts)
+    files, schema = checked_parts(parts, request)
     frame = Frame(batches_of_parts(files, schema).opened()[0])
     if request.columns is None and as_dense(frame):
         return None

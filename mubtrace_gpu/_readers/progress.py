@@ -34,12 +34,14 @@ def _bar() -> Iterator[None]:
     from tqdm import tqdm
 
     def show(job: str, share: float) -> None:
+        is_new = bar.desc.partition(",")[0] != job.partition(",")[0]
         bar.bar_format = _WITHOUT if math.isnan(share) else _WITH_SHARE
         bar.set_description_str(job, refresh=False)
-        is_new, bar.n = share < bar.n, 0 if math.isnan(share) else min(share, 1)
-        bar.refresh() if is_new else bar.update(0)
+        bar.update((0 if math.isnan(share) else min(share, 1)) - bar.n)
+        if is_new:
+            bar.refresh()
 
-    bar: Any = tqdm(desc="reading", total=1, leave=False, miniters=0, bar_format=_WITHOUT)
+    bar: Any = tqdm(desc="opening", total=1, leave=False, miniters=0, bar_format=_WITHOUT)
     open_bars[id(bar)] = bar
     try:
         with reported_to(show):

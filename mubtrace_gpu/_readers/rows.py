@@ -22,8 +22,8 @@ from .graph import Records, Values
 from .numbering import Numbering, Pairs
 from .request import Request
 
-# The peak while rows become a graph, as benchmarks/large_graphs.py measures it.
-_BYTES_A_ROW, _WITH_ARCS, _WITH_WEIGHTS = 12, 30, 80
+# The measured peak while rows become a graph.
+_BYTES_A_ROW, _WITH_ARCS, _WITH_WEIGHTS = 12, 30, 76
 _WIDE_INDICES = 16  # bytes more, from 2³¹ stored entries on
 _BYTES_A_NODE = 64
 _UNCHECKED_BYTES = 2**25  # asking what is free takes longer than reading a small table
@@ -138,7 +138,7 @@ class Rows:
 
 
 def _bytes_needed(rows: int, nodes: int, request: Request) -> int:
-    a_row = _BYTES_A_ROW + _WITH_ARCS * bool(request.directed) + _WITH_WEIGHTS * request.weighted
+    a_row = _WITH_WEIGHTS if request.weighted else _WITH_ARCS if request.directed else _BYTES_A_ROW
     return rows * (a_row + _WIDE_INDICES * (2 * rows >= 2**31)) + nodes * _BYTES_A_NODE
 
 

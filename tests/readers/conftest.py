@@ -29,3 +29,20 @@ def saved(tmp_path):
         return path
 
     return save
+
+
+@pytest.fixture
+def short_batches(monkeypatch):
+    """Make a few kilobytes of text, or a few hundred rows, go through many batches and slabs."""
+    from mubtrace_gpu._readers import numbering
+    from mubtrace_gpu._readers.formats import parquet
+    from mubtrace_gpu._readers.memory import batches, frames, pairs
+    from mubtrace_gpu._readers.storage import stream
+
+    monkeypatch.setattr(stream, "HEAD_BYTES", 6000)
+    monkeypatch.setattr(stream, "BLOCK_BYTES", 1500)
+    monkeypatch.setattr(numbering, "_SLAB_ROWS", 500)
+    monkeypatch.setattr(batches, "HEAD_ROWS", 50)
+    for module in numbering, parquet, batches, frames, pairs:
+        monkeypatch.setattr(module, "BATCH_ROWS", 170)
+    monkeypatch.setattr(stream.Stream, "whole", None)  # no file may be held

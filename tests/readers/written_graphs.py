@@ -1,7 +1,9 @@
 """One graph in every text format, and a graph read back as plain sets."""
 
+import collections
 import io
 import itertools
+import random
 
 import networkx as nx
 
@@ -85,3 +87,39 @@ def graphml(n, edges):
 
 EDGE_LISTS = [snap, konect, gephi]
 WRITERS = [*EDGE_LISTS, matrix_market, metis, dimacs, pajek, gml, graphml]
+
+
+IDS = {
+    "dense": lambda u: u,
+    "gaps": lambda u: 7_000_003 * u,
+    "scattered": lambda u: (u + 1) * 0x9E3779B97F4A7C15 % 2**63,
+    "signed": lambda u: (u + 1) * 0x9E3779B97F4A7C15 % 2**64 - 2**63,
+    "unsigned": lambda u: (u + 1) * 0x9E3779B97F4A7C15 % 2**64,
+    "names": lambda u: f"né{u * 37 % 1009}",
+}
+
+
+def random_edges(rows=2000, ids="dense", n=300, seed=0):
+    """Rows with hubs, repeats in both directions, and self-loops."""
+    rng = random.Random(seed)
+    return [tuple(IDS[ids](int(n * rng.random() ** 2)) for _ in "uv") for _ in range(rows)]
+
+
+def assert_is_graph_of(graph, edges):
+    """Check the edges, and that integers ascend and names come as they first appear."""
+    labels = list(dict.fromkeys(itertools.chain(*edges)))
+    are_integers = all(isinstance(label, int) for label in labels)
+    assert graph.labels.tolist() == (sorted(labels) if are_integers else labels)
+    assert edge_set(graph) == simple(edges)
+    assert graph.edges == len(simple(edges))
+    assert graph.adjacency.has_canonical_format
+
+
+def assert_has_weights(graph, edges, weights):
+    arcs = collections.Counter()
+    for edge, weight in zip(edges, weights, strict=True):
+        arcs[edge] += weight
+    place, W = {x: i for i, x in enumerate(graph.labels.tolist())}, graph.weights.toarray()
+    for (u, v), total in arcs.items():
+        mean = (total + arcs.get((v, u), total)) / 2 * (u != v)
+        assert W[place[u], place[v]] == W[place[v], place[u]] == mean

@@ -16,6 +16,7 @@ from ..request import Request
 from ..storage.limits import check_declared
 from ..storage.parts import Part
 from ..tables.column_names import listed
+from ..tables.hive import refuse_needed_keys
 from .exports import library
 from .numpy_files import library_errors
 
@@ -50,11 +51,11 @@ def read_parquet(data: bytes, request: Request) -> Records | Matrix | Dense:
 def read_parquet_parts(
     parts: Sequence[Part], request: Request, content: bytes | None = None
 ) -> Records | Matrix | Dense:
-    files, schema = checked_parts(parts, content)
+    files, schema = checked_parts(parts, request, content)
     batches = batches_of_parts(files, schema)
     if request.matrix:
         check_declared(0, (batches.rows or 0) * max(len(schema) // 4, 1))
-        return read_frame(Frame(batches.whole()), request)
+        return read_frame(Frame(batches.whole()), request, batches)
     head, batches = batches.opened()
     return read_frame(Frame(head), request, batches)
 
@@ -72,10 +73,11 @@ def batches_of_parts(files: list[ParquetPart], schema: Any) -> Batches:
 
 
 def checked_parts(
-    parts: Sequence[Part], content: bytes | None = None
+    parts: Sequence[Part], request: Request, content: bytes | None = None
 ) -> tuple[list[ParquetPart], Any]:
     """Return the parts and their schema, once all footers are read and agree."""
-    files, first, has_rows = [], None, False
+    first: Any = None
+    files, has_rows = [], False
     for part in parts:
         with part.named(), library_errors("Parquet"), _opened(part, content) as file:
             sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
@@ -91,6 +93,7 @@ def checked_parts(
                 )
         first, has_rows = first if has_rows else schema, has_rows or sum(sizes) > 0
         files.append(ParquetPart(part, content, sizes))
+    refuse_needed_keys(parts, first.names, request)
     return files, first
 
 

@@ -16,6 +16,10 @@ from ..errors import ReadError
 from ..numbering import BATCH_ROWS
 
 HEAD_ROWS = 2**16  # from which a table's columns are told
+_KINDS = (
+    *[("pyarrow.dataset", "Dataset"), ("pyarrow.dataset", "Scanner")],
+    *[("pyarrow", "RecordBatchReader"), ("polars", "LazyFrame"), ("dask.dataframe", "DataFrame")],
+)
 
 
 class Batch(NamedTuple):
@@ -52,6 +56,10 @@ class Batches(NamedTuple):
 
     def whole(self) -> Any:
         return _joined([batch.table for batch in self.read(None)])
+
+
+def is_in_batches(given: Any) -> bool:
+    return any(_is(given, *kind) for kind in _KINDS)
 
 
 def batches_of(given: Any) -> Batches | None:
@@ -141,8 +149,9 @@ def _of_partitions(collection: Any) -> Iterator[Batch]:
     partitions = collection.to_delayed()
     partitions = partitions.ravel() if isinstance(partitions, np.ndarray) else partitions
     graph, count = dict(partitions[0].dask), len(partitions)
+    first, last = (cull(graph, [partitions[i].key])[0].keys() for i in (0, -1))
     # After a shuffle each partition needs all the input, and that work must not be repeated.
-    if count * len(cull(graph, [partitions[-1].key])[0]) > 4 * len(graph) + count:
+    if count > 1 and len(first & last) >= count:
         partitions = sys.modules["dask"].persist(*partitions)
     for done, partition in enumerate(partitions):
         yield Batch(partition.compute(), f"partition {done}: " * (count > 1), (done + 1) / count)

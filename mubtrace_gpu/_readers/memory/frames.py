@@ -24,7 +24,7 @@ from ..storage.parts import Part
 from ..tables import column_names
 from ..tables.unused import Columns, with_unused
 from ..two_modes import with_sides
-from .batches import Batch, Batches, batches_of
+from .batches import Batch, Batches, batches_of, is_in_batches
 from .pairs import add_ends, as_array, column_values, finished, number_ends
 
 _TEXT = ("String", "Categorical", "Enum")
@@ -33,8 +33,8 @@ UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")  # as pandas and Dask 
 
 def is_frame(given: Any) -> bool:
     """Return whether this is a data frame, without importing Narwhals for what plainly is not."""
-    if type(given).__module__.startswith("pyarrow._dataset"):
-        return hasattr(given, "get_fragments") or hasattr(given, "to_reader")
+    if is_in_batches(given):
+        return True
     if not (hasattr(type(given), "columns") or hasattr(type(given), "__arrow_c_stream__")):
         return False
     if hasattr(given, "set_axis") and hasattr(given, "columns"):

@@ -73,20 +73,6 @@ def parts_of(paths: Paths) -> list[Part]:
     return [Part(file, f"part {file}: ") for file in files]
 
 
-def partition_keys(parts: Sequence[Part]) -> set[str]:
-    """Return the columns that Hive's folders, such as year=2024, hold in place of the files.
-
-    A key that has one value throughout may as well say where the table is from.
-    """
-    folders = {os.path.dirname(os.path.abspath(part.path)) for part in parts}
-    names = [set(folder.split(os.sep)) for folder in folders]
-    return {
-        name.partition("=")[0]
-        for name in set.union(*names) - set.intersection(*names)
-        if "=" in name
-    }
-
-
 def _files_of(path: str) -> list[str]:
     expanded = os.path.expanduser(path)
     if path == "-" or (os.path.exists(expanded) and not os.path.isdir(expanded)):

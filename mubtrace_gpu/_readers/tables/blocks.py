@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from ..errors import ReadError, at_line, override, shown
 from ..formats import detect
+from ..formats.lists import list_format
 from ..request import Request
 from ..storage import stream as streams
 from ..storage.parts import Part
@@ -22,6 +23,7 @@ from ..storage.text import line_ends
 from . import column_names
 from .cells import is_number, split
 from .edge_list import konect_kind
+from .hive import refuse_needed_keys
 from .layout import Layout, find_layout, is_node, shape_of
 from .other_shapes import may_be_lists, refuse_other_shapes
 from .table_sample import Line, first_lines, guess_separator, leading_numbers
@@ -141,11 +143,14 @@ def table_of_parts(
             break
         head += other[common[-1].end if common else lines[0].start :]
     with first.named():
+        if format is None and (kind := list_format(head[:own], "")):
+            raise _no_table(kind)
         header, warnings = HEADERS.get(format or ""), None
         if header is None and repeats:
             warnings = _if_header(head, top[0], request)
         table = _table_of(head, format, request, header if warnings is None else True, own)
-        return table._replace(warnings=warnings or ()), head
+    refuse_needed_keys(parts, table.layout.header, request)
+    return table._replace(warnings=warnings or ()), head
 
 
 def open_part(part: Part, strict: bool) -> Stream:
@@ -159,10 +164,15 @@ def open_part(part: Part, strict: bool) -> Stream:
         if not kind and (head := stream.text_head()).strip():
             detect.check_text(head)
             kind = detect.text_format(head, stream.name, whole=False) if strict else ""
-        if kind and kind not in ("table", "metis"):
-            raise ReadError(f"its format is {kind}, but parts must all be text tables or Parquet")
+        # These two have no mark, and the first rows of some part may pass for them by chance.
+        if kind and kind not in ("table", "metis", "multiline-adjlist"):
+            raise _no_table(kind)
         stack.pop_all()
         return stream
+
+
+def _no_table(kind: str) -> ReadError:
+    return ReadError(f"its format is {kind}, but parts must all be text tables or all Parquet")
 
 
 def _heads(parts: Sequence[Part], strict: bool) -> Iterator[tuple[Part, bytes, list[Line]]]:

@@ -148,8 +148,8 @@ def _of_partitions(collection: Any) -> Iterator[Batch]:
 
     partitions = collection.to_delayed()
     partitions = partitions.ravel() if isinstance(partitions, np.ndarray) else partitions
-    graph, count = dict(partitions[0].dask), len(partitions)
-    first, last = (cull(graph, [partitions[i].key])[0].keys() for i in (0, -1))
+    count = len(partitions)
+    first, last = (cull(dict(p.dask), [p.key])[0].keys() for p in (partitions[0], partitions[-1]))
     # After a shuffle each partition needs all the input, and that work must not be repeated.
     if count > 1 and len(first & last) >= count:
         partitions = sys.modules["dask"].persist(*partitions)

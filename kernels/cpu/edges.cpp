@@ -1,7 +1,7 @@
 // Edge endpoints to the CSR pattern of the simple undirected graph, with 4 more bytes an edge.
 //
 // An edge becomes a 64-bit key in the place of its two ends: the larger end as the row, the smaller
-// as the column, and a last bit that says which came first. Each chunk of keys is dealt in place
+// as the column, and a last bit for each of its two directions. Each chunk of keys is dealt in place
 // into buckets of consecutive rows. A bucket is then gathered from the chunks and radix-sorted in
 // cache, which gives the lower triangle. The keys are no longer needed when that is mirrored, so
 // the whole pattern can be written over them.
@@ -27,7 +27,7 @@ constexpr int digit_bits = 11;
 
 using Keys = std::vector<uint64_t>;
 
-// Sorts keys that differ only in their low `bits` bits, and drops repeats.
+// Sorts keys whose edges differ only in their low `bits` bits, and merges those of one edge.
 void sort_unique(Keys& keys, int bits, Keys& spare) {
     if (keys.size() < 256) {
         std::sort(keys.begin(), keys.end());
@@ -35,7 +35,7 @@ void sort_unique(Keys& keys, int bits, Keys& spare) {
         spare.resize(keys.size());
         const int passes = (bits + digit_bits - 1) / digit_bits, width = (bits + passes - 1) / passes;
         const uint64_t mask = (uint64_t(1) << width) - 1;
-        for (int shift = 0; shift < bits; shift += width, keys.swap(spare)) {
+        for (int shift = 2; shift < bits + 2; shift += width, keys.swap(spare)) {
             int64_t next[(1 << digit_bits) + 1] = {};
             for (const uint64_t key : keys) ++next[(key >> shift & mask) + 1];
             std::partial_sum(next, next + mask + 1, next);
@@ -43,7 +43,13 @@ void sort_unique(Keys& keys, int bits, Keys& spare) {
             for (const uint64_t key : keys) to[next[key >> shift & mask]++] = key;
         }
     }
-    keys.erase(std::unique(keys.begin(), keys.end()), keys.end());
+    int64_t at = -1;
+    uint64_t last = 0, *kept = keys.data();  // 0 is a self-loop, which does not occur
+    for (const uint64_t key : keys) {
+        const bool is_new = (key ^ last) > 3;
+        kept[at += is_new] = last = key | (is_new ? 0 : last);
+    }
+    keys.resize(at + 1);
 }
 
 // `pairs` has shape (m, 2), and is overwritten. `indptr` holds n + 1 zeros, and `columns` has room
@@ -75,7 +81,8 @@ int64_t lower_triangle(Out<int32_t> pairs, Out<int64_t> indptr, Out<int32_t> col
         uint64_t* keys = own[thread].data();
         for (int64_t e = 0; e < size; ++e) {
             const uint64_t u = ends[2 * e], v = ends[2 * e + 1], row = std::max(u, v);
-            if (u != v) keys[next[(row >> shift) + 1]++] = (row << bits | (u + v - row)) << 1 | (u > v);
+            if (u == v) continue;
+            keys[next[(row >> shift) + 1]++] = (row << bits | (u + v - row)) << 2 | (1 + (u > v));
         }
         std::memcpy(ends, keys, 8 * size_t(next[buckets]));
         bounds[chunk] = std::move(next);
@@ -96,23 +103,26 @@ int64_t lower_triangle(Out<int32_t> pairs, Out<int64_t> indptr, Out<int32_t> col
             std::memcpy(keys.data() + keys.size() - count,
                         pairs.data() + 2 * (chunk * chunk_size + first), 8 * count);
             if (keys.size() < limit && chunk + 1 < chunks) continue;
-            sort_unique(keys, shift + bits + 1, spare[thread]);
+            sort_unique(keys, shift + bits, spare[thread]);
             limit = std::max(limit, 2 * keys.size());
         }
         int32_t* column = columns.data() + starts[bucket];
-        int64_t *lengths = indptr.data() + 1, count = 0;
-        uint64_t last = 0;  // the key of a self-loop, which does not occur
+        int64_t *row_ends = indptr.data() + 1, count = 0, both_ways = 0;
+        const int row_shift = bits + 2;
+        const uint64_t mask = (uint64_t(1) << bits) - 1;
         for (const uint64_t key : keys) {
-            if (key >> 1 == last) continue;
-            last = key >> 1;
-            column[count++] = int32_t(last & ((uint64_t(1) << bits) - 1));
-            ++lengths[last >> bits];
+            column[count++] = int32_t(key >> 2 & mask);
+            row_ends[key >> row_shift] = count;
+            both_ways += (key & 3) == 3;
         }
-        kept[bucket] = count, arcs += keys.size();
+        kept[bucket] = count, arcs += count + both_ways;
     });
-    for (int64_t bucket = 0, total = 0; bucket < buckets; total += kept[bucket++])
+    int64_t* row_starts = indptr.data();
+    for (int64_t bucket = 0, total = 0; bucket < buckets; total += kept[bucket++]) {
         std::memmove(columns.data() + total, columns.data() + starts[bucket], 4 * kept[bucket]);
-    std::partial_sum(indptr.data(), indptr.data() + n + 1, indptr.data());
+        for (int64_t row = bucket << shift; row < std::min(n, (bucket + 1) << shift); ++row)
+            row_starts[row + 1] = std::max(row_starts[row], total + row_starts[row + 1]);
+    }
     return arcs;
 }
 

@@ -176,9 +176,9 @@ def _parse(paths: Paths, given: str | None, request: Request) -> tuple[Content, 
             raise ReadError(f"with the parts joined: {error}") from error.__cause__
     with parts[0].named():
         found = large.read_long_file(parts[0].path, given, request)
-        if isinstance(found, Records):
-            return _finished(found, "edge list", [], request)
-        return _parse_whole(found, given, request)
+        if isinstance(found, Source):
+            return _parse_whole(found, given, request)
+        return _finished(found[0], _FORMATS[found[1]].title, [], request)
 
 
 def _parse_whole(

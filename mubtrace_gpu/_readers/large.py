@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 
 from .errors import ReadError, TooLarge
+from .formats.numpy_files import NPY_MAGIC, mapped_edges
 from .formats.parquet import MAGIC
 from .graph import Records
 from .request import Request
@@ -42,11 +43,15 @@ def read_text_parts(parts: Sequence[Part], format: str | None, request: Request)
     )
 
 
-def read_long_file(path: str, format: str | None, request: Request) -> Records | Source:
-    """Return the edges of a long table of text, and of any other file its bytes."""
+def read_long_file(path: str, format: str | None, request: Request) -> tuple[Records, str] | Source:
+    """Return the edges and the format of a long file of edges, and of any other its bytes."""
     with Stream(path) as stream:
-        if stream.is_whole or request.matrix or request.name or format not in (None, *HEADERS):
+        if stream.is_whole or request.matrix or request.name is not None:
             return whole_source(stream)
+        if format in (None, "npy") and stream.head.startswith(NPY_MAGIC):
+            lies_bare = path != "-" and os.path.isfile(file := os.path.expanduser(path))
+            if lies_bare and not stream.layers and (edges := mapped_edges(file, request)):
+                return edges, "npy"
         try:
             table, head = table_of_file(stream, format, request)
         except NoEdgeTable:
@@ -57,4 +62,4 @@ def read_long_file(path: str, format: str | None, request: Request) -> Records |
             except TooLarge:
                 raise doubt from None
         blocks = table.blocks(stream, Part(path))
-        return read_blocks(table, head, blocks, request, HEADERS.get(format or ""))
+        return read_blocks(table, head, blocks, request, HEADERS.get(format or "")), "edgelist"

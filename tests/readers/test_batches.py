@@ -67,8 +67,9 @@ def test_functions_take_them(tmp_path, holder):
 
 
 @streamed
-def test_arrays(route):
-    array = np.array(EDGES)
+def test_arrays(route, tmp_path):
+    np.save(tmp_path / "edges.npy", array := np.array(EDGES))
+    assert_is_graph_of(mt.read_graph(tmp_path / "edges.npy"), EDGES)
     frame = dd.from_pandas(pd.DataFrame(EDGES), 5)
     chunked = da.from_array(array, (300, 1)), da.from_array(array.T, (2, 300)), frame.values
     for edges in array, array.T, array.astype(">i2"), array.astype(np.float32), *chunked:

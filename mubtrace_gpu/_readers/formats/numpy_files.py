@@ -69,12 +69,27 @@ def read_npy(data: bytes, request: Request) -> Matrix | Records:
     return _matrix_or_edges(array, request)
 
 
-def _matrix_or_edges(array: Any, request: Request) -> Matrix | Records:
+def mapped_edges(path: str, request: Request) -> Records | None:
+    """Return the edges of an .npy file that is mapped and not read whole, or None for all else."""
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, OSError, EOFError):
+        return None  # `read_npy` names the fault
+    return _as_edges(np.asarray(array), request)
+
+
+def _as_edges(array: Any, request: Request) -> Records | None:
     tall = array.ndim == 2 and len(array) > array.shape[1] == 3  # as edges with weights are
     as_edges = may_be_edges(array) or (tall and request.weighted)
     if request.columns or (as_edges and not request.matrix):
         return array_records(array, request)._replace(remark="edges")
-    if tall and not request.matrix:
+    return None
+
+
+def _matrix_or_edges(array: Any, request: Request) -> Matrix | Records:
+    if edges := _as_edges(array, request):
+        return edges
+    if array.ndim == 2 and len(array) > array.shape[1] == 3 and not request.matrix:
         raise ReadError(
             f"the array is {len(array):,} x 3, and a graph's adjacency matrix must be square; "
             + ask_for_ends([], array[:20].astype(str).tolist())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -68,6 +69,7 @@ def batches_of_parts(files: list[ParquetPart], schema: Any) -> Batches:
             yield Batch(schema.empty_table())
         for file in files:
             yield from file.batches(labels)
+        sys.modules["pyarrow"].default_memory_pool().release_unused()
 
     return Batches(read, rows, selects=len(set(schema.names)) == len(schema))
 

@@ -116,7 +116,11 @@ class NoEdgeTable(ReadError):
 
 def table_of_file(stream: Stream, format: str | None, request: Request) -> tuple[TextTable, bytes]:
     """Return a long file's table and its head, or raise what its head is refused for."""
-    if detect.binary_format(stream.head) or archive_of(stream.head):
+    if (
+        format not in (None, *HEADERS)
+        or archive_of(stream.head)
+        or detect.binary_format(stream.head)
+    ):
         raise NoEdgeTable
     detect.check_text(head := stream.text_head())
     if format is None and detect.text_format(head, stream.name, whole=False) != "table":

@@ -25,6 +25,10 @@ diagonals.py
 machine.py kernels growth startup
 reading.py
 reading.py --names
+large_graphs.py
+large_graphs.py --jobs read --ids scattered
+large_graphs.py --jobs read --csv
+large_graphs.py --jobs read --ids names
 cluster.py
 """
 

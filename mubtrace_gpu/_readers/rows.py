@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._backends.extension import find_extension
 from .._backends.host_memory import free_bytes
 from .._backends.reports import report
 from .._plurals import counted
@@ -24,6 +25,7 @@ from .request import Request
 
 # The measured peak while rows become a graph.
 _BYTES_A_ROW, _WITH_ARCS, _WITH_WEIGHTS = 12, 30, 76
+_WITHOUT_EXTENSION = 44
 _WIDE_INDICES = 16  # bytes more, from 2³¹ stored entries on
 _BYTES_A_NODE = 64
 _UNCHECKED_BYTES = 2**25  # asking what is free takes longer than reading a small table
@@ -139,13 +141,15 @@ class Rows:
 
 def _bytes_needed(rows: int, nodes: int, request: Request) -> int:
     a_row = _WITH_WEIGHTS if request.weighted else _WITH_ARCS if request.directed else _BYTES_A_ROW
+    a_row = a_row if find_extension()[0] else max(a_row, _WITHOUT_EXTENSION)
     return rows * (a_row + _WIDE_INDICES * (2 * rows >= 2**31)) + nodes * _BYTES_A_NODE
 
 
 def _lighter(request: Request) -> str:
     asked = {"weights": request.weighted, "arcs": request.directed}
     kept = " and ".join(name for name, is_asked in asked.items() if is_asked)
-    return f"without its {kept} a row takes {_BYTES_A_ROW} bytes; " if kept else ""
+    least = _bytes_needed(1, 0, Request())
+    return f"without its {kept} a row takes {least} bytes; " if kept else ""
 
 
 def _extremes(numbers: Any) -> Any:

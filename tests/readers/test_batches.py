@@ -155,7 +155,7 @@ def test_what_cannot_fit_is_refused_early(tmp_path, monkeypatch, kind):
     table, path = pd.DataFrame(edges, columns=["u", "v"]), tmp_path / f"edges.{kind}"
     if kind != "array":
         table.to_parquet(path) if kind == "parquet" else table.to_csv(path, index=False)
-    with pytest.raises(ValueError, match=r"rows need [3-7] MB, and 1 MB are free; .*Dask"):
+    with pytest.raises(ValueError, match=r"rows need \d\d? MB, and 1 MB are free; .*Dask"):
         mt.from_edges(edges) if kind == "array" else mt.read_graph(path)
     assert sum(read) <= (1000 if "csv" in kind else 0)
 

@@ -17,6 +17,7 @@ namespace {
 using Any = nb::ndarray<nb::ro, nb::device::cpu>;
 using Optional = std::optional<Any>;
 using CsrArrays = std::tuple<Any, Any, Optional>;
+using LaplacianArrays = std::tuple<Any, Optional, Optional, Optional>;
 using FieldArrays = std::tuple<u32, int, In<uint32_t>>;
 
 // Best first.
@@ -79,6 +80,22 @@ Csr csr_of(const CsrArrays& arrays) {
             data ? scalar_of(*data) : Scalar::none};
 }
 
+Laplacian laplacian_of(const std::optional<LaplacianArrays>& arrays, const CsrArrays& matrix, const Any& X) {
+    if (!arrays) return {};
+    const auto& [diagonal, factors, numbers, spread] = *arrays;
+    const auto by_row = [&](const Any& vector) {
+        require(vector.dtype() == X.dtype() && !is_complex(X) && vector.size() == X.shape(0) && !std::get<2>(matrix),
+                "the block does not match the Laplacian");
+        return contiguous(vector);
+    };
+    const Block copy = spread ? block_of(*spread) : Block{};
+    const size_t nodes = numbers ? numbers->size() : X.shape(0);
+    require(spread ? spread->dtype() == X.dtype() && spread->shape(0) == nodes && spread->shape(1) == X.shape(1) : !numbers,
+            "the scratch does not match the Laplacian");
+    return {by_row(diagonal), factors ? by_row(*factors) : nullptr,
+            numbers ? indices_like(*numbers, std::get<1>(matrix), nodes) : nullptr, copy};
+}
+
 Field field_of(const std::optional<FieldArrays>& arrays, i64 rows) {
     if (!arrays) return {};
     const auto& [p, m, traces] = *arrays;
@@ -121,15 +138,16 @@ void bind_products(nb::class_<Kernels>& c) {
                 "the block does not match the matrix");
         k.thin_product(A, x, block_like(Y, X), threads);
     }, WithoutGil());
-    c.def("product", [](const Kernels& k, const CsrArrays& matrix, const Any& X, const Any& Y, Finish finish,
-                        Numbers a, Numbers c, Numbers sums, int threads) {
+    c.def("product", [](const Kernels& k, const CsrArrays& matrix, const std::optional<LaplacianArrays>& laplacian,
+                        const Any& X, const Any& Y, Finish finish, Numbers a, Numbers c, Numbers sums, int threads) {
         const Csr A = csr_of(matrix);
         const Block x = block_of(X);
         require(x.rows == A.n, "the block's rows do not match the matrix");
         require(A.scalar == Scalar::none || A.scalar == scalar_of(X), "the block's dtype does not match the matrix");
-        k.product(A, x, block_like(Y, X), finish, numbers(a, x.columns), numbers(c, x.columns),
-                  numbers(sums, x.columns), threads);
-    }, WithoutGil());
+        require(!laplacian || finish != Finish::half, "a Laplacian's rows are read whole");
+        k.product(A, laplacian_of(laplacian, matrix, X), x, block_like(Y, X), finish, numbers(a, x.columns),
+                  numbers(c, x.columns), numbers(sums, x.columns), threads);
+    }, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), WithoutGil());
     c.def("seeded_product", [](const Kernels& k, const CsrArrays& matrix, u64 key, u64 start, OptionalField field,
                                const Any& Y, Numbers sums, int threads) {
         const Csr A = csr_of(matrix);

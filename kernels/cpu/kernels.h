@@ -25,6 +25,13 @@ struct Block {
     bool single;
 };
 
+// With a diagonal, a pattern A stands for C - SAS: see mubtrace_gpu/_backends/laplacians.py.
+struct Laplacian {
+    const void *diagonal, *factors;  // of C and S, in the block's type; without factors S is I
+    const void* numbers;             // each node's row, if some are isolated; that needs `spread`
+    Block spread;                    // if given, scratch for SX with a row for each node
+};
+
 struct Field {
     u32 p;
     int m;
@@ -70,8 +77,8 @@ struct Kernels {
     void (*gaussian_probes)(Batch, Block out, int threads);
     void (*basis_vectors)(Field, const u64* bases, const u64* indices, double norm, Block out,
                           int threads);
-    void (*product)(Csr, Block X, Block Y, Finish, const double* a, const double* c, double* sums,
-                    int threads);
+    void (*product)(Csr, Laplacian, Block X, Block Y, Finish, const double* a, const double* c,
+                    double* sums, int threads);
     void (*column_dots)(Block X, Block Y, double* sums, double* crossed, int threads);
     void (*update)(Block V, Block P, const double* b, double* sums, int threads);
     bool (*cubic_forms)(Csr A, Csr second, Batch, int columns, void* scratch, double* sums,

@@ -1,7 +1,10 @@
 // Set-up for spectral sums: passes over the rows of a checked CSR matrix. Each has a NumPy twin in
 // mubtrace_gpu/_backends/reference/sparse_entries.py, and entries.py above it says what it computes.
+#include <nanobind/stl/optional.h>
+
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <vector>
 
 #include "cpu/binding.h"
@@ -58,7 +61,29 @@ void scale_entries(In<I> indptr, In<I> indices, In<T> data, In<double> factors, 
     });
 }
 
-// Row i of the square is gathered in `row`, which a second walk reads and clears.
+// Row i of the square is gathered in `row`, which a second walk reads and clears. The matrix is
+// given by for_entries(i, body), which calls body(column, value) for each entry of row i.
+template <class Entries>
+void walk_powers(const Entries& for_entries, Out<double> cubes, Out<double> fourths, int threads) {
+    const int64_t n = cubes.size();
+    threads = std::min(threads, 8);  // each holds n doubles
+    std::vector<std::vector<double>> rows(threads);
+    for_rows(n, threads, [&](int64_t i, int thread) {
+        if (rows[thread].empty()) rows[thread].resize(n);
+        double *row = rows[thread].data(), cube = 0, fourth = 0;
+        for_entries(i, [&](int64_t j, double left) {
+            for_entries(j, [&](int64_t k, double right) { row[k] += left * right; });
+        });
+        for_entries(i, [&](int64_t j, double value) { cube += value * row[j]; });
+        for_entries(i, [&](int64_t j, double) {
+            double part = 0;
+            for_entries(j, [&](int64_t k, double) { part += row[k] * row[k], row[k] = 0; });
+            fourth += part;
+        });
+        cubes.data()[i] = cube, fourths.data()[i] = fourth;
+    });
+}
+
 template <class I, class T>
 void power_diagonals(In<I> indptr, In<I> indices, In<T> data, double factor, Out<double> cubes,
                      Out<double> fourths, int threads) {
@@ -66,29 +91,29 @@ void power_diagonals(In<I> indptr, In<I> indices, In<T> data, double factor, Out
                 data.size() == indices.size(), "the arrays' sizes do not fit together");
     const I *starts = indptr.data(), *columns = indices.data();
     const T* values = data.data();
-    const int64_t n = cubes.size();
-    threads = std::min(threads, 8);  // each holds n doubles
-    std::vector<std::vector<double>> rows(threads);
-    for_rows(n, threads, [&](int64_t i, int thread) {
-        if (rows[thread].empty()) rows[thread].resize(n);
-        double *row = rows[thread].data(), cube = 0, fourth = 0;
-        for (int64_t p = starts[i]; p < starts[i + 1]; ++p) {
-            const double left = values[p] * factor;
-            for (int64_t q = starts[columns[p]], end = starts[columns[p] + 1]; q < end; ++q)
-                row[columns[q]] += left * (values[q] * factor);
+    walk_powers([=](int64_t i, const auto& body) {
+        for (int64_t p = starts[i], end = starts[i + 1]; p < end; ++p) body(columns[p], values[p] * factor);
+    }, cubes, fourths, threads);
+}
+
+// The same for C - SAS, with the arrays of mubtrace_gpu/_backends/laplacians.py.
+template <class I>
+void laplacian_diagonals(In<I> indptr, In<I> indices, std::optional<In<I>> numbers, In<double> diagonal,
+                         std::optional<In<double>> factors, double factor, Out<double> cubes,
+                         Out<double> fourths, int threads) {
+    const size_t n = diagonal.size();
+    require(indptr.size() == n + 1 && cubes.size() == n && fourths.size() == n && (!factors || factors->size() == n),
+            "the arrays' sizes do not fit together");
+    const I *starts = indptr.data(), *columns = indices.data(), *row_of = numbers ? numbers->data() : nullptr;
+    const double *c = diagonal.data(), *s = factors ? factors->data() : nullptr;
+    walk_powers([=](int64_t i, const auto& body) {
+        body(i, c[i] * factor);
+        const double own = s ? -s[i] * factor : -factor;
+        for (int64_t p = starts[i], end = starts[i + 1]; p < end; ++p) {
+            const int64_t j = row_of ? row_of[columns[p]] : columns[p];
+            body(j, s ? own * s[j] : own);
         }
-        for (int64_t p = starts[i]; p < starts[i + 1]; ++p) cube += values[p] * factor * row[columns[p]];
-        for (int64_t p = starts[i]; p < starts[i + 1]; ++p) {
-            double part = 0;
-            for (int64_t q = starts[columns[p]], end = starts[columns[p] + 1]; q < end; ++q) {
-                double& entry = row[columns[q]];
-                part += entry * entry;
-                entry = 0;
-            }
-            fourth += part;
-        }
-        cubes.data()[i] = cube, fourths.data()[i] = fourth;
-    });
+    }, cubes, fourths, threads);
 }
 
 template <class I>
@@ -130,6 +155,8 @@ void bind_index(nb::module_& m) {
     m.def("scale_entries", scale_entries<I, double, double>, a, a, a, a, a, a, a, WithoutGil());
     m.def("power_diagonals", power_diagonals<I, float>, a, a, a, a, a, a, a, WithoutGil());
     m.def("power_diagonals", power_diagonals<I, double>, a, a, a, a, a, a, a, WithoutGil());
+    const auto optional = nb::arg().noconvert().none();
+    m.def("laplacian_diagonals", laplacian_diagonals<I>, a, a, optional, a, optional, a, a, a, a, WithoutGil());
     m.def("colour_rows", colour_rows<I>, a, a, a, a, WithoutGil());
 }
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from .._backends import weights
 from .._backends.interface import Backend, Csr
+from .._backends.laplacians import Laplacian
+from .._backends.reductions import count_true
 from .._estimate import Estimate
 from .._memo import NOTHING, Memo, Memos
 from .._operators import Placed, as_arcs
@@ -22,6 +24,11 @@ from .._sampling.settings import Settings
 from .._warn import warn
 from .graph_memos import memo_of
 from .losses import TRIANGLES, UNDIRECTED, Meaning, losses_of, warn_of
+
+# A product may hold a row of a block for each isolated node, which takes the memory of so many
+# indices. Where that comes to more than the graph has, a renumbered copy of its indices is smaller.
+_ENTRIES_A_BLOCK_ROW = 32
+_NODE_BYTES = 40  # of a Laplacian's vectors, and of those that its checks make
 
 
 class LoadedGraph(NamedTuple):
@@ -137,54 +144,69 @@ class LinkedGraph:
     def __init__(
         self, G: Any, weight: Weight, settings: Settings, meaning: Meaning = UNDIRECTED
     ) -> None:
-        graph, self._backend, _, self.memo = load_graph(G, weight, settings.backend, meaning)
-        self._settings = settings
-        self._graph = self.memo.get("linked", lambda: self._linked(graph))
-        self.isolated, self.edgeless = graph.n - self._graph.n, graph.nnz == 0
+        self._whole, self.backend, _, self.memo = load_graph(G, weight, settings.backend, meaning)
+        self._settings, self.weights, self.edges = settings, self._whole.data, self._whole.nnz // 2
+        self.nodes = self.memo.get("nodes", lambda: _linked_nodes(self._whole))
+        self.isolated, self.edgeless = self._whole.n - self.nodes, not self.edges
 
-    def _linked(self, graph: Csr) -> Csr:
+    def _linked(self) -> Csr:
+        """Return the graph. If any node is isolated, the others' new numbers copy its indices."""
+        graph = self._whole
         if graph.data is None:
-            return self._backend.graphs.drop_isolated(graph)
+            return self.backend.graphs.drop_isolated(graph)
         linked = self._place(graph).graphs.drop_isolated(dataclasses.replace(graph, data=None))
         graph = graph if linked.on_device else graph.on_host()
         return Csr(linked.n, linked.indptr, linked.indices, graph.data)
 
-    def placed(self, name: Hashable, matrix: Csr) -> Placed:
+    def placed(self, name: Hashable, matrix: Csr | Laplacian) -> Placed:
         """Return the matrix of this name, with the memo of its checks.
 
         Its orderings are not kept: they would change the quotes, and so what one seed gives.
         """
         memos = Memos(self.memo.within((name, "checks")), pattern=Memo())
-        return Placed(matrix, self._backend, memos)
+        return Placed(matrix, self.backend, memos)
 
     def _place(self, graph: Csr) -> Backend:
-        return self._backend if graph.on_device else self._backend.host
+        return self.backend if graph.on_device else self.backend.host
 
     @property
     def adjacency(self) -> Placed:
-        return self.placed("adjacency", self._graph)
+        return self.placed("adjacency", self.memo.get("linked", self._linked))
 
     @property
     def degree_sum(self) -> float:
-        values = self._graph.data
-        return self._graph.nnz if values is None else float(values.sum())
+        return 2 * self.edges if self.weights is None else float(self.weights.sum())
 
     def laplacian(self, *, normalised: bool) -> Placed:
         """Return the Laplacian, which a graph object keeps."""
         name = "laplacian", normalised
         return self.placed(name, self.memo.get(name, lambda: self.new_laplacian(normalised)))
 
-    def new_laplacian(self, normalised: bool) -> Csr:
-        """Return the Laplacian in new arrays, whose values may be written to."""
-        graph = self._graph
-        if graph.data is None:
-            return self._backend.graphs.laplacian(graph, normalised)
-        if (least := float(graph.data.min())) < 0:
+    def new_laplacian(self, normalised: bool) -> Csr | Laplacian:
+        """Return the Laplacian, whose values are new and may be written to."""
+        if self.weights is None:
+            return Laplacian.of(self._placed_pattern(), normalised=normalised)
+        if (least := float(self.weights.min())) < 0:
             raise ValueError(f"a Laplacian needs weights that are not negative, got {least:.6g}")
         with np.errstate(over="ignore"):
             if not np.isfinite(2 * self.degree_sum):
                 raise ValueError("the weights add up to infinity; divide them all by one number")
+        graph = self.memo.get("linked", self._linked)
         return weights.laplacian(graph, normalised, self._place(graph))
 
+    def _placed_pattern(self) -> Csr:
+        """Return the graph on the device if its Laplacian has room there, and else on the host."""
+        graph = self._whole
+        if _ENTRIES_A_BLOCK_ROW * self.isolated > graph.nnz:
+            graph = self.memo.get("linked", self._linked)
+        size = _NODE_BYTES * graph.n + (0 if graph.on_device else graph.nbytes)
+        if (place := self.backend.with_room(self.nodes, size)) is not self.backend:
+            self.backend.helpers = (place.name,)
+        return graph.mapped(place.to_device)
+
     def known(self, value: Any) -> Estimate:
-        return LoadedGraph(self._graph, self._backend, None).known(value, self._settings)
+        return LoadedGraph(self._whole, self.backend, None).known(value, self._settings)
+
+
+def _linked_nodes(graph: Csr) -> int:
+    return count_true(graph.indptr[1:] > graph.indptr[:-1]) if graph.nnz else 0

@@ -14,9 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._backends.entries import SparseEntries
+from .._backends import holder
+from .._backends.entries import Entries, SparseEntries
 from .._backends.interface import Array, Csr
+from .._backends.laplacians import Laplacian, LaplacianEntries
 from .._backends.reductions import label_counts
+from .._backends.weights import values_of
 from .._estimate import Estimate
 from .._estimators.question import Question
 from .._linalg.errors import NotDefiniteError
@@ -74,9 +77,9 @@ def log_spanning_trees(
     auto, graph = is_auto(method), LinkedGraph(G, weight, settings)
     if graph.edgeless:
         return graph.known(0.0)
-    grounded, edges = _ground(graph), graph.adjacency.matrix
-    if edges.nnz // 2 == edges.n - len(grounded.ties):  # a forest is its own only spanning forest
-        return graph.known(0.0 if edges.data is None else _log_product(edges.data) / 2)
+    grounded = _ground(graph)
+    if graph.edges == graph.nodes - len(grounded.ties):  # a forest is its own only spanning forest
+        return graph.known(0.0 if graph.weights is None else _log_product(graph.weights) / 2)
     question = Question(Logarithm(), auto, -_log_product(grounded.ties))
     return _sum(grounded, question, for_logdet, settings)
 
@@ -122,7 +125,7 @@ def kirchhoff_index(
             f"components, {graph.isolated:,} of them without an edge; pass one component, as "
             "with a graph's largest_component()"
         )
-    inverse = Inverse(factor=grounded.matrix.matrix.n)
+    inverse = Inverse(factor=graph.nodes)
     return _sum(grounded, Question(inverse, auto, centred=True), for_inverse_trace, settings)
 
 
@@ -132,14 +135,18 @@ def _ground(graph: LinkedGraph) -> _Grounded:
     return _Grounded(graph.placed("grounded", L), ties, lower_bound)
 
 
-def _grounded_laplacian(graph: LinkedGraph) -> tuple[Csr, Array, float]:
+def _grounded_laplacian(graph: LinkedGraph) -> tuple[Csr | Laplacian, Array, float]:
     L = graph.new_laplacian(normalised=False)
-    entries, values = graph.adjacency.backend.entries(L), L.data
+    entries: Entries
+    if isinstance(L, Laplacian):
+        values, weakest = L.diagonal, 1.0
+        entries = LaplacianEntries(L, holder(values, graph.backend))
+    else:
+        entries, values = graph.backend.entries(L), values_of(L)
+        weakest = -float(np.where(values < 0, values, values.min()).max())
     assert isinstance(entries, SparseEntries)
-    assert values is not None
     (diagonal,) = np.nonzero(values > 0)
     roots = diagonal[_best_linked(values[diagonal], entries.components())]
-    weakest = -float(np.where(values < 0, values, values.min()).max())
     ties = _TIE * values[roots]
     values[roots] += ties
     # The inverse's trace is the sum of degree × resistance to the ground, by at most n edges.

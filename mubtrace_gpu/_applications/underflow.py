@@ -18,7 +18,7 @@ from .._estimate import Estimate
 from .._operators.base import Operator
 from .._operators.checks import PrecisionError, not_finite
 from .._operators.opaque import OpaqueOperator
-from .._operators.stored import ArrayOperator, PatternOperator
+from .._operators.stored import ArrayOperator, LaplacianOperator, PatternOperator
 from .._sampling.settings import Settings
 from .runs import open_operator
 
@@ -56,6 +56,8 @@ def require_in_range(A: Any, operator: Operator, settings: Settings, products: i
 
 def require_fit_for_single(operator: Operator) -> None:
     """Fail if a stored matrix, in its own precision, is too large or too small for float32."""
+    if isinstance(operator, LaplacianOperator):  # whose entries are between 1 / n and 4n in size
+        return
     assert isinstance(operator, PatternOperator | ArrayOperator)
     values = operator.matrix.data if isinstance(operator, PatternOperator) else operator.array
     if values is not None and operator.precision != np.float32 and largest_part(values) > _MOST:

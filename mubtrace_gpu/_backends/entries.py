@@ -54,8 +54,13 @@ class Spectrum(NamedTuple):
 
 
 class Entries(ABC):
-    content: Any  # a Csr or a square array, from which products can be made
+    content: Any  # a Csr or a square array
     nnz: int  # the number of stored entries
+
+    @property
+    def operand(self) -> Any:
+        """Return what products are made from: the content, or a Laplacian that is not formed."""
+        return self.content
 
     def on_host(self) -> Entries:
         """Return the same matrix with the host's passes."""

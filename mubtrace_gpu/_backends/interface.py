@@ -31,6 +31,7 @@ from .recurrence import Recurrence
 
 if TYPE_CHECKING:
     from .graphs import GraphKernels
+    from .laplacians import Laplacian
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 DType: TypeAlias = "np.dtype[Any]"
@@ -314,6 +315,10 @@ class Backend(ABC):
         """Return the product with a host or device matrix whose data are None or of this dtype."""
 
     @abstractmethod
+    def laplacian_product(self, laplacian: Laplacian, dtype: DType) -> Product:
+        """Return the product with a host or device Laplacian, for blocks of this real type."""
+
+    @abstractmethod
     def dense_product(self, array: Array) -> Product:
         """Return the product with a square host or device array, in C or Fortran order."""
 
@@ -367,6 +372,10 @@ class Backend(ABC):
 
         `origin` is what a matrix on a device was uploaded from.
         """
+
+    def laplacian_diagonals(self, laplacian: Laplacian, factor: float) -> list[Array]:
+        """Return `higher_diagonals` of a Laplacian that is here. It may be formed for a moment."""
+        return self.entries(laplacian.formed(self)).higher_diagonals(factor)
 
 
 class HostBackend(Backend):

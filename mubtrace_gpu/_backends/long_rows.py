@@ -7,6 +7,7 @@ are then added accurately.
 
 from __future__ import annotations
 
+import copy
 import itertools
 from typing import Any, NamedTuple
 
@@ -44,37 +45,57 @@ class BlockedMatrix:
     def __init__(self, A: Any) -> None:
         self._matrix, self._panels = A, []
         if np.diff(A.indptr).max(initial=0) > BLOCK_TERMS:
-            ends = np.searchsorted(A.indptr, np.arange(_PANEL_ENTRIES, A.nnz, _PANEL_ENTRIES))
-            cuts = itertools.pairwise(sorted({0, *ends.tolist(), A.shape[0]}))
-            self._panels = [(slice(a, b), _Panel(A, a, b)) for a, b in cuts]
+            self._panels = panels_of(A.indptr, A.indices, A.data, A.shape[1], A.dtype)
 
     def __matmul__(self, X: NDArray[Any]) -> NDArray[Any]:
         if not self._panels:
             return self._matrix @ X
         Y = np.empty((self._matrix.shape[0], X.shape[1]), np.result_type(self._matrix.dtype, X))
         X = np.ascontiguousarray(X, Y.dtype)
-        for rows, panel in self._panels:
-            panel.multiply(X, Y[rows])
+        for panel in self._panels:
+            panel.multiply(X, Y[panel.rows])
         return Y
 
 
-class _Panel:
+def panels_of(
+    indptr: Array, indices: Array, data: Array | None, columns: int, dtype: Any
+) -> list[Panel]:
+    """Return the panels of a matrix on the host. Without data they share one panel of ones."""
+    ends = np.searchsorted(indptr, np.arange(_PANEL_ENTRIES, indptr[-1], _PANEL_ENTRIES))
+    cuts = sorted({0, *ends.tolist(), len(indptr) - 1})
+    ones = np.ones(np.diff(indptr[cuts]).max() if data is None else 0, dtype)
+    panels = []
+    for first, last in itertools.pairwise(cuts):
+        begin, end = indptr[[first, last]]
+        values = ones[: end - begin] if data is None else data[begin:end]
+        panels.append(Panel(slice(first, last), indptr, indices[begin:end], values, columns))
+    return panels
+
+
+class Panel:
     """A panel is a range of rows, split into blocks, whose product fits in the cache."""
 
-    def __init__(self, A: Any, first: int, last: int) -> None:
-        entries = slice(*A.indptr[[first, last]])
-        indptr = A.indptr[first : last + 1] - A.indptr[first]
+    def __init__(
+        self, rows: slice, indptr: Array, indices: Array, data: Array, columns: int
+    ) -> None:
+        """The row pointers are the whole matrix's, and the indices and data the panel's."""
+        self.rows, indptr = rows, indptr[rows.start : rows.stop + 1] - indptr[rows.start]
         indptr, offsets = cut_rows(indptr) or (indptr, np.arange(len(indptr)))
         # Given views, the constructor would copy them.
-        B = self._taller = scipy.sparse.csr_array((len(indptr) - 1, A.shape[1]), dtype=A.dtype)
-        B.data, B.indices, B.indptr = A.data[entries], A.indices[entries], indptr
+        B = self._taller = scipy.sparse.csr_array((len(indptr) - 1, columns), dtype=data.dtype)
+        B.data, B.indices, B.indptr = data, indices, indptr
         counts = np.diff(offsets)
         self._offsets, self._long = offsets[:-1], np.flatnonzero(counts > 1)
         self._blocks = np.flatnonzero(np.repeat(counts > 1, counts))
         self._starts = np.cumsum(counts[self._long]) - counts[self._long]
 
-    def multiply(self, X: NDArray[Any], Y: NDArray[Any]) -> None:
-        Z = self._taller @ X
+    def multiply(self, X: NDArray[Any], Y: NDArray[Any], numbers: Array | None = None) -> None:
+        """Set Y to the product with X. An entry's column is numbers[its index], if given."""
+        B = self._taller
+        if numbers is not None:
+            B = copy.copy(B)
+            B.indices = numbers[B.indices]
+        Z = B @ X
         Z.take(self._offsets, axis=0, out=Y, mode="clip")  # a mode that needs no buffer
         # NumPy adds pairwise only along an axis that is contiguous.
         blocks = np.ascontiguousarray(Z.take(self._blocks, axis=0).T)

@@ -20,6 +20,7 @@ from .._applications.triangles import triangles
 from .._backends import get_backend
 from .._backends.entries import SparseEntries
 from .._backends.interface import Backend, Csr
+from .._backends.laplacians import Laplacian
 from .._backends.rounding import SUM_ERROR, product_error, sparse_terms
 from .._mub import MUB
 from .._probes import NAMES, make_probes
@@ -39,6 +40,7 @@ def checks_for(backend: Backend) -> dict[str, Callable[[Backend], None]]:
         "products of sign probes": _sign_products,
         "deflation and Lanczos quadrature": _methods,
         "passes over the entries, and dense factorisations": _passes,
+        "Laplacians from a graph's pattern": _laplacian_products,
         "Laplacians, components and colours": _graph_passes,
     }
     if backend.name == "cupy":
@@ -254,6 +256,20 @@ def _passes(backend: Backend) -> None:
             _expect(
                 f"powers, {case}", np.array([*map(back, entries.higher_diagonals(1.0))]), powers
             )
+
+
+def _laplacian_products(backend: Backend) -> None:
+    """An isolated node, and a hub whose row is summed in blocks."""
+    half = np.triu(_integers((200, 200), float, density=0.03) != 0, 1)
+    half[0], half[1, 2:] = False, True
+    A, there = 1.0 * (half | half.T), backend.to_device
+    plain, roots = np.diag(A.sum(axis=1)[1:]) - A[1:, 1:], A.sum(axis=1)[1:] ** 0.5
+    for dtype, index, normalised in itertools.product(_DTYPES[:2], _INDEX_TYPES, (False, True)):
+        L = Laplacian.of(_csr(A, index, pattern=True).mapped(there), normalised=normalised)
+        X, truth = _integers((199, 38), dtype), plain / np.outer(roots, roots) ** normalised
+        found = backend.to_host(backend.laplacian_product(L, dtype).multiply(there(X)))
+        case = f"Lx, {dtype}, {np.dtype(index)} indices, normalised={normalised}"
+        _expect(case, found, truth @ X, 100 * float(np.finfo(dtype).eps) * normalised)
 
 
 def _graph_passes(backend: Backend) -> None:

@@ -16,12 +16,13 @@ import numpy as np
 
 from .._backends import backend_for
 from .._backends.interface import Csr, DType, HostBackend
+from .._backends.laplacians import Laplacian
 from .._backends.places import on_host
 from .._operators import as_operator
 from .._operators.base import Meter, Operator, StoredOperator
 from .._operators.mapped import MappedOperator
 from .._operators.opaque import STEADY, OpaqueOperator
-from .._operators.stored import PatternOperator
+from .._operators.stored import LaplacianOperator, PatternOperator
 from .._sampling.tally import Tally
 from .._sampling.tasks import Task, evaluate_here
 
@@ -87,6 +88,8 @@ def pack_operator(operator: Operator, backend: str) -> Parcel:
         content = operator.matrix.to_scipy()
     elif isinstance(operator, PatternOperator):
         content = operator.matrix
+    elif isinstance(operator, LaplacianOperator):
+        content = operator.laplacian
     else:
         parts = vars(operator)
         content = on_host(parts["array"]) if "array" in parts else parts["source"]
@@ -98,6 +101,8 @@ def pack_operator(operator: Operator, backend: str) -> Parcel:
 def _unpack_operator(content: Any, dtype: DType, backend: str, terms: int | None) -> Operator:
     if isinstance(content, Csr):
         return PatternOperator(content, dtype, backend_for(backend, content.nnz))
+    if isinstance(content, Laplacian):
+        return LaplacianOperator(content, dtype, backend_for(backend, content.nnz))
     operator = as_operator(content, backend, np.finfo(dtype).dtype)
     if isinstance(operator, OpaqueOperator):
         # The caller has it examined once, and refuses any other.

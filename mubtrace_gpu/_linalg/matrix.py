@@ -156,7 +156,7 @@ def checked_matrix(operator: Operator, given_eps: float, *, definite: bool) -> M
     if memos.checks is NOTHING:  # its orderings may yet serve several shifts
         return replace(check(), memos=Memos(pattern=Memo()))
     matrix = memos.checks.get(("matrix", definite), lambda: check().detached())
-    if matrix.entries_and_discs[0].content is entries.content:
+    if matrix.entries_and_discs[0].operand is entries.operand:
         return replace(matrix, operator=operator, memos=memos)
     return matrix.attached(operator, memos)
 

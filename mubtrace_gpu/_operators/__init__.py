@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._backends import backend_for, get_backend, host_backend
 from .._backends.denormals import would_flush
 from .._backends.interface import Backend, Csr, DType
+from .._backends.laplacians import Laplacian
 from .._memo import Memos
 from .base import Operator
 from .callables import HostOperator, OracleOperator, QuadraticForm, bare_function
@@ -31,7 +32,7 @@ from .stored import DenseOperator, SparseOperator
 class Placed(NamedTuple):
     """This pairs a checked real matrix that the library has made with the backend that made it."""
 
-    matrix: Csr
+    matrix: Csr | Laplacian
     backend: Backend
     memos: Memos = Memos()  # of the graph that keeps it
 

@@ -6,10 +6,11 @@ import functools
 from typing import Any
 
 from .._backends.interface import Array, Backend, Csr, DType, HostBackend
+from .._backends.laplacians import Laplacian
 from .._backends.places import is_device_array
 from .._memo import NOTHING, Memo
 from .base import DirectDiagonal, Operator, double
-from .stored import ArrayOperator, DenseOperator, PatternOperator, SparseOperator
+from .stored import ArrayOperator, DenseOperator, LaplacianOperator, PatternOperator, SparseOperator
 
 _WALK_COST = 16  # a step of a closed walk is a search, which costs this many multiplications
 
@@ -73,9 +74,11 @@ def resident(operator: SparseOperator | DenseOperator, pattern: Memo = NOTHING) 
 
 
 def stored_on(
-    backend: Backend, content: Csr | Array, dtype: DType, pattern: Memo = NOTHING
+    backend: Backend, content: Csr | Laplacian | Array, dtype: DType, pattern: Memo = NOTHING
 ) -> Operator:
     """Return the operator for checked entries of this dtype. `pattern` is that of `resident`."""
+    if isinstance(content, Laplacian):
+        return LaplacianOperator(content, dtype, backend)
     if isinstance(content, Csr):
         if content.on_device:
             return DeviceSparseOperator(content, dtype, backend)
@@ -85,9 +88,10 @@ def stored_on(
     return resident(DenseOperator(content, dtype, backend))
 
 
-def stored_like(operator: Operator, content: Csr | Array) -> Operator:
+def stored_like(operator: Operator, content: Csr | Laplacian | Array) -> Operator:
     """Return an operator for these entries, with the given operator's backend and meter."""
     values: Any = content.data if isinstance(content, Csr) else content
+    values = content.diagonal if isinstance(content, Laplacian) else values
     stored = stored_on(operator.backend, content, values.dtype)
     stored.meter = operator.meter
     return stored

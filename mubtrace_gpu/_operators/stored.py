@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Backend, Csr, DType, Product
+from .._backends.laplacians import Laplacian, LaplacianEntries
 from .._backends.rounding import sparse_terms
 from .base import DirectDiagonal, Operator, StoredOperator, double
 from .checks import not_finite
@@ -108,6 +109,28 @@ def _square_entries(A: Any) -> NDArray[np.int64]:
     """Return a bound on the number of entries in each row of A²."""
     reached = np.cumsum(np.diff(A.indptr)[A.indices], dtype=np.int64)
     return np.diff(np.concatenate([[0], reached])[A.indptr])
+
+
+class LaplacianOperator(StoredOperator):
+    """This is an unweighted graph's Laplacian, on the host or the device. It is not formed."""
+
+    def __init__(self, laplacian: Laplacian, dtype: DType, backend: Backend) -> None:
+        super().__init__(laplacian.n, dtype, backend)
+        self.laplacian = laplacian
+
+    def _prepare(self) -> Product:
+        return self.backend.laplacian_product(self.laplacian, self.dtype)
+
+    def entries(self) -> Entries:
+        return LaplacianEntries(self.laplacian, self.backend_at(self.laplacian.diagonal))
+
+    @property
+    def terms(self) -> int:
+        # Beyond a stored row's roundings, it has the diagonal term, two factors and one product.
+        return sparse_terms(self.laplacian.graph.longest_row + 4)
+
+    def column_cost(self, costs: Costs) -> float:
+        return self.laplacian.nnz * costs.sparse_entry + self.n * costs.lanczos_row
 
 
 class ArrayOperator(StoredOperator):

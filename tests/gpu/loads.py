@@ -21,6 +21,7 @@ import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.cuda.sources import INSTANCES, source
 from mubtrace_gpu._backends.interface import Csr, Stream
+from mubtrace_gpu._backends.laplacians import Laplacian
 from mubtrace_gpu._rmat import rmat
 
 PLACES = {"first": 0.0, "middle": 0.5, "last": 1.0}
@@ -114,6 +115,7 @@ def passes_beside_a_hub(side, place):
         gpu.sparse_product(G, real).cubic_forms(signs, 0, 2)
         graphs.simple_graph(A)
         graphs.laplacian(G, True)
+        gpu.laplacian_product(Laplacian.of(G, normalised=True), real).multiply(gpu.ones((n, 2)))
         graphs.wedges(G).count_closed(0, 0, 4096)
         U = graphs.orient(G)
         graphs.count_paths(U)

@@ -42,6 +42,7 @@ def test_four_times_the_matrix_is_enough(machine, name, place, restrict):
 def test_even_for_a_path_whose_laplacian_is_larger_than_itself(machine, dtype):
     path = scipy.sparse.diags_array([1.0, 1], offsets=[-1, 1], shape=(3000, 3000), dtype=dtype)
     options = {"times": 1.0, "samples": 8}
+    mt.estrada_index(path, samples=8, backend="cupy")  # checks cuSPARSE while there is room
     roomy, tight = roomy_and_tight(machine, mt.heat_trace, path.tocsr(), on_device, **options)
     assert_same(tight, roomy)
     assert (roomy.backend, tight.backend) == ("cupy", f"cupy+{host_backend().name}")

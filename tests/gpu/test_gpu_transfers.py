@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from gpu.calls import CALLS, assert_same, input_for, on_device
 
+import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.interface import Csr
 from mubtrace_gpu._cluster.parcels import Parcel
@@ -74,3 +75,26 @@ def test_a_parcel_leaves_the_arrays_of_the_callers_code_on_the_device(machine):
     ours, theirs = Parcel((Csr(1, indices, indices[:1]), lambda: indices), "a pair").open()
     assert isinstance(ours.indptr, np.ndarray)
     assert isinstance(theirs(), cupy.ndarray)
+
+
+GRAPH_CALLS = {
+    "triangles": (mt.triangles, {"method": "exact"}),
+    "wedges": (mt.transitivity, {"method": "wedges", "samples": 500}),
+    "clustering": (mt.clustering, {}),
+    "estrada": (mt.estrada_index, {"samples": 8}),
+    "heat": (mt.heat_trace, {"times": 1.0, "samples": 8}),
+    "entropy": (mt.von_neumann_entropy, {"samples": 8}),
+    "trees": (mt.log_spanning_trees, {"samples": 8}),
+    "trace": (mt.trace, {"power": 4, "samples": 8}),
+}
+
+
+@pytest.mark.parametrize("name", GRAPH_CALLS)
+def test_a_graph_goes_up_once_as_its_pattern(machine, name):
+    function, options = GRAPH_CALLS[name]
+    ends = np.random.default_rng(0).integers(400, size=(30_000, 2))
+    graph = mt.from_edges(np.vstack([ends, [400, 400]]), directed=False)
+    function(graph, backend="cupy", seed=0, **options)  # with the check of cuSPARSE
+    machine.clear_counts()
+    function(graph, backend="cupy", seed=0, **options)
+    assert 0 <= machine.counts["uploaded_bytes"] - graph._pattern.nbytes < 12 * graph.nodes  # a vector

@@ -4,8 +4,11 @@
 //
 // A complex matrix works on the real view of its block: with s = sum of Re(a) x and
 // t = sum of Im(a) x, the row is s + i t.
+//
+// A Laplacian C - SAS sums the rows of X or of a copy of SX as ones do, or else each row of X times
+// its node's factor in S.
 
-enum class Entries { ones, real, complex };
+enum class Entries { ones, real, complex, factors };
 
 template <class T>
 struct ProductPanel {
@@ -15,6 +18,8 @@ struct ProductPanel {
     Finish finish;
     const double *a, *c;
     double* sums;
+    const T *diagonal, *factors;  // of a Laplacian
+    const T* gathered;            // the block whose rows are summed: X, or a Laplacian's copy of SX
 };
 
 template <int W, Entries entries, class T, class I>
@@ -33,12 +38,14 @@ void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
         V s[entries == Entries::complex ? 2 * R : R];  // and then t
         sum_in_blocks(s, A.indptr[i], A.indptr[i + 1], [&](i64 p, i64 stop) MUB_LAMBDA {
             for (; p < stop; ++p) {
-                prefetch<W * sizeof(T)>(panel.X + A.ahead(p + distance) * stride);
-                const T* x = panel.X + A.indices[p] * stride;
+                prefetch<W * sizeof(T)>(panel.gathered + A.ahead(p + distance) * stride);
+                if constexpr (entries == Entries::factors) prefetch<1>(panel.factors + A.ahead(p + distance));
+                const T* x = panel.gathered + A.indices[p] * stride;
                 MUB_UNROLL for (int r = 0; r < R; ++r) {
                     const V v = load<V>(x + r * L);
                     if constexpr (entries == Entries::ones) s[r] += v;
                     else if constexpr (entries == Entries::real) s[r] += panel.data[p] * v;
+                    else if constexpr (entries == Entries::factors) s[r] += panel.factors[A.indices[p]] * v;
                     else s[r] += panel.data[2 * p] * v, s[R + r] += panel.data[2 * p + 1] * v;
                 }
             }
@@ -49,6 +56,11 @@ void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
                 MUB_UNROLL for (int j = 0; j < L; ++j) turned[j] = j & 1 ? s[R + r][j ^ 1] : -s[R + r][j ^ 1];
                 s[r] += turned;
             }
+        if (entries == Entries::factors || (entries == Entries::ones && panel.diagonal)) {
+            const T own = panel.factors ? panel.factors[i] : 1;
+            MUB_UNROLL for (int r = 0; r < R; ++r)
+                s[r] = panel.diagonal[i] * load<V>(panel.X + i * stride + r * L) - own * s[r];
+        }
 
         T *y = panel.Y + i * stride, z[W];
         if (uncached) {
@@ -91,11 +103,32 @@ struct LowerRows {
     }
 };
 
-void product(Csr matrix, Block X, Block Y, Finish finish, const double* a, const double* c,
+// Fills the Laplacian's copy of SX. A node has a row of X if its number is above the last node's.
+template <class T, class I>
+void spread_rows(Laplacian L, const I* numbers, const T* X, int threads) {
+    const i64 k = L.spread.columns;
+    for_chunks(chunks_of(L.spread), threads, [&](i64 begin, i64 end, int) {
+        for (i64 u = begin; u < end; ++u) {
+            const i64 i = numbers ? numbers[u] : u;
+            if (numbers && i == (u ? numbers[u - 1] : -1)) continue;
+            const T factor = L.factors ? static_cast<const T*>(L.factors)[i] : 1, *__restrict x = X + i * k;
+            T* __restrict copy = static_cast<T*>(L.spread.data) + u * k;
+            for (i64 j = 0; j < k; ++j) copy[j] = factor * x[j];
+        }
+    });
+}
+
+void product(Csr matrix, Laplacian laplacian, Block X, Block Y, Finish finish, const double* a, const double* c,
              double* sums, int threads) {
     const i64 k = X.columns, size = most<i64>((1 << 19) / most<i64>(k, 8), 1 << 10);
     const bool complex = matrix.scalar == Scalar::complex64 || matrix.scalar == Scalar::complex128;
+    const void* gathered = laplacian.spread.data ? laplacian.spread.data : X.data;
     with_pattern(matrix, [&](auto whole) {
+        if (laplacian.spread.data)
+            with_scalar(X, [&](auto zero) {
+                spread_rows(laplacian, static_cast<decltype(whole.indices)>(laplacian.numbers),
+                            static_cast<const decltype(zero)*>(X.data), threads);
+            });
         sum_chunks(EntryChunks{whole, size}, k, sums, threads, [&](i64 begin, i64 end, double* part) {
             with_scalar(X, [&](auto zero) {
                 using T = decltype(zero);
@@ -103,8 +136,12 @@ void product(Csr matrix, Block X, Block Y, Finish finish, const double* a, const
                     for_panels(k, [&](auto width, i64 j) {
                         constexpr int W = width.value;
                         const ProductPanel<T> panel{data, static_cast<const T*>(X.data) + j,
-                                                    static_cast<T*>(Y.data) + j, k, how, a + j, c + j, part + j};
-                        if (!data) multiply_rows<W, Entries::ones>(A, panel, begin, end);
+                                                    static_cast<T*>(Y.data) + j, k, how, a + j, c + j, part + j,
+                                                    static_cast<const T*>(laplacian.diagonal),
+                                                    static_cast<const T*>(laplacian.factors),
+                                                    static_cast<const T*>(gathered) + j};
+                        if (panel.factors && gathered == X.data) multiply_rows<W, Entries::factors>(A, panel, begin, end);
+                        else if (!data) multiply_rows<W, Entries::ones>(A, panel, begin, end);
                         else if (complex) multiply_rows<W, Entries::complex>(A, panel, begin, end);
                         else multiply_rows<W, Entries::real>(A, panel, begin, end);
                     });

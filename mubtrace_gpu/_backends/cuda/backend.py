@@ -15,6 +15,7 @@ from ..costs import GPU
 from ..entries import Entries
 from ..graphs import GraphKernels
 from ..interface import Array, Backend, Csr, DType, HostBackend, Product, Stream, Structure, Values
+from ..laplacians import Laplacian
 from ..places import is_device_array
 from ..recurrence import Recurrence
 from ..reference import probes as reference_probes
@@ -22,6 +23,7 @@ from . import columns, layouts, memory, probes, spmm
 from .entries import DeviceDenseEntries, DeviceSparseEntries
 from .fallback import HostFallback
 from .graphs import CupyGraphKernels
+from .laplacians import LaplacianProduct
 from .products import PanelledDenseProduct, SparseProduct
 from .recurrence import FusedRecurrence
 
@@ -94,6 +96,12 @@ class CupyBackend(Backend):
 
     def sparse_product(self, matrix: Csr, dtype: DType) -> Product:
         return SparseProduct(self, matrix, dtype)
+
+    def laplacian_product(self, laplacian: Laplacian, dtype: DType) -> Product:
+        graph, n = laplacian.graph, laplacian.n
+        if graph.on_device or graph.nbytes + 2 * n * dtype.itemsize <= self.room(n):
+            return LaplacianProduct(self, laplacian, dtype)
+        return SparseProduct(self, laplacian.formed(self.host), dtype)  # which streams it
 
     def dense_product(self, array: Array) -> Product:
         return PanelledDenseProduct(self, array)

@@ -21,6 +21,7 @@ INSTANCES = {
     "probes": [*_REAL],
     "columns": [*_REAL, *_COMPLEX],
     "long_rows": [*_REAL],
+    "laplacians": _with_indices(*_REAL),
     "signs": _with_indices(*_REAL),
     "cubic": [*_INDEX],
     "entries": _with_indices(*_REAL, *_COMPLEX),

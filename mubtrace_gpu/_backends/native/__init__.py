@@ -23,11 +23,12 @@ from ..interface import (
     Structure,
     Values,
 )
+from ..laplacians import Laplacian
 from ..reference import NumpyBackend, draws
 from .arguments import column_totals, field_arrays, real_factors
 from .entries import NativeDenseEntries, NativeSparseEntries
 from .graphs import NativeGraphKernels
-from .products import THIN_ROWS, SparseProduct, ThinDenseProduct
+from .products import THIN_ROWS, LaplacianProduct, SparseProduct, ThinDenseProduct
 from .symmetry import scan_symmetry
 
 
@@ -73,6 +74,15 @@ class NativeBackend(NumpyBackend):
 
     def sparse_product(self, matrix: Csr, dtype: DType) -> Product:
         return SparseProduct(self, matrix, dtype)
+
+    def laplacian_product(self, laplacian: Laplacian, dtype: DType) -> Product:
+        return LaplacianProduct(self, laplacian, dtype)
+
+    def laplacian_diagonals(self, laplacian: Laplacian, factor: float) -> list[Array]:
+        L, diagonals = laplacian, np.empty((2, laplacian.n))
+        arrays = L.indptr, L.graph.indices, L.numbers, L.diagonal, L.factors
+        self._extension.laplacian_diagonals(*arrays, factor, *diagonals, thread_count())
+        return list(diagonals)
 
     def dense_product(self, array: Array) -> Product:
         suited = array.dtype.kind == "f" and array.flags.c_contiguous and len(array) >= THIN_ROWS

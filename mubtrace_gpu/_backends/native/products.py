@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..blocks import BlockPool, aligned
 from ..extension import thread_count
 from ..interface import Array, Csr, DenseProduct, DType, Product, Stream
+from ..laplacians import Laplacian
 from .arguments import column_totals, csr_arrays, field_arrays, real_factors
 
 if TYPE_CHECKING:
@@ -19,23 +20,30 @@ if TYPE_CHECKING:
 # With more columns BLAS is faster, and with fewer rows a product is too short for our threads.
 _THIN_COLUMNS, THIN_ROWS = 32, 1024
 _MIN_SYMMETRIC_ROW = 12  # entries
+# From this mean length of a row, a Laplacian scales a copy of the block, and reads no factor for
+# each entry. That takes 0.7 of the time with 48 entries a row, and 1.5 times as long with 7.
+_MIN_SCALED_ROW = 16
 _NO_BLOCK = 2**-20  # of work whose scratch is the same for any batch
 
 
-class SparseProduct(Product):
+class _RowProduct(Product):
+    """This runs the kernel of product.h, on the arrays of a matrix."""
+
     backend: NativeBackend
 
-    def __init__(self, backend: NativeBackend, matrix: Csr, dtype: DType) -> None:
+    def __init__(self, backend: NativeBackend, arrays: Any) -> None:
         super().__init__(backend)
-        self._matrix, self._dtype, self._outputs = matrix, np.dtype(dtype), BlockPool()
+        self._arrays, self._outputs = arrays, BlockPool()
+
+    def _laplacian_arrays(self, X: Array) -> Any:
+        return None
 
     def _run(self, finish: str, X: Array, Y: Array, *factors: Array) -> NDArray[np.float64]:
         sums = np.empty(X.shape[1] * (2 if X.dtype.kind == "c" else 1))
         a, c = factors or (sums, sums)
         how = self.backend.finishes[finish]
-        self.backend.kernels.product(
-            csr_arrays(self._matrix), X, Y, how, a, c, sums, thread_count()
-        )
+        arrays = self._arrays, self._laplacian_arrays(X)
+        self.backend.kernels.product(*arrays, X, Y, how, a, c, sums, thread_count())
         return sums
 
     def multiply(self, X: Array) -> Array:
@@ -46,13 +54,31 @@ class SparseProduct(Product):
     def form(self, X: Array, Y: Array) -> Array:
         return super().form(X, Y) if X.dtype.kind == "c" else self._run("form", Y, X)
 
+    def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
+        return column_totals(self._run("step", V, P, real_factors(a, V), real_factors(c, V)), V)
+
+
+class LaplacianProduct(_RowProduct):
+    def __init__(self, backend: NativeBackend, laplacian: Laplacian, dtype: DType) -> None:
+        super().__init__(backend, (laplacian.indptr, laplacian.graph.indices, None))
+        self._laplacian = laplacian.astype(dtype)
+
+    def _laplacian_arrays(self, X: Array) -> Any:
+        L, spread = self._laplacian, None
+        if L.numbers is not None or (L.factors is not None and L.nnz >= _MIN_SCALED_ROW * L.n):
+            spread = self._outputs.empty((L.graph.n, X.shape[1]), X.dtype)
+        return L.diagonal, L.factors, L.numbers, spread
+
+
+class SparseProduct(_RowProduct):
+    def __init__(self, backend: NativeBackend, matrix: Csr, dtype: DType) -> None:
+        super().__init__(backend, csr_arrays(matrix))
+        self._matrix, self._dtype = matrix, np.dtype(dtype)
+
     def symmetric_form(self, X: Array) -> Array:
         # Where rows are short, packing half of each costs what that saves.
         halved = X.dtype.kind == "f" and self._matrix.nnz >= _MIN_SYMMETRIC_ROW * self._matrix.n
         return self._run("half", X, X) if halved else self.form(X, X)
-
-    def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
-        return column_totals(self._run("step", V, P, real_factors(a, V), real_factors(c, V)), V)
 
     def _from_seeds(self, stream: Stream) -> bool:
         return stream.of_signs and self._dtype.kind == "f"

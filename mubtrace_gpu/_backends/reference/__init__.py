@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +12,15 @@ from numpy.typing import NDArray
 from ..._fields import Field
 from ..entries import Entries
 from ..interface import Array, Backend, Csr, DType, HostBackend, Product, Stream, Structure, Values
-from ..long_rows import BlockedMatrix
+from ..long_rows import BlockedMatrix, panels_of
 from ..rounding import BLOCK_TERMS
 from . import probes
 from .dense_entries import NumpyDenseEntries
 from .graphs import NumpyGraphKernels
 from .sparse_entries import NumpySparseEntries
+
+if TYPE_CHECKING:
+    from ..laplacians import Laplacian
 
 _SCAN_ENTRIES = 2**18
 
@@ -47,6 +51,38 @@ class _SparseProduct(Product):
         return self.backend.column_dots(Y, self._int32_matrix @ Y)
 
 
+class _LaplacianProduct(Product):
+    """This finishes each panel of rows while it is in the cache."""
+
+    def __init__(self, backend: Backend, laplacian: Laplacian, dtype: DType) -> None:
+        super().__init__(backend)
+        L = self._laplacian = laplacian.astype(dtype)
+        self._panels = panels_of(L.indptr, L.graph.indices, None, L.n, dtype)
+
+    def _by_panels(self, X: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield ranges of rows, each with its part of the product."""
+        L = self._laplacian
+        scaled = np.ascontiguousarray(X if L.factors is None else L.factors[:, None] * X)
+        for panel in self._panels:
+            rows = panel.rows
+            panel.multiply(scaled, sums := np.empty_like(scaled[rows]), L.numbers)
+            if L.factors is not None:
+                sums *= L.factors[rows, None]
+            yield rows, np.subtract(L.diagonal[rows, None] * X[rows], sums, out=sums)
+
+    def multiply(self, X: Array) -> Array:
+        Y = np.empty(X.shape, X.dtype)
+        for rows, part in self._by_panels(X):
+            Y[rows] = part
+        return Y
+
+    def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
+        for rows, part in self._by_panels(V):
+            P[rows] *= c
+            P[rows] += part * a
+        return self.backend.column_dots(V, P)
+
+
 class NumpyBackend(HostBackend):
     name = "numpy"
     graphs = NumpyGraphKernels()
@@ -59,6 +95,9 @@ class NumpyBackend(HostBackend):
 
     def sparse_product(self, matrix: Csr, dtype: DType) -> Product:
         return _SparseProduct(self, matrix, dtype)
+
+    def laplacian_product(self, laplacian: Laplacian, dtype: DType) -> Product:
+        return _LaplacianProduct(self, laplacian, dtype)
 
     def column_dots(self, X: Array, Y: Array) -> Array:
         X, wide = (X.conj(), complex) if X.dtype.kind == "c" else (X, float)

@@ -138,11 +138,10 @@ class NumpySparseEntries(SparseEntries):
     def components(self, weakest: float = 0.0) -> NDArray[Any]:
         from scipy.sparse.csgraph import connected_components
 
-        links = self.content.to_scipy()
-        if weakest and np.abs(links.data).min() <= weakest:
-            links = abs(links) > weakest
-        elif links.dtype != np.float64:  # which SciPy would convert, though it reads no value
-            links = dataclasses.replace(self.content, data=None).to_scipy()
+        # SciPy wants values in double precision, though it reads none.
+        links = self.content.with_values(np.broadcast_to(1.0, self.nnz)).to_scipy()
+        if weakest and np.abs(values_of(self.content)).min() <= weakest:
+            links = abs(self.content.to_scipy()) > weakest
         # In a symmetric pattern the strong components are the components, and need no transpose.
         return connected_components(links, connection="strong")[1]
 

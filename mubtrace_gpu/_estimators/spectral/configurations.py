@@ -148,7 +148,7 @@ def solver_for(matrix: Matrix, kind: PreconditionerKind | None) -> tuple[Operato
     if sparse := isinstance(entries, SparseEntries):
         scaled, squares = entries.scaled(scaling.factors, operator.dtype)
         require_small_entries(squares)
-        operator = stored_like(operator, scaled.content)
+        operator = stored_like(operator, scaled.operand)
     return operator, Solver(scaling, sparse, 1.0, matrix.scaled_perturbation, 0.0)
 
 
@@ -204,7 +204,7 @@ def _unit_diagonal(
             else precision
         )
         scaled, squares = entries.scaled(_jacobi_scaling(matrix), dtype)
-        operator = stored_like(matrix.operator, scaled.content)
+        operator = stored_like(matrix.operator, scaled.operand)
         diagonals = [require_small_entries(squares)]
         diagonals += scaled.higher_diagonals(1.0) if degree > 2 else []
     else:  # the blocks are scaled, and not a copy of the array

@@ -79,5 +79,6 @@ def _images(operator: Operator, sampler: LanczosSampler, count: int, coefficient
         image = combine(operator.backend, lanczos, coefficients[:, span])
         images[:, span] = store.to_device(sampler.weigh(operator, image, adjoint=True))
 
-    list(in_batches(fill, operator, range(count), count))
+    size = operator.batch_columns(sampler.blocks(operator)) // sampler.columns(operator)
+    list(in_batches(fill, operator, range(count), size))
     return images

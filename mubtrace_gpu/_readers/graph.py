@@ -177,7 +177,7 @@ class Graph:
         >>> from_edges([(1, 2), (7, 8), (8, 9)]).largest_component().labels.tolist()
         [7, 8, 9]
         """
-        from .graph_parts import largest_component
+        from .graph_arrays import largest_component
 
         return largest_component(self)
 

@@ -97,4 +97,6 @@ def test_a_graph_goes_up_once_as_its_pattern(machine, name):
     function(graph, backend="cupy", seed=0, **options)  # with the check of cuSPARSE
     machine.clear_counts()
     function(graph, backend="cupy", seed=0, **options)
-    assert 0 <= machine.counts["uploaded_bytes"] - graph._pattern.nbytes < 12 * graph.nodes  # a vector
+    assert (
+        0 <= machine.counts["uploaded_bytes"] - graph._pattern.nbytes < 12 * graph.nodes
+    )  # a vector

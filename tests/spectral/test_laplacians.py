@@ -124,7 +124,9 @@ SUMS = {
 
 @each_graph
 @pytest.mark.parametrize("call", SUMS.values(), ids=SUMS)
-@pytest.mark.parametrize("options", [{"method": "exact"}, {"samples": 8, "seed": 0}], ids=["exact", "sampled"])
+@pytest.mark.parametrize(
+    "options", [{"method": "exact"}, {"samples": 8, "seed": 0}], ids=["exact", "sampled"]
+)
 def test_a_sum_is_that_of_the_formed_matrix(backend, A, call, options, monkeypatch):
     found = call(A, backend=backend, **options)
     of = Laplacian.of

@@ -22,7 +22,7 @@ from ..._operators.device import device_of
 from ..._plurals import counted
 from ..errors import ReadError
 from ..graph import Graph, Losses
-from ..graph_parts import Parts, parts_of
+from ..graph_arrays import GraphArrays, checked_arrays
 from ..request import Request
 from ..storage.atomic import writable_target, write_whole
 from ..storage.graph_archive import Archive, is_archive, write_archive
@@ -37,24 +37,24 @@ def save(graph: Graph, path: str | os.PathLike[str]) -> None:
         raise TypeError(f"path must be a file's path, got {type(path).__name__}")
     writable_target(name := os.fsdecode(path))
     with device_of(graph) or contextlib.nullcontext():
-        arrays = {key: on_host(array) for key, array in _arrays(parts_of(graph)).items()}
+        arrays = {key: on_host(array) for key, array in _arrays(checked_arrays(graph)).items()}
     write_whole(name, lambda file: write_archive(file, arrays))
 
 
-def _arrays(parts: Parts) -> dict[str, Any]:
-    notes = {name: int(value) for name, value in parts.lost._asdict().items()}
-    notes["all_ones"] = int(parts.all_ones)
-    arrays = {"indptr": parts.pattern.indptr, "indices": parts.pattern.indices}
-    if parts.labels.dtype.kind in "biufSUMm":
-        arrays["labels"] = parts.labels
+def _arrays(held: GraphArrays) -> dict[str, Any]:
+    notes = {name: int(value) for name, value in held.lost._asdict().items()}
+    notes["all_ones"] = int(held.all_ones)
+    arrays = {"indptr": held.pattern.indptr, "indices": held.pattern.indices}
+    if held.labels.dtype.kind in "biufSUMm":
+        arrays["labels"] = held.labels
     else:
-        arrays["labels_json"] = to_json(parts.labels.tolist())
-    if parts.weights:
-        arrays["weights"] = values_of(parts.weights)
-    if parts.arcs:
-        arrays |= {"arcs_indptr": parts.arcs.indptr, "arcs_indices": parts.arcs.indices}
-        if parts.arcs.data is not None:
-            arrays["arcs_weights"] = parts.arcs.data
+        arrays["labels_json"] = to_json(held.labels.tolist())
+    if held.weights:
+        arrays["weights"] = values_of(held.weights)
+    if held.arcs:
+        arrays |= {"arcs_indptr": held.arcs.indptr, "arcs_indices": held.arcs.indices}
+        if held.arcs.data is not None:
+            arrays["arcs_weights"] = held.arcs.data
     return arrays | {"notes_json": np.frombuffer(json.dumps(notes).encode(), np.uint8)}
 
 
@@ -90,17 +90,17 @@ def read_saved(source: str | bytes, format: str | None, request: Request) -> Gra
         raise ReadError(f"this is a {_TITLE}, {NO_SIDES}")
     try:
         with _opened(source) as file:
-            parts = _read(Archive(file), request)
+            held = _read(Archive(file), request)
     except (ReadError, MemoryError):
         raise
     except Exception as error:  # zipfile, NumPy and json each have their own
         raise ReadError(
             f"the {_TITLE} is damaged, altered or cut off ({error}); copy or save it again"
         ) from error
-    return parts.graph(_TITLE)
+    return held.graph(_TITLE)
 
 
-def _read(archive: Archive, request: Request) -> Parts:
+def _read(archive: Archive, request: Request) -> GraphArrays:
     notes = json.loads(archive["notes_json"].tobytes())
     unpaired, unequal, diagonal, all_ones = (
         bool(notes[name]) for name in ("unpaired", "unequal", "weighted_diagonal", "all_ones")
@@ -126,7 +126,7 @@ def _read(archive: Archive, request: Request) -> Parts:
         arcs = _matrix(archive, n, "arcs_", with_values=with_values)
     elif request.directed:
         raise _saved_without("arcs", "directed")
-    return Parts(pattern, labels, weights, arcs, all_ones, lost)
+    return GraphArrays(pattern, labels, weights, arcs, all_ones, lost)
 
 
 def _saved_without(part: str, keyword: str) -> ReadError:

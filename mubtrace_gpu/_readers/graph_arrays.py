@@ -23,7 +23,7 @@ from .graph import Graph, Losses
 from .labels import label_array
 
 
-class Parts(NamedTuple):
+class GraphArrays(NamedTuple):
     pattern: Csr
     labels: Array
     weights: Csr | None  # has the same pattern, in arrays of its own
@@ -42,7 +42,7 @@ class Parts(NamedTuple):
         )
 
 
-def parts_of(graph: Graph) -> Parts:
+def checked_arrays(graph: Graph) -> GraphArrays:
     """Return a graph's checked arrays, where they are. Only what must change is copied."""
     pattern = graph._held
     if not isinstance(pattern, Csr):
@@ -63,7 +63,7 @@ def parts_of(graph: Graph) -> Parts:
             raise _changed("weights and adjacency have different edges")
         if not subgraphs.is_simple(weighted):
             raise _changed("weights are not symmetric")
-    return Parts(pattern, labels, weighted, arcs, graph._all_ones, graph._lost)
+    return GraphArrays(pattern, labels, weighted, arcs, graph._all_ones, graph._lost)
 
 
 def _checked(matrix: Any, name: str) -> Csr:
@@ -81,22 +81,22 @@ def _changed(fault: str) -> ValueError:
 
 def largest_component(graph: Graph) -> Graph:
     with device_of(graph) or contextlib.nullcontext():
-        parts = parts_of(graph)
-        if not parts.pattern.n:
+        held = checked_arrays(graph)
+        if not held.pattern.n:
             return graph
-        found = subgraphs.components(parts.pattern)
+        found = subgraphs.components(held.pattern)
         first = int(label_counts(found)[found].argmax())  # of the nodes in a largest component
         if every(keep := found == found[first]):
             return graph
         pattern, weighted, arcs = (
             matrix and subgraphs.induced(matrix, keep)
-            for matrix in (parts.pattern, parts.weights, parts.arcs)
+            for matrix in (held.pattern, held.weights, held.arcs)
         )
-        if pattern is None or (parts.arcs and arcs is None):
+        if pattern is None or (held.arcs and arcs is None):
             raise _changed("arcs join nodes that its adjacency does not connect")
-        labels = parts.labels[keep if is_device_array(parts.labels) else on_host(keep)]
-        lost = _still_lost(parts.lost, pattern, weighted, arcs)
-        return Parts(pattern, labels, weighted, arcs, parts.all_ones, lost).graph("component")
+        labels = held.labels[keep if is_device_array(held.labels) else on_host(keep)]
+        lost = _still_lost(held.lost, pattern, weighted, arcs)
+        return GraphArrays(pattern, labels, weighted, arcs, held.all_ones, lost).graph("component")
 
 
 def _still_lost(lost: Losses, pattern: Csr, weighted: Csr | None, arcs: Csr | None) -> Losses:

@@ -210,6 +210,8 @@ def test_no_task_gets_more_than_its_share_of_a_hub(threads, room, monkeypatch, s
 
     def watched(self, stage, keys):
         held = hold(self, stage, keys)
+        if stage == "reading":  # which leaves an edge once in each direction and part
+            assert sum(part.rows for part in held) <= 2 * 3 * len(set(HUBS[shape]))
         if stage == "making blocks":
             sizes.extend(shard.facts.edges for shard in held[::2])
         return held

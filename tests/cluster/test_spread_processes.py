@@ -41,13 +41,13 @@ def small_workers():
 
 
 def test_a_table_larger_than_the_workers_memory(small_workers, tmp_path):
-    """40 million rows, or 640 MB: a ring whose nodes are joined to the next 20, two hubs joined to
+    """40 million rows, or 640 MB: a ring whose nodes are joined to the next ten, two hubs joined to
     all of those, and one edge millions of times. All ids are multiples of 2²⁰."""
-    n, reach, rng = 500_000, 20, np.random.default_rng(0)
+    n, reach, rng = 500_000, 10, np.random.default_rng(0)
     nodes, hubs = np.arange(n), (n, n + 1)
     columns = [(nodes, (nodes + step) % n) for step in range(1, reach + 1)]
     columns += [(np.full(n, hub), nodes) for hub in hubs]
-    columns += [(v, u) for u, v in columns] + [(np.zeros(n, int), np.ones(n, int))] * 36
+    columns += [(v, u) for u, v in columns] + [(np.zeros(n, int), np.ones(n, int))] * 56
     for part, i in enumerate(rng.permutation(len(columns))):
         table = pa.table({"src": columns[i][0] << 20, "dst": columns[i][1] << 20})
         pq.write_table(table, tmp_path / f"{part:03}.parquet")

@@ -143,7 +143,8 @@ class Frame:
             kinds = [getattr(array.type, "value_type", array.type) for array in arrays]
             if not all("string" in str(kind) for kind in kinds):
                 return None
-            both = pa.concat_arrays([array.cast(pa.large_string()) for array in arrays])
+            chunks = (chunk for array in arrays for chunk in getattr(array, "chunks", [array]))
+            both = pa.concat_arrays([chunk.cast(pa.large_string()) for chunk in chunks])
         except (pa.ArrowException, UnicodeError):  # pandas' objects may be of several types
             return None
         _, offsets, text = both.buffers()

@@ -60,7 +60,7 @@ def ask_workers(
             graph = SpreadGraph(tasks, table, settings.backend, valued)
             ignored = graph.facts.values and graph.facts.values.warning
             report([*graph.facts.warnings, *([ignored] if ignored else [])])
-        if meaning.direction and table.request.directed is None:
+        if meaning.direction and not (valued and table.request.directed):
             weighted = valued and table.request.weighted
             warn_of(graph.lost, meaning, weighted=weighted, is_matrix=False)
         answer = question(graph)
@@ -72,10 +72,7 @@ def counted_on(
     graph: SpreadGraph, value: Any, settings: Settings, error: Any = 0.0, size: Any = 0.0
 ) -> Estimate:
     """Return the Estimate of an exact answer, which names the workers' backends."""
-    nothing = LoadedGraph(
-        Csr(0, np.zeros(1, np.int32), np.zeros(0, np.int32)), host_backend(), None
-    )
-    estimate = nothing.known(value, settings, error, size)
-    return dataclasses.replace(
-        estimate, backend="+".join(sorted(graph.backends)) or estimate.backend
-    )
+    empty = Csr(0, np.zeros(1, np.int32), np.zeros(0, np.int32))
+    estimate = LoadedGraph(empty, host_backend(), None).known(value, settings, error, size)
+    backends = "+".join(sorted(graph.backends))
+    return dataclasses.replace(estimate, backend=backends or estimate.backend)

@@ -150,9 +150,11 @@ def table_of(G: Any, request: Request, client: Any, sampled: bool) -> EdgeTable 
     if not isinstance(G, bytes) and (paths := as_paths(G)):
         return table_in(paths, None, request, client, sampled)
     if is_dask_array(G) or type(G).__module__.startswith("pyarrow._dataset"):
-        raise TypeError(f"with client=, a graph cannot be a {type(G).__name__}; {_TAKEN}")
+        raise TypeError(f"with client=, the workers cannot read this {type(G).__name__}; {_TAKEN}")
     if batches_of(G) and not sampled:
-        warn(f"the workers cannot read a {type(G).__name__}, so the caller does; else {_TAKEN}")
+        warn(
+            f"the workers cannot read a {type(G).__name__}, so the caller does; for them, {_TAKEN}"
+        )
     return None
 
 

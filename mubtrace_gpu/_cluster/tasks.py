@@ -24,6 +24,7 @@ from .workers import await_release, threads_of
 Key = Any  # that of a task which is yet to run, or the future of one that has
 # Dask spills from 70% of a worker's limit and ends the worker at 95%. Running tasks get the gap.
 _WORKING_SHARE = 0.25
+_WITHOUT_LIMIT = 2e9  # bytes a thread, that are assumed if no worker has a limit
 _FAN_OUT = 32  # of a round of the shuffle, as in Dask's own
 _HASHED_AT_ONCE = 2**15  # ids, which then stay in the cache
 
@@ -89,8 +90,7 @@ class Tasks:
         self._futures: list[Any] = []
         self.graph: dict[Key, Any] = {}  # the tasks of the next stage
         self.threads = sum(threads_of(client).values())
-        # The bytes that a task may use on the worker that has the least for each thread.
-        self.memory = _WORKING_SHARE * min(client.run(_memory_a_thread, on_error="ignore").values())
+        self.memory = _WORKING_SHARE * _memory_a_thread(client)  # the bytes that a task may use
 
     def add(self, function: Callable[..., Any], *inputs: Key | list[Key], **constants: Any) -> Key:
         """Return the key of a new task, which calls the function on the results of others."""
@@ -185,12 +185,11 @@ def release(tables: Sequence[Held]) -> None:
         table.future.release()
 
 
-def _memory_a_thread(dask_worker: Any) -> float:
-    from dask.system import CPU_COUNT
-    from distributed.system import MEMORY_LIMIT
-
-    limit, threads = dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads
-    return limit / threads if limit else MEMORY_LIMIT / max(CPU_COUNT, threads)
+def _memory_a_thread(client: Any) -> float:
+    """Return the bytes of the worker that has the fewest for each of its threads."""
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
+    return min(limits, default=_WITHOUT_LIMIT)
 
 
 def _describe(table: Table) -> tuple[int, Any]:

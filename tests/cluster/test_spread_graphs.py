@@ -44,7 +44,7 @@ def room(monkeypatch):
 
     def leave(rows):
         monkeypatch.setattr(tasks, "_WORKING_SHARE", 1)
-        monkeypatch.setattr(tasks, "_memory_a_thread", lambda: rows * spread._ROW_BYTES)
+        monkeypatch.setattr(tasks, "_memory_a_thread", lambda client: rows * spread._ROW_BYTES)
         monkeypatch.setattr(tasks, "_FAN_OUT", 3)
         monkeypatch.setattr(names, "_NAME_BYTES", 2 * spread._ROW_BYTES)
 
@@ -194,6 +194,13 @@ def test_empty_partitions_and_lazy_filters(threads):
     assert_equal(found, mt.node_triangles(frame[frame.year > 220]))
 
 
+def test_a_shuffled_frame_of_names(threads):
+    """Its partitions are joined from several, and so are their columns of text."""
+    frame = table(ids=IDS["names"])
+    shuffled = in_parts(frame).shuffle("src", shuffle_method="tasks")
+    assert by_label(mt.node_triangles(shuffled, client=threads)) == nx.triangles(simple(frame))
+
+
 LEAVES = np.arange(2, 602)
 HUBS = {
     "star": [(0, leaf) for leaf in LEAVES],
@@ -272,13 +279,6 @@ def test_two_kinds_of_node_are_warned_of_once(threads):
     assert place == __file__
 
 
-def of_partitions(*frames):
-    import dask
-
-    with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_map(lambda i: frames[i], range(len(frames)), meta=frames[0][:0])
-
-
 REFUSED = {
     "is missing": [table(), table().astype(float).replace(3, np.nan)],
     "convert both ends to text": [table(ids=IDS["names"]), table().astype(object)],
@@ -293,8 +293,10 @@ REFUSED = {
 @pytest.mark.parametrize("message", REFUSED)
 def test_a_refusal_names_its_cause_and_leaves_nothing(threads, message):
     frames = REFUSED[message]
-    with pytest.raises(ValueError, match=message) as kept:  # noqa: F841, with its traceback
-        mt.clustering(of_partitions(*frames), weight="weight" in frames[0], client=threads)
+    with pytest.importorskip("dask").config.set({"dataframe.convert-string": False}):
+        frame = dd.from_map(lambda i: frames[i], range(len(frames)), meta=frames[0][:0])
+        with pytest.raises(ValueError, match=message) as kept:  # noqa: F841, with its traceback
+            mt.clustering(frame, weight="weight" in frames[0], client=threads)
     assert_idle(threads)
 
 
@@ -458,6 +460,7 @@ def test_files_that_the_workers_do_not_see(threads, tmp_path, monkeypatch):
     [
         ("parquet", "triangles --json --directed"),
         ("csv", "transitivity --json --columns dst,src --symmetric"),
+        ("parquet", "transitivity --directed"),
         ("csv", "node-triangles"),
         ("csv", "clustering --json"),
         ("parquet", "clustering --weight size --directed"),

@@ -28,6 +28,8 @@ from .losses import TRIANGLES, UNDIRECTED, Meaning, losses_of, warn_of
 # A product may hold a row of a block for each isolated node, which takes the memory of so many
 # indices. Where that comes to more than the graph has, a renumbered copy of its indices is smaller.
 _ENTRIES_A_BLOCK_ROW = 32
+# Up to so many entries that copy is always made: it saves up to 40% of the time on ca-AstroPh.
+_FEW_ENTRIES = 2**22
 _NODE_BYTES = 40  # of a Laplacian's vectors, and of those that its checks make
 
 
@@ -197,7 +199,7 @@ class LinkedGraph:
     def _placed_pattern(self) -> Csr:
         """Return the graph on the device if its Laplacian has room there, and else on the host."""
         graph = self._whole
-        if _ENTRIES_A_BLOCK_ROW * self.isolated > graph.nnz:
+        if self.isolated and graph.nnz <= max(_ENTRIES_A_BLOCK_ROW * self.isolated, _FEW_ENTRIES):
             graph = self.memo.get("linked", self._linked)
         size = _NODE_BYTES * graph.n + (0 if graph.on_device else graph.nbytes)
         if (place := self.backend.with_room(self.nodes, size)) is not self.backend:

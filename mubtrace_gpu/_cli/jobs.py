@@ -86,7 +86,7 @@ def _read_second(arguments: argparse.Namespace, first: _Input) -> files.MatrixFi
         title = title_of(arguments.file)
         raise ValueError(f"--B {arguments.B}: its rows have other labels than {title}'s")
     order = [places[label] for label in first.labels.tolist()]
-    return second._replace(matrix=second.matrix[order][:, order])
+    return second._replace(content=second.matrix[order][:, order])
 
 
 def _check(job: Job, arguments: argparse.Namespace, options: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import scipy.sparse as sp
 
+from .._backends.interface import Csr
 from .._plurals import counted
 from .._warn import warn
 from . import large
@@ -93,9 +94,13 @@ _TABLES = ("edgelist", "edgelist-header", "edgelist-noheader", "dense", "triplet
 
 
 class MatrixFile(NamedTuple):
-    matrix: sp.csr_array
+    content: sp.csr_array | Csr  # a Csr is an unweighted graph's pattern
     summary: str  # one line that says what was made of the file
     labels: Any  # of the rows, where the file has its own
+
+    @property
+    def matrix(self) -> sp.csr_array:
+        return self.content.to_sparse() if isinstance(self.content, Csr) else self.content
 
 
 def read_graph(path: Paths, format: str | None, request: Request) -> Graph:
@@ -123,7 +128,7 @@ def read_matrix(path: Paths, format: str | None, request: Request) -> MatrixFile
             request = request._replace(directed=True) if request.symmetric else request
             graph = build_graph(content, title, request)
             report(warnings_for(content, graph._lost, request))
-            matrix = next(A for A in (graph.arcs, graph.weights, graph.adjacency) if A is not None)
+            matrix = next(A for A in (graph.arcs, graph.weights, graph._held) if A is not None)
             return MatrixFile(matrix, graph._summary, graph.labels)
         matrix = to_csr(content)
         report(list(content.warnings))

@@ -53,6 +53,8 @@ RUNS = {
     "density": (mt.spectral_density, DEFINITE, {"samples": 80, "points": 20}),
     "estrada": (mt.estrada_index, A, {"samples": 80, "weight": True}),
     "heat": (mt.heat_trace, abs(A), {"times": [0.1, 1], "samples": 80, "weight": True}),
+    "unweighted heat": (mt.heat_trace, abs(A), {"times": 1.0, "samples": 80, "weight": False}),
+    "unweighted trees": (mt.log_spanning_trees, abs(A), {"samples": 80, "weight": False}),
     "entropy": (mt.von_neumann_entropy, abs(A), {"samples": 80, "weight": True}),
 }
 

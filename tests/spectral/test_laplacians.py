@@ -7,9 +7,11 @@ import pytest
 import scipy.sparse.csgraph
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._applications import graphs
 from mubtrace_gpu._backends import get_backend, host_backend
 from mubtrace_gpu._backends.interface import Csr
 from mubtrace_gpu._backends.laplacians import Laplacian, LaplacianEntries
+from mubtrace_gpu._backends.native import products
 from mubtrace_gpu._backends.rounding import product_error
 from mubtrace_gpu._operators.stored import LaplacianOperator
 
@@ -33,6 +35,12 @@ GRAPHS = {
 }
 each_graph = pytest.mark.parametrize("A", GRAPHS.values(), ids=GRAPHS)
 each_kind = pytest.mark.parametrize("normalised", [False, True])
+
+
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(graphs, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(products, "_MANY_FACTORS", 0)
 
 
 def pattern(A, index=np.int32):

@@ -20,9 +20,10 @@ if TYPE_CHECKING:
 # With more columns BLAS is faster, and with fewer rows a product is too short for our threads.
 _THIN_COLUMNS, THIN_ROWS = 32, 1024
 _MIN_SYMMETRIC_ROW = 12  # entries
-# From this mean length of a row, a Laplacian scales a copy of the block, and reads no factor for
-# each entry. That takes 0.7 of the time with 48 entries a row, and 1.5 times as long with 7.
-_MIN_SCALED_ROW = 16
+# From this mean length of a row, and so many factors that they leave the cache, a Laplacian scales a
+# copy of the block and reads no factor for each entry. That takes 0.7 of the time on 4 million rows
+# of 48 entries.
+_MIN_SCALED_ROW, _MANY_FACTORS = 16, 2**18
 _NO_BLOCK = 2**-20  # of work whose scratch is the same for any batch
 
 
@@ -65,7 +66,8 @@ class LaplacianProduct(_RowProduct):
 
     def _laplacian_arrays(self, X: Array) -> Any:
         L, spread = self._laplacian, None
-        if L.numbers is not None or (L.factors is not None and L.nnz >= _MIN_SCALED_ROW * L.n):
+        repays = L.n >= _MANY_FACTORS and L.nnz >= _MIN_SCALED_ROW * L.n
+        if L.numbers is not None or (L.factors is not None and repays):
             spread = self._outputs.empty((L.graph.n, X.shape[1]), X.dtype)
         return L.diagonal, L.factors, L.numbers, spread
 

@@ -171,4 +171,4 @@ def saved_matrix(graph: Graph, request: Request) -> tuple[Any, list[str]]:
             f"the graph was saved without {' and '.join(dropped)}; if the simple undirected "
             "graph is meant, pass directed=False"
         )
-    return graph.weights if request.weighted else graph.adjacency, warnings
+    return graph.weights if request.weighted else graph._held, warnings

@@ -23,13 +23,24 @@ void for_rows(int64_t n, int threads, const Body& body) {
     });
 }
 
+// A matrix's values, which are all 1 if its array of them is empty.
+template <class T>
+struct Values {
+    const T* data;
+
+    Values(In<T> given, size_t entries) : data(given.size() ? given.data() : nullptr) {
+        require(!data || given.size() == entries, "data and indices differ in size");
+    }
+    T operator[](int64_t p) const { return data ? data[p] : 1; }
+};
+
 template <class I, class T>
 void discs(In<I> indptr, In<I> indices, In<T> data, Out<double> centres, Out<double> radii,
            int threads) {
-    require(centres.size() + 1 == indptr.size() && radii.size() == centres.size() &&
-                data.size() == indices.size(), "the arrays' sizes do not fit together");
+    require(centres.size() + 1 == indptr.size() && radii.size() == centres.size(),
+            "the arrays' sizes do not fit together");
     const I *starts = indptr.data(), *columns = indices.data();
-    const T* values = data.data();
+    const Values<T> values(data, indices.size());
     for_rows(centres.size(), threads, [&](int64_t i, int) {
         double centre = 0;
         radii.data()[i] = accurate_sum(starts[i], starts[i + 1], [&](int64_t p) {
@@ -46,10 +57,10 @@ template <class I, class T, class U>
 void scale_entries(In<I> indptr, In<I> indices, In<T> data, In<double> factors, Out<U> scaled,
                    Out<double> squares, int threads) {
     require(factors.size() + 1 == indptr.size() && squares.size() == factors.size() &&
-                data.size() == indices.size() && (!scaled.size() || scaled.size() == data.size()),
+                (!scaled.size() || scaled.size() == indices.size()),
             "the arrays' sizes do not fit together");
     const I *starts = indptr.data(), *columns = indices.data();
-    const T* values = data.data();
+    const Values<T> values(data, indices.size());
     const double* s = factors.data();
     U* out = scaled.size() ? scaled.data() : nullptr;
     for_rows(factors.size(), threads, [&](int64_t i, int) {
@@ -87,10 +98,10 @@ void walk_powers(const Entries& for_entries, Out<double> cubes, Out<double> four
 template <class I, class T>
 void power_diagonals(In<I> indptr, In<I> indices, In<T> data, double factor, Out<double> cubes,
                      Out<double> fourths, int threads) {
-    require(cubes.size() + 1 == indptr.size() && fourths.size() == cubes.size() &&
-                data.size() == indices.size(), "the arrays' sizes do not fit together");
+    require(cubes.size() + 1 == indptr.size() && fourths.size() == cubes.size(),
+            "the arrays' sizes do not fit together");
     const I *starts = indptr.data(), *columns = indices.data();
-    const T* values = data.data();
+    const Values<T> values(data, indices.size());
     walk_powers([=](int64_t i, const auto& body) {
         for (int64_t p = starts[i], end = starts[i + 1]; p < end; ++p) body(columns[p], values[p] * factor);
     }, cubes, fourths, threads);

@@ -1,5 +1,7 @@
 """An unweighted graph's Laplacians, applied from its pattern, against dense algebra."""
 
+import functools
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -146,19 +148,18 @@ def test_a_sum_is_that_of_the_formed_matrix(backend, A, call, options, monkeypat
     assert found.method == expected.method
 
 
-def dense_graph(n):
-    """About 400 entries a row, and an isolated node."""
-    ends = np.random.default_rng(0).integers(n, size=(200 * n, 2))
-    return mt.from_edges(np.vstack([ends, [n, n]]), directed=False)
-
-
-@pytest.mark.parametrize("call", SUMS.values(), ids=SUMS)
-@pytest.mark.parametrize("name", ["numpy", "native"])
-def test_no_array_is_as_large_as_the_indices(name, call):
+@pytest.mark.parametrize(
+    ("name", "function"), [*itertools.product(["numpy", "native"], SUMS), ("native", "estrada")]
+)
+def test_no_array_is_as_large_as_the_indices(name, function):
+    call = (SUMS | {"estrada": functools.partial(mt.estrada_index, method="plain")})[function]
     if name not in mt.available_backends():
         pytest.skip("needs the compiled extension")
     call(GRAPHS["short rows"], samples=8, seed=0, backend=name)  # for the imports
-    graph = dense_graph(4000)
+    ends = np.random.default_rng(0).integers(4000, size=(800_000, 2))
+    if function != "estrada":  # which would renumber the others
+        ends[0] = 4000  # an isolated node
+    graph = mt.from_edges(ends, directed=False)
     tracemalloc.start()
     try:
         call(graph, samples=8, seed=0, backend=name)

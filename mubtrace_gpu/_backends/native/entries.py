@@ -28,7 +28,8 @@ class NativeSparseEntries(NumpySparseEntries):
         return self.content.data is None or self.content.data.dtype.kind == "f"
 
     def _arrays(self) -> tuple[Any, Any, Any]:
-        return self.content.indptr, self.content.indices, values_of(self.content)
+        A = self.content
+        return A.indptr, A.indices, np.empty(0) if A.data is None else A.data  # empty for ones
 
     def discs(self) -> Discs:
         if not self._real:

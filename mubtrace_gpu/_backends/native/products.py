@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 # With more columns BLAS is faster, and with fewer rows a product is too short for our threads.
 _THIN_COLUMNS, THIN_ROWS = 32, 1024
 _MIN_SYMMETRIC_ROW = 12  # entries
-# From this mean length of a row, and so many factors that they leave the cache, a Laplacian scales a
-# copy of the block and reads no factor for each entry. That takes 0.7 of the time on 4 million rows
-# of 48 entries.
+# From this mean length of a row, and so many factors that they leave the cache, a Laplacian scales
+# a copy of the block and reads no factor for each entry. That takes 0.7 of the time on 4 million
+# rows of 48 entries.
 _MIN_SCALED_ROW, _MANY_FACTORS = 16, 2**18
 _NO_BLOCK = 2**-20  # of work whose scratch is the same for any batch
 

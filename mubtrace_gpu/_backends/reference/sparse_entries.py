@@ -89,7 +89,8 @@ class NumpySparseEntries(SparseEntries):
             return scaled, row_totals(matrix.indptr, np.square(np.abs(scaled), dtype=float))
 
     def squares(self, factors: Reals) -> Reals:
-        double = np.result_type(values_of(self.content), np.float64)
+        data = self.content.data
+        double = np.result_type(float if data is None else data, np.float64)
         return self._scale(factors, double, keep=False)[1]
 
     def scaled(self, factors: Reals, dtype: DType) -> tuple[SparseEntries, Reals]:

@@ -67,7 +67,7 @@ i64 select_from(Pattern<I> A, Selection s, void* pointers, void* entries, int th
         for (i64 u = 0; u < s.rows; ++u) before[u + 1] += before[u];
     }
     const EntryChunks chunks{all, 1 << 16};
-    const i64 batch = 8 * threads;
+    const i64 batch = most<i64>(8 * threads, chunks.count() / 32);  // each starts its threads anew
     const auto first_entry = [&](i64 chunk) -> i64 { return all.indptr[chunks.begin(chunk)]; };
     i64 room = 0;
     for (i64 first = 0; first < chunks.count(); first += batch)

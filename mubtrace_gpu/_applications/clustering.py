@@ -45,8 +45,7 @@ def node_triangles(
     """Count the triangles that each node is in.
 
     G is as for `triangles`. The value is an array of int64, and `labels` names the nodes in its
-    order. The counts are always exact, so only `backend`, `client` and, with a client, `progress`
-    have an effect.
+    order. The counts are always exact, so only `backend`, `client` and `progress` have an effect.
 
     >>> counts = node_triangles([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d")])
     >>> dict(zip(counts.labels.tolist(), counts.value.tolist()))
@@ -56,7 +55,7 @@ def node_triangles(
     if table := table_for_workers(G, Request(weight=False, directed=False), settings.client):
         spread, (labels, nodes) = ask_workers(table, settings, TRIANGLES, lambda g: g.by_node())
         return labelled(counted_on(spread, nodes["closed"], settings), labels)
-    loaded = load_graph(G, False, settings.backend)
+    loaded = load_graph(G, False, settings)
     graph = loaded.graph
     counts = (
         loaded.backend.graphs.node_triangles(graph) if graph.nnz else np.zeros(graph.n, np.int64)
@@ -103,7 +102,7 @@ def clustering(
     request = checked_request(weight=weight, directed=directed)
     if table := table_for_workers(G, request, settings.client):
         return _on_cluster(table, settings)
-    loaded = load_graph(G, weight, settings.backend, CLUSTERING, directed=directed, keep_zeros=True)
+    loaded = load_graph(G, weight, settings, CLUSTERING, directed=directed, keep_zeros=True)
     graph, chosen = loaded.graph, loaded.backend
     if graph.nnz == (weights.count_loops(graph) if directed else 0):
         return _by_node(loaded, np.zeros(graph.n), settings)

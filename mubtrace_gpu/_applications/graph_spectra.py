@@ -178,7 +178,7 @@ def subgraph_centrality(
     array([1.5431, 1.5431, 1.    ])
     """
     settings = Settings.from_call(locals())
-    auto, loaded = is_auto(method), load_graph(G, weight, settings.backend, CENTRALITY)
+    auto, loaded = is_auto(method), load_graph(G, weight, settings, CENTRALITY)
     if not loaded.graph.nnz:
         return labelled(loaded.known(np.ones(loaded.graph.n), settings), loaded.labels)
     methods = functools.partial(for_exponential_diagonal, auto=auto)

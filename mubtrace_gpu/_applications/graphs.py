@@ -48,7 +48,7 @@ class LoadedGraph(NamedTuple):
 def load_graph(
     G: Any,
     weight: Weight,
-    backend: str,
+    settings: Settings,
     meaning: Meaning = TRIANGLES,
     *,
     directed: bool | None = None,
@@ -59,7 +59,8 @@ def load_graph(
     With directed=True it is the arcs and self-loops instead. An edge of weight 0 is none, unless
     `keep_zeros` is set and the input lists its edges.
     """
-    request = checked_request(weight=weight, directed=directed if meaning.direction else False)
+    backend, directed = settings.backend, directed if meaning.direction else False
+    request = checked_request(weight=weight, directed=directed, progress=settings.progress)
     given, labels = graph_input(G, request, backend)
     listed, (matrix, has_values) = isinstance(given, Graph), _matrix_of(given, request)
     zeros_are_edges = listed and (keep_zeros or not request.weighted)
@@ -69,10 +70,12 @@ def load_graph(
     def checked() -> tuple[Csr, str | None, Losses | None]:
         """Return the graph, any warning of its values, and what a matrix's simple graph loses."""
         nonlocal chosen
-        arcs, chosen = as_arcs(matrix, backend, pattern=not has_values)
+        # An arc of weight 0 is a stored zero, which a matrix's pattern would leave out.
+        may_weigh_zero = listed and request.directed and given.weights is not None
+        arcs, chosen = as_arcs(matrix, backend, pattern=not (has_values or may_weigh_zero))
         if listed and isinstance(matrix, Csr):  # a simple graph that no caller has had
             return arcs, None, None
-        warning = _warning_of_values(arcs, request)
+        warning = _warning_of_values(arcs, request) if has_values else None
         arcs = arcs if zeros_are_edges else weights.without_zeros(arcs)
         graph = arcs if request.weighted else dataclasses.replace(arcs, data=None)
         if request.directed:
@@ -146,7 +149,7 @@ class LinkedGraph:
     def __init__(
         self, G: Any, weight: Weight, settings: Settings, meaning: Meaning = UNDIRECTED
     ) -> None:
-        self._whole, self.backend, _, self.memo = load_graph(G, weight, settings.backend, meaning)
+        self._whole, self.backend, _, self.memo = load_graph(G, weight, settings, meaning)
         self._settings, self.weights, self.edges = settings, self._whole.data, self._whole.nnz // 2
         self.nodes = self.memo.get("nodes", lambda: _linked_nodes(self._whole))
         self.isolated, self.edgeless = self._whole.n - self.nodes, not self.edges

@@ -67,7 +67,7 @@ def triangles(
     if table := _table(G, method, settings, TRIANGLES):
         spread, count = ask_workers(table, settings, TRIANGLES, lambda graph: graph.triangles())
         return counted_on(spread, count, settings)
-    graph, chosen = load_graph(G, False, settings.backend, TRIANGLES)[:2]
+    graph, chosen = load_graph(G, False, settings, TRIANGLES)[:2]
     return TriangleCount(graph, chosen, settings, open_run).by(method)
 
 
@@ -103,7 +103,7 @@ def transitivity(
             table, settings, UNDIRECTED, lambda graph: 3 * graph.triangles() / max(graph.paths, 1)
         )
         return counted_on(spread, share, settings)
-    graph, chosen = load_graph(G, False, settings.backend, UNDIRECTED)[:2]
+    graph, chosen = load_graph(G, False, settings, UNDIRECTED)[:2]
     paths = int(neighbour_pairs(graph, "int64").sum()) if graph.nnz else 0
     return TriangleCount(graph, chosen, settings, open_run, Fraction(3, max(paths, 1))).by(method)
 

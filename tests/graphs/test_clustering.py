@@ -165,3 +165,11 @@ def test_the_same_bits_for_any_thread_count(monkeypatch):
     reference = get_backend("numpy").graphs
     graph = reference.simple_graph(as_arcs(W, "numpy", pattern=True)[0])
     np.testing.assert_array_equal(results[0].value, reference.node_triangles(graph))
+
+
+def test_an_arc_of_weight_zero_is_an_arc_where_weights_are_ignored(backend):
+    arcs = [(0, 1, 1.0), (1, 2, 2.0), (2, 0, 1.0), (2, 3, 0.0)]
+    graph = mt.from_edges(arcs, weight=2, directed=True)
+    expected = nx.clustering(nx.DiGraph([arc[:2] for arc in arcs]))
+    found = mt.clustering(graph, weight=False, directed=True, backend=backend)
+    assert found.value.tolist() == pytest.approx([expected[u] for u in range(4)])

@@ -173,7 +173,7 @@ def test_a_failed_allocation_is_no_raw_error(saved, monkeypatch):
 @streamed
 def test_progress(saved, capsys):
     path = saved("".join(f"{u} {v}\n" for u, v in EDGES))
-    for read, given_edges in (mt.read_graph, path), (mt.from_edges, EDGES):
+    for read, given_edges in (mt.read_graph, path), (mt.from_edges, EDGES), (mt.clustering, path):
         read(given_edges)
         assert not capsys.readouterr().err
         read(given_edges, progress=True)

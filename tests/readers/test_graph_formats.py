@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import igraph
 import networkx as nx
 import numpy as np
@@ -133,7 +135,7 @@ def test_refusals(saved, name, text, message):
 
 
 def adjacency_of(G):
-    return load_graph(G, False, "numpy").graph.to_scipy()
+    return load_graph(G, False, SimpleNamespace(backend="numpy", progress=False)).graph.to_scipy()
 
 
 @pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph])

@@ -52,6 +52,44 @@ void sort_unique(Keys& keys, int bits, Keys& spare) {
     keys.resize(at + 1);
 }
 
+// A bucket's keys in one chunk, where their ends were.
+struct Piece {
+    const int32_t* ends;
+    int64_t size;
+
+    uint64_t operator[](int64_t i) const {
+        uint64_t key;
+        return std::memcpy(&key, ends + 2 * i, 8), key;
+    }
+};
+
+// Returns the bounds of ranges with about `room` of a bucket's keys each. Hubs make it need several.
+template <class PieceOf>
+Keys cuts_of(const PieceOf& piece, int64_t chunks, int64_t size, int64_t room) {
+    Keys cuts{0}, sample;
+    if (const int64_t ranges = (size + room - 1) / room; ranges > 1) {
+        for (int64_t chunk = 0, at = 0; chunk < chunks; at -= piece(chunk++).size)
+            for (; at < piece(chunk).size; at += room / 1024) sample.push_back(piece(chunk)[at] >> 2 << 2);
+        std::sort(sample.begin(), sample.end());
+        for (int64_t range = 1; range < ranges; ++range)
+            if (const uint64_t cut = sample[range * sample.size() / ranges]; cut > cuts.back()) cuts.push_back(cut);
+    }
+    cuts.push_back(~uint64_t(0));
+    return cuts;
+}
+
+// Appends the keys from `least` up to but without `beyond`.
+void append(Piece piece, uint64_t least, uint64_t beyond, Keys& keys) {
+    size_t size = keys.size();
+    keys.resize(size + piece.size);
+    uint64_t* to = keys.data();
+    for (int64_t i = 0; i < piece.size; ++i) {
+        const uint64_t key = to[size] = piece[i];
+        size += key - least < beyond - least;
+    }
+    keys.resize(size);
+}
+
 // `pairs` has shape (m, 2), and is overwritten. `indptr` holds n + 1 zeros, and `columns` has room
 // for m. Returns the number of distinct ordered pairs that are no self-loops.
 int64_t lower_triangle(Out<int32_t> pairs, Out<int64_t> indptr, Out<int32_t> columns, int threads) {
@@ -91,29 +129,34 @@ int64_t lower_triangle(Out<int32_t> pairs, Out<int64_t> indptr, Out<int32_t> col
     std::vector<int64_t> starts(buckets + 1), kept(buckets);
     for (const auto& within : bounds)
         for (int64_t bucket = 0; bucket <= buckets; ++bucket) starts[bucket] += within[bucket];
+    // No thread sorts many more keys at once, so that all their scratch is about 2 bytes a row.
+    const int64_t room = std::max(2 * chunk_size, m / (16 * threads));
     std::atomic<int64_t> arcs{0};
     parallel_for(buckets, threads, [&](int64_t bucket, int thread) {
+        const auto piece = [&](int64_t chunk) {
+            const int32_t *first = &bounds[chunk][bucket], *ends = pairs.data() + 2 * chunk * chunk_size;
+            return Piece{ends + 2 * first[0], first[1] - first[0]};
+        };
+        const Keys cuts = cuts_of(piece, chunks, starts[bucket + 1] - starts[bucket], room);
         Keys& keys = own[thread];
-        keys.clear();
-        // Repeats are dropped on the way, or a few edges that fill the table would fill the memory.
-        size_t limit = 4 * chunk_size;
-        for (int64_t chunk = 0; chunk < chunks; ++chunk) {
-            const size_t first = bounds[chunk][bucket], count = bounds[chunk][bucket + 1] - first;
-            keys.resize(keys.size() + count);
-            std::memcpy(keys.data() + keys.size() - count,
-                        pairs.data() + 2 * (chunk * chunk_size + first), 8 * count);
-            if (keys.size() < limit && chunk + 1 < chunks) continue;
-            sort_unique(keys, shift + bits, spare[thread]);
-            limit = std::max(limit, 2 * keys.size());
-        }
         int32_t* column = columns.data() + starts[bucket];
         int64_t *row_ends = indptr.data() + 1, count = 0, both_ways = 0;
         const int row_shift = bits + 2;
         const uint64_t mask = (uint64_t(1) << bits) - 1;
-        for (const uint64_t key : keys) {
-            column[count++] = int32_t(key >> 2 & mask);
-            row_ends[key >> row_shift] = count;
-            both_ways += (key & 3) == 3;
+        for (size_t range = 0; range + 1 < cuts.size(); ++range) {
+            keys.clear();
+            // Repeats are dropped on the way, as no cut divides those of one edge.
+            for (int64_t chunk = 0, limit = room + room / 4; chunk < chunks; ++chunk) {
+                append(piece(chunk), cuts[range], cuts[range + 1], keys);
+                if (int64_t(keys.size()) < limit && chunk + 1 < chunks) continue;
+                sort_unique(keys, shift + bits, spare[thread]);
+                limit = std::max<int64_t>(limit, 2 * keys.size());
+            }
+            for (const uint64_t key : keys) {
+                column[count++] = int32_t(key >> 2 & mask);
+                row_ends[key >> row_shift] = count;
+                both_ways += (key & 3) == 3;
+            }
         }
         kept[bucket] = count, arcs += count + both_ways;
     });

@@ -66,6 +66,7 @@ class Numbering {
     // Sets numbers[i] to the number of id_at(i), for i < size.
     template <class IdAt>
     void add(int64_t size, const IdAt& id_at, int32_t* numbers, int threads) {
+        require(bool(slots), "the numbering is closed");
         // What is new in a stretch is looked up twice, so the first stretches are short.
         for (int64_t begin = 0, end; begin < size; begin = end) {
             end = std::min<int64_t>(size, begin + (1 << 18) + keys.size() / 4);
@@ -83,11 +84,15 @@ class Numbering {
     // Forgets all but the first `count` ids. Later ones never displaced earlier ones, so they can
     // be taken out in reverse order.
     void truncate(size_t count) {
+        require(bool(slots), "the numbering is closed");
         for (; keys.size() > count; keys.pop_back()) {
             const Id id = kind.id_of(keys.back());
             find(id, Kind::hash(id)) = Slot{};
         }
     }
+
+    // Frees the table. The ids can still be listed.
+    void close() { slots.reset(); }
 
   private:
     std::unique_ptr<Slot[], void (*)(void*)> slots{nullptr, release};
@@ -246,6 +251,7 @@ MUB_BIND(m) {
     bind_class<Names>(m, "NameNumbering")
         .def("add", add_names, WithoutGil())
         .def("truncate", &Numbering<Names>::truncate)
+        .def("close", &Numbering<Names>::close)
         .def("listed", list_names);
     m.def("mark_ids", mark_ids, WithoutGil());
     m.def("rank_ids", rank_ids, nb::arg().noconvert(), nb::arg(), nb::arg(), WithoutGil());

@@ -1,4 +1,4 @@
-// Two columns of unsigned integers from a text table, in threads. A row has plain digits in both.
+// Two columns of integers from a text table, in threads. A row has plain digits in both.
 #include <numeric>
 
 #include "cpu/text.h"
@@ -25,17 +25,19 @@ uint64_t read_leading_digits(Cursor& cursor) {
     return (word * 10000 + (word >> 32)) & 0xffffffff;
 }
 
-bool read_number(Cursor& cursor, uint64_t& number, bool may_be_padded) {
-    const uint8_t* first = cursor.at;
+// A signed number is stored in two's complement.
+bool read_number(Cursor& cursor, uint64_t& number, bool may_be_padded, bool is_signed) {
+    const bool negative = is_signed && cursor.peek() == '-';
+    const uint8_t* first = cursor.at += negative;
     uint64_t value = read_leading_digits(cursor);
     for (unsigned digit; (digit = cursor.peek() - unsigned('0')) < 10; ++cursor.at)
         value = 10 * value + digit;
-    number = value;
+    number = negative ? -value : value;
     const auto digits = cursor.at - first;
     if (cursor.separator != ' ') cursor.skip_blanks();
-    if (!may_be_padded && digits > 1 && *first == '0') return false;
-    if (digits == 20) return std::memcmp(first, "18446744073709551615", 20) <= 0;
-    return digits > 0 && digits < 20;
+    if (digits == 0 || (!may_be_padded && digits + negative > 1 && *first == '0')) return false;
+    if (is_signed) return digits < 20 && value < (uint64_t(1) << 63) + negative;
+    return digits < 20 || (digits == 20 && std::memcmp(first, "18446744073709551615", 20) <= 0);
 }
 
 // Fills `offsets` with the running count of lines that are not empty.
@@ -62,13 +64,14 @@ void count_lines(In<uint8_t> text, In<int64_t> bounds, Out<int64_t> offsets, int
 
 // Unless `may_be_padded`, a number with a leading zero fails the call.
 int64_t parse_pairs(In<uint8_t> text, In<int64_t> bounds, In<int64_t> offsets, uint8_t separator,
-                    int source, int target, bool may_be_padded, Out<uint64_t> pairs,
-                    int threads) {
+                    int source, int target, bool may_be_padded, bool is_signed,
+                    Out<uint64_t> pairs, int threads) {
     require(source >= 0 && target >= 0 && source != target, "bad columns");
     const auto read_row = [=](Cursor& cursor, uint64_t* pair) {
         for (int column = 0, last = std::max(source, target);; ++column) {
             if (column == source || column == target) {
-                if (!read_number(cursor, pair[column == target], may_be_padded)) return false;
+                if (!read_number(cursor, pair[column == target], may_be_padded, is_signed))
+                    return false;
             } else {
                 while (!cursor.on_cell_end()) ++cursor.at;
             }

@@ -46,14 +46,15 @@ class Numbering:
     def of_integers(self) -> bool:
         return self._names is None and self._objects is None
 
-    def add_integers(self, sources: NDArray[Any], targets: NDArray[Any]) -> None:
+    def add_integers(self, sources: NDArray[Any], targets: NDArray[Any]) -> bool:
+        """Add two columns and return True, unless no 64-bit type would then hold all ids."""
         if not len(sources):
-            return
+            return True
         signed = [ends for ends in (sources, targets) if ends.dtype.kind == "i"]
         least = min([self._least, *(int(ends.min()) for ends in signed)])
         largest = max(self._largest, int(sources.max()), int(targets.max()))
         if not self.of_integers or (least < 0 and largest >= 2**63):
-            return self.add_objects(np.stack([sources, targets], 1, dtype=object).ravel().tolist())
+            return False
         self._least, self._largest = least, largest
         if least < 0 or largest >= 2**31:
             self._start_table()
@@ -62,6 +63,7 @@ class Numbering:
             pairs[:, 0], pairs[:, 1] = sources, targets
         else:
             _within_int32(self._integers.add, _bits(sources), _bits(targets), pairs)
+        return True
 
     def add_spans(
         self,
@@ -115,6 +117,8 @@ class Numbering:
         Integers come as an array in ascending order, and other ids as a list.
         """
         if not self.of_integers:
+            if self._names is not None:
+                self._names.close()  # before Python's strings are made
             ids, self._names, self._objects = self.ids(), None, None
             return ids, self._joined()
         if self._integers is None and self._largest < _BITS_A_ROW * max(self.rows, 1):

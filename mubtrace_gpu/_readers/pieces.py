@@ -118,8 +118,9 @@ def pieces_of(paths: Paths, request: Request, format: str | None = None) -> list
 
 def _of_parquet(parts: list[Part], request: Request) -> list[Piece] | None:
     files, schema = checked_parts(parts, request)
-    frame = Frame(batches_of_parts(files, schema).opened()[0])
-    if request.columns is None and as_dense(frame):
+    head, batches = batches_of_parts(files, schema).opened()
+    frame = Frame(head)
+    if request.columns is None and as_dense(frame, batches):
         return None
     columns = edge_columns(frame := frame.with_index(), request)
     warnings = end_warnings(frame, columns.ends, request)

@@ -27,7 +27,7 @@ from .request import Request
 _BYTES_A_ROW, _WITH_ARCS, _WITH_WEIGHTS = 12, 30, 76
 _WITHOUT_EXTENSION = 44
 _WIDE_INDICES = 16  # bytes more, from 2³¹ stored entries on
-_BYTES_A_NODE = 64
+_BYTES_A_NODE, _BYTES_A_NAME = 64, 130
 _UNCHECKED_BYTES = 2**25  # asking what is free takes longer than reading a small table
 # Rows that are only foreseen, from the share of a text that is read, may be fewer by this factor,
 # as where the ids ascend and the lines grow longer.
@@ -124,7 +124,8 @@ class Rows:
         return of_each(np.concatenate(list(each)))
 
     def _check_memory(self, rows: int, nodes: int, foreseen: int = 0) -> None:
-        least = _bytes_needed(max(rows, int(foreseen / _FORESIGHT)), nodes, self._request)
+        of_nodes = nodes * (_BYTES_A_NODE if self.ends.of_integers else _BYTES_A_NAME)
+        least = _bytes_of_rows(max(rows, int(foreseen / _FORESIGHT)), self._request) + of_nodes
         if least <= _UNCHECKED_BYTES:
             return
         if self._available is None:
@@ -134,21 +135,21 @@ class Rows:
             table = f"about {all_rows:,}" if foreseen > rows else f"at least {rows:,}"
             raise ReadError(
                 f"too large for memory: its {f'{rows:,}' if self._expected else table} rows need "
-                f"{_bytes_needed(all_rows, nodes, self._request) // 10**6:,} MB, and "
+                f"{(_bytes_of_rows(all_rows, self._request) + of_nodes) // 10**6:,} MB, and "
                 f"{self._available // 10**6:,} MB are free; {_lighter(self._request)}{LESS_MEMORY}"
             )
 
 
-def _bytes_needed(rows: int, nodes: int, request: Request) -> int:
+def _bytes_of_rows(rows: int, request: Request) -> int:
     a_row = _WITH_WEIGHTS if request.weighted else _WITH_ARCS if request.directed else _BYTES_A_ROW
     a_row = a_row if find_extension()[0] else max(a_row, _WITHOUT_EXTENSION)
-    return rows * (a_row + _WIDE_INDICES * (2 * rows >= 2**31)) + nodes * _BYTES_A_NODE
+    return rows * (a_row + _WIDE_INDICES * (2 * rows >= 2**31))
 
 
 def _lighter(request: Request) -> str:
     asked = {"weights": request.weighted, "arcs": request.directed}
     kept = " and ".join(name for name, is_asked in asked.items() if is_asked)
-    least = _bytes_needed(1, 0, Request())
+    least = _bytes_of_rows(1, Request())
     return f"without its {kept} a row takes {least} bytes; " if kept else ""
 
 

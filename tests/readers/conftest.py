@@ -42,7 +42,8 @@ def short_batches(monkeypatch):
     monkeypatch.setattr(stream, "HEAD_BYTES", 6000)
     monkeypatch.setattr(stream, "BLOCK_BYTES", 1500)
     monkeypatch.setattr(numbering, "_SLAB_ROWS", 500)
-    monkeypatch.setattr(batches, "HEAD_ROWS", 50)
+    for module in parquet, batches:
+        monkeypatch.setattr(module, "HEAD_ROWS", 50)
     for module in numbering, parquet, batches, frames, pairs:
         monkeypatch.setattr(module, "BATCH_ROWS", 170)
     monkeypatch.setattr(stream.Stream, "whole", None)  # no file may be held

@@ -18,6 +18,7 @@ from written_graphs import KARATE, assert_has_weights, assert_is_graph_of, rando
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._readers import assembly, rows
+from mubtrace_gpu._readers.memory.pairs import add_ends
 from mubtrace_gpu._readers.numbering import Numbering
 
 streamed = pytest.mark.usefixtures("short_batches")
@@ -79,12 +80,36 @@ def test_arrays(route, tmp_path):
 
 
 @streamed
-def test_a_shuffle_is_computed_once():
-    calls = []
-    frame = dd.from_pandas(pd.DataFrame(EDGES, columns=["u", "v"]), 24)
-    frame = frame.map_partitions(lambda part: calls.append(1) or part, meta=frame)
-    assert_is_graph_of(mt.from_edges(frame.shuffle("u", shuffle_method="tasks")), EDGES)
-    assert len(calls) == 24
+@pytest.mark.parametrize(
+    ("sources", "change"),
+    [
+        (1, lambda frame: frame.repartition(npartitions=8)),
+        (3, lambda frame: frame.repartition(npartitions=7)),
+        (2, lambda frame: frame.shuffle("u", npartitions=9, shuffle_method="tasks")),
+        (9, lambda frame: frame.drop_duplicates().repartition(npartitions=12)),
+    ],
+)
+def test_no_task_of_dask_runs_twice(sources, change):
+    table, calls = pd.DataFrame(EDGES, columns=["u", "v"]), []
+
+    def in_any_order(i):
+        calls.append(i)
+        return table[i::sources].sample(frac=1, random_state=len(calls))
+
+    frame = dd.from_map(in_any_order, range(sources), meta=table[:0])
+    assert_is_graph_of(mt.from_edges(change(frame)), EDGES)
+    assert sorted(calls) == list(range(sources))
+
+
+@streamed
+def test_independent_partitions_are_computed_one_at_a_time(monkeypatch):
+    table, events, add = pd.DataFrame(EDGES[:800]), [], Numbering.add_integers
+    monkeypatch.setattr(Numbering, "add_integers", lambda *a: events.append("add") or add(*a))
+    frame = dd.from_pandas(table, 8).map_partitions(
+        lambda p: events.append("make") or p, meta=table
+    )
+    mt.from_edges(frame)
+    assert events == ["make", "add"] * 8
 
 
 @streamed
@@ -125,7 +150,7 @@ def test_batches_of_any_types_get_one_numbering(route, batches):
             fit = [
                 e for e in batch if np.iinfo(dtype).min <= min(e) <= max(e) <= np.iinfo(dtype).max
             ]
-            numbering.add_integers(*np.array(fit, dtype).reshape(-1, 2).T)
+            add_ends(numbering, *np.array(fit, dtype).reshape(-1, 2).T)
             added += fit
     ids, pairs = numbering.finish()
     ids = list(map(int, ids))

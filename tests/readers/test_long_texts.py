@@ -62,6 +62,14 @@ def test_ids_may_widen_late(saved, route):
         assert_is_graph_of(mt.read_graph(saved(lines(edges[:stop]))), edges[:stop])
 
 
+@pytest.mark.parametrize(
+    "last", [-(2**63), -(2**63) - 1, 2**63 - 1, 2**63, -(10**19), -(2**64) - 5]
+)
+def test_signed_ids_at_their_limits(saved, route, last):
+    edges = [(-1, 2), (2, -3), (-3, last)]
+    assert_is_graph_of(mt.read_graph(saved(lines(edges))), edges)
+
+
 @streamed
 def test_padded_integers_are_one_node_among_integers_only(saved, route):
     edges = [("007", "1"), *[(str(u), str(v)) for u, v in EDGES]]

@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 from written_graphs import IDS, KARATE, assert_has_weights, assert_is_graph_of, random_edges
@@ -97,7 +98,7 @@ def test_headers(tmp_path, edges, header):
 def test_the_header_that_pandas_writes_for_unnamed_columns(tmp_path):
     edges = [(u + 1, v + 1) for u, v in KARATE]
     write(tmp_path, edges, "csv", header=lambda part: "0,1\n")
-    with pytest.warns(UserWarning, match="header that pandas writes"):
+    with pytest.warns(UserWarning, match="read as a header"):
         assert_is_graph_of(mt.read_graph(tmp_path), edges)
     assert_is_graph_of(mt.read_graph(tmp_path, format="edgelist-header"), edges)
 
@@ -174,6 +175,73 @@ def test_a_damaged_part_is_named(tmp_path, suffix, damage, edges, part):
             read(tmp_path)
 
 
+def written(folder, *texts):
+    for part, text in enumerate(texts):
+        (folder / f"{part:03}.csv").write_text(text)
+    return folder
+
+
+WORDS = [
+    ["".join(chr(97 + int(digit)) for digit in f"{n * 7919 % 10**6:06}") for n in (i, i + 1)]
+    for i in range(1, 1800, 2)
+]
+
+
+def rows(edges):
+    return "".join(f"{u},{v}\n" for u, v in edges)
+
+
+@pytest.mark.parametrize("names", ["follower,followee", "gene1,gene2", "né1000,né1001,type"])
+def test_a_header_in_another_order(tmp_path, names):
+    a, b, *rest = names.split(",")
+    body = rows(NAMED).replace("\n", ",x\n" if rest else "\n")
+    written(tmp_path, f"{names}\n{body}", f"{','.join([b, a, *rest])}\n{body}")
+    with pytest.raises(ValueError, match=r"001\.csv: line 1: its columns differ"):
+        mt.read_graph(tmp_path, format="edgelist-header" if rest else None)
+
+
+def test_later_parts_may_start_with_unknown_words(tmp_path):
+    written(tmp_path, "src,dst\n" + rows(WORDS[:300]), rows(WORDS[300:600]), rows(WORDS[600:]))
+    assert_is_graph_of(mt.read_graph(tmp_path), list(map(tuple, WORDS)))
+
+
+def test_parts_that_start_with_one_edge_and_share_others(tmp_path):
+    written(tmp_path, rows(WORDS[:300]), rows(WORDS[:400]))
+    with pytest.warns(UserWarning, match="read as a header"):
+        mt.read_graph(tmp_path)
+    assert mt.read_graph(tmp_path, format="edgelist-noheader").edges == 400
+
+
+def test_a_wider_part_after_a_ragged_one(tmp_path):
+    with pytest.raises(ValueError, match=r"001\.csv: line 1: its columns differ"):
+        mt.read_graph(written(tmp_path, "5,6,1\n6,7,1\n7,5\n", "0,8,9,1\n1,9,5,1\n"))
+
+
+@pytest.mark.parametrize("size", range(9000, 9023))
+def test_a_file_that_was_split_by_bytes(tmp_path, size):
+    text = "src,dst,time,n\n" + "".join(f"{u},{v},{10**9 + u},1\n" for u, v in EDGES)
+    pieces = [text[at : at + size] for at in range(0, len(text), size)]
+    with pytest.raises((ValueError, UserWarning), match=r"part 00\d\.csv: "):
+        mt.read_graph(written(tmp_path, *pieces))
+
+
+def test_a_part_that_is_named_twice_counts_once(tmp_path):
+    paths = write(tmp_path, KARATE, "csv")
+    (tmp_path / ".x=1.csv.swp").write_text("100,101\n")
+    assert mt.read_graph([tmp_path, paths[2]], weight=True).weights.sum() == 2 * 78
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.string_view(), pa.dictionary(pa.int32(), pa.string())], ids=str
+)
+def test_short_parquet_parts_whose_types_do_not_join(tmp_path, kind):
+    first, second = table_of(NAMED[:3]), table_of(NAMED[3:5])
+    pq.write_table(first.append_column("note", [["x"] * 3]), tmp_path / "0")
+    second = second.cast(pa.schema({"src": kind, "dst": kind}))
+    pq.write_table(second.append_column("note", [[None] * 2]), tmp_path / "1")
+    assert_is_graph_of(mt.read_graph(tmp_path), NAMED[:5])
+
+
 def test_a_fault_is_at_the_line_of_its_part(tmp_path):
     path = write(tmp_path, EDGES, "csv")[3]
     path.write_text("src,dst\n1,2\n3,x\n")
@@ -224,6 +292,9 @@ def test_folders_of_hive(tmp_path):
     pq.write_to_dataset(table[:50], tmp_path / "sources", ["src"])
     with pytest.raises(ValueError, match="'src' is in the names of the folders"):
         mt.read_graph(tmp_path / "sources")
+    ds.write_dataset(table[:50], tmp_path / "bare", format="parquet", partitioning=["src"])
+    with pytest.raises(ValueError, match="an end may be in the names of the folders"):
+        mt.read_graph(tmp_path / "bare")
 
 
 @pytest.mark.parametrize(("name", "cause"), [("_temporary", "finished"), ("_delta_log", "deleted")])

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
-from mubtrace_gpu._backends.edges import simple_graph
+from mubtrace_gpu._backends.edges import in_place_of, simple_graph
 
 pytestmark = pytest.mark.usefixtures("route")
 
@@ -28,6 +29,19 @@ def test_many_chunks_of_edges():
     indptr, indices = simple_graph(n, sources, targets)
     assert np.array_equal(np.diff(indptr), dense.sum(axis=1))
     assert np.array_equal(indices, dense.nonzero()[1])
+
+
+@pytest.mark.parametrize("leaves", [1, 700_000])
+def test_a_few_rows_that_have_all_the_edges(leaves):
+    rng, n = np.random.default_rng(0), 700_004
+    pairs = np.c_[rng.integers(leaves, size=2_400_000), rng.integers(n - 4, n, size=2_400_000)]
+    pairs[::3] = pairs[::3, ::-1].copy()
+    A = sp.csr_array((np.ones(len(pairs), bool), pairs.T), shape=(n, n))
+    indptr, indices, arcs = in_place_of(n, pairs.astype(np.int32))
+    expected = A + A.T
+    assert np.array_equal(indptr, expected.indptr)
+    assert np.array_equal(indices, expected.indices)
+    assert arcs == A.nnz
 
 
 @pytest.mark.parametrize("endpoint", [-1, 3, 2**32 + 1])

@@ -33,6 +33,8 @@ def library_errors(kind: str) -> Iterator[None]:
     except (ReadError, MemoryError):
         raise
     except Exception as error:
+        if "Failed to launch worker thread" in str(error):  # as Arrow says under `ulimit -v`
+            raise MemoryError(error) from error
         raise ReadError(f"the {kind} file is damaged or cut off ({error})") from error
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..errors import MissingFileError, ReadError
 from ..graph import Records
 from ..matrix import Dense, Matrix
-from ..memory.batches import Batch, Batches, arrow_batch
+from ..memory.batches import BUFFER_BYTES, HEAD_ROWS, Batch, Batches, arrow_batch
 from ..memory.frames import UNNAMED_INDEX, Frame, read_frame
 from ..numbering import BATCH_ROWS
 from ..request import Request
@@ -22,7 +22,6 @@ from .exports import library
 from .numpy_files import library_errors
 
 MAGIC = b"PAR1"
-_BUFFER_BYTES = 2**20  # without a buffer, a row group's column is read whole
 
 
 class ParquetPart(NamedTuple):
@@ -30,13 +29,17 @@ class ParquetPart(NamedTuple):
     content: bytes | None  # where it is no file of its own
     group_rows: list[int]
 
-    def batches(self, labels: Sequence[Any] | None, groups: range | None = None) -> Iterator[Batch]:
+    def batches(
+        self, labels: Sequence[Any] | None, groups: range | None = None, rows: int = 0
+    ) -> Iterator[Batch]:
         """Yield the batches of some row groups, or of all."""
         groups = range(len(self.group_rows)) if groups is None else groups
         with self.part.named(), library_errors("Parquet"), _opened(*self[:2]) as file:
             missing = sum(self.group_rows[group] for group in groups)
             for batch in (
-                file.iter_batches(BATCH_ROWS, groups, labels and list(labels)) if missing else ()
+                file.iter_batches(rows or BATCH_ROWS, groups, labels and list(labels))
+                if missing
+                else ()
             ):
                 batch.validate(full=True)  # reading does not check that text is UTF-8
                 missing -= batch.num_rows
@@ -64,14 +67,15 @@ def read_parquet_parts(
 def batches_of_parts(files: list[ParquetPart], schema: Any) -> Batches:
     rows = sum(sum(file.group_rows) for file in files)
 
-    def read(labels: Sequence[Any] | None) -> Iterator[Batch]:
+    def read(labels: Sequence[Any] | None, size: int = 0) -> Iterator[Batch]:
         if not rows:
             yield Batch(schema.empty_table())
         for file in files:
-            yield from file.batches(labels)
+            yield from file.batches(labels if are_distinct else None, rows=size)
         sys.modules["pyarrow"].default_memory_pool().release_unused()
 
-    return Batches(read, rows, selects=len(set(schema.names)) == len(schema))
+    are_distinct = len(set(schema.names)) == len(schema)
+    return Batches(read, rows, peek=lambda: read(None, HEAD_ROWS))
 
 
 def checked_parts(
@@ -86,9 +90,7 @@ def checked_parts(
             if sum(sizes) != file.metadata.num_rows:
                 raise ValueError("it has other rows than it declares")
             schema = file.schema_arrow
-            # A writer does not know the types of an empty part's columns.
-            typed = has_rows and sum(sizes) > 0
-            if first is not None and _columns(schema, typed) != _columns(first, typed):
+            if first is not None and not _agree(schema, first, has_rows and sum(sizes) > 0):
                 raise ReadError(
                     f"its columns differ from those before it: it has {_shown(schema)}, and they "
                     f"have {_shown(first)}"
@@ -109,13 +111,22 @@ def _opened(part: Part, content: bytes | None) -> Any:
         raise MissingFileError(f"{part.path}: no such file")
     else:
         source = pyarrow.OSFile(path)
-    options = {"buffer_size": _BUFFER_BYTES, "pre_buffer": False}
+    options = {"buffer_size": BUFFER_BYTES, "pre_buffer": False}
     return parquet.ParquetFile(source, page_checksum_verification=True, **options)
 
 
-def _columns(schema: Any, typed: bool) -> list[tuple[str, str]]:
-    """Return the columns in any order, and if `typed` with the kinds of their types."""
-    return sorted((field.name, _kind(field.type) * typed) for field in _own_fields(schema))
+def _agree(schema: Any, other: Any, typed: bool) -> bool:
+    """Return whether two parts have the same columns, in any order, and if `typed` of one kind.
+
+    A writer does not know the types of an empty part's columns, or of one without any value.
+    """
+    ours, theirs = (
+        sorted((f.name, _kind(f.type)) for f in _own_fields(s)) for s in (schema, other)
+    )
+    return len(ours) == len(theirs) and all(
+        a[0] == b[0] and (a[1] == b[1] or "null" in (a[1], b[1]) or not typed)
+        for a, b in zip(ours, theirs, strict=True)
+    )
 
 
 def _own_fields(schema: Any) -> list[Any]:

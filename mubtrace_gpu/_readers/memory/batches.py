@@ -5,6 +5,7 @@ None of these libraries is imported unless its object is given.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +16,8 @@ import numpy as np
 from ..errors import ReadError
 from ..numbering import BATCH_ROWS
 
-HEAD_ROWS = 2**16  # from which a table's columns are told
+HEAD_ROWS = 2**14  # from which a table's columns are told
+BUFFER_BYTES = 2**18  # without a buffer, Arrow reads a Parquet row group's column whole
 _KINDS = (
     *[("pyarrow.dataset", "Dataset"), ("pyarrow.dataset", "Scanner")],
     *[("pyarrow", "RecordBatchReader"), ("polars", "LazyFrame"), ("dask.dataframe", "DataFrame")],
@@ -29,30 +31,39 @@ class Batch(NamedTuple):
 
 
 class Batches(NamedTuple):
-    """`read` yields at least one batch. If `selects`, it takes the labels of the wanted columns."""
+    """A table that is read in batches, of which there is at least one."""
 
-    read: Callable[[Sequence[Any] | None], Iterator[Batch]]
+    read: Callable[[Sequence[Any] | None], Iterator[Batch]]  # given the wanted columns' labels
     rows: int | None = None
-    selects: bool = False
+    selects: bool = False  # it can be read again, and without the other columns
+    peek: Callable[[], Iterator[Batch]] | None = None  # reads in short batches, where that is cheap
 
     def opened(self) -> tuple[Any, Batches]:
-        """Return the first rows as one table, and batches that start with those again.
+        """Return some first rows as one table, and batches that start with those again.
 
-        The first rows are all, or else more than the table has columns, so it is no square.
+        The table is whole only if the batches' `rows` are its own. A square one always is.
         """
-        rest, first, rows = self.read(None), [], 0
+        rest, first, rows = self.peek() if self.peek else self.read(None), [], 0
         for batch in rest:
             first.append(batch)
             rows, width = rows + batch.table.shape[0], batch.table.shape[1]
             if rows > max(width, HEAD_ROWS):
                 break
+        tables, is_all = [batch.table for batch in first], rows <= max(width, HEAD_ROWS)
+        try:
+            head = _joined(tables)
+        except ReadError:
+            head = max(tables, key=len)
+        if self.peek and not is_all:
+            return head, self
 
         def read(labels: Sequence[Any] | None) -> Iterator[Batch]:
-            if self.selects and labels and len(labels) < width and rows > HEAD_ROWS:
+            is_computed = is_all or first[-1].share == 1
+            if self.selects and labels and len(labels) < width and not is_computed:
                 return self.read(labels)
             return itertools.chain(first, rest)
 
-        return _joined([batch.table for batch in first]), self._replace(read=read)
+        return head, self._replace(read=read, rows=rows if is_all else self.rows)
 
     def whole(self) -> Any:
         return _joined([batch.table for batch in self.read(None)])
@@ -65,7 +76,8 @@ def is_in_batches(given: Any) -> bool:
 def batches_of(given: Any) -> Batches | None:
     """Return the batches of a table that need not be in memory whole, or None for all else."""
     if _is(given, "pyarrow.dataset", "Dataset"):
-        return Batches(lambda labels: _of_dataset(given, labels), selects=True)
+        read = functools.partial(_of_dataset, given)
+        return Batches(read, peek=lambda: read(None, HEAD_ROWS))
     if _is(given, "pyarrow.dataset", "Scanner"):
         given = given.to_reader()
     if _is(given, "pyarrow", "RecordBatchReader"):
@@ -106,10 +118,18 @@ def _or_empty(batches: Iterator[Batch], empty: Callable[[], Any]) -> Iterator[Ba
     yield from batches
 
 
-def _of_dataset(dataset: Any, labels: Sequence[Any] | None) -> Iterator[Batch]:
+def _of_dataset(dataset: Any, labels: Sequence[Any] | None, rows: int = 0) -> Iterator[Batch]:
     import pyarrow
 
-    options = {"columns": labels and list(labels), "batch_size": BATCH_ROWS, "batch_readahead": 2}
+    options: dict[str, Any] = {"columns": labels and list(labels), "batch_size": rows or BATCH_ROWS}
+    options["batch_readahead"] = 1
+    scanning: Any = getattr(getattr(dataset, "format", None), "default_fragment_scan_options", None)
+    if (
+        _is(scanning, "pyarrow.dataset", "ParquetFragmentScanOptions")
+        and scanning == type(scanning)()
+    ):
+        buffered = {"use_buffered_stream": True, "buffer_size": BUFFER_BYTES}
+        options["fragment_scan_options"] = scanning.__class__(pre_buffer=False, **buffered)
 
     def batches() -> Iterator[Batch]:
         try:
@@ -132,7 +152,7 @@ def _of_dataset(dataset: Any, labels: Sequence[Any] | None) -> Iterator[Batch]:
 
 def _of_query(query: Any, labels: Sequence[Any] | None) -> Iterator[Batch]:
     query = query.select(sys.modules["polars"].selectors.by_name(labels)) if labels else query
-    batches = map(Batch, query.collect_batches(chunk_size=BATCH_ROWS))
+    batches = map(Batch, query.collect_batches(chunk_size=BATCH_ROWS // 4))
     return _or_empty(batches, lambda: query.clear().collect())
 
 
@@ -143,18 +163,40 @@ def _of_dask_frame(frame: Any, labels: Sequence[Any] | None) -> Iterator[Batch]:
 
 
 def _of_partitions(collection: Any) -> Iterator[Batch]:
-    """Yield the partitions of a Dask collection, which are computed one at a time."""
-    from dask.optimization import cull
-
+    """Yield the partitions of a Dask collection, of which as few as can be are computed at once."""
     partitions = collection.to_delayed()
-    partitions = partitions.ravel() if isinstance(partitions, np.ndarray) else partitions
+    partitions = list(partitions.ravel()) if isinstance(partitions, np.ndarray) else partitions
     count = len(partitions)
-    first, last = (cull(dict(p.dask), [p.key])[0].keys() for p in (partitions[0], partitions[-1]))
-    # After a shuffle each partition needs all the input, and that work must not be repeated.
-    if count > 1 and len(first & last) >= count:
-        partitions = sys.modules["dask"].persist(*partitions)
-    for done, partition in enumerate(partitions):
-        yield Batch(partition.compute(), f"partition {done}: " * (count > 1), (done + 1) / count)
+    for start, stop in itertools.pairwise([*_independent_starts(partitions), count]):
+        for i, table in enumerate(sys.modules["dask"].compute(*partitions[start:stop]), start):
+            yield Batch(table, f"partition {i}: " * (count > 1), stop / count)
+
+
+def _independent_starts(partitions: list[Any]) -> list[int]:
+    """Return where the runs of partitions start that share no task with each other.
+
+    No task may run twice, as one before a shuffle would: it may give its rows in another order.
+    """
+    from dask.core import get_dependencies, istask
+
+    graph: dict[Any, Any] = {}
+    first_user: dict[Any, int] = {}
+    starts: list[int] = []
+    for i, partition in enumerate(partitions):
+        if partition.key not in graph:
+            graph.update(partition.dask)
+        starts.append(i)
+        pending = [partition.key]
+        while pending:
+            if (key := pending.pop()) in first_user:
+                while starts[-1] > first_user[key]:
+                    starts.pop()
+            elif key in graph:
+                needed = get_dependencies(graph, key)
+                if needed or istask(graph[key]):  # else it is data, which all may share
+                    first_user[key] = i
+                    pending += needed
+    return starts
 
 
 def _joined(tables: list[Any]) -> Any:
@@ -162,7 +204,11 @@ def _joined(tables: list[Any]) -> Any:
     if len(tables) == 1:
         return tables[0]
     if _is(tables[0], "pyarrow", "Table"):
-        return sys.modules["pyarrow"].concat_tables(tables, promote_options="permissive")
+        pyarrow = sys.modules["pyarrow"]
+        try:
+            return pyarrow.concat_tables(tables, promote_options="permissive")
+        except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError) as error:
+            raise ReadError(f"the parts' columns have no types in common ({error})") from error
     if hasattr(tables[0], "columns"):  # pandas, Polars and cuDF all have this function
         return sys.modules[type(tables[0]).__module__.partition(".")[0]].concat(tables)
     return np.concatenate(tables)

@@ -182,7 +182,7 @@ def _kind(dtype: Any) -> str:
 def read_frame(
     frame: Frame, request: Request, batches: Batches | None = None
 ) -> Records | Matrix | Dense:
-    if request.columns is None and (dense := as_dense(frame)):
+    if request.columns is None and (dense := as_dense(frame, batches)):
         return dense
     frame = frame.with_index()
     if request.matrix and (found := column_names.triplet_columns(frame.names)):
@@ -198,8 +198,10 @@ def read_frame(
     return records
 
 
-def as_dense(frame: Frame) -> Dense | None:
+def as_dense(frame: Frame, batches: Batches | None = None) -> Dense | None:
     """Return a square of numbers, labelled by the index or by a first column, or else None."""
+    if batches and batches.rows != frame.rows:  # these are only its first rows
+        return None
     n, margin = frame.rows, len(frame.names) - frame.rows
     if margin not in (0, 1) or "other" in frame.kinds[margin:] or not n:
         return None

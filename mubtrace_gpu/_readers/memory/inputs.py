@@ -75,7 +75,7 @@ def _held_graph(G: Any, request: Request) -> Any:
         return edges_as_graph(G, request)
     if is_frame(G):
         frame, batches = opened_frame(G)
-        dense = as_dense(frame)
+        dense = as_dense(frame, batches)
         try:
             return dense or _built(
                 edge_records(frame, request, batches), request, "bipartite|columns"

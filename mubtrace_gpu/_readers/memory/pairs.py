@@ -172,8 +172,8 @@ def number_ends(sources: Array, targets: Array) -> Records:
 def add_ends(numbering: Numbering, sources: Array, targets: Array) -> None:
     """Add two columns of ids on the host."""
     ends = _integers(sources), _integers(targets)
-    if ends[0] is not None and ends[1] is not None:
-        return numbering.add_integers(ends[0], ends[1])
+    if ends[0] is not None and ends[1] is not None and numbering.add_integers(ends[0], ends[1]):
+        return
     flat = list(itertools.chain.from_iterable(zip(sources.tolist(), targets.tolist(), strict=True)))
     if any(issubclass(kind, _INEXACT) for kind in set(map(type, flat))):
         flat = [_whole(item) if isinstance(item, _INEXACT) else item for item in flat]

@@ -57,7 +57,10 @@ def title_of(paths: Paths) -> str:
 
 
 def parts_of(paths: Paths) -> list[Part]:
-    """Return the parts in the order of the list, and within a folder or a pattern by name."""
+    """Return the parts in the order of the list, and within a folder or a pattern by name.
+
+    A file that is named twice is one part.
+    """
     if isinstance(paths, str) or len(paths) == 1:
         path = paths if isinstance(paths, str) else paths[0]
         if (files := _files_of(path)) == [path]:
@@ -67,7 +70,11 @@ def parts_of(paths: Paths) -> list[Part]:
     if "-" in paths:
         raise ReadError("standard input cannot be one of several parts")
     # A shell expands folder/* to what Spark leaves there too.
-    files = [f for path in paths for f in _files_of(path) if not _is_marker(f)]
+    listed = (file for path in paths for file in _files_of(path) if not _is_marker(file))
+    distinct: dict[str, str] = {}
+    for file in listed:
+        distinct.setdefault(os.path.abspath(os.path.expanduser(file)), file)
+    files = list(distinct.values())
     if not files:
         raise ReadError("none of these files holds data")
     return [Part(file, f"part {file}: ") for file in files]
@@ -114,7 +121,8 @@ def _refuse_unread(names: list[str]) -> None:
 
 
 def _is_no_part(name: str) -> bool:
-    return bool(_NO_PART.match(name)) and "=" not in name
+    is_partition = re.match(r"_\w*=", name)  # a folder of Hive's, such as _day=7
+    return bool(_NO_PART.match(name)) and not is_partition
 
 
 def _is_marker(path: str) -> bool:

@@ -21,7 +21,7 @@ from ..storage.source import archive_of
 from ..storage.stream import Stream
 from ..storage.text import line_ends
 from . import column_names
-from .cells import is_number, split
+from .cells import is_comment, is_empty, is_number, split
 from .edge_list import konect_kind
 from .hive import refuse_needed_keys
 from .layout import Layout, find_layout, is_node, shape_of
@@ -30,6 +30,7 @@ from .table_sample import Line, first_lines, guess_separator, leading_numbers
 
 HEADERS = {"edgelist": None, "edgelist-header": True, "edgelist-noheader": False}
 _HEAD_OF_PARTS = 2**20  # bytes, up to which small parts are joined
+_COMPARED_PARTS = 3  # with the first, to see whether its first line is repeated
 
 
 class Block(NamedTuple):
@@ -45,7 +46,8 @@ class TextTable(NamedTuple):
     layout: Layout
     strict: bool  # no format was named
     above: list[list[str]]  # the cells of the title and the header
-    width: int | None  # of the first part's first rows, if they have just one
+    widths: set[int]  # of the first part's first rows, unless remarks or attributes make them
+    expects_header: bool = False  # in each part, so that unknown names there are another header
     warnings: tuple[str, ...] = ()
 
     def blocks(self, stream: Stream, part: Part) -> Iterator[Block]:
@@ -57,6 +59,8 @@ class TextTable(NamedTuple):
                 if is_top and (top := self._first_row(data, number)):
                     start, first, is_top = top.start, top.number + number - 1, False
                 if not (is_top or data.isspace()):
+                    if part.name and data[-1:] not in b"\r\n":
+                        self._check_last_row(data, number + count)
                     layout = self.layout._replace(body=[Line(first, "", start, start, False)])
                     lines = number + count - first + (data[-1:] not in b"\r\n")
                     yield Block(part, data, layout, lines, share, stream.is_recoded)
@@ -75,12 +79,20 @@ class TextTable(NamedTuple):
             names = split(line.text.lstrip("#% \t"), layout.separator) or []
             if names and names != layout.header and sorted(names) == sorted(layout.header):
                 raise self._other_columns(line, number)
-        width = _width_of(table[skip:])
-        if width and self.width and width != self.width:
-            raise self._other_columns(lines[0], number)
+        # Where all rows are as wide, so must the first be, which may be the rest of a cut line.
+        widths = _widths_of(table[skip : skip + 1 if len(self.widths) == 1 else None])
+        if widths and self.widths and widths.isdisjoint(self.widths):
+            raise self._other_columns(first, number)
         if not skip and self._is_header(data, first, table[0]):
             raise self._other_columns(first, number)
         return first
+
+    def _check_last_row(self, data: bytes, number: int) -> None:
+        """Refuse a last line that has no end, and fewer cells than any of the table's first."""
+        text = data[max(data.rfind(b"\n"), data.rfind(b"\r")) + 1 :].decode()
+        is_row = not ('"' in text or is_comment(text) or is_empty(text))  # or may end a long cell
+        if is_row and len(text.split(self.layout.separator)) < min(self.widths, default=0):
+            raise at_line(number, f"it ends within the row {shown(text)}, so it is cut off")
 
     def _is_header(self, data: bytes, line: Line, cells: list[str]) -> bool:
         """Return whether a part's first row, which is not the table's header, is another."""
@@ -88,13 +100,15 @@ class TextTable(NamedTuple):
         ends = [cells[i] for i in layout.columns if i < len(cells)]
         if line.text == layout.body[0].text or any(map(is_number, ends)):
             return False
+        if self.above and sorted(cells) == sorted(layout.header):
+            return True
         others = (row for row in layout.sample if row != cells)
         ids = {row[i] for row in others for i in layout.columns if i < len(row)}
         if ids.intersection(ends) or {*map(shape_of, ends)} <= {*map(shape_of, ids)} - {"?"}:
             return False
         if any(is_node(data, line.end, end, layout.separator, [*layout.columns]) for end in ends):
             return False
-        has_header = self.strict and bool(self.above)
+        has_header = self.strict and self.expects_header and bool(self.above)
         return has_header or all(map(is_number, ids)) or column_names.sounds_like_header(cells)
 
     def _other_columns(self, line: Line, number: int) -> ReadError:
@@ -138,23 +152,24 @@ def table_of_parts(
     """Return the table and its head, which joins the first parts if they are short."""
     heads = _heads(parts, strict=format is None)
     first, head, top = next(heads, (Part(""), b"", []))
-    own, repeats = len(head), False
-    for _, other, lines in heads:
-        pairs = itertools.takewhile(lambda p: p[0].text == p[1].text, zip(lines, top, strict=False))
-        common = [line for line, _ in pairs]
-        repeats |= bool(common)
-        if len(head) >= _HEAD_OF_PARTS or not (len(top) == len(common) or _are_alike(top, lines)):
+    others = list(itertools.islice(heads, _COMPARED_PARTS))
+    repeating = [lines for _, _, lines in others if lines[0].text == top[0].text]
+    own = max(map(head.rfind, b"\r\n")) + 1  # its last line may be cut
+    for _, other, lines in itertools.chain(others, heads):
+        if len(head) >= _HEAD_OF_PARTS or (rows := _rows_to_join(top, lines)) is None:
             break
-        head += other[common[-1].end if common else lines[0].start :]
+        head += b"\n" * (head[-1:] not in b"\r\n") + other[rows:]
     with first.named():
         if format is None and (kind := list_format(head[:own], "")):
             raise _no_table(kind)
         header, warnings = HEADERS.get(format or ""), None
-        if header is None and repeats:
-            warnings = _if_header(head, top[0], request)
+        if header is None and repeating:
+            warnings = _if_header(head, top, repeating[0], request)
         table = _table_of(head, format, request, header if warnings is None else True, own)
     refuse_needed_keys(parts, table.layout.header, request)
-    return table._replace(warnings=warnings or ()), head
+    # Of two parts, the second shows nothing about the others.
+    expects_header = bool(repeating) or len(others) == 1
+    return table._replace(expects_header=expects_header, warnings=warnings or ()), head
 
 
 def open_part(part: Part, strict: bool) -> Stream:
@@ -185,29 +200,45 @@ def _heads(parts: Sequence[Part], strict: bool) -> Iterator[tuple[Part, bytes, l
         with open_part(part, strict) as stream:
             head = stream.text_head()
         if lines := first_lines(head)[0]:
-            yield part, head + b"\n" * (head[-1:] not in b"\r\n"), lines
+            yield part, head, lines
 
 
-def _are_alike(first: list[Line], other: list[Line]) -> bool:
-    """Return whether two parts' lines look so alike that the second cannot upset the layout."""
+def _rows_to_join(first: list[Line], other: list[Line]) -> int | None:
+    """Return where a part's rows start, below any header, or None if they would upset a layout."""
+    same = itertools.takewhile(lambda p: p[0].text == p[1].text, zip(other, first, strict=False))
+    if len(common := [line for line, _ in same]) == len(first):
+        return common[-1].end
     separator = guess_separator(first[-1:])
-    one, last, top = (line.cells(separator) for line in (first[-1], other[-1], other[0]))
-    is_row = other[0].text == first[0].text or leading_numbers(top) == leading_numbers(one)
-    return is_row and len(one) == len(last)
+    ours, theirs = ([lines[i].cells(separator) for i in (0, -1)] for lines in (first, other))
+    if len(ours[1]) != len(theirs[1]):
+        return None
+    if common:
+        return common[-1].end
+    if leading_numbers(theirs[0]) != leading_numbers(ours[1]):
+        return None
+    # Another header must not pass for an edge, which would make nodes of the first one's names.
+    is_permuted = sorted(theirs[0]) == sorted(ours[0])
+    return (
+        other[0].end
+        if is_permuted or column_names.sounds_like_header(theirs[0])
+        else other[0].start
+    )
 
 
-def _width_of(rows: list[list[str]]) -> int | None:
-    """Return the number of cells that all rows have, unless remarks or attributes make them."""
-    widths = set(map(len, rows))
+def _widths_of(rows: list[list[str]]) -> set[int]:
+    """Return the rows' numbers of cells, or none if remarks or attributes add to them."""
     has_remarks = any(cell[0] in "{#%" for row in rows for cell in row if cell)
-    return None if len(widths) != 1 or has_remarks else widths.pop()
+    return set() if has_remarks else set(map(len, rows))
 
 
-def _if_header(head: bytes, line: Line, request: Request) -> tuple[str, ...] | None:
-    """Return any warnings if a row is a header because it starts several parts.
+def _if_header(
+    head: bytes, first: list[Line], other: list[Line], request: Request
+) -> tuple[str, ...] | None:
+    """Return any warnings if a row is a header because it starts both of these parts.
 
     Returns None if it is an edge, or if one part shows that it is a header.
     """
+    line = first[0]
     with contextlib.suppress(ReadError):
         if find_layout(head, None, request).body[0].number > line.number:
             return None
@@ -215,15 +246,21 @@ def _if_header(head: bytes, line: Line, request: Request) -> tuple[str, ...] | N
         return None
     layout = find_layout(head, True, request)
     separator, columns, cells = layout.separator, [*layout.columns], line.cells(layout.separator)
-    if separator and cells == list(map(str, range(len(cells)))):
-        return (
-            f"the parts start with {shown(line.text)}, which is read as the header that pandas "
-            f"writes; pass {override('edgelist-header')} if it is one, or "
-            + override("edgelist-noheader"),
-        )
+    warning = (
+        f"the parts start with {shown(line.text)}, which is read as a header; pass "
+        f"{override('edgelist-header')} if it is one, or {override('edgelist-noheader')}"
+    )
+    if separator and cells == list(map(str, range(len(cells)))):  # as pandas writes for no names
+        return (warning,)
     ends = [cells[i] for i in columns if i < len(cells)]
-    is_edge = any(is_number(e) or is_node(head, line.end, e, separator, columns) for e in ends)
-    return None if is_edge else ()
+    if any(is_number(end) or is_node(head, line.end, end, separator, columns) for end in ends):
+        return None
+    shapes = {shape_of(row[i]) for row in layout.sample for i in columns if i < len(row)}
+    if shapes.issuperset(map(shape_of, ends)) and any("0" in shape_of(end) for end in ends):
+        return None
+    # Among plain words, it may as well be one of the edges that the parts have in common.
+    overlap = {row.text for row in first[1:]} & {row.text for row in other}
+    return (warning,) * bool(overlap and not any("0" in shape for shape in shapes))
 
 
 def _table_of(
@@ -237,4 +274,4 @@ def _table_of(
     top = (line for line in first_lines(head)[0] if line.number < layout.body[0].number)
     rows = [row for row, line in zip(layout.sample, layout.body, strict=True) if line.start < own]
     above = [line.cells(layout.separator) for line in top]
-    return TextTable(layout, format is None, above, _width_of(rows or layout.sample))
+    return TextTable(layout, format is None, above, _widths_of(rows or layout.sample))

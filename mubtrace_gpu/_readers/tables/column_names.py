@@ -30,7 +30,7 @@ _LESSER_PAIRS = {
 _WEIGHT = re.compile(r"(?:edge)?weights?|w|values?")
 _INDEX = re.compile(r"(?:edge|link|row)?(?:id|index|idx|no|number|key)")
 _NO_WEIGHT = re.compile(
-    rf"|unnamed\d*|{_INDEX.pattern}|(?:edge)?(?:type|label)s?|kind"
+    rf"|unnamed\d*|indexlevel\d+|nulldaskindex|{_INDEX.pattern}|(?:edge)?(?:type|label)s?|kind"
     r"|directed|relation(?:ship)?|interaction|ts?|time(?:stamp|set)?|date(?:time)?|year|month|day"
     r"|notes?|remarks?"
 )

@@ -1,4 +1,4 @@
-"""Columns that Hive's layout moves from the parts into their folders' names, as in day=7."""
+"""Columns that a writer moves from the parts into their folders' names, as Hive's day=7."""
 
 from __future__ import annotations
 
@@ -29,3 +29,10 @@ def refuse_needed_keys(parts: Sequence[Part], header: list[str], request: Reques
                 + other
                 * (key not in asked)
             )
+    may_be_ends = [name for name in header if not column_names.is_attribute(name)]
+    if varying and header and len(may_be_ends) < 2 and not (request.columns or has_ends):
+        raise ReadError(
+            f"the parts' columns are only {column_names.listed(header)}, so an end may be in the "
+            "names of the folders, which are not read; to use it, pass a pyarrow.dataset with that "
+            f"partitioning to from_edges, or else name the ends, as in {option('columns', (0, 1))}"
+        )

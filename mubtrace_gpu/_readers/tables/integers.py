@@ -17,7 +17,7 @@ from ..._backends.extension import find_extension, thread_count
 from ..storage.text import cuts_at_lines, text_stream
 
 _CHUNK_BYTES = 1 << 18
-_PADDED = re.compile(rb"[0+](?<![\w.:/-].)\d")
+_PADDED = re.compile(rb"[0+](?<![\w.:/-].)\d|-(?<![\w.].)0")
 _CACHED_BYTES = 1 << 16  # searched many times over
 # What else Python takes for a blank, in UTF-8, by the first byte.
 _OTHER_BLANKS = dict.fromkeys(b"\v\f\x1c\x1d\x1e\x1f", b"") | {
@@ -68,7 +68,8 @@ def read_pairs(
     separator: str | None,
     columns: tuple[int, int],
     may_be_padded: bool = True,
-) -> NDArray[np.uint64] | None:
+    dtype: type[np.uint64] | type[np.int64] = np.uint64,
+) -> NDArray[Any] | None:
     """Return two columns of the rows from byte `start` on, with shape (rows, 2).
 
     Unless they `may_be_padded`, each number must be spelled as Python would print it.
@@ -77,12 +78,11 @@ def read_pairs(
     if native is None:
         if not may_be_padded and _PADDED.search(data, start):
             return None
-        return load_table(data, start, np.uint64, delimiter=separator, usecols=columns, ndmin=2)
+        return load_table(data, start, dtype, delimiter=separator, usecols=columns, ndmin=2)
     if max(columns) > 1 and splits_otherwise(data, start, separator):  # in a cell passed over
         return None
     text, bounds, offsets = chunks(data, start, native)
     pairs = np.empty((offsets[-1], 2), np.uint64)
-    rows = native.parse_pairs(
-        text, bounds, offsets, ord(separator or " "), *columns, may_be_padded, pairs, thread_count()
-    )
-    return pairs[:rows] if rows > 0 else None
+    grammar = ord(separator or " "), *columns, may_be_padded, dtype is np.int64
+    rows = native.parse_pairs(text, bounds, offsets, *grammar, pairs, thread_count())
+    return pairs[:rows].view(dtype) if rows > 0 else None

@@ -134,9 +134,9 @@ def read_blocks(
 
 
 def cut_warnings(ends_in_line: dict[Part, bool]) -> tuple[str, ...]:
-    """Return a warning if a few parts end within a line. One program ends all its parts alike."""
+    """Return a warning if only some parts end within a line, as no program writes them."""
     cut = [part for part, in_line in ends_in_line.items() if in_line]
-    if cut and 2 * len(cut) <= len(ends_in_line):
+    if 0 < len(cut) < len(ends_in_line):
         return (f"{cut[0].name}it ends within a line, unlike other parts, so it may be cut off",)
     return ()
 

@@ -56,8 +56,7 @@ class TextEnds:
         # A comment in the first column cannot be taken for an integer, but one before it can.
         if ends.of_integers and not (errors or (comments and min(layout.columns) > 0)):
             pairs = _integer_pairs(data, layout, self._may_be_padded)
-            if pairs is not None:
-                ends.add_integers(pairs[:, 0], pairs[:, 1])
+            if pairs is not None and ends.add_integers(pairs[:, 0], pairs[:, 1]):
                 return None
         ends.spell_integers()
         if not (errors or (comments and self._strict)):
@@ -147,7 +146,9 @@ def _integer_pairs(data: bytes, layout: Layout, may_be_padded: bool) -> np.ndarr
     # A quoted cell can hide separators and line ends.
     if data.find(b'"', start) >= 0 or (max(layout.columns) > 1 and data.find(b"'", start) >= 0):
         return None
-    return read_pairs(data, start, layout.separator, layout.columns, may_be_padded)
+    options = data, start, layout.separator, layout.columns, may_be_padded
+    pairs = read_pairs(*options)
+    return read_pairs(*options, np.int64) if pairs is None and b"-" in data else pairs
 
 
 def _has_spreadsheet_error(data: bytes, start: int) -> bool:

@@ -1,6 +1,7 @@
 // Columns of names from a text table, in threads.
 //
-// A cell is the span of its text without blanks around it but with its quotes.
+// A cell is the span of its text without blanks around it. It keeps its quotes for Python to undo,
+// unless that would only take them off.
 #include "cpu/text.h"
 
 namespace {
@@ -33,6 +34,11 @@ bool skip_cell(Cursor& cursor) {
     return true;
 }
 
+bool is_plainly_quoted(const uint8_t* first, const uint8_t* last) {
+    return last - first > 2 && *first == '"' && first[1] > ' ' && last[-2] > ' ' &&
+           std::none_of(first + 1, last - 1, [](uint8_t c) { return c == '"' || c == '\''; });
+}
+
 // `spans` gets the cells in `columns`; those that a row lacks are empty. A row may have more than
 // `width` filled cells only if the one in column `after` is a number or opens NetworkX's attributes.
 int64_t parse_cells(In<uint8_t> text, In<int64_t> bounds, In<int64_t> offsets, uint8_t separator,
@@ -55,6 +61,7 @@ int64_t parse_cells(In<uint8_t> text, In<int64_t> bounds, In<int64_t> offsets, u
                               });
             if (column >= width && first < last && !may_be_long) return false;
             if ((last - first) >> length_bits) return false;
+            if (is_plainly_quoted(first, last)) ++first, --last;
             for (int64_t i = 0; i < count; ++i)
                 if (wanted[i] == column)
                     row[i] = uint64_t(first - base) << length_bits | (last - first);

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..errors import MissingFileError, ReadError
 from ..graph import Records
 from ..matrix import Dense, Matrix
-from ..memory.batches import BUFFER_BYTES, HEAD_ROWS, Batch, Batches, arrow_batch
+from ..memory.batches import HEAD_ROWS, Batch, Batches, arrow_batch
 from ..memory.frames import UNNAMED_INDEX, Frame, read_frame
 from ..numbering import BATCH_ROWS
 from ..request import Request
@@ -22,6 +22,7 @@ from .exports import library
 from .numpy_files import library_errors
 
 MAGIC = b"PAR1"
+_BUFFER_BYTES = 2**18  # without a buffer, a row group's column is read whole
 
 
 class ParquetPart(NamedTuple):
@@ -111,7 +112,7 @@ def _opened(part: Part, content: bytes | None) -> Any:
         raise MissingFileError(f"{part.path}: no such file")
     else:
         source = pyarrow.OSFile(path)
-    options = {"buffer_size": BUFFER_BYTES, "pre_buffer": False}
+    options = {"buffer_size": _BUFFER_BYTES, "pre_buffer": False}
     return parquet.ParquetFile(source, page_checksum_verification=True, **options)
 
 

@@ -17,7 +17,6 @@ from ..errors import ReadError
 from ..numbering import BATCH_ROWS
 
 HEAD_ROWS = 2**14  # from which a table's columns are told
-BUFFER_BYTES = 2**18  # without a buffer, Arrow reads a Parquet row group's column whole
 _KINDS = (
     *[("pyarrow.dataset", "Dataset"), ("pyarrow.dataset", "Scanner")],
     *[("pyarrow", "RecordBatchReader"), ("polars", "LazyFrame"), ("dask.dataframe", "DataFrame")],
@@ -121,15 +120,8 @@ def _or_empty(batches: Iterator[Batch], empty: Callable[[], Any]) -> Iterator[Ba
 def _of_dataset(dataset: Any, labels: Sequence[Any] | None, rows: int = 0) -> Iterator[Batch]:
     import pyarrow
 
-    options: dict[str, Any] = {"columns": labels and list(labels), "batch_size": rows or BATCH_ROWS}
-    options["batch_readahead"] = 1
-    scanning: Any = getattr(getattr(dataset, "format", None), "default_fragment_scan_options", None)
-    if (
-        _is(scanning, "pyarrow.dataset", "ParquetFragmentScanOptions")
-        and scanning == type(scanning)()
-    ):
-        buffered = {"use_buffered_stream": True, "buffer_size": BUFFER_BYTES}
-        options["fragment_scan_options"] = scanning.__class__(pre_buffer=False, **buffered)
+    size = {"batch_size": rows or BATCH_ROWS, "batch_readahead": 1}
+    options = {"columns": labels and list(labels), **size}
 
     def batches() -> Iterator[Batch]:
         try:

@@ -99,7 +99,7 @@ class TextEnds:
         cells = numbered_cells(ends(), 2)
         self._note_comments(comments, layout, part)
         self._are_ids |= self._names_of_ends.intersection(cells.spellings)
-        # The compiled parser's cells keep their quotes until the end, so these get theirs back.
+        # The compiled parser's cells may keep their quotes until the end, so these get theirs back.
         spelled = [
             '"{}"'.format(name.replace('"', '""')) if name[0] in "\"'" else name
             for name in cells.spellings

@@ -6,7 +6,7 @@ import importlib
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from gpu.calls import assert_same, on_device, size_of
+from gpu.calls import assert_same, on_device
 from matrices import grid_laplacian
 
 import mubtrace_gpu as mt
@@ -68,4 +68,4 @@ def test_a_graph_keeps_device_memory_only_if_it_lives_there(machine):
         for _ in range(2):
             assert_same(mt.heat_trace(graph, 1, backend="cupy", **OPTIONS), expected)
         gc.collect()
-        assert (pool.used_bytes() - before > size_of(A) / 2) == kept
+        assert (pool.used_bytes() - before >= 8 * graph.nodes) == kept  # the Laplacian's vectors

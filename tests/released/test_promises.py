@@ -52,6 +52,8 @@ def test_a_call_gives_what_it_gave(release, name):
             assert getattr(now, attribute) == getattr(then, attribute)
         # In the releases too, a sketch's value moves by up to 8e-7 between OpenBLAS's kernels.
         rtol = 1e-5 if now.method in ("hutch++", "xtrace") else 1e-9
+        # And these two move by up to 6e-8 if the weights change in their last bits.
+        rtol = 1e-6 if name in ("log_spanning_trees", "kirchhoff_index") else rtol
         np.testing.assert_allclose(now.value, then.value, rtol=rtol)
 
 

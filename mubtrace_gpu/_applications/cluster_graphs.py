@@ -12,8 +12,10 @@ import numpy as np
 from .._backends import get_backend, host_backend
 from .._backends.interface import Csr
 from .._estimate import Estimate
+from .._readers.errors import UnsharedIds
 from .._readers.request import Request
 from .._sampling.settings import Settings
+from .._warn import warn
 from .graphs import LoadedGraph
 from .losses import Meaning, warn_of
 
@@ -45,10 +47,11 @@ def ask_workers(
     question: Callable[[SpreadGraph], Answer],
     *,
     valued: bool = False,
-) -> tuple[SpreadGraph, Answer]:
+) -> tuple[SpreadGraph, Answer] | None:
     """Return the table's graph, of which only the sizes are left, and the question's answer.
 
-    The warnings are those of `load_graph`. With `valued`, weights and direction count.
+    The warnings are those of `load_graph`. With `valued`, weights and direction count. Returns
+    None, after a warning, if the workers cannot number the table's ids.
     """
     from .._cluster.spread import SpreadGraph
     from .._cluster.tasks import Tasks
@@ -56,8 +59,13 @@ def ask_workers(
     if settings.backend != "auto":
         get_backend(settings.backend)
     with contextlib.closing(Tasks(settings.client, settings.progress)) as tasks:
+        try:
+            with table.naming():
+                graph = SpreadGraph(tasks, table, settings.backend, valued)
+        except UnsharedIds as error:
+            warn(f"{error}, so the caller reads the table, and not the workers")
+            return None
         with table.naming() as report:
-            graph = SpreadGraph(tasks, table, settings.backend, valued)
             ignored = graph.facts.values and graph.facts.values.warning
             report([*graph.facts.warnings, *([ignored] if ignored else [])])
         if meaning.direction and not (valued and table.request.directed):

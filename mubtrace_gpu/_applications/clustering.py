@@ -53,8 +53,10 @@ def node_triangles(
     """
     settings = Settings.from_call(locals())
     if table := table_for_workers(G, Request(weight=False, directed=False), settings.client):
-        spread, (labels, nodes) = ask_workers(table, settings, TRIANGLES, lambda g: g.by_node())
-        return labelled(counted_on(spread, nodes["closed"], settings), labels)
+        if found := ask_workers(table, settings, TRIANGLES, lambda graph: graph.by_node()):
+            spread, (labels, nodes) = found
+            return labelled(counted_on(spread, nodes["closed"], settings), labels)
+        G = table.for_caller()
     loaded = load_graph(G, False, settings)
     graph = loaded.graph
     counts = (
@@ -101,7 +103,9 @@ def clustering(
     settings = Settings.from_call(locals())
     request = checked_request(weight=weight, directed=directed)
     if table := table_for_workers(G, request, settings.client):
-        return _on_cluster(table, settings)
+        if (estimate := _on_cluster(table, settings)) is not None:
+            return estimate
+        G = table.for_caller()
     loaded = load_graph(G, weight, settings, CLUSTERING, directed=directed, keep_zeros=True)
     graph, chosen = loaded.graph, loaded.backend
     if graph.nnz == (weights.count_loops(graph) if directed else 0):
@@ -127,13 +131,15 @@ def clustering(
     return _by_node(loaded, shares, settings, *_rounding(shares, least, largest, graph.longest_row))
 
 
-def _on_cluster(table: EdgeTable, settings: Settings) -> Estimate:
+def _on_cluster(table: EdgeTable, settings: Settings) -> Estimate | None:
     def by_node(graph: SpreadGraph) -> tuple[Array, Any]:
         if graph.edges:
             _check_largest(graph.largest)
         return graph.by_node()
 
-    graph, (labels, nodes) = ask_workers(table, settings, CLUSTERING, by_node, valued=True)
+    if not (found := ask_workers(table, settings, CLUSTERING, by_node, valued=True)):
+        return None
+    graph, (labels, nodes) = found
     degrees = nodes["degree"].astype(np.float64)
     if table.request.directed:
         possible = _possible_of_arcs(degrees, nodes["mutual"])

@@ -65,8 +65,9 @@ def triangles(
     """
     settings = Settings.from_call(locals())
     if table := _table(G, method, settings, TRIANGLES):
-        spread, count = ask_workers(table, settings, TRIANGLES, lambda graph: graph.triangles())
-        return counted_on(spread, count, settings)
+        if found := ask_workers(table, settings, TRIANGLES, lambda graph: graph.triangles()):
+            return counted_on(*found, settings)
+        G = table.for_caller()
     graph, chosen = load_graph(G, False, settings, TRIANGLES)[:2]
     return TriangleCount(graph, chosen, settings, open_run).by(method)
 
@@ -99,10 +100,11 @@ def transitivity(
     """
     settings = Settings.from_call(locals())
     if table := _table(G, method, settings, UNDIRECTED):
-        spread, share = ask_workers(
+        if found := ask_workers(
             table, settings, UNDIRECTED, lambda graph: 3 * graph.triangles() / max(graph.paths, 1)
-        )
-        return counted_on(spread, share, settings)
+        ):
+            return counted_on(*found, settings)
+        G = table.for_caller()
     graph, chosen = load_graph(G, False, settings, UNDIRECTED)[:2]
     paths = int(neighbour_pairs(graph, "int64").sum()) if graph.nnz else 0
     return TriangleCount(graph, chosen, settings, open_run, Fraction(3, max(paths, 1))).by(method)

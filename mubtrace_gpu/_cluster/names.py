@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._readers.errors import ReadError
 from .._readers.memory.pairs import number_ends
+from .parts import unchanged
 from .tasks import Held, Key, Table, Tasks, grouped, hashed, joined, narrowed, release
 
 _NAME_BYTES = 400  # at a task's peak, for a name of some twenty letters
@@ -43,17 +43,8 @@ def numbered(tasks: Tasks, parts: list[Held]) -> tuple[list[Held], list[Held]]:
     return held[: len(parts)], held[len(parts) :]
 
 
-def _unchanged(part: Table, checksum: int) -> Table:
-    if part.facts.checksum != checksum:
-        raise ReadError(
-            "a part of the table had to be computed again, and came out with other rows or in "
-            "another order; write the table to files, and pass those"
-        )
-    return part
-
-
 def _places(table: Table, *, part: int, checksum: int) -> Table:
-    table = _unchanged(table, checksum)
+    table = unchanged(table, checksum)
     places = np.uint64(part) * _PART + np.arange(len(table["name"]), dtype=np.uint64)
     return Table(place=places, name=table["name"], hash=table["hash"])
 
@@ -78,7 +69,7 @@ def _first_places(tables: list[Table]) -> tuple[Table, Table]:
 
 
 def _with_ids(part: Table, places: list[Table], *, checksum: int) -> Table:
-    table, found = Table(_unchanged(part, checksum)), joined(places)
+    table, found = Table(unchanged(part, checksum)), joined(places)
     ids = np.empty(found.rows, np.uint64)
     ids[found["place"] % _PART] = found["id"]
     del table["name"], table["hash"]

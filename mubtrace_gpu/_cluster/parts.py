@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._readers.assembly import listed_weights
-from .._readers.errors import ReadError
+from .._readers.errors import ReadError, UnsharedIds
 from .._readers.graph import Records, Values, loops_in
 from .._readers.labels import as_it_looks
 from .._readers.request import Request
-from .tasks import Table, joined, narrowed
+from .tasks import Table, hashed, joined, narrowed
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Facts:
     warnings: tuple[str, ...] = ()  # the first batch's, since every batch would repeat them
     remark: str = ""  # the last batch's
     names: int = 0
-    checksum: int = 0  # of the names, in their order
+    checksum: int = 0  # of the rows in any order, and of the names in theirs
 
     def add(self, later: Facts) -> None:
         self.warnings = self.warnings if self.rows else later.warnings
@@ -64,14 +64,31 @@ def as_part(batches: Iterable[Records], request: Request) -> Table:
             names.append(ids)
             ids = np.arange(facts.names, facts.names + len(ids))
         tables.append(_distinct(records, narrowed(ids), request))
+        facts.checksum += _checksum(records, ids)
         facts.add(_facts_of(records, request))
     table = joined(tables)
     if names:
         table["name"] = np.concatenate(names)
         table["hash"] = np.fromiter(map(_hash, table["name"]), np.uint32, facts.names)
-        facts.checksum = zlib.crc32(table["hash"].data)
+        facts.checksum += zlib.crc32(table["hash"].data)
     table.facts = facts
     return table
+
+
+def unchanged(part: Table, checksum: int) -> Table:
+    """Return the part, unless Dask has computed it again and it now holds other rows."""
+    if part.facts and part.facts.checksum != checksum:
+        raise ReadError(
+            "a part of the table had to be computed again, and came out with other rows or in "
+            "another order; write the table to files, and pass those"
+        )
+    return part
+
+
+def _checksum(records: Records, ids: NDArray[Any]) -> int:
+    """Return a sum over the rows, which is thus the same however they are ordered and batched."""
+    first, second = (hashed(ids, 2**31 - 1, salt) for salt in (3, 4))
+    return int((first[records.sources] ^ second[records.targets]).sum(dtype=np.int64))
 
 
 def _facts_of(records: Records, request: Request) -> Facts:
@@ -116,9 +133,6 @@ def _hash(name: Any) -> int:
     if isinstance(name, bytes):
         return zlib.crc32(name)
     if not isinstance(name, str | int | np.integer):
-        raise ReadError(
-            f"with client=, a node's id must be an integer, text or bytes, got {name!r}; convert "
-            "both ends to one of those"
-        )
+        raise UnsharedIds(f"the id {name!r} is no integer, text or bytes")
     text = as_it_looks(name) if isinstance(name, str) else str(int(name))
     return zlib.crc32(text.encode("utf-8", "surrogatepass"))

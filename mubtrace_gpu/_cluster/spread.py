@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._readers.errors import ReadError
+from .._readers.errors import UnsharedIds
 from .._readers.graph import Losses
 from . import blocks
 from .names import numbered
-from .parts import Facts
+from .parts import Facts, unchanged
 from .tables import EdgeTable
 from .tasks import Held, Key, Table, Tasks, grouped, joined, release
 
@@ -72,10 +72,7 @@ class SpreadGraph:
         self.facts.warnings += table.checked([part.facts for part in parts])
         parts, kinds = [part for part in parts if part.rows], self.facts.kinds
         if {"name"} < kinds or {"negative", "large"} <= kinds:
-            raise ReadError(
-                "with client=, the ids must all be names or all fit one type of 64-bit integer, "
-                "but the parts of this table differ in that; convert both ends to text"
-            )
+            raise UnsharedIds("the ids are neither all names nor all of one 64-bit integer type")
         if "name" in kinds:
             parts, self._names = numbered(self._tasks, parts)
             alike = [warning for names in self._names for warning in names.facts][:1]
@@ -95,9 +92,10 @@ class SpreadGraph:
             "declares_direction": self.facts.declares_direction,
             "valued": valued,
         }
-        shares = tasks.shuffled(
-            grouped(parts, most), partial(blocks.shard_of, counts), int(counts.sum())
-        )
+        groups = grouped(parts, most)
+        each = (partial(unchanged, checksum=part.facts and part.facts.checksum) for part in parts)
+        checks = [list(itertools.islice(each, len(group))) for group in groups]
+        shares = tasks.shuffled(groups, partial(blocks.shard_of, counts), int(counts.sum()), checks)
         made = [tasks.add(blocks.make_shard, tables, **options) for tables in shares]
         held = tasks.hold("making blocks", [tasks.item(key, i) for key in made for i in (0, 1)])
         release(parts)

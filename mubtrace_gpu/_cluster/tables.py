@@ -55,6 +55,10 @@ class EdgeTable(ABC):
         """Note what the command reports of the table's graph, while the workers hold that."""
 
     @abstractmethod
+    def for_caller(self) -> Any:
+        """Return what the caller is to load, after all."""
+
+    @abstractmethod
     def read(self, tasks: Tasks, most_rows: int) -> list[Key]:
         """Return the keys of new tasks that give its parts, in order, as `as_part` makes them."""
 
@@ -66,6 +70,9 @@ class EdgeTable(ABC):
 class _InFrame(EdgeTable):
     def __init__(self, frame: Any, request: Request) -> None:
         self._frame, self.request = frame, request
+
+    def for_caller(self) -> Any:
+        return self._frame
 
     def read(self, tasks: Tasks, most_rows: int) -> list[Key]:
         columns = edge_columns(Frame(self._frame._meta).with_index(), self.request)
@@ -89,17 +96,25 @@ class _InFrame(EdgeTable):
             yield report
         except ReadError as error:
             advice = r"the frame with only the columns [\1], and any weights"
-            raise ReadError(re.sub(r"columns=\((.*)\)$", advice, str(error))) from None
+            raise type(error)(re.sub(r"columns=\((.*)\)$", advice, str(error))) from None
 
 
 class InFiles(EdgeTable):
-    def __init__(self, paths: Paths, count: int, pieces: list[Piece], request: Request) -> None:
+    def __init__(
+        self, paths: Paths, format: str | None, count: int, pieces: list[Piece], request: Request
+    ) -> None:
+        self._format = format
         self._paths, self._count, self._pieces, self.request = paths, count, pieces, request
         self._text = next((piece for piece in pieces if isinstance(piece, TextPiece)), None)
         self._read_from: list[Piece] = []  # by each task
         self._remark = ""
         self.wants_summary = False  # for which the nodes must be counted
         self.summary, self.sizes = "", {"nodes": 0, "edges": 0}
+
+    def for_caller(self) -> Any:
+        graph = files.read_graph(self._paths, self._format, self.request)
+        self.summary, self.sizes = graph._summary, {"nodes": graph.nodes, "edges": graph.edges}
+        return graph
 
     def checked(self, parts: list[Facts]) -> tuple[str, ...]:
         if self._text is None:
@@ -182,7 +197,7 @@ def table_in(
         elif not all(client.run(_sees, found[0], on_error="ignore").values()):
             cause = f"not all of them see {found[0]}"
         else:
-            return InFiles(paths, len(found), pieces, request)
+            return InFiles(paths, format, len(found), pieces, request)
         if not alone:
             raise ReadError(f"the workers cannot take these parts, since {cause}")
         report([f"the caller reads this file, and not the workers, since {cause}"])

@@ -6,6 +6,7 @@ task is a pure function of its inputs, and none leaves anything behind.
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 import sys
@@ -22,6 +23,7 @@ from .._sampling.progress import Progress
 from .workers import await_release, threads_of
 
 Key = Any  # that of a task which is yet to run, or the future of one that has
+Check = Callable[["Table"], object]  # which raises if the table is not as it should be
 # Dask spills from 70% of a worker's limit and ends the worker at 95%. Running tasks get the gap.
 _WORKING_SHARE = 0.25
 _WITHOUT_LIMIT = 2e9  # bytes a thread, that are assumed if no worker has a limit
@@ -135,20 +137,26 @@ class Tasks:
             self._progress.advance(1)
 
     def shuffled(
-        self, groups: list[list[Key]], bucket_of: Callable[[Table], Any], buckets: int
+        self,
+        groups: list[list[Key]],
+        bucket_of: Callable[[Table], Any],
+        buckets: int,
+        checks: Sequence[Sequence[Check]] = (),
     ) -> list[list[Key]]:
         """Return for each bucket the tables that hold its rows. A task takes one of the `groups`.
 
         Each round deals the rows out by one more digit of their bucket's number. So the tasks are
-        not groups × buckets, but at most _FAN_OUT for each group and round.
+        not groups × buckets, but at most _FAN_OUT for each group and round. If there are
+        `checks`, each table of each group first goes through its own.
         """
         rounds = max(math.ceil(math.log(buckets, _FAN_OUT)), 1)
         base, found = math.ceil(buckets ** (1 / rounds)), {}
 
-        def deal(groups: list[list[Key]], members: range) -> None:
+        def deal(groups: list[list[Key]], members: range, checks: Sequence[Any] = ()) -> None:
             ways = min(base, len(members))
             options = {"bucket_of": bucket_of, "unit": members.step, "ways": ways}
-            dealt = [self.add(_deal, group, **options) for group in groups]
+            checked = itertools.zip_longest(groups, checks, fillvalue=())
+            dealt = [self.add(_deal, list(group), checks=own, **options) for group, own in checked]
             for digit in range(ways):
                 shares, rest = [self.item(key, digit) for key in dealt], members[digit::ways]
                 if len(rest) == 1:
@@ -157,7 +165,7 @@ class Tasks:
                     count = math.ceil(len(shares) * len(rest) / len(members))
                     deal([shares[i::count] for i in range(count)], rest)
 
-        deal(groups, range(buckets))
+        deal(groups, range(buckets), checks)
         return [found[bucket] for bucket in range(buckets)]
 
     def close(self) -> None:
@@ -197,8 +205,15 @@ def _describe(table: Table) -> tuple[int, Any]:
 
 
 def _deal(
-    tables: list[Table], *, bucket_of: Callable[[Table], Any], unit: int, ways: int
+    tables: list[Table],
+    *,
+    bucket_of: Callable[[Table], Any],
+    unit: int,
+    ways: int,
+    checks: Sequence[Check],
 ) -> list[Table]:
+    for table, check in zip(tables, checks, strict=False):
+        check(table)
     table = joined(tables) if len(tables) > 1 else tables[0]
     digits = (bucket_of(table) // unit % ways).astype(np.uint8)
     ends = np.cumsum(np.bincount(digits, minlength=ways))

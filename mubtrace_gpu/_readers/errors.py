@@ -21,6 +21,10 @@ class TooLarge(ReadError):
     """The file cannot be held in memory whole."""
 
 
+class UnsharedIds(ReadError):
+    """The ids are of kinds that only one process, which sees them all, can number."""
+
+
 class MissingFileError(FileNotFoundError, ValueError):
     """The path names no file."""
 

@@ -157,7 +157,7 @@ def naming(path: Paths, request: Request) -> Iterator[Callable[[list[str]], None
         with reading(request):
             yield report
     except ReadError as error:
-        raise ReadError(worded(str(error))) from error.__cause__
+        raise type(error)(worded(str(error))) from error.__cause__
 
 
 def _parse(paths: Paths, given: str | None, request: Request) -> tuple[Content, str]:

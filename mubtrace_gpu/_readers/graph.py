@@ -138,8 +138,10 @@ class Graph:
     @property
     def _held(self) -> Any:
         """Return `adjacency` if the caller has had it and may have changed it, or else a Csr."""
-        forms = vars(self).get("_forms")
-        return forms.get("matrix", forms["pattern"]) if forms else self.adjacency
+        if "adjacency" in vars(self):
+            return self.adjacency
+        forms = vars(self)["_forms"]
+        return forms.get("matrix", forms["pattern"])
 
     @property
     def _pattern(self) -> Csr:

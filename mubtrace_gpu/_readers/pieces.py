@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from . import large
-from .errors import ReadError, shown
+from .errors import ReadError, UnsharedIds, shown
 from .formats.parquet import ParquetPart, batches_of_parts, checked_parts
 from .graph import Records
 from .labels import as_it_looks
@@ -83,10 +83,7 @@ class TextPiece(NamedTuple):
             records = records._replace(labels=np.fromiter(names, object, len(records.labels)))
         elif records.labels.dtype == object:
             odd = next((x for x in records.labels if not str(x).isdecimal()), max(records.labels))
-            raise ReadError(
-                f"{self.part.name}the id {shown(str(odd))} is no 64-bit integer, as those at the "
-                "table's start are; to count on a cluster, save the table as Parquet"
-            )
+            raise UnsharedIds(f"{self.part.name}the id {shown(str(odd))} is no 64-bit integer")
         records = records._replace(warnings=self.table.warnings)
         return as_declared(b"", self.table.layout, records, self.request)
 
@@ -136,8 +133,13 @@ def _of_parquet(parts: list[Part], request: Request) -> list[Piece] | None:
 
 
 def _of_text(parts: list[Part], table: TextTable, head: bytes, request: Request) -> list[Piece]:
-    with parts[0].named():
+    try:
         records = read_edges(head, table.layout._replace(comments=[]), strict=False)
+    except ReadError:  # in one of the parts that the head joins, which its own rows will name
+        for part in parts:
+            next(TextPiece(part, table, True, request, 0).records(), None)
+        raise
+    with parts[0].named():
         if table.strict and (warning := check_ends(head, table.layout, records, request)):
             table = table._replace(warnings=(*table.warnings, warning))
     numbered = np.array([str(label).lstrip("-").isdecimal() for label in records.labels])

@@ -281,9 +281,6 @@ def test_two_kinds_of_node_are_warned_of_once(threads):
 
 REFUSED = {
     "is missing": [table(), table().astype(float).replace(3, np.nan)],
-    "convert both ends to text": [table(ids=IDS["names"]), table().astype(object)],
-    "all fit one type": [table(ids=IDS["negative"]), table(ids=IDS["unsigned"])],
-    "an integer, text or bytes": [table().map(lambda i: (i, i))],
     "no finite number": [table().assign(weight=1.0), table().assign(weight=np.inf)],
     "add up to infinity": [table()[:5].assign(weight=1e308)] * 2,
     "largest of them, but that is 0": [table().assign(weight=0.0)],
@@ -298,6 +295,51 @@ def test_a_refusal_names_its_cause_and_leaves_nothing(threads, message):
         with pytest.raises(ValueError, match=message) as kept:  # noqa: F841, with its traceback
             mt.clustering(frame, weight="weight" in frames[0], client=threads)
     assert_idle(threads)
+
+
+@pytest.mark.parametrize(
+    "frames",
+    [
+        [table(ids=IDS["names"]), table().astype(object)],
+        [table(ids=IDS["negative"]), table(ids=IDS["unsigned"])],
+        [table().map(lambda i: (i, i))],
+    ],
+    ids=["names and integers", "beyond 64 bits", "tuples"],
+)
+def test_ids_that_workers_cannot_number_are_read_by_the_caller(threads, frames):
+    with pytest.importorskip("dask").config.set({"dataframe.convert-string": False}):
+        frame = dd.from_map(lambda i: frames[i], range(len(frames)), meta=frames[0][:0])
+        for function in mt.triangles, mt.transitivity, mt.node_triangles, mt.clustering:
+            with pytest.warns(UserWarning, match="the caller reads the table"):
+                assert_equal(function(frame, client=threads), function(frame))
+    assert_idle(threads)
+
+
+def test_a_long_id_in_a_text_is_read_by_the_caller(threads, tmp_path, capsys):
+    for part, text in enumerate(["u,v\n1,2\n", f"u,v\n2,{10**21}\n{10**21},1\n"]):
+        (tmp_path / f"{part}.csv").write_text(text)
+    assert main(["triangles", str(tmp_path), "--scheduler", threads.scheduler.address]) == 0
+    output = capsys.readouterr()
+    assert "triangles: 1\n" in output.out
+    assert "the caller reads the table" in output.err
+    assert "3 nodes, 3 edges" in output.err
+    (tmp_path / "1.csv").write_text("u,v\n2,3\n,3\n")
+    with pytest.raises(ValueError, match=r"part 1\.csv: line 3: empty cell"):
+        mt.triangles(tmp_path, client=threads)
+
+
+@pytest.mark.parametrize("is_same", [True, False])
+def test_a_part_that_is_computed_again_must_have_its_rows(threads, monkeypatch, is_same):
+    frame, cut = table(), spread.SpreadGraph._cut
+    again = frame[::-1] if is_same else frame.assign(dst=np.roll(frame.dst, 1))
+
+    def after_a_loss(graph, parts, valued):
+        other = graph._read(tables._InFrame(in_parts(again, 1), graph._request))
+        cut(graph, [parts[0]._replace(future=other[0].future)], valued)
+
+    monkeypatch.setattr(spread.SpreadGraph, "_cut", after_a_loss)
+    with contextlib.nullcontext() if is_same else pytest.raises(ValueError, match="other rows"):
+        assert mt.triangles(in_parts(frame, 1), client=threads).value == mt.triangles(frame).value
 
 
 def test_names_that_come_back_in_another_order_are_refused(threads, monkeypatch):

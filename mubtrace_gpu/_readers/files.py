@@ -175,10 +175,12 @@ def _parse(paths: Paths, given: str | None, request: Request) -> tuple[Content, 
         if isinstance(content, Records):
             return _finished(content, "edge list", remarks, request)
         try:
-            return _parse_whole(Source(content, ""), given, request, *remarks)
+            whole, title = _parse_whole(Source(content.text, ""), given, request, *remarks)
         except ReadError as error:
             large.read_text_parts(parts, given, request._replace(matrix=False))  # names the part
             raise ReadError(f"with the parts joined: {error}") from error.__cause__
+        assert not isinstance(whole, Graph)
+        return whole._replace(warnings=(*content.warnings, *whole.warnings)), title
     with parts[0].named():
         found = large.read_long_file(parts[0].path, given, request)
         if isinstance(found, Source):

@@ -11,12 +11,11 @@ from .formats.numpy_files import NPY_MAGIC, mapped_edges
 from .formats.parquet import MAGIC
 from .graph import Records
 from .request import Request
-from .storage.limits import collected
 from .storage.parts import Part
 from .storage.source import Source, whole_source
 from .storage.stream import Stream
 from .tables.blocks import HEADERS, NoEdgeTable, table_of_file, table_of_parts
-from .tables.streamed import blocks_of_parts, joined_parts, read_blocks
+from .tables.streamed import JoinedParts, blocks_of_parts, joined_parts, read_blocks
 
 
 def are_parquet(parts: Sequence[Part], format: str | None) -> bool:
@@ -31,13 +30,13 @@ def are_parquet(parts: Sequence[Part], format: str | None) -> bool:
     return False
 
 
-def read_text_parts(parts: Sequence[Part], format: str | None, request: Request) -> Records | bytes:
+def read_text_parts(parts: Sequence[Part], format: str | None, request: Request) -> Records | JoinedParts:
     """Return the edges of a text table in parts, or for a matrix the parts as one text."""
     if format is not None and format not in (*HEADERS, "triplets"):
         raise ReadError(f"only a table of text or Parquet can have parts, and no {format} file")
     table, head = table_of_parts(parts, format, request)
     if request.matrix or format == "triplets":
-        return collected(joined_parts(table, head, parts))
+        return joined_parts(table, head, parts)
     return read_blocks(
         table, head, blocks_of_parts(table, parts), request, HEADERS.get(format or "")
     )

@@ -101,6 +101,8 @@ def test_the_header_that_pandas_writes_for_unnamed_columns(tmp_path):
     with pytest.warns(UserWarning, match="read as a header"):
         assert_is_graph_of(mt.read_graph(tmp_path), edges)
     assert_is_graph_of(mt.read_graph(tmp_path, format="edgelist-header"), edges)
+    with pytest.warns(UserWarning, match="read as a header"):
+        assert mt.read_matrix(tmp_path).nnz == 2 * 78
 
 
 @pytest.mark.parametrize("edges", [EDGES, NAMED], ids=["integers", "names"])
@@ -283,6 +285,9 @@ def test_a_matrix_in_parts(tmp_path):
         rows = "".join(f"{i},{j},{A[i, j]}\n" for j in range(4))
         (tmp_path / f"{i}.csv").write_text(f"row,col,value\n{rows}")
     assert np.array_equal(mt.read_matrix(tmp_path).toarray(), A)
+    (tmp_path / "2.csv").write_bytes((tmp_path / "2.csv").read_bytes()[:-4])
+    with pytest.warns(UserWarning, match=r"2\.csv: it ends within a line"):
+        mt.read_matrix(tmp_path)
 
 
 def test_folders_of_hive(tmp_path):
@@ -301,7 +306,7 @@ def test_folders_of_hive(tmp_path):
 def test_folders_whose_files_are_not_the_table(tmp_path, name, cause):
     write(tmp_path, KARATE, "parquet")
     (tmp_path / name).mkdir()
-    for given in tmp_path, f"{tmp_path}/*.parquet":
+    for given in tmp_path, f"{tmp_path}/*.parquet", list(tmp_path.iterdir()):
         with pytest.raises(ValueError, match=cause):
             mt.read_graph(given)
 

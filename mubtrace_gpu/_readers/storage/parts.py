@@ -70,6 +70,7 @@ def parts_of(paths: Paths) -> list[Part]:
     if "-" in paths:
         raise ReadError("standard input cannot be one of several parts")
     # A shell expands folder/* to what Spark leaves there too.
+    _refuse_unread([os.path.basename(os.path.normpath(path)) for path in paths])
     listed = (file for path in paths for file in _files_of(path) if not _is_marker(file))
     distinct: dict[str, str] = {}
     for file in listed:
@@ -95,8 +96,10 @@ def _files_of(path: str) -> list[str]:
     spelled = len(os.path.dirname(re.split(r"[*?[]", expanded)[0]))
     is_spelled = _NO_PART.match(os.path.basename(expanded))
     found: dict[str, None] = {}
-    for match in sorted(glob.glob(expanded, recursive=True), key=_in_order):
-        _refuse_unread(os.listdir(os.path.dirname(match) or "."))
+    matches = sorted(glob.glob(expanded, recursive=True), key=_in_order)
+    for folder in set(map(os.path.dirname, matches)):
+        _refuse_unread(os.listdir(folder or "."))
+    for match in matches:
         names = match[spelled:].strip(os.sep).split(os.sep)
         if not any(map(_is_no_part, names[:-1] if is_spelled else names)):
             found |= dict.fromkeys(_walk(match) if os.path.isdir(match) else [match])

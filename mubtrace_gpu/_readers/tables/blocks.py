@@ -48,6 +48,7 @@ class TextTable(NamedTuple):
     above: list[list[str]]  # the cells of the title and the header
     widths: set[int]  # of the first part's first rows, unless remarks or attributes make them
     expects_header: bool = False  # in each part, so that unknown names there are another header
+    hides_header: bool = False  # which shows only in that several parts start with it
     warnings: tuple[str, ...] = ()
 
     def blocks(self, stream: Stream, part: Part) -> Iterator[Block]:
@@ -169,7 +170,8 @@ def table_of_parts(
     refuse_needed_keys(parts, table.layout.header, request)
     # Of two parts, the second shows nothing about the others.
     expects_header = bool(repeating) or len(others) == 1
-    return table._replace(expects_header=expects_header, warnings=warnings or ()), head
+    table = table._replace(expects_header=expects_header, hides_header=warnings is not None)
+    return table._replace(warnings=warnings or ()), head
 
 
 def open_part(part: Part, strict: bool) -> Stream:

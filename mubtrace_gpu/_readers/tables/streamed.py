@@ -9,12 +9,14 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from ..errors import ReadError, override, shown
 from ..graph import Records
 from ..matrix import has_weighted_diagonal
 from ..request import Request
 from ..rows import Rows
+from ..storage.limits import collected
 from ..storage.parts import Part
 from ..storage.text import refuse_garbled
 from . import column_names
@@ -141,11 +143,21 @@ def cut_warnings(ends_in_line: dict[Part, bool]) -> tuple[str, ...]:
     return ()
 
 
-def joined_parts(table: TextTable, head: bytes, parts: Sequence[Part]) -> Iterator[bytes]:
-    """Yield the parts as one text, with one header."""
-    yield head[: table.layout.body[0].start]
-    for _, data, layout, *_ in blocks_of_parts(table, parts):
-        yield data[layout.body[0].start :] + b"\n" * (data[-1:] not in b"\r\n")
+class JoinedParts(NamedTuple):
+    text: bytes  # with one header at most
+    warnings: tuple[str, ...]
+
+
+def joined_parts(table: TextTable, head: bytes, parts: Sequence[Part]) -> JoinedParts:
+    ends_in_line: dict[Part, bool] = {}
+
+    def texts() -> Iterator[bytes]:
+        yield b"" if table.hides_header else head[: table.layout.body[0].start]
+        for part, data, layout, *_ in blocks_of_parts(table, parts):
+            ends_in_line[part] = data[-1:] not in b"\r\n"
+            yield data[layout.body[0].start :] + b"\n" * ends_in_line[part]
+
+    return JoinedParts(collected(texts()), (*table.warnings, *cut_warnings(ends_in_line)))
 
 
 def _place(part: str, first_line: int, is_exact: bool, row: int) -> str:

@@ -30,6 +30,7 @@ large_graphs.py --jobs read --ids scattered
 large_graphs.py --jobs read --csv
 large_graphs.py --jobs read --ids names
 cluster.py
+cluster_graphs.py
 """
 
 if __name__ == "__main__":

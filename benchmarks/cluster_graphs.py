@@ -1,8 +1,8 @@
 """A table's triangles on two Dask workers of 1.2 GB, beside the same calls in one process.
 
-    python benchmarks/edge_tables.py FOLDER --rows 1e8
-    python benchmarks/cluster_graphs.py FOLDER [--functions triangles clustering] [--memory 1.2GB]
+    python benchmarks/cluster_graphs.py [FOLDER] [--functions triangles clustering] [--memory 1.2GB]
 
+Without a folder, edge_tables.py writes 100 million rows, which are deleted at the end.
 Each call has a process of its own, whose peak memory Linux reports. On the cluster that process is
 the scheduler too. Times include reading, and leave out starting the workers. The tasks' seconds and
 the scheduler's are what the model in docs/clusters.md starts from.
@@ -12,11 +12,13 @@ import argparse
 import collections
 import multiprocessing
 import re
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from edge_tables import write_parts
 
 import mubtrace_gpu as mt
 
@@ -65,11 +67,19 @@ def in_new_process(function, *arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder")
+    parser.add_argument("folder", nargs="?")
     parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=FUNCTIONS[::3])
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--memory", default="1.2GB", help="each worker's limit")
     args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        if not args.folder:
+            args.folder = f"{scratch}/parts"
+            write_parts(args.folder, 10**8)
+        compare(args)
+
+
+def compare(args):
     for name in args.functions:
         expected, line = in_new_process(timed, name, args.folder)
         print(f"{name}, in one process: {line}", flush=True)

@@ -2,7 +2,7 @@
 
     python benchmarks/large_graphs.py                    # 100 million rows of Parquet
     python benchmarks/large_graphs.py --ids scattered    # or names; add --csv for text
-    python benchmarks/large_graphs.py --rows 1e9 --jobs count    # 12 GB of disk, 18 GB of memory
+    python benchmarks/large_graphs.py --rows 1e9 --jobs count    # 10 GB of disk, 17 GB of memory
 
 The input comes from edge_tables.py and is deleted at the end, unless `--folder` names one. Every
 run is a fresh process. The jobs take turns, and each figure is the best of the repeats. The peak is
@@ -85,7 +85,7 @@ def spectra(folder, _):
     import mubtrace_gpu as mt
 
     yield
-    graph = mt.read_graph(folder)
+    graph = mt.read_graph(folder, directed=False)
     yield "read_graph, and then", graph.edges
     yield "  heat_trace at t = 1", mt.heat_trace(graph, 1.0, seed=0).value
     yield "  entropy", mt.von_neumann_entropy(graph, seed=0).value

@@ -30,7 +30,9 @@ def are_parquet(parts: Sequence[Part], format: str | None) -> bool:
     return False
 
 
-def read_text_parts(parts: Sequence[Part], format: str | None, request: Request) -> Records | JoinedParts:
+def read_text_parts(
+    parts: Sequence[Part], format: str | None, request: Request
+) -> Records | JoinedParts:
     """Return the edges of a text table in parts, or for a matrix the parts as one text."""
     if format is not None and format not in (*HEADERS, "triplets"):
         raise ReadError(f"only a table of text or Parquet can have parts, and no {format} file")

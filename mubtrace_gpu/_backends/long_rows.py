@@ -57,15 +57,20 @@ class BlockedMatrix:
         return Y
 
 
+def row_ranges(indptr: Array, entries: int) -> list[tuple[int, int]]:
+    """Return the first and the stop of successive ranges of rows, each of about so many entries."""
+    ends = np.searchsorted(indptr, np.arange(entries, indptr[-1], entries, dtype=indptr.dtype))
+    return list(itertools.pairwise(sorted({0, *ends.tolist(), len(indptr) - 1})))
+
+
 def panels_of(
     indptr: Array, indices: Array, data: Array | None, columns: int, dtype: Any
 ) -> list[Panel]:
     """Return the panels of a matrix on the host. Without data they share one panel of ones."""
-    ends = np.searchsorted(indptr, np.arange(_PANEL_ENTRIES, indptr[-1], _PANEL_ENTRIES))
-    cuts = sorted({0, *ends.tolist(), len(indptr) - 1})
-    ones = np.ones(np.diff(indptr[cuts]).max() if data is None else 0, dtype)
+    ranges = row_ranges(indptr, _PANEL_ENTRIES)
+    ones = np.ones(np.diff(indptr[np.array(ranges)]).max() if data is None else 0, dtype)
     panels = []
-    for first, last in itertools.pairwise(cuts):
+    for first, last in ranges:
         begin, end = indptr[[first, last]]
         values = ones[: end - begin] if data is None else data[begin:end]
         panels.append(Panel(slice(first, last), indptr, indices[begin:end], values, columns))

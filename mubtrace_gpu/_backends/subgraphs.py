@@ -6,7 +6,6 @@ each node but none for each edge.
 
 from __future__ import annotations
 
-import itertools
 import os
 from collections.abc import Iterator
 from typing import Any, cast
@@ -18,6 +17,7 @@ from . import holder, host_backend
 from .entries import SparseEntries
 from .host_memory import free_bytes
 from .interface import Array, Csr
+from .long_rows import row_ranges
 from .reductions import reduced
 from .weights import count_loops, rows_of
 
@@ -30,8 +30,7 @@ def _slabs(matrix: Csr, entries: int) -> Iterator[tuple[slice, Csr]]:
         yield slice(0, matrix.n), matrix
         return
     indptr = matrix.indptr
-    inner = np.searchsorted(indptr, np.arange(entries, matrix.nnz, entries, dtype=indptr.dtype))
-    for a, b in itertools.pairwise(sorted({0, *inner.tolist(), matrix.n})):
+    for a, b in row_ranges(indptr, entries):
         span = slice(indptr[a], indptr[b])
         data = None if matrix.data is None else matrix.data[span]
         yield slice(a, b), Csr(b - a, indptr[a : b + 1] - indptr[a], matrix.indices[span], data)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.sparse
 
 from .edges import index_type
 from .interface import Array, Backend, Csr
+from .long_rows import row_ranges
 from .places import is_device_array, on_host
 from .reductions import count_true, every
 
@@ -108,9 +108,7 @@ def _undirected_on_host(arcs: Csr) -> Csr:
 
     index = index_type(max(n, 2 * arcs.nnz))
     indptr, indices, data = np.zeros(n + 1, index), np.empty(2 * A.nnz, index), np.empty(2 * A.nnz)
-    most = A.indptr.astype(np.int64) + T.indptr
-    cuts = np.searchsorted(most, np.arange(_PANEL_ENTRIES, most[-1], _PANEL_ENTRIES))
-    for first, stop in itertools.pairwise([0, *np.unique(cuts).tolist(), n]):
+    for first, stop in row_ranges(A.indptr.astype(np.int64) + T.indptr, _PANEL_ENTRIES):
         both, start = panel(A, first, stop) + panel(T, first, stop), int(indptr[first])
         indptr[first : stop + 1] = both.indptr.astype(index) + start
         indices[start : start + both.nnz] = both.indices

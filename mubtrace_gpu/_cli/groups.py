@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._plurals import counted
-from .._readers.formats.numpy_files import NPY_MAGIC, library_errors
+from .._readers.errors import library_errors
+from .._readers.formats.numpy_files import NPY_MAGIC
 from .._readers.storage.source import load
 from .._readers.storage.text import text_stream, to_utf8
 

@@ -47,9 +47,7 @@ class Facts:
         self.names += later.names
         if values := self.values or later.values:
             numbers = np.concatenate([v.numbers for v in (self.values, later.values) if v])
-            known = numbers[numbers == numbers]
-            extremes = known[[known.argmin(), known.argmax()]] if len(known) else known
-            self.values = values._replace(numbers=extremes)
+            self.values = values._replace(numbers=numbers).shortened()
 
 
 def as_part(batches: Iterable[Records], request: Request) -> Table:

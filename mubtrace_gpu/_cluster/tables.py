@@ -7,20 +7,21 @@ import itertools
 import math
 import os
 import re
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from .._operators.chunked import is_chunked
 from .._plurals import counted
 from .._readers import files
 from .._readers.assembly import summary_of
 from .._readers.errors import ReadError
 from .._readers.graph import Records
-from .._readers.memory.batches import Batch, batches_of, is_dask_array
+from .._readers.memory.batches import Batch, batches_of
 from .._readers.memory.frames import EdgeColumns, Frame, edge_columns, end_warnings
+from .._readers.memory.objects import is_instance
 from .._readers.memory.pairs import finished
 from .._readers.pieces import IN_LINE, Piece, TextPiece, pieces_of
 from .._readers.request import Request
@@ -160,11 +161,11 @@ def table_of(G: Any, request: Request, client: Any, sampled: bool) -> EdgeTable 
     """Return G as a table that workers read, or None if the caller is to load it."""
     if isinstance(G, EdgeTable):
         return G
-    if isinstance(G, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ())):
+    if is_instance(G, "dask.dataframe", "DataFrame"):
         return None if _may_be_matrix(G, client) else _InFrame(G, request)
     if not isinstance(G, bytes) and (paths := as_paths(G)):
         return table_in(paths, None, request, client, sampled)
-    if is_dask_array(G) or type(G).__module__.startswith("pyarrow._dataset"):
+    if is_chunked(G) or type(G).__module__.startswith("pyarrow._dataset"):
         raise TypeError(f"with client=, the workers cannot read this {type(G).__name__}; {_TAKEN}")
     if batches_of(G) and not sampled:
         warn(

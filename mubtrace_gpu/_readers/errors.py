@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from .._plurals import counted
 
@@ -27,6 +28,19 @@ class UnsharedIds(ReadError):
 
 class MissingFileError(FileNotFoundError, ValueError):
     """The path names no file."""
+
+
+@contextlib.contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """Raise a ReadError for any of the exceptions that a parser has for a damaged file."""
+    try:
+        yield
+    except (ReadError, MemoryError):
+        raise
+    except Exception as error:
+        if "Failed to launch worker thread" in str(error):  # as Arrow says under `ulimit -v`
+            raise MemoryError(error) from error
+        raise ReadError(f"the {kind} file is damaged or cut off ({error})") from error
 
 
 def at_line(number: int, cause: str) -> ReadError:

@@ -53,6 +53,13 @@ class Values(NamedTuple):
             return ignored_complex()
         return ignored_weights(self.key, self.choices) if self.differ else None
 
+    def shortened(self) -> Values:
+        """Return these values with at most two of their numbers, which differ if any do."""
+        known = self.numbers[self.numbers == self.numbers]
+        return self._replace(
+            numbers=known[[0, (known != known[0]).argmax()]] if len(known) else known
+        )
+
     @property
     def all_ones(self) -> bool:
         return not self.numbers.size or every((self.numbers == 1) | (self.numbers != self.numbers))

@@ -18,6 +18,7 @@ _WITHOUT = "{desc} [{elapsed}]"
 
 @contextlib.contextmanager
 def reading(request: Request) -> Iterator[None]:
+    """Show a bar if one is asked for, and turn the host's MemoryError into a ReadError."""
     try:
         with _bar() if request.progress else contextlib.nullcontext():
             yield

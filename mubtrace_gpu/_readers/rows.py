@@ -72,7 +72,7 @@ class Rows:
         """
         start = self._batches[-1].start + self._batches[-1].rows if self._batches else 0
         if values and not (self._request.weighted or self._request.matrix):
-            values = values._replace(numbers=_extremes(values.numbers))
+            values = values.shortened()
             self._differ |= values.differ
         rows = self.ends.rows
         if rows > start or not self._batches:
@@ -151,9 +151,3 @@ def _lighter(request: Request) -> str:
     kept = " and ".join(name for name, is_asked in asked.items() if is_asked)
     least = _bytes_of_rows(1, Request())
     return f"without its {kept} a row takes {least} bytes; " if kept else ""
-
-
-def _extremes(numbers: Any) -> Any:
-    """Return at most two of the numbers, which differ if any do."""
-    known = numbers[numbers == numbers]
-    return known[[0, (known != known[0]).argmax()]] if len(known) else known

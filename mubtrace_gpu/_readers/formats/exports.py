@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..direction import of_each
-from ..errors import ReadError, at_line, missing_library, shown
+from ..errors import ReadError, at_line, library_errors, missing_library, shown
 from ..graph import Records
 from ..memory.objects import attribute_values, object_records
 from ..memory.pairs import array_records, as_array
@@ -20,7 +20,7 @@ from ..request import Request
 from ..storage.limits import check_content
 from ..two_modes import NO_SIDES, with_sides
 from .declared_nodes import DeclaredNodes
-from .numpy_files import library_errors, one_named
+from .numpy_files import one_named
 
 _EDGE_SHEET = re.compile(r"(?i)edges?|edge.?list|links")
 _BOTH_WAYS = ("undirected", "mutual")

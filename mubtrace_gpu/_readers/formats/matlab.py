@@ -19,11 +19,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from ..errors import ReadError, missing_library, shown
+from ..errors import ReadError, library_errors, missing_library, shown
 from ..matrix import Matrix, from_array
 from ..request import Request
 from ..storage.limits import check_content, check_declared
-from .numpy_files import check_indices, library_errors, one_named
+from .numpy_files import check_indices, one_named
 
 _TYPES = {
     1: "i1",

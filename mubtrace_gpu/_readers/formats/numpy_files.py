@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._plurals import counted
-from ..errors import ReadError, option, shown
+from ..errors import ReadError, library_errors, option, shown
 from ..graph import Records
 from ..matrix import Matrix, from_array
 from ..memory.pairs import array_records, may_be_edges
@@ -23,19 +21,6 @@ from ..tables.column_names import ask_for_ends, listed
 
 NPY_MAGIC = b"\x93NUMPY"
 _CSR_PARTS = ("data", "indices", "indptr", "shape")
-
-
-@contextlib.contextmanager
-def library_errors(kind: str) -> Iterator[None]:
-    """Raise a ReadError for any of the exceptions that a parser has for a damaged file."""
-    try:
-        yield
-    except (ReadError, MemoryError):
-        raise
-    except Exception as error:
-        if "Failed to launch worker thread" in str(error):  # as Arrow says under `ulimit -v`
-            raise MemoryError(error) from error
-        raise ReadError(f"the {kind} file is damaged or cut off ({error})") from error
 
 
 def one_named(names: list[str], name: str | None, noun: str, plural: str = "") -> int:

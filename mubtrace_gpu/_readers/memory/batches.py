@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._operators.chunked import is_chunked
 from ..errors import ReadError
 from ..numbering import BATCH_ROWS
+from .objects import is_instance
 
 HEAD_ROWS = 2**14  # from which a table's columns are told
 _KINDS = (
@@ -69,32 +71,28 @@ class Batches(NamedTuple):
 
 
 def is_in_batches(given: Any) -> bool:
-    return any(_is(given, *kind) for kind in _KINDS)
+    return any(is_instance(given, *kind) for kind in _KINDS)
 
 
 def batches_of(given: Any) -> Batches | None:
     """Return the batches of a table that need not be in memory whole, or None for all else."""
-    if _is(given, "pyarrow.dataset", "Dataset"):
+    if is_instance(given, "pyarrow.dataset", "Dataset"):
         read = functools.partial(_of_dataset, given)
         return Batches(read, peek=lambda: read(None, HEAD_ROWS))
-    if _is(given, "pyarrow.dataset", "Scanner"):
+    if is_instance(given, "pyarrow.dataset", "Scanner"):
         given = given.to_reader()
-    if _is(given, "pyarrow", "RecordBatchReader"):
+    if is_instance(given, "pyarrow", "RecordBatchReader"):
         return Batches(lambda _: _or_empty(map(arrow_batch, given), given.schema.empty_table))
-    if _is(given, "polars", "LazyFrame") and hasattr(given, "collect_batches"):
+    if is_instance(given, "polars", "LazyFrame") and hasattr(given, "collect_batches"):
         return Batches(lambda labels: _of_query(given, labels), selects=True)
-    if _is(given, "dask.dataframe", "DataFrame"):
+    if is_instance(given, "dask.dataframe", "DataFrame"):
         return Batches(lambda labels: _of_dask_frame(given, labels), selects=True)
     return None
 
 
-def is_dask_array(given: Any) -> bool:
-    return _is(given, "dask.array", "Array")
-
-
 def dask_array_batches(given: Any) -> Batches | None:
     """Return the batches of a Dask array with many edges, one in each row or in each column."""
-    if not is_dask_array(given) or given.ndim != 2 or all(n <= HEAD_ROWS for n in given.shape):
+    if not is_chunked(given) or given.ndim != 2 or all(n <= HEAD_ROWS for n in given.shape):
         return None
     rows = given.T if given.shape[0] == 2 else given
     rows = rows.rechunk({1: -1}) if rows.numblocks[1] > 1 else rows
@@ -106,10 +104,6 @@ def arrow_batch(batch: Any, part: str = "", share: float | None = None) -> Batch
     import pyarrow
 
     return Batch(pyarrow.Table.from_batches([batch]), part, share)
-
-
-def _is(given: Any, module: str, name: str) -> bool:
-    return isinstance(given, getattr(sys.modules.get(module), name, ()))
 
 
 def _or_empty(batches: Iterator[Batch], empty: Callable[[], Any]) -> Iterator[Batch]:
@@ -195,7 +189,7 @@ def _joined(tables: list[Any]) -> Any:
     tables = [table for table in tables if table.shape[0]] or tables[:1]
     if len(tables) == 1:
         return tables[0]
-    if _is(tables[0], "pyarrow", "Table"):
+    if is_instance(tables[0], "pyarrow", "Table"):
         pyarrow = sys.modules["pyarrow"]
         try:
             return pyarrow.concat_tables(tables, promote_options="permissive")

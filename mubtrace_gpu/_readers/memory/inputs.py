@@ -10,6 +10,7 @@ from typing import Any
 import scipy.sparse as sp
 
 from ..._backends.places import on_host
+from ..._operators.chunked import is_chunked
 from ..._operators.device import device_of
 from ..._operators.frameworks.foreign import refuse_foreign
 from ..._plurals import counted
@@ -23,7 +24,7 @@ from ..progress import reading
 from ..request import Request
 from ..storage.parts import as_paths
 from ..two_modes import NO_SIDES
-from .batches import batches_of, dask_array_batches, is_dask_array
+from .batches import batches_of, dask_array_batches
 from .frames import Frame, as_dense, edge_records, is_frame, opened_frame, read_frame
 from .objects import direction_of_view, is_graph_object, object_records, with_attributes
 from .pairs import array_records, as_array, may_be_edges
@@ -70,7 +71,7 @@ def graph_input(G: Any, request: Request) -> Any:
 
 
 def _held_graph(G: Any, request: Request) -> Any:
-    is_dask_pairs = is_dask_array(G) and G.ndim == 2 and 2 in G.shape and G.shape != (2, 2)
+    is_dask_pairs = is_chunked(G) and G.ndim == 2 and 2 in G.shape and G.shape != (2, 2)
     if is_graph_object(G) or direction_of_view(G) is not None or is_dask_pairs:
         return edges_as_graph(G, request)
     if is_frame(G):

@@ -18,12 +18,12 @@ from ..tables.cells import ungrouped
 _COMPLEX = (complex, np.complexfloating)  # float() would drop a NumPy number's imaginary part
 
 
-def _is_instance(G: Any, package: str, name: str) -> bool:
+def is_instance(G: Any, package: str, name: str) -> bool:
     return isinstance(G, getattr(sys.modules.get(package), name, ()))
 
 
 def is_graph_object(G: Any) -> bool:
-    return _is_instance(G, "networkx", "Graph") or _is_instance(G, "igraph", "GraphBase")
+    return is_instance(G, "networkx", "Graph") or is_instance(G, "igraph", "GraphBase")
 
 
 def with_attributes(edges: Any) -> Any:
@@ -50,7 +50,7 @@ def direction_of_view(edges: Any) -> bool | None:
 def object_records(G: Any, request: Request) -> Records:
     """Return the edges of a graph object, in its own order of nodes."""
     key, wanted = request.attribute, request.weight is not False
-    if _is_instance(G, "networkx", "Graph"):
+    if is_instance(G, "networkx", "Graph"):
         labels = list(G)
         position = {node: i for i, node in enumerate(labels)}
         ends = map(position.__getitem__, itertools.chain.from_iterable(G.edges()))

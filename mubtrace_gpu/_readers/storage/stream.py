@@ -12,7 +12,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
-from ..errors import MissingFileError, ReadError
+from ..errors import MissingFileError, ReadError, library_errors
 from . import limits
 from .text import marked_encoding, to_utf8
 
@@ -179,15 +179,13 @@ def decompressed(pieces: Iterable[bytes], kind: str) -> Iterator[bytes]:
 
 @contextlib.contextmanager
 def unpacking(kind: str) -> Iterator[None]:
-    """Raise a ReadError for any of the exceptions that a library has for damaged input."""
-    try:
-        yield
-    except (ReadError, MemoryError):
-        raise
-    except EOFError as error:
-        raise ReadError(f"the {kind} stream is cut off (truncated); download it again") from error
-    except Exception as error:
-        raise ReadError(f"the {kind} file is damaged or cut off ({error})") from error
+    """Raise what `library_errors` does, but say so if the packed bytes end early."""
+    with library_errors(kind):
+        try:
+            yield
+        except EOFError as error:
+            cause = f"the {kind} stream is cut off (truncated); download it again"
+            raise ReadError(cause) from error
 
 
 def _decompressor(kind: str) -> Any:

@@ -35,7 +35,7 @@ _MARKED_LINE = re.compile(rb"[\r\n][ \t]*[#%]")
 
 
 class TextEnds:
-    """Gives each block's ends to `rows`. `strict` refuses rows and ids that are likely damaged."""
+    """This gives each block's ends to `rows`. `strict` refuses what is likely damaged."""
 
     def __init__(self, rows: Rows, layout: Layout, *, strict: bool, one_block: bool) -> None:
         self._rows, self._layout, self._strict = rows, layout, strict

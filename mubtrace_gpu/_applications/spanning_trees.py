@@ -25,6 +25,7 @@ from .._estimators.question import Question
 from .._linalg.errors import NotDefiniteError
 from .._linalg.matrix import Matrix
 from .._linalg.quadrature.resolvents import Inverse, Logarithm
+from .._linalg.tall import beside
 from .._mub import MUB
 from .._operators import Placed
 from .._plan.method import Method
@@ -41,6 +42,7 @@ _TIE = 3  # c, in units of the node's degree; a stronger tie hardly betters the 
 
 class _Grounded(NamedTuple):
     matrix: Placed
+    roots: Array  # the node of each component that is tied
     ties: Array  # c, for each component
     lower_bound: float  # under the eigenvalues of M scaled to a unit diagonal
 
@@ -131,11 +133,11 @@ def kirchhoff_index(
 
 def _ground(graph: LinkedGraph) -> _Grounded:
     """Return the grounded Laplacian, which a graph object keeps."""
-    L, ties, lower_bound = graph.memo.get("grounded", lambda: _grounded_laplacian(graph))
-    return _Grounded(graph.placed("grounded", L), ties, lower_bound)
+    L, *facts = graph.memo.get("grounded", lambda: _grounded_laplacian(graph))
+    return _Grounded(graph.placed("grounded", L), *facts)
 
 
-def _grounded_laplacian(graph: LinkedGraph) -> tuple[Csr | Laplacian, Array, float]:
+def _grounded_laplacian(graph: LinkedGraph) -> tuple[Csr | Laplacian, Array, Array, float]:
     L = graph.new_laplacian(normalised=False)
     entries: Entries
     if isinstance(L, Laplacian):
@@ -146,11 +148,11 @@ def _grounded_laplacian(graph: LinkedGraph) -> tuple[Csr | Laplacian, Array, flo
         weakest = -float(np.where(values < 0, values, values.min()).max())
     assert isinstance(entries, SparseEntries)
     (diagonal,) = np.nonzero(values > 0)
-    roots = diagonal[_best_linked(values[diagonal], entries.components())]
-    ties = _TIE * values[roots]
-    values[roots] += ties
+    roots = _best_linked(values[diagonal], entries.components())
+    ties = _TIE * values[diagonal[roots]]
+    values[diagonal[roots]] += ties
     # The inverse's trace is the sum of degree × resistance to the ground, by at most n edges.
-    return L, ties, weakest / float(values[diagonal].sum()) / L.n
+    return L, roots, ties, weakest / float(values[diagonal].sum()) / L.n
 
 
 def _best_linked(degrees: Array, components: Array) -> Array:
@@ -174,7 +176,10 @@ def _sum(
     grounded: _Grounded, question: Question, listed: MethodsForQuestion, settings: Settings
 ) -> Estimate:
     def methods(run: Run, matrix: Matrix) -> list[Method]:
-        return listed(run, replace(matrix, lower_bound=grounded.lower_bound), question)
+        sums = np.zeros_like(matrix.diagonal)
+        sums[beside(grounded.roots, sums)] = beside(grounded.ties, sums)
+        matrix = replace(matrix, lower_bound=grounded.lower_bound, row_sums=sums)
+        return listed(run, matrix, question)
 
     try:
         return by_methods(grounded.matrix, settings, methods, definite=True)

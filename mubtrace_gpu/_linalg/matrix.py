@@ -18,6 +18,7 @@ import numpy as np
 from .._backends.costs import Costs
 from .._backends.entries import Discs, Entries, SparseEntries
 from .._backends.interface import Array, Backend
+from .._backends.places import on_host
 from .._backends.reductions import every
 from .._backends.rounding import EPS, SUM_ERROR
 from .._memo import NOTHING, Memo, Memos
@@ -87,6 +88,9 @@ class Matrix:
     discs: Discs | None = None
     squares: Array | None = None  # the squared norms of M's rows, if A is dense
     lower_bound: float = 0.0  # on M's eigenvalues, known from how A was formed; it may be loose
+    # A's row sums, if no entry off its diagonal is positive and they are known from how it was
+    # formed. Those entries and these sums define a grounded Laplacian; its diagonal is rounded.
+    row_sums: Array | None = None
     memos: Memos = Memos()  # noqa: RUF009 (it is immutable)
 
     @property
@@ -107,7 +111,8 @@ class Matrix:
         """Return the matrix on the host, for passes that a device cannot make or fit."""
         if self.entries is None or (entries := self.entries.on_host()) is self.entries:
             return self
-        return replace(self, entries=entries, discs=entries.discs(), squares=None)
+        sums = None if self.row_sums is None else on_host(self.row_sums)
+        return replace(self, entries=entries, discs=entries.discs(), squares=None, row_sums=sums)
 
     def detached(self) -> Matrix:
         """Return a stored matrix with no part of this call, as a memo must hold it."""

@@ -121,15 +121,15 @@ def for_logdet(run: Run, matrix: Matrix, question: Question) -> list[Method]:
 def for_inverse_trace(run: Run, matrix: Matrix, question: Question) -> list[Method]:
     """Return the methods for tr A⁻¹. None has a preconditioner, which would change the sum."""
     assert isinstance(question.integrand, Inverse)
-    weight, centred = question.integrand.factor, question.centred
+    weight = question.integrand.factor
     configuration = unpreconditioned(run, matrix.properties, question)
     sampling = LanczosQuadrature(run, matrix, question, configuration)
     ways = factorisations(matrix, run.resources()) if question.auto else []
     # To a tolerance, sampling the solves was never faster than the best of the others.
     solving = [way for way in ways if way.has_cheap_solves and run.settings.samples]
     return [
-        *(InverseTrace(way, weight, centred=centred) for way in ways),
-        *(SampledInverse(run, way, weight, centred=centred) for way in solving),
+        *(InverseTrace(way, weight, question) for way in ways),
+        *(SampledInverse(run, way, weight, question) for way in solving),
         sampling,
     ]
 

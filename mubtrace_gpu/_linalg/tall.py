@@ -105,8 +105,13 @@ def left_singular_vectors(Y: Array, least: float) -> Array:
     return times(U, lengths[:, None] * adjoint(rows[wanted]) / singular_values[wanted])
 
 
-def centre(X: Array) -> Array:
-    """Subtract each column's mean in place, and return X."""
+def centre(X: Array, roots: Array | None = None) -> Array:
+    """Subtract each column's mean in place, or its projection on the vector `roots`. Return X."""
+    if roots is not None:
+        unit = roots / roots.max()
+        unit /= float((unit * unit).sum()) ** 0.5
+        X -= projection(beside(unit, X).astype(X.dtype)[:, None], X)
+        return X
     sums = reduced(X, "sum", 0, dtype=np.result_type(X.dtype, np.float64))
     X -= (sums / len(X)).astype(X.dtype)
     return X

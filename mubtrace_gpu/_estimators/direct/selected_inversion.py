@@ -7,6 +7,7 @@ from ..._linalg.factor.cholesky import Factorisation, Work
 from ..._plan.method import Alternatives
 from ..._sampling.run import Run
 from ..groups import Groups
+from ..question import Question
 from .base import FactorMethod
 
 
@@ -30,15 +31,17 @@ class InverseDiagonal(FactorMethod):
 
 
 class InverseTrace(InverseDiagonal):
-    """The exact method for weight·tr A⁻¹. If `centred`, the constant vector's part is left out."""
+    """The exact method for weight·tr A⁻¹, which is centred if the question is."""
 
-    def __init__(self, factorisation: Factorisation, weight: float, *, centred: bool) -> None:
+    def __init__(self, factorisation: Factorisation, weight: float, question: Question) -> None:
         super().__init__(factorisation)
-        self._weight, self._centred = weight, centred
+        self._weight, self._question = weight, question
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky = self.factorise(run)
+        cholesky, question = self.factorise(run), self._question
         run.progress.stage("selected inversion")
-        value, error, _ = cholesky.inverse_trace(centred=self._centred)
+        value, error, _ = cholesky.inverse_trace(
+            centred=question.centred, root_masses=question.root_masses
+        )
         run = run.ending_on(cholesky.backend)
         return run.exact(self._weight * value, self._weight * error, name="factorisation")

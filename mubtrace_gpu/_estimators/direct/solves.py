@@ -14,6 +14,7 @@ from ..._plan.method import Alternatives
 from ..._sampling.run import Run
 from ..plain import PlainSampler
 from ..plain_or_xtrace import plain_or_xtrace
+from ..question import Question
 from ..sketch import Sketch
 from .base import FactorMethod
 
@@ -52,24 +53,21 @@ class SampledSolves(FactorMethod):
 
 
 class SampledInverse(SampledSolves):
-    """The method for weight·tr A⁻¹. If `centred`, the mean is removed before and after a solve."""
+    """The method for weight·tr A⁻¹, which is centred if the question is."""
 
     def __init__(
-        self,
-        run: Run,
-        factorisation: Factorisation,
-        weight: float,
-        *,
-        centred: bool,
+        self, run: Run, factorisation: Factorisation, weight: float, question: Question
     ) -> None:
         super().__init__(run, factorisation)
-        self._weight, self._centred = weight, centred
+        self._weight, self._question = weight, question
 
     def operator(self, cholesky: BoundedFactor, solve_cost: float) -> Solves:
-        solve = cholesky.factor.solve
+        solve, roots = cholesky.factor.solve, self._question.root_masses
+        S = 1.0 if roots is None else cholesky.backend.to_device(roots)[:, None]
 
         def multiply(X: Array) -> Array:
-            Y = centre(solve(centre(X.copy()))) if self._centred else solve(X)
+            centred = self._question.centred
+            Y = centre(S * solve(S * centre(X.copy(), roots)), roots) if centred else solve(X)
             Y *= self._weight
             return Y
 

@@ -23,6 +23,7 @@ from ..._linalg.preconditioners import KINDS, Congruent, PreconditionerKind, Sca
 from ..._linalg.quadrature.resolvents import Inverse, Resolvent
 from ..._linalg.quadrature.shifts import Shifted
 from ..._linalg.solver import Solver
+from ..._linalg.tall import beside
 from ..._operators.base import Operator
 from ..._operators.resident import stored_like
 from ..._plan.switch import allowed
@@ -100,6 +101,8 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
         matrix.perturbation,
         question.offset,
         question.centred,
+        question.root_masses,
+        weights=question.root_masses,
         diagonal=matrix.properties.is_diagonal,
         tolerance=question.tolerance,
     )
@@ -215,14 +218,17 @@ def _unit_diagonal(
         logarithm, *sums = _sums(np.log(diagonal), *diagonals)
         means = np.array([n, n, *sums])
         return operator, replace(problem, offset=problem.offset + logarithm, means=means)
-    least = power_of_two(float(diagonal.min()))
-    shares = least / diagonal
+    roots = problem.root_masses
+    masses = np.ones_like(diagonal) if roots is None else beside(roots, diagonal) ** 2
+    least = power_of_two(float((diagonal / masses).min()))
+    shares = least / diagonal * masses
     means = np.array([float((shares * d).sum()) for d in (1, 1, *diagonals)])
     weights = np.sqrt(shares)
     if problem.centred:  # the constant vector's part of the traces is left out
         block = operator.backend.zeros((n, 1), operator.dtype)
-        block += operator.backend.to_device(weights.astype(operator.precision))[:, None]
-        means -= Lanczos(operator, block, 1.0).advance(2).moments()[0, : len(means)] / n
+        null = weights * np.sqrt(masses / masses.sum())
+        block += operator.backend.to_device(null.astype(operator.precision))[:, None]
+        means -= Lanczos(operator, block, 1.0).advance(2).moments()[0, : len(means)]
     integrand = replace(problem.integrand, factor=problem.integrand.factor / least)
     return operator, replace(problem, integrand=integrand, weights=weights, means=means)
 

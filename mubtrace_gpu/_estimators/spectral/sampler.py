@@ -38,6 +38,7 @@ class Problem:
     perturbation: float = 0.0  # see _linalg/matrix.py
     offset: Any = 0.0
     centred: bool = False
+    root_masses: Array | None = None  # as in Question; they are a factor of the weights
     weights: Array | None = None
     means: Reals | None = None  # tr(W†(A / scale)^j W) from j = 0 to 2 or 4: the control variates
     diagonal: bool = False  # A is known to be diagonal, so equal samples are no accident
@@ -157,13 +158,14 @@ class LanczosSampler(Sampler):
 
     def weigh(self, operator: Operator, block: Array, *, adjoint: bool = False) -> Array:
         """Overwrite the block X with WX, or with W†X if `adjoint`, and return it."""
-        if self.problem.centred and not adjoint:
-            centre(block)
+        centred, roots = self.problem.centred, self.problem.root_masses
+        if centred and not adjoint:
+            centre(block, roots)
         if (W := self.problem.weights) is not None:
             there = operator.backend.to_device
             column = self._once("W", lambda: there(W.astype(operator.precision, copy=False)))
             block *= column[:, None]
-        return centre(block) if self.problem.centred and adjoint else block
+        return centre(block, roots) if centred and adjoint else block
 
     def block(self, operator: Operator, start: int, stop: int, colour: int = 0) -> Array:
         """Return the vectors y of the probes from `start` to `stop`, for one colour class."""

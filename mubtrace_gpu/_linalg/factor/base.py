@@ -62,13 +62,19 @@ class BoundedFactor(NamedTuple):
             diagonal = self.factor.inverse_diagonal()
             return Bounded(diagonal, self.inverse_error * diagonal, diagonal)
 
-    def inverse_trace(self, *, centred: bool = False) -> Bounded:
-        """Return tr A⁻¹, or if `centred` tr PA⁻¹P, where P removes a vector's mean."""
-        n = self.matrix.properties.rows
+    def inverse_trace(self, *, centred: bool = False, root_masses: Array | None = None) -> Bounded:
+        """Return tr A⁻¹, or if `centred` Σ mᵢ·(eᵢ − π)ᵀA⁻¹(eᵢ − π), where π = m / Σm.
+
+        The masses m are 1 unless their roots are given.
+        """
+        masses = self.backend.ones(self.matrix.properties.rows)
+        if root_masses is not None:
+            masses *= self.backend.to_device(root_masses) ** 2
         with np.errstate(over="ignore", invalid="ignore"):
-            trace = float(self.factor.inverse_diagonal().sum())
-            ones = self.backend.ones((n, 1), self.factor.dtype)
-            value = trace - self.factor.inverse_form(ones) / n if centred else trace
+            value = trace = float((masses * self.factor.inverse_diagonal()).sum())
+            if centred:
+                column = masses.astype(self.factor.dtype)[:, None]
+                value -= self.factor.inverse_form(column) / float(masses.sum())
         return Bounded(value, self.inverse_error * trace, abs(value))
 
     def selected_inverse(self, rows: NDArray[Any], columns: NDArray[Any]) -> Bounded:

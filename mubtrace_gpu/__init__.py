@@ -13,6 +13,7 @@ from ._applications.graph_spectra import (
 )
 from ._applications.matrix_functions import logdet, trace_function, trace_inverse
 from ._applications.prepare import prepare
+from ._applications.resistances import effective_resistance, electrical_closeness, kemeny_constant
 from ._applications.solve import solve
 from ._applications.spanning_trees import kirchhoff_index, log_spanning_trees
 from ._applications.trace import trace
@@ -35,9 +36,12 @@ __all__ = [
     "diagonal",
     "diagonal_function",
     "diagonal_inverse",
+    "effective_resistance",
+    "electrical_closeness",
     "estrada_index",
     "from_edges",
     "heat_trace",
+    "kemeny_constant",
     "kirchhoff_index",
     "log_spanning_trees",
     "logabsdet",

@@ -12,13 +12,22 @@ from .. import _arguments
 from .._estimate import Estimate, labelled
 from .._estimators.diagonal import DiagonalSampler
 from .._estimators.examination import confirmed, is_random
+from .._estimators.forms.question import FormsQuestion
+from .._linalg.forms import Deviations
 from .._mub import MUB
 from .._operators.opaque import random_products
 from .._plan.plan import Plan
 from .._readers import matrix_input
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
-from .methods import for_function_diagonal, for_inverse_diagonal, for_power_diagonal
+from .grounding import open_singular
+from .methods import (
+    by_best,
+    for_forms,
+    for_function_diagonal,
+    for_inverse_diagonal,
+    for_power_diagonal,
+)
 from .runs import for_diagonal, in_enough_precision, open_operator, open_run
 from .spectral_runs import by_methods, is_auto
 from .underflow import unless_underflowed
@@ -127,6 +136,7 @@ def diagonal_function(
 def diagonal_inverse(
     A: Any,
     *,
+    pseudo: bool = False,
     method: str = "auto",
     samples: int | None = None,
     rtol: float = 1e-2,
@@ -147,11 +157,20 @@ def diagonal_inverse(
     if it cannot be told from a definite one, the result has converged=False and a warning.
     method="exact" inverts a Cholesky factor, and raises ValueError if none fits in memory.
 
+    With `pseudo`, it is the diagonal of the pseudo-inverse A⁺, for a matrix as `solve` describes.
+    Its blocks are always in double precision.
+
     >>> diagonal_inverse([[2, 1], [1, 1]]).value.round(12)
     array([1., 2.])
+    >>> diagonal_inverse([[1, -1], [-1, 1]], pseudo=True).value.round(12)
+    array([0.25, 0.25])
     """
     settings = Settings.from_call(locals())
     auto = is_auto(method)
     A, labels = matrix_input(A)
+    if _arguments.flag("pseudo", pseudo):
+        with open_singular(A, settings) as (run, grounded, _):
+            question = FormsQuestion(Deviations(grounded.components))
+            return labelled(by_best(run, for_forms(run, grounded, question, auto=auto)), labels)
     methods = functools.partial(for_inverse_diagonal, auto=auto)
     return labelled(by_methods(A, settings, methods, definite=True), labels)

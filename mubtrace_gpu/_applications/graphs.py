@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backends import weights
-from .._backends.interface import Backend, Csr
+from .._backends.interface import Array, Backend, Csr
 from .._backends.laplacians import Laplacian
 from .._backends.reductions import count_true
 from .._estimate import Estimate
+from .._linalg.tall import beside
 from .._memo import NOTHING, Memo, Memos
 from .._operators import Placed, as_arcs
 from .._operators.stored import PatternOperator
@@ -149,7 +150,7 @@ class LinkedGraph:
     def __init__(
         self, G: Any, weight: Weight, settings: Settings, meaning: Meaning = UNDIRECTED
     ) -> None:
-        self._whole, self.backend, _, self.memo = load_graph(G, weight, settings, meaning)
+        self._whole, self.backend, self.labels, self.memo = load_graph(G, weight, settings, meaning)
         self._settings, self.weights, self.edges = settings, self._whole.data, self._whole.nnz // 2
         self.nodes = self.memo.get("nodes", lambda: _linked_nodes(self._whole))
         self.isolated, self.edgeless = self._whole.n - self.nodes, not self.edges
@@ -162,6 +163,32 @@ class LinkedGraph:
         linked = self._place(graph).graphs.drop_isolated(dataclasses.replace(graph, data=None))
         graph = graph if linked.on_device else graph.on_host()
         return Csr(linked.n, linked.indptr, linked.indices, graph.data)
+
+    def rows_of(self, nodes: Array) -> Array:
+        """Return these nodes' rows in its matrices, or -1 if isolated, where the graph is."""
+        indptr = self._whole.indptr
+        if not self.isolated:
+            return beside(nodes, indptr)
+        linked = indptr[1:] > indptr[:-1]
+        return (np.cumsum(linked, dtype=indptr.dtype) * linked - 1)[beside(nodes, indptr)]
+
+    def edge_list(self) -> tuple[Array, Array, Any]:
+        """Return the edges' lower and higher ends in sorted order, and their weights or 1."""
+        rows, columns = weights.rows_of(self._whole), self._whole.indices
+        upper = rows < columns
+        values = 1.0 if self.weights is None else self.weights[upper]
+        return rows[upper].astype(columns.dtype, copy=False), columns[upper], values
+
+    def weights_between(self, u: Array, v: Array) -> Array:
+        """Return the weight of the edge between each u and v, or 0, where the graph is."""
+        graph = self._whole
+        u, v = beside(u, graph.indptr), beside(v, graph.indptr)
+        low, high = graph.indptr[u].astype(np.int64), graph.indptr[u + 1].astype(np.int64) - 1
+        for _ in range(graph.longest_row.bit_length()):  # a binary search in each u's row
+            middle = (low + high) // 2
+            beyond = (graph.indices[middle] < v) & (low < high)
+            low, high = np.where(beyond, middle + 1, low), np.where(beyond, high, middle)
+        return (graph.indices[low] == v) * (1.0 if graph.data is None else graph.data[low])
 
     def placed(self, name: Hashable, matrix: Csr | Laplacian) -> Placed:
         """Return the matrix of this name, with the memo of its checks.

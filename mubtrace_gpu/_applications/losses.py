@@ -41,6 +41,10 @@ HEAT = Meaning(
     with_loops=f"trace_function(L, {_DECAY}) on the normalised Laplacian L of A",
     of_matrix=f"trace_function(A, {_DECAY})",
 )
+RANDOM_WALK = Meaning(
+    with_loops="NetworkX's kemeny_constant(from_scipy_sparse_array(A), weight='weight', "
+    "backend='mubtrace')"
+)
 # A self-loop cancels in D − A, so the entropy of a graph does not depend on it.
 ENTROPY = Meaning(of_matrix="trace_function(A, lambda x: scipy.special.entr(x.clip(0)))")
 

@@ -30,12 +30,15 @@ from .._estimators.direct.derivative import (
 )
 from .._estimators.direct.eigenvalues import BlockEigenvalues, Eigenvalues
 from .._estimators.direct.eigenvectors import Eigenvectors
+from .._estimators.direct.forms import FormsFromFactor
 from .._estimators.direct.gradient import GradientFromFactor
 from .._estimators.direct.logdet import LogdetFromFactor
 from .._estimators.direct.selected_inversion import InverseDiagonal, InverseTrace
 from .._estimators.direct.solves import SampledInverse
 from .._estimators.direction import Direction
 from .._estimators.examination import confirmed
+from .._estimators.forms.method import SampledForms
+from .._estimators.forms.question import FormsQuestion
 from .._estimators.gradient import Gradient
 from .._estimators.groups import ExactGroups, Groups, SweptGroups
 from .._estimators.plain import PlainSampler
@@ -54,6 +57,7 @@ from .._estimators.spectral.quadrature import LanczosQuadrature
 from .._estimators.trace import ExactTrace, SampledTrace
 from .._linalg.errors import not_fixed
 from .._linalg.factor.cholesky import factorisations
+from .._linalg.grounded import Grounded
 from .._linalg.matrix import Matrix
 from .._linalg.quadrature.arbitrary import Arbitrary
 from .._linalg.quadrature.resolvents import Inverse, Logarithm
@@ -220,6 +224,19 @@ def for_inverse_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Method
     return [
         *map(InverseDiagonal, factorisations(matrix, resources) if auto else []),
         *(SampledInverseDiagonal(run, matrix, each, auto=auto) for each in configurations),
+    ]
+
+
+def for_forms(run: Run, grounded: Grounded, question: FormsQuestion, *, auto: bool) -> list[Method]:
+    """Return the methods for resistances, closeness or the diagonal of a pseudo-inverse."""
+    matrix, resources = grounded.matrix, run.resources()
+    configurations = _configurations(run, matrix, auto, resources)
+    return [
+        *(
+            FormsFromFactor(way, question)
+            for way in (factorisations(matrix, resources) if auto else [])
+        ),
+        *(SampledForms(run, grounded, question, each, auto=auto) for each in configurations),
     ]
 
 

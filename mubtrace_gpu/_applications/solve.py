@@ -25,6 +25,7 @@ from .._operators.frameworks.tensors import is_tensor
 from .._readers import matrix_input
 from .._sampling.settings import MAX_SAMPLES, Settings
 from .devices import on_device_of_input
+from .grounding import open_singular
 from .methods import by_best, for_solve
 from .runs import open_operator
 from .spectral_runs import open_hermitian
@@ -34,7 +35,13 @@ _NOT_DENSE = "b must be dense, as the solution will be; pass b.toarray() or b.to
 
 
 def solve(
-    A: Any, b: Any, *, rtol: float = 1e-8, backend: str = "auto", progress: bool = False
+    A: Any,
+    b: Any,
+    *,
+    rtol: float = 1e-8,
+    pseudo: bool = False,
+    backend: str = "auto",
+    progress: bool = False,
 ) -> Any:
     """Return x with |Ax − b| ≤ rtol·|b|, for a Hermitian positive definite A.
 
@@ -46,6 +53,10 @@ def solve(
         A: As for `logdet`. A matrix from `prepare` keeps its factor or preconditioner.
         b: A vector, or a block with one right-hand side in each column, to each of which `rtol`
             applies. It is never modified.
+        pseudo: If True, return A⁺b for a positive semidefinite A whose rows sum to zero, such as a
+            Laplacian. Its only null vectors must be constant on each connected component, and an
+            operator counts as one component. The means of b's components are ignored, and those of
+            x are zero. A stored diagonal is taken to be exactly what makes the rows sum to zero.
         backend, progress: As for `trace`.
 
     Returns:
@@ -58,6 +69,8 @@ def solve(
 
     >>> solve([[2, 1], [1, 2]], [3, 3]).round(12)
     array([1., 1.])
+    >>> solve([[1, -1], [-1, 1]], [1, 0], pseudo=True).round(12)
+    array([ 0.25, -0.25])
     """
     settings = Settings(
         samples=None,
@@ -72,11 +85,12 @@ def solve(
         progress=bool(progress),
         client=None,
     )
+    pseudo = _arguments.flag("pseudo", pseudo)
     index = b.index.to_numpy() if is_labelled(b) else None
     precision = _DOUBLE if holds_double(b) else np.dtype(np.float32)
 
     def work() -> Any:  # the solution leaves CuPy's pool only when it has been handed over
-        X = _solve(A, settings, index, precision, B=_numeric(b), backend=backend)
+        X = _solve(A, settings, index, precision, B=_numeric(b), pseudo=pseudo, backend=backend)
         return in_library_of(b, X)
 
     return giving_back(is_from_framework(A) or is_from_framework(b), work)
@@ -95,7 +109,15 @@ def _numeric(b: Any) -> Any:
 
 @on_device_of_input
 def _solve(
-    A: Any, settings: Settings, index: Any, precision: DType, *, B: Any, backend: str, **_: Any
+    A: Any,
+    settings: Settings,
+    index: Any,
+    precision: DType,
+    *,
+    B: Any,
+    pseudo: bool,
+    backend: str,
+    **_: Any,
 ) -> Array:
     """Return the solution in this precision, where B is. A prepared matrix's `dtype` is ignored."""
     A, labels = matrix_input(A)
@@ -105,13 +127,17 @@ def _solve(
     backend = get_backend(backend).name if is_device_array(b) else backend
     settings = replace(settings, backend=backend)
     with contextlib.ExitStack() as stack:
-        run, matrix = stack.enter_context(open_hermitian(A, settings, definite=True))
+        if pseudo:
+            run, grounded, given = stack.enter_context(open_singular(A, settings))
+            matrix, components = grounded[:2]
+        else:
+            run, matrix = stack.enter_context(open_hermitian(A, settings, definite=True))
+            matrix = in_precision(matrix, _DOUBLE)
+            given, components = matrix.operator, None
+            if matrix.entries and matrix.scaled_perturbation:  # it is only A's Hermitian part
+                given = stack.enter_context(open_operator(A, replace(settings, precision=_DOUBLE)))
         if len(b) != matrix.operator.n:
             raise ValueError(f"b must have A's {matrix.operator.n:,} rows, got shape {b.shape}")
-        matrix = in_precision(matrix, _DOUBLE)
-        given = matrix.operator
-        if matrix.entries and matrix.scaled_perturbation:  # it is only A's Hermitian part
-            given = stack.enter_context(open_operator(A, replace(settings, precision=_DOUBLE)))
         is_complex = given.reals_per_entry == 2
         complex_type = np.result_type(precision, np.complex64)
         dtype = complex_type if is_complex or b.dtype.kind == "c" else precision
@@ -124,8 +150,9 @@ def _solve(
             matrix.diagonal if matrix.entries else None,
             block if is_complex else block.view(_DOUBLE),  # with a complex column as two real ones
             complex_type if is_complex else precision,
+            components and components.mapped(given.backend.to_device),
         )
-        run = run.on(matrix.operator)
+        run = run.on(matrix.operator, here=True)
         by_best(run, for_solve(run, matrix, system))
     return np.ascontiguousarray(system.X, like=b).view(dtype).reshape(b.shape)
 

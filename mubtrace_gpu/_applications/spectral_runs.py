@@ -30,8 +30,9 @@ from .underflow import require_fit_for_single, require_in_range
 
 METHODS = ("auto", "plain", "exact")
 _LAPLACIAN_ADVICE = (
-    "Its rows sum to zero, as a graph Laplacian's do: log_spanning_trees() and kirchhoff_index() "
-    "take the graph itself, and leave that eigenvalue out"
+    "Its rows sum to zero, as a graph Laplacian's do: solve() and diagonal_inverse() leave that "
+    "eigenvalue out with pseudo=True, as do log_spanning_trees() and kirchhoff_index(), which take "
+    "the graph itself"
 )
 _HALF_ADVICE = (
     "It has entries on one side of its diagonal only. If they are half of a symmetric matrix, add "
@@ -83,7 +84,7 @@ def open_hermitian(
             matrix = checked_matrix(run.operator, given_eps, definite=definite)
             yield run.on(matrix.operator), matrix
         except NotDefiniteError as error:
-            if _rows_sum_to_zero(run.operator, given_eps):
+            if rows_sum_to_zero(run.operator, given_eps):
                 error.args = (f"{error}. {_LAPLACIAN_ADVICE}",)
             raise
         except NotHermitianError as error:
@@ -125,7 +126,7 @@ def by_methods(A: Any, settings: Settings, methods: Methods, *, definite: bool =
     return with_hermitian(A, settings, work, definite=definite)
 
 
-def _rows_sum_to_zero(operator: Operator, eps: float) -> bool:
+def rows_sum_to_zero(operator: Operator, eps: float) -> bool:
     """Return whether each does, within rounding beside its own length."""
     block = operator.probes(Stream("gaussian", operator.n, KEY), 0, 8)
     block[:, 0] = 1

@@ -28,6 +28,7 @@ from .entries import Entries
 from .interrupts import matmul
 from .places import is_device_array, on_host
 from .recurrence import Recurrence
+from .reductions import row_squares
 
 if TYPE_CHECKING:
     from .graphs import GraphKernels
@@ -225,6 +226,7 @@ class Backend(ABC):
     costs: Costs
     graphs: GraphKernels
     flushes_denormals = False  # of single precision, to zero
+    gathered_entries = 2**24  # that `squared_distances` gathers at once
     helpers: tuple[str, ...] = ()  # the other backends that have done some of its work
 
     def describe(self) -> str:
@@ -339,6 +341,14 @@ class Backend(ABC):
         self.update(V, D, a)
         return self.update(D, X, b)
 
+    def squared_distances(self, X: Array, first: Array, second: Array) -> Array:
+        """Return ‖X[u] − X[v]‖² for each u of `first` and v of `second`, for a block of doubles."""
+        distances, size = self.empty((len(first),)), max(self.gathered_entries // X.shape[1], 1)
+        for start in range(0, len(first), size):
+            part = slice(start, start + size)
+            distances[part] = row_squares(X[first[part]] - X[second[part]])
+        return distances
+
     def recurrence(self, block: Array, scale: float, length: float, least: float) -> Recurrence:
         return Recurrence(self, block, scale, length, least)
 
@@ -383,6 +393,7 @@ class HostBackend(Backend):
 
     xp = np
     costs = CPU
+    gathered_entries = 2**16  # which stay in cache
 
     @property
     def host(self) -> HostBackend:

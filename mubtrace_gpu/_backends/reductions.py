@@ -57,6 +57,11 @@ def real_inner(X: Any, Y: Any) -> float:
     return float(np.einsum("ij,ij->", X.conj(), Y).real)
 
 
+def row_squares(X: Any) -> Any:
+    """Return the sum of the squares in each row of a real block."""
+    return (X * X).sum(axis=1) if is_device_array(X) else np.einsum("ij,ij->i", X, X)
+
+
 def label_counts(labels: Any, least: int = 0) -> Any:
     """Return how often each of 0, 1, …, up to the largest label occurs, in `least` bins or more.
 

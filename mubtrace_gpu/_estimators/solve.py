@@ -21,6 +21,7 @@ from .._linalg.batches import in_batches
 from .._linalg.bounds import FEWEST_STEPS
 from .._linalg.factor.cholesky import Factorisation, Work
 from .._linalg.funm import copied
+from .._linalg.grounded import Components
 from .._linalg.lanczos import Reals, more_steps, power_of_two
 from .._linalg.matrix import Matrix
 from .._linalg.quadrature.resolvents import Inverse
@@ -46,6 +47,7 @@ class System:
     diagonal: Array | None  # A's, if it is stored
     B: Array  # in double precision, on the host or on A's backend, and complex only if A is
     dtype: DType  # of X, which is in single precision if the caller's library has no other
+    components: Components | None = None  # if A is singular, and constants on these are null
     X: Array = None  # where B is
 
     def conclude(self, run: Run, parts: list[Solved], name: str, cause: str = "") -> Estimate:
@@ -88,6 +90,8 @@ class Refinement:
         self.X, self.R = A.backend.zeros(B.shape, A.dtype), copied(A, B / self._units)
         self._B, self._is_first = self.R, True
         self.lengths = self._given = column_lengths(self._B)
+        if system.components:
+            self.lengths = column_lengths(system.components.centre(self._B))
         self.allowed = rtol * self._given
 
     @property
@@ -110,6 +114,8 @@ class Refinement:
         entry, and yet have a longer residual than zero has.
         """
         A, diagonal = self._system.A, self._system.diagonal
+        if components := self._system.components:
+            X = components.centre(X.copy())
         X = copied(A, self._as_returned(X) / self._units)
         R = self._B - A.multiply(X)
         terms = self._B if diagonal is None else X * beside(diagonal, X)[:, None]

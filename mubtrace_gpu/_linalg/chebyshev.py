@@ -1,13 +1,16 @@
-"""The Chebyshev series of a continuous function, with a bound on the error of each degree."""
+"""Chebyshev series with bounds on their errors, and their products with blocks."""
 
 from __future__ import annotations
 
+import bisect
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from .._backends.interface import Array
 from .._backends.rounding import EPS
+from .._operators.base import Operator
 from .lanczos import Reals
 from .quadrature.arbitrary import Arbitrary
 
@@ -63,6 +66,64 @@ class Expansion(NamedTuple):
     def degree_for(self, error: float) -> int:
         """Return the least degree that meets this error, or that nearly attains the least error."""
         return max(int((self.errors <= max(error, 1.5 * self.errors.min())).argmax()), 1)
+
+
+class InverseRoot(NamedTuple):
+    """A Chebyshev series p for x^(−1/2), with |p(x)·√x − 1| ≤ `error` on a positive interval.
+
+    The relative error of that series is nearly even, so no other of its degree does much better.
+    """
+
+    interval: tuple[float, float]
+    coefficients: Reals
+    error: float
+
+    @staticmethod
+    def degree_for(condition: float, error: float) -> float:
+        """Return about the degree that is needed, if the interval's ends have this ratio."""
+        return math.sqrt(condition) / 2 * max(math.log(0.3 / error), 1)
+
+    @classmethod
+    def of(cls, low: float, high: float, error: float) -> InverseRoot:
+        """Return a series with at most this error. The ends are rounded outwards to a grid first.
+
+        Their last bits, which differ between backends, then do not change the series.
+        """
+        from scipy.fft import dct
+
+        low = 2 ** (math.floor(16 * math.log2(low) + 0.37) / 16 - 0.37 / 16)
+        high = 2 ** (math.ceil(16 * math.log2(high) + 0.37) / 16 - 0.37 / 16)
+        # The extrema of a polynomial of 16 times the degree show the error's within 1%.
+        count = 2 ** math.ceil(math.log2(16 * (cls.degree_for(high / low, error) + 8)))
+        roots = np.sqrt(low + (high - low) * np.cos(np.linspace(0, np.pi / 2, count + 1)) ** 2)
+        c = dct(1 / roots, 1) / count
+
+        def error_of(degree: int) -> float:
+            values = dct(np.where(np.arange(count + 1) <= degree, c, 0), 1) / 2
+            return 1.01 * float(abs(values * roots - 1).max())
+
+        degree = bisect.bisect_left(range(count // 8), True, key=lambda k: error_of(k) <= error)
+        return cls((low, high), np.append(c[0] / 2, c[1 : degree + 1]), error_of(degree))
+
+
+def apply_series(
+    operator: Operator, X: Array, interval: tuple[float, float], coefficients: Reals
+) -> Array:
+    """Return p(A)X in a new block, for the series p with these coefficients on this interval."""
+    (low, high), backend = interval, operator.backend
+    middle, half = low / 2 + high / 2, high / 2 - low / 2
+    ones = backend.ones(X.shape[1])
+    term, earlier, total = (backend.zeros(X.shape, operator.dtype) for _ in range(3))
+    term += X
+    backend.update(term, total, float(coefficients[0]) * ones)
+    first, minus = (ones / half, ones * (-middle / half)), -ones
+    later = 2 * first[0], 2 * first[1]
+    for k, c in enumerate(coefficients[1:].tolist()):
+        scale, shift = later if k else first
+        operator.recur(term, earlier, scale, minus)
+        backend.descend(term, earlier, total, shift, ones, c * ones)
+        term, earlier = earlier, term
+    return total
 
 
 def _series_at(x: Reals, coefficients: Reals) -> Reals:

@@ -114,6 +114,11 @@ class NativeBackend(NumpyBackend):
         self.kernels.descend(V, D, X, factors, sums, thread_count())
         return column_totals(sums, V)
 
+    def squared_distances(self, X: Array, first: Array, second: Array) -> Array:
+        distances = np.empty(len(first))
+        self._extension.squared_distances(X, first, second, distances, thread_count())
+        return distances
+
     def is_simple(self, matrix: Csr) -> bool:
         symmetric, loops = scan_symmetry(self.kernels, matrix)
         return symmetric and not loops

@@ -11,11 +11,10 @@ as a power of the degree. That serves a loose tolerance, and Lanczos takes over 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ..._backends.costs import Costs
 from ..._backends.interface import Array
-from ..._linalg.chebyshev import Expansion
+from ..._linalg.chebyshev import Expansion, apply_series
 from ..._operators.base import Operator
 from .lanczos_split import LanczosSplit
 from .splits import Sides, Split
@@ -43,20 +42,8 @@ class ChebyshevSplit(Split):
         return not self.expansion.smooth
 
     def sides(self, operator: Operator, X: Array) -> Sides:
-        (low, high), backend = self.expansion.interval, operator.backend
-        middle, half = low / 2 + high / 2, high / 2 - low / 2
-        ones = backend.ones(X.shape[1])
-        term, earlier, total = (backend.zeros(X.shape, operator.dtype) for _ in range(3))
-        term += X
-        first: Any = ones / half, ones * (-middle / half), -ones
-        later = 2 * first[0], 2 * first[1], first[2]
-        for k, c in enumerate(self.expansion.coefficients[: self.degree + 1].tolist()):
-            if k:
-                scale, shift, minus = later if k > 1 else first
-                operator.recur(term, earlier, scale, minus)
-                backend.update(term, earlier, shift)
-                term, earlier = earlier, term
-            backend.update(term, total, c * ones)
+        interval, coefficients = self.expansion[:2]
+        total = apply_series(operator, X, interval, coefficients[: self.degree + 1])
         return Sides(total, total if self.squares else X)
 
     def adjoint_sides(self, operator: Operator, X: Array) -> Sides:

@@ -43,7 +43,7 @@ class Eigenvalues(Method):
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         matrix = with_entries(self._matrix, self._placement(), definite=False)
         eigenvalues, errors, _ = spectrum_of(matrix, self._blocks)
-        f, _, offset, tolerance, _ = self._question
+        f, _, offset, tolerance, *_ = self._question
         value, size, error = offset, abs(offset), 0.0
         pieces = 1 + len(errors) * math.prod(f.shape) // _VALUES_AT_ONCE
         with np.errstate(over="ignore"):

@@ -1,0 +1,161 @@
+"""A singular matrix L whose null vectors are its components' constants, and its definite twin M.
+
+Tie one node of each component to the ground, by adding some c > 0 to its diagonal entry. The result
+M is definite and as sparse as L, and nothing is approximated: L⁺ = P M⁻¹ P, where P removes each
+component's mean. An operator has no entries to change, and gets a multiple of I − P added instead.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.costs import Costs
+from .._backends.interface import Array, Csr, DType, Product
+from .._backends.laplacians import Laplacian
+from .._backends.reductions import label_counts, reduced
+from .._backends.weights import rows_of
+from .._operators.base import Operator
+from .._operators.resident import stored_like
+from .matrix import Matrix
+
+_TIE = 3  # c, in units of the node's degree; a stronger tie hardly betters the conditioning
+
+
+class Components(NamedTuple):
+    """The connected components of a matrix's rows."""
+
+    labels: Array  # each row's component, from 0
+    sizes: Array  # each component's number of rows
+
+    @classmethod
+    def of(cls, labels: Array) -> Components:
+        return cls(labels.astype(np.int64, copy=False), label_counts(labels))
+
+    def mapped(self, move: Callable[[Array], Array]) -> Components:
+        return Components(move(self.labels), move(self.sizes))
+
+    def sums(self, X: Array) -> Array:
+        """Return a block's column sums within each component, with a row for each component."""
+        if len(self.sizes) == 1:
+            return reduced(X, "sum", 0)[None]
+        if X.dtype.kind == "c":
+            return self.sums(X.real) + 1j * self.sums(X.imag)
+        width = X.shape[1]
+        bins = self.labels[:, None] * width + np.arange(width, like=X)
+        return np.bincount(bins.ravel(), X.ravel()).reshape(-1, width)
+
+    def spread(self, values: Array) -> Array:
+        """Return each row's value from its component's, in an array that broadcasts to the rows."""
+        return values if len(self.sizes) == 1 else values[self.labels]
+
+    def centre(self, X: Array) -> Array:
+        """Subtract each component's mean from each column in place, and return X."""
+        X -= self.spread(self.sums(X) / self.sizes[:, None])
+        return X
+
+
+class Ground(NamedTuple):
+    """The ties that make M of L, in arrays that are where L was."""
+
+    components: Components
+    degrees: Array  # L's diagonal, with 1 for a row of zeros
+    roots: Array  # the row of each component that is tied
+    ties: Array  # c, for each component
+
+    @classmethod
+    def of(cls, degrees: Array, components: Components) -> Ground:
+        """Return ties at a node of about the highest degree in each component.
+
+        Whatever the rounding, it is the first from the middle on: a chain that hangs by its end is
+        worse conditioned.
+        """
+        n, (labels, sizes) = len(degrees), components
+        nodes = (np.arange(n, like=degrees) + n // 2) % n
+        classes = np.rint(8 * np.log2(degrees[nodes])).astype("int64")
+        order = np.argsort(labels[nodes] * 2**16 - classes, kind="stable")
+        roots = nodes[order[np.cumsum(sizes) - sizes]]
+        return cls(components, degrees, roots, _TIE * degrees[roots])
+
+    def mapped(self, move: Callable[[Array], Array]) -> Ground:
+        return Ground(self.components.mapped(move), *map(move, self[1:]))
+
+    def row_sums(self) -> Array:
+        """Return the sums of M's rows."""
+        sums = np.zeros_like(self.degrees)
+        sums[self.roots] = self.ties
+        return sums
+
+
+class Grounded(NamedTuple):
+    """The definite matrix M, with what is needed to get L⁺ from it."""
+
+    matrix: Matrix
+    components: Components
+    ground: Ground | None  # None if L is an operator
+
+    def normalised(self) -> Operator:
+        """Return L scaled to a unit diagonal. Unlike M's, its eigenvalues owe nothing to a tie."""
+        assert self.ground is not None
+        operator = self.matrix.operator
+        factors = self.matrix.backend.to_device(self.ground.degrees) ** -0.5
+        scaled = self.matrix.sparse.scaled(factors, operator.dtype)[0].operand
+        if isinstance(scaled, Laplacian):
+            return stored_like(operator, replace(scaled, diagonal=np.ones_like(scaled.diagonal)))
+        assert isinstance(scaled, Csr)
+        values: Array = scaled.data
+        values[rows_of(scaled) == scaled.indices] = 1
+        return stored_like(operator, scaled)
+
+
+class Deflated(Operator):
+    """An operator with its null vectors given the eigenvalue `shift`, by Hotelling's deflation.
+
+    Each component has one null vector: the part of `null` that lies in it.
+    """
+
+    def __init__(
+        self, operator: Operator, components: Components, null: Array, shift: float
+    ) -> None:
+        super().__init__(operator.n, operator.dtype, operator.backend)
+        self._operator, self.meter = operator, operator.meter
+        self._components = components.mapped(operator.backend.to_device)
+        null = operator.backend.to_device(null)[:, None]
+        squares = self._components.spread(self._components.sums(null * null))
+        self._null = null * (shift / squares) ** 0.5
+
+    @property
+    def terms(self) -> int:
+        return self._operator.terms
+
+    @property
+    def measured_error(self) -> float:
+        return self._operator.measured_error
+
+    def column_cost(self, costs: Costs) -> float:
+        return self._operator.column_cost(costs)
+
+    def in_precision(self, precision: DType) -> Operator:
+        other = copy.copy(self)
+        other._operator = self._operator.in_precision(precision)
+        other.dtype = other._operator.dtype
+        other._clear_caches()
+        return other
+
+    def _prepare(self) -> Product:
+        return _DeflatedProduct(self._operator.product, self._components, self._null)
+
+
+class _DeflatedProduct(Product):
+    def __init__(self, product: Product, components: Components, null: Array) -> None:
+        super().__init__(product.backend)
+        self._product, self._components, self._null = product, components, null
+
+    def multiply(self, X: Array) -> Array:
+        Y = self._product.multiply(X)
+        Y += self._null * self._components.spread(self._components.sums(self._null * X))
+        return Y

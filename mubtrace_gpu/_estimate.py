@@ -129,7 +129,7 @@ class Estimate:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LabelledEstimate(Estimate):
-    """An Estimate with one value for each node or row, and their `labels` in the same order."""
+    """An Estimate with a value for each node, row or pair of nodes, and `labels` in that order."""
 
     labels: Any
 
@@ -156,7 +156,7 @@ def frozen(values: Any, *, copy: bool = True) -> Any:
 
 def _plain_label(label: Any) -> Any:
     """Return a node's label for JSON, as text if JSON has no such type."""
-    if isinstance(label, tuple):
+    if isinstance(label, tuple | list):
         return [_plain_label(part) for part in label]
     return _plain(label) if isinstance(label, int | float | str | np.number) else str(label)
 

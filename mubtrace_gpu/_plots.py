@@ -89,14 +89,18 @@ def _plot_entries(estimate: Estimate, ax: Any, entry: str) -> None:
     """Draw a few entries by name, or many as a line, ranked if their order is only the labels'."""
     value, labels = np.real(estimate.value), getattr(estimate, "labels", None)
     places = np.arange(len(value))
+    finite = value[np.isfinite(value)]  # an infinite resistance is left as a gap
     if len(value) <= _FEW_POINTS:
-        half, label = np.real(estimate.interval[1]) - value, "exact"
+        value, label = np.where(np.isfinite(value), value, np.nan), "exact"
+        half = abs(np.real(estimate.interval) - value)
         if estimate.method != "exact":
             label = f"estimate, with its {100 * estimate.confidence:g}% interval"
-        bars = np.where(np.isfinite(half), half, np.nan) if np.any(half) else None
+        bars = np.where(np.isfinite(half), half, np.nan) if np.any(half > 0) else None
         label += " (real part)" * np.iscomplexobj(estimate.value)
         ax.errorbar(places, value, bars, fmt="o", capsize=3, label=label)
-        names = [str(name)[:_NAME_LENGTH] for name in (places if labels is None else labels)]
+        named: Any = places if labels is None else labels
+        names = [" – ".join(map(str, name)) if named.ndim == 2 else str(name) for name in named]
+        names = [name[:_NAME_LENGTH] for name in names]
         upright = len(names) * max(map(len, names), default=0) > _AXIS_LENGTH
         ax.set_xticks(places, names, rotation=90 * upright, parse_math=False)
     elif labels is None:
@@ -105,9 +109,9 @@ def _plot_entries(estimate: Estimate, ax: Any, entry: str) -> None:
         _line(estimate, ax, places + 1, np.argsort(-value, kind="stable"))
         entry += "s, ranked by value"
     ax.set_xlabel(entry)
-    if _is_wide(value):
-        _make_logarithmic(ax.set_yscale, value)
-        ax.set_ylim(bottom=None if value.all() else 0)
+    if _is_wide(finite):
+        _make_logarithmic(ax.set_yscale, finite)
+        ax.set_ylim(bottom=None if finite.all() else 0)
 
 
 def _is_wide(numbers: Any) -> bool:

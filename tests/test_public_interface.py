@@ -17,6 +17,7 @@ COMMON = (
     "samples=None, rtol=0.01, atol=0.0, confidence=0.95, max_samples=100000, probe='mub', "
     "seed=None, backend='auto', dtype=None, progress=False, client=None"
 )
+LOOSER = COMMON.replace("rtol=0.01", "rtol=0.1")
 OF_EDGES = "columns=None, weight=None, directed=None, bipartite=None"
 SIGNATURES = {
     "trace": f"(A, *, power=1, groups=None, method='auto', {COMMON})",
@@ -26,9 +27,12 @@ SIGNATURES = {
     "clustering": f"(G, *, weight=None, directed=None, {COMMON})",
     "log_spanning_trees": f"(G, *, weight=None, method='auto', {COMMON})",
     "kirchhoff_index": f"(G, *, weight=None, method='auto', {COMMON})",
+    "effective_resistance": f"(G, pairs=None, *, weight=None, method='auto', {LOOSER})",
+    "electrical_closeness": f"(G, *, weight=None, method='auto', {LOOSER})",
+    "kemeny_constant": f"(G, *, weight=None, method='auto', {COMMON})",
     "diagonal": f"(A, *, power=1, method='auto', {COMMON})",
     "diagonal_function": f"(A, f, *, method='auto', {COMMON})",
-    "diagonal_inverse": f"(A, *, method='auto', {COMMON})",
+    "diagonal_inverse": f"(A, *, pseudo=False, method='auto', {COMMON})",
     "subgraph_centrality": f"(G, *, weight=None, method='auto', {COMMON})",
     "logabsdet": f"(A, *, method='auto', {COMMON})",
     "trace_function": f"(A, f, *, method='auto', {COMMON})",
@@ -39,7 +43,7 @@ SIGNATURES = {
     "heat_trace": f"(G, times, *, weight=None, method='auto', {COMMON})",
     "von_neumann_entropy": f"(G, *, weight=None, method='auto', {COMMON})",
     "prepare": "(A, *, backend='auto', dtype=None)",
-    "solve": "(A, b, *, rtol=1e-08, backend='auto', progress=False)",
+    "solve": "(A, b, *, rtol=1e-08, pseudo=False, backend='auto', progress=False)",
     "QuadraticForm": "(fn, n)",
     "MUB": "(dim)",
     "read_graph": f"(path, *, format=None, {OF_EDGES}, progress=False)",
@@ -68,7 +72,7 @@ JOBS = {  # the options and the JSON keys of its own
     "clustering": ("--csv", SIZES | {"labels"}),
     "subgraph-centrality": ("--method --csv", SIZES | {"labels"}),
     "diagonal": ("--power --method --csv", set()),
-    "diagonal-inverse": ("--method --csv", set()),
+    "diagonal-inverse": ("--pseudo --method --csv", set()),
     "logdet": ("--method --shifts --csv", set()),
     "logabsdet": ("--method", set()),
     "trace-inverse": ("--method --B --groups --shifts --csv", set()),
@@ -78,6 +82,9 @@ JOBS = {  # the options and the JSON keys of its own
     "entropy": ("--method", SIZES),
     "spanning-trees": ("--method", SIZES),
     "kirchhoff": ("--method", SIZES),
+    "effective-resistance": ("--pairs --method --csv", SIZES | {"labels"}),
+    "electrical-closeness": ("--method --csv", SIZES | {"labels"}),
+    "kemeny": ("--method", SIZES),
 }
 
 

@@ -42,8 +42,7 @@ HEAT = Meaning(
     of_matrix=f"trace_function(A, {_DECAY})",
 )
 RANDOM_WALK = Meaning(
-    with_loops="NetworkX's kemeny_constant(from_scipy_sparse_array(A), weight='weight', "
-    "backend='mubtrace')"
+    with_loops="NetworkX's kemeny_constant on from_scipy_sparse_array(A) and its 'weight'"
 )
 # A self-loop cancels in D − A, so the entropy of a graph does not depend on it.
 ENTROPY = Meaning(of_matrix="trace_function(A, lambda x: scipy.special.entr(x.clip(0)))")

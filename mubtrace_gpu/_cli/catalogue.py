@@ -13,6 +13,7 @@ from .._applications import (
     diagonal,
     graph_spectra,
     matrix_functions,
+    resistances,
     spanning_trees,
     trace,
     triangles,
@@ -49,6 +50,10 @@ class Job(NamedTuple):
         return "directed" in inspect.signature(self.function).parameters
 
     @property
+    def default_rtol(self) -> float:
+        return float(inspect.signature(self.function).parameters["rtol"].default)
+
+    @property
     def ignores_weights(self) -> bool:
         return self.takes_graph and not self.takes_weights
 
@@ -58,6 +63,7 @@ class Job(NamedTuple):
             power="" if power == 1 else str(power).translate(_RAISED),
             A="(A + tI)" if "shifts" in options else "A",
             B="B" * ("B" in options),
+            inverse="⁺" if options.get("pseudo") else "⁻¹",
             log="log of the " * bool(options.get("log")),
         )
 
@@ -97,6 +103,15 @@ _SHIFTS = {
     "shifts": {"type": float, "nargs": "+", "metavar": "T", "help": "of A + T*I, for each T"}
 }
 _SECOND = {"B": {"metavar": "FILE", "help": "give the trace of inv(A) @ B, for this matrix B"}}
+_PSEUDO = {
+    "pseudo": {"action": "store_true", "help": "of the pseudo-inverse, if the rows sum to zero"}
+}
+_PAIRS = {
+    "pairs": {
+        "metavar": "FILE",
+        "help": "between the two nodes on each line of this file (default: of every edge)",
+    }
+}
 _SMOOTHING = {
     "points": {"type": int, "metavar": "N", "help": "on the grid (default 200)"},
     "bandwidth": {"type": float, "help": "of the Gaussian (default: 1/100 of the spectrum)"},
@@ -178,10 +193,11 @@ JOBS = (
         "diagonal-inverse",
         "the diagonal of a positive definite matrix's inverse",
         diagonal.diagonal_inverse,
-        "diagonal of A⁻¹",
+        "diagonal of A{inverse}",
         "matrix.mtx --rtol 0.05 --csv variances.csv",
         _METHODS,
-        table=Table(),
+        _PSEUDO,
+        Table(),
     ),
     Job(
         "logdet",
@@ -262,6 +278,33 @@ JOBS = (
         spanning_trees.kirchhoff_index,
         "Kirchhoff index",
         "graph.txt.gz --json",
+        _METHODS,
+    ),
+    Job(
+        "effective-resistance",
+        "the effective resistance of each edge, or of pairs of nodes",
+        resistances.effective_resistance,
+        "effective resistance",
+        "graph.txt.gz --csv resistances.csv",
+        _METHODS,
+        _PAIRS,
+        Table(),
+    ),
+    Job(
+        "electrical-closeness",
+        "each node's electrical, or current-flow, closeness",
+        resistances.electrical_closeness,
+        "electrical closeness",
+        "graph.txt.gz --largest-component --csv closeness.csv",
+        _METHODS,
+        table=Table(),
+    ),
+    Job(
+        "kemeny",
+        "Kemeny's constant of the random walk on a graph",
+        resistances.kemeny_constant,
+        "Kemeny's constant",
+        "graph.txt.gz --largest-component",
         _METHODS,
     ),
 )

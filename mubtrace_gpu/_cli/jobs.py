@@ -15,7 +15,7 @@ from .._readers import files
 from .._readers.request import Request, Weight
 from .._readers.storage.parts import title_of
 from .catalogue import JOBS, Job
-from .groups import read_groups
+from .label_files import read_groups, read_pairs
 from .options import add_command, add_common, keywords
 from .output import describe, note, print_json
 from .reading import (
@@ -48,7 +48,7 @@ def register(commands: Any) -> None:
         if job.ignores_weights:
             weights = "the edges' weights, on which this result does not depend"
         add_file(parser, weights, is_graph=job.takes_graph)
-        add_common(parser)
+        add_common(parser, job.default_rtol)
         parser.set_defaults(run=functools.partial(_run, job), csv=None)
 
 
@@ -91,7 +91,8 @@ def _read_second(arguments: argparse.Namespace, first: _Input) -> files.MatrixFi
 
 def _check(job: Job, arguments: argparse.Namespace, options: dict[str, Any]) -> None:
     """Refuse options that cannot be met, before any work is done that would be lost."""
-    inputs = [*paths_of(arguments), *(options[name] for name in ("B", "groups") if name in options)]
+    others = (options[name] for name in ("B", "groups", "pairs") if name in options)
+    inputs = [*paths_of(arguments), *others]
     if inputs.count("-") > 1:
         raise ValueError("only one of the files can be standard input")
     if arguments.plot:
@@ -124,6 +125,9 @@ def _read_and_estimate(
         summary += f"; B is {about_second}"
     if "groups" in options:
         labels, options["groups"] = read_groups(arguments.groups, source.content.shape[0], labels)
+    if "pairs" in options:
+        options["pairs"], remark = read_pairs(arguments.pairs, source.content.labels)
+        summary += remark
     # Someone who watches wants the summary now. A script wants an error to be the only line.
     if options["progress"]:
         note(summary)
@@ -146,6 +150,8 @@ def _run(job: Job, arguments: argparse.Namespace) -> None:
         if arguments.plot:
             name = os.path.basename(os.path.normpath(title_of(arguments.file)))
             entry = "group" if "groups" in options else "node" if job.takes_graph else "row"
+            entry = "edge" if "pairs" in job.options else entry
+            entry = "pair" if "pairs" in options else entry
             save_plot(estimate, arguments.plot, job.quantity_with(options), name, entry)
 
 

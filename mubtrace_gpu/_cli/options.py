@@ -13,7 +13,7 @@ from .. import _backends, _probes
 # An option that is not given is not passed, so each default stands once, in the function.
 _KEYWORDS: dict[str, dict[str, Any]] = {
     "samples": {"type": int, "metavar": "N", "help": "draw exactly N probes"},
-    "rtol": {"type": float, "help": "stop at a half-width of atol + rtol*|value| (default 0.01)"},
+    "rtol": {"type": float, "help": "stop at a half-width of atol + rtol*|value| (default {})"},
     "atol": {"type": float, "help": "see --rtol (default 0)"},
     "confidence": {"type": float, "help": "of the interval (default 0.95)"},
     "max_samples": {"type": int, "metavar": "N", "help": "give up after N probes"},
@@ -48,13 +48,14 @@ def add_command(
     return parser
 
 
-def add_common(parser: argparse.ArgumentParser) -> None:
+def add_common(parser: argparse.ArgumentParser, rtol: float = 0.01) -> None:
+    """Add the options of the common keywords, for a function with this default `rtol`."""
     add = parser.add_argument_group(
         "sampling", "A probe is a random vector by which the matrix is multiplied."
     ).add_argument
     for keyword, spec in _KEYWORDS.items():
         spellings = dict.fromkeys([f"--{keyword.replace('_', '-')}", f"--{keyword}"])
-        add(*spellings, **spec)
+        add(*spellings, **spec | {"help": spec["help"].format(rtol)})
     add_progress(add)
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 

@@ -13,6 +13,8 @@ from .._estimate import Estimate
 from .output import account, certainty
 from .reading import is_among
 
+_ENDS = "source", "target"
+
 
 class Table(NamedTuple):
     """A row has a label or a point, the value, and the ends of its interval."""
@@ -23,6 +25,8 @@ class Table(NamedTuple):
     def columns(self, e: Estimate) -> dict[str, list[Any]]:
         axis, labels = e._axis(), getattr(e, "labels", None)
         found = {axis.name: axis.points} if labels is None else {"label": labels}
+        if labels is not None and labels.ndim == 2:  # they are pairs of nodes
+            found = dict(zip(_ENDS, labels.T, strict=True))
         found[self.exact or axis.quantity] = e.value
         if not self.exact:
             found["low"], found["high"] = e.interval
@@ -37,7 +41,7 @@ def table_text(title: str, table: Table, e: Estimate) -> str:
     """Return tab-separated rows, under comment lines, as numpy.loadtxt and gnuplot read them."""
     columns = table.columns(e)
     cells = (
-        map(_quoted if name == "label" else "{:.12g}".format, column)
+        map(_quoted if name in ("label", *_ENDS) else "{:.12g}".format, column)
         for name, column in columns.items()
     )
     lines = [f"# {heading(title, e)}", "# " + "\t".join(columns)]

@@ -12,7 +12,7 @@ from .._readers.tables.unused import AS_ARCS
 
 _KEYWORDS = (
     "atol|backend|bandwidth|bipartite|columns|confidence|directed|dtype|format|log|max_samples"
-    "|method|name|points|power|probe|rtol|samples|seed|symmetric|weight"
+    "|method|name|points|power|probe|pseudo|rtol|samples|seed|symmetric|weight"
 )
 _TEXT = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
 _VALUE = rf"{_TEXT}|True|False|\d+(?:\.\d+)?(?:e[-+]?\d+)?"
@@ -27,6 +27,8 @@ _BARE = re.compile(
 _IN_OTHER_WORDS = {
     "make a graph of them with from_edges()": "name their ends, as in --columns 0,1",
     "log_spanning_trees()": "`mubtrace spanning-trees`",
+    "solve() and diagonal_inverse() leave": "`mubtrace diagonal-inverse` leaves",
+    "use NetworkX's": "use, in Python, NetworkX's",
     "logabsdet()": "`mubtrace logabsdet`",
     "B and shifts cannot be combined: call it with A + tI and B for each t": (
         "--B and --shifts cannot be combined"

@@ -1,9 +1,11 @@
-"""The file of `--groups`: a group for each row, by position or by the row's label."""
+"""The small files that name rows or nodes: those of `--groups` and `--pairs`."""
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,19 +14,42 @@ from numpy.typing import NDArray
 from .._plurals import counted
 from .._readers.errors import library_errors
 from .._readers.formats.numpy_files import NPY_MAGIC
+from .._readers.labels import as_it_looks
 from .._readers.storage.source import load
 from .._readers.storage.text import text_stream, to_utf8
 
 
+@contextlib.contextmanager
+def _naming(flag: str, path: str) -> Iterator[None]:
+    """Begin the message of any fault in a file with its flag and its path."""
+    try:
+        yield
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{flag} {path}: {error}") from error
+
+
+def read_pairs(path: str, labels: Any) -> tuple[list[list[Any]], str]:
+    """Return the labels of each line's two nodes, and a remark if the first line is a header."""
+    known, remark = {str(label): label for label in labels.tolist()}, ""
+
+    def node(name: str) -> Any:
+        return known.get(as_it_looks(name), known.get(str(_whole(name))))
+
+    with _naming("--pairs", path):
+        table = _table(load(path).data)
+        if any(len(row) != 2 for row in table):
+            raise ValueError("every line must hold the labels of two nodes")
+        if len(table) > 1 and all(node(name) is None is _whole(name) for name in table[0]):
+            remark = f"; the pairs have the header {', '.join(table.pop(0))}"
+        for name in (name for row in table for name in row if node(name) is None):
+            raise ValueError(f"{name!r} is not a node of the graph")
+    return [[node(name) for name in row] for row in table], remark
+
+
 def read_groups(path: str, rows: int, labels: Any) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the groups' names in sorted order, and each row's position among them."""
-    try:
-        table = _table(load(path).data)
-        names = _in_order_of_rows(table, rows, labels)
-    except FileNotFoundError:
-        raise
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"--groups {path}: {error}") from error
+    with _naming("--groups", path):
+        names = _in_order_of_rows(_table(load(path).data), rows, labels)
     numbers = [_whole(name) for name in names]
     return np.unique(np.array(names if None in numbers else numbers), return_inverse=True)
 

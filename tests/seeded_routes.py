@@ -68,7 +68,8 @@ OF_MATRICES = {
 }
 OF_GRAPHS = [
     *(mt.triangles, mt.estrada_index, mt.subgraph_centrality, mt.von_neumann_entropy),
-    *(mt.log_spanning_trees, mt.kirchhoff_index),
+    *(mt.log_spanning_trees, mt.kirchhoff_index, mt.kemeny_constant),
+    *(mt.effective_resistance, mt.electrical_closeness),
 ]
 BUDGETS = [{"rtol": 0.05}, {"samples": 24}, {"samples": 8, "method": "plain"}]
 

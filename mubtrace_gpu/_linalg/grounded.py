@@ -154,6 +154,19 @@ class _DeflatedProduct(Product):
     def __init__(self, product: Product, components: Components, null: Array) -> None:
         super().__init__(product.backend)
         self._product, self._components, self._null = product, components, null
+        self._columns: Array = None  # the null vector, in each column of a block
+
+    def step(self, V: Array, P: Array, a: Array, c: Array) -> Array:
+        """Take the backend's own passes if there is one null vector. That is twice as fast."""
+        if len(self._components.sizes) > 1 or V.dtype != self._null.dtype:
+            return super().step(V, P, a, c)
+        if self._columns is None or self._columns.shape != V.shape:
+            self._columns = self.backend.zeros(V.shape, V.dtype)
+            self._columns += self._null
+        dots = self._product.step(V, P, a, c)
+        coordinates = self.backend.column_dots(self._columns, V)
+        self.backend.update(self._columns, P, a * coordinates)
+        return dots + a * coordinates * coordinates
 
     def multiply(self, X: Array) -> Array:
         Y = self._product.multiply(X)

@@ -30,6 +30,7 @@ CALLS = {
     "node_triangles": (mt.node_triangles, {}, 35),
     "clustering": (mt.clustering, {}, 45),
     "spanning trees": (mt.log_spanning_trees, {"samples": 16}, 1450),
+    "edge resistances": (mt.effective_resistance, {"samples": 16}, 9000),
     "logdet": (mt.logdet, {"samples": 16}, 180),
     "plain logdet": (mt.logdet, {"samples": 16, "method": "plain", "dtype": "float32"}, 130),
     "logabsdet": (mt.logabsdet, {"samples": 16}, 1300),
@@ -43,7 +44,13 @@ CALLS = {
 GRAPH_FUNCTIONS = (
     *(mt.triangles, mt.transitivity, mt.node_triangles, mt.clustering, mt.log_spanning_trees),
     *(mt.estrada_index, mt.heat_trace, mt.von_neumann_entropy, mt.subgraph_centrality),
-    *(mt.kirchhoff_index, mt.from_edges),
+    *(
+        mt.kirchhoff_index,
+        mt.effective_resistance,
+        mt.electrical_closeness,
+        mt.kemeny_constant,
+        mt.from_edges,
+    ),
 )
 
 
@@ -85,6 +92,12 @@ OTHER_CALLS = {
         lambda A, **_: mt.clustering(A, weight=True, directed=True),
     ),
     "resistances": (mt.kirchhoff_index, functools.partial(mt.kirchhoff_index, weight=True)),
+    "closeness": (mt.electrical_closeness, functools.partial(mt.electrical_closeness, weight=True)),
+    "Kemeny's constant": (mt.kemeny_constant, functools.partial(mt.kemeny_constant, weight=True)),
+    "pairs": (
+        mt.effective_resistance,
+        lambda A, **_: mt.effective_resistance(A, [(0, 5), (1, 9)], weight=True),
+    ),
     "weighted heat": (mt.heat_trace, lambda A, **o: mt.heat_trace(A, 1.0, weight=True, **o)),
 }
 

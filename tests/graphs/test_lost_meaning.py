@@ -31,6 +31,8 @@ WITHOUT_LOOPS = {
     "entropy": mt.von_neumann_entropy,
     "spanning-trees": mt.log_spanning_trees,
     "kirchhoff": mt.kirchhoff_index,
+    "effective-resistance": mt.effective_resistance,
+    "electrical-closeness": mt.electrical_closeness,
 }
 WITH_LOOPS = {
     "estrada": mt.estrada_index,

@@ -81,6 +81,7 @@ CALLS = {
     "entropy": lambda G, **o: mt.von_neumann_entropy(G, samples=16, **o),
     "trees": mt.log_spanning_trees,
     "kirchhoff": mt.kirchhoff_index,
+    "resistances": lambda G, **o: mt.effective_resistance(G, samples=8, **o),
     "trace": lambda G, **o: mt.trace(G, power=4, dtype="float32", **o),
     "diagonal": lambda G, **o: mt.diagonal(G, power=3, **o),
     "function": lambda G, **o: mt.trace_function(G, np.cos, samples=16, dtype="float32", **o),

@@ -30,8 +30,21 @@ def density_at(x):
     return lambda y: mp.npdf(y, x, 0.25)
 
 
+def reciprocal(x):
+    return 1 / x if x > NULL else 0
+
+
 def kirchhoff(G):
-    return len(G.kinds) * G.laplacian().trace_of(lambda x: 1 / x if x > NULL else 0)
+    return len(G.kinds) * G.laplacian().trace_of(reciprocal)
+
+
+def kemeny(G):
+    return G.laplacian().normalised().trace_of(reciprocal)
+
+
+def closeness(G):
+    diagonal = G.laplacian().diagonal_of(reciprocal)
+    return 1 / (len(diagonal) * diagonal + diagonal.sum())
 
 
 def log_trees(G):
@@ -100,6 +113,8 @@ ESTIMATORS = {
     "von_neumann_entropy": ("graph", mt.von_neumann_entropy, entropy),
     "log_spanning_trees": ("graph", mt.log_spanning_trees, log_trees),
     "kirchhoff_index": ("graph", mt.kirchhoff_index, kirchhoff),
+    "kemeny_constant": ("graph", mt.kemeny_constant, kemeny),
+    "electrical_closeness": ("graph", mt.electrical_closeness, closeness),
     "inverse by group": ("definite", mt.trace_inverse, lambda A: by_kind(A, -1)),
 }
 

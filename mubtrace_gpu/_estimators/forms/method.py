@@ -14,8 +14,9 @@ import numpy as np
 
 from ..._backends.interface import Array
 from ..._backends.reductions import count_true
-from ..._estimate import Estimate
-from ..._linalg.bounds import COLUMNS, FEWEST_STEPS, SpectralBounds, spectral_bounds
+from ..._backends.rounding import EPS
+from ..._estimate import Estimate, frozen
+from ..._linalg.bounds import COLUMNS, FEWEST_STEPS, spectral_bounds
 from ..._linalg.chebyshev import InverseRoot
 from ..._linalg.errors import not_definite, numerically_singular
 from ..._linalg.grounded import Grounded
@@ -62,7 +63,8 @@ class SampledForms(Method):
         self._with_trials = auto and bool(grounded.ground) and allowed("controls")
         self._with_solves = auto and not run.settings.samples and allowed("unit vectors")
         self._pilot: Iterator[Quote] | None = None
-        self._spent, self._warning = 0.0, ""
+        self._spent = 0.0
+        self._fault: ValueError | None = None  # why it cannot answer, if the bounds have failed
         start = self._costs.setting_up() + self._bounding_cost(FEWEST_STEPS)
         ahead = self._bounding_cost(self._bounds_steps(_CONDITION)) + self._work(_CONDITION)
         self._quote = Quote(start + ahead, firm=False)
@@ -140,7 +142,7 @@ class SampledForms(Method):
         self._operator, self._preconditioning = Preconditioning.of(self._grounded, self._kind)
         self._spent = self._costs.setting_up()
         yield from self._bound_spectrum()
-        if self._warning:
+        if self._fault:
             yield Quote(fails=True)
         self._start_tally()
         probe_cost, solve_cost = self._column_costs(self._condition)
@@ -164,7 +166,7 @@ class SampledForms(Method):
             if least < -2 * bounds.backward_error:
                 raise not_definite("it has a negative eigenvalue")
             if _MOST_ROUNDING * least <= bounds.backward_error:
-                self._warning = "the matrix is too ill-conditioned for the rounding of its products"
+                self._fault = numerically_singular(coarse=self._operator.eps > EPS)
                 return
             low, high = bounds.enclosure
             best_case = self._work(largest / least)
@@ -175,7 +177,10 @@ class SampledForms(Method):
                     return
             ahead = max(self._bounds_steps(largest / least) - steps, steps / 4)
             yield Quote(self._bounding_cost(ahead) + best_case, firm=False)
-        self._warning = f"the matrix is too ill-conditioned for Lanczos to bound in {steps} steps"
+        self._fault = ValueError(
+            f"the matrix is too ill-conditioned for Lanczos to bound its spectrum in {steps} steps; "
+            "method='exact', without `samples`, factorises it instead"
+        )
 
     def _start_tally(self) -> None:
         operator, ground, bounds = self._operator, self._preconditioning.ground, self._bounds
@@ -204,8 +209,8 @@ class SampledForms(Method):
     # The answer
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        if self._warning:
-            raise _unresolved(self._bounds, self._warning)
+        if self._fault:
+            raise self._fault
         run, tally, settings = run.on(self._operator, run.samples), self._tally, self._settings
         if not (settings.samples or tally.count):
             value = run.operator.backend.zeros((len(self._question.contrasts),), np.dtype(float))
@@ -283,7 +288,8 @@ class SampledForms(Method):
             stderr = stderr / value
             value, low, high = map(self._question.reported, (value, high, low))
             stderr *= value
-        value, stderr, low, high = map(run.operator.backend.to_host, (value, stderr, low, high))
+        on_host = map(run.operator.backend.to_host, (value, stderr, low, high))
+        value, stderr, low, high = (frozen(part, copy=False) for part in on_host)
         return run.conclude(
             value, stderr, (low, high), "+".join([*self.names[1:], *parts]), failure
         )
@@ -297,10 +303,3 @@ def _without_interval(run: Run, count: int) -> str | None:
     if count < (fewest := fewest_probes(probes, run.settings.confidence)):
         return f"so few probes can miss a large term by chance; draw at least {fewest}"
     return None
-
-
-def _unresolved(bounds: SpectralBounds, cause: str) -> ValueError:
-    """Return the error for a matrix whose least eigenvalue could not be bounded away from zero."""
-    if bounds.ends[0] <= bounds.resolution:
-        return numerically_singular(coarse=False)
-    return ValueError(f"{cause}; method='exact', without `samples`, factorises it instead")

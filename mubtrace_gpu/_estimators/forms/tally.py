@@ -89,7 +89,8 @@ class FormsTally:
         sampled *= math.sqrt(2 / (self.count * self.probes.stream.width))
         if self.enclosure:
             for part in value, low, high:
-                np.minimum(np.maximum(part, self.enclosure[0], out=part), self.enclosure[1], part)
+                np.maximum(part, self.enclosure[0], out=part)
+                np.minimum(part, self.enclosure[1], out=part)
             np.minimum(sampled, (high - low) / 2, out=sampled)
         low *= 1 - self.rounding
         high *= 1 + self.rounding

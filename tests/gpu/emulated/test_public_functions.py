@@ -23,6 +23,7 @@ import mubtrace_gpu as mt
 SIDE = 17
 N = SIDE**2
 GROUPS, SHIFTS, TIMES = np.arange(N) % 3, [0.5, 4.0], [0.1, 2.0]
+PAIRS = np.arange(N - 1).reshape(2, -1).T
 WEIGHTS = np.linspace(1, 2, N)
 
 
@@ -47,6 +48,16 @@ def heat(W):
 def entropy(W):
     shares = eigvalsh(laplacian(W))[1:] / W.sum()
     return -shares @ np.log(shares)
+
+
+def resistances(W):
+    P = inv(laplacian(W) + 1 / N)
+    return P.diagonal()[:, None] + P.diagonal() - 2 * P
+
+
+def kemeny(W):
+    L = laplacian(W)
+    return sum(1 / scipy.linalg.eigvalsh(L, np.diag(L.diagonal()))[1:])
 
 
 def wedges(W):
@@ -93,6 +104,10 @@ OF_GRAPHS = {
     "von_neumann_entropy": (mt.von_neumann_entropy, {}, entropy),
     "log_spanning_trees": (mt.log_spanning_trees, {}, lambda W: slogdet(laplacian(W)[1:, 1:])[1]),
     "kirchhoff_index": (mt.kirchhoff_index, {}, lambda W: N * sum(1 / eigvalsh(laplacian(W))[1:])),
+    "edges": (mt.effective_resistance, {}, lambda W: resistances(W)[np.triu(W) > 0]),
+    "pairs": (mt.effective_resistance, {"pairs": PAIRS}, lambda W: resistances(W)[tuple(PAIRS.T)]),
+    "electrical_closeness": (mt.electrical_closeness, {}, lambda W: 1 / resistances(W).sum(axis=1)),
+    "kemeny_constant": (mt.kemeny_constant, {}, kemeny),
 }
 OTHERS = {
     *("triangles", "transitivity", "node_triangles", "clustering", "spectral_density", "solve"),
@@ -252,6 +267,20 @@ def test_solve(form, dtype):
     A, b = field(dtype), np.random.default_rng(0).standard_normal((N, 3))
     found = mt.solve(on_device(A, form), cupy.asarray(b), rtol=1e-11)
     assert_allclose(found.get(), inv(A) @ b, atol=1e-8)
+
+
+@pytest.mark.parametrize("form", ["dense", "csr", "operator"])
+def test_pseudo_inverses(restrict, form):
+    W = graph(True) * ((GROUPS[:, None] > 0) == (GROUPS > 0) if form == "csr" else 1)
+    L, b = laplacian(W), np.random.default_rng(0).standard_normal((N, 3))
+    given, truth = on_device(L, form), np.linalg.pinv(L, 1e-12, hermitian=True)
+    found = mt.diagonal_inverse(given, pseudo=True, method="exact")
+    assert_allclose(found.value, truth.diagonal(), rtol=1e-9, atol=1e-12)
+    restrict(without=[f"{kind} Cholesky" for kind in ("dense", "band", "sparse")])
+    found = mt.diagonal_inverse(given, pseudo=True, rtol=0.2, seed=0)
+    assert (found.backend, found.converged) == ("cupy", True)
+    assert_allclose(found.value, truth.diagonal(), rtol=0.5, atol=1e-12)
+    assert_allclose(mt.solve(given, cupy.asarray(b), pseudo=True).get(), truth @ b, atol=1e-5)
 
 
 @pytest.mark.parametrize("form", ["dense", "csr"])

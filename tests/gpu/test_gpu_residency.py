@@ -40,6 +40,7 @@ def allowed_bytes(estimate):
     columns = 2 * estimate.samples * (estimate.method in ("xtrace", "hutch++"))
     arrays = 1 if estimate.method == "exact" else 4  # with its error, noise and bias bound
     result = arrays * estimate.value.nbytes if np.size(estimate.value) > 100 else 0
+    result += np.ndim(getattr(estimate, "labels", 0)) // 2 * 8 * np.size(estimate.value)  # edges
     return 500 + 17 * estimate.matvecs + 7 * 8 * columns**2 + result
 
 

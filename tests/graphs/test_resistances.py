@@ -1,4 +1,4 @@
-"""Resistances, closeness and Kemeny's constant, against dense algebra, closed forms and NetworkX."""
+"""Resistances, closeness and Kemeny's constant, against dense algebra and closed forms."""
 
 import functools
 import itertools

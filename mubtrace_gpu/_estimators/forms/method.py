@@ -178,7 +178,7 @@ class SampledForms(Method):
             ahead = max(self._bounds_steps(largest / least) - steps, steps / 4)
             yield Quote(self._bounding_cost(ahead) + best_case, firm=False)
         self._fault = ValueError(
-            f"the matrix is too ill-conditioned for Lanczos to bound its spectrum in {steps} steps; "
+            f"the matrix is too ill-conditioned for Lanczos to bound in {steps} steps; "
             "method='exact', without `samples`, factorises it instead"
         )
 

@@ -213,6 +213,36 @@ def networkit_transitivity(A: Any) -> Callable[[int], float]:
     return functools.partial(nk.globals.ClusteringCoefficient.approxGlobal, _networkit_graph(A))
 
 
+def networkit_resistances(A: Any, u: Any, v: Any, eps: float) -> Callable[[], Any]:
+    """It computes every edge's, and returns those between these ends."""
+    import networkit as nk
+
+    G = _networkit_graph(A)
+    G.indexEdges()
+    ids = [G.edgeId(*ends) for ends in zip(u.tolist(), v.tolist(), strict=True)]
+
+    def run() -> Any:
+        algorithm = nk.centrality.ApproxSpanningEdge(G, eps)
+        algorithm.run()
+        return np.array(algorithm.scores())[ids]
+
+    return run
+
+
+def networkit_pseudo_diagonal(A: Any, nodes: Any, eps: float) -> Callable[[], Any]:
+    """It computes the whole diagonal of the Laplacian's pseudo-inverse, and returns these nodes'."""
+    import networkit as nk
+
+    G = _networkit_graph(A)
+
+    def run() -> Any:
+        algorithm = nk.centrality.ApproxElectricalCloseness(G, eps)
+        algorithm.run()
+        return np.array(algorithm.getDiagonal())[nodes]
+
+    return run
+
+
 def networkit_triangles(A: Any) -> Callable[[], int]:
     shares, degrees = networkit_clustering(A), np.diff(A.indptr).astype(float)
     return lambda: round(float(np.dot(shares(), degrees * (degrees - 1))) / 6)

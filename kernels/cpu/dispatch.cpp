@@ -172,6 +172,23 @@ void bind_products(nb::class_<Kernels>& c) {
         k.descend(v, block_like(D, V), block_like(X, V), numbers(factors, 3 * v.columns), numbers(sums, v.columns),
                   threads);
     }, WithoutGil());
+    c.def("recur", [](const Kernels& k, const Any& V, const Any& Y, const Any& P, Numbers factors, Numbers sums,
+                      int threads) {
+        const Block v = block_of(V);
+        k.recur(v, block_like(Y, V), block_like(P, V), numbers(factors, 2 * v.columns), numbers(sums, v.columns), threads);
+    }, WithoutGil());
+    c.def("substitute", [](const Kernels& k, In<int32_t> rows, In<int64_t> levels, const Any& factors, In<int64_t> indptr,
+                           In<int32_t> indices, const Any& values, const Any& X, const Any& Y, int threads) {
+        const size_t n = rows.size();
+        const Block x = block_of(X);
+        require(X.shape(0) == n && factors.size() == n && indptr.size() == n + 1 && values.size() == indices.size() &&
+                    levels.size() && !is_complex(X) && factors.dtype() == X.dtype() && values.dtype() == X.dtype(),
+                "the block does not match the triangle");
+        const Triangle L{i64(n), i64(levels.size()) - 1, reinterpret_cast<const i64*>(levels.data()),
+                         reinterpret_cast<const i64*>(indptr.data()), rows.data(), indices.data(), contiguous(factors),
+                         contiguous(values)};
+        k.substitute(L, x, block_like(Y, X), threads);
+    }, WithoutGil());
     c.def("cubic_forms", [](const Kernels& k, const CsrArrays& first, const CsrArrays& second, u64 key, u64 start,
                             OptionalField field, int columns, Out<uint8_t> scratch, Numbers sums, int threads) {
         const Csr A = csr_of(first), B = csr_of(second);

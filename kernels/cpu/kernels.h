@@ -32,6 +32,14 @@ struct Laplacian {
     Block spread;                    // if given, scratch for SX with a row for each node
 };
 
+// A triangular matrix whose rows are listed by levels: see simd/substitution.h.
+struct Triangle {
+    i64 n, level_count;
+    const i64 *levels, *indptr;
+    const int *rows, *indices;
+    const void *factors, *values;  // in the block's type
+};
+
 struct Field {
     u32 p;
     int m;
@@ -96,6 +104,8 @@ struct Kernels {
     void (*credit_triangles)(Csr, u64* counts, int threads);
     void (*credit_hub_triangles)(Csr, i64 hubs, u64* counts, int threads);
     void (*descend)(Block V, Block D, Block X, const double* factors, double* sums, int threads);
+    void (*recur)(Block V, Block Y, Block P, const double* factors, double* sums, int threads);
+    void (*substitute)(Triangle, Block X, Block Y, int threads);
 };
 
 namespace baseline { extern const Kernels kernels; }

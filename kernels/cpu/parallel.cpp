@@ -50,4 +50,6 @@ void run_chunks(int64_t chunks, int threads, Task task, const void* closure) {
     if (failure) std::rethrow_exception(failure);
 }
 
+void yield_thread() { std::this_thread::yield(); }
+
 }  // namespace mub

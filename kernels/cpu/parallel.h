@@ -13,6 +13,9 @@ using Task = void (*)(const void* closure, int64_t chunk, int thread);
 // exception from any chunk stops the loop and is rethrown.
 void run_chunks(int64_t chunks, int threads, Task task, const void* closure);
 
+// Lets another thread have this one's core, within a chunk that waits for an earlier one.
+void yield_thread();
+
 // body(chunk, thread), with thread < threads.
 template <class Body>
 static inline void parallel_for(int64_t chunks, int threads, const Body& body) {

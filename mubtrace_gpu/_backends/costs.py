@@ -27,6 +27,10 @@ class Costs:
     fresh_byte: float  # writing to new memory
     walk: float  # a walk of three steps, for the diagonal of a fourth power
     local_flop: float  # in the small solves of an approximate inverse
+    # An approximate Cholesky factor, which is on the host
+    elimination_entry: float  # making it
+    substitution_entry: float  # a triangular solve, for one real column
+    substitution_row: float
     # Quadrature, on the host
     host_flop: float  # in NumPy's loops
     # Direct methods
@@ -73,6 +77,9 @@ CPU = Costs(
     fresh_byte=0.2,
     walk=0.0,  # the CPU forms the rows of the square instead, as one of its passes
     local_flop=0.3,
+    elimination_entry=90.0,
+    substitution_entry=0.25,
+    substitution_row=1.2,
     host_flop=1.0,
     flop=0.016,
     eigenvalue_flop=0.045,
@@ -116,6 +123,7 @@ GPU = dataclasses.replace(
     fresh_byte=0.001,
     walk=0.01,
     local_flop=0.003,
+    substitution_row=CPU.substitution_row + 1.6,  # a number crosses the bus twice
     flop=1e-4,
     eigenvalue_flop=0.003,
     component_entry=0.5,

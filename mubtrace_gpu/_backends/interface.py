@@ -33,6 +33,7 @@ from .reductions import row_squares
 if TYPE_CHECKING:
     from .graphs import GraphKernels
     from .laplacians import Laplacian
+    from .substitution import Substitution, Triangle
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 DType: TypeAlias = "np.dtype[Any]"
@@ -187,9 +188,7 @@ class Product(ABC):
 
         a and c are float64 arrays on the backend, one number a column.
         """
-        P *= c
-        P += self.multiply(V) * a
-        return self.backend.column_dots(V, P).real
+        return self.backend.recur(V, self.multiply(V), P, a, c)
 
     # Fused kernels for the real columns x of some probes, which are never stored. Each returns None
     # if it does not apply, and the caller then uses a stored block.
@@ -332,6 +331,12 @@ class Backend(ABC):
     def update(self, V: Array, P: Array, b: Array) -> Array:
         """Set p ← p + b·v on each column, in place, and return ‖p‖². b is a float64 vector."""
 
+    def recur(self, V: Array, Y: Array, P: Array, a: Array, c: Array) -> Array:
+        """Set p ← a·y + c·p on each column, in place, and return Re v†p. a and c are as b above."""
+        P *= c
+        P += Y * a
+        return self.column_dots(V, P).real
+
     def descend(self, V: Array, D: Array, X: Array, a: Array, c: Array, b: Array) -> Array:
         """Set d ← a·v + c·d and then x ← x + b·d on each column, in place, and return ‖x‖².
 
@@ -419,6 +424,20 @@ class HostBackend(Backend):
         in_cache = 2**19 // column_bytes // 32 * 32
         in_budget = max(int(2**30 / (column_bytes * blocks)), 1)
         return min(max(32, min(in_cache, 512)), 1 << (in_budget.bit_length() - 1))
+
+    @abstractmethod
+    def approximate_cholesky(
+        self, matrix: Csr, excess: NDArray[np.float64], key: int
+    ) -> tuple[Triangle, Triangle]:
+        """Return a random C with CCᵀ near a real symmetric, diagonally dominant matrix, and Cᵀ.
+
+        Only the entries under the diagonal are read, which are in double precision. `excess` is
+        what each diagonal entry has beyond its row's radius.
+        """
+
+    @abstractmethod
+    def substitution(self, triangle: Triangle, dtype: DType) -> Substitution:
+        """Return the solve with a triangular matrix, for blocks of this real type."""
 
     @abstractmethod
     def is_hermitian(self, matrix: Csr) -> bool:

@@ -68,3 +68,23 @@ void descend(Block V, Block D, Block X, const double* factors, double* sums, int
         });
     });
 }
+
+// p = a y + c p, and sums = v . p. `factors` has a and then c.
+void recur(Block V, Block Y, Block P, const double* factors, double* sums, int threads) {
+    with_scalar(V, [&](auto zero) {
+        using T = decltype(zero);
+        const i64 k = V.columns;
+        const T *v = static_cast<const T*>(V.data), *y = static_cast<const T*>(Y.data);
+        T* p = static_cast<T*>(P.data);
+        const Scratch<T> rounded(2 * k);
+        for (i64 c = 0; c < 2 * k; ++c) rounded[c] = factors[c];
+        sum_rows<T>(V, sums, threads, [=, f = rounded.data](auto width, i64 at, i64 c, double* panel) {
+            constexpr int W = width.value, L = least(W, lanes<T>);
+            using Part = Vector<T, L>;
+            MUB_UNROLL for (int j = 0; j < W; j += L)
+                store(p + at + j, load<Part>(f + c + j) * load<Part>(y + at + j) +
+                                      load<Part>(f + k + c + j) * load<Part>(p + at + j));
+            add_products<W>(panel, v + at, p + at);
+        });
+    });
+}

@@ -23,6 +23,7 @@ namespace {
 #include "seeded.h"
 #include "thin.h"
 #include "columns.h"
+#include "substitution.h"
 #include "cubic.h"
 #include "scans.h"
 #include "select.h"
@@ -40,7 +41,7 @@ const Kernels kernels = {
     scan_structure,      scan_values,    scan_symmetry,   rank_by_degree,
     select_entries,      hub_triangles,  count_paths,    count_triangles,
     thin_product,        seeded_product, credit_triangles, credit_hub_triangles,
-    descend,
+    descend,             recur,          substitute,
 };
 
 }  // namespace mub::MUB_LEVEL

@@ -25,10 +25,17 @@ from ..interface import (
 )
 from ..laplacians import Laplacian
 from ..reference import NumpyBackend, draws
-from .arguments import column_totals, field_arrays, real_factors
+from ..substitution import Substitution, Triangle, triangles
+from .arguments import column_totals, csr_arrays, field_arrays, real_factors
 from .entries import NativeDenseEntries, NativeSparseEntries
 from .graphs import NativeGraphKernels
-from .products import THIN_ROWS, LaplacianProduct, SparseProduct, ThinDenseProduct
+from .products import (
+    THIN_ROWS,
+    LaplacianProduct,
+    NativeSubstitution,
+    SparseProduct,
+    ThinDenseProduct,
+)
 from .symmetry import scan_symmetry
 
 
@@ -108,6 +115,14 @@ class NativeBackend(NumpyBackend):
         self.kernels.update(V, P, factors, sums, thread_count())
         return column_totals(sums, V)
 
+    def recur(self, V: Array, Y: Array, P: Array, a: Array, c: Array) -> Array:
+        if not (Y.dtype == V.dtype and Y.flags.c_contiguous):  # as a caller's operator may give
+            return super().recur(V, Y, P, a, c)
+        factors = real_factors(np.concatenate([a, c]), V)
+        sums = np.empty(len(factors) // 2)
+        self.kernels.recur(V, Y, P, factors, sums, thread_count())
+        return column_totals(sums, V)
+
     def descend(self, V: Array, D: Array, X: Array, a: Array, c: Array, b: Array) -> Array:
         factors = real_factors(np.concatenate([a, c, b]), V)
         sums = np.empty(len(factors) // 3)
@@ -118,6 +133,14 @@ class NativeBackend(NumpyBackend):
         distances = np.empty(len(first))
         self._extension.squared_distances(X, first, second, distances, thread_count())
         return distances
+
+    def approximate_cholesky(
+        self, matrix: Csr, excess: NDArray[np.float64], key: int
+    ) -> tuple[Triangle, Triangle]:
+        return triangles(*self._extension.approximate_cholesky(*csr_arrays(matrix), excess, key))
+
+    def substitution(self, triangle: Triangle, dtype: DType) -> Substitution:
+        return NativeSubstitution(self, triangle, dtype)
 
     def is_simple(self, matrix: Csr) -> bool:
         symmetric, loops = scan_symmetry(self.kernels, matrix)

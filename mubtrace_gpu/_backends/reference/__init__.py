@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from ..._fields import Field
@@ -14,7 +16,9 @@ from ..entries import Entries
 from ..interface import Array, Backend, Csr, DType, HostBackend, Product, Stream, Structure, Values
 from ..long_rows import BlockedMatrix, panels_of
 from ..rounding import BLOCK_TERMS
+from ..substitution import Substitution, Triangle
 from . import probes
+from .approximate_cholesky import approximate_cholesky
 from .dense_entries import NumpyDenseEntries
 from .graphs import NumpyGraphKernels
 from .sparse_entries import NumpySparseEntries
@@ -83,6 +87,24 @@ class _LaplacianProduct(Product):
         return self.backend.column_dots(V, P)
 
 
+class _Substitution(Substitution):
+    """This takes one sparse product for each level."""
+
+    def __init__(self, triangle: Triangle, dtype: DType) -> None:
+        rows, levels, factors, indptr, indices, values = triangle.astype(dtype)
+        L = scipy.sparse.csr_array((values, indices, indptr), shape=(len(rows),) * 2)
+        self._levels = [
+            (rows[a:b], factors[a:b, None], BlockedMatrix(L[a:b]))
+            for a, b in itertools.pairwise(levels)
+        ]
+
+    def solve(self, X: Array, *, overwrite: bool = False) -> Array:
+        Y = X if overwrite else X.copy()
+        for rows, factors, L in self._levels:
+            Y[rows] = factors * (Y[rows] + L @ Y)
+        return Y
+
+
 class NumpyBackend(HostBackend):
     name = "numpy"
     graphs = NumpyGraphKernels()
@@ -133,6 +155,14 @@ class NumpyBackend(HostBackend):
         if (data == 1).all():
             return Values(finite=True, all_ones=True, any_zero=False)
         return Values(bool(np.isfinite(data).all()), all_ones=False, any_zero=not data.all())
+
+    def approximate_cholesky(
+        self, matrix: Csr, excess: NDArray[np.float64], key: int
+    ) -> tuple[Triangle, Triangle]:
+        return approximate_cholesky(matrix, excess, key)
+
+    def substitution(self, triangle: Triangle, dtype: DType) -> Substitution:
+        return _Substitution(triangle, dtype)
 
     def is_hermitian(self, matrix: Csr) -> bool:
         return False  # a transpose costs more than the caller's test by products

@@ -424,11 +424,12 @@ def inverse_splits(
         return CandidateSplits(solved())
     function = _reciprocal(run, solver, operator)
     f_values, squares = _function_values(function), _column_squares(solver.G, operator)
+    weights = 0.0 if squares is None else squares
 
     def splits(powers: PowerDiagonals) -> Iterator[Split]:
         under = control(under_reciprocal, f_values, powers, _backward_error(function, operator))
         gap = Gap.least(f_values, under.degree)
-        if _least(under.diagonal) <= 0:  # it would harm some entry
+        if squares is None or _least(under.diagonal) <= 0:  # it would harm some entry
             under, gap = _ZERO, Gap(_ZERO.polynomial, math.inf)
         root = _cheaper_split(
             _with_function(function, gap.root),
@@ -447,8 +448,8 @@ def inverse_splits(
             root=root,
             solver=solver,
             upper_bound=function.integrand.interval[1],
-            known=under.diagonal * squares,
-            known_error=under.error * squares,
+            known=under.diagonal * weights,
+            known_error=under.error * weights,
             squares=True,
             in_energy=True,
             names=root.names,
@@ -461,11 +462,13 @@ def inverse_splits(
 
 
 def _column_squares(G: Preconditioner | None, operator: Operator) -> Any:
-    """Return the diagonal of G†G.
+    """Return the diagonal of G†G, or None if it is not known.
 
     That of G†p(M)G is p(M)'s times this, if G is diagonal or p is constant.
     """
-    return operator.backend.to_device(G.gram_diagonal()) if G else 1.0
+    if G is None:
+        return 1.0
+    return None if (squares := G.gram_diagonal()) is None else operator.backend.to_device(squares)
 
 
 def _reciprocal(run: Run, solver: Solver, operator: Operator) -> TwoPass:

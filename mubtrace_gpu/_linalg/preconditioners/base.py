@@ -40,8 +40,8 @@ class Preconditioner(ABC):
         """Return log |det G|."""
 
     @abstractmethod
-    def gram_diagonal(self) -> Array:
-        """Return the diagonal of G†G."""
+    def gram_diagonal(self) -> Array | None:
+        """Return the diagonal of G†G, or None if that is as hard to find as A⁻¹'s."""
 
 
 class Preconditioned(NamedTuple):
@@ -57,7 +57,6 @@ class PreconditionerKind(ABC):
     """A way to make a preconditioner, which knows its costs in nanoseconds before it starts."""
 
     name: str  # in a result's method
-    width: int  # the numbers that G holds for each row
 
     @abstractmethod
     def applies(self, properties: Properties) -> bool:
@@ -71,9 +70,9 @@ class PreconditionerKind(ABC):
     def row_cost(self, properties: Properties, costs: Costs) -> float:
         """Return what G and G† add to a product, for each row of one real column."""
 
+    @abstractmethod
     def size(self, properties: Properties) -> float:
         """Return the bytes that it takes to make and to hold."""
-        return _COPIES * properties.entry_bytes * properties.rows * self.width
 
     def of(self, matrix: Matrix) -> Preconditioned:
         """Return what `build` does, which a prepared matrix keeps."""
@@ -82,6 +81,16 @@ class PreconditionerKind(ABC):
     @abstractmethod
     def build(self, matrix: Matrix) -> Preconditioned:
         """Return the preconditioner of a definite matrix whose blocks are in double precision."""
+
+
+@dataclass(frozen=True)
+class KindOfWidth(PreconditionerKind):
+    """A kind whose G holds `width` numbers for each row."""
+
+    width: int
+
+    def size(self, properties: Properties) -> float:
+        return _COPIES * properties.entry_bytes * properties.rows * self.width
 
 
 class Congruent(Operator):

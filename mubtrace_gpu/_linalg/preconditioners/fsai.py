@@ -20,7 +20,7 @@ from ..._backends.squares import Square
 from ..._operators.base import Operator
 from ..errors import numerically_singular
 from ..matrix import Matrix, Properties
-from .base import Multiplier, Preconditioned, Preconditioner, PreconditionerKind
+from .base import KindOfWidth, Multiplier, Preconditioned, Preconditioner
 
 _TIE_BREAK = 2.0**-26  # the relative rise in weight from the first row to the last
 
@@ -72,7 +72,7 @@ def break_ties(factors: Array, numbers: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Fsai(PreconditionerKind):
+class Fsai(KindOfWidth):
     """FSAI from a matrix's stored entries, with up to `width` neighbours for each row."""
 
     width: int = 40

@@ -17,7 +17,7 @@ from ..errors import require_finite
 from ..lanczos import power_of_two
 from ..matrix import Matrix, Properties
 from ..tall import beside, inner, kept, orthonormal, projection, times
-from .base import Multiplier, Preconditioned, Preconditioner, PreconditionerKind
+from .base import KindOfWidth, Multiplier, Preconditioned, Preconditioner
 
 _LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one
 _NYSTROM_BLOCKS = 4
@@ -54,10 +54,8 @@ class LowRank(Preconditioner):
 
 
 @dataclass(frozen=True)
-class Nystrom(PreconditionerKind):
+class Nystrom(KindOfWidth):
     """The Nyström preconditioner whose rank is at most `width`."""
-
-    width: int
 
     name = "nystrom"
 

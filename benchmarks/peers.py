@@ -230,7 +230,7 @@ def networkit_resistances(A: Any, u: Any, v: Any, eps: float) -> Callable[[], An
 
 
 def networkit_pseudo_diagonal(A: Any, nodes: Any, eps: float) -> Callable[[], Any]:
-    """It computes the whole diagonal of the Laplacian's pseudo-inverse, and returns these nodes'."""
+    """It computes the whole diagonal of L⁺, and returns these nodes' entries."""
     import networkit as nk
 
     G = _networkit_graph(A)

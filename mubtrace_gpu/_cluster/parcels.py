@@ -18,6 +18,7 @@ from .._backends import backend_for
 from .._backends.interface import Csr, DType, HostBackend
 from .._backends.laplacians import Laplacian
 from .._backends.places import on_host
+from .._estimators.forms.sampler import Squares
 from .._operators import as_operator
 from .._operators.base import Meter, Operator, StoredOperator
 from .._operators.mapped import MappedOperator
@@ -27,6 +28,7 @@ from .._sampling.tally import Tally
 from .._sampling.tasks import Task, evaluate_here
 
 _PROTOCOL = 5  # the first that leaves arrays outside the pickle
+_SUMS = Tally, Squares  # the results that add up over batches
 
 
 def _downloaded(value: Any) -> Any:
@@ -134,12 +136,12 @@ class Resident:
         results: list[Any] = []
         with contextlib.nullcontext() if shareable else self._lock:
             for result in evaluate_here(operator, task, start, stop):
-                if results and isinstance(result, Tally):
+                if results and isinstance(result, _SUMS):
                     with np.errstate(over="ignore", invalid="ignore"):
                         result = results.pop() + result
                 results.append(result)
         results = [
-            each.mapped(on_host) if isinstance(each, Tally) else on_host(each) for each in results
+            each.mapped(on_host) if isinstance(each, _SUMS) else on_host(each) for each in results
         ]
         return Piece(results, operator.meter.matvecs, operator.backend.name)
 

@@ -22,6 +22,7 @@ import numpy as np
 
 from .._backends.interface import Array, Backend, DType
 from .._backends.reductions import row_squares
+from .._operators.base import double
 from .grounded import Components
 
 
@@ -126,4 +127,4 @@ class Deviations(Contrasts):
         if steps is not None:
             steps *= self._own_entries()[:, None]
             X -= steps
-        return row_squares(X.view(np.float64))
+        return row_squares(double(X).view(np.float64))

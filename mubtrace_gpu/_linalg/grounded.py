@@ -7,7 +7,6 @@ component's mean. An operator has no entries to change, and gets a multiple of I
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -140,11 +139,8 @@ class Deflated(Operator):
         return self._operator.column_cost(costs)
 
     def in_precision(self, precision: DType) -> Operator:
-        other = copy.copy(self)
-        other._operator = self._operator.in_precision(precision)
-        other.dtype = other._operator.dtype
-        other._clear_caches()
-        return other
+        """Return itself, since it is made of an operator in the best precision that that has."""
+        return self
 
     def _prepare(self) -> Product:
         return _DeflatedProduct(self._operator.product, self._components, self._null)

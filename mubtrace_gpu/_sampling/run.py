@@ -210,10 +210,7 @@ class Run:
         tolerance = sampler.tolerance(abs(interval.value) + interval.half_width, settings)
         if every(noise <= tolerance):
             return False
-        self.warn(
-            f"after {count} probes, this run is predicted to miss its tolerance at max_samples="
-            f"{settings.max_samples}; it goes on, but you may want to loosen rtol or give an atol"
-        )
+        self.warn(predicted_miss(count, settings))
         return True
 
     def warn(self, failure: str) -> None:
@@ -309,6 +306,14 @@ def missed(interval: Interval, tolerance: Any, advice: str) -> str:
     worst = np.argmax(half - tolerance)
     return (
         f"the interval is ±{half[worst]:.3g}, above the tolerance {tolerance[worst]:.3g}: {advice}"
+    )
+
+
+def predicted_miss(count: int, settings: Settings) -> str:
+    """Return the early warning for a run that should end at `max_samples`."""
+    return (
+        f"after {count} probes, this run is predicted to miss its tolerance at max_samples="
+        f"{settings.max_samples}; it goes on, but you may want to loosen rtol or give an atol"
     )
 
 

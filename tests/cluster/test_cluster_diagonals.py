@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from matrices import grid_laplacian, random_graph
+from scipy.sparse.csgraph import laplacian
 
 import mubtrace_gpu as mt
 
@@ -15,6 +16,9 @@ CASES = {
     "plain inverse": (functools.partial(mt.diagonal_inverse, method="plain"), FIELD),
     "rough function": (functools.partial(mt.diagonal_function, f=lambda x: x**2 + abs(x)), FIELD),
     "centrality": (mt.subgraph_centrality, random_graph(150, 0.05)),
+    "resistances": (mt.effective_resistance, random_graph(150, 0.05)),
+    "closeness": (mt.electrical_closeness, random_graph(150, 0.1)),
+    "pseudo": (functools.partial(mt.diagonal_inverse, pseudo=True), laplacian(abs(FIELD))),
     "power": (functools.partial(mt.diagonal, power=6), random_graph(150, 0.05)),
 }
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from graphs.electrical import FACTORS, FAMILIES, adjacency, held, pseudo_inverse
 from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import laplacian
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import mubtrace_gpu as mt
 
@@ -62,6 +62,22 @@ def test_single_precision_rows_are_taken_to_sum_to_zero():
     assert abs(L.astype(float).sum(axis=1)).max() > 1e-6
     assert_allclose(mt.diagonal_inverse(L, pseudo=True, rtol=1e-9).value, truth.diagonal(), 1e-8)
     assert_allclose(mt.solve(L, np.eye(300)[7], pseudo=True), truth[7], atol=1e-9)
+
+
+def test_an_operator_that_has_only_single_precision():
+    L = laplacian(FAMILIES["regular"]()).astype(np.float32)
+
+    def multiply(X):
+        if X.dtype != np.float32:
+            raise TypeError("expected float32")
+        return L @ X
+
+    operator = LinearOperator(L.shape, multiply, matmat=multiply, dtype=np.float32)
+    truth = pseudo_inverse(L.astype(float)).diagonal()
+    for options in {}, {"samples": 16, "seed": 0}:
+        found = mt.diagonal_inverse(operator, pseudo=True, **options)
+        assert held(found, truth) > 0.9
+        assert np.mean(abs(found.value / truth - 1)) < 0.25
 
 
 def test_a_prepared_matrix_keeps_its_factor_apart(monkeypatch):

@@ -25,7 +25,7 @@ from ..._linalg.quadrature.resolvents import Inverse
 from ..._plan.method import Alternatives, Exploration, Method, Quote
 from ..._plan.switch import allowed
 from ..._sampling.intervals import fewest_probes, rounding
-from ..._sampling.run import Run, cap_advice
+from ..._sampling.run import Run, cap_advice, predicted_miss
 from ..spectral.forecasts import Configuration, SamplingCosts
 from .question import FormsQuestion
 from .sampler import Preconditioning, SolvesTask, SquaresTask
@@ -204,7 +204,7 @@ class SampledForms(Method):
         """Extend the tally to `stop` probes."""
         for squares in run.evaluate(self._task, self._tally.count, stop):
             run.drew(self._probes, squares.probes)
-            self._tally.add(squares._replace(sums=run.operator.backend.to_device(squares.sums)))
+            self._tally.add(squares.mapped(run.operator.backend.to_device))
 
     # The answer
 
@@ -216,7 +216,7 @@ class SampledForms(Method):
             value = run.operator.backend.zeros((len(self._question.contrasts),), np.dtype(float))
             forms = Intervals(value, value.copy(), value.copy(), value + math.inf)
             return self._report(run, self._solved(run, forms), ["solves"], alternatives)
-        ahead = StoppingPoint(settings.most_probes, 0.0)
+        ahead, may_warn = StoppingPoint(settings.most_probes, 0.0), True
         while True:
             if not settings.samples:
                 costs = self._column_costs(self._condition)
@@ -225,6 +225,9 @@ class SampledForms(Method):
                     alternatives.take_over(run)
             if ahead.probes <= tally.count:
                 break
+            if may_warn and not ahead.reachable and 4 * tally.count <= ahead.probes:
+                may_warn = False
+                run.warn(predicted_miss(tally.count, settings))
             run.progress.stage("sampling")
             run.progress.expect(ahead.probes - tally.count)
             # No forecast is trusted far ahead, and a batch is never narrow.
@@ -282,7 +285,8 @@ class SampledForms(Method):
         value, stderr, low, high = self._tally.with_mean(forms)
         if count and (reason := _without_interval(run, count)):
             failure, low, high = f"no interval can be given: {reason}", 0 * low, high + math.inf
-        if failure and not settings.samples and alternatives.beat(Quote(fails=True)):
+        most = settings.max_samples * self._column_costs(self._condition)[0]
+        if failure and not settings.samples and alternatives.beat(Quote(most, fails=True)):
             alternatives.take_over(run)
         if self._question.closeness:
             stderr = stderr / value

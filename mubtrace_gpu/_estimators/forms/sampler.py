@@ -7,6 +7,7 @@ gradients would bound only the error of all forms together, which asks √n time
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -70,12 +71,21 @@ class Preconditioning(NamedTuple):
         return Y
 
 
-class Squares(NamedTuple):
+@dataclass(frozen=True)
+class Squares:
     """What some probes have given."""
 
     probes: int
     sums: Array  # of each contrast's samples
     means: Tally | None  # of each probe's mean sample over the contrasts, if that is wanted
+
+    def __add__(self, other: Squares) -> Squares:
+        means = self.means and other.means and self.means + other.means
+        return Squares(self.probes + other.probes, self.sums + other.sums, means)
+
+    def mapped(self, move: Callable[[Array], Array]) -> Squares:
+        """Return the same with `move` applied to the contrasts' sums."""
+        return Squares(self.probes, move(self.sums), self.means)
 
 
 @dataclass(frozen=True)

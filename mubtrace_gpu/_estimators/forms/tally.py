@@ -67,11 +67,7 @@ class FormsTally:
 
     def add(self, more: Squares) -> None:
         require_finite(more.sums)
-        if self.squares:
-            count, sums, means = self.squares
-            sums += more.sums
-            more = Squares(count + more.probes, sums, means and more.means and means + more.means)
-        self.squares = more
+        self.squares = self.squares + more if self.squares else more
 
     def _factors(self, count: int) -> tuple[float, float]:
         """Return the ends of a sampled part's interval after so many probes, over its estimate."""

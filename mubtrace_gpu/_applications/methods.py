@@ -30,7 +30,7 @@ from .._estimators.direct.derivative import (
 )
 from .._estimators.direct.eigenvalues import BlockEigenvalues, Eigenvalues
 from .._estimators.direct.eigenvectors import Eigenvectors
-from .._estimators.direct.forms import FormsFromFactor
+from .._estimators.direct.forms import exact_forms
 from .._estimators.direct.gradient import GradientFromFactor
 from .._estimators.direct.logdet import LogdetFromFactor
 from .._estimators.direct.selected_inversion import InverseDiagonal, InverseTrace
@@ -232,10 +232,7 @@ def for_forms(run: Run, grounded: Grounded, question: FormsQuestion, *, auto: bo
     matrix, resources = grounded.matrix, run.resources()
     configurations = _configurations(run, matrix, auto, resources)
     return [
-        *(
-            FormsFromFactor(way, question)
-            for way in (factorisations(matrix, resources) if auto else [])
-        ),
+        *(exact_forms(matrix, resources, question) if auto else []),
         *(SampledForms(run, grounded, question, each, auto=auto) for each in configurations),
     ]
 

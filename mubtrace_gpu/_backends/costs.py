@@ -60,6 +60,8 @@ class Costs:
     inversion_entry: float
     inversion_flop: float
     selected_entry: float  # finding one of the entries that are asked for
+    pair_row: float  # the forward substitution of one pair, in the supernodes that it reaches
+    pair_entry: float
 
 
 # Measured with the native backend on two cores. The numpy backend shares the table, so that one
@@ -106,6 +108,8 @@ CPU = Costs(
     inversion_entry=14.0,
     inversion_flop=0.033,
     selected_entry=25.0,
+    pair_row=5.0,
+    pair_entry=0.1,
 )
 
 # A model, since nothing has run on a GPU: an A100, which moves 1.5 TB/s and does 10 TFLOP/s, on a

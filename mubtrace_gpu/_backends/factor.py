@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .places import library_of, on_host
-from .reductions import real_inner
 
 if TYPE_CHECKING:
     from .interface import Array, Csr, DType
 
 _PANEL_COLUMNS, _PANEL_ENTRIES = 512, 2**24
+PAIRS_IN_GROUP = 16  # that kernels/cpu/cholesky/solve.h substitutes at once
 
 
 class Supernodes(NamedTuple):
@@ -28,6 +28,11 @@ class Supernodes(NamedTuple):
     terms: NDArray[Any]  # for each row of the matrix, the entries in that row of L
     begins: NDArray[Any]  # each supernode's first column, and last the number of columns
     heights: NDArray[Any]  # each supernode's number of rows
+
+
+def lengths_in_panels(begins: Any, heights: NDArray[Any]) -> NDArray[Any]:
+    """Return the length of each column in panels that begin and end at these columns."""
+    return np.repeat(heights + begins[:-1], np.diff(begins)) - np.arange(begins[-1])
 
 
 class SymbolicFactor(NamedTuple):
@@ -54,10 +59,6 @@ class Factor(ABC):
     def solve(self, X: Array) -> Array:
         """Return A⁻¹X, for a block in the same memory as the pivots."""
 
-    def inverse_form(self, X: Array) -> float:
-        """Return tr X†A⁻¹X."""
-        return real_inner(X, self.solve(X))
-
     def inverse_columns(self) -> Iterator[tuple[int, Array]]:
         """Yield all of A⁻¹ in blocks of columns, each with the number of its first column."""
         xp, n = library_of(self.pivots), len(self.pivots)
@@ -82,6 +83,21 @@ class Factor(ABC):
         return entries
 
 
+class LaplacianFactor(Factor):
+    """A factor of a grounded Laplacian, made on the host without a subtraction.
+
+    It also gives the resistances bᵀA⁻¹b, for b = e_u − e_v, without forming entries of A⁻¹.
+    """
+
+    @abstractmethod
+    def selected_resistances(self, u: NDArray[Any], v: NDArray[Any]) -> NDArray[np.float64]:
+        """Return the resistances of pairs that lie in the factor's pattern, all in one pass."""
+
+    @abstractmethod
+    def substituted_pairs(self, u: NDArray[Any], v: NDArray[Any]) -> NDArray[np.float64]:
+        """Return two rows for any pairs: with y = L⁻¹b, the resistances ‖y‖², and Σ |yⱼ|·Lⱼⱼ."""
+
+
 class Elimination(ABC):
     """A backend's plan for a sparse Cholesky factor on the host, with the memory it needs."""
 
@@ -90,6 +106,7 @@ class Elimination(ABC):
     first: NDArray[Any]  # in that order, each column's first descendant
     factor_bytes: float  # at the peak of the factorisation
     inverse_bytes: float  # at the peak of a selected inversion, with the factor
+    laplacian_bytes: float  # that a `LaplacianFactor` adds to both
 
     @property
     def dtype(self) -> DType:
@@ -106,8 +123,16 @@ class Elimination(ABC):
         return other
 
     @abstractmethod
-    def factorise(self) -> Factor | None:
-        """Return the factor, or None if a pivot is not positive and finite."""
+    def column_lengths(self) -> NDArray[Any]:
+        """Return, in `order`, the numbers stored for each column of L from its diagonal down."""
+
+    @abstractmethod
+    def factorise(self, row_sums: NDArray[np.float64] | None = None) -> Factor | None:
+        """Return the factor, or None if a pivot is not positive and finite.
+
+        Given the `row_sums` of a grounded Laplacian, it ignores the diagonal, and returns a
+        `LaplacianFactor`.
+        """
 
     def holds(self, rows: NDArray[Any], columns: NDArray[Any]) -> bool:
         """Return whether all these entries lie in the pattern of L + L†.

@@ -19,7 +19,9 @@ from .._backends.rounding import EPS
 from .._estimate import Estimate
 from .._linalg.batches import in_batches
 from .._linalg.bounds import FEWEST_STEPS
+from .._linalg.factor.base import Bounded
 from .._linalg.factor.cholesky import Factorisation, Work
+from .._linalg.factor.laplacian import pseudo_solution
 from .._linalg.funm import copied
 from .._linalg.grounded import Components
 from .._linalg.lanczos import Reals, more_steps, power_of_two
@@ -86,8 +88,8 @@ class Refinement:
         A, self._system = system.A, system
         B = A.backend.to_device(system.B[:, first:last])
         sizes = A.backend.to_host(reduced(abs(B), "max", 0)).clip(min=np.finfo(float).tiny)
-        self._units = beside(np.array([power_of_two(size) for size in sizes]), B)
-        self.X, self.R = A.backend.zeros(B.shape, A.dtype), copied(A, B / self._units)
+        self.units = beside(np.array([power_of_two(size) for size in sizes]), B)
+        self.X, self.R = A.backend.zeros(B.shape, A.dtype), copied(A, B / self.units)
         self._B, self._is_first = self.R, True
         self.lengths = self._given = column_lengths(self._B)
         if system.components:
@@ -102,7 +104,7 @@ class Refinement:
     def _as_returned(self, X: Array) -> Array:
         """Return X in the caller's units and type, or raise if it is too large for those."""
         with np.errstate(over="ignore", invalid="ignore"):
-            X = (X * self._units).astype(self._system.dtype, copy=False)
+            X = (X * self.units).astype(self._system.dtype, copy=False)
         if not every(np.isfinite(X)):
             raise ValueError(f"the solution overflows {X.dtype}; divide b by some number")
         return X
@@ -116,7 +118,7 @@ class Refinement:
         A, diagonal = self._system.A, self._system.diagonal
         if components := self._system.components:
             X = components.centre(X.copy())
-        X = copied(A, self._as_returned(X) / self._units)
+        X = copied(A, self._as_returned(X) / self.units)
         R = self._B - A.multiply(X)
         terms = self._B if diagonal is None else X * beside(diagonal, X)[:, None]
         lengths = column_lengths(R) + A.eps / 2 * column_lengths(terms)
@@ -154,11 +156,21 @@ class DirectSolve(FactorMethod):
         return work.factorise + system.B.shape[1] * system.A.reals_per_entry * work.solve
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky, system = self.factorise(run, sharp=False), self._system
+        cholesky, _ = self.accurately(
+            run, alternatives, lambda made: Bounded(1, made.inverse_error, 1), sharp=False
+        )
+        system = self._system
         run.progress.stage("solving")
 
         def solved(first: int, last: int) -> Solved:
             solution = Refinement(system, first, last, run.settings.rtol)
+            if system.components and cholesky.matrix.row_sums is not None and solution.unmet.any():
+                # Refinement by residuals from the rounded diagonal could only spoil this.
+                there = cholesky.backend.to_device
+                B = there(system.B[:, first:last]) / there(solution.units)
+                X = pseudo_solution(cholesky, system.components.mapped(there), B)
+                solution.offer(beside(X, solution.X))
+                return solution.solved()
             for _ in solution.rounds():
                 R = cholesky.backend.to_device(solution.R).astype(cholesky.factor.dtype, copy=False)
                 solution.offer(solution.X + beside(cholesky.factor.solve(R), solution.X))

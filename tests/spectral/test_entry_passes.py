@@ -161,7 +161,6 @@ def test_factors(dtype, kind, backend, monkeypatch):
     X = random_matrix(80, hermitian=False, complex_=dtype is np.complex128)[:, :11]
     assert np.log(home(factor.pivots)).sum() == pytest.approx(np.linalg.slogdet(wide)[1], rel=1e-13)
     assert np.allclose(wide @ home(factor.solve(X)), X, atol=1e-12)
-    assert factor.inverse_form(X) == pytest.approx(np.vdot(X, np.linalg.solve(wide, X)).real)
     inverse, places = np.linalg.inv(wide), np.random.default_rng(0).integers(0, 80, (2, 50))
     places = A.nonzero() if kind in ("sparse", "no compiler") else places
     assert home(factor.inverse_diagonal()) == pytest.approx(inverse.diagonal().real)

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._plan.switch import restricted
 
 BOTH = mt.log_spanning_trees, mt.kirchhoff_index
 
@@ -163,7 +164,12 @@ def test_a_disconnected_graph_has_no_kirchhoff_index(G, backend):
 def test_weights_that_are_refused(function, backend):
     W = np.kron(np.eye(2), np.ones((4, 4)))
     W[0, 7] = 1e-30
-    with pytest.raises(ValueError, match="tied to the rest too weakly"):
+    truth = np.log(16 * 16 * 1e-30) if function is mt.log_spanning_trees else 16 / 1e-30
+    assert function(W, weight=True, backend=backend).value == pytest.approx(truth, rel=1e-12)
+    with (
+        restricted(without=["sparse Cholesky"]),
+        pytest.raises(ValueError, match="tied to the rest too weakly"),
+    ):
         function(W, weight=True, backend=backend)
     with pytest.raises(ValueError, match="not negative"):
         function(-W, weight=True, backend=backend)

@@ -22,6 +22,16 @@ inline Complex times(Complex x, Complex y) {  // the operator would test each pr
     return {x.real() * y.real() - x.imag() * y.imag(), x.real() * y.imag() + x.imag() * y.real()};
 }
 
+// Four partial sums, so that an addition need not wait for the last.
+template <class T>
+T sum_of(const T* x, int count) {
+    T sums[4] = {};
+    for (; count >= 4; count -= 4, x += 4)
+        for (int i = 0; i < 4; ++i) sums[i] += x[i];
+    for (int i = 0; i < count; ++i) sums[0] += x[i];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
 // dgemm or zgemm, as scipy.linalg.cython_blas exports them.
 using Gemm = void (*)(const char*, const char*, const int*, const int*, const int*, const void*, const void*,
                       const int*, const void*, const int*, const void*, void*, const int*);
@@ -114,26 +124,31 @@ struct Dense {
     }
 
     // The m by n panel P becomes its columns of the Cholesky factor. Returns whether every pivot is
-    // positive and finite.
-    bool factorise(int m, int n, B P) const {
+    // positive and finite. A Laplacian's panel has two `more` rows, with which its columns sum to
+    // zero. Its pivots are taken from those sums, and its diagonal is ignored.
+    bool factorise(int m, int n, B P, B more) const {
         if (n <= 4) {
             for (int j = 0; j < n; ++j) {
                 for (int t = 0; t < j; ++t) {
                     const T factor = conjugate(P(j, t));
                     for (int i = j; i < m; ++i) P(i, j) -= times(P(i, t), factor);
+                    for (int i = 0; i < 2 && more.data; ++i) more(i, j) -= times(more(i, t), factor);
                 }
+                if (more.data) P(j, j) = -(sum_of(&P(j, j) + 1, m - j - 1) + more(0, j) + more(1, j));
                 const double pivot = std::real(P(j, j));
                 if (!(pivot > 0 && pivot < INFINITY)) return false;
                 const double root = std::sqrt(pivot), reciprocal = 1 / root;
                 P(j, j) = root;
                 for (int i = j + 1; i < m; ++i) P(i, j) *= reciprocal;
+                for (int i = 0; i < 2 && more.data; ++i) more(i, j) *= reciprocal;
             }
             return true;
         }
         const int h = half(n);
-        if (!factorise(m, h, P)) return false;
+        if (!factorise(m, h, P, more)) return false;
         subtract_lower(m - h, n - h, h, P.from(h, 0), P.from(h, h));
-        return factorise(m - h, n - h, P.from(h, h));
+        if (more.data) subtract<right_adjoint>(2, n - h, h, more, P.from(h, 0), more.from(0, h));
+        return factorise(m - h, n - h, P.from(h, h), more.data ? more.from(0, h) : more);
     }
 };
 

@@ -6,6 +6,11 @@
 //
 // First the subtrees are factorised. Then the panels of the top take the subtrees' updates, all at
 // once. Last, each slice of the top takes the top's updates as they become ready, and is finished.
+//
+// A grounded Laplacian is factorised without a subtraction (Grassmann, Taksar and Heyman, 1985).
+// The ground is one more row, with which every column sums to zero, so a pivot is the sum of the
+// sizes of the entries below it. All other sums have terms of one sign already. The first slice
+// cannot wait for the others, so it carries their sum along as a second such row.
 #pragma once
 
 #include "cpu/cholesky/layout.h"
@@ -16,7 +21,8 @@ namespace mub::cholesky {
 template <class T>
 class Factoriser {
   public:
-    // A is in CSR layout, with both triangles. The panels must be zero.
+    // A is in CSR layout, with both triangles. The panels must be zero. The ground's row, if
+    // there is one, must hold minus A's row sums.
     Factoriser(Panels<T> L, const int* starts, const int* columns, const T* data, nb::handle report)
         : L(L), layout(L.layout), starts(starts), columns(columns), data(data), finished(layout),
           scratch(L.threads), pulse(L.threads, report, layout.work) {}
@@ -80,7 +86,7 @@ class Factoriser {
         const Slice* updates = layout.updates.data();
         for (int64_t u = layout.update_starts[J], end = layout.update_starts[J + 1]; u < end; ++u) {
             const Supernode& source = layout.nodes[updates[u].node];
-            if (source.top || !pulse.advance(thread, layout.work_of(updates[u]))) return;
+            if (source.top || !pulse.advance(thread, layout.work_of(updates[u]))) break;
             if (u + 8 < end) {
                 const Supernode& next = layout.nodes[updates[u + 4].node];
                 __builtin_prefetch(&layout.nodes[updates[u + 8].node]);
@@ -88,7 +94,11 @@ class Factoriser {
                 __builtin_prefetch(&L.of(next)(updates[u + 4].begin, 0));
             }
             subtract(updates[u], updates[u].begin, source.height, node, positions, thread);
+            if (L.more_rows) subtract_from_more(updates[u], source.height);
         }
+        if (L.more_rows && node.slices() > 1)
+            for (int c = 0, second = node.slice_begin(1); c < node.width; ++c)
+                L.more(node)(1, c) = sum_of(&L.of(node)(second, c), height - second);
     }
 
     // Returns false if it was told to stop.
@@ -107,6 +117,7 @@ class Factoriser {
                 !pulse.advance(thread, product_work(last - first, update->end - update->begin, source.width)))
                 return false;
             subtract(*update, first - rows, last - rows, node, positions, thread);
+            if (L.more_rows && !slice.begin) subtract_from_more(*update, last - rows);
         }
         return !slice.begin || pulse.wait(thread, [&] { return finished.lacks(slice.node) < node.slices(); });
     }
@@ -143,6 +154,19 @@ class Factoriser {
         }
     }
 
+    // Gives an update to a Laplacian's two further rows. The second stands for the source's from `last` on.
+    void subtract_from_more(Slice update, int last) {
+        const Supernode& source = layout.nodes[update.node];
+        const int* rows = layout.rows_of(source);
+        const View<T> a = L.of(source), more{L.more_rows, 2};
+        for (int t = 0; t < source.width; ++t) {
+            const T ground = more(0, source.begin + t), rest = sum_of(&a(0, t) + last, source.height - last);
+            if (ground == T(0) && rest == T(0)) continue;
+            for (int j = update.begin; j < update.end; ++j)
+                more(0, rows[j]) -= times(ground, a(j, t)), more(1, rows[j]) -= times(rest, a(j, t));
+        }
+    }
+
     void finish(Slice slice, int thread, double* pivots) {
         const Supernode& node = layout.nodes[slice.node];
         const View<T> P = L.of(node);
@@ -150,7 +174,7 @@ class Factoriser {
         if (slice.begin) {
             L.dense.divide(true, slice.end - slice.begin, node.width, P, P.from(slice.begin, 0));
         } else {
-            if (!L.dense.factorise(slice.end, node.width, P)) pulse.stopped = true;
+            if (!L.dense.factorise(slice.end, node.width, P, L.more(node))) pulse.stopped = true;
             for (int c = 0; c < node.width; ++c) pivots[node.begin + c] = std::real(P(c, c)) * std::real(P(c, c));
         }
         if (node.top) finished.add(slice.node);

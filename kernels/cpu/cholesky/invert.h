@@ -8,6 +8,15 @@
 // shapes of L's, with both triangles of Z_JJ. Those of the top are kept, and are made by slices,
 // of which the first comes last and adds Z_JJ. In a subtree only the path from its root is needed,
 // which each thread keeps as a stack.
+//
+// Of a grounded Laplacian it gives the resistances R_ij = Z_ii + Z_jj - 2 Z_ij instead, without Z,
+// in which those of strong edges are lost. Let column j of L be sqrt(d) (1, -p), with the ground as
+// one more row, so that p sums to 1. Then for each later row i,
+//
+//     R_ij = (Rp)_i + c_j,    where c_j = 1/d - p'Rp / 2.
+//
+// Without c that is the equation of Z_SJ. So the slices are made as before, and the first then
+// finds c and R_JJ column by column, and adds to each column of R_SJ the constant that it lacks.
 #pragma once
 
 #include "cpu/cholesky/layout.h"
@@ -21,7 +30,7 @@ class Inverter {
     // `top` is room for the panels of Z in the top. It need not be cleared, which could take seconds.
     Inverter(Panels<T> L, T* top, nb::handle report)
         : L(L), layout(L.layout), offsets(layout.count()), finished(layout), top(top),
-          scratch(L.threads), pulse(L.threads, report, layout.work) {}
+          to_ground(L.more_rows ? layout.n : 0), scratch(L.threads), pulse(L.threads, report, layout.work) {}
 
     // Writes the diagonal by the rows of A, and the entries in these rows and columns of it.
     void run(double* diagonal, int64_t wanted, const int* rows, const int* columns, T* entries) {
@@ -71,6 +80,7 @@ class Inverter {
     std::vector<int64_t> offsets;  // of each panel of Z, in `top` or in its thread's stack
     Finished finished;
     T* top;
+    std::vector<T> to_ground;  // the ground's row of R
     std::vector<Scratch> scratch;
     Pulse pulse;
 
@@ -161,10 +171,13 @@ class Inverter {
                 (!node.top || pulse.wait(thread, [&] { return finished.lacks(K) == 0; })))
                 subtract(block, K, first, last, thread);
         });
+        for (int c = 0; c < width && L.more_rows && !pulse.stopped; ++c)
+            if (const T ground = L.more(node)(0, c); ground != T(0))
+                for (int i = first; i < last; ++i) Z(i, c) -= to_ground[layout.rows_of(node)[i]] * ground;
         L.dense.divide(false, last - first, width, P, Z.from(first, 0));
         if (!slice.begin && pulse.wait(thread, [&] { return finished.lacks(J) == 1; }) &&
             pulse.advance(thread, node.work()))
-            invert_triangle(width, node.height - width, P, Z);
+            L.more_rows ? finish_resistances(node, P, Z) : invert_triangle(width, node.height - width, P, Z);
         if (pulse.stopped) return false;
         if (node.top) finished.add(J);
         return true;
@@ -181,6 +194,38 @@ class Inverter {
                 const T mean = Z(i, j) / 2.0 + conjugate(Z(j, i)) / 2.0;
                 Z(i, j) = mean, Z(j, i) = conjugate(mean);
             }
+    }
+
+    void finish_resistances(const Supernode& node, View<T> P, View<T> R) {
+        if constexpr (Dense<T>::real) {
+            const int width = node.width, height = node.height, *rows = layout.rows_of(node);
+            double *grounded = &to_ground[node.begin], lacking[256];
+            for (int i = width; i < height; ++i)
+                for (int c = 0; c < width; ++c) grounded[c] -= to_ground[rows[i]] * P(i, c);
+            L.dense.divide(false, 1, width, P, {grounded, 1});
+            L.dense.template subtract<left_adjoint>(width, width, height - width, R.from(width, 0), P.from(width, 0), R);
+            for (int j = width - 1; j >= 0; --j) {
+                const int next = j + 1;
+                const double scale = 1 / P(j, j), ground = L.more(node)(0, j);
+                const double outside = -scale * (sum_of(&P(0, j) + width, height - width) + ground);  // p's share in S
+                if (next < width)
+                    L.dense.template subtract<plain>(width - next, 1, width - next, R.from(next, next), P.from(next, j),
+                                                     R.from(next, j));
+                double form = scale * (R(j, j) - grounded[j] * ground), inherited = 0;
+                for (int i = next; i < width; ++i) {
+                    const double p = -scale * P(i, j);
+                    R(i, j) = scale * (R(i, j) - grounded[i] * ground) + lacking[i] * outside;  // (Rp)_i
+                    form += p * R(i, j), inherited += p * lacking[i];
+                }
+                const double c = scale * scale - (form + inherited * outside) / 2;
+                for (int i = next; i < width; ++i) R(j, i) = R(i, j) += c;
+                R(j, j) = 0, lacking[j] = c + inherited;
+            }
+            for (int c = 0; c < width; ++c) {
+                grounded[c] += lacking[c];
+                for (int i = width; i < height; ++i) R(i, c) += lacking[c];
+            }
+        }
     }
 };
 

@@ -48,6 +48,7 @@ struct Supernode {
     double work() const { return product_work(height, width, width); }
     // The first slice has the whole triangle, since no panel is wider than 256.
     int slices() const { return top ? (height - 1) / 512 + 1 : 1; }
+    int slice_begin(int64_t s) const { return int(height * s / slices()); }
 };
 
 // Rows `begin` to `end` in the list of supernode `node`.
@@ -169,9 +170,9 @@ struct Layout {
             Supernode& node = nodes[J];
             if ((node.top = below[J] > most)) {
                 in_top += node.size(), begin = J + 1;
-                for (int64_t s = 0, slices = node.slices(); s < slices; ++s) {
+                for (int s = 0; s < node.slices(); ++s) {
                     if (in_task > 5e4) tasks.push_back({top.size(), top.size()}), in_task = 0;
-                    top.push_back({J, int(node.height * s / slices), int(node.height * (s + 1) / slices)});
+                    top.push_back({J, node.slice_begin(s), node.slice_begin(s + 1)});
                     ++tasks.back().second, in_task += product_work(node.height, node.height, node.width);
                 }
             } else if (node.parent < 0 || below[node.parent] > most) {
@@ -206,8 +207,12 @@ struct Panels {
     Dense<T> dense;
     T* values;
     int threads;
+    // Null, unless A is a grounded Laplacian. Then it has two numbers for each column: the entry in
+    // the ground's row, and the sum of the entries below the first slice.
+    T* more_rows = nullptr;
 
     View<T> of(const Supernode& node) const { return {values + node.values, node.height}; }
+    View<T> more(const Supernode& node) const { return {more_rows ? more_rows + 2 * int64_t(node.begin) : nullptr, 2}; }
 };
 
 }  // namespace mub::cholesky

@@ -4,12 +4,14 @@
 // that a row of the block is a contiguous column of V, and computes V inv(L)' inv(L).
 #pragma once
 
+#include <utility>
+
 #include "cpu/cholesky/layout.h"
 #include "cpu/pulse.h"
 
 namespace mub::cholesky {
 
-constexpr int most_columns = 32;  // in a group
+constexpr int most_columns = 32, pairs_in_group = 16;  // in a group
 
 // One supernode's step of a substitution. V has k rows. `Count` is int, or a constant that lets the
 // compiler unroll the loops over them.
@@ -94,6 +96,56 @@ void solve(Panels<T> L, const T* X, T* Y, int64_t columns) {
         if (k == 1) run(std::integral_constant<int, 1>());
         else if (k == 2) run(std::integral_constant<int, 2>());
         else run(k);
+    });
+}
+
+// For each pair of rows u and v, with y = inv(L) (e_u - e_v), writes the sum of y_j^2, which is their
+// resistance, and that of |y_j| L_jj, which bounds its rounding. Only the supernodes above u and v
+// in the elimination tree take part, so pairs that are near in the order go into one group.
+inline void substitute_pairs(Panels<double> L, int64_t pairs, const int* u, const int* v, double* squares,
+                             double* sizes) {
+    constexpr std::integral_constant<int, pairs_in_group> k;
+    const Layout& layout = L.layout;
+    struct alignas(64) Own {
+        Workspace<double> room, scratch;  // `room` and `reached` are left zero by each group
+        Workspace<bool> reached;
+        std::vector<int> path;
+    };
+    std::vector<std::pair<int, int64_t>> sorted(pairs);
+    for (int64_t e = 0; e < pairs; ++e) {
+        require(0 <= std::min(u[e], v[e]) && std::max(u[e], v[e]) < layout.n, "a pair names a row that the matrix lacks");
+        sorted[e] = {std::min(layout.place[u[e]], layout.place[v[e]]), e};
+    }
+    std::sort(sorted.begin(), sorted.end());
+    std::vector<Own> owns(L.threads);
+    Pulse pulse(L.threads);
+    pulse.in_parallel((pairs + k - 1) / k, [&](int64_t group, int thread) {
+        Own& own = owns[thread];
+        const View<double> V{own.room.at_least(int64_t(layout.n) * k), k};
+        bool* reached = own.reached.at_least(layout.count());
+        const auto* members = &sorted[group * k];
+        const int count = int(std::min<int64_t>(k, pairs - group * k));
+        own.path.clear();
+        for (int c = 0; c < count; ++c)
+            for (const auto& [row, sign] : {std::pair(u[members[c].second], 1), {v[members[c].second], -1}}) {
+                V(c, layout.place[row]) += sign;
+                for (int J = layout.owner[layout.place[row]]; J >= 0 && !reached[J]; J = layout.nodes[J].parent)
+                    reached[J] = true, own.path.push_back(J);
+            }
+        std::sort(own.path.begin(), own.path.end());
+        double square[k] = {}, size[k] = {};
+        for (const int J : own.path) {
+            const Supernode& node = layout.nodes[J];
+            if (!pulse.advance(thread, product_work(node.height, node.width, k))) return;
+            substitute<true>(L, node, k, V, own.scratch);
+            for (int j = 0; j < node.width; ++j)
+                for (int c = 0; c < k; ++c) {
+                    const double y = std::exchange(V(c, node.begin + j), 0);
+                    square[c] += y * y, size[c] += std::abs(y) * L.of(node)(j, j);
+                }
+            reached[J] = false;
+        }
+        for (int c = 0; c < count; ++c) squares[members[c].second] = square[c], sizes[members[c].second] = size[c];
     });
 }
 

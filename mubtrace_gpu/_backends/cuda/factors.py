@@ -61,9 +61,6 @@ class _Cholesky(Factor):
         """Return x†A⁻¹x for each column."""
         return reduced(cupy.abs(self._solve(X, "T")) ** 2, "sum", 0)
 
-    def inverse_form(self, X: Array) -> float:
-        return float(self._forms(X).sum())
-
     def inverse_diagonal(self) -> Array:
         n = len(self.pivots)
         size = max(min(_PANEL_COLUMNS, n // 8), 1)

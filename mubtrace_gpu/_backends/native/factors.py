@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..extension import thread_count
-from ..factor import Elimination, Factor, Supernodes
+from ..factor import (
+    PAIRS_IN_GROUP,
+    Elimination,
+    Factor,
+    LaplacianFactor,
+    Supernodes,
+    lengths_in_panels,
+)
 from ..interface import Csr
 from ..reference.orderings import narrow_pattern
 from ..reports import report
@@ -46,16 +53,25 @@ class SupernodalElimination(Elimination):
         lists += _SUPERNODE_BYTES * len(sizes) + _ROW_BYTES * matrix.n
         self.factor_bytes = panels + lists + thread_count() * scratch
         self.inverse_bytes = self.factor_bytes + panels
+        self.laplacian_bytes = (3 + thread_count() * PAIRS_IN_GROUP) * 8 * matrix.n
 
-    def factorise(self) -> Factor | None:
+    def column_lengths(self) -> NDArray[Any]:
+        return lengths_in_panels(self._supernodes.begins, self._supernodes.heights)
+
+    def factorise(self, row_sums: NDArray[np.float64] | None = None) -> Factor | None:
         layout, pattern = self._layout(), self._pattern
         blas = routines(self._native, self.dtype.kind)
         panels, pivots = np.zeros(layout.stored, self.dtype), np.empty(self.matrix.n)
         data = np.ascontiguousarray(values_of(self.matrix), self.dtype)
+        more = np.zeros((0 if row_sums is None else self.matrix.n, 2), self.dtype)
+        if row_sums is not None:
+            more[:, 0] = -row_sums[self.order]
+        arrays = panels, more, *pattern, data, pivots
         progress = functools.partial(report, "factorising")
-        if not layout.factorise(blas, panels, *pattern, data, pivots, thread_count(), progress):
+        if not layout.factorise(blas, *arrays, thread_count(), progress):
             return None
-        return SupernodalFactor(layout, blas, panels, pivots, self._supernodes.terms)
+        made = layout, blas, panels, pivots, self._supernodes.terms
+        return SupernodalFactor(*made) if row_sums is None else SupernodalLaplacian(more, *made)
 
 
 class SupernodalFactor(Factor):
@@ -78,12 +94,15 @@ class SupernodalFactor(Factor):
         self._layout.solve(self._blas, self._panels, X, Y, thread_count())
         return Y
 
-    def _invert(self, rows: Any, columns: Any) -> tuple[NDArray[np.float64], NDArray[Any]]:
-        """Return the diagonal of A⁻¹, and its entries in these rows and columns."""
+    def _invert(self, rows: Any, columns: Any, more: Any = ()) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return the diagonal of A⁻¹, and its entries in these rows and columns.
+
+        Given a Laplacian's `more` rows, the entries are resistances instead.
+        """
         diagonal, entries = np.empty(len(self.pivots)), np.empty(len(rows), self.dtype)
         places = (np.ascontiguousarray(part, np.intc) for part in (rows, columns))
         top = np.empty(self._layout.in_top, self.dtype)
-        arrays = self._panels, top, diagonal, *places, entries
+        arrays = self._panels, np.asarray(more, self.dtype), top, diagonal, *places, entries
         progress = functools.partial(report, "selected inversion")
         self._layout.invert(self._blas, *arrays, thread_count(), progress)
         return diagonal, entries
@@ -94,3 +113,19 @@ class SupernodalFactor(Factor):
     def selected_inverse(self, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[Any]:
         """Return these entries of A⁻¹, all of which must lie in the factor's pattern."""
         return self._invert(rows, columns)[1]
+
+
+class SupernodalLaplacian(SupernodalFactor, LaplacianFactor):
+    """A supernodal factor with the two `more` rows of kernels/cpu/cholesky/layout.h."""
+
+    def __init__(self, more: NDArray[np.float64], *made: Any) -> None:
+        super().__init__(*made)
+        self._more = more
+
+    def selected_resistances(self, u: NDArray[Any], v: NDArray[Any]) -> NDArray[np.float64]:
+        return self._invert(u, v, self._more)[1]
+
+    def substituted_pairs(self, u: NDArray[Any], v: NDArray[Any]) -> NDArray[np.float64]:
+        ends, sums = (np.ascontiguousarray(end, np.intc) for end in (u, v)), np.empty((2, len(u)))
+        self._layout.substitute_pairs(self._blas, self._panels, *ends, *sums, thread_count())
+        return sums

@@ -64,9 +64,6 @@ class _TiledCholesky(Factor):
                 parts[j] = self._gemm(-1, tile, parts[i], 1, parts[j], trans_a=_ADJOINT)
         return np.concatenate(parts).conj()
 
-    def inverse_form(self, X: NDArray[Any]) -> float:
-        return float(sum(_squares(self._forward(self._parts(x[:, None])))[0] for x in X.T))
-
     def inverse_diagonal(self) -> NDArray[np.float64]:
         """Return the squared norms of the columns of L⁻¹, found one column of tiles at a time."""
         from scipy.linalg import get_lapack_funcs

@@ -8,12 +8,18 @@ give Z = A⁻¹ on the same fronts, last first:
 
 S lies within the front of the block that holds its first row, so Z_SS is known by then. All of
 this is in double precision. It is the reference for kernels/cpu/cholesky.
+
+A grounded Laplacian has the ground as one more row, with which each column of L sums to zero. So a
+column is √d·(1, −p), where p sums to 1 and d is a sum of terms of one sign. The resistances R
+between its row j and the later rows then follow from those among the later rows:
+
+    R_j = Rp + 1/d − pᵀRp / 2
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,7 +27,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..factor import Elimination, Factor
+from ..factor import Elimination, Factor, LaplacianFactor, lengths_in_panels
 from ..interface import Csr
 from ..interrupts import matmul, pieces
 from ..reports import report
@@ -29,6 +35,10 @@ from ..reports import report
 _NARROWEST, _WIDEST = 48, 768  # columns of a block: about half as many as it reaches
 _BLOCK_BYTES, _ENTRY_BYTES = 1000, 64  # for a block's Python objects, and to permute an entry of A
 _SCATTER_ENTRY = 10  # nanoseconds
+_PAIRS = 32  # that are substituted at once
+
+# From a block's number and Z_SS, this finds Z_JJ and Z_SJ.
+_Step = Callable[[int, NDArray[Any]], tuple[NDArray[Any], NDArray[Any]]]
 
 
 def adjoint(A: NDArray[Any]) -> NDArray[Any]:
@@ -157,16 +167,19 @@ class MultifrontalFactor(Factor):
             Y[span] = adjoint(root) @ (root @ Y[span]) - adjoint(W) @ Y[later_rows]
         return Y[np.argsort(self._fronts.order)]
 
-    def _inverse_blocks(self) -> Iterator[tuple[int, NDArray[Any], NDArray[Any]]]:
-        """Yield each block's number with its Z_JJ and Z_SJ, by Takahashi's equations."""
+    def _takahashi(self, number: int, Z_SS: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        _, _, root, W = self._blocks[number]
+        Z_SJ = -matmul(Z_SS, W)
+        Z_JJ = adjoint(root) @ root - matmul(adjoint(W), Z_SJ)
+        return Z_JJ / 2 + adjoint(Z_JJ) / 2, Z_SJ
+
+    def _inverse_blocks(self, step: _Step) -> Iterator[tuple[int, NDArray[Any], NDArray[Any]]]:
+        """Yield each block's number with its Z_JJ and Z_SJ, last first."""
         from_parent, shares = dict[int, NDArray[Any]](), [*self._fronts.shares, 1.0]
         for number, block in reversed(list(enumerate(self._blocks))):
             report("selected inversion", 1 - shares[number + 1])
-            _, _, root, W = block
-            Z_SS = from_parent.pop(number, W[:, :0])
-            Z_SJ = -matmul(Z_SS, W)
-            Z_JJ = adjoint(root) @ root - matmul(adjoint(W), Z_SJ)
-            Z_JJ = Z_JJ / 2 + adjoint(Z_JJ) / 2
+            Z_SS = from_parent.pop(number, block.W[:, :0])
+            Z_JJ, Z_SJ = step(number, Z_SS)
             yield number, Z_JJ, Z_SJ
             if children := self._fronts.children[number]:
                 front = np.block([[Z_JJ, adjoint(Z_SJ)], [Z_SJ, Z_SS]])
@@ -176,17 +189,20 @@ class MultifrontalFactor(Factor):
 
     def inverse_diagonal(self) -> NDArray[np.float64]:
         diagonal = np.empty(len(self.pivots))
-        for number, Z_JJ, _ in self._inverse_blocks():
+        for number, Z_JJ, _ in self._inverse_blocks(self._takahashi):
             diagonal[self._fronts.order[self._blocks[number].span]] = Z_JJ.diagonal().real
         return diagonal
 
     def selected_inverse(self, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[Any]:
         """Return these entries of A⁻¹, all of which the fronts must hold."""
+        return self._selected(rows, columns, self._takahashi)
+
+    def _selected(self, rows: NDArray[Any], columns: NDArray[Any], step: _Step) -> NDArray[Any]:
         rows, columns, numbers = self._fronts.locate(rows, columns)
         later, earlier = np.maximum(rows, columns), np.minimum(rows, columns)
         order, entries = np.argsort(numbers), np.empty(len(rows), self.dtype)
         starts = np.searchsorted(numbers[order], np.arange(len(self._blocks) + 1))
-        for number, Z_JJ, Z_SJ in self._inverse_blocks():
+        for number, Z_JJ, Z_SJ in self._inverse_blocks(step):
             block, own = self._blocks[number], order[starts[number] : starts[number + 1]]
             places = block.places(later[own]), earlier[own] - block.span.start
             front_rows = np.r_[block.span, block.later_rows]
@@ -194,6 +210,49 @@ class MultifrontalFactor(Factor):
                 raise ValueError("an entry lies outside the factor's pattern")
             entries[own] = np.concatenate([Z_JJ, Z_SJ])[places]
         return np.where(rows < columns, entries.conj(), entries)
+
+
+class MultifrontalLaplacian(MultifrontalFactor, LaplacianFactor):
+    """A multifrontal factor with each block's columns of L, whose last row is the ground's."""
+
+    def __init__(self, panels: list[NDArray[Any]], *made: Any) -> None:
+        super().__init__(*made)
+        self._panels = panels
+
+    def selected_resistances(self, u: NDArray[Any], v: NDArray[Any]) -> NDArray[np.float64]:
+        to_ground = np.empty(len(self.pivots))
+
+        def step(number: int, R_SS: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+            (span, later_rows, _, _), panel = self._blocks[number], self._panels[number]
+            width, P = panel.shape[1], -panel / panel.diagonal()
+            R = np.zeros((len(P), len(P)))
+            R[width:-1, width:-1] = R_SS
+            R[-1, width:-1] = R[width:-1, -1] = to_ground[later_rows]
+            outside = matmul(R[width:, width:], P[width:])
+            for j in reversed(range(width)):
+                p, own = P[j + 1 :, j], slice(j + 1, width)
+                Rp = np.concatenate(
+                    [R[own, j + 1 :] @ p, outside[:, j] + P[own, j] @ R[own, width:]]
+                )
+                R[j, j + 1 :] = R[j + 1 :, j] = Rp + (panel[j, j] ** -2 - p @ Rp / 2)
+            to_ground[span] = R[-1, :width]
+            return R[:width, :width], R[width:-1, :width]
+
+        return self._selected(u, v, step)
+
+    def substituted_pairs(self, u: NDArray[Any], v: NDArray[Any]) -> NDArray[np.float64]:
+        n, place, sums = len(self.pivots), np.argsort(self._fronts.order), np.zeros((2, len(u)))
+        for first in range(0, len(u), _PAIRS):
+            pairs = np.arange(first, min(first + _PAIRS, len(u)))
+            B = np.zeros((n, len(pairs)))
+            B[place[u[pairs]], pairs - first] += 1
+            B[place[v[pairs]], pairs - first] -= 1
+            for span, later_rows, root, W in self._blocks:
+                if B[span].any():
+                    B[later_rows] -= W @ B[span]
+                    Y = root @ B[span]
+                    sums[:, pairs] += (Y * Y).sum(axis=0), self.pivots[span] ** 0.5 @ abs(Y)
+        return sums
 
 
 class MultifrontalElimination(Elimination):
@@ -205,21 +264,27 @@ class MultifrontalElimination(Elimination):
         self._fronts = fronts = fronts_of(pattern, self.order, parents)
         besides = _BLOCK_BYTES * len(fronts.children) + _ENTRY_BYTES * (matrix.nnz + matrix.n)
         self.factor_bytes = self.inverse_bytes = self.dtype.itemsize * fronts.numbers + besides
+        j, s = fronts.sizes
+        self.laplacian_bytes = 8 * (float(j @ (j + s + 1)) + 2 * _PAIRS * matrix.n)
 
-    def factorise(self) -> Factor | None:
+    def column_lengths(self) -> NDArray[Any]:
+        return lengths_in_panels(self._fronts.starts, np.add(*self._fronts.sizes))
+
+    def factorise(self, row_sums: NDArray[np.float64] | None = None) -> Factor | None:
         A = self.matrix.to_scipy().astype(self.dtype, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
-            return _factorise(A, self._fronts)
+            return _factorise(A, self._fronts, None if row_sums is None else -row_sums[self.order])
 
 
-def _factorise(A: Any, fronts: Fronts) -> MultifrontalFactor | None:
+def _factorise(A: Any, fronts: Fronts, ground: NDArray[Any] | None) -> MultifrontalFactor | None:
     """Return the Cholesky factor of A, or None if a pivot is not positive.
 
-    Only the lower triangle of each front holds valid entries.
+    Only the lower triangle of each front holds valid entries. `ground` is the ground's row of a
+    Laplacian, and is overwritten.
     """
     L, blocks, updates = _lower(A, fronts.order), list[_Block](), dict[int, NDArray[Any]]()
     terms = np.zeros(L.shape[0], np.int64)  # a front's zeros add no rounding
-    shares = fronts.shares
+    shares, panels = fronts.shares, []
     for number, (start, stop) in enumerate(itertools.pairwise(fronts.starts)):
         report("factorising", shares[number])
         width, later_rows = stop - start, fronts.later_rows[number]
@@ -231,7 +296,12 @@ def _factorise(A: Any, fronts: Fronts) -> MultifrontalFactor | None:
         for child in fronts.children[number]:
             places = block.places(fronts.later_rows[child])
             _extend_add(front, places, updates.pop(child))
-        if (C := _cholesky(front[:width, :width])) is None:
+        if ground is None:
+            C = _cholesky(front[:width, :width])
+        else:
+            below = front[width:, :width].sum(axis=0) + ground[start:stop]
+            C = _cholesky_by_sums(np.vstack([front[:width, :width], below]))
+        if C is None:
             return None
         # Elimination leaves an upper triangle as it is, so this is back substitution.
         root = np.linalg.inv(C.T).T
@@ -242,7 +312,11 @@ def _factorise(A: Any, fronts: Fronts) -> MultifrontalFactor | None:
         terms[later_rows] += (V != 0).sum(axis=1)
         updates[number] = front[width:, width:] - matmul(V, adjoint(V))
         blocks.append(block._replace(root=root, W=matmul(V, root)))
-    return MultifrontalFactor(fronts, blocks, terms)
+        if ground is not None:
+            panels.append(np.vstack([C, V, root @ ground[start:stop]]))
+            ground[later_rows] -= V @ panels[-1][-1]
+    made = fronts, blocks, terms
+    return MultifrontalFactor(*made) if ground is None else MultifrontalLaplacian(panels, *made)
 
 
 def _extend_add(front: NDArray[Any], places: NDArray[Any], update: NDArray[Any]) -> None:
@@ -262,3 +336,17 @@ def _cholesky(A: NDArray[Any]) -> NDArray[Any] | None:
     except np.linalg.LinAlgError:
         return None
     return C if np.isfinite(C).all() else None
+
+
+def _cholesky_by_sums(A: NDArray[Any]) -> NDArray[Any] | None:
+    """Return the Cholesky factor of a Laplacian's diagonal block, or None if it is singular.
+
+    A is that block, with the sum of all later rows under it, and is overwritten. Each pivot is the
+    sum of the sizes of the entries below it (Grassmann, Taksar and Heyman, 1985).
+    """
+    for j in range(A.shape[1]):
+        column = A[j + 1 :, j] - A[j + 1 :, :j] @ A[j, :j]
+        if not 0 < (pivot := -float(column.sum())) < np.inf:
+            return None
+        A[j, j], A[j + 1 :, j] = pivot**0.5, column / pivot**0.5
+    return np.tril(A[:-1])

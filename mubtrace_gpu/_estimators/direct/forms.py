@@ -1,79 +1,123 @@
-"""Quadratic forms of a pseudo-inverse, from a Cholesky factor of the grounded matrix M."""
+"""Quadratic forms of a pseudo-inverse, from a Cholesky factor of the grounded matrix M.
+
+Resistances come from one pass of selected inversion, or from a forward substitution for each pair.
+For the first, pairs that are no edges are added to M's pattern, as zeros. That suits those that add
+little fill, such as all pairs with one node, and those that are so many that the fill is worth it.
+"""
 
 from __future__ import annotations
 
-import numpy as np
+from abc import abstractmethod
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._backends.places import on_host
+from ..._backends.resources import Resources
 from ..._estimate import Estimate
-from ..._linalg.batches import in_batches
 from ..._linalg.factor.base import Bounded, BoundedFactor
-from ..._linalg.factor.cholesky import Factorisation, Work
+from ..._linalg.factor.centred import centred_diagonal
+from ..._linalg.factor.cholesky import (
+    Factorisation,
+    LaplacianCholesky,
+    Work,
+    factorisations,
+    padded_factorisations,
+)
+from ..._linalg.factor.laplacian import selected_resistances, substituted_resistances
 from ..._linalg.forms import Deviations, Differences
-from ..._linalg.tall import column_dots
-from ..._plan.method import Alternatives
+from ..._linalg.matrix import Matrix
+from ..._plan.method import Alternatives, Method
 from ..._sampling.run import Run
 from ..forms.question import FormsQuestion
 from .base import FactorMethod
 
-_BLOCK_ENTRIES = 2**24
+
+def exact_forms(matrix: Matrix, resources: Resources, question: FormsQuestion) -> list[Method]:
+    """Return the exact methods for these forms."""
+    ways, contrasts = factorisations(matrix, resources), question.contrasts
+    if not isinstance(contrasts, Differences):
+        return [CentredDiagonal(way, question) for way in ways]
+    if contrasts.are_edges:
+        return [SelectedResistances(way, question) for way in ways]
+    padded = padded_factorisations(matrix, resources, len(contrasts), lambda: _ends(question))
+    return [
+        *(SelectedResistances(way, question) for way in ways if not way.is_subtraction_free),
+        *(SubstitutedResistances(way, question) for way in ways if way.is_subtraction_free),
+        *(SelectedResistances(way, question) for way in padded),
+    ]
 
 
-class FormsFromFactor(FactorMethod):
-    """The exact method for forms: by selected inversion, or by a solve for each pair of nodes."""
+def _ends(question: FormsQuestion) -> tuple[NDArray[Any], NDArray[Any]]:
+    assert isinstance(question.contrasts, Differences)
+    return on_host(question.contrasts.first), on_host(question.contrasts.second)
+
+
+class _Forms(FactorMethod):
+    """What the exact methods for forms share."""
+
+    _stage = "selected inversion"
 
     def __init__(self, factorisation: Factorisation, question: FormsQuestion) -> None:
         super().__init__(factorisation)
         self._question = question
 
-    def cost(self, work: Work) -> float:
-        contrasts = self._question.contrasts
-        if not isinstance(contrasts, Differences):
-            return work.factorise + work.inverse_diagonal
-        if contrasts.are_edges:
-            return work.factorise + work.selected_inverse
-        return work.factorise + len(contrasts) * work.solve
+    @abstractmethod
+    def _forms(self, cholesky: BoundedFactor) -> Bounded:
+        """Return the forms, with bounds on their errors."""
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky, contrasts = self.factorise(run), self._question.contrasts
-        run.progress.stage("selected inversion")
-        if isinstance(contrasts, Deviations):
-            forms = _of_deviations(cholesky, contrasts)
-        else:
-            assert isinstance(contrasts, Differences)
-            forms = (_of_edges if contrasts.are_edges else _of_pairs)(cholesky, contrasts)
+        def find(cholesky: BoundedFactor) -> Bounded:
+            run.progress.stage(self._stage)
+            return self._forms(cholesky)
+
+        cholesky, forms = self.accurately(run, alternatives, find)
         return self._question.exact(run.ending_on(cholesky.backend), forms)
 
 
-def _of_deviations(cholesky: BoundedFactor, contrasts: Deviations) -> Bounded:
-    """Return the diagonal of P M⁻¹ P."""
-    components = contrasts.components.mapped(cholesky.backend.to_device)
-    diagonal, error, _ = cholesky.inverse_diagonal()
-    sizes = components.sizes[components.labels]
-    means = cholesky.factor.solve((1 / sizes).astype(cholesky.factor.dtype)[:, None]).real
-    centre = components.spread(components.sums(means)[:, 0]) / sizes
-    value = (diagonal - 2 * means[:, 0] + centre) * (sizes > 1)
-    return Bounded(value, 2 * (error + cholesky.inverse_error * centre) * (sizes > 1), value)
+class CentredDiagonal(_Forms):
+    """The exact method for the diagonal of a pseudo-inverse."""
+
+    def cost(self, work: Work) -> float:
+        return work.factorise + work.inverse_diagonal + work.solve
+
+    def _forms(self, cholesky: BoundedFactor) -> Bounded:
+        deviations = self._question.contrasts
+        assert isinstance(deviations, Deviations)
+        return centred_diagonal(self.factorisation, cholesky, deviations.components)
 
 
-def _of_edges(cholesky: BoundedFactor, contrasts: Differences) -> Bounded:
-    """Return the resistances of edges, from the entries of M⁻¹ in M's pattern."""
-    edges = contrasts.mapped(cholesky.backend.to_host)
-    u, v = edges.first, edges.second
-    found = cholesky.selected_inverse(np.concatenate([u, v, u]), np.concatenate([u, v, v]))
-    value = np.array([1, 1, -2]) @ found.value.reshape(3, -1)
-    return Bounded(value, np.array([1, 1, 2]) @ found.error.reshape(3, -1), value)
+class SelectedResistances(_Forms):
+    """The exact method for the resistances of pairs whose entries of M⁻¹ the factor can select."""
+
+    def cost(self, work: Work) -> float:
+        return work.factorise + work.selected_inverse
+
+    def _forms(self, cholesky: BoundedFactor) -> Bounded:
+        u, v = _ends(self._question)
+        if self.factorisation.is_subtraction_free:
+            return selected_resistances(cholesky, u, v)
+        rows = np.arange(cholesky.matrix.properties.rows)
+        Z, errors, _ = cholesky.selected_inverse(np.r_[rows, u], np.r_[rows, v])
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = Z[u] + Z[v] - 2 * Z[len(rows) :]
+            return Bounded(value, errors[u] + errors[v] + 2 * errors[len(rows) :], value)
 
 
-def _of_pairs(cholesky: BoundedFactor, contrasts: Differences) -> Bounded:
-    """Return the resistances of any pairs, from a solve for each."""
-    backend, operator = cholesky.backend, cholesky.matrix.operator
-    pairs = contrasts.mapped(backend.to_device)
+class SubstitutedResistances(_Forms):
+    """The exact method for the resistances of any pairs, by a forward substitution for each."""
 
-    def forms(start: int, stop: int) -> np.ndarray:
-        which = np.arange(start, stop, like=pairs.first)
-        B = pairs.block(backend, operator.n, which, cholesky.factor.dtype)
-        return column_dots(B, np.ascontiguousarray(cholesky.factor.solve(B), like=B))
+    factorisation: LaplacianCholesky
+    _stage, suits_any_weights = "solving", False
 
-    size = min(_BLOCK_ENTRIES // operator.n, 512)
-    value = np.concatenate(list(in_batches(forms, operator, range(len(pairs)), size)))
-    return Bounded(value, cholesky.inverse_error * value, value)
+    def __init__(self, factorisation: Factorisation, question: FormsQuestion) -> None:
+        super().__init__(factorisation, question)
+        self.names = ("substitution", factorisation.name)
+
+    def cost(self, work: Work) -> float:
+        return work.factorise + len(self._question.contrasts) * work.pair
+
+    def _forms(self, cholesky: BoundedFactor) -> Bounded:
+        elimination = self.factorisation.elimination
+        return substituted_resistances(cholesky, elimination, *_ends(self._question))

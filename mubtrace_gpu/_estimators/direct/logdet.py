@@ -21,7 +21,10 @@ class LogdetFromFactor(FactorMethod):
         return work.factorise
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        return exact_logdet(run, self.factorise(run, sharp=False), self._offset)
+        cholesky, _ = self.accurately(
+            run, alternatives, lambda cholesky: cholesky.logdet(self._offset), sharp=False
+        )
+        return exact_logdet(run, cholesky, self._offset)
 
 
 def exact_logdet(run: Run, cholesky: BoundedFactor, offset: float = 0.0) -> Estimate:

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..._estimate import Estimate
+from ..._linalg.factor.base import Bounded, BoundedFactor
+from ..._linalg.factor.centred import centred_diagonal
 from ..._linalg.factor.cholesky import Factorisation, Work
+from ..._linalg.grounded import Components
 from ..._plan.method import Alternatives
 from ..._sampling.run import Run
 from ..groups import Groups
@@ -38,10 +43,23 @@ class InverseTrace(InverseDiagonal):
         self._weight, self._question = weight, question
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky, question = self.factorise(run), self._question
-        run.progress.stage("selected inversion")
-        value, error, _ = cholesky.inverse_trace(
-            centred=question.centred, root_masses=question.root_masses
-        )
+        def trace(cholesky: BoundedFactor) -> Bounded:
+            run.progress.stage("selected inversion")
+            return self._centred(cholesky) if self._question.centred else cholesky.inverse_trace()
+
+        cholesky, (value, error, _) = self.accurately(run, alternatives, trace)
         run = run.ending_on(cholesky.backend)
         return run.exact(self._weight * value, self._weight * error, name="factorisation")
+
+    def _centred(self, cholesky: BoundedFactor) -> Bounded:
+        """Return Σ mᵢ·(eᵢ − π)ᵀA⁻¹(eᵢ − π), where π = m / Σm for the masses m."""
+        backend, n, roots = (
+            cholesky.backend,
+            len(cholesky.factor.pivots),
+            self._question.root_masses,
+        )
+        masses = backend.ones(n) if roots is None else backend.to_device(roots) ** 2
+        connected = Components.of(backend.zeros((n,), np.dtype(np.int64)))
+        entries = centred_diagonal(self.factorisation, cholesky, connected, masses)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Bounded(*(float((masses * part).sum()) for part in entries))

@@ -62,20 +62,11 @@ class BoundedFactor(NamedTuple):
             diagonal = self.factor.inverse_diagonal()
             return Bounded(diagonal, self.inverse_error * diagonal, diagonal)
 
-    def inverse_trace(self, *, centred: bool = False, root_masses: Array | None = None) -> Bounded:
-        """Return tr A⁻¹, or if `centred` Σ mᵢ·(eᵢ − π)ᵀA⁻¹(eᵢ − π), where π = m / Σm.
-
-        The masses m are 1 unless their roots are given.
-        """
-        masses = self.backend.ones(self.matrix.properties.rows)
-        if root_masses is not None:
-            masses *= self.backend.to_device(root_masses) ** 2
+    def inverse_trace(self) -> Bounded:
+        """Return tr A⁻¹."""
         with np.errstate(over="ignore", invalid="ignore"):
-            value = trace = float((masses * self.factor.inverse_diagonal()).sum())
-            if centred:
-                column = masses.astype(self.factor.dtype)[:, None]
-                value -= self.factor.inverse_form(column) / float(masses.sum())
-        return Bounded(value, self.inverse_error * trace, abs(value))
+            trace = float(self.factor.inverse_diagonal().sum())
+        return Bounded(trace, self.inverse_error * trace, trace)
 
     def selected_inverse(self, rows: NDArray[Any], columns: NDArray[Any]) -> Bounded:
         """Return the entries of A⁻¹ in these rows and columns, on the host."""

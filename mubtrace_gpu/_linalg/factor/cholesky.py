@@ -6,24 +6,30 @@ analysis would cost, and the best that it could find.
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from ..._backends.costs import Costs
-from ..._backends.factor import Elimination, Factor, SymbolicFactor
-from ..._backends.interface import Array, DType
+from ..._backends.entries import SparseEntries
+from ..._backends.factor import PAIRS_IN_GROUP, Elimination, Factor, SymbolicFactor
+from ..._backends.interface import Array, Csr, DType
 from ..._backends.resources import Placement, Resources
 from ..._backends.rounding import EPS
-from ..._memo import NOTHING, Memo
+from ..._memo import NOTHING, Memo, Memos
 from ..dense_form import dense_form_cost, with_entries
+from ..errors import numerically_singular
 from ..matrix import Matrix, Properties
 from ..tall import beside
 from .base import BoundedFactor, with_error_bounds
+from .laplacian import with_laplacian_bounds
 from .ordering import (
     DISSECTION_GAIN,
     MinimumDegree,
@@ -51,6 +57,7 @@ class Work(NamedTuple):
     solve: float = 0.0  # for one real column
     inverse_diagonal: float = 0.0
     selected_inverse: float = 0.0
+    pair: float = 0.0  # a forward substitution for e_u − e_v, if it is free of subtraction
 
 
 class Analysis(NamedTuple):
@@ -66,6 +73,7 @@ class Factorisation(ABC):
     name: str
     has_cheap_solves = False  # its factor is far smaller than A⁻¹
     has_selected_inversion = False  # its selected inverse takes no solves
+    is_subtraction_free = False  # its factor is a `LaplacianFactor`
 
     def __init__(self, matrix: Matrix, resources: Resources) -> None:
         self.matrix, self.properties, self.resources = matrix, matrix.properties, resources
@@ -147,11 +155,35 @@ def factorisations(
         natural, by_degree = Natural(*given), MinimumDegree(*given)
         natural.search(math.inf)
         ways.append(BandCholesky(matrix, resources, natural))
+        kind = SparseCholesky if matrix.row_sums is None else LaplacianCholesky
         ways += [
-            SparseCholesky(matrix, resources, ordering, wanted)
+            kind(matrix, resources, ordering, wanted)
             for ordering in (by_degree, NestedDissection(by_degree))
         ]
     return ways
+
+
+def padded_factorisations(
+    matrix: Matrix, resources: Resources, count: int, pairs: Pattern
+) -> list[Factorisation]:
+    """Return the sparse factorisations of a Laplacian whose pattern is given `count` more pairs."""
+
+    @functools.cache
+    def padded() -> SparseEntries:
+        host, n = matrix.on_host(), matrix.properties.rows
+        marks = scipy.sparse.csr_array((np.full(count, 1j), pairs()), (n, n))
+        A = (marks + marks.T + host.sparse.content.to_scipy()).real  # a real sum would drop zeros
+        entries = host.backend.entries(Csr(n, A.indptr, A.indices, np.ascontiguousarray(A.data)))
+        assert isinstance(entries, SparseEntries)
+        return entries
+
+    properties = replace(matrix.properties, nnz=matrix.properties.nnz + 2 * count)
+    by_degree = MinimumDegree(padded, properties, resources)
+    wider = replace(matrix, properties=properties, memos=Memos())
+    return [
+        LaplacianCholesky(wider, resources, ordering, None)
+        for ordering in (by_degree, NestedDissection(by_degree))
+    ]
 
 
 class _DiagonalFactor(Factor):
@@ -330,7 +362,8 @@ class SparseCholesky(_Ordered):
         )
 
         least = number * symbolic.entries
-        besides = (number + 4) * properties.nnz + number * _MEASURING_COLUMNS * n
+        besides: float = (number + 4) * properties.nnz + number * _MEASURING_COLUMNS * n
+        besides += plan.laplacian_bytes if plan and self.is_subtraction_free else 0
         size = besides + (plan.factor_bytes if plan else least)
         inverting = besides + (plan.inverse_bytes if plan else least)
         cost, selecting = self.resources.cost, inverting + _SELECTING_BYTES * properties.nnz
@@ -346,14 +379,59 @@ class SparseCholesky(_Ordered):
             return
 
         def plan() -> Elimination:  # which must not keep these values alive
-            elimination = self.matrix.sparse.elimination(symbolic)
+            elimination = self.ordering.pattern().elimination(symbolic)
             return elimination.with_values(elimination.matrix.with_values(None))
 
         key = self._key, self.properties.reals_per_entry
         self._elimination = self.matrix.memos.pattern.get(key, plan)
         self._holds_wanted = self._wanted is None or self._elimination.holds(*self._wanted())
 
-    def _factorise(self) -> tuple[Matrix, Factor | None]:
+    @property
+    def elimination(self) -> Elimination:
+        """Return the backend's plan for the factor, once the ordering is known."""
         assert self._elimination is not None
+        return self._elimination
+
+    def _factor(self, row_sums: NDArray[Any] | None) -> Factor | None:
+        values = self.ordering.pattern().on_host().content
+        return self.elimination.with_values(values).factorise(row_sums)
+
+    def _factorise(self) -> tuple[Matrix, Factor | None]:
         matrix = self.matrix.on_host()
-        return matrix, self._elimination.with_values(matrix.sparse.content).factorise()
+        return matrix, self._factor(matrix.row_sums)
+
+
+class LaplacianCholesky(SparseCholesky):
+    """The supernodal factorisation of a grounded Laplacian, which is accurate for any weights."""
+
+    is_subtraction_free = True
+
+    def _work_in(self, symbolic: SymbolicFactor) -> Work:
+        work = super()._work_in(symbolic)
+        if self._elimination is None:  # at best, a pair reaches next to nothing
+            return work
+        return work._replace(pair=self._pair_cost if symbolic.supernodes else work.solve)
+
+    @functools.cached_property
+    def _pair_cost(self) -> float:
+        """Return the cost of the supernodes that a group of random pairs reaches, for each pair."""
+        assert self._symbolic.supernodes is not None
+        _, first, _, begins, heights = self._symbolic.supernodes
+        costs, ends = self.resources.costs, begins[1:]
+        reached = 1 - (1 - (ends - first[ends - 1]) / len(first)) ** (2 * PAIRS_IN_GROUP)
+        each = np.diff(begins) * (costs.pair_row + heights * costs.pair_entry)
+        return float((reached * each).sum())
+
+    def _with_error_bounds(
+        self, matrix: Matrix, factor: Factor | None, *, sharp: bool
+    ) -> BoundedFactor:
+        if factor is None:
+            raise numerically_singular(coarse=False)
+        return with_laplacian_bounds(matrix, factor, self.elimination)
+
+    def regrounded(self, cholesky: BoundedFactor, ties: NDArray[Any]) -> BoundedFactor | None:
+        """Return a second factor, with these ties to the ground, or None if it does not fit."""
+        if self.elimination.inverse_bytes + self.elimination.factor_bytes > self.resources.memory:
+            return None
+        factor = self._factor(ties)
+        return cholesky._replace(factor=factor) if factor else None

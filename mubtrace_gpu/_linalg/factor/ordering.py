@@ -35,7 +35,7 @@ class Ordering(ABC):
         resources: Resources,
         memo: Memo = NOTHING,
     ) -> None:
-        self._pattern, self._properties, self._resources = pattern, properties, resources
+        self.pattern, self._properties, self._resources = pattern, properties, resources
         self._memo, self.name = memo, type(self).__name__
         self.symbolic: SymbolicFactor | None = None  # until it is found
         if not resources.repeatable:
@@ -63,7 +63,7 @@ class Natural(Ordering):
         return 0.0
 
     def search(self, most_flops: float) -> None:
-        self.symbolic = self._memo.get(self.name, lambda: self._pattern().band())
+        self.symbolic = self._memo.get(self.name, lambda: self.pattern().band())
 
 
 class MinimumDegree(Ordering):
@@ -88,7 +88,7 @@ class MinimumDegree(Ordering):
         # What a search finds depends on its limits, so only a whole ordering is kept for all.
         self.symbolic = self._memo.get(
             (self.name, most_flops, steps),
-            lambda: self._pattern().fill(most_entries, most_flops, steps),
+            lambda: self.pattern().fill(most_entries, most_flops, steps),
         )
         if self.symbolic and self.symbolic.entries < math.inf:
             self._memo.put(self.name, self.symbolic)
@@ -98,7 +98,7 @@ class NestedDissection(Ordering):
     """METIS's ordering, which is tried once minimum degree has shown what there is to save."""
 
     def __init__(self, by_degree: MinimumDegree) -> None:
-        given = by_degree._pattern, by_degree._properties, by_degree._resources, by_degree._memo
+        given = by_degree.pattern, by_degree._properties, by_degree._resources, by_degree._memo
         super().__init__(*given)
         self._by_degree = by_degree
 
@@ -110,7 +110,7 @@ class NestedDissection(Ordering):
         return self._resources.cost(work, _DISSECTION_BYTES * (properties.rows + properties.nnz))
 
     def search(self, most_flops: float) -> None:
-        self.symbolic = self._memo.get(self.name, self._pattern().dissection)
+        self.symbolic = self._memo.get(self.name, self.pattern().dissection)
 
     def best_case(self) -> SymbolicFactor:
         known = self._by_degree.symbolic

@@ -15,6 +15,7 @@ compare.py plain --graphs rmat-18
 compare_graphs.py triangles
 compare.py exact
 compare_graphs.py clustering networkx memory laplacians
+cubes.py
 resistances.py
 compare_logdet.py --minutes 1
 factorisations.py

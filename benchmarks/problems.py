@@ -38,6 +38,11 @@ def graph(name: str) -> Any:
     return mt.read_graph(snap_file(name), directed=False).adjacency
 
 
+def arcs(name: str) -> Any:
+    """The float64 CSR matrix of a directed SNAP graph."""
+    return mt.read_graph(snap_file(name), directed=True).arcs
+
+
 def weighted(A: Any, dtype: Any) -> Any:
     """A graph with a weight between 0.5 and 1.5 on each edge."""
     upper = sp.triu(A, format="csr")

@@ -1,10 +1,15 @@
 // Work on the wedges of a simple graph with sorted rows, as shared/wedges.h numbers them. Sampling
 // copies only the rows that are sifted, and of the others reads only the entries that it draws.
+// Weighted triangles are summed over the same wedges, for a graph or for any sparse matrix.
 #include "shared/sums.h"
 #include "shared/wedges.h"
 
+#include <nanobind/stl/complex.h>
+
 #include <algorithm>
 #include <cmath>
+#include <complex>
+#include <memory>
 #include <numeric>
 #include <vector>
 
@@ -14,6 +19,7 @@
 namespace {
 
 using namespace mub;
+using Pair = std::complex<double>;
 
 constexpr int64_t chunk_entries = 1 << 15, chunk_draws = 1 << 10;
 constexpr int searches_at_once = 32;  // so that their cache misses overlap
@@ -155,45 +161,87 @@ int64_t count_closed(In<I> indptr, In<I> indices, In<uint8_t> classes, int64_t l
     return std::accumulate(closed.begin(), closed.end(), int64_t(0));
 }
 
-// For each node, the sum over its triangles of the geometric mean of their weights / `unit`. A node
-// finds each of its own triangles, from the lower of the other two, so the order of a sum is fixed.
-// `sums` starts at zero.
+// The product of std::complex would call a library function, to mend infinities.
+double times(double x, double y) { return x * y; }
+Pair times(Pair x, Pair y) {
+    return {x.real() * y.real() - x.imag() * y.imag(), x.real() * y.imag() + x.imag() * y.real()};
+}
+double size_of(double x) { return std::abs(x); }
+double size_of(Pair x) { return std::abs(x.real()) + std::abs(x.imag()); }
+
+// Adds to `sums` the diagonal of A U A, with U as in GraphKernels.cube_diagonal, and if `sized` to
+// `sizes` a bound on that of |A| |U| |A|. B is the transpose of A, and a(p) and b(p) are their
+// values; it is A itself only for a simple graph. Each row finds its own closed walks, so the order
+// of a sum is fixed.
+template <bool sized, class I, class T, class Values>
+void add_walks(const Graph<I>& A, Values a, const Graph<I>& B, Values b, T* sums, double* sizes, int threads) {
+    const auto is_kept = [&](int64_t j, int64_t k) { return (A.classes[k] + (k > j) > B.classes[j]) | (k == j); };
+    std::vector<I> first(A.n + 1);
+    A.for_nodes(threads, [&](int64_t j, int) {
+        const auto kept = [&](I k) { return is_kept(j, k); };
+        first[j + 1] = I(std::count_if(A.columns + A.starts[j], A.columns + A.starts[j + 1], kept));
+    });
+    std::partial_sum(first.begin(), first.end(), first.begin());
+    const std::unique_ptr<I[]> ends(new I[first[A.n]]);
+    const std::unique_ptr<T[]> values(new T[first[A.n]]);
+    A.for_nodes(threads, [&](int64_t j, int) {
+        for (int64_t p = A.starts[j], q = first[j]; p < A.starts[j + 1]; ++p)
+            if (const I k = A.columns[p]; is_kept(j, k)) ends[q] = k, values[q++] = a(p) * (k == j ? 0.5 : 1.0);
+    });
+    // In a simple graph a leaf closes no walk, and the column spares the row its cube roots.
+    const bool simple = &A == &B;
+    std::vector<std::vector<T>> columns(threads);
+    A.for_nodes(threads, [&](int64_t i, int thread) {
+        if (A.degree(i) < 1 + simple || !B.degree(i)) return;
+        columns[thread].resize(A.n);
+        T *column = columns[thread].data(), sum = 0, excess = 0;
+        double size = 0;
+        for (int64_t p = B.starts[i]; p < B.starts[i + 1]; ++p) column[B.columns[p]] = b(p);
+        for (int64_t p = A.starts[i]; p < A.starts[i + 1]; ++p) {
+            const int64_t j = A.columns[p], stop = first[j + 1];
+            T parts[4] = {};
+            double part_sizes[4] = {};
+            const auto add = [&](int lane, int64_t q) {
+                const T term = times(values[q], column[ends[q]]);
+                parts[lane] += term;
+                if constexpr (sized) part_sizes[lane] += size_of(term);
+            };
+            int64_t q = first[j];
+            for (; q + 4 <= stop; q += 4)
+                for (int lane = 0; lane < 4; ++lane) add(lane, q + lane);
+            for (; q < stop; ++q) add(0, q);
+            const T step = simple ? column[j] : a(p);
+            add_compensated(sum, excess, times(step, (parts[0] + parts[1]) + (parts[2] + parts[3])));
+            size += size_of(step) * ((part_sizes[0] + part_sizes[1]) + (part_sizes[2] + part_sizes[3]));
+        }
+        sums[i] += sum;
+        if constexpr (sized) sizes[i] += size;
+        for (int64_t p = B.starts[i]; p < B.starts[i + 1]; ++p) column[B.columns[p]] = 0;
+    });
+}
+
+// For each node, the sum over its triangles of the geometric mean of their weights / `unit`.
 template <class I>
-void triangle_weights(In<I> indptr, In<I> indices, In<double> data, double unit, In<uint8_t> classes,
+void triangle_weights(In<I> indptr, In<I> indices, In<double> data, In<uint8_t> classes, double unit,
                       Out<double> sums, int threads) {
     const Graph<I> G(indptr, indices, classes.data(), classes.size());
     require(data.size() == indices.size() && sums.size() == classes.size(), "the arrays' sizes do not fit together");
-    std::vector<I> first(G.n + 1);
-    G.for_nodes(threads, [&](int64_t u, int) {
-        const auto above = [&](I v) { return is_higher(G.classes, v, u); };
-        first[u + 1] = I(std::count_if(G.columns + G.starts[u], G.columns + G.starts[u + 1], above));
-    });
-    std::partial_sum(first.begin(), first.end(), first.begin());
-    const auto root = [&](int64_t p) { return std::cbrt(data.data()[p] / unit); };
-    std::vector<I> higher(first[G.n]);
-    std::vector<double> roots(higher.size());
-    G.for_nodes(threads, [&](int64_t u, int) {
-        for (int64_t p = G.starts[u], q = first[u]; p < G.starts[u + 1]; ++p)
-            if (is_higher(G.classes, G.columns[p], u)) higher[q] = G.columns[p], roots[q++] = root(p);
-    });
-    std::vector<std::vector<double>> rows(threads);
-    G.for_nodes(threads, [&](int64_t u, int thread) {
-        const int64_t begin = G.starts[u], end = G.starts[u + 1];
-        if (end - begin < 2) return;
-        rows[thread].resize(G.n);
-        double* row = rows[thread].data();
-        for (int64_t p = begin; p < end; ++p) row[G.columns[p]] = root(p);
-        sums.data()[u] = accurate_sum(begin, end, [&](int64_t p) {
-            const int64_t v = G.columns[p], stop = first[v + 1];
-            double parts[4] = {};
-            int64_t q = first[v];
-            for (; q + 4 <= stop; q += 4)
-                for (int l = 0; l < 4; ++l) parts[l] += roots[q + l] * row[higher[q + l]];
-            for (; q < stop; ++q) parts[0] += roots[q] * row[higher[q]];
-            return row[v] * ((parts[0] + parts[1]) + (parts[2] + parts[3]));
-        });
-        for (int64_t p = begin; p < end; ++p) row[G.columns[p]] = 0;
-    });
+    const auto root = [unit, weights = data.data()](int64_t p) { return std::cbrt(weights[p] / unit); };
+    add_walks<false>(G, root, G, root, sums.data(), nullptr, threads);
+}
+
+// `sizes` is empty if they are not wanted.
+template <class I, class T>
+void upward_walks(In<I> indptr, In<I> indices, In<T> data, In<uint8_t> classes, In<I> t_indptr, In<I> t_indices,
+                  In<T> t_data, In<uint8_t> t_classes, Out<T> sums, Out<double> sizes, int threads) {
+    const Graph<I> A(indptr, indices, classes.data(), sums.size()), B(t_indptr, t_indices, t_classes.data(), sums.size());
+    require(data.size() == indices.size() && t_data.size() == t_indices.size() && classes.size() == sums.size() &&
+                t_classes.size() == sums.size() && (!sizes.size() || sizes.size() == sums.size()),
+            "the arrays' sizes do not fit together");
+    const auto of = [](const T* values) { return [values](int64_t p) { return values[p]; }; };
+    const auto a = of(data.data()), b = of(t_data.data());
+    if (sizes.size()) add_walks<true>(A, a, B, b, sums.data(), sizes.data(), threads);
+    else add_walks<false>(A, a, B, b, sums.data(), nullptr, threads);
 }
 
 template <class I>
@@ -203,6 +251,8 @@ void bind_index(nb::module_& m) {
     m.def("sift_rows", sift_rows<I>, a, a, a, a, a, a, a, a, WithoutGil());
     m.def("count_closed", count_closed<I>, a, a, a, a, a, a, a, a, a, WithoutGil());
     m.def("triangle_weights", triangle_weights<I>, a, a, a, a, a, a, a, WithoutGil());
+    m.def("upward_walks", upward_walks<I, double>, a, a, a, a, a, a, a, a, a, a, a, WithoutGil());
+    m.def("upward_walks", upward_walks<I, Pair>, a, a, a, a, a, a, a, a, a, a, a, WithoutGil());
 }
 
 }  // namespace

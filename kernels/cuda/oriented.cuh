@@ -7,7 +7,11 @@
 
 namespace mub {
 
+#ifdef MUB_INDEX
+using Index = MUB_INDEX;
+#else
 using Index = MUB_TYPE;
+#endif
 
 // The masks of one pass: an (n, width) array with width <= 32. Bit i of row u is set if u points to
 // hub first + i.

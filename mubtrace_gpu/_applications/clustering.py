@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -114,7 +113,8 @@ def clustering(
     if directed:
         graph, mutual = of_arcs(graph, largest)
         shares = _possible_of_arcs(np.diff(graph.indptr), mutual)
-        closed = chosen.graphs.triangle_weights(graph, 1.0)
+        # Its sizes are not needed, since `_rounding` has a bound of its own.
+        closed = chosen.graphs.cube_diagonal(graph, hermitian=True, signed=False).values / 2
     else:
         weighted = graph.data is not None
         closed = (
@@ -167,20 +167,21 @@ def _rounding(shares: Array, least: float, largest: float, degree: int) -> tuple
 
 
 def of_arcs(arcs: Csr, largest: float) -> tuple[Csr, Array]:
-    """Return a graph whose triangles weigh what the directed ones do, and each node's mutual pairs.
+    """Return S = R + Rᵀ, and each node's mutual pairs of arcs.
 
-    With R the cube roots of the arcs' weights over the largest, and S = R + Rᵀ, the directed
-    triangles at node u weigh (S³)ᵤᵤ / 2. That is the sum over the undirected triangles at u of the
-    product of their three entries of S, which is the geometric mean of those entries' cubes.
+    R has the cube roots of the arcs' weights over the largest, and no diagonal. The directed
+    triangles at node u weigh (S³)ᵤᵤ / 2.
     """
-    rows = weights.rows_of(arcs)
-    proper = rows != arcs.indices
-    u, v = rows[proper], arcs.indices[proper]
-    # The imaginary part counts an edge's arcs, so one sum gives both.
-    roots = np.cbrt(weights.values_of(arcs)[proper].astype(np.float64) / largest) + 1j
-    both: Any = weights.summed(arcs.n, *map(np.concatenate, ([u, v], [v, u], [roots, roots])))
-    mutual = np.diff(weights.kept(both, both.data.imag == 2).indptr).astype(np.float64)
-    return replace(both, data=both.data.real**3), mutual
+    if arcs.data is None:
+        both = weights.plus_transpose(arcs)
+        counts = weights.values_of(both)
+        roots = counts * np.cbrt(1 / largest)
+    else:  # the imaginary part counts an edge's arcs, so one sum gives both
+        marked = np.cbrt(arcs.data.astype(np.float64) / largest) + 1j
+        both = weights.plus_transpose(arcs.with_values(marked))
+        counts, roots = weights.values_of(both).imag, weights.values_of(both).real.copy()
+    mutual = np.diff(weights.kept(both, counts == 2).indptr).astype(np.float64)
+    return both.with_values(roots), mutual
 
 
 def _possible_of_arcs(neighbours: Array, mutual: Array) -> Array:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _ALL_PRUNED = 2**22  # stored entries, up to which every row is pruned
 # The work of an edge's masks, and of each hub in them, in paths of an exact count. They were
 # measured on the native backend, and are the same on all, so that all choose the same method.
 _MASK_EDGE, _MASK_EDGE_HUB = 8, 12 / 1024
+_SAMPLED_ENTRIES = 1024
 
 
 class GraphKernels(ABC):
@@ -76,6 +78,26 @@ class GraphKernels(ABC):
         This graph has data: symmetric weights in double precision.
         """
 
+    @abstractmethod
+    def cube_diagonal(self, matrix: Csr, *, hermitian: bool, signed: bool) -> Cube:
+        """Return the diagonal of A³ for any sparse matrix A, in double precision.
+
+        `hermitian` promises that A† = A. Without `signed`, the sizes are right only if no entry is
+        negative or complex. The work is O(nnz^1.5), whatever the hubs.
+
+        On the host, A = U + Vᵀ, and the diagonal is that of AUA plus that of AᵀVAᵀ. An entry (j, k)
+        of U costs a step for each entry in A's column j, and one of Vᵀ a step for each in its row
+        k. So each goes where it costs less, and the diagonal is halved between them.
+        """
+
+
+class Cube(NamedTuple):
+    """The diagonal of A³, with what bounds its rounding."""
+
+    values: Array
+    sizes: Array  # the diagonal of |A|³; if A is complex, up to twice that
+    terms: Array  # the effective length of each entry's sum
+
 
 class Wedges(ABC):
     """A wedge is a node with two of its neighbours. Each triangle is counted as one closed wedge.
@@ -105,6 +127,21 @@ def hub_count(oriented: Csr, kernels: GraphKernels, *, exact: bool, must_sample:
         return min(hubs, oriented.n // 8)
     masks = (_MASK_EDGE + _MASK_EDGE_HUB * hubs) * oriented.nnz
     return min(hubs, oriented.n) if kernels.count_paths(oriented) > masks else 0
+
+
+def cube_steps(matrix: Csr) -> float:
+    """Return an estimate of the steps of `cube_diagonal`, from a sample of the entries.
+
+    A column is taken to be as long as its row, since counting the columns would cost a pass.
+    """
+    if not matrix.nnz:
+        return 0.0
+    indptr, count = matrix.indptr, min(matrix.nnz, _SAMPLED_ENTRIES)
+    # Multiples of the golden ratio are evenly spread, and keep step with no period of the pattern.
+    shares = np.arange(count, dtype=np.float64, like=indptr) * (5**0.5 - 1) / 2 % 1
+    places = (shares * matrix.nnz).astype(indptr.dtype)
+    ends = np.searchsorted(indptr, places, "right") - 1, matrix.indices[places]
+    return matrix.nnz * float(np.minimum(*(indptr[i + 1] - indptr[i] for i in ends)).mean())
 
 
 def min_pruned_degree(graph: Csr) -> int:

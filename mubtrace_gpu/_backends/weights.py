@@ -80,11 +80,20 @@ def undirected(arcs: Csr) -> Csr:
     """Return the undirected graph, without self-loops. An edge has the mean weight of its arcs."""
     if not arcs.on_device:
         return _undirected_on_host(without_loops(arcs))
+    both: Any = plus_transpose(arcs.with_values(_marked(values_of(arcs))))
+    return dataclasses.replace(both, data=both.data.real / both.data.imag)
+
+
+def plus_transpose(arcs: Csr) -> Csr:
+    """Return A + Aᵀ without its diagonal. No entry of it may add up to zero."""
+    if not arcs.on_device:
+        A = without_loops(arcs).to_scipy()
+        both = A + A.T
+        return Csr(arcs.n, both.indptr, both.indices, both.data)
     rows = rows_of(arcs)
     proper = rows != arcs.indices
-    u, v, marked = rows[proper], arcs.indices[proper], _marked(values_of(arcs)[proper])
-    both: Any = summed(arcs.n, *map(np.concatenate, ([u, v], [v, u], [marked, marked])))
-    return dataclasses.replace(both, data=both.data.real / both.data.imag)
+    u, v, values = rows[proper], arcs.indices[proper], values_of(arcs)[proper]
+    return summed(arcs.n, *map(np.concatenate, ([u, v], [v, u], [values, values])))
 
 
 def _marked(values: Array, largest: float | None = None) -> Array:

@@ -37,6 +37,7 @@ def checks_for(backend: Backend) -> dict[str, Callable[[Backend], None]]:
         "the rounding of long rows": _long_rows,
         "exact triangle counts": _counts,
         "wedges, and each node's triangles": _wedges,
+        "the diagonal of a cube": _cubes,
         "products of sign probes": _sign_products,
         "deflation and Lanczos quadrature": _methods,
         "passes over the entries, and dense factorisations": _passes,
@@ -185,6 +186,16 @@ def _wedges(backend: Backend) -> None:
         _expect(
             "draws", closed, get_backend("numpy").graphs.wedges(graph).count_closed(1, 5, 10_005)
         )
+
+
+def _cubes(backend: Backend) -> None:
+    """The denser matrix's triangles are found by masks of hubs, and the other's by searching."""
+    for index, (dtype, density) in itertools.product(_INDEX_TYPES, [(float, 0.05), (complex, 0.3)]):
+        A = _integers((300, 300), dtype, density=density)
+        cube = backend.graphs.cube_diagonal(
+            _csr(A, index, pattern=False), hermitian=False, signed=True
+        )
+        _expect("diagonal", backend.to_host(cube.values), (A @ A * A.T).sum(1))
 
 
 def _sign_products(backend: Backend) -> None:

@@ -91,6 +91,7 @@ def make_shard(
     nodes = Table(id=ids)
     if directed:
         matrix, mutual = of_arcs(matrix, ARC_UNIT)
+        matrix = matrix.with_values(weights.values_of(matrix) ** 3)  # a triple takes cube roots
         nodes["mutual"] = narrowed(mutual)
     nodes["degree"] = narrowed(np.diff(matrix.indptr))
     shard = _upper_triangle(matrix, ids, colours)

@@ -7,7 +7,8 @@ Gaussian columns are multiplied twice, at two scales that round differently, and
 difference shows the error of the whole of row i of the power. That is cheap, but far too much if
 the row dwarfs its diagonal entry. So where it would show, the same entry of |A|^power is worked out
 too, of which the error is at most a share. That alone would not do either: |A|^power can exceed
-A^power by any factor.
+A^power by any factor. The kernel for the cube of a sparse matrix gives the diagonal of |A|³ as it
+goes, so there nothing is measured.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backends.graphs import Cube
 from .._backends.interface import Array, Csr, Stream
 from .._backends.reductions import some
 from .._backends.rounding import EPS, LEAST_SEEN, OTHER_SCALE, SUM_ERROR, product_error, sum_error
@@ -37,6 +39,7 @@ _COLUMNS, _KEY = 4, 0xD0B1E
 # A measured bound is typically a hundred times the error or more. Under this share of the
 # value it stands for no more than Run.exact leaves out of an interval.
 _NEGLIGIBLE = 1e-10
+_CUBE_ROUNDINGS = 48  # 16 for a walk's complex products and its joining, and 32 for callers' sums
 
 
 class PowerEntries(NamedTuple):
@@ -116,6 +119,9 @@ class ExactPower:
         run = self._run if self._run.settings.precision is None else in_double(self._run)
         direct = run.operator.direct_diagonal(self._power)
         assert direct is not None
+        if direct.bounded:
+            found = self._from_cube(run, direct.bounded())
+            return found if rows is None else found.mapped(lambda part: part[beside(rows, part)])
         values = direct.compute()
         values = values if rows is None else values[beside(rows, values)]
         share = product_error(run.operator.terms, EPS) if self._power > 1 else 0.0
@@ -124,13 +130,25 @@ class ExactPower:
         )
         return found._replace(counted=found.counted + sum_error(direct.terms) * abs(values))
 
+    def _from_cube(self, run: Run, cube: Cube) -> PowerEntries:
+        operator, (values, sizes, terms) = run.operator, cube
+        values = self._real_if_so(values, operator)
+        # Halves of integers add up exactly, here and in the sums that callers make of these.
+        whole = float(sizes.sum()) < 2**52 and operator.integral
+        errors = (0 * sizes) if whole else sum_error(terms + _CUBE_ROUNDINGS) * sizes
+        run = run.ending_on(operator.backend_at(values))
+        return PowerEntries(run, values, sizes, errors, 0 * sizes)
+
+    def _real_if_so(self, values: Array, operator: Operator) -> Array:
+        real = values.dtype.kind == "c" and (self._left(operator) or not some(values.imag != 0))
+        return values.real if real else values
+
     def _bounded(
         self, run: Run, values: Array, rows: NDArray[np.intp] | None, share: float, eps: float
     ) -> PowerEntries:
         """Return values that were worked to `eps`, and err by this share unless terms cancel."""
         operator, power, left = run.operator, self._power, self._left(run.operator)
-        if values.dtype.kind == "c" and (left or not some(values.imag != 0)):
-            values = values.real
+        values = self._real_if_so(values, operator)
         sizes = abs(values)
         # SUM_ERROR is for the sums that callers make of these.
         if power == 1 or (power == 2 and left) or operator.nonnegative:

@@ -28,7 +28,8 @@ class ExactTrace(ExactPowerMethod):
             total = found.mapped(
                 lambda part: run.operator.backend.to_host(reduced(part, "sum"))[()]
             )
-        imaginary = abs(total.values.imag) > total.errors + rounding(run.operator) * total.sizes
+        negligible = total.errors + rounding(run.operator) * abs(total.values)
+        imaginary = abs(total.values.imag) > negligible
         return (total if imaginary else total._replace(values=total.values.real)).estimate()
 
 

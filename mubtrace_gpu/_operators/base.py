@@ -14,6 +14,7 @@ import numpy as np
 from .._backends import holder
 from .._backends.costs import Costs
 from .._backends.entries import Entries
+from .._backends.graphs import Cube
 from .._backends.interface import Array, Backend, DType, Product, Stream
 from .._backends.recurrence import Recurrence
 from .._backends.rounding import product_error
@@ -28,6 +29,7 @@ class DirectDiagonal(NamedTuple):
     matvecs: float  # as many products would take about as long
     compute: Callable[[], Any]
     terms: int = 0  # the effective length of its sums, beyond that of a product
+    bounded: Callable[[], Cube] | None = None  # the same values, with what bounds their rounding
 
 
 @dataclass
@@ -112,6 +114,11 @@ class Operator(ABC):
     @property
     def nonnegative(self) -> bool:
         """Return whether every entry is known to be real and not negative."""
+        return False
+
+    @property
+    def integral(self) -> bool:
+        """Return whether every entry is known to be a real integer."""
         return False
 
     @property

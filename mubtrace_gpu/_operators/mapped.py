@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .._backends.interface import Array, Backend, Csr, DType, Product
 from .._backends.long_rows import BlockedMatrix
-from .base import double
+from .base import DirectDiagonal, double
 from .checks import corrupt, not_finite
 from .csr import compressed
 from .stored import SparseOperator
@@ -65,6 +65,10 @@ class MappedOperator(SparseOperator):
     def diagonal(self) -> NDArray[Any]:
         panels = _row_panels(self.matrix, self.dtype)
         return double(np.concatenate([panel.diagonal(start) for start, panel in panels]))
+
+    def direct_diagonal(self, power: int) -> DirectDiagonal | None:
+        # The kernel for A³ would hold half of the matrix in memory.
+        return self._by_products(power) if power == 3 else super().direct_diagonal(power)
 
     def _diagonal_of_power(self, power: int) -> Any:
         """Return diag(A^power), reading each panel's columns in place of a whole transpose."""

@@ -13,6 +13,8 @@ from .base import DirectDiagonal, Operator, double
 from .stored import ArrayOperator, DenseOperator, LaplacianOperator, PatternOperator, SparseOperator
 
 _WALK_COST = 16  # a step of a closed walk is a search, which costs this many multiplications
+# A model, from the bytes moved: orienting a matrix sorts three keys an entry, in eight passes.
+_SORTING_COST = 60
 
 
 class DeviceSparseOperator(PatternOperator):
@@ -32,10 +34,15 @@ class DeviceSparseOperator(PatternOperator):
         if power > 4:
             return None
         entries = self.entries()
-        walks = entries.degree_sum(power - 1) if power > 2 else 0
+        walks = entries.degree_sum(3) if power == 4 else 0
+        if power == 3:
+            walks = self.backend.graphs.count_paths(self.matrix)
         matvecs = _WALK_COST * walks / (self.matrix.nnz + self.n)
         compute = functools.partial(entries.power_diagonal, power)
-        return DirectDiagonal(matvecs, compute, self.walk_terms(power))
+        by_walks = DirectDiagonal(matvecs, compute, self.walk_terms(power))
+        if power != 3 or matvecs <= 2 * _SORTING_COST:  # short rows do not repay the sorting
+            return by_walks
+        return self._direct_cube(self.backend, _SORTING_COST, _WALK_COST / 2)
 
 
 class DeviceDenseOperator(ArrayOperator):

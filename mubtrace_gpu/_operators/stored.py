@@ -12,14 +12,19 @@ from numpy.typing import NDArray
 
 from .._backends.costs import Costs
 from .._backends.entries import Entries
+from .._backends.graphs import Cube, cube_steps
 from .._backends.interface import Backend, Csr, DType, Product
 from .._backends.laplacians import Laplacian, LaplacianEntries
+from .._backends.reductions import every
 from .._backends.rounding import sparse_terms
 from .base import DirectDiagonal, Operator, StoredOperator, double
 from .checks import not_finite
 
 # A multiplication inside SciPy's sparse-times-sparse costs as much as this many in a block product.
 _SPARSE_PRODUCT_COST = 40
+# And so many for each entry and each step of `cube_diagonal`, which take about 27 ns and 0.55 ns on
+# SNAP's graphs, R-MAT and meshes. A Hermitian matrix takes half.
+_CUBE_ENTRY, _CUBE_STEP = 130, 3.2
 _PANEL_ENTRIES = 2**22
 
 
@@ -43,6 +48,24 @@ class PatternOperator(StoredOperator):
     @property
     def nonnegative(self) -> bool:
         return self.matrix.data is None or _nonnegative(self.matrix.data)
+
+    @property
+    def integral(self) -> bool:
+        if (data := self.matrix.data) is None or data.dtype.kind == "c":
+            return data is None
+        # The first few entries nearly always settle it, if the answer is no.
+        return all(every(np.rint(part) == part) for part in (data[:64], data))
+
+    def _direct_cube(self, backend: Backend, entry_cost: float, step_cost: float) -> DirectDiagonal:
+        """Return the way to the diagonal of A³. The costs are in multiplications of a product."""
+
+        def bounded() -> Cube:
+            facts = {"hermitian": self.mirrored, "signed": not self.nonnegative}
+            return backend.for_graph().graphs.cube_diagonal(self.matrix, **facts)
+
+        size = self.matrix.nnz + self.n
+        work = entry_cost * size + step_cost * cube_steps(self.matrix)
+        return DirectDiagonal(work / size, lambda: bounded().values, bounded=bounded)
 
     def walk_terms(self, power: int) -> int:
         """Return the effective length of a sum over closed walks. Walks of ones add up exactly."""
@@ -79,8 +102,12 @@ class SparseOperator(PatternOperator):
         return double(self.matrix.to_scipy(bool).diagonal())
 
     def direct_diagonal(self, power: int) -> DirectDiagonal | None:
-        if not 2 <= power <= 4:
-            return super().direct_diagonal(power)
+        if power == 3:
+            share = 0.5 if self.hermitian else 1.0
+            return self._direct_cube(self.backend.host, share * _CUBE_ENTRY, share * _CUBE_STEP)
+        return self._by_products(power) if power in (2, 4) else super().direct_diagonal(power)
+
+    def _by_products(self, power: int) -> DirectDiagonal:
         # Forming A² takes about Σ degree² multiplications.
         degrees = np.diff(self.matrix.indptr).astype(np.float64)
         work = self.matrix.nnz + (power - 2) * float(np.square(degrees).sum())
@@ -89,7 +116,7 @@ class SparseOperator(PatternOperator):
         return DirectDiagonal(matvecs, compute, self.walk_terms(power))
 
     def _diagonal_of_power(self, power: int) -> Any:
-        """Return diag(BC) as the row sums of B ∘ Cᵀ, a panel at a time. B and C are A or A²."""
+        """Return diag(B²) as the row sums of B ∘ Bᵀ, a panel at a time. B is A or A²."""
         A = self.matrix.to_scipy()
         A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
         T = A.T.tocsr()
@@ -99,8 +126,7 @@ class SparseOperator(PatternOperator):
             cuts[1:1] = np.flatnonzero(np.diff(entries // _PANEL_ENTRIES)) + 1
         sums = []
         for a, b in itertools.pairwise(cuts):
-            left = A[a:b] @ A if power > 2 else A
-            right = T[a:b] @ T if power > 3 else T[a:b]
+            left, right = (M[a:b] @ M if power > 2 else M for M in (A, T))
             sums.append(left.multiply(right).sum(axis=1))
         return np.concatenate(sums)
 

@@ -123,6 +123,7 @@ def passes_beside_a_hub(side, place):
         graphs.count_triangles(U)
         graphs.node_triangles(G)
         graphs.triangle_weights(W, 1.0)
+        graphs.cube_diagonal(A, hermitian=False, signed=False)
     return record.launches
 
 

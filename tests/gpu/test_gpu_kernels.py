@@ -224,6 +224,17 @@ def check_credits(gpu, monkeypatch, edges, index, hubs):
     )
 
 
+@pytest.mark.parametrize(("index", "hubs"), [(np.int32, 0), (np.int64, 3), (np.int32, 999)])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_a_cube_s_diagonal_with_any_number_of_hubs(gpu, monkeypatch, index, hubs, dtype):
+    monkeypatch.setattr(cuda("graphs"), "hub_count", lambda U, *_, **__: min(hubs, U.n))
+    A = integers((150, 150), dtype) * (with_cliques(150) + np.eye(150)).astype(dtype)
+    cube = gpu.graphs.cube_diagonal(csr(A, index), hermitian=False, signed=True)
+    assert_array_equal(gpu.to_host(cube.values), (A @ A * A.T).sum(1))
+    B = abs(A).astype(float)
+    assert_allclose(gpu.to_host(cube.sizes), (B @ B * B.T).sum(1), rtol=1e-13)
+
+
 def with_cliques(n):
     """A hub, an isolated node and cliques."""
     arcs = ragged(n, 0.01)

@@ -69,6 +69,15 @@ def test_a_host_matrix_goes_up_once(counts, name):
     assert counted["uploaded_bytes"] + counted["downloaded_bytes"] <= size + allowed_bytes(found)
 
 
+def test_the_triangles_of_a_cube_are_found_on_the_device(machine, counts):
+    A = input_for(mt.trace, SIDE).tolil()
+    A[0], A[:, 0] = 0.5, -1
+    found, counted = counts(mt.trace, on_device(A.tocsr()), power=3, method="exact")
+    assert "credit_loops" in [launch[0] for launch in machine.launches]
+    assert found.value == pytest.approx(mt.trace(A, power=3, method="exact", backend="numpy").value)
+    assert counted["uploaded_bytes"] + counted["downloaded_bytes"] <= allowed_bytes(found)
+
+
 @pytest.mark.parametrize("layout", ["csc", "coo", "dia"])
 def test_other_layouts_are_converted_in_little_memory(machine, counts, layout):
     A = abs(input_for(mt.trace, SIDE)) + scipy.sparse.eye_array(SIDE**2, k=1)

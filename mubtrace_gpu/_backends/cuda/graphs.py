@@ -8,10 +8,11 @@ import cupy
 import numpy as np
 
 from ..edges import index_type
-from ..graphs import GraphKernels, Wedges, hub_count
+from ..graphs import Cube, GraphKernels, Wedges, hub_count
 from ..interface import Array, Csr
 from ..places import on_host
 from ..reductions import every
+from ..weights import values_of
 from . import triangles, wedges
 from .launch import flat, launch
 from .layouts import Sorted, distinct, from_keys, require_keys, sort
@@ -75,15 +76,37 @@ class CupyGraphKernels(GraphKernels):
     def triangle_weights(self, graph: Csr, unit: float) -> Array:
         graph = graph.mapped(upload)
         U, rank = _oriented_with_ranks(graph)
-        hubs, sums = hub_count(U, self, exact=True, must_sample=False), cupy.zeros(graph.n)
-        roots = None if graph.data is None else triangles.oriented_roots(graph, unit, U, rank)
-        if hubs:
-            sums[: U.n] = triangles.node_sums_at_hubs(U.with_values(roots), hubs)
-            roots = None if roots is None else roots[U.indices >= hubs]
-            U = self.drop_hubs(U, hubs)
+        if graph.data is not None:
+            U = U.with_values(cupy.cbrt(triangles.oriented_values(graph, U, rank) / unit))
+        return self._node_sums(U, None, cupy.zeros(graph.n))[rank]
+
+    def cube_diagonal(self, matrix: Csr, *, hermitian: bool, signed: bool) -> Cube:
+        matrix = matrix.mapped(upload)
+        values = values_of(matrix)
+        values = values.astype(np.result_type(values.dtype, np.float64), copy=False)
+        graph = self.simple_graph(matrix)
+        U, rank = _oriented_with_ranks(graph)
+        back, loops = cupy.zeros(U.nnz, values.dtype), cupy.zeros(matrix.n, values.dtype)
+        forth = triangles.oriented_values(matrix.with_values(values), U, rank, back, loops)
+
+        def diagonal(forth: Array, back: Array, loops: Array) -> Array:
+            sums = loops * loops * loops
+            sums[: U.n] += triangles.loop_sums(U.with_values(forth), back, loops)
+            return self._node_sums(U.with_values(forth), back, sums)[rank]
+
+        sums = diagonal(forth, back, loops)
+        sizes = diagonal(abs(forth), abs(back), abs(loops)) if signed else sums
+        return Cube(sums, sizes, 2 * cupy.diff(graph.indptr).astype(np.int64))
+
+    def _node_sums(self, U: Csr, back: Array | None, sums: Array) -> Array:
+        """Return `sums`, after adding to it the weights of each node's triangles."""
+        if hubs := hub_count(U, self, exact=True, must_sample=False):
+            sums[: U.n] += triangles.node_sums_at_hubs(U, back, hubs)
+            forth, back = (x if x is None else x[U.indices >= hubs] for x in (U.data, back))
+            U = self.drop_hubs(U, hubs).with_values(forth)
         if U.nnz:
-            sums[hubs : hubs + U.n] += triangles.node_sums(U.with_values(roots))
-        return sums[rank]
+            sums[hubs : hubs + U.n] += triangles.node_sums(U, back)
+        return sums
 
 
 def _oriented_with_ranks(graph: Csr) -> tuple[Csr, Array]:

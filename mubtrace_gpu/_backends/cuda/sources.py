@@ -29,7 +29,7 @@ INSTANCES = {
     "inverse": _with_indices(*_REAL, *_COMPLEX),
     "graphs": [*_INDEX],
     "triangles": [*_INDEX],
-    "credits": [*_INDEX],
+    "credits": _with_indices("float64", "complex128"),
     "wedges": [*_INDEX],
 }
 

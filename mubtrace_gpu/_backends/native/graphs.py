@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..extension import thread_count
-from ..graphs import Wedges
+from ..graphs import Cube, Wedges
 from ..interface import Array, Csr
 from ..reference.graphs import NumpyGraphKernels
 from ..weights import without_loops
 from .arguments import csr_arrays
 from .symmetry import scan_symmetry
-from .wedges import NativeWedges, threads_within, triangle_weights
+from .wedges import NativeWedges, threads_within, triangle_weights, upward_walks
 
 # Each node's triangles go through bit masks of hubs, in a pass for so many paths an edge. With 66,
 # a power law's 100 million edges take 10 s without a pass, 9 s with one, and 18 s with seven.
@@ -75,6 +75,20 @@ class NativeGraphKernels(NumpyGraphKernels):
 
     def triangle_weights(self, graph: Csr, unit: float) -> Array:
         return triangle_weights(graph, unit, self._extension)
+
+    def cube_diagonal(self, matrix: Csr, *, hermitian: bool, signed: bool) -> Cube:
+        if matrix.data is not None or not hermitian:
+            return super().cube_diagonal(matrix, hermitian=hermitian, signed=signed)
+        # Triangles that weigh 1 are counted with the hubs' masks: 7 times as fast on R-MAT 16.
+        graph = self.simple_graph(matrix)
+        walks, degrees = 2.0 * self.node_triangles(graph), np.diff(graph.indptr)
+        if graph.nnz < matrix.nnz:
+            loops = np.diff(matrix.indptr) - degrees
+            walks += loops * (2.0 * degrees + 1) + graph.to_scipy() @ loops
+        return Cube(walks, walks, np.zeros_like(degrees))
+
+    def _upward_walks(self, A: Csr, transpose: Csr, signed: bool) -> tuple[Array, Array]:
+        return upward_walks(A, transpose, signed, self._extension)
 
 
 def _hub_count(edges: int, paths: int) -> int:

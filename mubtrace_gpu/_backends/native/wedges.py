@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..extension import thread_count
 from ..graphs import Wedges, min_pruned_degree
-from ..interface import Csr
+from ..interface import Array, Csr
 
 _BATCH = 2**17  # draws, which are sorted so that they meet the nodes in order
 
@@ -45,7 +45,18 @@ def threads_within(graph: Csr, node_bytes: int) -> int:
 
 
 def triangle_weights(graph: Csr, unit: float, extension: Any) -> NDArray[np.float64]:
-    arrays, sums = (graph.indptr, graph.indices, graph.data), np.zeros(graph.n)
-    threads = threads_within(graph, 8)
-    extension.triangle_weights(*arrays, unit, _classes(graph, extension), sums, threads)
+    sums = np.zeros(graph.n)
+    extension.triangle_weights(*_ranked(graph, extension), unit, sums, threads_within(graph, 8))
     return sums
+
+
+def upward_walks(A: Csr, transpose: Csr, signed: bool, extension: Any) -> tuple[Array, Array]:
+    assert A.data is not None
+    sums, sizes = np.zeros(A.n, A.data.dtype), np.zeros(A.n * signed)
+    arrays = *_ranked(A, extension), *_ranked(transpose, extension)
+    extension.upward_walks(*arrays, sums, sizes, threads_within(A, sums.itemsize))
+    return sums, sizes if signed else sums
+
+
+def _ranked(matrix: Csr, extension: Any) -> tuple[Array, ...]:
+    return matrix.indptr, matrix.indices, matrix.data, _classes(matrix, extension)

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from .. import edges
-from ..graphs import GraphKernels, Wedges
+from ..graphs import Cube, GraphKernels, Wedges
 from ..interface import Array, Csr
-from ..weights import rows_of
+from ..weights import have_one_pattern, rows_of, values_of
 from . import wedges
 
 _PANEL_PATHS = 2**23
@@ -78,10 +78,35 @@ class NumpyGraphKernels(GraphKernels):
         return wedges.NumpyWedges(graph)
 
     def node_triangles(self, graph: Csr) -> Array:
-        return wedges.triangle_weights(graph, 1.0)
+        pattern = graph.with_values(None)
+        return wedges.upward_walks(pattern, pattern)[0].astype(np.int64)
 
     def triangle_weights(self, graph: Csr, unit: float) -> Array:
-        return wedges.triangle_weights(graph, unit)
+        roots = graph.with_values(np.cbrt(values_of(graph) / unit))
+        return wedges.upward_walks(roots, roots)[0]
+
+    def cube_diagonal(self, matrix: Csr, *, hermitian: bool, signed: bool) -> Cube:
+        values = values_of(matrix)
+        values = values.astype(np.result_type(values.dtype, np.float64), copy=False)
+        A = matrix.with_values(values)
+        transpose = A.with_values(values.conj()) if hermitian else _transposed(A)
+        sums, sizes = self._upward_walks(A, transpose, signed)
+        if hermitian or (
+            have_one_pattern(A, transpose) and (values.conj() == transpose.data).all()
+        ):
+            sums, sizes = 2 * sums.real, 2 * sizes  # the second half is the first's conjugate
+        else:
+            sums, sizes = map(np.add, (sums, sizes), self._upward_walks(transpose, A, signed))
+        return Cube(sums, sizes, np.diff(np.add(A.indptr, transpose.indptr, dtype=np.int64)))
+
+    def _upward_walks(self, A: Csr, transpose: Csr, signed: bool) -> tuple[Array, Array]:
+        return wedges.upward_walks(A, transpose, signed)
+
+
+def _transposed(matrix: Csr) -> Csr:
+    columns, index = matrix.to_scipy().tocsc(), matrix.indices.dtype
+    indptr, indices = (each.astype(index, copy=False) for each in (columns.indptr, columns.indices))
+    return Csr(matrix.n, indptr, indices, columns.data)
 
 
 def _pattern(matrix: Any) -> Csr:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..graphs import Wedges, min_pruned_degree, wedge_offsets
-from ..interface import Csr
-from ..weights import kept
+from ..interface import Array, Csr
+from ..weights import kept, rows_of
 from .draws import word
 from .factors import inverse_permutation
 
@@ -19,10 +18,10 @@ _DRAWS_AT_ONCE = 2**16
 _PANEL_PRODUCTS = 2**23
 
 
-def _ranks(graph: Csr) -> NDArray[Any]:
-    degrees = np.diff(graph.indptr)
+def _classes(matrix: Csr) -> NDArray[np.uint8]:
+    degrees = np.diff(matrix.indptr)
     doublings = np.maximum(np.frexp(degrees)[1] - 4, 0)
-    return inverse_permutation(np.argsort(8 * doublings + (degrees >> doublings), kind="stable"))
+    return (8 * doublings + (degrees >> doublings)).astype(np.uint8)
 
 
 def _pruning_mask(graph: Csr, ranks: NDArray[Any], min_degree: int) -> NDArray[np.bool_]:
@@ -42,7 +41,7 @@ def draw_wedges(key: int, draws: NDArray[Any], total: int) -> NDArray[np.int64]:
 
 class NumpyWedges(Wedges):
     def __init__(self, graph: Csr) -> None:
-        self._ranks = _ranks(graph)
+        self._ranks = inverse_permutation(np.argsort(_classes(graph), kind="stable"))
         self._lists = kept(graph, _pruning_mask(graph, self._ranks, min_pruned_degree(graph)))
         self._offsets = wedge_offsets(np.diff(self._lists.indptr))
         self.total = int(self._offsets[-1])
@@ -72,22 +71,23 @@ def _count_entries(U: Csr, rows: NDArray[Any], columns: NDArray[Any]) -> int:
     return int(np.count_nonzero(U.indices[at] == columns))
 
 
-def triangle_weights(graph: Csr, unit: float) -> NDArray[Any]:
-    """Return each node's weighted triangles. A graph without weights gives integer counts.
+def upward_walks(A: Csr, transpose: Csr, signed: bool = False) -> tuple[Array, Array]:
+    """Return the diagonals of AUA and |A||U||A|, as GraphKernels.cube_diagonal describes them.
 
-    With U the edges that point upwards, a triangle u → v → w is an entry (u, w) of U² ∘ U, and an
-    entry (v, w) of UᵀU ∘ U. Those are made in panels of rows, so that no product is ever whole.
+    The first is the row sums of AU ∘ Aᵀ, which is made in panels of rows so that it is never whole.
     """
-    keep = _pruning_mask(graph, _ranks(graph), 0)
-    roots = None if graph.data is None else np.cbrt(graph.data[keep] / unit)
-    U = dataclasses.replace(kept(graph, keep), data=roots).to_scipy(np.int64)
-    sums, lengths = np.zeros(graph.n, U.dtype), np.diff(U.indptr)
-    for left in U, U.T.tocsr():
-        products = np.append(0, np.cumsum(lengths[left.indices], dtype=np.int64))[left.indptr[1:]]
-        cuts = np.flatnonzero(np.diff(products // _PANEL_PRODUCTS)) + 1
-        for a, b in itertools.pairwise([0, *cuts, graph.n]):
-            found = (left[a:b] @ U).multiply(U[a:b])
-            sums[a:b] += found.sum(axis=1)
-            if left is U:
-                sums += found.sum(axis=0)
-    return sums
+    rows, columns = rows_of(A), A.indices
+    keep = _classes(A)[columns] + (columns > rows) > _classes(transpose)[rows]
+    keep |= (loops := columns == rows)
+    U = kept(A, keep).with_values(None if A.data is None else A.data[keep]).to_scipy()
+    U.data[loops[keep]] /= 2
+    products = np.append(0, np.cumsum(np.diff(U.indptr)[columns], dtype=np.int64))[A.indptr[1:]]
+    cuts = [0, *np.flatnonzero(np.diff(products // _PANEL_PRODUCTS)) + 1, A.n]
+
+    def diagonal(left: Any, middle: Any, right: Any) -> Array:
+        panels = ((left[a:b] @ middle).multiply(right[a:b]) for a, b in itertools.pairwise(cuts))
+        return np.concatenate([panel.sum(axis=1) for panel in panels])
+
+    factors = A.to_scipy(), U, transpose.to_scipy()
+    sums = diagonal(*factors)
+    return sums, diagonal(*map(abs, factors)) if signed else sums

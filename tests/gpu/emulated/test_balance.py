@@ -92,8 +92,6 @@ def test_every_kernel_that_reads_a_sparse_matrix(place):
 def test_every_estimator(name, place, restrict):
     restrict(without=FACTORISATIONS)
     function, options, _ = CALLS[name]
-    if name == "exact diagonal":  # a cube would take a product for each row
-        options = {"power": 2}
     make = loads.graph_with_hub if function in GRAPH_FUNCTIONS else loads.field_with_intercept
     assert faults_of(lambda A: function(A, seed=0, **options), make, place) == NONE
 

@@ -59,6 +59,7 @@ from .._linalg.errors import not_fixed
 from .._linalg.factor.cholesky import factorisations
 from .._linalg.grounded import Grounded
 from .._linalg.matrix import Matrix
+from .._linalg.preconditioners import ApproximateCholesky
 from .._linalg.quadrature.arbitrary import Arbitrary
 from .._linalg.quadrature.resolvents import Inverse, Logarithm
 from .._plan.method import Method
@@ -123,18 +124,25 @@ def for_logdet(run: Run, matrix: Matrix, question: Question) -> list[Method]:
 
 
 def for_inverse_trace(run: Run, matrix: Matrix, question: Question) -> list[Method]:
-    """Return the methods for tr A⁻¹. None has a preconditioner, which would change the sum."""
+    """Return the methods for tr A⁻¹.
+
+    The probes start near the eigenvectors that rounding moves most. So of the preconditioners it
+    takes only approximate Cholesky, whose perturbation is that of the worst vector.
+    """
     assert isinstance(question.integrand, Inverse)
-    weight = question.integrand.factor
-    configuration = unpreconditioned(run, matrix.properties, question)
-    sampling = LanczosQuadrature(run, matrix, question, configuration)
-    ways = factorisations(matrix, run.resources()) if question.auto else []
+    weight, resources = question.integrand.factor, run.resources()
+    configurations = [
+        each
+        for each in _configurations(run, matrix, question.auto, resources)
+        if isinstance(each.preconditioner, ApproximateCholesky | None)
+    ]
+    ways = factorisations(matrix, resources) if question.auto else []
     # To a tolerance, sampling the solves was never faster than the best of the others.
     solving = [way for way in ways if way.has_cheap_solves and run.settings.samples]
     return [
         *(InverseTrace(way, weight, question) for way in ways),
         *(SampledInverse(run, way, weight, question) for way in solving),
-        sampling,
+        *(LanczosQuadrature(run, matrix, question, each) for each in configurations),
     ]
 
 

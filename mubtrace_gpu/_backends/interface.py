@@ -33,7 +33,7 @@ from .reductions import row_squares
 if TYPE_CHECKING:
     from .graphs import GraphKernels
     from .laplacians import Laplacian
-    from .substitution import Substitution, Triangle
+    from .substitution import Solve, Triangle
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 DType: TypeAlias = "np.dtype[Any]"
@@ -436,8 +436,8 @@ class HostBackend(Backend):
         """
 
     @abstractmethod
-    def substitution(self, triangle: Triangle, dtype: DType) -> Substitution:
-        """Return the solve with a triangular matrix, for blocks of this real type."""
+    def triangular_solves(self, dtype: DType, *matrices: Triangle) -> list[Solve]:
+        """Return the solve with each triangular matrix, for blocks of this real type."""
 
     @abstractmethod
     def is_hermitian(self, matrix: Csr) -> bool:

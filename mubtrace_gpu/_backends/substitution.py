@@ -6,13 +6,14 @@ The rows of one level need only those of earlier levels, so each level is one sp
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Arrays = tuple[NDArray[np.int64], NDArray[np.int32], NDArray[Any]]  # of a CSR matrix
+Solve = Callable[[NDArray[Any]], NDArray[Any]]  # from a block to a new one
 
 
 class Triangle(NamedTuple):
@@ -46,11 +47,3 @@ def triangles(
         factors = 1 / np.sqrt(pivots)
     backwards = order[::-1].copy(), len(order) - levels[::-1], factors[::-1].copy()
     return Triangle(order, levels, factors, *rows), Triangle(*backwards, *columns)
-
-
-class Substitution(ABC):
-    """The solve with one triangular matrix."""
-
-    @abstractmethod
-    def solve(self, X: NDArray[Any], *, overwrite: bool = False) -> NDArray[Any]:
-        """Return the solution for a block, which is that block itself if `overwrite` is set."""

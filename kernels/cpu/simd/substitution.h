@@ -1,6 +1,6 @@
 // A sparse triangular solve on a row-major block, whose rows stay in their own numbering:
 // y[rows[i]] = factors[i] (x[rows[i]] + the sum of values[p] y[indices[p]]), for i = 0, 1, ...
-// Y may be X. As in product.h, a panel of the row stays in registers and later rows are prefetched.
+// As in product.h, a panel of the row stays in registers and later rows are prefetched.
 //
 // The rows of a level need only earlier levels. A large level is cut into chunks, and a run of small
 // ones is one chunk. Chunks are handed out in order, and each waits until all before its level have

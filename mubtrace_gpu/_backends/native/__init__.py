@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._fields import Field
-from ..blocks import aligned
+from ..blocks import BlockPool, aligned
 from ..entries import Entries
 from ..extension import find_extension, thread_count
 from ..interface import (
@@ -25,17 +26,11 @@ from ..interface import (
 )
 from ..laplacians import Laplacian
 from ..reference import NumpyBackend, draws
-from ..substitution import Substitution, Triangle, triangles
+from ..substitution import Solve, Triangle, triangles
 from .arguments import column_totals, csr_arrays, field_arrays, real_factors
 from .entries import NativeDenseEntries, NativeSparseEntries
 from .graphs import NativeGraphKernels
-from .products import (
-    THIN_ROWS,
-    LaplacianProduct,
-    NativeSubstitution,
-    SparseProduct,
-    ThinDenseProduct,
-)
+from .products import THIN_ROWS, LaplacianProduct, SparseProduct, ThinDenseProduct
 from .symmetry import scan_symmetry
 
 
@@ -139,8 +134,15 @@ class NativeBackend(NumpyBackend):
     ) -> tuple[Triangle, Triangle]:
         return triangles(*self._extension.approximate_cholesky(*csr_arrays(matrix), excess, key))
 
-    def substitution(self, triangle: Triangle, dtype: DType) -> Substitution:
-        return NativeSubstitution(self, triangle, dtype)
+    def triangular_solves(self, dtype: DType, *matrices: Triangle) -> list[Solve]:
+        outputs = BlockPool()
+
+        def solve(matrix: Triangle, X: Array) -> Array:
+            Y = outputs.empty(X.shape, X.dtype)
+            self.kernels.substitute(*matrix, X, Y, thread_count())
+            return Y
+
+        return [functools.partial(solve, matrix.astype(dtype)) for matrix in matrices]
 
     def is_simple(self, matrix: Csr) -> bool:
         symmetric, loops = scan_symmetry(self.kernels, matrix)

@@ -12,7 +12,6 @@ from ..blocks import BlockPool, aligned
 from ..extension import thread_count
 from ..interface import Array, Csr, DenseProduct, DType, Product, Stream
 from ..laplacians import Laplacian
-from ..substitution import Substitution, Triangle
 from .arguments import column_totals, csr_arrays, field_arrays, real_factors
 
 if TYPE_CHECKING:
@@ -147,16 +146,4 @@ class ThinDenseProduct(DenseProduct):
             return super().multiply(X)
         Y = aligned(X.shape, X.dtype)
         self.backend.kernels.thin_product(A, X, Y, thread_count())
-        return Y
-
-
-class NativeSubstitution(Substitution):
-    """This runs the kernel of substitution.h."""
-
-    def __init__(self, backend: NativeBackend, triangle: Triangle, dtype: DType) -> None:
-        self._backend, self._triangle, self._outputs = backend, triangle.astype(dtype), BlockPool()
-
-    def solve(self, X: Array, *, overwrite: bool = False) -> Array:
-        Y = X if overwrite else self._outputs.empty(X.shape, X.dtype)
-        self._backend.kernels.substitute(*self._triangle, X, Y, thread_count())
         return Y

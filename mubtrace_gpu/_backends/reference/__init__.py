@@ -16,7 +16,7 @@ from ..entries import Entries
 from ..interface import Array, Backend, Csr, DType, HostBackend, Product, Stream, Structure, Values
 from ..long_rows import BlockedMatrix, panels_of
 from ..rounding import BLOCK_TERMS
-from ..substitution import Substitution, Triangle
+from ..substitution import Solve, Triangle
 from . import probes
 from .approximate_cholesky import approximate_cholesky
 from .dense_entries import NumpyDenseEntries
@@ -87,22 +87,20 @@ class _LaplacianProduct(Product):
         return self.backend.column_dots(V, P)
 
 
-class _Substitution(Substitution):
-    """This takes one sparse product for each level."""
+def _solve_by_levels(triangle: Triangle) -> Solve:
+    """Return the solve that takes one sparse product for each level."""
+    order, starts, factors, indptr, indices, values = triangle
+    L = scipy.sparse.csr_array((values, indices, indptr), shape=(len(order),) * 2)
+    spans = itertools.starmap(slice, itertools.pairwise(starts))
+    levels = [(order[span], factors[span, None], BlockedMatrix(L[span])) for span in spans]
 
-    def __init__(self, triangle: Triangle, dtype: DType) -> None:
-        rows, levels, factors, indptr, indices, values = triangle.astype(dtype)
-        L = scipy.sparse.csr_array((values, indices, indptr), shape=(len(rows),) * 2)
-        self._levels = [
-            (rows[a:b], factors[a:b, None], BlockedMatrix(L[a:b]))
-            for a, b in itertools.pairwise(levels)
-        ]
-
-    def solve(self, X: Array, *, overwrite: bool = False) -> Array:
-        Y = X if overwrite else X.copy()
-        for rows, factors, L in self._levels:
-            Y[rows] = factors * (Y[rows] + L @ Y)
+    def solve(X: Array) -> Array:
+        Y = X.copy()
+        for rows, scales, part in levels:
+            Y[rows] = scales * (Y[rows] + part @ Y)
         return Y
+
+    return solve
 
 
 class NumpyBackend(HostBackend):
@@ -161,8 +159,8 @@ class NumpyBackend(HostBackend):
     ) -> tuple[Triangle, Triangle]:
         return approximate_cholesky(matrix, excess, key)
 
-    def substitution(self, triangle: Triangle, dtype: DType) -> Substitution:
-        return _Substitution(triangle, dtype)
+    def triangular_solves(self, dtype: DType, *matrices: Triangle) -> list[Solve]:
+        return [_solve_by_levels(matrix.astype(dtype)) for matrix in matrices]
 
     def is_hermitian(self, matrix: Csr) -> bool:
         return False  # a transpose costs more than the caller's test by products

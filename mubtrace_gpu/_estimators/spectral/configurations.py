@@ -234,18 +234,19 @@ def _unit_diagonal(
 
 
 def _preconditioned(matrix: Matrix, problem: Problem, kind: PreconditionerKind) -> Configured:
-    """Return the problem of log det A = log det(GAG†) − 2·log |det G|, for a G of this kind."""
+    """Return the problem on GAG†, for a G of this kind.
+
+    It is log det A = log det(GAG†) − 2·log |det G|, or else x†A⁻¹x = (Gx)†(GAG†)⁻¹(Gx).
+    """
     (G, scale, perturbation, unit_diagonal), n = kind.of(matrix), matrix.properties.rows
     problem = replace(
-        problem,
-        scale=scale,
-        perturbation=perturbation,
-        offset=problem.offset - 2 * G.log_determinant,
-        means=np.array([n, n]) if unit_diagonal else None,
-        preconditioner=G,
-        name=kind.name,
+        problem, scale=scale, perturbation=perturbation, preconditioner=G, name=kind.name
     )
-    return with_bounds(matrix.operator, problem)
+    if isinstance(problem.integrand, Inverse):
+        return with_bounds(matrix.operator, replace(problem, preconditions_probes=True))
+    offset = problem.offset - 2 * G.log_determinant
+    means = np.array([n, n]) if unit_diagonal else None
+    return with_bounds(matrix.operator, replace(problem, offset=offset, means=means))
 
 
 def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float | None:

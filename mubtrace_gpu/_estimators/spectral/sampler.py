@@ -15,7 +15,7 @@ from ..._backends.interface import Array
 from ..._linalg.errors import require_finite
 from ..._linalg.lanczos import Jacobi, Lanczos, Reals
 from ..._linalg.lanczos_batches import LanczosBatches
-from ..._linalg.preconditioners import Congruent, Preconditioner
+from ..._linalg.preconditioners import Congruent, Multiplier, Preconditioner
 from ..._linalg.quadrature.integrands import Integrand
 from ..._linalg.tall import centre, kept, projection
 from ..._operators.base import Operator
@@ -31,7 +31,10 @@ _ENTRIES_AT_ONCE = 2**21  # on the host, in one call of a quadrature
 
 @dataclass(frozen=True)
 class Problem:
-    """The sum offset + tr(W† f(A) W) to sample. W may remove the mean, and then weighs each row."""
+    """The sum offset + tr(W† f(A) W) to sample.
+
+    W may remove the mean, then weighs each row, and then may multiply by the preconditioner.
+    """
 
     integrand: Integrand
     scale: float  # see Lanczos
@@ -45,6 +48,7 @@ class Problem:
     tolerance: Callable[[Any, Settings], Any] = tolerance_at
     preconditioner: Preconditioner | None = None  # with it, A stands for GAG†
     name: str | None = None  # the preconditioner's, for a result's method
+    preconditions_probes: bool = False  # whether G is a factor of W
 
     def less(self, value: Any, moments: Reals) -> Problem:
         """Return the problem that remains once a part with this value and moments is known."""
@@ -138,10 +142,13 @@ class LanczosSampler(Sampler):
 
     def _preconditioned(self, operator: Operator) -> Operator:
         """Return the operator that Lanczos runs on, which is GAG† if there is a preconditioner."""
-        G = self.problem.preconditioner
-        return (
-            Congruent(operator, self._once("G", lambda: G.multipliers(operator))) if G else operator
-        )
+        if self.problem.preconditioner is None:
+            return operator
+        return Congruent(operator, self._multipliers(operator))
+
+    def _multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
+        assert self.problem.preconditioner is not None
+        return self._once("G", functools.partial(self.problem.preconditioner.multipliers, operator))
 
     def lanczos(self, operator: Operator, block: Array) -> Lanczos:
         return Lanczos(
@@ -157,14 +164,18 @@ class LanczosSampler(Sampler):
         return LanczosBatches(self._preconditioned(operator), start, count, self.columns(operator))
 
     def weigh(self, operator: Operator, block: Array, *, adjoint: bool = False) -> Array:
-        """Overwrite the block X with WX, or with W†X if `adjoint`, and return it."""
+        """Return WX, or W†X if `adjoint`. The block X is overwritten."""
         centred, roots = self.problem.centred, self.problem.root_masses
+        if self.problem.preconditions_probes and adjoint:
+            block = self._multipliers(operator)[1](block)
         if centred and not adjoint:
             centre(block, roots)
         if (W := self.problem.weights) is not None:
             there = operator.backend.to_device
             column = self._once("W", lambda: there(W.astype(operator.precision, copy=False)))
             block *= column[:, None]
+        if self.problem.preconditions_probes and not adjoint:
+            block = self._multipliers(operator)[0](block)
         return centre(block, roots) if centred and adjoint else block
 
     def block(self, operator: Operator, start: int, stop: int, colour: int = 0) -> Array:

@@ -9,6 +9,7 @@ The factor is made and kept on the host. A device sends its blocks there for eac
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from ..._backends.costs import Costs
 from ..._backends.entries import Reals
 from ..._backends.interface import Array, HostBackend
 from ..._backends.rounding import EPS, SUM_ERROR
-from ..._backends.substitution import Triangle
+from ..._backends.substitution import Solve, Triangle
 from ..._backends.weights import values_of
 from ..._operators.base import Operator
 from ..bounds import KEY
@@ -57,14 +58,12 @@ class InverseFactor(Preconditioner):
 
     def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
         backend, dtype = operator.backend, operator.dtype
+        forward, backward = backend.host.triangular_solves(dtype, self.C, self.transposed)
 
-        def multiplier(triangle: Triangle) -> Multiplier:
-            solve = backend.host.substitution(triangle, dtype).solve
-            return lambda X: backend.to_device(
-                solve(np.ascontiguousarray(backend.to_host(X), dtype))
-            )
+        def on_host(solve: Solve, X: Array) -> Array:
+            return backend.to_device(solve(np.ascontiguousarray(backend.to_host(X), dtype)))
 
-        return multiplier(self.C), multiplier(self.transposed)
+        return functools.partial(on_host, forward), functools.partial(on_host, backward)
 
 
 @dataclass(frozen=True)
@@ -126,7 +125,8 @@ def _norms(
     """
     unit = math.sqrt(diagonal.max()) * math.sqrt(diagonal.min())
     X = np.column_stack([np.full_like(diagonal, unit), diagonal])
-    for T in C, transposed:
-        positive = T._replace(values=abs(T.values)) if T.values.min(initial=0) < 0 else T
-        X = host.substitution(positive, X.dtype).solve(X, overwrite=True)
+    if C.values.min(initial=0) < 0:
+        C, transposed = (T._replace(values=abs(T.values)) for T in (C, transposed))
+    forward, backward = host.triangular_solves(X.dtype, C, transposed)
+    X = backward(forward(X))
     return math.sqrt(X[:, 0].max()) / math.sqrt(unit), math.sqrt(X[:, 1].max())

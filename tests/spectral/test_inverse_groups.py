@@ -128,7 +128,7 @@ def test_sampling_meets_each_groups_tolerance(only_sampling, name):
 
 @pytest.mark.parametrize("complex_", [False, True])
 def test_all_backends_sample_and_sweep_alike(backend, only_sampling, restrict, complex_):
-    restrict(without=["fsai"])  # which a GPU would take
+    restrict(without=["fsai", "approxchol"])  # whose choice depends on the backend
     A, groups = twisted(grid(12, 2)) if complex_ else grid(12, 2), split(144, 1)
     e, expected = (
         mt.trace_inverse(A, groups=groups, rtol=0.03, seed=0, backend=each)
@@ -147,7 +147,8 @@ def test_the_plain_mean_is_that_of_the_dense_inverse(backend):
     assert (abs(e.value - twin.value) < 0.1 * twin.stderr).all()
 
 
-def test_tiny_groups_do_not_set_the_length_of_the_run(only_sampling):
+def test_tiny_groups_do_not_set_the_length_of_the_run(only_sampling, restrict):
+    restrict(without=["approxchol"])  # so that both runs count products of one kind
     A, groups = grid(40), split(1600, 1, 21)
     e, whole = (mt.trace_inverse(A, groups=each, seed=0) for each in (groups, 0 * groups))
     assert e.method == "lanczos+sweep"

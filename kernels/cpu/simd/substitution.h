@@ -3,8 +3,8 @@
 // As in product.h, a panel of the row stays in registers and later rows are prefetched.
 //
 // The rows of a level need only earlier levels. A large level is cut into chunks, and a run of small
-// ones is one chunk. Chunks are handed out in order, and each waits until all before its level have
-// ended. Every row is summed by one thread in one order, so the threads change nothing.
+// ones is one chunk. Chunks are taken in order, each when all before its level have ended.
+// Every row is summed by one thread in one order, so the threads change nothing.
 
 template <int W, class T>
 void substitute_rows(Triangle L, const T* X, T* Y, i64 stride, i64 begin, i64 end) {
@@ -59,10 +59,20 @@ void substitute(Triangle L, Block X, Block Y, int threads) {
         in_run = false, shared += work;
     }
 
-    i64 ended = 0;
-    parallel_for(count, int(least<i64>(threads, 1 + shared / largest)), [&](i64 chunk, int) {
-        for (int tries = 0; __atomic_load_n(&ended, __ATOMIC_ACQUIRE) < chunks[chunk + 1].needs; ++tries)
+    // A thread takes a chunk only once that can start. So one that has lost its core while waiting
+    // holds up no other.
+    i64 taken = 0, ended = 0;
+    const auto take_chunk = [&] {
+        for (i64 tries = 0;; ++tries) {
+            i64 next = __atomic_load_n(&taken, __ATOMIC_RELAXED);
+            if (__atomic_load_n(&ended, __ATOMIC_ACQUIRE) >= chunks[next + 1].needs &&
+                __atomic_compare_exchange_n(&taken, &next, next + 1, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED))
+                return next;
             if (tries > 1 << 12) yield_thread();
+        }
+    };
+    parallel_for(count, int(least<i64>(threads, 1 + shared / largest)), [&](i64, int) {
+        const i64 chunk = take_chunk();
         with_scalar(X, [&](auto zero) {
             using T = decltype(zero);
             for_panels(X.columns, [&](auto width, i64 j) {

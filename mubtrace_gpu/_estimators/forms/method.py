@@ -33,9 +33,12 @@ from .tally import SOLVE_SHARE, FormsTally, Intervals, StoppingPoint
 
 _FIRST_COLUMNS = 32  # of the pilot's probes
 _BIAS_SHARE = 0.1  # of the tolerance or of the noise, that the error of the series may take
-# Before a pilot, K's condition number is taken to be the first, and the sampled part of the worst
-# forms the second share of them.
-_CONDITION, _SAMPLED_SHARE = 16, 0.3
+# Before a pilot, K's condition number is taken to be at the low end of what the SNAP graphs and
+# R-MAT show: 10 to 400 with diagonal scaling, and 4 or more with approximate Cholesky.
+_SCALED_CONDITION, _PRECONDITIONED_CONDITION = 16, 4
+# The share of the worst forms that is taken to be sampled. It is near 1 on the SNAP graphs, and
+# under 0.3 on R-MAT.
+_SAMPLED_SHARE = 0.6
 _CHECKPOINT_CALLS = 12  # the cost of a checkpoint of the bounds, in Lanczos steps of no size
 _SQUARE_ENTRIES = 4  # a square costs as much as so many entries of a product
 _MOST_ROUNDING = 0.25  # of the least eigenvalue; more leaves intervals of no use
@@ -66,7 +69,9 @@ class SampledForms(Method):
         self._spent = 0.0
         self._fault: ValueError | None = None  # why it cannot answer, if the bounds have failed
         start = self._costs.setting_up() + self._bounding_cost(FEWEST_STEPS)
-        ahead = self._bounding_cost(self._bounds_steps(_CONDITION)) + self._work(_CONDITION)
+        condition = _PRECONDITIONED_CONDITION if self._kind else _SCALED_CONDITION
+        steps = max(self._bounds_steps(condition) - FEWEST_STEPS, 0)
+        ahead = self._bounding_cost(steps) + self._work(condition)
         self._quote = Quote(start + ahead, firm=False)
         if self._speculative:
             self._quote = Quote(exploration=Exploration(start, ahead))

@@ -109,7 +109,7 @@ CPU = Costs(
     inversion_flop=0.033,
     selected_entry=25.0,
     pair_row=5.0,
-    pair_entry=0.1,
+    pair_entry=0.025,
 )
 
 # A model, since nothing has run on a GPU: an A100, which moves 1.5 TB/s and does 10 TFLOP/s, on a

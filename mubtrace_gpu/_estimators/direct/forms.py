@@ -33,6 +33,10 @@ from ..._sampling.run import Run
 from ..forms.question import FormsQuestion
 from .base import FactorMethod
 
+_GATHERS = (
+    8  # a pair's resistance from the columns of M⁻¹ costs as much as so many selected entries
+)
+
 
 def exact_forms(matrix: Matrix, resources: Resources, question: FormsQuestion) -> list[Method]:
     """Return the exact methods for these forms."""
@@ -92,7 +96,11 @@ class SelectedResistances(_Forms):
     """The exact method for the resistances of pairs whose entries of M⁻¹ the factor can select."""
 
     def cost(self, work: Work) -> float:
-        return work.factorise + work.selected_inverse
+        way, pairs = self.factorisation, len(self._question.contrasts)
+        gathering = (
+            0 if way.has_selected_inversion else _GATHERS * way.resources.costs.selected_entry
+        )
+        return work.factorise + work.selected_inverse + pairs * gathering
 
     def _forms(self, cholesky: BoundedFactor) -> Bounded:
         u, v = _ends(self._question)

@@ -23,6 +23,7 @@ from ..._backends.factor import PAIRS_IN_GROUP, Elimination, Factor, SymbolicFac
 from ..._backends.interface import Array, Csr, DType
 from ..._backends.resources import Placement, Resources
 from ..._backends.rounding import EPS
+from ..._backends.weights import values_of
 from ..._memo import NOTHING, Memo, Memos
 from ..dense_form import dense_form_cost, with_entries
 from ..errors import numerically_singular
@@ -170,10 +171,14 @@ def padded_factorisations(
 
     @functools.cache
     def padded() -> SparseEntries:
-        host, n = matrix.on_host(), matrix.properties.rows
-        marks = scipy.sparse.csr_array((np.full(count, 1j), pairs()), (n, n))
-        A = (marks + marks.T + host.sparse.content.to_scipy()).real  # a real sum would drop zeros
-        entries = host.backend.entries(Csr(n, A.indptr, A.indices, np.ascontiguousarray(A.data)))
+        host = matrix.on_host()
+        A = host.sparse.content
+        # The patterns are added and not the values, since SciPy's sum drops zeros.
+        added = scipy.sparse.csr_array((np.ones(count, bool), pairs()), (A.n, A.n))
+        both = 2 * A.with_values(None).to_scipy(np.int8) + (added + added.T)
+        values = np.zeros(both.nnz)
+        values[both.data > 1] = values_of(A)
+        entries = host.backend.entries(Csr(A.n, both.indptr, both.indices, values))
         assert isinstance(entries, SparseEntries)
         return entries
 

@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._backends.resources import Resources
 from .._estimate import Estimate
 from .._estimators.determinant.by_lu import lu_methods
@@ -22,6 +24,7 @@ from .._estimators.diagonals.of_exponential import (
 )
 from .._estimators.diagonals.of_function import FunctionByUnitVectors, SampledFunctionDiagonal
 from .._estimators.diagonals.of_inverse import SampledInverseDiagonal
+from .._estimators.direct.base import FactorMethod
 from .._estimators.direct.block_eigenvectors import BlockEigenvectors
 from .._estimators.direct.derivative import (
     DerivativeBySelectedInversion,
@@ -55,14 +58,14 @@ from .._estimators.spectral.gradient import (
 from .._estimators.spectral.groups import SampledGroups
 from .._estimators.spectral.quadrature import LanczosQuadrature
 from .._estimators.trace import ExactTrace, SampledTrace
-from .._linalg.errors import not_fixed
+from .._linalg.errors import NotDefiniteError, not_fixed
 from .._linalg.factor.cholesky import factorisations
 from .._linalg.grounded import Grounded
 from .._linalg.matrix import Matrix
 from .._linalg.preconditioners import ApproximateCholesky
 from .._linalg.quadrature.arbitrary import Arbitrary
 from .._linalg.quadrature.resolvents import Inverse, Logarithm
-from .._plan.method import Method
+from .._plan.method import Method, Quote
 from .._plan.plan import Plan, covered_by_samples
 from .._sampling.run import Run
 
@@ -72,7 +75,16 @@ MethodsForQuestion = Callable[..., list[Method]]  # such as `for_logdet`
 
 def by_best(run: Run, methods: list[Method]) -> Estimate:
     """Return the estimate by the best of these methods. Raise if the operator proves random."""
-    estimate = confirmed(run.on(run.operator, here=True), Plan(run, methods).answer())
+    try:
+        answer = Plan(run, methods).answer()
+    except NotDefiniteError:  # which for a Laplacian says only that products have lost a weak edge
+        direct = (each for each in methods if isinstance(each, FactorMethod))
+        plan = Plan(run, [each for each in direct if each.factorisation.is_subtraction_free])
+        restarts = run.settings.may_restart and run.operator.precision == np.float32
+        if restarts or not plan.beat(Quote(fails=True)):
+            raise
+        answer = plan.answer()
+    estimate = confirmed(run.on(run.operator, here=True), answer)
     if estimate is None:
         raise not_fixed()
     return estimate

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import signal
 import tracemalloc
 from fractions import Fraction
 
@@ -175,6 +176,24 @@ def test_a_dense_factor_gives_way_only_if_it_loses_digits(restrict):
         assert seen.taken == ["dense Cholesky", *taken]
 
 
+@pytest.mark.parametrize("dtype", [None, "float32"])
+def test_a_factor_answers_where_a_pilot_finds_the_graph_disconnected(dtype, restrict):
+    """Two copies of a graph have its trees twice over, times the weight of their bridge."""
+    n, rng = 1500, np.random.default_rng(0)
+    half = sp.csr_array((np.ones(5 * n), tuple(rng.integers(n, size=(2, 5 * n)))), (n, n))
+    half = 1e6 * weighted(half + half.T + path(n), decades=0)
+    W = sp.block_diag([half, half], "csr") + sp.csr_array(
+        ([1e-6] * 2, ([0, n], [n, 0])), (2 * n,) * 2
+    )
+    truth = 2 * np.linalg.slogdet(laplacian(half).toarray()[1:, 1:])[1] + math.log(1e-6)
+    given = {"weight": True, "seed": 0, "dtype": dtype}
+    restrict(without=["dense Cholesky", "band Cholesky"])
+    check(mt.log_spanning_trees(W, **given), truth)
+    restrict(without=[SELECTION])
+    with pytest.raises(ValueError, match="tied to the rest too weakly"):
+        mt.log_spanning_trees(W, **given)
+
+
 @each_host
 def test_a_ground_far_from_most_nodes_is_moved(host):
     """The first ground is in the heavy pair, so the clique's entries cancel 5,000-fold."""
@@ -237,6 +256,27 @@ def test_panels_in_slices_meet_fosters_theorem_and_the_reference(monkeypatch):
         results.append(np.r_[R, some, factor.inverse_diagonal()])
     np.testing.assert_allclose(results[1], results[0], rtol=1e-12)
     np.testing.assert_array_equal(results[1], results[2])
+
+
+@pytest.mark.skipif("native" not in HOSTS, reason="the factor is compiled")
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="there is no interval timer")
+def test_a_signal_stops_a_substitution():
+    """These pairs would take seconds."""
+    factor = elimination(grid(16, 16, 16), "native").factorise(np.eye(1, 4096)[0])
+    ends = np.random.default_rng(0).integers(4096, size=(2, 500_000), dtype=np.intc)
+    sums = np.full(ends.shape, np.nan)
+
+    def substitute():
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
+        factor._layout.substitute_pairs(factor._blas, factor._panels, *ends, *sums, 1)
+
+    previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            substitute()
+    finally:
+        signal.signal(signal.SIGVTALRM, previous)
+    assert np.isnan(sums).any()
 
 
 @pytest.mark.parametrize("W", [grid(9, 9, 9), path(1500)])

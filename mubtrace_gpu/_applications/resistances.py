@@ -208,7 +208,14 @@ def kemeny_constant(
     """
     settings = Settings.from_call(locals())
     auto, graph = is_auto(method), LinkedGraph(G, weight, settings, RANDOM_WALK)
+    return kemeny_sum(graph, settings, auto=auto)
+
+
+def kemeny_sum(graph: LinkedGraph, settings: Settings, *, auto: bool, loops: Any = None) -> Estimate:
+    """Return Kemeny's constant. `loops` has the weight of each node's self-loop, on the host."""
     if not (tied := connected_laplacian(graph, "its Kemeny constant is infinite")):
         return graph.known(0.0)
-    question = Question(Inverse(), auto, centred=True, root_masses=tied.ground.degrees**0.5)
+    degrees = tied.ground.degrees
+    degrees = degrees if loops is None else degrees + beside(loops, degrees)
+    question = Question(Inverse(), auto, centred=True, root_masses=degrees**0.5)
     return grounded_sum(graph, tied, question, settings)

@@ -4,8 +4,10 @@ Every `import networkx` runs this, whether or not the backend is wanted. So it s
 `mubtrace_gpu` and imports nothing. The backend itself is `mubtrace_gpu._networkx`.
 """
 
-_UNWEIGHTED = "Directed graphs and multigraphs are not supported."
-_WEIGHTED = f"{_UNWEIGHTED}\nWeights must be finite, not negative, and not all 0."
+_SIMPLE = "Directed graphs and multigraphs are not supported."
+_CLUSTERING = "Multigraphs are not supported.\nWeights must be finite, not negative, and not all 0."
+_NETWORK = "Weights must be finite and not negative, and those above 0 must connect the graph."
+_CLOSENESS = f"{_NETWORK}\n`dtype` must be double precision, and every `solver` factorises."
 
 
 def get_info() -> dict[str, object]:
@@ -13,11 +15,15 @@ def get_info() -> dict[str, object]:
         "backend_name": "mubtrace",
         "project": "mubtrace-gpu",
         "package": "mubtrace_gpu",
-        "short_summary": "Exact triangle counts and clustering coefficients of large graphs.",
+        "short_summary": "Exact triangles, clustering and resistances of large graphs.",
         "functions": {
-            "average_clustering": {"additional_docs": _WEIGHTED},
-            "clustering": {"additional_docs": _WEIGHTED},
-            "transitivity": {"additional_docs": _UNWEIGHTED},
-            "triangles": {"additional_docs": _UNWEIGHTED},
+            "average_clustering": {"additional_docs": _CLUSTERING},
+            "clustering": {"additional_docs": _CLUSTERING},
+            "current_flow_closeness_centrality": {"additional_docs": _CLOSENESS},
+            "effective_graph_resistance": {"additional_docs": _NETWORK},
+            "kemeny_constant": {"additional_docs": _NETWORK},
+            "resistance_distance": {"additional_docs": _NETWORK},
+            "transitivity": {"additional_docs": _SIMPLE},
+            "triangles": {"additional_docs": _SIMPLE},
         },
     }

@@ -14,8 +14,9 @@ RUNS = """
 compare.py plain --graphs rmat-18
 compare_graphs.py triangles
 compare.py exact
-compare_graphs.py clustering networkx memory laplacians
+compare_graphs.py clustering networkx networkx_directed networkx_resistances
 cubes.py
+compare_graphs.py memory laplacians
 resistances.py
 compare_logdet.py --minutes 1
 factorisations.py

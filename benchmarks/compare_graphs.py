@@ -11,7 +11,7 @@ import numpy as np
 import peers
 import scipy.sparse as sp
 from equal_error import rms_error
-from problems import PAPER_GRAPHS, graph, weighted
+from problems import PAPER_GRAPHS, arcs, graph, weighted
 from processes import in_new_processes, size_of
 from timing import log, parser, print_hardware, row, seconds, show, table
 
@@ -53,21 +53,51 @@ def clustering(backend: str, graphs: list[str] | None) -> None:
         row(name, show(theirs), show(ours), f"{theirs / ours:.1f}×")
 
 
+def _through_networkx(title: str, name: str, G: Any, calls: dict[str, Any]) -> None:
+    table(f"{title}, with the conversion", "graph", "call", "alone", "ours", "ratio")
+    for label, function in calls.items():
+        found: dict[str, Any] = {}
+
+        def call(backend: str, f: Any = function, found: Any = found) -> None:
+            G.__networkx_cache__.clear()
+            result = f(G, backend=backend)
+            found[backend] = list(result.values()) if isinstance(result, dict) else result
+
+        theirs, ours = (seconds(functools.partial(call, b), 1) for b in ("networkx", "mubtrace"))
+        np.testing.assert_allclose(found["mubtrace"], found["networkx"], rtol=1e-8)
+        row(name, label, show(theirs), show(ours), f"{theirs / ours:.1f}×")
+
+
 def networkx(_: str, graphs: list[str] | None) -> None:
     import networkx as nx
 
-    table("NetworkX's functions, with the conversion", "graph", "call", "alone", "ours", "ratio")
     for name in graphs or ("cit-HepTh",):
-        G, found = nx.Graph(np.transpose(sp.triu(graph(name)).nonzero()).tolist()), {}
-        for function in nx.clustering, nx.triangles:
+        G = nx.Graph(np.transpose(sp.triu(graph(name)).nonzero()).tolist())
+        calls = {f.__name__: f for f in (nx.clustering, nx.triangles)}
+        _through_networkx("NetworkX's triangles", name, G, calls)
 
-            def call(backend: str, G: Any = G, f: Any = function, found: Any = found) -> None:
-                G.__networkx_cache__.clear()
-                found[backend] = f(G, backend=backend)
 
-            theirs, ours = (seconds(functools.partial(call, b)) for b in ("networkx", "mubtrace"))
-            assert found["networkx"] == found["mubtrace"]
-            row(name, function.__name__, show(theirs), show(ours), f"{theirs / ours:.1f}×")
+def networkx_directed(_: str, graphs: list[str] | None) -> None:
+    import networkx as nx
+
+    for name in graphs or ("cit-HepTh",):
+        G = nx.DiGraph(np.transpose(arcs(name).nonzero()).tolist())
+        _through_networkx("NetworkX's directed clustering", name, G, {"clustering": nx.clustering})
+
+
+def networkx_resistances(_: str, graphs: list[str] | None) -> None:
+    import networkx as nx
+
+    for name in graphs or ("ca-GrQc",):
+        G = nx.Graph(np.transpose(sp.triu(graph(name)).nonzero()).tolist())
+        G = G.subgraph(max(nx.connected_components(G), key=len)).copy()
+        calls = {
+            "resistance_distance": functools.partial(nx.resistance_distance, nodeA=next(iter(G))),
+            "effective_graph_resistance": nx.effective_graph_resistance,
+            "kemeny_constant": nx.kemeny_constant,
+            "information_centrality": nx.information_centrality,
+        }
+        _through_networkx("NetworkX's resistances in the largest component", name, G, calls)
 
 
 def memory(backend: str, graphs: list[str] | None) -> None:
@@ -123,7 +153,8 @@ def release(backend: str, graphs: list[str] | None, python: str | None = None) -
         row(name, show(theirs), show(ours), f"{theirs / ours:.2f}×")
 
 
-JOBS = {f.__name__: f for f in (triangles, clustering, networkx, memory, laplacians, release)}
+_NETWORKX = networkx, networkx_directed, networkx_resistances
+JOBS = {f.__name__: f for f in (triangles, clustering, *_NETWORKX, memory, laplacians, release)}
 
 if __name__ == "__main__":
     options = parser(__doc__, JOBS)

@@ -106,6 +106,11 @@ def clustering(
             return estimate
         G = table.for_caller()
     loaded = load_graph(G, weight, settings, CLUSTERING, directed=directed, keep_zeros=True)
+    return coefficients(loaded, settings, directed=bool(directed))
+
+
+def coefficients(loaded: LoadedGraph, settings: Settings, *, directed: bool) -> Estimate:
+    """Return the clustering coefficients of a simple graph, or if `directed` of its arcs."""
     graph, chosen = loaded.graph, loaded.backend
     if graph.nnz == (weights.count_loops(graph) if directed else 0):
         return _by_node(loaded, np.zeros(graph.n), settings)

@@ -211,7 +211,9 @@ def kemeny_constant(
     return kemeny_sum(graph, settings, auto=auto)
 
 
-def kemeny_sum(graph: LinkedGraph, settings: Settings, *, auto: bool, loops: Any = None) -> Estimate:
+def kemeny_sum(
+    graph: LinkedGraph, settings: Settings, *, auto: bool, loops: Any = None
+) -> Estimate:
     """Return Kemeny's constant. `loops` has the weight of each node's self-loop, on the host."""
     if not (tied := connected_laplacian(graph, "its Kemeny constant is infinite")):
         return graph.known(0.0)

@@ -3,7 +3,7 @@
 //
 // Each edge is stored once. It waits in a pool until one of its ends is a candidate, and then in the
 // slot of the end whose round comes first. So a candidate finds all its edges in its slot when its
-// turn comes, and nothing is ever deleted. Nodes are numbered in 32 bits.
+// turn comes, and nothing is ever deleted. Nodes and edges are counted in 32 bits.
 #include <nanobind/stl/tuple.h>
 
 #include <algorithm>
@@ -29,6 +29,7 @@ using namespace mub;
 
 constexpr double golden = 0.6180339887498949;
 constexpr double least_left = 0x1p-36;
+constexpr size_t batch_edges = 128;
 
 // Memory that is not cleared, and in huge pages if it is large: faults would take a third of the time.
 template <class T>
@@ -74,8 +75,8 @@ class Elimination {
 
     template <class I>
     Elimination(i64 n, const I* indptr, const I* indices, const double* data, const double* excess, u64 key)
-        : key(key), excess(excess, excess + n), degree(n, 0), turn(n, -1), seen(n, -1), remaining(n) {
-        std::iota(remaining.begin(), remaining.end(), 0);
+        : key(key), nodes(n), turn(n, -1), remaining(n) {
+        for (int u = 0; u < n; ++u) nodes[u] = {excess[u], 0, -1}, remaining[u] = u;
         pool.reserve(indptr[n] / 2), order.reserve(n), pivots.reserve(n);
         columns.indptr.reserve(n + 1), columns.indptr.push_back(0);
         columns.indices.reserve(2 * indptr[n]), columns.values.reserve(2 * indptr[n]);
@@ -91,7 +92,7 @@ class Elimination {
     Rows transposed() {
         const i64 n = order.size(), entries = columns.indices.size();
         Rows rows{List<i64>(n + 1), List<int>(entries), List<double>(entries)};
-        List<i64>& next = degree;  // which is all zeros by now
+        List<i64> next(n, 0);
         for (int v : columns.indices) ++next[v];
         rows.indptr[0] = 0;
         for (i64 i = 0; i < n; ++i) rows.indptr[i + 1] = rows.indptr[i] + std::exchange(next[order[i]], rows.indptr[i]);
@@ -106,6 +107,11 @@ class Elimination {
     }
 
   private:
+    struct Node {
+        double excess;  // negative once it is eliminated
+        int degree;     // its edges in the pool
+        int seen;       // its index in `star`, or -1
+    };
     struct Candidate {
         i64 round, edges;
         int node;
@@ -118,19 +124,18 @@ class Elimination {
 
     const u64 key;
     Pulse pulse{1};
-    List<double> excess;
-    List<i64> degree;  // a node's edges in the pool
-    // A candidate's index until its turn, and a neighbour's index in `star`. Both are -1 otherwise.
-    List<int> turn, seen;
+    List<Node> nodes;
+    List<int> turn;  // a candidate's index until its turn, and else -1
     List<int> remaining;
     List<Edge> pool;
+    size_t checked = 0;  // no candidate can take the pool's edges before this
     List<Candidate> candidates;
     List<Neighbour> slots, star, sorted;
     List<u64> keys;
     List<double> sizes, heavier;
     i64 capacity = 0;  // of a slot
 
-    void to_pool(Edge edge) { pool.push_back(edge), ++degree[edge.u], ++degree[edge.v]; }
+    void to_pool(Edge edge) { pool.push_back(edge), ++nodes[edge.u].degree, ++nodes[edge.v].degree; }
 
     // Returns whether the candidate had room for the edge.
     bool to_slot(unsigned index, int other, double weight) {
@@ -149,28 +154,49 @@ class Elimination {
         return to_slot(first, late, edge.weight) || (second != none && to_slot(second, early, edge.weight));
     }
 
-    void place(Edge edge) {
-        if (!to_candidate(edge)) to_pool(edge);
+    // Hands the pool's unchecked edges to their candidates, in batches whose memory is prefetched.
+    void distribute() {
+        Edge batch[batch_edges];
+        bool stays[batch_edges];
+        for (size_t first = checked; first < pool.size(); first += batch_edges) {
+            const Edge* edges = pool.data() + first;
+            const int size = int(std::min(batch_edges, pool.size() - first));
+            for (int j = 0; j < size; ++j) stays[j] = (turn[edges[j].u] & turn[edges[j].v]) < 0;
+            Edge* kept = pool.data() + checked;
+            int count = 0;
+            for (int j = 0; j < size; ++j) *kept = batch[count] = edges[j], kept += stays[j], count += !stays[j];
+            checked = kept - pool.data();
+            const auto taker = [&](int j) { return std::min<unsigned>(turn[batch[j].u], turn[batch[j].v]); };
+            for (int j = 0; j < count; ++j)
+                __builtin_prefetch(&candidates[taker(j)]), __builtin_prefetch(&nodes[batch[j].u]), __builtin_prefetch(&nodes[batch[j].v]);
+            for (int j = 0; j < count; ++j) __builtin_prefetch(slots.data() + taker(j) * capacity + candidates[taker(j)].edges);
+            for (int j = 0; j < count; ++j) {
+                if (to_candidate(batch[j])) --nodes[batch[j].u].degree, --nodes[batch[j].v].degree;
+                else pool[checked++] = batch[j];
+            }
+            pulse.advance(0, 5.0 * batch_edges);
+        }
+        pool.resize(checked);
     }
 
     void choose_candidates(u64 state) {
         // The threshold is the lower quartile of the degrees, which is under twice their mean.
         const i64 count = remaining.size(), most = 4 * i64(pool.size()) / count + 1;
         std::vector<i64> counts(most + 1);
-        for (int v : remaining) ++counts[std::min(degree[v], most)];
+        for (int v : remaining) ++counts[std::min<i64>(nodes[v].degree, most)];
         i64 threshold = 0;
         for (i64 below = counts[0]; 4 * below < count;) below += counts[++threshold];
         capacity = threshold + threshold / 4;
 
-        const auto round_of = [&](int v) { return degree[v] + i64(degree[v] * uniform(state, v)); };
+        const auto round_of = [&](int v) { return nodes[v].degree + i64(nodes[v].degree * uniform(state, v)); };
         std::vector<i64> starts(2 * threshold + 2);
         for (int v : remaining)
-            if (degree[v] <= threshold) ++starts[round_of(v) + 1];
+            if (nodes[v].degree <= threshold) ++starts[round_of(v) + 1];
         std::partial_sum(starts.begin(), starts.end(), starts.begin());
         candidates.resize(starts.back());
         slots.clear(), slots.resize(candidates.size() * capacity);
         for (int v : remaining)
-            if (degree[v] <= threshold) {
+            if (nodes[v].degree <= threshold) {
                 const i64 round = round_of(v);
                 candidates[turn[v] = int(starts[round]++)] = {round, 0, v, false};
             }
@@ -178,25 +204,23 @@ class Elimination {
 
     void run_stage(u64 state) {
         choose_candidates(state);
-        size_t kept = 0;
-        for (const Edge edge : pool) {
-            if (to_candidate(edge)) --degree[edge.u], --degree[edge.v];
-            else pool[kept++] = edge;
-        }
-        pulse.advance(0, 5.0 * pool.size());
-        pool.resize(kept);
-
+        checked = 0, distribute();
         for (size_t i = 0; i < candidates.size(); ++i) {
             const Candidate candidate = candidates[i];
             const Neighbour* slot = slots.data() + i * capacity;
+            if (const size_t later = i + 2; later < candidates.size()) {
+                __builtin_prefetch(&nodes[candidates[later].node]);
+                for (i64 j = 0; j < candidates[later].edges; ++j) __builtin_prefetch(&nodes[slots[later * capacity + j].node]);
+            }
             turn[candidate.node] = -1;
             if (!candidate.deferred) eliminate(candidate.node, slot, candidate.edges);
-            else for (i64 j = 0; j < candidate.edges; ++j) place({candidate.node, slot[j].node, slot[j].weight});
+            else for (i64 j = 0; j < candidate.edges; ++j) to_pool({candidate.node, slot[j].node, slot[j].weight});
             const bool ends_round = i + 1 == candidates.size() || candidates[i + 1].round != candidate.round;
+            if (ends_round || pool.size() - checked >= batch_edges) distribute();
             if (ends_round && i64(order.size()) > levels.back()) levels.push_back(order.size());
             pulse.advance(0, 50.0 * (candidate.edges + 1));
         }
-        const auto is_gone = [&](int v) { return excess[v] < 0; };
+        const auto is_gone = [&](int v) { return nodes[v].excess < 0; };
         remaining.erase(std::remove_if(remaining.begin(), remaining.end(), is_gone), remaining.end());
     }
 
@@ -207,7 +231,7 @@ class Elimination {
         for (i64 j = 0; j < edges; ++j) {
             const auto [v, weight] = slot[j];
             star[count] = {v, 0}, sizes[count] = 0;
-            const int k = seen[v] = seen[v] < 0 ? count : seen[v];
+            const int k = nodes[v].seen = nodes[v].seen < 0 ? count : nodes[v].seen;
             count += k == count;
             star[k].weight += weight, sizes[k] += std::abs(weight);
         }
@@ -215,8 +239,8 @@ class Elimination {
         for (int k = 0; k < count; ++k) {
             const auto [v, weight] = star[k];
             const double cancelled = sizes[k] - std::abs(weight);
-            seen[v] = -1;
-            if (cancelled > 0) excess[node] += cancelled, excess[v] += cancelled;
+            nodes[v].seen = -1;
+            if (cancelled > 0) nodes[node].excess += cancelled, nodes[v].excess += cancelled;
             if (std::abs(weight) > least_left * sizes[k]) star[kept++] = star[k], total += std::abs(weight);
         }
         star.resize(kept);
@@ -241,16 +265,16 @@ class Elimination {
             }
             return;
         }
-        for (size_t j = 0; j < count; ++j) seen[star[j].node] = int(j);
+        for (size_t j = 0; j < count; ++j) nodes[star[j].node].seen = int(j);
         std::sort(keys.begin(), keys.end());
-        for (size_t j = 0; j < count; ++j) sorted[j] = star[std::exchange(seen[u32(keys[j])], -1)];
+        for (size_t j = 0; j < count; ++j) sorted[j] = star[std::exchange(nodes[u32(keys[j])].seen, -1)];
     }
 
     void eliminate(int node, const Neighbour* slot, i64 edges) {
-        const double total = merge(node, slot, edges), pivot = total + excess[node];
+        const double total = merge(node, slot, edges), pivot = total + nodes[node].excess;
         sort_star(total);
         const i64 count = sorted.size();
-        const double factor = 1 / std::sqrt(pivot), leak = excess[node] / pivot;
+        const double factor = 1 / std::sqrt(pivot), leak = nodes[node].excess / pivot;
         heavier.resize(count);
         double sum = 0;
         for (i64 j = count - 1; j >= 0; --j) heavier[j] = sum, sum += std::abs(sorted[j].weight);
@@ -259,15 +283,15 @@ class Elimination {
         for (i64 j = 0; j < count; ++j) {
             const auto [v, weight] = sorted[j];
             columns.indices.push_back(v), columns.values.push_back(weight * factor);
-            excess[v] += std::abs(weight) * leak;
+            nodes[v].excess += std::abs(weight) * leak;
             if (j + 1 == count) break;
             const double turns = draw + j * golden, point = (turns - i64(turns)) * heavier[j];
             i64 k = j + 1;  // becomes the first with heavier[k] <= point
             for (i64 span = count - k; span > 1; span -= span / 2) k += heavier[k + span / 2 - 1] > point ? span / 2 : 0;
-            place({v, sorted[k].node, std::copysign(heavier[j] / pivot, sorted[k].weight) * weight});
+            to_pool({v, sorted[k].node, std::copysign(heavier[j] / pivot, sorted[k].weight) * weight});
         }
         columns.indptr.push_back(columns.indices.size());
-        order.push_back(node), pivots.push_back(pivot), excess[node] = -1;
+        order.push_back(node), pivots.push_back(pivot), nodes[node].excess = -1;
     }
 };
 
@@ -282,16 +306,16 @@ nb::ndarray<nb::numpy, T> to_numpy(List<T>& list) {
 template <class I>
 auto approximate_cholesky(In<I> indptr, In<I> indices, In<double> data, In<double> excess, u64 key) {
     const i64 n = excess.size();
-    require(n < INT32_MAX && i64(indptr.size()) == n + 1 && data.size() == indices.size(), "the arrays do not fit the matrix");
+    require(n < INT32_MAX && data.size() / 2 < INT32_MAX && i64(indptr.size()) == n + 1 && data.size() == indices.size(), "the arrays do not fit the matrix");
     std::unique_ptr<Elimination> done;
     Rows rows;
     {
         nb::gil_scoped_release released;
         done = std::make_unique<Elimination>(n, indptr.data(), indices.data(), data.data(), excess.data(), key);
         rows = done->transposed();
-        auto& [starts, nodes, values] = done->columns;
-        std::reverse(starts.begin(), starts.end()), std::reverse(nodes.begin(), nodes.end()), std::reverse(values.begin(), values.end());
-        for (i64& start : starts) start = nodes.size() - start;
+        auto& [starts, rows_of, values] = done->columns;
+        std::reverse(starts.begin(), starts.end()), std::reverse(rows_of.begin(), rows_of.end()), std::reverse(values.begin(), values.end());
+        for (i64& start : starts) start = rows_of.size() - start;
     }
     const auto arrays = [](Rows& of) { return std::tuple(to_numpy(of.indptr), to_numpy(of.indices), to_numpy(of.values)); };
     return std::tuple(to_numpy(done->order), to_numpy(done->levels), to_numpy(done->pivots), arrays(rows), arrays(done->columns));

@@ -17,7 +17,7 @@ from .._operators.base import Operator
 from .bounds import MOST_STEPS
 from .cg import ConjugateGradients
 from .funm import Action, MatrixFunction, copied, step_counts
-from .preconditioners import Congruent, Multiplier, Preconditioner
+from .preconditioners import Multiplier, Preconditioner
 
 
 @dataclass(eq=False)
@@ -56,7 +56,9 @@ class Solver(MatrixFunction):
 
     def preconditioned(self, operator: Operator) -> Operator:
         """Return M as an operator."""
-        return operator if self.applied else Congruent(operator, self.multipliers(operator))
+        if self.applied or self.G is None:
+            return operator
+        return self.G.congruent(operator, self.multipliers(operator))
 
     def start(self, operator: Operator, block: Array) -> ConjugateGradients:
         """Return conjugate gradients on M for this block, which they overwrite."""

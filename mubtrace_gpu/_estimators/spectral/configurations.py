@@ -54,6 +54,10 @@ class Configured(NamedTuple):
     bounds_problem: BoundsProblem | None  # if the integrand's bound needs more than is known
 
 
+class UnresolvedError(Exception):
+    """Rounding hides the preconditioned matrix's spectrum, so other methods must answer."""
+
+
 def unpreconditioned(run: Run, properties: Properties, question: Question) -> Configuration:
     """Return the configuration without a preconditioner, in the precision that should suffice."""
     settings = run.settings
@@ -143,7 +147,7 @@ def solver_for(matrix: Matrix, kind: PreconditionerKind | None) -> tuple[Operato
     """
     operator, entries = matrix.operator, matrix.entries
     if kind:
-        G, scale, perturbation, _ = kind.of(matrix)
+        G, scale, perturbation, *_ = kind.of(matrix)
         return operator, Solver(G, False, scale, perturbation, 0.0, kind.name)
     if entries is None:
         return operator, Solver(None, True, matrix.scale, matrix.perturbation, 0.0)
@@ -164,7 +168,7 @@ def with_bounds(operator: Operator, problem: Problem) -> Configured:
     if not problem.integrand.needs_bounds:
         return Configured(operator, problem, None)
     G = problem.preconditioner
-    M = Congruent(operator, G.multipliers(operator)) if G else operator
+    M = G.congruent(operator, G.multipliers(operator)) if G else operator
     return Configured(operator, problem, BoundsProblem(M, problem.scale, problem.perturbation))
 
 
@@ -238,7 +242,9 @@ def _preconditioned(matrix: Matrix, problem: Problem, kind: PreconditionerKind) 
 
     It is log det A = log det(GAG†) − 2·log |det G|, or else x†A⁻¹x = (Gx)†(GAG†)⁻¹(Gx).
     """
-    (G, scale, perturbation, unit_diagonal), n = kind.of(matrix), matrix.properties.rows
+    (G, scale, perturbation, unit_diagonal, resolved), n = kind.of(matrix), matrix.properties.rows
+    if not resolved:
+        raise UnresolvedError
     problem = replace(
         problem, scale=scale, perturbation=perturbation, preconditioner=G, name=kind.name
     )

@@ -19,6 +19,7 @@ from ..._plan.method import Alternatives, Method, Quote
 from ..._plan.switch import allowed
 from ..._sampling.run import Run
 from .advice import advised
+from .configurations import UnresolvedError
 from .forecasts import (
     COLOUR_PILOT,
     Configuration,
@@ -61,6 +62,7 @@ class PilotedMethod(Method):
         self.forecast: Forecast | None = None
         self.pilot_sample: PilotSample | None = None  # once the pilot is ready
         self._checkpoints: Iterator[Pilot] | None = None
+        self._unresolved = False
 
     @abstractmethod
     def _pilot(self, run: Run) -> Iterator[Pilot]:
@@ -75,6 +77,8 @@ class PilotedMethod(Method):
         raise NotImplementedError(f"{self.name} has no colouring")
 
     def quote(self) -> Quote:
+        if self._unresolved:
+            return Quote(spent=self.cost_model.setting_up())
         return self.cost_model.quote(self.forecast)
 
     def explore(self, run: Run, limit: float) -> None:
@@ -83,6 +87,8 @@ class PilotedMethod(Method):
         try:
             self.forecast, self.pilot_sample = next(self._checkpoints)
             self.drawn = self.forecast.drawn
+        except UnresolvedError:
+            self._unresolved = True
         except NeedsDoubleError:
             self.forecast = self._checkpoints = None
             double = self.cost_model.configuration._replace(single=False)

@@ -15,7 +15,7 @@ from ..._backends.interface import Array
 from ..._linalg.errors import require_finite
 from ..._linalg.lanczos import Jacobi, Lanczos, Reals
 from ..._linalg.lanczos_batches import LanczosBatches
-from ..._linalg.preconditioners import Congruent, Multiplier, Preconditioner
+from ..._linalg.preconditioners import Multiplier, Preconditioner
 from ..._linalg.quadrature.integrands import Integrand
 from ..._linalg.tall import centre, kept, projection
 from ..._operators.base import Operator
@@ -144,7 +144,7 @@ class LanczosSampler(Sampler):
         """Return the operator that Lanczos runs on, which is GAG† if there is a preconditioner."""
         if self.problem.preconditioner is None:
             return operator
-        return Congruent(operator, self._multipliers(operator))
+        return self.problem.preconditioner.congruent(operator, self._multipliers(operator))
 
     def _multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
         assert self.problem.preconditioner is not None

@@ -9,29 +9,66 @@ The factor is made and kept on the host. A device sends its blocks there for eac
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ..._backends.costs import Costs
 from ..._backends.entries import Reals
-from ..._backends.interface import Array, HostBackend
-from ..._backends.rounding import EPS, SUM_ERROR
-from ..._backends.substitution import Solve, Triangle
+from ..._backends.interface import Array, Csr, HostBackend
+from ..._backends.long_rows import BlockedMatrix
+from ..._backends.rounding import BLOCK_TERMS, EPS, SUM_ERROR, product_error
+from ..._backends.substitution import Triangle
 from ..._backends.weights import values_of
 from ..._operators.base import Operator
 from ..bounds import KEY
 from ..matrix import Matrix, Properties
-from .base import Multiplier, Preconditioned, Preconditioner, PreconditionerKind
+from .base import Congruent, Multiplier, Preconditioned, Preconditioner, PreconditionerKind
 
 # A row's radius may exceed its diagonal entry by this share, as it does after rounding to single
 # precision. The factor is then that of a slightly larger matrix.
 _NEARLY_DOMINANT = 1e-5
 # The factor's entries for each edge: 1.2 on a web graph, 1.8 on a mesh and 3.1 on a 3D grid.
 _FILL = 2.5
+# The rounding of the two solves, and of a product in edge form, is magnified by ‖GD^(1/2)‖ and not
+# by its square. This allows for 64 sums of the greatest effective length.
+_SOLVE_ERROR = 64 * product_error(2 * BLOCK_TERMS, EPS)
+# The eigenvalues of GAG† are above 0.3 or so. The first perturbation would show in an interval of
+# 0.1%, and the second leaves none of any use.
+_NOTICEABLE, _MOST_PERTURBATION = 2.0**-14, 2.0**-5
+_EDGE_COLUMNS = 8  # at once, since each has a number for every edge
+
+
+@dataclass(frozen=True)
+class EdgeForm:
+    """A grounded Laplacian, whose product has the rows s_u·x_u + Σ w·(x_u − x_v).
+
+    Where x is nearly constant on heavy edges, the usual product is all rounding, and this is not.
+    """
+
+    incidence: Any  # a sparse matrix, with a row for each edge
+    weighted: BlockedMatrix  # its transpose, times the weights w
+    row_sums: Reals  # s
+
+    @classmethod
+    def of(cls, A: Csr, row_sums: Reals) -> EdgeForm:
+        """Return the form of a matrix on the host, whose diagonal is not read."""
+        lower = scipy.sparse.tril(A.to_scipy(), -1)
+        ends, count = np.column_stack([lower.col, lower.row]).ravel(), lower.nnz
+        parts = np.tile([1.0, -1.0], count), ends, 2 * np.arange(count + 1)
+        B = scipy.sparse.csr_array(parts, shape=(count, A.n))
+        return cls(B, BlockedMatrix(scipy.sparse.csr_array(B.T * -lower.data)), row_sums)
+
+    def multiply(self, X: Array) -> Array:
+        Y = self.row_sums[:, None] * X
+        for first in range(0, X.shape[1], _EDGE_COLUMNS):
+            columns = slice(first, first + _EDGE_COLUMNS)
+            Y[:, columns] += self.weighted @ (self.incidence @ X[:, columns])
+        return Y
 
 
 @dataclass(frozen=True)
@@ -41,6 +78,7 @@ class InverseFactor(Preconditioner):
     C: Triangle
     transposed: Triangle
     norm_bound: float
+    edges: EdgeForm | None  # A itself, if GAG† needs its product in that form
 
     @property
     def norm(self) -> float:
@@ -57,13 +95,18 @@ class InverseFactor(Preconditioner):
         return None
 
     def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
-        backend, dtype = operator.backend, operator.dtype
-        forward, backward = backend.host.triangular_solves(dtype, self.C, self.transposed)
+        solves = operator.backend.host.triangular_solves(operator.dtype, self.C, self.transposed)
+        return _on_host(operator, solves[0]), _on_host(operator, solves[1])
 
-        def on_host(solve: Solve, X: Array) -> Array:
-            return backend.to_device(solve(np.ascontiguousarray(backend.to_host(X), dtype)))
+    def congruent(self, operator: Operator, sides: tuple[Multiplier, Multiplier]) -> Operator:
+        middle = _on_host(operator, self.edges.multiply) if self.edges else None
+        return Congruent(operator, sides, middle)
 
-        return functools.partial(on_host, forward), functools.partial(on_host, backward)
+
+def _on_host(operator: Operator, multiply: Multiplier) -> Multiplier:
+    """Return the same function of a block, for blocks on the operator's backend."""
+    backend, dtype = operator.backend, operator.dtype
+    return lambda X: backend.to_device(multiply(np.ascontiguousarray(backend.to_host(X), dtype)))
 
 
 @dataclass(frozen=True)
@@ -74,7 +117,7 @@ class ApproximateCholesky(PreconditionerKind):
 
     def applies(self, properties: Properties) -> bool:
         suited = properties.form == "sparse" and properties.reals_per_entry == 1
-        return suited and properties.dominance >= -_NEARLY_DOMINANT and properties.rows < 2**31 - 1
+        return suited and properties.dominance >= -_NEARLY_DOMINANT and properties.nnz < 2**31 - 1
 
     def setup_cost(self, properties: Properties, costs: Costs) -> float:
         entries = _entries(properties) + properties.rows
@@ -90,14 +133,14 @@ class ApproximateCholesky(PreconditionerKind):
 
     def build(self, matrix: Matrix) -> Preconditioned:
         operator, matrix = matrix.operator, matrix.on_host()
-        host, A, (diagonal, radii) = (
+        host, excess, (diagonal, radii) = (
             operator.backend.host,
-            matrix.sparse.content,
+            matrix.row_sums,
             matrix.entries_and_discs[1],
         )
-        excess = matrix.row_sums
         if excess is None:  # what rounding can explain would differ between backends
             excess = np.where(diagonal - radii > SUM_ERROR * diagonal, diagonal - radii, 0)
+        A = matrix.sparse.content
         A = A.with_values(values_of(A).astype(np.float64, copy=False))
         # A pivot is zero if the matrix is singular or nearly so, which the spectral bounds decide.
         C, transposed = (
@@ -105,9 +148,15 @@ class ApproximateCholesky(PreconditionerKind):
             for T in host.approximate_cholesky(A, excess, KEY)
         )
         norm, gain = _norms(host, C, transposed, diagonal)
-        # With z = G†q, rounding moves q†GAG†q by a share of |z|ᵀ|A||z|, which is at most 2·zᵀDz.
-        rounding = 2 * (operator.product_error + 4 * EPS) + matrix.scaled_perturbation
-        return Preconditioned(InverseFactor(C, transposed, norm), 1.0, gain**2 * rounding)
+        # With z = G†q, a product with A moves q†GAG†q by a share of |z|ᵀ|A||z| ≤ 2·zᵀDz. The
+        # diagonal of a grounded Laplacian is rounded too.
+        share = 2 * operator.product_error + SUM_ERROR + matrix.scaled_perturbation
+        of_product, edges = share * gain * gain, None
+        if of_product > _NOTICEABLE and matrix.row_sums is not None:
+            of_product, edges = 0.0, EdgeForm.of(A, excess)
+        perturbation = of_product + _SOLVE_ERROR * gain
+        G = InverseFactor(C, transposed, norm, edges)
+        return Preconditioned(G, 1.0, perturbation, resolved=perturbation <= _MOST_PERTURBATION)
 
 
 def _entries(properties: Properties) -> float:

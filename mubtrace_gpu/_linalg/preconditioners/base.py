@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends.costs import Costs
-from ..._backends.interface import Array, Product
+from ..._backends.interface import Array, Backend, Product
 from ..._operators.base import Operator
 from ..matrix import Matrix, Properties
 
@@ -24,6 +24,10 @@ class Preconditioner(ABC):
     @abstractmethod
     def multipliers(self, operator: Operator) -> tuple[Multiplier, Multiplier]:
         """Return the functions X ↦ GX and X ↦ G†X, for blocks on the operator's backend."""
+
+    def congruent(self, operator: Operator, sides: tuple[Multiplier, Multiplier]) -> Operator:
+        """Return GAG† as an operator, given A and G's `multipliers` for it."""
+        return Congruent(operator, sides)
 
     @abstractmethod
     def mapped(self, move: Callable[[Array], Array]) -> Preconditioner:
@@ -51,6 +55,7 @@ class Preconditioned(NamedTuple):
     scale: float  # see Lanczos
     perturbation: float  # see matrix.py
     unit_diagonal: bool = False
+    resolved: bool = True  # if not, rounding hides GAG†'s spectrum, though A may be definite
 
 
 class PreconditionerKind(ABC):
@@ -94,27 +99,36 @@ class KindOfWidth(PreconditionerKind):
 
 
 class Congruent(Operator):
-    """The operator GAG†, whose products are counted as A's."""
+    """The operator GAG†, whose products are counted as A's. `middle` replaces A's own product."""
 
-    def __init__(self, operator: Operator, multipliers: tuple[Multiplier, Multiplier]) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        multipliers: tuple[Multiplier, Multiplier],
+        middle: Multiplier | None = None,
+    ) -> None:
         super().__init__(operator.n, operator.dtype, operator.backend)
         self._operator, self._multipliers, self.meter = operator, multipliers, operator.meter
+        self._middle = middle
 
     @property
     def terms(self) -> int:
         return self._operator.terms
 
     def _prepare(self) -> Product:
-        return _Chain(self._operator.product, *self._multipliers)
+        product, (left, right) = self._operator.product, self._multipliers
+        return _Chain(product.backend, left, self._middle or product.multiply, right)
 
 
 class _Chain(Product):
-    def __init__(self, product: Product, left: Multiplier, right: Multiplier) -> None:
-        super().__init__(product.backend)
-        self._product, self._left, self._right = product, left, right
+    def __init__(
+        self, backend: Backend, left: Multiplier, middle: Multiplier, right: Multiplier
+    ) -> None:
+        super().__init__(backend)
+        self._left, self._middle, self._right = left, middle, right
 
     def multiply(self, X: Array) -> Array:
-        return self._left(self._product.multiply(self._right(X)))
+        return self._left(self._middle(self._right(X)))
 
 
 @dataclass(frozen=True)

@@ -139,15 +139,18 @@ void bind_products(nb::class_<Kernels>& c) {
         k.thin_product(A, x, block_like(Y, X), threads);
     }, WithoutGil());
     c.def("product", [](const Kernels& k, const CsrArrays& matrix, const std::optional<LaplacianArrays>& laplacian,
-                        const Any& X, const Any& Y, Finish finish, Numbers a, Numbers c, Numbers sums, int threads) {
+                        const Any& X, const Any& Y, const std::optional<Any>& added, Finish finish,
+                        Numbers a, Numbers c, Numbers sums, int threads) {
         const Csr A = csr_of(matrix);
         const Block x = block_of(X);
         require(x.rows == A.n, "the block's rows do not match the matrix");
         require(A.scalar == Scalar::none || A.scalar == scalar_of(X), "the block's dtype does not match the matrix");
         require(!laplacian || finish != Finish::half, "a Laplacian's rows are read whole");
-        k.product(A, laplacian_of(laplacian, matrix, X), x, block_like(Y, X), finish, numbers(a, x.columns),
-                  numbers(c, x.columns), numbers(sums, x.columns), threads);
-    }, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), WithoutGil());
+        k.product(A, laplacian_of(laplacian, matrix, X), x, block_like(Y, X),
+                  added ? block_like(*added, X).data : nullptr, finish, numbers(a, x.columns), numbers(c, x.columns),
+                  numbers(sums, x.columns), threads);
+    }, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
+       nb::arg(), WithoutGil());
     c.def("seeded_product", [](const Kernels& k, const CsrArrays& matrix, u64 key, u64 start, OptionalField field,
                                const Any& Y, Numbers sums, int threads) {
         const Csr A = csr_of(matrix);

@@ -55,7 +55,7 @@ struct Batch {
 
 // What becomes of each row z of A X. With y the same row of the block Y:
 enum class Finish {
-    store,  // y = z
+    store,  // y = z, plus c times the row of `added` if there is such a block
     form,   // sums += y z
     half,   // the same for Y = X and a real symmetric A, which need only its lower triangle
     step,   // y = a z + c y, then sums += x y
@@ -85,8 +85,8 @@ struct Kernels {
     void (*gaussian_probes)(Batch, Block out, int threads);
     void (*basis_vectors)(Field, const u64* bases, const u64* indices, double norm, Block out,
                           int threads);
-    void (*product)(Csr, Laplacian, Block X, Block Y, Finish, const double* a, const double* c,
-                    double* sums, int threads);
+    void (*product)(Csr, Laplacian, Block X, Block Y, const void* added, Finish, const double* a,
+                    const double* c, double* sums, int threads);
     void (*column_dots)(Block X, Block Y, double* sums, double* crossed, int threads);
     void (*update)(Block V, Block P, const double* b, double* sums, int threads);
     bool (*cubic_forms)(Csr A, Csr second, Batch, int columns, void* scratch, double* sums,

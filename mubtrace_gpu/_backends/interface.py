@@ -175,6 +175,11 @@ class Product(ABC):
     def multiply(self, X: Array) -> Array:
         """Return AX as a new block."""
 
+    def multiply_add(self, X: Array, Z: Array, c: Array) -> Array:
+        """Return Ax + c·z for each pair of columns as a new block, with c as in `step`."""
+        self.backend.update(Z, Y := self.multiply(X), c)
+        return Y
+
     def form(self, X: Array, Y: Array) -> Array:
         """Return x†Ay for each pair of columns."""
         return self.backend.column_dots(X, self.multiply(Y))

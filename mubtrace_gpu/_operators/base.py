@@ -153,6 +153,10 @@ class Operator(ABC):
         self._count(X)
         return self.product.multiply(X)
 
+    def multiply_add(self, X: Array, Z: Array, c: Array) -> Array:
+        self._count(X)
+        return self.product.multiply_add(X, Z, c)
+
     def form(self, X: Array, Y: Array) -> Array:
         self._count(X)
         halved = X is Y and self.mirrored

@@ -20,18 +20,27 @@ struct ProductPanel {
     double* sums;
     const T *diagonal, *factors;  // of a Laplacian
     const T* gathered;            // the block whose rows are summed: X, or a Laplacian's copy of SX
+    const T* added;               // a block that is added to a stored product, or null
+};
+
+// GCC keeps a vector of one lane in memory, which makes a single column 3 times slower.
+template <class T, int L>
+struct Accumulator : VectorOf<T, L> {};
+template <class T>
+struct Accumulator<T, 1> {
+    using type = T;
 };
 
 template <int W, Entries entries, class T, class I>
 void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
     constexpr int L = least(W, lanes<T>), R = W / L, distance = 24;
-    using V = Vector<T, L>;
+    using V = typename Accumulator<T, L>::type;
     const i64 stride = panel.stride;
     // A large output would only push X out of the cache.
     const bool uncached = panel.finish == Finish::store && A.n * stride * sizeof(T) >= 1 << 22 &&
                           (size_t(panel.Y) | stride * sizeof(T) | W * sizeof(T)) % 64 == 0;
     T a[W] = {}, c[W] = {};
-    if (panel.finish == Finish::step)
+    if (panel.finish == Finish::step || panel.added)
         for (int j = 0; j < W; ++j) a[j] = panel.a[j], c[j] = panel.c[j];
 
     const auto finish_row = [&](i64 i, double* sums) MUB_LAMBDA {
@@ -61,6 +70,9 @@ void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
             MUB_UNROLL for (int r = 0; r < R; ++r)
                 s[r] = panel.diagonal[i] * load<V>(panel.X + i * stride + r * L) - own * s[r];
         }
+
+        if (panel.added)
+            MUB_UNROLL for (int r = 0; r < R; ++r) s[r] += load<V>(c + r * L) * load<V>(panel.added + i * stride + r * L);
 
         T *y = panel.Y + i * stride, z[W];
         if (uncached) {
@@ -118,8 +130,8 @@ void spread_rows(Laplacian L, const I* numbers, const T* X, int threads) {
     });
 }
 
-void product(Csr matrix, Laplacian laplacian, Block X, Block Y, Finish finish, const double* a, const double* c,
-             double* sums, int threads) {
+void product(Csr matrix, Laplacian laplacian, Block X, Block Y, const void* added, Finish finish, const double* a,
+             const double* c, double* sums, int threads) {
     const i64 k = X.columns, size = most<i64>((1 << 19) / most<i64>(k, 8), 1 << 10);
     const bool complex = matrix.scalar == Scalar::complex64 || matrix.scalar == Scalar::complex128;
     const void* gathered = laplacian.spread.data ? laplacian.spread.data : X.data;
@@ -139,7 +151,8 @@ void product(Csr matrix, Laplacian laplacian, Block X, Block Y, Finish finish, c
                                                     static_cast<T*>(Y.data) + j, k, how, a + j, c + j, part + j,
                                                     static_cast<const T*>(laplacian.diagonal),
                                                     static_cast<const T*>(laplacian.factors),
-                                                    static_cast<const T*>(gathered) + j};
+                                                    static_cast<const T*>(gathered) + j,
+                                                    added ? static_cast<const T*>(added) + j : nullptr};
                         if (panel.factors && gathered == X.data) multiply_rows<W, Entries::factors>(A, panel, begin, end);
                         else if (!data) multiply_rows<W, Entries::ones>(A, panel, begin, end);
                         else if (complex) multiply_rows<W, Entries::complex>(A, panel, begin, end);

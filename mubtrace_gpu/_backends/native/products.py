@@ -39,17 +39,24 @@ class _RowProduct(Product):
     def _laplacian_arrays(self, X: Array) -> Any:
         return None
 
-    def _run(self, finish: str, X: Array, Y: Array, *factors: Array) -> NDArray[np.float64]:
+    def _run(
+        self, finish: str, X: Array, Y: Array, *factors: Array, added: Array | None = None
+    ) -> NDArray[np.float64]:
         sums = np.empty(X.shape[1] * (2 if X.dtype.kind == "c" else 1))
         a, c = factors or (sums, sums)
         how = self.backend.finishes[finish]
         arrays = self._arrays, self._laplacian_arrays(X)
-        self.backend.kernels.product(*arrays, X, Y, how, a, c, sums, thread_count())
+        self.backend.kernels.product(*arrays, X, Y, added, how, a, c, sums, thread_count())
         return sums
 
     def multiply(self, X: Array) -> Array:
         Y = self._outputs.empty(X.shape, X.dtype)
         self._run("store", X, Y)
+        return Y
+
+    def multiply_add(self, X: Array, Z: Array, c: Array) -> Array:
+        Y, factors = self._outputs.empty(X.shape, X.dtype), real_factors(c, X)
+        self._run("store", X, Y, factors, factors, added=Z)
         return Y
 
     def form(self, X: Array, Y: Array) -> Array:

@@ -159,7 +159,7 @@ class TaylorSplit(Split):
         """Return the shortest series with this relative error, for this bound on the spectrum."""
         from scipy.special import pdtrc
 
-        steps = math.ceil(radius / 2)
+        steps = max(math.ceil(radius / 2), 1)
         while (tail := 8 * float(pdtrc(steps, radius / 2))) > max(error, EPS):
             steps += 1
         return cls(
@@ -173,13 +173,16 @@ class TaylorSplit(Split):
         )
 
     def sides(self, operator: Operator, X: Array) -> Sides:
-        term = X * self.factor
-        total, ones = term.copy(), operator.backend.ones(X.shape[1])
-        for j in range(1, self.steps + 1):
-            term = operator.multiply(term)
-            term *= 0.5 / j
-            operator.backend.update(term, total, ones)
-        return Sides(total, total)
+        # This is Horner's rule. Its sum is `scale` times the block, which spares passes over that.
+        block, scale = X, self.factor
+        ones, least = operator.backend.ones(X.shape[1]), np.finfo(X.dtype).tiny ** 0.25
+        for j in range(self.steps, 0, -1):
+            scale *= 0.5 / j
+            block = operator.multiply_add(block, X, self.factor / scale * ones)
+            if scale < least or j == 1:
+                block *= scale
+                scale = 1.0
+        return Sides(block, block)
 
     def cost(self, operator: Operator, costs: Costs) -> float:
         return self.steps * (operator.column_cost(costs) + costs.call / 32)

@@ -106,6 +106,8 @@ PIECES = {
     "Lanczos for exp(A) where it resolves each row": Piece(
         ("centrality",), set_to(f"{DIAGONAL}.of_exponential", _RESOLVED=1e300)
     ),
+    "closed walks": Piece(("centrality",), named("walks")),
+    "one row for all twins": Piece(("centrality",), named("twins")),
 }
 
 

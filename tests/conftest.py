@@ -61,7 +61,8 @@ def only_sampling(restrict):
     """A small matrix then is treated as one that is too large for any exact method."""
     factors = [f"{kind} Cholesky" for kind in ("dense", "band", "sparse")]
     spectra = ["eigenvalues", "eigenvalues of components", "eigenvectors"]
-    restrict(without=[*factors, *spectra, "dense LU", "sparse LU", "exact power", "unit vectors"])
+    others = ["dense LU", "sparse LU", "exact power", "unit vectors", "walks"]
+    restrict(without=[*factors, *spectra, *others])
 
 
 def pytest_addoption(parser):

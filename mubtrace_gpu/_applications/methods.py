@@ -17,6 +17,7 @@ from .._estimators.determinant.by_lu import lu_methods
 from .._estimators.determinant.matrix import GeneralMatrix
 from .._estimators.determinant.quadrature import GramQuadrature
 from .._estimators.diagonal import ExactDiagonal, SampledDiagonal
+from .._estimators.diagonals.closed_walks import ByClosedWalks
 from .._estimators.diagonals.of_exponential import (
     Exponential,
     SampledTaylorSeries,
@@ -273,14 +274,19 @@ def for_function_diagonal(
 def for_exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Method]:
     """Return the methods for the diagonal of exp(A), for a graph's adjacency matrix."""
     exponential = Exponential.of(run, matrix)
-    matrix, f, weight, _ = exponential
-    if not (auto and exponential.nonnegative):
+    matrix, f, weight, _, row_sums = exponential
+    if not auto or row_sums is None:
         return for_function_diagonal(run, matrix, f, weight, auto=auto)
-    unit_vectors = TaylorByUnitVectors(run, exponential)
-    if exponential.needs_series(run):
-        return [unit_vectors, SampledTaylorSeries(run, exponential)]
-    *eigenvectors, _, sampling = for_function_diagonal(run, matrix, f, weight, auto=auto)
-    return [*eigenvectors, unit_vectors, sampling]
+    walks = exponential.walks(run)
+    series = [
+        TaylorByUnitVectors(run, exponential),
+        *([ByClosedWalks(run, walks)] if walks else []),
+    ]
+    if exponential.needs_series():
+        return [*series, SampledTaylorSeries(run, exponential)]
+    *eigenvectors, _, _ = for_function_diagonal(run, matrix, f, weight, auto=auto)
+    sampling = SampledFunctionDiagonal(run, matrix, f, weight, auto=auto, walks=walks)
+    return [*eigenvectors, *series, sampling]
 
 
 def _configurations(

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from . import row_powers
 from .factor import Elimination, Factor, SymbolicFactor
 
 if TYPE_CHECKING:
@@ -118,6 +119,16 @@ class SparseEntries(Entries):
     def for_scipy(self) -> Csr | None:
         """Return the matrix if SciPy can read it without a transfer, or else None."""
         return None if self.content.on_device else self.content
+
+    def centred_diagonals(self, steps: int, centre: float, factor: float) -> Reals:
+        """Return what the function of this name in row_powers.py does, for a matrix on the host."""
+        return row_powers.centred_diagonals(self.content, steps, centre, factor)
+
+    def closed_walk_sums(
+        self, rows: NDArray[np.intp], bounds: row_powers.WalkBounds, limit: float
+    ) -> row_powers.WalkSums:
+        """Return what the function of this name in row_powers.py does, for a matrix on the host."""
+        return row_powers.closed_walk_sums(self.content, rows, bounds, limit)
 
     @abstractmethod
     def scaled(self, factors: Array, dtype: DType) -> tuple[SparseEntries, Array]:

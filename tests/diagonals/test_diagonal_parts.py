@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from known_diagonals import dense, field, social, twisted
 
+import mubtrace_gpu as mt
 from mubtrace_gpu._estimators.diagonals.controls import FunctionValues, Gap
 from mubtrace_gpu._estimators.diagonals.pattern_powers import centred_powers, pattern_powers
 from mubtrace_gpu._estimators.diagonals.series import ChebyshevSplit
@@ -62,12 +63,13 @@ def test_a_gap_and_its_polynomial_add_up_to_the_reciprocal(degree, low, scale):
 
 
 @pytest.mark.parametrize("A", [twisted(field(8)), social(60), sp.eye_array(3, format="csr")])
-def test_the_diagonals_of_high_powers(A):
-    matrix = as_operator(A, "numpy", None).matrix
-    found = list(pattern_powers(matrix, np.inf))
+@pytest.mark.parametrize("host", [name for name in mt.available_backends() if name != "cupy"])
+def test_the_diagonals_of_high_powers(A, host):
+    entries = as_operator(A, host, None).entries()
+    found = list(pattern_powers(matrix := entries.content, np.inf))
     assert [reach.cost for reach in found] == sorted(reach.cost for reach in found)
     assert not list(pattern_powers(matrix, found[0].cost / 2))
-    powers = centred_powers(matrix, found[-1]._replace(row_entries=2**15), -7, 9)
+    powers = centred_powers(entries, found[-1].steps, -7, 9)
     S = (dense(A) - np.eye(A.shape[0])) / 8
     expected = [np.linalg.matrix_power(S, j).diagonal().real for j in range(1, 17)]
     np.testing.assert_allclose(powers.diagonals[1:], expected, rtol=1e-10, atol=1e-14)

@@ -14,6 +14,7 @@ from ..factor import Elimination, SymbolicFactor
 from ..interface import Csr, DType
 from ..reference.dense_entries import NumpyDenseEntries
 from ..reference.sparse_entries import NumpySparseEntries
+from ..row_powers import WalkBounds, WalkSums
 from ..weights import values_of
 from .factors import SupernodalElimination, routines
 
@@ -54,6 +55,25 @@ class NativeSparseEntries(NumpySparseEntries):
         diagonals = np.empty((2, self.content.n))
         self._native.power_diagonals(*self._arrays(), factor, *diagonals, thread_count())
         return diagonals
+
+    def _arrays_in_double(self) -> tuple[Any, Any, Any]:
+        indptr, indices, data = self._arrays()
+        return indptr, indices, data.astype(float, copy=False)
+
+    def centred_diagonals(self, steps: int, centre: float, factor: float) -> Reals:
+        if not self._real:
+            return super().centred_diagonals(steps, centre, factor)
+        A, diagonals = self._arrays_in_double(), np.empty((2 * steps, self.content.n))
+        self._native.centred_diagonals(*A, float(centre), float(factor), diagonals, thread_count())
+        return diagonals
+
+    def closed_walk_sums(
+        self, rows: NDArray[np.intp], bounds: WalkBounds, limit: float
+    ) -> WalkSums:
+        A, found = self._arrays_in_double(), np.empty((self.content.n, 3))
+        numbers = bounds.row_sums, *map(float, (*bounds[1:], limit))
+        self._native.closed_walk_sums(*A, rows.astype(np.int64), *numbers, found, thread_count())
+        return WalkSums(*found.take(rows, axis=0).T)
 
     def elimination(self, fill: SymbolicFactor) -> Elimination:
         if fill.supernodes is None or not routines(self._native, "f" if self._real else "c"):

@@ -30,7 +30,7 @@ from .cholesky import cholesky
 from .local_solves import inverse_rows, with_values
 from .multifrontal import MultifrontalElimination
 
-_PANEL_ROWS = 2**14
+_PANEL_ROWS, _MOST_PANELS = 2**14, 32
 
 
 class NumpySparseEntries(SparseEntries):
@@ -44,6 +44,10 @@ class NumpySparseEntries(SparseEntries):
 
     def _rows(self) -> NDArray[Any]:
         return np.repeat(np.arange(self.content.n), np.diff(self.content.indptr))
+
+    def _panel_rows(self) -> int:
+        """Return the rows in a panel. Panels are few, since SciPy clears n numbers for each."""
+        return max(_PANEL_ROWS, self.content.n // _MOST_PANELS)
 
     def _double(self) -> Any:
         values = values_of(self.content)
@@ -107,11 +111,12 @@ class NumpySparseEntries(SparseEntries):
 
     def _power_diagonals(self, factor: float) -> Reals:
         A, diagonals = self._double() * factor, np.empty((2, self.content.n))
-        for i in range(0, self.content.n, _PANEL_ROWS):
-            panel = A[i : i + _PANEL_ROWS]
+        size = self._panel_rows()
+        for i in range(0, self.content.n, size):
+            panel = A[i : i + size]
             square = panel @ A
             for diagonal, other in zip(diagonals, (panel, square), strict=True):
-                diagonal[i : i + _PANEL_ROWS] = square.multiply(other.conj()).sum(axis=1).real
+                diagonal[i : i + size] = square.multiply(other.conj()).sum(axis=1).real
         return diagonals
 
     def colours(self, count: int) -> NDArray[np.uint8]:
@@ -169,11 +174,9 @@ class NumpySparseEntries(SparseEntries):
             return int(np.where(is_hub[::stride], walks.clip(max=HUB_REACH * width), sizes).sum())
 
         steps = walk_steps(n, width, reached)
-        lengths, indices = [], []
-        for first in range(0, n, _PANEL_ROWS):
-            panel = scipy.sparse.tril(
-                within(slice(first, first + _PANEL_ROWS), steps), first, "csr"
-            )
+        lengths, indices, size = [], [], self._panel_rows()
+        for first in range(0, n, size):
+            panel = scipy.sparse.tril(within(slice(first, first + size), steps), first, "csr")
             panel.sort_indices()
             sizes = np.diff(panel.indptr)
             after = np.repeat(panel.indptr[1:], sizes) - np.arange(panel.nnz)

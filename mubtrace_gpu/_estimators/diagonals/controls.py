@@ -19,6 +19,9 @@ _BEYOND = 0.1  # of the spectrum's width: from its top to where a gap of even de
 _MOST_CANCELLATION = 1e6  # among the terms of a diagonal, against f's typical size
 _FINER = 513  # points across the two cells beside a minimum
 _CLIP = 1e6  # typical sizes: a constraint beyond does not bind
+# The cost of fitting controls and tabulating their remainders, in Lanczos steps of no size. It is
+# the 35 ms that sampling takes on a matrix of 64 rows.
+FITTING_CALLS = 600
 
 
 class FunctionValues(NamedTuple):

@@ -85,6 +85,11 @@ class PilotBlock:
             )
         return cls(operator, settings, sampler, count, block, sides, tally, interval, truncation)
 
+    def with_sampler(self, sampler: SplitSampler) -> PilotBlock:
+        """Return the pilot as it looks to a sampler of the same sides."""
+        arguments = sampler, self.count, self.block, self.sides
+        return self._from_sides(self.operator, self.settings, *arguments)
+
     @property
     def rank(self) -> int:
         return 0 if self.sampler.basis is None else self.sampler.basis.shape[1]

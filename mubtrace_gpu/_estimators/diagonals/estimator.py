@@ -3,6 +3,7 @@
     1. Each split gets the same few probes, and the one with least variance for its work is kept.
        If much work is ahead, so do splits with a control of higher degree.
     2. Its basis doubles for as long as that lowers the variance enough to repay.
+       Before and after each step, a graph's closed walks give the entries that they can.
     3. A sparse matrix's rows are coloured, if enough probes are still ahead to split each.
     4. New probes are drawn, and unit vectors give the entries that would need many more.
 
@@ -25,11 +26,12 @@ from ..._backends.interface import Array
 from ..._backends.reductions import every, some
 from ..._estimate import Estimate
 from ..._linalg.tall import projection
-from ..._plan.decide import PREMIUM
+from ..._plan.decide import PAYBACK, PREMIUM
 from ..._plan.method import Alternatives, Quote
 from ..._plan.switch import allowed
 from ..._sampling.intervals import FORECAST_QUANTILE, Interval, fewest_probes, tolerance_at
 from ..._sampling.run import ALWAYS_ENOUGH, Run, missed
+from .closed_walks import ClosedWalks
 from .deflation import PilotBlock
 from .forecasts import (
     Components,
@@ -41,8 +43,9 @@ from .forecasts import (
     probes_needed,
     variance_ratio,
 )
-from .sampler import DiagonalEntries, SplitSampler
+from .sampler import DiagonalEntries, Found, SplitSampler
 from .splits import CandidateSplits, Split
+from .twins import first_twins
 from .unit_vectors import FIRST_UNIT_VECTORS, by_unit_vectors
 
 _PILOT = 1  # the label of the pilot's stream of probes
@@ -63,6 +66,9 @@ _SPARED_WEIGHT = 0.4
 # The errors of the sides may take this share of the tolerance, or of the noise if that is less,
 # but need never be under the last share of the tolerance. A rough series heeds the tolerance alone.
 _SHARE, _NEGLIGIBLE = 0.1, 1e-5
+# One row's closed walks may take this share of a pilot and the first samples, so that a sample of
+# rows that is tried in vain adds an eighth.
+_ROW_SHARE = 2**-10
 _MOST_BIAS = 0.05  # of an entry's size: with more bias, a pilot cannot judge it
 
 
@@ -103,6 +109,14 @@ def _largest_ratio(top: Array, bottom: Array) -> float:
         return float((top / (bottom + 1e-300)).max())
 
 
+def _of_first_twins(values: Array, sampler: SplitSampler) -> Array:
+    """Return the values, with zero in each row for which an earlier twin stands."""
+    twins = sampler.twins
+    return (
+        values if twins is None else np.where(twins == np.arange(len(twins), like=twins), values, 0)
+    )
+
+
 @dataclass(eq=False)
 class SplitEstimator:
     """The estimate of one diagonal from its splits, from the pilots to the answer."""
@@ -114,6 +128,7 @@ class SplitEstimator:
     # This returns the entries of some rows, where there is a better way than the split's own unit
     # vectors.
     exact_entries: Callable[[Array], DiagonalEntries] | None = None
+    walks: ClosedWalks | None = None  # of a graph whose exponential this is
 
     def __post_init__(self) -> None:
         self.operator, self.settings = self.run.operator, self.run.settings
@@ -156,6 +171,7 @@ class SplitEstimator:
             self._give_way(best.sampler, least + stronger.work / PREMIUM)
             self.run.progress.stage("control")
             best = self._best(best, stronger.splits)
+        best = self._with_walks(self._with_twins(best))
         best = self._deflated(best) if allowed("deflation") else best
         self._give_way(best.sampler, self._cost_ahead(best))
         sampler, classes = self._tuned(best), self._classes(best, self._stopping_point(best))
@@ -226,16 +242,18 @@ class SplitEstimator:
             return None
         return Components.of(self.operator.backend.to_device(self.pattern.components()))
 
+    def _needs(self, pilot: PilotBlock) -> Array:
+        """Return the probes that each entry is predicted to need, if sampled as this pilot is."""
+        optimistic = Interval(pilot.interval.value, 0, FORECAST_QUANTILE * pilot.interval.stderr, 0)
+        tolerance = optimistic_tolerance(pilot.interval, self.settings)
+        return _of_first_twins(probes_needed(optimistic, tolerance, pilot.count), pilot.sampler)
+
     def _stopping_point(self, pilot: PilotBlock) -> StoppingPoint:
         """Return the probes and the work that sampling as this pilot does is predicted to take."""
         sampler, left = pilot.sampler, self._probes_left
         if not self.adaptive:
             return StoppingPoint(left, left * self._probe_cost(sampler), True)
-        optimistic = Interval(pilot.interval.value, 0, FORECAST_QUANTILE * pilot.interval.stderr, 0)
-        needs = probes_needed(
-            optimistic, optimistic_tolerance(pilot.interval, self.settings), pilot.count
-        )
-        counts = range(min(sampler.first, left), left + 1)
+        needs, counts = self._needs(pilot), range(min(sampler.first, left), left + 1)
         return cheapest_stop(needs, counts, 0, self._unit_costs(sampler), self._components)
 
     def _give_way(self, sampler: SplitSampler, ahead: float) -> None:
@@ -277,8 +295,32 @@ class SplitEstimator:
             penalty = 1 if self.adaptive else (self._probes_left + more) / self._probes_left
             improving = self._work_ratio(pilot, last) * penalty < _CLEAR_GAIN
             if self._work_ratio(pilot, best) < (1 if best.rank else _CLEAR_GAIN):
-                best = pilot
+                best = pilot = self._with_walks(pilot)
         return best
+
+    def _with_twins(self, pilot: PilotBlock) -> PilotBlock:
+        """Return the pilot in which one of a graph's equal rows stands for the others."""
+        if not (self.walks and allowed("twins")):
+            return pilot
+        twins = self.operator.backend.to_device(first_twins(self.walks.entries.content))
+        return pilot.with_sampler(replace(pilot.sampler, twins=twins))
+
+    def _with_walks(self, pilot: PilotBlock) -> PilotBlock:
+        """Return the pilot with the entries that closed walks give for less work than probes."""
+        if not (self.walks and allowed("walks")):
+            return pilot
+        sampler, backend = pilot.sampler, self.operator.backend
+        budget = self._cost_ahead(pilot) - sampler.first * self._probe_cost(sampler)
+        most = _ROW_SHARE * least_work(self.run, sampler.split)
+        rows = np.flatnonzero(backend.to_host(self._needs(pilot) > sampler.first))
+        rows, values, errors, _ = self.walks.within(rows, budget / PAYBACK, most)
+        if not len(rows):
+            return pilot
+        rows, values, errors = map(backend.to_device, (rows, values, errors))
+        zeros = np.zeros_like(pilot.interval.value)
+        found = Found(*(part.copy() for part in sampler.found or (zeros > 0, zeros, zeros)))
+        found.rows[rows], found.values[rows], found.errors[rows] = True, values, errors
+        return pilot.with_sampler(replace(sampler, found=found))
 
     def _worth_widening(self, cost: float, pilot: PilotBlock) -> bool:
         """Return whether a wider basis is worth this many nanoseconds."""
@@ -363,7 +405,7 @@ class SplitEstimator:
             assert tally is not None
             interval = sampler.interval(tally, self.operator, settings.confidence)
             needs = probes_needed(interval, tolerance_at(interval.value, settings), stop)
-            counts = range(stop, limit + 1)
+            needs, counts = _of_first_twins(needs, sampler), range(stop, limit + 1)
             ahead = cheapest_stop(needs, counts, stop, self._unit_costs(sampler), self._components)
             self._give_way(sampler, ahead.work)
             if not ahead.reachable:
@@ -388,7 +430,12 @@ class SplitEstimator:
             return run.report(interval, sampler.method)
         parts = interval.value, interval.stderr, interval.noise, interval.bias_bound
         value, stderr, noise, bias_bound = (np.array(part) for part in parts)
-        enough, open_ = np.zeros(len(value)), np.isin(np.arange(len(value)), rows)
+        twins = (
+            np.arange(len(value))
+            if sampler.twins is None
+            else run.operator.backend.to_host(sampler.twins)
+        )
+        enough, open_ = np.zeros(len(value)), np.isin(np.arange(len(value)), twins[rows])
         for split in self._by_rising_accuracy(sampler.split):
             tried, failed = 0, 0
             for found in self._entries(split, np.flatnonzero(open_)):
@@ -406,10 +453,9 @@ class SplitEstimator:
                     break
             if not open_.any():
                 break
-        interval = Interval(
-            value, stderr, noise, bias_bound, interval.warning if open_.any() else None
-        )
-        widest, failure = np.maximum(tolerance_at(value, settings), enough), None
+        warning = interval.warning if open_.any() else None
+        interval = Interval(value, stderr, noise, bias_bound, warning).mapped(lambda x: x[twins])
+        widest, failure = np.maximum(tolerance_at(value, settings), enough)[twins], None
         if np.any(interval.half_width > widest):
             run.restart_if_single()
             most = self._probes_left * self._probe_cost(sampler)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from ..._backends.costs import CPU, Costs
 from ..._backends.entries import Entries, SparseEntries
-from ..._backends.interface import Array, Csr
+from ..._backends.interface import Array
 from ..._linalg.bounds import spectral_bounds
 from ..._linalg.chebyshev import Expansion
 from ..._linalg.funm import Prepared, TwoPass, function_of
@@ -30,6 +30,7 @@ from ..._linalg.solver import Solver
 from ..._operators.base import Operator
 from ..._sampling.run import Run
 from .controls import (
+    FITTING_CALLS,
     Control,
     FunctionValues,
     Gap,
@@ -56,9 +57,6 @@ _NOTHING_LEFT = 1e-6  # a polynomial that misses no more than this share of f le
 # trying it costs up to 1.2 times, and never trying it up to 2.2 times.
 _SHORT_SERIES = 32
 _CONTROL_SHARE = 0.25  # of the work ahead, that a control of higher degree may take
-# The cost of fitting controls and tabulating their remainders, in Lanczos steps of no size. It is
-# the 35 ms that sampling takes on a matrix of 64 rows.
-FITTING_CALLS = 600
 _TIGHT = 0.05  # of the spectrum's width, between its outermost nodes and the bounds on it
 _RULE_STEPS = 64  # Lanczos steps in the Gauss rule that a polynomial is fitted with
 _GRID = 513
@@ -194,14 +192,15 @@ def _candidates(
     interval: tuple[float, float],
 ) -> CandidateSplits:
     """Return the splits with the powers at hand, and the means to make some with higher ones."""
-    # The higher powers are SciPy's work, and are not worth a transfer of the matrix.
+    # The higher powers are the host's work, and are not worth a transfer of the matrix.
     matrix = entries.for_scipy() if isinstance(entries, SparseEntries) else None
     if matrix is None or interval[0] >= interval[1]:
         return CandidateSplits(splits(powers))
     known = (len(powers.diagonals) - 1) // 2
 
-    def later(matrix: Csr, power: PatternPower) -> Iterator[Split]:
-        yield from splits(centred_powers(matrix, power, *interval))
+    def later(power: PatternPower) -> Iterator[Split]:
+        assert isinstance(entries, SparseEntries)
+        yield from splits(centred_powers(entries, power.steps, *interval))
 
     def higher_degree(cost_ahead: float) -> HigherDegreeSplits | None:
         # On a mesh, the variance falls at least as fast as the inverse square of the degree.
@@ -211,7 +210,7 @@ def _candidates(
             for power in pattern_powers(matrix, _CONTROL_SHARE * cost_ahead - fitting)
             if power.steps > known
         ]
-        return HigherDegreeSplits(min(works)[0], later(matrix, min(works)[1])) if works else None
+        return HigherDegreeSplits(min(works)[0], later(min(works)[1])) if works else None
 
     return CandidateSplits(splits(powers), higher_degree)
 

@@ -13,8 +13,10 @@ from ..._linalg.funm import Prepared, TwoPass, preparations
 from ..._linalg.matrix import Matrix
 from ..._plan.method import Alternatives, Method, Quote
 from ..._sampling.run import Run
+from .closed_walks import ClosedWalks
+from .controls import FITTING_CALLS
 from .estimator import SplitEstimator
-from .functions import FITTING_CALLS, accurate_splits, function_splits, plain_function
+from .functions import accurate_splits, function_splits, plain_function
 from .host_staged import staged_if_full
 from .lanczos_split import LanczosSplit
 from .splits import Split
@@ -47,8 +49,16 @@ class SampledFunctionDiagonal(Method):
     names = ("sampling",)
 
     def __init__(
-        self, run: Run, matrix: Matrix, f: Callable[[Any], Any], weight: float, *, auto: bool
+        self,
+        run: Run,
+        matrix: Matrix,
+        f: Callable[[Any], Any],
+        weight: float,
+        *,
+        auto: bool,
+        walks: ClosedWalks | None = None,
     ) -> None:
+        self._walks = walks
         self._matrix, self._f, self._weight, self._auto = matrix, f, weight, auto
         product = matrix.operator.column_cost(run.costs) + run.costs.call / 8
         self._least_cost = _LEAST_PRODUCTS * product + FITTING_CALLS * run.costs.call
@@ -71,7 +81,9 @@ class SampledFunctionDiagonal(Method):
             run.restart_if_single()
             if alternatives.beat(Quote(fails=True)):
                 alternatives.take_over(run)
-        estimator = SplitEstimator(run, alternatives, matrix.entries, separable=True)
+        estimator = SplitEstimator(
+            run, alternatives, matrix.entries, separable=True, walks=self._walks
+        )
         if self._auto:
             splits = function_splits(run, matrix, prepared, estimator.checkpoint, weight)
             estimate = estimator.variance_reduced(splits)

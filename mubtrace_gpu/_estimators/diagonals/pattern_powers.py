@@ -7,28 +7,26 @@ and is left out for a matrix on a device.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from ..._backends.entries import SparseEntries
 from ..._backends.interface import Csr
 from .controls import PowerDiagonals
 
 _HIGHEST_POWER = 8
 _SAMPLED_ROWS = 64  # rows that the cost is estimated from
-_PANEL_ENTRIES = 2**19
 _PATH, _ENTRY = 3.0, 16.0  # nanoseconds for a multiplication, and for an entry of a product
 
 
 class PatternPower(NamedTuple):
-    """A power S^steps, with the estimated nanoseconds to form it and entries in each row."""
+    """A power S^steps, with the estimated nanoseconds to form it."""
 
     steps: int
     cost: float
-    row_entries: float
 
 
 def pattern_powers(matrix: Csr, most: float) -> Iterator[PatternPower]:
@@ -46,37 +44,18 @@ def pattern_powers(matrix: Csr, most: float) -> Iterator[PatternPower]:
     for steps in range(2, _HIGHEST_POWER + 1):
         cost += _PATH * float(stands_for @ (sampled @ degrees))
         sampled = sampled + sampled @ links
-        entries = float(stands_for @ np.diff(sampled.indptr))
-        cost += _ENTRY * entries
+        cost += _ENTRY * float(stands_for @ np.diff(sampled.indptr))
         if cost > most:
             return
-        yield PatternPower(steps, cost, entries / n)
+        yield PatternPower(steps, cost)
 
 
-def centred_powers(matrix: Csr, power: PatternPower, low: float, high: float) -> PowerDiagonals:
-    """Return the diagonals of S^j for j up to 2·power.steps.
+def centred_powers(entries: SparseEntries, steps: int, low: float, high: float) -> PowerDiagonals:
+    """Return the diagonals of S^j for j up to 2·steps.
 
     S is the Hermitian matrix, shifted and scaled so that its spectral bounds `low` and `high`
     become −1 and 1.
     """
-    A, centre, scale = matrix.to_scipy(), low / 2 + high / 2, high / 2 - low / 2
-    A = A.astype(np.result_type(A.dtype, float), copy=False)
-    S = (A - centre * scipy.sparse.eye_array(matrix.n, format="csr")) / scale
-    diagonals = np.empty((2 * power.steps, matrix.n))
-    diagonals[0] = S.diagonal().real
-    panel = math.ceil(_PANEL_ENTRIES / max(power.row_entries, 1))
-    for start in range(0, matrix.n, panel):
-        span = slice(start, start + panel)
-        rows = S[span]
-        diagonals[1, span] = _squares(rows)
-        for k in range(2, power.steps + 1):
-            last, rows = rows, rows @ S
-            diagonals[2 * k - 2, span] = rows.multiply(last.conj(copy=False)).sum(axis=1).real
-            diagonals[2 * k - 1, span] = _squares(rows)
+    centre, scale = low / 2 + high / 2, high / 2 - low / 2
+    diagonals = entries.centred_diagonals(steps, centre, 1 / scale)
     return PowerDiagonals([1.0, *diagonals], scale, centre)
-
-
-def _squares(rows: Any) -> Any:
-    """Return the squared 2-norm of each sparse row."""
-    parts = abs(rows.data) ** 2, rows.indices, rows.indptr
-    return scipy.sparse.csr_array(parts, shape=rows.shape).sum(axis=1)

@@ -38,6 +38,14 @@ class Deflated(NamedTuple):
     error: float  # a bound on the error of any row of LQ
 
 
+class Found(NamedTuple):
+    """Entries that were found without probes, and that stand in for their rows' samples."""
+
+    rows: Array  # a mask
+    values: Array
+    errors: Array
+
+
 @dataclass(eq=False)
 class SplitSampler(Sampler):
     """A sampler of a split's diagonal.
@@ -51,6 +59,8 @@ class SplitSampler(Sampler):
     deflated: Deflated | None = None
     colours: Array | None = None
     equal_samples: float = 0
+    found: Found | None = None
+    twins: Array | None = None  # for each row, the first that has the same entry and stands for it
 
     first, stride = 16, 8
 
@@ -58,7 +68,7 @@ class SplitSampler(Sampler):
         super().__init__(self.probes)
         self.classes = 1 if self.colours is None else int(self.colours.max()) + 1
         self.basis = None if self.deflated is None else self.deflated.basis
-        used = {"deflation": self.basis, "colours": self.colours}
+        used = {"deflation": self.basis, "colours": self.colours, "walks": self.found}
         names = *self.split.names, *(name for name, part in used.items() if part is not None)
         self.method = "+".join(names) or "plain"
         self.bias_advice = _APPROXIMATED if self.split.adjustable else None
@@ -66,7 +76,14 @@ class SplitSampler(Sampler):
 
     def __getstate__(self) -> dict[str, Any]:
         """Return only what a worker needs to draw samples."""
-        return vars(self) | {"split": _bare(self.split), "deflated": None, "offset": 0}
+        bare = {
+            "split": _bare(self.split),
+            "deflated": None,
+            "found": None,
+            "twins": None,
+            "offset": 0,
+        }
+        return vars(self) | bare
 
     def blocks(self, operator: Operator) -> float:
         return _BLOCKS
@@ -131,7 +148,16 @@ class SplitSampler(Sampler):
                 abs(split.weights) * part
                 for part in (plain.stderr, plain.noise, bias_bound, truncation)
             )
-        return Interval(value, stderr, noise, bias_bound, plain.warning), truncation
+        if found := self.found:
+            value = np.where(found.rows, found.values, value)
+            bias_bound = np.where(found.rows, found.errors, bias_bound)
+            stderr, noise, truncation = (
+                np.where(found.rows, 0, part) for part in (stderr, noise, truncation)
+            )
+        interval = Interval(value, stderr, noise, bias_bound, plain.warning)
+        if (twins := self.twins) is None:
+            return interval, truncation
+        return interval.mapped(lambda part: part[twins]), truncation[twins]
 
 
 def _product_error(error: Any, right: Any, split: Split) -> Any:

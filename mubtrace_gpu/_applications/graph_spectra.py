@@ -228,7 +228,8 @@ def heat_trace(
     if graph.edgeless:
         estimate = graph.known(graph.isolated + 0 * t)
     else:
-        decay = Bracketed(functools.partial(_decay, t), 0.0, t.shape)
+        # The error of m steps falls as exp(−2m²/t), and so is 2% after √(2t).
+        decay = Bracketed(functools.partial(_decay, t), 0.0, t.shape, 2**0.5 * t.max() ** 0.5)
         question = Question(decay, auto, graph.isolated)
         estimate = _laplacian_sum(graph.laplacian(normalised=True), question, settings)
     return HeatTrace(**vars(estimate), times=float(t) if single else t)
@@ -236,7 +237,8 @@ def heat_trace(
 
 def _decay(times: Any, x: Reals) -> Reals:
     with np.errstate(over="ignore"):
-        return np.exp(-np.multiply.outer(np.maximum(x, 0), times))
+        exponents = np.multiply.outer(np.maximum(x, 0), -times)
+    return np.exp(exponents, out=exponents)
 
 
 @on_device_of_input

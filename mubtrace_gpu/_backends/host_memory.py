@@ -30,7 +30,10 @@ def free_bytes() -> int:
 
 
 def _field(path: Path | str, name: str) -> int:
-    return int(re.findall(rf"^{name}:?\s+(\d+)", Path(path).read_text(), re.M)[0])
+    """Return the number after the name at the start of a line. Every call of ours reads one."""
+    with open(path, "rb", buffering=0) as file:
+        text = b"\n" + file.read()
+    return int(re.findall(rb"\n%b:?\s+(\d+)" % name.encode(), text)[0])
 
 
 def _of_machine() -> int:

@@ -23,6 +23,7 @@ from .factor import Elimination, Factor, SymbolicFactor
 from .interface import Array, Backend, Csr, DType
 from .places import on_host
 from .reductions import every
+from .reference.factors import spectrum
 from .reference.orderings import band_of_width
 
 _FORMING_BYTES = 32  # for an entry, while the matrix is formed and scaled
@@ -207,7 +208,14 @@ class LaplacianEntries(SparseEntries):
         return self._formed.cholesky()
 
     def spectrum(self) -> Spectrum:
-        return self._formed.spectrum()
+        L = self._laplacian
+        if L.graph.on_device:
+            return self._formed.spectrum()
+        # On a small graph, forming the sparse matrix would take longer than its eigenvalues.
+        rows, array = np.repeat(np.arange(L.n), np.diff(L.indptr)), np.diag(L.diagonal)
+        columns = L.graph.indices if L.numbers is None else L.numbers[L.graph.indices]
+        array[rows, columns] = -1 if L.factors is None else -L.factors[rows] * L.factors[columns]
+        return spectrum(array)
 
     def block_spectrum(self, components: Array) -> Spectrum:
         return self._formed.block_spectrum(components)

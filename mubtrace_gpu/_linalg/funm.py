@@ -204,7 +204,7 @@ class _Tabulated(Arbitrary):
                 )
         # Rounding moves the nodes, and at each step mixes a little of any eigenvector into Q.
         mixed = (T.product_error + 4 * T.perturbation) * T.steps**0.5 + _CANCELLATION
-        from_nodes = _norms(firsts * self.sensitivity(nodes, 2 * backward_error))
+        from_nodes = _norms(firsts * self.sensitivity(nodes, values, 2 * backward_error))
         rounding = from_nodes + mixed * abs(values).max(axis=1)
         coefficients = np.einsum("cji,ci->cj", vectors, values * firsts)
         return _Approximation(

@@ -16,9 +16,9 @@ from .._backends.laplacians import Laplacian
 from .._memo import Memos
 from .base import Operator
 from .callables import HostOperator, OracleOperator, QuadraticForm, bare_function
-from .checks import not_finite, square_size, working_dtype
+from .checks import square_size, working_dtype
 from .chunked import ChunkedOperator, is_chunked
-from .csr import load_csr
+from .csr import checked_values, load_csr, non_zeros
 from .device import bring_to, device_arcs, device_operator, on_device
 from .frameworks.foreign import conversion_to_try
 from .gram import Adjoint, Halves, gram
@@ -114,12 +114,9 @@ def as_arcs(adjacency: Any, backend: str, *, pattern: bool = False) -> tuple[Csr
     if not scipy.sparse.issparse(adjacency):
         array = _as_array(adjacency, "a path, a graph, edges or an adjacency matrix")
         square_size(array.shape, allow_empty=True)
-        dtype = working_dtype(array.dtype, None)
-        if not np.isfinite(array).all():
-            raise not_finite(dtype, as_given=True)
-        adjacency = scipy.sparse.csr_array(
-            array != 0 if pattern else array.astype(dtype, copy=False)
-        )
+        dtype, matrix = working_dtype(array.dtype, None), non_zeros(array)
+        chosen = backend_for(backend, matrix.nnz).for_graph()
+        return checked_values(matrix, dtype, chosen.host, pattern=pattern), chosen
     square_size(adjacency.shape, allow_empty=True)
     chosen = backend_for(backend, _stored_entries(adjacency)).for_graph()
     dtype = working_dtype(adjacency.dtype, None)

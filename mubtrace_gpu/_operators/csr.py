@@ -19,7 +19,20 @@ from .checks import corrupt, not_finite
 
 def load_csr(A: Any, dtype: DType, host: HostBackend, *, pattern: bool = False) -> Csr:
     """Return A in `dtype` with duplicates summed, or with `pattern` only its non-zero pattern."""
-    matrix = _canonical(A, host)
+    return checked_values(_canonical(A, host), dtype, host, pattern=pattern)
+
+
+def non_zeros(array: NDArray[Any]) -> Csr:
+    """Return the entries of a square array that are not zero, with their values unchecked."""
+    stored, n = array != 0, len(array)
+    places = np.flatnonzero(stored)
+    index = np.int32 if len(places) < 2**31 else np.int64
+    indptr = np.searchsorted(places, n * np.arange(n + 1)).astype(index)
+    return Csr(n, indptr, (places % max(n, 1)).astype(index), array[stored])
+
+
+def checked_values(matrix: Csr, dtype: DType, host: HostBackend, *, pattern: bool) -> Csr:
+    """Return the matrix as `load_csr` does, or raise if a value is not finite."""
     given: Any = matrix.data
     if given.dtype.kind in "biu":
         if (given == 1).all():

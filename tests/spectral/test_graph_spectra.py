@@ -148,3 +148,13 @@ def test_an_array_is_printed_as_a_table(files, capsys):
     assert main(["heat-trace", str(files / "graph.mtx")]) == 0
     times, values, _, _ = np.loadtxt(capsys.readouterr().out.splitlines()).T
     assert values == pytest.approx(graph_sums(scattered(), times)["heat"])
+
+
+def test_many_times_on_a_small_graph_start_no_pilot():
+    """Its fits at each time would take longer than all the eigenvalues."""
+    n, times = 400, np.logspace(-2, 2, 250)
+    ring = np.roll(np.eye(n), 1, axis=0)
+    e = mt.heat_trace(ring + ring.T, times)
+    assert (e.method, e.samples, e.matvecs) == ("exact", 0, 0)
+    eigenvalues = 1 - np.cos(2 * np.pi * np.arange(n) / n)
+    np.testing.assert_allclose(e.value, np.exp(-np.outer(times, eigenvalues)).sum(axis=1), 1e-11)

@@ -55,9 +55,9 @@ def with_errors(eigenvalues: NDArray[Any]) -> Spectrum:
     """Return the eigenvalues with a backward stable solver's errors, which scale with the norm."""
     size = eigenvalues.shape[-1]
     typical = (16 + size**0.5) * EPS if size > 1 else 0
-    norms = np.broadcast_to(np.abs(eigenvalues).max(axis=-1, keepdims=True), eigenvalues.shape)
+    norms = np.abs(eigenvalues).max(axis=-1).repeat(size)
     worst = typical + sum_error(size - 1)
-    return Spectrum(eigenvalues.ravel(), worst * norms.ravel(), typical * norms.ravel())
+    return Spectrum(eigenvalues.ravel(), worst * norms, typical * norms)
 
 
 def inverse_permutation(order: NDArray[Any]) -> NDArray[Any]:

@@ -50,10 +50,11 @@ class Eigenvalues(Method):
             for x, backward_error in zip(
                 np.array_split(eigenvalues, pieces), np.array_split(errors, pieces), strict=True
             ):
-                terms = np.ascontiguousarray(f(x).T)  # NumPy adds pairwise along a contiguous axis
+                values = f(x)
+                terms = np.ascontiguousarray(values.T)  # NumPy adds pairwise along such an axis
                 value, size = value + terms.sum(axis=-1), size + np.abs(terms).sum(axis=-1)
                 if backward_error.any():
-                    error = error + f.sensitivity(x, backward_error).sum(axis=0)
+                    error = error + f.sensitivity(x, values, backward_error).sum(axis=0)
         run, error = run.ending_on(matrix.backend), error + SUM_ERROR * size
         return run.exact(value, error, size=size, name="eigenvalues", tolerance=tolerance)
 

@@ -47,7 +47,9 @@ class Eigenvectors(Method):
             x = matrix.backend.to_host(matrix.diagonal)
             value: Any = self._f(x)
             size: Any = 0.0
-            error: Any = self._f.sensitivity(x, matrix.perturbation) if matrix.perturbation else 0.0
+            error: Any = (
+                self._f.sensitivity(x, value, matrix.perturbation) if matrix.perturbation else 0.0
+            )
         else:
             value, error, size = diagonal_of_stacks(matrix, _whole(matrix), self._f)
         with np.errstate(over="ignore"):
@@ -70,8 +72,9 @@ def diagonal_of_stacks(matrix: Matrix, stacks: Iterable[Array], f: Integrand) ->
     spectra, shares = zip(*(eigenvector_shares(matrix, each) for each in stacks), strict=True)
     spectrum = Spectrum(*map(np.concatenate, zip(*spectra, strict=True)))
     eigenvalues, errors, resolutions = with_zeros(spectrum, matrix)
-    sensitivities = f.sensitivity(eigenvalues, errors) if errors.any() else errors
-    whole = eigenvalues, f(eigenvalues), sensitivities, resolutions + matrix.perturbation
+    values = f(eigenvalues)
+    sensitivities = f.sensitivity(eigenvalues, values, errors) if errors.any() else errors
+    whole = eigenvalues, values, sensitivities, resolutions + matrix.perturbation
     found, start = [], 0
     for stack in shares:
         count, size, _ = stack.shape

@@ -22,6 +22,9 @@ from ..._sampling.settings import Settings
 # A matrix this large gets a smaller pilot, which gains up to 2.7 times in benchmarks/ablation.py.
 _MANY_ROWS, _MANY_ENTRIES = 2**14, 2**24
 _QUADRATURE_CALLS = 12  # the fixed cost of a pilot's checkpoint, in Lanczos steps of no size
+# A checkpoint fits controls to all columns, once for each probe that it leaves out. This is the
+# cost of one column there, for each further output of f: 4 ms for a heat trace at 250 times.
+_FITTING_FLOPS = 30
 _SINGLE = 0.6  # a step in single precision, against one in double
 _SCALING_PASSES = 10  # passes over a sparse matrix, to scale it and find its moments
 _STILL_TO_GO = 0.5  # the steps ahead of an unfinished pilot, as a share of those it has taken
@@ -226,7 +229,9 @@ class SamplingCosts:
 
     def _checkpoints(self, steps: float) -> float:
         """Return the cost of a pilot's checkpoints on the way to this many Lanczos steps."""
-        return (1 + 4 * math.log(max(steps / 4, 1))) * _QUADRATURE_CALLS * self.costs.call
+        fitted = self.pilot_probes**2 * self.columns * (math.prod(self.integrand.shape) - 1)
+        each = _QUADRATURE_CALLS * self.costs.call + _FITTING_FLOPS * fitted * self.costs.host_flop
+        return (1 + 4 * math.log(max(steps / 4, 1))) * each
 
     def setting_up(self) -> float:
         """Return the cost of building the preconditioner, or of scaling a sparse matrix."""

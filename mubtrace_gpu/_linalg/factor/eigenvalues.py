@@ -134,7 +134,8 @@ def with_zeros(spectrum: Spectrum, matrix: Matrix) -> Spectrum:
     null = (-errors <= sign * eigenvalues) & (sign * eigenvalues <= resolutions) & (errors > 0)
     if null.any():
         shares = eigenvalues[null] / resolutions[null]
-        scattered = np.median(np.abs(shares)) <= _TYPICAL_SHARE
+        sizes, middle = np.sort(np.abs(shares)), len(shares) // 2
+        scattered = (sizes[middle] + sizes[~middle]) / 2 <= _TYPICAL_SHARE  # their median
         centred = abs(shares.sum()) <= max(_TYPICAL_SHARE * len(shares) ** 0.5, 2)
         rows = abs(centres) + radii
         least_row = float(np.where(rows > 0, rows, math.inf).min())

@@ -78,12 +78,12 @@ class Arbitrary(Integrand):
             raise _not_finite(x[bad][0])
         return values
 
-    def sensitivity(self, x: Reals, backward_error: Any) -> Reals:
+    def sensitivity(self, x: Reals, values: NDArray[Any], backward_error: Any) -> Reals:
         """Return the larger change in f when x moves up or down, as far as f is defined.
 
         Both directions are tried, since a jump may lie on one side only.
         """
-        values, sensitivities = self(x), []
+        sensitivities = []
         for moved, inner, outer in (
             (x - backward_error, x.min(), -1),
             (x + backward_error, x.max(), 1),
@@ -158,9 +158,10 @@ class Arbitrary(Integrand):
         nodes, vectors = T.eigen()
         backward_error, firsts = T.backward_error[:, None] * T.scale, vectors[:, 0]
         rule = Rule(nodes, firsts, vectors[:, -1] * (T.beta[-1] * T.scale)[:, None], backward_error)
+        values = self(nodes)
         value, rounding = (
             (firsts**2 * terms).sum(axis=1)
-            for terms in (self(nodes), self.sensitivity(nodes, 2 * backward_error))
+            for terms in (values, self.sensitivity(nodes, values, 2 * backward_error))
         )
         truncation, unfinished = np.zeros(len(nodes)), ~T.ended
         if unfinished.any():

@@ -72,12 +72,12 @@ class Integrand(ABC):
         """Return whether T's rounding is too small to move a node to where f has no value."""
         return True
 
-    def sensitivity(self, x: Reals, backward_error: Any) -> Reals:
-        """Return how much f changes if x moves by `backward_error`.
+    def sensitivity(self, x: Reals, values: NDArray[Any], backward_error: Any) -> Reals:
+        """Return how far f moves from its `values` at x if x moves by `backward_error`.
 
         The move is upwards, since f may end at zero.
         """
-        return np.abs(self(x + backward_error) - self(x))
+        return np.abs(self(x + backward_error) - values)
 
     def footprint(self, steps: int) -> int:
         """Return the number of entries in the largest array of one column's quadrature."""
@@ -118,11 +118,15 @@ class Bracketed(Integrand):
     f: Callable[[Reals], Reals]
     end: float
     shape: tuple[int, ...] = ()
+    likely_steps: float = 0.0  # of a pilot, if f is known to be steep
 
     rules = 2
 
     def __call__(self, x: Reals) -> Reals:
         return self.f(x)
+
+    def expected_steps(self, bounds_steps: float, rtol: float) -> float:
+        return max(min(self.likely_steps, bounds_steps), self.fewest_steps)
 
     def quadrature(self, T: Jacobi) -> Quadrature:
         gauss, rounding = self.gauss(T)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..bounds import SpectralBounds
 from ..errors import numerically_singular
@@ -40,9 +41,9 @@ class Shifted(Integrand):
             raise numerically_singular(coarse=False)
         return self.base(x[..., None] + self._shifts)
 
-    def sensitivity(self, x: Reals, backward_error: Any) -> Reals:
+    def sensitivity(self, x: Reals, values: NDArray[Any], backward_error: Any) -> Reals:
         """Return how much f changes if x moves down, where f is steeper and may have no value."""
-        return np.abs(self(x) - self(x - backward_error))
+        return np.abs(values - self(x - backward_error))
 
     def quadrature(self, T: Jacobi) -> Quadrature:
         return self.base.quadratures(_shifted(T, self._least), self._shifts - self._least)

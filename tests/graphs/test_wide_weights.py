@@ -176,10 +176,11 @@ def test_a_dense_factor_gives_way_only_if_it_loses_digits(restrict):
         assert seen.taken == ["dense Cholesky", *taken]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [None, "float32"])
 def test_a_factor_answers_where_a_pilot_finds_the_graph_disconnected(dtype, restrict):
     """Two copies of a graph have its trees twice over, times the weight of their bridge."""
-    n, rng = 1500, np.random.default_rng(0)
+    n, rng = 2500, np.random.default_rng(0)
     half = sp.csr_array((np.ones(5 * n), tuple(rng.integers(n, size=(2, 5 * n)))), (n, n))
     half = 1e6 * weighted(half + half.T + path(n), decades=0)
     W = sp.block_diag([half, half], "csr") + sp.csr_array(
@@ -187,7 +188,6 @@ def test_a_factor_answers_where_a_pilot_finds_the_graph_disconnected(dtype, rest
     )
     truth = 2 * np.linalg.slogdet(laplacian(half).toarray()[1:, 1:])[1] + math.log(1e-6)
     given = {"weight": True, "seed": 0, "dtype": dtype}
-    restrict(without=["dense Cholesky", "band Cholesky"])
     check(mt.log_spanning_trees(W, **given), truth)
     restrict(without=[SELECTION])
     with pytest.raises(ValueError, match="tied to the rest too weakly"):

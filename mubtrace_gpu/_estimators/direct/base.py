@@ -71,6 +71,7 @@ class FactorMethod(Method):
 
         def give_way() -> None:
             if alternatives.beat(Quote(fails=True)):
+                way.discard()
                 alternatives.take_over(run)
 
         if way.matrix.row_sums is None or self.suits_any_weights:

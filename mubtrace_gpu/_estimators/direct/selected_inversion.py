@@ -53,11 +53,8 @@ class InverseTrace(InverseDiagonal):
 
     def _centred(self, cholesky: BoundedFactor) -> Bounded:
         """Return Σ mᵢ·(eᵢ − π)ᵀA⁻¹(eᵢ − π), where π = m / Σm for the masses m."""
-        backend, n, roots = (
-            cholesky.backend,
-            len(cholesky.factor.pivots),
-            self._question.root_masses,
-        )
+        backend, n = cholesky.backend, len(cholesky.factor.pivots)
+        roots = self._question.root_masses
         masses = backend.ones(n) if roots is None else backend.to_device(roots) ** 2
         connected = Components.of(backend.zeros((n,), np.dtype(np.int64)))
         entries = centred_diagonal(self.factorisation, cholesky, connected, masses)

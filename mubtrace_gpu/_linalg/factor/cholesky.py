@@ -129,6 +129,10 @@ class Factorisation(ABC):
         assert factor is not None
         return BoundedFactor(matrix, factor, *bounds)
 
+    def discard(self) -> None:
+        """Free the factor's memory for another, unless a prepared matrix keeps it."""
+        self._memo, self._asked = Memo(), False
+
     def _by_solves(self, factor: float, solve: float) -> Work:
         """Return the work of a factor whose inverse takes a solve for each unit vector."""
         sweep = self.properties.rows * self.properties.reals_per_entry * solve

@@ -9,13 +9,14 @@ slow for 2,000 random pairs.
 
 from __future__ import annotations
 
+import functools
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.places import on_host
+from ..._backends.interface import Backend
 from ..._backends.resources import Resources
 from ..._estimate import Estimate
 from ..._linalg.factor.base import Bounded, BoundedFactor
@@ -47,7 +48,8 @@ def exact_forms(matrix: Matrix, resources: Resources, question: FormsQuestion) -
         return [CentredDiagonal(way, question) for way in ways]
     if contrasts.are_edges:
         return [SelectedResistances(way, question) for way in ways]
-    padded = padded_factorisations(matrix, resources, len(contrasts), lambda: _ends(question))
+    ends = functools.partial(_ends, question, matrix.backend)
+    padded = padded_factorisations(matrix, resources, len(contrasts), ends)
     return [
         *(SelectedResistances(way, question) for way in ways if not way.is_subtraction_free),
         *(SubstitutedResistances(way, question) for way in ways if way.is_subtraction_free),
@@ -55,9 +57,9 @@ def exact_forms(matrix: Matrix, resources: Resources, question: FormsQuestion) -
     ]
 
 
-def _ends(question: FormsQuestion) -> tuple[NDArray[Any], NDArray[Any]]:
+def _ends(question: FormsQuestion, backend: Backend) -> tuple[NDArray[Any], NDArray[Any]]:
     assert isinstance(question.contrasts, Differences)
-    return on_host(question.contrasts.first), on_host(question.contrasts.second)
+    return backend.to_host(question.contrasts.first), backend.to_host(question.contrasts.second)
 
 
 class _Forms(FactorMethod):
@@ -105,7 +107,7 @@ class SelectedResistances(_Forms):
         return work.factorise + work.selected_inverse + pairs * gathering
 
     def _forms(self, cholesky: BoundedFactor) -> Bounded:
-        u, v = _ends(self._question)
+        u, v = _ends(self._question, self.factorisation.matrix.backend)
         if self.factorisation.is_subtraction_free:
             return selected_resistances(cholesky, u, v)
         rows = np.arange(cholesky.matrix.properties.rows)
@@ -130,4 +132,6 @@ class SubstitutedResistances(_Forms):
 
     def _forms(self, cholesky: BoundedFactor) -> Bounded:
         elimination = self.factorisation.elimination
-        return substituted_resistances(cholesky, elimination, *_ends(self._question))
+        return substituted_resistances(
+            cholesky, elimination, *_ends(self._question, self.factorisation.matrix.backend)
+        )

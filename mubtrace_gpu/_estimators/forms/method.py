@@ -37,8 +37,8 @@ _BIAS_SHARE = 0.1  # of the tolerance or of the noise, that the error of the ser
 # R-MAT show: 10 to 400 with diagonal scaling, and 4 or more with approximate Cholesky.
 _SCALED_CONDITION, _PRECONDITIONED_CONDITION = 16, 4
 # The share of the worst forms that is taken to be sampled. It is near 1 on the SNAP graphs, and
-# under 0.3 on R-MAT.
-_SAMPLED_SHARE = 0.6
+# about 0.4 on R-MAT.
+_SAMPLED_SHARE = 0.5
 _CHECKPOINT_CALLS = 12  # the cost of a checkpoint of the bounds, in Lanczos steps of no size
 _SQUARE_ENTRIES = 4  # a square costs as much as so many entries of a product
 _MOST_ROUNDING = 0.25  # of the least eigenvalue; more leaves intervals of no use

@@ -62,6 +62,7 @@ PIECES = {
     "a plan for each shift": Piece(("shifts",), named("each shift"), False),
     "a payback for explorations": Piece(FACTORED, set_to("_plan.decide", PAYBACK=1), False),
     "no higher payback": Piece(FACTORED, set_to("_plan.decide", PAYBACK=4), False),
+    "approximate Cholesky": Piece((*DEFINITE, "diagonal_inverse"), named("approxchol")),
     "FSAI": Piece(DEFINITE, named("fsai")),
     "Nyström": Piece(DEFINITE, named("nystrom")),
     "FSAI at once for a kernel": Piece(

@@ -73,6 +73,11 @@ from .._sampling.run import Run
 Methods = Callable[[Run, Matrix], list[Method]]
 MethodsForQuestion = Callable[..., list[Method]]  # such as `for_logdet`
 
+# Approximate Cholesky leaves no polynomial control variates. On grids and on ca-AstroPh its samples
+# have 4 to 25 times the variance for a log-determinant, 1.4 to 2.5 times for the trace of an
+# inverse, and 2 to 4 times for its diagonal.
+_LOGDET_VARIANCE, _TRACE_VARIANCE, _DIAGONAL_VARIANCE = 10, 1.5, 3
+
 
 def by_best(run: Run, methods: list[Method]) -> Estimate:
     """Return the estimate by the best of these methods. Raise if the operator proves random."""
@@ -128,7 +133,7 @@ def for_sum(
 def for_logdet(run: Run, matrix: Matrix, question: Question) -> list[Method]:
     """Return the methods for log det A."""
     resources = run.resources()
-    configurations = _configurations(run, matrix, question.auto, resources)
+    configurations = _configurations(run, matrix, question.auto, resources, _LOGDET_VARIANCE)
     ways = factorisations(matrix, resources) if question.auto else []
     return [
         *(LogdetFromFactor(way, question.offset) for way in ways),
@@ -146,7 +151,7 @@ def for_inverse_trace(run: Run, matrix: Matrix, question: Question) -> list[Meth
     weight, resources = question.integrand.factor, run.resources()
     configurations = [
         each
-        for each in _configurations(run, matrix, question.auto, resources)
+        for each in _configurations(run, matrix, question.auto, resources, _TRACE_VARIANCE)
         if isinstance(each.preconditioner, ApproximateCholesky | None)
     ]
     ways = factorisations(matrix, resources) if question.auto else []
@@ -241,7 +246,7 @@ def for_logabsdet(run: Run, matrix: GeneralMatrix, *, auto: bool) -> list[Method
 def for_inverse_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Method]:
     """Return the methods for the diagonal of A⁻¹."""
     resources = run.resources()
-    configurations = _configurations(run, matrix, auto, resources)
+    configurations = _configurations(run, matrix, auto, resources, _DIAGONAL_VARIANCE)
     return [
         *map(InverseDiagonal, factorisations(matrix, resources) if auto else []),
         *(SampledInverseDiagonal(run, matrix, each, auto=auto) for each in configurations),
@@ -290,8 +295,17 @@ def for_exponential_diagonal(run: Run, matrix: Matrix, *, auto: bool) -> list[Me
 
 
 def _configurations(
-    run: Run, matrix: Matrix, auto: bool, resources: Resources
+    run: Run, matrix: Matrix, auto: bool, resources: Resources, variance: float = 1
 ) -> list[Configuration]:
-    """Return the configurations of Lanczos on a definite matrix: as it is, and preconditioned."""
+    """Return the configurations of Lanczos on a definite matrix: as it is, and preconditioned.
+
+    `variance` is that of the samples under approximate Cholesky, over that of the others.
+    """
     first = unpreconditioned(run, matrix.properties, Question(Logarithm(), auto))
-    return with_preconditioners(run, matrix.properties, first, resources) if auto else [first]
+    listed = with_preconditioners(run, matrix.properties, first, resources) if auto else [first]
+    return [
+        each._replace(variance=variance)
+        if isinstance(each.preconditioner, ApproximateCholesky)
+        else each
+        for each in listed
+    ]

@@ -125,6 +125,14 @@ def test_a_sparse_gradient_has_the_pattern(layout, options, error):
     assert off(found.to_dense()[tuple(places)], dense.inverse()[tuple(places)]) < error
 
 
+def test_the_gradient_under_approximate_cholesky_is_unbiased(restrict):
+    seen, K = restrict(only=["sampling with approxchol"]), grid(8)
+    runs = torch.stack([both(K.to_sparse(), seed=seed)[1].to_dense() for seed in range(12)])
+    assert set(seen.taken) == {"sampling with approxchol"}
+    error = runs.mean(0) - K.inverse() * (K != 0)
+    assert error.norm() ** 2 < 4 * runs.var(0).sum() / 12
+
+
 def test_duplicates_and_stored_zeros_get_their_gradient():
     places = torch.tensor([[0, 0, 1, 0, 1, 2, 0, 2], [0, 0, 1, 1, 0, 2, 2, 0]])
     values = torch.tensor([1.0, 1, 2, 1, 1, 3, 0, 0], dtype=torch.float64, requires_grad=True)

@@ -237,6 +237,14 @@ def test_it_is_offered_to_dominant_real_matrices_alone(restrict):
         assert ("sampling with approxchol" in seen.offered) == (matrix is A)
 
 
+def test_a_diagonal_samples_only_what_a_jacobi_step_leaves(forced):
+    """With 64 real columns, squares of the whole would have a relative error of √(2/64) = 0.18."""
+    W = random_graph(200, 0.1)
+    A = dominant(W, 1)
+    e = mt.diagonal_inverse(A, samples=64, probe="rademacher", seed=0)
+    assert np.sqrt(np.mean((e.value / np.linalg.inv(A.toarray()).diagonal() - 1) ** 2)) < 0.04
+
+
 def test_a_singular_component_is_refused(forced):
     A = sp.block_diag([grid_laplacian(6), dominant(grid(6, 6), 0)])
     with pytest.raises(ValueError, match=r"singular|definite"):
@@ -271,6 +279,8 @@ def test_where_rounding_hides_its_spectrum_another_method_answers(restrict, monk
 def test_the_plan_builds_it_only_where_it_repays(only_sampling):
     W = weighted(grid(16, 16, 16), 3)
     assert "approxchol" in mt.kirchhoff_index(W, weight=True, rtol=0.05, seed=0).method
+    A = dominant(grid(16, 16, 16), 0.1)  # whose control variates are worth more than its steps
+    assert "controls" in mt.logdet(A, samples=64, seed=0).method
     assert "approxchol" not in mt.trace_inverse(dominant(grid(16, 16, 16), 1), seed=0).method
 
 

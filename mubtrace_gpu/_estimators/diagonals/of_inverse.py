@@ -32,7 +32,7 @@ class SampledInverseDiagonal(SolvingMethod):
         self, run: Run, matrix: Matrix, configuration: Configuration, *, auto: bool
     ) -> None:
         super().__init__(run, matrix, configuration, auto=auto)
-        least = min(_INVERSE_PROBES, run.settings.max_samples)
+        least = min(int(configuration.variance * _INVERSE_PROBES), run.settings.max_samples)
         self.cost_model = replace(self.cost_model, pilot_probes=0, least_probes=least)
 
     def _solving_pilot(self, run: Run, forecast: Forecast) -> Iterator[Pilot]:

@@ -52,6 +52,8 @@ class Configuration(NamedTuple):
     preconditioner: PreconditionerKind | None = None  # None: at most a diagonal scaling
     degree: int = 4  # the highest power of the matrix that serves as a control variate
     speculative: bool = False  # its pilot starts only once it may save several times its cost
+    # Its samples' variance over that of the others. A fixed count of them is quoted at equal error.
+    variance: float = 1.0
 
 
 class Stage(enum.Enum):
@@ -148,7 +150,8 @@ class SamplingCosts:
             return 0.0
         columns = count * self.columns
         rule = self.integrand.rule_work(steps) * self.costs.host_flop
-        return steps * self.step(columns) + columns / self.properties.reals_per_entry * rule
+        cost = steps * self.step(columns) + columns / self.properties.reals_per_entry * rule
+        return cost * (self.configuration.variance if self.settings.samples else 1)
 
     def least_pilot(self) -> float:
         """Return the least cost of a new pilot."""
@@ -170,8 +173,8 @@ class SamplingCosts:
         """
         properties, settings, n = self.properties, self.settings, self.properties.rows
         bounds_steps: float = _BOUNDS_STEPS
-        if self.configuration.preconditioner:
-            bounds_steps = FEWEST_STEPS
+        if kind := self.configuration.preconditioner:
+            bounds_steps = kind.bounds_steps
         elif properties.margin >= -SUM_ERROR:
             root = math.sqrt(2 / max(properties.margin, SUM_ERROR))
             bounds_steps = min(root * (math.log(n) + 7) / 4, _MOST_BOUNDS_STEPS)

@@ -7,7 +7,7 @@ gives x†log(M)x (Gardner, Pleiss, Bindel, Weinberger and Wilson, 2018). For an
 
 So the preconditioner is a control variate (Wenger, Pleiss, Hennig, Cunningham and Gardner, 2022):
 the nearer M is to I, the less is left to sample. c minimises ‖I − cM‖_F. It comes from columns
-that are the same in every run, and so causes no bias.
+that are the same in every run, and so causes no bias. It is 0 if G†G's entries are not known.
 
 A block Y that is to be solved for joins the pilot's probes, and shares their products.
 """
@@ -211,7 +211,8 @@ class SampledGradient(SolvedForms):
             diagonal = self.matrix.diagonal
             if not every((diagonal > 1 / _SINGLE_RANGE) & (diagonal < _SINGLE_RANGE)):
                 run.on(operator).restart_if_single()
-        if collector and self.auto and gradient.access.diagonal:
+        has_gram = collector and (solver.G is None or solver.G.gram_diagonal() is not None)
+        if has_gram and self.auto and gradient.access.diagonal:
             X = operator.probes(Stream("gaussian", operator.n, KEY), 0, COLUMNS)
             T = Lanczos(solver.preconditioned(operator), X, solver.scale).advance(1)
             control = float(T.alpha.sum() / (T.alpha**2 + T.beta**2).sum()) / T.scale

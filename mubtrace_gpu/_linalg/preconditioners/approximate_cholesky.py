@@ -114,6 +114,7 @@ class ApproximateCholesky(PreconditionerKind):
     """The approximate Cholesky factor of a matrix's stored entries."""
 
     name = "approxchol"
+    bounds_steps = 12  # 8 on social graphs, and 12 to 22 on grids, meshes and a web graph
 
     def applies(self, properties: Properties) -> bool:
         suited = properties.form == "sparse" and properties.reals_per_entry == 1

@@ -12,6 +12,7 @@ import numpy as np
 from ..._backends.costs import Costs
 from ..._backends.interface import Array, Backend, Product
 from ..._operators.base import Operator
+from ..bounds import FEWEST_STEPS
 from ..matrix import Matrix, Properties
 
 Multiplier = Callable[[Array], Array]
@@ -62,6 +63,7 @@ class PreconditionerKind(ABC):
     """A way to make a preconditioner, which knows its costs in nanoseconds before it starts."""
 
     name: str  # in a result's method
+    bounds_steps = FEWEST_STEPS  # that the spectral bounds of GAG† are expected to take
 
     @abstractmethod
     def applies(self, properties: Properties) -> bool:

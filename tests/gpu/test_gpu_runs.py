@@ -202,6 +202,15 @@ def test_a_graph_too_large_for_the_device_is_prepared_on_the_cpu(warm, method):
     assert found.backend == f"cupy+{host_backend().name}"
 
 
+def test_so_is_the_cube_of_a_matrix_that_only_just_fits(warm):
+    A = scipy.sparse.csr_array(integers((400, 400), float) * ragged(400, 0.1))
+    warm.capacity = warm.used[0] + 40 * A.nnz
+    with pytest.warns(RuntimeWarning, match="run on the CPU"):
+        found = mt.trace(A, power=3, method="exact", backend="cupy")
+    assert found.value == (A @ A).multiply(A.T).sum()
+    assert found.backend == host_backend().name
+
+
 def test_hub_masks_fit_the_memory_there_is(machine):
     gpu, numpy = get_backend("cupy"), get_backend("numpy")
     oriented = numpy.graphs.orient(

@@ -230,7 +230,7 @@ class Backend(ABC):
     costs: Costs
     graphs: GraphKernels
     flushes_denormals = False  # of single precision, to zero
-    gathered_entries = 2**24  # that `squared_distances` gathers at once
+    gathered_entries = 2**24  # that `squared_distances` gathers at once, up to a block
     helpers: tuple[str, ...] = ()  # the other backends that have done some of its work
 
     def describe(self) -> str:
@@ -353,7 +353,8 @@ class Backend(ABC):
 
     def squared_distances(self, X: Array, first: Array, second: Array) -> Array:
         """Return ‖X[u] − X[v]‖² for each u of `first` and v of `second`, for a block of doubles."""
-        distances, size = self.empty((len(first),)), max(self.gathered_entries // X.shape[1], 1)
+        distances = self.empty((len(first),))
+        size = max(min(self.gathered_entries // X.shape[1], len(X)), 1)
         for start in range(0, len(first), size):
             part = slice(start, start + size)
             distances[part] = row_squares(X[first[part]] - X[second[part]])

@@ -20,7 +20,8 @@ def roomy_and_tight(machine, function, A, place, **options):
     """With all the memory there is, and with four times the matrix, or more if it has copies."""
     options |= {"seed": 0, "backend": "cupy"}
     roomy = function(place(A), **options)
-    machine.capacity = {mt.log_spanning_trees: 5, mt.logabsdet: 7}.get(function, 4) * size_of(A)
+    copies = {mt.log_spanning_trees: 5, mt.effective_resistance: 5, mt.logabsdet: 7}
+    machine.capacity = copies.get(function, 4) * size_of(A)
     return roomy, function(place(A), **options)
 
 

@@ -41,6 +41,7 @@ _SCALED_CONDITION, _PRECONDITIONED_CONDITION = 16, 4
 _SAMPLED_SHARE = 0.5
 _CHECKPOINT_CALLS = 12  # the cost of a checkpoint of the bounds, in Lanczos steps of no size
 _SQUARE_ENTRIES = 4  # a square costs as much as so many entries of a product
+_TALLY_BYTES = 128  # for each form, while its interval is made
 _MOST_ROUNDING = 0.25  # of the least eigenvalue; more leaves intervals of no use
 
 
@@ -195,12 +196,19 @@ class SampledForms(Method):
         self._task = SquaresTask(
             self._probes, contrasts, self._preconditioning, root, trials, closeness
         )
+        known, enclosure = 0.0, None
+        self._store = operator.backend.with_room(operator.n, _TALLY_BYTES * len(contrasts))
+        if ground and trials:
+            degrees = self._store.to_device(ground.degrees)
+            if self._store is not operator.backend:
+                contrasts = self._question.contrasts.mapped(self._store.to_device)
+            known, enclosure = contrasts.known_parts(degrees), contrasts.enclosure(degrees)
         self._tally = FormsTally(
             self._question,
             self._probes,
             self._settings,
-            contrasts.known_parts(ground.degrees) if ground and trials else 0.0,
-            contrasts.enclosure(ground.degrees) if ground and trials else None,
+            known,
+            enclosure,
             root.error + bounds.backward_error / bounds.enclosure[0],
             rounding(operator, 1),
         )
@@ -209,7 +217,7 @@ class SampledForms(Method):
         """Extend the tally to `stop` probes."""
         for squares in run.evaluate(self._task, self._tally.count, stop):
             run.drew(self._probes, squares.probes)
-            self._tally.add(squares.mapped(run.operator.backend.to_device))
+            self._tally.add(squares.mapped(self._store.to_device))
 
     # The answer
 
@@ -218,7 +226,7 @@ class SampledForms(Method):
             raise self._fault
         run, tally, settings = run.on(self._operator, run.samples), self._tally, self._settings
         if not (settings.samples or tally.count):
-            value = run.operator.backend.zeros((len(self._question.contrasts),), np.dtype(float))
+            value = self._store.zeros((len(self._question.contrasts),), np.dtype(float))
             forms = Intervals(value, value.copy(), value.copy(), value + math.inf)
             return self._report(run, self._solved(run, forms), ["solves"], alternatives)
         ahead, may_warn = StoppingPoint(settings.most_probes, 0.0), True
@@ -255,7 +263,7 @@ class SampledForms(Method):
 
         That can only raise the coverage. The steps double for as long as that halves an error.
         """
-        backend, contrasts = run.operator.backend, self._task.contrasts
+        contrasts = self._task.contrasts
         steps, least = self._solve_steps(self._condition), self._bounds.enclosure[0]
         (which,) = np.nonzero(self._too_wide(forms))
         before = None
@@ -266,7 +274,7 @@ class SampledForms(Method):
             for batch in run.evaluate(task, 0, len(which)):
                 run.progress.advance(batch.shape[1])
                 found.append(batch)
-            value, error = backend.to_device(np.concatenate(found, axis=1))
+            value, error = self._store.to_device(np.concatenate(found, axis=1))
             forms.value[which], forms.stderr[which] = value, 0
             forms.low[which], forms.high[which] = np.maximum(value - error, 0), value + error
             again = self._too_wide(forms)[which]

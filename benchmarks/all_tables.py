@@ -24,6 +24,7 @@ methods.py
 ablation.py
 gradients.py
 diagonals.py
+centrality.py
 -m pytest -q test_kernels.py
 machine.py kernels growth startup
 reading.py

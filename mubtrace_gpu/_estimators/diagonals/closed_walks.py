@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backends.entries import SparseEntries
+from ..._backends.reports import report
 from ..._backends.row_powers import WalkBounds, WalkSums
 from ..._estimate import Estimate
 from ..._plan.method import Alternatives, Exploration, Method, Quote
@@ -105,5 +106,10 @@ class ByClosedWalks(Method):
         self._limit *= _GROWTH
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        values, errors, _ = self._walks.sums(np.arange(self._n), math.inf)
+        # Short sums gain from the cache if all rows are taken at once. Long ones show progress.
+        parts, found = min(1 + int(self._cost / self._n / _READ) // _FIRST_LIMIT, self._n), []
+        for j, rows in enumerate(np.array_split(np.arange(self._n), parts)):
+            report("walks", j / parts)
+            found.append(self._walks.sums(rows, math.inf))
+        values, errors, _ = map(np.concatenate, zip(*found, strict=True))
         return run.ending_on(run.operator.backend.host).exact(values, errors, name="walks")

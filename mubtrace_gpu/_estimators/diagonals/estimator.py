@@ -299,7 +299,10 @@ class SplitEstimator:
         return best
 
     def _with_twins(self, pilot: PilotBlock) -> PilotBlock:
-        """Return the pilot in which one of a graph's equal rows stands for the others."""
+        """Return the pilot in which one of a graph's equal rows stands for the others.
+
+        That halves the products on web-NotreDame.
+        """
         if not (self.walks and allowed("twins")):
             return pilot
         twins = self.operator.backend.to_device(first_twins(self.walks.entries.content))

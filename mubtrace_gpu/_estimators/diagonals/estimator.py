@@ -111,10 +111,9 @@ def _largest_ratio(top: Array, bottom: Array) -> float:
 
 def _of_first_twins(values: Array, sampler: SplitSampler) -> Array:
     """Return the values, with zero in each row for which an earlier twin stands."""
-    twins = sampler.twins
-    return (
-        values if twins is None else np.where(twins == np.arange(len(twins), like=twins), values, 0)
-    )
+    if (twins := sampler.twins) is None:
+        return values
+    return np.where(twins == np.arange(len(twins), like=twins), values, 0)
 
 
 @dataclass(eq=False)

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends.interface import Array
-from ..._backends.places import on_host
 from ..._backends.row_powers import WalkBounds
 from ..._estimate import Estimate
 from ..._linalg.bounds import spectral_bounds
@@ -77,7 +76,8 @@ class Exponential(NamedTuple):
         if self.row_sums is None or run.settings.samples or not self.matrix.sparse.for_scipy():
             return None
         atol = 0.0 if run.settings.exact else run.settings.atol
-        bounds = WalkBounds(on_host(self.row_sums), self.upper_bound, walks_rtol(run), atol)
+        row_sums = run.operator.backend.to_host(self.row_sums)
+        bounds = WalkBounds(row_sums, self.upper_bound, walks_rtol(run), atol)
         return ClosedWalks(self.matrix.sparse, bounds)
 
     def series(self, error: float) -> TaylorSplit:

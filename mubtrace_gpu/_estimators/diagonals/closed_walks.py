@@ -23,8 +23,8 @@ from ..._sampling.run import Run
 from .controls import FITTING_CALLS
 from .sampler import DiagonalEntries
 
-# Nanoseconds for each stored entry that a row reads: 0.6 on a grid, 2.3 on a shuffled mesh, and 7 on
-# a shuffled road graph, whose rows are so short that they mostly wait for memory.
+# Nanoseconds for each stored entry that a row reads: 0.6 on a grid, 2.3 on a shuffled mesh, and 7
+# on a shuffled road graph, whose rows are so short that they mostly wait for memory.
 _READ = 2.0
 _ALL_DIGITS = 1e-13  # the rtol of an exact answer
 _SAMPLED_ROWS = 128

@@ -20,6 +20,7 @@ compare_graphs.py memory laplacians
 resistances.py
 compare_logdet.py --minutes 1
 factorisations.py
+laplacian_solves.py factors
 methods.py
 ablation.py
 gradients.py

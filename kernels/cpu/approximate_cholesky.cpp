@@ -31,7 +31,7 @@ constexpr double golden = 0.6180339887498949;
 constexpr double least_left = 0x1p-36;
 constexpr size_t batch_edges = 128;
 
-// Memory that is not cleared, and in huge pages if it is large: faults would take a third of the time.
+// Memory that is not cleared, and in huge pages if it is large, as it is read all over.
 template <class T>
 struct Uncleared : std::allocator<T> {
     template <class U>
@@ -45,7 +45,9 @@ struct Uncleared : std::allocator<T> {
     T* allocate(size_t count) {
         T* memory = std::allocator<T>::allocate(count);
 #ifdef MADV_HUGEPAGE
-        if (count * sizeof(T) >= 1 << 22) madvise(reinterpret_cast<void*>(size_t(memory) & ~size_t(4095)), count * sizeof(T), MADV_HUGEPAGE);
+        constexpr size_t huge_page = size_t(1) << 21;
+        const size_t first = (size_t(memory) / huge_page + 1) * huge_page, end = size_t(memory + count);
+        if (end >= first + huge_page) madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
 #endif
         return memory;
     }
@@ -64,6 +66,14 @@ struct Rows {
     List<i64> indptr;
     List<int> indices;
     List<double> values;
+
+    // Puts the last row first.
+    void reverse() {
+        std::reverse(indptr.begin(), indptr.end());
+        std::reverse(indices.begin(), indices.end());
+        std::reverse(values.begin(), values.end());
+        for (i64& start : indptr) start = indices.size() - start;
+    }
 };
 
 class Elimination {
@@ -79,7 +89,7 @@ class Elimination {
         for (int u = 0; u < n; ++u) nodes[u] = {excess[u], 0, -1}, remaining[u] = u;
         pool.reserve(indptr[n] / 2), order.reserve(n), pivots.reserve(n);
         columns.indptr.reserve(n + 1), columns.indptr.push_back(0);
-        columns.indices.reserve(2 * indptr[n]), columns.values.reserve(2 * indptr[n]);
+        columns.indices.reserve(2 * i64(indptr[n])), columns.values.reserve(2 * i64(indptr[n]));
         for (i64 u = 0; u < n; ++u) {
             for (i64 p = indptr[u]; p < indptr[u + 1] && indices[p] < u; ++p)
                 if (data[p] != 0) to_pool({int(indices[p]), int(u), -data[p]});
@@ -167,8 +177,10 @@ class Elimination {
             for (int j = 0; j < size; ++j) *kept = batch[count] = edges[j], kept += stays[j], count += !stays[j];
             checked = kept - pool.data();
             const auto taker = [&](int j) { return std::min<unsigned>(turn[batch[j].u], turn[batch[j].v]); };
-            for (int j = 0; j < count; ++j)
-                __builtin_prefetch(&candidates[taker(j)]), __builtin_prefetch(&nodes[batch[j].u]), __builtin_prefetch(&nodes[batch[j].v]);
+            for (int j = 0; j < count; ++j) {
+                __builtin_prefetch(&candidates[taker(j)]);
+                __builtin_prefetch(&nodes[batch[j].u]), __builtin_prefetch(&nodes[batch[j].v]);
+            }
             for (int j = 0; j < count; ++j) __builtin_prefetch(slots.data() + taker(j) * capacity + candidates[taker(j)].edges);
             for (int j = 0; j < count; ++j) {
                 if (to_candidate(batch[j])) --nodes[batch[j].u].degree, --nodes[batch[j].v].degree;
@@ -306,16 +318,15 @@ nb::ndarray<nb::numpy, T> to_numpy(List<T>& list) {
 template <class I>
 auto approximate_cholesky(In<I> indptr, In<I> indices, In<double> data, In<double> excess, u64 key) {
     const i64 n = excess.size();
-    require(n < INT32_MAX && data.size() / 2 < INT32_MAX && i64(indptr.size()) == n + 1 && data.size() == indices.size(), "the arrays do not fit the matrix");
+    require(i64(indptr.size()) == n + 1 && data.size() == indices.size(), "the arrays do not fit the matrix");
+    require(n < INT32_MAX && data.size() < INT32_MAX, "the matrix is too large for 32 bits");
     std::unique_ptr<Elimination> done;
     Rows rows;
     {
         nb::gil_scoped_release released;
         done = std::make_unique<Elimination>(n, indptr.data(), indices.data(), data.data(), excess.data(), key);
         rows = done->transposed();
-        auto& [starts, rows_of, values] = done->columns;
-        std::reverse(starts.begin(), starts.end()), std::reverse(rows_of.begin(), rows_of.end()), std::reverse(values.begin(), values.end());
-        for (i64& start : starts) start = rows_of.size() - start;
+        done->columns.reverse();
     }
     const auto arrays = [](Rows& of) { return std::tuple(to_numpy(of.indptr), to_numpy(of.indices), to_numpy(of.values)); };
     return std::tuple(to_numpy(done->order), to_numpy(done->levels), to_numpy(done->pivots), arrays(rows), arrays(done->columns));

@@ -130,7 +130,7 @@ class ApproximateCholesky(PreconditionerKind):
 
     def size(self, properties: Properties) -> float:
         # The factor twice, the formed matrix, the edges that wait, and the nodes' vectors.
-        return 24 * _entries(properties) + 36 * properties.nnz + 160 * properties.rows
+        return 24 * _entries(properties) + 48 * properties.nnz + 160 * properties.rows
 
     def build(self, matrix: Matrix) -> Preconditioned:
         operator, matrix = matrix.operator, matrix.on_host()

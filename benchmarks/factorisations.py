@@ -27,7 +27,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from problems import FACTORISED, autoregression, field, grid, matern, mesh, shifted_laplacian
 from scipy.sparse.linalg import LinearOperator, splu
-from timing import parser, print_hardware, row, seconds, show, table
+from timing import once, parser, print_hardware, row, seconds, show, table
 
 import mubtrace_gpu as mt
 
@@ -131,12 +131,6 @@ CALLS = {
     "diagonal_inverse": mt.diagonal_inverse,
     "trace_inverse to 1e-6": functools.partial(mt.trace_inverse, rtol=1e-6),
 }
-
-
-def once(call: Callable[[], Any]) -> tuple[float, Any]:
-    started = time.perf_counter()
-    result = call()
-    return time.perf_counter() - started, result
 
 
 def new_process(**variables: str) -> Any:

@@ -9,9 +9,17 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
+
+
+def once(call: Callable[[], Any]) -> tuple[float, Any]:
+    """The time and the result of one call."""
+    started = time.perf_counter()
+    result = call()
+    return time.perf_counter() - started, result
 
 
 def seconds(call: Callable[[], object], spend: float = 2.0, most: int = 500) -> float:
@@ -20,15 +28,9 @@ def seconds(call: Callable[[], object], spend: float = 2.0, most: int = 500) -> 
     The best, since other load on the machine only ever adds time.
     A call that alone takes twice that is not repeated.
     """
-
-    def once() -> float:
-        started = time.perf_counter()
-        call()
-        return time.perf_counter() - started
-
-    if (first := once()) > 2 * spend:
+    if (first := once(call)[0]) > 2 * spend:
         return first
-    return min(first, *(once() for _ in range(min(max(int(spend / first), 3), most))))
+    return min(first, *(once(call)[0] for _ in range(min(max(int(spend / first), 3), most))))
 
 
 def show(duration: float) -> str:

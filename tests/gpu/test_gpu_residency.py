@@ -45,8 +45,10 @@ def allowed_bytes(estimate):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_device_matrix_stays_there(counts, name):
+def test_a_device_matrix_stays_there(counts, name, restrict):
     function, options, launches = CALLS[name]
+    if function is mt.effective_resistance and "samples" in options:
+        restrict(without=["approxchol"])  # a factor on the host, which the CPU's costs would choose
     A = input_for(function, SIDE)
     found, counted = counts(function, on_device(A), **options)
     assert found.backend == "cupy"

@@ -266,13 +266,14 @@ def test_a_bridge_that_the_diagonal_has_lost_is_sampled(backend, forced):
     assert abs(e.value - trees) < 0.6
     e = mt.kirchhoff_index(two_cliques(size), rtol=1e-3, **options)
     assert e.value == pytest.approx(size**2 * 1e6, rel=2e-3)
+    assert forced.taken == ["sampling with approxchol"] * 2
 
 
 def test_where_rounding_hides_its_spectrum_another_method_answers(restrict, monkeypatch):
     monkeypatch.setattr(ApproximateCholesky, "setup_cost", lambda *_: -1e9)  # so it is tried first
-    A = dominant(grid(300), 2.0**-38 * np.eye(1, 300)[0])
+    A = dominant(grid(300), 2.0**-39 * np.eye(1, 300)[0])
     seen = restrict(only=["sampling with approxchol", "sparse Cholesky"])
-    assert mt.logdet(A, rtol=0.05).value == pytest.approx(-38 * math.log(2), rel=1e-3)
+    assert mt.logdet(A, rtol=0.2).value == pytest.approx(-39 * math.log(2), rel=1e-3)
     assert seen.taken == ["sparse Cholesky"]
 
 

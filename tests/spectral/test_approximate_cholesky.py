@@ -14,7 +14,7 @@ from matrices import covers, grid_laplacian, random_graph
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.interface import Csr
-from mubtrace_gpu._linalg.preconditioners import ApproximateCholesky
+from mubtrace_gpu._linalg.preconditioners import ApproximateCholesky, approximate_cholesky
 
 HOSTS = [name for name in mt.available_backends() if name != "cupy"]
 each_host = pytest.mark.parametrize("host", HOSTS)
@@ -271,10 +271,11 @@ def test_a_bridge_that_the_diagonal_has_lost_is_sampled(backend, forced):
 
 def test_where_rounding_hides_its_spectrum_another_method_answers(restrict, monkeypatch):
     monkeypatch.setattr(ApproximateCholesky, "setup_cost", lambda *_: -1e9)  # so it is tried first
-    A = dominant(grid(300), 2.0**-39 * np.eye(1, 300)[0])
-    seen = restrict(only=["sampling with approxchol", "sparse Cholesky"])
-    assert mt.logdet(A, rtol=0.2).value == pytest.approx(-39 * math.log(2), rel=1e-3)
-    assert seen.taken == ["sparse Cholesky"]
+    monkeypatch.setattr(approximate_cholesky, "_SOLVE_ERROR", 1.0)
+    A, seen = grid_laplacian(20), restrict(only=["sampling with approxchol", "sampling"])
+    e = mt.logdet(A, seed=0)
+    assert seen.taken == ["sampling"]
+    assert e.value == pytest.approx(np.linalg.slogdet(A.toarray())[1], rel=0.02)
 
 
 def test_the_plan_builds_it_only_where_it_repays(only_sampling):

@@ -149,10 +149,10 @@ def for_inverse_trace(run: Run, matrix: Matrix, question: Question) -> list[Meth
     """
     assert isinstance(question.integrand, Inverse)
     weight, resources = question.integrand.factor, run.resources()
+    listed = _configurations(run, matrix, question.auto, resources, _TRACE_VARIANCE)
     configurations = [
-        each
-        for each in _configurations(run, matrix, question.auto, resources, _TRACE_VARIANCE)
-        if isinstance(each.preconditioner, ApproximateCholesky | None)
+        unpreconditioned(run, matrix.properties, question),
+        *(each for each in listed if isinstance(each.preconditioner, ApproximateCholesky)),
     ]
     ways = factorisations(matrix, resources) if question.auto else []
     # To a tolerance, sampling the solves was never faster than the best of the others.

@@ -260,3 +260,11 @@ def test_a_method_that_takes_over_from_solves_keeps_their_factor(restrict, monke
 
 def test_the_identity_has_a_determinant_of_exactly_one():
     assert mt.logdet(sp.eye_array(1000)).interval == (0, 0)
+
+
+def test_an_inverse_is_sampled_though_one_eigenvalue_dwarfs_the_rest(restrict):
+    """A log-determinant is preconditioned at once here, in ways that an inverse cannot take."""
+    n, seen = 300, restrict(only=["sampling"])
+    e = mt.trace_inverse(np.eye(n) + 1, seed=0)
+    assert seen.taken == ["sampling"]
+    assert e.value == pytest.approx(n - 1 + 1 / (n + 1), rel=0.02)

@@ -13,7 +13,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 from problems import graph, grid, roads, triangulation, weighted
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from timing import parser, print_hardware, row, seconds, show, table
+from timing import once, parser, print_hardware, row, seconds, show, table
 
 import mubtrace_gpu as mt
 
@@ -32,11 +31,6 @@ started = time.perf_counter()
 e = mt.subgraph_centrality(A, seed=0)
 np.savez("result.npz", seconds=time.perf_counter() - started, value=e.value, products=e.matvecs)
 """
-
-
-def once(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
-    started = time.perf_counter()
-    return call(*arguments, **keywords), time.perf_counter() - started
 
 
 def half_series(A: Any, degree: int, rows: Any = None) -> Any:
@@ -76,7 +70,7 @@ def road(arguments: Any) -> None:
         ("SciPy after Cuthill–McKee", reordered_half_series, enough),
         ("SciPy after Cuthill–McKee", reordered_half_series, enough - 1),
     ):
-        values, taken = once(series, A, degree)
+        taken, values = once(functools.partial(series, A, degree))
         found = f"{error(values[rows], truth):.1e}", show(taken), f"{taken / ours:.1f}"
         row(f"{name}, degree {degree}", *found)
 
@@ -84,7 +78,7 @@ def road(arguments: Any) -> None:
 def web(arguments: Any) -> None:
     """The errors are at 16 nodes, evenly spaced in rank from the least value to the greatest."""
     A = graph("web-NotreDame")
-    e, ours = once(mt.subgraph_centrality, A, seed=0, backend=arguments.backend)
+    ours, e = once(lambda: mt.subgraph_centrality(A, seed=0, backend=arguments.backend))
     rows = np.argsort(e.value)[np.linspace(0, A.shape[0] - 1, 16).astype(int)]
     term = total = sp.eye_array(A.shape[0], format="csc")[:, rows].toarray()
     for j in range(1, 180):
@@ -125,9 +119,10 @@ def growth(arguments: Any) -> None:
     for name, make in families.items():
         options = {"weight": "weighted" in name, "seed": 0, "backend": arguments.backend}
         mt.subgraph_centrality(make(1000), **options)  # which imports what it needs
-        runs = [once(mt.subgraph_centrality, make(n), **options) for n in sizes]
-        each = (f"{1e6 * taken / len(e.value):.2g}" for e, taken in runs)
-        row(name, runs[-1][0].method, *each)
+        calls = (functools.partial(mt.subgraph_centrality, make(n), **options) for n in sizes)
+        runs = list(map(once, calls))
+        each = (f"{1e6 * taken / len(e.value):.2g}" for taken, e in runs)
+        row(name, runs[-1][1].method, *each)
 
 
 def heat(arguments: Any) -> None:
@@ -149,7 +144,7 @@ def heat(arguments: Any) -> None:
             taken, values = np.zeros(2), ([], [])
             for start, (k, f) in itertools.product(range(0, 1000, 50), enumerate((ours, theirs))):
                 f(inputs[0])
-                found, spent = once(list, map(f, inputs[start : start + 50]))
+                spent, found = once(functools.partial(list, map(f, inputs[start : start + 50])))
                 values[k].extend(found)
                 taken[k] += spent
                 time.sleep(0.12)  # while the threads of this library's BLAS spin

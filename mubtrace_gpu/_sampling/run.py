@@ -35,6 +35,9 @@ from .tasks import Evaluator, Task, evaluate_here
 # with a bound up to the second the answer is called exact.
 ALWAYS_ENOUGH, _STILL_EXACT = 1e-8, 1e-5
 _NEGLIGIBLE = 1e-12  # a bound under this share of the value is left out of the interval
+# With fewer samples, the next checkpoint's quantile is much smaller than this one's, so that this
+# interval overstates the need. On a 100³ grid the Kirchhoff index then draws 16 probes, and not 24.
+_FEW_SAMPLES = 16
 _EXACT_ADVICE = "that is what the rounding of an exact method may come to, for this matrix"
 
 
@@ -162,6 +165,8 @@ class Run:
             factor = shortfall(interval, tolerance) if adaptive else 0
             needed = max(count * factor, count + 1)
             forecast = count * forecast_shortfall(interval, tolerance) if factor else 0
+            if count < _FEW_SAMPLES:
+                needed = min(needed, max(forecast, 2 * count))
             # If the bias bound alone exceeds the tolerance, sampling helps only down to that bound.
             bias_limited = some(
                 (interval.bias_bound > tolerance) & (interval.noise <= interval.bias_bound)

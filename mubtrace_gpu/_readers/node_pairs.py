@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -49,9 +49,9 @@ def _place(places: dict[Any, int], label: Any) -> int:
 
 def _as_rows(pairs: Any) -> NDArray[Any]:
     """Return the pairs as an array of two columns, in which no label has changed its type."""
-    if isinstance(pairs, str | bytes | os.PathLike | Mapping) or not (
-        isinstance(pairs, Iterable) or hasattr(pairs, "__array__")
-    ):
+    is_mapping = isinstance(pairs, Mapping) and not isinstance(pairs, Set)  # G.edges is both
+    is_container = isinstance(pairs, Iterable) or hasattr(pairs, "__array__")
+    if is_mapping or isinstance(pairs, str | bytes | os.PathLike) or not is_container:
         raise TypeError(f"{_EXPECTED}, got {type(pairs).__name__}")
     if hasattr(pairs, "columns") and len(pairs.columns) == 2 and hasattr(pairs, "iloc"):
         pairs = zip(pairs.iloc[:, 0].tolist(), pairs.iloc[:, 1].tolist(), strict=True)

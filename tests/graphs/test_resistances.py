@@ -68,6 +68,13 @@ def test_closed_forms(backend):
     assert mt.kemeny_constant(nx.star_graph(n), backend=backend).value == pytest.approx(n - 0.5)
 
 
+def test_a_view_of_edges_gives_pairs_in_its_order():
+    G = nx.Graph([("c", "d"), ("a", "b"), ("b", "c"), ("c", "a")])
+    found = mt.effective_resistance(G, G.edges)
+    assert found.labels.tolist() == list(map(list, G.edges))
+    assert_allclose(found.value, [1, 2 / 3, 2 / 3, 2 / 3])
+
+
 @pytest.mark.parametrize("weight", [False, "weight"])
 def test_networkx_agrees(weight):
     G, theirs = nx.les_miserables_graph(), weight or None

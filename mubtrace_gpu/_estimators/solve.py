@@ -91,9 +91,9 @@ class Refinement:
         self.units = beside(np.array([power_of_two(size) for size in sizes]), B)
         self.X, self.R = A.backend.zeros(B.shape, A.dtype), copied(A, B / self.units)
         self._B, self._is_first = self.R, True
-        self.lengths = self._given = column_lengths(self._B)
         if system.components:
-            self.lengths = column_lengths(system.components.centre(self._B))
+            system.components.centre_closely(self._B)
+        self.lengths = self._given = column_lengths(self._B)
         self.allowed = rtol * self._given
 
     @property

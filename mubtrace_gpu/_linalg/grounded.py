@@ -57,6 +57,10 @@ class Components(NamedTuple):
         X -= self.spread(self.sums(X) / self.sizes[:, None])
         return X
 
+    def centre_closely(self, X: Array) -> Array:
+        """Centre X twice, since the rounding of a large mean may be much of what it leaves."""
+        return self.centre(self.centre(X))
+
 
 class Ground(NamedTuple):
     """The ties that make M of L, in arrays that are where L was."""

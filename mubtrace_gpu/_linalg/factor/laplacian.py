@@ -82,7 +82,7 @@ def pseudo_solution(cholesky: BoundedFactor, components: Components, B: Array) -
     The substitutions err by some roundings of M⁻¹|b|. That is far larger than the solution if b
     sends currents through strong edges alone, and one step of refinement then mends it.
     """
-    factor, centred = cholesky.factor, components.centre(B.copy())
+    factor, centred = cholesky.factor, components.centre_closely(B.copy())
     solved = factor.solve(np.concatenate([centred, abs(centred).max(axis=1)[:, None]], 1))
     X, largest = solved[:, :-1], reduced(solved[:, -1:], "max", 0)
     for j in np.flatnonzero(on_host(reduced(abs(X), "max", 0) < largest / _MOST_CANCELLATION)):

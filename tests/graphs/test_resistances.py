@@ -206,6 +206,17 @@ def test_the_series_of_the_inverse_root(condition, low, error):
     assert abs(p(x) * x**0.5 - 1).max() <= root.error + 1e-12 <= error + 1e-12
 
 
+def test_a_weak_bridge_does_not_ask_for_an_endless_series():
+    """Lanczos ends at once on so small a graph, and the series would need millions of terms."""
+    A = adjacency(nx.barbell_graph(5, 0))
+    A[4, 5] = A[5, 4] = 1e-11
+    call = functools.partial(mt.effective_resistance, A, [(0, 9)], weight=True)
+    with pytest.raises(ValueError, match=r"too ill-conditioned to sample.*method='exact'"):
+        call(method="plain", seed=0)
+    assert_allclose(call(method="exact").value, 1e11 + 0.8, rtol=1e-13)
+    assert held(call(samples=8, seed=0), 1e11 + 0.8)
+
+
 # Input and output
 
 

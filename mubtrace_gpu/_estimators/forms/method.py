@@ -16,7 +16,7 @@ from ..._backends.interface import Array
 from ..._backends.reductions import count_true
 from ..._backends.rounding import EPS
 from ..._estimate import Estimate, frozen
-from ..._linalg.bounds import COLUMNS, FEWEST_STEPS, spectral_bounds
+from ..._linalg.bounds import COLUMNS, FEWEST_STEPS, MOST_STEPS, spectral_bounds
 from ..._linalg.chebyshev import InverseRoot
 from ..._linalg.errors import not_definite, numerically_singular
 from ..._linalg.grounded import Grounded
@@ -43,6 +43,9 @@ _CHECKPOINT_CALLS = 12  # the cost of a checkpoint of the bounds, in Lanczos ste
 _SQUARE_ENTRIES = 4  # a square costs as much as so many entries of a product
 _TALLY_BYTES = 128  # for each form, while its interval is made
 _MOST_ROUNDING = 0.25  # of the least eigenvalue; more leaves intervals of no use
+# Of the series. It binds only if Lanczos has ended early, as it does on a small graph, and has so
+# bounded a condition number that MOST_STEPS otherwise could not.
+_MOST_DEGREE = 4 * MOST_STEPS
 
 
 class SampledForms(Method):
@@ -180,13 +183,12 @@ class SampledForms(Method):
                 self._condition = high / low
                 gain = self._work(self._condition) - best_case
                 if bounds.last or gain <= 2 * self._bounding_cost(more_steps(steps) - steps):
+                    if InverseRoot.degree_for(self._condition, self._series_error) > _MOST_DEGREE:
+                        self._fault = _ill_conditioned(f"to sample (condition {high / low:.0e})")
                     return
             ahead = max(self._bounds_steps(largest / least) - steps, steps / 4)
             yield Quote(self._bounding_cost(ahead) + best_case, firm=False)
-        self._fault = ValueError(
-            f"the matrix is too ill-conditioned for Lanczos to bound in {steps} steps; "
-            "method='exact', without `samples`, factorises it instead"
-        )
+        self._fault = _ill_conditioned(f"for Lanczos to bound in {steps} steps")
 
     def _start_tally(self) -> None:
         operator, ground, bounds = self._operator, self._preconditioning.ground, self._bounds
@@ -310,6 +312,13 @@ class SampledForms(Method):
         return run.conclude(
             value, stderr, (low, high), "+".join([*self.names[1:], *parts]), failure
         )
+
+
+def _ill_conditioned(purpose: str) -> ValueError:
+    return ValueError(
+        f"the matrix is too ill-conditioned {purpose}; "
+        "method='exact', without `samples`, factorises it instead"
+    )
 
 
 def _without_interval(run: Run, count: int) -> str | None:

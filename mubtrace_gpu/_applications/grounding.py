@@ -110,14 +110,15 @@ def by_grounded_methods(
     try:
         return by_methods(graph.placed("grounded", tied.entries), settings, methods, definite=True)
     except NotDefiniteError:
-        raise _weakly_connected(auto) from None
+        raise _weakly_connected(settings, auto=auto) from None
 
 
-def _weakly_connected(auto: bool) -> ValueError:
+def _weakly_connected(settings: Settings, *, auto: bool = True) -> ValueError:
     return ValueError(
         "rounding cannot tell this graph from one with more components: a part of it is tied to "
         "the rest too weakly, beside the weights within it"
         + ("" if auto else "; method='auto' scales the Laplacian, and so resolves more")
+        + ("" if settings.exact else "; method='exact', without `samples`, takes any weights")
     )
 
 
@@ -131,15 +132,18 @@ def open_singular(A: Any, settings: Settings) -> Iterator[tuple[Run, Grounded, O
     A stored matrix is defined by its entries off the diagonal, so its rows sum to zero exactly.
     """
     with open_hermitian(A, replace(settings, precision=None)) as (run, given):
-        matrix = in_precision(given, _DOUBLE)
+        matrix, is_laplacian = in_precision(given, _DOUBLE), False
         try:
             if matrix.entries:
                 grounded, singular = _grounded_entries(matrix)
+                is_laplacian = grounded.matrix.row_sums is not None
                 yield run.on(grounded.matrix.operator), grounded, singular
             else:
                 grounded = _grounded_operator(matrix)
                 yield run.on(grounded.matrix.operator, here=True), grounded, matrix.operator
         except NotDefiniteError as error:
+            if is_laplacian:  # whose signs prove it semidefinite
+                raise _weakly_connected(settings) from None
             raise ValueError(
                 "pseudo=True needs a positive semidefinite matrix whose only null vectors are "
                 + ("constant on each component" if matrix.entries else "constant, if an operator")

@@ -217,6 +217,19 @@ def test_a_weak_bridge_does_not_ask_for_an_endless_series():
     assert held(call(samples=8, seed=0), 1e11 + 0.8)
 
 
+def test_sampling_that_loses_a_bridge_names_the_remedy():
+    A = adjacency(nx.barbell_graph(40, 0))
+    A[39, 40] = A[40, 39] = 1e-30
+    calls = {
+        functools.partial(mt.effective_resistance, A, [(0, 79)], weight=True): 1e30,
+        functools.partial(mt.diagonal_inverse, sp.csgraph.laplacian(A), pseudo=True): 1e30 / 4,
+    }
+    for call, truth in calls.items():
+        with pytest.raises(ValueError, match=r"too weakly.*method='exact', without `samples`"):
+            call(samples=8, seed=0)
+        assert_allclose(call(method="exact").value, truth, rtol=1e-12)
+
+
 # Input and output
 
 

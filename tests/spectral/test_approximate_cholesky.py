@@ -245,6 +245,17 @@ def test_a_diagonal_samples_only_what_a_jacobi_step_leaves(forced):
     assert np.sqrt(np.mean((e.value / np.linalg.inv(A.toarray()).diagonal() - 1) ** 2)) < 0.04
 
 
+@pytest.mark.parametrize("ring", [False, True])
+def test_an_exact_factor_gives_an_interval_from_few_equal_samples(ring, forced):
+    W = grid(600).tolil()
+    W[0, -1] = W[-1, 0] = ring
+    A = dominant(sp.csr_array(W), 1e-3 * tie(W))
+    e = mt.logdet(A, samples=8, seed=0)
+    # The tie times the number of spanning trees is the determinant.
+    assert covers(e, math.log(1e-3 * (600 if ring else 1)))
+    assert e.interval[1] - e.interval[0] < 1e-3
+
+
 def test_a_singular_component_is_refused(forced):
     A = sp.block_diag([grid_laplacian(6), dominant(grid(6, 6), 0)])
     with pytest.raises(ValueError, match=r"singular|definite"):

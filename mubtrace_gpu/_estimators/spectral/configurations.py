@@ -242,7 +242,7 @@ def _preconditioned(matrix: Matrix, problem: Problem, kind: PreconditionerKind) 
 
     It is log det A = log det(GAG†) − 2·log |det G|, or else x†A⁻¹x = (Gx)†(GAG†)⁻¹(Gx).
     """
-    (G, scale, perturbation, unit_diagonal, resolved), n = kind.of(matrix), matrix.properties.rows
+    G, scale, perturbation, unit_diagonal, resolved, exact = kind.of(matrix)
     if not resolved:
         raise UnresolvedError
     problem = replace(
@@ -251,8 +251,9 @@ def _preconditioned(matrix: Matrix, problem: Problem, kind: PreconditionerKind) 
     if isinstance(problem.integrand, Inverse):
         return with_bounds(matrix.operator, replace(problem, preconditions_probes=True))
     offset = problem.offset - 2 * G.log_determinant
-    means = np.array([n, n]) if unit_diagonal else None
-    return with_bounds(matrix.operator, replace(problem, offset=offset, means=means))
+    means = np.full(2, matrix.properties.rows) if unit_diagonal else None
+    problem = replace(problem, offset=offset, means=means, diagonal=problem.diagonal or exact)
+    return with_bounds(matrix.operator, problem)
 
 
 def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float | None:

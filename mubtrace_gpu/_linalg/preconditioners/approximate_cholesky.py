@@ -157,7 +157,10 @@ class ApproximateCholesky(PreconditionerKind):
             of_product, edges = 0.0, EdgeForm.of(A, excess)
         perturbation = of_product + _SOLVE_ERROR * gain
         G = InverseFactor(C, transposed, norm, edges)
-        return Preconditioned(G, 1.0, perturbation, resolved=perturbation <= _MOST_PERTURBATION)
+        # The clique of two neighbours is its own tree, so nothing is drawn for it.
+        exact = np.diff(transposed.indptr).max() <= 2 and (radii / diagonal).max() <= 1 + SUM_ERROR
+        resolved = perturbation <= _MOST_PERTURBATION
+        return Preconditioned(G, 1.0, perturbation, resolved=resolved, exact=bool(exact))
 
 
 def _entries(properties: Properties) -> float:

@@ -57,6 +57,7 @@ class Preconditioned(NamedTuple):
     perturbation: float  # see matrix.py
     unit_diagonal: bool = False
     resolved: bool = True  # if not, rounding hides GAG†'s spectrum, though A may be definite
+    exact: bool = False  # GAG† is the identity but for rounding
 
 
 class PreconditionerKind(ABC):

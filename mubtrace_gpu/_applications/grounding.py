@@ -33,6 +33,7 @@ _DOUBLE = np.dtype(np.float64)
 # A row's sum counts as zero within so many roundings and one more for each of its entries, but
 # never beyond this share of the sum of their sizes.
 _ROUNDINGS, _MOST_ROW_SUM = 64, 1e-2
+_FEW_DIGITS = 1e-4  # a share that writing the entries with five digits would explain
 
 
 class TiedMatrix(NamedTuple):
@@ -177,10 +178,10 @@ def _memos_of_grounded(matrix: Matrix) -> Memos:
     return Memos(*(factors.within(("grounded", name)) for name in Memos._fields))
 
 
-def _nonzero_sum(evidence: str) -> ValueError:
+def _nonzero_sum(evidence: str, advice: str = "") -> ValueError:
     return ValueError(
         "pseudo=True needs a matrix whose rows sum to zero, as those of a Laplacian D − A do, but "
-        f"{evidence}, which is more than rounding"
+        f"{evidence}, which is more than rounding{advice}"
     )
 
 
@@ -225,4 +226,9 @@ def _require_zero_sums(sums: Array, sizes: Array, lengths: Array, eps: float) ->
     excess = abs(sums) - np.minimum((_ROUNDINGS + lengths) * eps, _MOST_ROW_SUM) * sizes
     if not every(excess <= 0):
         row = int(excess.argmax())
-        raise _nonzero_sum(f"row {row} sums to {sums[row].item():.3g}")
+        advice = (
+            "; if it is such a matrix, written with few digits, make each diagonal entry minus the "
+            "sum of the others in its row"
+        )
+        is_near = every(abs(sums) <= _FEW_DIGITS * sizes)
+        raise _nonzero_sum(f"row {row} sums to {sums[row].item():.3g}", advice * is_near)

@@ -160,8 +160,8 @@ def electrical_closeness(
     Raises:
         ValueError: The graph is disconnected, or has only one node.
 
-    >>> electrical_closeness([(0, 1), (1, 2)]).value.round(3)
-    array([0.333, 0.5  , 0.333])
+    >>> electrical_closeness([(0, 1), (1, 2), (2, 3)]).value.round(3)
+    array([0.167, 0.25 , 0.25 , 0.167])
     """
     settings = Settings.from_call(locals())
     auto, graph = is_auto(method), LinkedGraph(G, weight, settings)

@@ -39,6 +39,9 @@ _COLUMNS, _KEY = 4, 0xD0B1E
 # A measured bound is typically a hundred times the error or more. Under this share of the
 # value it stands for no more than Run.exact leaves out of an interval.
 _NEGLIGIBLE = 1e-10
+# Measuring the unit vectors' rounding is quoted as so many more of them, against a kernel that
+# bounds its own. So a small matrix, on which both are quick, gets the bound that is sure.
+_MEASURING_ROWS = 64
 _CUBE_ROUNDINGS = 48  # 16 for a walk's complex products and its joining, and 32 for callers' sums
 
 
@@ -99,7 +102,9 @@ class ExactPower:
     def entries(self, rows: NDArray[np.intp] | None = None) -> PowerEntries:
         """Return the entries of these rows, or of all."""
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
-            if self.is_direct(self._run.operator.n if rows is None else len(rows)):
+            count = self._run.operator.n if rows is None else len(rows)
+            has_bound = bool(self._direct and self._direct.bounded)
+            if self.is_direct(count + has_bound * _MEASURING_ROWS):
                 return self._from_entries(rows)
             return self._from_unit_vectors(rows)
 

@@ -134,6 +134,13 @@ def test_no_sampled_resistance_is_impossible():
     assert_allclose(found.interval[0][least == 1], 1)
 
 
+def test_an_edge_of_a_cycle_never_passes_for_a_bridge():
+    found = mt.effective_resistance(nx.cycle_graph(100), samples=8, seed=15)
+    assert (found.value == 1).any()
+    assert (found.interval[0] < 0.99).all()
+    assert found.stderr.all()
+
+
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 @pytest.mark.parametrize("quantity", ["edges", "closeness", "kemeny"])
 def test_the_weights_unit_does_not_matter(quantity, scale):
@@ -241,6 +248,13 @@ def test_a_disconnected_graph_is_refused(function):
     assert_allclose(function(graph.largest_component()).value, function(nx.path_graph(3)).value)
 
 
+def test_two_edges_of_numbers_are_a_matrix_and_a_warning_says_so():
+    edges = [(0, 1), (1, 2)]
+    with pytest.warns(UserWarning, match="2 × 2 adjacency matrix.*from_edges"):
+        assert mt.kirchhoff_index(edges).value == pytest.approx(1)
+    assert mt.kirchhoff_index(mt.from_edges(edges)).value == pytest.approx(4)
+
+
 def test_graphs_without_edges():
     lone = np.zeros((1, 1))
     assert mt.kemeny_constant(lone).value == 0
@@ -287,7 +301,7 @@ def test_pairs_in_any_form():
 )
 def test_bad_pairs(pairs, kind, message):
     with pytest.raises(kind, match=message):
-        mt.effective_resistance([(0, 1), (1, 2)], pairs)
+        mt.effective_resistance(nx.path_graph(3), pairs)
 
 
 def test_the_command(tmp_path, capsys):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from matrices import covers, random_graph
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -107,6 +107,7 @@ def test_entries_that_unit_vectors_settle_are_double_too():
 
 
 @given(st.integers(0, 2**32), st.integers(2, 6), st.floats(0, 14))
+@example(3, 3, 5.175606686816079)
 @pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
 def test_any_amount_of_cancellation(seed, power, digits):
     rng = np.random.default_rng(seed)
@@ -114,6 +115,13 @@ def test_any_amount_of_cancellation(seed, power, digits):
     A = B - B.T + 10**-digits * np.diag(rng.standard_normal(N))
     for estimate, truth in answers(A, sp.csr_array(A), power):
         assert_right(estimate, truth)
+
+
+def test_a_small_matrix_that_is_nearly_symmetric_is_cubed_as_it_is():
+    A = G[:5, :5] + G[:5, :5].T * (1 + 1e-10)
+    diagonal, unit = exact_diagonal(A, 3)
+    found = mt.diagonal(sp.csr_array(A), power=3, method="exact")
+    assert_right(found, (diagonal / unit).astype(float))
 
 
 def test_an_operator_whose_rows_dwarf_its_diagonal_is_not_called_exact():

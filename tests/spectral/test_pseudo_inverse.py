@@ -107,7 +107,10 @@ def second_differences(n):
 @pytest.mark.parametrize(
     ("L", "message"),
     [
-        (GRID + 1e-9 * sp.eye_array(72), "rows sum to zero.* sums to 1e-09"),
+        (
+            GRID + 1e-9 * sp.eye_array(72),
+            "rows sum to zero.* sums to 1e-09.*written with few digits",
+        ),
         (laplacian(FAMILIES["hub"](), normed=True), "rows sum to zero"),
         (aslinearoperator(GRID + sp.eye_array(72)), "rows sum to zero"),
         (-GRID, "positive semidefinite"),

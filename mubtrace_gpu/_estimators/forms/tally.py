@@ -48,6 +48,11 @@ class StoppingPoint(NamedTuple):
     reachable: bool = True  # if not, the tolerance will be missed at the limit on probes
 
 
+def _clipped(values: Array, least: Any, most: Any) -> Array:
+    """Overwrite the values with the nearest that lie between these bounds, and return them."""
+    return np.minimum(np.maximum(values, least, out=values), most, out=values)
+
+
 @dataclass(eq=False)
 class FormsTally:
     """The sums of the squares so far. Its arrays are all in one place, host or device."""
@@ -81,12 +86,13 @@ class FormsTally:
         """Return the forms' intervals."""
         assert self.squares is not None
         sampled = self.squares.sums / self.count
+        if self.enclosure:  # first, or an interval that lies beyond a bound would become a point
+            sampled = _clipped(sampled + self.known, *self.enclosure) - self.known
+            np.maximum(sampled, 0, out=sampled)
         value, low, high = (self.known + f * sampled for f in (1, *self._factors(self.count)))
         sampled *= math.sqrt(2 / (self.count * self.probes.stream.width))
         if self.enclosure:
-            for part in value, low, high:
-                np.maximum(part, self.enclosure[0], out=part)
-                np.minimum(part, self.enclosure[1], out=part)
+            value, low, high = (_clipped(part, *self.enclosure) for part in (value, low, high))
             np.minimum(sampled, (high - low) / 2, out=sampled)
         low *= 1 - self.rounding
         high *= 1 + self.rounding

@@ -87,6 +87,11 @@ def _held_graph(G: Any, request: Request) -> Any:
             ) from None
     pairs = _as_pairs(list(G) if isinstance(G, Iterator) else G)
     if pairs is None:
+        if _looks_like_two_edges(G):
+            warn(
+                "the two tuples were read as the rows of a 2 × 2 adjacency matrix; if they are two "
+                "edges, pass them through from_edges()"
+            )
         return G
     return _built(array_records(pairs if pairs.shape[1] == 2 else pairs.T, request), request)
 
@@ -171,6 +176,13 @@ def _as_pairs(G: Any) -> Any:
         return None
     ordered = isinstance(G, list | tuple) or hasattr(G, "shape")  # a set of two pairs is no matrix
     return pairs if may_be_edges(pairs) or not ordered else None
+
+
+def _looks_like_two_edges(G: Any) -> bool:
+    """Return whether G is a list of two tuples, which as a matrix would have a self-loop."""
+    if not (isinstance(G, list) and len(G) == 2):
+        return False
+    return all(type(row) is tuple and len(row) == 2 for row in G) and bool(G[0][0] or G[1][1])
 
 
 def _is_pair(item: Any) -> bool:

@@ -74,9 +74,9 @@ Methods = Callable[[Run, Matrix], list[Method]]
 MethodsForQuestion = Callable[..., list[Method]]  # such as `for_logdet`
 
 # Approximate Cholesky leaves no polynomial control variates. On grids and on ca-AstroPh its samples
-# have 4 to 25 times the variance for a log-determinant, 1.4 to 2.5 times for the trace of an
-# inverse, and 2 to 4 times for its diagonal.
-_LOGDET_VARIANCE, _TRACE_VARIANCE, _DIAGONAL_VARIANCE = 10, 1.5, 3
+# have 4 to 25 times the variance for a log-determinant, and 2 to 4 times for an inverse's diagonal.
+# For its trace that is 1.4 to 2.5 times on grids, but thousands of times on a random graph.
+_SUM_VARIANCE, _DIAGONAL_VARIANCE = 10, 3
 
 
 def by_best(run: Run, methods: list[Method]) -> Estimate:
@@ -133,7 +133,7 @@ def for_sum(
 def for_logdet(run: Run, matrix: Matrix, question: Question) -> list[Method]:
     """Return the methods for log det A."""
     resources = run.resources()
-    configurations = _configurations(run, matrix, question.auto, resources, _LOGDET_VARIANCE)
+    configurations = _configurations(run, matrix, question.auto, resources, _SUM_VARIANCE)
     ways = factorisations(matrix, resources) if question.auto else []
     return [
         *(LogdetFromFactor(way, question.offset) for way in ways),
@@ -149,7 +149,7 @@ def for_inverse_trace(run: Run, matrix: Matrix, question: Question) -> list[Meth
     """
     assert isinstance(question.integrand, Inverse)
     weight, resources = question.integrand.factor, run.resources()
-    listed = _configurations(run, matrix, question.auto, resources, _TRACE_VARIANCE)
+    listed = _configurations(run, matrix, question.auto, resources, _SUM_VARIANCE)
     configurations = [
         unpreconditioned(run, matrix.properties, question),
         *(each for each in listed if isinstance(each.preconditioner, ApproximateCholesky)),

@@ -30,7 +30,7 @@ CALLS = {
     "node_triangles": (mt.node_triangles, {}, 35),
     "clustering": (mt.clustering, {}, 45),
     "spanning trees": (mt.log_spanning_trees, {"samples": 16}, 1450),
-    "edge resistances": (mt.effective_resistance, {"samples": 16}, 9000),
+    "edge resistances": (mt.effective_resistance, {"samples": 16}, 3400),
     "logdet": (mt.logdet, {"samples": 16}, 180),
     "plain logdet": (mt.logdet, {"samples": 16, "method": "plain", "dtype": "float32"}, 130),
     "logabsdet": (mt.logabsdet, {"samples": 16}, 1300),

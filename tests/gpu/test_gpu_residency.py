@@ -44,11 +44,16 @@ def allowed_bytes(estimate):
     return 500 + 17 * estimate.matvecs + 7 * 8 * columns**2 + result
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_device_matrix_stays_there(counts, name, restrict):
-    function, options, launches = CALLS[name]
-    if function is mt.effective_resistance and "samples" in options:
-        restrict(without=["approxchol"])  # a factor on the host, which the CPU's costs would choose
+@pytest.fixture(params=CALLS)
+def call(request, restrict):
+    """With `samples` a GPU chooses as the CPU does: for resistances, a factor on the host."""
+    if request.param == "edge resistances":
+        restrict(without=["approxchol"])
+    return CALLS[request.param]
+
+
+def test_a_device_matrix_stays_there(counts, call):
+    function, options, launches = call
     A = input_for(function, SIDE)
     found, counted = counts(function, on_device(A), **options)
     assert found.backend == "cupy"
@@ -59,10 +64,9 @@ def test_a_device_matrix_stays_there(counts, name, restrict):
         assert_same(found, expected, 1e-5 if "dtype" in options else 1e-7)
 
 
-@pytest.mark.parametrize("name", CALLS)
 @pytest.mark.long
-def test_a_host_matrix_goes_up_once(counts, name):
-    function, options, _ = CALLS[name]
+def test_a_host_matrix_goes_up_once(counts, call):
+    function, options, _ = call
     A = input_for(function, SIDE)
     found, counted = counts(function, A, backend="cupy", **options)
     size = size_of(A) - A.data.nbytes * (function in GRAPH_FUNCTIONS)

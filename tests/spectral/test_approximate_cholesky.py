@@ -309,3 +309,14 @@ def test_intervals_cover(name, forced):
     ]
     assert np.mean(shares) >= 0.91
     assert min(shares) >= 0.8
+
+
+def test_a_fixed_sample_count_keeps_the_controls_on_a_random_graph():
+    """With the preconditioner, the same probes give an interval 80 times as wide."""
+    n, rng = 8000, np.random.default_rng(1)
+    arcs = sp.coo_array((np.ones(30_000), rng.integers(n, size=(2, 30_000))), shape=(n, n))
+    upper = sp.triu(arcs + arcs.T, 1) + sp.eye_array(n, k=1)
+    W = sp.csr_array(upper + upper.T)
+    found = mt.trace_inverse(sp.diags_array(W.sum(axis=1) + 1e-3) - W, samples=32, seed=0)
+    assert "controls" in found.method
+    assert found.stderr < 1e-4 * found.value

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import peers
-from equal_error import ladder
 from problems import graph
 from processes import in_new_processes, size_of
 from scipy.sparse.csgraph import laplacian
@@ -21,9 +20,9 @@ import mubtrace_gpu as mt
 GRAPHS = "ca-AstroPh", "cit-HepTh", "soc-Epinions1", "web-NotreDame", "rmat-18"
 CHECKED = 256  # random entries, on which errors are measured
 FEWEST, SEEDS = 6, (1, 2, 3)  # no fewer probes give an interval
-LIMIT = 120  # seconds, after which the peer is stopped
-COLUMNS = "graph", "its eps", "its time", "its error", "probes", "time", "error"
-COLUMNS += "our default", "time", "error", "ratio"
+PATIENCE = 30  # seconds, that the peer's second run is planned to take at most
+COLUMNS = "graph", "probes", "time", "error", "by default", "time", "error"
+COLUMNS += "its eps", "its time", "its error", "ratio"
 
 
 @functools.cache
@@ -51,7 +50,7 @@ def _serve(pipe: Any, peer: Callable[..., Any], *arguments: Any) -> None:
     pipe.send(once(run))
 
 
-def within_limit(peer: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+def within_limit(limit: float, peer: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     """The peer's time and values, from a process of its own; the values are None if it is late."""
     context = multiprocessing.get_context("spawn")
     here, there = context.Pipe()
@@ -59,44 +58,52 @@ def within_limit(peer: Callable[..., Any], *arguments: Any) -> tuple[float, Any]
     process.start()
     there.close()
     here.recv()
-    found = here.recv() if here.poll(LIMIT) else (LIMIT, None)
+    found = here.recv() if here.poll(limit) else (limit, None)
     process.kill()
     process.join()
     return found
 
 
-def race(
-    name: str, eps: float, truth: Any, peer: tuple[float, Any], ours: Callable[..., Any]
-) -> None:
-    """Print the peer's time and error; ours with the fewest probes that match it; and our default.
+def race(name: str, truth: Any, ours: Callable[..., Any], eps: float, *peer: Any) -> None:
+    """Print our times and errors, by the fewest probes and by default, and then the peer's.
 
-    The ratio is to the quicker of our two, if it is as accurate as the peer.
+    `peer` has the arguments of `within_limit` but eps. It runs at this eps, and again at one nearer
+    to our probes' error. The ratio is to the quickest call of ours that is as accurate.
     """
 
     def error(values: Any) -> float:
         return math.inf if values is None else float(np.mean((values / truth - 1) ** 2) ** 0.5)
 
-    theirs, their_error = peer[0], error(peer[1])
-    for samples in ladder(FEWEST):
+    def sampled(samples: int) -> tuple[float, float]:
         runs = [once(functools.partial(ours, samples=samples, seed=seed)) for seed in SEEDS]
-        sampled_error = np.mean([error(values) ** 2 for _, (_, values) in runs]) ** 0.5
-        if sampled_error <= their_error:
+        squares = [error(values) ** 2 for _, (_, values) in runs]
+        return min(duration for duration, _ in runs), float(np.mean(squares)) ** 0.5
+
+    duration, (method, values) = once(functools.partial(ours, seed=0))
+    default, fewest = (duration, error(values)), sampled(FEWEST)
+    cells = [name, FEWEST, show(fewest[0]), f"{fewest[1]:.1%}"]
+    cells += [method, show(default[0]), f"{default[1]:.1%}"]
+    for _ in range(2):
+        theirs, values = within_limit(*peer, eps)
+        their_error, over = error(values), "over " * (values is None)
+        samples, found = FEWEST, fewest
+        while found[1] > their_error:
+            found = sampled(samples := math.ceil(1.2 * samples))
+        best = min(duration for duration, reached in (found, default) if reached <= their_error)
+        more = f", at {samples} probes" * (samples > FEWEST and best == found[0])
+        ratio = f"{over}{theirs / best:.0f}×{more}"
+        row(*cells, f"{eps:.2g}", over + show(theirs), "" if over else f"{their_error:.1%}", ratio)
+        # Its error goes as eps, and its time as the inverse square.
+        factor = max(fewest[1] / their_error, (theirs / PATIENCE) ** 0.5)
+        if factor > 0.8:
             break
-    sampled = min(duration for duration, _ in runs)
-    default, (method, values) = once(functools.partial(ours, seed=0))
-    best = min(sampled, default if error(values) <= their_error else math.inf)
-    over = "over " * (peer[1] is None)
-    row(
-        *(name, eps, over + show(theirs), "" if over else f"{their_error:.1%}"),
-        *(samples, show(sampled), f"{sampled_error:.1%}"),
-        *(method, show(default), f"{error(values):.1%}", f"{over}{theirs / best:.0f}×"),
-    )
+        cells, eps = [""] * len(cells), eps * factor
 
 
-def edges(backend: str, graphs: list[str]) -> None:
+def edges(backend: str, graphs: list[str], eps: float | None, limit: float) -> None:
     table("Every edge's resistance, against NetworKit's ApproxSpanningEdge", *COLUMNS)
     for name in graphs:
-        A, eps = connected(name), 0.1
+        A = connected(name)
         chosen = np.random.default_rng(0).choice(A.nnz // 2, CHECKED, replace=False)
         rows, columns = A.nonzero()
         u, v = (ends[rows < columns][chosen] for ends in (rows, columns))
@@ -105,15 +112,14 @@ def edges(backend: str, graphs: list[str]) -> None:
             found = mt.effective_resistance(A, backend=backend, **options)
             return found.method, found.value[chosen]
 
-        peer = within_limit(peers.networkit_resistances, A, u, v, eps)
-        race(name, eps, forms(A, u, v), peer, ours)
+        race(name, forms(A, u, v), ours, eps or 0.1, limit, peers.networkit_resistances, A, u, v)
 
 
-def closeness(backend: str, graphs: list[str]) -> None:
+def closeness(backend: str, graphs: list[str], eps: float | None, limit: float) -> None:
     table("The diagonal of L⁺, against NetworKit's ApproxElectricalCloseness", *COLUMNS)
     for name in graphs:
         A = connected(name)
-        eps = 0.3 if A.nnz < 10**6 else 1.0  # or it would not end within the limit
+        first = eps or (0.3 if A.nnz < 750_000 else 1.0)  # or it would not end within a minute
         chosen = np.random.default_rng(0).choice(A.shape[0], CHECKED, replace=False)
 
         def ours(A: Any = A, chosen: Any = chosen, **options: Any) -> tuple[str, Any]:
@@ -122,11 +128,10 @@ def closeness(backend: str, graphs: list[str]) -> None:
             means = 1 / found.value / A.shape[0]
             return found.method, means[chosen] - means.mean() / 2
 
-        peer = within_limit(peers.networkit_pseudo_diagonal, A, chosen, eps)
-        race(name, eps, forms(A, chosen), peer, ours)
+        race(name, forms(A, chosen), ours, first, limit, peers.networkit_pseudo_diagonal, A, chosen)
 
 
-def memory(backend: str, _: list[str]) -> None:
+def memory(backend: str, **_: Any) -> None:
     A = graph("rmat-20")
     title = f"Every edge's resistance on R-MAT 20, whose matrix takes {size_of(A) / 1e6:.0f} MB"
     table(title, "samples", "time", "added memory")
@@ -141,7 +146,9 @@ JOBS: dict[str, Callable[..., None]] = {job.__name__: job for job in (edges, clo
 if __name__ == "__main__":
     options = parser(__doc__, JOBS)
     options.add_argument("--graphs", nargs="+", default=GRAPHS)
-    arguments = options.parse_args()
-    print_hardware(arguments.backend)
-    for job in arguments.jobs or JOBS:
-        JOBS[job](arguments.backend, arguments.graphs)
+    options.add_argument("--eps", type=float, help="of the peer's first run")
+    options.add_argument("--limit", type=float, default=60, help="seconds for a run of the peer")
+    arguments = vars(options.parse_args())
+    print_hardware(arguments["backend"])
+    for job in arguments.pop("jobs") or JOBS:
+        JOBS[job](**arguments)

@@ -97,14 +97,13 @@ class ExactPower:
 
     def is_direct(self, rows: int) -> bool:
         """Return whether all entries together cost less than unit vectors for so many rows."""
+        rows += _MEASURING_ROWS if self._direct and self._direct.bounded else 0
         return self.matvecs(rows) < self.row_matvecs * rows
 
     def entries(self, rows: NDArray[np.intp] | None = None) -> PowerEntries:
         """Return the entries of these rows, or of all."""
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
-            count = self._run.operator.n if rows is None else len(rows)
-            has_bound = bool(self._direct and self._direct.bounded)
-            if self.is_direct(count + has_bound * _MEASURING_ROWS):
+            if self.is_direct(self._run.operator.n if rows is None else len(rows)):
                 return self._from_entries(rows)
             return self._from_unit_vectors(rows)
 

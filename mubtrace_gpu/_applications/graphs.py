@@ -164,7 +164,7 @@ class LinkedGraph:
         graph = graph if linked.on_device else graph.on_host()
         return Csr(linked.n, linked.indptr, linked.indices, graph.data)
 
-    def rows_of(self, nodes: Array) -> Array:
+    def matrix_rows(self, nodes: Array) -> Array:
         """Return these nodes' rows in its matrices, or -1 if isolated, where the graph is."""
         indptr = self._whole.indptr
         if not self.isolated:

@@ -17,9 +17,9 @@ from .._backends.reductions import every, some
 from .._backends.rounding import EPS
 from .._estimate import Estimate
 from .._linalg.errors import NotDefiniteError, not_definite
-from .._linalg.grounded import Components, Deflated, Ground, Grounded
+from .._linalg.grounded import Components, DeflatedOperator, Ground, Grounded
 from .._linalg.matrix import Matrix, checked_matrix, in_precision
-from .._memo import NOTHING, Memos
+from .._memo import Memos
 from .._operators.base import Operator, double
 from .._operators.resident import stored_like
 from .._plan.method import Method
@@ -156,8 +156,8 @@ def _grounded_operator(matrix: Matrix) -> Grounded:
     operator, backend = matrix.operator, matrix.operator.backend
     if not rows_sum_to_zero(operator, matrix.given_eps):
         raise _nonzero_sum("this operator's product with a vector of ones is not zero")
-    components = Components.of(backend.zeros((operator.n,), np.dtype(np.int64)))
-    deflated = Deflated(operator, components, backend.ones(operator.n), matrix.scale)
+    components = Components.connected(backend, operator.n)
+    deflated = DeflatedOperator(operator, components, backend.ones(operator.n), matrix.scale)
     deflated.memos = _memos_of_grounded(matrix)
     return Grounded(checked_matrix(deflated, matrix.given_eps, definite=True), components, None)
 
@@ -172,10 +172,7 @@ def _grounded_entries(matrix: Matrix) -> tuple[Grounded, Operator]:
 
 def _memos_of_grounded(matrix: Matrix) -> Memos:
     """Return where a prepared matrix keeps M's factors. M's pattern depends on A's values."""
-    factors = matrix.memos.factors
-    if factors is NOTHING:
-        return Memos()
-    return Memos(*(factors.within(("grounded", name)) for name in Memos._fields))
+    return Memos(*(matrix.memos.factors.within(("grounded", name)) for name in Memos._fields))
 
 
 def _nonzero_sum(evidence: str, advice: str = "") -> ValueError:
@@ -189,11 +186,8 @@ def _tied_entries(matrix: Matrix) -> tuple[Csr, TiedMatrix]:
     """Return A with exactly its row sums' complement on the diagonal, and that matrix grounded."""
     n, content = matrix.properties.rows, matrix.entries_and_discs[0].content
     if isinstance(content, Csr):
-        rows, columns, values = (
-            weights.rows_of(content),
-            content.indices,
-            weights.values_of(content),
-        )
+        rows, columns = weights.rows_of(content), content.indices
+        values = weights.values_of(content)
     else:
         rows, columns = np.nonzero(content)
         values = content[rows, columns]
@@ -211,10 +205,8 @@ def _tied_entries(matrix: Matrix) -> tuple[Csr, TiedMatrix]:
         raise not_definite(f"diagonal entry {int(degrees.argmin())} is not positive")
     is_laplacian = values.dtype.kind != "c" and not some(values > 0)
     weakest = float(np.where(values.real < 0, -values.real, 1).min())
-    (diagonal,), ground = (
-        np.nonzero(weights.rows_of(L) == L.indices),
-        Ground.of(degrees, components),
-    )
+    (diagonal,) = np.nonzero(weights.rows_of(L) == L.indices)
+    ground = Ground.of(degrees, components)
     values[diagonal] = degrees * (sizes > 0)
     tied = values.copy()
     tied[diagonal[ground.roots]] += ground.ties

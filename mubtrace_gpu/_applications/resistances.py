@@ -85,7 +85,7 @@ def _of_edges(graph: LinkedGraph, settings: Settings, *, auto: bool) -> tuple[Ar
     if graph.edgeless:
         return np.zeros((0, 2), np.int64), graph.known(np.zeros(0))
     tied, (u, v, weights) = tied_laplacian(graph), graph.edge_list()
-    edges = Differences(graph.rows_of(u), graph.rows_of(v), weights, are_edges=True)
+    edges = Differences(graph.matrix_rows(u), graph.matrix_rows(v), weights, are_edges=True)
     estimate = _forms(graph, tied, FormsQuestion(edges), settings, auto=auto)
     ends = np.empty((len(u), 2), np.int64)
     ends[:, 0], ends[:, 1] = graph.backend.to_host(u), graph.backend.to_host(v)
@@ -98,7 +98,7 @@ def _of_pairs(graph: LinkedGraph, ends: Array, settings: Settings, *, auto: bool
     to_host, joined = graph.backend.to_host, np.zeros(len(ends), bool)
     if len(ends) and not graph.edgeless:
         tied = tied_laplacian(graph)
-        labels, rows = tied.ground.components.labels, graph.rows_of(ends)
+        labels, rows = tied.ground.components.labels, graph.matrix_rows(ends)
         components = to_host(labels[beside(rows, labels)])
         joined = (components[:, 0] == components[:, 1]) & (to_host(rows).min(axis=1) >= 0)
         joined &= value > 0
@@ -110,7 +110,7 @@ def _of_pairs(graph: LinkedGraph, ends: Array, settings: Settings, *, auto: bool
         u, v = (part.astype(np.int64) for part in np.divmod(keys, np.uint64(2**32)))
         weights = graph.weights_between(u, v)
         are_edges = bool(weights.min() > 0)
-        distinct = Differences(graph.rows_of(u), graph.rows_of(v), weights, are_edges)
+        distinct = Differences(graph.matrix_rows(u), graph.matrix_rows(v), weights, are_edges)
         found = _forms(graph, tied, FormsQuestion(distinct), settings, auto=auto)
 
     def filled(whole: Array, part: Array) -> Array:

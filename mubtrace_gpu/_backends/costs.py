@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -133,3 +134,11 @@ GPU = dataclasses.replace(
     component_entry=0.5,
     bus_entry=1.2,
 )
+
+
+def golden_shares(steps: Any) -> Any:
+    """Return these multiples of the golden ratio modulo 1, as places to sample a cost at.
+
+    They are evenly spread, and keep step with no period of a pattern.
+    """
+    return steps * (5**0.5 - 1) / 2 % 1

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .costs import golden_shares
 from .interface import Array, Csr
 
 _ALL_PRUNED = 2**22  # stored entries, up to which every row is pruned
@@ -137,8 +138,7 @@ def cube_steps(matrix: Csr) -> float:
     if not matrix.nnz:
         return 0.0
     indptr, count = matrix.indptr, min(matrix.nnz, _SAMPLED_ENTRIES)
-    # Multiples of the golden ratio are evenly spread, and keep step with no period of the pattern.
-    shares = np.arange(count, dtype=np.float64, like=indptr) * (5**0.5 - 1) / 2 % 1
+    shares = golden_shares(np.arange(count, dtype=np.float64, like=indptr))
     places = (shares * matrix.nnz).astype(indptr.dtype)
     ends = np.searchsorted(indptr, places, "right") - 1, matrix.indices[places]
     return matrix.nnz * float(np.minimum(*(indptr[i + 1] - indptr[i] for i in ends)).mean())

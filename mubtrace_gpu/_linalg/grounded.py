@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.costs import Costs
-from .._backends.interface import Array, Csr, DType, Product
+from .._backends.interface import Array, Backend, Csr, DType, Product
 from .._backends.laplacians import Laplacian
 from .._backends.reductions import label_counts, reduced
 from .._backends.weights import rows_of
@@ -34,6 +34,11 @@ class Components(NamedTuple):
     @classmethod
     def of(cls, labels: Array) -> Components:
         return cls(labels.astype(np.int64, copy=False), label_counts(labels))
+
+    @classmethod
+    def connected(cls, backend: Backend, n: int) -> Components:
+        """Return the single component of n rows, in this backend's memory."""
+        return cls.of(backend.zeros((n,), np.dtype(np.int64)))
 
     def mapped(self, move: Callable[[Array], Array]) -> Components:
         return Components(move(self.labels), move(self.sizes))
@@ -115,7 +120,7 @@ class Grounded(NamedTuple):
         return stored_like(operator, scaled)
 
 
-class Deflated(Operator):
+class DeflatedOperator(Operator):
     """An operator with its null vectors given the eigenvalue `shift`, by Hotelling's deflation.
 
     Each component has one null vector: the part of `null` that lies in it.
@@ -143,7 +148,7 @@ class Deflated(Operator):
         return self._operator.column_cost(costs)
 
     def in_precision(self, precision: DType) -> Operator:
-        """Return itself, since it is made of an operator in the best precision that that has."""
+        """Return itself, since the operator within has its best precision already."""
         return self
 
     def _prepare(self) -> Product:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._backends.costs import golden_shares
 from ..._backends.entries import SparseEntries
 from ..._backends.reports import report
 from ..._backends.row_powers import WalkBounds, WalkSums
@@ -37,10 +38,10 @@ def walks_rtol(run: Run) -> float:
 
 
 def _spread(rows: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Return a sample of the rows, by steps of the golden ratio, which follow no grid's period."""
+    """Return an evenly spread sample of the rows, or all if they are few."""
     if len(rows) <= _SAMPLED_ROWS:
         return rows
-    places = np.arange(_SAMPLED_ROWS) * (5**0.5 - 1) / 2 % 1 * len(rows)
+    places = golden_shares(np.arange(_SAMPLED_ROWS)) * len(rows)
     return rows[np.unique(places.astype(np.intp))]
 
 

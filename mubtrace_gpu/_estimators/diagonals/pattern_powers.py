@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..._backends.costs import golden_shares
 from ..._backends.entries import SparseEntries
 from ..._backends.interface import Csr
 from .controls import PowerDiagonals
@@ -36,7 +37,7 @@ def pattern_powers(matrix: Csr, most: float) -> Iterator[PatternPower]:
         return
     # Rows with many entries cost the most, so they are the likeliest to be sampled.
     ends = np.cumsum(degrees)
-    rows = np.searchsorted(ends, np.arange(1, _SAMPLED_ROWS + 1) * (5**0.5 - 1) / 2 % 1 * ends[-1])
+    rows = np.searchsorted(ends, golden_shares(np.arange(1, _SAMPLED_ROWS + 1)) * ends[-1])
     stands_for = ends[-1] / _SAMPLED_ROWS / degrees[rows]
     links = scipy.sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr))
     links.resize(n, n)

@@ -63,7 +63,7 @@ def _ends(question: FormsQuestion, backend: Backend) -> tuple[NDArray[Any], NDAr
 
 
 class _Forms(FactorMethod):
-    """What the exact methods for forms share."""
+    """An exact method for forms finds them from the factor, unless a better factor takes over."""
 
     _stage = "selected inversion"
 

@@ -56,7 +56,7 @@ class InverseTrace(InverseDiagonal):
         backend, n = cholesky.backend, len(cholesky.factor.pivots)
         roots = self._question.root_masses
         masses = backend.ones(n) if roots is None else backend.to_device(roots) ** 2
-        connected = Components.of(backend.zeros((n,), np.dtype(np.int64)))
+        connected = Components.connected(backend, n)
         entries = centred_diagonal(self.factorisation, cholesky, connected, masses)
         with np.errstate(over="ignore", invalid="ignore"):
             return Bounded(*(float((masses * part).sum()) for part in entries))

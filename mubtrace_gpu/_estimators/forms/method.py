@@ -202,8 +202,7 @@ class SampledForms(Method):
         self._store = operator.backend.with_room(operator.n, _TALLY_BYTES * len(contrasts))
         if ground and trials:
             degrees = self._store.to_device(ground.degrees)
-            if self._store is not operator.backend:
-                contrasts = self._question.contrasts.mapped(self._store.to_device)
+            contrasts = contrasts.mapped(self._store.to_device)
             known, enclosure = contrasts.known_parts(degrees), contrasts.enclosure(degrees)
         self._tally = FormsTally(
             self._question,

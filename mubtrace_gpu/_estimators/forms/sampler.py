@@ -16,7 +16,7 @@ import numpy as np
 from ..._backends.interface import Array, Stream
 from ..._linalg.chebyshev import InverseRoot, apply_series
 from ..._linalg.forms import Contrasts
-from ..._linalg.grounded import Deflated, Ground, Grounded
+from ..._linalg.grounded import DeflatedOperator, Ground, Grounded
 from ..._linalg.lanczos import Lanczos
 from ..._linalg.preconditioners import PreconditionerKind, Scaling
 from ..._linalg.quadrature.resolvents import Inverse
@@ -56,7 +56,7 @@ class Preconditioning(NamedTuple):
     def definite(self, operator: Operator) -> Operator:
         """Return K without null vectors, which Lanczos would find by rounding."""
         if self.ground and self.solver.applied:
-            return Deflated(operator, self.ground.components, self.ground.degrees**0.5, 1.0)
+            return DeflatedOperator(operator, self.ground.components, self.ground.degrees**0.5, 1.0)
         return self.solver.preconditioned(operator)
 
     def jacobi_steps(self, operator: Operator, U: Array, X: Array) -> Array:
@@ -73,7 +73,7 @@ class Preconditioning(NamedTuple):
 
 @dataclass(frozen=True)
 class Squares:
-    """What some probes have given."""
+    """These are the sums of the squares that some probes have given."""
 
     probes: int
     sums: Array  # of each contrast's samples

@@ -115,7 +115,7 @@ def test_names_and_signatures_for_pytorch():
     assert {name: signature(getattr(extra, name)) for name in extra.__all__} == {
         "logdet": f"(K, *, method='auto', {COMMON})",
         "inv_quad_logdet": f"(K, y, *, method='auto', {COMMON})",
-        "hessian": "(loss, parameters)",
+        "hessian": "(loss, parameters, *, batches=None)",
     }
 
 

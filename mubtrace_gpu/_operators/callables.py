@@ -91,12 +91,14 @@ class _HostProduct(Product):
     def __init__(self, backend: Backend, source: Any) -> None:
         super().__init__(backend)
         self._source = source
+        self._copies = not getattr(source, "_shares_no_arrays", False)
 
     def multiply(self, X: Array) -> Array:
         X = self.backend.to_host(X)
         try:
             if has_block_product(self._source):
-                Y = _checked(self._source.matmat(X.copy()), X.shape, "the operator")
+                Y = self._source.matmat(X.copy() if self._copies else X)
+                Y = _checked(Y, X.shape, "the operator")
             else:
                 Y = np.column_stack([self._multiply_column(x) for x in X.T])
         except ValueError as error:
@@ -110,7 +112,7 @@ class _HostProduct(Product):
                     "declare a complex dtype"
                 )
             Y = Y.real
-        return self.backend.to_device(np.array(Y, X.dtype, order="C"))
+        return self.backend.to_device(Y.astype(X.dtype, order="C", copy=self._copies))
 
     def _multiply_column(self, x: NDArray[Any]) -> NDArray[Any]:
         return _checked(np.array(self._source.matvec(x.copy())), x.shape, "the operator")

@@ -149,8 +149,8 @@ def has_block_product(source: Any) -> bool:
 def _reordering(source: Any) -> float:
     """Return the relative difference that deterministic code may show from call to call.
 
-    Our Hessian knows its own error, and has one graph of the loss. So unless it is all in double
-    precision, what changes in its products is rounding.
+    Our Hessian knows its own error, and has one graph of the loss or checks each that it makes. So
+    unless it is all in double precision, what changes in its products is rounding.
     """
     dtype = np.dtype(getattr(source, "dtype", None))
     known = getattr(source, "_least_measured_error", None)

@@ -14,11 +14,17 @@ from torch.utils import dlpack
 
 from .._backends.interface import Array
 from .._operators.frameworks import tensors
-from ._products import HessianProducts
+from ._batches import BatchProducts
+from ._products import GraphProducts, HessianProducts, checked_loss
 from ._symmetry import require_symmetric
 
 
-def hessian(loss: Tensor | Callable[[], Tensor], parameters: Tensor | Iterable[Tensor]) -> Hessian:
+def hessian(
+    loss: Tensor | Callable[..., Tensor],
+    parameters: Tensor | Iterable[Tensor],
+    *,
+    batches: Iterable[Any] | None = None,
+) -> Hessian:
     """The Hessian of a loss, as an operator for `trace`, `diagonal` and `spectral_density`.
 
     Its rows are the entries of the parameters, each flattened, in the order given. `.groups` has
@@ -29,12 +35,19 @@ def hessian(loss: Tensor | Callable[[], Tensor], parameters: Tensor | Iterable[T
     Args:
         loss: A real tensor of one element that still has its graph, or a function without arguments
             that returns one. That is called once, so every product sees the same batch and dropout.
+            With `batches` it is a function, and `loss(batch)` returns that batch's loss.
         parameters: Real tensors, such as `model.parameters()`. Neither they nor their `.grad` are
             modified. The operator is valid until they are.
+        batches: A list or a DataLoader. The Hessian is that of the mean of the batches' losses, in
+            which a short batch counts as much as a full one. Each block of products goes through
+            all batches, with one graph in memory at a time. It starts from the random state of this
+            call, so that shuffling and dropout repeat. The caller's random state and the modules'
+            buffers, such as batch normalisation's running statistics, are left as they were.
 
     Raises:
         ValueError: PyTorch's second derivatives of this loss are not symmetric, and so are wrong,
-            as they are through its own `weight_norm`.
+            as they are through its own `weight_norm`. Or a batch's loss or gradient is not what it
+            first was, which any later product may raise too.
 
     >>> import mubtrace_gpu as mt
     >>> w, b = torch.ones(3, requires_grad=True), torch.ones(2, requires_grad=True)
@@ -51,8 +64,18 @@ def hessian(loss: Tensor | Callable[[], Tensor], parameters: Tensor | Iterable[T
             else "parameters is empty; an iterator such as model.parameters() serves only once"
         )
     with torch.inference_mode(False), torch.enable_grad():
-        value = _checked_loss(loss() if callable(loss) else loss)
-        products = HessianProducts(value, [each for each in listed if each.requires_grad])
+        free = [parameter for parameter in listed if parameter.requires_grad]
+        products: HessianProducts
+        if batches is None:
+            products = GraphProducts(checked_loss(loss() if callable(loss) else loss), free)
+        else:
+            products = BatchProducts(loss, free, batches)
+        if not products.has_graph:
+            raise ValueError(
+                "the loss has no graph; compute it outside no_grad(), without detach()"
+            )
+        if not products.uses_parameters:
+            raise ValueError("the loss depends on none of these parameters")
         require_symmetric(products)
     return Hessian(products, np.repeat(np.arange(len(sizes), dtype=np.int32), sizes))
 
@@ -81,22 +104,10 @@ def _listed(parameters: Any) -> list[Tensor]:
     return listed
 
 
-def _checked_loss(loss: Any) -> Tensor:
-    if not isinstance(loss, Tensor):
-        raise TypeError(f"the loss must be a tensor, got {type(loss).__name__}")
-    if loss.numel() != 1 or not loss.is_floating_point():
-        raise ValueError(
-            f"the loss must be one real number, got shape {tuple(loss.shape)} of {loss.dtype}"
-        )
-    if not loss.requires_grad:
-        raise ValueError("the loss has no graph; compute it outside no_grad(), without detach()")
-    if not loss.isfinite():
-        raise ValueError(f"the loss must be finite, got {loss.item()}")
-    return loss
-
-
 class Hessian(LinearOperator):  # type: ignore[misc]
     """What `hessian` returns. It multiplies NumPy's arrays, like any LinearOperator."""
+
+    _shares_no_arrays = True  # a product neither writes to its block nor keeps its result
 
     def __init__(self, products: HessianProducts, groups: NDArray[np.int32]) -> None:
         dtype = np.float64 if products.dtype == torch.float64 else np.float32
@@ -134,4 +145,4 @@ class Hessian(LinearOperator):  # type: ignore[misc]
 
     def __reduce__(self) -> NoReturn:
         # Tensors pickle without their graph, so the copy would be a matrix of zeros.
-        raise TypeError("a Hessian holds PyTorch's graph of the loss, which cannot be copied")
+        raise TypeError("a Hessian needs PyTorch's graph of the loss, which cannot be copied")

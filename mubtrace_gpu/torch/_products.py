@@ -7,8 +7,11 @@ columns, under `torch.vmap`.
 from __future__ import annotations
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,23 +37,63 @@ def _rounds_to_tf32(device: torch.device, convolves: bool) -> bool:
     return bool(in_products or (convolves and in_convolutions))
 
 
-class HessianProducts:
-    """`error` is a product's least relative error, where that is more than `dtype` explains."""
+def checked_loss(loss: Any) -> Tensor:
+    """Return the loss. Raise unless it is a tensor of one finite real number."""
+    if not isinstance(loss, Tensor):
+        raise TypeError(f"the loss must be a tensor, got {type(loss).__name__}")
+    if loss.numel() != 1 or not loss.is_floating_point():
+        raise ValueError(
+            f"the loss must be one real number, got shape {tuple(loss.shape)} of {loss.dtype}"
+        )
+    if not loss.isfinite():
+        raise ValueError(f"the loss must be finite, got {loss.item()}")
+    return loss
 
-    def __init__(self, loss: Tensor, parameters: Sequence[Tensor]) -> None:
-        gradients = differentiable_gradients(loss, parameters)
-        if all(gradient is None for gradient in gradients):
-            raise ValueError("the loss depends on none of these parameters")
-        self._parameters = parameters
-        self._gradients = {
-            i: g for i, g in enumerate(gradients) if g is not None and g.requires_grad
-        }
+
+class HessianProducts(ABC):
+    """The products of a Hessian whose rows are the entries of these parameters."""
+
+    error: float  # a product's least relative error, where that is more than `dtype` explains
+    has_graph: bool  # whether the loss requires a gradient
+    uses_parameters: bool  # whether it depends on any of these
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.parameters = parameters
         self.sizes = [parameter.numel() for parameter in parameters]
         self.device = parameters[0].device
+        double = any(parameter.dtype == torch.float64 for parameter in parameters)
+        self.dtype = torch.float64 if double else torch.float32
+
+    @abstractmethod
+    def multiply(self, X: Tensor) -> Tensor:
+        """Return HX on the first parameter's device, for a real X of shape (n, k) anywhere."""
+
+    def _blocks(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return X with this device and type, and zeros for its product."""
+        X = X.to(self.device, self.dtype)
+        return X, _zeros_like(X)
+
+
+def _zeros_like(X: Tensor) -> Tensor:
+    """Return zeros with X's shape, type, device and order."""
+    # NumPy asks for huge pages. Filling 187 MB of them took 38 ms, and PyTorch's took 180.
+    on_host = X.device.type == "cpu"
+    return torch.from_numpy(np.zeros_like(X.numpy())) if on_host else torch.zeros_like(X)
+
+
+class GraphProducts(HessianProducts):
+    """The products for one loss, whose graph this holds."""
+
+    def __init__(self, loss: Tensor, parameters: Sequence[Tensor]) -> None:
+        super().__init__(parameters)
+        self.has_graph = loss.requires_grad
+        found = differentiable_gradients(loss, parameters) if self.has_graph else []
+        self.gradients = {i: g for i, g in enumerate(found) if g is not None}
+        self.uses_parameters = bool(self.gradients)
+        self._varying = {i: g for i, g in self.gradients.items() if g.requires_grad}
 
         own = {parameter.dtype for parameter in parameters}
-        self.dtype = torch.float64 if torch.float64 in own else torch.float32
-        nbytes, dtypes, convolves = footprint(self._gradients.values())
+        nbytes, dtypes, convolves = footprint(self._varying.values())
         eps = max(torch.finfo(dtype).eps for dtype in own | dtypes)
         if torch.float32 in own | dtypes and _rounds_to_tf32(self.device, convolves):
             eps = max(eps, _TF32_ERROR)
@@ -60,48 +103,53 @@ class HessianProducts:
         self._width = max(budget // max(nbytes, 1), 1)
 
     def multiply(self, X: Tensor) -> Tensor:
-        """Return HX on the first parameter's device, for a real X of shape (n, k) anywhere."""
-        X = X.to(self.device, self.dtype)
-        if not self._narrow_range:
-            return self._in_batches(X)
-        # In float16, the entries of a long unit vector would be subnormal.
-        largest = X.abs().amax(dim=0)
-        return self._in_batches(X / torch.where(largest > 0, largest, 1)) * largest
+        X, Y = self._blocks(X)
+        self.add_product(X, Y)
+        return Y
 
-    def _in_batches(self, X: Tensor) -> Tensor:
-        Y, start = torch.zeros_like(X), 0
-        while self._gradients and start < X.shape[1]:
-            rows = X[:, start : start + self._width].T
+    def add_product(self, X: Tensor, Y: Tensor) -> None:
+        """Add HX to Y. Both have this device and type."""
+        if not self._narrow_range:
+            return self._in_passes(X, Y)
+        # In float16, the entries of a long unit vector would be subnormal.
+        largest, scaled = X.abs().amax(dim=0), _zeros_like(Y)
+        self._in_passes(X / torch.where(largest > 0, largest, 1), scaled)
+        Y.addcmul_(scaled, largest)
+
+    def _in_passes(self, X: Tensor, Y: Tensor) -> None:
+        start = 0
+        while self._varying and start < X.shape[1]:
+            columns = slice(start, start + self._width)
+            rows = X[:, columns].T
             try:
-                Y[:, start : start + len(rows)] = self._images(rows.contiguous()).T
+                images = self._images(rows)
             except RuntimeError as error:
                 if len(rows) == 1:
                     raise
                 # Any other failure is a step that vmap cannot take, or comes again without it.
                 self._width = len(rows) // 2 if isinstance(error, torch.OutOfMemoryError) else 1
-            else:
-                start += len(rows)
-        return Y
+                continue
+            parts = Y[:, columns].T.split(self.sizes, dim=1)
+            for i, image in images.items():
+                parts[i].view(image.shape).add_(image.to(self.device))
+            start += len(rows)
+            del images  # before the next pass makes its own
 
-    def _images(self, rows: Tensor) -> Tensor:
+    def _images(self, rows: Tensor) -> dict[int, Tensor]:
         if len(rows) == 1:
-            return self._image(rows[0])[None]
+            return self._image(rows[0])
         with warnings.catch_warnings():  # of steps that vmap takes one column at a time
             warnings.filterwarnings("ignore", "There is a performance drop")
-            return torch.vmap(self._image)(rows)
+            return torch.vmap(self._image)(rows.contiguous())
 
-    def _image(self, vector: Tensor) -> Tensor:
+    def _image(self, vector: Tensor) -> dict[int, Tensor]:
+        """Return the product's part for each parameter, by position, unless that is zero."""
         pieces = vector.split(self.sizes)
         images: Sequence[Tensor | None] = torch.autograd.grad(
-            list(self._gradients.values()),
-            self._parameters,
-            [pieces[i].reshape(g.shape).to(g) for i, g in self._gradients.items()],
+            list(self._varying.values()),
+            self.parameters,
+            [pieces[i].contiguous().view(g.shape).to(g) for i, g in self._varying.items()],
             retain_graph=True,
             allow_unused=True,
         )
-        return torch.cat(
-            [
-                torch.zeros_like(piece) if image is None else image.to_dense().flatten().to(piece)
-                for piece, image in zip(pieces, images, strict=True)
-            ]
-        )
+        return {i: image.to_dense() for i, image in enumerate(images) if image is not None}

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+
 import torch
 from torch import Tensor
 
@@ -20,19 +23,24 @@ def require_symmetric(products: HessianProducts) -> None:
     A small layer then counts as much as a large one.
     """
     generator = torch.Generator().manual_seed(0)
-    X = torch.randn(sum(products.sizes), _COLUMNS + 1, generator=generator, dtype=products.dtype)
+    # Each vector is a row here. A network's are long, so the arithmetic on them is in place.
+    X = torch.randn(_COLUMNS + 1, sum(products.sizes), generator=generator, dtype=products.dtype)
     X = X.to(products.device)
-    weights = _weights(_scaled(products.multiply(X[:, -1:])), products.sizes)
-    X[:, -1] = _MIXTURE[0] * X[:, 0] + _MIXTURE[1] * X[:, 1]
-    Y = weights * _scaled(products.multiply(weights * X))
-    size = float(Y.norm()) / (_COLUMNS + 1) ** 0.5
+    spare = _images(products, X[-1:])[0]
+    weights = _weights(spare, products.sizes)
+    torch.mul(X[0], _MIXTURE[0], out=X[-1]).add_(X[1], alpha=_MIXTURE[1])
+    Y = _images(products, X.mul_(weights))
+
+    def form(i: int, j: int) -> float:
+        return float(torch.mul(X[i], Y[j], out=spare).sum())
+
+    gaps = [form(i, j) - form(j, i) for i, j in itertools.combinations(range(_COLUMNS), 2)]
+    size = float(Y.mul_(weights).norm()) / (_COLUMNS + 1) ** 0.5
     if not 0 < size < torch.inf:  # the estimators report NaN
         return
-    rounding = float((Y[:, -1] - _MIXTURE[0] * Y[:, 0] - _MIXTURE[1] * Y[:, 1]).norm()) / size
-    forms = torch.stack(
-        [(x[:, None] * Y[:, :-1]).cpu().sum(0, dtype=torch.float64) for x in X.T[:-1]]
-    )
-    asymmetry = float((forms - forms.T).norm()) / (_COLUMNS * (_COLUMNS - 1)) ** 0.5 / size
+    defect = Y[-1].sub_(Y[0], alpha=_MIXTURE[0]).sub_(Y[1], alpha=_MIXTURE[1])
+    rounding = float(defect.norm()) / size
+    asymmetry = math.hypot(*gaps) / len(gaps) ** 0.5 / size
     # A few rows can show too little rounding by chance, so half of the digits are always allowed.
     least = torch.finfo(products.dtype).eps ** 0.5
     if asymmetry > max(_MOST_ROUNDINGS * max(products.error, rounding), least):
@@ -44,15 +52,16 @@ def require_symmetric(products: HessianProducts) -> None:
         )
 
 
-def _scaled(Y: Tensor) -> Tensor:
-    """Return Y over its largest entry, so that its squares neither overflow nor vanish."""
-    return Y / (Y.abs().max() or 1)
+def _images(products: HessianProducts, X: Tensor) -> Tensor:
+    """Return XH over its largest entry, so that its squares neither overflow nor vanish."""
+    Y = products.multiply(X.T).T
+    return Y.div_(max(Y.max(), -Y.min()) or 1)
 
 
 def _weights(images: Tensor, sizes: list[int]) -> Tensor:
-    """Return W's diagonal as a column, from a product with a Gaussian column."""
+    """Return W's diagonal, from a product with a Gaussian vector."""
     lengths = torch.stack([part.norm() for part in images.split(sizes)]).nan_to_num(0, 0)
     # Rows that are zero, or mere rounding, must not be magnified without end.
     shares = (lengths / (lengths.max() or 1)).clamp(min=1e-4)
     counts = torch.tensor(sizes, device=images.device)
-    return (shares**-0.5).repeat_interleave(counts)[:, None]
+    return (shares**-0.5).repeat_interleave(counts)

@@ -23,6 +23,7 @@ factorisations.py
 laplacian_solves.py factors
 methods.py
 ablation.py
+thermal.py
 gradients.py
 diagonals.py
 centrality.py

@@ -11,12 +11,13 @@ from ._applications.graph_spectra import (
     subgraph_centrality,
     von_neumann_entropy,
 )
-from ._applications.matrix_functions import logdet, trace_function, trace_inverse
+from ._applications.matrix_functions import logdet, trace_inverse
 from ._applications.prepare import prepare
 from ._applications.resistances import effective_resistance, electrical_closeness, kemeny_constant
 from ._applications.solve import solve
 from ._applications.spanning_trees import kirchhoff_index, log_spanning_trees
 from ._applications.trace import trace
+from ._applications.trace_function import trace_function
 from ._applications.triangles import transitivity, triangles
 from ._backends import available_backends
 from ._estimate import ConvergenceWarning, Estimate

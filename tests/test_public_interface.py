@@ -35,7 +35,7 @@ SIGNATURES = {
     "diagonal_inverse": f"(A, *, pseudo=False, method='auto', {COMMON})",
     "subgraph_centrality": f"(G, *, weight=None, method='auto', {COMMON})",
     "logabsdet": f"(A, *, method='auto', {COMMON})",
-    "trace_function": f"(A, f, *, method='auto', {COMMON})",
+    "trace_function": f"(A, f, *, B=None, normalize=False, method='auto', {COMMON})",
     "logdet": f"(A, *, shifts=None, method='auto', {COMMON})",
     "trace_inverse": f"(A, *, B=None, groups=None, shifts=None, method='auto', {COMMON})",
     "spectral_density": f"(A, *, points=200, bandwidth=None, method='auto', {COMMON})",

@@ -1,74 +1,22 @@
-"""tr f(A) for a Hermitian matrix."""
+"""The log-determinant and the trace of the inverse of a positive definite matrix."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import DTypeLike
 
 from .._estimate import Estimate
 from .._estimators.question import Question
-from .._linalg.matrix import Matrix
-from .._linalg.quadrature.arbitrary import Arbitrary
 from .._linalg.quadrature.resolvents import Inverse, Logarithm
 from .._mub import MUB
-from .._plan.method import Method
-from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .derivatives import directional_derivative, inverse_by_group
 from .devices import on_device_of_input
-from .methods import MethodsForQuestion, for_inverse_trace, for_logdet, for_sum
-from .runs import in_enough_precision
+from .methods import MethodsForQuestion, for_inverse_trace, for_logdet
 from .shifts import shifted_sums
 from .spectral_runs import advising_logabsdet, by_methods, is_auto, with_hermitian
-
-
-@on_device_of_input
-def trace_function(
-    A: Any,
-    f: Callable[[Any], Any],
-    *,
-    method: str = "auto",
-    samples: int | None = None,
-    rtol: float = 1e-2,
-    atol: float = 0.0,
-    confidence: float = 0.95,
-    max_samples: int = MAX_SAMPLES,
-    probe: str | MUB = "mub",
-    seed: Seed = None,
-    backend: str = "auto",
-    dtype: DTypeLike | None = None,
-    progress: bool = False,
-    client: Any = None,
-) -> Estimate:
-    """Estimate tr f(A), the sum of f over A's eigenvalues, by Lanczos quadrature.
-
-    The keywords after `method` are those of `trace`. The interval includes a bound on the
-    quadrature's error, also if f has jumps or kinks. `logdet` and `trace_inverse` are faster.
-
-    Args:
-        A: A Hermitian array, sparse matrix or LinearOperator. It is never modified.
-        f: Maps a NumPy array of real numbers to as many real or complex ones. It must be finite
-            from the smallest eigenvalue to the largest.
-        method: "plain" is the textbook mean of x†f(A)x. "auto" also reduces the variance, and
-            without `samples` finishes exactly when that is less work. "exact" allows only the
-            exact methods, and raises ValueError if none fits in memory or if `samples` is given.
-
-    >>> import numpy as np
-    >>> round(trace_function(np.diag([1.0, 4.0, 9.0]), np.sqrt).value, 12)
-    6.0
-    """
-    settings = Settings.from_call(locals())
-    auto = is_auto(method)
-    if not callable(f):
-        raise TypeError(f"f must be callable, got {type(f).__name__}")
-
-    def methods(run: Run, matrix: Matrix) -> list[Method]:
-        return for_sum(run, matrix, Question(Arbitrary(f, matrix.past_zero), auto))
-
-    return by_methods(A, settings, methods)
 
 
 @on_device_of_input
@@ -162,9 +110,7 @@ def trace_inverse(
     if B is None:
         by_group = functools.partial(inverse_by_group, groups=groups, auto=auto)
         return with_hermitian(A, settings, by_group, definite=True)
-    return in_enough_precision(
-        functools.partial(directional_derivative, A, B, groups, auto), settings
-    )
+    return directional_derivative(A, B, groups, auto, settings)
 
 
 def _definite_sum(

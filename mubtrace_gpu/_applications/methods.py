@@ -37,6 +37,7 @@ from .._estimators.direct.eigenvectors import Eigenvectors
 from .._estimators.direct.forms import exact_forms
 from .._estimators.direct.gradient import GradientFromFactor
 from .._estimators.direct.logdet import LogdetFromFactor
+from .._estimators.direct.product import ProductByEigenvectors
 from .._estimators.direct.selected_inversion import InverseDiagonal, InverseTrace
 from .._estimators.direct.solves import SampledInverse
 from .._estimators.direction import Direction
@@ -126,6 +127,8 @@ def for_sum(
     if not question.auto:
         return [sampling]
     resources, sparse = run.resources(), matrix.properties.form == "sparse"
+    if question.polarisation:
+        return [ProductByEigenvectors(matrix, question, resources), sampling]
     by_blocks = [BlockEigenvalues(matrix, question, resources)] if sparse else []
     return [Eigenvalues(matrix, question, resources), *by_blocks, sampling]
 

@@ -50,6 +50,11 @@ RUNS = {
         DEFINITE,
         {"samples": 80},
     ),
+    "ratios": (
+        lambda M, **k: mt.trace_function(M, [np.sqrt, np.log], B=abs(A), normalize=True, **k),
+        DEFINITE,
+        {"samples": 80},
+    ),
     "density": (mt.spectral_density, DEFINITE, {"samples": 80, "points": 20}),
     "estrada": (mt.estrada_index, A, {"samples": 80, "weight": True}),
     "heat": (mt.heat_trace, abs(A), {"times": [0.1, 1], "samples": 80, "weight": True}),

@@ -133,6 +133,13 @@ def spectrum(blocks: Array) -> Spectrum:
     return with_errors(eigenvalues)
 
 
+def eigenpairs(stack: Array) -> tuple[Spectrum, Array]:
+    """Return the spectrum and the eigenvectors of a stack of one matrix."""
+    with _checked():
+        eigenvalues, vectors = cupy.linalg.eigh(stack[0])
+    return with_errors(on_host(eigenvalues)[None]), vectors[None]
+
+
 def eigenvector_shares(stack: Array) -> tuple[Spectrum, Array]:
     """Return the spectrum of a stack, and |v|² for each entry of its eigenvectors."""
     eigenvalues, shares = np.empty(stack.shape[:2]), cupy.empty(stack.shape, np.float64)

@@ -43,7 +43,7 @@ class Eigenvalues(Method):
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         matrix = with_entries(self._matrix, self._placement(), definite=False)
         eigenvalues, errors, _ = spectrum_of(matrix, self._blocks)
-        f, _, offset, tolerance, *_ = self._question
+        f, offset = self._question.integrand, self._question.offset
         value, size, error = offset, abs(offset), 0.0
         pieces = 1 + len(errors) * math.prod(f.shape) // _VALUES_AT_ONCE
         with np.errstate(over="ignore"):
@@ -56,7 +56,7 @@ class Eigenvalues(Method):
                 if backward_error.any():
                     error = error + f.sensitivity(x, values, backward_error).sum(axis=0)
         run, error = run.ending_on(matrix.backend), error + SUM_ERROR * size
-        return run.exact(value, error, size=size, name="eigenvalues", tolerance=tolerance)
+        return self._question.exact(run, value, error, size)
 
 
 class BlockEigenvalues(Eigenvalues):

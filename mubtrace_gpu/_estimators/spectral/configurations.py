@@ -21,6 +21,7 @@ from ..._linalg.lanczos import Lanczos, power_of_two
 from ..._linalg.matrix import Matrix, Properties, in_precision, require_small_entries
 from ..._linalg.preconditioners import KINDS, Congruent, PreconditionerKind, Scaling
 from ..._linalg.quadrature.resolvents import Inverse, Resolvent
+from ..._linalg.quadrature.several import Several
 from ..._linalg.quadrature.shifts import Shifted
 from ..._linalg.solver import Solver
 from ..._linalg.tall import beside
@@ -63,12 +64,15 @@ def unpreconditioned(run: Run, properties: Properties, question: Question) -> Co
     settings = run.settings
     if settings.precision == np.float32:
         return Configuration(single=True)
+    # Of the caller's functions nothing is known, so single precision is only tried. It gains 1.4
+    # times on thermal averages, but its rounding would show beside the noise of a fixed count.
+    worth_trying = isinstance(question.integrand, Several) or question.polarisation
     single_suffices = (
         question.auto
         and settings.precision is None
         and properties.form == "sparse"
         and properties.rows >= _SINGLE_ROWS
-        and properties.dominance > _SINGLE_DOMINANCE
+        and (properties.dominance > _SINGLE_DOMINANCE or (worth_trying and not settings.samples))
         and (settings.samples or settings.atol or settings.rtol >= _SINGLE_RTOL)
         and allowed("single precision")
     )
@@ -107,8 +111,10 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
         question.centred,
         question.root_masses,
         weights=question.root_masses,
-        diagonal=matrix.properties.is_diagonal,
+        diagonal=matrix.properties.is_diagonal and not question.polarisation,
         tolerance=question.tolerance,
+        polarisation=question.polarisation,
+        ratio=question.ratio,
     )
     if kind := configuration.preconditioner:
         return _preconditioned(in_precision(matrix, precision), problem, kind)
@@ -126,7 +132,9 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
 
     matrix = in_precision(matrix, precision)
     problem = replace(problem, perturbation=matrix.perturbation)
-    if matrix.entries and question.auto and integrand.smooth:
+    # Of a polarisation's columns, only x itself has moments whose means are known.
+    has_moments = not question.polarisation or question.polarisation.with_trace
+    if matrix.entries and question.auto and integrand.smooth and has_moments:
         entries, discs = matrix.entries_and_discs
         n, scale = matrix.properties.rows, matrix.scale
         higher = entries.higher_diagonals(1 / scale) if configuration.degree > 2 else []

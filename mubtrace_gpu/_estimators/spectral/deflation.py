@@ -7,6 +7,7 @@ not depend on x, so Q is the range of B on the pilot's probes, and new probes ta
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,22 +18,28 @@ from ..._linalg.lanczos_batches import LanczosBatches
 from ..._linalg.tall import left_singular_vectors
 from ..._operators.base import Operator
 from ..._sampling.tally import Tally
-from .sampler import Forms, LanczosSampler
+from .forecasts import DOMINATED
+from .sampler import LanczosSampler
 
 _MOST_ENTRIES = 2**27  # of Q
 _COPIES = 3  # copies of Q that are alive while it is made
 
 
 def deflate(
-    operator: Operator, sampler: LanczosSampler, pilot: Tally, output: int
+    operator: Operator, sampler: LanczosSampler, pilot: Tally, variation: Reals
 ) -> LanczosSampler | None:
-    """Return a sampler for what Q leaves, or None if Q holds little of this output's variance."""
+    """Return a sampler for what Q leaves, or None if Q holds little of a noisy output's variance.
+
+    `variation` has each output's standard deviation as a share of its sum.
+    """
     problem, integrand = sampler.problem, sampler.problem.integrand
-    count = min(pilot.count, max(_MOST_ENTRIES // (operator.n * sampler.columns(operator)), 1))
-    T = sampler.lanczos_batches(operator, count).advance(sampler.steps).without_gaps()
+    plain = replace(sampler, problem=replace(problem, polarisation=None))
+    count = min(pilot.count, max(_MOST_ENTRIES // (operator.n * plain.columns(operator)), 1))
+    T = plain.lanczos_batches(operator, count).advance(sampler.steps).without_gaps()
+    coefficients = integrand.image(T, int(variation.argmax()))
     # Weaker directions are rounding, which would differ from one backend to the next.
     Q = left_singular_vectors(
-        _images(operator, sampler, count, integrand.image(T, output)), 10 * T.eps**0.5
+        _images(operator, plain, count, coefficients), 10 * T.eps**0.5
     ).astype(operator.dtype, copy=False)
     if not Q.shape[1]:
         return None
@@ -44,13 +51,13 @@ def deflate(
 
     # Far less noise will be left for the quadrature's error to hide in.
     steps = min(more_steps(sampler.steps), integrand.most_steps)
-    basis_forms = Forms.of(
-        LanczosBatches(operator, start, Q.shape[1], operator.reals_per_entry).advance(steps),
-        integrand,
+    columns = operator.reals_per_entry * sampler.starts
+    basis_forms = sampler.forms_of(
+        LanczosBatches(operator, start, Q.shape[1], columns).advance(steps)
     )
     # A probe's variance is about ‖B‖²_F, of which Q holds at least Σ |q†Bq|².
-    captured = np.hypot.reduce(np.abs(basis_forms.value).reshape(Q.shape[1], -1)[:, output])
-    if captured < 0.35 * np.ravel(pilot.deviation)[output]:
+    captured = np.hypot.reduce(np.abs(basis_forms.value).reshape(Q.shape[1], -1))
+    if not (captured >= 0.35 * np.ravel(pilot.deviation))[variation > DOMINATED].any():
         return None
     rest = problem.less(basis_forms.value.sum(axis=0), basis_forms.moments.sum(axis=0))
     bias_bound = (basis_forms.truncation + basis_forms.rounding).sum(axis=0)

@@ -37,7 +37,7 @@ _DEVIATION, _MOST_PILOTS = 0.1, 4
 
 # One sample's standard deviation is such a share of the sum only if few eigenvalues dominate it.
 # With a fixed sample count deflation saves no work, so the share must be larger.
-_DOMINATED, _DOMINATED_IF_FIXED = 0.03, 0.1
+DOMINATED, _DOMINATED_IF_FIXED = 0.03, 0.1
 _DEFLATION_PILOTS = 6  # the work of deflating, in pilots
 # Splitting a probe by colour costs a sample's work for each class, so it must leave enough repeats.
 _LEAST_COLOURS, _MOST_COLOURS, _COLOUR_REPEATS = 8, 32, 16
@@ -132,7 +132,7 @@ class SamplingCosts:
         left, untried = self._left(forecast), self.refinements - forecast.tried
         if math.isinf(more) or left < COLOUR_PILOT:
             return None
-        dominated = forecast.variation > (_DOMINATED_IF_FIXED if samples else _DOMINATED)
+        dominated = forecast.variation > (_DOMINATED_IF_FIXED if samples else DOMINATED)
         deflating = _DEFLATION_PILOTS * forecast.count
         repays = samples or more > deflating
         if "deflation" in untried and dominated and repays and not forecast.tried:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._linalg.lanczos import more_steps, steps_to_go
 from ..._operators.base import Operator
-from ..._sampling.intervals import Interval, forecast_shortfall, rounding
+from ..._sampling.intervals import Interval, forecast_shortfall
 from ..._sampling.run import Run
 from ..._sampling.settings import Settings
 from ..._sampling.tally import Tally
@@ -100,7 +100,7 @@ def _iterate(
     later probes take as many steps, and each brings its own error bound into the interval. Whether
     single precision will do is checked again here, as the spectral bounds may be a scaled matrix's.
     """
-    probes, integrand = sampler.probes, sampler.problem.integrand
+    integrand = sampler.problem.integrand
     count = min(sampler.first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
     lanczos, steps = sampler.lanczos_batches(operator, count), integrand.fewest_steps
     negligible = _NEGLIGIBLE_IF_FIXED if settings.samples else _NEGLIGIBLE
@@ -108,16 +108,13 @@ def _iterate(
         T = lanczos.advance(steps)
         if may_use_double and not integrand.bears_rounding(T):
             raise NeedsDoubleError
-        forms = Forms.of(T, integrand)
+        forms = sampler.forms_of(T)
         fitted, tally = replace(sampler, steps=steps).fit(forms, count, operator)
-        error, rounding_bound = (
-            probes.fold(part, count).mean(axis=0) for part in (forms.truncation, forms.rounding)
-        )
-        value = sampler.offset + tally.sum(rounding(operator)) / count
+        value, deviation, error, rounding_bound = sampler.summary(forms, tally, operator)
         # A noisy value may overstate the truth, and with it the tolerance.
-        least = np.maximum(abs(value) - 2 * tally.deviation / math.sqrt(count), abs(value) / 10)
+        least = np.maximum(abs(value) - 2 * deviation / math.sqrt(count), abs(value) / 10)
         tolerance = sampler.tolerance(least, settings)
-        noise = tally.deviation / math.sqrt(settings.samples or sampler.first)
+        noise = deviation / math.sqrt(settings.samples or sampler.first)
         goal = (_SHARE if steps < _MANY_STEPS else _LATE_SHARE) * tolerance
         if steps < integrand.cheap_steps:
             goal = np.minimum(
@@ -153,12 +150,11 @@ def _interval(pilot_sample: PilotSample, settings: Settings) -> tuple[Interval, 
 
 def _rounding_matters(pilot_sample: PilotSample, settings: Settings) -> bool:
     """Return whether rounding takes too large a share of the width that the interval may have."""
-    (interval, width), tally = _interval(pilot_sample, settings), pilot_sample.tally
+    operator, sampler, forms, tally, _ = pilot_sample
+    interval, width = _interval(pilot_sample, settings)
+    _, deviation, truncation, _ = sampler.summary(forms, tally, operator)
     if settings.samples:
-        width = 2 * tally.deviation / math.sqrt(settings.samples)
-    truncation = pilot_sample.sampler.probes.fold(pilot_sample.forms.truncation, tally.count).mean(
-        axis=0
-    )
+        width = 2 * deviation / math.sqrt(settings.samples)
     return bool(np.any(interval.bias_bound - truncation > _ROUNDING_SHARE * width))
 
 

@@ -6,6 +6,7 @@ A few Lanczos steps from each probe give a Gauss rule for its quadratic form.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ..._backends.interface import Array
 from ..._estimate import Estimate
@@ -33,14 +34,17 @@ class LanczosQuadrature(PilotedMethod):
         refinements = refinements if question.auto else []
         super().__init__(run, matrix.properties, question.integrand, configuration, refinements)
         self._matrix, self._question = matrix, question
+        if question.polarisation:
+            columns = self.cost_model.columns * question.polarisation.starts
+            self.cost_model = replace(self.cost_model, columns=columns)
 
     def _pilot(self, run: Run) -> Iterator[Pilot]:
         configured = configure(self._matrix, self._question, self.cost_model.configuration)
         return run_pilot(run, configured, self.cost_model)
 
     def _deflated(self, pilot_sample: PilotSample) -> LanczosSampler | None:
-        noisiest = int(relative_deviations(pilot_sample).argmax())
-        return deflate(pilot_sample.operator, pilot_sample.sampler, pilot_sample.tally, noisiest)
+        operator, sampler, _, tally, _ = pilot_sample
+        return deflate(operator, sampler, tally, relative_deviations(pilot_sample))
 
     def _colours(self, count: int) -> Array:
         return self._matrix.sparse.colours(count)

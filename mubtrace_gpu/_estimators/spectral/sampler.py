@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -20,10 +21,12 @@ from ..._linalg.quadrature.integrands import Integrand
 from ..._linalg.tall import centre, kept, projection
 from ..._operators.base import Operator
 from ..._probes import Probes
-from ..._sampling.intervals import Interval, tolerance_at
+from ..._sampling.intervals import Interval, rounding, tolerance_at
+from ..._sampling.ratios import Ratio, RatioTally
 from ..._sampling.sampler import Sampler
 from ..._sampling.settings import Settings
 from ..._sampling.tally import Tally
+from ..polarisation import Polarisation
 from . import controls
 
 _ENTRIES_AT_ONCE = 2**21  # on the host, in one call of a quadrature
@@ -49,6 +52,8 @@ class Problem:
     preconditioner: Preconditioner | None = None  # with it, A stands for GAG†
     name: str | None = None  # the preconditioner's, for a result's method
     preconditions_probes: bool = False  # whether G is a factor of W
+    polarisation: Polarisation | None = None  # as in Question, and so is `ratio`
+    ratio: bool = False
 
     def less(self, value: Any, moments: Reals) -> Problem:
         """Return the problem that remains once a part with this value and moments is known."""
@@ -84,6 +89,15 @@ class Forms(NamedTuple):
     @classmethod
     def joined(cls, pieces: list[Forms]) -> Forms:
         return cls(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+class Summary(NamedTuple):
+    """An estimate, the standard deviation of one sample, and the means of the error bounds."""
+
+    value: Any
+    deviation: Any
+    truncation: Any
+    rounding: Any
 
 
 @dataclass(eq=False)
@@ -131,6 +145,14 @@ class LanczosSampler(Sampler):
     def blocks(self, operator: Operator) -> float:
         return 4
 
+    def columns(self, operator: Operator) -> int:
+        return super().columns(operator) * self.starts
+
+    @property
+    def starts(self) -> int:
+        """Return the number of Lanczos recurrences for each column of a probe."""
+        return self.problem.polarisation.starts if self.problem.polarisation else 1
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_placed": {}}
 
@@ -151,6 +173,9 @@ class LanczosSampler(Sampler):
         return self._once("G", functools.partial(self.problem.preconditioner.multipliers, operator))
 
     def lanczos(self, operator: Operator, block: Array) -> Lanczos:
+        """Return the recurrences that give the forms of this block's columns."""
+        if self.problem.polarisation:
+            block = self.problem.polarisation.block(operator, block)
         return Lanczos(
             self._preconditioned(operator), block, self.problem.scale, self.problem.perturbation
         )
@@ -162,6 +187,11 @@ class LanczosSampler(Sampler):
             return self.lanczos(operator, self.block(operator, first, last))
 
         return LanczosBatches(self._preconditioned(operator), start, count, self.columns(operator))
+
+    def forms_of(self, T: Jacobi) -> Forms:
+        """Return the forms of a block's columns, from the Jacobi matrices of their recurrences."""
+        forms, polarisation = Forms.of(T, self.problem.integrand), self.problem.polarisation
+        return Forms(*polarisation.combined(*forms, T.eps)) if polarisation else forms
 
     def weigh(self, operator: Operator, block: Array, *, adjoint: bool = False) -> Array:
         """Return WX, or W†X if `adjoint`. The block X is overwritten."""
@@ -194,7 +224,7 @@ class LanczosSampler(Sampler):
             block = self.block(operator, start, stop, colour)
             T = self.lanczos(operator, block).advance(self.steps)
             del block
-            pieces.append(Forms.of(T, self.problem.integrand))
+            pieces.append(self.forms_of(T))
         return Forms(*(np.sum(part, axis=0) for part in zip(*pieces, strict=True)))
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
@@ -227,11 +257,31 @@ class LanczosSampler(Sampler):
                 moved = controls.rounding_of(moments, slopes, operator.product_error)
                 bias_bound += moved.reshape(bias_bound.shape)
             tally = Tally.of(samples, bias_bound.sum(axis=0))
+            if self.problem.ratio:
+                tally = RatioTally(**vars(tally), samples=samples)
             return dataclasses.replace(tally, bias_bound_norm=np.hypot.reduce(bias_bound, axis=0))
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
-        plain = super().interval(tally, operator, confidence)
-        return dataclasses.replace(plain, bias_bound=plain.bias_bound + self.fixed_bias_bound)
+        sums = super().interval(tally, operator, confidence)
+        sums = dataclasses.replace(sums, bias_bound=sums.bias_bound + self.fixed_bias_bound)
+        if not isinstance(tally, RatioTally):
+            return sums
+        ratio, centred = Ratio(sums.value), copy.copy(self)
+        centred.offset = ratio.value  # beside which the residuals may be mere rounding
+        residuals = Sampler.interval(centred, ratio.residuals(tally), operator, confidence)
+        return ratio.interval(tally, sums, residuals)
+
+    def summary(self, forms: Forms, tally: Tally, operator: Operator) -> Summary:
+        """Return what a pilot with these forms and this tally shows of the answer."""
+        value = self.offset + tally.sum(rounding(operator)) / tally.count
+        errors = [
+            self.probes.fold(part, tally.count).mean(axis=0)
+            for part in (forms.truncation, forms.rounding)
+        ]
+        if not isinstance(tally, RatioTally):
+            return Summary(value, tally.deviation, *errors)
+        ratio = Ratio(value)
+        return Summary(ratio.value, ratio.residuals(tally).deviation, *map(ratio.error, errors))
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
         return self.problem.tolerance(value, settings)

@@ -102,9 +102,19 @@ def eigenvector_shares(matrix: Matrix, stack: Array) -> tuple[Spectrum, Array]:
         from ..._backends.cuda import factors
 
         return factors.eigenvector_shares(stack)
+    spectrum, vectors = eigenpairs(matrix, stack)
+    return spectrum, abs(vectors) ** 2
+
+
+def eigenpairs(matrix: Matrix, stack: Array) -> tuple[Spectrum, Array]:
+    """Return the spectrum of a stack of its blocks, and their eigenvectors where the stack is."""
+    if is_device_array(stack):
+        from ..._backends.cuda import factors
+
+        return factors.eigenpairs(stack)
     cost = eigenvector_cost(matrix.properties.reals_per_entry, *stack.shape[:2])
     eigenvalues, vectors = interruptibly(cost, np.linalg.eigh, stack)
-    return with_errors(eigenvalues), abs(vectors) ** 2
+    return with_errors(eigenvalues), vectors
 
 
 def dense_entries(matrix: Matrix) -> Array:

@@ -3,4 +3,5 @@
 integrands  the interface, and the functions that the Gauss and Gauss–Radau rules bracket
 resolvents  log x and 1/x, and `shifts` for many shifts of them at once
 arbitrary   the caller's own f, with `tables` of its values and the bounds from `moments`
+several     several of those at once
 """

@@ -38,6 +38,7 @@ class Arbitrary(Integrand):
     past_zero: float = 0.0
     interval: tuple[float, float] = (0.0, 0.0)  # holds the spectrum, and f is defined on it
     bounds: SpectralBounds | None = None  # the bounds that the interval came from
+    name: str = "f"  # in messages
 
     fewest_steps, error_ratio, rules, needs_bounds = 8, 1.5, 3, True
 
@@ -46,11 +47,11 @@ class Arbitrary(Integrand):
         with np.errstate(all="ignore"):
             values = np.asarray(self.f(x.flatten()))
         if values.dtype.kind not in "biufc":
-            raise TypeError(f"f must return numbers, but returned dtype {values.dtype}")
+            raise TypeError(f"{self.name} must return numbers, but returned dtype {values.dtype}")
         if values.shape != (x.size,):
             raise ValueError(
-                f"f must act on each entry of an array, but it turned shape {(x.size,)} into "
-                f"{values.shape}"
+                f"{self.name} must act on each entry of an array, but it turned shape "
+                f"{(x.size,)} into {values.shape}"
             )
         return values.astype(complex if values.dtype.kind == "c" else float).reshape(x.shape)
 
@@ -66,7 +67,7 @@ class Arbitrary(Integrand):
 
         If f ends at zero, points within `past_zero` past zero count as zero.
         """
-        for side in (-1, 1):
+        for side in (-1, 1) if np.abs(x).min(initial=np.inf) <= self.past_zero else ():
             past = (side * x > 0) & (side * x <= self.past_zero)
             if past.any() and np.isnan(self._value_or_nan(side * np.finfo(float).tiny)):
                 x = np.where(past, 0, x)
@@ -75,7 +76,7 @@ class Arbitrary(Integrand):
     def __call__(self, x: Reals) -> NDArray[Any]:
         values = self.tolerant(x)
         if (bad := ~np.isfinite(values)).any():
-            raise _not_finite(x[bad][0])
+            raise _not_finite(self.name, x[bad][0])
         return values
 
     def sensitivity(self, x: Reals, values: NDArray[Any], backward_error: Any) -> Reals:
@@ -120,18 +121,19 @@ class Arbitrary(Integrand):
         ends = np.sort([low, high]) + 0.0
         inside = self.tolerant(np.linspace(ends[0], ends[1], _TEST_POINTS))
         if not np.isfinite(inside[[0, -1]]).all():
-            return Assessment(self, fault=_not_finite(ends[int(np.isfinite(inside[0]))]))
+            end = ends[int(np.isfinite(inside[0]))]
+            return Assessment(self, fault=_not_finite(self.name, end))
         edges = [self._domain_edge(*pair) for pair in zip(ends, bounds.enclosure, strict=True)]
         (low, high), poles = zip(*edges, strict=True)
         if any(poles) or not np.isfinite(high - low):
-            warning = "f is not finite just beyond the spectrum, and an eigenvalue there was not "
+            warning = "is not finite just beyond the spectrum, and an eigenvalue there was not"
             # No further step can rule out a pole that is within rounding of the nodes.
             unresolved = any(
                 self._domain_edge(x, x + 2 * backward_error * side)[1]
                 for x, side in zip(ends, (-1, 1), strict=True)
             )
             known = replace(self, interval=tuple(ends), bounds=bounds)
-            return Assessment(known, unresolved, f"{warning}ruled out")
+            return Assessment(known, unresolved, f"{self.name} {warning} ruled out")
         margins = self.tolerant(np.linspace([low, ends[1]], [ends[0], high], _TEST_POINTS))
         near, far = (
             np.abs(part[np.isfinite(part)] - inside[0]).max() for part in (inside, margins)
@@ -155,15 +157,17 @@ class Arbitrary(Integrand):
         return steps * steps + 16 * (5 * steps + len(self._table.points))
 
     def quadrature(self, T: Jacobi) -> Quadrature:
-        nodes, vectors = T.eigen()
-        backward_error, firsts = T.backward_error[:, None] * T.scale, vectors[:, 0]
-        rule = Rule(nodes, firsts, vectors[:, -1] * (T.beta[-1] * T.scale)[:, None], backward_error)
+        return self.by_rule(Rule.of(T), T.ended)
+
+    def by_rule(self, rule: Rule, ended: NDArray[np.bool_]) -> Quadrature:
+        """Return the quadrature by these Gauss rules, which are exact where Lanczos has ended."""
+        nodes, firsts, _, backward_error = rule
         values = self(nodes)
         value, rounding = (
             (firsts**2 * terms).sum(axis=1)
             for terms in (values, self.sensitivity(nodes, values, 2 * backward_error))
         )
-        truncation, unfinished = np.zeros(len(nodes)), ~T.ended
+        truncation, unfinished = np.zeros(len(nodes)), ~ended
         if unfinished.any():
             with np.errstate(all="ignore"):
                 rule = Rule(*(part[unfinished] for part in rule))
@@ -171,8 +175,8 @@ class Arbitrary(Integrand):
         return Quadrature(value, np.nan_to_num(truncation, nan=1e300, posinf=1e300), rounding)
 
 
-def _not_finite(x: float) -> ValueError:
+def _not_finite(name: str, x: float) -> ValueError:
     return PrecisionError(
-        f"f returned NaN or infinity at {x:.6g}; it must be finite from the matrix's smallest "
+        f"{name} returned NaN or infinity at {x:.6g}; it must be finite from the matrix's smallest "
         "eigenvalue to its largest"
     )

@@ -87,11 +87,15 @@ class Integrand(ABC):
         """Return the cost of one column's quadrature, in flops at the speed of NumPy's loops."""
         return steps * (80 * steps * self.rules + 40 * math.prod(self.shape))
 
+    def importance(self, nodes: Reals, weights: Reals, output: int) -> Reals:
+        """Return how much each node of a Gauss rule matters to one output, which is |f| there."""
+        return np.abs(self(nodes).reshape(*nodes.shape, -1)[..., output])
+
     def image(self, T: Jacobi, output: int) -> Reals:
-        """Return |f|(T)e₁ up to a factor, as (steps, columns), for one of f's outputs."""
+        """Return g(T)e₁ up to a factor, as (steps, columns), where g is the importance."""
         nodes, vectors = T.eigen()
-        values = self(nodes).reshape(*nodes.shape, -1)[..., output]
-        values = np.abs(values) / (np.abs(values).max() or 1)
+        values = self.importance(nodes, vectors[:, 0] ** 2, output)
+        values = values / (values.max() or 1)
         return np.einsum("cji,ci->jc", vectors, values * vectors[:, 0])
 
     def apply(self, rule: tuple[Reals, Reals]) -> NDArray[Any]:

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..lanczos import Reals
+from ..lanczos import Jacobi, Reals
 from .tables import Table
 
 _DIFFERENCE = 1e-4  # the step of a slope, as a share of the way to the nearest node
@@ -37,6 +37,13 @@ class Rule(NamedTuple):
     firsts: Reals  # the first entry of each eigenvector of T, whose square is the weight
     residuals: Reals  # its last entry, times the last β
     backward_error: Reals  # (columns, 1)
+
+    @classmethod
+    def of(cls, T: Jacobi) -> Rule:
+        """Return the Gauss rules of these Jacobi matrices."""
+        nodes, vectors = T.eigen()
+        residuals = vectors[:, -1] * (T.beta[-1] * T.scale)[:, None]
+        return cls(nodes, vectors[:, 0], residuals, T.backward_error[:, None] * T.scale)
 
 
 def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) -> Reals:
@@ -80,21 +87,22 @@ def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) ->
 
     # All points in order, each node before any point that equals it. Those tell nothing new.
     order = np.argsort(np.hstack([x, z]), axis=1, kind="stable")
+    cells, columns = np.cumsum(order < x.shape[1], axis=1), np.arange(len(x))[:, None]
+    order += columns * order.shape[1]
+    node_below = columns * x.shape[1] + np.maximum(cells - 1, 0)
 
     def merged(of_nodes: Any, of_points: Any) -> Any:
-        both = np.hstack([np.broadcast_to(of_nodes, x.shape), of_points])
-        return np.take_along_axis(both, order, axis=1)
+        return np.concatenate([of_nodes, of_points], axis=1).take(order)
 
-    cells, z = np.cumsum(order < x.shape[1], axis=1), merged(x, z)
-    apart = z != np.take_along_axis(np.hstack([low - unit, x]), cells, axis=1)
+    apart = (merged(x, z) != x.take(node_below)) | (cells == 0)
     values, mass = merged(at_nodes, values), merged(weights, christoffel)
-    mass = np.where(apart, mass, np.take_along_axis(weights, np.maximum(cells - 1, 0), axis=1))
+    mass = np.where(apart, mass, weights.take(node_below))
     by_variation = (np.maximum(mass[:, 1:], mass[:, :-1]) * np.abs(np.diff(values))).sum(axis=1)
 
-    g = merged(0.0, g) * apart
-    r = np.where(g > 0, g / merged(1.0, u * u), 0)
+    g = merged(np.zeros_like(x), g) * apart
+    r = np.where(g > 0, g / merged(np.ones_like(x), u * u), 0)
     # Right beside a node, g is the rounding of r over a tiny p².
-    noise = _CANCELLATION * np.abs(np.take_along_axis(at_nodes, np.maximum(cells - 1, 0), axis=1))
+    noise = _CANCELLATION * np.abs(at_nodes).take(node_below)
     g = np.where(r <= np.maximum(noise, _CANCELLATION * np.abs(values)), 0, g)
     by_remainder = cheapest_split(g, r, cells, weights)
     return np.fmin(by_variation, by_remainder) + _CANCELLATION * (weights * abs(at_nodes)).sum(1)
@@ -112,8 +120,9 @@ def cheapest_split(g: Reals, r: Reals, cells: NDArray[Any], weights: Reals) -> R
     largest_g, largest_r = np.zeros((2, columns, m + 1))
     largest_g[places] = np.maximum.reduceat(g.ravel(), starts)
     largest_r[places] = np.maximum.reduceat(r.ravel(), starts)
-    padded = np.pad(weights, ((0, 0), (1, 1)))
-    order = np.argsort(-largest_g, axis=1)
-    by_mass = np.take_along_axis((padded[:, 1:] + padded[:, :-1]) * largest_r, order, axis=1)
-    thresholds = np.pad(np.take_along_axis(largest_g, order, axis=1), ((0, 0), (0, 1)))
-    return np.fmin.reduce(thresholds + np.pad(np.cumsum(by_mass, axis=1), ((0, 0), (1, 0))), axis=1)
+    masses, zeros = np.zeros((columns, m + 1)), np.zeros((columns, 1))
+    masses[:, 1:] = weights
+    masses[:, :-1] += weights
+    order = np.argsort(-largest_g, axis=1) + np.arange(columns)[:, None] * (m + 1)
+    by_mass = np.hstack([zeros, np.cumsum((masses * largest_r).take(order), axis=1)])
+    return np.fmin.reduce(np.hstack([largest_g.take(order), zeros]) + by_mass, axis=1)

@@ -89,6 +89,11 @@ OF_MATRICES = {
         lambda A: inv(A).diagonal() @ WEIGHTS,
     ),
     "trace_function": (mt.trace_function, {"f": np.sqrt}, lambda A: np.trace(square_root(A))),
+    "trace_function with B": (
+        mt.trace_function,
+        {"f": [np.sqrt, np.square], "B": np.diag(WEIGHTS), "normalize": True},
+        lambda A: np.array([F.diagonal() @ WEIGHTS / F.trace() for F in (square_root(A), A @ A)]),
+    ),
     "diagonal_inverse": (mt.diagonal_inverse, {}, lambda A: inv(A).diagonal()),
     "diagonal_function": (
         mt.diagonal_function,

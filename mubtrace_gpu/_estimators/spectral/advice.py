@@ -24,7 +24,8 @@ def remedies_for(run: Run, properties: Properties, question: Question) -> list[s
     keywords = _for_keywords(run.settings, question.auto)
     if keywords and eigenvalue_placement(properties, run.resources()).cost > RESCUE:
         keywords = []
-    return question.integrand.remedies() + keywords
+    unnormalised = ["leave out `normalize`, if tr f(A) may be zero"] * question.ratio
+    return question.integrand.remedies() + keywords + unnormalised
 
 
 def remedies_if_definite(properties: Properties, settings: Settings, *, auto: bool) -> list[str]:

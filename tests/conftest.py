@@ -1,5 +1,6 @@
 import contextlib
 import os
+import types
 
 # Parallel test workers fill the cores already. This must come before NumPy is imported.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -47,6 +48,14 @@ def no_device_fault():
     """A fault of the emulated device fails its test, even if something caught it."""
     yield
     emulator.faults.raise_unexpected()
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    """The clock of the library's forecasts, which stands still unless a test adds to `now`."""
+    clock = types.SimpleNamespace(now=1.0)
+    monkeypatch.setattr("mubtrace_gpu._sampling.progress.clock", lambda: clock.now)
+    return clock
 
 
 @pytest.fixture

@@ -67,7 +67,7 @@ def open_run(operator: Operator, settings: Settings) -> Iterator[Run]:
         else:
             run = Run(operator, settings)
         run.takes_double = functools.cache(functools.partial(_takes_double, copy.copy(run)))
-        stack.enter_context(reported_to(run.progress.share))
+        stack.enter_context(reported_to(run.progress.share, run.progress))
         try:
             yield stack.enter_context(contextlib.closing(run))
         except PrecisionError as error:

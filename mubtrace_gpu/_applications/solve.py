@@ -16,7 +16,7 @@ from .._backends.interface import Array, DType
 from .._backends.places import is_device_array
 from .._backends.pool import giving_back
 from .._backends.reductions import every
-from .._estimators.solve import System
+from .._estimators.solve import System, looser_solve
 from .._linalg.matrix import in_precision
 from .._operators.device import on_device
 from .._operators.frameworks import is_from_framework
@@ -153,6 +153,7 @@ def _solve(
             components and components.mapped(given.backend.to_device),
         )
         run = run.on(matrix.operator, here=True)
+        run.progress.remedy = looser_solve(settings.rtol)
         by_best(run, for_solve(run, matrix, system))
     return np.ascontiguousarray(system.X, like=b).view(dtype).reshape(b.shape)
 

@@ -25,6 +25,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .costs import CPU
+from .reports import report_cost
 
 Result = TypeVar("Result")
 Outcome = tuple[Any, BaseException | None]  # a result, or an exception
@@ -95,6 +96,8 @@ def interruptibly(cost: float, function: Callable[..., Result], *arguments: Any)
     and what it writes to its arguments are lost. It runs in this process after all if no child can
     be started, or outside the main thread, where no signal is handled.
     """
+    if cost > LONG:
+        report_cost(cost)
     heard = cost > LONG and threading.current_thread() is threading.main_thread()
     if not heard or (child := _start()) is None:
         return function(*arguments)

@@ -9,10 +9,25 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from typing import Protocol
 
 Listener = Callable[[str, float], None]
 
+
+class Timer(Protocol):
+    """What hears of a call's products, to tell their pace."""
+
+    def multiplying(self, meter: object, columns: int) -> None: ...
+
+    def multiplied(self, columns: int) -> None: ...
+
+    def foresee(self, columns: float, width: int, cause: str) -> None: ...
+
+    def modelled(self, seconds: float) -> None: ...
+
+
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_timer: ContextVar[Timer | None] = ContextVar("timer", default=None)
 
 
 def report(job: str, share: float) -> None:
@@ -21,11 +36,36 @@ def report(job: str, share: float) -> None:
         listener(job, share)
 
 
+def report_product(meter: object, columns: int) -> None:
+    """Tell that a product with so many real columns begins, which this meter counts."""
+    if timer := _timer.get():
+        timer.multiplying(meter, columns)
+
+
+def report_columns(count: int) -> None:
+    """Tell that so many real columns are done, of a block that is not multiplied at once."""
+    if timer := _timer.get():
+        timer.multiplied(count)
+
+
+def report_ahead(columns: float, width: int, cause: str = "") -> None:
+    """Tell that at least so many real columns are to be multiplied, `width` at a time."""
+    if timer := _timer.get():
+        timer.foresee(columns, width, cause)
+
+
+def report_cost(nanoseconds: float) -> None:
+    """Tell that a job begins which has this cost, and cannot report its shares."""
+    if timer := _timer.get():
+        timer.modelled(nanoseconds / 1e9)
+
+
 @contextlib.contextmanager
-def reported_to(listener: Listener) -> Iterator[None]:
-    """Make this function the listener for the jobs in a block."""
-    token = _listener.set(listener)
+def reported_to(listener: Listener, timer: Timer | None = None) -> Iterator[None]:
+    """Make this function the listener for the jobs in a block, and `timer` that for products."""
+    token, timer_token = _listener.set(listener), _timer.set(timer)
     try:
         yield
     finally:
         _listener.reset(token)
+        _timer.reset(timer_token)

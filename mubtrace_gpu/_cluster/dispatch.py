@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.interface import Array
+from .._backends.reports import report_columns
 from .._linalg.batches import Result, multiply_here
 from .._linalg.tall import beside
 from .._operators.base import Operator
@@ -89,6 +90,7 @@ class Cluster:
                 piece = finished.pop(number)
                 operator.meter.matvecs += piece.matvecs
                 operator.meter.remote_backends |= {piece.backend}
+                report_columns(piece.matvecs)
                 yield from piece.results
 
 

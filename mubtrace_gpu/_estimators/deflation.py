@@ -49,6 +49,9 @@ class RemainderSampler(Sampler):
     def blocks(self, operator: Operator) -> float:
         return 4
 
+    def matvecs(self, operator: Operator) -> float:
+        return self.right * self.columns(operator)
+
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         backend, count = operator.backend, stop - start
         Q = kept(self.basis, backend)
@@ -156,6 +159,9 @@ def _grow(
         if size == room:
             return sampler, tally
         interval = sampler.interval(tally, sketch.operator, settings.confidence)
+        outlook = sketch.run.outlook(sampler, interval, tally.count)
+        products = 2 * sketch.power * plain.columns(sketch.operator)
+        sketch.run.progress.offer(dataclasses.replace(outlook, products=products))
         factor = shortfall(interval, sampler.tolerance(interval.value, settings))
         size = min(2 * size - first, room)
         if tally.count * (factor - 1) <= cost(size, 1) or np.all(

@@ -111,7 +111,8 @@ class ExactPower:
         run, power, pieces = in_double(self._run), self._power, []
         operator, left = run.operator, self._left(run.operator)
         count = operator.n if rows is None else len(rows)
-        run.progress.expect(count)
+        each, cause = self.row_matvecs, "they give the exact value"
+        run.progress.expect(count, "unit vectors", each=each, width=count, cause=cause)
         for piece in run.evaluate(_UnitVectors(rows, left, power - left), 0, count):
             run.drew(unit_sweep(operator.n), len(piece))
             pieces.append(piece)

@@ -17,7 +17,9 @@ from .._backends.interface import Array, Backend, Csr, Product
 from .._estimate import Estimate
 from .._operators.base import Operator, double
 from .._plan.method import Alternatives
+from .._plurals import counted
 from .._sampling.intervals import Interval, tolerance_at
+from .._sampling.outlook import Outlook, work_with_sweeps
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
 from .._sampling.settings import Settings
@@ -100,6 +102,7 @@ class Sweeps:
 
     def __init__(self, groups: Groups, settings: Settings) -> None:
         self.groups, self.cost = groups, 0.0
+        self.last: tuple[Interval, Any] | None = None  # the interval given, and each group's cost
         self.chosen = self.lagging = np.zeros(len(groups.ids), bool)
         self._settings = replace(settings, client=None)  # a Task pickles as data alone
 
@@ -113,6 +116,7 @@ class Sweeps:
         """
         settings = self._settings
         self.chosen, self.cost = np.zeros_like(self.chosen), 0.0
+        self.last = plain, None if row_cost is None else row_cost * self.groups.sizes
         if settings.samples or plain.warning:
             return plain
         tolerance = tolerance_at(plain.value, settings)
@@ -176,8 +180,7 @@ def _cheaper_to_sweep(ahead: NDArray[Any], sweep_costs: NDArray[Any]) -> NDArray
     `ahead` holds the samples that each group still needs, and `sweep_costs` the work of its sweep,
     in samples.
     """
-    order = np.argsort(-ahead, kind="stable")
-    work = np.append(0, np.cumsum(sweep_costs[order])) + np.append(ahead[order], 0)
+    order, work = work_with_sweeps(ahead, sweep_costs)
     chosen = np.zeros(len(ahead), bool)
     chosen[order[: work.argmin()]] = True
     return chosen
@@ -189,6 +192,17 @@ class GroupRun(Run):
     def __init__(self, run: Run, sweeps: Sweeps) -> None:
         vars(self).update(vars(run))
         self._sweeps = sweeps
+
+    def sweep_ahead(self) -> float:
+        return self._sweeps.cost
+
+    def outlook(self, sampler: Sampler, interval: Interval, count: int) -> Outlook:
+        groups, (interval, costs) = self._sweeps.groups, self._sweeps.last or (interval, None)
+
+        def name(i: int) -> str:
+            return f"group {groups.ids[i]} ({counted(int(groups.sizes[i]), 'row')})"
+
+        return replace(super().outlook(sampler, interval, count), sweep_costs=costs, name=name)
 
     def warn(self, failure: str) -> None:
         if len(ids := self._sweeps.groups.ids[self._sweeps.lagging]):

@@ -24,6 +24,9 @@ class PlainSampler(Sampler):
     def blocks(self, operator: Operator) -> float:
         return operator.form_blocks(self.probes.stream, self.left, self.right)
 
+    def matvecs(self, operator: Operator) -> float:
+        return self.right * self.columns(operator)
+
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         forms = operator.probe_forms(self.probes.stream, start, stop - start, self.left, self.right)
         columns = operator.backend.to_host(forms)

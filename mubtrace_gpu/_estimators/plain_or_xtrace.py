@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from .._estimate import Estimate
 from .._linalg.tall import inner, magnitude
 from .._operators.base import Operator
+from .._operators.opaque import OpaqueOperator
 from .._operators.stored import PatternOperator
 from .._sampling.intervals import fewest_probes, tolerance_at
 from .._sampling.sampler import Shortcut
@@ -86,6 +88,8 @@ def _plain_or_xtrace(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | N
     cost = 1 + (sketching - 1) * size / max(needed, 1)
     worth_trying = settings.samples or needed > 1.5 * plain.first
     if worth_trying and cost * variances.after((size - count) * sketch.width) < variances.plain:
+        if not settings.samples:
+            _foresee(sketch, plain, variances, room, needed)
         return xtrace(sketch, plain, shortcut, room, auto=True)
     sketch.release()
     if not settings.samples:  # a run that stops by its samples has let them choose anyway
@@ -94,6 +98,24 @@ def _plain_or_xtrace(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | N
     fresh = PlainSampler(plain.probes.fork(1), plain.left, plain.right)
     fresh.equal_samples = count if variances.plain == 0 else 0
     return run.sample(fresh)
+
+
+def _foresee(
+    sketch: Sketch, plain: PlainSampler, variances: PredictedVariances, room: int, needed: float
+) -> None:
+    """Tell the run's forecast what XTrace should need at least, if the plain mean needs so many.
+
+    At best, each column of the sketch takes as much of the variance as the first did. Stored
+    entries may have an exact method that is much less work, and so are left out.
+    """
+    run, operator, tally = sketch.run, sketch.operator, variances.tally
+    interval = plain.interval(tally, operator, run.settings.confidence)
+    products = 2 * sketch.power * plain.columns(operator)
+    run.progress.offer(replace(run.outlook(plain, interval, tally.count), products=products))
+    if isinstance(operator, OpaqueOperator):
+        left = variances.deflated * max(1 - 2 * variances.rate * room * sketch.width, 0)
+        share = min(left / variances.plain, 1) / (1 + 2 / math.sqrt(tally.count)) ** 2
+        sketch.foreseen = min(share * needed, operator.n / products)
 
 
 def _affordable_columns(operator: Operator, power: int) -> int:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from .._backends.costs import CPU
 from .._backends.interface import Array
 from .._backends.reductions import reduced
+from .._backends.reports import report_ahead
 from .._backends.rounding import LEAST_SEEN, OTHER_SCALE
 from .._linalg.errors import require_finite
 from .._linalg.tall import inner, magnitude, side_by_side, times
@@ -55,6 +56,7 @@ class Sketch:
         # Singular values of BΩ below this share of the largest are the products' rounding.
         self.resolution = 64 * float(np.finfo(operator.dtype).eps)
         self.count, self.store = 0, operator.backend
+        self.foreseen = 0.0  # probes that the run should need, however much the sketch deflates
         empty = operator.backend.empty((operator.n, 0), self.dtype)
         self.basis = self._basis_images = self._probes = empty
         self._pending: list[tuple[Array, Array]] = []
@@ -80,7 +82,11 @@ class Sketch:
 
     def draw(self, count: int) -> tuple[Array, Array]:
         """Add that many probes, and return them with their images."""
-        self.run.progress.expect(count)
+        settings, columns = self.run.settings, self.width * self.operator.reals_per_entry
+        ahead = max(count, (settings.samples or self.foreseen) - self.run.samples)
+        self.run.progress.expect(
+            ahead, each=self.power * columns, width=count * columns, at_least=True
+        )
         self._make_room(self.count + count)
         X = self.operator.probes(self.probes.stream, self.count, count, self.store)
         self._pending.append((X.astype(self.dtype, copy=False), self._apply(X)))
@@ -112,6 +118,8 @@ class Sketch:
         X, Y = (self._join(*blocks) for blocks in zip(*self._pending, strict=True))
         self._pending.clear()
         V = self._new_directions(Y)
+        columns = V.shape[1] * self.operator.reals_per_entry
+        report_ahead(self.power * columns, columns)
         BV = self._apply(V) if V.shape[1] else V
 
         def bordered(corner: NDArray[Any], below: NDArray[Any], right: Any) -> NDArray[Any]:

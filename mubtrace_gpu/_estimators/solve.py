@@ -30,6 +30,7 @@ from .._linalg.quadrature.resolvents import Inverse
 from .._linalg.tall import beside, side_by_side
 from .._operators.base import Operator
 from .._plan.method import Alternatives, Exploration, Method, Quote
+from .._plurals import counted
 from .._sampling.run import Run
 from .direct.base import FactorMethod
 from .direction import column_lengths
@@ -161,6 +162,7 @@ class DirectSolve(FactorMethod):
         )
         system = self._system
         run.progress.stage("solving")
+        run.progress.expect(system.B.shape[1], "columns", each=0)
 
         def solved(first: int, last: int) -> Solved:
             solution = Refinement(system, first, last, run.settings.rtol)
@@ -177,7 +179,10 @@ class DirectSolve(FactorMethod):
             return solution.solved()
 
         n, columns = system.B.shape
-        parts = list(in_batches(solved, system.A, range(columns), _FACTOR_ENTRIES // n))
+        parts = []
+        for part in in_batches(solved, system.A, range(columns), _FACTOR_ENTRIES // n):
+            parts.append(part)
+            run.progress.advance(part.X.shape[1])
         return system.conclude(run, parts, "factorisation")
 
 
@@ -221,7 +226,22 @@ class IterativeSolve(Method):
             self._operator, self._solver = solver_for(self._matrix, self._kind)
             self._first = Refinement(self._system, 0, self._batch, run.settings.rtol)
             self._pilot = self._iterate(self._first)
+        self._expect(run, self._ahead + self._later * (self._steps + self._ahead))
         self._ahead = next(self._pilot, 0)
+
+    def _expect(self, run: Run, steps: float) -> None:
+        """Tell the run's forecast of so many steps of a batch. A pilot may yet need half."""
+        width = self._batch * self._system.A.reals_per_entry
+        cause = f"conjugate gradients have taken {counted(self._steps, 'step')}"
+        sure = width * steps / (2 if self._ahead else 1)
+        run.progress.expect(
+            width * steps,
+            "products",
+            width=width,
+            cause=cause,
+            at_least=bool(self._ahead),
+            sure=sure,
+        )
 
     def release(self) -> None:
         self._pilot = None
@@ -239,6 +259,7 @@ class IterativeSolve(Method):
                 alternatives.take_over(run)  # the pilot's columns were easier than these
             return solution.solved()
 
+        self._expect(run, self._later * self._steps)
         others = range(self._batch, system.B.shape[1])
         parts = [self._first.solved(), *in_batches(solved, system.A, others, self._batch)]
         memo.put(self.names, self._earlier + self._steps * self._step)
@@ -272,6 +293,15 @@ class IterativeSolve(Method):
                     goals, before = np.where(falling, shares / (4 * excess), math.inf), lengths
                 yield (ahead := _steps_ahead(steps, shares, goals))
         self._ran_out |= bool(solution.unmet.any()) and steps >= solver.most_steps
+
+
+def looser_solve(rtol: float) -> str:
+    """Return the remedy for a long solve, which is half the digits, or "" if they are few."""
+    looser = float(f"{max(rtol, EPS) ** 0.5:.0e}")
+    return (rtol < 1e-2) * (
+        f"rtol={looser:g} lets conjugate gradients stop sooner, and leaves a residual of that "
+        "share of b: the solution's error may be the condition number times as much"
+    )
 
 
 def _steps_ahead(steps: int, shares: Reals, goals: Reals) -> float:

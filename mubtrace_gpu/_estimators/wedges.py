@@ -43,7 +43,10 @@ class WedgeSampler:
         settings, checkpoints = self._run.settings, []
         limit = settings.samples or (settings.max_samples if settings.limit_given else math.inf)
         stop: float = settings.samples or _PILOT
+        needed = stop
         while True:
+            ahead, sure = (min(each, limit) - self._drawn for each in (max(needed, stop), stop))
+            self._run.progress.expect(ahead, "wedges", each=0, sure=sure)
             self._draw(math.ceil(min(stop, limit)))
             drawn, (low, high) = self._drawn, self._bounds()
             share = self._closed / drawn
@@ -56,6 +59,7 @@ class WedgeSampler:
                     return None
                 if drawn < limit:
                     stop = min(max(self._draws_for(share), _NEAREST * drawn), _FURTHEST * drawn)
+                    needed = min(self._draws_for(share), drawn + worthwhile)
                     continue
                 failure = missed(Interval(value, 0, half, 0), tolerance, cap_advice(settings))
             # Half a draw of each kind, so that no sample makes the error look like none.
@@ -67,7 +71,6 @@ class WedgeSampler:
 
     def _draw(self, stop: int) -> None:
         run = self._run
-        run.progress.expect(stop - self._drawn, "wedges")
         for start in range(self._drawn, stop, _BATCH):
             self._drawn = min(start + _BATCH, stop)
             self._closed += self._wedges.count_closed(self._key, start, self._drawn)

@@ -57,6 +57,7 @@ class ConjugateGradients:
         self._residual = -self._multiplier * self._residual
 
     def _continued(self, steps: int) -> Jacobi:
+        self._lanczos.foresee(steps)
         with np.errstate(over="ignore", invalid="ignore"):
             while self._lanczos.steps < steps:
                 self._step()

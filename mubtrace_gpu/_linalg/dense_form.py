@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backends.costs import Costs
 from .._backends.interface import Array, Backend
+from .._backends.reports import report_ahead
 from .._backends.resources import Placement
 from .._backends.rounding import EPS
 from .._operators.base import Operator
@@ -38,6 +39,8 @@ def dense_form(operator: Operator, store: Backend, order: str = "C") -> Array:
         block = operator.probes(unit_sweep(n).stream, first, last - first)
         A[:, first:last] = require_finite(store.to_device(operator.multiply(block)))
 
+    cause = f"the exact method takes a product with each of the {n:,} unit vectors"
+    report_ahead(n * operator.reals_per_entry * operator.passes, _COLUMNS, cause)
     list(in_batches(fill, operator, range(n), _COLUMNS))
     return A
 

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.interface import Array, Backend
+from .._backends.reports import report_ahead
 from .._backends.rounding import INNER_PRODUCT_ERROR, product_error
 from .._operators.base import Operator
 from .errors import require_finite
@@ -199,9 +200,17 @@ class Lanczos:
         alpha, beta = self.recurrence._rows[-2:]
         return alpha, beta
 
+    def foresee(self, steps: int) -> None:
+        """Tell the call's forecast that the recurrence will go on to so many steps."""
+        if steps > self.steps:
+            width = self.recurrence.vector.shape[1] * self._operator.reals_per_entry
+            cause = f"Lanczos needs {steps} steps or more"
+            report_ahead((steps - self.steps) * width * self._operator.passes, width, cause)
+
     def advance(self, steps: int) -> Jacobi:
         """Continue to `steps` steps in all, and return the matrices T. This waits for a device."""
         operator = self._operator
+        self.foresee(steps)
         with np.errstate(over="ignore", invalid="ignore"):
             while self.steps < steps:
                 self.step()

@@ -21,9 +21,9 @@ from .._backends.interface import Csr
 from .._backends.weights import without_loops, without_zeros
 from .._readers import Graph
 from .edges import Declined, Rows, check_transposes, matrix_of, numbers, rows_of
-from .settings import EXACT
+from .settings import exact
 
-_KEYWORDS: dict[str, Any] = {"weight": True, "method": "exact", "rtol": EXACT.rtol}
+_KEYWORDS: dict[str, Any] = {"weight": True, "method": "exact", "rtol": exact().rtol}
 
 
 class Network:
@@ -115,8 +115,8 @@ class Network:
 
     @cached_property
     def kemeny_constant(self) -> float:
-        graph, loops = LinkedGraph(self._graph, True, EXACT), self._conductances.diagonal()
-        return float(kemeny_sum(graph, EXACT, auto=True, loops=loops).value)
+        graph, loops = LinkedGraph(self._graph, True, exact()), self._conductances.diagonal()
+        return float(kemeny_sum(graph, exact(), auto=True, loops=loops).value)
 
 
 def _is_connected(matrix: Any) -> bool:

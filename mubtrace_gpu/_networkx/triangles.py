@@ -18,7 +18,7 @@ from .._backends.weights import values_of, without_loops
 from .._operators import as_arcs
 from .._readers import Graph
 from .edges import Declined, Rows, Weights, check_transposes, matrix_of, numbers, rows_of
-from .settings import EXACT
+from .settings import exact
 
 
 class Snapshot:
@@ -46,8 +46,8 @@ class Snapshot:
     @cached_property
     def clustering(self) -> list[float]:
         if self._directed:  # the public function would take an arc of weight 0 for none
-            arcs = LoadedGraph(*as_arcs(self._arcs, EXACT.backend, pattern=False), None)
-            values = np.asarray(coefficients(arcs, EXACT, directed=True).value)
+            arcs = LoadedGraph(*as_arcs(self._arcs, exact().backend, pattern=False), None)
+            values = np.asarray(coefficients(arcs, exact(), directed=True).value)
         else:
             weighted = self._graph.weights is not None
             values = np.asarray(clustering(self._graph, weight=weighted).value) * self._scale

@@ -17,6 +17,7 @@ from .._backends.entries import Entries
 from .._backends.graphs import Cube
 from .._backends.interface import Array, Backend, DType, Product, Stream
 from .._backends.recurrence import Recurrence
+from .._backends.reports import report_product
 from .._backends.rounding import product_error
 from .._memo import Memos
 
@@ -145,8 +146,13 @@ class Operator(ABC):
             return X
         return X.view(self.dtype) if stream.width == 2 else X.astype(self.dtype)
 
+    def count(self, columns: int) -> None:
+        """Count a product with so many real columns, and tell the call's forecast of it."""
+        report_product(self.meter, columns)
+        self.meter.matvecs += columns
+
     def _count(self, X: Array) -> None:
-        self.meter.matvecs += X.shape[1] * self.reals_per_entry * self.passes
+        self.count(X.shape[1] * self.reals_per_entry * self.passes)
         self.meter.single |= self.precision == np.float32
 
     def multiply(self, X: Array) -> Array:
@@ -176,7 +182,7 @@ class Operator(ABC):
         Y = self.product.probe_images(stream, start, count)
         if Y is None:
             return self.multiply(self.probes(stream, start, count))
-        self.meter.matvecs += Y.shape[1]
+        self.count(Y.shape[1])
         return Y
 
     def probe_forms(self, stream: Stream, start: int, count: int, left: int, right: int) -> Array:
@@ -188,7 +194,7 @@ class Operator(ABC):
         at_once = {(0, 1): self.product.probe_forms, (1, 2): self.product.cubic_forms}
         shortcut = at_once.get((left, right)) if self.reals_per_entry == 1 else None
         if shortcut and (forms := shortcut(*probes)) is not None:
-            self.meter.matvecs += right * len(forms)
+            self.count(right * len(forms))
             return forms
         if left:
             return self.power_forms(self.probe_images(*probes), left - 1, right - 1)

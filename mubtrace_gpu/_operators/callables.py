@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .. import _arguments
 from .._backends.interface import Array, Backend, DType, Product, Stream
+from .._backends.reports import report_columns
 from .base import Operator
 from .checks import PrecisionError
 from .opaque import OpaqueOperator, has_block_product
@@ -67,8 +68,8 @@ class OracleOperator(Operator):
     def probe_forms(self, stream: Stream, start: int, count: int, left: int, right: int) -> Array:
         if (left, right) != (0, 1):
             return super().probe_forms(stream, start, count, left, right)
+        self.count(count * self.reals_per_entry)
         values = self.source.fn(self.probes(stream, start, count))
-        self.meter.matvecs += count * self.reals_per_entry
         if isinstance(values, self.backend.xp.ndarray):
             values = self.backend.to_host(values)
         return self.backend.to_device(_checked(values, (count,), "the QuadraticForm's function"))
@@ -115,7 +116,9 @@ class _HostProduct(Product):
         return self.backend.to_device(Y.astype(X.dtype, order="C", copy=self._copies))
 
     def _multiply_column(self, x: NDArray[Any]) -> NDArray[Any]:
-        return _checked(np.array(self._source.matvec(x.copy())), x.shape, "the operator")
+        y = _checked(np.array(self._source.matvec(x.copy())), x.shape, "the operator")
+        report_columns(2 if x.dtype.kind == "c" else 1)
+        return y
 
 
 class HostOperator(OpaqueOperator):

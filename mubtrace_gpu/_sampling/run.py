@@ -24,6 +24,7 @@ from .._operators.opaque import OpaqueOperator
 from .._probes import Probes
 from .._warn import warn
 from .intervals import Interval, forecast_shortfall, rounding_advice, shortfall, tolerance_at
+from .outlook import Outlook
 from .progress import Progress
 from .sampler import Sampler, Shortcut
 from .settings import Settings
@@ -57,7 +58,7 @@ class Run:
         self._last_backend: Backend | None = None
         # This says whether the call can start again in double precision.
         self.takes_double: Callable[[], bool] = lambda: False
-        self.progress = Progress(settings.progress, operator.meter)
+        self.progress = Progress(settings.progress, operator, settings)
 
     def close(self) -> None:
         self.progress.close()
@@ -113,6 +114,19 @@ class Run:
             self.random_bits += count * probes.bits
         self.progress.advance(count)
 
+    def expect(
+        self, sampler: Sampler, probes: float, *, at_least: bool = False, sure: float = math.inf
+    ) -> None:
+        """Say that so many of the sampler's probes are ahead, as in `Progress.expect`."""
+        each, width = sampler.matvecs(self.operator), probes * sampler.columns(self.operator)
+        self.progress.expect(
+            probes, each=each, width=width, cause=sampler.effort, at_least=at_least, sure=sure
+        )
+
+    def outlook(self, sampler: Sampler, interval: Interval, count: int) -> Outlook:
+        """Return what the sampler's interval, of `count` samples, says of the work ahead."""
+        return sampler.outlook(interval, count, self.operator)
+
     def tallies(self, sampler: Sampler, stop: int, tally: Tally | None = None) -> Iterator[Tally]:
         """Extend a tally to `stop` probes, yielding it after each batch."""
         for batch in self.evaluate(sampler, tally.count if tally else 0, stop):
@@ -123,7 +137,7 @@ class Run:
 
     def tally(self, sampler: Sampler, stop: int) -> Tally:
         """Return the tally of the sampler's first `stop` probes."""
-        self.progress.expect(stop)
+        self.expect(sampler, stop)
         for tally in self.tallies(sampler, stop):  # noqa: B007
             pass
         return tally
@@ -149,9 +163,12 @@ class Run:
             ahead = min(max(forecast, stop), limit) - count
             if adaptive and shortcut and shortcut.beats(ahead):
                 return shortcut.finish()
-            if may_warn and interval and 4 * count <= limit:
-                may_warn = not self._warn_of_a_miss(sampler, interval, count, limit)
-            self.progress.expect(ahead)
+            misses = may_warn and interval and self._will_miss(sampler, interval, count, limit)
+            whole, sure = ahead + self.sweep_ahead(), min(stop, limit) - count
+            if misses:
+                may_warn = False
+                self.progress.missing(count)
+            self.expect(sampler, whole, at_least=adaptive and not interval, sure=sure)
             stop = min(sampler.stride * math.ceil(stop / sampler.stride), limit)
             for tally in self.tallies(sampler, stop, tally):  # noqa: B020
                 next_record = trajectory[-1][0] * 1.2 if trajectory else 0
@@ -163,6 +180,7 @@ class Run:
             interval = sampler.interval(tally, self.operator, settings.confidence)
             tolerance = sampler.tolerance(interval.value, settings)
             factor = shortfall(interval, tolerance) if adaptive else 0
+            self.progress.offer(self.outlook(sampler, interval, count))
             needed = max(count * factor, count + 1)
             forecast = count * forecast_shortfall(interval, tolerance) if factor else 0
             if count < _FEW_SAMPLES:
@@ -189,6 +207,10 @@ class Run:
             )
             return self.report(interval, sampler.method, failure, history)
 
+    def sweep_ahead(self) -> float:
+        """Return the work, in probes, of the unit vectors that will follow the sampling."""
+        return 0.0
+
     def restart_if_single(self) -> None:
         """Have the call start again in double precision, if it is in single and can."""
         if self.operator.precision == np.float32 and self.takes_double():
@@ -202,21 +224,18 @@ class Run:
             return f"{sampler.bias_advice}, or compute in double precision"
         return sampler.bias_advice or rounding_advice(self.operator)
 
-    def _warn_of_a_miss(self, sampler: Sampler, interval: Interval, count: int, limit: int) -> bool:
-        """Return True, after a warning, if even an optimistic forecast exceeds `limit` samples."""
+    def _will_miss(self, sampler: Sampler, interval: Interval, count: int, limit: int) -> bool:
+        """Return whether even an optimistic forecast exceeds a `limit` that is still far ahead."""
         from scipy.special import ndtri
 
         settings = self.settings
-        if interval.warning:
+        if interval.warning or 4 * count > limit:
             return False
         # Assume a spread three standard errors lower, and the largest value in the interval.
         stderr = interval.stderr * max(1 - 3 / math.sqrt(count), 0) * math.sqrt(count / limit)
         noise = ndtri((1 + settings.confidence) / 2) * stderr
         tolerance = sampler.tolerance(abs(interval.value) + interval.half_width, settings)
-        if every(noise <= tolerance):
-            return False
-        self.warn(predicted_miss(count, settings))
-        return True
+        return not every(noise <= tolerance)
 
     def warn(self, failure: str) -> None:
         warn(failure, ConvergenceWarning)
@@ -285,6 +304,7 @@ class Run:
         history: Any = None,
     ) -> Estimate:
         """Return the Estimate with the account of this run's work, and warn of any `failure`."""
+        self.progress.finish()
         if failure:
             self.warn(failure)
         remote = sorted(self.operator.meter.remote_backends)
@@ -311,14 +331,6 @@ def missed(interval: Interval, tolerance: Any, advice: str) -> str:
     worst = np.argmax(half - tolerance)
     return (
         f"the interval is ±{half[worst]:.3g}, above the tolerance {tolerance[worst]:.3g}: {advice}"
-    )
-
-
-def predicted_miss(count: int, settings: Settings) -> str:
-    """Return the early warning for a run that should end at `max_samples`."""
-    return (
-        f"after {count} probes, this run is predicted to miss its tolerance at max_samples="
-        f"{settings.max_samples}; it goes on, but you may want to loosen rtol or give an atol"
     )
 
 

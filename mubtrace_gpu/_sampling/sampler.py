@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from .._estimate import Estimate
 from .._operators.base import Operator
 from .._probes import Probes
 from .intervals import Interval, mean_interval, rounding, tolerance_at
+from .outlook import Outlook
 from .settings import Settings
 from .tally import Tally
 
@@ -30,6 +32,7 @@ class Sampler(ABC):
     # This says why the bias bound is large and what to do, unless the cause is rounding.
     bias_advice: str | None = None
     products: int = 0  # successive products in a sample, if it brings no bound on their rounding
+    effort = ""  # why a probe takes many products, as a clause for the warning of a long run
 
     def __init__(self, probes: Probes) -> None:
         self.probes = probes
@@ -42,6 +45,10 @@ class Sampler(ABC):
     def columns(self, operator: Operator) -> int:
         """Return how many real columns of a block one probe takes."""
         return operator.probe_columns(self.probes.stream)
+
+    def matvecs(self, operator: Operator) -> float:
+        """Return the products of one probe, as a forecast until a batch has shown them."""
+        return max(self.products, 1) * self.columns(operator) * operator.passes
 
     @abstractmethod
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
@@ -65,6 +72,15 @@ class Sampler(ABC):
     def tolerance(self, value: Any, settings: Settings) -> Any:
         """Return the half-width that is allowed at this value."""
         return tolerance_at(value, settings)
+
+    def outlook(self, interval: Interval, count: int, operator: Operator) -> Outlook:
+        """Return what this interval of `count` samples says of the work ahead.
+
+        It is kept while an exact method runs, so it should not refer to the sampler's blocks.
+        """
+        tolerance = tolerance_at if type(self).tolerance is Sampler.tolerance else self.tolerance
+        on_host = functools.partial(interval.mapped, operator.backend.to_host)
+        return Outlook(on_host, count, self.matvecs(operator), tolerance)
 
 
 class Shortcut(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,6 +30,14 @@ MAX_SAMPLES: int = _DefaultLimit(100_000)
 PROBE: str = _DefaultProbe("mub")
 
 
+@dataclass
+class Notice:
+    """The state of a call's one early warning, which all its attempts and runs share."""
+
+    given: bool = False
+    started: float = 0.0  # when its first run did, in seconds
+
+
 @dataclass(frozen=True)
 class Settings:
     """The checked values of the keywords that every estimator takes."""
@@ -50,6 +58,7 @@ class Settings:
     probe_given: bool = False
     exact: bool = False  # method="exact", which allows only the exact methods
     may_restart: bool = False  # in double precision, if a PrecisionError ends this attempt
+    notice: Notice = field(default_factory=Notice, compare=False, repr=False)
 
     @classmethod
     def from_call(cls, given: Mapping[str, Any]) -> Settings:

@@ -495,7 +495,7 @@ def test_the_bar_is_not_redrawn_while_a_warning_is_shown(capsys, monkeypatch):
         time.sleep(0.05)
         print("warning", file=sys.stderr)
 
-    monkeypatch.setattr("mubtrace_gpu._sampling.progress._TICK", 0.001)
+    monkeypatch.setattr("mubtrace_gpu._sampling.bar._TICK", 0.001)
     with warnings.catch_warnings():
         warnings.simplefilter("always")
         warnings.showwarning = slowly

@@ -29,6 +29,7 @@ from ..._linalg.tall import projection
 from ..._plan.decide import PAYBACK, PREMIUM
 from ..._plan.method import Alternatives, Quote
 from ..._plan.switch import allowed
+from ..._plurals import counted
 from ..._sampling.intervals import FORECAST_QUANTILE, Interval, fewest_probes, tolerance_at
 from ..._sampling.run import ALWAYS_ENOUGH, Run, missed
 from .closed_walks import ClosedWalks
@@ -143,14 +144,36 @@ class SplitEstimator:
         """
         if (ahead := least_work(self.run, split)) >= self._best_ahead:
             return False
-        self._give_way(SplitSampler(self.probes, split), ahead)
+        self._give_way(sampler := SplitSampler(self.probes, split), ahead)
+        self._expect_pilot(sampler)
         return True
+
+    def _expect_pilot(self, sampler: SplitSampler) -> None:
+        """Tell the run's forecast of a pilot and the first samples, which another may shorten."""
+        probes = self.settings.samples or _pilot_probes(self.run) + sampler.first
+        each = sampler.matvecs(self.operator)
+        self.run.progress.expect(
+            probes * each,
+            "products",
+            width=probes * sampler.columns(self.operator),
+            cause=f"a probe should take {counted(round(each), 'product')}",
+            at_least=True,
+            sure=probes * each / 2,
+            probe=each,
+        )
+
+    def _offer(self, sampler: SplitSampler, interval: Interval, count: int) -> None:
+        """Leave this interval with the run's forecast. Unit vectors can give any of its entries."""
+        probe, unit = self._unit_costs(sampler)
+        outlook = self.run.outlook(sampler, interval, count)
+        self.run.progress.offer(replace(outlook, sweep_costs=unit / probe))
 
     def plain(self, split: Split) -> Estimate:
         """Return the plain mean, with as many steps as the first few probes show to be needed."""
         sampler = SplitSampler(self.probes, split)
         count = min(self.settings.most_probes, _PILOT_COLUMNS // 2)
         if count > 1:
+            self._expect_pilot(sampler)
             sampler = self._tuned(PilotBlock.of(self.operator, self.settings, sampler, count))
         return self._sampled(sampler)
 
@@ -172,6 +195,7 @@ class SplitEstimator:
             best = self._best(best, stronger.splits)
         best = self._with_walks(self._with_twins(best))
         best = self._deflated(best) if allowed("deflation") else best
+        self._offer(best.sampler, best.interval, best.count)
         self._give_way(best.sampler, self._cost_ahead(best))
         sampler, classes = self._tuned(best), self._classes(best, self._stopping_point(best))
         noiseless = every(best.interval.stderr <= best.interval.bias_bound)
@@ -284,6 +308,7 @@ class SplitEstimator:
             if not self._worth_widening(cost, best):
                 break
             self.run.progress.stage("deflating")
+            self.run.expect(base.sampler, 2 * more, at_least=True)
             last = pilot
             pilot = last.deflated_by(last.sketch(last.row_weights(), drawn, drawn + more))
             self.run.drew(self.probes, more)
@@ -399,9 +424,11 @@ class SplitEstimator:
         run, settings, limit = self.run, self.settings, self._probes_left
         stop, tally = min(sampler.first, limit), None
         self._give_way(sampler, stop * self._probe_cost(sampler))
+        work = 0.0  # in probes, with that of the unit vectors that will follow them
         while True:
             run.progress.stage("sampling")
-            run.progress.expect(stop - (tally.count if tally else 0))
+            sure = stop - (tally.count if tally else 0)
+            run.expect(sampler, max(work, sure), at_least=not tally, sure=sure)
             for tally in run.tallies(sampler, stop, tally):  # noqa: B007, B020
                 pass
             assert tally is not None
@@ -409,6 +436,8 @@ class SplitEstimator:
             needs = probes_needed(interval, tolerance_at(interval.value, settings), stop)
             needs, counts = _of_first_twins(needs, sampler), range(stop, limit + 1)
             ahead = cheapest_stop(needs, counts, stop, self._unit_costs(sampler), self._components)
+            work = ahead.work / self._probe_cost(sampler)
+            self._offer(sampler, interval, stop)
             self._give_way(sampler, ahead.work)
             if not ahead.reachable:
                 return run.sample(sampler, pilot=tally)

@@ -48,6 +48,10 @@ class KrylovSplit(Split):
     adjustable = True
 
     @property
+    def products(self) -> int:
+        return self.function.passes * self.steps
+
+    @property
     def exhausted(self) -> bool:
         """Return whether it has reached its limit on steps."""
         return self.steps >= self.function.most_steps

@@ -88,6 +88,9 @@ class SplitSampler(Sampler):
     def blocks(self, operator: Operator) -> float:
         return _BLOCKS
 
+    def matvecs(self, operator: Operator) -> float:
+        return self.split.products * self.classes * self.columns(operator)
+
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         count = stop - start
         samples, error = 0, 0.0

@@ -34,6 +34,10 @@ class ChebyshevSplit(Split):
     adjustable = True
 
     @property
+    def products(self) -> int:
+        return self.degree
+
+    @property
     def bias(self) -> float:
         return float(self.expansion.errors[self.degree])
 

@@ -63,6 +63,11 @@ class Split(ABC):
         """Return whether its errors fall only as a power of the work."""
         return False
 
+    @property
+    def products(self) -> int:
+        """Return the products that the sides of one column take, or a lower bound."""
+        return 1
+
     @abstractmethod
     def sides(self, operator: Operator, X: Array) -> Sides:
         """Return LX and RX, without writing to X."""

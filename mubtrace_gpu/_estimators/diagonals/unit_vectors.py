@@ -37,7 +37,9 @@ def by_unit_vectors(
         np.broadcast_to(to_host(part), n)
         for part in (split.known, split.weights, split.known_error)
     )
-    run.progress.expect(len(rows))
+    each = split.products * run.operator.reals_per_entry * task.count / len(rows)
+    cause = "they give entries that probes would take longer for"
+    run.progress.expect(len(rows), "unit vectors", each=each, width=task.count, cause=cause)
     for start, stop in (0, min(FIRST_UNIT_VECTORS, task.count)), (FIRST_UNIT_VECTORS, task.count):
         pieces = run.evaluate(task, start, stop)
         for at, values, errors, sizes in (

@@ -121,7 +121,7 @@ class DerivativeByUnitVectors(FactorMethod):
             return operator.backend.to_host(Y[first:last].diagonal().copy()), column_lengths(Y)
 
         run.progress.stage("solving")
-        run.progress.expect(n)
+        run.progress.expect(n, "unit vectors", cause="the exact method solves for every row")
         pieces = in_batches(terms, operator, range(n), min(_SWEEP_COLUMNS, _SWEEP_ENTRIES // n))
         diagonal, lengths = map(np.concatenate, zip(*pieces, strict=True))
         # Each solve errs by a share of its length.

@@ -25,7 +25,7 @@ from ..._linalg.quadrature.resolvents import Inverse
 from ..._plan.method import Alternatives, Exploration, Method, Quote
 from ..._plan.switch import allowed
 from ..._sampling.intervals import fewest_probes, rounding
-from ..._sampling.run import Run, cap_advice, predicted_miss
+from ..._sampling.run import Run, cap_advice
 from ..spectral.forecasts import Configuration, SamplingCosts
 from .question import FormsQuestion
 from .sampler import Preconditioning, SolvesTask, SquaresTask
@@ -105,6 +105,10 @@ class SampledForms(Method):
         return probe, solve if self._with_solves else math.inf
 
     @property
+    def _probe_products(self) -> float:
+        return self._width * InverseRoot.degree_for(self._condition, self._series_error)
+
+    @property
     def _first_probes(self) -> int:
         fewest = fewest_probes(self._probes, self._settings.confidence)
         return min(max(_FIRST_COLUMNS // self._width, fewest), self._settings.most_probes)
@@ -159,6 +163,7 @@ class SampledForms(Method):
         if self._settings.samples or self._by_solves_alone(self._condition) <= first * probe_cost:
             yield Quote(self._work(self._condition))
         yield Quote(self._work(self._condition), firm=False)
+        run.progress.expect(first, each=self._probe_products, at_least=True)
         self._draw(run.on(self._operator), first)
         self.drawn, self._spent = first, self._spent + first * probe_cost
         ahead = self._tally.stopping_point(self._settings.max_samples, probe_cost, solve_cost)
@@ -219,6 +224,10 @@ class SampledForms(Method):
         for squares in run.evaluate(self._task, self._tally.count, stop):
             run.drew(self._probes, squares.probes)
             self._tally.add(squares.mapped(self._store.to_device))
+        if not self._settings.samples:
+            probe, solve = self._column_costs(self._condition)
+            sweeps = solve / probe if solve < math.inf else None
+            run.progress.offer(self._tally.outlook(self._probe_products, sweeps, self._store))
 
     # The answer
 
@@ -230,7 +239,7 @@ class SampledForms(Method):
             value = self._store.zeros((len(self._question.contrasts),), np.dtype(float))
             forms = Intervals(value, value.copy(), value.copy(), value + math.inf)
             return self._report(run, self._solved(run, forms), ["solves"], alternatives)
-        ahead, may_warn = StoppingPoint(settings.most_probes, 0.0), True
+        ahead = StoppingPoint(settings.most_probes, 0.0)
         while True:
             if not settings.samples:
                 costs = self._column_costs(self._condition)
@@ -239,14 +248,14 @@ class SampledForms(Method):
                     alternatives.take_over(run)
             if ahead.probes <= tally.count:
                 break
-            if may_warn and not ahead.reachable and 4 * tally.count <= ahead.probes:
-                may_warn = False
-                run.warn(predicted_miss(tally.count, settings))
             run.progress.stage("sampling")
-            run.progress.expect(ahead.probes - tally.count)
+            if not ahead.reachable and 4 * tally.count <= ahead.probes:
+                run.progress.missing(tally.count)
             # No forecast is trusted far ahead, and a batch is never narrow.
             stop = min(ahead.probes, 4 * tally.count or ahead.probes)
-            first = self._first_probes
+            first, sure = self._first_probes, stop - tally.count
+            whole = max(ahead.work / self._column_costs(self._condition)[0], sure)
+            run.progress.expect(whole, each=self._probe_products, sure=sure)
             self._draw(run, min(first * math.ceil(stop / first), settings.most_probes))
         forms, parts = tally.forms(), ["squares", *["controls"] * self._with_trials]
         if ahead.work and ahead.reachable:
@@ -270,7 +279,7 @@ class SampledForms(Method):
         before = None
         while len(which):
             run.progress.stage("solving")
-            run.progress.expect(len(which))
+            run.progress.expect(len(which), "solves", each=steps, width=len(which))
             task, found = SolvesTask(contrasts, which, self._preconditioning, least, steps), []
             for batch in run.evaluate(task, 0, len(which)):
                 run.progress.advance(batch.shape[1])

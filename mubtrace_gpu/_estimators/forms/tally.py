@@ -8,16 +8,17 @@ moment of a square is larger than that (Achlioptas, 2003), and the interval is o
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends.interface import Array
+from ..._backends.interface import Array, Backend
 from ..._backends.reductions import count_true, some
 from ..._linalg.errors import require_finite
 from ..._probes import Probes
-from ..._sampling.intervals import quantile
+from ..._sampling.intervals import Interval, quantile
+from ..._sampling.outlook import Outlook
 from ..._sampling.settings import Settings
 from .question import FormsQuestion
 from .sampler import Squares
@@ -123,6 +124,18 @@ class FormsTally:
         mean, stderr, half = self._mean_form(self.count)
         low, high = forms.low + max(mean - half, 0), forms.high + (mean + half)
         return Intervals(forms.value + mean, forms.stderr + stderr, low, high)
+
+    def outlook(self, products: float, sweep_costs: float | None, store: Backend) -> Outlook:
+        """Return the outlook of the entries as they now are. The arguments are Outlook's."""
+        tally = replace(self)
+
+        def interval() -> Interval:
+            f = tally.with_mean(tally.forms())
+            value = tally.question.reported(f.value)
+            scale = value / f.value if tally.question.closeness else 1
+            return Interval(value, scale * f.stderr, scale * f.error, 0).mapped(store.to_host)
+
+        return Outlook(interval, self.count, products, sweep_costs=sweep_costs)
 
     def stopping_point(self, limit: int, probe_cost: float, solve_cost: float) -> StoppingPoint:
         """Return the cheapest way to the tolerance, with at most `limit` probes in all.

@@ -206,6 +206,18 @@ class SamplingCosts:
         pilot = self.probes(forecast.count, ahead) + self._checkpoints(0)
         return pilot + self.probes(more, forecast.steps + ahead)
 
+    def least_ahead(self, forecast: Forecast | None) -> tuple[float, float]:
+        """Return the products to expect whatever the variance is, and the steps of a probe."""
+        forecast, probes = forecast or Forecast(), self.settings.samples or self.pilot_probes
+        ahead = forecast.steps_ahead or 0
+        if forecast.stage is Stage.BOUNDING:
+            steps = self.integrand.steps_share * (forecast.bounds_steps + ahead)
+            steps = max(steps, self.integrand.fewest_steps)
+            bounding = ahead * COLUMNS * self.properties.reals_per_entry
+            return bounding + probes * self.columns * steps, steps
+        steps = forecast.steps + ahead * (forecast.stage is Stage.ITERATING)
+        return self.columns * max(probes * steps - forecast.count * forecast.steps, 0), steps
+
     def _after_pilot(self, steps: float) -> float:
         """Return the cost of the probes that are sure to follow the pilot's."""
         return self.probes((self.settings.samples or self.least_probes) - self.pilot_probes, steps)

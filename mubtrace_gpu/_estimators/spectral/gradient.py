@@ -275,6 +275,7 @@ class SampledGradient(SolvedForms):
     def _mean(self, run: Run, pilot_sample: PilotSample) -> Estimate:
         """Return the mean of a fixed sample count. It has no interval, so no count is too small."""
         sampler, first = pilot_sample.sampler, pilot_sample.tally
+        run.expect(sampler, run.settings.most_probes - first.count)
         *_, tally = first, *run.tallies(sampler, run.settings.most_probes, first)
         value = sampler.offset + tally.sum(0) / tally.count
         stderr = tally.deviation / math.sqrt(tally.count)

@@ -222,7 +222,8 @@ class SampledGroups(SampledDerivative):
             cost = self.cost_model.probes(self._sweeps.cost * sampler.classes, sampler.steps)
             if alternatives.beat(Quote(cost)):
                 alternatives.take_over(run)
-            run.progress.expect(len(rows))
+            each, cause = sampler.steps * operator.reals_per_entry, "small groups are solved for"
+            run.progress.expect(len(rows), "unit vectors", each=each, cause=cause)
             pieces = []
             for piece in run.evaluate(_UnitSolves(sampler, rows), 0, len(rows)):
                 pieces.append(piece)

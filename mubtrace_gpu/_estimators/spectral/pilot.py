@@ -226,7 +226,8 @@ def _fitted(
     stop: int,
 ) -> PilotSample:
     """Return the sampler's pilot sample, fitted to `pieces` and probes `start` to `stop`."""
-    run.progress.expect(stop - start)
+    samples = run.settings.samples
+    run.expect(sampler, max(stop, samples or 0) - start, at_least=not samples)
     forms = Forms.joined([*pieces, *run.evaluate(FormsTask(sampler), start, stop)])
     run.drew(sampler.probes, stop - start)
     sampler, tally = sampler.fit(forms, stop, pilot_sample.operator)

@@ -83,16 +83,39 @@ class PilotedMethod(Method):
 
     def explore(self, run: Run, limit: float) -> None:
         run.progress.stage("pilot")
+        self._expect(run)
         self._checkpoints = self._checkpoints or self._refined_pilot(run)
         try:
             self.forecast, self.pilot_sample = next(self._checkpoints)
             self.drawn = self.forecast.drawn
+            if self.pilot_sample:
+                self._offer(run, self.pilot_sample)
         except UnresolvedError:
             self._unresolved = True
         except NeedsDoubleError:
             self.forecast = self._checkpoints = None
             double = self.cost_model.configuration._replace(single=False)
             self.cost_model = replace(self.cost_model, configuration=double)
+
+    def _expect(self, run: Run) -> None:
+        """Tell the run's forecast of the products ahead. Convergence may quicken and halve them."""
+        costs = self.cost_model
+        products, steps = costs.least_ahead(self.forecast)
+        run.progress.expect(
+            products,
+            "products",
+            width=(costs.settings.samples or costs.pilot_probes) * costs.columns,
+            cause=f"a probe should take {steps:.0f} Lanczos steps or more",
+            at_least=True,
+            sure=products / 2 if self.forecast and self.forecast.steps_ahead else products,
+            probe=steps * costs.columns,
+        )
+
+    def _offer(self, run: Run, pilot_sample: PilotSample) -> None:
+        """Leave the pilot's interval with the forecast, for an exact method that may be taken."""
+        operator, sampler, _, tally, _ = pilot_sample
+        interval = sampler.interval(tally, operator, run.settings.confidence)
+        run.progress.offer(sampler.outlook(interval, tally.count, operator))
 
     def release(self) -> None:
         self.pilot_sample = self._checkpoints = None

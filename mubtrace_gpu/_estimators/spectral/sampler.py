@@ -22,6 +22,7 @@ from ..._linalg.tall import centre, kept, projection
 from ..._operators.base import Operator
 from ..._probes import Probes
 from ..._sampling.intervals import Interval, rounding, tolerance_at
+from ..._sampling.outlook import Outlook
 from ..._sampling.ratios import Ratio, RatioTally
 from ..._sampling.sampler import Sampler
 from ..._sampling.settings import Settings
@@ -125,6 +126,7 @@ class LanczosSampler(Sampler):
         super().__init__(self.probes)
         self.offset = self.problem.offset
         self.equal_samples = np.inf if self.problem.diagonal else self.equal_samples
+        self.effort = f"a probe takes {self.steps} Lanczos steps"
         used = {
             self.problem.name or "": self.problem.name,
             "controls": self.problem.means,
@@ -152,6 +154,9 @@ class LanczosSampler(Sampler):
     def starts(self) -> int:
         """Return the number of Lanczos recurrences for each column of a probe."""
         return self.problem.polarisation.starts if self.problem.polarisation else 1
+
+    def matvecs(self, operator: Operator) -> float:
+        return self.steps * self.classes * self.columns(operator) * operator.passes
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_placed": {}}
@@ -285,6 +290,10 @@ class LanczosSampler(Sampler):
 
     def tolerance(self, value: Any, settings: Settings) -> Any:
         return self.problem.tolerance(value, settings)
+
+    def outlook(self, interval: Interval, count: int, operator: Operator) -> Outlook:
+        outlook = super().outlook(interval, count, operator)
+        return dataclasses.replace(outlook, tolerance=self.problem.tolerance)
 
 
 @dataclass(frozen=True)

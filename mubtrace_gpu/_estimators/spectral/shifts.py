@@ -98,8 +98,10 @@ class EachShift(Method):
         self._plan.release()
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
+        run.progress.repeat(len(self._shifts) - 1)
         found = [self._plan.answer()]
         for shift in self._shifts[1:]:
+            run.progress.repeat(len(self._shifts) - 1 - len(found))
             with naming_the_shift(shift):
                 matrix = shifted(self._matrix, shift)
                 found.append(Plan(run.on(matrix.operator), self._methods(run, matrix)).answer())

@@ -1,4 +1,4 @@
-"""Graph500's R-MAT graphs, for the demo and the benchmarks."""
+"""Graph500's R-MAT graphs, which the tests and the benchmarks share."""
 
 from __future__ import annotations
 

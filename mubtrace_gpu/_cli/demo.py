@@ -1,26 +1,34 @@
-"""`mubtrace demo`: a generated graph's triangles by MUB probes, beside the other routes."""
+"""`mubtrace demo`: estimates beside exact answers, on a generated graph and a generated matrix."""
 
 from __future__ import annotations
 
 import argparse
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+import scipy.sparse as sp
+
+from .._applications.matrix_functions import logdet
 from .._applications.triangles import triangles
+from .._backends import get_backend
 from .._estimate import Estimate
 from .._plurals import counted
-from .._rmat import rmat
 from .options import add_command, add_common, keywords
-from .output import describe, note, print_json
+from .output import describe, print_json
 
-_SCALE = 16
-_SAMPLES = 32
+# The ring's nodes, the edges for each of them, and the side of the grid. Each exact answer then
+# takes about half a second, on NumPy alone or on a compiled backend.
+_SIZES_FOR_NUMPY, _SIZES = (2**13, 96, 18), (2**15, 256, 40)
+_SAMPLES, _GRID_SAMPLES = 32, 8
 _ROUTES = {
     "plain": "probes alone",
     "hubs": "hubs and probes",
     "wedges": "wedge sampling",
     "exact": "exact count",
 }
+_GRID_ROUTES = {"auto": "Lanczos, probes", "exact": "Cholesky factor"}
 
 
 class _Timed(NamedTuple):
@@ -29,48 +37,89 @@ class _Timed(NamedTuple):
 
 
 def register(commands: Any) -> None:
-    parser = add_command(commands, "demo", "count a generated graph's triangles by each route")
+    parser = add_command(
+        commands, "demo", "time estimates beside exact answers, on generated inputs"
+    )
     add_common(parser)
     parser.set_defaults(run=_run)
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    graph = rmat(_SCALE)
-    sizes = {"nodes": graph.shape[0], "edges": graph.nnz // 2}
-    note(f"R-MAT graph of scale {_SCALE}: {sizes['nodes']:,} nodes, {sizes['edges']:,} edges")
     options: dict[str, Any] = {"probe": "mub"} | keywords(arguments)
+    on_numpy = get_backend(options.get("backend", "auto")).name == "numpy"
+    nodes, edges_a_node, side = _SIZES_FOR_NUMPY if on_numpy else _SIZES
+    graph, sizes = _ring(nodes, edges_a_node), {"nodes": nodes, "edges": nodes * edges_a_node}
     if not options.keys() & {"samples", "rtol", "atol"}:
-        options["samples"] = _SAMPLES  # left alone, "auto" would count a graph this small exactly
+        options["samples"] = _SAMPLES
     estimate = triangles(graph, **options)
-    # Timed after that, so that no time includes an import or a compilation of what all share.
+    options = {name: value for name, value in options.items() if name != "max_samples"}
     options |= {"seed": estimate.seed, "progress": False}
-    routes = {method: _timed(graph, method, options, estimate.samples) for method in _ROUTES}
-    exact = routes["exact"].estimate.value
+    # Both estimators by probes get equally many, and wedges are drawn to the tolerance.
+    probes = dict.fromkeys(("plain", "hubs"), estimate.samples or _SAMPLES)
+    counts = _each_route(triangles, graph, _ROUTES, probes, options)
+    grid = _grid(side)
+    options["samples"] = _GRID_SAMPLES
+    logdet(grid, **options)  # so that no time includes an import
+    logarithms = _each_route(logdet, grid, _GRID_ROUTES, {"auto": _GRID_SAMPLES}, options)
+    exact = counts["exact"].estimate.value
     if arguments.json:
-        found = {name: e.to_dict() | {"seconds": seconds} for name, (e, seconds) in routes.items()}
-        print_json(estimate.to_dict() | sizes | {"exact": exact, "routes": found})
+        more = {"exact": exact, "routes": _as_json(counts), "logdet": _as_json(logarithms)}
+        print_json(estimate.to_dict() | sizes | more)
         return
     inside = estimate.interval[0] <= exact <= estimate.interval[1]
+    print(f"A ring of {nodes:,} nodes, with {sizes['edges']:,} edges between nearby ones")
     print(describe("triangles", estimate))
     print(f"exact count: {exact:,}, {'inside' if inside else 'outside'} the interval\n")
-    print(f"{'method':<26}{'triangles':>12}{'interval':>11}{'off by':>10}{'time':>11}  draws")
-    for method, (e, seconds) in routes.items():
-        route = _ROUTES[method] if e.samples or method == "exact" else "counted instead"
+    _print_table("triangles", counts, _ROUTES)
+    print(f"\nThe Laplacian of a {side} x {side} x {side} grid, with {side**3:,} rows")
+    _print_table("log det", logarithms, _GRID_ROUTES)
+
+
+def _ring(nodes: int, edges_a_node: int) -> Any:
+    """Return a graph rich in triangles: each node is joined to half of those near it on a ring."""
+    steps = 1 + np.random.default_rng(0).permutation(2 * edges_a_node)[:edges_a_node]
+    neighbours = np.arange(nodes, dtype=np.int32)[:, None] + np.r_[steps, -steps].astype(np.int32)
+    indices = np.sort(neighbours % nodes, axis=1).ravel()
+    indptr = np.arange(nodes + 1, dtype=np.int32) * (2 * edges_a_node)
+    return sp.csr_array((np.ones(len(indices), np.float32), indices, indptr), (nodes, nodes))
+
+
+def _grid(side: int) -> Any:
+    """Return the Laplacian of a cubic grid with Dirichlet boundaries."""
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return sp.kronsum(sp.kronsum(line, line), line, "csr")
+
+
+def _each_route(
+    function: Callable[..., Estimate],
+    A: Any,
+    routes: dict[str, str],
+    samples: dict[str, int],
+    options: dict[str, Any],
+) -> dict[str, _Timed]:
+    """Return each method's estimate and its time in seconds. `samples` has the fixed counts."""
+    found = {}
+    for method in routes:
+        started = time.perf_counter()
+        estimate = function(A, **options | {"method": method, "samples": samples.get(method)})
+        found[method] = _Timed(estimate, time.perf_counter() - started)
+    return found
+
+
+def _as_json(found: dict[str, _Timed]) -> dict[str, Any]:
+    return {method: e.to_dict() | {"seconds": seconds} for method, (e, seconds) in found.items()}
+
+
+def _print_table(quantity: str, found: dict[str, _Timed], routes: dict[str, str]) -> None:
+    exact, exact_seconds = found["exact"].estimate.value, found["exact"].seconds
+    print(
+        f"{'method':<24}{quantity:>12}{'interval':>10}{'off by':>9}{'time':>10}{'speed':>7}  draws"
+    )
+    for method, (e, seconds) in found.items():
+        route = routes[method] if e.samples or method == "exact" else "counted instead"
         print(
-            f"{method:<8}{route:<18}{e.value:>12,.0f}"
-            f"{f'±{e._half_width() / exact:.3%}':>11}{abs(e.value / exact - 1):>10.3%}"
-            f"{1000 * seconds:>8,.1f} ms  {counted(e.samples, e._drawn()) if e.samples else 'none'}"
+            f"{method:<7}{route:<17}{e.value:>12,.0f}"
+            f"{f'±{e._half_width() / exact:.3%}':>10}{abs(e.value / exact - 1):>9.3%}"
+            f"{1000 * seconds:>7,.0f} ms{exact_seconds / seconds:>6.1f}x"
+            f"  {counted(e.samples, e._drawn()) if e.samples else 'none'}"
         )
-
-
-def _timed(graph: Any, method: str, options: dict[str, Any], probes: int) -> _Timed:
-    """Return one method's estimate and its time in seconds.
-
-    Both estimators by probes get equally many, and wedges are drawn to the tolerance.
-    """
-    samples = (probes or _SAMPLES) if method in ("plain", "hubs") else None
-    options = {name: value for name, value in options.items() if name != "max_samples"}
-    options |= {"method": method, "samples": samples}
-    started = time.perf_counter()
-    estimate = triangles(graph, **options)
-    return _Timed(estimate, time.perf_counter() - started)

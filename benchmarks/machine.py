@@ -133,12 +133,16 @@ def threads(backend: str) -> None:
 
 def startup(_: str) -> None:
     script = (
-        "import time, scipy.sparse; started = time.perf_counter(); import mubtrace_gpu;"
-        "print(time.perf_counter() - started)"
+        "import time, scipy.sparse; started = time.perf_counter(); import mubtrace_gpu as mt;"
+        "{}; print(time.perf_counter() - started)"
     )
     compileall.compile_dir(mt.__path__[0], quiet=1)  # as an install does
-    times = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(5)]
-    print(f"\nimport mubtrace_gpu adds {show(statistics.median(times))} to import scipy.sparse")
+    table("Time that is added to import scipy.sparse", "import mubtrace_gpu, and then", "time")
+    for then in ("pass", "mt.read_graph", "mt.triangles", "mt.trace", "mt.logdet"):
+        command = [sys.executable, "-c", script.format(then)]
+        row(
+            then, show(statistics.median(float(subprocess.check_output(command)) for _ in range(9)))
+        )
 
 
 JOBS = {"kernels": kernels, "threads": threads, "growth": growth, "startup": startup}

@@ -170,7 +170,7 @@ def test_json_keys(tmp_path, capsys):
     assert by_group.keys() == KEYS | {"labels"}
     saved = printed("convert", str(tmp_path / "a.npy"), str(tmp_path / "saved"))
     assert saved.keys() == SIZES | {"bytes"}
-    assert printed("demo").keys() == KEYS | SIZES | {"exact", "routes"}
+    assert printed("demo").keys() == KEYS | SIZES | {"exact", "routes", "logdet"}
     info, selftest = printed("info"), printed("selftest", "--backend", "numpy")
     versions = {"version", "python", "numpy", "scipy", "platform"}
     assert info.keys() == versions | {"default_backend", "backends"}
@@ -201,6 +201,15 @@ LAYERS = [
     ("_applications", "_readers", "_cluster", "_rmat"),
     ("_cli", "_plots", "_networkx", "torch", "__init__", "__main__"),
 ]
+
+
+def test_type_checkers_see_the_names_that_load_on_demand():
+    tree = ast.parse(Path(mt.__file__).read_text("utf-8"))
+    (branch,) = (node for node in tree.body if isinstance(node, ast.If))
+    imported = {node.names[0].asname: node.module.split(".")[1] for node in branch.body}
+    assert imported == mt._MODULE_OF
+    assert set(mt.__all__) < set(dir(mt))
+    assert not hasattr(mt, "triangle")
 
 
 def test_imports_point_down():

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._backends import host_backend
 from .._backends.reports import reported_to
-from .._cluster import Cluster
 from .._estimate import Estimate
 from .._estimators.examination import in_double
 from .._operators import as_operator, is_stored
@@ -61,6 +60,8 @@ def open_run(operator: Operator, settings: Settings) -> Iterator[Run]:
     with contextlib.ExitStack() as stack:
         # A chunked operator's products are spread out already.
         if settings.client is not None and not isinstance(operator, ChunkedOperator):
+            from .._cluster.dispatch import Cluster
+
             cluster = Cluster(settings.client, settings.backend)
             stack.callback(cluster.close)
             run = Run(operator, settings, cluster, cluster.multiply)

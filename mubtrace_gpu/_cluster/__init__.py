@@ -1,9 +1,5 @@
 """Work on a dask.distributed cluster.
 
 dispatch.py shares out probes. spread.py counts the triangles of a graph that no process holds
-whole, and is loaded on use.
+whole.
 """
-
-from .dispatch import Cluster
-
-__all__ = ["Cluster"]

@@ -135,12 +135,6 @@ def test_the_plotted_curve_ends_at_the_estimate():
     assert (x[-1], y[-1]) == (200, pytest.approx(e.value))
 
 
-@pytest.mark.large
-def test_demo(run):
-    result = json.loads(run("demo", "--json", "--seed", 0)[1])
-    assert 0 < abs(result["value"] - result["exact"]) < 4 * result["stderr"]
-
-
 def test_info_says_why_native_is_missing():
     script = (
         "import sys; sys.modules['mubtrace_gpu._native'] = None;"
@@ -178,12 +172,23 @@ def test_a_progress_bar_only_on_a_terminal(run, edges, monkeypatch):
 def test_import_loads_nothing_heavy():
     script = (
         "import sys, scipy.sparse; before = set(sys.modules); import mubtrace_gpu;"
+        "print(*set(sys.modules) - before); from mubtrace_gpu import *;"
         "print(*set(sys.modules) - before)"
     )
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "mubtrace_gpu" in loaded
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    at_first, loaded = (line.split() for line in printed.splitlines())
+    assert "mubtrace_gpu._estimators" in set(loaded) - set(at_first)
     heavy = "cupy", "dask", "distributed", "matplotlib", "tqdm", "networkx", "igraph", "scipy"
     assert not [name for name in loaded if name.split(".")[0] in heavy]
+
+
+def test_threads_may_be_the_first_to_use_the_names():
+    script = """
+import concurrent.futures, mubtrace_gpu as mt
+with concurrent.futures.ThreadPoolExecutor(len(mt.__all__)) as pool:
+    print(*(each.__name__ for each in pool.map(lambda name: getattr(mt, name), mt.__all__)))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == mt.__all__
 
 
 @pytest.mark.parametrize(
@@ -210,6 +215,7 @@ def test_values_for_each_node_as_csv(run, tmp_path, command, name, values):
         assert "--csv" in err
 
 
+@pytest.mark.long
 def test_the_demo_shows_each_route(run):
     found = json.loads(run("demo", "--json", "--seed", 1)[1])
     assert (found["method"], found["samples"]) == ("hubs", 32)
@@ -217,6 +223,11 @@ def test_the_demo_shows_each_route(run):
     for method, route in found["routes"].items():
         assert (route["method"], route["seconds"] > 0) == (method, True)
         assert abs(route["value"] - found["exact"]) <= 4 * route["stderr"]
+    assert 0 < abs(found["value"] - found["exact"]) < 4 * found["stderr"]
+    side, (sampled, exact) = (40 if found["nodes"] == 2**15 else 18), found["logdet"].values()
+    line = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
+    assert exact["value"] == pytest.approx(np.log(sum(np.ix_(line, line, line))).sum(), rel=1e-12)
+    assert 0 < abs(sampled["value"] - exact["value"]) < 4 * sampled["stderr"]
 
 
 GRID = grid_laplacian(4).toarray()

@@ -19,8 +19,7 @@ from numpy.typing import NDArray
 from ..._backends.interface import Array
 from ..._estimate import Estimate
 from ..._linalg.matrix import Matrix
-from ..._linalg.preconditioners import Preconditioner, Scaling
-from ..._linalg.preconditioners.fsai import Triangular
+from ..._linalg.preconditioners import Preconditioner, Scaling, Triangular
 from ..._linalg.solver import Solver
 from ..._linalg.tall import magnitude
 from ..._operators.base import Operator, double

@@ -35,9 +35,13 @@ def files(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python|pycon")], ids=lambda p: p.name
-)
+def case(page):
+    """A page that starts a cluster is a long test."""
+    marks = [pytest.mark.long] * ("LocalCluster" in page.read_text("utf-8"))
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page, "python|pycon")])
 def test_python_examples(page, files):
     assert all(block.startswith(">>>") for block in blocks(page, "python|pycon"))
     text = "\n".join(blocks(page, "python|pycon"))

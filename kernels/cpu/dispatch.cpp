@@ -180,6 +180,13 @@ void bind_products(nb::class_<Kernels>& c) {
         const Block v = block_of(V);
         k.recur(v, block_like(Y, V), block_like(P, V), numbers(factors, 2 * v.columns), numbers(sums, v.columns), threads);
     }, WithoutGil());
+    c.def("continued_fractions", [](const Kernels& k, const Any& alpha, const Any& beta, In<double> x, double y,
+                                    Numbers out, int threads) {
+        require(scalar_of(alpha) == Scalar::float64, "a Jacobi matrix must be of doubles");
+        const Block a = block_of(alpha);
+        k.continued_fractions(a, block_like(beta, alpha), x.data(), x.size(), y, numbers(out, 6 * a.columns * x.size()),
+                              threads);
+    }, WithoutGil());
     c.def("substitute", [](const Kernels& k, In<int32_t> rows, In<int64_t> levels, const Any& factors, In<int64_t> indptr,
                            In<int32_t> indices, const Any& values, const Any& X, const Any& Y, int threads) {
         const size_t n = rows.size();

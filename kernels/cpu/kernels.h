@@ -106,6 +106,8 @@ struct Kernels {
     void (*descend)(Block V, Block D, Block X, const double* factors, double* sums, int threads);
     void (*recur)(Block V, Block Y, Block P, const double* factors, double* sums, int threads);
     void (*substitute)(Triangle, Block X, Block Y, int threads);
+    void (*continued_fractions)(Block alpha, Block beta, const double* x, i64 points, double y, double* out,
+                                int threads);
 };
 
 namespace baseline { extern const Kernels kernels; }

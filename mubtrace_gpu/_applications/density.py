@@ -15,7 +15,7 @@ from .._estimate import Axis, Estimate
 from .._estimators.question import Question
 from .._linalg.bounds import spectral_bounds
 from .._linalg.matrix import Matrix
-from .._linalg.quadrature.integrands import Smoothed
+from .._linalg.quadrature.smoothed import Smoothed
 from .._mub import MUB
 from .._sampling.intervals import tolerance_at
 from .._sampling.run import Run
@@ -23,6 +23,8 @@ from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
 from .methods import by_best, for_sum
 from .spectral_runs import is_auto, with_hermitian
+
+_SINGLE_RANGE = 1e15  # larger or smaller entries are not tried in single precision
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -95,12 +97,18 @@ def _density(
     grid: NDArray[np.float64] | None,
     bandwidth: float | None,
 ) -> SpectralDensity:
-    low, high, width = _extent(matrix)
+    if grid is None or bandwidth is None:
+        low, high, width = _extent(matrix)
+    else:  # its order of magnitude is then enough, and takes no products
+        width = 4 * matrix.scale
     bandwidth = float(bandwidth or width / min(max(count - 9, 8), 100))
     if grid is None:
         grid = np.linspace(low - 4 * bandwidth, high + 4 * bandwidth, count)
         grid.flags.writeable = False
-    integrand = Smoothed(grid, bandwidth, (high - low) / 2, 1 / matrix.properties.rows)
+    in_range = 1 / _SINGLE_RANGE < matrix.scale < _SINGLE_RANGE
+    integrand = Smoothed(
+        grid, bandwidth, matrix.properties.rows, run.settings.rtol, suits_single=in_range
+    )
     # Where the grid misses the spectrum, one eigenvalue's far tail is all there is to resolve.
     faint = 1e-3 / width
 

@@ -424,6 +424,23 @@ class HostBackend(Backend):
     def dense_product(self, array: Array) -> Product:
         return DenseProduct(self, array)
 
+    def continued_fractions(self, alpha: Array, beta: Array, x: Array, y: float) -> Array:
+        """Return g, w and s for some Jacobi matrices T at z = x + iy, as (3, columns, points).
+
+        `alpha` and `beta` are those of `Jacobi`, and y is positive. g is the first entry of
+        (z − T)⁻¹. If T is continued, that entry becomes g + w / (D − s), where 1 / D is the same
+        entry for the new rows alone.
+        """
+        found = np.zeros((3, alpha.shape[1], len(x)), np.complex128)
+        (g, w, s), z = found, x + 1j * y
+        w += 1
+        for a, square in zip(alpha[..., None], beta[..., None] ** 2, strict=True):
+            inverse = np.reciprocal(z - a - s)  # of a pivot of z − T
+            w *= inverse
+            g += w
+            w *= np.multiply(inverse, square, out=s)
+        return found
+
     def batch_columns(self, column_bytes: int, blocks: float) -> int:
         # 32 columns fill the vector registers. Short columns are batched further, to spread
         # Python's overhead, for as long as a block stays in cache.

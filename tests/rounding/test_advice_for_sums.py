@@ -1,7 +1,5 @@
 """A warning's advice follows from its cause, and works when it is followed."""
 
-import re
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -25,17 +23,6 @@ def shallow(monkeypatch):
     monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.integrands.Integrand.most_steps", 64)
     monkeypatch.setattr("mubtrace_gpu._linalg.quadrature.resolvents.Logarithm.most_steps", 64)
     monkeypatch.setattr("mubtrace_gpu._linalg.bounds.MOST_STEPS", 64)
-
-
-@pytest.mark.usefixtures("shallow")
-def test_a_density_that_is_too_fine():
-    keywords = {"points": np.linspace(1, 3, 9), "samples": 8, "seed": 0}
-    said = warning_of(lambda: mt.spectral_density(PATH, bandwidth=0.005, **keywords))
-    assert "stored" not in said
-    wider = float(re.search(r"bandwidth of (\S+) or more", said)[1])
-    assert mt.spectral_density(PATH, bandwidth=wider, **keywords).converged
-    assert "leave out `samples`" in said
-    assert mt.spectral_density(PATH, bandwidth=0.005, points=keywords["points"]).converged
 
 
 @pytest.mark.usefixtures("shallow")

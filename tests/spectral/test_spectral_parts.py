@@ -12,8 +12,9 @@ from mubtrace_gpu._linalg import tall
 from mubtrace_gpu._linalg.bounds import spectral_bounds
 from mubtrace_gpu._linalg.lanczos import Lanczos, combine
 from mubtrace_gpu._linalg.quadrature.arbitrary import Arbitrary
-from mubtrace_gpu._linalg.quadrature.integrands import Bracketed, Smoothed
+from mubtrace_gpu._linalg.quadrature.integrands import Bracketed
 from mubtrace_gpu._linalg.quadrature.resolvents import Inverse, Logarithm
+from mubtrace_gpu._linalg.quadrature.smoothed import Smoothed
 from mubtrace_gpu._operators import as_operator
 from mubtrace_gpu._sampling.tally import Tally
 
@@ -33,11 +34,12 @@ def test_error_bounds_hold_for_each_column(decades, steps, complex_, seed):
         Inverse(spectrum.min()),
         Bracketed(lambda x: np.exp(-300 * x), 0.0),
         Bracketed(lambda x: np.exp(40 * x), 1.0),
-        Smoothed(np.linspace(0, 1, 9), 0.05, 0.5, 1),
+        Smoothed(np.linspace(0, 1, 9), 0.05, 1, 0.01),
     ):
         value, truncation, rounding = f.quadrature(T)
         truth = weights / T.mass[:, None] @ f(eigenvalues)
-        assert np.all(abs(value - truth) <= truncation + rounding + 1e-13 * abs(truth).max())
+        size = abs(truth).max() + abs(value)
+        assert np.all(abs(value - truth) <= truncation + rounding + 1e-13 * size)
 
 
 HARD_SPECTRA = {

@@ -30,6 +30,7 @@ namespace {
 #include "hubs.h"
 #include "triangles.h"
 #include "credits.h"
+#include "fractions.h"
 }  // namespace
 
 #define MUB_QUOTE(name) #name
@@ -41,7 +42,7 @@ const Kernels kernels = {
     scan_structure,      scan_values,    scan_symmetry,   rank_by_degree,
     select_entries,      hub_triangles,  count_paths,    count_triangles,
     thin_product,        seeded_product, credit_triangles, credit_hub_triangles,
-    descend,             recur,          substitute,
+    descend,             recur,          substitute,      continued_fractions,
 };
 
 }  // namespace mub::MUB_LEVEL

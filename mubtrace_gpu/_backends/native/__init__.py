@@ -124,6 +124,12 @@ class NativeBackend(NumpyBackend):
         self.kernels.descend(V, D, X, factors, sums, thread_count())
         return column_totals(sums, V)
 
+    def continued_fractions(self, alpha: Array, beta: Array, x: Array, y: float) -> Array:
+        found = np.empty((3, alpha.shape[1], len(x)), np.complex128)
+        arrays = map(np.ascontiguousarray, (alpha, beta, x))
+        self.kernels.continued_fractions(*arrays, y, found.view(np.float64).ravel(), thread_count())
+        return found
+
     def squared_distances(self, X: Array, first: Array, second: Array) -> Array:
         distances = np.empty(len(first))
         self._extension.squared_distances(X, first, second, distances, thread_count())

@@ -72,7 +72,11 @@ def unpreconditioned(run: Run, properties: Properties, question: Question) -> Co
         and settings.precision is None
         and properties.form == "sparse"
         and properties.rows >= _SINGLE_ROWS
-        and (properties.dominance > _SINGLE_DOMINANCE or (worth_trying and not settings.samples))
+        and (
+            properties.dominance > _SINGLE_DOMINANCE
+            or question.integrand.suits_single
+            or (worth_trying and not settings.samples)
+        )
         and (settings.samples or settings.atol or settings.rtol >= _SINGLE_RTOL)
         and allowed("single precision")
     )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._linalg.lanczos import more_steps, steps_to_go
+from ..._linalg.quadrature.smoothed import Smoothed
 from ..._operators.base import Operator
 from ..._sampling.intervals import Interval, forecast_shortfall
 from ..._sampling.run import Run
@@ -75,11 +76,8 @@ def run_pilot(run: Run, configured: Configured, costs: SamplingCosts) -> Iterato
     if warning:
         run.on(operator).restart_if_single()
     sampler = LanczosSampler(settings.probes(operator.n), problem, costs.pilot_probes)
-    earlier = None
-    for pilot_sample, excess in _iterate(operator, sampler, settings, warning, may_use_double):
-        if excess:
-            now = pilot_sample.sampler.steps, excess
-            ahead, earlier = earlier and steps_to_go(earlier, now), now
+    for pilot_sample, ahead in _iterate(operator, sampler, settings, warning, may_use_double):
+        if ahead != 0:
             iterating = replace(forecast, stage=Stage.ITERATING, steps_ahead=ahead)
             yield Pilot(forecast_of(iterating, pilot_sample, settings))
     if may_use_double and _rounding_matters(pilot_sample, settings):
@@ -93,8 +91,8 @@ def _iterate(
     settings: Settings,
     warning: str | None,
     may_use_double: bool,
-) -> Iterator[tuple[PilotSample, float]]:
-    """Yield a pilot sample at each checkpoint of Lanczos, with its error over its goal, or last 0.
+) -> Iterator[tuple[PilotSample, float | None]]:
+    """Yield a pilot sample at each checkpoint, with any forecast of the steps ahead, or last 0.
 
     The iteration ends when the quadrature's error is small beside the noise and the tolerance. All
     later probes take as many steps, and each brings its own error bound into the interval. Whether
@@ -104,6 +102,7 @@ def _iterate(
     count = min(sampler.first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
     lanczos, steps = sampler.lanczos_batches(operator, count), integrand.fewest_steps
     negligible = _NEGLIGIBLE_IF_FIXED if settings.samples else _NEGLIGIBLE
+    earlier = None
     while True:
         T = lanczos.advance(steps)
         if may_use_double and not integrand.bears_rounding(T):
@@ -122,14 +121,22 @@ def _iterate(
             )
         if settings.samples:
             goal = np.maximum(goal, _FIXED_SHARE * noise)
+        if isinstance(integrand, Smoothed):
+            columns = (settings.samples or sampler.first) * sampler.columns(operator)
+            goal = integrand.goal(value, tolerance, columns, fixed=bool(settings.samples))
         # The worst case for long rows is no reason to stop early.
         goal = np.maximum(goal, rounding_bound * (T.resolution / (T.backward_error + 1e-300)).max())
         if steps >= integrand.most_steps or np.all(error <= goal):
             break
         with np.errstate(all="ignore"):
             excess = float(np.max(np.where(error <= goal, 1, error / goal)))
-        yield PilotSample(operator, fitted, forms, tally), excess
-        steps = min(more_steps(steps), integrand.most_steps)
+        ahead, earlier = earlier and steps_to_go(earlier, (steps, excess)), (steps, excess)
+        following = min(more_steps(steps), integrand.most_steps)
+        if isinstance(integrand, Smoothed):  # whose rate is known, so that no step need be in vain
+            ahead = integrand.steps_to_go(T, excess)
+            following = min(following, steps + ahead)
+        yield PilotSample(operator, fitted, forms, tally), ahead
+        steps = following
 
     del lanczos  # whose blocks would otherwise stay while the pilot is extended
     if settings.samples and np.any(error > np.maximum(tolerance, 2 * noise) + rounding_bound):
@@ -150,10 +157,8 @@ def _interval(pilot_sample: PilotSample, settings: Settings) -> tuple[Interval, 
 
 def _rounding_matters(pilot_sample: PilotSample, settings: Settings) -> bool:
     """Return whether rounding takes too large a share of the width that the interval may have."""
-    operator, sampler, forms, tally, _ = pilot_sample
-    interval, width = _interval(pilot_sample, settings)
-    _, deviation, truncation, _ = sampler.summary(forms, tally, operator)
-    if settings.samples:
+    # A density has points without any noise, so its rounding is always held to the tolerance.
+    if settings.samples and not isinstance(sampler.problem.integrand, Smoothed):
         width = 2 * deviation / math.sqrt(settings.samples)
     return bool(np.any(interval.bias_bound - truncation > _ROUNDING_SHARE * width))
 

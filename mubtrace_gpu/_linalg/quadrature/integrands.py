@@ -14,8 +14,6 @@ from numpy.typing import NDArray
 from ..bounds import SpectralBounds
 from ..lanczos import Jacobi, Reals
 
-_STEPS_A_BANDWIDTH = 3  # Lanczos steps for each bandwidth in half of the spectrum's width
-
 
 class Quadrature(NamedTuple):
     """The value of x†f(A)x / ‖x‖², and two bounds on its error. Columns are the first axis."""
@@ -47,6 +45,7 @@ class Integrand(ABC):
     smooth = True  # a parabola may explain much of f
     worth_deflating = True  # a few eigenvalues may dominate the sum
     needs_bounds = False  # its bound needs to know where the spectrum ends
+    suits_single = False  # single precision may do, however ill-conditioned the matrix is
     steps_share = 0.7  # a pilot typically needs this share of the steps of the spectral bounds
 
     @abstractmethod
@@ -136,38 +135,3 @@ class Bracketed(Integrand):
         gauss, rounding = self.gauss(T)
         radau = self.apply(T.radau(self.end))
         return Quadrature((gauss + radau) / 2, np.abs(gauss - radau) / 2, rounding)
-
-
-class Smoothed(Integrand):
-    """A Gaussian bump at each point of a grid, for a spectrum within `span` of its middle.
-
-    The error of a Gauss rule is at most twice that of the best polynomial of degree 2m − 1, which
-    Bernstein's theorem bounds by the size of f on an ellipse round the spectrum.
-    """
-
-    smooth = worth_deflating = False
-    cheap_steps = 0
-
-    def __init__(self, grid: Reals, bandwidth: float, span: float, total: float) -> None:
-        self._grid, self._bandwidth, self._span = grid, bandwidth, span
-        self.shape = grid.shape
-        self._peak = total / (bandwidth * math.sqrt(2 * math.pi))
-        self.fewest_steps = max(
-            math.ceil(min(_STEPS_A_BANDWIDTH * span / bandwidth, self.most_steps)), 4
-        )
-
-    def __call__(self, x: Reals) -> Reals:
-        with np.errstate(over="ignore"):
-            return self._peak * np.exp(-0.5 * ((x[..., None] - self._grid) / self._bandwidth) ** 2)
-
-    def remedies(self) -> list[str]:
-        least = _STEPS_A_BANDWIDTH * self._span / self.most_steps
-        return [f"use a bandwidth of {1.05 * least:.2g} or more"] * (self._bandwidth < least)
-
-    def quadrature(self, T: Jacobi) -> Quadrature:
-        s = np.geomspace(1e-4, 8, 200)  # the ellipse's radius is exp(s)
-        growth = 0.5 * (min(self._span / self._bandwidth, 1e100) * np.sinh(s)) ** 2
-        exponent = (growth - (2 * T.steps - 1) * s - np.log(np.expm1(s) / 4)).min()
-        value, rounding = self.gauss(T)
-        bound = np.where(T.ended, 0, self._peak * math.exp(min(exponent, 0)))
-        return Quadrature(value, np.broadcast_to(bound[:, None], value.shape), rounding)

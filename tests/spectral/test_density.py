@@ -1,0 +1,157 @@
+"""Sampled densities: their quadrature's bound, fine bandwidths, outliers and precision."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from known_spectra import smoothed
+from scipy.sparse.linalg import aslinearoperator
+
+import mubtrace_gpu as mt
+from mubtrace_gpu._backends import get_backend
+from mubtrace_gpu._linalg.lanczos import Lanczos
+from mubtrace_gpu._linalg.quadrature.smoothed import Smoothed
+from mubtrace_gpu._operators import as_operator
+
+HOSTS = [name for name in mt.available_backends() if name != "cupy"]
+SPECTRA = {
+    "band": lambda r, n: np.cos(r.uniform(0, np.pi, n)),
+    "gap": lambda r, n: r.choice([-1, 1], n) * r.uniform(0.5, 1, n),
+    "outliers": lambda r, n: np.r_[r.normal(0, 0.01, n - 6), r.uniform(-1, 1, 6)],
+    "few values": lambda r, n: r.choice(r.uniform(-1, 1, 4), n),
+    "far from zero": lambda r, n: 300 + r.uniform(-1, 1, n),
+}
+
+
+def ring(n, flux=0.0):
+    """Return a tight-binding ring, which a flux makes complex, and its eigenvalues."""
+    hop = sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n)
+    hop = hop * np.exp(1j * flux) if flux else hop
+    return sp.csr_array(hop + hop.conj().T), 2 * np.cos(2 * np.pi * np.arange(n) / n + flux)
+
+
+def held(result, eigenvalues):
+    truth = smoothed(eigenvalues, result)
+    return (result.interval[0] <= truth) & (truth <= result.interval[1])
+
+
+@given(
+    st.sampled_from(list(SPECTRA)),
+    st.integers(2, 300),
+    st.floats(-4, 1),
+    st.sampled_from([np.float32, np.float64]),
+    st.integers(0, 99),
+)
+def test_each_probe_is_within_its_bound_after_any_number_of_steps(kind, steps, digits, dtype, seed):
+    rng = np.random.default_rng(seed)
+    eigenvalues, X = SPECTRA[kind](rng, 400).astype(dtype), rng.standard_normal((400, 2), dtype)
+    operator = as_operator(sp.diags_array(eigenvalues).tocsr(), HOSTS[0], None)
+    T = Lanczos(operator, X.copy(), 0.5).advance(steps)
+    f = Smoothed(eigenvalues[-12:] + 10**digits * rng.normal(0, 3, 12), 10**digits, 400, 0.01)
+    value, truncation, rounding = f.quadrature(T)
+    truth = X.T.astype(float) ** 2 / T.mass[:, None] @ f(eigenvalues.astype(float))
+    assert np.all(abs(value - truth) <= truncation + rounding)
+
+
+@pytest.mark.parametrize("name", HOSTS)
+def test_continued_fractions_match_a_dense_inverse(name):
+    rng = np.random.default_rng(0)
+    alpha, beta, x = rng.normal(size=(70, 3)), rng.uniform(1, 2, (70, 3)), np.linspace(-40, 5, 37)
+    g, w, s = get_backend(name).continued_fractions(alpha[:40], beta[:40], x, 0.05)
+    for column, (a, b) in enumerate(zip(alpha.T, beta.T, strict=True)):
+        T = np.diag(a) + np.diag(b[:-1], 1) + np.diag(b[:-1], -1)
+        M = (x + 0.05j)[:, None, None] * np.eye(70) - T
+        first, rest, whole = (
+            np.linalg.inv(B)[:, 0, 0] for B in (M[:, :40, :40], M[:, 40:, 40:], M)
+        )
+        assert np.allclose(g[column], first, 1e-11, 0)
+        assert np.allclose(g[column] + w[column] / (1 / rest - s[column]), whole, 1e-11, 0)
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("flux", [0, 0.3])
+def test_a_fine_bandwidth_takes_steps_in_proportion(flux):
+    A, eigenvalues = ring(2**14, flux)
+    grid = np.linspace(-2.1, 2.1, 101)
+    result = mt.spectral_density(A, points=grid, bandwidth=0.002, samples=6, seed=0)
+    assert result.converged
+    assert held(result, eigenvalues).mean() > 0.9
+    # A point of the band has 7 eigenvalues to a bandwidth, so a probe's deviation is 28%.
+    inner = abs(grid) < 1.9
+    errors = (result.value / (smoothed(eigenvalues, result) + 1e-300) - 1)[inner]
+    assert np.sqrt(np.mean(errors**2)) < 1.3 * 0.28 / 6**0.5
+    assert 1024 < result.matvecs / 12 < 2 * 2 / 0.002
+
+
+def test_outliers_are_resolved_in_few_products():
+    rng = np.random.default_rng(0)
+    outliers = np.array([-20, 7, 30, 55, 100])
+    eigenvalues = np.r_[rng.normal(0, 0.05, 2**14), outliers]
+    A, grid = aslinearoperator(sp.diags_array(eigenvalues)), np.r_[outliers, outliers + 1, 0]
+    result = mt.spectral_density(A, points=grid, bandwidth=0.1, samples=16, seed=0)
+    # Signs weigh each eigenvalue of a diagonal matrix exactly, so only the quadrature errs.
+    truth = smoothed(eigenvalues, result)
+    assert np.allclose(result.value, truth, 0.01, 0.02 * truth[0])
+    assert result.matvecs < 32 * 60  # a polynomial on the whole interval would need 1,000 steps
+
+
+def test_backends_agree_after_orthogonality_is_lost(backend):
+    A = sp.random_array((150, 150), density=0.05, rng=0)
+    found, twin = (
+        mt.spectral_density(A + A.T, points=40, bandwidth=0.2, samples=6, seed=0, backend=name)
+        for name in (backend, "numpy")
+    )
+    assert np.allclose(found.value, twin.value, 0, 1e-7 * twin.value.max())
+
+
+@pytest.mark.large
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1, 1e6), (1e60, 0), (1e-60, 0)])
+def test_single_precision_is_taken_only_where_it_does_no_harm(scale, shift):
+    A, _ = ring(2**15)
+    grid = np.linspace(-2, 2, 9)
+    keywords = {"samples": 6, "seed": 0}
+    double = mt.spectral_density(A, points=grid, bandwidth=0.2, dtype="float64", **keywords)
+    B = scale * A + shift * sp.eye_array(2**15)
+    found = mt.spectral_density(B, points=scale * grid + shift, bandwidth=0.2 * scale, **keywords)
+    difference = abs(found.value * scale / double.value - 1).max()
+    assert 1e-10 < difference < 1e-5 if (scale, shift) == (1, 0) else difference < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
+@pytest.mark.parametrize("bandwidth", [1e-300, 1e-17, 1e-9, 1e9, 1e300])
+def test_extreme_bandwidths_end_with_true_intervals(bandwidth):
+    eigenvalues = np.arange(60.0)
+    grid = [-1e300, 0, 7, 7.5, 1e30]
+    A = sp.diags_array(eigenvalues)
+    result = mt.spectral_density(A, points=grid, bandwidth=bandwidth, samples=16, seed=0)
+    assert np.isfinite(result.interval).all()
+    with np.errstate(over="ignore"):
+        assert held(result, eigenvalues).all()
+
+
+def hub_graph(n):
+    B = sp.triu(sp.random_array((n, n), density=4 / n, rng=1), 1).tolil()
+    B[0, 1:] = 1
+    return sp.csr_array(B + B.T)
+
+
+def disordered_ring(n):
+    return ring(n, 0.3)[0] + sp.diags_array(np.random.default_rng(1).uniform(-1, 1, n))
+
+
+@pytest.mark.long
+@pytest.mark.large
+@pytest.mark.parametrize("make", [hub_graph, disordered_ring])
+@pytest.mark.parametrize(
+    "keywords", [{"samples": 8, "dtype": "float32"}, {"method": "plain", "rtol": 0.1}]
+)
+def test_intervals_cover(make, keywords):
+    A = make(800)
+    eigenvalues, grid = np.linalg.eigvalsh(A.toarray()), np.linspace(-2, 2, 21)
+    covered = [
+        held(mt.spectral_density(A, points=grid, bandwidth=0.05, seed=k, **keywords), eigenvalues)
+        for k in range(30)
+    ]
+    # The points are 4 bandwidths apart, and so nearly independent: this is 3 standard errors.
+    assert np.mean(covered) > 0.95 - 3 * (0.05 * 0.95 / 630) ** 0.5

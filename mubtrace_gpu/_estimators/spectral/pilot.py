@@ -157,6 +157,9 @@ def _interval(pilot_sample: PilotSample, settings: Settings) -> tuple[Interval, 
 
 def _rounding_matters(pilot_sample: PilotSample, settings: Settings) -> bool:
     """Return whether rounding takes too large a share of the width that the interval may have."""
+    operator, sampler, forms, tally, _ = pilot_sample
+    interval, width = _interval(pilot_sample, settings)
+    _, deviation, truncation, _ = sampler.summary(forms, tally, operator)
     # A density has points without any noise, so its rounding is always held to the tolerance.
     if settings.samples and not isinstance(sampler.problem.integrand, Smoothed):
         width = 2 * deviation / math.sqrt(settings.samples)

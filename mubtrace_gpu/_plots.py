@@ -107,7 +107,7 @@ def _plot_entries(estimate: Estimate, ax: Any, entry: str) -> None:
         _line(estimate, ax, places, places)
     else:
         _line(estimate, ax, places + 1, np.argsort(-value, kind="stable"))
-        entry += "s, ranked by value"
+        entry = ("entries" if entry == "index" else f"{entry}s") + ", ranked by value"
     ax.set_xlabel(entry)
     if _is_wide(finite):
         _make_logarithmic(ax.set_yscale, finite)

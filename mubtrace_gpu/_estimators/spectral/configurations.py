@@ -65,18 +65,16 @@ def unpreconditioned(run: Run, properties: Properties, question: Question) -> Co
     if settings.precision == np.float32:
         return Configuration(single=True)
     # Of the caller's functions nothing is known, so single precision is only tried. It gains 1.4
-    # times on thermal averages, but its rounding would show beside the noise of a fixed count.
-    worth_trying = isinstance(question.integrand, Several) or question.polarisation
+    # times on thermal averages. With a fixed count and no B, controls can leave less noise than
+    # its rounding.
+    several = isinstance(question.integrand, Several) and not settings.samples
+    worth_trying = question.integrand.suits_single or several or question.polarisation
     single_suffices = (
         question.auto
         and settings.precision is None
         and properties.form == "sparse"
         and properties.rows >= _SINGLE_ROWS
-        and (
-            properties.dominance > _SINGLE_DOMINANCE
-            or question.integrand.suits_single
-            or (worth_trying and not settings.samples)
-        )
+        and (properties.dominance > _SINGLE_DOMINANCE or worth_trying)
         and (settings.samples or settings.atol or settings.rtol >= _SINGLE_RTOL)
         and allowed("single precision")
     )

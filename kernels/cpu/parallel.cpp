@@ -1,7 +1,5 @@
 #include "cpu/parallel.h"
 
-#include <nanobind/nanobind.h>
-
 #include <atomic>
 #include <chrono>
 #include <exception>
@@ -9,9 +7,12 @@
 #include <thread>
 #include <vector>
 
-namespace nb = nanobind;
+#include "cpu/binding.h"
 
 namespace mub {
+
+// Null, or what this thread's loops tell of their share that is done. Python keeps it alive.
+static thread_local PyObject* listener = nullptr;
 
 void run_chunks(int64_t chunks, int threads, Task task, const void* closure) {
     using Clock = std::chrono::steady_clock;
@@ -30,6 +31,7 @@ void run_chunks(int64_t chunks, int threads, Task task, const void* closure) {
                     nb::gil_scoped_acquire gil;
                     last_check = Clock::now();
                     if (PyErr_CheckSignals() != 0) throw nb::python_error();
+                    if (listener) nb::handle{listener}(double(chunk) / chunks);
                 }
             }
         } catch (...) {
@@ -53,3 +55,7 @@ void run_chunks(int64_t chunks, int threads, Task task, const void* closure) {
 void yield_thread() { std::this_thread::yield(); }
 
 }  // namespace mub
+
+MUB_BIND(m) {
+    m.def("listen_to_loops", [](nb::handle f) { mub::listener = f.is_none() ? nullptr : f.ptr(); }, nb::arg().none());
+}

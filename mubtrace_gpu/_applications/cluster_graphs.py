@@ -58,7 +58,7 @@ def ask_workers(
 
     if settings.backend != "auto":
         get_backend(settings.backend)
-    with contextlib.closing(Tasks(settings.client, settings.progress)) as tasks:
+    with contextlib.closing(Tasks(settings.client, settings)) as tasks:
         try:
             with table.naming():
                 graph = SpreadGraph(tasks, table, settings.backend, valued)

@@ -58,9 +58,9 @@ def node_triangles(
         G = table.for_caller()
     loaded = load_graph(G, False, settings)
     graph = loaded.graph
-    counts = (
-        loaded.backend.graphs.node_triangles(graph) if graph.nnz else np.zeros(graph.n, np.int64)
-    )
+    with loaded.counting(settings):
+        kernels = loaded.backend.graphs
+        counts = kernels.node_triangles(graph) if graph.nnz else np.zeros(graph.n, np.int64)
     return _by_node(loaded, counts, settings)
 
 
@@ -106,7 +106,8 @@ def clustering(
             return estimate
         G = table.for_caller()
     loaded = load_graph(G, weight, settings, CLUSTERING, directed=directed, keep_zeros=True)
-    return coefficients(loaded, settings, directed=bool(directed))
+    with loaded.counting(settings):
+        return coefficients(loaded, settings, directed=bool(directed))
 
 
 def coefficients(loaded: LoadedGraph, settings: Settings, *, directed: bool) -> Estimate:

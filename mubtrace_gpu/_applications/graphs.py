@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from .._sampling.settings import Settings
 from .._warn import warn
 from .graph_memos import memo_of
 from .losses import TRIANGLES, UNDIRECTED, Meaning, losses_of, warn_of
+from .runs import open_run
 
 # A product may hold a row of a block for each isolated node, which takes the memory of so many
 # indices. Where that comes to more than the graph has, a renumbered copy of its indices is smaller.
@@ -44,6 +46,14 @@ class LoadedGraph(NamedTuple):
         """Return an answer that needs no sampling, with its rounding as in Run.exact."""
         operator = PatternOperator(self.graph, np.dtype(float), self.backend)
         return Run(operator, settings).exact(value, error, size=size)
+
+    @contextlib.contextmanager
+    def counting(self, settings: Settings) -> Iterator[None]:
+        """Give the exact counts in a block a progress bar, and a warning if they are long."""
+        operator = PatternOperator(self.graph, np.dtype(float), self.backend)
+        with open_run(operator, dataclasses.replace(settings, client=None)) as run:
+            run.progress.remedy = ""
+            yield
 
 
 def load_graph(

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
 import os
+from collections.abc import Iterator
 from types import ModuleType
+from typing import Any
+
+from .reports import report
 
 
 @functools.cache
@@ -26,6 +31,18 @@ def find_extension() -> tuple[ModuleType | None, str]:
             "installed package; run from another folder, or install with `pip install -e .`"
         )
     return None, f"{reason}; install GCC or Clang and Python's headers, then reinstall the package"
+
+
+@contextlib.contextmanager
+def reporting(job: str) -> Iterator[None]:
+    """Have the parallel loops of the kernels in a block each report their share, as this job."""
+    extension: Any = find_extension()[0]
+    listener = functools.partial(report, job)  # which the extension only borrows
+    extension.listen_to_loops(listener)
+    try:
+        yield
+    finally:
+        extension.listen_to_loops(None)
 
 
 def thread_count() -> int:

@@ -7,7 +7,8 @@ to whichever of them is using it.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Protocol
 
@@ -23,7 +24,7 @@ class Timer(Protocol):
 
     def foresee(self, columns: float, width: int, cause: str) -> None: ...
 
-    def modelled(self, seconds: float) -> None: ...
+    def modelled(self, nanoseconds: float) -> None: ...
 
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
@@ -34,6 +35,13 @@ def report(job: str, share: float) -> None:
     """Tell the current listener, if there is one, that this share of the named job is done."""
     if listener := _listener.get():
         listener(job, share)
+
+
+def reported(job: str, cuts: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """Yield the ranges between these cuts, which are equal work, and report each one's share."""
+    for number, span in enumerate(itertools.pairwise(cuts)):
+        report(job, number / (len(cuts) - 1))
+        yield span
 
 
 def report_product(meter: object, columns: int) -> None:
@@ -57,7 +65,7 @@ def report_ahead(columns: float, width: int, cause: str = "") -> None:
 def report_cost(nanoseconds: float) -> None:
     """Tell that a job begins which has this cost, and cannot report its shares."""
     if timer := _timer.get():
-        timer.modelled(nanoseconds / 1e9)
+        timer.modelled(nanoseconds)
 
 
 @contextlib.contextmanager

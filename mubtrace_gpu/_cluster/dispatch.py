@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.interface import Array
-from .._backends.reports import report_columns
 from .._linalg.batches import Result, multiply_here
 from .._linalg.tall import beside
 from .._operators.base import Operator
@@ -56,7 +56,7 @@ class Cluster:
     """
 
     def __init__(self, client: Any, backend: str) -> None:
-        self._workers = Workers(client, backend)
+        self._workers, self._has_pace = Workers(client, backend), False
 
     def close(self) -> None:
         self._workers.close()
@@ -66,10 +66,15 @@ class Cluster:
     ) -> Iterator[Result]:
         if start >= stop:
             return
-        share = math.ceil((stop - start) / len(self._workers.slots(operator)))
+        slots = len(self._workers.slots(operator))
+        share = math.ceil((stop - start) / slots)
         size = min(_BATCH * math.ceil(share / _PIECES_A_SLOT / _BATCH), share, _LONGEST_PIECE)
         parcel = Parcel(task, "the function")
-        jobs = [_Job(parcel, a, min(a + size, stop)) for a in range(start, stop, size)]
+        # A call's first long range begins with short pieces, which show early how long it will be.
+        short = 0 if self._has_pace or size <= 2 * _BATCH else 2 * slots * _BATCH
+        self._has_pace |= bool(short)
+        cuts = [*range(start, start + short, _BATCH), *range(start + short, stop, size), stop]
+        jobs = [_Job(parcel, a, b) for a, b in itertools.pairwise(cuts)]
         yield from self._results(operator, jobs)
 
     def multiply(self, operator: Operator, X: Array, power: int) -> Array:
@@ -90,7 +95,6 @@ class Cluster:
                 piece = finished.pop(number)
                 operator.meter.matvecs += piece.matvecs
                 operator.meter.remote_backends |= {piece.backend}
-                report_columns(piece.matvecs)
                 yield from piece.results
 
 

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._sampling.progress import Progress
+from .._sampling.settings import Settings
 from .workers import await_release, threads_of
 
 Key = Any  # that of a task which is yet to run, or the future of one that has
@@ -86,8 +87,9 @@ class Held(NamedTuple):
 class Tasks:
     """The tasks of one call, and its hold on their results until `close`."""
 
-    def __init__(self, client: Any, progress: bool) -> None:
-        self._client, self._progress = client, Progress(progress)
+    def __init__(self, client: Any, settings: Settings) -> None:
+        self._client, self._progress = client, Progress(settings.progress, settings=settings)
+        self._progress.remedy = ""
         self._token, self._count = uuid.uuid4().hex, 0
         self._futures: list[Any] = []
         self.graph: dict[Key, Any] = {}  # the tasks of the next stage
@@ -129,7 +131,8 @@ class Tasks:
         from distributed.client import as_completed
 
         self._progress.stage(stage)
-        self._progress.expect(len(futures), "tasks")
+        cause = f"the workers are {stage}"
+        self._progress.expect(len(futures), "tasks", each=0, cause=cause, at_least=True)
         positions = {future.key: i for i, future in enumerate(futures)}
         for future in as_completed(futures, loop=self._client.loop):
             yield positions[future.key], future.result()

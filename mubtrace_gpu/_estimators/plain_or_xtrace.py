@@ -113,9 +113,11 @@ def _foresee(
     products = 2 * sketch.power * plain.columns(operator)
     run.progress.offer(replace(run.outlook(plain, interval, tally.count), products=products))
     if isinstance(operator, OpaqueOperator):
-        left = variances.deflated * max(1 - 2 * variances.rate * room * sketch.width, 0)
-        share = min(left / variances.plain, 1) / (1 + 2 / math.sqrt(tally.count)) ** 2
-        sketch.foreseen = min(share * needed, operator.n / products)
+        sizes = np.arange(room + 1)
+        left = variances.deflated * (1 - 2 * variances.rate * sizes * sketch.width)
+        shares = np.minimum(left / variances.plain, 1) / (1 + 2 / math.sqrt(tally.count)) ** 2
+        works = sizes * products + np.maximum(shares * needed - sizes, 0) * plain.matvecs(operator)
+        sketch.foreseen = min(float(works.min()), operator.n * plain.right)
 
 
 def _affordable_columns(operator: Operator, power: int) -> int:

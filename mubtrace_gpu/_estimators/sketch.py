@@ -56,7 +56,7 @@ class Sketch:
         # Singular values of BΩ below this share of the largest are the products' rounding.
         self.resolution = 64 * float(np.finfo(operator.dtype).eps)
         self.count, self.store = 0, operator.backend
-        self.foreseen = 0.0  # probes that the run should need, however much the sketch deflates
+        self.foreseen = 0.0  # products that the run should need, however much the sketch deflates
         empty = operator.backend.empty((operator.n, 0), self.dtype)
         self.basis = self._basis_images = self._probes = empty
         self._pending: list[tuple[Array, Array]] = []
@@ -83,10 +83,11 @@ class Sketch:
     def draw(self, count: int) -> tuple[Array, Array]:
         """Add that many probes, and return them with their images."""
         settings, columns = self.run.settings, self.width * self.operator.reals_per_entry
-        ahead = max(count, (settings.samples or self.foreseen) - self.run.samples)
-        self.run.progress.expect(
-            ahead, each=self.power * columns, width=count * columns, at_least=True
+        each = self.power * columns
+        ahead = max(
+            count, (settings.samples or self.foreseen / each - self.count) - self.run.samples
         )
+        self.run.progress.expect(ahead, each=each, width=count * columns, at_least=True)
         self._make_room(self.count + count)
         X = self.operator.probes(self.probes.stream, self.count, count, self.store)
         self._pending.append((X.astype(self.dtype, copy=False), self._apply(X)))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -28,6 +29,7 @@ _DRAW = 100
 # Orienting an edge; and then looking at its wedges, or if that is dearer at hubs' masks and probes.
 _ORIENT_EDGE, _COUNT_WEDGE, _HUBS_EDGE = 20, 1, 20
 _INSTANT = 50e6  # no time that is saved on so short a count makes up for an error bar
+_SAMPLE_WEDGES = "method='wedges' with samples=1000000 gives an interval and no exact count"
 _PATIENCE = 2**24  # draws that method="wedges" makes, however cheap a count would be
 
 
@@ -64,8 +66,17 @@ class TriangleCount:
         if found == "plain":
             return self._plain()
         if found == "exact":
-            return self._known(self._count(self._split(exact=True, must_sample=False)))
+            with self._here():
+                return self._known(self._count(self._split(exact=True, must_sample=False)))
         return self._hubs(must_sample=found == "hubs")
+
+    @contextlib.contextmanager
+    def _here(self) -> Iterator[Run]:
+        """Yield a run for work that no cluster shares, so that it has a bar and a forecast."""
+        settings = replace(self._settings, client=None)
+        with self._open_run(self._operator(self._graph), settings) as run:
+            run.progress.remedy = _SAMPLE_WEDGES
+            yield run
 
     def _wedges(self, *, named: bool) -> Estimate | str:
         """Return the estimate by wedge sampling, or the name of a method that is less work."""
@@ -76,7 +87,8 @@ class TriangleCount:
         if not named and counting <= _INSTANT:
             return "exact"
         other = min(counting, (_ORIENT_EDGE + _HUBS_EDGE) * edges) / _DRAW
-        with contextlib.closing(Run(self._operator(self._graph), self._settings)) as run:
+        with self._here() as run:
+            run.progress.remedy = None
             sampler = WedgeSampler(run, wedges, float(self._worth * wedges.total))
             estimate = sampler.estimate(max(other, named * _PATIENCE), may_miss=named)
         # Where closed wedges are rare, the open ones drown them in the probes' variance too.
@@ -88,9 +100,10 @@ class TriangleCount:
             return run.sample(PlainSampler(probes, 1, 2, scale=float(self._worth) / 6))
 
     def _hubs(self, *, must_sample: bool) -> Estimate:
-        split = self._split(exact=False, must_sample=must_sample)
-        if not (must_sample or (split.hubs and split.rest.nnz)):
-            return self._known(self._count(split))
+        with self._here():
+            split = self._split(exact=False, must_sample=must_sample)
+            if not (must_sample or (split.hubs and split.rest.nnz)):
+                return self._known(self._count(split))
         probes, shortcut = self._settings.probes(split.rest.n), None
         with self._open_run(self._operator(split.rest), self._settings) as run:
             if not must_sample:

@@ -8,12 +8,14 @@ for any p, even 0.
 
 from __future__ import annotations
 
+import functools
 import math
 
 from .._backends.graphs import Wedges
 from .._estimate import Estimate, History
 from .._probes import stream_key
 from .._sampling.intervals import Interval, tolerance_at
+from .._sampling.outlook import Outlook
 from .._sampling.run import Run, cap_advice, missed
 
 _STREAM = 3  # the label of the draws, among a seed's streams
@@ -54,6 +56,9 @@ class WedgeSampler:
             checkpoints.append((drawn, value, half))
             tolerance, failure = tolerance_at(value, settings), None
             if not (settings.samples or half <= tolerance):
+                stderr = self._whole * math.sqrt(share * (1 - share) / drawn)
+                interval = functools.partial(Interval, value, stderr, half, 0)
+                self._run.progress.offer(Outlook(interval, drawn, 0))
                 fewest = max(min(self._draws_for(low), self._draws_for(high)), drawn + 1)
                 if min(fewest, limit) - drawn > worthwhile or (fewest > limit and not may_miss):
                     return None

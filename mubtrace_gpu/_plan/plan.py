@@ -70,6 +70,8 @@ class Plan:
                     each.release()
                 switch.record(method, explored=False)
                 self._run.progress.stage(method.name)
+                if self._run.settings.progress and (quote := method.quote()).exact:
+                    self._run.progress.show_model(quote.cost)
                 try:
                     return method.answer(self._run.on(self._run.operator, self._drawn), self)
                 except _SupersededError:

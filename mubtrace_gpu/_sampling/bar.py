@@ -13,7 +13,10 @@ _TICK = 0.25  # seconds
 
 
 class Reading(NamedTuple):
-    """What a bar shows: `n` of `total` units, and the seconds that are `left` if that is known."""
+    """What a bar shows: `n` of `total` units, and the seconds that are `left` if that is known.
+
+    Without a total, those seconds are a model's.
+    """
 
     stage: str
     n: int = 0
@@ -51,8 +54,11 @@ class Bar:
         bar, ((stage, n, total, unit, left, at_least), since) = self._bar, self._latest
         more, passed = "+" * at_least, time.monotonic() - since
         times = "{elapsed}<" + ("?" if left is None else bar.format_interval(max(left - passed, 0)))
-        if total is None:
-            layout = "{desc} [" + ("{elapsed}" if left is None else f"{times} by a model")
+        if total is None and left:
+            n, total = min(round(100 * passed / left), 99), 100
+            layout = "{l_bar}{bar}| [" + f"{times} by a model"
+        elif total is None:
+            layout = "{desc} [{elapsed}"
         elif unit == "%":
             layout = "{l_bar}{bar}| [" + times
         else:

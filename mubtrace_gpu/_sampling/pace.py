@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-_ANY_WIDTH = math.inf  # for work that is done a column at a time, or shared out among workers
+_ANY_WIDTH = math.inf  # for work that is done a column at a time, or has no products
 _WINDOW = 0.5  # seconds: long enough to include a GPU's waits
 _STEADY = 3  # windows
 _FEWEST_CALLS = 3

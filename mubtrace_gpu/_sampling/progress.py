@@ -60,17 +60,23 @@ class _Work:
 class Progress:
     """The work that is ahead of a call, and how long that should take.
 
-    Without an operator and settings it only shows a bar, if that is `shown`.
+    Without settings it only shows a bar, if that is `shown`. If its probes are `remote`, on a
+    cluster, their pace is not that of the products here.
     """
 
     def __init__(
-        self, shown: bool, operator: Operator | None = None, settings: Settings | None = None
+        self,
+        shown: bool,
+        operator: Operator | None = None,
+        settings: Settings | None = None,
+        *,
+        remote: bool = False,
     ) -> None:
-        self._operator, self._settings = operator, settings
+        self._operator, self._settings, self._remote = operator, settings, remote
         self._meter = operator and operator.meter
         self._bar = Bar(self._meter) if shown else None
         self.remedy: str | None = None  # the whole advice, for a call that takes no `samples`
-        self._stage = ""
+        self._stage = self._unit = ""
         self._work: _Work | None = None
         self._outlook: Outlook | None = None
         self._counts: dict[str, float] = {}  # the units that are done, of each kind
@@ -110,6 +116,8 @@ class Progress:
         units are products, `probe` of them make a probe.
         """
         self._end_product(now := clock())
+        if unit != self._unit and unit != _PRODUCTS:
+            self._unit, self._by_unit = unit, Pace()
         doubtful = sure < count and unit != _PRODUCTS
         given = count, unit, each, width, cause, at_least, min(sure, count), doubtful, probe
         self._work, self._advanced_at = _Work(*given, now, self._products, self._products), now
@@ -117,6 +125,11 @@ class Progress:
             self._warn_of_a_miss(self._work)
         if self._bar or now > self._started + _YOUNG:
             self._check(now, at_once=True)
+
+    def show_model(self, nanoseconds: float) -> None:
+        """Give the bar this cost of the stage as its total, until the work tells of itself."""
+        if self._bar and _YOUNG < nanoseconds / 1e9 < math.inf:
+            self._bar.show(Reading(self._stage, left=nanoseconds / 1e9), at_once=True)
 
     def finish(self) -> None:
         """Forget the work that was expected."""
@@ -133,7 +146,8 @@ class Progress:
 
     def repeat(self, later: int) -> None:
         """Begin the run for one shift, after which so many more will follow."""
-        self._later, self._parts = later, [*self._parts[-2:], clock()]
+        self._later, self._parts = later, [*self._parts[-2:], now := clock()]
+        self._check(now)
 
     # What is done. The methods after `advance` are those that `_backends/reports.py` calls.
 
@@ -169,13 +183,12 @@ class Progress:
         if not work or self._units_left(work) < (columns if work.unit == _PRODUCTS else 1):
             self.expect(columns, _PRODUCTS, width=width, cause=cause, at_least=True)
 
-    def modelled(self, seconds: float) -> None:
-        """Hear the time by `costs.py` of a library's call that cannot tell how far it has come."""
+    def modelled(self, nanoseconds: float) -> None:
+        """Hear the cost of a library's call that cannot tell how far it has come."""
         if self._work and self._work.unit == _PERCENT and self._work.done:
             return
-        if self._bar:
-            self._bar.show(Reading(self._stage, left=seconds), at_once=True)
-        if self._may_warn and seconds > _LONG:
+        self.show_model(nanoseconds)
+        if self._may_warn and (seconds := nanoseconds / 1e9) > _LONG:
             cause = f"the stage '{self._stage}' is one long factorisation"
             self._warn(f"take about {span(seconds)} more, by a model of two cores", cause)
 
@@ -191,7 +204,7 @@ class Progress:
             self._under_way = columns
 
     def multiplied(self, columns: int) -> None:
-        """Hear that so many columns are done, within a block or on a cluster's workers."""
+        """Hear that so many columns are done, within a block."""
         if self._foreign:
             self._foreign = max(self._foreign - columns, 0)
         elif columns:
@@ -223,9 +236,13 @@ class Progress:
 
         return self._by_product.seconds(width)
 
+    def _by_products(self, work: _Work) -> bool:
+        """Return whether the products here show the work's pace, if it has any."""
+        return work.unit == _PRODUCTS or not (self._remote or work.unit == _PERCENT)
+
     def _seconds(self, work: _Work, count: float) -> float | None:
         """Return the seconds until so many of the work's units are done, or None if unknown."""
-        if work.unit != _PERCENT and (each := work.unit_products):
+        if self._by_products(work) and (each := work.unit_products):
             pace = self._product_seconds()
             ahead = (count - work.done) * each - (self._products - work.last)
         else:
@@ -259,6 +276,8 @@ class Progress:
 
         self._checked_at, work, later = now, self._work, self._later_shifts()
         if work is None:
+            if self._may_warn and is_long(later):
+                self._warn(f"take about {span(later)} more")
             return
         seconds = self._seconds(work, work.count)
         self._show(None if seconds is None else seconds + later, at_once=at_once)
@@ -280,6 +299,8 @@ class Progress:
         if work := self._work:
             n = self._products if work.unit == _PRODUCTS else self._counts.get(work.unit, 0)
             total = round(n + self._units_left(work))
+            if work.unit != _PRODUCTS and self._by_products(work) and work.unit_products:
+                n = min(n + (self._products - work.last) // work.unit_products, total)
             reading = Reading(self._stage, round(n), total, work.unit, left, work.at_least)
         self._bar.show(reading, at_once=at_once)
 
@@ -297,7 +318,7 @@ class Progress:
         """Return the clauses that say what the work is, and what a product takes."""
         if work.unit == _PERCENT:
             return [work.cause]
-        each, pace = round(work.unit_products), self._product_seconds()
+        each, pace = round(work.unit_products), self._by_products(work) and self._product_seconds()
         amount = f"{'at least' if work.at_least else 'about'} {rounded(self._units_left(work)):,}"
         amount += f" {work.unit}{f' of {each:,} products each' * (each > 1)} are ahead"
         rate = f"the operator takes {pace:.2g} s a product" if each and pace else ""
@@ -305,7 +326,6 @@ class Progress:
 
     def _warn(self, forecast: str, *causes: str, when: str = "") -> None:
         operator, settings, outlook = self._operator, self._settings, self._outlook
-        assert operator is not None
         assert settings is not None
         settings.notice.given = True
         driver = outlook.driver(settings) if outlook and not settings.samples else ""
@@ -319,8 +339,12 @@ class Progress:
         now, parts = clock(), 1 + self._later
         spent = now - self._started + self._later * (now - self._parts[-1])
         known = bool(outlook or (work and not work.at_least))
-        times = Times(spent, parts * products * (self._product_seconds() or 0), known)
+        probe = products * (self._product_seconds() or 0)
+        if self._remote or (work and work.unit == "wedges"):
+            probe = (self._unit in ("probes", "wedges") and self._by_unit.seconds()) or 0
+        times = Times(spent, parts * probe, known)
         if (advice := self.remedy) is None:
+            assert operator is not None
             advice = "; or ".join(remedies(settings, operator.n, outlook, times, ahead))
         message = f"{when}this run is predicted to {forecast}: {clauses}. It goes on"
         warn(f"{message}, but {advice}" if advice else message, ConvergenceWarning)

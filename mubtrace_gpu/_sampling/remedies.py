@@ -14,6 +14,7 @@ from .settings import Settings
 _SHORT = 90  # the seconds of further work that a remedy should leave
 _FEWEST = 8  # samples: a pilot's least
 # With `samples`, a trace's probes may go to a sketch, where each takes up to 4 times the products.
+# As much is allowed for the steps of a pilot that has not ended.
 _SKETCH = 4
 
 
@@ -45,6 +46,7 @@ def remedies(
     if settings.exact:
         yield f"method='auto' with samples={2 * fewest} gives an interval and no exact value"
     elif settings.samples:
+        probes /= 1 if times.known else _SKETCH
         if (count := max(rounded(probes), fewest)) < settings.samples:
             loss = (
                 f"makes the interval about {math.sqrt(settings.samples / count):.2g} times as wide"

@@ -58,7 +58,8 @@ class Run:
         self._last_backend: Backend | None = None
         # This says whether the call can start again in double precision.
         self.takes_double: Callable[[], bool] = lambda: False
-        self.progress = Progress(settings.progress, operator, settings)
+        remote = evaluator is not evaluate_here
+        self.progress = Progress(settings.progress, operator, settings, remote=remote)
 
     def close(self) -> None:
         self.progress.close()

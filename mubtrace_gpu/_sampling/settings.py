@@ -92,6 +92,11 @@ class Settings:
         """Return the most probes that a call may draw: the fixed count, or else the limit."""
         return self.samples or self.max_samples
 
+    @property
+    def samples_here(self) -> int | None:
+        """Return the fixed sample count, unless a cluster will draw them at a pace of its own."""
+        return self.samples if self.client is None else None
+
     def probes(self, n: int) -> Probes:
         """Return the probes of length n that this call's `probe` and `seed` give."""
         return make_probes(self.probe, n, self.seed)

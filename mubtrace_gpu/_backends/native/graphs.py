@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..extension import thread_count
+from ..extension import reporting, thread_count
 from ..graphs import Cube, Wedges
 from ..interface import Array, Csr
 from ..reference.graphs import NumpyGraphKernels
@@ -47,7 +47,8 @@ class NativeGraphKernels(NumpyGraphKernels):
         return self._oriented_with_ranks(graph)[0]
 
     def hub_triangles(self, oriented: Csr, hubs: int) -> int:
-        return self._kernels.hub_triangles(csr_arrays(oriented), hubs, thread_count())
+        with reporting("triangles at hubs"):
+            return self._kernels.hub_triangles(csr_arrays(oriented), hubs, thread_count())
 
     def drop_hubs(self, oriented: Csr, hubs: int, overwrite: bool = False) -> Csr:
         out = oriented.indices if overwrite else np.empty(oriented.nnz, oriented.indices.dtype)
@@ -57,7 +58,8 @@ class NativeGraphKernels(NumpyGraphKernels):
         return self._kernels.count_paths(csr_arrays(oriented), thread_count())
 
     def count_triangles(self, oriented: Csr) -> int:
-        return self._kernels.count_triangles(csr_arrays(oriented), thread_count())
+        with reporting("counting triangles"):
+            return self._kernels.count_triangles(csr_arrays(oriented), thread_count())
 
     def wedges(self, graph: Csr) -> Wedges:
         return NativeWedges(graph, self._extension)
@@ -65,16 +67,18 @@ class NativeGraphKernels(NumpyGraphKernels):
     def node_triangles(self, graph: Csr) -> Array:
         (U, rank), counts = self._oriented_with_ranks(graph), np.zeros(graph.n, np.int64)
         if hubs := min(_hub_count(U.nnz, self.count_paths(U)), U.n):
-            self._kernels.credit_triangles(csr_arrays(U), hubs, counts, thread_count())
+            with reporting("triangles at hubs"):
+                self._kernels.credit_triangles(csr_arrays(U), hubs, counts, thread_count())
             U = self.drop_hubs(U, hubs, overwrite=True)
         if U.nnz:
-            self._kernels.credit_triangles(
-                csr_arrays(U), 0, counts[hubs:], threads_within(graph, 4)
-            )
+            with reporting("counting triangles"):
+                threads = threads_within(graph, 4)
+                self._kernels.credit_triangles(csr_arrays(U), 0, counts[hubs:], threads)
         return counts[rank]
 
     def triangle_weights(self, graph: Csr, unit: float) -> Array:
-        return triangle_weights(graph, unit, self._extension)
+        with reporting("weighing triangles"):
+            return triangle_weights(graph, unit, self._extension)
 
     def cube_diagonal(self, matrix: Csr, *, hermitian: bool, signed: bool) -> Cube:
         if matrix.data is not None or not hermitian:
@@ -88,7 +92,8 @@ class NativeGraphKernels(NumpyGraphKernels):
         return Cube(walks, walks, np.zeros_like(degrees))
 
     def _upward_walks(self, A: Csr, transpose: Csr, signed: bool) -> tuple[Array, Array]:
-        return upward_walks(A, transpose, signed, self._extension)
+        with reporting("weighing triangles"):
+            return upward_walks(A, transpose, signed, self._extension)
 
 
 def _hub_count(edges: int, paths: int) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.sparse
 from .. import edges
 from ..graphs import Cube, GraphKernels, Wedges
 from ..interface import Array, Csr
+from ..reports import report, reported
 from ..weights import have_one_pattern, rows_of, values_of
 from . import wedges
 
@@ -52,6 +52,7 @@ class NumpyGraphKernels(GraphKernels):
         v = oriented.indices
         total = 0
         for first in range(0, hubs, 64):
+            report("triangles at hubs", first / hubs)
             masks = np.zeros(oriented.n, np.uint64)
             to_hub = (v >= first) & (v < min(first + 64, hubs))
             np.bitwise_or.at(
@@ -71,7 +72,7 @@ class NumpyGraphKernels(GraphKernels):
         U = oriented.to_scipy(np.int64)
         paths = np.cumsum(U @ np.diff(U.indptr))
         cuts = np.flatnonzero(np.diff(paths // _PANEL_PATHS)) + 1
-        panels = (U[a:b] for a, b in itertools.pairwise([0, *cuts, oriented.n]))
+        panels = (U[a:b] for a, b in reported("counting triangles", [0, *cuts, oriented.n]))
         return sum(int((panel @ U).multiply(panel).sum()) for panel in panels)
 
     def wedges(self, graph: Csr) -> Wedges:

@@ -243,6 +243,7 @@ class MultifrontalLaplacian(MultifrontalFactor, LaplacianFactor):
     def substituted_pairs(self, u: NDArray[Any], v: NDArray[Any]) -> NDArray[np.float64]:
         n, place, sums = len(self.pivots), np.argsort(self._fronts.order), np.zeros((2, len(u)))
         for first in range(0, len(u), _PAIRS):
+            report("substituting pairs", first / len(u))
             pairs = np.arange(first, min(first + _PAIRS, len(u)))
             B = np.zeros((n, len(pairs)))
             B[place[u[pairs]], pairs - first] += 1

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..graphs import Wedges, min_pruned_degree, wedge_offsets
 from ..interface import Array, Csr
+from ..reports import reported
 from ..weights import kept, rows_of
 from .draws import word
 from .factors import inverse_permutation
@@ -85,7 +85,8 @@ def upward_walks(A: Csr, transpose: Csr, signed: bool = False) -> tuple[Array, A
     cuts = [0, *np.flatnonzero(np.diff(products // _PANEL_PRODUCTS)) + 1, A.n]
 
     def diagonal(left: Any, middle: Any, right: Any) -> Array:
-        panels = ((left[a:b] @ middle).multiply(right[a:b]) for a, b in itertools.pairwise(cuts))
+        spans = reported("weighing triangles", cuts)
+        panels = ((left[a:b] @ middle).multiply(right[a:b]) for a, b in spans)
         return np.concatenate([panel.sum(axis=1) for panel in panels])
 
     factors = A.to_scipy(), U, transpose.to_scipy()

@@ -150,7 +150,7 @@ class SplitEstimator:
 
     def _expect_pilot(self, sampler: SplitSampler) -> None:
         """Tell the run's forecast of a pilot and the first samples, which another may shorten."""
-        probes = self.settings.samples or _pilot_probes(self.run) + sampler.first
+        probes = self.settings.samples_here or _pilot_probes(self.run) + sampler.first
         each = sampler.matvecs(self.operator)
         self.run.progress.expect(
             probes * each,

@@ -386,6 +386,10 @@ class InverseRootSplit(Split):
             errors=sides.errors + self.root.bias * operator.backend.to_host(row_lengths(X.T))
         )
 
+    @property
+    def products(self) -> int:
+        return self.root.products + (self.diagonal is not None)
+
     def cost(self, operator: Operator, costs: Costs) -> float:
         return self.root.cost(operator, costs)
 

@@ -42,6 +42,10 @@ class PowerSplit(Split):
             R = Y if j + 1 == self.right else R
         return Sides(Y - explained if self.control else Y, R)
 
+    @property
+    def products(self) -> int:
+        return self.left
+
     def cost(self, operator: Operator, costs: Costs) -> float:
         passes = len(self.control) * operator.n * costs.lanczos_row
         return self.left * operator.column_cost(costs) + passes
@@ -183,6 +187,10 @@ class TaylorSplit(Split):
                 block *= scale
                 scale = 1.0
         return Sides(block, block)
+
+    @property
+    def products(self) -> int:
+        return self.steps
 
     def cost(self, operator: Operator, costs: Costs) -> float:
         return self.steps * (operator.column_cost(costs) + costs.call / 32)

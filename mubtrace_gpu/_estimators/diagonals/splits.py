@@ -64,9 +64,9 @@ class Split(ABC):
         return False
 
     @property
+    @abstractmethod
     def products(self) -> int:
-        """Return the products that the sides of one column take, or a lower bound."""
-        return 1
+        """Return the products that the sides of one column take."""
 
     @abstractmethod
     def sides(self, operator: Operator, X: Array) -> Sides:

@@ -48,6 +48,8 @@ class FactorMethod(Method):
 
     def explore(self, run: Run, limit: float) -> None:
         run.progress.stage("ordering")
+        if analysis := self.factorisation.analysis():
+            run.progress.show_model(analysis.cost)
         self.factorisation.analyse(limit)
 
     def factorise(self, run: Run, *, sharp: bool = True) -> BoundedFactor:

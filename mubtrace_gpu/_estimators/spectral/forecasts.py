@@ -206,9 +206,9 @@ class SamplingCosts:
         pilot = self.probes(forecast.count, ahead) + self._checkpoints(0)
         return pilot + self.probes(more, forecast.steps + ahead)
 
-    def least_ahead(self, forecast: Forecast | None) -> tuple[float, float]:
+    def least_ahead(self, forecast: Forecast) -> tuple[float, float]:
         """Return the products to expect whatever the variance is, and the steps of a probe."""
-        forecast, probes = forecast or Forecast(), self.settings.samples or self.pilot_probes
+        probes = self.settings.samples_here or self.pilot_probes
         ahead = forecast.steps_ahead or 0
         if forecast.stage is Stage.BOUNDING:
             steps = self.integrand.steps_share * (forecast.bounds_steps + ahead)

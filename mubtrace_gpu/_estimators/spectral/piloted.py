@@ -100,14 +100,16 @@ class PilotedMethod(Method):
     def _expect(self, run: Run) -> None:
         """Tell the run's forecast of the products ahead. Convergence may quicken and halve them."""
         costs = self.cost_model
-        products, steps = costs.least_ahead(self.forecast)
+        forecast = self.forecast or Forecast()
+        products, steps = costs.least_ahead(forecast)
+        least, _ = costs.least_ahead(replace(forecast, steps_ahead=None))
         run.progress.expect(
             products,
             "products",
             width=(costs.settings.samples or costs.pilot_probes) * costs.columns,
             cause=f"a probe should take {steps:.0f} Lanczos steps or more",
             at_least=True,
-            sure=products / 2 if self.forecast and self.forecast.steps_ahead else products,
+            sure=max(products / 2, least),
             probe=steps * costs.columns,
         )
 

@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from typing import Protocol
 
 Listener = Callable[[str, float], None]
+_NARROW = 4  # columns
 
 
 class Timer(Protocol):
@@ -20,7 +21,9 @@ class Timer(Protocol):
 
     def multiplying(self, meter: object, columns: int) -> None: ...
 
-    def multiplied(self, columns: int) -> None: ...
+    def multiplied(self, columns: int, *, as_block: bool = False) -> None: ...
+
+    def wants_a_narrow_block(self) -> bool: ...
 
     def foresee(self, columns: float, width: int, cause: str) -> None: ...
 
@@ -54,6 +57,20 @@ def report_columns(count: int) -> None:
     """Tell that so many real columns are done, of a block that is not multiplied at once."""
     if timer := _timer.get():
         timer.multiplied(count)
+
+
+def timed_parts(reals: int) -> Iterator[slice]:
+    """Yield the columns that the caller's code is to multiply at once, of `reals` real ones each.
+
+    That code cannot be watched. So once in a call with many products ahead, a few columns go first,
+    and show the pace. The clock has no say in that.
+    """
+    if (timer := _timer.get()) and timer.wants_a_narrow_block():
+        yield slice(_NARROW)
+        timer.multiplied(_NARROW * reals, as_block=True)
+        yield slice(_NARROW, None)
+    else:
+        yield slice(None)
 
 
 def report_ahead(columns: float, width: int, cause: str = "") -> None:

@@ -9,14 +9,9 @@ import numpy as np
 
 from .._backends.interface import Array
 from .._operators.base import Operator
-from .._operators.opaque import OpaqueOperator
 from .tall import beside, side_by_side
 
 Result = TypeVar("Result")
-
-# The caller's code cannot be watched within a batch. So its first is short if many items follow,
-# and shows early how long they will take.
-_FIRST, _MANY = 8, 128
 
 
 def multiply_here(operator: Operator, X: Array, power: int) -> Array:
@@ -43,10 +38,8 @@ def in_batches(
     attempt are not counted.
     """
     start, size = whole.start, max(size, 1)
-    watched = isinstance(operator, OpaqueOperator) and len(whole) > _MANY
     while start < whole.stop:
-        most = min(size, _FIRST) if watched and not start else size
-        end, matvecs = min(start + most, whole.stop), operator.meter.matvecs
+        end, matvecs = min(start + size, whole.stop), operator.meter.matvecs
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
                 result = work(start, end)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .. import _arguments
 from .._backends.interface import Array, Backend, DType, Product, Stream
-from .._backends.reports import report_columns
+from .._backends.reports import report_columns, timed_parts
 from .base import Operator
 from .checks import PrecisionError
 from .opaque import OpaqueOperator, has_block_product
@@ -98,8 +98,7 @@ class _HostProduct(Product):
         X = self.backend.to_host(X)
         try:
             if has_block_product(self._source):
-                Y = self._source.matmat(X.copy() if self._copies else X)
-                Y = _checked(Y, X.shape, "the operator")
+                Y = self._multiply_block(X)
             else:
                 Y = np.column_stack([self._multiply_column(x) for x in X.T])
         except ValueError as error:
@@ -114,6 +113,17 @@ class _HostProduct(Product):
                 )
             Y = Y.real
         return self.backend.to_device(Y.astype(X.dtype, order="C", copy=self._copies))
+
+    def _multiply_block(self, X: NDArray[Any]) -> NDArray[Any]:
+        images = []
+        for columns in timed_parts(2 if X.dtype.kind == "c" else 1):
+            part = X[:, columns]
+            Y = self._source.matmat(part.copy() if self._copies else part)
+            Y = _checked(Y, part.shape, "the operator")
+            if part.shape == X.shape:
+                return Y
+            images.append(Y.copy())
+        return np.hstack(images)
 
     def _multiply_column(self, x: NDArray[Any]) -> NDArray[Any]:
         y = _checked(np.array(self._source.matvec(x.copy())), x.shape, "the operator")

@@ -14,6 +14,7 @@ from .._backends.denormals import unflushed
 from .._backends.interface import Array, Backend, Csr, DType, Product
 from .._backends.places import is_device_array
 from .._backends.reductions import some
+from .._backends.reports import timed_parts
 from .._backends.weights import rows_of
 from .base import Operator
 from .checks import square_size, working_dtype
@@ -114,7 +115,8 @@ class _DeviceProduct(Product):
     def multiply(self, X: Array) -> Array:
         Y = self.backend.empty(X.shape, X.dtype)
         if has_block_product(self._source):
-            Y[...] = self._apply(self._source.matmat, X)
+            for columns in timed_parts(2 if X.dtype.kind == "c" else 1):
+                Y[:, columns] = self._apply(self._source.matmat, X[:, columns])
         else:
             for j in range(X.shape[1]):
                 Y[:, j] = self._apply(self._source.matvec, X[:, j])

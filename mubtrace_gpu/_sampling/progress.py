@@ -30,6 +30,9 @@ _YOUNG = 1.0  # seconds, before which no call warns of its length
 _JOB_START = 5.0  # seconds; a factorisation's first shares, of small supernodes, are its slowest
 _CHECK = 0.25  # seconds between two forecasts
 _STORED_WIDTH = 32  # columns; a wider product with stored entries gains little
+# A block of over so many columns is cut in two if so many like it are ahead. That adds one call of
+# the caller's code to those, and to the four or more that examine it.
+_WIDE, _SEVERAL = 16, 3
 _PERCENT, _PRODUCTS = "%", "products"
 
 
@@ -83,6 +86,7 @@ class Progress:
         self._by_product, self._by_unit = Pace(), Pace()
         self._products = self._under_way = self._foreign = 0  # columns
         self._started = self._multiplied_at = self._advanced_at = self._checked_at = clock()
+        self._was_narrowed = False
         self._later, self._parts, self._missing_after = 0, [self._started], 0
         if settings:
             self._started = settings.notice.started = settings.notice.started or self._started
@@ -203,12 +207,21 @@ class Progress:
             self._check_if_due(now)
             self._under_way = columns
 
-    def multiplied(self, columns: int) -> None:
-        """Hear that so many columns are done, within a block."""
+    def wants_a_narrow_block(self) -> bool:
+        """Return True, once, if the product under way is wide and several like it will follow."""
+        work, columns = self._work, self._under_way
+        if self._was_narrowed or self._foreign or not work or columns <= _WIDE:
+            return False
+        self._was_narrowed = self._units_left(work) * work.unit_products >= _SEVERAL * columns
+        return self._was_narrowed
+
+    def multiplied(self, columns: int, *, as_block: bool = False) -> None:
+        """Hear that so many columns of the product under way are done, one by one or `as_block`."""
         if self._foreign:
             self._foreign = max(self._foreign - columns, 0)
         elif columns:
-            self._by_product.add((now := clock()) - self._multiplied_at, columns)
+            now, width = clock(), columns if as_block else math.inf
+            self._by_product.add(now - self._multiplied_at, columns, width)
             self._products, self._multiplied_at = self._products + columns, now
             self._under_way = max(self._under_way - columns, 0)
             self._check_if_due(now)

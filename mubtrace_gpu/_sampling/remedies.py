@@ -12,6 +12,7 @@ from .outlook import Outlook
 from .settings import Settings
 
 _SHORT = 90  # the seconds of further work that a remedy should leave
+_MARGIN = 1.25  # on a promised time, since a pace errs on the fast side
 _FEWEST = 8  # samples: a pilot's least
 # With `samples`, a trace's probes may go to a sketch, where each takes up to 4 times the products.
 # As much is allowed for the steps of a pilot that has not ended.
@@ -27,7 +28,7 @@ class Times(NamedTuple):
 
     def promise(self, probes: float) -> str:
         """Return the words for that time, to stand between a keyword and its price."""
-        seconds = self.spent + probes * self.probe
+        seconds = self.spent + _MARGIN * probes * self.probe
         known = self.known and self.probe and seconds >= 1
         return f"should take at most {span(seconds)}, and " if known else ""
 

@@ -18,6 +18,7 @@ from mubtrace_gpu._cluster.parcels import pack_operator, settle
 from mubtrace_gpu._estimators.plain import PlainSampler
 from mubtrace_gpu._operators import as_operator
 from mubtrace_gpu._probes import make_probes
+from mubtrace_gpu._sampling.run import Run
 
 A = random_sparse(600)
 DENSE = A.toarray() + 1j * A.T.toarray()
@@ -188,3 +189,15 @@ def test_killed_workers_change_nothing(client, tmp_path, victims):
     assert not set(doomed) & set(client.run(os.getpid).values())
     assert_same(found, mt.trace(aslinearoperator(A), **keywords))
     assert_forgotten(client)
+
+
+def test_a_long_run_is_foreseen_from_the_first_pieces(client, clock, monkeypatch):
+    def slowly(self, probes, count):
+        clock.now += count
+        drew(self, probes, count)
+
+    drew = Run.drew
+    monkeypatch.setattr(Run, "drew", slowly)
+    with pytest.raises(mt.ConvergenceWarning, match=r"about 6[67] minutes.*samples=90 should"):
+        mt.trace(np.diag(np.arange(50.0)) + 1, method="plain", samples=4000, client=client)
+    assert clock.now < 100

@@ -70,7 +70,7 @@ def seconds_after(words, text):
 PLAIN = {"method": "plain"}
 LONG_CALLS = {  # the function, its matrix, a column's seconds, its keywords, and what drives it
     "mean": (mt.trace, A, 0.5, PLAIN | {"rtol": 1e-3}, "its tolerance is ±4"),
-    "fixed count": (mt.trace, A, 0.5, PLAIN | {"samples": 600}, r"0\.(49|5) s a product"),
+    "fixed count": (mt.trace, A, 0.5, PLAIN | {"samples": 600}, r"0\.(4.|5) s a product"),
     "sketch": (mt.trace, A, 0.5, {"rtol": 1e-4}, "its tolerance is ±0.4"),
     "group": (mt.trace, UNEVEN, 0.1, PLAIN | {"groups": GROUPS}, r"group 7 \(30 rows\)"),
     "sweep": (mt.diagonal, A, 0.5, {}, "900 unit vectors"),
@@ -96,7 +96,7 @@ def test_a_long_run_warns_once_and_its_advice_holds(case, slow, timed):
     for keyword, value, rest in remedies:
         given = {keyword: int(value) if keyword == "samples" else float(value)}
         estimate, shorter, heard = timed(function, operator, **keywords | given)
-        assert shorter <= 1.1 * seconds_after("at most", rest) < seconds / 2
+        assert shorter <= 1.05 * seconds_after("at most", rest) < seconds / 2
         assert estimate.converged
         assert not heard
         assert re.search("allows an error|interval", rest)

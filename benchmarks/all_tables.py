@@ -24,6 +24,7 @@ laplacian_solves.py factors
 methods.py
 ablation.py
 thermal.py
+densities.py
 gradients.py
 diagonals.py
 centrality.py

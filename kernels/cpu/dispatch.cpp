@@ -180,6 +180,15 @@ void bind_products(nb::class_<Kernels>& c) {
         const Block v = block_of(V);
         k.recur(v, block_like(Y, V), block_like(P, V), numbers(factors, 2 * v.columns), numbers(sums, v.columns), threads);
     }, WithoutGil());
+    c.def("chebyshev", [](const Kernels& k, const CsrArrays& matrix, const Any& V, const Any& P, double a, double b,
+                          In<int64_t> tasks, i64 rows, Numbers sums, int threads) {
+        const Csr A = csr_of(matrix);
+        const Block v = block_of(V);
+        require(v.rows == A.n && (A.scalar == Scalar::none || A.scalar == scalar_of(V)), "the block does not match the matrix");
+        const i64 count = tasks.size() / 3;
+        k.chebyshev(A, v, block_like(P, V), a, b, reinterpret_cast<const i64*>(tasks.data()), count, rows,
+                    numbers(sums, 2 * v.columns * count), threads);
+    }, WithoutGil());
     c.def("continued_fractions", [](const Kernels& k, const Any& alpha, const Any& beta, In<double> x, double y,
                                     Numbers out, int threads) {
         require(scalar_of(alpha) == Scalar::float64, "a Jacobi matrix must be of doubles");

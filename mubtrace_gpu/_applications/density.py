@@ -21,7 +21,7 @@ from .._sampling.intervals import tolerance_at
 from .._sampling.run import Run
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
-from .methods import by_best, for_sum
+from .methods import by_best, for_density
 from .spectral_runs import is_auto, with_hermitian
 
 _SINGLE_RANGE = 1e15  # larger or smaller entries are not tried in single precision
@@ -111,12 +111,14 @@ def _density(
     )
     # Where the grid misses the spectrum, one eigenvalue's far tail is all there is to resolve.
     faint = 1e-3 / width
-
-    def tolerance(value: Any, settings: Settings) -> Any:
-        return tolerance_at(max(value.max(), faint), settings)
-
-    estimate = by_best(run, for_sum(run, matrix, Question(integrand, auto, tolerance=tolerance)))
+    question = Question(integrand, auto, tolerance=functools.partial(_tolerance, faint=faint))
+    estimate = by_best(run, for_density(run, matrix, question))
     return SpectralDensity(**vars(estimate), grid=grid, bandwidth=bandwidth)
+
+
+def _tolerance(value: Any, settings: Settings, faint: float) -> Any:
+    """Return the half-width that is allowed at every point, for a density with these values."""
+    return tolerance_at(max(value.max(), faint), settings)
 
 
 def _extent(matrix: Matrix) -> tuple[float, float, float]:

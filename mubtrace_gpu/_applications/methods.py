@@ -58,6 +58,7 @@ from .._estimators.spectral.gradient import (
     fixed_configuration,
 )
 from .._estimators.spectral.groups import SampledGroups
+from .._estimators.spectral.kernel_polynomial import KernelPolynomial
 from .._estimators.spectral.quadrature import LanczosQuadrature
 from .._estimators.trace import ExactTrace, SampledTrace
 from .._linalg.errors import NotDefiniteError, not_fixed
@@ -131,6 +132,13 @@ def for_sum(
         return [ProductByEigenvectors(matrix, question, resources), sampling]
     by_blocks = [BlockEigenvalues(matrix, question, resources)] if sparse else []
     return [Eigenvalues(matrix, question, resources), *by_blocks, sampling]
+
+
+def for_density(run: Run, matrix: Matrix, question: Question) -> list[Method]:
+    """Return the methods for the smoothed density, which has a sampling method for lattices."""
+    *exact, lanczos = for_sum(run, matrix, question)
+    single = unpreconditioned(run, matrix.properties, question).single
+    return [*exact, KernelPolynomial.of(run, matrix, question, single=single) or lanczos]
 
 
 def for_logdet(run: Run, matrix: Matrix, question: Question) -> list[Method]:

@@ -195,6 +195,20 @@ class Product(ABC):
         """
         return self.backend.recur(V, self.multiply(V), P, a, c)
 
+    def chebyshev(self, V: Array, P: Array, a: float, b: float, steps: int) -> Array:
+        """Set p ← a·Av + b·v − p on each column so many times, with v and p swapping roles.
+
+        Return each step's Re v†p and ‖p‖², as (steps, 2, columns).
+        """
+        ones, sums = self.backend.ones(V.shape[1]), []
+        factors, shift, squares = (a * ones, -ones), b * ones, self.backend.column_dots(V, V).real
+        for _ in range(steps):
+            crossed = self.step(V, P, *factors) + b * squares
+            squares = self.backend.update(V, P, shift)
+            sums += [crossed, squares]
+            V, P = P, V
+        return np.stack(sums).reshape(steps, 2, -1)
+
     # Fused kernels for the real columns x of some probes, which are never stored. Each returns None
     # if it does not apply, and the caller then uses a stored block.
 

@@ -151,8 +151,8 @@ class Operator(ABC):
         report_product(self.meter, columns)
         self.meter.matvecs += columns
 
-    def _count(self, X: Array) -> None:
-        self.count(X.shape[1] * self.reals_per_entry * self.passes)
+    def _count(self, X: Array, times: int = 1) -> None:
+        self.count(times * X.shape[1] * self.reals_per_entry * self.passes)
         self.meter.single |= self.precision == np.float32
 
     def multiply(self, X: Array) -> Array:
@@ -176,6 +176,11 @@ class Operator(ABC):
         """Set p ← a·Av + c·p on each column, as Product.step does."""
         self._count(V)
         self.product.step(V, P, a, c)
+
+    def chebyshev(self, V: Array, P: Array, a: float, b: float, steps: int) -> Array:
+        """Take so many steps of Chebyshev's recurrence, as Product.chebyshev does."""
+        self._count(V, steps)
+        return self.product.chebyshev(V, P, a, b, steps)
 
     def probe_images(self, stream: Stream, start: int, count: int) -> Array:
         """Return AX for these probes X, which are not stored if the product can do without."""

@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from known_spectra import smoothed
+from known_spectra import near, smoothed
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
+from mubtrace_gpu._estimators.spectral.kernel_polynomial import truncation
 from mubtrace_gpu._linalg.lanczos import Lanczos
 from mubtrace_gpu._linalg.quadrature.smoothed import Smoothed
 from mubtrace_gpu._operators import as_operator
@@ -71,17 +73,75 @@ def test_continued_fractions_match_a_dense_inverse(name):
 
 @pytest.mark.large
 @pytest.mark.parametrize("flux", [0, 0.3])
-def test_a_fine_bandwidth_takes_steps_in_proportion(flux):
+@pytest.mark.parametrize(("method", "steps"), [("plain", 2), ("auto", 3.2)])
+def test_a_fine_bandwidth_takes_steps_in_proportion(flux, method, steps):
     A, eigenvalues = ring(2**14, flux)
     grid = np.linspace(-2.1, 2.1, 101)
-    result = mt.spectral_density(A, points=grid, bandwidth=0.002, samples=6, seed=0)
+    result = mt.spectral_density(A, points=grid, bandwidth=0.002, samples=6, seed=0, method=method)
+    assert result.method == {"plain": "lanczos", "auto": "chebyshev"}[method]
     assert result.converged
     assert held(result, eigenvalues).mean() > 0.9
     # A point of the band has 7 eigenvalues to a bandwidth, so a probe's deviation is 28%.
     inner = abs(grid) < 1.9
     errors = (result.value / (smoothed(eigenvalues, result) + 1e-300) - 1)[inner]
     assert np.sqrt(np.mean(errors**2)) < 1.3 * 0.28 / 6**0.5
-    assert 1024 < result.matvecs / 12 < 2 * 2 / 0.002
+    assert 1024 < result.matvecs / 12 < steps * 2 / 0.002
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
+@pytest.mark.parametrize("ones", [False, True])
+def test_steps_of_chebyshev_match_a_plain_recurrence(backend, dtype, ones, monkeypatch):
+    monkeypatch.setattr("mubtrace_gpu._backends.native.products.CHUNK_ROWS", 16)
+    monkeypatch.setattr("mubtrace_gpu._backends.native.wavefront.CHUNK_ROWS", 16)
+    rng = np.random.default_rng(0)
+    flux = 0.3 * dtype.startswith("complex")
+    parts = [ring(300, flux)[0], hub_graph(90), sp.csr_array((20, 20)), ring(77)[0]]
+    A = sp.block_diag(parts, "csr").astype(dtype)
+    A = (A != 0).astype(dtype) if ones else A
+    operator = as_operator(A, backend, None)
+    v, p = rng.normal(size=(2, A.shape[0], 23)).astype(dtype)
+    V, P = (operator.backend.to_device(block.copy()) for block in (v, p))
+    sums = operator.backend.to_host(operator.chebyshev(V, P, 0.1, -0.3, 6))
+    rtol = 500 * operator.eps
+    for crossed, squares in sums:
+        v, p = 0.1 * (A @ v) - 0.3 * v - p, v
+        assert np.allclose(squares, (abs(v) ** 2).sum(axis=0), rtol, 0)
+        assert np.allclose(crossed, (p.conj() * v).real.sum(axis=0), 0, rtol * squares.max())
+    assert np.allclose(operator.backend.to_host(V), v, 0, rtol * abs(v).max())
+
+
+@given(st.floats(-2.5, -1.6), st.floats(1, 8), st.floats(-1.1, 1.1))
+def test_the_bound_on_a_gaussians_series_holds(digits, resolution, centre):
+    width, x = 10**digits, np.cos(np.pi * (np.arange(2**13) + 0.5) / 2**13)
+    c = scipy.fft.dct(np.exp(-0.5 * ((x - centre) / width) ** 2)) / len(x)
+    degree = int(resolution / width)
+    assert abs(c[degree + 1 :]).sum() <= truncation(degree, width) + 1e-12
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("shift", [0, 5])
+def test_moments_are_within_their_bound_where_rounding_does_not_average_out(dtype, shift):
+    # Real signs weigh the eigenvalues of these blocks exactly, and all blocks round alike.
+    A = sp.kron(sp.eye_array(2**13), [[shift, 0.7j], [-0.7j, shift]], "csr")
+    A = A + sp.diags_array(np.repeat([0, 0.3], 2**13))
+    grid = shift + np.linspace(-0.8, 1.1, 381)
+    keywords = {"samples": 16, "probe": "rademacher", "seed": 0}
+    A = A.astype(np.result_type(dtype, np.complex64))
+    eigenvalues = np.linalg.eigvalsh(A[[0, 1, -2, -1]][:, [0, 1, -2, -1]].toarray().astype(complex))
+    result = mt.spectral_density(A, points=grid, bandwidth=0.01, **keywords)
+    assert result.method == "chebyshev"
+    assert held(result, eigenvalues).all()
+    assert np.all(result.interval[1] - result.value < 0.005 * result.value.max())
+
+
+def test_a_lattice_gives_one_density_on_every_backend(backend):
+    A, eigenvalues = ring(2**14)
+    keywords = {"points": np.linspace(-2, 2, 9), "bandwidth": 0.05, "samples": 6, "seed": 0}
+    found = mt.spectral_density(A, backend=backend, **keywords)
+    assert found.method == "chebyshev"
+    assert np.allclose(found.value, mt.spectral_density(A, backend=HOSTS[0], **keywords).value)
+    assert near(found, smoothed(eigenvalues, found))
 
 
 def test_outliers_are_resolved_in_few_products():

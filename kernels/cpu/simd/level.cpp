@@ -20,6 +20,7 @@ namespace {
 #include "signs.h"
 #include "bases.h"
 #include "product.h"
+#include "chebyshev.h"
 #include "seeded.h"
 #include "thin.h"
 #include "columns.h"
@@ -43,6 +44,7 @@ const Kernels kernels = {
     select_entries,      hub_triangles,  count_paths,    count_triangles,
     thin_product,        seeded_product, credit_triangles, credit_hub_triangles,
     descend,             recur,          substitute,      continued_fractions,
+    chebyshev,
 };
 
 }  // namespace mub::MUB_LEVEL

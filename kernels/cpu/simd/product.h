@@ -31,6 +31,14 @@ struct Accumulator<T, 1> {
     using type = T;
 };
 
+// i times the complex numbers whose parts are in a vector of L lanes.
+template <int L, class V>
+MUB_INLINE V times_i(V t) {
+    V turned;
+    MUB_UNROLL for (int j = 0; j < L; ++j) turned[j] = j & 1 ? t[j ^ 1] : -t[j ^ 1];
+    return turned;
+}
+
 template <int W, Entries entries, class T, class I>
 void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
     constexpr int L = least(W, lanes<T>), R = W / L, distance = 24;
@@ -60,11 +68,7 @@ void multiply_rows(Pattern<I> A, ProductPanel<T> panel, i64 begin, i64 end) {
             }
         });
         if constexpr (entries == Entries::complex && L > 1)
-            MUB_UNROLL for (int r = 0; r < R; ++r) {
-                V turned;
-                MUB_UNROLL for (int j = 0; j < L; ++j) turned[j] = j & 1 ? s[R + r][j ^ 1] : -s[R + r][j ^ 1];
-                s[r] += turned;
-            }
+            MUB_UNROLL for (int r = 0; r < R; ++r) s[r] += times_i<L>(s[R + r]);
         if (entries == Entries::factors || (entries == Entries::ones && panel.diagonal)) {
             const T own = panel.factors ? panel.factors[i] : 1;
             MUB_UNROLL for (int r = 0; r < R; ++r)

@@ -35,14 +35,14 @@ from .integrands import Integrand, Quadrature
 # These are in bandwidths. G is exp(y²/2) times larger on the line, and the discs shrink as
 # exp(−y·m / β), so this height needs the fewest steps for an error of 0.2% of the density. With
 # this spacing and reach, the trapezoidal rule errs by less than the rounding of G's peak.
-_HEIGHT, _SPACING, _REACH = 3.5, 0.5, 9.5
+_HEIGHT, _SPACING, REACH = 3.5, 0.5, 9.5
 # The shares of the tolerance that the quadrature may take, without and with a fixed sample count.
 # Steps grow as √log(1 / share) and probes as (1 − share)⁻², so the first gives the fewest products.
 _SHARE, _FIXED_SHARE = 0.05, 0.4
 _FAINTEST = 1e-2  # of one eigenvalue's Gaussian; a lower density is resolved no better than this
 # Lanczos on a small matrix soon loses orthogonality, and backends then differ by the quadrature's
 # error. With a fixed sample count that is made this much smaller, for under twice the steps.
-_MANY_ROWS, _DEEPER = 2**14, 1e-5
+MANY_ROWS, _DEEPER = 2**14, 1e-5
 _LEVEL_FLOPS = 0.5  # one level of the fraction at one node, in flops at the speed of NumPy's loops
 _STEPS_A_ROW = 4  # about the most that Lanczos needs to find every eigenvalue, despite rounding
 
@@ -71,14 +71,14 @@ class Smoothed(Integrand):
 
     def __post_init__(self) -> None:
         self.shape = self.grid.shape
-        self._peak = 1 / (self.rows * self.bandwidth * math.sqrt(2 * math.pi))
+        self.peak = 1 / (self.rows * self.bandwidth * math.sqrt(2 * math.pi))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_contour"}
 
     def __call__(self, x: Reals) -> Reals:
         with np.errstate(over="ignore"):
-            return self._peak * np.exp(-0.5 * ((x[..., None] - self.grid) / self.bandwidth) ** 2)
+            return self.peak * np.exp(-0.5 * ((x[..., None] - self.grid) / self.bandwidth) ** 2)
 
     @functools.cached_property
     def _contour(self) -> _Contour:
@@ -87,7 +87,7 @@ class Smoothed(Integrand):
         # The spacing has 6 bits, so that its multiples are exact.
         mantissa, exponent = math.frexp(_SPACING * self.bandwidth)
         spacing = math.ldexp(math.floor(64 * mantissa), exponent - 6)
-        reach = math.ceil(_REACH * self.bandwidth / spacing)
+        reach = math.ceil(REACH * self.bandwidth / spacing)
         offsets, past = spacing * np.arange(-reach, reach + 1), np.fmod(self.grid, spacing)[:, None]
         nodes, places = np.unique(self.grid[:, None] - past + offsets, return_inverse=True)
         u = (offsets - past) / self.bandwidth + 1j * _HEIGHT
@@ -105,13 +105,12 @@ class Smoothed(Integrand):
             # between nodes. Such a change moves g by at most its size times |Im g| / y.
             size = (abs(nodes)[:, None] + T.size * T.scale) / self.bandwidth
             summing = EPS * (1 + 4 * (sizes @ (abs(g) + size * abs(g.imag) / _HEIGHT)))
-            # If an eigenvalue moves by d bandwidths, G(u) changes by G(u)·(exp(|u|d) − 1) at most.
-            growth = np.expm1(_REACH * T.backward_error * T.scale / self.bandwidth) / _REACH
+            growth = self.growth(T.backward_error * T.scale)
             rounding = summing + growth * (abs((slopes @ g).imag) + summing)
         # A bandwidth far below the rounding may overflow. No value or error exceeds G's peak.
         value, truncation = (np.nan_to_num(part).clip(0, 1) for part in (value, truncation))
         return Quadrature(
-            *(self._peak * part.T for part in (value, truncation, np.fmin(rounding, 1)))
+            *(self.peak * part.T for part in (value, truncation, np.fmin(rounding, 1)))
         )
 
     def steps_to_go(self, T: Jacobi, excess: float) -> int:
@@ -127,6 +126,10 @@ class Smoothed(Integrand):
         stride = 2 + T.steps // 64  # so that the last bits of `excess` seldom matter
         return stride * (1 + int(ahead / stride))
 
+    def growth(self, distance: Any) -> Any:
+        """Return a bound on the change of G(u) over |u|·G(u), if an eigenvalue moves so far."""
+        return np.expm1(REACH * distance / self.bandwidth) / REACH
+
     def goal(self, density: Reals, tolerance: float, columns: int, *, fixed: bool) -> Reals:
         """Return the error to allow at each point, for a mean over so many real columns.
 
@@ -134,12 +137,12 @@ class Smoothed(Integrand):
         outlier is resolved too, which the tolerance would overlook but a logarithmic plot does not.
         `fixed` says that the number of samples was given.
         """
-        eigenvalues = np.maximum(density / self._peak, _FAINTEST)
-        noise = self._peak * np.sqrt(math.sqrt(2) * eigenvalues / columns)
+        eigenvalues = np.maximum(density / self.peak, _FAINTEST)
+        noise = self.peak * np.sqrt(math.sqrt(2) * eigenvalues / columns)
         if not fixed:
             return np.minimum(noise / 2, _SHARE * tolerance)
         goal = np.minimum(noise / 2, _FIXED_SHARE * tolerance)
-        return goal * (_DEEPER if self.rows < _MANY_ROWS else 1)
+        return goal * (_DEEPER if self.rows < MANY_ROWS else 1)
 
     def bears_rounding(self, T: Jacobi) -> bool:
         """Return whether T's rounding moves the Gaussians by little, beside the tolerance."""
@@ -149,7 +152,7 @@ class Smoothed(Integrand):
         return 6 * len(self._contour.nodes) + len(self.grid)
 
     def rule_work(self, steps: float) -> float:
-        window = 2 * _REACH / _SPACING
+        window = 2 * REACH / _SPACING
         spanned = float(np.ptp(self.grid)) / self.bandwidth / _SPACING + window
         nodes = min(spanned, window * len(self.grid))
         return nodes * (_LEVEL_FLOPS * steps + 100) + 4 * window * len(self.grid)

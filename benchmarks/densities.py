@@ -5,14 +5,15 @@ smoothed by the Gaussian. The script has Jackson's kernel, single precision, one
 signs and the spectrum's true ends. Its budget is the one with the fewest products that reaches our
 error. To find that, the moments of its vectors are worked out in the lattice's own eigenbasis.
 
-With Anderson's disorder there is no closed form. The script then gets the clean lattice's vectors,
-and its moments in proportion to the spectrum's width.
+With Anderson's disorder there is no closed form. The script then gets as many real vectors as we
+take, and the moments that make its kernel as wide as our Gaussian in the middle of the band.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -100,35 +101,40 @@ def budget(
 def compare(side: int, dimensions: int, disorder: float, bandwidth: float, options: Any) -> None:
     A, eigenvalues = lattice(side, dimensions)
     half = 1.001 * eigenvalues.max()
-    grid = np.linspace(-half, half, round(2 * half / bandwidth))
-    ours = functools.partial(
-        mt.spectral_density, bandwidth=bandwidth, samples=SAMPLES, seed=0, backend=options.backend
-    )
-    truth = smoothed(eigenvalues, grid, bandwidth)
-    taken, result = once(lambda: ours(A, points=grid))
-    goal = error(result.value, truth)
-    count, vectors = budget(eigenvalues, grid, half, truth, goal, round(6 * half / bandwidth))
-    log(f"ours: {show(taken)}, error {goal:.1e}; the script needs {count} × {vectors}")
     if disorder:
         onsite = np.random.default_rng(1).uniform(-disorder / 2, disorder / 2, A.shape[0])
         A = sp.csr_array(A + sp.diags_array(onsite))
-        wider = 1.02 * abs(eigsh(A, 1, tol=0.01, return_eigenvectors=False)[0]) / half
-        grid, half, count = wider * grid, wider * half, round(wider * count)
-        taken, result = once(lambda: ours(A, points=grid))
+        half = 1.02 * abs(eigsh(A, 1, tol=0.01, return_eigenvectors=False)[0])
+    grid = np.linspace(-half, half, round(2 * half / bandwidth))
+    keywords = {"bandwidth": bandwidth, "samples": SAMPLES, "seed": 0, "backend": options.backend}
+    taken, result = once(lambda: mt.spectral_density(A, points=grid, **keywords))
+    count, vectors = round(np.pi * half / bandwidth), 2 * SAMPLES
+    if not disorder:
+        truth = smoothed(eigenvalues, grid, bandwidth)
+        goal = error(result.value, truth)
+        count, vectors = budget(eigenvalues, grid, half, truth, goal, round(6 * half / bandwidth))
+    log(f"ours takes {show(taken)}, and the script needs {count} × {vectors}")
     B = (A * (2 / half)).astype(np.float32)
-    cells = []
-    for name in "doubling", "plain", "lanczos":
-        if name in options.without:
-            cells.append("not run")
-            continue
-        call = functools.partial(script, B, grid, half, count, vectors, doubling=name == "doubling")
+
+    def by_lanczos() -> Any:
         with restricted(without=["chebyshev"]):
-            seconds, density = once(call if name != "lanczos" else lambda: ours(A, points=grid).value)
+            return mt.spectral_density(A, points=grid, **keywords).value
+
+    def cell(call: Callable[[], Any]) -> str:
+        seconds, density = once(call)
         reached = "" if disorder else f", error {error(density, truth):.1e}"
-        cells.append(f"{show(seconds)} ({seconds / taken:.1f}×){reached}")
+        log(text := f"{show(seconds)} ({seconds / taken:.1f}×){reached}")
+        return text
+
+    calls = {
+        "lanczos": by_lanczos,
+        "doubling": lambda: script(B, grid, half, count, vectors, doubling=True),
+        "plain": lambda: script(B, grid, half, count, vectors, doubling=False),
+    }
+    cells = ["not run" if name in options.without else cell(call) for name, call in calls.items()]
     name = "×".join([str(side)] * dimensions) + f", W = {disorder:g}" * bool(disorder)
-    ours_error = "" if disorder else f"{goal:.1e}"
-    row(name, bandwidth, ours_error, show(taken), f"{count} × {vectors}", *cells)
+    ours = show(taken) + ("" if disorder else f", error {goal:.1e}")
+    row(name, bandwidth, f"{count} × {vectors}", ours, *cells)
 
 
 JOBS = {
@@ -142,7 +148,7 @@ if __name__ == "__main__":
     arguments.add_argument("--without", nargs="*", default=[], help="of doubling, plain, lanczos")
     options = arguments.parse_args()
     print_hardware(options.backend)
-    columns = "our error", "ours", "moments × vectors", "script, doubling", "script, plain"
-    table("Densities of states", "lattice", "bandwidth", *columns, "ours, by Lanczos")
+    columns = "ours", "ours, by Lanczos", "script, doubling", "script, plain"
+    table("Densities of states", "lattice", "bandwidth", "script's moments × vectors", *columns)
     for job in options.jobs or JOBS:
         JOBS[job](options)

@@ -17,7 +17,7 @@ from .._backends.entries import Entries
 from .._backends.graphs import Cube
 from .._backends.interface import Array, Backend, DType, Product, Stream
 from .._backends.recurrence import Recurrence
-from .._backends.reports import report_product
+from .._backends.reports import report_columns, report_product
 from .._backends.rounding import product_error
 from .._memo import Memos
 
@@ -180,7 +180,9 @@ class Operator(ABC):
     def chebyshev(self, V: Array, P: Array, a: float, b: float, steps: int) -> Array:
         """Take so many steps of Chebyshev's recurrence, as Product.chebyshev does."""
         self._count(V, steps)
-        return self.product.chebyshev(V, P, a, b, steps)
+        sums = self.product.chebyshev(V, P, a, b, steps)
+        report_columns(steps * V.shape[1] * self.reals_per_entry)  # which were no one wide block
+        return sums
 
     def probe_images(self, stream: Stream, start: int, count: int) -> Array:
         """Return AX for these probes X, which are not stored if the product can do without."""

@@ -140,7 +140,7 @@ def compare(side: int, dimensions: int, disorder: float, bandwidth: float, optio
 JOBS = {
     "square": functools.partial(compare, 1000, 2, 0, 0.005),
     "anderson": functools.partial(compare, 1000, 2, 2, 0.005),
-    "cubic": functools.partial(compare, 100, 3, 0, 0.0075),
+    "cubic": functools.partial(compare, 100, 3, 0, 0.03),
 }
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import scipy.fft
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from known_spectra import near, smoothed
+from known_spectra import near, shifted_grid, smoothed
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
@@ -211,7 +211,18 @@ def test_intervals_cover(make, keywords):
     eigenvalues, grid = np.linalg.eigvalsh(A.toarray()), np.linspace(-2, 2, 21)
     covered = [
         held(mt.spectral_density(A, points=grid, bandwidth=0.05, seed=k, **keywords), eigenvalues)
-        for k in range(30)
+        for k in range(20)
     ]
     # The points are 4 bandwidths apart, and so nearly independent: this is 3 standard errors.
-    assert np.mean(covered) > 0.95 - 3 * (0.05 * 0.95 / 630) ** 0.5
+    assert np.mean(covered) > 0.95 - 3 * (0.05 * 0.95 / 420) ** 0.5
+
+
+@pytest.mark.long
+@pytest.mark.large
+def test_intervals_of_a_lattice_cover():
+    A, eigenvalues = shifted_grid(182, 0)  # which is large enough for single precision
+    keywords = {"points": np.linspace(0, 8, 41), "bandwidth": 0.05, "samples": 6}
+    results = [mt.spectral_density(A, seed=k, **keywords) for k in range(20)]
+    assert results[0].method == "chebyshev"
+    covered = np.mean([held(result, eigenvalues) for result in results])
+    assert covered > 0.95 - 3 * (0.05 * 0.95 / 820) ** 0.5

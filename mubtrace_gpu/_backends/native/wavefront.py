@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from ..interface import Csr
 
 CHUNK_ROWS = 1024
-# For each thread, that a front may fill. On a 1000² lattice a step then takes 0.5 of the time that
-# it takes alone, and on a periodic 100³ one 0.8.
-_CACHE_BYTES = 2**22
+# Both are for each thread. Threads wait for each other after a level, and levels of one chunk for
+# each take 1.4 times as long on a 1000² lattice. So do fronts of one step, which fill no cache.
+_LEVEL_CHUNKS, _CACHE_BYTES = 4, 2**22
 
 
 def levels_of(A: Csr, threads: int) -> list[NDArray[np.intp]]:
@@ -31,7 +31,7 @@ def levels_of(A: Csr, threads: int) -> list[NDArray[np.intp]]:
     roots = np.unique(parts, return_index=True)[1]
     depths = csgraph.dijkstra(links, False, roots, unweighted=True, min_only=True)
     _, levels, sizes = np.unique(parts * float(count) + depths, False, True, True)
-    joined = ((np.cumsum(sizes) - sizes) // threads)[levels]
+    joined = ((np.cumsum(sizes) - sizes) // (_LEVEL_CHUNKS * threads))[levels]
     order = np.argsort(joined, kind="stable")
     return np.split(order, 1 + np.flatnonzero(np.diff(joined[order])))
 

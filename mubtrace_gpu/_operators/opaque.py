@@ -43,7 +43,7 @@ _NEGLIGIBLE = 1e-12  # a relative error
 # The products at two scales differ by about a third of the error that a sum's count allows for, and
 # by under this fraction of it once in ten times.
 _OBSERVED_FRACTION = 1 / 16
-_COEFFICIENTS = 0.6, 0.8  # no powers of two, which would round as u and v do
+COEFFICIENTS = 0.6, 0.8  # no powers of two, which would round as u and v do
 
 
 class Behaviour(NamedTuple):
@@ -74,6 +74,11 @@ class OpaqueOperator(Operator):
 
     @functools.cached_property
     def behaviour(self) -> Behaviour:
+        # Our Hessian has been examined already, in the type that it declares.
+        known = getattr(self.source, "_behaviour", None)
+        own_type = isinstance(known, Behaviour) and self.dtype == self.source.dtype
+        if known and own_type and self.within_rounding(known.asymmetry, known.measured_error):
+            return known
         return examine(self)
 
     def observe(self, behaviour: Behaviour) -> None:
@@ -181,7 +186,7 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     backend = operator.backend
     X = operator.probes(Stream("gaussian", operator.n), 0, 2)
     u, v = (np.ascontiguousarray(X[:, j : j + 1], like=X) for j in (0, 1))
-    inputs = u, v, _COEFFICIENTS[0] * u + _COEFFICIENTS[1] * v
+    inputs = u, v, COEFFICIENTS[0] * u + COEFFICIENTS[1] * v
     Au, Av, Aw = images = [operator.multiply(x) for x in inputs]
     Y = np.concatenate([Au, Av], axis=1)
     unit = float(abs(Y).max()) + float(np.finfo(operator.dtype).tiny)
@@ -193,7 +198,7 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
 
     size = length(Y)
     allowed = _reordering(getattr(operator, "source", None)) * size
-    defect = Aw - _COEFFICIENTS[0] * Au - _COEFFICIENTS[1] * Av
+    defect = Aw - COEFFICIENTS[0] * Au - COEFFICIENTS[1] * Av
     nonlinearity, change, largest = length(defect), 0.0, defect
     # A large defect is coarse rounding, or else one of a few batches that may not come again soon.
     for i in (0, 0, 1, 2) * 3 if nonlinearity > allowed else (0,) * repeats:
@@ -211,7 +216,7 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     if coarse:
         # A constant term b leaves −0.4·b in the defect, and is all there is of a tiny product.
         constant = operator.multiply(_TINY * u) - _TINY * Au
-        if length(defect + (sum(_COEFFICIENTS) - 1) * constant) < nonlinearity / 4:
+        if length(defect + (sum(COEFFICIENTS) - 1) * constant) < nonlinearity / 4:
             raise ValueError("the operator is not linear: it adds a constant to every product")
     measured_error = max(gap / size, by_rows) if coarse or varies else 0.0
     norm = unit * size / operator.n**0.5
@@ -229,10 +234,29 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     image = operator.multiply(Au / unit)
     with np.errstate(over="ignore", invalid="ignore"):
         signs = np.where(abs(image) > 0, image / abs(image), 1).astype(operator.dtype)
-    first, second = (operator.multiply(c * signs) / c for c in _COEFFICIENTS)
-    drift = length(first - second) / (max(length(first), size) or 1) - 2 * gap / (size or 1)
-    terms = drift / _OBSERVED_FRACTION / sum_error(1, operator.eps)
-    return seen._replace(terms=int(terms) if 0 < terms < math.inf else 0)
+    first, second = (operator.multiply(c * signs) / c for c in COEFFICIENTS)
+    drift = length(first - second) / (max(length(first), size) or 1)
+    return seen._replace(terms=_terms(drift, gap / (size or 1), operator.eps))
+
+
+def _terms(drift: float, gap: float, eps: float) -> int:
+    """Return the sums' effective length, from the relative errors with equal and random entries."""
+    terms = (drift - 2 * gap) / _OBSERVED_FRACTION / sum_error(1, eps)
+    return int(terms) if 0 < terms < math.inf else 0
+
+
+def steady_behaviour(
+    n: int, eps: float, norm: float, mean: float, skew: float, gap: float, drift: float
+) -> Behaviour | None:
+    """Return a Hermitian operator's behaviour, from measurements that were made elsewhere.
+
+    `gap` and `drift` are as in `_terms`. If they may be more than rounding, the result is None.
+    """
+    if not (gap <= (most := eps ** (2 / 3)) and drift <= most):
+        return None
+    error = gap if gap > _DECLARED_ERROR * eps else 0.0
+    terms = None if max(sum_error(n, eps), error) <= _NEGLIGIBLE else _terms(drift, gap, eps)
+    return Behaviour(False, error, norm, skew, True, margin=math.inf, terms=terms, mean=mean)
 
 
 def random_products(need: str) -> ValueError:

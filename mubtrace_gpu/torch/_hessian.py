@@ -14,9 +14,10 @@ from torch.utils import dlpack
 
 from .._backends.interface import Array
 from .._operators.frameworks import tensors
+from .._operators.opaque import Behaviour
 from ._batches import BatchProducts
+from ._examination import examined
 from ._products import GraphProducts, HessianProducts, checked_loss
-from ._symmetry import require_symmetric
 
 
 def hessian(
@@ -76,8 +77,8 @@ def hessian(
             )
         if not products.uses_parameters:
             raise ValueError("the loss depends on none of these parameters")
-        require_symmetric(products)
-    return Hessian(products, np.repeat(np.arange(len(sizes), dtype=np.int32), sizes))
+        behaviour = examined(products)
+    return Hessian(products, np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), behaviour)
 
 
 def _listed(parameters: Any) -> list[Tensor]:
@@ -109,11 +110,13 @@ class Hessian(LinearOperator):  # type: ignore[misc]
 
     _shares_no_arrays = True  # a product neither writes to its block nor keeps its result
 
-    def __init__(self, products: HessianProducts, groups: NDArray[np.int32]) -> None:
+    def __init__(
+        self, products: HessianProducts, groups: NDArray[np.int32], behaviour: Behaviour | None
+    ) -> None:
         dtype = np.float64 if products.dtype == torch.float64 else np.float32
         super().__init__(dtype, (len(groups), len(groups)))
         groups.flags.writeable = False
-        self.groups = groups
+        self.groups, self._behaviour = groups, behaviour
         self._products, self._least_measured_error = products, products.error
 
     def _matmat(self, X: NDArray[Any]) -> NDArray[Any]:
@@ -141,6 +144,7 @@ class Hessian(LinearOperator):  # type: ignore[misc]
         operator = OnDevice(self.shape, multiply, matmat=multiply, dtype=self.dtype)
         operator._home = cupy.cuda.Device(self._products.device.index)
         operator._least_measured_error = self._least_measured_error
+        operator._behaviour = self._behaviour
         return operator
 
     def __reduce__(self) -> NoReturn:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -77,8 +77,10 @@ class HessianProducts(ABC):
 def _zeros_like(X: Tensor) -> Tensor:
     """Return zeros with X's shape, type, device and order."""
     # NumPy asks for huge pages. Filling 187 MB of them took 38 ms, and PyTorch's took 180.
-    on_host = X.device.type == "cpu"
-    return torch.from_numpy(np.zeros_like(X.numpy())) if on_host else torch.zeros_like(X)
+    if X.device.type != "cpu":
+        return torch.zeros_like(X)
+    order: Literal["C", "F"] = "C" if X.is_contiguous() else "F"
+    return torch.from_numpy(np.zeros(X.shape, X.numpy().dtype, order))
 
 
 class GraphProducts(HessianProducts):

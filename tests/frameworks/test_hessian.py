@@ -205,6 +205,21 @@ def test_intervals_allow_for_the_precision(hessian, dtype):
         assert covers(e, exact).all()
 
 
+def test_a_sound_hessian_is_not_examined_again(hessian):
+    model, loss_of = problem("wide", torch.float32)
+    H = hessian(loss_of(model), model.parameters())
+    assert mt.trace(H, groups=H.groups, samples=8, seed=0).matvecs == 16
+    assert mt.trace(2 * H, groups=H.groups, samples=8, seed=0).matvecs > 16
+
+
+def test_long_sums_of_equal_terms_are_allowed_for(hessian):
+    w, rows = torch.ones(2, requires_grad=True), torch.zeros(10**5, dtype=torch.long)
+    H = hessian((0.1 * w[rows] ** 2).sum(), w)  # whose products add in turn
+    e = mt.trace(H, seed=0, rtol=0.1)
+    assert e.value != pytest.approx(2e4, rel=1e-5)
+    assert covers(e, 2e4)
+
+
 def test_a_small_layer_in_half_precision_is_not_called_exact(hessian):
     w, small = torch.ones(3, requires_grad=True), torch.full((3,), 0.7).bfloat16().requires_grad_()
     H = hessian(1e9 * (w**2).sum() + small.exp().sum(), [w, small])

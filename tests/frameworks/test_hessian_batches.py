@@ -189,6 +189,14 @@ def test_a_change_that_keeps_the_loss_shows_in_the_gradient(hessian):
         matrix(H)
 
 
+def test_a_change_that_keeps_the_gradient_too_is_seen_in_the_products(hessian):
+    w, rng = torch.zeros(50, requires_grad=True), np.random.default_rng(0)
+    H = hessian(lambda _: rng.uniform(1, 2) * (w**2).sum(), w, batches=[None])
+    with pytest.raises(ValueError, match="two different products"):
+        mt.spectral_density(H)
+    assert mt.trace(H, rtol=0.1, seed=0).method == "plain"
+
+
 class Averaging(nn.Module):
     """It replaces its buffer, where batch normalisation writes to its own."""
 

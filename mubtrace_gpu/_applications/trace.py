@@ -59,7 +59,8 @@ def trace(
         groups: An integer from 0 for each row, by position. Then value[g] is the sum of A^power's
             diagonal over the rows of group g, or 0 if it has none, and the tolerance and the
             confidence apply to each group on its own. The method is "plain", "exact", or "auto",
-            which without `samples` is exact for those groups for which that is less work.
+            which without `samples` is exact for those groups for which that is less work, and
+            may scale the probes to balance the groups' noise.
         method: "plain" is the textbook mean. "hutch++" and "xtrace" take the trace on a
             sketched subspace exactly and sample the rest, which pays where a few eigenvalues
             dominate; rather than draw n probes, they give the exact value. "auto" is the

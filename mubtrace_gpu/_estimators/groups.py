@@ -3,10 +3,17 @@
 Every probe gives a sample for every group. A small group has the noise of its rows' whole length
 against a small trace, and would set the length of the run. But it is cheap to sweep, that is, to
 compute exactly from its rows' unit vectors. So each checkpoint chooses which groups to sweep.
+
+A group that is too large for that may still have mostly the noise of other groups' columns. With D
+constant on each group, D⁻¹AD has the diagonal of A, and its block (g, h) is A's times d_h / d_g. So
+a large d_g quietens group g at the others' expense, and a pilot may choose D to balance them.
 """
 
 from __future__ import annotations
 
+import copy
+import functools
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -16,19 +23,32 @@ from numpy.typing import NDArray
 from .._backends.interface import Array, Backend, Csr, Product
 from .._estimate import Estimate
 from .._operators.base import Operator, double
+from .._operators.opaque import OpaqueOperator
 from .._plan.method import Alternatives
+from .._plan.switch import allowed
 from .._plurals import counted
-from .._sampling.intervals import Interval, tolerance_at
+from .._sampling.intervals import FORECAST_QUANTILE, Interval, tolerance_at
 from .._sampling.outlook import Outlook, work_with_sweeps
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
 from .._sampling.settings import Settings
 from .._sampling.tally import Tally
-from .diagonal import diagonal_terms, exact_diagonal
+from .diagonal import exact_diagonal
 from .powers import ExactPowerMethod, SampledPowerMethod
 
 _SPARE_IDS = 2**16  # ids above this and the number of rows are labels, not positions in a result
 _LISTED = 5  # groups that a warning lists
+# Runs of one group's rows that are so long on average are taken one by one, without a copy.
+_LONG_RUN = 2**14
+_PILOT = 16  # probes, for the plain sampler and for the balanced one
+# Balancing is tried if the plain mean has this much work ahead, in samples, so that a vain attempt
+# costs 6% at most, and if it is forecast to gain this factor.
+_LONG_WORK, _LEAST_GAIN = 256, 2
+# The standard errors by which a pilot must contradict the prior, to change D. Simulated with the
+# block norms of a ResNet-18, the worst layer's relative variance is 90 without D, and with 2.2, 4
+# and 6 errors it is 16, 6.3 and 5.9 in the median, and 62, 17 and 8 once in ten runs.
+_SURE = 6
+_WIDEST_RATIO = 2.0**10  # of two entries of D, so that single precision keeps the smaller's digits
 
 
 class Groups:
@@ -36,9 +56,10 @@ class Groups:
 
     def __init__(self, given: Any, n: int) -> None:
         numbers = _checked(given, n)
-        self.ids, self.of_row, self.sizes = np.unique(
-            numbers, return_inverse=True, return_counts=True
-        )
+        counts = np.bincount(numbers)
+        self.ids = np.flatnonzero(counts)
+        self.sizes = counts[self.ids]
+        self.of_row = (np.cumsum(counts > 0) - 1)[numbers]
         self._adders: dict[str, Product] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -58,6 +79,33 @@ class Groups:
         return (
             self._adders[backend.name].multiply(X.view(np.float64))[: len(self.ids)].view(X.dtype)
         )
+
+    @functools.cached_property
+    def _runs(self) -> tuple[list[slice], Groups] | None:
+        """Return the runs of adjacent rows of one group, and their groups, if they are long."""
+        changes, n = self.of_row[1:] != self.of_row[:-1], len(self.of_row)
+        if (np.count_nonzero(changes) + 1) * _LONG_RUN > n:
+            return None
+        starts = [0, *(np.flatnonzero(changes) + 1).tolist()]
+        runs = list(itertools.starmap(slice, itertools.pairwise([*starts, n])))
+        return runs, Groups(self.of_row[starts], len(starts))
+
+    def dots(self, X: Array, Y: Array, backend: Backend) -> Array:
+        """Return x†y over each group's rows, for each pair of columns. Y may be overwritten."""
+        if self._runs is None:
+            Y *= X.conj()
+            return self.sums(Y, backend)
+        runs, groups = self._runs
+        return groups.sums(np.stack([backend.column_dots(X[run], Y[run]) for run in runs]), backend)
+
+    def scale(self, X: Array, factors: NDArray[Any], backend: Backend) -> None:
+        """Multiply each group's rows of X by its factor, in place."""
+        if self._runs is None:
+            X *= backend.to_device(factors[self.of_row])[:, None]
+            return
+        runs, groups = self._runs
+        for run, group in zip(runs, groups.of_row, strict=True):
+            X[run] *= factors[group]
 
     def totals(self, vector: Array, operator: Operator) -> NDArray[Any]:
         """Return the sum of each group's entries of a vector, on the host."""
@@ -90,7 +138,7 @@ def _checked(given: Any, n: int) -> NDArray[Any]:
             f"groups are positions in the result, but {n} rows have ids up to {numbers.max()}; "
             f"{remedy}"
         )
-    return numbers
+    return numbers.astype(np.intp, copy=False)
 
 
 class Sweeps:
@@ -150,6 +198,7 @@ class GroupSampler(Sampler):
     """
 
     method = "plain"
+    scales: NDArray[Any] | None = None  # D's entry for each group, if D⁻¹AD is sampled
 
     def __init__(self, run: Run, groups: Groups, power: int, row_cost: float | None) -> None:
         operator = run.operator
@@ -159,15 +208,36 @@ class GroupSampler(Sampler):
         self.real = operator.reals_per_entry == 1 or operator.hermitian_by_rows
         self.sweeps = Sweeps(groups, run.settings)
 
+    def balanced(self, scales: NDArray[Any]) -> GroupSampler:
+        """Return the sampler for D⁻¹AD, whose probes are independent of this one's."""
+        other = copy.copy(self)
+        other.method, other.scales, other.probes = "balanced", scales, self.probes.fork(0)
+        # Any group that is underrated by chance would now set the next checkpoint. In the
+        # simulation above, at rtol=0.5, this takes 199 products where the usual growth takes 263.
+        other.growth = 1.5
+        return other
+
     def blocks(self, operator: Operator) -> float:
         # The sums and their tally are double, whatever the blocks are.
         share = len(self.groups.ids) / operator.n
-        return 2 + (2 + 4 * share) * 8 / operator.precision.itemsize
+        copies = 2 if self.groups._runs is None else 1
+        return 2 + (copies + 4 * share) * 8 / operator.precision.itemsize
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
-        Y = diagonal_terms(operator, self.probes, self.power, start, stop)
-        sums = self.groups.sums(Y.real if self.real else Y, operator.backend)
-        return Tally.of(self.probes.fold(sums.T, stop - start)).kept(operator)
+        backend, which = operator.backend, (self.probes.stream, start, stop - start)
+        X = operator.probes(*which)
+        if self.scales is not None:
+            self.groups.scale(X, self.scales, backend)
+        # A stored matrix may multiply unscaled probes faster from their seeds.
+        seeded = self.scales is None and not isinstance(operator, OpaqueOperator)
+        Y = operator.probe_images(*which) if seeded else operator.multiply(X)
+        for _ in range(self.power - 1):
+            Y = operator.multiply(Y)
+        sums = self.groups.dots(X, Y, backend).T
+        if self.scales is not None:
+            sums = sums / backend.to_device(double(self.scales) ** 2)
+        samples = self.probes.fold(sums.real if self.real else sums, stop - start)
+        return Tally.of(samples).kept(operator)
 
     def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
         plain = super().interval(tally, operator, confidence).mapped(operator.backend.to_host)
@@ -252,11 +322,68 @@ class SweptGroups(SampledPowerMethod):
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         sweeps = self._sampler.sweeps
         sampling = GroupRun(run, sweeps)
-        estimate = sampling.sample(self._sampler, alternatives.shortcut(sampling, self.sample_cost))
+        shortcut = alternatives.shortcut(sampling, self.sample_cost)
+        sampler, pilot = self._sampler, None
+        # A run that is sure to be short cannot repay the pilots.
+        short = run.settings.max_samples < 4 * _PILOT or (shortcut and shortcut.beats(_LONG_WORK))
+        if len(sweeps.chosen) > 1 and not short and allowed("balancing"):
+            sampler, pilot = _better_sampler(sampling, sampler)
+        estimate = sampling.sample(sampler, shortcut, pilot)
         if not sweeps.chosen.any():
             return estimate
         swept = self._exact.of(run.on(run.operator, sampling.samples), sweeps.chosen)
         return sweeps.merged(estimate, swept)
+
+
+def _better_sampler(run: Run, plain: GroupSampler) -> tuple[GroupSampler, Tally]:
+    """Return the plain sampler or a balanced one, whichever has less work ahead, and its tally.
+
+    If group g needs k_g samples, d_g = √k_g is a step of the power method towards equal needs, and
+    cannot raise the greatest. The forecast and the prior below take ‖A_gh‖ to be a product a_g·a_h,
+    as for a matrix of low rank. Where that is false, the second pilot shows it.
+    """
+    assert plain.row_cost is not None
+    sweep_costs = plain.row_cost * plain.groups.sizes
+
+    def pilot(sampler: GroupSampler) -> tuple[Tally, NDArray[Any], NDArray[Any]]:
+        tally = run.tally(sampler, _PILOT)
+        on_host = tally.mapped(run.operator.backend.to_host)
+        return tally, abs(on_host.sum(0)) / _PILOT, on_host.deviation
+
+    def needs(size: NDArray[Any], deviation: NDArray[Any]) -> NDArray[Any]:
+        ratio = FORECAST_QUANTILE * deviation / tolerance_at(size, run.settings)
+        return np.fmin(np.where(deviation > 0, ratio, 0), 1e100) ** 2
+
+    def work(needed: NDArray[Any]) -> float:
+        swept = _cheaper_to_sweep(needed, sweep_costs)
+        return float(sweep_costs[swept].sum() + needed[~swept].max(initial=0))
+
+    tally, size, deviation = pilot(plain)
+    if not deviation.any():
+        return plain, tally
+    with np.errstate(all="ignore"):
+        shares = (deviation / deviation.max()) ** 2
+        shares /= shares.sum()
+        # A noisy group's trace is unknown as yet. The prior is in proportion to its variance.
+        prior, stderr = shares * size.sum(), deviation / _PILOT**0.5
+        cautious, size = (
+            np.clip(prior, size - errors * stderr, size + errors * stderr)
+            for errors in (_SURE, FORECAST_QUANTILE)
+        )
+        needed = needs(cautious, deviation)
+        forecast = max(np.minimum(shares * needed, sweep_costs).sum(), plain.first) + _PILOT
+        needed[shares * needed >= sweep_costs] = 0  # such a group is swept in any case
+        ahead = work(needs(size, deviation))
+    if ahead < max(_LONG_WORK, _LEAST_GAIN * forecast) or not needed.any():
+        return plain, tally
+    scales = np.maximum(np.sqrt(needed / needed.max()), 1 / _WIDEST_RATIO)
+    balanced = plain.balanced((scales / scales.min() ** 0.5).astype(run.operator.precision))
+    other, other_size, other_deviation = pilot(balanced)
+    with np.errstate(all="ignore"):
+        noise = FORECAST_QUANTILE * other_deviation / _PILOT**0.5
+        size = np.clip(size, other_size - noise, other_size + noise)
+        gains = work(needs(size, other_deviation)) < work(needs(size, deviation))
+    return (balanced, other) if gains else (plain, tally)
 
 
 def _put(old: NDArray[Any], places: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:

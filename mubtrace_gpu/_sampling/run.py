@@ -160,7 +160,7 @@ class Run:
         interval, may_warn, forecast = None, adaptive, needed
         while True:
             # The next checkpoint is where the tolerance should be met, unless that is far ahead.
-            stop = min(needed, 4 * count) if adaptive and count else needed
+            stop = min(needed, sampler.growth * count) if adaptive and count else needed
             ahead = min(max(forecast, stop), limit) - count
             if adaptive and shortcut and shortcut.beats(ahead):
                 return shortcut.finish()

@@ -29,6 +29,7 @@ class Sampler(ABC):
     # An adaptive run's checkpoints are after `first` probes, and then at multiples of `stride`.
     first: int = 32
     stride: int = 16
+    growth: float = 4  # the largest ratio of a checkpoint to the one before
     # This says why the bias bound is large and what to do, unless the cause is rounding.
     bias_advice: str | None = None
     products: int = 0  # successive products in a sample, if it brings no bound on their rounding

@@ -165,3 +165,58 @@ def test_each_group_is_covered(name):
     rounding = 16 * np.finfo(A.dtype).eps * abs(exact)  # which an exact answer does not show
     hits = [covers(e, exact) | (abs(e.value - exact) <= rounding) for e in runs]
     assert np.mean(hits, axis=0).min() >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / RUNS)
+
+
+def low_rank(sizes, traces, dtype=np.float64):
+    """An operator whose groups have about these traces, the groups, and their exact traces."""
+    groups, rng = np.repeat(np.arange(len(sizes)), sizes), np.random.default_rng(0)
+    U = (
+        rng.standard_normal((len(groups), 16))
+        * np.sqrt(np.divide(traces, sizes) / 16)[groups, None]
+    )
+    U = (U + 1j * U[:, ::-1] if np.dtype(dtype).kind == "c" else U).astype(dtype)
+    A = aslinearoperator(U) @ aslinearoperator(U.conj().T)
+    return A, groups, by_group((abs(U) ** 2).sum(axis=1, dtype=float), groups)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("long_run", [1, 10**6])
+def test_a_faint_group_is_balanced(backend, monkeypatch, dtype, long_run):
+    monkeypatch.setattr("mubtrace_gpu._estimators.groups._LONG_RUN", long_run)
+    A, groups, exact = low_rank([700, 700, 700], [1, 1e-4, 1], dtype)
+    groups, exact = groups % 2, np.array([exact[0] + exact[2], exact[1]])
+    e = mt.trace(A, groups=groups, rtol=0.2, seed=0, backend=backend)
+    assert (e.method, e.converged) == ("balanced", True)
+    assert (abs(e.value - exact) < 4 * e.stderr).all()
+    assert e.matvecs < 350  # a sweep takes 700 or more, and the plain mean 10⁵
+
+
+def test_a_power_that_is_not_hermitian_is_balanced_without_bias():
+    A, groups, _ = low_rank([600, 600], [1, 1e-3])
+    A = (A @ np.eye(1200)) * np.where(groups, 2 + 1j, 1)
+    e = mt.trace(aslinearoperator(A), power=2, groups=groups, rtol=0.1, seed=0)
+    assert e.method == "balanced"
+    assert (abs(e.value - truth(A, groups, 2)) < 4 * e.stderr).all()
+
+
+def test_balancing_that_gains_nothing_costs_little():
+    """Each block makes its own noise, and the faint one's is larger for its trace."""
+    (A, _, a), (B, _, b) = low_rank([2000], [1]), low_rank([2000], [1e-3])
+
+    def multiply(X):
+        return np.concatenate([A @ X[:2000], B @ X[2000:] - 4e-7 * X[2000:]])
+
+    C = LinearOperator((4000, 4000), multiply, matmat=multiply, dtype=float)
+    options = {"groups": np.arange(4000) // 2000, "rtol": 0.12, "seed": 0}
+    e, plain = mt.trace(C, **options), mt.trace(C, method="plain", **options)
+    assert (abs(e.value - [a[0], b[0] - 8e-4]) < 4 * e.stderr).all()
+    assert e.matvecs < 1.5 * plain.matvecs
+
+
+@pytest.mark.statistical
+def test_each_balanced_group_is_covered():
+    A, groups, exact = low_rank([600] * 3, [1, 0.03, 1e-3])
+    runs = [mt.trace(A, groups=groups, rtol=0.15, seed=s) for s in range(RUNS)]
+    assert np.mean([e.method == "balanced" for e in runs]) > 0.9
+    hits = [covers(e, exact) for e in runs]
+    assert np.mean(hits, axis=0).min() >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / RUNS)

@@ -48,7 +48,8 @@ _LONG_WORK, _LEAST_GAIN = 256, 2
 # block norms of a ResNet-18, the worst layer's relative variance is 90 without D, and with 2.2, 4
 # and 6 errors it is 16, 6.3 and 5.9 in the median, and 62, 17 and 8 once in ten runs.
 _SURE = 6
-_WIDEST_RATIO = 2.0**10  # of two entries of D, so that single precision keeps the smaller's digits
+# D's entries, over the noisiest group's. Single precision must keep the digits of the least.
+_SCALE_RANGE = 2.0**-2, 2.0**9
 
 
 class Groups:
@@ -376,8 +377,9 @@ def _better_sampler(run: Run, plain: GroupSampler) -> tuple[GroupSampler, Tally]
         ahead = work(needs(size, deviation))
     if ahead < max(_LONG_WORK, _LEAST_GAIN * forecast) or not needed.any():
         return plain, tally
-    scales = np.maximum(np.sqrt(needed / needed.max()), 1 / _WIDEST_RATIO)
-    balanced = plain.balanced((scales / scales.min() ** 0.5).astype(run.operator.precision))
+    noisiest = np.argmax(deviation * (needed > 0))
+    scales = np.clip(np.sqrt(needed) / np.sqrt(needed[noisiest]), *_SCALE_RANGE)
+    balanced = plain.balanced((scales / scales.max() ** 0.5).astype(run.operator.precision))
     other, other_size, other_deviation = pilot(balanced)
     with np.errstate(all="ignore"):
         noise = FORECAST_QUANTILE * other_deviation / _PILOT**0.5

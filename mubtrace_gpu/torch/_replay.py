@@ -102,7 +102,8 @@ def buffers_restored() -> Iterator[None]:
             return
         for module, name, buffer in calls.pop():
             # One of another shape is a cache that has grown, and its module may count on that.
-            if getattr(module._buffers[name], "shape", None) == buffer.shape:
+            now = getattr(module, name, None)
+            if now is not buffer and getattr(now, "shape", None) == buffer.shape:
                 module._buffers[name] = buffer
 
     try:

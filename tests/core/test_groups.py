@@ -191,6 +191,14 @@ def test_a_faint_group_is_balanced(backend, monkeypatch, dtype, long_run):
     assert e.matvecs < 350  # a sweep takes 700 or more, and the plain mean 10⁵
 
 
+def test_a_vanishing_group_does_not_spoil_the_balance():
+    A, groups, exact = low_rank([900, 900, 20], [1, 1e-4, 1e-20])
+    e = mt.trace(A, groups=groups, rtol=0.2, seed=0)
+    assert (e.method, e.converged) == ("balanced+sweep", True)
+    assert (abs(e.value - exact) <= 4 * e.stderr + 1e-9 * exact).all()
+    assert e.matvecs < 450
+
+
 def test_a_power_that_is_not_hermitian_is_balanced_without_bias():
     A, groups, _ = low_rank([600, 600], [1, 1e-3])
     A = (A @ np.eye(1200)) * np.where(groups, 2 + 1j, 1)

@@ -26,6 +26,7 @@ ablation.py
 thermal.py
 densities.py
 gradients.py
+hessians.py
 diagonals.py
 centrality.py
 -m pytest -q test_kernels.py

@@ -19,6 +19,7 @@ from .intervals import FORECAST_QUANTILE, Interval, tolerance_at
 from .settings import Settings
 
 _ROUND = [float(f"{digit}e{power}") for power in range(-307, 308) for digit in (1, 2, 5)]
+_STRIDE = 16  # probes: the most by which a checkpoint may overshoot the need
 _LOOSEST_RTOL = 0.5  # a looser one would not even fix a value's sign with much to spare
 
 
@@ -54,6 +55,7 @@ class Outlook:
     tolerance: Callable[[Any, Settings], Any] = tolerance_at
     sweep_costs: Any = None  # as in `work_with_sweeps`, if entries may be swept
     name: Callable[[int], str] = "entry {}".format
+    relative: bool = False  # the noise is a share of the value, so that the two err together
 
     @functools.cached_property
     def _on_host(self) -> Interval:
@@ -66,14 +68,15 @@ class Outlook:
         """
         interval, doubt = self._on_host, 1 / math.sqrt(self.count)
         size, noise, bias = abs(interval.value), interval.noise, interval.bias_bound
+        unsure = 0 if self.relative else noise
         with np.errstate(all="ignore"):
             if hopeful:
-                room = self.tolerance(size + noise, settings) - bias
+                room = self.tolerance(size + unsure, settings) - bias
                 room = np.where(room > 0, room, bias)  # where sampling then ends
                 noise = np.minimum(noise, FORECAST_QUANTILE * interval.stderr) / (1 + 2 * doubt)
             else:
-                room = np.maximum(self.tolerance(np.maximum(size - noise, 0), settings) - bias, 0)
-                noise = noise * (1 + doubt)
+                room = np.maximum(self.tolerance(np.maximum(size - unsure, 0), settings) - bias, 0)
+                noise = noise * (1 + doubt * (1 + self.relative))
             return np.ravel(np.where(noise > 0, self.count * np.square(np.divide(noise, room)), 0))
 
     def probes_ahead(self, settings: Settings, *, hopeful: bool) -> float:
@@ -121,7 +124,8 @@ class Outlook:
             value = values[place]
             loss = f"allows an error of {100 * value:.3g}%"
             if keyword == "atol":
-                allowed = self.tolerance(self._on_host.value, replace(settings, atol=value, rtol=0))
+                tolerance = tolerance_at if len(sizes) > 1 else self.tolerance  # as of a logarithm
+                allowed = tolerance(self._on_host.value, replace(settings, atol=value, rtol=0))
                 lost = int(np.sum(sizes <= np.ravel(allowed)))
                 loss = "allows an error of that size"
                 if len(sizes) > 1:
@@ -131,7 +135,7 @@ class Outlook:
                     loss += ", which exceeds the value itself"
                 else:
                     loss += f", or {100 * float(np.max(allowed)) / sizes[0]:.2g}% of the value"
-            yield Remedy(f"{keyword}={value:g}", ahead(value), loss)
+            yield Remedy(f"{keyword}={value:g}", _STRIDE * math.ceil(ahead(value) / _STRIDE), loss)
 
     def width_after(self, settings: Settings, samples: int) -> str:
         """Return the interval to expect from so many samples, for the hardest entry."""

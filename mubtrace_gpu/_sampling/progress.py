@@ -25,7 +25,10 @@ from .settings import Settings
 
 clock = time.monotonic
 # A call is long if it is sure to take the first number of seconds, with the second still to come.
-_LONG, _STILL_AHEAD = 180, 30
+_LONG, _STILL_AHEAD = 180, 60
+# A lower bound would use up the one warning just before a whole forecast. So it must have the first
+# number of seconds still to come, until the call has taken the second.
+_STILL_AT_LEAST, _PATIENCE = 150, 600
 _YOUNG = 1.0  # seconds, before which no call warns of its length
 _JOB_START = 5.0  # seconds; a factorisation's first shares, of small supernodes, are its slowest
 _CHECK = 0.25  # seconds between two forecasts
@@ -183,7 +186,7 @@ class Progress:
     def foresee(self, columns: float, width: int, cause: str) -> None:
         """Hear of products to come. They count unless as many, or some probes, are expected."""
         self._end_product(clock())
-        work = self._work
+        work = self._work if self._work and self._work.unit != _PERCENT else None
         if not work or self._units_left(work) < (columns if work.unit == _PRODUCTS else 1):
             self.expect(columns, _PRODUCTS, width=width, cause=cause, at_least=True)
 
@@ -285,7 +288,9 @@ class Progress:
         """Bring the bar up to date, and warn if the call is now sure to be long."""
 
         def is_long(ahead: float) -> bool:
-            return ahead > _STILL_AHEAD and now - self._started + ahead > _LONG
+            waits = work and work.at_least and now - self._started < _PATIENCE
+            least = _STILL_AT_LEAST if waits else _STILL_AHEAD
+            return ahead > least and now - self._started + ahead > _LONG
 
         self._checked_at, work, later = now, self._work, self._later_shifts()
         if work is None:
@@ -302,8 +307,10 @@ class Progress:
             work.sure, work.doubtful = max(work.sure, min(hoped, work.count)), False
         settled = work.unit != _PERCENT or now > work.began + _JOB_START
         if is_long(settled * (self._seconds(work, work.sure) or 0) + later):
-            about = "at least" if work.at_least or (self._later and not later) else "about"
-            self._warn(f"take {about} {span(ahead)} more", *self._causes(work))
+            forecast = f"take about {span(ahead)} more"
+            if work.at_least or (self._later and not later):
+                forecast = f"take at least {span(ahead)} more, and perhaps far longer"
+            self._warn(forecast, *self._causes(work))
 
     def _show(self, left: float | None, *, at_once: bool) -> None:
         if not self._bar:
@@ -359,5 +366,7 @@ class Progress:
         if (advice := self.remedy) is None:
             assert operator is not None
             advice = "; or ".join(remedies(settings, operator.n, outlook, times, ahead))
+        if not when and now > self._started + _STILL_AHEAD:
+            when = f"after {span(now - self._started)}, "
         message = f"{when}this run is predicted to {forecast}: {clauses}. It goes on"
         warn(f"{message}, but {advice}" if advice else message, ConvergenceWarning)

@@ -59,7 +59,7 @@ def remedies(
         loss = f"gives up the tolerance for {outlook.width_after(settings, count)}"
         yield f"samples={count} {times.promise(slack * count)}{loss}"
     else:
-        yield f"samples={fewest} ends after so many probes, and gives up the tolerance"
+        yield f"samples={fewest} limits its probes, if not their steps, and gives up the tolerance"
 
 
 def rounded(count: float) -> int:

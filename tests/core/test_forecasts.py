@@ -195,6 +195,24 @@ def test_a_restart_in_double_precision_does_not_warn_again(clock, monkeypatch, t
     assert sum("predicted" in text for _, text in heard) == 1
 
 
+@pytest.mark.parametrize("function", [mt.effective_resistance, mt.electrical_closeness])
+def test_the_advice_for_a_graph_holds(function, clock, monkeypatch, timed):
+    def slowly(self, X):
+        count(self, X)
+        clock.now += 0.02 * X.shape[1]
+
+    count, graph = Operator._count, (grid_laplacian(12) < 0).astype(float)
+    monkeypatch.setattr(Operator, "_count", slowly)
+    _, seconds, [(_, text)] = timed(function, graph, seed=0, **PLAIN)
+    assert seconds / 2 < seconds_after("take about", text) < 2 * seconds
+    remedies = re.findall(r"([ar]tol)=(\S+) ([^;]*)", text)
+    assert remedies
+    for keyword, value, rest in remedies:
+        _, shorter, heard = timed(function, graph, seed=0, **PLAIN, **{keyword: float(value)})
+        assert shorter <= seconds_after("at most", rest)
+        assert not heard
+
+
 def test_the_shifts_to_come_are_counted(clock, monkeypatch, timed):
     def slowly(self, later):
         repeat(self, later)

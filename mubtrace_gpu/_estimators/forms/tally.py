@@ -17,7 +17,7 @@ from ..._backends.interface import Array, Backend
 from ..._backends.reductions import count_true, some
 from ..._linalg.errors import require_finite
 from ..._probes import Probes
-from ..._sampling.intervals import Interval, quantile
+from ..._sampling.intervals import Interval, quantile, tolerance_at
 from ..._sampling.outlook import Outlook
 from ..._sampling.settings import Settings
 from .question import FormsQuestion
@@ -135,7 +135,13 @@ class FormsTally:
             scale = value / f.value if tally.question.closeness else 1
             return Interval(value, scale * f.stderr, scale * f.error, 0).mapped(store.to_host)
 
-        return Outlook(interval, self.count, products, sweep_costs=sweep_costs)
+        def tolerance(value: Any, settings: Settings) -> Any:
+            allowed = tolerance_at(value, settings)  # a closeness is a reciprocal, and so has less
+            return allowed * value / (value + allowed) if tally.question.closeness else allowed
+
+        # `stopping_point` tries only some counts, and so may draw this factor more than it needs.
+        products *= _GROWTH
+        return Outlook(interval, self.count, products, tolerance, sweep_costs, relative=True)
 
     def stopping_point(self, limit: int, probe_cost: float, solve_cost: float) -> StoppingPoint:
         """Return the cheapest way to the tolerance, with at most `limit` probes in all.

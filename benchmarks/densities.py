@@ -140,6 +140,7 @@ def compare(side: int, dimensions: int, disorder: float, bandwidth: float, optio
 JOBS = {
     "square": functools.partial(compare, 1000, 2, 0, 0.005),
     "anderson": functools.partial(compare, 1000, 2, 2, 0.005),
+    "anderson_coarse": functools.partial(compare, 1000, 2, 2, 0.025),
     "cubic": functools.partial(compare, 100, 3, 0, 0.03),
 }
 

@@ -181,13 +181,13 @@ void bind_products(nb::class_<Kernels>& c) {
         k.recur(v, block_like(Y, V), block_like(P, V), numbers(factors, 2 * v.columns), numbers(sums, v.columns), threads);
     }, WithoutGil());
     c.def("chebyshev", [](const Kernels& k, const CsrArrays& matrix, const Any& V, const Any& P, double a, double b,
-                          In<int64_t> tasks, i64 rows, Numbers sums, int threads) {
+                          In<int64_t> tasks, In<int64_t> starts, i64 rows, i64 steps, Numbers sums, int threads) {
         const Csr A = csr_of(matrix);
         const Block v = block_of(V);
         require(v.rows == A.n && (A.scalar == Scalar::none || A.scalar == scalar_of(V)), "the block does not match the matrix");
-        const i64 count = tasks.size() / 3;
-        k.chebyshev(A, v, block_like(P, V), a, b, reinterpret_cast<const i64*>(tasks.data()), count, rows,
-                    numbers(sums, 2 * v.columns * count), threads);
+        k.chebyshev(A, v, block_like(P, V), a, b, reinterpret_cast<const i64*>(tasks.data()),
+                    reinterpret_cast<const i64*>(starts.data()), i64(starts.size()) - 1, rows,
+                    numbers(sums, 2 * v.columns * steps * ((A.n + rows - 1) / rows)), threads);
     }, WithoutGil());
     c.def("continued_fractions", [](const Kernels& k, const Any& alpha, const Any& beta, In<double> x, double y,
                                     Numbers out, int threads) {

@@ -108,8 +108,8 @@ struct Kernels {
     void (*substitute)(Triangle, Block X, Block Y, int threads);
     void (*continued_fractions)(Block alpha, Block beta, const double* x, i64 points, double y, double* out,
                                 int threads);
-    void (*chebyshev)(Csr, Block V, Block P, double a, double b, const i64* tasks, i64 count, i64 rows, double* sums,
-                      int threads);
+    void (*chebyshev)(Csr, Block V, Block P, double a, double b, const i64* tasks, const i64* starts, i64 jobs,
+                      i64 rows, double* sums, int threads);
 };
 
 namespace baseline { extern const Kernels kernels; }

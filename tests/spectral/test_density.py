@@ -11,6 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
+from mubtrace_gpu._backends.native.wavefront import phases_for
 from mubtrace_gpu._estimators.spectral.kernel_polynomial import truncation
 from mubtrace_gpu._linalg.lanczos import Lanczos
 from mubtrace_gpu._linalg.quadrature.smoothed import Smoothed
@@ -108,6 +109,22 @@ def test_steps_of_chebyshev_match_a_plain_recurrence(backend, dtype, ones, monke
         assert np.allclose(squares, (abs(v) ** 2).sum(axis=0), rtol, 0)
         assert np.allclose(crossed, (p.conj() * v).real.sum(axis=0), 0, rtol * squares.max())
     assert np.allclose(operator.backend.to_host(V), v, 0, rtol * abs(v).max())
+
+
+@given(st.lists(st.integers(1, 4), min_size=1, max_size=60), st.integers(1, 9), st.integers(1, 5))
+def test_a_wavefront_takes_each_step_after_the_neighbours(sizes, steps, threads):
+    level = np.repeat(np.arange(len(sizes)), sizes)
+    levels = np.split(np.arange(len(level)), np.cumsum(sizes)[:-1])
+    done = np.zeros(len(level), int)
+    for tasks, starts in phases_for(levels, steps, 100, threads):
+        before = done.copy()
+        for job in np.split(tasks, starts[1:-1]):
+            seen = before.copy()  # a job cannot count on another of its phase
+            for step, chunk in job:
+                assert seen[chunk] == done[chunk] == step
+                assert seen[abs(level - level[chunk]) <= 1].min() >= step
+                seen[chunk] = done[chunk] = step + 1
+    assert np.all(done == steps)
 
 
 @given(st.floats(-2.5, -1.6), st.floats(1, 8), st.floats(-1.1, 1.1))

@@ -51,17 +51,13 @@ void chebyshev_rows(Pattern<I> A, const T* data, const T* v, T* p, i64 k, T a, T
     for (int j = 0; j < W; ++j) sums[j] = totals[j], sums[k + j] = totals[W + j];
 }
 
-// A task is a step, a chunk of `rows` rows, and how many tasks must have ended before it starts.
-// `sums` receives v . p and p . p, as (steps, chunks, 2, columns).
-void chebyshev(Csr matrix, Block V, Block P, double a, double b, const i64* tasks, i64 count, i64 rows, double* sums,
-               int threads) {
+// A task is a step and a chunk of `rows` rows. Job j does the tasks from starts[j] to starts[j + 1] in
+// order, and depends on no other job. `sums` receives v . p and p . p, as (steps, chunks, 2, columns).
+void chebyshev(Csr matrix, Block V, Block P, double a, double b, const i64* tasks, const i64* starts, i64 jobs, i64 rows,
+               double* sums, int threads) {
     const i64 k = V.columns, chunks = (V.rows + rows - 1) / rows;
     const bool complex = matrix.scalar == Scalar::complex64 || matrix.scalar == Scalar::complex128;
-    alignas(64) i64 ended = 0;
-    parallel_for(count, threads, [&](i64 task, int) {
-        const i64 step = tasks[3 * task], chunk = tasks[3 * task + 1];
-        for (int spins = 0; __atomic_load_n(&ended, __ATOMIC_ACQUIRE) < tasks[3 * task + 2]; ++spins)
-            if (spins > 4096) yield_thread();
+    const auto do_task = [&](i64 step, i64 chunk) {
         with_pattern(matrix, [&](auto A) {
             with_scalar(V, [&](auto zero) {
                 using T = decltype(zero);
@@ -77,6 +73,8 @@ void chebyshev(Csr matrix, Block V, Block P, double a, double b, const i64* task
                 });
             });
         });
-        __atomic_fetch_add(&ended, 1, __ATOMIC_RELEASE);
+    };
+    parallel_for(jobs, threads, [&](i64 job, int) {
+        for (i64 t = starts[job]; t < starts[job + 1]; ++t) do_task(tasks[2 * t], tasks[2 * t + 1]);
     });
 }

@@ -13,7 +13,7 @@ from ..extension import thread_count
 from ..interface import Array, Csr, DenseProduct, DType, Product, Stream
 from ..laplacians import Laplacian
 from .arguments import column_totals, csr_arrays, field_arrays, real_factors
-from .wavefront import CHUNK_ROWS, levels_of, tasks_for
+from .wavefront import CHUNK_ROWS, Chunks, Phase, levels_of, phases_for
 
 if TYPE_CHECKING:
     from . import NativeBackend
@@ -84,7 +84,7 @@ class SparseProduct(_RowProduct):
     def __init__(self, backend: NativeBackend, matrix: Csr, dtype: DType) -> None:
         super().__init__(backend, csr_arrays(matrix))
         self._matrix, self._dtype = matrix, np.dtype(dtype)
-        self._tasks: dict[tuple[int, int], NDArray[np.int64]] = {}
+        self._phases: dict[tuple[int, int], list[Phase]] = {}
 
     def symmetric_form(self, X: Array) -> Array:
         # Where rows are short, packing half of each costs what that saves.
@@ -92,17 +92,18 @@ class SparseProduct(_RowProduct):
         return self._run("half", X, X) if halved else self.form(X, X)
 
     @functools.cached_property
-    def _levels(self) -> list[NDArray[np.intp]]:
-        return levels_of(self._matrix, thread_count())
+    def _levels(self) -> list[Chunks]:
+        return levels_of(self._matrix)
 
     def chebyshev(self, V: Array, P: Array, a: float, b: float, steps: int) -> Array:
         A, threads, key = self._matrix, thread_count(), (steps, V.shape[1])
-        if key not in self._tasks:
+        if key not in self._phases:
             row_bytes = 2 * V[0].nbytes + (V.itemsize + A.indices.itemsize) * A.nnz / A.n
-            self._tasks[key] = tasks_for(self._levels, steps, row_bytes, threads)
-        tasks, parts = self._tasks[key], 2 if V.dtype.kind == "c" else 1
-        sums = np.empty(len(tasks) * 2 * V.shape[1] * parts)
-        self.backend.kernels.chebyshev(self._arrays, V, P, a, b, tasks, CHUNK_ROWS, sums, threads)
+            self._phases[key] = phases_for(self._levels, steps, row_bytes, threads)
+        parts, run = 2 if V.dtype.kind == "c" else 1, self.backend.kernels.chebyshev
+        sums = np.empty(steps * -(-A.n // CHUNK_ROWS) * 2 * V.shape[1] * parts)
+        for phase in self._phases[key]:
+            run(self._arrays, V, P, a, b, *phase, CHUNK_ROWS, steps, sums, threads)
         return sums.reshape(steps, -1, 2, V.shape[1], parts).sum(axis=1).sum(axis=-1)
 
     def _from_seeds(self, stream: Stream) -> bool:

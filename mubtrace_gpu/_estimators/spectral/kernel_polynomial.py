@@ -34,8 +34,8 @@ from ..._sampling.tally import Tally
 from ..question import Question
 
 # The method is for rows of at most so many entries, which mostly lie within this share of n from
-# the diagonal, and for discs that span at most so many standard deviations of the spectrum. On
-# lattices of a million sites it gains about 2 times, in benchmarks/densities.py.
+# the diagonal, and for discs that span at most so many standard deviations of the spectrum. Its
+# gain on lattices of a million sites is in benchmarks/densities.py.
 _SHORT_ROW, _NEAR, _DEVIATIONS = 16, 1 / 16, 6
 _FINEST_FOR_LANCZOS = 1 / 80  # of the discs' span; a wider Gaussian may gain from colouring
 _ROUNDINGS = 24  # of a moment, in effect: its sums over 8 rows, doubled, and the vectors' own

@@ -25,7 +25,7 @@ def remedies_for(run: Run, properties: Properties, question: Question) -> list[s
     if keywords and eigenvalue_placement(properties, run.resources()).cost > RESCUE:
         keywords = []
     unnormalised = ["leave out `normalize`, if tr f(A) may be zero"] * question.ratio
-    return question.integrand.remedies() + keywords + unnormalised
+    return keywords + unnormalised
 
 
 def remedies_if_definite(properties: Properties, settings: Settings, *, auto: bool) -> list[str]:

@@ -59,10 +59,6 @@ class Integrand(ABC):
         """Return what these spectral bounds mean for f, and whether they suffice."""
         return Assessment(self, settled=True)
 
-    def remedies(self) -> list[str]:
-        """Return the changes to f that would let its quadrature converge."""
-        return []
-
     def expected_steps(self, bounds_steps: float, rtol: float) -> float:
         """Return the steps to expect of a pilot, if the spectral bounds would take so many."""
         return self.fewest_steps

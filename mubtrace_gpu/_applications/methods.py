@@ -45,8 +45,7 @@ from .._estimators.examination import confirmed
 from .._estimators.forms.method import SampledForms
 from .._estimators.forms.question import FormsQuestion
 from .._estimators.gradient import Gradient
-from .._estimators.groups import ExactGroups, Groups, SweptGroups
-from .._estimators.plain import PlainSampler
+from .._estimators.groups import Groups
 from .._estimators.question import Question
 from .._estimators.solve import DirectSolve, IterativeSolve, System
 from .._estimators.spectral.configurations import unpreconditioned, with_preconditioners
@@ -60,7 +59,6 @@ from .._estimators.spectral.gradient import (
 from .._estimators.spectral.groups import SampledGroups
 from .._estimators.spectral.kernel_polynomial import KernelPolynomial
 from .._estimators.spectral.quadrature import LanczosQuadrature
-from .._estimators.trace import ExactTrace, SampledTrace
 from .._linalg.errors import NotDefiniteError, not_fixed
 from .._linalg.factor.cholesky import factorisations
 from .._linalg.grounded import Grounded
@@ -96,18 +94,6 @@ def by_best(run: Run, methods: list[Method]) -> Estimate:
     if estimate is None:
         raise not_fixed()
     return estimate
-
-
-def for_trace(run: Run, plain: PlainSampler) -> list[Method]:
-    """Return the methods for the trace of a power, whose plain mean this sampler takes."""
-    exact = [] if run.settings.samples else [ExactTrace(run, plain.products)]
-    return [*exact, SampledTrace(run, plain)]
-
-
-def for_groups(run: Run, groups: Groups, power: int) -> list[Method]:
-    """Return the methods for the sums of a power's diagonal over groups, to a tolerance."""
-    exact = ExactGroups(run, groups, power)
-    return [exact, SweptGroups(run, groups, power, exact)]
 
 
 def for_power_diagonal(run: Run, power: int, *, auto: bool) -> list[Method]:

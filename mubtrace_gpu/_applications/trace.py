@@ -10,20 +10,21 @@ from numpy.typing import DTypeLike
 from .. import _arguments
 from .._estimate import Estimate
 from .._estimators.deflation import hutch_plus_plus, require_room, xtrace
+from .._estimators.diagonal_blocks import SweptBlocks
 from .._estimators.examination import confirmed, is_random
-from .._estimators.groups import Groups, sampled_groups
+from .._estimators.groups import ExactGroups, Groups, SweptGroups, sampled_groups
 from .._estimators.plain import PlainSampler, power_sampler
 from .._estimators.sketch import Sketch
-from .._estimators.trace import ExactTrace
+from .._estimators.trace import ExactTrace, SampledTrace
 from .._mub import MUB
 from .._operators.opaque import random_products
 from .._plan.plan import Plan
+from .._plan.switch import allowed
 from .._readers import matrix_input
 from .._sampling.run import Run
 from .._sampling.sampler import Shortcut
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
-from .methods import for_groups, for_trace
 from .runs import for_diagonal, in_enough_precision, open_operator, open_run
 from .underflow import unless_underflowed
 
@@ -123,10 +124,20 @@ def _by_group(run: Run, groups: Groups, power: int, may_be_exact: bool) -> Estim
     run.operator.require_products()
     estimate = None
     if not is_random(run, may_be_plain=not run.settings.exact) and may_be_exact:
-        estimate = confirmed(run, Plan(run, for_groups(run, groups, power)).answer())
+        estimate = confirmed(run, _groups_to_tolerance(run, groups, power))
     if estimate is None and run.settings.exact:
         raise random_products("method='exact' needs one fixed matrix")
     return groups.by_id(estimate or sampled_groups(run, groups, power))
+
+
+def _groups_to_tolerance(run: Run, groups: Groups, power: int) -> Estimate:
+    """Return the groups' sums by the cheaper of the exact method and sampling."""
+    apart = power == 1 and len(groups.ids) > 1 and allowed("diagonal blocks")
+    blocks = run.operator.block_diagonal(groups.of_row) if apart else None
+    run = run.on(blocks or run.operator)
+    exact = ExactGroups(run, groups, power)
+    sampled = (SweptBlocks if blocks else SweptGroups)(run, groups, power, exact)
+    return Plan(run, [exact, sampled]).answer()
 
 
 def _by_method(run: Run, sampler: PlainSampler, power: int, method: str) -> Estimate:
@@ -134,7 +145,8 @@ def _by_method(run: Run, sampler: PlainSampler, power: int, method: str) -> Esti
     if method == "plain":
         return run.sample(sampler)
     if method in ("auto", "exact"):
-        return Plan(run, for_trace(run, sampler)).answer()
+        exact = [] if samples else [ExactTrace(run, power)]
+        return Plan(run, [*exact, SampledTrace(run, sampler)]).answer()
 
     operator.require_products()
     sketch = Sketch(run, sampler.probes, power)

@@ -315,9 +315,11 @@ class ExactGroups(ExactPowerMethod):
 class SweptGroups(SampledPowerMethod):
     """The plain mean, after which `exact` gives the groups that would need too many probes."""
 
+    sampler_type = GroupSampler
+
     def __init__(self, run: Run, groups: Groups, power: int, exact: ExactGroups) -> None:
         matvecs, self._exact = run.probe_columns * power, exact
-        self._sampler = GroupSampler(run, groups, power, exact.exact.row_matvecs / matvecs)
+        self._sampler = self.sampler_type(run, groups, power, exact.exact.row_matvecs / matvecs)
         super().__init__(run, self._sampler, power)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
@@ -327,7 +329,8 @@ class SweptGroups(SampledPowerMethod):
         sampler, pilot = self._sampler, None
         # A run that is sure to be short cannot repay the pilots.
         short = run.settings.max_samples < 4 * _PILOT or (shortcut and shortcut.beats(_LONG_WORK))
-        if len(sweeps.chosen) > 1 and not short and allowed("balancing"):
+        shared = type(sampler) is GroupSampler and len(sweeps.chosen) > 1
+        if shared and not short and allowed("balancing"):
             sampler, pilot = _better_sampler(sampling, sampler)
         estimate = sampling.sample(sampler, shortcut, pilot)
         if not sweeps.chosen.any():

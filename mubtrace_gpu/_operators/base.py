@@ -297,6 +297,13 @@ class Operator(ABC):
         for name in ("product", "hermitian", "hermitian_by_rows"):
             vars(self).pop(name, None)
 
+    def block_diagonal(self, of_row: Any) -> Operator | None:
+        """Return A without its entries between these groups of rows, on the same meter.
+
+        The result is None unless each group's own product is much cheaper than A's.
+        """
+        return None
+
     def diagonal(self) -> Array | None:
         """Return the diagonal in double precision, where the entries are, or None without them."""
         return None

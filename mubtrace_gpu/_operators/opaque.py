@@ -117,6 +117,15 @@ class OpaqueOperator(Operator):
     def column_cost(self, costs: Costs) -> float:
         return self.n * costs.opaque_row
 
+    def block_diagonal(self, of_row: Any) -> Operator | None:
+        of_hessian = getattr(self.source, "_block_diagonal", None)
+        if (source := of_hessian and of_hessian(of_row)) is None:
+            return None
+        other = type(self)(source, self.dtype, self.backend)
+        other.meter = self.meter
+        other.observe(self.behaviour)
+        return other
+
 
 def agreeing_in(
     operator: Operator, precision: DType, examined: Callable[[Operator], Behaviour] | None = None

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from ._products import GraphProducts, HessianProducts, checked_loss
+from ._products import Blocks, GraphProducts, HessianProducts, checked_loss
 from ._replay import Replay, buffers_restored
 
 _ROUNDINGS = 8  # the multiple of a known error of the products by which two passes may differ
@@ -60,15 +60,15 @@ class BatchProducts(HessianProducts):
         # Threads and atomics reorder sums, for which a third of the digits is allowed.
         self._tolerance = max(torch.finfo(self.dtype).eps ** (2 / 3), _ROUNDINGS * self.error)
 
-    def multiply(self, X: Tensor) -> Tensor:
+    def multiply(self, X: Tensor, blocks: Blocks = None) -> Tensor:
         count, total = 0, len(self._first)
         with self._replay():
             self._require_same_parameters()
-            X, Y = self._blocks(X)
+            X, Y = self._with_zeros(X)
             for count, batch in enumerate(self._batches, 1):
                 if count > total:
                     _refuse(f"batches gave {total} at first, and now gives more")
-                first, found = self._first[count - 1], self._visit(batch, (X, Y))
+                first, found = self._first[count - 1], self._visit(batch, (X, Y, blocks))
                 if not first.agrees_with(found, self._tolerance):
                     _refuse(
                         f"batch {count - 1} has another loss, gradient or precision than at first "
@@ -78,14 +78,14 @@ class BatchProducts(HessianProducts):
             _refuse(f"batches gave {total} at first, and now gives {count}")
         return Y.div_(total)
 
-    def _visit(self, batch: Any, blocks: tuple[Tensor, Tensor] | None = None) -> Summary:
-        """Return the batch's summary, and for blocks (X, Y) add HX to Y. Its graph ends here."""
+    def _visit(self, batch: Any, product: tuple[Tensor, Tensor, Blocks] | None = None) -> Summary:
+        """Return the batch's summary, after any call of `add_product`. Its graph ends here."""
         with buffers_restored():
             with self._replay.autocast():
                 loss = checked_loss(self._loss(batch))
             graph = GraphProducts(loss, self.parameters)
-            if blocks:
-                graph.add_product(*blocks)
+            if product:
+                graph.add_product(*product)
         lengths = [_length(g, self.dtype).to(self.device) for g in graph.gradients.values()]
         listed = torch.stack(lengths).tolist() if lengths else []
         if not all(map(math.isfinite, listed)):

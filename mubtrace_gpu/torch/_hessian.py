@@ -17,7 +17,7 @@ from .._operators.frameworks import tensors
 from .._operators.opaque import Behaviour
 from ._batches import BatchProducts
 from ._examination import examined
-from ._products import GraphProducts, HessianProducts, checked_loss
+from ._products import Blocks, GraphProducts, HessianProducts, checked_loss
 
 
 def hessian(
@@ -109,6 +109,7 @@ class Hessian(LinearOperator):  # type: ignore[misc]
     """What `hessian` returns. It multiplies NumPy's arrays, like any LinearOperator."""
 
     _shares_no_arrays = True  # a product neither writes to its block nor keeps its result
+    _blocks: Blocks = None
 
     def __init__(
         self, products: HessianProducts, groups: NDArray[np.int32], behaviour: Behaviour | None
@@ -123,10 +124,21 @@ class Hessian(LinearOperator):  # type: ignore[misc]
         if np.iscomplexobj(X):
             return self._matmat(X.real) + 1j * self._matmat(X.imag)
         block = torch.from_numpy(np.require(X, self.dtype, ["C", "A", "W"]))
-        return self._products.multiply(block).cpu().numpy()
+        return self._products.multiply(block, self._blocks).cpu().numpy()
 
     def _adjoint(self) -> Hessian:
         return self
+
+    def _block_diagonal(self, of_row: NDArray[Any]) -> Hessian | None:
+        """Return H without its entries between groups, or None if a group splits a parameter."""
+        blocks: dict[int, list[int]] = {}
+        for i, part in enumerate(np.split(of_row, np.cumsum(self._products.sizes[:-1], dtype=int))):
+            if len(part) and part.min() != part.max():
+                return None
+            blocks.setdefault(int(part[0]) if len(part) else -1, []).append(i)
+        other = Hessian(self._products, self.groups, self._behaviour)
+        other._blocks = list(blocks.values())
+        return other
 
     def _for_cupy(self) -> Any:
         """Return the same operator for CuPy's blocks if it is on an NVIDIA GPU, and else itself."""
@@ -139,12 +151,15 @@ class Hessian(LinearOperator):  # type: ignore[misc]
             # Each crossing makes the taker's current stream wait for the giver's. So a block's
             # memory is not used again, by either, until the other is done with it.
             block = dlpack.from_dlpack(X).reshape(len(X), -1)
-            return tensors.cupy_view(self._products.multiply(block))
+            return tensors.cupy_view(self._products.multiply(block, self._blocks))
 
         operator = OnDevice(self.shape, multiply, matmat=multiply, dtype=self.dtype)
         operator._home = cupy.cuda.Device(self._products.device.index)
         operator._least_measured_error = self._least_measured_error
         operator._behaviour = self._behaviour
+        operator._block_diagonal = lambda of_row: (
+            (other := self._block_diagonal(of_row)) and other._for_cupy()
+        )
         return operator
 
     def __reduce__(self) -> NoReturn:

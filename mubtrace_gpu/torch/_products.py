@@ -6,6 +6,7 @@ columns, under `torch.vmap`.
 
 from __future__ import annotations
 
+import functools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -23,6 +24,9 @@ _HOST_BYTES, _GPU_BYTES = 2**26, 2**32
 # What sound code loses in single precision. In half precision sums are single, so it is one eps.
 _SINGLE_ERROR = 8 * 2.0**-23
 _TF32_ERROR = 2.0**-11  # of one rounding, which leaves no trace in a tensor's type
+
+# Sets of parameters, by position. With them a product is that of H's diagonal blocks alone.
+Blocks = Sequence[Sequence[int]] | None
 
 
 def _rounds_to_tf32(device: torch.device, convolves: bool) -> bool:
@@ -65,10 +69,10 @@ class HessianProducts(ABC):
         self.dtype = torch.float64 if double else torch.float32
 
     @abstractmethod
-    def multiply(self, X: Tensor) -> Tensor:
+    def multiply(self, X: Tensor, blocks: Blocks = None) -> Tensor:
         """Return HX on the first parameter's device, for a real X of shape (n, k) anywhere."""
 
-    def _blocks(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _with_zeros(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return X with this device and type, and zeros for its product."""
         X = X.to(self.device, self.dtype)
         return X, _zeros_like(X)
@@ -104,54 +108,66 @@ class GraphProducts(HessianProducts):
         budget = _GPU_BYTES if self.device.type == "cuda" else _HOST_BYTES
         self._width = max(budget // max(nbytes, 1), 1)
 
-    def multiply(self, X: Tensor) -> Tensor:
-        X, Y = self._blocks(X)
-        self.add_product(X, Y)
+    def multiply(self, X: Tensor, blocks: Blocks = None) -> Tensor:
+        X, Y = self._with_zeros(X)
+        self.add_product(X, Y, blocks)
         return Y
 
-    def add_product(self, X: Tensor, Y: Tensor) -> None:
+    def add_product(self, X: Tensor, Y: Tensor, blocks: Blocks) -> None:
         """Add HX to Y. Both have this device and type."""
         if not self._narrow_range:
-            return self._in_passes(X, Y)
+            return self._by_blocks(X, Y, blocks)
         # In float16, the entries of a long unit vector would be subnormal.
         largest, scaled = X.abs().amax(dim=0), _zeros_like(Y)
-        self._in_passes(X / torch.where(largest > 0, largest, 1), scaled)
+        self._by_blocks(X / torch.where(largest > 0, largest, 1), scaled, blocks)
         Y.addcmul_(scaled, largest)
 
-    def _in_passes(self, X: Tensor, Y: Tensor) -> None:
-        start = 0
-        while self._varying and start < X.shape[1]:
-            columns = slice(start, start + self._width)
-            rows = X[:, columns].T
+    def _by_blocks(self, X: Tensor, Y: Tensor, blocks: Blocks) -> None:
+        """Add each block's product. Autograd visits only the part of the graph that it needs."""
+        inputs, outputs = X.split(self.sizes), Y.split(self.sizes)
+        for block in [range(len(self.sizes))] if blocks is None else blocks:
+            varying = {i: inputs[i].T for i in block if i in self._varying}
+            if varying and (blocks is None or any(map(torch.any, varying.values()))):
+                self._in_passes(varying, {i: outputs[i].T for i in block})
+
+    def _in_passes(self, inputs: dict[int, Tensor], outputs: dict[int, Tensor]) -> None:
+        """Add the images of these parameters' vectors to the outputs. A vector is a row here."""
+        start, count = 0, len(next(iter(inputs.values())))
+        while start < count:
+            rows, width = slice(start, start + self._width), min(self._width, count - start)
             try:
-                images = self._images(rows)
+                images = self._images({i: x[rows] for i, x in inputs.items()}, [*outputs], width)
             except RuntimeError as error:
-                if len(rows) == 1:
+                if width == 1:
                     raise
                 # Any other failure is a step that vmap cannot take, or comes again without it.
-                self._width = len(rows) // 2 if isinstance(error, torch.OutOfMemoryError) else 1
+                self._width = width // 2 if isinstance(error, torch.OutOfMemoryError) else 1
                 continue
-            parts = Y[:, columns].T.split(self.sizes, dim=1)
             for i, image in images.items():
-                parts[i].view(image.shape).add_(image.to(self.device))
-            start += len(rows)
+                outputs[i][rows].view(image.shape).add_(image.to(self.device))
+            start += width
             del images  # before the next pass makes its own
 
-    def _images(self, rows: Tensor) -> dict[int, Tensor]:
-        if len(rows) == 1:
-            return self._image(rows[0])
+    def _images(self, rows: dict[int, Tensor], wanted: list[int], width: int) -> dict[int, Tensor]:
+        image = functools.partial(self._image, wanted)
+        if width == 1:
+            return image({i: x[0] for i, x in rows.items()})
         with warnings.catch_warnings():  # of steps that vmap takes one column at a time
             warnings.filterwarnings("ignore", "There is a performance drop")
-            return torch.vmap(self._image)(rows.contiguous())
+            return torch.vmap(image)({i: x.contiguous() for i, x in rows.items()})
 
-    def _image(self, vector: Tensor) -> dict[int, Tensor]:
-        """Return the product's part for each parameter, by position, unless that is zero."""
-        pieces = vector.split(self.sizes)
+    def _image(self, wanted: list[int], vector: dict[int, Tensor]) -> dict[int, Tensor]:
+        """Return the product's part for each wanted parameter, by position, unless that is zero."""
+        gradients = [self._varying[i] for i in vector]
         images: Sequence[Tensor | None] = torch.autograd.grad(
-            list(self._varying.values()),
-            self.parameters,
-            [pieces[i].contiguous().view(g.shape).to(g) for i, g in self._varying.items()],
+            gradients,
+            [self.parameters[i] for i in wanted],
+            [
+                x.contiguous().view(g.shape).to(g)
+                for x, g in zip(vector.values(), gradients, strict=True)
+            ],
             retain_graph=True,
             allow_unused=True,
         )
-        return {i: image.to_dense() for i, image in enumerate(images) if image is not None}
+        pairs = zip(wanted, images, strict=True)
+        return {i: image.to_dense() for i, image in pairs if image is not None}

@@ -1,0 +1,54 @@
+"""The traces of groups, for an operator that can multiply by each group's diagonal block alone.
+
+A group then has only the noise of its own block, and is no longer multiplied once it has met the
+tolerance. A Hessian is such an operator: on a ResNet-18, one layer's product takes a fifth of the
+time of the whole one, and the layers need a tenth of the probes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import astuple
+
+import numpy as np
+
+from .._operators.base import Operator
+from .._sampling.intervals import Interval
+from .._sampling.run import Run
+from .._sampling.sampler import Sampler
+from .._sampling.tally import Tally
+from .groups import Groups, GroupSampler, SweptGroups
+
+
+class BlockSampler(GroupSampler):
+    """The sampler for a block-diagonal operator, which skips each block whose probes are zero."""
+
+    method, first, stride, growth = "blocks", 8, 4, 1.5
+    _kept: Interval | None = None  # from the checkpoint at which each group met the tolerance
+
+    def __init__(self, run: Run, groups: Groups, power: int, row_cost: float | None) -> None:
+        super().__init__(run, groups, power, row_cost)
+        self._settings, self._open = run.settings, np.ones(len(groups.ids), bool)
+
+    def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
+        backend, X = operator.backend, operator.probes(self.probes.stream, start, stop - start)
+        self.groups.scale(X, self._open.astype(operator.precision), backend)
+        sums = self.groups.dots(X, operator.multiply(X), backend).T
+        return Tally.of(self.probes.fold(sums.real, stop - start)).kept(operator)
+
+    def interval(self, tally: Tally, operator: Operator, confidence: float) -> Interval:
+        assert self.row_cost is not None
+        found = Sampler.interval(self, tally, operator, confidence).mapped(operator.backend.to_host)
+        if self._kept:
+            pairs = zip(astuple(found)[:4], astuple(self._kept), strict=False)
+            value, stderr, noise, bias_bound = (np.where(self._open, *pair) for pair in pairs)
+            found = Interval(value, stderr, noise, bias_bound, found.warning)
+        self._kept = found
+        self._open &= ~(found.half_width <= self.tolerance(found.value, self._settings))
+        row_cost = self.row_cost / max(self._open.sum(), 1)  # a unit vector is in just one block
+        return self.sweeps.choose(found, tally.count, row_cost, found.bias_bound)
+
+
+class SweptBlocks(SweptGroups):
+    """The method that samples each group's block, and sweeps those for which that is less work."""
+
+    sampler_type = BlockSampler

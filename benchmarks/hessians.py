@@ -31,7 +31,9 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 import mubtrace_gpu as mt
+from mubtrace_gpu._plan.switch import restricted
 from mubtrace_gpu.torch import hessian
+from mubtrace_gpu.torch._products import GraphProducts
 
 IMAGES, SIDE = 8, 64
 RTOL = 0.5  # for every layer
@@ -125,12 +127,17 @@ def whole_probes(problem: Problem) -> Iterator[list[list[float]]]:
         yield np.transpose(samples).tolist()
 
 
-def layer_probes(problem: Problem) -> Iterator[list[list[float]]]:
-    """Yield the same after each probe of one layer, which is the one with the widest interval."""
+def layer_probes(
+    problem: Problem, counts: NDArray[np.intp] | None = None
+) -> Iterator[list[list[float]]]:
+    """Yield the same after each probe of one layer.
+
+    That layer has the widest interval, or is furthest from its number in `counts`.
+    """
     peer = problem.peer()
     samples: list[list[float]] = [[] for _ in range(problem.layers[-1] + 1)]
     while True:
-        layer = int(np.argmax(widths(samples)))
+        layer = np.argmax(widths(samples) if counts is None else counts - [*map(len, samples)])
         own = np.flatnonzero(problem.layers == layer)
         parameters, gradients = ([part[i] for i in own] for part in (peer.params, peer.gradsH))
         v = signs(parameters)
@@ -173,20 +180,40 @@ def peer_to_tolerance(name: str, probes: Iterator[list[list[float]]]) -> list[li
     return samples
 
 
+def ours_to_tolerance(problem: Problem, backend: str) -> tuple[mt.Estimate, NDArray[np.intp]]:
+    """Print our row of the table for RTOL, and return the result and each layer's columns."""
+    counts, original = np.zeros(problem.layers[-1] + 1, np.intp), GraphProducts._in_passes
+
+    def counting(products: GraphProducts, inputs: dict[int, Tensor], outputs: Any) -> None:
+        if len(layer := np.unique(problem.layers[list(outputs)])) == 1:
+            counts[layer] += len(next(iter(inputs.values())))
+        original(products, inputs, outputs)
+
+    with mock.patch.object(GraphProducts, "_in_passes", counting):
+        taken, e = once(lambda: problem.by_layer(rtol=RTOL, backend=backend))
+    widest = np.max((e.interval[1] - e.value) / abs(e.value))
+    row(f"ours, {e.method}", counts.sum() or e.matvecs, show(taken), f"±{widest:.0%}")
+    return e, counts
+
+
 def layers(backend: str) -> None:
     problem = Problem(1)
     table(f"Every layer to ±{RTOL:.0%}", "method", "products", "time", "widest interval")
-    taken, e = once(lambda: problem.by_layer(rtol=RTOL, backend=backend))
-    widest = np.max((e.interval[1] - e.value) / abs(e.value))
-    row(f"ours, {e.method}", e.matvecs + CHECKS, show(taken), f"±{widest:.0%}")
-    samples = peer_to_tolerance("PyHessian, one layer at a time", layer_probes(problem))
+    e, counts = ours_to_tolerance(problem, backend)
+    taken, products, samples = until(
+        layer_probes(problem, counts), lambda samples: sum(map(len, samples)) == counts.sum()
+    )
+    row("PyHessian, as many for each layer", products, show(taken), f"±{widths(samples).max():.0%}")
     stderr = np.hypot(e.stderr, [scipy.stats.sem(s) for s in samples])
     gaps = abs(e.value - [np.mean(s) for s in samples]) / stderr
     log(f"the two differ by at most {gaps.max():.1f} standard errors in a layer")
+    peer_to_tolerance("PyHessian, one layer at a time", layer_probes(problem))
 
 
 def inner_products(backend: str) -> None:
-    """Print the last row of the table of `layers`."""
+    """Print the last rows of the table of `layers`, where a probe has all the parameters."""
+    with restricted(without=["diagonal blocks"]):
+        ours_to_tolerance(Problem(1), backend)
     peer_to_tolerance("PyHessian, all layers at once", whole_probes(Problem(1)))
 
 

@@ -1,18 +1,18 @@
 """The traces of groups, for an operator that can multiply by each group's diagonal block alone.
 
 A group then has only the noise of its own block, and is no longer multiplied once it has met the
-tolerance. A Hessian is such an operator: on a ResNet-18, one layer's product takes a fifth of the
-time of the whole one, and the layers need a tenth of the probes.
+tolerance. A Hessian is such an operator: docs/benchmarks.md has the gain on a ResNet-18.
 """
 
 from __future__ import annotations
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 
 from .._operators.base import Operator
 from .._sampling.intervals import Interval
+from .._sampling.outlook import Outlook
 from .._sampling.run import Run
 from .._sampling.sampler import Sampler
 from .._sampling.tally import Tally
@@ -46,6 +46,10 @@ class BlockSampler(GroupSampler):
         self._open &= ~(found.half_width <= self.tolerance(found.value, self._settings))
         row_cost = self.row_cost / max(self._open.sum(), 1)  # a unit vector is in just one block
         return self.sweeps.choose(found, tally.count, row_cost, found.bias_bound)
+
+    def outlook(self, interval: Interval, count: int, operator: Operator) -> Outlook:
+        # With `samples`, all groups would be probed together.
+        return replace(super().outlook(interval, count, operator), limit="max_samples")
 
 
 class SweptBlocks(SweptGroups):

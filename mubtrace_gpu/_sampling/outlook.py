@@ -55,6 +55,7 @@ class Outlook:
     tolerance: Callable[[Any, Settings], Any] = tolerance_at
     sweep_costs: Any = None  # as in `work_with_sweeps`, if entries may be swept
     name: Callable[[int], str] = "entry {}".format
+    limit: str = "samples"  # the keyword that ends this same method after so many probes
     relative: bool = False  # the noise is a share of the value, so that the two err together
 
     @functools.cached_property

@@ -57,7 +57,7 @@ def remedies(
         slack = _SKETCH if outlook.products < 8 * _SKETCH else 2  # or else more Lanczos steps
         count = max(rounded(probes / slack), fewest)
         loss = f"gives up the tolerance for {outlook.width_after(settings, count)}"
-        yield f"samples={count} {times.promise(slack * count)}{loss}"
+        yield f"{outlook.limit}={count} {times.promise(slack * count)}{loss}"
     else:
         yield f"samples={fewest} limits its probes, if not their steps, and gives up the tolerance"
 

@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -240,6 +241,54 @@ def test_each_layer_is_covered(hessian):
     exact = np.bincount(H.groups, dense_hessian(model, loss_of).diagonal())
     hits = [covers(mt.trace(H, groups=H.groups, samples=16, seed=s), exact) for s in range(runs)]
     assert np.mean(hits, axis=0).min() >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / runs)
+
+
+def two_layers(hessian, batches):
+    """Each layer's block has the rank 3 or 600. The entries between them are far larger."""
+    generator = torch.Generator().manual_seed(0)
+    u, v = (torch.zeros(600, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    rows = torch.randn(3, 600, dtype=torch.float64, generator=generator)
+
+    def loss(weight=1):
+        return weight * ((rows @ u).square().sum() + v.square().sum() + 1e3 * u.sum() * v.sum())
+
+    H = hessian(loss, [u, v], batches=[0.5, 1.5] if batches else None)
+    return H, np.array([2 * float(rows.square().sum()), 1200])
+
+
+@pytest.mark.parametrize("batches", [False, True])
+def test_a_layer_has_only_its_own_noise_and_stops_on_its_own(hessian, backend, batches):
+    H, exact = two_layers(hessian, batches)
+    e = mt.trace(H, groups=H.groups, rtol=0.3, seed=0, backend=backend)
+    assert (e.method, e.converged) == ("blocks", True)
+    assert 8 < e.samples < 100
+    assert e.value[1] == pytest.approx(exact[1], rel=1e-12)
+    assert abs(e.value[0] - exact[0]) < 4 * e.stderr[0]
+
+
+def test_the_advice_for_a_long_run_keeps_the_layers_apart(hessian):
+    w = [torch.zeros(10**4, dtype=torch.float64, requires_grad=True) for _ in range(2)]
+    H = hessian(w[0].sum() ** 2 + w[1].sum() ** 2, w)
+    with pytest.warns(mt.ConvergenceWarning) as caught:
+        mt.trace(H, groups=H.groups, rtol=1e-3, max_samples=80, seed=0)
+    assert re.search(r"predicted to miss.* max_samples=\d+ .*gives up", str(caught[0].message))
+
+
+def test_groups_that_split_a_parameter_are_probed_together(hessian):
+    H, exact = two_layers(hessian, False)
+    e = mt.trace(H, groups=np.repeat([0, 1], [900, 300]), seed=0)
+    np.testing.assert_allclose(e.value, [exact[0] + 600, 600])
+
+
+@pytest.mark.statistical
+def test_each_layer_is_covered_when_it_stops_on_its_own(hessian):
+    model, loss_of = problem("wide", torch.float32)
+    H, runs = hessian(loss_of(model), model.parameters()), 150
+    exact = np.bincount(H.groups // 2, dense_hessian(model, loss_of).diagonal())
+    found = [mt.trace(H, groups=H.groups // 2, rtol=0.35, seed=seed) for seed in range(runs)]
+    assert np.mean([e.method == "blocks" for e in found]) > 0.5
+    hits = np.mean([covers(e, exact) for e in found], axis=0)
+    assert hits.min() >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / runs)
 
 
 def test_bad_arguments(hessian):

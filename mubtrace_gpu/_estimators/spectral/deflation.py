@@ -57,7 +57,8 @@ def deflate(
     )
     # A probe's variance is about ‖B‖²_F, of which Q holds at least Σ |q†Bq|².
     captured = np.hypot.reduce(np.abs(basis_forms.value).reshape(Q.shape[1], -1))
-    if not (captured >= 0.35 * np.ravel(pilot.deviation))[variation > DOMINATED].any():
+    noisy = variation >= min(DOMINATED, variation.max())
+    if not (captured >= 0.35 * np.ravel(pilot.deviation))[noisy].any():
         return None
     rest = problem.less(basis_forms.value.sum(axis=0), basis_forms.moments.sum(axis=0))
     bias_bound = (basis_forms.truncation + basis_forms.rounding).sum(axis=0)

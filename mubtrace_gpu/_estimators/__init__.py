@@ -13,7 +13,7 @@ powers           what the methods of those three share
 exact_powers     their values without sampling
 plain            the Girard–Hutchinson estimator
 deflation        Hutch++ and XTrace, from the basis in `sketch` and the samples in `leave_out`
-plain_or_xtrace  the choice between the plain mean and XTrace
+plain_or_xtrace  the choice between the plain mean and XTrace, by `sketch_variances`
 triangles        triangle counts, with `hubs` and `wedges`
 examination      the check that an operator's products are not random
 run              a name that the pickles of earlier releases refer to

@@ -10,12 +10,14 @@ import numpy as np
 from .._estimate import Estimate
 from .._linalg.tall import kept, projection
 from .._operators.base import Operator, double
+from .._operators.opaque import OpaqueOperator
 from .._sampling.intervals import Interval, shortfall
 from .._sampling.sampler import Sampler, Shortcut
 from .._sampling.tally import Tally
 from .leave_out import LeaveOut, real_within
 from .plain import PlainSampler
 from .sketch import MAX_BYTES, Sketch
+from .sketch_variances import foresee, predicted_variances
 
 LEAST_SKETCH = 4  # probes
 _FIRST_SKETCH = 16
@@ -151,8 +153,13 @@ def _grow(
     size = room if settings.samples else min(first + _FIRST_SKETCH, room)
     shortcut = None if settings.samples else shortcut
     while not (shortcut and shortcut.beats(min(cost(size, _REGRET), settings.max_samples))):
-        sketch.draw(size - sketch.count)
+        is_first = not sketch.count
+        drawn = sketch.draw(size - sketch.count)
         with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
+            if is_first and size < room and isinstance(sketch.operator, OpaqueOperator):
+                variances = predicted_variances(sketch, *drawn, real=plain.left > 0)
+                foresee(sketch, plain, variances, room)
+            del drawn
             parts = LeaveOut(sketch)
             sampler = RemainderSampler(method, sketch, parts, plain)
             tally, sampler.margin = parts.tally(first)

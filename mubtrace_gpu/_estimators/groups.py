@@ -350,7 +350,7 @@ def _better_sampler(run: Run, plain: GroupSampler) -> tuple[GroupSampler, Tally]
     sweep_costs = plain.row_cost * plain.groups.sizes
 
     def pilot(sampler: GroupSampler) -> tuple[Tally, NDArray[Any], NDArray[Any]]:
-        tally = run.tally(sampler, _PILOT)
+        tally = run.tally(sampler, _PILOT, pilot=True)
         on_host = tally.mapped(run.operator.backend.to_host)
         return tally, abs(on_host.sum(0)) / _PILOT, on_host.deviation
 

@@ -24,7 +24,7 @@ _LOOSEST_RTOL = 0.5  # a looser one would not even fix a value's sign with much 
 
 
 class Remedy(NamedTuple):
-    """A keyword with its value, the probes that would then be ahead, and what it gives up."""
+    """A keyword with its value, the probes that would then be ahead at most, and what it gives up."""
 
     setting: str
     probes: float
@@ -110,33 +110,58 @@ class Outlook:
         found = f"{name or 'the value'} is {size:.2g} ± {noise:.2g} in size so far, and {asked}"
         return found + ": a value at or near zero meets only an atol" * bool(size <= noise)
 
-    def remedies(self, settings: Settings, probes: float) -> Iterator[Remedy]:
-        """Yield the least round `atol` and `rtol` that should leave at most so many probes."""
-        sizes = np.ravel(abs(self._on_host.value))
-        for keyword, most in ("atol", _ROUND[-1]), ("rtol", _LOOSEST_RTOL):
+    def remedies(self, settings: Settings, probes: float, most: float) -> Iterator[Remedy]:
+        """Yield the least round `atol` and `rtol` that should leave at most so many `probes`.
 
-            def ahead(value: Any, keyword: str = keyword) -> float:
-                return self.probes_ahead(replace(settings, **{keyword: value}), hopeful=False)
+        Failing that, yield a keyword's loosest useful value, if it leaves at `most` so many.
+        """
 
-            values = [x for x in _ROUND if getattr(settings, keyword) < x <= most]
-            place = bisect.bisect(values, False, key=lambda x: ahead(x) <= probes)
-            if place == len(values):
-                continue
-            value = values[place]
-            loss = f"allows an error of {100 * value:.3g}%"
-            if keyword == "atol":
-                tolerance = tolerance_at if len(sizes) > 1 else self.tolerance  # as of a logarithm
-                allowed = tolerance(self._on_host.value, replace(settings, atol=value, rtol=0))
-                lost = int(np.sum(sizes <= np.ravel(allowed)))
-                loss = "allows an error of that size"
-                if len(sizes) > 1:
-                    loss += f" in each of the {len(sizes):,} values"
-                    loss += f", which exceeds {lost:,} of them" * bool(lost)
-                elif lost:
-                    loss += ", which exceeds the value itself"
-                else:
-                    loss += f", or {100 * float(np.max(allowed)) / sizes[0]:.2g}% of the value"
-            yield Remedy(f"{keyword}={value:g}", _STRIDE * math.ceil(ahead(value) / _STRIDE), loss)
+        def ahead(keyword: str, value: Any, *, hopeful: bool = False) -> float:
+            left = self.probes_ahead(replace(settings, **{keyword: value}), hopeful=hopeful)
+            return _STRIDE * max(float(np.ceil(left / _STRIDE)), 1)
+
+        def least(keyword: str, values: list[float]) -> float | None:
+            values = [x for x in values if x > getattr(settings, keyword)]
+            fits = bisect.bisect(values, False, key=lambda x: ahead(keyword, x) <= enough)
+            return values[min(fits, len(values) - 1)] if values else None
+
+        enough, most = max(probes, _STRIDE), max(most, _STRIDE)
+        useful = bisect.bisect(_ROUND, False, key=lambda x: self._swamps(settings, x))
+        atol, left = least("atol", _ROUND[:useful]), math.inf
+        if atol and (left := ahead("atol", atol)) <= most:
+            yield Remedy(f"atol={atol:g}", left, self._loss(settings, atol))
+        if rtol := least("rtol", [x for x in _ROUND if x <= _LOOSEST_RTOL]):
+            setting, loss = f"rtol={rtol:g}", f"allows an error of {100 * rtol:.3g}%"
+            if (sure := ahead("rtol", rtol)) <= most:
+                yield Remedy(setting, sure, loss)
+            elif left > enough and ahead("rtol", rtol, hopeful=True) <= most:
+                # The samples so far cannot tell some value from zero, so no time is promised.
+                hedge = "should need far fewer probes, unless a value is near zero"
+                yield Remedy(setting, math.inf, f"{hedge}, and {loss}")
+
+    def _allowed(self, settings: Settings, atol: float) -> NDArray[Any]:
+        """Return the error that this `atol` allows in each value."""
+        value = self._on_host.value
+        tolerance = tolerance_at if np.size(value) > 1 else self.tolerance  # as of a logarithm
+        return np.ravel(tolerance(value, replace(settings, atol=atol, rtol=0)))
+
+    def _swamps(self, settings: Settings, atol: float) -> bool:
+        """Return whether this `atol` exceeds most values. One near zero counts as its error."""
+        sizes = np.ravel(np.maximum(abs(self._on_host.value), self._on_host.stderr))
+        with np.errstate(over="ignore"):
+            exceeded = (sizes < self._allowed(settings, atol))[sizes > 0]
+        return bool(2 * exceeded.sum() > exceeded.size)
+
+    def _loss(self, settings: Settings, atol: float) -> str:
+        """Return a clause that says what this `atol` gives up."""
+        sizes, allowed = np.ravel(abs(self._on_host.value)), self._allowed(settings, atol)
+        lost, loss = int(np.sum(sizes <= allowed)), "allows an error of that size"
+        if len(sizes) > 1:
+            loss += f" in each of the {len(sizes):,} values"
+            return loss + f", which exceeds {lost:,} of them" * bool(lost)
+        if lost:
+            return f"{loss}, which exceeds the value itself"
+        return f"{loss}, or {100 * float(allowed.max()) / sizes[0]:.2g}% of the value"
 
     def width_after(self, settings: Settings, samples: int) -> str:
         """Return the interval to expect from so many samples, for the hardest entry."""

@@ -355,6 +355,8 @@ class Progress:
         work, products, ahead = self._work, 0.0, float(settings.most_probes)
         if work and work.unit == "probes":
             products, ahead = work.unit_products, ahead if settings.samples else work.count
+        elif work and outlook and work.unit == "unit vectors" and work.unit_products:
+            ahead = work.count * work.unit_products / max(outlook.products, 1)
         products = outlook.products if outlook else products or (work.probe if work else 0)
         now, parts = clock(), 1 + self._later
         spent = now - self._started + self._later * (now - self._parts[-1])
@@ -365,7 +367,8 @@ class Progress:
         times = Times(spent, parts * probe, known)
         if (advice := self.remedy) is None:
             assert operator is not None
-            advice = "; or ".join(remedies(settings, operator.n, outlook, times, ahead))
+            in_pilot = bool(work and work.probe)
+            advice = "; or ".join(remedies(settings, operator.n, outlook, times, ahead, in_pilot))
         if not when and now > self._started + _STILL_AHEAD:
             when = f"after {span(now - self._started)}, "
         message = f"{when}this run is predicted to {forecast}: {clauses}. It goes on"

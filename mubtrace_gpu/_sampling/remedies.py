@@ -29,17 +29,17 @@ class Times(NamedTuple):
     def promise(self, probes: float) -> str:
         """Return the words for that time, to stand between a keyword and its price."""
         seconds = self.spent + _MARGIN * probes * self.probe
-        known = self.known and self.probe and seconds >= 1
+        known = self.known and self.probe and 1 <= seconds < math.inf
         return f"should take at most {span(seconds)}, and " if known else ""
 
 
 def remedies(
-    settings: Settings, n: int, outlook: Outlook | None, times: Times, ahead: float
+    settings: Settings, n: int, outlook: Outlook | None, times: Times, ahead: float, in_pilot: bool
 ) -> Iterator[str]:
     """Yield the remedies for a call on n rows that has about so many probes ahead."""
     probes = min(_SHORT / times.probe if times.probe else math.inf, ahead / 4)
     if outlook and not settings.samples:
-        for setting, more, loss in outlook.remedies(settings, probes):
+        for setting, more, loss in outlook.remedies(settings, probes, ahead / 4):
             yield f"{setting} {times.promise(more)}{loss}"
     if (kind := settings.probes(n)).stream.kind == "unit":  # a few of them give no interval
         return
@@ -58,6 +58,11 @@ def remedies(
         count = max(rounded(probes / slack), fewest)
         loss = f"gives up the tolerance for {outlook.width_after(settings, count)}"
         yield f"{outlook.limit}={count} {times.promise(slack * count)}{loss}"
+    elif in_pilot:
+        yield (
+            "no keyword shortens a pilot by much, as its steps grow with the spread of the "
+            f"eigenvalues; samples={fewest} limits only what follows, and gives up the tolerance"
+        )
     else:
         yield f"samples={fewest} limits its probes, if not their steps, and gives up the tolerance"
 

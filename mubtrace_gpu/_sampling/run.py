@@ -136,9 +136,9 @@ class Run:
                 tally = tally + batch if tally else batch
             yield tally
 
-    def tally(self, sampler: Sampler, stop: int) -> Tally:
-        """Return the tally of the sampler's first `stop` probes."""
-        self.expect(sampler, stop)
+    def tally(self, sampler: Sampler, stop: int, *, pilot: bool = False) -> Tally:
+        """Return the tally of the sampler's first `stop` probes. More will follow a `pilot`."""
+        self.expect(sampler, stop, at_least=pilot)
         for tally in self.tallies(sampler, stop):  # noqa: B007
             pass
         return tally

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import random
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeGuard
@@ -44,6 +45,9 @@ class Replay:
             for kind in self._kinds:
                 # The caller's cache may hold weights that were cast without their graph.
                 end.enter_context(torch.autocast(kind, enabled=False, cache_enabled=False))
+            if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
+                # Compiled code has no second derivative, and would be compiled again for our hooks.
+                end.enter_context(torch.compiler.set_stance("force_eager"))
             yield
 
     @contextlib.contextmanager

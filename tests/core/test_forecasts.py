@@ -72,6 +72,8 @@ LONG_CALLS = {  # the function, its matrix, a column's seconds, its keywords, an
     "mean": (mt.trace, A, 0.5, PLAIN | {"rtol": 1e-3}, "its tolerance is ±4"),
     "fixed count": (mt.trace, A, 0.5, PLAIN | {"samples": 600}, r"0\.(4.|5) s a product"),
     "sketch": (mt.trace, A, 0.5, {"rtol": 1e-4}, "its tolerance is ±0.4"),
+    "xtrace": (mt.trace, A, 0.5, {"rtol": 1e-4, "method": "xtrace"}, "its tolerance is ±0.4"),
+    "hutch++": (mt.trace, A, 0.5, {"rtol": 1e-4, "method": "hutch++"}, "its tolerance is ±0.4"),
     "group": (mt.trace, UNEVEN, 0.1, PLAIN | {"groups": GROUPS}, r"group 7 \(30 rows\)"),
     "sweep": (mt.diagonal, A, 0.5, {}, "900 unit vectors"),
     "quadrature": (mt.logdet, A, 0.05, PLAIN | {"rtol": 1e-3}, r"\d+ Lanczos steps"),
@@ -80,7 +82,10 @@ LONG_CALLS = {  # the function, its matrix, a column's seconds, its keywords, an
 }
 
 
-@pytest.mark.parametrize("case", LONG_CALLS)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.long] * (c in ("xtrace", "hutch++"))) for c in LONG_CALLS],
+)
 def test_a_long_run_warns_once_and_its_advice_holds(case, slow, timed):
     function, matrix, column, keywords, driver = LONG_CALLS[case]
     operator, keywords = slow(matrix, column), keywords | {"seed": 1}
@@ -102,12 +107,37 @@ def test_a_long_run_warns_once_and_its_advice_holds(case, slow, timed):
         assert re.search("allows an error|interval", rest)
 
 
+def graded_groups():
+    """Return an operator of rank 10, and 20 groups whose traces span two orders of magnitude."""
+    groups = np.arange(3000) // 150
+    U = np.random.default_rng(0).normal(size=(3000, 10)) * np.logspace(-0.5, 0.5, 20)[groups, None]
+    return aslinearoperator(U) @ aslinearoperator(U.T), groups
+
+
+def test_dear_probes_are_offered_an_rtol_and_no_atol_that_swamps_most_values(slow, timed):
+    matrix, groups = graded_groups()
+    keywords = {"groups": groups, "seed": 1}
+    _, seconds, [(_, text)] = timed(mt.trace, slow(matrix, 3.0), **keywords)
+    assert all(int(lost) <= 10 for lost in re.findall(r"exceeds (\d+) of them", text))
+    rtol = float(re.search(r"rtol=(\S+)", text)[1])
+    _, shorter, heard = timed(mt.trace, slow(matrix, 3.0), rtol=rtol, **keywords)
+    assert shorter < seconds / 4
+    [(_, text)] = heard  # a pilot for balancing is not taken for the whole run
+    assert "its tolerance is" in text
+
+
+def test_a_pilot_is_not_said_to_be_shortened_by_samples(slow):
+    with pytest.raises(mt.ConvergenceWarning, match=r"pilot.*samples=8 limits only what follows"):
+        mt.logdet(slow(grid_laplacian(30), 2.0), rtol=0.3, seed=0, **PLAIN)
+
+
 @pytest.mark.parametrize("blocks", [True, False])
 @pytest.mark.parametrize(
     ("function", "keywords", "products"),
     [
         (mt.trace, {"samples": 5000, "method": "plain"}, 25),
         (mt.trace, {"method": "exact"}, 25),
+        (mt.trace, {"method": "xtrace", "rtol": 1e-4}, 80),
         (mt.logdet, {"samples": 64}, 20),
         (mt.logdet, {"method": "exact"}, 25),
         (mt.spectral_density, {"method": "plain"}, 160),
@@ -164,6 +194,7 @@ def test_nor_does_a_run_that_deflation_or_an_exact_method_cuts_short(slow, timed
         estimate, seconds, heard = timed(mt.trace, operator, rtol=1e-7, seed=0)
         assert (estimate.method, heard) == (method, [])
         assert seconds > 20
+    assert not timed(mt.trace, slow(low_rank, 0.3), rtol=1e-7, seed=0, method="xtrace")[2]
 
 
 def test_nor_do_few_samples_that_overstate_the_need(slow, timed):

@@ -328,3 +328,24 @@ def test_weight_norm_is_refused(hessian):
     nn.utils.parametrizations.weight_norm(model[0])
     with pytest.raises(ValueError, match="not symmetric"):
         hessian(loss, model.parameters(), batches=in_batches(examples))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*global hooks on modules", "ignore::DeprecationWarning")
+@pytest.mark.skipif(not hasattr(torch.compiler, "set_stance"), reason="needs PyTorch 2.6")
+def test_compiled_code_runs_uncompiled_and_still_compiles_afterwards(hessian):
+    def compiler(graph, _):
+        graphs.append(graph)
+        return graph
+
+    model, _, examples = network()
+    graphs, batches, compiled = [], in_batches(examples), torch.compile(model, backend=compiler)
+
+    def loss(batch):
+        return nn.functional.cross_entropy(compiled(batch[0]), batch[1])
+
+    H = hessian(loss, model.parameters(), batches=batches)
+    np.testing.assert_allclose(matrix(H), mean_hessian(model, batches), atol=1e-14)
+    assert not graphs
+    loss(batches[0])
+    assert len(graphs) == 1

@@ -24,7 +24,7 @@ _LOOSEST_RTOL = 0.5  # a looser one would not even fix a value's sign with much 
 
 
 class Remedy(NamedTuple):
-    """A keyword with its value, the probes that would then be ahead at most, and what it gives up."""
+    """A keyword with its value, the most probes that would then be ahead, and what it gives up."""
 
     setting: str
     probes: float

@@ -122,6 +122,7 @@ class SparseLU(ByLU):
 
     def explore(self, run: Run, limit: float) -> None:
         run.progress.stage("ordering")
+        run.progress.show_model(self._ordering.search_cost())
         self._ordering.search(limit / self._resources.costs.lu_flop)
 
     def determinant(self, chosen: Backend) -> tuple[Determinant, Backend]:

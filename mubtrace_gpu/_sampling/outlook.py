@@ -149,7 +149,7 @@ class Outlook:
         """Return whether this `atol` exceeds most values. One near zero counts as its error."""
         sizes = np.ravel(np.maximum(abs(self._on_host.value), self._on_host.stderr))
         with np.errstate(over="ignore"):
-            exceeded = (sizes < self._allowed(settings, atol))[sizes > 0]
+            exceeded = (sizes <= self._allowed(settings, atol))[sizes > 0]
         return bool(2 * exceeded.sum() > exceeded.size)
 
     def _loss(self, settings: Settings, atol: float) -> str:

@@ -34,9 +34,8 @@ def find_extension() -> tuple[ModuleType | None, str]:
 
 
 @contextlib.contextmanager
-def reporting(job: str) -> Iterator[None]:
+def reporting(extension: Any, job: str) -> Iterator[None]:
     """Have the parallel loops of the kernels in a block each report their share, as this job."""
-    extension: Any = find_extension()[0]
     listener = functools.partial(report, job)  # which the extension only borrows
     extension.listen_to_loops(listener)
     try:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..extension import reporting, thread_count
+from ..extension import find_extension, reporting, thread_count
 from ..factor import (
     PAIRS_IN_GROUP,
     Elimination,
@@ -127,6 +127,6 @@ class SupernodalLaplacian(SupernodalFactor, LaplacianFactor):
 
     def substituted_pairs(self, u: NDArray[Any], v: NDArray[Any]) -> NDArray[np.float64]:
         ends, sums = (np.ascontiguousarray(end, np.intc) for end in (u, v)), np.empty((2, len(u)))
-        with reporting("substituting pairs"):
+        with reporting(find_extension()[0], "substituting pairs"):
             self._layout.substitute_pairs(self._blas, self._panels, *ends, *sums, thread_count())
         return sums

@@ -47,7 +47,7 @@ class NativeGraphKernels(NumpyGraphKernels):
         return self._oriented_with_ranks(graph)[0]
 
     def hub_triangles(self, oriented: Csr, hubs: int) -> int:
-        with reporting("triangles at hubs"):
+        with reporting(self._extension, "triangles at hubs"):
             return self._kernels.hub_triangles(csr_arrays(oriented), hubs, thread_count())
 
     def drop_hubs(self, oriented: Csr, hubs: int, overwrite: bool = False) -> Csr:
@@ -58,7 +58,7 @@ class NativeGraphKernels(NumpyGraphKernels):
         return self._kernels.count_paths(csr_arrays(oriented), thread_count())
 
     def count_triangles(self, oriented: Csr) -> int:
-        with reporting("counting triangles"):
+        with reporting(self._extension, "counting triangles"):
             return self._kernels.count_triangles(csr_arrays(oriented), thread_count())
 
     def wedges(self, graph: Csr) -> Wedges:
@@ -67,17 +67,17 @@ class NativeGraphKernels(NumpyGraphKernels):
     def node_triangles(self, graph: Csr) -> Array:
         (U, rank), counts = self._oriented_with_ranks(graph), np.zeros(graph.n, np.int64)
         if hubs := min(_hub_count(U.nnz, self.count_paths(U)), U.n):
-            with reporting("triangles at hubs"):
+            with reporting(self._extension, "triangles at hubs"):
                 self._kernels.credit_triangles(csr_arrays(U), hubs, counts, thread_count())
             U = self.drop_hubs(U, hubs, overwrite=True)
         if U.nnz:
-            with reporting("counting triangles"):
+            with reporting(self._extension, "counting triangles"):
                 threads = threads_within(graph, 4)
                 self._kernels.credit_triangles(csr_arrays(U), 0, counts[hubs:], threads)
         return counts[rank]
 
     def triangle_weights(self, graph: Csr, unit: float) -> Array:
-        with reporting("weighing triangles"):
+        with reporting(self._extension, "weighing triangles"):
             return triangle_weights(graph, unit, self._extension)
 
     def cube_diagonal(self, matrix: Csr, *, hermitian: bool, signed: bool) -> Cube:
@@ -92,7 +92,7 @@ class NativeGraphKernels(NumpyGraphKernels):
         return Cube(walks, walks, np.zeros_like(degrees))
 
     def _upward_walks(self, A: Csr, transpose: Csr, signed: bool) -> tuple[Array, Array]:
-        with reporting("weighing triangles"):
+        with reporting(self._extension, "weighing triangles"):
             return upward_walks(A, transpose, signed, self._extension)
 
 

@@ -140,8 +140,8 @@ def compare(side: int, dimensions: int, disorder: float, bandwidth: float, optio
 JOBS = {
     "square": functools.partial(compare, 1000, 2, 0, 0.005),
     "anderson": functools.partial(compare, 1000, 2, 2, 0.005),
-    "anderson_coarse": functools.partial(compare, 1000, 2, 2, 0.025),
-    "cubic": functools.partial(compare, 100, 3, 0, 0.03),
+    "cubic": functools.partial(compare, 100, 3, 0, 0.01),
+    "cubic_coarse": functools.partial(compare, 100, 3, 0, 0.03),
 }
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -102,11 +103,10 @@ def compare(name: str, H: Any, B: Any, truth: Any, keywords: dict[str, Any], see
     # The peer's error for each count comes from resampling a pool of its vectors.
     peer, rng = tuned(H, B, error), np.random.default_rng(0)
     pool = peer(POOL, 1)
-    vectors = 8
-    while (
-        theirs := rms([averages(rng.choice(pool, vectors)) - averages(pool) for _ in range(400)])
-    ) > error:
-        vectors = 8 * math.ceil(vectors * 1.1 / 8)
+    for vectors in (8 * math.ceil(1.1**k) for k in itertools.count()):
+        theirs = rms([averages(rng.choice(pool, vectors)) - averages(pool) for _ in range(400)])
+        if theirs <= error:
+            break
     time, their_time = float(np.median(times)), once(lambda: peer(vectors, 2))[0]
     tolerance = ", ".join(f"{key}={value}" for key, value in keywords.items() if key != "backend")
     row(
@@ -131,16 +131,17 @@ def main() -> None:
     table(
         f"{given.spins} spins at {len(BETAS)} temperatures",
         "average",
-        "tolerance",
+        "keywords",
         "ours: time, error, intervals that hold",
         "by hand: time, error, vectors",
         "ratio",
     )
     for name, M, truth, keywords in (
         ("energy", H, energy, {}),
-        ("energy", H, energy, {"rtol": 3e-3}),
-        ("SᶻSᶻ", B, correlation, {"rtol": 0, "atol": 1e-2}),
-        ("SᶻSᶻ", B, correlation, {"rtol": 0, "atol": 1e-3}),
+        ("energy", H, energy, {"samples": 16}),
+        ("SᶻSᶻ", B, correlation, {"samples": 8}),
+        ("SᶻSᶻ", B, correlation, {"samples": 16}),
+        ("SᶻSᶻ", B, correlation, {"rtol": 0, "atol": 2e-3}),
     ):
         compare(name, H, M, truth, keywords | {"backend": given.backend}, given.seeds)
 

@@ -152,6 +152,17 @@ def test_moments_are_within_their_bound_where_rounding_does_not_average_out(dtyp
     assert np.all(result.interval[1] - result.value < 0.005 * result.value.max())
 
 
+@pytest.mark.large
+def test_the_band_covers_weight_that_rounding_moves_off_a_shifted_spectrum():
+    A = sp.kron(sp.eye_array(2**13), [[50, 0.7j], [-0.7j, 50]], "csr").astype(np.complex64)
+    hop = float(np.float32(0.7))
+    keywords = {"samples": 16, "probe": "rademacher", "seed": 0, "rtol": 0.1}
+    grid = 50 + np.linspace(-0.9, 0.9, 361)
+    result = mt.spectral_density(A, points=grid, bandwidth=0.01, **keywords)
+    assert result.method == "chebyshev"
+    assert held(result, np.array([50 - hop, 50 + hop])).all()
+
+
 def test_a_lattice_gives_one_density_on_every_backend(backend):
     A, eigenvalues = ring(2**14)
     keywords = {"points": np.linspace(-2, 2, 9), "bandwidth": 0.05, "samples": 6, "seed": 0}

@@ -39,6 +39,9 @@ from ..question import Question
 _SHORT_ROW, _NEAR, _DEVIATIONS = 16, 1 / 16, 6
 _FINEST_FOR_LANCZOS = 1 / 80  # of the discs' span; a wider Gaussian may gain from colouring
 _ROUNDINGS = 24  # of a moment, in effect: its sums over 8 rows, doubled, and the vectors' own
+# Many steps add up to this many roundings, times the root of the span in bandwidths. Equal 2 × 2
+# blocks, which all round alike, reach a fifth of the bound at shifts of up to 100 half-widths.
+_DRIFT = 0.6
 _STEPS_AT_ONCE = 32
 
 
@@ -52,6 +55,7 @@ class MomentSampler(Sampler):
     middle: float
     half: float
     backward_error: float
+    rounding: float  # at any point, relative to the density's height if all eigenvalues were equal
     steps: int
 
     method = "chebyshev"
@@ -100,7 +104,7 @@ class MomentSampler(Sampler):
             csr_array((part, near, indptr), (len(points), count)) @ weights
             for part in (heights, heights * (1 + squares) / 2)
         )
-        relative = truncation(2 * self.steps, G.bandwidth / self.half) + _ROUNDINGS * operator.eps
+        relative = truncation(2 * self.steps, G.bandwidth / self.half) + self.rounding
         error = G.peak * relative * moments[0]
         error = error + G.growth(self.backward_error) * (abs(slope) + error)
         samples, errors = (self.probes.fold(part.T, stop - start) for part in (value, error))
@@ -146,11 +150,15 @@ class KernelPolynomial(Method):
         if not G.bandwidth / _FINEST_FOR_LANCZOS <= span <= _DEVIATIONS * deviation:
             return None
         height = G.peak * properties.rows  # that of the density if all eigenvalues were equal
+        # Each step rounds anew, which no fixed change of A explains, and so weight strays to points
+        # with no eigenvalue. Av rounds in proportion to A, however narrow its spectrum is.
+        roundings = max(_ROUNDINGS, _DRIFT * math.sqrt(span / G.bandwidth))
+        roundings *= max(-low, high) / (span / 2)
         for precision in map(np.dtype, ["float32"] * single + ["float64"]):
             eps = float(np.finfo(precision).eps)
             moved = 2 * product_error(matrix.operator.terms, eps) * max(-low, high)
             moved += matrix.perturbation
-            error = moved / G.bandwidth + _ROUNDINGS * eps * height * span
+            error = moved / G.bandwidth + roundings * eps * height * span
             if error <= settings.rtol / 2:
                 break
             if precision == settings.precision or eps == EPS:
@@ -162,8 +170,8 @@ class KernelPolynomial(Method):
         width = G.bandwidth / half
         candidates = range(1, math.ceil(8 / width))
         steps = 1 + bisect.bisect(candidates, False, key=lambda m: truncation(2 * m, width) <= goal)
-        probes = settings.probes(properties.rows)
-        sampler = MomentSampler(probes, question, G, low / 2 + high / 2, half, moved, steps)
+        probes, middle = settings.probes(properties.rows), low / 2 + high / 2
+        sampler = MomentSampler(probes, question, G, middle, half, moved, roundings * eps, steps)
         return cls(run, in_precision(matrix, precision), sampler)
 
     def quote(self) -> Quote:

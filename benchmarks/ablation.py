@@ -79,7 +79,7 @@ PIECES = {
         SUMS, set_to(f"{SPECTRAL}.forecasts", _MANY_ROWS=math.inf, _MANY_ENTRIES=math.inf)
     ),
     "a larger share of error after 256 steps": Piece(
-        SUMS, set_to(f"{SPECTRAL}.pilot", _MANY_STEPS=math.inf)
+        SUMS, set_to("_linalg.quadrature.integrands", _MANY_STEPS=math.inf)
     ),
     "Taussky's theorem": Piece(
         ("logdet",), set_to(f"{SPECTRAL}.configurations", _SIGNIFICANT_SHARE=1)

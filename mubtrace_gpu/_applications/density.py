@@ -24,8 +24,6 @@ from .devices import on_device_of_input
 from .methods import by_best, for_density
 from .spectral_runs import is_auto, with_hermitian
 
-_SINGLE_RANGE = 1e15  # larger or smaller entries are not tried in single precision
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SpectralDensity(Estimate):
@@ -105,13 +103,10 @@ def _density(
     if grid is None:
         grid = np.linspace(low - 4 * bandwidth, high + 4 * bandwidth, count)
         grid.flags.writeable = False
-    in_range = 1 / _SINGLE_RANGE < matrix.scale < _SINGLE_RANGE
-    integrand = Smoothed(
-        grid, bandwidth, matrix.properties.rows, run.settings.rtol, suits_single=in_range
-    )
+    integrand = Smoothed(grid, bandwidth, matrix.properties.rows, run.settings.rtol)
     # Where the grid misses the spectrum, one eigenvalue's far tail is all there is to resolve.
-    faint = 1e-3 / width
-    question = Question(integrand, auto, tolerance=functools.partial(_tolerance, faint=faint))
+    tolerance = functools.partial(_tolerance, faint=1e-3 / width)
+    question = Question(integrand, auto, tolerance=tolerance, suits_single=matrix.in_single_range)
     estimate = by_best(run, for_density(run, matrix, question))
     return SpectralDensity(**vars(estimate), grid=grid, bandwidth=bandwidth)
 

@@ -86,7 +86,14 @@ def trace_function(
             numerators = [replace(g, f=_times_x(g)) if B is A else g for g in functions]
             functions, polarisation = numerators + functions * normalize, None
         integrand = functions[0] if callable(f) and not normalize else Several(tuple(functions))
-        question = Question(integrand, auto, polarisation=polarisation, ratio=normalize)
+        # Of the caller's functions nothing is known, so single precision is only tried. It gains
+        # 1.4 times on thermal averages. With a fixed count and no B, controls can leave less noise
+        # than its rounding.
+        several = bool(integrand.shape) and not settings.samples
+        single = matrix.in_single_range and (several or polarisation is not None)
+        question = Question(
+            integrand, auto, polarisation=polarisation, ratio=normalize, suits_single=single
+        )
         estimate = by_best(run, for_sum(run, matrix, question))
         if estimate.converged and not np.isfinite(estimate.interval).all():
             return run.unconverged(estimate, _UNBOUNDED)

@@ -34,6 +34,7 @@ class Question(NamedTuple):
     root_masses: Array | None = None  # √m, only if it is centred
     polarisation: Polarisation | None = None
     ratio: bool = False
+    suits_single: bool = False  # single precision is worth trying, whatever the condition number
 
     def exact(self, run: Run, value: Any, error: Any, size: Any) -> Estimate:
         """Return the answer from sums over eigenvalues, given with the arguments of `Run.exact`."""

@@ -38,6 +38,7 @@ _ASYMMETRY_ROUNDINGS, _LEAST_ASYMMETRY, _MOST_ASYMMETRY = 2**15, 1e-5, 4e-3
 _BY_NORMS, _ONE_SAMPLE = 0.1, 3
 # The roundings in forming a matrix, and the most that they come to, relative to a row's norm.
 _FORMING_ROUNDINGS, _MOST_FORMING_ERROR = 64, 8e-3
+_SINGLE_RANGE = 1e15
 _SYMMETRISING_DOUBLES = 16  # for each entry of a sparse matrix, while it is sorted with its mirror
 
 
@@ -101,6 +102,11 @@ class Matrix:
             longest = float(self.row_squares().max()) ** 0.5
         relative_error = min(_FORMING_ROUNDINGS * self.given_eps, _MOST_FORMING_ERROR)
         return relative_error * longest * self.scale + 4 * self.perturbation
+
+    @property
+    def in_single_range(self) -> bool:
+        """Return whether the entries and their squares are well within single precision's range."""
+        return 1 / _SINGLE_RANGE < self.scale < _SINGLE_RANGE
 
     def row_squares(self) -> Array:
         """Return the squared norm of each row of A / scale."""

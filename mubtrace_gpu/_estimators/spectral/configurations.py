@@ -21,7 +21,6 @@ from ..._linalg.lanczos import Lanczos, power_of_two
 from ..._linalg.matrix import Matrix, Properties, in_precision, require_small_entries
 from ..._linalg.preconditioners import KINDS, Congruent, PreconditionerKind, Scaling
 from ..._linalg.quadrature.resolvents import Inverse, Resolvent
-from ..._linalg.quadrature.several import Several
 from ..._linalg.quadrature.shifts import Shifted
 from ..._linalg.solver import Solver
 from ..._linalg.tall import beside
@@ -64,17 +63,12 @@ def unpreconditioned(run: Run, properties: Properties, question: Question) -> Co
     settings = run.settings
     if settings.precision == np.float32:
         return Configuration(single=True)
-    # Of the caller's functions nothing is known, so single precision is only tried. It gains 1.4
-    # times on thermal averages. With a fixed count and no B, controls can leave less noise than
-    # its rounding.
-    several = isinstance(question.integrand, Several) and not settings.samples
-    worth_trying = question.integrand.suits_single or several or question.polarisation
     single_suffices = (
         question.auto
         and settings.precision is None
         and properties.form == "sparse"
         and properties.rows >= _SINGLE_ROWS
-        and (properties.dominance > _SINGLE_DOMINANCE or worth_trying)
+        and (properties.dominance > _SINGLE_DOMINANCE or question.suits_single)
         and (settings.samples or settings.atol or settings.rtol >= _SINGLE_RTOL)
         and allowed("single precision")
     )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._linalg.lanczos import more_steps, steps_to_go
-from ..._linalg.quadrature.smoothed import Smoothed
+from ..._linalg.quadrature.integrands import Accuracy
 from ..._operators.base import Operator
 from ..._sampling.intervals import Interval, forecast_shortfall
 from ..._sampling.run import Run
@@ -21,12 +21,6 @@ from .forecasts import Forecast, SamplingCosts, Stage
 from .sampler import Forms, FormsTask, LanczosSampler
 
 _PILOT_ENTRIES = 2**26  # in the block that sets the steps, whatever memory the backend has
-# The share of the tolerance that the quadrature may take. It is larger after many steps, where each
-# further one is dear: that gains up to 1.5 times, in benchmarks/ablation.py.
-_SHARE, _LATE_SHARE, _MANY_STEPS = 0.15, 0.4, 256
-# However small the noise, no error under this share of the tolerance is sought. With a fixed sample
-# count the tolerance is only a scale, and the least error sought is a share of the noise besides.
-_NEGLIGIBLE, _NEGLIGIBLE_IF_FIXED, _FIXED_SHARE = 0.02, 1e-5, 0.05
 _ROUNDING_SHARE = 0.25  # of the interval, that single precision may take
 # In single precision, the spectral bounds must clear this many times their rounding, since a
 # probe's may be larger.
@@ -101,8 +95,7 @@ def _iterate(
     integrand = sampler.problem.integrand
     count = min(sampler.first, max(_PILOT_ENTRIES // (operator.n * sampler.columns(operator)), 2))
     lanczos, steps = sampler.lanczos_batches(operator, count), integrand.fewest_steps
-    negligible = _NEGLIGIBLE_IF_FIXED if settings.samples else _NEGLIGIBLE
-    earlier = None
+    probes, earlier = settings.samples or sampler.first, None
     while True:
         T = lanczos.advance(steps)
         if may_use_double and not integrand.bears_rounding(T):
@@ -113,17 +106,9 @@ def _iterate(
         # A noisy value may overstate the truth, and with it the tolerance.
         least = np.maximum(abs(value) - 2 * deviation / math.sqrt(count), abs(value) / 10)
         tolerance = sampler.tolerance(least, settings)
-        noise = deviation / math.sqrt(settings.samples or sampler.first)
-        goal = (_SHARE if steps < _MANY_STEPS else _LATE_SHARE) * tolerance
-        if steps < integrand.cheap_steps:
-            goal = np.minimum(
-                goal, np.maximum(integrand.error_ratio * noise, negligible * tolerance)
-            )
-        if settings.samples:
-            goal = np.maximum(goal, _FIXED_SHARE * noise)
-        if isinstance(integrand, Smoothed):
-            columns = (settings.samples or sampler.first) * sampler.columns(operator)
-            goal = integrand.goal(value, tolerance, columns, fixed=bool(settings.samples))
+        noise, columns = deviation / math.sqrt(probes), probes * sampler.columns(operator)
+        accuracy = Accuracy(value, tolerance, noise, columns, fixed=bool(settings.samples))
+        goal = integrand.goal(accuracy, steps)
         # The worst case for long rows is no reason to stop early.
         goal = np.maximum(goal, rounding_bound * (T.resolution / (T.backward_error + 1e-300)).max())
         if steps >= integrand.most_steps or np.all(error <= goal):
@@ -132,9 +117,8 @@ def _iterate(
             excess = float(np.max(np.where(error <= goal, 1, error / goal)))
         ahead, earlier = earlier and steps_to_go(earlier, (steps, excess)), (steps, excess)
         following = min(more_steps(steps), integrand.most_steps)
-        if isinstance(integrand, Smoothed):  # whose rate is known, so that no step need be in vain
-            ahead = integrand.steps_to_go(T, excess)
-            following = min(following, steps + ahead)
+        if known := integrand.steps_to_go(T, excess):  # so that no step need be in vain
+            ahead, following = known, min(following, steps + known)
         yield PilotSample(operator, fitted, forms, tally), ahead
         steps = following
 
@@ -160,8 +144,7 @@ def _rounding_matters(pilot_sample: PilotSample, settings: Settings) -> bool:
     operator, sampler, forms, tally, _ = pilot_sample
     interval, width = _interval(pilot_sample, settings)
     _, deviation, truncation, _ = sampler.summary(forms, tally, operator)
-    # A density has points without any noise, so its rounding is always held to the tolerance.
-    if settings.samples and not isinstance(sampler.problem.integrand, Smoothed):
+    if settings.samples and not sampler.problem.integrand.has_noiseless_outputs:
         width = 2 * deviation / math.sqrt(settings.samples)
     return bool(np.any(interval.bias_bound - truncation > _ROUNDING_SHARE * width))
 

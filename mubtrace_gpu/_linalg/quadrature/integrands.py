@@ -14,6 +14,13 @@ from numpy.typing import NDArray
 from ..bounds import SpectralBounds
 from ..lanczos import Jacobi, Reals
 
+# The share of the tolerance that the quadrature may take. It is larger after many steps, where each
+# further one is dear: that gains up to 1.5 times, in benchmarks/ablation.py.
+_SHARE, _LATE_SHARE, _MANY_STEPS = 0.15, 0.4, 256
+# However small the noise, no error under this share of the tolerance is sought. With a fixed sample
+# count the tolerance is only a scale, and the least error sought is a share of the noise besides.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_FIXED, _FIXED_SHARE = 0.02, 1e-5, 0.05
+
 
 class Quadrature(NamedTuple):
     """The value of x†f(A)x / ‖x‖², and two bounds on its error. Columns are the first axis."""
@@ -33,6 +40,16 @@ class Assessment(NamedTuple):
     steps_ahead: float | None = None  # a forecast of the further steps, if it has one
 
 
+class Accuracy(NamedTuple):
+    """What a pilot shows of the sum, from which follows the error that its quadrature may have."""
+
+    value: Any
+    tolerance: Any
+    noise: Any  # the standard error of a mean over `columns`
+    columns: int  # the real columns that are sure to be drawn
+    fixed: bool  # the number of samples was given
+
+
 class Integrand(ABC):
     """An immutable function f of the eigenvalues. Its values may be arrays, along a last axis."""
 
@@ -45,7 +62,7 @@ class Integrand(ABC):
     smooth = True  # a parabola may explain much of f
     worth_deflating = True  # a few eigenvalues may dominate the sum
     needs_bounds = False  # its bound needs to know where the spectrum ends
-    suits_single = False  # single precision may do, however ill-conditioned the matrix is
+    has_noiseless_outputs = False  # so that rounding is held to the tolerance, and not the noise
     steps_share = 0.7  # a pilot typically needs this share of the steps of the spectral bounds
 
     @abstractmethod
@@ -62,6 +79,19 @@ class Integrand(ABC):
     def expected_steps(self, bounds_steps: float, rtol: float) -> float:
         """Return the steps to expect of a pilot, if the spectral bounds would take so many."""
         return self.fewest_steps
+
+    def goal(self, accuracy: Accuracy, steps: int) -> Any:
+        """Return the error to allow the quadrature after so many steps."""
+        _, tolerance, noise, _, fixed = accuracy
+        goal = (_SHARE if steps < _MANY_STEPS else _LATE_SHARE) * tolerance
+        if steps < self.cheap_steps:
+            negligible = (_NEGLIGIBLE_IF_FIXED if fixed else _NEGLIGIBLE) * tolerance
+            goal = np.minimum(goal, np.maximum(self.error_ratio * noise, negligible))
+        return np.maximum(goal, _FIXED_SHARE * noise) if fixed else goal
+
+    def steps_to_go(self, T: Jacobi, excess: float) -> int | None:
+        """Return the further steps that divide the error by `excess`, if its rate is known."""
+        return None
 
     def bears_rounding(self, T: Jacobi) -> bool:
         """Return whether T's rounding is too small to move a node to where f has no value."""

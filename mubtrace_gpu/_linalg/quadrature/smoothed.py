@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 from ..._backends import host_backend
 from ..._backends.rounding import EPS
 from ..lanczos import Jacobi, Reals
-from .integrands import Integrand, Quadrature
+from .integrands import Accuracy, Integrand, Quadrature
 
 # These are in bandwidths. G is exp(y²/2) times larger on the line, and the discs shrink as
 # exp(−y·m / β), so this height needs the fewest steps for an error of 0.2% of the density. With
@@ -64,9 +64,9 @@ class Smoothed(Integrand):
     bandwidth: float
     rows: int
     rtol: float
-    suits_single: bool = False
 
     smooth = worth_deflating = False
+    has_noiseless_outputs = True
     fewest_steps, most_steps = 8, sys.maxsize
 
     def __post_init__(self) -> None:
@@ -130,13 +130,13 @@ class Smoothed(Integrand):
         """Return a bound on the change of G(u) over |u|·G(u), if an eigenvalue moves so far."""
         return np.expm1(REACH * distance / self.bandwidth) / REACH
 
-    def goal(self, density: Reals, tolerance: float, columns: int, *, fixed: bool) -> Reals:
-        """Return the error to allow at each point, for a mean over so many real columns.
+    def goal(self, accuracy: Accuracy, steps: int) -> Reals:
+        """Return the error to allow at each point.
 
         It is at most half of the standard error that Gaussian columns would have. So a single
         outlier is resolved too, which the tolerance would overlook but a logarithmic plot does not.
-        `fixed` says that the number of samples was given.
         """
+        density, tolerance, _, columns, fixed = accuracy
         eigenvalues = np.maximum(density / self.peak, _FAINTEST)
         noise = self.peak * np.sqrt(math.sqrt(2) * eigenvalues / columns)
         if not fixed:

@@ -26,7 +26,9 @@ class Polarisation:
     """The columns that Lanczos starts from for each x, and how their forms combine."""
 
     B: Direction
-    size: float  # about ‖Bx‖ / ‖x‖. u is divided by it, so that x and u weigh alike.
+    # This is about ‖Bx‖ / ‖x‖, and u is divided by it, so that x and u weigh alike. The forms'
+    # errors are multiplied by it, and so vanish with B.
+    size: float
     product_error: float  # the relative rounding of u
     with_trace: bool  # whether Q(x) is wanted too, as a denominator
 
@@ -35,7 +37,7 @@ class Polarisation:
         """Return the polarisation for a B that multiplies this operator's blocks."""
         X = operator.probes(Stream("gaussian", operator.n, KEY), 0, 2)
         size = float(column_lengths(B.multiply(operator.backend, X)).mean()) / operator.n**0.5
-        return cls(B, power_of_two(size), rounding(B.on(operator.backend), 1), with_trace)
+        return cls(B, size and power_of_two(size), rounding(B.on(operator.backend), 1), with_trace)
 
     @property
     def _phases(self) -> list[complex]:
@@ -51,7 +53,7 @@ class Polarisation:
         U = self.B.multiply(operator.backend, X)
         block = operator.backend.zeros((len(X), X.shape[1] * self.starts), X.dtype)
         for j, phase in enumerate(self._phases):
-            turned = U * (1 / (phase * self.size))
+            turned = U * (1 / (phase * (self.size or 1)))
             turned = (turned if X.dtype.kind == "c" else turned.real).astype(X.dtype, copy=False)
             block[:, 2 * j :: self.starts] = X + turned
             block[:, 2 * j + 1 :: self.starts] = X - turned

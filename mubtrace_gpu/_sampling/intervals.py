@@ -144,11 +144,10 @@ def mean_interval(
             )
     elif count + equal_samples < to_see(4) and every(deviation <= least_spread):
         # A quadratic form in signs that varies at all does so with probability 1/4 or more.
-        warning = f"{count} equal samples may be chance; draw at least {to_see(4)}"
+        advice = f"draw at least {to_see(4) + earlier}"
+        warning = f"{count} equal samples may be chance; {advice}"
         if some(deviation > SUM_ERROR * abs(mean)):
-            warning = (
-                f"rounding may be all that {count} samples differ by; draw at least {to_see(4)}"
-            )
+            warning = f"rounding may be all that {count} samples differ by; {advice}"
     elif count + equal_samples + earlier < (fewest := fewest_probes(probes, confidence)):
         warning = (
             f"{counted(count, 'probe')} can miss a large term by chance; draw at least {fewest}"

@@ -69,6 +69,9 @@ class Outlook:
         """
         interval, doubt = self._on_host, 1 / math.sqrt(self.count)
         size, noise, bias = abs(interval.value), interval.noise, interval.bias_bound
+        if hopeful:  # a ratio may have no finite interval yet, which is no reason for hope
+            noise = np.where(np.isinf(noise), FORECAST_QUANTILE * interval.stderr, noise)
+            bias = np.where(np.isinf(bias), 0, bias)
         unsure = 0 if self.relative else noise
         with np.errstate(all="ignore"):
             if hopeful:
@@ -106,6 +109,11 @@ class Outlook:
     def driver(self, settings: Settings) -> str:
         """Return a clause that says which tolerance asks for the work."""
         name, size, tolerance, noise = self._hardest(settings)
+        if math.isinf(noise):
+            return (
+                f"{name or 'the value'} has no finite interval so far, as a ratio has none while "
+                "its denominator may be zero"
+            )
         asked = f"its tolerance is ±{tolerance:.2g}"
         found = f"{name or 'the value'} is {size:.2g} ± {noise:.2g} in size so far, and {asked}"
         return found + ": a value at or near zero meets only an atol" * bool(size <= noise)

@@ -11,7 +11,7 @@ from known_spectra import with_spectrum
 from matrices import covers, random_matrix
 from numpy.testing import assert_allclose
 from scipy.linalg import hadamard
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.special import expit
 
 import mubtrace_gpu as mt
@@ -229,6 +229,42 @@ def test_a_denominator_that_underflows_is_refused(keywords, shift):
 def test_bad_input(f, keywords, error, words):
     with pytest.raises(error, match=words):
         mt.trace_function([[1.0, 2], [2, 1]], f, **keywords)
+
+
+def test_a_constant_ratio_has_an_interval_with_the_samples_that_the_warning_asks_for():
+    keywords = {"B": sp.eye_array(256), "normalize": True, "seed": 0}
+    call = functools.partial(mt.trace_function, heisenberg(8), boltzmann(10), **keywords)
+    with pytest.warns(mt.ConvergenceWarning, match="draw at least") as heard:
+        assert "deflation" in call(samples=16).method  # whose probes give no samples
+    result = call(samples=int(str(heard[0].message).split()[-1]))
+    assert_allclose(result.interval, 1, rtol=1e-6)
+
+
+def test_a_second_matrix_of_zeros_takes_few_steps():
+    H = heisenberg(8)
+    result = mt.trace_function(H, boltzmann(1, 10), B=0 * H, samples=16, seed=0)
+    assert not np.any([result.value, *result.interval])
+    assert result.matvecs < 1000
+
+
+@pytest.mark.large
+def test_entries_beyond_single_precision_are_not_tried_in_it():
+    A = sp.diags_array([1e60, 1e60], offsets=[-1, 1], shape=(2**15, 2**15), format="csr")
+    result = mt.trace_function(A, lambda x: x / 1e60, B=A / 1e60, samples=8, seed=0)
+    assert abs(result.value - A.nnz) < 5 * result.stderr
+
+
+def test_a_ratio_whose_denominator_is_zero_warns_early_of_a_long_run(clock):
+    H = at(8, 0, X) + at(8, 3, Z) + at(8, 5, X, X) / 3  # its spectrum is symmetric about zero
+
+    def product(V):
+        clock.now += 0.01 * V.size / len(V)
+        return H @ V
+
+    A = LinearOperator(H.shape, product, matmat=product, dtype=float)
+    with pytest.raises(mt.ConvergenceWarning, match="no finite interval so far"):
+        mt.trace_function(A, np.sin, B=A, normalize=True, method="plain", seed=0)
+    assert clock.now < 30
 
 
 def test_functions_that_share_their_loops_variable_are_pointed_out():

@@ -175,4 +175,5 @@ class Outlook:
         """Return the interval to expect from so many samples, for the hardest entry."""
         name, _, _, noise = self._hardest(settings)
         width = f"an interval of ±{noise * math.sqrt(self.count / samples):.2g} or more"
+        width = "an interval that may be infinite" if math.isinf(noise) else width
         return f"{width} for {name}" if name else width

@@ -236,8 +236,9 @@ def test_a_constant_ratio_has_an_interval_with_the_samples_that_the_warning_asks
     call = functools.partial(mt.trace_function, heisenberg(8), boltzmann(10), **keywords)
     with pytest.warns(mt.ConvergenceWarning, match="draw at least") as heard:
         assert "deflation" in call(samples=16).method  # whose probes give no samples
-    result = call(samples=int(str(heard[0].message).split()[-1]))
-    assert_allclose(result.interval, 1, rtol=1e-6)
+    advised = int(str(heard[0].message).split()[-1])
+    assert advised > 16
+    assert_allclose(call(samples=advised).interval, 1, rtol=1e-6)
 
 
 def test_a_second_matrix_of_zeros_takes_few_steps():

@@ -255,7 +255,7 @@ def one_column(backend: str, reference: mt.SpectralDensity) -> None:
         lambda: mt.spectral_density(problem.ours(), seed=1, backend=backend, **options)
     )
     row("ours, one column", ours.matvecs + CHECKS, show(taken), f"{error(ours.value):.1g}")
-    for steps in 2, 4, 8:
+    for steps in 2, 8, 16, 100:  # the last is its default
         with mock.patch("torch.eig", eig, create=True):
             taken, ((nodes,), (weights,)) = once(lambda k=steps: problem.peer().density(iter=k))
         found = scipy.stats.norm.pdf(grid[:, None], nodes, bandwidth) @ weights

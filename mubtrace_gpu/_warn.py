@@ -10,6 +10,10 @@ from typing import Any
 open_bars: dict[int, Any] = {}  # tqdm's, by the id of their owners
 
 
+class LongRunWarning(UserWarning):
+    """A run will take minutes. It is no ConvergenceWarning, which programs turn into an error."""
+
+
 def clear_of_bars() -> contextlib.AbstractContextManager[Any]:
     """Return a context in which progress bars are wiped off the terminal and stay so."""
     for bar in list(open_bars.values()):

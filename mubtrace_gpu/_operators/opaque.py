@@ -25,7 +25,7 @@ import numpy as np
 from .._backends.costs import Costs
 from .._backends.interface import Array, Backend, DType, Stream
 from .._backends.rounding import EPS, sum_error
-from .._estimate import ConvergenceWarning
+from .._warn import LongRunWarning
 from .base import DEVIATIONS, Operator, asymmetry, double
 from .checks import working_dtype
 
@@ -144,7 +144,7 @@ def agreeing_in(
     try:
         other.observe((examined or examine)(other))
         same = declared == other.dtype or operator.behaviour.agrees_with(other.behaviour)
-    except ConvergenceWarning:  # of a long run, made an error
+    except LongRunWarning:  # made an error
         raise
     except Exception:  # the caller's code, which may raise anything for a type it did not declare
         same = False

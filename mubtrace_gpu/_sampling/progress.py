@@ -16,7 +16,7 @@ from .._estimate import ConvergenceWarning
 from .._operators.base import Operator
 from .._operators.opaque import OpaqueOperator
 from .._plurals import counted
-from .._warn import warn
+from .._warn import LongRunWarning, warn
 from .bar import Bar, Reading
 from .outlook import Outlook
 from .pace import Pace
@@ -332,7 +332,7 @@ class Progress:
             seconds = self._seconds(work, work.count) or 0
             forecast = f"miss its tolerance at max_samples ({settings.max_samples:,})"
             forecast += f", in about {span(seconds)}" * (seconds >= 1)
-            self._warn(forecast, *self._causes(work), when=f"after {count} probes, ")
+            self._warn(forecast, *self._causes(work), missing_after=count)
 
     def _causes(self, work: _Work) -> list[str]:
         """Return the clauses that say what the work is, and what a product takes."""
@@ -344,7 +344,7 @@ class Progress:
         rate = f"the operator takes {pace:.2g} s a product" if each and pace else ""
         return [amount, work.cause, rate]
 
-    def _warn(self, forecast: str, *causes: str, when: str = "") -> None:
+    def _warn(self, forecast: str, *causes: str, missing_after: int = 0) -> None:
         operator, settings, outlook = self._operator, self._settings, self._outlook
         assert settings is not None
         settings.notice.given = True
@@ -369,7 +369,10 @@ class Progress:
             assert operator is not None
             in_pilot = bool(work and work.probe)
             advice = "; or ".join(remedies(settings, operator.n, outlook, times, ahead, in_pilot))
-        if not when and now > self._started + _STILL_AHEAD:
+        when, category = "", ConvergenceWarning if missing_after else LongRunWarning
+        if missing_after:
+            when = f"after {missing_after} probes, "
+        elif now > self._started + _STILL_AHEAD:
             when = f"after {span(now - self._started)}, "
         message = f"{when}this run is predicted to {forecast}: {clauses}. It goes on"
-        warn(f"{message}, but {advice}" if advice else message, ConvergenceWarning)
+        warn(f"{message}, but {advice}" if advice else message, category)

@@ -198,6 +198,6 @@ def test_a_long_run_is_foreseen_from_the_first_pieces(client, clock, monkeypatch
 
     drew = Run.drew
     monkeypatch.setattr(Run, "drew", slowly)
-    with pytest.raises(mt.ConvergenceWarning, match=r"about 6[67] minutes.*samples=90 should"):
+    with pytest.raises(UserWarning, match=r"about 6[67] minutes.*samples=90 should"):
         mt.trace(np.diag(np.arange(50.0)) + 1, method="plain", samples=4000, client=client)
     assert clock.now < 100

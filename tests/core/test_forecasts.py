@@ -127,7 +127,7 @@ def test_dear_probes_are_offered_an_rtol_and_no_atol_that_swamps_most_values(slo
 
 
 def test_a_pilot_is_not_said_to_be_shortened_by_samples(slow):
-    with pytest.raises(mt.ConvergenceWarning, match=r"pilot.*samples=8 limits only what follows"):
+    with pytest.raises(UserWarning, match=r"pilot.*samples=8 limits only what follows"):
         mt.logdet(slow(grid_laplacian(30), 2.0), rtol=0.3, seed=0, **PLAIN)
 
 
@@ -145,7 +145,7 @@ def test_a_pilot_is_not_said_to_be_shortened_by_samples(slow):
     ],
 )
 def test_it_comes_early_and_can_be_an_error(function, keywords, products, blocks, slow, clock):
-    with pytest.raises(mt.ConvergenceWarning, match=f"take (about|at least) {TIME}.*samples="):
+    with pytest.raises(UserWarning, match=f"take (about|at least) {TIME}.*samples="):
         function(slow(A, 1.0, blocks=blocks), seed=0, **keywords)
     assert clock.now < products
 
@@ -285,7 +285,7 @@ def test_an_exact_method_is_timed_by_its_shares(call, stage, clock, monkeypatch)
     monkeypatch.setattr("mubtrace_gpu._backends.reference.cholesky._MAX_TILE_ROWS", 50)
     monkeypatch.setattr("mubtrace_gpu._backends.reference.graphs._PANEL_PATHS", 50)
     monkeypatch.setattr("mubtrace_gpu._backends.reference.wedges._PANEL_PRODUCTS", 50)
-    with pytest.raises(mt.ConvergenceWarning, match=f"take about .*{stage}' is \\d+% done"):
+    with pytest.raises(UserWarning, match=f"take about .*{stage}' is \\d+% done"):
         call((A @ A != 0).astype(float))
 
 
@@ -308,7 +308,7 @@ def test_a_call_that_cannot_be_watched_is_judged_by_its_cost(monkeypatch):
     monkeypatch.setattr(
         "mubtrace_gpu._backends.reference.factors.eigenvalue_flops", lambda *_: 1e14
     )
-    with pytest.raises(mt.ConvergenceWarning, match="75 minutes more, by a model"):
+    with pytest.raises(UserWarning, match="75 minutes more, by a model"):
         mt.trace_function(A.toarray()[:40, :40], np.sqrt, method="exact", backend="numpy")
 
 
@@ -353,3 +353,9 @@ def test_no_long_stretch_of_products_lacks_a_total(function, keywords, readings)
     operator = LinearOperator(matrix.shape, product, rmatvec=product, matmat=product, dtype=float)
     function(operator, progress=True, seed=0, **keywords)
     assert sum(unforeseen) <= 40  # those that examine the operator, before and after
+
+
+def test_a_long_run_goes_on_if_only_a_missed_tolerance_is_an_error(slow):
+    with pytest.warns(UserWarning, match="predicted to take"):  # noqa: PT031
+        warnings.simplefilter("error", mt.ConvergenceWarning)
+        assert mt.trace(slow(A, 0.5), method="plain", samples=600).converged

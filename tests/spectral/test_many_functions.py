@@ -263,7 +263,7 @@ def test_a_ratio_whose_denominator_is_zero_warns_early_of_a_long_run(clock):
         return H @ V
 
     A = LinearOperator(H.shape, product, matmat=product, dtype=float)
-    with pytest.raises(mt.ConvergenceWarning, match="no finite interval so far"):
+    with pytest.raises(UserWarning, match="no finite interval so far"):
         mt.trace_function(A, np.sin, B=A, normalize=True, method="plain", seed=0)
     assert clock.now < 30
 

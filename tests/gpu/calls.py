@@ -86,7 +86,7 @@ OTHER_CALLS = {
     "inverse times B": (mt.trace_inverse, lambda A, **o: mt.trace_inverse(A, B=_doubled(A), **o)),
     "ratios": (
         mt.trace_function,
-        lambda A, **o: mt.trace_function(A, [np.sqrt, np.exp], B=_doubled(A), normalize=True, **o),
+        lambda A, **o: mt.trace_function(A, [np.sqrt, np.log], B=_doubled(A), normalize=True, **o),
     ),
     "exact logdet": (mt.logdet, lambda A, **_: mt.logdet(A, method="exact")),
     "exact inverse": (mt.diagonal_inverse, lambda A, **_: mt.diagonal_inverse(A, method="exact")),

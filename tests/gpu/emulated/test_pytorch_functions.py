@@ -65,7 +65,9 @@ def test_log_determinants_and_their_gradients(kind, keywords, rtol):
     assert found == pytest.approx(truth, rel=rtol)
 
 
-def test_balanced_groups_of_a_hessian_over_batches(monkeypatch):
+@pytest.mark.parametrize("method", ["blocks", "balanced"])
+def test_groups_of_a_hessian_over_batches(monkeypatch, restrict, method):
+    restrict(without=["diagonal blocks"] * (method == "balanced"))
     monkeypatch.setattr("mubtrace_gpu._estimators.groups._LONG_RUN", 1)
     a, b = (torch.zeros(n, dtype=torch.float64, requires_grad=True) for n in (601, 603))
     x = torch.randn(2, 4, 1204, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -73,7 +75,7 @@ def test_balanced_groups_of_a_hessian_over_batches(monkeypatch):
     H = mtt.hessian(lambda x: (x @ torch.cat([a, b])).square().sum(), [a, b], batches=x)
     found = mt.trace(H, groups=H.groups, rtol=0.4, seed=0, backend="cupy")
     truth = [part.sum().item() for part in x.square().split([601, 603], dim=2)]
-    assert found.method == "balanced"
+    assert found.method == method
     assert (abs(found.value - truth) < 4 * found.stderr).all()
 
 

@@ -185,7 +185,7 @@ def test_outliers_are_resolved_in_few_products():
 
 
 def test_backends_agree_after_orthogonality_is_lost(backend):
-    A = sp.random_array((150, 150), density=0.05, rng=0)
+    A = sp.random_array((150, 150), density=0.05, random_state=np.random.default_rng(0))
     found, twin = (
         mt.spectral_density(A + A.T, points=40, bandwidth=0.2, samples=6, seed=0, backend=name)
         for name in (backend, "numpy")
@@ -219,7 +219,9 @@ def test_extreme_bandwidths_end_with_true_intervals(bandwidth):
 
 
 def hub_graph(n):
-    B = sp.triu(sp.random_array((n, n), density=4 / n, rng=1), 1).tolil()
+    B = sp.triu(
+        sp.random_array((n, n), density=4 / n, random_state=np.random.default_rng(1)), 1
+    ).tolil()
     B[0, 1:] = 1
     return sp.csr_array(B + B.T)
 

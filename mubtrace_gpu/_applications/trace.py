@@ -61,7 +61,7 @@ def trace(
             diagonal over the rows of group g, or 0 if it has none, and the tolerance and the
             confidence apply to each group on its own. The method is "plain", "exact", or "auto",
             which without `samples` is exact for those groups for which that is less work, and
-            may scale the probes to balance the groups' noise.
+            may scale the probes to balance the groups' noise, or probe a `hessian`'s layers apart.
         method: "plain" is the textbook mean. "hutch++" and "xtrace" take the trace on a
             sketched subspace exactly and sample the rest, which pays where a few eigenvalues
             dominate; rather than draw n probes, they give the exact value. "auto" is the

@@ -62,7 +62,7 @@ def trace_function(
             from the smallest eigenvalue to the largest. A sequence of such functions gives an array
             from one run, and the tolerance and the confidence apply to each entry on its own.
         B: Any square matrix or operator of A's size. It need not be Hermitian or commute with A.
-            A itself, as in a mean energy, takes a third of the products.
+            A itself, as in a mean energy, takes half the products or fewer.
         normalize: Whether to divide by tr f(A), as in the thermal average tr(B e^(−βA)) / tr
             e^(−βA). The tolerance and the interval are then the ratio's.
         method: "plain" is the textbook mean of x†f(A)x. "auto" also reduces the variance, and

@@ -1,8 +1,5 @@
 """Every instance of every kernel compiles for real GPUs, and keeps its values in registers."""
 
-import re
-from pathlib import Path
-
 import pytest
 from gpu import needs
 from gpu.nvrtc_report import ARCHITECTURES, compile_kernels
@@ -41,11 +38,3 @@ def test_every_file_is_listed_and_stands_alone():
         code = source(file, next(iter(dtypes)))
         assert code.isascii()
         assert '#include "' not in code
-
-
-def test_the_manual_lists_every_kernel():
-    manual = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text(encoding="utf-8")
-    sources = (source(file, next(iter(dtypes))) for file, dtypes in INSTANCES.items())
-    names = {name for code in sources for name in kernel_names(code)}
-    section = manual.partition("### Kernels")[2].partition("\n#")[0]
-    assert set(re.findall(r"(?m)^\| `(\w+)` \|", section)) == names

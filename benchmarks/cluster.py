@@ -14,9 +14,9 @@ import time
 import dask
 import numpy as np
 from distributed import Client, LocalCluster
+from problems import rmat
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._rmat import rmat
 
 SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MUBTRACE_NUM_THREADS": 1,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import runpy
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,11 @@ from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._rmat import rmat
 
 DATA = Path(os.environ.get("MUBTRACE_DATA") or Path(__file__).parents[2] / "shared" / "data")
 PAPER_GRAPHS = ("cit-HepTh", "ca-AstroPh", "ca-GrQc", "wiki-Vote")
+# The tests' folder is kept off the path, where its modules would hide others.
+rmat = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "matrices.py"))["rmat"]
 
 
 def snap_file(name: str, folder: Path = DATA) -> Path:

@@ -3,6 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from mubtrace_gpu._backends.edges import simple_graph
+from mubtrace_gpu._backends.interface import Csr
+
 
 def random_matrix(n, *, hermitian, complex_, seed=0):
     rng = np.random.default_rng(seed)
@@ -26,6 +29,24 @@ def hypercube(dimension):
 def random_graph(n, density, seed=0):
     upper = np.triu(np.random.default_rng(seed).random((n, n)) < density, 1)
     return sp.csr_array((upper | upper.T).astype(float))
+
+
+def rmat(scale, seed=0):
+    """Graph500's R-MAT graph, as CSR: 16 edges are drawn for each of 2**scale shuffled nodes.
+
+    Each bit of an edge's two ends falls in a quadrant with probability (0.57, 0.19, 0.19, 0.05).
+    The benchmarks use it too.
+    """
+    rng = np.random.default_rng(seed)
+    n = 2**scale
+    ends = np.zeros((2, 16 * n), np.int32)
+    for _ in range(scale):
+        percent = rng.integers(100, size=16 * n, dtype=np.uint8)
+        ends <<= 1
+        ends[0] |= percent >= 76
+        ends[1] |= ((percent >= 57) & (percent < 76)) | (percent >= 95)
+    sources, targets = rng.permutation(n).astype(np.int32)[ends]
+    return Csr(n, *simple_graph(n, sources, targets)).to_scipy()
 
 
 def dense_triangles(A):

@@ -11,11 +11,10 @@ import warnings
 
 import numpy as np
 import scipy.sparse as sp
-from matrices import grid_laplacian, random_graph
+from matrices import grid_laplacian, random_graph, rmat
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._rmat import rmat
 
 
 def shifted(A, shift):

@@ -198,7 +198,7 @@ LAYERS = [
     ("_sampling",),
     ("_plan",),
     ("_estimators",),
-    ("_applications", "_readers", "_cluster", "_rmat"),
+    ("_applications", "_readers", "_cluster"),
     ("_cli", "_plots", "_networkx", "torch", "__init__", "__main__"),
 ]
 

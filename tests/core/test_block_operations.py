@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from matrices import grid_laplacian, random_graph
+from matrices import grid_laplacian, random_graph, rmat
 
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.blocks import BlockPool
@@ -13,7 +13,6 @@ from mubtrace_gpu._backends.extension import find_extension, thread_count
 from mubtrace_gpu._backends.interface import Csr
 from mubtrace_gpu._backends.native import NativeBackend
 from mubtrace_gpu._probes import NAMES, make_probes
-from mubtrace_gpu._rmat import rmat
 
 EXTENSION = find_extension()[0]
 LEVELS = (

@@ -7,12 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from matrices import grid_laplacian
+from matrices import grid_laplacian, rmat
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.interface import Csr
-from mubtrace_gpu._rmat import rmat
 
 GRAPH = rmat(12)
 MATRIX = grid_laplacian(70) + sp.eye_array(4900)

@@ -6,12 +6,11 @@ import scipy.sparse as sp
 from datasets import data_file
 from hypothesis import given
 from hypothesis import strategies as st
-from matrices import dense_triangles, random_graph
+from matrices import dense_triangles, random_graph, rmat
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._operators import as_arcs
-from mubtrace_gpu._rmat import rmat
 
 PUBLISHED = {
     "cit-HepTh.txt.gz": 1_478_735,

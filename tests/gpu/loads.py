@@ -15,14 +15,13 @@ import scipy.sparse
 from gpu import emulator
 from gpu.calls import on_device
 from gpu.standin.kernels import kernel_names
-from matrices import grid_laplacian
+from matrices import grid_laplacian, rmat
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
 from mubtrace_gpu._backends.cuda.sources import INSTANCES, source
 from mubtrace_gpu._backends.interface import Csr, Stream
 from mubtrace_gpu._backends.laplacians import Laplacian
-from mubtrace_gpu._rmat import rmat
 
 PLACES = {"first": 0.0, "middle": 0.5, "last": 1.0}
 HUB_COUNT = "mubtrace_gpu._backends.cuda.graphs.hub_count"  # or these graphs would get no masks

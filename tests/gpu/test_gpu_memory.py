@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 from gpu.calls import CALLS, assert_same, input_for, on_device, size_of
 from gpu.standin.machine import CUDARuntimeError
+from matrices import rmat
 from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
@@ -13,7 +14,6 @@ from mubtrace_gpu._estimators.diagonals import of_inverse
 from mubtrace_gpu._estimators.spectral import configurations
 from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
 from mubtrace_gpu._operators.stored import DenseOperator
-from mubtrace_gpu._rmat import rmat
 
 
 def roomy_and_tight(machine, function, A, place, **options):

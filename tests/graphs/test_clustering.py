@@ -12,13 +12,12 @@ import scipy.sparse as sp
 from datasets import data_file
 from hypothesis import given
 from hypothesis import strategies as st
-from matrices import random_graph
+from matrices import random_graph, rmat
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, native
 from mubtrace_gpu._backends.extension import find_extension
 from mubtrace_gpu._operators import as_arcs
-from mubtrace_gpu._rmat import rmat
 
 NODE = st.integers(0, 14)
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from matrices import covers, dense_triangles, hypercube, random_graph
+from matrices import covers, dense_triangles, hypercube, random_graph, rmat
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
@@ -21,7 +21,6 @@ from mubtrace_gpu._backends.reference.wedges import draw_wedges
 from mubtrace_gpu._estimators import triangles as routes
 from mubtrace_gpu._estimators import wedges as sampling
 from mubtrace_gpu._operators import as_arcs
-from mubtrace_gpu._rmat import rmat
 
 
 def bipartite(side, extra):

@@ -5,13 +5,12 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from matrices import covers
+from matrices import covers, rmat
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, host_backend, native
 from mubtrace_gpu._backends.graphs import cube_steps
 from mubtrace_gpu._backends.interface import Csr
-from mubtrace_gpu._rmat import rmat
 
 SHAPES = {
     "any": lambda A: A,

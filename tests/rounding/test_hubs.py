@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hub_matrices import Hubs, mp
-from matrices import covers
+from matrices import covers, rmat
 from scipy.sparse.linalg import aslinearoperator
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._rmat import rmat
 
 
 def star(leaves, weight=1.0):

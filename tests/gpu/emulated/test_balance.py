@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from gpu import emulator, loads
 from gpu.calls import CALLS, GRAPH_FUNCTIONS, OTHER_CALLS, on_device
+from matrices import rmat
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
@@ -23,7 +24,6 @@ from mubtrace_gpu._backends.interface import Csr
 from mubtrace_gpu._estimators.spectral import configurations
 from mubtrace_gpu._estimators.spectral.forecasts import Refinement, SamplingCosts
 from mubtrace_gpu._linalg.preconditioners import Fsai, Nystrom
-from mubtrace_gpu._rmat import rmat
 
 pytestmark = pytest.mark.long
 SIDES = 45, 128

@@ -17,6 +17,7 @@ class Costs:
     # Products and Lanczos steps, for one real column
     sparse_entry: float
     lanczos_row: float  # the recurrence's own passes over a block
+    chebyshev_step: float  # on a lattice, as a share of a Lanczos step
     opaque_row: float  # a guess, for a matrix-free operator
     dense_read: float  # of an entry, once for all the columns of a product
     product_flop: float  # in a dense product
@@ -70,6 +71,7 @@ class Costs:
 CPU = Costs(
     sparse_entry=0.15,
     lanczos_row=1.0,
+    chebyshev_step=0.4,  # 0.2 to 0.6 in benchmarks/densities.py
     opaque_row=50.0,
     dense_read=0.4,
     product_flop=0.016,
@@ -119,6 +121,7 @@ GPU = dataclasses.replace(
     CPU,
     sparse_entry=0.006,
     lanczos_row=0.05,
+    chebyshev_step=1.0,  # it takes the same two passes
     dense_read=0.006,
     product_flop=1e-4,
     narrowest=32,

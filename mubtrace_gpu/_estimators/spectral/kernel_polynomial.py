@@ -5,7 +5,8 @@ With B the matrix mapped to [−1, 1], m products give the 2m moments x†T_k(B)
 is Gershgorin's, so it is sure to hold the spectrum, and no moment exceeds ‖x‖².
 
 That takes 1.5 times the steps of Lanczos, or far more if the discs are much wider than the bulk of
-the spectrum. But a step has one pass and waits for no sum, so several can share the cache.
+the spectrum. But a step can be made in one pass that waits for no sum, so that several share the
+cache. `Costs.chebyshev_step` says what that gains.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backends.costs import CPU, golden_shares
+from ..._backends.costs import golden_shares
 from ..._backends.interface import Csr
 from ..._backends.rounding import EPS, product_error
 from ..._estimate import Estimate
@@ -37,6 +38,7 @@ from ..question import Question
 # the diagonal, and for discs that span at most so many standard deviations of the spectrum. Its
 # gain on lattices of a million sites is in benchmarks/densities.py.
 _SHORT_ROW, _NEAR, _DEVIATIONS = 16, 1 / 16, 6
+_MORE_STEPS = 1.5  # its steps on such a matrix, over those of Lanczos
 _FINEST_FOR_LANCZOS = 1 / 80  # of the discs' span; a wider Gaussian may gain from colouring
 _ROUNDINGS = 24  # of a moment, in effect: its sums over 8 rows, doubled, and the vectors' own
 # Many steps add up to this many roundings, times the root of the span in bandwidths. Equal 2 × 2
@@ -139,9 +141,8 @@ class KernelPolynomial(Method):
         """Return the method, or None if Lanczos is better. `single` asks for single precision."""
         G, settings, properties = question.integrand, run.settings, matrix.properties
         assert isinstance(G, Smoothed)
-        if not (
-            question.auto and run.costs is CPU and allowed("chebyshev") and _is_lattice(matrix)
-        ):
+        gains = _MORE_STEPS * run.costs.chebyshev_step < 1
+        if not (question.auto and gains and allowed("chebyshev") and _is_lattice(matrix)):
             return None
         centres, radii = matrix.entries_and_discs[1]
         low, high = float((centres - radii).min()), float((centres + radii).max())

@@ -179,11 +179,12 @@ def subgraph_centrality(
     """
     settings = Settings.from_call(locals())
     auto, loaded = is_auto(method), load_graph(G, weight, settings, CENTRALITY)
-    if not loaded.graph.nnz:
-        return labelled(loaded.known(np.ones(loaded.graph.n), settings), loaded.labels)
-    methods = functools.partial(for_exponential_diagonal, auto=auto)
-    estimate = by_methods(Placed(loaded.graph, loaded.backend), settings, methods)
-    return labelled(estimate, loaded.labels)
+    if loaded.graph.nnz:
+        methods = functools.partial(for_exponential_diagonal, auto=auto)
+        estimate = by_methods(Placed(loaded.graph, loaded.backend), settings, methods)
+    else:
+        estimate = loaded.known(np.ones(loaded.graph.n), settings)
+    return labelled(estimate, loaded.backend.to_host(loaded.labels))
 
 
 @on_device_of_input

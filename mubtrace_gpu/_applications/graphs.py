@@ -39,7 +39,7 @@ _NODE_BYTES = 40  # of a Laplacian's vectors, and of those that its checks make
 class LoadedGraph(NamedTuple):
     graph: Csr  # with weights in double precision, or without data if all are 1
     backend: Backend
-    labels: Any  # None for a matrix that has none
+    labels: Any  # on the device if the input is, or None for a matrix that has none
     memo: Memo = NOTHING  # for what is made of this graph
 
     def known(self, value: Any, settings: Settings, error: Any = 0.0, size: Any = 0.0) -> Estimate:

@@ -59,3 +59,25 @@ def test_weights_stay(machine, form):
         assert found.value == pytest.approx(function(W, backend="numpy", **options).value)
     with pytest.warns(UserWarning, match="weights that differ"):
         mt.von_neumann_entropy(G)
+
+
+@pytest.mark.parametrize("backend_name", ["auto", "numpy"])
+@pytest.mark.parametrize(
+    ("function", "labels", "value"),
+    [
+        (mt.node_triangles, [3, 5, 9], 1),
+        (mt.clustering, [3, 5, 9], 1),
+        (mt.subgraph_centrality, [3, 5, 9], (np.exp(2) + 2 * np.exp(-1)) / 3),
+        (mt.electrical_closeness, [3, 5, 9], 3 / 4),
+        (mt.effective_resistance, [[3, 5], [3, 9], [5, 9]], 2 / 3),
+    ],
+)
+def test_the_labels_of_edges_on_the_device_come_to_the_host(
+    machine, function, labels, value, backend_name
+):
+    edges = on_device(np.array([[3, 5], [5, 9], [9, 3]]))
+    for G in edges, mt.from_edges(edges):
+        estimate = function(G, backend=backend_name)
+        assert isinstance(estimate.labels, np.ndarray)
+        assert estimate.labels.tolist() == labels
+        np.testing.assert_allclose(estimate.value, value)

@@ -5,7 +5,7 @@ They come from the stored entries, or from products with unit vectors, whichever
 Without cancellation, an entry errs by a share of itself. Otherwise the rounding is measured. A few
 Gaussian columns are multiplied twice, at two scales that round differently, and row i of the
 difference shows the error of the whole of row i of the power. That is cheap, but far too much if
-the row dwarfs its diagonal entry. So where it would show, the same entry of |A|^power is worked out
+the row dwarfs its diagonal entry. So where it is wide, the same entry of |A|^power is worked out
 too, of which the error is at most a share. That alone would not do either: |A|^power can exceed
 A^power by any factor. The kernel for the cube of a sparse matrix gives the diagonal of |A|³ as it
 goes, so there nothing is measured.
@@ -36,9 +36,7 @@ from .._sampling.run import Run
 from .examination import in_double
 
 _COLUMNS, _KEY = 4, 0xD0B1E
-# A measured bound is typically a hundred times the error or more. Under this share of the
-# value it stands for no more than Run.exact leaves out of an interval.
-_NEGLIGIBLE = 1e-10
+_NARROW = 1e-10  # a measured bound under this share of its entry is not worth the work of |A|^power
 # Measuring the unit vectors' rounding is quoted as so many more of them, against a kernel that
 # bounds its own. So a small matrix, on which both are quick, gets the bound that is sure.
 _MEASURING_ROWS = 64
@@ -51,22 +49,14 @@ class PowerEntries(NamedTuple):
     run: Run
     values: Array
     sizes: Array  # of the terms that each is made of
-    counted: Array  # the part of the bound on its error that comes from counting terms
-    measured: Array  # and the part that allows for cancellation
+    errors: Array  # bounds on their rounding
 
     def mapped(self, change: Callable[[Array], Array]) -> PowerEntries:
         """Return the entries with `change` applied to each of their arrays."""
         return PowerEntries(self.run, *map(change, self[1:]))
 
-    @property
-    def errors(self) -> Array:
-        """Return a bound on each value's error. A negligible measured part is left out."""
-        return self.counted + self.measured * (self.measured > _NEGLIGIBLE * abs(self.values))
-
     def estimate(self) -> Estimate:
-        with np.errstate(over="ignore", invalid="ignore"):  # reported by require_finite
-            errors = self.errors
-        return self.run.exact(self.values, errors, size=self.sizes, name="sweep")
+        return self.run.exact(self.values, self.errors, size=self.sizes, name="sweep")
 
 
 class ExactPower:
@@ -133,7 +123,7 @@ class ExactPower:
         found = self._bounded(
             run.ending_on(run.operator.backend_at(values)), values, rows, share, EPS
         )
-        return found._replace(counted=found.counted + sum_error(direct.terms) * abs(values))
+        return found._replace(errors=found.errors + sum_error(direct.terms) * abs(values))
 
     def _from_cube(self, run: Run, cube: Cube) -> PowerEntries:
         operator, (values, sizes, terms) = run.operator, cube
@@ -142,7 +132,7 @@ class ExactPower:
         whole = float(sizes.sum()) < 2**52 and operator.integral
         errors = (0 * sizes) if whole else sum_error(terms + _CUBE_ROUNDINGS) * sizes
         run = run.ending_on(operator.backend_at(values))
-        return PowerEntries(run, values, sizes, errors, 0 * sizes)
+        return PowerEntries(run, values, sizes, errors)
 
     def _real_if_so(self, values: Array, operator: Operator) -> Array:
         real = values.dtype.kind == "c" and (self._left(operator) or not some(values.imag != 0))
@@ -157,16 +147,16 @@ class ExactPower:
         sizes = abs(values)
         # SUM_ERROR is for the sums that callers make of these.
         if power == 1 or (power == 2 and left) or operator.nonnegative:
-            return PowerEntries(run, values, sizes, (share + SUM_ERROR) * sizes, 0 * sizes)
+            return PowerEntries(run, values, sizes, (share + SUM_ERROR) * sizes)
         at = slice(None) if rows is None else beside(rows, values)
         errors, lengths = (beside(part, values)[at] for part in _measured(run, left, power - left))
         errors, terms = errors * (eps / operator.eps) + share * sizes, sizes + lengths
-        shown = np.flatnonzero(~(errors <= _NEGLIGIBLE * sizes))
+        shown = np.flatnonzero(~(errors <= _NARROW * sizes))
         if len(shown) and (absolute := _absolute(operator)):
             which = operator.backend.to_host(shown)
             which = which if rows is None else rows[which]
             found = ExactPower(run.on(absolute), power, lambda _: False).entries(which)
-            most, bound = beside(found.values, values), beside(found.counted, values)
+            most, bound = beside(found.values, values), beside(found.errors, values)
             closer = ~(errors[shown] <= bound) & (bound < np.inf)
             errors[shown] = np.where(closer, bound, errors[shown])
             terms[shown] = np.where(bound < np.inf, most, terms[shown])
@@ -175,7 +165,7 @@ class ExactPower:
             # dwarfs all those entries of the diagonal that rounding leaves clear.
             clear = float((sizes * (errors < sizes)).max())
             terms = sizes + np.minimum(lengths, clear or np.inf)
-        return PowerEntries(run, values, terms, SUM_ERROR * sizes, errors)
+        return PowerEntries(run, values, terms, errors + SUM_ERROR * sizes)
 
 
 @dataclass(frozen=True)
@@ -220,6 +210,9 @@ def _measured(run: Run, left: int, right: int) -> tuple[Array, Array]:
     for piece in pieces:
         means += piece
     means /= _COLUMNS
+    # Differences are whole units in the last place, so all of a row's can be zero by chance. That
+    # shows no more than if one column had differed by one unit.
+    means[:, 0] = np.maximum(means[:, 0], run.operator.eps / _COLUMNS * means[:, 1])
     (gaps, lengths), *on_the_left = means
     if not on_the_left:
         return gaps / LEAST_SEEN, lengths

@@ -108,6 +108,8 @@ def test_entries_that_unit_vectors_settle_are_double_too():
 
 @given(st.integers(0, 2**32), st.integers(2, 6), st.floats(0, 14))
 @example(3, 3, 5.175606686816079)
+@example(354, 5, 5.6)  # a row's products at the two scales agree in every bit
+@example(782, 5, 3.6)  # an entry errs by 2e-12 of itself, and its bound is under 1e-10
 @pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
 def test_any_amount_of_cancellation(seed, power, digits):
     rng = np.random.default_rng(seed)

@@ -58,6 +58,12 @@ class Estimate:
     method: str
     backend: str
     _history: Any = dataclasses.field(default=None, compare=False, kw_only=True)
+    # The call that makes an estimate checks it by these two, which are those of its `Sampler`.
+    _plain_mean: bool = dataclasses.field(default=False, compare=False, kw_only=True)
+    _sketched: bool = dataclasses.field(default=False, compare=False, kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_plain_mean", "_sketched")}
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):

@@ -116,7 +116,7 @@ def _trace(A: Any, power: int, groups: Any, method: str, settings: Settings) -> 
             sampler = power_sampler(operator, settings.probes(operator.n), power)
             estimate = run.on(operator).sample(sampler)
         # Only a sketch holds images under the whole power.
-        products = power if estimate.method in ("hutch++", "xtrace") else sampler.right
+        products = power if estimate._sketched else sampler.right
         return unless_underflowed(estimate, A, operator, settings, products)
 
 

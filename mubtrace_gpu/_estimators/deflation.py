@@ -32,7 +32,7 @@ class RemainderSampler(Sampler):
     A fresh probe x gives y†(B − μ)y + μ·(n − rank), with y = (I − QQ†)x.
     """
 
-    first, stride = 16, 8
+    first, stride, sketched = 16, 8, True
     margin = 0.0  # a spread to allow for, beyond the tally's
 
     def __init__(self, method: str, sketch: Sketch, parts: LeaveOut, plain: PlainSampler) -> None:

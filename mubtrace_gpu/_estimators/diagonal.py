@@ -39,7 +39,7 @@ def diagonal_terms(operator: Operator, probes: Probes, power: int, start: int, s
 class DiagonalSampler(Sampler):
     """The mean of x̄ ∘ A^power x over probes x (Bekas, Kokiopoulou and Saad, 2007)."""
 
-    method = "plain"
+    method, plain_mean = "plain", True
 
     def __init__(self, operator: Operator, probes: Probes, power: int) -> None:
         super().__init__(probes)

@@ -89,8 +89,7 @@ def confirmed(run: Run, estimate: Estimate) -> Estimate | None:
     operator = run.operator
     repeats = min(estimate.matvecs // _RUN_PRODUCTS, _MOST_REPEATS)
     repeats = repeats if np.all(estimate.stderr > 0) else _MOST_REPEATS
-    is_mean = estimate.method in ("plain", "balanced", "blocks")
-    if not isinstance(operator, OpaqueOperator) or is_mean or not repeats:
+    if not isinstance(operator, OpaqueOperator) or estimate._plain_mean or not repeats:
         return estimate
     (again,) = run.evaluate(_Examination(repeats, again=True), 0, 1)
     if operator.behaviour.agrees_with(again):

@@ -198,7 +198,7 @@ class GroupSampler(Sampler):
     `row_cost` is that of `Sweeps.choose`.
     """
 
-    method = "plain"
+    method, plain_mean = "plain", True
     scales: NDArray[Any] | None = None  # D's entry for each group, if D⁻¹AD is sampled
 
     def __init__(self, run: Run, groups: Groups, power: int, row_cost: float | None) -> None:

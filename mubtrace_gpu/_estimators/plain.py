@@ -14,7 +14,7 @@ class PlainSampler(Sampler):
     That is unbiased for scale · tr((A^left)† A^right).
     """
 
-    method = "plain"
+    method, plain_mean = "plain", True
 
     def __init__(self, probes: Probes, left: int, right: int, scale: float = 1.0) -> None:
         super().__init__(probes)

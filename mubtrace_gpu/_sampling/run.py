@@ -206,7 +206,7 @@ class Run:
             history = History(
                 count, tally.head, trajectory, sampler.offset, sampler.skewness, interval.bias_bound
             )
-            return self.report(interval, sampler.method, failure, history)
+            return self.sampled(sampler, interval, failure, history)
 
     def sweep_ahead(self) -> float:
         """Return the work, in probes, of the unit vectors that will follow the sampling."""
@@ -283,6 +283,13 @@ class Run:
             failure = missed(interval, allowed, advice)
         exact = not failure and np.all(error <= _STILL_EXACT * size)
         return self.report(interval, "exact" if exact else name, failure)
+
+    def sampled(
+        self, sampler: Sampler, interval: Interval, failure: str | None = None, history: Any = None
+    ) -> Estimate:
+        """Return the Estimate of an interval that comes from this sampler alone."""
+        estimate = self.report(interval, sampler.method, failure, history)
+        return replace(estimate, _plain_mean=sampler.plain_mean, _sketched=sampler.sketched)
 
     def report(
         self, interval: Interval, method: str, failure: str | None = None, history: Any = None

@@ -20,11 +20,11 @@ class Sampler(ABC):
     """A Task that gives one independent sample a probe. The answer is `offset` plus their mean."""
 
     method: str
+    plain_mean = False  # it stays unbiased if the operator's products are random
+    sketched = False  # it deflates by images under the whole power, and not half of it
     offset: Any = 0.0  # the part of the answer that is known exactly
     known_deviation: float | None = None  # one sample's standard deviation, if that is known
-    equal_samples: float = (
-        0  # other evidence that the samples do not vary, counted in equal samples
-    )
+    equal_samples: float = 0  # other evidence that the samples do not vary, in equal samples
     earlier: int = 0  # probes that gave no sample, but whose large terms were deflated
     # An adaptive run's checkpoints are after `first` probes, and then at multiples of `stride`.
     first: int = 32

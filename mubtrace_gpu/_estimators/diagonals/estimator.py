@@ -415,7 +415,7 @@ class SplitEstimator:
         if some(truncation > np.maximum(tolerance_at(interval.value, settings), interval.noise)):
             run.restart_if_single()
             failure = f"sampling is not what limits some intervals; {run.bias_advice(sampler)}"
-        return run.report(interval.mapped(self.operator.backend.to_host), sampler.method, failure)
+        return run.sampled(sampler, interval.mapped(self.operator.backend.to_host), failure)
 
     def _finish(self, sampler: SplitSampler) -> Estimate:
         """Return the estimate from probes, and from unit vectors where those are less work."""
@@ -458,7 +458,7 @@ class SplitEstimator:
         run, settings = self.run, self.settings
         rows = np.flatnonzero(interval.half_width > tolerance_at(interval.value, settings))
         if not len(rows):
-            return run.report(interval, sampler.method)
+            return run.sampled(sampler, interval)
         parts = interval.value, interval.stderr, interval.noise, interval.bias_bound
         value, stderr, noise, bias_bound = (np.array(part) for part in parts)
         twins = (

@@ -70,7 +70,7 @@ class SplitSampler(Sampler):
         self.basis = None if self.deflated is None else self.deflated.basis
         used = {"deflation": self.basis, "colours": self.colours, "walks": self.found}
         names = *self.split.names, *(name for name, part in used.items() if part is not None)
-        self.method = "+".join(names) or "plain"
+        self.method, self.plain_mean = "+".join(names) or "plain", not names
         self.bias_advice = _APPROXIMATED if self.split.adjustable else None
         self.offset = self.split.known + (0 if self.deflated is None else self.deflated.entries)
 

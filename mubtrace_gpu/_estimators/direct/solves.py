@@ -49,7 +49,7 @@ class SampledSolves(FactorMethod):
         sample_cost = plain.columns(operator) * operator.column_cost(run.costs)
         shortcut = alternatives.shortcut(run, sample_cost)
         estimate = plain_or_xtrace(Sketch(run, plain.probes, 1), plain, shortcut)
-        return replace(estimate, method=f"solves+{estimate.method}")
+        return replace(estimate, method=f"solves+{estimate.method}", _plain_mean=False)
 
 
 class SampledInverse(SampledSolves):

@@ -18,15 +18,17 @@ from .._linalg.tall import beside
 from .._operators.base import Operator
 from .._operators.chunked import despite_losses
 from .._sampling.tasks import Task
-from .parcels import Parcel, Piece, work
+from .parcels import Outcome, Parcel, work
 from .workers import Workers
 
-_PIECES_A_SLOT = 4  # so that a slow worker holds up little
-_BATCH, _LONGEST_PIECE = 16, 1024  # probes
+_JOBS_A_SLOT = 4  # so that a slow worker holds up little
+_BATCH, _LONGEST_JOB = 16, 1024  # probes
 _INLINE_BYTES = 2**16  # a larger parcel is not kept in the scheduler's graph
 
 
 class _Job(NamedTuple):
+    """A range of probes, or of a block's columns, that one worker evaluates."""
+
     task: Parcel
     start: int
     stop: int
@@ -51,12 +53,12 @@ class _Images(NamedTuple):
 class Cluster:
     """The Evaluator of one run. Nothing is sent until there is something to evaluate.
 
-    A worker never has more pieces than threads. So none is queued for Dask to move elsewhere,
+    A worker never has more jobs than threads. So none is queued for Dask to move elsewhere,
     and the operator, which it depends on, is moved once.
     """
 
     def __init__(self, client: Any, backend: str) -> None:
-        self._workers, self._has_pace = Workers(client, backend), False
+        self._workers, self._sent_short_jobs = Workers(client, backend), False
 
     def close(self) -> None:
         self._workers.close()
@@ -68,11 +70,11 @@ class Cluster:
             return
         slots = len(self._workers.slots(operator))
         share = math.ceil((stop - start) / slots)
-        size = min(_BATCH * math.ceil(share / _PIECES_A_SLOT / _BATCH), share, _LONGEST_PIECE)
+        size = min(_BATCH * math.ceil(share / _JOBS_A_SLOT / _BATCH), share, _LONGEST_JOB)
         parcel = Parcel(task, "the function")
-        # A call's first long range begins with short pieces, which show early how long it will be.
-        short = 0 if self._has_pace or size <= 2 * _BATCH else 2 * slots * _BATCH
-        self._has_pace |= bool(short)
+        # A call's first long range begins with short jobs, which show early how long it will be.
+        short = 0 if self._sent_short_jobs or size <= 2 * _BATCH else 2 * slots * _BATCH
+        self._sent_short_jobs |= bool(short)
         cuts = [*range(start, start + short, _BATCH), *range(start + short, stop, size), stop]
         jobs = [_Job(parcel, a, b) for a, b in itertools.pairwise(cuts)]
         yield from self._results(operator, jobs)
@@ -87,39 +89,39 @@ class Cluster:
         return beside(np.hstack(list(self._results(operator, jobs))), X)
 
     def _results(self, operator: Operator, jobs: list[_Job]) -> Iterator[Any]:
-        finished: dict[int, Piece] = {}
-        with contextlib.closing(_Shift(self._workers, operator, jobs)) as shift:
+        finished: dict[int, Outcome] = {}
+        with contextlib.closing(_JobQueue(self._workers, operator, jobs)) as queue:
             for number in range(len(jobs)):
                 while number not in finished:
-                    finished.update([despite_losses(shift.next_piece)])
-                piece = finished.pop(number)
-                operator.meter.matvecs += piece.matvecs
-                operator.meter.remote_backends |= {piece.backend}
-                yield from piece.results
+                    finished.update([despite_losses(queue.next_outcome)])
+                outcome = finished.pop(number)
+                operator.meter.matvecs += outcome.matvecs
+                operator.meter.remote_backends |= {outcome.backend}
+                yield from outcome.results
 
 
-class _Shift:
-    """The jobs of one range that are under way."""
+class _JobQueue:
+    """The jobs of one range of probes: those that wait for a slot, and those that are running."""
 
     def __init__(self, workers: Workers, operator: Operator, jobs: list[_Job]) -> None:
         self._workers, self._operator, self._jobs = workers, operator, jobs
         self._waiting = collections.deque(range(len(jobs)))
         self._running: dict[Any, tuple[int, str]] = {}  # job and worker, by future
         self._tasks: dict[str, Any] = {}  # futures of large parcels, by token
-        self._ended = workers.watcher()
+        self._ended = workers.completed()
 
-    def next_piece(self) -> tuple[int, Piece]:
+    def next_outcome(self) -> tuple[int, Outcome]:
         """Fill the free slots and wait for one job. After a failure it can be called afresh."""
         try:
             self._fill()
             future = next(self._ended)
-            piece = future.result()
+            outcome = future.result()
         except BaseException:
             self.close()
             self._workers.release_operator()
             raise
         future.release()
-        return self._running.pop(future)[0], piece
+        return self._running.pop(future)[0], outcome
 
     def _fill(self) -> None:
         workers = self._workers
@@ -140,4 +142,4 @@ class _Shift:
         self._waiting.extendleft(sorted((job for job, _ in self._running.values()), reverse=True))
         for future in (*self._running, *self._tasks.values()):
             future.release()
-        self._running, self._tasks, self._ended = {}, {}, self._workers.watcher()
+        self._running, self._tasks, self._ended = {}, {}, self._workers.completed()

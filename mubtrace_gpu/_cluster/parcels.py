@@ -125,7 +125,7 @@ class Resident:
     def _operator(self) -> Operator:
         return _unpack_operator(*self._parcel.open()).prepared()  # here, for all the copies
 
-    def evaluate(self, task: Task[Any], start: int, stop: int) -> Piece:
+    def evaluate(self, task: Task[Any], start: int, stop: int) -> Outcome:
         with self._lock:
             operator = copy.copy(self._operator)
         operator.meter = Meter()
@@ -143,10 +143,12 @@ class Resident:
         results = [
             each.mapped(on_host) if isinstance(each, _SUMS) else on_host(each) for each in results
         ]
-        return Piece(results, operator.meter.matvecs, operator.backend.name)
+        return Outcome(results, operator.meter.matvecs, operator.backend.name)
 
 
-class Piece(NamedTuple):
+class Outcome(NamedTuple):
+    """What a worker returns for one range of probes."""
+
     results: list[Any]
     matvecs: int
     backend: str
@@ -160,5 +162,5 @@ def settle(parcel: Parcel) -> Resident:
     return _residents.setdefault(parcel.token, Resident(parcel))
 
 
-def work(resident: Resident, task: Parcel, start: int, stop: int) -> Piece:
+def work(resident: Resident, task: Parcel, start: int, stop: int) -> Outcome:
     return resident.evaluate(task.open(), start, stop)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._readers.assembly import listed_weights
-from .._readers.errors import ReadError, UnsharedIds
+from .._readers.errors import INFINITE_SUM, ReadError, UnsharedIds
 from .._readers.graph import Records, Values, loops_in
 from .._readers.labels import as_it_looks
 from .._readers.request import Request
@@ -118,7 +118,7 @@ def _distinct(records: Records, ids: NDArray[Any], request: Request) -> Table:
         keys, repeats = np.unique(keys, return_inverse=True)
         weights["weight"] = np.bincount(repeats, listed_weights(records, request))
         if not np.isfinite(weights["weight"]).all():
-            raise ReadError("the weights of a repeated edge add up to infinity")
+            raise ReadError(INFINITE_SUM)
     else:
         keys.sort()
         keys = np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]])

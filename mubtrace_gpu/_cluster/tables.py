@@ -23,7 +23,7 @@ from .._readers.memory.batches import Batch, batches_of
 from .._readers.memory.frames import EdgeColumns, Frame, edge_columns, end_warnings
 from .._readers.memory.objects import is_instance
 from .._readers.memory.pairs import finished
-from .._readers.pieces import IN_LINE, Piece, TextPiece, pieces_of
+from .._readers.pieces import IN_LINE, RECORDS_ROWS, Piece, TextPiece, pieces_of
 from .._readers.request import Request
 from .._readers.rows import Rows
 from .._readers.storage.parts import Paths, as_paths, parts_of
@@ -39,7 +39,6 @@ if TYPE_CHECKING:
     from .spread import SpreadGraph
 
 Report = Callable[[list[str]], None]
-_BATCH_ROWS = 2**20  # as in a piece's batches
 _TAKEN = "pass a Dask frame or the paths of a table's parts"
 
 
@@ -138,9 +137,9 @@ class InFiles(EdgeTable):
 
     def read(self, tasks: Tasks, most_rows: int) -> list[Key]:
         # Reading takes half the bytes a row that counting does, but with names twice as many.
-        size = max(2 * most_rows, _BATCH_ROWS)
+        size = max(2 * most_rows, RECORDS_ROWS)
         largest = max(self._pieces, key=lambda piece: piece.rows, default=None)
-        if largest and largest.rows > (fewer := max(most_rows // 2, _BATCH_ROWS)):
+        if largest and largest.rows > (fewer := max(most_rows // 2, RECORDS_ROWS)):
             [(_, has_names)] = tasks.results("reading", [tasks.add(_has_names, piece=largest)])
             size = fewer if has_names else size
         keys = []
@@ -222,7 +221,7 @@ def _has_sides(pieces: list[Piece], request: Request) -> bool:
 
 
 def _is_short_text(piece: Piece) -> bool:
-    return isinstance(piece, TextPiece) and piece.rows <= _BATCH_ROWS
+    return isinstance(piece, TextPiece) and piece.rows <= RECORDS_ROWS
 
 
 def _sees(path: str) -> bool:
@@ -251,8 +250,8 @@ def _read_partition(
     partition: Any, *, number: int, columns: EdgeColumns, request: Request
 ) -> Table:
     def batches() -> Iterator[Records]:
-        for start in range(0, len(partition), _BATCH_ROWS):
-            frame = Frame(partition.iloc[start : start + _BATCH_ROWS]).with_index()
+        for start in range(0, len(partition), RECORDS_ROWS):
+            frame = Frame(partition.iloc[start : start + RECORDS_ROWS]).with_index()
             rows = Rows(request)
             columns.add(Batch(frame, f"partition {number}: "), rows, request)
             records = finished(rows)

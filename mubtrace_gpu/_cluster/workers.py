@@ -11,20 +11,20 @@ from typing import Any
 from .._operators.base import Operator, StoredOperator
 from .parcels import Parcel, pack_operator, settle
 
-_PATIENCE = 30  # seconds, for a first worker
-_FORGETTING = 2  # seconds, for the scheduler to drop a finished run
+_WORKER_TIMEOUT = 30  # seconds, for a first worker
+_RELEASE_TIMEOUT = 2  # seconds, for the scheduler to drop a finished run
 
 
 def threads_of(client: Any) -> dict[str, int]:
     """Return each worker's number of threads, after waiting for a worker if there is none."""
     while not (threads := client.nthreads()):
-        client.wait_for_workers(1, timeout=_PATIENCE)
+        client.wait_for_workers(1, timeout=_WORKER_TIMEOUT)
     return threads
 
 
 def await_release(client: Any, is_ours: Callable[[Any], bool]) -> None:
     """Wait a little, until no worker holds the result of any of our keys."""
-    deadline = time.monotonic() + _FORGETTING
+    deadline = time.monotonic() + _RELEASE_TIMEOUT
     with contextlib.suppress(OSError):  # a lost scheduler has been reported already
         while client.status == "running" and time.monotonic() < deadline:
             if not any(is_ours(key) for keys in client.has_what().values() for key in keys):
@@ -44,7 +44,7 @@ class Workers:
         self._used: set[str] = set()  # the keys of every future
 
     def slots(self, operator: Operator) -> list[str]:
-        """Return the present workers, each as many times as it can take pieces at once."""
+        """Return the present workers, each as many times as it can take jobs at once."""
         threads = threads_of(self._client)
         depth = max(threads.values()) if isinstance(operator, StoredOperator) else 1
         return [w for level in range(depth) for w in sorted(threads) if threads[w] > level]
@@ -62,7 +62,7 @@ class Workers:
             function, *arguments, key=key, workers=[worker], allow_other_workers=True
         )
 
-    def watcher(self) -> Any:
+    def completed(self) -> Any:
         """Return an iterator over the futures that are added to it, as they end."""
         from distributed.client import as_completed
 

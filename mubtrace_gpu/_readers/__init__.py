@@ -154,10 +154,11 @@ def graph_input(G: Any, request: Request, backend: str = "auto") -> tuple[Any, A
     if isinstance(G, PreparedInput):
         return G._kept.matrix(), G._labels
     if not (sp.issparse(G) or isinstance(G, Graph)):
+        from .matrix import Dense
         from .memory import inputs
 
         G = inputs.graph_input(bring_to(backend, G) if is_device_array(G) else G, request)
-        if isinstance(G, inputs.Dense):
+        if isinstance(G, Dense):
             return G.values, G.labels
     return G, G.labels if isinstance(G, Graph) else None
 

@@ -11,7 +11,7 @@ from .._backends.places import is_device_array
 from .._backends.reductions import every
 from .._plurals import counted
 from .direction import arcs_of, weigh_the_same
-from .errors import ReadError, shown
+from .errors import INFINITE_SUM, ReadError, shown
 from .graph import COMPLEX, Graph, Losses, Records, loops_in
 from .request import Request
 
@@ -114,5 +114,5 @@ def listed_weights(records: Records, request: Request) -> Array:
 def _summed(n: int, sources: Array, targets: Array, numbers: Array) -> Csr:
     arcs = weights.summed(n, sources, targets, numbers)
     if arcs.nnz and not every(np.isfinite(weights.values_of(arcs))):
-        raise ReadError("the weights of a repeated edge add up to infinity")
+        raise ReadError(INFINITE_SUM)
     return arcs

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import json
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from .._plurals import counted
 
+INFINITE_SUM = "the weights of a repeated edge add up to infinity"
 LESS_MEMORY = (
     "triangles, transitivity, node_triangles and clustering can count a table in parts on a Dask "
     "cluster, given `client`; for all else, free some memory or use a larger machine"
@@ -64,6 +67,7 @@ def _literal(value: object) -> str:
 
 
 def override(format: str) -> str:
+    """Return the keyword that names this format, as a remedy for a message."""
     return option("format", format)
 
 
@@ -73,8 +77,13 @@ def choose_weight(columns: Sequence[str | int]) -> str:
     return f"if one of {names} has them, name it, as in {option('weight', 'COLUMN')}"
 
 
-def missing_library(kind: str, library: str) -> ReadError:
-    return ReadError(f"{kind} needs {library}: pip install 'mubtrace-gpu[formats]'")
+def library(module: str, kind: str) -> Any:
+    """Return the optional module that reads this kind of file, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        name = module.partition(".")[0]
+        raise ReadError(f"{kind} needs {name}: pip install 'mubtrace-gpu[formats]'") from None
 
 
 def wrong_count(line: int, declared: int, found: int, noun: str, plural: str = "") -> ReadError:

@@ -37,6 +37,7 @@ from .storage.parts import Paths, parts_of, title_of
 from .storage.source import Source
 from .storage.text import refuse_garbled, to_utf8
 from .tables import kinds
+from .tables.blocks import HEADERS
 from .tables.triplets import read_triplets
 from .two_modes import NO_SIDES
 
@@ -55,15 +56,12 @@ def _plain(read: Callable[[bytes], Any]) -> Callable[[bytes, Request], Any]:
     return lambda data, _: read(data)
 
 
-def _edge_list(header: bool | None) -> _Format:
-    return _Format("edge list", functools.partial(kinds.read_edge_list, header=header), True)
-
-
 _FORMATS = {
     "table": _Format("edge list", kinds.read_table, has_columns=True),
-    "edgelist": _edge_list(None),
-    "edgelist-header": _edge_list(True),
-    "edgelist-noheader": _edge_list(False),
+    **{
+        name: _Format("edge list", functools.partial(kinds.read_edge_list, header=header), True)
+        for name, header in HEADERS.items()
+    },
     "dense": _Format("dense table", kinds.read_dense_table),
     "triplets": _Format("triplets", read_triplets, has_columns=True),
     "adjlist": _Format("adjacency lists", lists.read_adjlist),
@@ -90,7 +88,7 @@ _FORMATS = {
 _BINARY = ("mat", "npz", "npy", "parquet")
 _WITH_NAMES = ("mat", "npz", "xlsx")
 _NO_NAMES = "only a MATLAB, .npz or Excel file holds several matrices to name"
-_TABLES = ("edgelist", "edgelist-header", "edgelist-noheader", "dense", "triplets", "adjlist")
+_TABLES = (*HEADERS, "dense", "triplets", "adjlist")
 
 
 class MatrixFile(NamedTuple):
@@ -207,7 +205,7 @@ def _parse_whole(
         data, guessed = to_utf8(data)
         detect.check_text(data)
     format = format or detect.text_format(data, name)
-    content, title = _read(data, _FORMATS[format], request)
+    content, title = _read(data, _FORMATS[format], request), _FORMATS[format].title
     if format == "table" and isinstance(content, Dense | Matrix):
         title = _FORMATS["dense" if isinstance(content, Dense) else "triplets"].title
     has_sides = _FORMATS[format].has_columns or format == "adjlist"
@@ -231,11 +229,11 @@ def _finished(
     return content, f"{title} ({listed})" if listed else title
 
 
-def _read(data: bytes, format: _Format, request: Request) -> tuple[Records | Matrix | Dense, str]:
+def _read(data: bytes, format: _Format, request: Request) -> Records | Matrix | Dense:
     if request.columns and not format.has_columns:
         raise ReadError(f"the format is {format.title}, which has no columns to choose from")
     if request.names_own_weights and not (format.has_columns or format.has_attributes):
         raise ReadError(
             f"the format is {format.title}, whose weights have no name; pass weight=True"
         )
-    return format.read(data, request), format.title
+    return format.read(data, request)

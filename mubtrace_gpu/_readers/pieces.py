@@ -20,14 +20,14 @@ from .request import Request
 from .rows import Rows
 from .storage.parts import Part, Paths, parts_of
 from .storage.stream import Stream
-from .storage.text import line_ends
+from .storage.text import ends_in_line, line_ends
 from .tables.blocks import HEADERS, TextTable, open_part, table_of_file, table_of_parts
 from .tables.edge_list import as_declared, read_edges
 from .tables.ends import check_ends
 from .tables.streamed import StreamedEdges
 from .two_modes import with_sides
 
-_RECORDS_ROWS = 2**20
+RECORDS_ROWS = 2**20  # that a worker parses and numbers at a time
 _PIECE_ROWS = 2**22  # of row groups that are read together
 IN_LINE = "ends within a line"  # the remark on such a batch of text
 
@@ -48,7 +48,7 @@ class ParquetPiece(NamedTuple):
             rows = Rows(self.request)
             for batch in itertools.chain([first], batches):
                 self.columns.add(batch, rows, self.request)
-                if rows.ends.rows >= _RECORDS_ROWS:
+                if rows.ends.rows >= RECORDS_ROWS:
                     break
             records = finished(rows)
             records = records._replace(warnings=(*self.warnings, *records.warnings))
@@ -70,11 +70,11 @@ class TextPiece(NamedTuple):
                 edges = StreamedEdges(self.table, self.request)
                 for block in itertools.chain([first], blocks):
                     edges.add(block)
-                    if edges.rows.ends.rows >= _RECORDS_ROWS:
+                    if edges.rows.ends.rows >= RECORDS_ROWS:
                         break
                 if edges.rows.ends.rows:
                     records = self._labelled(edges.ends.records(as_names=self.of_names))
-                    yield records._replace(remark=IN_LINE * (block.data[-1:] not in b"\r\n"))
+                    yield records._replace(remark=IN_LINE * ends_in_line(block.data))
 
     def _labelled(self, records: Records) -> Records:
         """Return the edges with labels that are the same in every piece."""
@@ -82,7 +82,7 @@ class TextPiece(NamedTuple):
             names = (as_it_looks(name).strip() for name in records.labels)
             records = records._replace(labels=np.fromiter(names, object, len(records.labels)))
         elif records.labels.dtype == object:
-            odd = next((x for x in records.labels if not str(x).isdecimal()), max(records.labels))
+            odd = next((x for x in records.labels if not _is_integer(x)), max(records.labels))
             raise UnsharedIds(f"{self.part.name}the id {shown(str(odd))} is no 64-bit integer")
         records = records._replace(warnings=self.table.warnings)
         return as_declared(b"", self.table.layout, records, self.request)
@@ -91,7 +91,7 @@ class TextPiece(NamedTuple):
 Piece: TypeAlias = ParquetPiece | TextPiece
 
 
-def pieces_of(paths: Paths, request: Request, format: str | None = None) -> list[Piece] | None:
+def pieces_of(paths: Paths, request: Request, format: str | None) -> list[Piece] | None:
     """Return the pieces in the table's order, or None if it is no table of edges in files.
 
     Only Parquet's footers and the table's first rows are read. A text part is one piece.
@@ -132,6 +132,10 @@ def _of_parquet(parts: list[Part], request: Request) -> list[Piece] | None:
     return pieces
 
 
+def _is_integer(label: object) -> bool:
+    return str(label).lstrip("-").isdecimal()
+
+
 def _of_text(parts: list[Part], table: TextTable, head: bytes, request: Request) -> list[Piece]:
     try:
         records = read_edges(head, table.layout._replace(comments=[]), strict=False)
@@ -142,7 +146,7 @@ def _of_text(parts: list[Part], table: TextTable, head: bytes, request: Request)
     with parts[0].named():
         if table.strict and (warning := check_ends(head, table.layout, records, request)):
             table = table._replace(warnings=(*table.warnings, warning))
-    numbered = np.array([str(label).lstrip("-").isdecimal() for label in records.labels])
+    numbered = np.array([_is_integer(label) for label in records.labels])
     of_names = not numbered.all() and not (
         table.strict and np.mean(numbered[records.sources] & numbered[records.targets]) >= 0.5
     )

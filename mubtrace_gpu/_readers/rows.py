@@ -31,7 +31,7 @@ _BYTES_A_NODE, _BYTES_A_NAME = 64, 130
 _UNCHECKED_BYTES = 2**25  # asking what is free takes longer than reading a small table
 # Rows that are only foreseen, from the share of a text that is read, may be fewer by this factor,
 # as where the ids ascend and the lines grow longer.
-_FORESIGHT = 1.5
+_OVERESTIMATE = 1.5
 
 
 class _Batch(NamedTuple):
@@ -125,7 +125,7 @@ class Rows:
 
     def _check_memory(self, rows: int, nodes: int, foreseen: int = 0) -> None:
         of_nodes = nodes * (_BYTES_A_NODE if self.ends.of_integers else _BYTES_A_NAME)
-        least = _bytes_of_rows(max(rows, int(foreseen / _FORESIGHT)), self._request) + of_nodes
+        least = _bytes_of_rows(max(rows, int(foreseen / _OVERESTIMATE)), self._request) + of_nodes
         if least <= _UNCHECKED_BYTES:
             return
         if self._available is None:

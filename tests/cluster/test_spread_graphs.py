@@ -441,8 +441,8 @@ def test_parts_in_files(threads, colours, tmp_path, reads, suffix, kind):
 @pytest.mark.parametrize("kind", ["scattered", "names"])
 def test_a_long_piece_is_shared_among_tasks(threads, colours, room, tmp_path, monkeypatch, kind):
     colours(2), room(120)
-    monkeypatch.setattr(tables, "_BATCH_ROWS", 50)
-    monkeypatch.setattr(pieces, "_RECORDS_ROWS", 50)
+    monkeypatch.setattr(tables, "RECORDS_ROWS", 50)
+    monkeypatch.setattr(pieces, "RECORDS_ROWS", 50)
     frame, counts, hold = table(ids=IDS[kind]), [], tasks.Tasks.hold
     monkeypatch.setattr(tasks.Tasks, "hold", lambda *a: counts.append(len(a[2])) or hold(*a))
     frame.to_parquet(tmp_path / "edges.parquet", row_group_size=35)

@@ -328,7 +328,7 @@ def test_nothing_to_read(tmp_path):
 def test_pieces_agree_on_their_labels(tmp_path, suffix, names):
     edges = NAMED + [(str(u), str(v)) for u, v in EDGES[:400]] if names else EDGES
     write(tmp_path, edges, suffix)
-    pieces = pickle.loads(pickle.dumps(pieces_of(str(tmp_path), Request())))
+    pieces = pickle.loads(pickle.dumps(pieces_of(str(tmp_path), Request(), None)))
     found = [
         edge
         for piece in pieces

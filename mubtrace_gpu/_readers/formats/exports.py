@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import importlib
 import io
 import json
 import re
@@ -12,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..direction import of_each
-from ..errors import ReadError, at_line, library_errors, missing_library, shown
+from ..errors import ReadError, at_line, library, library_errors, shown
 from ..graph import Records
 from ..memory.objects import attribute_values, object_records
 from ..memory.pairs import array_records, as_array
@@ -25,13 +24,6 @@ from .numpy_files import one_named
 _EDGE_SHEET = re.compile(r"(?i)edges?|edge.?list|links")
 _BOTH_WAYS = ("undirected", "mutual")
 _SHEET_ROWS = 2**20  # the most that the format allows
-
-
-def library(module: str, kind: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise missing_library(kind, module.partition(".")[0]) from None
 
 
 def sheet_as_text(data: bytes, request: Request) -> tuple[bytes, str]:

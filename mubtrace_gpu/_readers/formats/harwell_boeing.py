@@ -30,7 +30,7 @@ _REAL = re.compile(r"(?i)([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]\s?([+-]?\d{1,4})|([+-
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
 
 
-class _Layout(NamedTuple):
+class _LineFormat(NamedTuple):
     """What a Fortran format says of one line."""
 
     fields: list[slice]
@@ -38,7 +38,7 @@ class _Layout(NamedTuple):
     decimals: int
 
 
-def _layout(format: str) -> _Layout:
+def _layout(format: str) -> _LineFormat:
     """Return the layout of a format such as (16I5), (1P,4E20.12) or (3(1X,I1))."""
     fields, at, scale, decimals = [], 0, 0, 0
     flat = _GROUP.sub(lambda group: f"{group[2]}," * int(group[1] or 1), format[1:])
@@ -47,7 +47,7 @@ def _layout(format: str) -> _Layout:
         for _ in range(0 if power else max(int(repeats or 1), 1)):
             fields += [] if skip else [slice(at, at + int(width))]
             at += int(width or 1)
-    return _Layout(fields, scale, decimals)
+    return _LineFormat(fields, scale, decimals)
 
 
 def read_harwell_boeing(data: bytes) -> Matrix:
@@ -88,7 +88,7 @@ def read_harwell_boeing(data: bytes) -> Matrix:
 
 
 def _fields(
-    lines: Iterator[tuple[int, str]], layout: _Layout, count: int, noun: str
+    lines: Iterator[tuple[int, str]], layout: _LineFormat, count: int, noun: str
 ) -> Iterator[tuple[int, str]]:
     fields, found = layout.fields, 0
     across, width = len(fields), max(field.stop - field.start for field in fields)
@@ -108,7 +108,7 @@ def _fields(
 
 
 def _integers(
-    lines: Iterator[tuple[int, str]], layout: _Layout, count: int, largest: int, noun: str
+    lines: Iterator[tuple[int, str]], layout: _LineFormat, count: int, largest: int, noun: str
 ) -> NDArray[np.int64]:
     def value(number: int, word: str) -> int:
         if not (word.isdecimal() and 1 <= int(word) <= largest):
@@ -118,7 +118,7 @@ def _integers(
     return np.fromiter(itertools.starmap(value, _fields(lines, layout, count, noun)), np.int64)
 
 
-def _real(number: int, word: str, layout: _Layout) -> float:
+def _real(number: int, word: str, layout: _LineFormat) -> float:
     """Return the number in a field.
 
     A long exponent may lack its letter. Without one, the format's scale factor applies.

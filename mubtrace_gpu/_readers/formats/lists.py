@@ -23,7 +23,7 @@ from ..tables.table import numbered_cells
 from ..tables.table_sample import SAMPLE_ROWS
 from ..two_modes import with_sides
 
-_Lists = Iterable[tuple[int, str, list[str]]]  # the line, the node and its neighbours
+_List = tuple[int, str, list[str]]  # the line, the node and its neighbours
 _SPATIAL_HEADER = re.compile(r"\s*(?:(\d{1,12})|0\s+(\d{1,12})\s+\S.*\s\S+)\s*$")
 _WEIGHTED = re.compile(r"\(?\d+[:,][-+.\de]+\)?|-?\d*\.\d+(?:e[-+]?\d+)?")
 _ENOUGH_LISTS = 10  # for a trait of all of them to be no chance
@@ -74,7 +74,7 @@ def read_adjlist(data: bytes, request: Request) -> Records:
     integers = re.fullmatch(r"[\d\s,;|:\[\]]*", text)
     separator = next((mark for mark in SEPARATORS if mark and mark in text), None)
 
-    def lists() -> Iterator[tuple[int, str, list[str]]]:
+    def lists() -> Iterator[_List]:
         for number, line in lines:
             if integers:
                 words: list[str] | None = re.findall(r"[^\s,;|:\[\]]+", line)
@@ -142,17 +142,15 @@ def read_inla(data: bytes) -> Records:
         count = count_in("".join(words[1:2]), number, "the number of neighbours")
         if count != len(words) - 2:
             raise wrong_count(number, count, len(words) - 2, "neighbour")
-    records = _records((number, words[0], words[2:]) for number, words in rows)
-    if len(records.labels) > len(rows):
-        raise ReadError("a neighbour has no list of its own; the file may be cut off")
-    return records._replace(direction=True)
+    lists = [(number, words[0], words[2:]) for number, words in rows]
+    return _complete_records(lists)._replace(direction=True)
 
 
 def read_sif(data: bytes) -> Records:
     """Read rows of a node alone, or of a node, a kind of interaction and its partners."""
     separator = "\t" if b"\t" in data else None  # names may then hold spaces
 
-    def lists() -> Iterator[tuple[int, str, list[str]]]:
+    def lists() -> Iterator[_List]:
         for number, line in _lines(data):
             words = [word for word in map(str.strip, line.split(separator)) if word]
             if len(words) == 2:
@@ -168,7 +166,7 @@ def read_multiline(data: bytes, request: Request) -> Records:
     lines, pattern = _lines(data), re.compile(attribute_pattern(request))
     weights: list[str | None] = []
 
-    def lists() -> Iterator[tuple[int, str, list[str]]]:
+    def lists() -> Iterator[_List]:
         for number, line in lines:
             node, count = _node_and_count(number, line)
             neighbours = []
@@ -181,11 +179,7 @@ def read_multiline(data: bytes, request: Request) -> Records:
                 raise wrong_count(number, count, len(neighbours), "neighbour")
             yield number, node, neighbours
 
-    found = list(lists())
-    records = _records(found)
-    if len(records.labels) > len(found):
-        raise ReadError("a neighbour has no list of its own; the file may be cut off")
-    return records._replace(values=attribute_values(weights, request))
+    return _complete_records(list(lists()))._replace(values=attribute_values(weights, request))
 
 
 def read_gal(data: bytes) -> Records:
@@ -256,7 +250,14 @@ def _node_and_count(number: int, line: str) -> tuple[str, int]:
     return found[1], int(found[2])
 
 
-def _records(lists: _Lists, *, once: bool = True) -> Records:
+def _complete_records(lists: list[_List]) -> Records:
+    """Return the edges of a format in which every node must have a list."""
+    if len((records := _records(lists)).labels) > len(lists):
+        raise ReadError("a neighbour has no list of its own; the file may be cut off")
+    return records
+
+
+def _records(lists: Iterable[_List], *, once: bool = True) -> Records:
     """Return the edges of adjacency lists.
 
     Each node enters as a loop first, so that one without neighbours is kept.

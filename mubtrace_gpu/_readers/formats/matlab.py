@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from ..errors import ReadError, library_errors, missing_library, shown
+from ..errors import ReadError, library, library_errors, shown
 from ..matrix import Matrix, from_array
 from ..request import Request
 from ..storage.limits import check_content, check_declared
@@ -159,10 +159,7 @@ def _csc(values: NDArray[Any], *structure: NDArray[Any], shape: tuple[int, ...])
 
 def _hdf5_variables(data: bytes) -> Iterator[_Variable]:
     """Yield the arrays of version 7.3, which SuiteSparse uses for its largest matrices."""
-    try:
-        import h5py
-    except ImportError:
-        raise missing_library("a MATLAB 7.3 file", "h5py") from None
+    h5py = library("h5py", "a MATLAB 7.3 file")
 
     def values(dataset: Any) -> NDArray[Any]:
         check_content(dataset.nbytes)

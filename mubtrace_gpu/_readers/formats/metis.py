@@ -16,7 +16,7 @@ from ..storage.limits import check_declared
 from ..storage.text import count_in, numbered_lines
 from ..tables.cells import is_number, lone_amount
 
-Rows = Iterator[tuple[int, list[str]]]
+_Lines = Iterator[tuple[int, list[str]]]
 
 
 class Header(NamedTuple):
@@ -28,7 +28,7 @@ class Header(NamedTuple):
     step: int  # 2 where a weight follows each neighbour
 
 
-def read_header(data: bytes) -> tuple[Header, Rows]:
+def read_header(data: bytes) -> tuple[Header, _Lines]:
     """Return the header and the rows below it. An empty row is a node without neighbours."""
     split = ((number, line.split()) for number, line in numbered_lines(data))
     rows = ((number, words) for number, words in split if not words or words[0][0] != "%")
@@ -57,7 +57,7 @@ def read_metis(data: bytes) -> Records:
             raise error from None
 
 
-def _read_lists(header: Header, rows: Rows) -> Records:
+def _read_lists(header: Header, rows: _Lines) -> Records:
     n, skip, step = header.nodes, header.skip, header.step
     neighbours, degrees, lines = array("q"), array("q"), array("q")
     weights = array("d")

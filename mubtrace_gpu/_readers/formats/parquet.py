@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-from ..errors import MissingFileError, ReadError, library_errors
+from ..errors import MissingFileError, ReadError, library, library_errors
 from ..graph import Records
 from ..matrix import Dense, Matrix
 from ..memory.batches import HEAD_ROWS, Batch, Batches, arrow_batch
@@ -20,7 +20,6 @@ from ..storage.limits import check_declared
 from ..storage.parts import Part
 from ..tables.column_names import listed
 from ..tables.hive import refuse_needed_keys
-from .exports import library
 
 MAGIC = b"PAR1"
 _BUFFER_BYTES = 2**18  # without a buffer, a row group's column is read whole

@@ -198,7 +198,7 @@ def read_frame(
     return records
 
 
-def as_dense(frame: Frame, batches: Batches | None = None) -> Dense | None:
+def as_dense(frame: Frame, batches: Batches | None) -> Dense | None:
     """Return a square of numbers, labelled by the index or by a first column, or else None."""
     if batches and batches.rows != frame.rows:  # these are only its first rows
         return None
@@ -325,7 +325,7 @@ def edge_columns(frame: Frame, request: Request) -> EdgeColumns:
     return EdgeColumns(frame.labels, ends, weight, key, choices, declaring, words)
 
 
-def edge_records(frame: Frame, request: Request, batches: Batches | None = None) -> Records:
+def edge_records(frame: Frame, request: Request, batches: Batches | None) -> Records:
     """Return a table's edges. If it comes in `batches`, the frame is its first rows."""
     frame = frame.with_index()
     columns, names = edge_columns(frame, request), frame.names

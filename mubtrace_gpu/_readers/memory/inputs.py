@@ -18,8 +18,7 @@ from ..._warn import warn
 from ..assembly import build_graph
 from ..errors import ReadError
 from ..graph import OF_EITHER, WITH_LOOPS, Graph, Records, warnings_for
-from ..matrix import Dense as Dense
-from ..matrix import to_csr
+from ..matrix import Dense, to_csr
 from ..progress import reading
 from ..request import Request
 from ..storage.parts import as_paths

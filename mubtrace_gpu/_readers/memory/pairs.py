@@ -90,7 +90,8 @@ def array_records(array: Array, request: Request, batches: Batches | None = None
         array = array.reshape(0, 2)
     if array.ndim == 2 and len(array) == 2 != array.shape[1]:
         # Two edges with a third column look the same, unless it is named or of another type.
-        names_column = request.weighted or max(map(_rank, request.columns or (0, 1))) > 1
+        positions = (column for column in request.columns or () if isinstance(column, int))
+        names_column = request.weighted or max(positions, default=0) > 1
         two_edges = array.shape[1] <= 4 and (names_column or _ends_in_other_type(array))
         array = array if two_edges else array.T
     if array.ndim != 2 or array.shape[1] < 2:
@@ -135,10 +136,6 @@ def array_records(array: Array, request: Request, batches: Batches | None = None
 
 def _ends_in_other_type(array: Array) -> bool:
     return array.dtype.kind == "O" and all(type(row[-1]) is not type(row[0]) for row in array)
-
-
-def _rank(column: str | int) -> int:
-    return column if isinstance(column, int) else 0
 
 
 def column_values(column: Array, request: Request, key: str | int) -> Values | None:

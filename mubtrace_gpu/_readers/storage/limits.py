@@ -14,8 +14,8 @@ from ..._plurals import counted
 from ..errors import ReadError, TooLarge
 
 # Peak use while a file becomes a CSR matrix.
-BYTES_PER_ROW = 32
-BYTES_PER_ENTRY = 48
+_BYTES_PER_ROW = 32
+_BYTES_PER_ENTRY = 48
 # A dense row of a million numbers has 25 MB, and so has a list of three million neighbours.
 LONGEST_LINE = 2**26
 _HEAD_BYTES = 2**16
@@ -52,7 +52,7 @@ def memory_limit() -> int:
 
 def check_declared(rows: int, entries: int, line: int | None = None) -> None:
     """Refuse a header that declares more than memory can hold."""
-    needed, limit = rows * BYTES_PER_ROW + entries * BYTES_PER_ENTRY, memory_limit()
+    needed, limit = rows * _BYTES_PER_ROW + entries * _BYTES_PER_ENTRY, memory_limit()
     if needed > limit:
         raise ReadError(
             f"{f'line {line}: ' if line else ''}the header declares "

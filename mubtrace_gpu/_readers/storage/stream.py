@@ -14,18 +14,17 @@ from typing import IO, Any
 
 from ..errors import MissingFileError, ReadError, library_errors
 from . import limits
-from .text import marked_encoding, to_utf8
+from .text import MAX_LINES_IN_A_CELL, marked_encoding, to_utf8, undecodable
 
 BLOCK_BYTES = 1 << 22
 HEAD_BYTES = 1 << 24  # from which the format and a table's layout are told
-MAX_LAYERS = 4
+_MAX_LAYERS = 4
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
     "xz": rb"\xfd7zXZ\0",
 }
 _PACKED_BYTES = 1 << 17  # at a time, since what follows the end of a stream is copied
-_LINES_IN_A_CELL = 200
 
 
 class Stream:
@@ -142,8 +141,8 @@ def without_compression(name: str) -> str:
 
 
 def another_layer(layers: int) -> int:
-    if layers == MAX_LAYERS:
-        raise ReadError(f"more than {MAX_LAYERS} layers of compression and archives")
+    if layers == _MAX_LAYERS:
+        raise ReadError(f"more than {_MAX_LAYERS} layers of compression and archives")
     return layers + 1
 
 
@@ -229,7 +228,7 @@ def _in_utf8(blocks: Iterable[bytes], encoding: str | None, is_all: bool) -> Ite
         yield from (decoder.decode(block).encode() for block in blocks)
         decoder.decode(b"", is_all)
     except (UnicodeError, LookupError) as error:
-        raise ReadError(f"the text is not valid {encoding}, or is cut off ({error})") from error
+        raise undecodable(encoding, error) from error
 
 
 def _last_cut(text: bytes) -> int:
@@ -242,7 +241,7 @@ def _last_cut(text: bytes) -> int:
     if b'"' not in text:
         return last
     quotes = text.count(b'"', 0, cut)
-    for _ in range(_LINES_IN_A_CELL):
+    for _ in range(MAX_LINES_IN_A_CELL):
         if quotes % 2 == 0:
             return cut
         earlier = line_start(cut - 1)

@@ -17,6 +17,7 @@ _MARKS = [  # UTF-32's little-endian mark begins with UTF-16's, so it goes first
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+MAX_LINES_IN_A_CELL = 200  # a quote that is open for longer is taken for a stray one
 _XML_ENCODING = re.compile(rb"""<\?xml[^>]{0,80}encoding\s*=\s*["']([\w.-]+)""")
 _LINE = re.compile(rb"([^\r\n]*)(?:\r\n?|\n|\Z)")
 # Decoding leaves a lone surrogate for each byte that is not UTF-8.
@@ -34,7 +35,7 @@ def to_utf8(data: bytes) -> tuple[bytes, bool]:
         try:
             data = data.decode(encoding).encode()
         except (UnicodeError, LookupError) as error:
-            raise ReadError(f"the text is not valid {encoding}, or is cut off ({error})") from error
+            raise undecodable(encoding, error) from error
     elif not data.isascii():
         data = data.replace(codecs.BOM_UTF8, b"")  # joined files keep their marks
         try:
@@ -44,6 +45,10 @@ def to_utf8(data: bytes) -> tuple[bytes, bool]:
             data = data.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
             guessed = True
     return data.removesuffix(b"\x1a"), guessed  # DOS ends a file with Ctrl-Z
+
+
+def undecodable(encoding: str, error: Exception) -> ReadError:
+    return ReadError(f"the text is not valid {encoding}, or is cut off ({error})")
 
 
 def refuse_garbled(labels: Iterable[object], data: bytes) -> None:
@@ -96,6 +101,11 @@ def cuts_at_lines(data: bytes, start: int, size: int) -> list[int]:
         rest_of_line = _LINE.match(data, min(cuts[-1] + size, len(data)))
         cuts.append(rest_of_line.end() if rest_of_line else len(data))
     return cuts
+
+
+def ends_in_line(data: bytes) -> bool:
+    """Return whether the text's last line lacks its line end."""
+    return data[-1:] not in b"\r\n"
 
 
 def line_at(data: bytes, offset: int) -> int:

@@ -19,10 +19,10 @@ from ..storage import stream as streams
 from ..storage.parts import Part
 from ..storage.source import archive_of
 from ..storage.stream import Stream
-from ..storage.text import line_ends
+from ..storage.text import ends_in_line, line_ends
 from . import column_names
 from .cells import is_comment, is_empty, is_number, split
-from .edge_list import konect_kind
+from .edge_list import with_konect_ends
 from .hive import refuse_needed_keys
 from .layout import Layout, find_layout, is_node, shape_of
 from .other_shapes import may_be_lists, refuse_other_shapes
@@ -60,10 +60,10 @@ class TextTable(NamedTuple):
                 if is_top and (top := self._first_row(data, number)):
                     start, first, is_top = top.start, top.number + number - 1, False
                 if not (is_top or data.isspace()):
-                    if part.name and data[-1:] not in b"\r\n":
+                    if part.name and ends_in_line(data):
                         self._check_last_row(data, number + count)
                     layout = self.layout._replace(body=[Line(first, "", start, start, False)])
-                    lines = number + count - first + (data[-1:] not in b"\r\n")
+                    lines = number + count - first + ends_in_line(data)
                     yield Block(part, data, layout, lines, share, stream.is_recoded)
                 number += count
 
@@ -159,7 +159,7 @@ def table_of_parts(
     for _, other, lines in itertools.chain(others, heads):
         if len(head) >= _HEAD_OF_PARTS or (rows := _rows_to_join(top, lines)) is None:
             break
-        head += b"\n" * (head[-1:] not in b"\r\n") + other[rows:]
+        head += b"\n" * ends_in_line(head) + other[rows:]
     with first.named():
         if format is None and (kind := list_format(head[:own], "")):
             raise _no_table(kind)
@@ -271,7 +271,7 @@ def _table_of(
     """Return the table whose first part has the head's first `own` bytes."""
     layout = find_layout(head, header, request)
     if format is None:
-        layout = layout._replace(certain=layout.certain or konect_kind(layout) is not None)
+        layout = with_konect_ends(layout)
         refuse_other_shapes(head, layout, request)
     top = (line for line in first_lines(head)[0] if line.number < layout.body[0].number)
     rows = [row for row, line in zip(layout.sample, layout.body, strict=True) if line.start < own]

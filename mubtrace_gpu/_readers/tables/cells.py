@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
 from ..errors import ReadError, at_line, shown
+from ..storage.text import MAX_LINES_IN_A_CELL
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _PLAINLY_GROUPED = re.compile(
@@ -29,7 +30,6 @@ _NUMBER_MARKS = str.maketrans(",Dd−", ".ee-")  # Fortran's exponent, and a typ
 _COMPLEX_PAIR = re.compile(r"\((?![1-9]\d{0,2},\d{3}\b)([^,]+),([^,]+)\)")
 _FIRST_DIGIT = re.compile(r"[-+−(.,\s]*\d")
 _RATIO = re.compile(r"([+-]?\d{1,40})/([1-9]\d{0,40})")
-_MAX_LINES_IN_A_CELL = 200
 
 
 def is_comment(line: str) -> bool:
@@ -166,7 +166,7 @@ def rows(
                 continue
         cells = split(line, separator)
         # In CSV a quoted cell may hold line breaks.
-        for _ in range(_MAX_LINES_IN_A_CELL if cells is None and separator else 0):
+        for _ in range(MAX_LINES_IN_A_CELL if cells is None and separator else 0):
             more = next(lines, (0, ""))[1]
             line += more
             if '"' in more and (cells := split(line, separator)) is not None:

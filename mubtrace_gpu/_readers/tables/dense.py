@@ -39,7 +39,7 @@ class Grid(NamedTuple):
 
 
 def find_grid(data: bytes) -> Grid | None:
-    """Return the frame in which the table is a square of mostly numbers, if there is one."""
+    """Return the header and labels with which the table is a square of mostly numbers, or None."""
     lines = _lines(data)
     found = list(itertools.islice(lines, MAX_TITLE_ROWS + 2))
     if not found or (len(found) <= MAX_TITLE_ROWS and len(found[-1].text) > SAMPLE_LETTERS):

@@ -17,7 +17,7 @@ from ..request import Request
 from ..rows import Rows
 from ..two_modes import separate_sides, with_sides
 from .cells import SEPARATORS, check_commas, is_value, value_of
-from .column_names import weight_choices, weight_column
+from .column_names import source_and_target, weight_choices, weight_column
 from .integers import load_table
 from .layout import Layout
 from .table import edge_rows, read_column
@@ -33,6 +33,16 @@ _SNAP_SIZES = re.compile(r"(?i)#\s*Nodes:\s*[\d,]+\s+Edges:\s*(\d{1,3}(?:,\d{3})
 def konect_kind(layout: Layout) -> str | None:
     kinds = (_KONECT_KIND.match(line.text) for line in layout.comments)
     return next((kind[1] for kind in kinds if kind), None)
+
+
+def with_konect_ends(layout: Layout) -> Layout:
+    """Return the layout, whose ends are certain if the file is KONECT's."""
+    return layout._replace(certain=layout.certain or konect_kind(layout) is not None)
+
+
+def is_called_edges(layout: Layout) -> bool:
+    """Return whether the header or KONECT's comment says that rows are edges, and not entries."""
+    return bool(konect_kind(layout) or source_and_target(layout.header))
 
 
 def read_edges(data: bytes, layout: Layout, strict: bool) -> Records:

@@ -10,9 +10,15 @@ from ..errors import ReadError, override
 from ..graph import Records, loops_in
 from ..matrix import Dense, Matrix, are_entries, as_rows, has_weighted_diagonal
 from ..request import Request
-from . import column_names
 from .dense import find_grid, read_dense, read_half
-from .edge_list import as_declared, konect_kind, read_direction, read_edges, read_values
+from .edge_list import (
+    as_declared,
+    is_called_edges,
+    read_direction,
+    read_edges,
+    read_values,
+    with_konect_ends,
+)
 from .ends import check_ends
 from .layout import Layout, find_layout
 from .odd_rows import row_warning, unusual_rows
@@ -45,8 +51,7 @@ def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
         if is_dense:
             return read_dense(data, grid)
         warnings.append(warning)
-    layout = find_layout(data, None, request)
-    layout = layout._replace(certain=layout.certain or konect_kind(layout) is not None)
+    layout = with_konect_ends(find_layout(data, None, request))
     if request.matrix and named_triplets(layout, request):
         return triplets_of(data, layout, request)
     refuse_other_shapes(data, layout, request)
@@ -59,7 +64,7 @@ def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
     count = len(records.sources)
     records = records._replace(values=read_values(data, layout, request, count))
     may_be_entries = request.matrix and records.values is not None and not request.bipartite
-    called_edges = konect_kind(layout) or column_names.source_and_target(layout.header)
+    called_edges = is_called_edges(layout)
     one_value = len(layout.sample[0]) - min(layout.columns) == 3 or request.names_own_weights
     is_complex = records.values is not None and records.values.numbers.dtype.kind == "c"
     if may_be_entries and one_value and not called_edges and (is_complex or are_entries(records)):
@@ -70,7 +75,7 @@ def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
             return triplets_of(data, layout, request, records)
     warning = check_ends(data, layout, records, request)
     if request.symmetric and may_be_entries and not warning:
-        return triplets_of(data, layout, request, as_rows(records, bool(called_edges)))
+        return triplets_of(data, layout, request, as_rows(records, called_edges))
     if may_be_entries and not (warning or request.directed) and loops_in(records):
         warning = f"pass {override('triplets')} if its rows are the entries of a matrix"
     warnings += [warning, header_warning(layout, records), index_warning(layout, request)]
@@ -84,7 +89,7 @@ def _read_whole(data: bytes, request: Request) -> Records | Matrix | Dense:
     return as_declared(data, layout, records, request)
 
 
-def read_edge_list(data: bytes, request: Request, header: bool | None = None) -> Records:
+def read_edge_list(data: bytes, request: Request, header: bool | None) -> Records:
     """Read a file that the caller calls edges. What would refuse a table's shape only warns."""
     layout = find_layout(data, header, request)
     records = read_edges(data, layout, strict=False)

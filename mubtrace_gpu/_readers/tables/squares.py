@@ -28,7 +28,7 @@ def classify_grid(data: bytes, grid: Grid, request: Request) -> tuple[bool, str 
         return False, None
     if labels and len(set(labels)) < n:
         return False, None
-    # A frame is strong if a table of edges would not have it by chance.
+    # The header and labels are `strong` evidence if a table of edges would not have them by chance.
     if labels:
         strong = grid.corner == "" and (only_counts(labels) or only_counts(header or []))
         strong |= n > _WIDEST_EDGES and not any(map(is_amount, labels))

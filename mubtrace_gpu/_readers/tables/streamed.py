@@ -18,10 +18,10 @@ from ..request import Request
 from ..rows import Rows
 from ..storage.limits import collected
 from ..storage.parts import Part
-from ..storage.text import refuse_garbled
+from ..storage.text import ends_in_line, refuse_garbled
 from . import column_names
 from .blocks import Block, TextTable, open_part
-from .edge_list import as_declared, described, konect_kind, read_direction, read_values
+from .edge_list import as_declared, described, is_called_edges, read_direction, read_values
 from .ends import check_ends
 from .kinds import named_warnings
 from .odd_rows import FEW, OddRow, row_warning, unusual_rows
@@ -82,10 +82,11 @@ class StreamedEdges:
                 warnings += header_warning(layout, records), index_warning(layout, request), warning
             else:
                 warnings = named_warnings(head, layout, records, request, warning)
-        called_edges = konect_kind(layout) or column_names.source_and_target(layout.header)
         records = records._replace(
             warnings=(*self._table.warnings, *filter(None, warnings)),
-            weighted_diagonal=strict and not called_edges and has_weighted_diagonal(records),
+            weighted_diagonal=strict
+            and not is_called_edges(layout)
+            and has_weighted_diagonal(records),
         )
         return as_declared(head, layout, records, request)
 
@@ -127,18 +128,18 @@ def read_blocks(
     header: bool | None,
 ) -> Records:
     """Return the edges of all blocks. `header` is what the caller says of the first row."""
-    edges, ends_in_line = StreamedEdges(table, request), {}
+    edges, is_cut = StreamedEdges(table, request), {}
     for block in blocks:
-        ends_in_line[block.part] = block.data[-1:] not in b"\r\n"
+        is_cut[block.part] = ends_in_line(block.data)
         edges.add(block)
-    records = edges.checked(head, next(iter(ends_in_line)), header)
-    return records._replace(warnings=(*records.warnings, *cut_warnings(ends_in_line)))
+    records = edges.checked(head, next(iter(is_cut)), header)
+    return records._replace(warnings=(*records.warnings, *cut_warnings(is_cut)))
 
 
-def cut_warnings(ends_in_line: dict[Part, bool]) -> tuple[str, ...]:
+def cut_warnings(is_cut: dict[Part, bool]) -> tuple[str, ...]:
     """Return a warning if only some parts end within a line, as no program writes them."""
-    cut = [part for part, in_line in ends_in_line.items() if in_line]
-    if 0 < len(cut) < len(ends_in_line):
+    cut = [part for part, in_line in is_cut.items() if in_line]
+    if 0 < len(cut) < len(is_cut):
         return (f"{cut[0].name}it ends within a line, unlike other parts, so it may be cut off",)
     return ()
 
@@ -149,15 +150,15 @@ class JoinedParts(NamedTuple):
 
 
 def joined_parts(table: TextTable, head: bytes, parts: Sequence[Part]) -> JoinedParts:
-    ends_in_line: dict[Part, bool] = {}
+    is_cut: dict[Part, bool] = {}
 
     def texts() -> Iterator[bytes]:
         yield b"" if table.hides_header else head[: table.layout.body[0].start]
         for part, data, layout, *_ in blocks_of_parts(table, parts):
-            ends_in_line[part] = data[-1:] not in b"\r\n"
-            yield data[layout.body[0].start :] + b"\n" * ends_in_line[part]
+            is_cut[part] = ends_in_line(data)
+            yield data[layout.body[0].start :] + b"\n" * is_cut[part]
 
-    return JoinedParts(collected(texts()), (*table.warnings, *cut_warnings(ends_in_line)))
+    return JoinedParts(collected(texts()), (*table.warnings, *cut_warnings(is_cut)))
 
 
 def _place(part: str, first_line: int, is_exact: bool, row: int) -> str:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._backends.edges import index_type
 from .._plurals import counted
-from .errors import ReadError
+from .errors import ReadError, shown
 from .graph import Records, Values
 from .request import Request
 from .storage.limits import check_declared
@@ -34,6 +34,14 @@ class Matrix(NamedTuple):
     labels: Any = None  # of the rows, if the file has its own
     warnings: tuple[str, ...] = ()
     chosen_values: bool = False  # they are from the column that `weight` names
+
+    def entry(self, row: int, column: int) -> str:
+        """Return an entry's name for a message, with the file's own labels or numbers."""
+        names = (
+            str(i + self.first_label) if self.labels is None else shown(str(self.labels[i]))
+            for i in (row, column)
+        )
+        return f"entry ({', '.join(names)})"
 
 
 class Dense(NamedTuple):
@@ -133,8 +141,9 @@ def mirrored(matrix: Matrix) -> Matrix:
     diagonal = stored.diagonal()
     hermitian = np.allclose(diagonal, diagonal.real, rtol=1e-12, atol=0, equal_nan=True)
     mirror = sp.csr_array(stored.T.conj() if hermitian else stored.T)
+    full = _join(matrix, stored, mirror, "it is said to be symmetric", "leave that out")
     return matrix._replace(
-        entries=_join(stored, mirror, "it is said to be symmetric", "leave that out").tocoo(),
+        entries=full.tocoo(),
         remark=f"{matrix.remark}, mirrored",
         warnings=tuple(warning for warning in matrix.warnings if warning != _HALF),
     )
@@ -157,14 +166,18 @@ def to_csr(matrix: Matrix) -> sp.csr_array:
             mirror = mirror.conj()
         elif matrix.symmetry == "skew-symmetric":
             mirror = -mirror
-        full = _join(full, mirror, f"the banner says {matrix.symmetry}", "change it to general")
+        full = _join(
+            matrix, full, mirror, f"the banner says {matrix.symmetry}", "change it to general"
+        )
     narrow = index_type(max(*full.shape, full.nnz))
     full.indices, full.indptr = (a.astype(narrow, copy=False) for a in (full.indices, full.indptr))
     return full
 
 
-def _join(stored: sp.csr_array, mirror: sp.csr_array, claim: str, remedy: str) -> sp.csr_array:
-    """Return the union of the two.
+def _join(
+    matrix: Matrix, stored: sp.csr_array, mirror: sp.csr_array, claim: str, remedy: str
+) -> sp.csr_array:
+    """Return the union of the matrix's stored entries and their mirror image.
 
     Where both have an entry, as on the diagonal, they must agree.
     """
@@ -176,7 +189,7 @@ def _join(stored: sp.csr_array, mirror: sp.csr_array, claim: str, remedy: str) -
         if differ.any():
             i = int(np.argmax(differ))
             raise ReadError(
-                f"entry ({rows[i] + 1}, {columns[i] + 1}) is {given[i]}, but {claim}, which "
+                f"{matrix.entry(rows[i], columns[i])} is {given[i]}, but {claim}, which "
                 f"makes it {implied[i]}; if that is wrong, {remedy}"
             )
         mirror[rows, columns] = 0
@@ -197,8 +210,8 @@ def to_records(matrix: Matrix, request: Request) -> Records:
         entries = matrix.entries if matrix.pattern else _summed(matrix).tocoo()
     if np.isnan(entries.data).any():
         i = np.argmax(np.isnan(entries.data))
-        where = ", ".join(str(index[i] + matrix.first_label) for index in entries.coords)
-        raise ReadError(f"entry ({where}) is NaN, which is neither an edge nor the lack of one")
+        entry = matrix.entry(entries.row[i], entries.col[i])
+        raise ReadError(f"{entry} is NaN, which is neither an edge nor the lack of one")
     labels = np.arange(matrix.first_label, max(n, columns) + matrix.first_label)
     labels = labels if matrix.labels is None else matrix.labels
     sources, targets = entries.row, entries.col

@@ -180,3 +180,25 @@ def test_matlab_7_3(tmp_path, monkeypatch):
 def test_one_array_is_counted_in_the_singular(saved):
     with pytest.raises(ValueError, match=r"holds 1 array \('A'\), and none is called 'B'"):
         read_matrix(saved(as_bytes(np.savez, A=SQUARE)), name="B")
+
+
+@pytest.mark.parametrize(
+    ("content", "entry"),
+    [
+        (REAL + "2 2 2\n1 2 2\n2 1 3\n", "1, 2"),
+        ("row col value\n0 1 2\n1 0 3\n", "0, 1"),
+        ("row col value\na b 2\nb a 3\n", "'a', 'b'"),
+        (",x,y,z\nx,1,0,2\ny,0,1,0\nz,3,0,1\n", "'x', 'z'"),
+        (as_bytes(np.save, np.array([[0.0, 2], [3, 0]])), "0, 1"),
+    ],
+    ids=["mtx", "from 0", "names", "labels", "npy"],
+)
+def test_an_unsymmetric_entry_is_named_as_its_file_names_it(saved, content, entry):
+    with pytest.raises(ValueError, match=rf"entry \({entry}\) is 2.0, but"):
+        read_matrix(saved(content), symmetric=True)
+
+
+def test_an_arc_of_weight_zero_is_no_entry_of_a_saved_graphs_matrix(saved, tmp_path):
+    table = saved("src,dst,weight\n0,1,0\n1,2,1\n2,0,3\n")
+    read_graph(table, weight=True, directed=True).save(tmp_path / "graph.npz")
+    assert_matrix(tmp_path / "graph.npz", np.array([[0, 0, 0], [0, 0, 1], [3, 0, 0]]))

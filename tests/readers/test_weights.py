@@ -283,3 +283,9 @@ def test_a_comma_that_may_group_thousands_is_not_a_decimal_one(text, tmp_path):
     path.write_text(text.format("1,500"))
     with pytest.raises(ValueError, match="weight"):
         mt.read_graph(path, weight=True)
+
+
+def test_a_metis_edge_has_the_mean_of_its_two_weights(saved):
+    path = saved("3 3 1\n3 4 2 5\n1 7 3 1\n2 2 1 4\n", "unequal.graph")
+    expected = [[0, 6, 4], [6, 0, 1.5], [4, 1.5, 0]]
+    assert mt.read_graph(path, weight=True).weights.toarray().tolist() == expected

@@ -93,17 +93,20 @@ def _read_lists(header: Header, rows: _Lines) -> Records:
     if not agrees and header.edges != len(targets):
         raise wrong_count(header.line, header.edges, (len(targets) + loops) // 2, "edge")
 
+    ways = (sources, targets), (targets, sources)
     forward, backward = (
-        np.sort(a.astype(np.uint64) * np.uint64(n) + b.astype(np.uint64))
-        for a, b in ((sources, targets), (targets, sources))
+        np.sort(a.astype(np.uint64) * np.uint64(n) + b.astype(np.uint64)) for a, b in ways
     )
     if not np.array_equal(forward, backward):
         i = int(np.argmax(forward != backward))
         u, v = divmod(int(min(forward[i], backward[i])), n)
         u, v = (u, v) if forward[i] < backward[i] else (v, u)
         raise at_line(lines[u], f"node {u + 1} lists node {v + 1}, which does not list it back")
-    once = sources <= targets
-    values = Values(np.array(weights)[once]) if step == 2 else None
+    once, values = sources <= targets, None
+    if step == 2:  # as in any format, an edge has the mean of its two directions' weights
+        numbers, (arcs, reverses) = np.array(weights), map(np.lexsort, ways)
+        numbers[arcs] = numbers[arcs] / 2 + numbers[reverses] / 2
+        values = Values(numbers[once])
     return Records(
         np.arange(1, n + 1), sources[once], targets[once], values=values, direction=False
     )

@@ -160,7 +160,7 @@ def _matrix(archive: Archive, n: int, prefix: str, *, with_values: bool) -> Csr:
 def saved_matrix(graph: Graph, request: Request) -> tuple[Any, list[str]]:
     """Return the matrix for which a saved graph stands, and warnings of what that leaves out."""
     if graph.arcs is not None:
-        return graph.arcs, []
+        return _without_zeros(graph.arcs), []
     warnings = []
     if graph.weights is not None and not request.weighted:
         warnings.append("the matrix is the adjacency matrix of ones; weight=True keeps the values")
@@ -171,4 +171,12 @@ def saved_matrix(graph: Graph, request: Request) -> tuple[Any, list[str]]:
             f"the graph was saved without {' and '.join(dropped)}; if the simple undirected "
             "graph is meant, pass directed=False"
         )
-    return graph.weights if request.weighted else graph._held, warnings
+    return _without_zeros(graph.weights) if request.weighted else graph._held, warnings
+
+
+def _without_zeros(matrix: Any) -> Any:
+    """Return the matrix without its edges of weight 0. Its arrays may be read-only maps."""
+    if not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
+    return matrix

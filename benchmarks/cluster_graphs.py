@@ -4,8 +4,26 @@
 
 Without a folder, edge_tables.py writes 100 million rows, which are deleted at the end.
 Each call has a process of its own, whose peak memory Linux reports. On the cluster that process is
-the scheduler too. Times include reading, and leave out starting the workers. The tasks' seconds and
-the scheduler's are what the model in docs/clusters.md starts from.
+the scheduler too. Times include reading, and leave out starting the workers.
+
+The table below is a MODEL of `triangles` on 10¹¹ Parquet rows with integer ids, on 64 machines of
+16 threads and 10 GB/s each. Nothing larger than 10⁸ rows on two workers was run, and nothing on a
+GPU. The rates for one thread are the tasks' times that this script printed for 10⁸ rows on the
+native backend. The scheduler's were measured on a small table, with 15 and 30 colours.
+
+                                 rate                            128 GB a machine   512 GB
+    colours                                                      120                60
+    triples of colours                                           295,240            37,820
+    all tasks                                                    890,000            190,000
+    reading, shuffling, blocks   720 ns a row                    70 s               70 s
+    counting                     100 ns an edge of a triple      1,190 s            610 s
+    network, at most             24 bytes an edge of a triple    470 s              240 s
+    scheduling                   1.4 ms a task                   1,250 s            260 s
+    total, if none overlap                                       50 min             20 min
+    caller and scheduler         13 kB a task                    12 GB              2.4 GB
+
+The model leaves out spilling, and larger blocks' poorer use of the cache. Its rate of counting is
+that of a graph with about one triangle an edge, and one with many more takes longer.
 """
 
 import argparse

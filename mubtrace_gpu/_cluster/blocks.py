@@ -7,7 +7,8 @@ three make a graph with a set of nodes for each of u, v and w, kept apart even i
 equal. Its triangles are just those of the triple (a, b, c), each once.
 
 The count is linear in each of the three blocks. So a block that a hub makes too large is cut into
-shards, by a hash of its edges, and each choice of three shards is a task.
+shards, by a hash of its edges, and each choice of three shards is a task. A shard is made by
+`build_graph`, so repeats, weights and direction follow the rules of a local read.
 """
 
 from __future__ import annotations

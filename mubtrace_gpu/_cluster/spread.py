@@ -1,6 +1,12 @@
 """A graph that is spread over a cluster's workers, and the stages that count its triangles.
 
-The caller plans each stage from the sizes that the last one reported. blocks.py has the method.
+The stages read the table, number any names, size the blocks, shuffle the rows into them, count each
+triple of colours, and add up by node. The caller plans each from the sizes that the last one
+reported. blocks.py has the method.
+
+With c colours each edge is handled c + 2 times, and c grows as the square root of the rows over the
+memory a thread. So more memory a thread means less work. The number of tasks, which is all that
+grows with the graph in the scheduler, grows as the rows to the power 1.5.
 """
 
 from __future__ import annotations

@@ -1,6 +1,20 @@
 """Graphs and matrices, as they were downloaded, saved or held in memory.
 
-The parsers load on first use, to keep the package's import short.
+`files` takes a path through unpacking (`storage/`), detection and parsing (`formats/`, `tables/`),
+and `memory/` takes an object. A parser returns `Records`, the edges as the input lists them, or a
+`Matrix`. `assembly` makes a graph of the one, and `matrix` makes CSR of the other.
+
+Every table of edges goes through `rows` a batch at a time. `numbering` turns its ids into 32-bit
+numbers, which kernels/cpu/edges.cpp sorts in place into the graph's pattern. `large` decides which
+files are streamed, and `pieces` cuts them up for a cluster's workers.
+
+A parser records what its input declares (`direction`, `two_modes`), and a function of a graph says
+what its answer depends on (_applications/losses.py). A warning follows from the two. A message
+never offers a guess as its remedy: it shows the choices. It names Python's keywords, which
+_cli/wording.py turns into flags.
+
+The parsers load on first use, to keep the package's import short. Pickles name `graph`, so `Graph`
+and `Losses` must stay importable from there.
 """
 
 from __future__ import annotations
@@ -54,35 +68,46 @@ def read_graph(
     bipartite: bool | None = None,
     progress: bool = False,
 ) -> Graph:
-    """Read a file as a simple undirected graph.
+    """Read a file, or a table in several files, as a simple undirected graph.
 
-    Self-loops are dropped, and repeated edges are one edge. In a matrix file, every non-zero is an
-    edge.
+    Self-loops are dropped, and repeated edges become one edge. In a matrix file, every non-zero
+    entry is an edge. The format is told from the file's content.
 
     Args:
-        path: A table of edges or a matrix, as text, Parquet, Excel, Matrix Market, Harwell-Boeing,
-            MATLAB, PETSc, .npz or .npy; or a METIS, DIMACS, Pajek, GML, GraphML, GEXF, JSON, SIF,
-            GAL, GWT or R-INLA graph. It may be compressed or in an archive. "-" is standard input.
-            A folder, a pattern or a list of paths is one table of text or Parquet, in parts.
-        format: Overrides detection. The manual's page on formats lists the names.
-        columns: The two columns of a table that hold the ends, each a name or a position from 0.
-        weight: None ignores weights, with a warning if they differ, and False in silence. True
-            takes a matrix's values, or the column or attribute "weight". A name or a position
-            takes another. Repeated edges add up, and an edge in both directions has their mean.
-        directed: None ignores direction, with a warning if the file declares arcs that do not all
-            come in pairs. False asks for the simple undirected graph, so no function warns of its
-            direction or its self-loops. True also keeps `arcs`, which the functions of a matrix
-            and clustering(graph, directed=True) then take.
-        bipartite: True gives each of a table's two columns, or a matrix's rows and columns, ids of
-            their own, labelled "left:7" and "right:7". None warns if the header names two kinds
-            of thing that share ids, such as userId and movieId, and False does not.
-        progress: Whether to show a bar on standard error.
+        path: The file, or "-" for standard input. It may hold a table of edges or a matrix, as
+            text, Parquet, Excel, Matrix Market, Harwell-Boeing, MATLAB, PETSc, .npz or .npy. It may
+            hold adjacency lists, or a METIS, DIMACS, Pajek, GML, GraphML, GEXF, JSON, SIF, GAL, GWT
+            or R-INLA graph, or one that `graph.save` wrote. It may be compressed or in an archive.
+            A folder, a pattern or a list of paths is read as one table of text or Parquet.
+        format: The name of a format, such as "edgelist" or "mtx", which overrides detection. The
+            manual lists the names, and so does the error for an unknown one.
+        columns: The two columns of a table that hold the ends of the edges, each given by its name
+            or by its position from 0.
+        weight: By default weights are ignored, with a warning if they differ, and False ignores
+            them in silence. True takes a matrix's values, the column or attribute "weight", or in
+            a table without a header the column after the ends. A name or a position takes that
+            column or attribute. The weights of repeated edges add up, and an edge that is given in
+            both directions has the mean of the two. An edge without the attribute weighs 1.
+        directed: By default each arc is read as an undirected edge, with a warning if the file
+            declares arcs and one has no reverse (with `weight`, none of the same weight).
+            False says that the simple undirected graph is meant, so nothing warns of its direction
+            or its self-loops. True also keeps the matrix `arcs`, which the functions of a matrix
+            and `clustering(graph, directed=True)` then use.
+        bipartite: True gives a table's two columns, or a matrix's rows and columns, separate
+            nodes, with labels such as "left:7" and "right:7". By default an id that is in both
+            columns is one node, with a warning if the header suggests two kinds of thing, such as
+            userId and movieId. False turns that warning off.
+        progress: Whether to show a progress bar on standard error.
 
     Returns:
-        A graph with `adjacency` (SciPy CSR), `weights`, `arcs`, `labels`, `nodes` and `edges`.
+        A graph with `adjacency` (SciPy CSR), `weights`, `arcs`, `labels`, `nodes` and `edges`. The
+        nodes of a table are the ids that appear in it: integers in ascending order, or names in
+        order of first appearance. A saved graph comes back with the weights and arcs that it was
+        saved with, unless `weight` or `directed` is False.
 
     Raises:
-        ValueError: The file is missing, broken, ambiguous or too large. The message says why.
+        ValueError: The file is missing, broken, ambiguous or too large, and the message says which.
+            The error for a missing file is also a FileNotFoundError.
     """
     from . import files
 
@@ -100,16 +125,27 @@ def read_matrix(
     name: str | None = None,
     symmetric: bool = False,
 ) -> sp.csr_array:
-    """Read a file as a SciPy CSR array, with both triangles and without stored zeros.
+    """Read a file as a SciPy CSR array, without stored zeros.
 
-    A graph file gives the adjacency matrix of its simple graph, with a warning if that drops
-    values, self-loops or direction. The other arguments and the errors are those of `read_graph`.
+    If the file says that it stores one triangle of its matrix, the other is filled in. A graph file
+    gives the adjacency matrix of its simple undirected graph, with a warning if that drops weights,
+    self-loops or direction. Its rows are in the order of `read_graph(path).labels`. A graph that
+    was saved with `arcs` gives those.
 
     Args:
-        name: Picks one of several matrices in a MATLAB or .npz file, or a sheet of a workbook.
-        symmetric: True mirrors a matrix of which one triangle is stored; a complex one with a real
-            diagonal becomes Hermitian. The rows of a table are then entries, with their values
-            and the diagonal. An entry that is stored on both sides must be the same on both.
+        path: Any file, or table in several files, that `read_graph` takes. A text table may be
+            dense, or have a row, a column and a value on each line, of which repeats add up. Those
+            indices count from 0 if one of them is 0, and otherwise from 1.
+        format: The name of a format, such as "dense" or "triplets", which overrides detection.
+        name: The matrix to read from a MATLAB or .npz file that holds several, or the sheet to read
+            from a workbook.
+        symmetric: True mirrors a matrix of which one triangle is stored without the file saying so.
+            A complex one with a real diagonal becomes Hermitian. An entry that is stored on both
+            sides must be the same on both. Rows of two ids and a value are then read as entries,
+            and any other graph keeps its self-loops.
+
+    Raises:
+        ValueError: The file is missing, broken, ambiguous or too large, and the message says which.
     """
     from . import files
 
@@ -128,12 +164,21 @@ def from_edges(
 ) -> Graph:
     """Make the graph that `read_graph` gives, from edges in memory.
 
+    The nodes are the ids that appear: integers in ascending order, and other ids in order of first
+    appearance. A graph of NetworkX or igraph keeps its isolated nodes, and its order of nodes.
+
     Args:
-        edges: Pairs of nodes; an (m, 2) or (2, m) array of NumPy, CuPy or PyTorch; or a table of
-            pandas, Polars, Arrow or cuDF. Rows may have further columns. The nodes are the ids that
-            appear. Integer ids on a GPU stay there, and so does the graph. An Arrow dataset, a lazy
-            frame of Polars, or a frame or an array of Dask is read a batch at a time.
-        columns, weight, directed, bipartite, progress: As for `read_graph`.
+        edges: A list of pairs, an (m, 2) or (2, m) array of NumPy, CuPy, PyTorch or Dask, a table
+            of pandas, Polars, Arrow, Dask or cuDF, or a graph of NetworkX or igraph. Rows may have
+            further columns, such as a weight. No array or table is taken for an adjacency matrix.
+            Integer ids on a GPU stay there, and so does the graph. An Arrow dataset, a lazy frame
+            of Polars, or a frame or an array of Dask is read a batch at a time.
+        columns, weight, directed, bipartite, progress: These are as for `read_graph`.
+
+    Raises:
+        TypeError: The input is a path or a sparse matrix, or holds no pairs.
+        ValueError: An id or a weight is missing, it is not clear which columns are the ends, or the
+            graph is too large for memory.
 
     >>> graph = from_edges([("a", "b", 2.0), ("b", "c", 0.5), ("c", "b", 1.5)], weight=2)
     >>> graph.labels.tolist(), graph.weights.toarray()[1].tolist()

@@ -101,17 +101,20 @@ class Losses(NamedTuple):
 class Graph:
     """A simple undirected graph, as `read_graph` and `from_edges` return it.
 
-    Its arrays are CuPy's if its edges were on a GPU.
+    Its matrices are SciPy CSR arrays of float64, with a row for each node. If its edges were on a
+    GPU, its arrays are CuPy's instead.
 
     Attributes:
-        adjacency: Symmetric CSR, with sorted indices, float64 ones and an empty diagonal. The
-            ones take twice the memory of the rest, so they are made when this is first read.
-        labels: `labels[i]` is the input's id or name for row i.
-        nodes: The number of rows, isolated nodes included.
-        edges: Counted once each, after self-loops and repeats are dropped.
-        weights: Symmetric CSR with the pattern of `adjacency`, or None if none were asked for.
-        arcs: With directed=True, CSR with an entry (i, j) for each arc from i to j, self-loops
-            included: its weight if weights were asked for, and else 1. Otherwise None.
+        adjacency: The symmetric matrix with a 1 for each edge, sorted indices and no diagonal. The
+            ones take twice the memory of the indices, so they are made when this is first read.
+        labels: The array in which `labels[i]` is the input's id or name for row i.
+        nodes: The number of nodes, isolated ones included.
+        edges: The number of undirected edges, after self-loops and repeats are dropped.
+        weights: The symmetric matrix of the edges' weights, with the pattern of `adjacency`. It is
+            None unless the graph was made with `weight`.
+        arcs: The matrix with an entry (i, j) for each arc from i to j, self-loops included. That
+            entry is the arc's weight if the graph was made with `weight`, and otherwise 1. The
+            matrix is None unless the graph was made with `directed=True`.
     """
 
     adjacency: sp.csr_array = field(repr=False)
@@ -161,14 +164,15 @@ class Graph:
         return backend.graphs.simple_graph(arcs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the graph, with its labels, weights and arcs, to one file that `read_graph` maps.
+        """Write the graph, with its labels, weights and arcs, to one file.
 
-        The file is an .npz archive without pickles, whatever its suffix. It appears whole or not
-        at all, and replaces any file of that name.
+        `read_graph` and every function of a graph take the file, and map it into memory instead of
+        parsing it. It is an .npz archive without pickles, whatever its suffix. It appears whole or
+        not at all, and replaces any file of that name.
 
         Raises:
-            ValueError: A label is of a type that cannot be stored, or the graph's matrices have
-                been changed so that they describe no simple graph.
+            ValueError: A label is no number, string or bytes, nor a tuple or frozenset of those, or
+                the graph's matrices have been changed so that they describe no simple graph.
             OSError: The file cannot be written.
         """
         from .formats.saved import save

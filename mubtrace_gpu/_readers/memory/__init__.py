@@ -1,1 +1,5 @@
-"""Inputs that are in memory already: pairs, arrays, data frames and other libraries' graphs."""
+"""Inputs that are objects, and not files.
+
+`inputs` is the entry. It hands lists and arrays to `pairs`, data frames to `frames`, and graphs of
+NetworkX and igraph to `objects`. `batches` reads the tables that need not be in memory whole.
+"""

@@ -5,7 +5,7 @@ format's version. The archive's comment, which ends the file, holds a checksum o
 it. The members' own CRC-32 would leave the zip headers unchecked, and takes four times as long.
 
 Both the first member's name and the comment mark the file as ours. So one that is damaged at either
-end is still refused here, and is not taken for another format. docs/saved-graphs.md has the layout.
+end is still refused here, and is not taken for another format. The manual lists the members.
 """
 
 from __future__ import annotations

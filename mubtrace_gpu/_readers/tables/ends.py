@@ -3,6 +3,9 @@
 The ends of a graph's edges draw on the same ids. So the whole file is asked one question: does
 another pair of its columns share far more of its cells than these two do? If so, the
 caller is shown the columns and asked. That pair is no advice, as two times share their cells too.
+
+Ends that share under half as much as such a pair give a warning. Under a quarter they are refused,
+if that pair is among the next columns and the rows cannot be a bipartite graph's edges.
 """
 
 from __future__ import annotations

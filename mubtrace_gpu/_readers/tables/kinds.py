@@ -1,7 +1,12 @@
 """What kind of table a text is: dense, lists, triplets or edges, asked in that order.
 
-Each of the first three has a shape that the whole file must fit. Where a file fits one and may as
-well be edges, it is refused with the option for each, or read as edges with a warning.
+Each of the first three has a shape that the whole file must fit. A dense table is a square of
+numbers. In adjacency lists no two rows start alike, and ids follow beyond the second cell. Triplets
+are looked for only if a matrix is wanted. Their header says row and col, or else their ends are not
+called Source and Target, and their values are complex or they fit `matrix.are_entries`.
+
+Where a file fits one of these and may as well be edges, it is refused with the option for each, or
+read as edges with a warning.
 """
 
 from __future__ import annotations

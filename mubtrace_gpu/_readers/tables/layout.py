@@ -1,4 +1,11 @@
-"""The layout of an edge list, from its first lines: separator, header, and the ends' columns."""
+"""The layout of an edge list, from its first lines: separator, header, and the ends' columns.
+
+A row near the top that says Source and Target, or the like, is the header, and what is above it is
+a title. Otherwise a header shows as words above numbers, or among names as words that are no node's
+name. The last comment above the edges may be the header too. Ends that neither the caller nor the
+header names are paired columns such as node1 and node2, or else the first two that are no known
+attribute. `ends` then checks that choice against the whole file.
+"""
 
 from __future__ import annotations
 

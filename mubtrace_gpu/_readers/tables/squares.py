@@ -1,4 +1,9 @@
-"""Whether a table of numbers is a dense matrix, a damaged one, or edges that fill a square."""
+"""Whether a table of numbers is a dense matrix, a damaged one, or edges that fill a square.
+
+A square of up to five rows with integers in its first two columns may be either. Unless its labels
+settle that, it is dense if it has only zeros and ones, or is symmetric or has a zero diagonal. With
+three rows it needs both of the last, and with two it is always edges.
+"""
 
 from __future__ import annotations
 

@@ -82,11 +82,10 @@ class StreamedEdges:
                 warnings += header_warning(layout, records), index_warning(layout, request), warning
             else:
                 warnings = named_warnings(head, layout, records, request, warning)
+        may_be_entries = strict and not is_called_edges(layout)
         records = records._replace(
             warnings=(*self._table.warnings, *filter(None, warnings)),
-            weighted_diagonal=strict
-            and not is_called_edges(layout)
-            and has_weighted_diagonal(records),
+            weighted_diagonal=may_be_entries and has_weighted_diagonal(records),
         )
         return as_declared(head, layout, records, request)
 

@@ -337,3 +337,11 @@ def test_pieces_agree_on_their_labels(tmp_path, suffix, names):
     ]
     assert found == edges
     assert len(edges) / 2 < sum(piece.rows for piece in pieces) < 2 * len(edges)
+
+
+def test_a_piece_names_the_id_that_is_no_integer_and_not_a_negative_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("mubtrace_gpu._readers.tables.blocks._HEAD_OF_PARTS", 1)
+    (tmp_path / "0.csv").write_text("src,dst\n-5,1\n1,2\n")
+    (tmp_path / "1.csv").write_text("src,dst\n-5,2\n2,x\n")
+    with pytest.raises(ValueError, match="the id 'x' is no 64-bit integer"):
+        list(pieces_of(str(tmp_path), Request(), "edgelist")[1].records())

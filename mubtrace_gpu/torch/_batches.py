@@ -15,18 +15,18 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from ._products import Blocks, GraphProducts, HessianProducts, checked_loss
+from ._products import GraphProducts, HessianProducts, Partition, checked_loss
 from ._replay import Replay, buffers_restored
 
 _ROUNDINGS = 8  # the multiple of a known error of the products by which two passes may differ
 
 
 class Summary(NamedTuple):
-    """What a pass finds for one batch."""
+    """The numbers by which a later pass recognises one batch's loss."""
 
     loss: float
     lengths: dict[int, float]  # of the gradients, for the parameters that the loss uses
-    error: float
+    error: float  # as in HessianProducts
     has_graph: bool
 
     def agrees_with(self, other: Summary, tolerance: float) -> bool:
@@ -60,7 +60,7 @@ class BatchProducts(HessianProducts):
         # Threads and atomics reorder sums, for which a third of the digits is allowed.
         self._tolerance = max(torch.finfo(self.dtype).eps ** (2 / 3), _ROUNDINGS * self.error)
 
-    def multiply(self, X: Tensor, blocks: Blocks = None) -> Tensor:
+    def multiply(self, X: Tensor, blocks: Partition = None) -> Tensor:
         count, total = 0, len(self._first)
         with self._replay():
             self._require_same_parameters()
@@ -78,7 +78,9 @@ class BatchProducts(HessianProducts):
             _refuse(f"batches gave {total} at first, and now gives {count}")
         return Y.div_(total)
 
-    def _visit(self, batch: Any, product: tuple[Tensor, Tensor, Blocks] | None = None) -> Summary:
+    def _visit(
+        self, batch: Any, product: tuple[Tensor, Tensor, Partition] | None = None
+    ) -> Summary:
         """Return the batch's summary, after any call of `add_product`. Its graph ends here."""
         with buffers_restored():
             with self._replay.autocast():

@@ -24,7 +24,7 @@ _MOST_ROUNDINGS = 10
 
 
 def examined(products: HessianProducts) -> Behaviour | None:
-    """Return the Hessian's behaviour, or None if it rounds so coarsely that each call must look.
+    """Return the Hessian's behaviour, or None if it rounds so coarsely that calls examine it.
 
     Raise ValueError unless uᵀHv = vᵀHu for a few Gaussian pairs, within H's own rounding. That test
     is made on WHW, where W weighs each parameter by the inverse root of its rows' size. A small

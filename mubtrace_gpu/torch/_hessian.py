@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn
 
@@ -10,14 +11,13 @@ import torch
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
-from torch.utils import dlpack
 
-from .._backends.interface import Array
 from .._operators.frameworks import tensors
 from .._operators.opaque import Behaviour
 from ._batches import BatchProducts
+from ._crossing import cupy_operator
 from ._examination import examined
-from ._products import Blocks, GraphProducts, HessianProducts, checked_loss
+from ._products import GraphProducts, HessianProducts, Partition, checked_loss
 
 
 def hessian(
@@ -26,29 +26,36 @@ def hessian(
     *,
     batches: Iterable[Any] | None = None,
 ) -> Hessian:
-    """The Hessian of a loss, as an operator for `trace`, `diagonal` and `spectral_density`.
+    """Return the Hessian of a loss, as a SciPy LinearOperator.
 
-    Its rows are the entries of the parameters, each flattened, in the order given. `.groups` has
+    Pass it to `trace`, `diagonal`, `trace_function` or `spectral_density`, without a `client`.
+    Always give them an `rtol`, and on a large network start from 0.5: the work grows as 1/rtol², so
+    the default of 0.01 can take days.
+
+    Its rows are the entries of the parameters, each flattened, in the order given. Its `groups` has
     for each row the position of its parameter, and so `trace(H, groups=H.groups)` gives a trace for
-    each. A frozen parameter is a constant and has no rows; one that the loss does not use has rows
-    of zeros.
+    each parameter. A frozen parameter is a constant and has no rows; one that the loss does not use
+    has rows of zeros.
 
     Args:
         loss: A real tensor of one element that still has its graph, or a function without arguments
             that returns one. That is called once, so every product sees the same batch and dropout.
             With `batches` it is a function, and `loss(batch)` returns that batch's loss.
-        parameters: Real tensors, such as `model.parameters()`. Neither they nor their `.grad` are
-            modified. The operator is valid until they are.
-        batches: A list or a DataLoader. The Hessian is that of the mean of the batches' losses, in
-            which a short batch counts as much as a full one. Each block of products goes through
-            all batches, with one graph in memory at a time. It starts from the random state of this
-            call, so that shuffling and dropout repeat. The caller's random state and the modules'
-            buffers, such as batch normalisation's running statistics, are left as they were.
+        parameters: Real, dense tensors, each given once, such as `model.parameters()`. Neither they
+            nor their `.grad` are modified. Call `hessian` again after an optimiser's step, or after
+            a `backward()` that frees the loss's graph.
+        batches: A list or a DataLoader, but no iterator. The Hessian is that of the mean of the
+            batches' losses, in which a short batch counts as much as a full one. Each block of
+            products goes through all batches, with one graph in memory at a time. It starts from
+            the random state of this call, so that shuffling and dropout repeat. The caller's random
+            state and the modules' buffers, such as batch normalisation's running statistics, are
+            left as they were.
 
     Raises:
-        ValueError: PyTorch's second derivatives of this loss are not symmetric, and so are wrong,
-            as they are through its own `weight_norm`. Or a batch's loss or gradient is not what it
-            first was, which any later product may raise too.
+        ValueError: PyTorch cannot differentiate the loss twice, as through a reentrant checkpoint,
+            or through `torch.compile` without `batches`. Or its second derivatives are not
+            symmetric, and so are wrong, as they are through its own `weight_norm`. Or a batch's
+            loss or gradient is not what it first was, which any later product may raise too.
 
     >>> import mubtrace_gpu as mt
     >>> w, b = torch.ones(3, requires_grad=True), torch.ones(2, requires_grad=True)
@@ -106,10 +113,14 @@ def _listed(parameters: Any) -> list[Tensor]:
 
 
 class Hessian(LinearOperator):  # type: ignore[misc]
-    """What `hessian` returns. It multiplies NumPy's arrays, like any LinearOperator."""
+    """The operator that `hessian` returns. It multiplies NumPy's arrays, like any LinearOperator.
+
+    Attributes:
+        groups: For each row, the position of its parameter among those given to `hessian`.
+    """
 
     _shares_no_arrays = True  # a product neither writes to its block nor keeps its result
-    _blocks: Blocks = None
+    _blocks: Partition = None
 
     def __init__(
         self, products: HessianProducts, groups: NDArray[np.int32], behaviour: Behaviour | None
@@ -144,17 +155,8 @@ class Hessian(LinearOperator):  # type: ignore[misc]
         """Return the same operator for CuPy's blocks if it is on an NVIDIA GPU, and else itself."""
         if not tensors.is_cuda(self._products.device):
             return self
-        import cupy
-        from cupyx.scipy.sparse.linalg import LinearOperator as OnDevice
-
-        def multiply(X: Array) -> Array:
-            # Each crossing makes the taker's current stream wait for the giver's. So a block's
-            # memory is not used again, by either, until the other is done with it.
-            block = dlpack.from_dlpack(X).reshape(len(X), -1)
-            return tensors.cupy_view(self._products.multiply(block, self._blocks))
-
-        operator = OnDevice(self.shape, multiply, matmat=multiply, dtype=self.dtype)
-        operator._home = cupy.cuda.Device(self._products.device.index)
+        multiply = functools.partial(self._products.multiply, blocks=self._blocks)
+        operator = cupy_operator(self, multiply, self._products.device)
         operator._least_measured_error = self._least_measured_error
         operator._behaviour = self._behaviour
         operator._block_diagonal = lambda of_row: (

@@ -64,6 +64,8 @@ def outer_product(P: Tensor, Q: Tensor) -> Tensor:
 
 
 class Layout(ABC):
+    """How K is stored, which decides the entries of K⁻¹ that its gradient needs."""
+
     matrix: Any  # for the estimator
     inputs: tuple[Tensor, ...]  # for autograd
 
@@ -80,6 +82,7 @@ class Layout(ABC):
         return int(self.matrix.shape[0])
 
     def access(self, operator: Operator) -> Access:
+        """Return what the estimator may use of K beyond products, and what it must find of K⁻¹."""
         return Access()
 
     @abstractmethod
@@ -117,7 +120,7 @@ class Dense(Layout):
 
 
 class Sparse(Layout):
-    """Its one part has a number for each stored entry, also for one that is zero."""
+    """A sparse tensor. Its gradient has a number for each stored entry, even one that is zero."""
 
     def __init__(self, K: Tensor) -> None:
         super().__init__(K)

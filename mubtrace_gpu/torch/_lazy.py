@@ -16,7 +16,6 @@ import torch
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
-from torch.utils import dlpack
 
 from .._backends.interface import Array, Csr, HostBackend
 from .._estimators.gradient import Access
@@ -24,7 +23,7 @@ from .._linalg.preconditioners import Triangular
 from .._operators.base import Operator
 from .._operators.checks import square_size
 from .._operators.frameworks import tensors
-from ._crossing import as_array
+from ._crossing import as_array, cupy_operator
 from ._layouts import Layout, Outer, Parts, Triplets, added
 from ._terms import Terms, has_own_diagonal
 
@@ -32,6 +31,8 @@ _LEAST_COLUMNS, _ENTRIES_AT_ONCE = 64, 2**20  # a product may take many times it
 
 
 class Lazy(Layout):
+    """An object of `linear_operator`. Its gradient has a part for each tensor inside it."""
+
     def __init__(self, K: Any) -> None:
         square_size(tuple(K.shape))
         from linear_operator.operators import CholLinearOperator
@@ -88,8 +89,8 @@ class Lazy(Layout):
         joined = [torch.cat(part) for part in zip(*entries, strict=True)]
         sparse, total = Triplets(*joined) if joined else None, None
         for left, right in zip(P.split(2 * size, 1), Q.split(2 * size, 1), strict=True):
-            slopes = functools.partial(_slopes, left.contiguous(), right.contiguous(), sparse)
-            total, sparse = added(self._pulled_back(slopes), total), None
+            pairs = functools.partial(_cotangents, left.contiguous(), right.contiguous(), sparse)
+            total, sparse = added(self._pulled_back(pairs), total), None
         assert total is not None
         return total
 
@@ -98,16 +99,16 @@ class Lazy(Layout):
             return self._pulled_back(lambda K: [(K.to_dense(), S)])
         return self.gradient([Outer(1.0, S, torch.eye(len(S), dtype=S.dtype, device=S.device))])
 
-    def _pulled_back(self, slopes_of: Callable[[Any], Iterable[tuple[Tensor, Tensor]]]) -> Parts:
-        """Return the gradient in the inputs, given it in some tensors that are made from K."""
+    def _pulled_back(self, pairs_of: Callable[[Any], Iterable[tuple[Tensor, Tensor]]]) -> Parts:
+        """Return the gradient in the inputs, from that in some tensors that are made from K."""
         leaves = [x.detach().requires_grad_(x.requires_grad) for x in self.inputs]
         with torch.enable_grad():
-            outputs, slopes = zip(*slopes_of(self.built(leaves, self.working)), strict=True)
+            outputs, cotangents = zip(*pairs_of(self.built(leaves, self.working)), strict=True)
             wanted = [leaf for leaf in leaves if leaf.requires_grad]
-            found = iter(torch.autograd.grad(outputs, wanted, slopes, allow_unused=True))
+            found = iter(torch.autograd.grad(outputs, wanted, cotangents, allow_unused=True))
         parts = [next(found) if leaf.requires_grad else None for leaf in leaves]
         # Parts are written to, and autograd may give one tensor twice, or a broadcast view.
-        unclaimed = {slope.data_ptr() for slope in slopes}
+        unclaimed = {cotangent.data_ptr() for cotangent in cotangents}
         for i, part in enumerate(parts):
             if part is not None and part.is_contiguous() and part.data_ptr() in unclaimed:
                 unclaimed.remove(part.data_ptr())
@@ -116,7 +117,7 @@ class Lazy(Layout):
         return parts
 
 
-def _slopes(
+def _cotangents(
     P: Tensor, Q: Tensor, entries: Triplets | None, K: Any
 ) -> Iterable[tuple[Tensor, Tensor]]:
     """Return tensors that are made from K, each with its gradient of tr(SK) for S = PQᵀ + entries.
@@ -124,7 +125,7 @@ def _slopes(
     Unless K is a sum of terms, the entries are a diagonal.
     """
     if terms := Terms.of(K):
-        return terms.slopes(P, Q, entries)
+        return terms.cotangents(P, Q, entries)
     trace = (P * K.matmul(Q)).sum()
     if entries:
         trace = trace + (K.diagonal() * entries.values).sum()
@@ -142,15 +143,5 @@ class _Products(LinearOperator):  # type: ignore[misc]
         return self._multiply(torch.from_numpy(X)).cpu().numpy()
 
     def _for_cupy(self) -> Any:
-        if not tensors.is_cuda(self._device):
-            return self
-        import cupy
-        from cupyx.scipy.sparse.linalg import LinearOperator as OnDevice
-
-        def multiply(X: Array) -> Array:
-            # As for a Hessian, each crossing makes the taker's stream wait for the giver's.
-            return tensors.cupy_view(self._multiply(dlpack.from_dlpack(X).reshape(len(X), -1)))
-
-        operator = OnDevice(self.shape, multiply, matmat=multiply, dtype=self.dtype)
-        operator._home = cupy.cuda.Device(self._device.index)
-        return operator
+        on_gpu = tensors.is_cuda(self._device)
+        return cupy_operator(self, self._multiply, self._device) if on_gpu else self

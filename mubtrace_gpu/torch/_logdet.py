@@ -1,4 +1,15 @@
-"""The two terms of a Gaussian log-likelihood, which autograd can differentiate, once."""
+"""The two terms of a Gaussian log-likelihood, which autograd can differentiate, once.
+
+A `linear_operator` object whose structure gives its determinant is answered in closed form
+(_recognition.py). Any other K goes to the methods that `for_gradient` lists: a Cholesky factor, or
+sampling, whose solves also give the gradient (_estimators/spectral/gradient.py).
+
+With `seed` and `samples` fixed, the probes and the kind of preconditioner stay the same, so the
+value is smooth in K but for three kinds of jump. It moves negligibly where the solves take more or
+fewer steps, and by single precision's rounding where a large, diagonally dominant sparse K is
+sampled in that. It moves by a part of its sampling error where the order of a dense row's largest
+entries changes, since that picks other neighbours for the preconditioner.
+"""
 
 from __future__ import annotations
 
@@ -49,20 +60,21 @@ def logdet(
     progress: bool = False,
     client: Any = None,
 ) -> Tensor:
-    """Estimate log det K for a Hermitian positive definite K, as a 0-d tensor with a gradient.
+    """Return log det K for a Hermitian positive definite K, as a 0-d tensor with a gradient.
 
-    The gradient is an unbiased estimate of K⁻¹ from the probes, solves and preconditioner that gave
-    the value. A sparse tensor's has its pattern. If the value is exact, so is the gradient. There
-    is no second derivative.
+    The gradient in K is K⁻¹, and for a sparse tensor it has K's pattern. If the value is exact, so
+    is the gradient. Otherwise both are estimated from the same probes, and the gradient is unbiased
+    but for the error of its solves. Second derivatives, forward mode and `torch.func` raise errors.
 
-    The keywords are those of `mubtrace_gpu.logdet`, but there can be no `client`, and the tolerance
-    is the value's alone. For an optimiser, fix `seed` and `samples`. A run that has not converged
-    gives a ConvergenceWarning.
+    The keywords are those of `mubtrace_gpu.logdet`, but there are no `shifts`, and `client` must be
+    None. The tolerance applies to the value, and not to its gradient; if it is missed, there is a
+    ConvergenceWarning. For an optimiser, fix `seed` and `samples`, so that every step draws the
+    same probes. The gradient then still differs from the value's slope by its sampling error.
 
     Args:
-        K: A dense or sparse tensor, or an object of the `linear_operator` package. One whose
-            structure gives its determinant, such as a Kronecker product, is answered exactly. K is
-            never modified.
+        K: One matrix, as a dense or sparse tensor or a real object of GPyTorch's `linear_operator`
+            package. It is never modified. Unless the method is "plain", an object whose structure
+            gives its determinant, such as a Kronecker product, is answered exactly.
 
     >>> t = torch.tensor(2.0, requires_grad=True)
     >>> value = logdet(torch.ones(3, 3) + t * torch.eye(3))  # log(t²·(t + 3))
@@ -70,7 +82,7 @@ def logdet(
     >>> round(value.item(), 4), round(t.grad.item(), 4)
     (2.9957, 1.2)
     """
-    return _terms(K, None, Settings.from_call(locals()), is_auto(method))[0]
+    return _likelihood_terms(K, None, Settings.from_call(locals()), is_auto(method))[0]
 
 
 def inv_quad_logdet(
@@ -92,10 +104,11 @@ def inv_quad_logdet(
 ) -> tuple[Tensor, Tensor]:
     """Return y†K⁻¹y and log det K, as two 0-d tensors with gradients in K and in y.
 
-    Both come from one factor, or from one preconditioner and one run of conjugate gradients. The
-    first term is never sampled: K⁻¹y is found to a relative error of 10⁻⁸ in the energy norm, or as
-    far as rounding allows, whatever the tolerance. If the bound on that term's error exceeds the
-    tolerance or 1%, there is a ConvergenceWarning. K and the keywords are those of `logdet`.
+    These are the two terms of a Gaussian log-likelihood, and one factor or one preconditioner
+    serves both. The first is never sampled: whatever the tolerance, x = K⁻¹y is found to a relative
+    error of 10⁻⁸ in the norm √(x†Kx), or as far as rounding allows. If the bound on that term's
+    error exceeds the tolerance or 1%, there is a ConvergenceWarning. K and the keywords are those
+    of `logdet`.
 
     Args:
         y: A dense vector, or a block of columns whose terms add up, of K's type and on its device.
@@ -109,12 +122,12 @@ def inv_quad_logdet(
     settings = Settings.from_call(locals())
     if not isinstance(y, Tensor):
         raise TypeError(f"y must be a tensor, got {type(y).__name__}")
-    value, quad = _terms(K, y, settings, is_auto(method))
+    value, quad = _likelihood_terms(K, y, settings, is_auto(method))
     return quad, value
 
 
 class _Found(NamedTuple):
-    """What a route gives. A solution's block is a tensor."""
+    """The two terms, with the way to their gradients. The solution's block is a tensor here."""
 
     logdet: float
     solution: Solution | None
@@ -123,7 +136,9 @@ class _Found(NamedTuple):
     gradients: Callable[[float, float], Parts] = lambda *_: []
 
 
-def _terms(K: Any, y: Tensor | None, settings: Settings, auto: bool) -> tuple[Tensor, ...]:
+def _likelihood_terms(
+    K: Any, y: Tensor | None, settings: Settings, auto: bool
+) -> tuple[Tensor, ...]:
     """Return log det K, and then y†K⁻¹y if there is a y."""
     if settings.client is not None:
         raise ValueError("client must be None: the gradient is put together in this process")
@@ -136,14 +151,14 @@ def _terms(K: Any, y: Tensor | None, settings: Settings, auto: bool) -> tuple[Te
     wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in layout.inputs)
     found = _by_structure(layout, Y, wanted, settings) if auto else None
     if found is None:
-        with _plainly(layout.device):
+        with _without_autograd(layout.device):
             given = layout, _Block(Y), wanted, auto, settings
             found = _estimate(layout.matrix, *given, backend=settings.backend)
 
     values = [_scalar("log det K", found.logdet, layout)]
     if found.solution:
         values.append(_scalar("y†K⁻¹y", found.solution.form, layout))
-    results: tuple[Tensor, ...] = _Known.apply(values, found, y, *found.inputs)
+    results: tuple[Tensor, ...] = _WithGradients.apply(values, found, y, *found.inputs)
     return results
 
 
@@ -173,7 +188,7 @@ def _checked_block(y: Tensor, layout: Layout) -> Tensor:
 
 
 @contextlib.contextmanager
-def _plainly(device: torch.device) -> Iterator[None]:
+def _without_autograd(device: torch.device) -> Iterator[None]:
     """Run a block without a graph, and without autocast's half precision."""
     with torch.no_grad(), contextlib.ExitStack() as stack:
         if torch.amp.is_autocast_available(device.type):
@@ -262,8 +277,8 @@ def _estimate(
     return _Found(value, solution, layout.inputs, gradients) if wanted else _Found(value, solution)
 
 
-class _Known(torch.autograd.Function):
-    """Ties the terms to the tensors that they depend on, by gradients that are known in pieces."""
+class _WithGradients(torch.autograd.Function):
+    """This step of the graph ties the terms to their inputs, by gradients that are known."""
 
     @staticmethod
     def forward(
@@ -281,7 +296,7 @@ class _Known(torch.autograd.Function):
             raise TypeError("this backward pass cannot be batched; call it once for each term")
         y, *inputs = ctx.saved_tensors
         weight, quad_weight, *_ = *map(float, (factor.detach() for factor in factors)), 0.0
-        with _plainly(factors[0].device):
+        with _without_autograd(factors[0].device):
             gradients: Parts = [None, *ctx.found.gradients(weight, quad_weight)]
             if ctx.needs_input_grad[2]:
                 gradients[0] = (2 * quad_weight * ctx.found.solution.block).to(y).reshape(y.shape)
@@ -290,13 +305,14 @@ class _Known(torch.autograd.Function):
         if torch.is_grad_enabled():
             # once_differentiable would let these pass for constants, unless a factor has a graph.
             gradients = [
-                g if g is None else _Last.apply(g, y, *factors, *inputs) for g in gradients
+                g if g is None else _Undifferentiable.apply(g, y, *factors, *inputs)
+                for g in gradients
             ]
         return None, None, *gradients
 
 
-class _Last(torch.autograd.Function):
-    """A gradient that depends on some tensors, but cannot say how."""
+class _Undifferentiable(torch.autograd.Function):
+    """This step ties a gradient to its inputs, so that a second derivative raises an error."""
 
     @staticmethod
     def forward(ctx: Any, gradient: Tensor, *inputs: Tensor | None) -> Tensor:

@@ -19,14 +19,18 @@ from torch import Tensor
 from .._operators.frameworks import tensors
 from ._gradients import differentiable_gradients, footprint
 
-# For all that a pass computes. Much less than that is alive at any one time.
+# These limit all that one pass computes, and so its columns. Much less is alive at any one time.
 _HOST_BYTES, _GPU_BYTES = 2**26, 2**32
 # What sound code loses in single precision. In half precision sums are single, so it is one eps.
 _SINGLE_ERROR = 8 * 2.0**-23
-_TF32_ERROR = 2.0**-11  # of one rounding, which leaves no trace in a tensor's type
+# One rounding to TF32 errs by this much, and leaves no trace in a tensor's type. The forward pass
+# rounds alike for every product, so no interval covers that: it is for the activations as computed.
+# Imitated on a CPU (tests/frameworks/tensor_cores.py), a product differed from double precision's
+# by 0.3% in residual networks with tanh or GELU, 1 to 9% with ReLU, and 17 to 93% in plain ones.
+_TF32_ERROR = 2.0**-11
 
 # Sets of parameters, by position. With them a product is that of H's diagonal blocks alone.
-Blocks = Sequence[Sequence[int]] | None
+Partition = Sequence[Sequence[int]] | None
 
 
 def _rounds_to_tf32(device: torch.device, convolves: bool) -> bool:
@@ -69,7 +73,7 @@ class HessianProducts(ABC):
         self.dtype = torch.float64 if double else torch.float32
 
     @abstractmethod
-    def multiply(self, X: Tensor, blocks: Blocks = None) -> Tensor:
+    def multiply(self, X: Tensor, blocks: Partition = None) -> Tensor:
         """Return HX on the first parameter's device, for a real X of shape (n, k) anywhere."""
 
     def _with_zeros(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,12 +112,12 @@ class GraphProducts(HessianProducts):
         budget = _GPU_BYTES if self.device.type == "cuda" else _HOST_BYTES
         self._width = max(budget // max(nbytes, 1), 1)
 
-    def multiply(self, X: Tensor, blocks: Blocks = None) -> Tensor:
+    def multiply(self, X: Tensor, blocks: Partition = None) -> Tensor:
         X, Y = self._with_zeros(X)
         self.add_product(X, Y, blocks)
         return Y
 
-    def add_product(self, X: Tensor, Y: Tensor, blocks: Blocks) -> None:
+    def add_product(self, X: Tensor, Y: Tensor, blocks: Partition) -> None:
         """Add HX to Y. Both have this device and type."""
         if not self._narrow_range:
             return self._by_blocks(X, Y, blocks)
@@ -122,7 +126,7 @@ class GraphProducts(HessianProducts):
         self._by_blocks(X / torch.where(largest > 0, largest, 1), scaled, blocks)
         Y.addcmul_(scaled, largest)
 
-    def _by_blocks(self, X: Tensor, Y: Tensor, blocks: Blocks) -> None:
+    def _by_blocks(self, X: Tensor, Y: Tensor, blocks: Partition) -> None:
         """Add each block's product. Autograd visits only the part of the graph that it needs."""
         inputs, outputs = X.split(self.sizes), Y.split(self.sizes)
         for block in [range(len(self.sizes))] if blocks is None else blocks:

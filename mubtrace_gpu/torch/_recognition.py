@@ -18,19 +18,19 @@ from .._backends import host_backend
 from .._linalg.errors import not_definite
 from ._lazy import Lazy
 from ._structures import (
-    Blocks,
+    BlockDiagonal,
     Diagonal,
+    Factored,
     Kronecker,
     LowRankPlusDiagonal,
     Scaled,
     ShiftedKronecker,
     Structure,
-    Triangle,
 )
 from ._terms import is_diagonal, summands
 
-# A factor or a block is decomposed if it has no more rows than the first, or than the second times
-# its number of copies. Then that takes seconds, or no more flops than a few hundred products.
+# A factor or a block is decomposed if it has at most 4,096 rows, or 256 for each time that it fits
+# into K's rows. Then that takes seconds, or no more flops than a few hundred products.
 _FEW_ROWS, _ROWS_A_COPY = 4096, 256
 _COPIES = 6  # of a dense piece, that its decomposition and its gradient hold
 # Woodbury's identity divides by the diagonal. If a few of its entries are all but zero, as for
@@ -59,7 +59,7 @@ def structure_of(layout: Lazy, *, exact: bool) -> tuple[Any, Structure] | None:
         _as_sum(layout.evaluated, 1.0)  # before anything is copied
         K = layout.built(layout.inputs, torch.float64)
         asymmetry = torch.finfo(layout.dtype).eps ** 0.5
-        return K, _Reader(layout.rows, exact, asymmetry).structure(K, 1.0)
+        return K, _Recogniser(layout.rows, exact, asymmetry).structure(K, 1.0)
     except (_NoStructureError, RuntimeError):  # a kernel's code may refuse double precision
         return None
 
@@ -94,7 +94,7 @@ def _finite(tensor: Tensor) -> Tensor:
 
 
 @dataclass
-class _Reader:
+class _Recogniser:
     """The search for one object's structure. Its methods raise _NoStructureError if they fail."""
 
     rows: int  # of the whole object
@@ -118,7 +118,7 @@ class _Reader:
             if d is not None:
                 stack = d.reshape(-1, len(blocks)).T if interleaved else d.reshape(len(blocks), -1)
                 blocks = blocks + torch.diag_embed(stack)
-            return Blocks(blocks, interleaved=interleaved)
+            return BlockDiagonal(blocks, interleaved=interleaved)
         _require(all(factor.is_square for factor in term.linear_ops))
         if d is None:
             return self._of_product(term.linear_ops, weight)
@@ -164,7 +164,7 @@ class _Reader:
         T = _finite(weight**0.5 * (self._dense(root) if held is None else held))
         upper = bool(T.detach().triu(1).any())
         _require(not (upper and T.detach().tril(-1).any()))
-        return Triangle(T, upper=upper)
+        return Factored(T, upper=upper)
 
     def _of_product(self, factors: list[Any], weight: Any) -> Structure:
         """Return a Kronecker product's structure. An even number of its factors may be negative."""
@@ -174,7 +174,7 @@ class _Reader:
             try:
                 structures.append(self.structure(factor, own))
             except _NoStructureError:
-                structures.append(Blocks(self._symmetric(factor, own)[None]))
+                structures.append(BlockDiagonal(self._symmetric(factor, own)[None]))
         return Kronecker(structures)
 
     def _of_shifted_product(

@@ -74,7 +74,7 @@ def _inverse_norm(L: Tensor) -> float:
     return float(X.norm(dim=(-2, -1)).max().nan_to_num(math.inf))
 
 
-class Blocks(Structure):
+class BlockDiagonal(Structure):
     """A block diagonal matrix, from a stack of symmetric blocks, by their Cholesky factors.
 
     If `interleaved`, consecutive rows belong to consecutive blocks.
@@ -105,7 +105,7 @@ class Blocks(Structure):
         return self._error
 
 
-class Triangle(Structure):
+class Factored(Structure):
     """K = TTᵀ for a triangular T."""
 
     def __init__(self, T: Tensor, *, upper: bool) -> None:
@@ -178,6 +178,8 @@ def _kronecker(maps: Sequence[Map], sizes: Sequence[int], B: Tensor) -> Tensor:
 
 
 class Kronecker(Structure):
+    """K = A₁ ⊗ A₂ ⊗ …, for positive definite factors that have a structure of their own."""
+
     def __init__(self, factors: Sequence[Structure]) -> None:
         self._factors, self.rows = factors, math.prod(factor.rows for factor in factors)
         self.inputs = tuple(x for factor in factors for x in factor.inputs)

@@ -83,6 +83,8 @@ def _flattened(K: Any, factor: Any) -> list[tuple[Any, Tensor]] | None:
 
 @dataclass
 class Terms:
+    """A weighted sum of dense matrices and diagonals, each held as its factor and its tensor."""
+
     terms: list[tuple[Any, Tensor]]
 
     @classmethod
@@ -113,7 +115,7 @@ class Terms:
                 total += factor * (term @ X)
         return total
 
-    def slopes(
+    def cotangents(
         self, P: Tensor, Q: Tensor, entries: Triplets | None
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield each part that has a graph, with its gradient of tr(SK) for S = PQᵀ + entries.

@@ -123,7 +123,7 @@ class Resident:
 
     @functools.cached_property
     def _operator(self) -> Operator:
-        return _unpack_operator(*self._parcel.open()).prepared()  # here, for all the copies
+        return _unpack_operator(*self._parcel.open()).allocated()  # here, for all the copies
 
     def evaluate(self, task: Task[Any], start: int, stop: int) -> Outcome:
         with self._lock:

@@ -97,7 +97,7 @@ class Sketch:
 
     def _make_room(self, count: int) -> None:
         """Move the blocks to the host if this many probes would not fit on the device."""
-        size = _BLOCKS * self.operator.prepared().n * count * self.width * self.dtype.itemsize
+        size = _BLOCKS * self.operator.allocated().n * count * self.width * self.dtype.itemsize
         store = self.store = self.store.with_room(self.operator.n, size)
         blocks = self.basis, self._basis_images, self._probes
         self.basis, self._basis_images, self._probes = map(store.to_device, blocks)

@@ -13,7 +13,10 @@ from .batches import in_batches
 
 def with_room_for(operator: Operator, vectors: int) -> Operator:
     """Return the operator, staged through the host unless so many vectors fit on its backend."""
-    backend, size = operator.prepared().backend, 8 * vectors * operator.reals_per_entry * operator.n
+    backend, size = (
+        operator.allocated().backend,
+        8 * vectors * operator.reals_per_entry * operator.n,
+    )
     return operator if backend.with_room(operator.n, size) is backend else HostStaged(operator)
 
 

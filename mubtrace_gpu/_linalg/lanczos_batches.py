@@ -24,7 +24,7 @@ class LanczosBatches:
         """`columns` is the number of real columns that one probe takes."""
         self._operator, self._start, self._count, self._columns = operator, start, count, columns
         size = _BLOCKS * count * columns * operator.n * operator.precision.itemsize
-        self._fits = size <= operator.prepared().backend.room(operator.n)
+        self._fits = size <= operator.allocated().backend.room(operator.n)
         self._kept: Lanczos | None = None
 
     def advance(self, steps: int) -> Jacobi:

@@ -19,7 +19,7 @@ import numpy as np
 
 from .edges import Declined, is_view, rows_of
 from .resistances import Network
-from .triangles import Snapshot, weights_of
+from .triangles import Triangles, weights_of
 
 NAME = "mubtrace"
 
@@ -42,7 +42,7 @@ _MAY_BE_DIRECTED = "clustering", "average_clustering"
 # NetworkX 3.2 would take a reason for refusing as a yes. Reasons came in with `config`.
 _TAKES_REASONS = hasattr(nx, "config")
 
-Reading = TypeVar("Reading", Snapshot, Network)
+Reading = TypeVar("Reading", Triangles, Network)
 
 
 class Converted:
@@ -52,7 +52,7 @@ class Converted:
 
     def __init__(self, source: Any) -> None:
         self.source = source
-        self.readings: dict[Hashable, Any] = {}
+        self.readings: dict[Hashable, Any] = {}  # each Triangles and Network, by its arguments
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle as None, which NetworkX takes for "not cached", so that no reader needs us."""
@@ -64,8 +64,8 @@ class Converted:
     def is_multigraph(self) -> bool:
         return self.source.is_multigraph()
 
-    def snapshot(self, weight: Hashable = None) -> Snapshot:
-        return self._reading(Snapshot, weight)
+    def counts(self, weight: Hashable = None) -> Triangles:
+        return self._reading(Triangles, weight)
 
     def network(self, weight: Hashable, invert: Any = False) -> Network:
         if not len(self.source):
@@ -80,9 +80,9 @@ class Converted:
             self.readings[key] = kind(self.source, *arguments)
         return self.readings[key]
 
-    def select(self, nodes: Any, snapshot: Snapshot, values: Sequence[float]) -> Any:
+    def select(self, nodes: Any, counts: Triangles, values: Sequence[float]) -> Any:
         """Return one node's value, or a dict. The graph itself says what `nodes` means."""
-        row_of = snapshot.row_of
+        row_of = counts.row_of
         if nodes is None:
             return dict(zip(row_of, values, strict=True))
         if nodes in self.source:
@@ -95,13 +95,13 @@ class Interface:
 
     @staticmethod
     def triangles(G: Converted, nodes: Any = None) -> Any:
-        snapshot = G.snapshot()
-        return G.select(nodes, snapshot, snapshot.triangles)
+        counts = G.counts()
+        return G.select(nodes, counts, counts.triangles)
 
     @staticmethod
     def clustering(G: Converted, nodes: Any = None, weight: Hashable = None) -> Any:
-        snapshot = G.snapshot(weight)
-        return G.select(nodes, snapshot, snapshot.clustering)
+        counts = G.counts(weight)
+        return G.select(nodes, counts, counts.clustering)
 
     @staticmethod
     def average_clustering(
@@ -114,7 +114,7 @@ class Interface:
 
     @staticmethod
     def transitivity(G: Converted) -> float:
-        return G.snapshot().transitivity
+        return G.counts().transitivity
 
     @staticmethod
     def resistance_distance(
@@ -190,7 +190,7 @@ class Interface:
         G, nodes, weight = given["G"], given.get("nodes"), given.get("weight")
         if name in _FEW_NODES_FOR:
             return len(G) >= _FEW_NODES_FOR[name] or "so small a graph is quicker by dense algebra"
-        if _cached(G, Snapshot, weight):
+        if _cached(G, Triangles, weight):
             return True
         # With weights NetworkX reads every edge, for the largest, however few the nodes.
         if nodes is not None and weight is None:
@@ -225,7 +225,7 @@ def _check_call(name: str, G: Any, weight: Any = None, **others: Any) -> None:
         _check_network(name, G, weight, others)
     elif G.is_multigraph():
         raise Declined("the graph is a multigraph")
-    elif weight is not None and not _cached(G, Snapshot, weight):
+    elif weight is not None and not _cached(G, Triangles, weight):
         weights_of(rows_of(G), weight)
 
 
@@ -254,7 +254,7 @@ def _cached(G: Any, *key: Hashable) -> Any:
 
 
 def _has_fewer_edges(G: Any, limit: int) -> bool:
-    """Return whether G has fewer edges, stopping earlier than `number_of_edges` would."""
+    """Return whether G has fewer edges, where an arc is half of one. It stops at the limit."""
     ends = 0
     for node in G:
         ends += len(G[node])

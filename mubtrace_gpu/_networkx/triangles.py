@@ -21,8 +21,8 @@ from .edges import Declined, Rows, Weights, check_transposes, matrix_of, numbers
 from .settings import exact
 
 
-class Snapshot:
-    """A graph's edges in arrays, with one attribute as weights or none, and what follows."""
+class Triangles:
+    """A graph's triangles and clustering coefficients, with one attribute as weights or none."""
 
     def __init__(self, G: Any, weight: Hashable) -> None:
         rows, self._directed = rows_of(G), G.is_directed()

@@ -30,7 +30,7 @@ from .stored import DenseOperator, SparseOperator
 
 
 class Placed(NamedTuple):
-    """This pairs a checked real matrix that the library has made with the backend that made it."""
+    """A checked real matrix that the library has made itself, and the backend that made it."""
 
     matrix: Csr | Laplacian
     backend: Backend

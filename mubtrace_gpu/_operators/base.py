@@ -64,7 +64,7 @@ class Operator(ABC):
         """Return the product with A, whose use the meter does not count."""
         return self._prepare()
 
-    def prepared(self) -> Operator:
+    def allocated(self) -> Operator:
         """Return self, with its product's device memory taken. Only then is free memory known."""
         if self.has_products:
             self.product  # noqa: B018
@@ -133,7 +133,7 @@ class Operator(ABC):
 
     def batch_columns(self, blocks: float) -> int:
         """Return the number of real columns in a batch that holds `blocks` blocks at once."""
-        return self.prepared().backend.batch_columns(self.n * self.precision.itemsize, blocks)
+        return self.allocated().backend.batch_columns(self.n * self.precision.itemsize, blocks)
 
     def probe_columns(self, stream: Stream) -> int:
         """Return the number of real columns that one probe takes in a block."""
@@ -164,6 +164,7 @@ class Operator(ABC):
         return self.product.multiply_add(X, Z, c)
 
     def form(self, X: Array, Y: Array) -> Array:
+        """Return x†Ay for each pair of columns of these two blocks."""
         self._count(X)
         halved = X is Y and self.mirrored
         return self.product.symmetric_form(X) if halved else self.product.form(X, Y)
@@ -181,7 +182,7 @@ class Operator(ABC):
         """Take so many steps of Chebyshev's recurrence, as Product.chebyshev does."""
         self._count(V, steps)
         sums = self.product.chebyshev(V, P, a, b, steps)
-        report_columns(steps * V.shape[1] * self.reals_per_entry)  # which were no one wide block
+        report_columns(steps * V.shape[1] * self.reals_per_entry)  # in turn, and not as one block
         return sums
 
     def probe_images(self, stream: Stream, start: int, count: int) -> Array:
@@ -333,4 +334,5 @@ def asymmetry(backend: Backend, X: Array, Y: Array) -> float:
 
 
 def double(array: Array) -> Array:
+    """Return the array in double precision, real or complex as it is."""
     return array.astype(np.result_type(array.dtype, np.float64), copy=False)

@@ -12,14 +12,21 @@ from .. import _arguments
 from .._backends.interface import Array, Backend, DType, Product, Stream
 from .._backends.reports import report_columns, timed_parts
 from .base import Operator
-from .checks import PrecisionError
+from .checks import PrecisionError, explaining_reshapes, undeclared_complex
 from .opaque import OpaqueOperator, has_block_product
 
 
 class QuadraticForm:
-    """This is a matrix known only through x†Ax. `fn(X)`, for complex (n, k) X, gives k values.
+    """A square matrix A that is known only through its quadratic form x†Ax.
 
-    The columns of X are not normalised. X is a NumPy array, or with backend="cupy" a CuPy array.
+    Only `trace` takes one, with power=1, without `groups`, and with the method "auto", "plain" or
+    "exact". Everything else needs the products Ax, and so a matrix or a LinearOperator.
+
+    Args:
+        fn: A function that takes a complex array X of shape (n, k), and returns the k values x†Ax
+            for its columns x, which are not normalised. X is a NumPy array, or a CuPy array if the
+            call has backend="cupy".
+        n: The number of A's rows.
 
     >>> import mubtrace_gpu as mt
     >>> d = np.arange(1000.0)
@@ -52,6 +59,8 @@ def bare_function(f: Any) -> TypeError:
 
 
 class OracleOperator(Operator):
+    """This wraps a QuadraticForm, which gives the forms of probes and no products."""
+
     has_products = False
 
     def __init__(self, form: QuadraticForm, dtype: DType, backend: Backend) -> None:
@@ -96,21 +105,14 @@ class _HostProduct(Product):
 
     def multiply(self, X: Array) -> Array:
         X = self.backend.to_host(X)
-        try:
+        with explaining_reshapes():
             if has_block_product(self._source):
                 Y = self._multiply_block(X)
             else:
                 Y = np.column_stack([self._multiply_column(x) for x in X.T])
-        except ValueError as error:
-            if "cannot reshape" not in str(error):  # how SciPy and PyLops report it
-                raise
-            raise ValueError(f"the operator returned the wrong shape: {error}") from error
         if Y.dtype.kind == "c" and X.dtype.kind != "c":
             if Y.imag.any():
-                raise ValueError(
-                    f"the operator returned complex values but its dtype is {self._source.dtype}; "
-                    "declare a complex dtype"
-                )
+                raise undeclared_complex(self._source.dtype)
             Y = Y.real
         return self.backend.to_device(Y.astype(X.dtype, order="C", copy=self._copies))
 

@@ -1,8 +1,9 @@
-"""Checks that every kind of input shares."""
+"""The checks and the messages that several kinds of input share."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ class PrecisionError(ValueError):
 
 
 def square_size(shape: Sequence[int], *, allow_empty: bool = False) -> int:
+    """Return the number of rows, or raise ValueError unless this is a square matrix's shape."""
     if len(shape) != 2 or shape[0] != shape[1]:
         edges = len(shape) == 2 and min(shape) in (2, 3)
         raise ValueError(
@@ -29,7 +31,10 @@ def square_size(shape: Sequence[int], *, allow_empty: bool = False) -> int:
 
 
 def working_dtype(given: Any, precision: DType | None) -> DType:
-    """Real or complex as the input is; single precision if asked for, or if the input has it."""
+    """Return the type of the blocks, which is complex if the input is.
+
+    Its precision is the one asked for. By default it is single only if the input's is, or is less.
+    """
     given = np.dtype(given)
     if given.kind not in "biufc":
         raise TypeError(f"the matrix must hold numbers, got dtype {given}")
@@ -40,7 +45,7 @@ def working_dtype(given: Any, precision: DType | None) -> DType:
 
 
 def not_finite(dtype: DType, *, as_given: bool) -> ValueError:
-    """The error for entries that are not finite as given, or only once converted to dtype."""
+    """Return the error for entries that are not finite as given, or only in this dtype."""
     if as_given:
         return ValueError("the matrix holds NaN or infinity; every entry must be finite")
     return PrecisionError(f"an entry of the matrix overflows {dtype} to infinity")
@@ -48,3 +53,24 @@ def not_finite(dtype: DType, *, as_given: bool) -> ValueError:
 
 def corrupt(layout: str, fault: str) -> ValueError:
     return ValueError(f"the {layout.upper()} structure is corrupt: {fault}")
+
+
+def out_of_range(layout: str, size: int) -> ValueError:
+    return corrupt(layout, f"an index is out of the range 0 to {size - 1}")
+
+
+def undeclared_complex(dtype: DType) -> ValueError:
+    return ValueError(
+        f"the operator returned complex values but its dtype is {dtype}; declare a complex dtype"
+    )
+
+
+@contextlib.contextmanager
+def explaining_reshapes() -> Iterator[None]:
+    """Reword the error by which SciPy, CuPy and PyLops report a product of the wrong shape."""
+    try:
+        yield
+    except ValueError as error:
+        if "cannot reshape" not in str(error):
+            raise
+        raise ValueError(f"the operator returned the wrong shape: {error}") from error

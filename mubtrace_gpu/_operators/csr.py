@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .._backends.interface import Csr, DType, HostBackend
 from .._backends.weights import kept
-from .checks import corrupt, not_finite
+from .checks import corrupt, not_finite, out_of_range
 
 
 def load_csr(A: Any, dtype: DType, host: HostBackend, *, pattern: bool = False) -> Csr:
@@ -56,7 +56,7 @@ def _canonical(A: Any, host: HostBackend) -> Csr:
         matrix = compressed(A, n)
         in_range, canonical = host.scan_structure(matrix)
         if not in_range:
-            raise corrupt(A.format, f"an index is out of the range 0 to {n - 1}")
+            raise out_of_range(A.format, n)
         if canonical and A.format == "csr":
             return matrix
         arrays = _summable(matrix.data), matrix.indices, matrix.indptr
@@ -104,7 +104,7 @@ def compressed(A: Any, rows: int) -> Csr:
 
 def _check_range(layout: str, indices: NDArray[Any], size: int) -> None:
     if indices.size and not 0 <= indices.min() <= indices.max() < size:
-        raise corrupt(layout, f"an index is out of the range 0 to {size - 1}")
+        raise out_of_range(layout, size)
 
 
 def _summable(data: Any) -> NDArray[Any]:

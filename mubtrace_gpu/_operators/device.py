@@ -17,7 +17,7 @@ from .._backends.reductions import some
 from .._backends.reports import timed_parts
 from .._backends.weights import rows_of
 from .base import Operator
-from .checks import square_size, working_dtype
+from .checks import explaining_reshapes, square_size, undeclared_complex, working_dtype
 from .device_csr import load_device_csr, pattern_of_dense, require_finite
 from .opaque import OpaqueOperator, has_block_product
 from .prepared import PreparedInput
@@ -123,12 +123,8 @@ class _DeviceProduct(Product):
         return Y
 
     def _apply(self, function: Callable[[Array], Array], X: Array) -> Array:
-        try:
+        with explaining_reshapes():
             Y = function(X.copy())
-        except ValueError as error:
-            if "cannot reshape" not in str(error):  # how LinearOperator.matvec reports it
-                raise
-            raise ValueError(f"the operator returned the wrong shape: {error}") from error
         if not is_device_array(Y):
             raise TypeError(f"a CuPy LinearOperator must return CuPy arrays, got {type(Y)}")
         if Y.shape != X.shape:
@@ -136,8 +132,5 @@ class _DeviceProduct(Product):
         if Y.dtype.kind != "c" or X.dtype.kind == "c":
             return Y
         if some(Y.imag != 0):
-            raise ValueError(
-                f"the operator returned complex values but its dtype is {self._source.dtype}; "
-                "declare a complex dtype"
-            )
+            raise undeclared_complex(self._source.dtype)
         return Y.real

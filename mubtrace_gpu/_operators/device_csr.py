@@ -14,7 +14,7 @@ import numpy as np
 from .._backends.interface import Array, Backend, Csr, DType
 from .._backends.reductions import every, reduced, some
 from .._backends.weights import kept
-from .checks import corrupt, not_finite
+from .checks import corrupt, not_finite, out_of_range
 
 
 def load_device_csr(A: Any, dtype: DType, backend: Backend, *, pattern: bool = False) -> Csr:
@@ -58,7 +58,7 @@ def _canonical(A: Any, backend: Backend) -> Csr:
             raise corrupt("coo", "row, col and data differ in length")
         for ends in (rows, columns) if data.size else ():
             if not 0 <= int(reduced(ends, "min")) <= int(reduced(ends, "max")) < n:
-                raise _out_of_range("coo", n)
+                raise out_of_range("coo", n)
         return _summed(n, rows, columns, data)
     if A.format == "dia":
         if A.data.ndim != 2 or A.offsets.shape != A.data.shape[:1]:
@@ -69,7 +69,7 @@ def _canonical(A: Any, backend: Backend) -> Csr:
     # has_canonical_format is a cached flag, which goes stale when the arrays are edited.
     in_range, canonical = backend.scan_structure(matrix)
     if not in_range:
-        raise _out_of_range(A.format, n)
+        raise out_of_range(A.format, n)
     if canonical and (A.format != "csc" or _is_own_transpose(matrix, backend)):
         return matrix
     rows, columns = layouts.rows_of(matrix), matrix.indices
@@ -90,10 +90,6 @@ def _summed(n: int, rows: Array, columns: Array, data: Array) -> Csr:
         return layouts.from_triplets(n, rows, columns, data)
     counts: Any = layouts.from_triplets(n, rows, columns, data.astype(np.float32))
     return dataclasses.replace(counts, data=counts.data != 0)
-
-
-def _out_of_range(layout: str, n: int) -> ValueError:
-    return corrupt(layout, f"an index is out of the range 0 to {n - 1}")
 
 
 def _compressed(A: Any, backend: Backend) -> Csr:

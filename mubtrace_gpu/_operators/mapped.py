@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from .._backends.interface import Array, Backend, Csr, DType, Product
 from .._backends.long_rows import BlockedMatrix
 from .base import DirectDiagonal, double
-from .checks import corrupt, not_finite
+from .checks import not_finite, out_of_range
 from .csr import compressed
 from .stored import SparseOperator
 
 _PANEL_ENTRIES = 2**17
-# Columns are found by a pass over the whole matrix, so their panels are this share of it.
+# Columns are found by a pass over the whole matrix, so it is cut into only about so many panels.
 _COLUMN_PANELS = 32
 
 
@@ -46,7 +46,7 @@ class MappedOperator(SparseOperator):
         assert data is not None
         in_range, canonical = host.scan_structure(self.matrix)
         if not in_range:
-            raise corrupt("csr", f"an index is out of the range 0 to {self.n - 1}")
+            raise out_of_range("csr", self.n)
         for start in range(0, len(data), _PANEL_ENTRIES):
             given = data[start : start + _PANEL_ENTRIES]
             with np.errstate(over="ignore"):

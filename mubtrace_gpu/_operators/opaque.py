@@ -8,9 +8,10 @@ Rounding too may differ from call to call, where sums are added in any order. No
 from a small random part, and a norm would hide rows that are wholly random behind a few large ones.
 So such a change counts as an error only if it is small in every row, and then at its largest.
 
-Nor is it known how long its sums are. They are taken to have n terms where that bound is
-negligible. Otherwise three more products measure them: equal terms round one way, and random ones
-do not, so two are with vectors of equal entries, whose signs follow the longest rows.
+The length of the code's sums is unknown too. They are taken to have n terms where that bound is
+negligible, which is up to 9,000 rows in double precision. Otherwise three more products measure
+them: equal terms round one way, and random ones do not, so two are with vectors of equal entries,
+whose signs follow the longest rows.
 """
 
 from __future__ import annotations
@@ -35,6 +36,7 @@ _DECLARED_ERROR = 8  # in units of the declared precision: what sound code in th
 # A GPU may round the operands of single precision to TF32, as PyTorch's convolutions do by default.
 # That magnifies a reordering. Imitated on a CPU, two products with the Hessian of 8 to 150
 # convolutions differed by up to 2.4·10⁻³ in norm, and at 8 to 18 by 2·10⁻³ in their worst row.
+# With a new dropout of only one unit in 1,000, they differed by 4·10⁻².
 _MAGNIFIED_REORDERING = 8e-3
 _ROW_VECTORS = 12  # with fewer, some of a million rows would have small products by chance
 COARSEST = 0.1  # a relative error that even eight-bit arithmetic stays under
@@ -47,12 +49,14 @@ COEFFICIENTS = 0.6, 0.8  # no powers of two, which would round as u and v do
 
 
 class Behaviour(NamedTuple):
+    """What an examination has found out about an operator's code."""
+
     random: bool  # the same vector has another product each time
     measured_error: float  # a product's relative error, where that is more than its dtype explains
     norm: float  # ‖A‖_F / √n: the length of a typical unit vector's product
-    asymmetry: float
+    asymmetry: float  # an estimate of ‖A − A†‖_F / ‖A‖_F
     hermitian: bool  # but for rounding
-    mark: complex = 0  # v†Au
+    form: complex = 0  # v†Au, by which a later examination recognises the matrix
     margin: float = 0  # how far rounding may move that
     terms: int | None = None  # the effective length of its sums, as measured
     mean: float = 0  # tr A / n, from two samples
@@ -61,13 +65,15 @@ class Behaviour(NamedTuple):
     def agrees_with(self, other: Behaviour) -> bool:
         """Return whether a later examination saw the same fixed matrix, within this `margin`."""
         changed = self.random or other.random or (other.varies and not self.varies)
-        return abs(self.mark - other.mark) <= self.margin and not changed
+        return abs(self.form - other.form) <= self.margin and not changed
 
 
 STEADY = Behaviour(random=False, measured_error=0, norm=0, asymmetry=0, hermitian=False)
 
 
 class OpaqueOperator(Operator):
+    """This operator runs the caller's code, which is examined when that is first needed."""
+
     def __init__(self, source: Any, dtype: DType, backend: Backend) -> None:
         super().__init__(int(source.shape[0]), dtype, backend)
         self.source = source
@@ -191,7 +197,10 @@ def _change_by_rows(operator: Operator, seen: Array) -> float:
 
 
 def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Behaviour:
-    """Return what a few products show. If it is examined `again`, its terms are left out."""
+    """Return the behaviour that a few products show. The product with u is repeated so many times.
+
+    `again` marks the check at the end of a run, which only asks whether the matrix has changed.
+    """
     backend = operator.backend
     X = operator.probes(Stream("gaussian", operator.n), 0, 2)
     u, v = (np.ascontiguousarray(X[:, j : j + 1], like=X) for j in (0, 1))
@@ -230,12 +239,12 @@ def examine(operator: Operator, repeats: int = 1, *, again: bool = False) -> Beh
     measured_error = max(gap / size, by_rows) if coarse or varies else 0.0
     norm = unit * size / operator.n**0.5
     skew = asymmetry(backend, X, Y)
-    mark = unit * complex(backend.to_host(backend.column_dots(v, Au / unit))[0])
+    form = unit * complex(backend.to_host(backend.column_dots(v, Au / unit))[0])
     margin = DEVIATIONS * unit * max(allowed, gap)
     hermitian = operator.within_rounding(skew, measured_error)
     mean = unit * float(backend.column_dots(X, Y / unit).real.mean()) / operator.n
     seen = Behaviour(
-        False, measured_error, norm, skew, hermitian, mark, margin, mean=mean, varies=varies
+        False, measured_error, norm, skew, hermitian, form, margin, mean=mean, varies=varies
     )
     if again or max(sum_error(operator.n, operator.eps), measured_error) <= _NEGLIGIBLE:
         return seen

@@ -86,10 +86,11 @@ class Snapshot:
 
 @dataclasses.dataclass(eq=False)
 class Watched:
-    """A caller's operator, which cannot be copied. Each call looks whether it has changed.
+    """A caller's operator, which cannot be copied. Each call tests whether it has changed.
 
     It is taken to be the same matrix if two products with random vectors are the same in every bit
-    (Freivalds, 1977). Otherwise its factor and its preconditioners are dropped.
+    (Freivalds, 1977). Otherwise its factor and its preconditioners are dropped. So an operator that
+    adds in no fixed order, as a GPU may, is factorised again by each call.
     """
 
     source: Any

@@ -18,6 +18,8 @@ _SORTING_COST = 60
 
 
 class DeviceSparseOperator(PatternOperator):
+    """This is a sparse matrix on the device. `origin` is the host's, if it was uploaded."""
+
     def __init__(
         self, matrix: Csr, dtype: DType, backend: Backend, origin: Csr | None = None
     ) -> None:
@@ -46,6 +48,8 @@ class DeviceSparseOperator(PatternOperator):
 
 
 class DeviceDenseOperator(ArrayOperator):
+    """This is a dense matrix on the device. `origin` is the host's, if it was uploaded."""
+
     def __init__(self, array: Array, dtype: DType, backend: Backend, origin: Array = None) -> None:
         super().__init__(len(array), dtype, backend)
         self.array, self.origin = array, origin

@@ -22,8 +22,8 @@ from .checks import not_finite
 
 # A multiplication inside SciPy's sparse-times-sparse costs as much as this many in a block product.
 _SPARSE_PRODUCT_COST = 40
-# And so many for each entry and each step of `cube_diagonal`, which take about 27 ns and 0.55 ns on
-# SNAP's graphs, R-MAT and meshes. A Hermitian matrix takes half.
+# `cube_diagonal` costs so many multiplications for each entry and for each step, which take about
+# 27 ns and 0.55 ns on SNAP's graphs, R-MAT and meshes. A Hermitian matrix takes half.
 _CUBE_ENTRY, _CUBE_STEP = 130, 3.2
 _PANEL_ENTRIES = 2**22
 

@@ -93,12 +93,12 @@ def snapshots(monkeypatch):
     """The weight of each reading of a graph's edges."""
     made = []
 
-    class Counted(_networkx.Snapshot):
+    class Counted(_networkx.Triangles):
         def __init__(self, G, weight):
             made.append(weight)
             super().__init__(G, weight)
 
-    monkeypatch.setattr(_networkx, "Snapshot", Counted)
+    monkeypatch.setattr(_networkx, "Triangles", Counted)
     return made
 
 

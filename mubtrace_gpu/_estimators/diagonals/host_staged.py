@@ -22,7 +22,7 @@ def with_room(operator: Operator, settings: Settings) -> Operator:
     With a cluster it is returned as it is, since workers must be sent the operator itself.
     """
     if settings.client is not None:
-        return operator.prepared()
+        return operator.allocated()
     return with_room_for(operator, _VECTORS)
 
 

@@ -86,7 +86,7 @@ def _nystrom(operator: Operator, rank: int, scale: float) -> LowRank:
     noise, does not hide the eigenvalues just above it.
     """
     size = _NYSTROM_BLOCKS * operator.n * rank * operator.dtype.itemsize
-    store = operator.prepared().backend.with_room(operator.n, size)
+    store = operator.allocated().backend.with_room(operator.n, size)
     Q = operator.probes(Stream("gaussian", operator.n, KEY + 1), 0, rank, store)
     Q = orthonormal(multiply_here(operator, Q, 1) / scale)
     Y = multiply_here(operator, Q, 1) / scale

@@ -44,7 +44,7 @@ def _view(A: Any, backend: str) -> View:
 
 @contextlib.contextmanager
 def lent(A: Any, backend: str) -> Iterator[Any]:
-    """A matrix, graph or array of edges as this backend takes it; itself, if of no framework."""
+    """Yield a framework's array as this backend takes, or any other input as it is."""
     if (for_cupy := getattr(A, "_for_cupy", None)) and takes_gpu(backend):
         A = for_cupy()
     matrix, eps = _view(A, backend)
@@ -59,12 +59,12 @@ def lent(A: Any, backend: str) -> Iterator[Any]:
 
 
 def host_argument(value: Any) -> Any:
-    """A framework's array as NumPy's, and anything else as it is."""
+    """Return a framework's array as NumPy's, and anything else as it is."""
     return _view(value, "numpy").matrix
 
 
 def rounded_to(A: Any) -> float:
-    """The eps of the type in which the caller gave a matrix; 0 if that is exact."""
+    """Return the eps of the type in which the caller gave a matrix, or 0 if that is exact."""
     if isinstance(A, Snapshot | Watched):
         return A.eps
     try:

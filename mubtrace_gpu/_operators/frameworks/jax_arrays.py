@@ -26,7 +26,7 @@ def is_jax(A: Any) -> bool:
 
 
 def on_cuda(array: Any) -> bool:
-    """On one NVIDIA GPU. An array that is spread over several is gathered on the host."""
+    """Return whether the array is on one NVIDIA GPU. One that is spread goes to the host."""
     platforms = [device.platform for device in array.devices()]
     return platforms == ["gpu"] and array.__dlpack_device__()[0] == _DLPACK_CUDA
 
@@ -82,7 +82,7 @@ def _as_bcoo_or_bcsr(A: Any) -> Any:
 
 
 def _without_padding(n: int, data: Array, indices: Array) -> Any:
-    """JAX pads with entries whose index is out of range, and ignores their values."""
+    """Return a COO matrix without JAX's padding: the entries whose index is out of range."""
     with device_of(data) or contextlib.nullcontext():
         rows, columns = indices[:, 0], indices[:, 1]
         if len(data) and not every(real := (rows < n) & (columns < n)):

@@ -15,7 +15,7 @@ def is_tensor(A: Any) -> bool:
 
 
 def is_cuda(device: Any) -> bool:
-    """PyTorch for ROCm calls its devices CUDA too."""
+    """Return whether this is an NVIDIA GPU. PyTorch for ROCm calls its devices CUDA too."""
     return device.type == "cuda" and sys.modules["torch"].version.hip is None
 
 

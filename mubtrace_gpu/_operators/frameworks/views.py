@@ -22,12 +22,12 @@ class View(NamedTuple):
 
 
 def takes_gpu(backend: str) -> bool:
-    """Whether what is on a GPU stays there. "auto" brings it to the host if CuPy cannot run."""
+    """Return whether an array on a GPU stays there. Under "auto" it does if CuPy can run."""
     return backend in ("auto", "cupy") and get_backend(backend).name == "cupy"
 
 
 def by_dlpack(array: Any) -> Array:
-    """CuPy's view. It names its current stream, which the owner makes wait for its own work."""
+    """Return CuPy's view of the array. The owner makes CuPy's current stream wait for its work."""
     import cupy
 
     view = cupy.from_dlpack(array)
@@ -36,7 +36,10 @@ def by_dlpack(array: Any) -> Array:
 
 
 def sparse_matrix(layout: str, n: int, values: Array, *indices: Array) -> Any:
-    """COO of rows and columns, or CSR or CSC of indices and pointers, where those arrays are."""
+    """Return SciPy's or CuPy's matrix around these arrays.
+
+    `indices` are the rows and columns of COO, or the indices and pointers of CSR or CSC.
+    """
     kind = getattr(scipy.sparse, f"{layout}_array")
     with device_of(values) or contextlib.nullcontext():
         if is_device_array(values):

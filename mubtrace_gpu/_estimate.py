@@ -146,9 +146,21 @@ class LabelledEstimate(Estimate):
 
 
 def labelled(estimate: Estimate, labels: Any) -> Estimate:
+    """Return the estimate with these labels, which are on the host, or itself if they are None."""
     if labels is None:
         return estimate
     return LabelledEstimate(**vars(estimate), labels=frozen(labels))
+
+
+def selected(estimate: Estimate, index: Any) -> Estimate:
+    """Return the estimate of these entries of an array value. One integer gives Python numbers."""
+    value, stderr, low, high = (
+        frozen(part[index]) if np.ndim(index) else part[index].item()
+        for part in (estimate.value, estimate.stderr, *estimate.interval)
+    )
+    return dataclasses.replace(
+        estimate, value=value, stderr=stderr, interval=(low, high), _history=None
+    )
 
 
 def frozen(values: Any, *, copy: bool = True) -> Any:
@@ -178,7 +190,7 @@ def _plain(value: Any) -> Any:
 
 
 class History(NamedTuple):
-    """How an estimate settled: its first samples, then a few later tallies."""
+    """How an estimate converged, for its plot: its first samples, then a few later tallies."""
 
     samples: int
     head: Any

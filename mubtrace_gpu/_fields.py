@@ -55,6 +55,7 @@ def next_prime_power(n: int) -> int:
 
 @functools.lru_cache(maxsize=256)
 def field_of_order(order: int) -> Field:
+    """Return the field with so many elements, or raise ValueError if there is none to use."""
     if order > MAX_ORDER:
         raise ValueError(
             f"dimension {order} is past the limit; the largest prime power supported is "

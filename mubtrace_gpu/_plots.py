@@ -189,7 +189,7 @@ def _plot_convergence(estimate: Estimate, ax: Any, quantity: str) -> None:
 
 
 def _running(history: Any, confidence: float) -> tuple[Any, ...] | None:
-    """Count, value and half-width after each of the first samples, and at the later tallies."""
+    """Return the count, value and half-width after each early sample, and at the later tallies."""
     if history.head is None or len(history.head) <= _FIRST_SHOWN:
         return tuple(np.transpose(history.later)) if len(history.later) > 1 else None
     centre = history.head.mean()

@@ -25,7 +25,7 @@ class Probes:
 
     @property
     def skewness(self) -> float:
-        """Return that of x†Ax in the worst case, of rank one: χ² with 2 or 1 degrees of freedom."""
+        """Return the worst skewness of x†Ax: at rank one it is χ² with 2 or 1 degrees of freedom."""
         return math.sqrt(8 / self.stream.width)
 
     def fold(self, columns: Array, count: int) -> Array:
@@ -43,10 +43,12 @@ class Probes:
 
 
 def stream_key(seed: int, *labels: int) -> int:
+    """Return a 64-bit key, which is independent of those for other seeds or labels."""
     return int(np.random.SeedSequence(seed, spawn_key=labels).generate_state(1, np.uint64)[0])
 
 
 def make_probes(family: str | MUB, n: int, seed: int) -> Probes:
+    """Return the probes of length n that the keywords `probe` and `seed` ask for."""
     if n > MAX_ORDER:
         raise ValueError(f"the operator has {n} rows; the limit is 2**32")
     key = stream_key(seed)

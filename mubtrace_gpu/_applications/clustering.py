@@ -119,7 +119,7 @@ def coefficients(loaded: LoadedGraph, settings: Settings, *, directed: bool) -> 
     if directed:
         graph, mutual = of_arcs(graph, largest)
         shares = _possible_of_arcs(np.diff(graph.indptr), mutual)
-        # Its sizes are not needed, since `_rounding` has a bound of its own.
+        # The sizes of its terms are not needed, since `_rounding` has a bound of its own.
         closed = chosen.graphs.cube_diagonal(graph, hermitian=True, signed=False).values / 2
     else:
         weighted = graph.data is not None
@@ -138,6 +138,8 @@ def coefficients(loaded: LoadedGraph, settings: Settings, *, directed: bool) -> 
 
 
 def _on_cluster(table: EdgeTable, settings: Settings) -> Estimate | None:
+    """Return the coefficients as the workers find them, or None if they cannot read the table."""
+
     def by_node(graph: SpreadGraph) -> tuple[Array, Any]:
         if graph.edges:
             _check_largest(graph.largest)
@@ -204,7 +206,7 @@ def neighbour_pairs(graph: Csr, dtype: DTypeLike) -> Array:
     degrees = graph.indptr[1:] - graph.indptr[:-1]
     pairs = (degrees >> 1).astype(dtype)
     degrees -= 1
-    degrees |= 1  # of d and d − 1, the odd one; `pairs` is half the other
+    degrees |= 1  # This is the odd one of d and d − 1, and `pairs` is half the even one.
     pairs *= degrees
     return pairs
 

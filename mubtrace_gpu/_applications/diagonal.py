@@ -28,7 +28,7 @@ from .methods import (
     for_inverse_diagonal,
     for_power_diagonal,
 )
-from .runs import for_diagonal, in_enough_precision, open_operator, open_run
+from .runs import diagonal_settings, in_enough_precision, open_operator, open_run
 from .spectral_runs import by_methods, is_auto
 from .underflow import unless_underflowed
 
@@ -71,7 +71,7 @@ def diagonal(
     settings = Settings.from_call(locals())
     power, auto = _arguments.integer("power", power, 1), is_auto(method)
     A, labels = matrix_input(A)
-    settings = for_diagonal(A, settings) if power == 1 and not samples else settings
+    settings = diagonal_settings(A, settings) if power == 1 and not settings.samples else settings
     attempt = functools.partial(_power_diagonal, A, power, auto)
     return labelled(in_enough_precision(attempt, settings), labels)
 

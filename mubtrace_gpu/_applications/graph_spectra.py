@@ -80,14 +80,13 @@ def estrada_index(
     799.0
     """
     settings = Settings.from_call(locals())
-    if not isinstance(log, bool | np.bool_):
-        raise TypeError(f"log must be True or False, got {log!r}")
+    log = _arguments.flag("log", log)
     auto, graph = is_auto(method), LinkedGraph(G, weight, settings, ESTRADA)
     if graph.edgeless:
         if log and not graph.isolated:
             raise ValueError("the graph has no nodes, so its Estrada index has no logarithm")
         return graph.known(math.log(graph.isolated) if log else float(graph.isolated))
-    work = functools.partial(_estrada, isolated=graph.isolated, auto=auto, log=bool(log))
+    work = functools.partial(_estrada, isolated=graph.isolated, auto=auto, log=log)
     return with_hermitian(graph.adjacency, settings, work)
 
 
@@ -98,9 +97,11 @@ def _estrada(run: Run, matrix: Matrix, isolated: int, *, auto: bool, log: bool) 
             break
     if not log and largest > LARGEST_EXPONENT:
         raise _overflow(largest)
+    # exp(x − shift) is summed in place of exp(x) where that comes near to overflowing.
     shift = upper_bound if upper_bound > 600 else 0.0
 
     def tolerance(value: float, settings: Settings) -> float:
+        """Return the half-width that is allowed for the shifted sum."""
         if not log:
             return settings.atol * math.exp(-shift) + settings.rtol * abs(value)
         size = min(abs(shift + math.log(value)), 1) if value > 0 else 1
@@ -136,6 +137,7 @@ def _mapped(estimate: Estimate, value: float, interval: Any, slope: float) -> Es
 
 
 def _logarithm(estimate: Estimate, shift: float, least: float) -> Estimate:
+    """Return the estimate of the index's logarithm, from a shifted sum that is at least `least`."""
     value, low, high = (max(x, least) for x in (estimate.value, *estimate.interval))
     bounds = shift + math.log(low), shift + math.log(high)
     return _mapped(estimate, shift + math.log(value), bounds, 1 / value)
@@ -220,11 +222,11 @@ def heat_trace(
     [5.0, 1.0]
     """
     settings = Settings.from_call(locals())
-    single = np.ndim(times) == 0
-    t = _arguments.reals("times", [times] if single else times)
+    is_number = np.ndim(times) == 0
+    t = _arguments.reals("times", [times] if is_number else times)
     if t.min() < 0:
         raise ValueError(f"times must not be negative, got {t.min()}")
-    t = t[0] if single else t
+    t = t[0] if is_number else t
     auto, graph = is_auto(method), LinkedGraph(G, weight, settings, HEAT)
     if graph.edgeless:
         estimate = graph.known(graph.isolated + 0 * t)
@@ -233,7 +235,7 @@ def heat_trace(
         decay = Bracketed(functools.partial(_decay, t), 0.0, t.shape, 2**0.5 * t.max() ** 0.5)
         question = Question(decay, auto, graph.isolated)
         estimate = _laplacian_sum(graph.laplacian(normalised=True), question, settings)
-    return HeatTrace(**vars(estimate), times=float(t) if single else t)
+    return HeatTrace(**vars(estimate), times=float(t) if is_number else t)
 
 
 def _decay(times: Any, x: Reals) -> Reals:

@@ -28,8 +28,8 @@ from .graph_memos import memo_of
 from .losses import TRIANGLES, UNDIRECTED, Meaning, losses_of, warn_of
 from .runs import open_run
 
-# A product may hold a row of a block for each isolated node, which takes the memory of so many
-# indices. Where that comes to more than the graph has, a renumbered copy of its indices is smaller.
+# Unless the isolated nodes are dropped, a product may hold a row of a block for each, which takes
+# the memory of so many indices. Dropping them copies the graph's indices, so the smaller is chosen.
 _ENTRIES_A_BLOCK_ROW = 32
 # Up to so many entries that copy is always made: it saves up to 40% of the time on ca-AstroPh.
 _FEW_ENTRIES = 2**22
@@ -137,6 +137,7 @@ def _made_without(part: str, keyword: str) -> ValueError:
 
 
 def _simple(arcs: Csr, backend: Backend, zeros_are_edges: bool) -> Csr:
+    """Return the simple undirected graph of these arcs, with their weights if they have any."""
     if arcs.data is None:
         return backend.graphs.simple_graph(arcs)
     if arcs.on_device:
@@ -152,7 +153,7 @@ def _simple(arcs: Csr, backend: Backend, zeros_are_edges: bool) -> Csr:
 
 
 class LinkedGraph:
-    """A graph without its isolated nodes.
+    """A graph whose matrices have rows only for its linked nodes, which are those with an edge.
 
     Its matrices are made where the backend works; weighted ones, where the input is.
     """
@@ -166,7 +167,7 @@ class LinkedGraph:
         self.isolated, self.edgeless = self._whole.n - self.nodes, not self.edges
 
     def _linked(self) -> Csr:
-        """Return the graph. If any node is isolated, the others' new numbers copy its indices."""
+        """Return the graph with its linked nodes renumbered. That copies its indices if need be."""
         graph = self._whole
         if graph.data is None:
             return self.backend.graphs.drop_isolated(graph)
@@ -247,6 +248,7 @@ class LinkedGraph:
         return graph.mapped(place.to_device)
 
     def known(self, value: Any) -> Estimate:
+        """Return an answer that needs no sampling."""
         return LoadedGraph(self._whole, self.backend, None).known(value, self._settings)
 
 

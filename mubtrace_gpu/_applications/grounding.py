@@ -1,4 +1,8 @@
-"""Opening a graph's Laplacian, or a matrix with `pseudo=True`, as a grounded matrix."""
+"""Opening a graph's Laplacian, or a matrix with `pseudo=True`, as a grounded matrix.
+
+A singular L becomes a definite M when one node of each component is tied to the ground, by adding
+to its diagonal entry. `_linalg/grounded.py` shows how L⁺ follows from M.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +45,7 @@ class TiedMatrix(NamedTuple):
 
     entries: Csr | Laplacian
     ground: Ground
-    # This is under the eigenvalues of M scaled to a unit diagonal, or 0 if L is no Laplacian.
+    # A lower bound on the eigenvalues of M scaled to a unit diagonal, or 0 if L is no Laplacian.
     lower_bound: float
 
     def grounded(self, matrix: Matrix) -> Grounded:
@@ -53,9 +57,10 @@ class TiedMatrix(NamedTuple):
 
 
 def _lower_bound(weakest: float, ground: Ground) -> float:
-    """Return a positive bound under a Laplacian's scaled M, whose weakest edge has this weight.
+    """Return a positive lower bound on the eigenvalues of a Laplacian's scaled M.
 
-    The inverse's trace is the sum of degree × resistance to the ground, by at most n edges.
+    The inverse's trace is the sum over the nodes of degree × resistance to the ground. Each such
+    resistance is at most that of n edges in series, all of the `weakest` weight.
     """
     volume = float(ground.degrees.sum() + ground.ties.sum())
     return max(weakest / volume / len(ground.degrees), float(np.finfo(float).tiny))
@@ -183,7 +188,7 @@ def _nonzero_sum(evidence: str, advice: str = "") -> ValueError:
 
 
 def _tied_entries(matrix: Matrix) -> tuple[Csr, TiedMatrix]:
-    """Return A with exactly its row sums' complement on the diagonal, and that matrix grounded."""
+    """Return A with the diagonal that makes each row sum to zero, and that matrix grounded."""
     n, content = matrix.properties.rows, matrix.entries_and_discs[0].content
     if isinstance(content, Csr):
         rows, columns = weights.rows_of(content), content.indices

@@ -1,6 +1,6 @@
 """Warnings that a function's answer is for the simple undirected graph, and not for its input.
 
-Each function says what its answer depends on. It is warned of that, and of nothing else.
+Each function says what its answer depends on, and its caller is warned only if that was lost.
 """
 
 from __future__ import annotations
@@ -20,9 +20,7 @@ class Meaning(NamedTuple):
     """What a function's answer depends on, beyond the simple undirected graph."""
 
     direction: bool = True
-    with_loops: str = (
-        ""  # if it depends on them, the call that keeps those of an adjacency matrix A
-    )
+    with_loops: str = ""  # if self-loops matter, the call that keeps those of a matrix A
     takes_directed: bool = False  # it has the keyword `directed`
     of_matrix: str = ""  # the call that gives the same quantity for a matrix A as it stands
 

@@ -1,7 +1,7 @@
 """The methods of each public function of a matrix. `_plan` chooses among those of one list.
 
-Exact methods come first, and so win a tie. Without `auto` a list has the plain mean
-alone, except that of the diagonal of a power.
+Exact methods come first, and so win a tie. `auto` is False only for method="plain", and a list
+then has the plain mean alone, except that of the diagonal of a power.
 """
 
 from __future__ import annotations
@@ -60,7 +60,7 @@ from .._estimators.spectral.groups import SampledGroups
 from .._estimators.spectral.kernel_polynomial import KernelPolynomial
 from .._estimators.spectral.quadrature import LanczosQuadrature
 from .._linalg.errors import NotDefiniteError, not_fixed
-from .._linalg.factor.cholesky import factorisations
+from .._linalg.factor.cholesky import Factorisation, factorisations
 from .._linalg.grounded import Grounded
 from .._linalg.matrix import Matrix
 from .._linalg.preconditioners import ApproximateCholesky
@@ -83,7 +83,9 @@ def by_best(run: Run, methods: list[Method]) -> Estimate:
     """Return the estimate by the best of these methods. Raise if the operator proves random."""
     try:
         answer = Plan(run, methods).answer()
-    except NotDefiniteError:  # which for a Laplacian says only that products have lost a weak edge
+    except NotDefiniteError:
+        # For a Laplacian this says only that products have lost a weak edge in their rounding. A
+        # factorisation without subtractions keeps it, so that is tried if it is affordable.
         direct = (each for each in methods if isinstance(each, FactorMethod))
         plan = Plan(run, [each for each in direct if each.factorisation.is_subtraction_free])
         restarts = run.settings.may_restart and run.operator.precision == np.float32
@@ -163,25 +165,18 @@ def for_inverse_trace(run: Run, matrix: Matrix, question: Question) -> list[Meth
 
 def for_derivative(run: Run, matrix: Matrix, B: Direction, *, auto: bool) -> list[Method]:
     """Return the methods for tr(A⁻¹B)."""
-    resources, product = run.resources(), B.on(matrix.operator.backend).column_cost(run.costs)
+    resources = run.resources()
     configurations = _configurations(run, matrix, auto, resources)
     sampling = [SampledDerivative(run, matrix, B, each, auto=auto) for each in configurations]
-    selectable = B.has_entries if matrix.properties.is_diagonal else B.is_sparse
-    ways = factorisations(matrix, resources, B.pattern if selectable else None) if auto else []
-    return [
-        *(
-            DerivativeBySelectedInversion(way, B)
-            for way in ways
-            if selectable and way.has_selected_inversion
-        ),
-        *(DerivativeByUnitVectors(way, B, product) for way in ways),
-        *(DerivativeBySolves(run, way, B) for way in ways if way.has_cheap_solves),
-        *sampling,
-    ]
+    if not auto:
+        return [*sampling]
+    ways, exact = _exact_derivatives(run, matrix, B, resources)
+    solving = [DerivativeBySolves(run, way, B) for way in ways if way.has_cheap_solves]
+    return [*exact, *solving, *sampling]
 
 
 def for_inverse_groups(
-    run: Run, matrix: Matrix, groups: Groups, B: Direction | None = None, *, auto: bool
+    run: Run, matrix: Matrix, groups: Groups, B: Direction | None, *, auto: bool
 ) -> list[Method]:
     """Return the methods for the sums over groups of the diagonal of A⁻¹, or of A⁻¹B."""
     resources = run.resources()
@@ -192,14 +187,20 @@ def for_inverse_groups(
     if B is None:
         ways = factorisations(matrix, resources)
         return [*(InverseDiagonal(way, groups) for way in ways), *sampling]
+    return [*_exact_derivatives(run, matrix, B, resources, groups)[1], *sampling]
+
+
+def _exact_derivatives(
+    run: Run, matrix: Matrix, B: Direction, resources: Resources, groups: Groups | None = None
+) -> tuple[list[Factorisation], list[Method]]:
+    """Return A's factorisations, and the exact methods for tr(A⁻¹B) that use them."""
     product = B.on(matrix.operator.backend).column_cost(run.costs)
     selectable = B.has_entries if matrix.properties.is_diagonal else B.is_sparse
     ways = factorisations(matrix, resources, B.pattern if selectable else None)
     selecting = [way for way in ways if selectable and way.has_selected_inversion]
-    return [
+    return ways, [
         *(DerivativeBySelectedInversion(way, B, groups) for way in selecting),
         *(DerivativeByUnitVectors(way, B, product, groups) for way in ways),
-        *sampling,
     ]
 
 

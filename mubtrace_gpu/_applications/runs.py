@@ -1,4 +1,4 @@
-"""Starting a run."""
+"""Opening an operator and a run, and starting again in double precision if single fails."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from .._sampling.settings import Settings
 Result = TypeVar("Result", bound=Estimate)
 
 
-def for_diagonal(A: Any, settings: Settings) -> Settings:
+def diagonal_settings(A: Any, settings: Settings) -> Settings:
     """Return the settings for reading a stored diagonal, for which no GPU repays an upload."""
     if settings.backend != "auto" or not is_stored(A) or on_device(A):
         return settings
@@ -79,6 +79,7 @@ def open_run(operator: Operator, settings: Settings) -> Iterator[Run]:
 
 
 def _takes_double(run: Run) -> bool:
+    """Return whether a run that fails in single precision can be started again in double."""
     fixed_type = isinstance(run.operator, OpaqueOperator) and run.operator.precision == np.float32
     return run.settings.may_restart and not (fixed_type and in_double(run) is run)
 

@@ -60,9 +60,9 @@ def _attempt(
         # One product for each probe is little work, so a stored B is always taken in double.
         precision = np.dtype(np.float64) if is_stored(B) else None
         backend = matrix.operator.backend.name
-        beside = dataclasses.replace(settings, backend=backend, precision=precision)
+        of_second = dataclasses.replace(settings, backend=backend, precision=precision)
         with _about_the_second():
-            second = stack.enter_context(open_operator(B, beside))
+            second = stack.enter_context(open_operator(B, of_second))
             _require_fixed_products(second)
         if second.n != matrix.operator.n:
             raise ValueError(f"B must have A's {matrix.operator.n:,} rows, got {second.n:,}")
@@ -71,7 +71,7 @@ def _attempt(
         real = matrix.operator.reals_per_entry == second.reals_per_entry == 1
         direction = Direction(B, precision, real or second.hermitian_by_rows, second)
         estimate = work(run, matrix, direction)
-        if confirmed(Run(second, dataclasses.replace(beside, progress=False)), estimate) is None:
+        if confirmed(Run(second, dataclasses.replace(of_second, progress=False)), estimate) is None:
             raise ValueError(f"B: {_not_fixed()}")
         return estimate
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .. import _arguments
-from .._estimate import Axis, Estimate, frozen
+from .._estimate import Axis, Estimate, selected
 from .._estimators.question import Question
 from .._estimators.spectral.shifts import EachShift, SharedQuadrature, naming_the_shift
 from .._linalg.errors import NotDefiniteError
@@ -41,45 +41,41 @@ class ShiftedEstimate(Estimate):
 
 
 def shifted_sums(
-    A: Any, question: Question, each: MethodsForQuestion, given: Any, settings: Settings
+    A: Any, question: Question, methods: MethodsForQuestion, given: Any, settings: Settings
 ) -> ShiftedEstimate:
-    """Return the question's sum at the given shifts. `each` lists the methods for one shift."""
-    single = np.ndim(given) == 0
-    shifts = _arguments.reals("shifts", [given] if single else given)
+    """Return the question's sum at the given shifts. `methods` lists those for one shift."""
+    is_number = np.ndim(given) == 0
+    shifts = _arguments.reals("shifts", [given] if is_number else given)
     distinct, places = np.unique(shifts, return_inverse=True)
 
     def work(run: Run, matrix: Matrix) -> Estimate:
         with naming_the_shift(float(distinct[0])):
-            return _sums(run, matrix, question, distinct, each)
+            return _sums(run, matrix, question, distinct, methods)
 
-    estimate = with_hermitian(A, settings, work)
-    value, stderr, low, high = (
-        float(x[0]) if single else frozen(x[places])
-        for x in (estimate.value, estimate.stderr, *estimate.interval)
-    )
-    estimate = replace(estimate, value=value, stderr=stderr, interval=(low, high), _history=None)
-    return ShiftedEstimate(**vars(estimate), shifts=float(shifts[0]) if single else shifts)
+    estimate = selected(with_hermitian(A, settings, work), 0 if is_number else places)
+    return ShiftedEstimate(**vars(estimate), shifts=float(shifts[0]) if is_number else shifts)
 
 
 def _sums(
-    run: Run, matrix: Matrix, question: Question, shifts: Reals, each: MethodsForQuestion
+    run: Run, matrix: Matrix, question: Question, shifts: Reals, methods: MethodsForQuestion
 ) -> Estimate:
-    """Return the sums at these rising shifts, of which the first is the hardest."""
+    """Return the sums at these rising shifts, of which the first is the worst conditioned."""
     f = question.integrand
     assert isinstance(f, Resolvent)
     if matrix.entries is None:
         return by_best(run, for_sum(run, matrix, question._replace(integrand=Shifted(f, shifts))))
-    hardest = shifted(matrix, float(shifts[0]))
-    run, diagonal = run.on(hardest.operator), hardest.diagonal
+    lowest = shifted(matrix, float(shifts[0]))
+    run, diagonal = run.on(lowest.operator), lowest.diagonal
 
     def one_by_one() -> Method:
-        return EachShift(run, matrix, hardest, shifts, functools.partial(each, question=question))
+        listed = functools.partial(methods, question=question)
+        return EachShift(run, matrix, lowest, shifts, listed)
 
     graded = question.auto and diagonal.max() > _GRADED * diagonal.min()
     if len(shifts) > 1 and not graded:
         for_all = question._replace(integrand=Shifted(f, shifts - shifts[0]))
-        shared = for_sum(run, hardest, for_all, SharedQuadrature)
-        # A run of its own may yet tell the hardest from a singular matrix.
+        shared = for_sum(run, lowest, for_all, SharedQuadrature)
+        # A run of its own may yet tell the lowest shift's matrix from a singular matrix.
         with contextlib.suppress(NotDefiniteError):
             return by_best(run, [*shared, one_by_one()] if question.auto else shared)
     return by_best(run, [one_by_one()])

@@ -117,9 +117,9 @@ def _solve(
     B: Any,
     pseudo: bool,
     backend: str,
-    **_: Any,
+    **_: Any,  # the `dtype` of a prepared matrix, which does not apply to a solve
 ) -> Array:
-    """Return the solution in this precision, where B is. A prepared matrix's `dtype` is ignored."""
+    """Return the solution in this precision, where B is. `index` has B's labels, if any."""
     A, labels = matrix_input(A)
     if not (index is None or labels is None or np.array_equal(index, labels)):
         raise ValueError("A and b have different labels, or the same ones in another order")

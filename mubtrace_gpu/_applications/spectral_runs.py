@@ -127,7 +127,7 @@ def by_methods(A: Any, settings: Settings, methods: Methods, *, definite: bool =
 
 
 def rows_sum_to_zero(operator: Operator, eps: float) -> bool:
-    """Return whether each does, within rounding beside its own length."""
+    """Return whether each row sums to zero, within rounding relative to that row's norm."""
     block = operator.probes(Stream("gaussian", operator.n, KEY), 0, 8)
     block[:, 0] = 1
     with np.errstate(over="ignore", invalid="ignore"):

@@ -25,7 +25,7 @@ from .._sampling.run import Run
 from .._sampling.sampler import Shortcut
 from .._sampling.settings import MAX_SAMPLES, Seed, Settings
 from .devices import on_device_of_input
-from .runs import for_diagonal, in_enough_precision, open_operator, open_run
+from .runs import diagonal_settings, in_enough_precision, open_operator, open_run
 from .underflow import unless_underflowed
 
 METHODS = ("auto", "plain", "hutch++", "xtrace", "exact")
@@ -98,7 +98,7 @@ def trace(
 
 def _trace(A: Any, power: int, groups: Any, method: str, settings: Settings) -> Estimate:
     may_be_exact = method in ("auto", "exact") and not settings.samples
-    settings = for_diagonal(A, settings) if may_be_exact and power == 1 else settings
+    settings = diagonal_settings(A, settings) if may_be_exact and power == 1 else settings
     with open_operator(A, settings, in_place=True) as operator, open_run(operator, settings) as run:
         if groups is not None:
             partition = Groups(operator.backend.to_host(groups), operator.n)

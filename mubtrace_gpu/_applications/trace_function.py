@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .. import _arguments
-from .._estimate import Estimate
+from .._estimate import Estimate, selected
 from .._estimators.direction import Direction
 from .._estimators.polarisation import Polarisation
 from .._estimators.question import Question
@@ -29,6 +29,10 @@ from .second_matrix import with_second_matrix
 from .spectral_runs import is_auto, with_hermitian
 
 Function = Callable[[Any], Any]
+_UNBOUNDED = (
+    "a ratio has no finite interval, since these samples cannot tell its tr f(A) from zero; draw "
+    "more, or leave out `samples`"
+)
 
 
 @on_device_of_input
@@ -103,18 +107,7 @@ def trace_function(
         estimate = with_hermitian(A, settings, work)
     else:
         estimate = with_second_matrix(A, B, settings, work)
-    if not (callable(f) and normalize):
-        return estimate
-    value, stderr, low, high = (
-        x.item() for x in (estimate.value, estimate.stderr, *estimate.interval)
-    )
-    return replace(estimate, value=value, stderr=stderr, interval=(low, high), _history=None)
-
-
-_UNBOUNDED = (
-    "a ratio has no finite interval, since these samples cannot tell its tr f(A) from zero; draw "
-    "more, or leave out `samples`"
-)
+    return selected(estimate, 0) if callable(f) and normalize else estimate
 
 
 def _named(f: Any) -> dict[str, Function]:

@@ -111,6 +111,7 @@ def transitivity(
 
 
 def asks_for_sampling(method: str, samples: int | None, probe_given: bool) -> bool:
+    """Return whether these arguments of `triangles` ask for an estimate rather than a count."""
     return method != "exact" and (method != "auto" or samples is not None or probe_given)
 
 

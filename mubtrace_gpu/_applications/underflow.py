@@ -77,6 +77,7 @@ def _refuse_underflow(operator: Operator, growth: float) -> None:
 
 
 def _log_growth(operator: Operator, products: int) -> float:
+    """Return the logarithm of the largest entry of a probe after so many products."""
     total = 0.0
     X = operator.probes(Stream("gaussian", operator.n), 0, 1)
     for _ in range(products):

@@ -1,7 +1,15 @@
-"""Traces of large matrices, from probes drawn from mutually unbiased bases.
+"""Traces, log-determinants, diagonals and graph statistics of large matrices, with error bars.
 
-Each estimator is loaded when it is first used. The backends, operators and readers are loaded at
-once, since two threads can deadlock if they are the first to import such a package and its part.
+An estimator answers exactly where that is cheap, and otherwise averages over random vectors, called
+probes. It returns an `Estimate`, which has the value and its confidence interval.
+
+Start with help(trace), which explains the matrices and the keywords that all estimators take, or
+with help(triangles), which does so for graphs. `read_matrix` and `read_graph` read files, and
+`prepare` speeds up many calls on one matrix. Bad input raises ValueError or TypeError.
+
+>>> import mubtrace_gpu as mt
+>>> mt.triangles([("a", "b"), ("b", "c"), ("c", "a")]).value
+1
 """
 
 import importlib as _importlib
@@ -16,6 +24,8 @@ from ._readers import from_edges, read_graph, read_matrix
 
 __version__ = "0.1.0"
 
+# These are loaded when they are first used. The backends, operators and readers are loaded at once,
+# since two threads can deadlock if they are the first to import such a package and its part.
 _APPLICATIONS = {
     "clustering": "clustering node_triangles",
     "density": "spectral_density",

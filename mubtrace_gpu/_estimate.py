@@ -13,7 +13,11 @@ from ._plurals import counted
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended without reaching its tolerance, or without an interval that can be trusted."""
+    """A call missed its tolerance, or has no interval that can be trusted.
+
+    The message gives the cause and a remedy. An `Estimate` from such a call has converged=False. To
+    make it an error, use warnings.simplefilter("error", ConvergenceWarning).
+    """
 
     __module__ = "mubtrace_gpu"
 
@@ -29,21 +33,30 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
-    """A value with its error bar, and what it cost.
+    """A value with its error bar, and what it cost. float() of it gives a real value.
+
+    Some results have further attributes, such as `labels`, which their functions describe. Results
+    can be pickled and hashed, and two are equal if all their attributes are.
 
     Attributes:
-        value: The estimate: a Python number, or a NumPy array.
-        stderr: Its standard error; 0 for an exact answer.
-        interval: (low, high), which holds the truth with probability `confidence`. For a complex
-            value they are opposite corners of a square. Infinite if the samples support none.
-        confidence: As asked for.
+        value: A Python number, or a read-only NumPy array.
+        stderr: The value's standard error from sampling, which is 0 if nothing was sampled.
+        interval: The pair (low, high), which holds the truth with probability `confidence`, and
+            allows for rounding too. An array has an interval for each entry, and a complex value
+            has opposite corners of a square. It is infinite if the samples support none.
+        confidence: The probability that was asked for.
         converged: False if the tolerance was missed, or the samples support no interval.
-        samples: Random probes drawn; or wedges, if the method is "wedges".
-        matvecs: Products of the operator with one real column; a complex column is two.
-        random_bits: Random bits that the probes consumed.
-        seed: Pass it again to repeat the run.
-        method: What was done; "exact" for an exact answer.
-        backend: Where it was done; on a cluster, the workers' backends, joined by "+".
+        samples: How many probes were drawn, or how many wedges if the method is "wedges".
+        matvecs: How many real vectors were multiplied by the matrix. A complex one counts as two.
+        random_bits: How many random bits the probes consumed.
+        seed: The seed that was used. Pass it again to repeat the run.
+        method: The name of what was done, which is "exact" for an exact answer.
+        backend: Where it was done. On a cluster these are the workers' backends, joined by "+".
+
+    >>> import numpy as np, mubtrace_gpu as mt
+    >>> e = mt.trace(np.eye(500) + 0.001, power=2, method="plain", seed=0)
+    >>> round(float(e)), e.converged, e.samples
+    (501, True, 32)
     """
 
     value: Any
@@ -127,7 +140,10 @@ class Estimate:
         return {name: _plain(getattr(self, name)) for name in names}
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the estimate with its band, and return the axes. Needs matplotlib."""
+        """Draw the estimate with its interval on `ax` or a new figure, and return the axes.
+
+        It needs matplotlib. A sampled number is drawn against the number of samples.
+        """
         from ._plots import plot_estimate
 
         return plot_estimate(self, ax)

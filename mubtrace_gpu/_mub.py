@@ -13,12 +13,14 @@ from ._fields import field_of_order
 
 
 class MUB:
-    """The dim + 1 mutually unbiased bases of a prime-power dimension up to 2**32.
+    """The dim + 1 mutually unbiased bases of a dimension that is a prime power, up to 2**32.
 
     Vectors of one basis are orthonormal, and any two of different bases have |x†y|² = 1/dim.
-    Nothing is stored: each vector is made on demand, in O(dim) time.
+    Nothing is stored: each vector is made on demand, in O(dim) time. Pass it as `probe` to sample
+    from these bases. Any other `dim` raises ValueError.
 
-    >>> x, y = MUB(9).vectors([0, 5], [2, 7], backend="numpy").T
+    >>> import mubtrace_gpu as mt
+    >>> x, y = mt.MUB(9).vectors([0, 5], [2, 7]).T
     >>> round(float(abs(x.conj() @ y)) ** 2 * 9, 12)
     1.0
     """

@@ -25,7 +25,7 @@ class Probes:
 
     @property
     def skewness(self) -> float:
-        """Return the worst skewness of x†Ax: at rank one it is χ² with 2 or 1 degrees of freedom."""
+        """Return the skewness of x†Ax at worst: for rank one, χ² with 2 or 1 degrees of freedom."""
         return math.sqrt(8 / self.stream.width)
 
     def fold(self, columns: Array, count: int) -> Array:

@@ -43,10 +43,12 @@ def node_triangles(
 ) -> Estimate:
     """Count the triangles that each node is in.
 
-    G is as for `triangles`. The value is an array of int64, and `labels` names the nodes in its
-    order. The counts are always exact, so only `backend`, `client` and `progress` have an effect.
+    G is as for `triangles`. The counts are always exact, so of the keywords of `trace` only
+    `backend`, `progress` and `client` have an effect. The result is an `Estimate` whose value is an
+    array of int64. Its `labels` names the nodes in that order, by row number for a bare matrix.
 
-    >>> counts = node_triangles([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d")])
+    >>> import mubtrace_gpu as mt
+    >>> counts = mt.node_triangles([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d")])
     >>> dict(zip(counts.labels.tolist(), counts.value.tolist()))
     {'a': 1, 'b': 1, 'c': 1, 'd': 0}
     """
@@ -82,9 +84,10 @@ def clustering(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """For each node, the share of the pairs of its neighbours that are joined; 0 if it has no pair.
+    """Compute each node's clustering coefficient: the share of its neighbour pairs with an edge.
 
-    It is exact, and the arguments and the result are as for `node_triangles`.
+    It is 0 for a node with fewer than two neighbours, and is always exact. G, the keywords from
+    `samples` on and the result's `labels` are as for `node_triangles`.
 
     Args:
         weight: As for `estrada_index`. With weights, a triangle counts as the geometric mean of its
@@ -94,9 +97,10 @@ def clustering(
             triangles that exist (Fagiolo, 2007), as NetworkX does for a DiGraph. Edges then go
             from their first end to their second, and entry (i, j) of a matrix from i to j.
 
-    >>> clustering([(0, 1), (1, 2), (2, 0), (2, 3)]).value.round(3)
+    >>> import mubtrace_gpu as mt
+    >>> mt.clustering([(0, 1), (1, 2), (2, 0), (2, 3)]).value.round(3)
     array([1.   , 1.   , 0.333, 0.   ])
-    >>> clustering([(0, 1), (1, 2), (2, 0)], directed=True).value
+    >>> mt.clustering([(0, 1), (1, 2), (2, 0)], directed=True).value
     array([0.5, 0.5, 0.5])
     """
     settings = Settings.from_call(locals())

@@ -59,20 +59,24 @@ def spectral_density(
     progress: bool = False,
     client: Any = None,
 ) -> SpectralDensity:
-    """Estimate the density of the eigenvalues, smoothed by a Gaussian; its integral is 1.
+    """Estimate the density of a Hermitian matrix's eigenvalues, smoothed by a Gaussian.
 
-    The result has `grid`, `density` (which is `value`), `bandwidth` and `plot()`. Its `interval`
-    holds the smoothed density at each point with probability `confidence`. `rtol` is relative to
-    the density's highest value on the grid. Other arguments are those of `trace_function`.
+    The density integrates to 1. A and `method` are as for `trace_function`. The keywords from
+    `samples` on are those of `trace`, but `rtol` is relative to the highest value on the grid.
 
     Args:
         points: The grid, or how many points to spread over the spectrum and four bandwidths on
             either side.
-        bandwidth: The Gaussian's standard deviation. By default 1/100 of the spectrum's width, or
-            more if a count of points is too small to resolve that.
+        bandwidth: The Gaussian's standard deviation. By default it is 1/100 of the spectrum's
+            width, or up to 1/8 of it if `points` is a count below 109.
 
-    >>> result = spectral_density(np.diag([0.0, 0.0, 1.0, 3.0]), points=[0, 1, 2], bandwidth=0.1)
-    >>> result.density.round(2).tolist()
+    Returns:
+        An `Estimate` that also has `grid`, `bandwidth` and `density`, which is its `value`. Its
+        interval holds the smoothed density at each point separately, and `plot()` draws both.
+
+    >>> import numpy as np, mubtrace_gpu as mt
+    >>> d = mt.spectral_density(np.diag([0.0, 0.0, 1.0, 3.0]), points=[0, 1, 2], bandwidth=0.1)
+    >>> d.density.round(2).tolist()
     [1.99, 1.0, 0.0]
     """
     settings = Settings.from_call(locals())

@@ -1,4 +1,4 @@
-"""log |det A|, with no symmetry needed."""
+"""log |det A|, with no symmetry needed: by `logdet`, by an LU, or as ½ tr log(A†A)."""
 
 from __future__ import annotations
 
@@ -51,23 +51,22 @@ def logabsdet(
 ) -> Estimate:
     """Estimate log |det A|, the natural logarithm of the size of any square matrix's determinant.
 
-    It comes from an LU factorisation where that is less work, and otherwise from Lanczos quadrature
-    of ½ tr log(A†A). The keywords after `method` are those of `trace`.
+    It does not give the sign. The keywords from `samples` on are those of `trace`.
 
     Args:
-        A: An array, a sparse matrix or a LinearOperator, real or complex. It is never modified. An
-            operator needs `rmatvec`, unless it is Hermitian or small enough to factorise.
+        A: A real or complex matrix, in any form that `trace` takes. A LinearOperator needs
+            `rmatvec`, unless it is Hermitian or small enough to factorise.
         method: "plain" is the textbook mean over probes. "auto" also reduces the variance, and
-            without `samples` factorises the matrix when that is less work. "exact" always
-            factorises it, and an operator then needs no `rmatvec`.
+            without `samples` factorises A where that is less work. "exact" always factorises it,
+            and an operator then needs no `rmatvec`.
 
     Raises:
-        ValueError: The matrix is singular within rounding. If products alone can neither show that
-            nor rule it out, the result has converged=False and a warning. Or the method is "exact",
-            and the factors would not fit in memory or `samples` is given.
+        ValueError: A is singular within rounding. If sampling can neither show that nor rule it
+            out, the result has converged=False and a warning instead. Or the method is "exact", and
+            the factors do not fit in memory.
 
-    >>> import math
-    >>> round(math.exp(logabsdet([[1, 2], [3, 4]]).value), 12)
+    >>> import math, mubtrace_gpu as mt
+    >>> round(math.exp(mt.logabsdet([[1, 2], [3, 4]]).value), 12)
     2.0
     """
     settings = Settings.from_call(locals())

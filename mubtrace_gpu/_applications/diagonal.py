@@ -51,21 +51,22 @@ def diagonal(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate the diagonal of A^power from products with random probes.
+    """Estimate the diagonal of A^power, for a matrix that need not be symmetric.
 
-    The arguments are those of `trace`, but A cannot be a QuadraticForm. The value, its standard
-    error and the ends of its interval are arrays; the tolerance and the confidence apply to each
-    entry on its own. Without `samples` the answer is exact whenever the stored entries, or n unit
-    vectors, are less work than the sampling ahead. For a graph or a labelled data frame, the result
-    has `labels` in the order of its values.
+    A, `power` and the keywords from `samples` on are those of `trace`.
 
     Args:
-        method: "plain" is the mean of x̄ ∘ A^power x over probes x. "auto" also reduces the
-            variance, and settles the entries that would need most probes by unit vectors. "exact"
-            draws no probes: it takes the stored entries, or a unit vector for each row.
+        method: "plain" averages conj(x) * (A^power @ x) over probes x, and "auto" also reduces the
+            variance. Without `samples`, both are exact where that is less work. "exact" draws no
+            probes: it reads the stored entries, or multiplies a unit vector for each row.
 
-    >>> import numpy as np
-    >>> diagonal(np.array([[1, 2], [3, 4]]), power=2).value
+    Returns:
+        An `Estimate` whose value, standard error and interval are arrays. The tolerance and the
+        confidence apply to each entry on its own, so give an `atol` if one may be near zero. For a
+        graph or a labelled data frame, `labels` names the rows in order.
+
+    >>> import mubtrace_gpu as mt
+    >>> mt.diagonal([[1, 2], [3, 4]], power=2).value
     array([ 7., 22.])
     """
     settings = Settings.from_call(locals())
@@ -109,18 +110,22 @@ def diagonal_function(
 ) -> Estimate:
     """Estimate the diagonal of f(A) for a Hermitian matrix.
 
-    A and f are as for `trace_function`, and the result is as for `diagonal`. Each entry's interval
-    includes a bound on the error of f(A)x. `diagonal_inverse` and `subgraph_centrality` are faster.
+    A and f are as for `trace_function`, but f is a single function. The result is as for
+    `diagonal`, and each interval includes a bound on the error of approximating f(A). For their own
+    functions, `diagonal_inverse` and `subgraph_centrality` are faster.
+    The keywords from `samples` on are those of `trace`.
 
     Args:
-        method: "plain" is the mean of x̄ ∘ f(A)x over probes x. "auto" also reduces the variance,
-            and without `samples` finishes exactly when that is less work. "exact" draws no probes:
-            it takes all eigenvectors, or applies f(A) to a unit vector for each row. It raises
-            ValueError if the eigenvectors do not fit in memory, and f is too rough on the spectrum
-            for a polynomial to match it.
+        method: "plain" averages conj(x) * (f(A) @ x) over probes x. "auto" also reduces the
+            variance, and without `samples` is exact where that is less work. "exact" finds all
+            eigenvectors, or applies f(A) to a unit vector for each row.
 
-    >>> import numpy as np
-    >>> diagonal_function(np.array([[5, 4], [4, 5]]), np.sqrt).value.round(12)
+    Raises:
+        ValueError: A is not Hermitian, or f gives NaN or infinity on its spectrum. Or the method is
+            "exact", the eigenvectors do not fit in memory, and no polynomial matches f.
+
+    >>> import numpy as np, mubtrace_gpu as mt
+    >>> mt.diagonal_function([[5, 4], [4, 5]], np.sqrt).value.round(12)
     array([2., 2.])
     """
     settings = Settings.from_call(locals())
@@ -152,17 +157,18 @@ def diagonal_inverse(
 ) -> Estimate:
     """Estimate the diagonal of A⁻¹ for a Hermitian positive definite matrix.
 
-    If A is the precision matrix of a Gaussian vector, these are its marginal variances. The
-    arguments are those of `diagonal_function`. A singular or indefinite matrix raises ValueError;
-    if it cannot be told from a definite one, the result has converged=False and a warning.
-    method="exact" inverts a Cholesky factor, and raises ValueError if none fits in memory.
+    If A is the precision matrix of a Gaussian vector, these are its marginal variances. A, `method`
+    and the errors are as for `logdet`, and the result is as for `diagonal`.
+    The keywords from `samples` on are those of `trace`.
 
-    With `pseudo`, it is the diagonal of the pseudo-inverse A⁺, for a matrix as `solve` describes.
-    Its blocks are always in double precision.
+    Args:
+        pseudo: Give the diagonal of the pseudo-inverse A⁺ of a matrix whose rows sum to zero, as
+            `solve` describes. The work is then in double precision, whatever `dtype` says.
 
-    >>> diagonal_inverse([[2, 1], [1, 1]]).value.round(12)
+    >>> import mubtrace_gpu as mt
+    >>> mt.diagonal_inverse([[2, 1], [1, 1]]).value.round(12)
     array([1., 2.])
-    >>> diagonal_inverse([[1, -1], [-1, 1]], pseudo=True).value.round(12)
+    >>> mt.diagonal_inverse([[1, -1], [-1, 1]], pseudo=True).value.round(12)
     array([0.25, 0.25])
     """
     settings = Settings.from_call(locals())

@@ -64,19 +64,25 @@ def estrada_index(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate tr exp(A) for a graph's adjacency matrix A. An isolated node adds 1.
+    """Estimate the Estrada index, tr exp(A) for a graph's adjacency matrix A.
 
-    G is as for `triangles`, and the keywords after `weight` are those of `trace_function`.
-    Direction and self-loops are dropped, with a warning where that changes the answer.
+    An isolated node adds 1. Direction and self-loops are dropped, with a warning. G is as for
+    `triangles`, and `method` as for `trace_function`.
+    The keywords from `samples` on are those of `trace`.
 
     Args:
-        log: Give the natural logarithm of the index, which overflows once an eigenvalue passes
-            709. Sampling goes on until both the logarithm and the index are within `rtol`.
+        log: Give the natural logarithm of the index. Sampling then goes on until both the logarithm
+            and the index are within `rtol`.
         weight: None ignores weights, with a warning if they differ, and False in silence. True
-            takes a matrix's values, a graph's `weights`, or the attribute or column "weight"; a
-            string names another. An edge in both directions has the mean of the two.
+            takes a matrix's values, a graph's `weights`, or the attribute or column "weight". A
+            name or a position takes another. Repeated edges add up, and an edge in both directions
+            has the mean of the two.
 
-    >>> round(estrada_index(1 - np.eye(800), log=True, seed=0).value, 3)
+    Raises:
+        ValueError: Without `log`, the index overflows, as it does once an eigenvalue passes 709.
+
+    >>> import numpy as np, mubtrace_gpu as mt
+    >>> round(mt.estrada_index(1 - np.eye(800), log=True, seed=0).value, 3)
     799.0
     """
     settings = Settings.from_call(locals())
@@ -169,14 +175,21 @@ def subgraph_centrality(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate the diagonal of exp(A) for a graph's adjacency matrix A. An isolated node has 1.
+    """Estimate each node's subgraph centrality: the diagonal of exp(A), for the adjacency matrix A.
 
     A node's value is the sum over k of its closed walks of length k, divided by k! (Estrada and
-    Rodríguez-Velázquez, 2005). G and `weight` are as for `estrada_index`, and the other keywords
-    and the result as for `diagonal_function`. The tolerance holds for each node, however far its
-    value is below the largest. An eigenvalue above 709 overflows, and raises ValueError.
+    Rodríguez-Velázquez, 2005), so an isolated node has 1. Unless some weights are negative, the
+    tolerance holds for each node however far its value is below the largest.
 
-    >>> subgraph_centrality(np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])).value.round(4)  # cosh 1
+    G and `weight` are as for `estrada_index`, and `method` as for `diagonal_function`. The value is
+    an array, and unless G is a bare matrix, `labels` names the nodes in its order.
+    The keywords from `samples` on are those of `trace`.
+
+    Raises:
+        ValueError: An eigenvalue is above 709, so that the values overflow.
+
+    >>> import mubtrace_gpu as mt
+    >>> mt.subgraph_centrality([[0, 1, 0], [1, 0, 0], [0, 0, 0]]).value.round(4)  # cosh 1
     array([1.5431, 1.5431, 1.    ])
     """
     settings = Settings.from_call(locals())
@@ -208,17 +221,19 @@ def heat_trace(
     progress: bool = False,
     client: Any = None,
 ) -> HeatTrace:
-    """Estimate tr exp(−tL) for the normalised Laplacian L = I − D^(−1/2) A D^(−1/2).
+    """Estimate tr exp(−tL) for a graph's normalised Laplacian L = I − D^(−1/2) A D^(−1/2).
 
-    An isolated node has eigenvalue 0, so the trace falls from the number of nodes at t = 0 to the
-    number of components. The other arguments are those of `estrada_index`, but no weight may be
-    negative.
+    A is the adjacency matrix, and D has the degrees on its diagonal. An isolated node has
+    eigenvalue 0, so the trace falls from the number of nodes at t = 0 to the number of components.
+    G, `weight` and `method` are as for `estrada_index`, but no weight may be negative.
+    The keywords from `samples` on are those of `trace`.
 
     Args:
         times: A number t ≥ 0, or a sequence of them, which all share one run. The value has the
-            same shape, and the tolerance holds for each.
+            same shape, the tolerance holds for each, and the result keeps them as `times`.
 
-    >>> heat_trace(1 - np.eye(5), [0, 100]).value.round(9).tolist()
+    >>> import numpy as np, mubtrace_gpu as mt
+    >>> mt.heat_trace(1 - np.eye(5), [0, 100]).value.round(9).tolist()
     [5.0, 1.0]
     """
     settings = Settings.from_call(locals())
@@ -262,14 +277,16 @@ def von_neumann_entropy(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate −tr(ρ log ρ) in nats, for ρ = L / tr L and the Laplacian L = D − A.
+    """Estimate a graph's entropy −tr(ρ log ρ) in nats, for its Laplacian L and ρ = L / tr L.
 
-    0·log 0 is 0, so isolated nodes add nothing, and a graph without edges has entropy 0. The
-    arguments are those of `estrada_index`, but no weight may be negative. G is a graph: the entropy
-    of a density matrix is trace_function(rho, lambda x: scipy.special.entr(x.clip(0))).
+    Isolated nodes add nothing, and a graph without edges has entropy 0. G is always read as a
+    graph: for a density matrix, use trace_function(rho, lambda x: scipy.special.entr(x.clip(0))).
+    G, `weight` and `method` are as for `estrada_index`, but no weight may be negative.
+    The keywords from `samples` on are those of `trace`.
 
-    >>> round(math.exp(von_neumann_entropy(1 - np.eye(9)).value), 9)
-    8.0
+    >>> import numpy as np, mubtrace_gpu as mt
+    >>> round(mt.von_neumann_entropy(1 - np.eye(9)).value, 6)  # log 8
+    2.079442
     """
     settings = Settings.from_call(locals())
     auto, graph = is_auto(method), LinkedGraph(G, weight, settings, ENTROPY)

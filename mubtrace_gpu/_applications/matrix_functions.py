@@ -37,20 +37,27 @@ def logdet(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate the natural logarithm of the determinant of a Hermitian positive definite matrix.
+    """Estimate log det A, the natural logarithm of a positive definite matrix's determinant.
 
-    The arguments are those of `trace_function`. A singular or indefinite matrix raises ValueError;
-    if it cannot be told from a definite one, the result has converged=False and a warning.
-    "auto" factorises the matrix, or preconditions it, where that is less work than sampling, and
-    "exact" always factorises it.
+    The tolerance applies to the logarithm. For any other matrix, use `logabsdet`.
+    The keywords from `samples` on are those of `trace`.
 
-    With `shifts`, a sequence of real numbers, the result has the value for A + tI at each t, and
-    keeps them as `.shifts`. One run serves them all, unless one for each is cheaper. Only A + tI
-    need be definite.
+    Args:
+        A: A Hermitian positive definite matrix, in any form that `trace` takes.
+        shifts: A real number t or a sequence of them. The value is then that for A + tI at each t,
+            and the result keeps them as `shifts`. Only those matrices need be definite.
+        method: "plain" is the textbook mean over probes. "auto" also reduces the variance, and
+            without `samples` factorises A where that is less work. "exact" always factorises it, or
+            with `shifts` may find all eigenvalues.
 
-    >>> import numpy as np, scipy.sparse
-    >>> A = scipy.sparse.diags_array([-1, 2.5, -1], offsets=[-1, 0, 1], shape=(10**4, 10**4))
-    >>> e = logdet(A)  # log(4/3) + 10⁴·log 2
+    Raises:
+        ValueError: A is not Hermitian, or is singular or indefinite. If sampling can neither show
+            that nor rule it out, the result has converged=False and a warning instead. Or the
+            method is "exact", and the factor does not fit in memory.
+
+    >>> import scipy.sparse as sp, mubtrace_gpu as mt
+    >>> A = sp.diags_array([-1, 2.5, -1], offsets=[-1, 0, 1], shape=(10**4, 10**4))
+    >>> e = mt.logdet(A)  # log(4/3) + 10⁴·log 2
     >>> round(e.value, 6), e.method
     (6931.759488, 'exact')
     """
@@ -81,21 +88,22 @@ def trace_inverse(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate tr A⁻¹ for a Hermitian positive definite matrix, with the arguments of `logdet`.
+    """Estimate tr A⁻¹, or tr(A⁻¹B), for a Hermitian positive definite matrix.
 
-    With `B`, any square matrix or operator of A's size, it is tr(A⁻¹B): the derivative of
-    log det(A + tB) at t = 0.
+    A, `shifts`, `method` and the errors are as for `logdet`, but `shifts` cannot be combined with
+    `B` or `groups`. The keywords from `samples` on are those of `trace`.
 
-    With `groups`, an integer from 0 for each row, value[g] is the sum of A⁻¹'s diagonal over the
-    rows of group g, or 0 if it has none. The tolerance and the confidence apply to each group on
-    its own. Without `samples`, "auto" solves for the unit vectors of a group that would need too
-    many probes. If `B` is given too, it must be Hermitian, and the diagonal is that of A⁻¹B.
+    Args:
+        B: Any square matrix or operator of A's size, or a matrix's file. The value is then
+            tr(A⁻¹B), which is the derivative of log det(A + tB) at t = 0.
+        groups: An integer from 0 for each row. Then value[g] is the sum of the diagonal of A⁻¹ over
+            the rows of group g, or 0 if it has none. The tolerance and the confidence apply to each
+            group on its own. With `B`, which must then be Hermitian, the diagonal is that of A⁻¹B.
 
-    Neither `B` nor `groups` can be combined with `shifts`.
-
-    >>> round(trace_inverse([[2, 1], [1, 2]]).value, 12)
+    >>> import mubtrace_gpu as mt
+    >>> round(mt.trace_inverse([[2, 1], [1, 2]]).value, 12)
     1.333333333333
-    >>> trace_inverse([[2, 1, 0], [1, 1, 0], [0, 0, 4]], groups=[0, 1, 0]).value
+    >>> mt.trace_inverse([[2, 1, 0], [1, 1, 0], [0, 0, 4]], groups=[0, 1, 0]).value
     array([1.25, 2.  ])
     """
     settings = Settings.from_call(locals())

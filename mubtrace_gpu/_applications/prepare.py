@@ -44,29 +44,30 @@ class PreparedMatrix(PreparedInput):
         The pattern is that of the stored entries, so a stored zero is part of it.
 
         Raises:
-            ValueError: A has another size, pattern or labels.
+            ValueError: A has another size, form (sparse, dense or operator), pattern or labels.
         """
         with self._kept.device or contextlib.nullcontext():
             return _prepared(A, self, backend=self._backend, dtype=self._precision)
 
 
 def prepare(A: Any, *, backend: str = "auto", dtype: DTypeLike | None = None) -> PreparedMatrix:
-    """Return a copy of a matrix that every function of a matrix takes, and that makes them faster.
+    """Return a copy of a matrix that keeps each call's work, so that later calls are faster.
 
-    It keeps the checks, the copy on a GPU, and whatever ordering, Cholesky factor or preconditioner
-    a call has made, until it is deleted. So unless `samples` is given, a call may answer exactly
-    from a factor that it holds, where it would have sampled A. It may be used by several threads
-    at once. Its `with_values` serves a loop in which the values change and the pattern does not.
+    Every function of a matrix takes it, as does `solve`, and several threads may use it at once. It
+    keeps its checks, its copy on a GPU, and any ordering, Cholesky factor or preconditioner that a
+    call has made, until it is deleted. It keeps no result, eigenvalue or LU factor. Unless
+    `samples` is given, a call may therefore answer exactly where it would have sampled A, whatever
+    its seed. `with_values` serves a loop in which the values change and the pattern does not.
 
     Args:
-        A: As for `trace`, but no Dask array or QuadraticForm. Later changes to a stored matrix do
-            not reach the copy. A LinearOperator cannot be copied, so each call takes it as it
-            then is, and drops what was kept if two products show that it has changed.
+        A: As for `trace`, but a Dask array or a QuadraticForm raises TypeError. Later changes to a
+            stored matrix do not reach the copy. A LinearOperator cannot be copied, so each call
+            takes it as it then is, and drops what was kept if two products show a change.
         backend: Where calls run if they leave their own `backend` at "auto".
         dtype: The working precision of calls that name none.
 
     >>> import mubtrace_gpu as mt
-    >>> P = prepare([[2, 1], [1, 2]])
+    >>> P = mt.prepare([[2, 1], [1, 2]])
     >>> round(mt.logdet(P).value, 6), mt.solve(P, [3, 3]).round(6)
     (1.098612, array([1., 1.]))
     >>> round(mt.logdet(P.with_values([[3, 1], [1, 3]])).value, 6)

@@ -51,22 +51,26 @@ def effective_resistance(
 ) -> Estimate:
     """Estimate the effective resistance of each edge, or between the given pairs of nodes.
 
-    Weights are conductances, so none may be negative, and an edge of weight 0 is none. The value is
-    an array, and row i of `labels` names the two nodes of entry i. The tolerance and the confidence
-    apply to each entry on its own. The other arguments are those of `estrada_index`, but blocks are
-    always in double precision.
+    It is the voltage that drives a unit current between two nodes, if each edge is a resistor.
+    Weights are conductances, so none may be negative, and an edge of weight 0 is no edge. G and
+    `weight` are as for `estrada_index`. The keywords from `samples` on are those of `trace`, but
+    `rtol` is 0.1 by default, and the work is in double precision whatever `dtype` says.
 
     Args:
-        pairs: A list, array or table with the labels of two nodes in each row. A node is 0 from
-            itself, and infinitely far from those of other components. None gives each edge once.
-        method: "auto" factorises the Laplacian if that is less work, and else samples, with a solve
-            for each entry that would need many probes. "plain" only samples, and "exact" only
-            factorises.
+        pairs: A list, array or table with the labels of two nodes in each row. None gives each edge
+            once. The resistance is 0 from a node to itself, and infinite between components.
+        method: "auto" factorises the Laplacian where that is less work and `samples` is not given,
+            and otherwise samples. "plain" is the textbook mean, and "exact" always factorises.
 
-    >>> e = effective_resistance([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d")])
+    Returns:
+        An `Estimate` whose value is an array. Row i of its `labels` names the two nodes of entry i.
+        The tolerance and the confidence apply to each entry on its own.
+
+    >>> import mubtrace_gpu as mt
+    >>> e = mt.effective_resistance([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d")])
     >>> e.labels.tolist(), e.value.round(3)
     ([['a', 'b'], ['a', 'c'], ['b', 'c'], ['c', 'd']], array([0.667, 0.667, 0.667, 1.   ]))
-    >>> effective_resistance([(0, 1), (1, 2), (3, 4)], [(0, 2), (0, 4)]).value.round(9)
+    >>> mt.effective_resistance([(0, 1), (1, 2), (3, 4)], [(0, 2), (0, 4)]).value.round(9)
     array([ 2., inf])
     """
     settings = Settings.from_call(locals())
@@ -155,12 +159,13 @@ def electrical_closeness(
 
     It is also called current-flow closeness, and information centrality. As in NetworkX, it is not
     multiplied by n − 1. The value is an array, and `labels` names the nodes in its order. The
-    arguments are those of `effective_resistance`.
+    arguments are those of `effective_resistance`, so `rtol` is 0.1 by default.
 
     Raises:
         ValueError: The graph is disconnected, or has only one node.
 
-    >>> electrical_closeness([(0, 1), (1, 2), (2, 3)]).value.round(3)
+    >>> import mubtrace_gpu as mt
+    >>> mt.electrical_closeness([(0, 1), (1, 2), (2, 3)]).value.round(3)
     array([0.167, 0.25 , 0.25 , 0.167])
     """
     settings = Settings.from_call(locals())
@@ -194,16 +199,18 @@ def kemeny_constant(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate the mean number of steps in which a random walk reaches a random node.
+    """Estimate Kemeny's constant, the mean number of steps of a random walk to a random node.
 
-    That node is drawn from the walk's stationary distribution, and the start does not matter. It is
-    the trace of the normalised Laplacian's pseudo-inverse. A step takes an edge with a probability
-    in proportion to its weight. The arguments are those of `estrada_index`.
+    That node is drawn from the walk's stationary distribution, and the start does not matter. A
+    step takes an edge with a probability in proportion to its weight, so none may be negative.
+    Direction and self-loops are dropped, with a warning. G and `weight` are as for `estrada_index`,
+    and `method` as for `logdet`. The keywords from `samples` on are those of `trace`.
 
     Raises:
         ValueError: The graph is disconnected, so that the constant is infinite.
 
-    >>> round(kemeny_constant([(0, 1), (1, 2), (2, 0)]).value, 6)  # (n − 1)² / n
+    >>> import mubtrace_gpu as mt
+    >>> round(mt.kemeny_constant([(0, 1), (1, 2), (2, 0)]).value, 6)  # (n − 1)² / n
     1.333333
     """
     settings = Settings.from_call(locals())
@@ -214,7 +221,10 @@ def kemeny_constant(
 def kemeny_sum(
     graph: LinkedGraph, settings: Settings, *, auto: bool, loops: Any = None
 ) -> Estimate:
-    """Return Kemeny's constant. `loops` has the weight of each node's self-loop, on the host."""
+    """Return Kemeny's constant, which is the trace of the normalised Laplacian's pseudo-inverse.
+
+    `loops` has the weight of each node's self-loop, on the host.
+    """
     if not (tied := connected_laplacian(graph, "its Kemeny constant is infinite")):
         return graph.known(0.0)
     degrees = tied.ground.degrees

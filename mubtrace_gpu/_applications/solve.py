@@ -52,7 +52,7 @@ def solve(
     Args:
         A: As for `logdet`. A matrix from `prepare` keeps its factor or preconditioner.
         b: A vector, or a block with one right-hand side in each column, to each of which `rtol`
-            applies. It is never modified.
+            applies. It must be dense, and is never modified.
         pseudo: If True, return A⁺b for a positive semidefinite A whose rows sum to zero, such as a
             Laplacian. Its only null vectors must be constant on each connected component, and an
             operator counts as one component. The means of b's components are ignored, and those of
@@ -65,11 +65,13 @@ def solve(
         has no gradient.
 
     Raises:
-        ValueError: The method has met evidence that A is singular or indefinite.
+        ValueError: A is not Hermitian, or the method has met evidence that it is singular or
+            indefinite. Conjugate gradients may meet none, and then give a solution or the warning.
 
-    >>> solve([[2, 1], [1, 2]], [3, 3]).round(12)
+    >>> import mubtrace_gpu as mt
+    >>> mt.solve([[2, 1], [1, 2]], [3, 3]).round(12)
     array([1., 1.])
-    >>> solve([[1, -1], [-1, 1]], [1, 0], pseudo=True).round(12)
+    >>> mt.solve([[1, -1], [-1, 1]], [1, 0], pseudo=True).round(12)
     array([ 0.25, -0.25])
     """
     settings = Settings(

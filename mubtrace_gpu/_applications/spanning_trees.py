@@ -47,12 +47,13 @@ def log_spanning_trees(
 ) -> Estimate:
     """Estimate the natural logarithm of the number of a graph's spanning trees.
 
-    With weights, a tree counts as the product of its edges' weights, and none may be negative. Of a
-    disconnected graph it counts the spanning forests that have one tree for each component. The
-    arguments are those of `estrada_index`.
+    For a disconnected graph it counts the forests that have one spanning tree for each component.
+    With weights, a tree counts as the product of its edges' weights, and none may be negative.
+    G and `weight` are as for `estrada_index`, and `method` as for `logdet`.
+    The keywords from `samples` on are those of `trace`.
 
-    >>> import math, numpy as np
-    >>> round(math.exp(log_spanning_trees(np.ones((5, 5))).value))  # Cayley's 5³
+    >>> import math, numpy as np, mubtrace_gpu as mt
+    >>> round(math.exp(mt.log_spanning_trees(1 - np.eye(5)).value))  # Cayley's 5³
     125
     """
     settings = Settings.from_call(locals())
@@ -84,15 +85,17 @@ def kirchhoff_index(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate the sum of the resistance distances between all pairs of nodes: n·tr L⁺.
+    """Estimate the Kirchhoff index, the sum of the effective resistances of all pairs of nodes.
 
-    It is also called the effective graph resistance. Weights are conductances, so none may be
-    negative. The arguments are those of `estrada_index`.
+    It is also called the effective graph resistance, and is 0 for one node or none. Weights are
+    conductances, so none may be negative. G and `weight` are as for `estrada_index`, and `method`
+    as for `logdet`. The keywords from `samples` on are those of `trace`.
 
     Raises:
         ValueError: The graph is disconnected, so that the index is infinite.
 
-    >>> round(kirchhoff_index([(0, 1), (1, 2), (2, 3)]).value, 9)  # 1 + 1 + 1 + 2 + 2 + 3
+    >>> import mubtrace_gpu as mt
+    >>> round(mt.kirchhoff_index([(0, 1), (1, 2), (2, 3)]).value, 9)  # 1 + 1 + 1 + 2 + 2 + 3
     10.0
     """
     settings = Settings.from_call(locals())

@@ -50,41 +50,46 @@ def trace(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate tr(A^power), as the mean of x†A^power x over random probes x.
+    """Estimate tr(A^power), the sum of the diagonal of a power of A, and return an `Estimate`.
+
+    It is the mean of x†A^power x over random vectors x, which are called probes, unless the exact
+    value is less work. The keywords from `samples` on mean the same in every estimator.
 
     Args:
-        A: A square dense or sparse array of NumPy, SciPy, CuPy, PyTorch or JAX; a LinearOperator;
-            or a QuadraticForm. It need not be symmetric, and is never modified. A data frame is
-            aligned by its labels, and a graph stands for its adjacency matrix.
-        power: A positive integer. A Hermitian A takes ceil(power / 2) products a probe.
+        A: A square matrix, which need not be symmetric and is never modified. It may be an array or
+            a sparse matrix of NumPy, SciPy, CuPy, PyTorch or JAX, a Dask array, a LinearOperator,
+            the result of `prepare`, a data frame, which is aligned by its labels, or a graph, which
+            stands for its adjacency matrix. Only `trace` also takes a `QuadraticForm`.
+        power: A positive integer. A Hermitian A takes ceil(power / 2) products for each probe.
         groups: An integer from 0 for each row, by position. Then value[g] is the sum of A^power's
-            diagonal over the rows of group g, or 0 if it has none, and the tolerance and the
-            confidence apply to each group on its own. The method is "plain", "exact", or "auto",
-            which without `samples` is exact for those groups for which that is less work, and
-            may scale the probes to balance the groups' noise, or probe a `hessian`'s layers apart.
-        method: "plain" is the textbook mean. "hutch++" and "xtrace" take the trace on a
-            sketched subspace exactly and sample the rest, which pays where a few eigenvalues
-            dominate; rather than draw n probes, they give the exact value. "auto" is the
-            cheapest honest method: XTrace if a few probes show that it pays, and without
-            `samples` an exact finish whenever that is less work than the sampling ahead.
-            "exact" never samples: it reads the stored entries, or takes n unit vectors.
-        samples: Draw exactly this many probes, and ignore the tolerance.
-        rtol, atol: Stop once the interval's half-width is at most atol + rtol·|value|.
+            diagonal over the rows of group g, or 0 if it has none. The tolerance and the confidence
+            apply to each group on its own, and the method cannot be "hutch++" or "xtrace".
+        method: "auto" takes the least work, and without `samples` may give the exact value. "plain"
+            is the textbook mean. "hutch++" and "xtrace" treat the dominant subspace exactly and
+            sample the rest, which pays where a few eigenvalues dominate. "exact" draws no probes,
+            however long it takes, and cannot be combined with `samples`.
+        samples: Draw this many probes, and ignore the tolerance. A matrix so small that its exact
+            value costs no more may still get that.
+        rtol, atol: The tolerance. Sampling stops once the interval's half-width is at most
+            atol + rtol·|value|, so give an `atol` if the value may be near zero.
         confidence: The probability that the interval holds the truth.
-        max_samples: Give up here, with converged=False and a ConvergenceWarning.
-        probe: "mub", "mub-complete", an MUB, "rademacher", "gaussian" or "unit".
-        seed: An integer or a NumPy Generator. None draws one, which the result reports.
-        backend: "auto", "cupy", "native" or "numpy".
-        dtype: The working precision, float32 or float64. By default float32 only if A has it.
+        max_samples: Give up after so many probes, with converged=False and a ConvergenceWarning.
+        probe: The kind of probe: "mub", "mub-complete", an `MUB`, "rademacher", "gaussian" or
+            "unit". The first three are drawn from mutually unbiased bases.
+        seed: An integer or a NumPy Generator. None draws a seed, which the result reports.
+        backend: "cupy" is a GPU, "native" is compiled code on the CPU, and "numpy" needs neither.
+            "auto" takes the best that works here, but no GPU for a small matrix on the host.
+        dtype: The precision of the products, float32 or float64. By default it follows A's, but a
+            call may change it where that is safe or needed. Sums are always in double precision.
         progress: Show a progress bar on stderr.
         client: A dask.distributed Client, whose workers then evaluate the probes.
 
-    >>> import numpy as np
+    >>> import numpy as np, mubtrace_gpu as mt
     >>> A = np.diag(np.arange(1.0, 301.0)) + 0.1
-    >>> estimate = trace(A, power=3, method="plain", seed=1)
-    >>> bool(estimate.interval[0] < np.trace(A @ A @ A) < estimate.interval[1])
+    >>> e = mt.trace(A, power=3, method="plain", seed=1)
+    >>> bool(e.interval[0] < np.trace(A @ A @ A) < e.interval[1])
     True
-    >>> trace(np.diag([1.0, 2.0, 3.0]), power=2, groups=[0, 1, 0]).value
+    >>> mt.trace(np.diag([1.0, 2.0, 3.0]), power=2, groups=[0, 1, 0]).value
     array([10.,  4.])
     """
     settings = Settings.from_call(locals())

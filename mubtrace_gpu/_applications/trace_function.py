@@ -55,28 +55,34 @@ def trace_function(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Estimate tr f(A), the sum of f over A's eigenvalues, or tr(B f(A)), by Lanczos quadrature.
+    """Estimate tr f(A), the sum of f over the eigenvalues of a Hermitian matrix, or tr(B f(A)).
 
-    The keywords after `method` are those of `trace`. The interval includes a bound on the
-    quadrature's error, also if f has jumps or kinks. `logdet` and `trace_inverse` are faster.
+    The interval includes a bound on the error of approximating f(A), also if f has jumps or kinks.
+    For the logarithm and the inverse, `logdet` and `trace_inverse` are faster.
+    The keywords from `samples` on are those of `trace`.
 
     Args:
-        A: A Hermitian array, sparse matrix or LinearOperator. It is never modified.
-        f: Maps a NumPy array of real numbers to as many real or complex ones. It must be finite
-            from the smallest eigenvalue to the largest. A sequence of such functions gives an array
-            from one run, and the tolerance and the confidence apply to each entry on its own.
-        B: Any square matrix or operator of A's size. It need not be Hermitian or commute with A.
-            A itself, as in a mean energy, takes half the products or fewer.
-        normalize: Whether to divide by tr f(A), as in the thermal average tr(B e^(−βA)) / tr
-            e^(−βA). The tolerance and the interval are then the ratio's.
-        method: "plain" is the textbook mean of x†f(A)x. "auto" also reduces the variance, and
-            without `samples` finishes exactly when that is less work. "exact" allows only the
-            exact methods, and raises ValueError if none fits in memory or if `samples` is given.
+        A: A Hermitian (if real, symmetric) matrix, in any form that `trace` takes.
+        f: A function from a NumPy array of real numbers to as many real or complex ones. It must be
+            finite from the smallest eigenvalue to the largest. A sequence of functions gives an
+            array from one run, and the tolerance and the confidence apply to each entry on its own.
+        B: Any square matrix or operator of A's size, or a matrix's file. It need not be Hermitian
+            or commute with A.
+        normalize: Divide by tr f(A), as in the thermal average tr(B e^(−βA)) / tr e^(−βA). The
+            tolerance and the interval are then the ratio's.
+        method: "plain" is the textbook mean of x†f(A)x over probes x. "auto" also reduces the
+            variance, and without `samples` is exact where that is less work. "exact" finds all
+            eigenvalues.
 
+    Raises:
+        ValueError: A is not Hermitian, or f gives NaN or infinity on its spectrum. Or the method is
+            "exact", and the work does not fit in memory.
+
+    >>> import numpy as np, mubtrace_gpu as mt
     >>> A = np.diag([1.0, 4.0, 9.0])
-    >>> trace_function(A, [np.sqrt, np.square]).value
+    >>> mt.trace_function(A, [np.sqrt, np.square]).value
     array([ 6., 98.])
-    >>> round(trace_function(A, np.sqrt, B=np.diag([0, 0, 1]), normalize=True).value, 12)
+    >>> round(mt.trace_function(A, np.sqrt, B=np.diag([0, 0, 1]), normalize=True).value, 12)
     0.5
     """
     settings = Settings.from_call(locals())

@@ -41,26 +41,30 @@ def triangles(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """Count the triangles of a graph. The keywords after `method` are those of `trace`.
+    """Count or estimate the triangles of a graph, whose directions and self-loops are ignored.
+
+    It returns an `Estimate`, whose value is a Python int if the count is exact.
+    The keywords from `samples` on are those of `trace`.
 
     Args:
-        G: A path; a graph of `read_graph`, `from_edges`, NetworkX or igraph; edges as `from_edges`
-            takes them; or a square adjacency matrix, in which any non-zero in either direction is
-            one edge. A count of triangles ignores direction and self-loops.
-        method: "exact" gives a Python int. "wedges" draws pairs of a node's neighbours, and sees
-            how many are joined: `samples` then counts those draws, `max_samples` limits them only
-            if you pass it, and rather than draw tens of millions it counts exactly if that is less
-            work. "hubs" counts the triangles at high-degree nodes exactly, and estimates the rest
-            by probes. "plain" is tr(A³)/6 by the textbook mean (Fitzsimons et al., 2016). "auto"
-            counts small graphs, and else takes the cheapest of the first three. It draws probes if
-            you pass `samples`, and no wedges if you pass `probe`.
+        G: A path that `read_graph` takes; a graph of `read_graph`, `from_edges`, NetworkX or
+            igraph; a list, array or table of edges; or a square adjacency matrix, in which a
+            non-zero in either direction is one edge. A square array is always read as a matrix.
+        method: "exact" counts. "wedges" draws pairs of a node's neighbours and sees how many are
+            joined. "hubs" counts the triangles at nodes of high degree, and estimates the rest with
+            probes. "plain" is tr(A³)/6 by the textbook mean (Fitzsimons et al., 2016). "auto"
+            counts a small graph, and otherwise takes the cheapest of the first three. It takes
+            "hubs" if you pass `samples`, and no wedges if you pass `probe`.
+
+    With "wedges", `samples` counts wedges, and `max_samples` applies only if you pass it. If the
+    tolerance needs tens of millions of them, it counts exactly where that is less work.
 
     With a `client`, the workers read a Dask frame or a table's files, and no process holds the
-    whole graph. That count is exact, whatever the method. Only a single file is read here instead
-    if you ask for sampling. The manual's page on clusters has more.
+    whole graph. That count is exact, whatever the method. But if you ask for sampling and there is
+    only one file, the calling process reads it.
 
-    >>> import numpy as np
-    >>> triangles(np.ones((10, 10))).value
+    >>> import numpy as np, mubtrace_gpu as mt
+    >>> mt.triangles(1 - np.eye(10)).value
     120
     """
     settings = Settings.from_call(locals())
@@ -89,13 +93,14 @@ def transitivity(
     progress: bool = False,
     client: Any = None,
 ) -> Estimate:
-    """The share of the paths of two edges whose ends are joined: 3 × triangles / paths.
+    """Estimate the share of a graph's paths of two edges whose ends are joined.
 
-    It is also called the global clustering coefficient, and is 0 if there is no such path. The
-    arguments are those of `triangles`, and so method="exact" gives it exactly. A directed graph is
-    taken as undirected, with a warning.
+    It is 3 × triangles / paths, or 0 if there is no such path, and is also called the global
+    clustering coefficient. The arguments are those of `triangles`, so method="exact" gives it
+    exactly. A directed graph is taken as undirected, with a warning.
 
-    >>> transitivity([(0, 1), (1, 2), (2, 0), (2, 3)]).value
+    >>> import mubtrace_gpu as mt
+    >>> mt.transitivity([(0, 1), (1, 2), (2, 0), (2, 3)]).value
     0.6
     """
     settings = Settings.from_call(locals())

@@ -218,6 +218,18 @@ def test_extreme_bandwidths_end_with_true_intervals(bandwidth):
         assert held(result, eigenvalues).all()
 
 
+def test_a_fixed_count_warns_if_rounding_makes_the_band_wider_than_the_peak():
+    A = sp.kron(sp.eye_array(200), [[2.0, 1.0], [1.0, 2.0]], "csr")
+    keywords = {"points": [1, 2, 3], "samples": 16, "seed": 0}
+    with pytest.warns(mt.ConvergenceWarning, match="bandwidth of 1e-14"):
+        result = mt.spectral_density(A, bandwidth=1e-14, **keywords)
+    assert not result.converged
+    assert held(result, np.repeat([1.0, 3.0], 200)).all()
+    assert mt.spectral_density(A, bandwidth=1e-10, **keywords).converged
+    off_the_spectrum = keywords | {"points": [2], "rtol": 0}
+    assert mt.spectral_density(A, bandwidth=0.01, **off_the_spectrum).converged
+
+
 def hub_graph(n):
     B = sp.triu(
         sp.random_array((n, n), density=4 / n, random_state=np.random.default_rng(1)), 1

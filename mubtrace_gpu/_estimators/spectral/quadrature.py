@@ -11,6 +11,7 @@ from dataclasses import replace
 from ..._backends.interface import Array
 from ..._estimate import Estimate
 from ..._linalg.matrix import Matrix
+from ..._linalg.quadrature.smoothed import Smoothed
 from ..._plan.method import Alternatives
 from ..._sampling.run import Run
 from ..question import Question
@@ -51,4 +52,11 @@ class LanczosQuadrature(PilotedMethod):
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         remedies = remedies_for(run, self._matrix.properties, self._question)
-        return self.sample(run, alternatives, remedies)
+        estimate, integrand = self.sample(run, alternatives, remedies), self._question.integrand
+        if not (run.settings.samples and estimate.converged and isinstance(integrand, Smoothed)):
+            return estimate
+        # No tolerance has judged the rounding. Another sum may be zero, but a density has a scale.
+        assert self.pilot_sample is not None
+        operator, sampler, forms, tally, _ = self.pilot_sample
+        rounding = sampler.summary(forms, tally, operator).rounding
+        return run.unconverged(estimate, integrand.rounding_warning(estimate.value, rounding))

@@ -148,6 +148,15 @@ class Smoothed(Integrand):
         """Return whether T's rounding moves the Gaussians by little, beside the tolerance."""
         return bool(T.backward_error.max() * T.scale <= self.rtol / 5 * self.bandwidth)
 
+    def rounding_warning(self, value: Reals, rounding: Reals) -> str | None:
+        """Return a warning if the bound on rounding exceeds the density's highest value."""
+        if rounding.max() <= max(value.max(), _FAINTEST * self.peak):
+            return None
+        return (
+            "rounding makes the band wider than the density is high: the products do not resolve "
+            f"a bandwidth of {self.bandwidth:.3g}, so give a wider one"
+        )
+
     def footprint(self, steps: int) -> int:
         return 6 * len(self._contour.nodes) + len(self.grid)
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._backends.interface import Array
 from .._operators.base import Operator
 from .lanczos import Jacobi, Lanczos, Reals
-from .quadrature.resolvents import singular_within_rounding
+from .quadrature.resolvents import radau_node, singular_within_rounding
 
 
 class Energies(NamedTuple):
@@ -80,8 +80,8 @@ class ConjugateGradients:
         T = self._continued(steps)
         if not T.mass.any():
             return Energies(T, T.mass, T.mass, T.mass)
-        filled, given = T.without_gaps(), max(self._lower_bound / T.scale, 1e-280)
-        lower_bound = np.maximum(0.9 * given - filled.backward_error, 1e-3 * given)
+        filled = T.without_gaps()
+        lower_bound = radau_node(filled, self._lower_bound)
         pivots = filled.pivots(lower_bound[:, None] * [0, 1])
         if not (pivots > 0).all():
             raise singular_within_rounding(T)

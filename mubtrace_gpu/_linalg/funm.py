@@ -34,9 +34,8 @@ from .lanczos import Jacobi, Lanczos, Reals, combine, more_steps
 from .matrix import Matrix, in_precision
 from .quadrature.arbitrary import Arbitrary
 from .quadrature.integrands import Assessment
-from .quadrature.moments import cheapest_split
+from .quadrature.moments import CANCELLATION, cheapest_split
 
-_CANCELLATION = 64 * 2.0**-52  # in a sum of f's values
 _ENTRIES_AT_ONCE = 2**20
 
 
@@ -203,7 +202,7 @@ class _Tabulated(Arbitrary):
                     nodes[c], firsts[c], residuals[c], backward_error[c, 0], T.scale
                 )
         # Rounding moves the nodes, and at each step mixes a little of any eigenvector into Q.
-        mixed = (T.product_error + 4 * T.perturbation) * T.steps**0.5 + _CANCELLATION
+        mixed = (T.product_error + 4 * T.perturbation) * T.steps**0.5 + CANCELLATION
         from_nodes = _norms(firsts * self.sensitivity(nodes, values, 2 * backward_error))
         rounding = from_nodes + mixed * abs(values).max(axis=1)
         coefficients = np.einsum("cji,ci->cj", vectors, values * firsts)

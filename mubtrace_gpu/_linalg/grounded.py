@@ -1,4 +1,4 @@
-"""A singular matrix L whose null vectors are its components' constants, and its definite twin M.
+"""A singular matrix L whose null vectors are its components' constants, and a definite M for it.
 
 Tie one node of each component to the ground, by adding some c > 0 to its diagonal entry. The result
 M is definite and as sparse as L, and nothing is approximated: L⁺ = P M⁻¹ P, where P removes each
@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.costs import Costs
 from .._backends.interface import Array, Backend, Csr, DType, Product
 from .._backends.laplacians import Laplacian
 from .._backends.reductions import label_counts, reduced
@@ -21,6 +20,7 @@ from .._backends.weights import rows_of
 from .._operators.base import Operator
 from .._operators.resident import stored_like
 from .matrix import Matrix
+from .wrapper import Wrapper
 
 _TIE = 3  # c, in units of the node's degree; a stronger tie hardly betters the conditioning
 
@@ -120,7 +120,7 @@ class Grounded(NamedTuple):
         return stored_like(operator, scaled)
 
 
-class DeflatedOperator(Operator):
+class DeflatedOperator(Wrapper):
     """An operator with its null vectors given the eigenvalue `shift`, by Hotelling's deflation.
 
     Each component has one null vector: the part of `null` that lies in it.
@@ -129,23 +129,11 @@ class DeflatedOperator(Operator):
     def __init__(
         self, operator: Operator, components: Components, null: Array, shift: float
     ) -> None:
-        super().__init__(operator.n, operator.dtype, operator.backend)
-        self._operator, self.meter = operator, operator.meter
+        super().__init__(operator, operator.backend)
         self._components = components.mapped(operator.backend.to_device)
         null = operator.backend.to_device(null)[:, None]
         squares = self._components.spread(self._components.sums(null * null))
         self._null = null * (shift / squares) ** 0.5
-
-    @property
-    def terms(self) -> int:
-        return self._operator.terms
-
-    @property
-    def measured_error(self) -> float:
-        return self._operator.measured_error
-
-    def column_cost(self, costs: Costs) -> float:
-        return self._operator.column_cost(costs)
 
     def in_precision(self, precision: DType) -> Operator:
         """Return itself, since the operator within has its best precision already."""

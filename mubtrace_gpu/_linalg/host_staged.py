@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._backends.costs import Costs
 from .._backends.entries import Entries
 from .._backends.interface import Array, Backend, Product
 from .._operators.base import DirectDiagonal, Operator
 from .batches import in_batches
+from .wrapper import Wrapper
 
 
 def with_room_for(operator: Operator, vectors: int) -> Operator:
@@ -20,13 +20,12 @@ def with_room_for(operator: Operator, vectors: int) -> Operator:
     return operator if backend.with_room(operator.n, size) is backend else HostStaged(operator)
 
 
-class HostStaged(Operator):
+class HostStaged(Wrapper):
     """An operator on a device, wrapped so that it takes and returns blocks on the host."""
 
     def __init__(self, operator: Operator) -> None:
-        super().__init__(operator.n, operator.dtype, operator.backend.host)
-        self._operator, self.meter, self.passes = operator, operator.meter, operator.passes
-        self.matrix = getattr(operator, "matrix", None)
+        super().__init__(operator, operator.backend.host)
+        self.passes, self.matrix = operator.passes, getattr(operator, "matrix", None)
 
     def _prepare(self) -> Product:
         return _HostStagedProduct(self.backend, self._operator)
@@ -38,14 +37,6 @@ class HostStaged(Operator):
     @property
     def eps(self) -> float:
         return self._operator.eps
-
-    @property
-    def terms(self) -> int:
-        return self._operator.terms
-
-    @property
-    def measured_error(self) -> float:
-        return self._operator.measured_error
 
     @property
     def nonnegative(self) -> bool:
@@ -64,9 +55,6 @@ class HostStaged(Operator):
     @property
     def hermitian_by_rows(self) -> bool:
         return self._operator.hermitian_by_rows
-
-    def column_cost(self, costs: Costs) -> float:
-        return self._operator.column_cost(costs)
 
     def entries(self) -> Entries | None:
         return self._operator.entries()

@@ -22,9 +22,8 @@ from .._operators.base import Operator
 from .errors import require_finite
 
 Reals: TypeAlias = NDArray[np.float64]
-_BATCHED = (
-    40  # up to so many steps, one dense call for all columns beats a tridiagonal one for each
-)
+# Up to so many steps, one dense call for all columns beats a tridiagonal one for each.
+_BATCHED = 40
 
 
 @dataclass(frozen=True)

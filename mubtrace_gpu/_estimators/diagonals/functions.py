@@ -215,7 +215,7 @@ def _candidates(
     return CandidateSplits(splits(powers), higher_degree)
 
 
-def plain_function(prepared: Prepared, weights: float = 1.0) -> Split:
+def plain_function(prepared: Prepared, weights: float) -> Split:
     """Return the split of weights·f(A) for the plain mean, with R = I and no control."""
     operator, function, _ = prepared
     assert isinstance(function, TwoPass)
@@ -225,7 +225,7 @@ def plain_function(prepared: Prepared, weights: float = 1.0) -> Split:
     return split
 
 
-def accurate_splits(prepared: Prepared, weights: float = 1.0) -> Iterator[Split]:
+def accurate_splits(prepared: Prepared, weights: float) -> Iterator[Split]:
     """Yield forecasts of a split of weights·f(A) that errs only by rounding, and last that split.
 
     If there is none, the last is a LanczosSplit that is exhausted. R is L where f has a smooth
@@ -249,7 +249,7 @@ def accurate_splits(prepared: Prepared, weights: float = 1.0) -> Iterator[Split]
 
 
 def function_splits(
-    run: Run, matrix: Matrix, prepared: Prepared, checkpoint: Checkpoint, weights: float = 1.0
+    run: Run, matrix: Matrix, prepared: Prepared, checkpoint: Checkpoint, weights: float
 ) -> CandidateSplits:
     """Return the splits of weights·f(A).
 

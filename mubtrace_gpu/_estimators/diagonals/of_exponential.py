@@ -145,10 +145,10 @@ class SampledTaylorSeries(Method):
     names = ("sampling",)
 
     def __init__(self, run: Run, exponential: Exponential) -> None:
-        settings, self._matrix, self._walks = (
-            run.settings,
+        self._matrix, self._walks, settings = (
             exponential.matrix,
             exponential.walks(run),
+            run.settings,
         )
         error = _SERIES_IF_FIXED if settings.samples else min(_SERIES_SHARE * settings.rtol, 1e-3)
         self._split = exponential.series(error)

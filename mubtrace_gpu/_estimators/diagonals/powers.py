@@ -157,9 +157,7 @@ class TaylorSplit(Split):
     steps: int
 
     @classmethod
-    def of(
-        cls, operator: Operator, radius: float, error: float, factor: float = 1.0
-    ) -> TaylorSplit:
+    def of(cls, operator: Operator, radius: float, error: float, factor: float) -> TaylorSplit:
         """Return the shortest series with this relative error, for this bound on the spectrum."""
         from scipy.special import pdtrc
 

@@ -76,14 +76,8 @@ class SplitSampler(Sampler):
 
     def __getstate__(self) -> dict[str, Any]:
         """Return only what a worker needs to draw samples."""
-        bare = {
-            "split": _bare(self.split),
-            "deflated": None,
-            "found": None,
-            "twins": None,
-            "offset": 0,
-        }
-        return vars(self) | bare
+        bare = {"deflated": None, "found": None, "twins": None, "offset": 0}
+        return vars(self) | bare | {"split": _bare(self.split)}
 
     def blocks(self, operator: Operator) -> float:
         return _BLOCKS

@@ -120,7 +120,7 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
             return _plain_definite(in_precision(matrix, precision), problem, integrand, lower_bound)
         operator, problem = _unit_diagonal(matrix, problem, precision, configuration.degree)
         if lower_bound is None:
-            return with_bounds(operator, problem)
+            return _with_bounds(operator, problem)
         assert isinstance(problem.integrand, Resolvent)
         return Configured(
             operator, replace(problem, integrand=problem.integrand.above(lower_bound)), None
@@ -141,7 +141,7 @@ def configure(matrix: Matrix, question: Question, configuration: Configuration) 
         if lower_bound is not None:
             known = integrand.above(lower_bound * float(matrix.diagonal.min()))
             return Configured(matrix.operator, replace(problem, integrand=known), None)
-    return with_bounds(matrix.operator, problem)
+    return _with_bounds(matrix.operator, problem)
 
 
 def solver_for(matrix: Matrix, kind: PreconditionerKind | None) -> tuple[Operator, Solver]:
@@ -167,7 +167,7 @@ def _sums(*vectors: Array) -> list[float]:
     return [float(reduced(vector, "sum")) for vector in vectors]
 
 
-def with_bounds(operator: Operator, problem: Problem) -> Configured:
+def _with_bounds(operator: Operator, problem: Problem) -> Configured:
     """Return the configured problem, with a BoundsProblem if its integrand needs bounds."""
     if not problem.integrand.needs_bounds:
         return Configured(operator, problem, None)
@@ -187,7 +187,7 @@ def _plain_definite(
             operator, replace(problem, integrand=integrand.above(lower_bound * least)), None
         )
     if diagonal.max() <= _UNEVEN * least:
-        return with_bounds(operator, problem)
+        return _with_bounds(operator, problem)
     scaled = Congruent(operator, Scaling(_jacobi_scaling(matrix)).multipliers(operator))
     return Configured(
         operator, problem, BoundsProblem(scaled, 1.0, matrix.scaled_perturbation, least)
@@ -253,11 +253,11 @@ def _preconditioned(matrix: Matrix, problem: Problem, kind: PreconditionerKind) 
         problem, scale=scale, perturbation=perturbation, preconditioner=G, name=kind.name
     )
     if isinstance(problem.integrand, Inverse):
-        return with_bounds(matrix.operator, replace(problem, preconditions_probes=True))
+        return _with_bounds(matrix.operator, replace(problem, preconditions_probes=True))
     offset = problem.offset - 2 * G.log_determinant
     means = np.full(2, matrix.properties.rows) if unit_diagonal else None
     problem = replace(problem, offset=offset, means=means, diagonal=problem.diagonal or exact)
-    return with_bounds(matrix.operator, problem)
+    return _with_bounds(matrix.operator, problem)
 
 
 def _dominance_bound(matrix: Matrix, precision: DType, *, tight: bool) -> float | None:

@@ -19,6 +19,7 @@ import numpy as np
 from ..._backends.interface import Array
 from ..._estimate import Estimate
 from ..._linalg.batches import in_batches
+from ..._linalg.funm import copied
 from ..._linalg.lanczos import more_steps, power_of_two
 from ..._linalg.matrix import Matrix
 from ..._linalg.preconditioners import Scaling
@@ -30,16 +31,15 @@ from ..._sampling.intervals import rounding
 from ..._sampling.run import Run
 from ..._sampling.tally import Tally
 from ..direction import Direction, column_lengths
+from .deflation import COPIES, LEAST_CAPTURED, MOST_ENTRIES
 from .forecasts import Configuration
-from .pilot import PilotSample
+from .pilot import PilotSample, least_size
 from .sampler import Forms
 from .solving import SolvedForms, Solving, SolvingSampler
 
 # The solves' error may take the first share of the tolerance. With a fixed sample count it may take
 # the second share of the standard error, and none under the last share of the tolerance is sought.
 _SHARE, _FIXED_SHARE, _NEGLIGIBLE = 0.05, 0.1, 1e-5
-_MOST_ENTRIES, _COPIES = 2**27, 3  # of a basis for deflation, while it is made
-_LEAST_CAPTURED = 0.35  # of one sample's standard deviation, for that basis to be kept
 
 
 def _as_columns(Z: Array, operator: Operator) -> Array:
@@ -161,18 +161,11 @@ class SampledDerivative(SolvedForms):
 
     def _accurate(self, pilot_sample: PilotSample) -> Any:
         """Return, for each output, whether the pilot's solves are accurate enough for it."""
-        settings, sampler, tally = (
-            self.cost_model.settings,
-            pilot_sample.sampler,
-            pilot_sample.tally,
+        (_, sampler, forms, tally, _), settings = pilot_sample, self.cost_model.settings
+        error, rounding_bound = sampler.mean_errors(forms, tally.count)
+        least = least_size(
+            sampler.offset + tally.sum(0) / tally.count, tally.deviation, tally.count
         )
-        error, rounding_bound = (
-            sampler.probes.fold(part, tally.count).mean(axis=0)
-            for part in (pilot_sample.forms.truncation, pilot_sample.forms.rounding)
-        )
-        # A noisy value may overstate the truth, and with it the tolerance.
-        size = abs(sampler.offset + tally.sum(0) / tally.count)
-        least = np.maximum(size - 2 * tally.deviation / math.sqrt(tally.count), size / 10)
         goal = _SHARE * sampler.tolerance(least, settings)
         if settings.samples:
             noise = tally.deviation / math.sqrt(settings.samples)
@@ -181,9 +174,6 @@ class SampledDerivative(SolvedForms):
 
     def _deflated(self, pilot_sample: PilotSample) -> SolvingSampler | None:
         return deflated(pilot_sample)
-
-    def _colours(self, count: int) -> Array:
-        return self.matrix.sparse.colours(count)
 
 
 def deflated(pilot_sample: PilotSample, output: int = 0) -> SolvingSampler | None:
@@ -195,8 +185,8 @@ def deflated(pilot_sample: PilotSample, output: int = 0) -> SolvingSampler | Non
     backend = operator.backend
     assert isinstance(sampler, DerivativeSampler)
     n, width = operator.n, sampler.columns(operator)
-    count = min(pilot_sample.tally.count, max(_MOST_ENTRIES // (2 * n * width), 1))
-    store = backend.with_room(n, _COPIES * 16 * n * width * count)
+    count = min(pilot_sample.tally.count, max(MOST_ENTRIES // (2 * n * width), 1))
+    store = backend.with_room(n, COPIES * 16 * n * width * count)
     unit = power_of_two(magnitude(sampler.image(operator, sampler.block(operator, 0, 1))))
 
     def images(first: int, last: int) -> Array:
@@ -216,15 +206,13 @@ def deflated(pilot_sample: PilotSample, output: int = 0) -> SolvingSampler | Non
     )
 
     def forms(first: int, last: int) -> Forms:
-        block = backend.zeros((n, last - first), Q.dtype)
-        block += backend.to_device(Q[:, first:last])
-        return accurate.solved(operator, block)
+        return accurate.solved(operator, copied(operator, backend.to_device(Q[:, first:last])))
 
     basis_forms = Forms.joined(list(in_batches(forms, operator, range(Q.shape[1]), Q.shape[1])))
     # A probe's variance is about ‖M⁻¹C‖²_F. Q holds all of that if some column added nothing to it.
     spare = Y.shape[1] - Q.shape[1]
     captured = np.ravel(np.hypot.reduce(abs(basis_forms.value)))[output]
-    if not spare and captured < _LEAST_CAPTURED * np.ravel(pilot_sample.tally.deviation)[output]:
+    if not spare and captured < LEAST_CAPTURED * np.ravel(pilot_sample.tally.deviation)[output]:
         return None
     value = Tally.of(basis_forms.value).sum(16 * rounding(operator))
     remainder = accurate.variant(

@@ -224,9 +224,6 @@ class SampledGradient(SolvedForms):
         probes, first = run.settings.probes(operator.n), self.cost_model.pilot_probes
         return _GradientSampler(probes, self.problem, first, solver=solver, record=record)
 
-    def _colours(self, count: int) -> Array:
-        return self.matrix.sparse.colours(count)
-
     def release(self) -> None:
         pilot_sample = self.pilot_sample  # whose solver may yet serve GradientByUnitVectors
         super().release()
@@ -236,7 +233,7 @@ class SampledGradient(SolvedForms):
         (_, sampler, forms, tally, _), settings = pilot_sample, self.cost_model.settings
         assert isinstance(sampler, _GradientSampler)
         if not settings.samples:
-            error, rounding = (sampler.probes.fold(part, tally.count).mean() for part in forms[1:3])
+            error, rounding = sampler.mean_errors(forms, tally.count)
             tolerance = sampler.tolerance(sampler.offset + tally.sum(0) / tally.count, settings)
             if error > max(_VALUE_SHARE * tolerance, rounding):
                 return False

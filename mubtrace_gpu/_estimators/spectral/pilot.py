@@ -103,9 +103,7 @@ def _iterate(
         forms = sampler.forms_of(T)
         fitted, tally = replace(sampler, steps=steps).fit(forms, count, operator)
         value, deviation, error, rounding_bound = sampler.summary(forms, tally, operator)
-        # A noisy value may overstate the truth, and with it the tolerance.
-        least = np.maximum(abs(value) - 2 * deviation / math.sqrt(count), abs(value) / 10)
-        tolerance = sampler.tolerance(least, settings)
+        tolerance = sampler.tolerance(least_size(value, deviation, count), settings)
         noise, columns = deviation / math.sqrt(probes), probes * sampler.columns(operator)
         accuracy = Accuracy(value, tolerance, noise, columns, fixed=bool(settings.samples))
         goal = integrand.goal(accuracy, steps)
@@ -129,6 +127,11 @@ def _iterate(
             "interval"
         )
     yield PilotSample(operator, fitted, forms, tally, warning), 0
+
+
+def least_size(value: Any, deviation: Any, count: int) -> Any:
+    """Return a low estimate of a sum's size, since a noisy mean may overstate the tolerance."""
+    return np.maximum(abs(value) - 2 * deviation / math.sqrt(count), abs(value) / 10)
 
 
 def _interval(pilot_sample: PilotSample, settings: Settings) -> tuple[Interval, Any]:
@@ -196,16 +199,10 @@ def ready(
 
 def extend(run: Run, pilot_sample: PilotSample, stop: int) -> PilotSample:
     """Return the pilot sample extended to probe `stop`, with its control variates refitted."""
-    if stop <= pilot_sample.tally.count:
+    _, sampler, forms, tally, _ = pilot_sample
+    if stop <= tally.count:
         return pilot_sample
-    return _fitted(
-        run,
-        pilot_sample,
-        pilot_sample.sampler,
-        [pilot_sample.forms],
-        pilot_sample.tally.count,
-        stop,
-    )
+    return _fitted(run, pilot_sample, sampler, [forms], tally.count, stop)
 
 
 def _fitted(

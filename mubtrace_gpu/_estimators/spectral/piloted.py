@@ -20,14 +20,7 @@ from ..._plan.switch import allowed
 from ..._sampling.run import Run
 from .advice import advised
 from .configurations import UnresolvedError
-from .forecasts import (
-    COLOUR_PILOT,
-    Configuration,
-    Forecast,
-    SamplingCosts,
-    Stage,
-    pilot_size,
-)
+from .forecasts import COLOUR_PILOT, Configuration, Forecast, SamplingCosts, Stage, pilot_size
 from .pilot import NeedsDoubleError, Pilot, PilotSample, extend, restarted
 from .sampler import LanczosSampler
 

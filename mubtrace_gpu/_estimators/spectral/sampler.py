@@ -91,6 +91,10 @@ class Forms(NamedTuple):
     def joined(cls, pieces: list[Forms]) -> Forms:
         return cls(*map(np.concatenate, zip(*pieces, strict=True)))
 
+    @classmethod
+    def summed(cls, pieces: list[Forms]) -> Forms:
+        return cls(*(np.sum(part, axis=0) for part in zip(*pieces, strict=True)))
+
 
 class Summary(NamedTuple):
     """An estimate, the standard deviation of one sample, and the means of the error bounds."""
@@ -230,7 +234,7 @@ class LanczosSampler(Sampler):
             T = self.lanczos(operator, block).advance(self.steps)
             del block
             pieces.append(self.forms_of(T))
-        return Forms(*(np.sum(part, axis=0) for part in zip(*pieces, strict=True)))
+        return Forms.summed(pieces)
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
         return self._tally(self.forms(operator, start, stop), stop - start, self.slopes, operator)
@@ -276,13 +280,14 @@ class LanczosSampler(Sampler):
         residuals = Sampler.interval(centred, ratio.residuals(tally), operator, confidence)
         return ratio.interval(tally, sums, residuals)
 
+    def mean_errors(self, forms: Forms, count: int) -> list[Any]:
+        """Return the mean bounds on truncation and on rounding, over these `count` probes."""
+        return [self.probes.fold(part, count).mean(axis=0) for part in forms[1:3]]
+
     def summary(self, forms: Forms, tally: Tally, operator: Operator) -> Summary:
         """Return what a pilot with these forms and this tally shows of the answer."""
         value = self.offset + tally.sum(rounding(operator)) / tally.count
-        errors = [
-            self.probes.fold(part, tally.count).mean(axis=0)
-            for part in (forms.truncation, forms.rounding)
-        ]
+        errors = self.mean_errors(forms, tally.count)
         if not isinstance(tally, RatioTally):
             return Summary(value, tally.deviation, *errors)
         ratio = Ratio(value)

@@ -70,7 +70,7 @@ class SolvingSampler(LanczosSampler):
             self.solved(operator, self.block(operator, start, stop, colour))
             for colour in range(self.classes)
         ]
-        return Forms(*(np.sum(part, axis=0) for part in zip(*pieces, strict=True)))
+        return Forms.summed(pieces)
 
 
 class SolvingMethod(PilotedMethod):
@@ -109,6 +109,9 @@ class SolvingMethod(PilotedMethod):
         return remedies_if_definite(
             self.matrix.properties, self.cost_model.settings, auto=self.auto
         )
+
+    def _colours(self, count: int) -> Array:
+        return self.matrix.sparse.colours(count)
 
     def release(self) -> None:
         super().release()

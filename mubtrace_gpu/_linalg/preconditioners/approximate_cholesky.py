@@ -134,11 +134,8 @@ class ApproximateCholesky(PreconditionerKind):
 
     def build(self, matrix: Matrix) -> Preconditioned:
         operator, matrix = matrix.operator, matrix.on_host()
-        host, excess, (diagonal, radii) = (
-            operator.backend.host,
-            matrix.row_sums,
-            matrix.entries_and_discs[1],
-        )
+        host, excess = operator.backend.host, matrix.row_sums
+        diagonal, radii = matrix.entries_and_discs[1]
         if excess is None:  # what rounding can explain would differ between backends
             excess = np.where(diagonal - radii > SUM_ERROR * diagonal, diagonal - radii, 0)
         A = matrix.sparse.content

@@ -123,18 +123,6 @@ class Integrand(ABC):
         values = values / (values.max() or 1)
         return np.einsum("cji,ci->jc", vectors, values * vectors[:, 0])
 
-    def apply(self, rule: tuple[Reals, Reals]) -> NDArray[Any]:
-        """Return Σ weight·f(node) for each column of a rule (nodes, weights)."""
-        nodes, weights = rule
-        return np.einsum("cm,cm...->c...", weights, self(nodes))
-
-    def gauss(self, T: Jacobi) -> tuple[NDArray[Any], Reals]:
-        """Return the Gauss rule's value, and how far the rounding of its nodes may move that."""
-        nodes, weights = T.gauss()
-        values = self(nodes)
-        moved = np.abs(self(nodes + T.backward_error[:, None] * T.scale) - values)
-        return tuple(np.einsum("cm,cm...->c...", weights, terms) for terms in (values, moved))
-
 
 @dataclass(frozen=True)
 class Bracketed(Integrand):
@@ -158,6 +146,14 @@ class Bracketed(Integrand):
         return max(min(self.likely_steps, bounds_steps), self.fewest_steps)
 
     def quadrature(self, T: Jacobi) -> Quadrature:
-        gauss, rounding = self.gauss(T)
-        radau = self.apply(T.radau(self.end))
+        (nodes, weights), (radau_nodes, radau_weights) = T.gauss(), T.radau(self.end)
+        values = self(nodes)
+        moved = self.sensitivity(nodes, values, T.backward_error[:, None] * T.scale)
+        gauss, rounding = _weighted(weights, values), _weighted(weights, moved)
+        radau = _weighted(radau_weights, self(radau_nodes))
         return Quadrature((gauss + radau) / 2, np.abs(gauss - radau) / 2, rounding)
+
+
+def _weighted(weights: Reals, values: Reals) -> Reals:
+    """Return Σ weight·value over the nodes of each column's rule."""
+    return np.einsum("cm,cm...->c...", weights, values)

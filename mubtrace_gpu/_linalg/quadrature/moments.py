@@ -26,7 +26,7 @@ from ..lanczos import Jacobi, Reals
 from .tables import Table
 
 _DIFFERENCE = 1e-4  # the step of a slope, as a share of the way to the nearest node
-_CANCELLATION = 64 * 2.0**-52  # in r, relative to f
+CANCELLATION = 64 * 2.0**-52  # the rounding of a sum of f's values, such as r, relative to f
 _ENTRIES_AT_ONCE = 2**16
 
 
@@ -102,10 +102,10 @@ def error_bound(f: Callable[[Reals], NDArray[Any]], table: Table, rule: Rule) ->
     g = merged(np.zeros_like(x), g) * apart
     r = np.where(g > 0, g / merged(np.ones_like(x), u * u), 0)
     # Right beside a node, g is the rounding of r over a tiny p².
-    noise = _CANCELLATION * np.abs(at_nodes).take(node_below)
-    g = np.where(r <= np.maximum(noise, _CANCELLATION * np.abs(values)), 0, g)
+    noise = CANCELLATION * np.abs(at_nodes).take(node_below)
+    g = np.where(r <= np.maximum(noise, CANCELLATION * np.abs(values)), 0, g)
     by_remainder = cheapest_split(g, r, cells, weights)
-    return np.fmin(by_variation, by_remainder) + _CANCELLATION * (weights * abs(at_nodes)).sum(1)
+    return np.fmin(by_variation, by_remainder) + CANCELLATION * (weights * abs(at_nodes)).sum(1)
 
 
 def cheapest_split(g: Reals, r: Reals, cells: NDArray[Any], weights: Reals) -> Reals:

@@ -33,6 +33,12 @@ def singular_within_rounding(T: Jacobi) -> ValueError:
     return numerically_singular(coarse=T.eps > EPS or T.perturbation > T.resolution.max() / 2)
 
 
+def radau_node(T: Jacobi, lower_bound: float) -> Reals:
+    """Return a point for each column that stays under the bound despite rounding, in T's units."""
+    given = max(lower_bound / T.scale, 1e-280)
+    return np.maximum(0.9 * given - T.backward_error, 1e-3 * given)
+
+
 def _size(T: Jacobi) -> float:
     return max(float((T.alpha + T.beta).max()), 1e-7)
 
@@ -98,8 +104,7 @@ class Resolvent(Integrand):
         They are the Gauss rule's g − 1/(α₁ + t), the likely remainder, and the largest possible
         remainder.
         """
-        given = max(self.lower_bound / T.scale, 1e-280)
-        lower_bound = np.maximum(0.9 * given - T.backward_error, 1e-3 * given)[:, None]
+        lower_bound = radau_node(T, self.lower_bound)[:, None]
         # Two more shifts come first. Their pivots show whether T's eigenvalues exceed the lower
         # bound, and whether they exceed the rounding.
         t = np.broadcast_to(shifts, (len(lower_bound), shifts.shape[-1]))

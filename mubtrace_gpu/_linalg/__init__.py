@@ -11,8 +11,11 @@ cg                A⁻¹X by conjugate gradients
 solver            those on a scaled or preconditioned matrix
 preconditioners/  matrices G that make GAG† better conditioned
 factor/           Cholesky and LU factors, selected inversion and eigenvalues, with their rounding
+grounded          a Laplacian made definite, and the components that give its null vectors
+forms             the quadratic forms of a Laplacian's pseudoinverse, such as resistances
 dense_form        an operator's entries, from its products with the unit vectors
 tall, batches     algebra on blocks of few columns, and work in batches that fit
 host_staged       an operator whose vectors stay on the host, for a GPU that has no room for them
+wrapper           the base of an operator that is made from another
 errors            the exceptions for a matrix that lacks a property that a method needs
 """

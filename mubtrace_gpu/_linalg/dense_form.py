@@ -18,7 +18,7 @@ from .batches import in_batches
 from .errors import require_finite
 from .matrix import Matrix, Properties, in_precision, of_entries
 
-_COLUMNS = 256
+_COLUMNS = 256  # unit vectors in one product
 _WORST_TO_TYPICAL = 3  # equal entries all round one way, by up to this many times a typical error
 
 

@@ -76,7 +76,7 @@ class MatrixFunction(ABC):
         """
 
 
-class Prepared(NamedTuple):
+class PreparedFunction(NamedTuple):
     """A matrix function that is ready to apply, with the operator to apply it with."""
 
     operator: Operator  # the matrix's own, perhaps scaled or in another precision
@@ -84,7 +84,9 @@ class Prepared(NamedTuple):
     warning: str | None = None  # why the bounds may not hold: the result has not converged
 
 
-def function_of(matrix: Matrix, f: Callable[[Any], Any], precision: DType | None) -> Prepared:
+def function_of(
+    matrix: Matrix, f: Callable[[Any], Any], precision: DType | None
+) -> PreparedFunction:
     """Return f(A), ready to apply, for an f such as `trace_function` takes.
 
     Blocks are in double precision unless `precision` says otherwise.
@@ -95,7 +97,7 @@ def function_of(matrix: Matrix, f: Callable[[Any], Any], precision: DType | None
 
 def preparations(
     matrix: Matrix, f: Callable[[Any], Any], precision: DType | None
-) -> Iterator[Prepared]:
+) -> Iterator[PreparedFunction]:
     """Yield f(A) as the spectral bounds improve. The last is that of `function_of`."""
     matrix = in_precision(matrix, precision or np.float64)
     bounds_problem = BoundsProblem(matrix.operator, matrix.scale, matrix.perturbation)
@@ -106,7 +108,7 @@ def preparations(
             raise fault
         assert isinstance(integrand, _Tabulated)
         function = TwoPass(integrand, matrix.scale, matrix.perturbation)
-        yield Prepared(matrix.operator, function, warning)
+        yield PreparedFunction(matrix.operator, function, warning)
         if settled:
             return
 

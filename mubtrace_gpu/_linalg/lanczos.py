@@ -200,7 +200,7 @@ class Lanczos:
         return alpha, beta
 
     def foresee(self, steps: int) -> None:
-        """Tell the call's forecast that the recurrence will go on to so many steps."""
+        """Tell the call's progress that the recurrence will go on to so many steps."""
         if steps > self.steps:
             width = self.recurrence.vector.shape[1] * self._operator.reals_per_entry
             cause = f"Lanczos needs {steps} steps or more"

@@ -38,7 +38,7 @@ _ASYMMETRY_ROUNDINGS, _LEAST_ASYMMETRY, _MOST_ASYMMETRY = 2**15, 1e-5, 4e-3
 _BY_NORMS, _ONE_SAMPLE = 0.1, 3
 # The roundings in forming a matrix, and the most that they come to, relative to a row's norm.
 _FORMING_ROUNDINGS, _MOST_FORMING_ERROR = 64, 8e-3
-_SINGLE_RANGE = 1e15
+_SINGLE_RANGE = 1e15  # its square, and its reciprocal's, fit in single precision
 _SYMMETRISING_DOUBLES = 16  # for each entry of a sparse matrix, while it is sorted with its mirror
 
 

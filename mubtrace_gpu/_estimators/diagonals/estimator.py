@@ -35,7 +35,7 @@ from ..._sampling.run import ALWAYS_ENOUGH, Run, missed
 from .closed_walks import ClosedWalks
 from .deflation import PilotBlock
 from .forecasts import (
-    Components,
+    ComponentSizes,
     StoppingPoint,
     cheapest_stop,
     column_cost,
@@ -149,7 +149,7 @@ class SplitEstimator:
         return True
 
     def _expect_pilot(self, sampler: SplitSampler) -> None:
-        """Tell the run's forecast of a pilot and the first samples, which another may shorten."""
+        """Tell `run.progress` of a pilot and the first samples, which another may shorten."""
         probes = self.settings.samples_here or _pilot_probes(self.run) + sampler.first
         each = sampler.matvecs(self.operator)
         self.run.progress.expect(
@@ -163,7 +163,7 @@ class SplitEstimator:
         )
 
     def _offer(self, sampler: SplitSampler, interval: Interval, count: int) -> None:
-        """Leave this interval with the run's forecast. Unit vectors can give any of its entries."""
+        """Give `run.progress` this interval. Unit vectors can give any of its entries."""
         probe, unit = self._unit_costs(sampler)
         outlook = self.run.outlook(sampler, interval, count)
         self.run.progress.offer(replace(outlook, sweep_costs=unit / probe))
@@ -260,10 +260,10 @@ class SplitEstimator:
         return max(self.settings.most_probes - self.run.samples, 1)
 
     @functools.cached_property
-    def _components(self) -> Components | None:
+    def _components(self) -> ComponentSizes | None:
         if not (self.separable and self.pattern):
             return None
-        return Components.of(self.operator.backend.to_device(self.pattern.components()))
+        return ComponentSizes.of(self.operator.backend.to_device(self.pattern.components()))
 
     def _needs(self, pilot: PilotBlock) -> Array:
         """Return the probes that each entry is predicted to need, if sampled as this pilot is."""

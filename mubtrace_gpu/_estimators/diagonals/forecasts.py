@@ -25,7 +25,7 @@ _LEVELS = 4  # counts of probes that are weighed, to an octave
 _TINY = 1e-300
 
 
-class Components(NamedTuple):
+class ComponentSizes(NamedTuple):
     """The connected components of a pattern, and the sizes of the two largest."""
 
     labels: Array
@@ -34,7 +34,7 @@ class Components(NamedTuple):
     second: int
 
     @classmethod
-    def of(cls, labels: Array) -> Components | None:
+    def of(cls, labels: Array) -> ComponentSizes | None:
         """Return the components with these labels, or None if there is only one."""
         sizes = label_counts(labels)
         if len(sizes) == 1:
@@ -82,7 +82,7 @@ def cheapest_stop(
     counts: range,
     drawn: int,
     unit_costs: tuple[float, float],
-    components: Components | None,
+    components: ComponentSizes | None,
 ) -> StoppingPoint:
     """Return the cheapest way to meet all needs with a number of probes from `counts`.
 

@@ -22,7 +22,7 @@ from ..._backends.entries import Entries, SparseEntries
 from ..._backends.interface import Array
 from ..._linalg.bounds import spectral_bounds
 from ..._linalg.chebyshev import Expansion
-from ..._linalg.funm import Prepared, TwoPass, function_of
+from ..._linalg.funm import PreparedFunction, TwoPass, function_of
 from ..._linalg.lanczos import Reals
 from ..._linalg.matrix import Matrix, Properties
 from ..._linalg.preconditioners import Preconditioner
@@ -59,7 +59,7 @@ _SHORT_SERIES = 32
 _CONTROL_SHARE = 0.25  # of the work ahead, that a control of higher degree may take
 _TIGHT = 0.05  # of the spectrum's width, between its outermost nodes and the bounds on it
 _RULE_STEPS = 64  # Lanczos steps in the Gauss rule that a polynomial is fitted with
-_GRID = 513
+_GRID = 513  # even points that join f's table, at which a polynomial is kept under f
 
 _ZERO = Control(Polynomial([0.0]), 0.0, 0.0)
 
@@ -167,7 +167,10 @@ def _expansion(function: TwoPass, operator: Operator) -> Expansion | None:
 def _trials(
     series: ChebyshevSplit | None, lanczos: LanczosSplit, operator: Operator, rtol: float
 ) -> Iterator[ChebyshevSplit | LanczosSplit]:
-    """Yield forecasts of Lanczos at `rtol`, and last that split or the series if it is cheaper."""
+    """Yield forecasts of Lanczos at `rtol`, and last that split or the series if it is cheaper.
+
+    The CPU's costs decide on every backend, so that all take the same split.
+    """
     if series is None or series.degree > _SHORT_SERIES:
         most = series.cost(operator, CPU) if series else math.inf
         for split in lanczos.lengthened(operator, rtol):
@@ -215,7 +218,7 @@ def _candidates(
     return CandidateSplits(splits(powers), higher_degree)
 
 
-def plain_function(prepared: Prepared, weights: float) -> Split:
+def plain_function(prepared: PreparedFunction, weights: float) -> Split:
     """Return the split of weights·f(A) for the plain mean, with R = I and no control."""
     operator, function, _ = prepared
     assert isinstance(function, TwoPass)
@@ -225,7 +228,7 @@ def plain_function(prepared: Prepared, weights: float) -> Split:
     return split
 
 
-def accurate_splits(prepared: Prepared, weights: float) -> Iterator[Split]:
+def accurate_splits(prepared: PreparedFunction, weights: float) -> Iterator[Split]:
     """Yield forecasts of a split of weights·f(A) that errs only by rounding, and last that split.
 
     If there is none, the last is a LanczosSplit that is exhausted. R is L where f has a smooth
@@ -249,7 +252,7 @@ def accurate_splits(prepared: Prepared, weights: float) -> Iterator[Split]:
 
 
 def function_splits(
-    run: Run, matrix: Matrix, prepared: Prepared, checkpoint: Checkpoint, weights: float
+    run: Run, matrix: Matrix, prepared: PreparedFunction, checkpoint: Checkpoint, weights: float
 ) -> CandidateSplits:
     """Return the splits of weights·f(A).
 
@@ -400,7 +403,7 @@ class InverseRootSplit(Split):
         return replace(self, root=self.root.more_accurate())
 
 
-def plain_inverse(prepared: Prepared) -> Split:
+def plain_inverse(prepared: PreparedFunction) -> Split:
     """Return the split of A⁻¹ for the plain mean, with R = I and no control."""
     assert isinstance(prepared.function, Solver)
     solved = ConjugateGradientSplit(function=prepared.function, in_energy=True, names=("lanczos",))
@@ -408,7 +411,7 @@ def plain_inverse(prepared: Prepared) -> Split:
 
 
 def inverse_splits(
-    run: Run, matrix: Matrix, prepared: Prepared, checkpoint: Checkpoint, row_cost: float
+    run: Run, matrix: Matrix, prepared: PreparedFunction, checkpoint: Checkpoint, row_cost: float
 ) -> CandidateSplits:
     """Return the splits of A⁻¹: by its square root, or else by conjugate gradients.
 

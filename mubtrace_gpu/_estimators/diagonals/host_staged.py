@@ -6,7 +6,7 @@ diagonals, and the moments of every entry.
 
 from __future__ import annotations
 
-from ..._linalg.funm import Prepared
+from ..._linalg.funm import PreparedFunction
 from ..._linalg.host_staged import with_room_for
 from ..._linalg.solver import Solver
 from ..._operators.base import Operator
@@ -26,7 +26,7 @@ def with_room(operator: Operator, settings: Settings) -> Operator:
     return with_room_for(operator, _VECTORS)
 
 
-def staged_if_full(run: Run, prepared: Prepared) -> Prepared:
+def staged_if_full(run: Run, prepared: PreparedFunction) -> PreparedFunction:
     """Return the prepared function, staged through the host if its device is too full."""
     if (operator := with_room(prepared.operator, run.settings)) is prepared.operator:
         return prepared

@@ -42,7 +42,7 @@ _SERIES_SHARE, _SERIES_IF_FIXED = 0.02, 1e-10
 _LEAST_PROBES = 24  # of a pilot and the first samples
 # The row sums' error enters the bound on a sum of walks squared, so it is this share of √rtol.
 _ROW_SUM_SHARE = 1e-3
-_TERMS_AT_ONCE = 4  # of their series, between two looks at its tail
+_TERMS_AT_ONCE = 4  # of their series, between two checks of its tail
 
 
 class Exponential(NamedTuple):
@@ -145,11 +145,8 @@ class SampledTaylorSeries(Method):
     names = ("sampling",)
 
     def __init__(self, run: Run, exponential: Exponential) -> None:
-        self._matrix, self._walks, settings = (
-            exponential.matrix,
-            exponential.walks(run),
-            run.settings,
-        )
+        self._matrix, self._walks = exponential.matrix, exponential.walks(run)
+        settings = run.settings
         error = _SERIES_IF_FIXED if settings.samples else min(_SERIES_SHARE * settings.rtol, 1e-3)
         self._split = exponential.series(error)
         self._probe_cost = run.probe_columns * self._split.cost(self._matrix.operator, run.costs)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..._backends.costs import Costs
 from ..._estimate import Estimate
 from ..._linalg.bounds import COLUMNS
-from ..._linalg.funm import Prepared, TwoPass, preparations
+from ..._linalg.funm import PreparedFunction, TwoPass, preparations
 from ..._linalg.matrix import Matrix
 from ..._plan.method import Alternatives, Method, Quote
 from ..._sampling.run import Run
@@ -28,8 +28,8 @@ _LEAST_DEGREE = 32  # of a polynomial that is taken to match f but for rounding
 _SETTING_UP = 300  # the cost of tabulating f and of its series, in Lanczos steps of no size
 
 
-def _bounds_steps(prepared: Prepared) -> int:
-    """Return the Lanczos steps that its spectral bounds took."""
+def _bounds_steps(prepared: PreparedFunction) -> int:
+    """Return the Lanczos steps that the function's spectral bounds took."""
     assert isinstance(prepared.function, TwoPass)
     assert prepared.function.integrand.bounds is not None
     return prepared.function.integrand.bounds.jacobi.steps
@@ -93,11 +93,11 @@ class SampledFunctionDiagonal(Method):
 
 
 class _Forecast(NamedTuple):
-    """This holds what the pilot of the unit vectors has shown. Costs are in nanoseconds."""
+    """What the pilot of the unit vectors has shown. Costs are in nanoseconds."""
 
     column: float  # the cost of one real column; infinite if f(A) cannot be applied accurately
     spent: float = 0.0
-    prepared: Prepared | None = None
+    prepared: PreparedFunction | None = None
     split: Split | None = None
 
 

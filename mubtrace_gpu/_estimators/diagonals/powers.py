@@ -20,9 +20,9 @@ from ..._operators.base import DEVIATIONS, DirectDiagonal, Operator, double
 from ..._sampling.intervals import rounding
 from .splits import Sides, Split, row_lengths
 
-_FITTED_COLUMNS = 2
-_KNOWN_POWERS = 4
-_FITTED = 1e-5  # weaker combinations of powers get no coefficient
+_FITTED_COLUMNS = 2  # that a control's coefficients are fitted on
+_KNOWN_POWERS = 4  # the highest power whose diagonal the stored entries give
+_WEAKEST = 1e-5  # weaker combinations of powers get no coefficient
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -129,7 +129,7 @@ def _controlled(split: PowerSplit, operator: Operator, known: list[Any]) -> Powe
     gram = inner(columns, columns)
     sizes = np.sqrt(gram.diagonal().real[:-1]) + 1e-300
     scaled = gram[:-1, :-1] / sizes / sizes[:, None]
-    fit = np.linalg.lstsq(scaled, gram[:-1, -1] / sizes, _FITTED**2)[0] / sizes
+    fit = np.linalg.lstsq(scaled, gram[:-1, -1] / sizes, _WEAKEST**2)[0] / sizes
     control = ((fit.real if split.real else fit) * (units[-1] / units[:-1])).tolist()
     parts = [c * diagonal for c, diagonal in zip(control, known[split.right :], strict=False)]
     total, size = sum(parts), sum(map(abs, parts))

@@ -21,7 +21,7 @@ from ..._sampling.sampler import Sampler
 from ..._sampling.tally import Tally
 from .splits import Sides, Split
 
-_BLOCKS = 8
+_BLOCKS = 8  # that are alive at once, while a split's sides are made
 _APPROXIMATED = (
     "that is the error of f(A)x, which is a share of the largest entries: loosen rtol, or give an "
     "atol if some are zero or far smaller"
@@ -129,7 +129,7 @@ class SplitSampler(Sampler):
         mean = abs(tally.total[:, 0] / tally.count)
         unit = (abs(plain.value) + tally.deviation) ** 0.5 if split.in_energy else 1
         error = unit * (tally.bias_bound_norm / tally.count**0.5 + split.bias)
-        truncation = _product_error(error, mean**0.5 if split.squares else 1 + 0 * mean, split)
+        truncation = _entry_error(error, mean**0.5 if split.squares else 1 + 0 * mean, split)
         bias_bound = (
             plain.bias_bound
             + split.known_error
@@ -138,7 +138,7 @@ class SplitSampler(Sampler):
         )
         if deflation := self.deflated:
             bias_bound += (split.error + rounding(operator)) * deflation.left * deflation.right
-            bias_bound += _product_error(unit * deflation.error, deflation.right, split)
+            bias_bound += _entry_error(unit * deflation.error, deflation.right, split)
         with np.errstate(over="ignore"):
             value = plain.value * split.weights
             stderr, noise, bias_bound, truncation = (
@@ -157,7 +157,7 @@ class SplitSampler(Sampler):
         return interval.mapped(lambda part: part[twins]), truncation[twins]
 
 
-def _product_error(error: Any, right: Any, split: Split) -> Any:
+def _entry_error(error: Any, right: Any, split: Split) -> Any:
     """Return a bound on the error of the inner product of a row of L with a row of R.
 
     `error` bounds the error of the left row, and `right` is the length of the right one.
@@ -227,7 +227,7 @@ class UnitVectors:
         lengths = sizes**0.5 if split.squares else 1  # sides with errors have R = L or R = I
         if split.in_energy and not split.squares:
             errors = errors * (abs(entries) ** 0.5 + errors)
-        errors = _product_error(errors, lengths, split)
+        errors = _entry_error(errors, lengths, split)
         return DiagonalEntries(
             rows, entries, errors + (split.error + rounding(operator)) * sizes, sizes
         )

@@ -1,8 +1,9 @@
 """A matrix F as a part whose diagonal is known, and a product LR† whose factors multiply blocks.
 
-For a probe x, (Lx) ∘ conj(Rx) is unbiased for the diagonal of LR†. The plain mean takes R = I, and
-the noise of an entry is then the length of F's row, however small the entry is. With R = L an
-entry is a mean of squares, whose noise is at most √2 times the entry itself.
+For a probe x, (Lx) ∘ conj(Rx) is unbiased for the diagonal of LR†. The plain mean takes R = I
+(Bekas, Kokiopoulou and Saad, 2007), and the noise of an entry is then the length of F's row,
+however small the entry is. With R = L an entry is a mean of squares, whose noise is at most √2
+times the entry itself.
 
 One such way to write F is called a split, and the blocks LX and RX are its sides for the block X.
 """

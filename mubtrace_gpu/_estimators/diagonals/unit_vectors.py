@@ -20,7 +20,7 @@ from ..._linalg.matrix import Matrix
 from ..._plan.method import Exploration, Method, Quote
 from ..._probes import unit_sweep
 from ..._sampling.run import Run
-from .forecasts import Components
+from .forecasts import ComponentSizes
 from .sampler import DiagonalEntries, UnitVectors
 from .splits import Split
 
@@ -28,7 +28,7 @@ FIRST_UNIT_VECTORS = 8  # unit vectors that show whether more would meet the tol
 
 
 def by_unit_vectors(
-    run: Run, split: Split, rows: NDArray[np.intp], components: Components | None
+    run: Run, split: Split, rows: NDArray[np.intp], components: ComponentSizes | None
 ) -> Iterator[DiagonalEntries]:
     """Yield these rows' entries of the split's diagonal in batches, the first few on their own."""
     n, to_host = run.operator.n, run.operator.backend.to_host
@@ -60,7 +60,7 @@ class UnitVectorMethod(Method):
 
     def __init__(self, run: Run, matrix: Matrix) -> None:
         self.matrix = matrix
-        self._components: Components | None = None
+        self._components: ComponentSizes | None = None
         sparse = matrix.properties.form == "sparse"
         self._search = blocks_cost(matrix.properties, run.resources()) if sparse else None
 
@@ -79,7 +79,7 @@ class UnitVectorMethod(Method):
         return Quote(properties.rows * column, exact=True, exploration=exploration)
 
     def explore(self, run: Run, limit: float) -> None:
-        self._components, self._search = Components.of(self.matrix.sparse.components()), None
+        self._components, self._search = ComponentSizes.of(self.matrix.sparse.components()), None
 
     def swept(self, run: Run, split: Split) -> Estimate:
         """Return the whole diagonal of this split."""

@@ -1,12 +1,14 @@
 """Sums over the eigenvalues of a Hermitian operator by sampling, and derivatives of log det A.
 
-Each method here begins with a pilot: a few probes that show how many Lanczos steps and how many
-more probes the tolerance will take. There is one such method for each preconditioner.
+The first four methods begin with a pilot: a few probes that show how many Lanczos steps and how
+many more probes the tolerance will take. There is one such method for each preconditioner.
 
-quadrature  stochastic Lanczos quadrature of tr f(A)
-derivative  tr(A⁻¹B), the derivative of log det A in the direction B, by conjugate gradients
-gradient    log det A with its whole gradient A⁻¹, by conjugate gradients
-shifts      the sums for A + tI, by a plan of its own for each t
+quadrature         stochastic Lanczos quadrature of tr f(A)
+derivative         tr(A⁻¹B), the derivative of log det A in the direction B, by conjugate gradients
+groups             the sums of the diagonal of A⁻¹ over groups of rows, likewise
+gradient           log det A with its whole gradient A⁻¹, likewise
+shifts             the sums for A + tI, by a plan of its own for each t
+kernel_polynomial  the density of a lattice, from Chebyshev moments
 
 They are built from these parts:
 

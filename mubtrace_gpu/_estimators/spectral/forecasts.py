@@ -1,6 +1,7 @@
 """The cost of sampling by Lanczos in nanoseconds, before its pilot and as that goes on.
 
-All of this is a function of numbers, and never sees the matrix.
+It is first predicted from the matrix's diagonal dominance and the tolerance, and then from the
+pilot's steps and variance. All of this is a function of numbers, and never sees the matrix.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""The pilot of a quadrature, whose few probes set the Lanczos steps and estimate the variance."""
+"""The pilot of a quadrature, whose few probes set the Lanczos steps and estimate the variance.
+
+It first bounds the spectrum, if the integrand needs that. It then takes steps until the
+quadrature's error meets `Integrand.goal`. A pilot in single precision starts again in double if it
+cannot tell the matrix from a singular one, or if rounding would take much of the interval.
+"""
 
 from __future__ import annotations
 
@@ -86,7 +91,7 @@ def _iterate(
     warning: str | None,
     may_use_double: bool,
 ) -> Iterator[tuple[PilotSample, float | None]]:
-    """Yield a pilot sample at each checkpoint, with any forecast of the steps ahead, or last 0.
+    """Yield a pilot sample at each checkpoint, with the steps ahead: None if unknown, 0 if done.
 
     The iteration ends when the quadrature's error is small beside the noise and the tolerance. All
     later probes take as many steps, and each brings its own error bound into the interval. Whether
@@ -165,7 +170,7 @@ def forecast_of(
         needed = math.inf
     elif settings.samples:
         needed = settings.samples - earlier
-    else:  # with a finite bound, to tell this from the first case
+    else:  # the cap keeps this finite, since infinity means that no count would do
         factor = forecast_shortfall(replace(interval, bias_bound=bias_bound), tolerance)
         needed = min(count * factor, 1e30)
     return replace(

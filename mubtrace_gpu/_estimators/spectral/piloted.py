@@ -2,6 +2,9 @@
 
 The pilot stops after every few Lanczos steps, so that the plan can leave it for another method at
 any time. Once it has ended, it may start again with deflation or with colouring.
+
+Colouring is probing (Tang and Saad, 2012). Each probe is split into classes of rows that are far
+apart, so that near rows add no noise to each other. Its random phases keep the sample unbiased.
 """
 
 from __future__ import annotations
@@ -91,7 +94,7 @@ class PilotedMethod(Method):
             self.cost_model = replace(self.cost_model, configuration=double)
 
     def _expect(self, run: Run) -> None:
-        """Tell the run's forecast of the products ahead. Convergence may quicken and halve them."""
+        """Tell `run.progress` of the products ahead. Convergence may quicken and halve them."""
         costs = self.cost_model
         forecast = self.forecast or Forecast()
         products, steps = costs.least_ahead(forecast)
@@ -107,7 +110,7 @@ class PilotedMethod(Method):
         )
 
     def _offer(self, run: Run, pilot_sample: PilotSample) -> None:
-        """Leave the pilot's interval with the forecast, for an exact method that may be taken."""
+        """Give `run.progress` the pilot's interval, in case a long exact method is taken."""
         operator, sampler, _, tally, _ = pilot_sample
         interval = sampler.interval(tally, operator, run.settings.confidence)
         run.progress.offer(sampler.outlook(interval, tally.count, operator))

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._backends.interface import Array
 from ..._linalg.bounds import BoundsProblem
-from ..._linalg.funm import Prepared
+from ..._linalg.funm import PreparedFunction
 from ..._linalg.lanczos import more_steps
 from ..._linalg.matrix import Matrix
 from ..._linalg.preconditioners import Scaling
@@ -82,7 +82,7 @@ class SolvingMethod(PilotedMethod):
     precision only on request, or if the configuration's is `accurate` enough.
     """
 
-    prepared: Prepared  # its function is a Solver
+    prepared: PreparedFunction  # its function is a Solver
     problem: Problem  # that of log det A, whose integrand has a lower bound on M's eigenvalues
 
     def __init__(
@@ -145,7 +145,7 @@ class SolvingMethod(PilotedMethod):
             yield Pilot(replace(forecast, steps_ahead=ahead))
         if warning and not known:
             run.on(operator).restart_if_single()
-        self.prepared = Prepared(operator, solver, None if known else warning)
+        self.prepared = PreparedFunction(operator, solver, None if known else warning)
         self.problem = replace(problem, integrand=logarithm.above(solver.lower_bound))
         yield from self._solving_pilot(run, forecast)
 

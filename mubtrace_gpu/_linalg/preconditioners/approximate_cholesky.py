@@ -2,7 +2,12 @@
 
 G is the inverse of a random sparse factor C whose CCᵀ has A as its mean. How that is drawn is in
 _backends/reference/approximate_cholesky.py. Unlike diagonal scaling or FSAI, it leaves a condition
-number that hardly grows with a graph's diameter or with the spread of its weights.
+number that hardly grows with a graph's diameter or with the spread of its weights. But a step
+costs 3 to 10 plain ones and has no polynomial controls, so scaling wins where it needs few steps
+too, as on R-MAT graphs. The draws are fixed, so the factor is the same for every seed and backend.
+
+G magnifies a product's rounding by up to the longest expected time that a random walk takes to
+reach the ground. Where that would show, a grounded Laplacian is multiplied edge by edge.
 
 The factor is made and kept on the host. A device sends its blocks there for each solve.
 """

@@ -20,7 +20,7 @@ from ..tall import beside, inner, kept, orthonormal, projection, times
 from .base import KindOfWidth, Multiplier, Preconditioned, Preconditioner
 
 _LEAST_LEVEL = 1e-12  # of the largest eigenvalue: a Gram matrix resolves no smaller one
-_NYSTROM_BLOCKS = 4
+_NYSTROM_BLOCKS = 4  # of the rank's width, that are alive while it is made
 
 
 @dataclass(frozen=True)

@@ -4,4 +4,5 @@ integrands  the interface, and the functions that the Gauss and Gauss–Radau ru
 resolvents  log x and 1/x, and `shifts` for many shifts of them at once
 arbitrary   the caller's own f, with `tables` of its values and the bounds from `moments`
 several     several of those at once
+smoothed    the Gaussians of a spectral density
 """

@@ -11,7 +11,8 @@ There are two bounds, and the smaller is taken.
    their two weights, and so adds at most that times its largest |r|. Each cell is counted in the
    way that gives the least total. This serves kinks, and falls geometrically for a smooth f.
 
-H's slopes are differences. Any slopes give a true bound, and good ones a tight one.
+With m nodes the bound falls as about 1/m for a jump, and as 1/m² for a kink. H's slopes are
+differences. Any slopes give a true bound, and good ones a tight one.
 """
 
 from __future__ import annotations

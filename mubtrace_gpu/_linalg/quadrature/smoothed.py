@@ -1,5 +1,7 @@
 """The spectral measure of a probe, smoothed by a Gaussian G, from its Jacobi matrix T.
 
+Its mean over probes is the density of Lin, Saad and Yang (2016).
+
 With g(z) = x†(z − A)⁻¹x / ‖x‖², Cauchy's formula on the lines Im z = ±y gives
 
     x†G(A − λ)x / ‖x‖² = −Im ∫ G(t + iy − λ)·g(t + iy) dt / π,
@@ -8,7 +10,8 @@ and the trapezoidal rule converges geometrically. g is a continued fraction in T
 m Lanczos steps give the first m levels. Whatever the rest may be, g(z) then lies in a known disc
 (Weyl's), so the same integral over the discs' radii bounds the error. That needs no bounds on the
 spectrum, and no eigenvectors of T. It also shows when Lanczos has converged early, as it does if
-a few outliers make the spectrum wide.
+a few outliers make the spectrum wide. Otherwise it takes about one step for each bandwidth in the
+spectrum's width.
 
 The rest of the fraction is taken to have constant entries: the square-root terminator of the
 recursion method. Like the Gauss rule, that gives a positive measure with the probe's first 2m

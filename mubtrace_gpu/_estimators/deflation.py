@@ -1,4 +1,8 @@
-"""Hutch++ and XTrace: the trace on a sketched subspace exactly, and the rest by probes."""
+"""Hutch++ and XTrace: the trace on a sketched subspace exactly, and the rest by probes.
+
+The plain mean's error goes with ‖B‖_F, for B = A^power. So deflation pays if a few eigenvalues make
+up most of that norm. At a fixed number of probes both methods are unbiased, for any matrix.
+"""
 
 from __future__ import annotations
 
@@ -89,7 +93,7 @@ def hutch_plus_plus(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut) -> 
     Some probes find the subspace, and others sample the rest.
     """
     run, settings = sketch.run, sketch.run.settings
-    room = min((settings.samples or settings.max_samples) // 2, sketch.capacity)
+    room = min(settings.most_probes // 2, sketch.capacity)
     if not room:
         return run.sample(plain)
     if settings.samples:
@@ -111,12 +115,10 @@ def xtrace(
 ) -> Estimate:
     """Return the XTrace estimate, in which each probe both finds the subspace and gives a sample.
 
-    Probes beyond `room` only sample the rest.
-
-    Probes already in the sketch had a say in choosing this method, so they give no samples.
+    Probes beyond `room` only sample the rest. Those that are already in the sketch had a say in
+    choosing this method, so they give no samples.
     """
-    run, settings = sketch.run, sketch.run.settings
-    room = min(settings.samples or settings.max_samples, room)
+    run, room = sketch.run, min(sketch.run.settings.most_probes, room)
     if room < 2:
         return run.sample(plain)
     grown = _grow("xtrace", sketch, plain, room, shortcut, auto=auto)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.interface import Array
 from .._estimate import Estimate
 from .._linalg.errors import require_finite
 from .._operators.base import Operator
@@ -26,16 +25,6 @@ _FEW_ROWS = 32  # with no more, a pilot has seen as many columns as there are
 _PILOT_CALLS = 120  # the fixed cost of the pilots and controls, in Lanczos steps of no size
 
 
-def diagonal_terms(operator: Operator, probes: Probes, power: int, start: int, stop: int) -> Array:
-    """Return x̄ ∘ A^power x for each column x of the probes from `start` to `stop`."""
-    which = probes.stream, start, stop - start
-    Y = operator.probe_images(*which)
-    for _ in range(power - 1):
-        Y = operator.multiply(Y)
-    Y *= operator.probes(*which).conj()
-    return Y
-
-
 class DiagonalSampler(Sampler):
     """The mean of x̄ ∘ A^power x over probes x (Bekas, Kokiopoulou and Saad, 2007)."""
 
@@ -50,7 +39,11 @@ class DiagonalSampler(Sampler):
         return 6
 
     def __call__(self, operator: Operator, start: int, stop: int) -> Tally:
-        Y = diagonal_terms(operator, self.probes, self.power, start, stop)
+        which = self.probes.stream, start, stop - start
+        Y = operator.probe_images(*which)
+        for _ in range(self.power - 1):
+            Y = operator.multiply(Y)
+        Y *= operator.probes(*which).conj()
         tally = Tally.of(self.probes.fold((Y.real if self.real else Y).T, stop - start))
         return tally.kept(operator)
 

@@ -2,7 +2,8 @@
 
 With nodes ranked by degree and each edge kept once (U), the triangles that touch the top H nodes
 are counted with bit masks. What is left, R, has tr(RᵀR²) triangles: the mean of yᵀRy, y = Rx.
-Hubs cause nearly all the variance of the plain estimator, so that of the rest is tiny.
+Hubs cause nearly all the variance of the plain estimator, so that of the rest is tiny. Lotus
+(Koohi Esfahani, Kilpatrick and Vandierendonck, 2022) also counts the hubs apart.
 """
 
 from __future__ import annotations

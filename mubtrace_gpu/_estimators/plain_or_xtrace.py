@@ -1,4 +1,9 @@
-"""The choice between the plain mean and XTrace, from the images of a few probes."""
+"""The choice between the plain mean and XTrace, from the images of a few probes.
+
+The pilot takes about a fifth of a small budget, and in doubt it deflates. Its worst case is a
+plateau of eigenvalues that is just wider than the sketch, where its error is 1.4 times the plain
+mean's (benchmarks/trace_accuracy.py).
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,7 @@ from .plain import PlainSampler
 from .sketch import Sketch
 from .sketch_variances import foresee, predicted_variances
 
-_LEAST_COLUMNS, _MOST_COLUMNS = 3, 16
+_LEAST_COLUMNS, _MOST_COLUMNS = 3, 16  # of the pilot
 _FREE_WORK = 2**28  # rows × columns² of a sketch whose dense algebra takes a fraction of a second
 
 
@@ -40,7 +45,7 @@ def plain_or_xtrace(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | No
 
 def _plain_or_xtrace(sketch: Sketch, plain: PlainSampler, shortcut: Shortcut | None) -> Estimate:
     run, operator, settings = sketch.run, sketch.operator, sketch.run.settings
-    budget = settings.samples or settings.max_samples
+    budget = settings.most_probes
     room = min(budget, sketch.capacity, _affordable_columns(operator, sketch.power) // sketch.width)
     count = max(math.ceil(_LEAST_COLUMNS / sketch.width), budget // 5)
     count = min(count, _MOST_COLUMNS // sketch.width)

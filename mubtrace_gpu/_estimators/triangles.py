@@ -1,4 +1,9 @@
-"""The methods that count triangles, and the choice among them."""
+"""The methods that count triangles, and the choice among them.
+
+The choice is made here and not by a `Plan`, since wedge sampling has another kind of interval. A
+small graph is nearly always counted. On a larger one, wedges are drawn for as long as that is less
+work than the hubs or a count.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +31,8 @@ _HUBS_OR_COUNT = "hubs, and then the cheaper of probes and a count"
 # Costs in nanoseconds, measured on the native backend. All backends share them, and so choose the
 # same method.
 _DRAW = 100
-# Orienting an edge; and then looking at its wedges, or if that is dearer at hubs' masks and probes.
+# These are for orienting an edge, for testing a wedge in a count, and for an edge's share of the
+# hubs' masks and probes.
 _ORIENT_EDGE, _COUNT_WEDGE, _HUBS_EDGE = 20, 1, 20
 _INSTANT = 50e6  # no time that is saved on so short a count makes up for an error bar
 _SAMPLE_WEDGES = "method='wedges' with samples=1000000 gives an interval and no exact count"

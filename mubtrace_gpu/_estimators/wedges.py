@@ -19,10 +19,10 @@ from .._sampling.outlook import Outlook
 from .._sampling.run import Run, cap_advice, missed
 
 _STREAM = 3  # the label of the draws, among a seed's streams
-_PILOT = 4096
+_PILOT = 4096  # draws before the first checkpoint
 _FURTHEST, _NEAREST = 8, 1.01  # the next checkpoint, as a multiple of the draws so far
 _BATCH = 2**22  # draws between two updates of the progress bar
-_RARE = 1e-3
+_RARE = 1e-3  # if a smaller share of the wedges is closed, a count is taken and not probes
 
 
 class WedgeSampler:

@@ -1,4 +1,9 @@
-"""From samples to an interval, and from an interval to the decision to stop."""
+"""From samples to an interval, and from an interval to the decision to stop.
+
+The half-width is the standard error times `quantile`, plus a bound on the bias: the error that more
+samples cannot reduce, such as rounding. No sample is rejected as an outlier, which would bias the
+mean.
+"""
 
 from __future__ import annotations
 

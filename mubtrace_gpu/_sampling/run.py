@@ -1,4 +1,8 @@
-"""The sampling loop, and the account of one call's work."""
+"""The sampling loop, and the account of one call's work.
+
+An adaptive run looks at its interval after the sampler's first probes, and then where the tolerance
+is predicted to be met. These checkpoints depend on the samples alone.
+"""
 
 from __future__ import annotations
 

@@ -110,7 +110,7 @@ class SparseLU(ByLU):
         system = functools.cache(lambda: matrix.sparse_system(careful=careful))
         self._stored, self._system = matrix, system
         symmetrised = replace(matrix.properties, nnz=2 * matrix.properties.nnz)
-        self._ordering = MinimumDegree(lambda: system().envelope, symmetrised, resources)
+        self._ordering = MinimumDegree(lambda: system().pattern, symmetrised, resources)
 
     def quote(self) -> Quote:
         ordering = self._ordering

@@ -37,7 +37,7 @@ class SparseSystem(NamedTuple):
 
     balanced: Equilibrated
     pivoting: bool
-    envelope: SparseEntries  # the symmetric pattern whose Cholesky factor bounds the LU
+    pattern: SparseEntries  # which is symmetric, and whose Cholesky factor bounds the LU
 
 
 class StoredMatrix(GeneralMatrix):
@@ -98,8 +98,8 @@ class StoredMatrix(GeneralMatrix):
             large = abs(balanced.matrix.diagonal()).min() >= _LARGE_PIVOT
             pivoting = not (every(given.diagonal() != 0) or large)
         pivoting = pivoting and patterns.may_pivot(balanced.matrix)
-        envelope = patterns.envelope(balanced.matrix, self.host, pivoting=pivoting)
-        return SparseSystem(balanced, pivoting, envelope)
+        pattern = patterns.bounding_pattern(balanced.matrix, self.host, pivoting=pivoting)
+        return SparseSystem(balanced, pivoting, pattern)
 
     def by_sparse_lu(
         self, system: SparseSystem, order: NDArray[Any] | None, cost: float

@@ -9,4 +9,6 @@ derivative          tr(A⁻¹B) by either of those, or from a solve for each uni
 gradient            log det A with its exact gradient
 eigenvalues         any spectral sum, from all eigenvalues
 eigenvectors        the diagonal of any f(A), from all eigenvectors
+block_eigenvectors  the same, for each connected component
+product             tr(B f(A)), from all eigenvectors
 """

@@ -52,10 +52,6 @@ class FactorMethod(Method):
             run.progress.show_model(analysis.cost)
         self.factorisation.analyse(limit)
 
-    def factorise(self, run: Run, *, sharp: bool = True) -> BoundedFactor:
-        """Return the factor, which is kept for any method that takes over from this one."""
-        return self.factorisation.factorise(sharp=sharp)
-
     def accurately(
         self,
         run: Run,
@@ -77,9 +73,9 @@ class FactorMethod(Method):
                 alternatives.take_over(run)
 
         if way.matrix.row_sums is None or self.suits_any_weights:
-            return (cholesky := self.factorise(run, sharp=sharp)), find(cholesky)
+            return (cholesky := way.factorise(sharp=sharp)), find(cholesky)
         try:
-            cholesky = self.factorise(run, sharp=sharp)
+            cholesky = way.factorise(sharp=sharp)
         except NotDefiniteError:
             give_way()
             raise

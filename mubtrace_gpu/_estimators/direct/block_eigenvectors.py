@@ -16,12 +16,7 @@ from ..._backends.resources import Placement, Resources
 from ..._backends.weights import rows_of, values_of
 from ..._estimate import Estimate
 from ..._linalg.dense_form import with_entries
-from ..._linalg.factor.eigenvalues import (
-    WITH_VECTORS,
-    Blocks,
-    block_placement,
-    blocks_cost,
-)
+from ..._linalg.factor.eigenvalues import WITH_VECTORS, Blocks, block_placement, blocks_cost
 from ..._linalg.matrix import Matrix
 from ..._linalg.quadrature.integrands import Integrand
 from ..._plan.method import Alternatives, Exploration, Method, Quote

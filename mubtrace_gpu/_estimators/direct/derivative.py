@@ -75,7 +75,7 @@ class DerivativeBySelectedInversion(FactorMethod):
         return work.factorise + work.selected_inverse
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky = self.factorise(run)
+        cholesky = self.factorisation.factorise()
         run.progress.stage("selected inversion")
         if cholesky.matrix.properties.is_diagonal:
             backend, diagonal = cholesky.backend, self._direction.on(cholesky.backend).diagonal()
@@ -112,7 +112,7 @@ class DerivativeByUnitVectors(FactorMethod):
         return work.factorise + columns * (work.solve + self._product_cost)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        operator = _quotient(self.factorise(run), self._direction, 0)
+        operator = _quotient(self.factorisation.factorise(), self._direction, 0)
         run, n = run.on(operator, run.samples, here=True), operator.n
 
         def terms(first: int, last: int) -> Any:
@@ -134,12 +134,7 @@ class DerivativeByUnitVectors(FactorMethod):
 class DerivativeBySolves(SampledSolves):
     """The method for any B that samples the factor's solves."""
 
-    def __init__(
-        self,
-        run: Run,
-        factorisation: Factorisation,
-        direction: Direction,
-    ) -> None:
+    def __init__(self, run: Run, factorisation: Factorisation, direction: Direction) -> None:
         super().__init__(run, factorisation)
         self._direction = direction
         self._product_cost = direction.on(run.operator.backend).column_cost(run.costs)

@@ -11,13 +11,13 @@ from ..._backends.entries import Spectrum
 from ..._backends.interface import Array, Backend
 from ..._backends.interrupts import matmul
 from ..._backends.resources import Resources
-from ..._backends.rounding import EPS
 from ..._estimate import Estimate
 from ..._linalg.dense_form import with_entries
 from ..._linalg.factor.eigenvalues import (
     dense_entries,
     eigenvalue_placement,
     eigenvector_shares,
+    orthogonality_error,
     with_zeros,
 )
 from ..._linalg.lanczos import Reals
@@ -97,7 +97,7 @@ def _entries(
         for each in (values, abs(values), sensitivities, abs(scaled) ** 2)
     )
     # The vectors are orthonormal but for rounding, which mixes any row into any other.
-    orthogonality = 4 * (16 + x.shape[1] ** 0.5) * EPS
+    orthogonality = orthogonality_error(x.shape[1])
     # A backward error E adds Σ v_ik·conj(v_il)·f[λ_k, λ_l]·E_kl, whose signs are as if random.
     rotated = 0
     for j in range(0, x.shape[1], _PANEL):

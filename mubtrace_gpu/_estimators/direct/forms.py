@@ -36,9 +36,7 @@ from ..._sampling.run import Run
 from ..forms.question import FormsQuestion
 from .base import FactorMethod
 
-_GATHERS = (
-    8  # a pair's resistance from the columns of M⁻¹ costs as much as so many selected entries
-)
+_GATHERS = 8  # a pair's resistance from the columns of M⁻¹ costs so many selected entries
 
 
 def exact_forms(matrix: Matrix, resources: Resources, question: FormsQuestion) -> list[Method]:
@@ -63,7 +61,7 @@ def _ends(question: FormsQuestion, backend: Backend) -> tuple[NDArray[Any], NDAr
 
 
 class _Forms(FactorMethod):
-    """An exact method for forms finds them from the factor, unless a better factor takes over."""
+    """An exact method that finds forms from the factor, unless a better factor takes over."""
 
     _stage = "selected inversion"
 

@@ -33,7 +33,8 @@ class GradientFromFactor(FactorMethod):
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
         gradient, error = self._gradient, 0.0
-        cholesky = self.factorise(run, sharp=bool(gradient.new_collector or gradient.columns))
+        sharp = bool(gradient.new_collector or gradient.columns)
+        cholesky = self.factorisation.factorise(sharp=sharp)
         estimate, factor = exact_logdet(run, cholesky), cholesky.factor
         if gradient.Y is not None:
             Y = cholesky.backend.to_device(gradient.Y)

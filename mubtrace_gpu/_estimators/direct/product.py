@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._backends.entries import Spectrum
 from ..._backends.resources import Placement, Resources
-from ..._backends.rounding import EPS, SUM_ERROR
+from ..._backends.rounding import SUM_ERROR
 from ..._estimate import Estimate
 from ..._linalg.dense_form import with_entries
 from ..._linalg.errors import require_finite
@@ -17,6 +17,7 @@ from ..._linalg.factor.eigenvalues import (
     dense_entries,
     eigenpairs,
     eigenvalue_placement,
+    orthogonality_error,
     spectrum_of,
     with_zeros,
 )
@@ -64,9 +65,8 @@ class ProductByEigenvectors(Method):
                 # No divided difference exceeds the largest between neighbours.
                 shares = backward_error / (np.maximum(np.diff(x), backward_error) + 1e-300)
                 steps = (abs(np.diff(values, axis=0)).T * shares).max(axis=-1, initial=0)
-                orthogonality = 4 * (16 + len(x) ** 0.5) * EPS
                 error += steps * np.hypot.reduce(lengths)
-                error += (orthogonality + B.product_error + B.measured_error) * size
+                error += (orthogonality_error(len(x)) + B.product_error + B.measured_error) * size
             if self._question.ratio:
                 total = abs(values).sum(axis=0)
                 value, size = np.hstack([value, values.sum(axis=0)]), np.hstack([size, total])

@@ -27,7 +27,7 @@ class InverseDiagonal(FactorMethod):
         return work.factorise + work.inverse_diagonal
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        cholesky = self.factorise(run)
+        cholesky = self.factorisation.factorise()
         run.progress.stage("selected inversion")
         value, error, _ = cholesky.inverse_diagonal()
         if self._groups:

@@ -42,7 +42,7 @@ class SampledSolves(FactorMethod):
         return work.factorise + self._columns * (work.solve + self._algebra)
 
     def answer(self, run: Run, alternatives: Alternatives) -> Estimate:
-        operator = self.operator(self.factorise(run), self.factorisation.work().solve)
+        operator = self.operator(self.factorisation.factorise(), self.factorisation.work().solve)
         run.progress.stage("solving")
         run = run.on(operator, here=True)  # the probes start again from the first
         plain = PlainSampler(run.settings.probes(operator.n), 0, 1)

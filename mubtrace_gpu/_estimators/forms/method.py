@@ -43,8 +43,8 @@ _CHECKPOINT_CALLS = 12  # the cost of a checkpoint of the bounds, in Lanczos ste
 _SQUARE_ENTRIES = 4  # a square costs as much as so many entries of a product
 _TALLY_BYTES = 128  # for each form, while its interval is made
 _MOST_ROUNDING = 0.25  # of the least eigenvalue; more leaves intervals of no use
-# Of the series. It binds only if Lanczos has ended early, as it does on a small graph, and has so
-# bounded a condition number that MOST_STEPS otherwise could not.
+# This limit on the series binds only if Lanczos has ended early, as it does on a small graph, and
+# has so bounded a condition number that MOST_STEPS otherwise could not.
 _MOST_DEGREE = 4 * MOST_STEPS
 
 

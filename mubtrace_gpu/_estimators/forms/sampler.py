@@ -3,6 +3,8 @@
 With K = GAG†, the vector x = G†K^(−1/2)z has covariance A⁻¹ if the probe z has covariance I. The
 root is a Chebyshev series with a small relative error, which is then that of every form. Conjugate
 gradients would bound only the error of all forms together, which asks √n times as much.
+
+Then (bᵀx)² is a sample of every form bᵀA⁻¹b at once, as in the method of Spielman and Srivastava.
 """
 
 from __future__ import annotations
@@ -73,7 +75,7 @@ class Preconditioning(NamedTuple):
 
 @dataclass(frozen=True)
 class Squares:
-    """These are the sums of the squares that some probes have given."""
+    """The sums of the squares that some probes have given."""
 
     probes: int
     sums: Array  # of each contrast's samples

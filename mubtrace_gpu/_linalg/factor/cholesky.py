@@ -31,13 +31,7 @@ from ..matrix import Matrix, Properties
 from ..tall import beside
 from .base import BoundedFactor, with_error_bounds
 from .laplacian import with_laplacian_bounds
-from .ordering import (
-    DISSECTION_GAIN,
-    MinimumDegree,
-    Natural,
-    NestedDissection,
-    Ordering,
-)
+from .ordering import DISSECTION_GAIN, MinimumDegree, Natural, NestedDissection, Ordering
 
 # SuperLU holds both factors with their indices, with room to grow, and copies them for the pivots.
 _LU_COPIES, _LU_ROW_BYTES = 5, 400

@@ -15,6 +15,8 @@ from ..._backends.places import is_device_array
 from ..._backends.reductions import label_counts
 from ..._backends.reference.factors import eigenvalue_flops, with_errors
 from ..._backends.resources import Placement, Resources
+from ..._backends.rounding import EPS
+from ..._backends.weights import rows_of, values_of
 from ..dense_form import dense_form_cost
 from ..matrix import Matrix, Properties
 
@@ -72,7 +74,7 @@ def block_placement(properties: Properties, resources: Resources, blocks: Blocks
         solving = flops * costs.eigenvalue_flop
         return 4 * blocks_cost(properties, resources._replace(costs=costs)) + solving
 
-    copies = 2 + (resources.device_memory is None)  # as above
+    copies = 2 + (resources.device_memory is None)  # the third is sent to a child process
     size = copies * properties.entry_bytes * blocks.squares
     resources = resources.for_eigenvalues(blocks.largest)
     return resources.place(work, size, _SORTING_BYTES * properties.nnz)
@@ -97,7 +99,7 @@ def eigenvector_cost(reals: int, count: int, size: int) -> float:
 
 
 def eigenvector_shares(matrix: Matrix, stack: Array) -> tuple[Spectrum, Array]:
-    """Return the spectrum of a stack of its blocks, and |v|² for each entry of the eigenvectors."""
+    """Return the spectrum of a stack of blocks, and |v|² for each entry of the eigenvectors."""
     if is_device_array(stack):
         from ..._backends.cuda import factors
 
@@ -107,7 +109,7 @@ def eigenvector_shares(matrix: Matrix, stack: Array) -> tuple[Spectrum, Array]:
 
 
 def eigenpairs(matrix: Matrix, stack: Array) -> tuple[Spectrum, Array]:
-    """Return the spectrum of a stack of its blocks, and their eigenvectors where the stack is."""
+    """Return the spectrum of a stack of blocks, and their eigenvectors where the stack is."""
     if is_device_array(stack):
         from ..._backends.cuda import factors
 
@@ -117,16 +119,19 @@ def eigenpairs(matrix: Matrix, stack: Array) -> tuple[Spectrum, Array]:
     return with_errors(eigenvalues), vectors
 
 
+def orthogonality_error(size: int) -> float:
+    """Return how far rounding leaves the eigenvectors of so many rows from orthonormal."""
+    return 4 * (16 + size**0.5) * EPS
+
+
 def dense_entries(matrix: Matrix) -> Array:
     """Return the matrix as an array in double precision, where its entries are."""
     content = matrix.entries_and_discs[0].content
     if not isinstance(content, Csr):
         return content.astype(np.result_type(content.dtype, np.float64), copy=False)
-    indptr, data = content.indptr, content.data
-    dtype = np.result_type(float if data is None else data.dtype, float)
-    A = np.zeros((content.n,) * 2, dtype, like=indptr)
-    rows = np.searchsorted(indptr, np.arange(content.nnz, like=indptr), side="right") - 1
-    A[rows, content.indices] = 1 if data is None else data
+    values = values_of(content)
+    A = np.zeros((content.n,) * 2, np.result_type(values.dtype, float), like=values)
+    A[rows_of(content), content.indices] = values
     return A
 
 

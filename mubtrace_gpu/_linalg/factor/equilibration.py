@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._backends.interface import Array
 from ..._backends.reductions import every, some
+from ..._backends.rounding import EPS
 from ..._backends.squares import Square
 from ..errors import singular
 
@@ -73,7 +74,7 @@ def checked_margins(A: Square, eps: float) -> Margins:
                 raise singular(f"{name} {int(totals.argmin())} is zero")
             if totals.max() < math.inf and every(abs(add(A)) <= 2 * min(eps, SINGLE_EPS) * totals):
                 raise singular(f"each {name} sums to zero, within rounding")
-            margins.append(diagonal - (totals * (1 + A.n * 2.0**-52) - diagonal))
+            margins.append(diagonal - (totals * (1 + A.n * EPS) - diagonal))
     return Margins(*margins)
 
 

@@ -1,5 +1,8 @@
 """Bounds for a Laplacian's factor that was made without a subtraction, and its resistances.
 
+Cholesky's method finds each pivot by a subtraction, which loses a weak edge beside a strong one.
+This factor takes it as the sum of its column instead (Grassmann, Taksar and Heyman, 1985).
+
 Rounding in column j changes the weights of the edges that its elimination removes and adds by a
 share εⱼ, which grows with the lengths of row j and column j. So it changes every resistance by at
 most that share (Rayleigh's monotonicity law), whatever the weights are. Columns in different
@@ -48,7 +51,11 @@ def with_laplacian_bounds(
 
 
 def selected_resistances(cholesky: BoundedFactor, u: NDArray[Any], v: NDArray[Any]) -> Bounded:
-    """Return the resistances of pairs in the factor's pattern."""
+    """Return the resistances of pairs in the factor's pattern, by selected inversion.
+
+    That runs on the resistances themselves, since entries of the inverse would cancel at a strong
+    edge far from the ground.
+    """
     assert isinstance(cholesky.factor, LaplacianFactor)
     with np.errstate(over="ignore", invalid="ignore"):
         value = cholesky.factor.selected_resistances(u, v)

@@ -90,7 +90,7 @@ def may_pivot(A: Square) -> bool:
     return bool(paths <= max(_PATHS_AN_ENTRY * A.content.nnz, _FEW_PATHS))
 
 
-def envelope(A: Square, host: Backend, *, pivoting: bool) -> SparseEntries:
+def bounding_pattern(A: Square, host: Backend, *, pivoting: bool) -> SparseEntries:
     """Return the symmetric pattern whose Cholesky factor bounds an `essential` matrix's LU."""
     P = _pattern(A.content)
     entries = host.entries(

@@ -365,7 +365,8 @@ def test_the_matching_is_a_largest_one(n, density, seed):
 
 
 def test_the_recipe_of_a_spatial_regression():
-    page = (Path(__file__).parents[2] / "docs" / "determinants.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "recipes.md").read_text("utf-8")
+    page = page.partition("## A spatial regression")[2].partition("\n## ")[0]
     names = {}
     for example in doctest.DocTestParser().get_examples(re.sub("```.*", "", page)):
         exec(example.source, names)

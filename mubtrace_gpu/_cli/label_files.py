@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,25 @@ def _naming(flag: str, path: str) -> Iterator[None]:
         raise ValueError(f"{flag} {path}: {error}") from error
 
 
+def _finder(labels: Iterable[Any]) -> Callable[[str], Any]:
+    """Return a function that gives the label that a name stands for, or None.
+
+    A name may be spelt as in an edge list, where 7, 007 and 7.0 are one node.
+    """
+    known = {str(label): label for label in labels}
+
+    def find(name: str) -> Any:
+        for spelling in name, as_it_looks(name), _whole(name):
+            if spelling is not None and str(spelling) in known:
+                return known[str(spelling)]
+        return None
+
+    return find
+
+
 def read_pairs(path: str, labels: Any) -> tuple[list[list[Any]], str]:
     """Return the labels of each line's two nodes, and a remark if the first line is a header."""
-    known, remark = {str(label): label for label in labels.tolist()}, ""
-
-    def node(name: str) -> Any:
-        return known.get(as_it_looks(name), known.get(str(_whole(name))))
-
+    node, remark = _finder(labels.tolist()), ""
     with _naming("--pairs", path):
         table = _table(load(path).data)
         if any(len(row) != 2 for row in table):
@@ -90,17 +102,17 @@ def _by_label(table: list[list[str]], labels: Any) -> list[str]:
 
     A line whose label is no row's, such as a header, is passed over.
     """
-    groups: dict[str, str] = {}
-    for label, group in table:
-        if groups.setdefault(label, group) != group:
-            raise ValueError(f"{label!r} is in two groups, {groups[label]!r} and {group!r}")
-    for label in map(str, labels):
+    row_of, groups = _finder(labels), dict[Any, str]()
+    for name, group in table:
+        if (label := row_of(name)) is not None and groups.setdefault(label, group) != group:
+            raise ValueError(f"{name!r} is in two groups, {groups[label]!r} and {group!r}")
+    for label in labels:
         if not groups.get(label):
             raise ValueError(
-                f"the row {label!r} has no group; of two columns, the first holds the rows' "
+                f"the row {str(label)!r} has no group; of two columns, the first holds the rows' "
                 "labels, or their positions from 0 if they have none"
             )
-    return [groups[str(label)] for label in labels]
+    return [groups[label] for label in labels]
 
 
 def _whole(name: str) -> int | None:

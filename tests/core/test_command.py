@@ -313,6 +313,21 @@ def test_groups_by_position_or_by_label(run, here, text, sums):
     assert list(zip(printed["labels"], printed["value"], strict=True)) == list(sums.items())
 
 
+@pytest.mark.parametrize(
+    ("edges", "groups"),
+    [
+        ("007 8\n8 9\n", "007 a\n8 b\n9 a\n"),
+        ("7 8\n8 9\n", "7.0e+00 a\n8.0e+00 b\n9.0e+00 a\n"),
+        ("source,target\nle\u0301a,bo\nbo,cy\n", "le\u0301a,a\nbo,b\ncy,a\n"),
+    ],
+)
+def test_a_label_in_groups_may_be_spelt_as_in_an_edge_list(run, here, edges, groups):
+    Path("path").write_bytes(edges.encode())
+    Path("groups").write_bytes(groups.encode())
+    printed = json.loads(run("trace", "path", "--power", 2, "--groups", "groups", "--json")[1])
+    assert printed["value"] == [1 + 1, 2]  # the degrees of a path's two ends, and of its middle
+
+
 def test_groups_of_an_inverse(run, here):
     Path("g").write_text("west\n" * 4 + "east\n" * 12)
     entries = np.linalg.inv(GRID).diagonal()

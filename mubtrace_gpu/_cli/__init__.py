@@ -28,16 +28,25 @@ examples:
 
 methods:
   An estimate is a mean over probes: random vectors by which the matrix is
-  multiplied. It comes with an interval, and by default sampling stops at 1%.
-  The default, --method auto, reduces the variance, or gives the exact value if
-  that is less work. --method plain is the textbook mean.
+  multiplied. It comes with an interval, and by default sampling stops once that
+  is within 1% of the value, or 10% for effective-resistance and
+  electrical-closeness. The default, --method auto, reduces the variance, or
+  gives the exact value if that is less work. --method exact never samples.
+
+output:
+  Results go to standard output, and all else to standard error. The exit status
+  is 0 if there is a result, even one that says NOT CONVERGED; 1 if a check of
+  selftest fails; 2 for bad input; 130 after Ctrl-C; and 141 if the reader of
+  the output has closed it.
 
 `mubtrace COMMAND --help` explains a command's own methods and options."""
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
-        super().__init__(**keywords)
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=layout, allow_abbrev=False, add_help=False, **keywords)
+        self.add_argument("-h", "--help", action="help", help="Show this help and exit.")
         self._negative_number_matcher = re.compile(r"-\.?\d")  # or -1e-3 passes for an option
 
     def error(self, message: str) -> NoReturn:
@@ -53,13 +62,12 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mubtrace",
-        description="Triangle counts, traces and spectral sums of large matrices, with error bars.",
+        description="Count triangles, and estimate traces and spectral sums with error bars.",
         epilog=_EPILOG,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"mubtrace-gpu {__version__}")
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    version = f"mubtrace-gpu {__version__}"
+    parser.add_argument("--version", action="version", version=version, help="Show the version.")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (jobs, convert, demo, info, selftest):
         module.register(commands)
     return parser

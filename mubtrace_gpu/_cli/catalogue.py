@@ -24,17 +24,22 @@ from .tables import Table
 
 class Job(NamedTuple):
     name: str
-    summary: str
+    summary: str  # one sentence, for the list of commands
+    details: str  # what the command's own help adds to that
     function: Callable[..., Estimate]
     quantity: str  # on a plot's axis
     example: str  # the arguments
     methods: Mapping[str, str] = {}  # what each does
     options: Mapping[str, Mapping[str, Any]] = {}  # the function's own keywords, for add_argument
     table: Table | None = None  # what is printed for each entry, if the value is an array
+    sampling: str = ""  # how it departs from the help of the options for sampling
+
+    def takes(self, keyword: str) -> bool:
+        return keyword in inspect.signature(self.function).parameters
 
     @property
     def takes_graph(self) -> bool:
-        return "G" in inspect.signature(self.function).parameters
+        return self.takes("G")
 
     @property
     def reads_on_workers(self) -> bool:
@@ -42,20 +47,8 @@ class Job(NamedTuple):
         return self.function.__module__ in (triangles.__name__, clustering.__name__)
 
     @property
-    def takes_weights(self) -> bool:
-        return "weight" in inspect.signature(self.function).parameters
-
-    @property
-    def takes_directed(self) -> bool:
-        return "directed" in inspect.signature(self.function).parameters
-
-    @property
     def default_rtol(self) -> float:
         return float(inspect.signature(self.function).parameters["rtol"].default)
-
-    @property
-    def ignores_weights(self) -> bool:
-        return self.takes_graph and not self.takes_weights
 
     def quantity_with(self, options: Mapping[str, Any]) -> str:
         power = options.get("power", 1)
@@ -71,98 +64,138 @@ class Job(NamedTuple):
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 _TRIANGLE_METHODS = {
-    "auto": "counts a small graph, and else takes the cheapest of the next three",
-    "exact": "counts every triangle",
-    "wedges": "draws pairs of a node's neighbours, and sees how many are joined",
-    "hubs": "counts at high-degree nodes, and estimates the rest by probes",
-    "plain": "estimates tr(A^3)/6 by the mean over probes, as in the paper",
+    "auto": "counts a small graph, and else takes the cheapest of the next three.",
+    "exact": "counts every triangle.",
+    "wedges": "draws pairs of a node's neighbours, and sees how many are joined.",
+    "hubs": "counts at high-degree nodes, and estimates the rest by probes.",
+    "plain": "estimates tr(A^3)/6 by the textbook mean over probes.",
 }
 _TRACE_METHODS = {
-    "auto": "takes the cheapest route, which may be the exact value",
-    "exact": "gives the exact value, from the entries or from every unit vector",
-    "plain": "is the mean of x'Ax over probes x",
-    "hutch++": "takes the largest eigenvalues' part exactly, and samples the rest",
-    "xtrace": "does the same, but uses every probe for both parts",
+    "auto": "takes the cheapest of the others, and so may give the exact value.",
+    "exact": "gives the exact value, from the entries or from every unit vector.",
+    "plain": "takes the textbook mean over probes.",
+    "hutch++": "takes the largest eigenvalues' part exactly, and samples the rest.",
+    "xtrace": "does the same, but uses every probe for both parts.",
 }
 _METHODS = {
-    "auto": "reduces the variance, or gives the exact value if that is less work",
-    "exact": "gives the exact value, or an error if that does not fit in memory",
-    "plain": "is the textbook mean over probes, and never exact",
+    "auto": "reduces the variance, or gives the exact value if that is less work.",
+    "exact": "gives the exact value, or an error if that does not fit in memory.",
+    "plain": "takes the textbook mean over probes, with no reduction of variance.",
 }
-_LU_METHODS = _METHODS | {"auto": "factorises by LU if that is less work, and else draws probes"}
 
-_POWER = {"power": {"type": int, "metavar": "K", "help": "of A**K (default 1)"}}
+_WEDGES = (
+    "The method wedges draws pairs of neighbours instead: --samples then counts those, and "
+    "--max-samples limits them only if it is given. The method auto draws probes if --samples is "
+    "given, and no wedges if --probe is. If the workers of --scheduler read FILE themselves, the "
+    "count is exact, whatever the method."
+)
+_NO_SAMPLING = "This command is always exact and draws none, so these options have no effect."
+_IN_DOUBLE = "This command always works in double precision, whatever --dtype says."
+_CONNECTED = "The graph must be connected; if it is not, try --largest-component."
+
+_POWER = {"power": {"type": int, "metavar": "K", "help": "Raise A to the power K (default 1)."}}
 _GROUPS = {
     "groups": {
-        "metavar": "FILE",
-        "help": "give each group's part of the trace; a line of this file holds a row's group, "
-        "or a row's label and its group",
+        "metavar": "GROUPS",
+        "help": "Give each group of rows its part of the trace. The file GROUPS has each row's "
+        "group on a line, in order and with no header. Or each line has a row's label and its "
+        "group; rows without labels are numbered from 0.",
     }
 }
 _SHIFTS = {
-    "shifts": {"type": float, "nargs": "+", "metavar": "T", "help": "of A + T*I, for each T"}
+    "shifts": {
+        "type": float,
+        "nargs": "+",
+        "metavar": "T",
+        "help": "Give the value for A + T*I at each T. Only those sums need be positive definite.",
+    }
 }
-_SECOND = {"B": {"metavar": "FILE", "help": "give the trace of inv(A) @ B, for this matrix B"}}
+_SECOND = {
+    "B": {
+        "help": "Give the trace of inv(A) @ B, for the matrix in the file B. If both files have "
+        "labels, the rows are matched by them. --weight (but not its W), --directed, --bipartite "
+        "and --symmetric apply to both."
+    }
+}
 _PSEUDO = {
-    "pseudo": {"action": "store_true", "help": "of the pseudo-inverse, if the rows sum to zero"}
+    "pseudo": {
+        "action": "store_true",
+        "help": "Take the pseudo-inverse of a positive semidefinite matrix whose rows sum to zero, "
+        "such as a Laplacian.",
+    }
 }
 _PAIRS = {
     "pairs": {
-        "metavar": "FILE",
-        "help": "between the two nodes on each line of this file (default: of every edge)",
+        "help": "Give the resistance between the two nodes on each line of the file PAIRS, and not "
+        "that of each edge. A first line of two words that are no nodes is a header."
     }
 }
 _SMOOTHING = {
-    "points": {"type": int, "metavar": "N", "help": "on the grid (default 200)"},
-    "bandwidth": {"type": float, "help": "of the Gaussian (default: 1/100 of the spectrum)"},
+    "points": {"type": int, "metavar": "N", "help": "Give the density at N points (default 200)."},
+    "bandwidth": {
+        "type": float,
+        "metavar": "S",
+        "help": "Smooth by a Gaussian of standard deviation S. The default is 1/100 of the "
+        "spectrum's width, or more if the points are too few to resolve that.",
+    },
 }
-_LOG = {"log": {"action": "store_true", "help": "give the natural logarithm of the index"}}
+_LOG = {"log": {"action": "store_true", "help": "Give the natural logarithm of the index."}}
 _TIMES = {
     "times": {
         "type": float,
         "nargs": "+",
         "metavar": "T",
         "default": [10 ** (k / 4) for k in range(-8, 9)],
-        "help": "default: 17 from 0.01 to 100",
+        "help": "Give the value at each time T. The default is 17 times from 0.01 to 100.",
     }
 }
 
 JOBS = (
     Job(
         "triangles",
-        "count a graph's triangles",
+        "Count a graph's triangles.",
+        "Direction, weights and self-loops are ignored.",
         triangles.triangles,
         "triangles",
         "graph.txt.gz --method plain --rtol 0.05",
         _TRIANGLE_METHODS,
+        sampling=_WEDGES,
     ),
     Job(
         "transitivity",
-        "a graph's transitivity, or global clustering coefficient",
+        "Give a graph's transitivity, or global clustering coefficient.",
+        "That is the share of the paths of two edges whose ends are joined.",
         triangles.transitivity,
         "transitivity",
         "graph.txt.gz --method exact",
         _TRIANGLE_METHODS,
+        sampling=_WEDGES,
     ),
     Job(
         "node-triangles",
-        "count each node's triangles",
+        "Count the triangles that each node is in.",
+        "Direction, weights and self-loops are ignored.",
         clustering.node_triangles,
         "triangles",
         "graph.txt.gz --csv triangles.csv",
         table=Table(exact="triangles"),
+        sampling=_NO_SAMPLING,
     ),
     Job(
         "clustering",
-        "each node's clustering coefficient",
+        "Give each node's clustering coefficient.",
+        "That is the share of the pairs of its neighbours that are joined. With weights, a "
+        "triangle counts as the geometric mean of its three, over the graph's largest weight.",
         clustering.clustering,
         "clustering coefficient",
         "graph.txt.gz --csv clustering.csv",
         table=Table(exact="clustering"),
+        sampling=_NO_SAMPLING,
     ),
     Job(
         "subgraph-centrality",
-        "each node's subgraph centrality: the diagonal of exp(A)",
+        "Estimate each node's subgraph centrality.",
+        "That is the diagonal of exp(A), for the adjacency matrix A.",
         graph_spectra.subgraph_centrality,
         "subgraph centrality",
         "graph.txt.gz --csv centrality.csv",
@@ -171,7 +204,8 @@ JOBS = (
     ),
     Job(
         "trace",
-        "the trace of a matrix or its power",
+        "Estimate the trace of a square matrix A, or of its power.",
+        "A need not be symmetric. With --groups, the method must be auto, exact or plain.",
         trace.trace,
         "tr A{power}",
         "matrix.mtx --power 3",
@@ -181,7 +215,9 @@ JOBS = (
     ),
     Job(
         "diagonal",
-        "the diagonal of a matrix or its power",
+        "Estimate the diagonal of a square matrix A, or of its power.",
+        "A need not be symmetric. Without --samples, even the method plain gives the exact value "
+        "if that is less work.",
         diagonal.diagonal,
         "diagonal of A{power}",
         "matrix.mtx --power 2 --csv diagonal.csv",
@@ -191,7 +227,8 @@ JOBS = (
     ),
     Job(
         "diagonal-inverse",
-        "the diagonal of a positive definite matrix's inverse",
+        "Estimate the diagonal of a positive definite matrix's inverse.",
+        "If the matrix is the precision of a Gaussian vector, these are its marginal variances.",
         diagonal.diagonal_inverse,
         "diagonal of A{inverse}",
         "matrix.mtx --rtol 0.05 --csv variances.csv",
@@ -201,7 +238,9 @@ JOBS = (
     ),
     Job(
         "logdet",
-        "the log-determinant of a positive definite matrix",
+        "Estimate log det A for a positive definite matrix A.",
+        "The logarithm is the natural one. A must be symmetric or Hermitian; for other matrices "
+        "there is `mubtrace logabsdet`.",
         matrix_functions.logdet,
         "log det {A}",
         "matrix.mtx --shifts 0 0.1 1",
@@ -211,15 +250,18 @@ JOBS = (
     ),
     Job(
         "logabsdet",
-        "log |det A| of any square matrix that is not singular",
+        "Estimate log |det A| for any square matrix that is not singular.",
+        "The logarithm is the natural one.",
         determinants.logabsdet,
         "log |det A|",
         "matrix.mtx --rtol 1e-4",
-        _LU_METHODS,
+        _METHODS,
     ),
     Job(
         "trace-inverse",
-        "the trace of a positive definite matrix's inverse",
+        "Estimate the trace of the inverse of a positive definite matrix A.",
+        "Neither --B nor --groups can be combined with --shifts. With --groups, B must be "
+        "symmetric or Hermitian.",
         matrix_functions.trace_inverse,
         "tr {A}⁻¹{B}",
         "matrix.mtx --shifts 0 0.1 1",
@@ -229,17 +271,21 @@ JOBS = (
     ),
     Job(
         "density",
-        "the density of a Hermitian matrix's eigenvalues",
+        "Estimate the density of a symmetric or Hermitian matrix's eigenvalues.",
+        "It is smoothed by a Gaussian, and its integral is 1.",
         density.spectral_density,
         "density of eigenvalues",
         "matrix.mtx --points 100 --plot density.png",
         _METHODS,
         _SMOOTHING,
         Table(),
+        sampling="Here --rtol is relative to the density's highest value.",
     ),
     Job(
         "estrada",
-        "a graph's Estrada index",
+        "Estimate a graph's Estrada index.",
+        "That is the trace of exp(A), for the adjacency matrix A. It overflows if an eigenvalue "
+        "passes 709, unless --log is given.",
         graph_spectra.estrada_index,
         "{log}Estrada index",
         "graph.txt.gz --log",
@@ -248,7 +294,8 @@ JOBS = (
     ),
     Job(
         "heat-trace",
-        "the heat trace of a graph's normalised Laplacian",
+        "Estimate a graph's heat trace.",
+        "That is the trace of exp(-T*L) at each time T, for the normalised Laplacian L.",
         graph_spectra.heat_trace,
         "heat trace",
         "graph.txt.gz --times 0.1 1 10",
@@ -258,7 +305,8 @@ JOBS = (
     ),
     Job(
         "entropy",
-        "a graph's von Neumann entropy, in nats",
+        "Estimate a graph's von Neumann entropy, in nats.",
+        "That is the entropy of the eigenvalues of L / tr L, for the Laplacian L.",
         graph_spectra.von_neumann_entropy,
         "von Neumann entropy (nats)",
         "graph.txt.gz --rtol 0.001",
@@ -266,7 +314,9 @@ JOBS = (
     ),
     Job(
         "spanning-trees",
-        "the natural logarithm of a graph's number of spanning trees",
+        "Estimate the natural logarithm of a graph's number of spanning trees.",
+        "With weights, a tree counts as the product of its edges' weights. A disconnected graph's "
+        "forests with one tree for each component are counted.",
         spanning_trees.log_spanning_trees,
         "log of the number of spanning trees",
         "graph.txt.gz --json",
@@ -274,7 +324,9 @@ JOBS = (
     ),
     Job(
         "kirchhoff",
-        "a graph's Kirchhoff index: the sum of its resistance distances",
+        "Estimate a graph's Kirchhoff index.",
+        "That is the sum of the effective resistances between all pairs of nodes. Weights are "
+        f"conductances. {_CONNECTED}",
         spanning_trees.kirchhoff_index,
         "Kirchhoff index",
         "graph.txt.gz --json",
@@ -282,26 +334,33 @@ JOBS = (
     ),
     Job(
         "effective-resistance",
-        "the effective resistance of each edge, or of pairs of nodes",
+        "Estimate the effective resistance of each edge, or between pairs of nodes.",
+        "Weights are conductances. Nodes of different components are infinitely far apart.",
         resistances.effective_resistance,
         "effective resistance",
         "graph.txt.gz --csv resistances.csv",
         _METHODS,
         _PAIRS,
         Table(),
+        sampling=_IN_DOUBLE,
     ),
     Job(
         "electrical-closeness",
-        "each node's electrical, or current-flow, closeness",
+        "Estimate each node's electrical, or current-flow, closeness.",
+        "That is one over the sum of its effective resistances to the other nodes. Weights are "
+        f"conductances. {_CONNECTED}",
         resistances.electrical_closeness,
         "electrical closeness",
         "graph.txt.gz --largest-component --csv closeness.csv",
         _METHODS,
         table=Table(),
+        sampling=_IN_DOUBLE,
     ),
     Job(
         "kemeny",
-        "Kemeny's constant of the random walk on a graph",
+        "Estimate Kemeny's constant of the random walk on a graph.",
+        "That is the mean number of steps in which the walk reaches a node drawn from its "
+        f"stationary distribution. {_CONNECTED}",
         resistances.kemeny_constant,
         "Kemeny's constant",
         "graph.txt.gz --largest-component",

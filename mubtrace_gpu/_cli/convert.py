@@ -18,11 +18,18 @@ from .reading import WEIGHTS, add_file, is_among, paths_of, read_graph
 
 
 def register(commands: Any) -> None:
-    summary = "save FILE's graph as OUT, which every command then opens quickly"
-    parser = add_command(commands, "convert", summary, "graph.txt.gz graph.npz --largest-component")
+    parser = add_command(
+        commands,
+        "convert",
+        "Save FILE's graph as OUT, which every command then opens quickly.",
+        "Weights and direction are saved only with --weight and --directed, and the commands of "
+        "a matrix then use them unasked. Those of a graph need the same option again.",
+        "graph.txt.gz graph.npz --largest-component",
+    )
     parser.usage = "%(prog)s FILE [FILE ...] OUT [options]"
-    add_file(parser, f"keep {WEIGHTS}", is_graph=True)
-    parser.add_argument("out", metavar="OUT", help="a new file, or a saved graph to replace")
+    add_file(parser, f"Save {WEIGHTS}", "Save the edges' directions too.", is_graph=True)
+    out = "Write to this file. If it exists, it must be a saved graph other than FILE."
+    parser.add_argument("out", metavar="OUT", help=out)
     add_progress(parser.add_argument)
     parser.set_defaults(run=_run)
 

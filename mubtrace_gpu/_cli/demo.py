@@ -22,13 +22,13 @@ from .output import describe, print_json
 # takes about half a second, on NumPy alone or on a compiled backend.
 _SIZES_FOR_NUMPY, _SIZES = (2**13, 96, 18), (2**15, 256, 40)
 _SAMPLES, _GRID_SAMPLES = 32, 8
-_ROUTES = {
+_METHODS = {
     "plain": "probes alone",
     "hubs": "hubs and probes",
     "wedges": "wedge sampling",
     "exact": "exact count",
 }
-_GRID_ROUTES = {"auto": "Lanczos, probes", "exact": "Cholesky factor"}
+_GRID_METHODS = {"auto": "Lanczos, probes", "exact": "Cholesky factor"}
 
 
 class _Timed(NamedTuple):
@@ -38,9 +38,17 @@ class _Timed(NamedTuple):
 
 def register(commands: Any) -> None:
     parser = add_command(
-        commands, "demo", "time estimates beside exact answers, on generated inputs"
+        commands,
+        "demo",
+        "Time estimates beside exact answers, on generated inputs.",
+        "It finds a graph's triangles and a grid's log-determinant by several methods, in a few "
+        "seconds. Both inputs are smaller on the numpy backend.",
     )
-    add_common(parser)
+    counts = (
+        f"The triangles get {_SAMPLES} probes unless --samples, --rtol or --atol is given. The "
+        f"log-determinant always gets {_GRID_SAMPLES}."
+    )
+    add_common(parser, 0.01, counts)
     parser.set_defaults(run=_run)
 
 
@@ -56,11 +64,11 @@ def _run(arguments: argparse.Namespace) -> None:
     options |= {"seed": estimate.seed, "progress": False}
     # Both estimators by probes get equally many, and wedges are drawn to the tolerance.
     probes = dict.fromkeys(("plain", "hubs"), estimate.samples or _SAMPLES)
-    counts = _each_route(triangles, graph, _ROUTES, probes, options)
+    counts = _each_method(triangles, graph, _METHODS, probes, options)
     grid = _grid(side)
     options["samples"] = _GRID_SAMPLES
     logdet(grid, **options)  # so that no time includes an import
-    logarithms = _each_route(logdet, grid, _GRID_ROUTES, {"auto": _GRID_SAMPLES}, options)
+    logarithms = _each_method(logdet, grid, _GRID_METHODS, {"auto": _GRID_SAMPLES}, options)
     exact = counts["exact"].estimate.value
     if arguments.json:
         more = {"exact": exact, "routes": _as_json(counts), "logdet": _as_json(logarithms)}
@@ -70,9 +78,9 @@ def _run(arguments: argparse.Namespace) -> None:
     print(f"A ring of {nodes:,} nodes, with {sizes['edges']:,} edges between nearby ones")
     print(describe("triangles", estimate))
     print(f"exact count: {exact:,}, {'inside' if inside else 'outside'} the interval\n")
-    _print_table("triangles", counts, _ROUTES)
+    _print_table("triangles", counts, _METHODS)
     print(f"\nThe Laplacian of a {side} x {side} x {side} grid, with {side**3:,} rows")
-    _print_table("log det", logarithms, _GRID_ROUTES)
+    _print_table("log det", logarithms, _GRID_METHODS)
 
 
 def _ring(nodes: int, edges_a_node: int) -> Any:
@@ -90,16 +98,16 @@ def _grid(side: int) -> Any:
     return sp.kronsum(sp.kronsum(line, line), line, "csr")
 
 
-def _each_route(
+def _each_method(
     function: Callable[..., Estimate],
     A: Any,
-    routes: dict[str, str],
+    methods: dict[str, str],
     samples: dict[str, int],
     options: dict[str, Any],
 ) -> dict[str, _Timed]:
     """Return each method's estimate and its time in seconds. `samples` has the fixed counts."""
     found = {}
-    for method in routes:
+    for method in methods:
         started = time.perf_counter()
         estimate = function(A, **options | {"method": method, "samples": samples.get(method)})
         found[method] = _Timed(estimate, time.perf_counter() - started)
@@ -110,15 +118,15 @@ def _as_json(found: dict[str, _Timed]) -> dict[str, Any]:
     return {method: e.to_dict() | {"seconds": seconds} for method, (e, seconds) in found.items()}
 
 
-def _print_table(quantity: str, found: dict[str, _Timed], routes: dict[str, str]) -> None:
+def _print_table(quantity: str, found: dict[str, _Timed], methods: dict[str, str]) -> None:
     exact, exact_seconds = found["exact"].estimate.value, found["exact"].seconds
     print(
         f"{'method':<24}{quantity:>12}{'interval':>10}{'off by':>9}{'time':>10}{'speed':>7}  draws"
     )
     for method, (e, seconds) in found.items():
-        route = routes[method] if e.samples or method == "exact" else "counted instead"
+        title = methods[method] if e.samples or method == "exact" else "counted instead"
         print(
-            f"{method:<7}{route:<17}{e.value:>12,.0f}"
+            f"{method:<7}{title:<17}{e.value:>12,.0f}"
             f"{f'±{e._half_width() / exact:.3%}':>10}{abs(e.value / exact - 1):>9.3%}"
             f"{1000 * seconds:>7,.0f} ms{exact_seconds / seconds:>6.1f}x"
             f"  {counted(e.samples, e._drawn()) if e.samples else 'none'}"

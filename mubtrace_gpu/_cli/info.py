@@ -16,9 +16,9 @@ from .output import print_json
 
 
 def register(commands: Any) -> None:
-    add_command(commands, "info", "list the backends, and why one is missing").set_defaults(
-        run=_run
-    )
+    summary = "List the backends, and say why one is missing."
+    details = "It also prints the versions of this package, Python, NumPy and SciPy."
+    add_command(commands, "info", summary, details).set_defaults(run=_run)
 
 
 def environment() -> dict[str, Any]:

@@ -32,24 +32,31 @@ from .tables import Table, check_csv_file, heading, table_text, write_csv
 
 def register(commands: Any) -> None:
     for job in JOBS:
-        parser = add_command(commands, job.name, job.summary, job.example, job.methods)
+        parser = add_command(commands, job.name, job.summary, job.details, job.example, job.methods)
         for keyword, spec in job.options.items():
             parser.add_argument(f"--{keyword}", **spec)
-        parser.add_argument("--plot", metavar="FILE", help="save a picture (needs matplotlib)")
+        plot = "Save a picture of the result as PNG, SVG or PDF. This needs matplotlib."
+        parser.add_argument("--plot", metavar="OUT", help=plot)
         if job.table is not None:
-            parser.add_argument(
-                "--csv",
-                nargs="?",
-                const="-",
-                metavar="FILE",
-                help="write the values as CSV, to this file or else to standard output",
-            )
-        weights = f"use {WEIGHTS}"
-        if job.ignores_weights:
-            weights = "the edges' weights, on which this result does not depend"
-        add_file(parser, weights, is_graph=job.takes_graph)
-        add_common(parser, job.default_rtol)
+            needs = f" This needs {job.table.needed_flags}." * bool(job.table.needs)
+            csv = f"Write the values as CSV, to the file OUT or else to standard output.{needs}"
+            parser.add_argument("--csv", nargs="?", const="-", metavar="OUT", help=csv)
+        add_file(parser, *_help_for_edges(job), is_graph=job.takes_graph)
+        add_common(parser, job.default_rtol, job.sampling)
         parser.set_defaults(run=functools.partial(_run, job), csv=None)
+
+
+def _help_for_edges(job: Job) -> tuple[str, str]:
+    """Return what --weight and --directed do for this command."""
+    if not job.takes_graph:
+        return (
+            f"If FILE is a graph, fill its matrix with {WEIGHTS} A saved graph's are used unasked.",
+            "If FILE is a graph, keep its self-loops, and put an arc from i to j at (i, j) alone.",
+        )
+    weights = f"Use {WEIGHTS}" if job.takes("weight") else "Weights do not change this result."
+    if job.takes("directed"):
+        return weights, "Give the share of a node's possible directed triangles that exist."
+    return weights, "This command takes arcs as undirected edges, even with --directed."
 
 
 class _Input(NamedTuple):
@@ -60,7 +67,8 @@ class _Input(NamedTuple):
 
 
 def _weight(job: Job, arguments: argparse.Namespace) -> Weight:
-    return False if arguments.weight is None and job.ignores_weights else arguments.weight
+    """Return `weight` for a graph's reader, which is not to warn of weights that do not count."""
+    return False if arguments.weight is None and not job.takes("weight") else arguments.weight
 
 
 def _read(job: Job, arguments: argparse.Namespace) -> _Input:
@@ -99,8 +107,7 @@ def _check(job: Job, arguments: argparse.Namespace, options: dict[str, Any]) -> 
         check_plot_file(arguments.plot)
     if job.table is not None and arguments.csv is not None:
         if job.table.needs and options.keys().isdisjoint(job.table.needs):
-            flags = " or ".join(f"--{name}" for name in job.table.needs)
-            raise ValueError(f"--csv needs {flags}, or there is only one number")
+            raise ValueError(f"--csv needs {job.table.needed_flags}, or there is only one number")
         check_csv_file(arguments.csv, inputs, with_json=arguments.json)
 
 
@@ -114,11 +121,11 @@ def _read_and_estimate(
         return estimate, _Input(edges, edges.summary, edges.sizes, None)
     source = _read(job, arguments)
     summary, labels = source.summary, source.labels
-    if job.takes_weights:
+    if job.takes("weight"):
         # A saved graph brings its weights unasked. With None, the function warns if they differ.
         has_weights = source.content.weights is not None
         options["weight"] = None if has_weights and arguments.weight is None else has_weights
-    if job.takes_directed:
+    if job.takes("directed"):
         options["directed"] = arguments.directed
     if "B" in options:
         options["B"], about_second, _ = _read_second(arguments, source)

@@ -102,17 +102,18 @@ def _by_label(table: list[list[str]], labels: Any) -> list[str]:
 
     A line whose label is no row's, such as a header, is passed over.
     """
-    row_of, groups = _finder(labels), dict[Any, str]()
+    rows, groups = [str(label) for label in labels], dict[str, str]()
+    row_of = _finder(rows)
     for name, group in table:
-        if (label := row_of(name)) is not None and groups.setdefault(label, group) != group:
-            raise ValueError(f"{name!r} is in two groups, {groups[label]!r} and {group!r}")
-    for label in labels:
-        if not groups.get(label):
+        if (row := row_of(name)) is not None and groups.setdefault(row, group) != group:
+            raise ValueError(f"{name!r} is in two groups, {groups[row]!r} and {group!r}")
+    for row in rows:
+        if not groups.get(row):
             raise ValueError(
-                f"the row {str(label)!r} has no group; of two columns, the first holds the rows' "
+                f"the row {row!r} has no group; of two columns, the first holds the rows' "
                 "labels, or their positions from 0 if they have none"
             )
-    return [groups[label] for label in labels]
+    return [groups[row] for row in rows]
 
 
 def _whole(name: str) -> int | None:

@@ -1,70 +1,111 @@
-"""The options that stand for the estimators' common keywords."""
+"""What the subcommands share: the form of their help, and the estimators' common keywords."""
 
 from __future__ import annotations
 
 import argparse
 import contextlib
 import sys
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from .. import _backends, _probes
+from .._sampling.settings import MAX_SAMPLES
 
 # An option that is not given is not passed, so each default stands once, in the function.
-_KEYWORDS: dict[str, dict[str, Any]] = {
-    "samples": {"type": int, "metavar": "N", "help": "draw exactly N probes"},
-    "rtol": {"type": float, "help": "stop at a half-width of atol + rtol*|value| (default {})"},
-    "atol": {"type": float, "help": "see --rtol (default 0)"},
-    "confidence": {"type": float, "help": "of the interval (default 0.95)"},
-    "max_samples": {"type": int, "metavar": "N", "help": "give up after N probes"},
-    "probe": {"choices": _probes.NAMES, "help": "family of probes (default mub)"},
-    "seed": {"type": int, "help": "repeat a run (default: draw one and report it)"},
-    "backend": {"choices": ("auto", *_backends.NAMES), "help": "see `mubtrace info`"},
-    "dtype": {"choices": ("float32", "float64"), "help": "working precision"},
+_SAMPLING: dict[str, dict[str, Any]] = {
+    "samples": {
+        "type": int,
+        "metavar": "N",
+        "help": "Draw N probes, and ignore the tolerance. A small input may be answered exactly.",
+    },
+    "rtol": {
+        "type": float,
+        "help": "Stop once the interval's half-width is at most ATOL + RTOL * |value|, for each "
+        "entry of an array (default {rtol}).",
+    },
+    "atol": {"type": float, "help": "Set the absolute part of that tolerance (default 0)."},
+    "confidence": {
+        "type": float,
+        "metavar": "P",
+        "help": "Give an interval that holds the truth with probability P (default 0.95).",
+    },
+    "max_samples": {
+        "type": int,
+        "metavar": "N",
+        "help": f"Give up after N probes, and say NOT CONVERGED (default {MAX_SAMPLES}).",
+    },
+    "probe": {
+        "choices": _probes.NAMES,
+        "help": "Draw this kind of probe (default mub, from mutually unbiased bases).",
+    },
+    "seed": {"type": int, "help": "Repeat a run. By default a seed is drawn and reported."},
+    "dtype": {
+        "choices": ("float32", "float64"),
+        "help": "Multiply probes in this precision. By default it follows the input.",
+    },
 }
+_PROBES = "A probe is a random vector by which the matrix is multiplied."
 
 
 def add_command(
-    commands: Any, name: str, summary: str, example: str = "", methods: Mapping[str, str] = {}
+    commands: Any,
+    name: str,
+    summary: str,
+    details: str,
+    example: str = "",
+    methods: Mapping[str, str] = {},
 ) -> argparse.ArgumentParser:
     """Return a new subcommand's parser.
 
-    `example` holds the arguments of one call, and `methods` says what each method does.
+    The list of commands shows `summary`, and the command's own help adds `details` to it. `example`
+    holds the arguments of one call, and `methods` says what each method does.
     """
     explained = "".join(f"  {method:<9}{does}\n" for method, does in methods.items())
     parser = commands.add_parser(
         name,
         help=summary,
-        description=summary,
+        description=_wrapped(f"{summary} {details}"),
         usage=f"%(prog)s{' FILE' * bool(example)} [options]",
         epilog=f"methods:\n{explained}\n" * bool(methods)
         + f"example:\n  mubtrace {name} {example}".rstrip(),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
     )
     if methods:
-        parser.add_argument("--method", choices=list(methods), help="see below (default auto)")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+        how = "Take one of the methods listed below (default auto)."
+        parser.add_argument("--method", choices=list(methods), help=how)
+    parser.add_argument("--json", action="store_true", help="Print the result as one JSON object.")
     return parser
 
 
-def add_common(parser: argparse.ArgumentParser, rtol: float = 0.01) -> None:
-    """Add the options of the common keywords, for a function with this default `rtol`."""
-    add = parser.add_argument_group(
-        "sampling", "A probe is a random vector by which the matrix is multiplied."
-    ).add_argument
-    for keyword, spec in _KEYWORDS.items():
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 76, break_on_hyphens=False)
+
+
+def add_common(parser: argparse.ArgumentParser, rtol: float, remark: str = "") -> None:
+    """Add the options of the common keywords, for a function with this default `rtol`.
+
+    `remark` says how this command departs from the help of the options for sampling.
+    """
+    add = parser.add_argument_group("sampling", _wrapped(f"{_PROBES} {remark}")).add_argument
+    for keyword, spec in _SAMPLING.items():
         spellings = dict.fromkeys([f"--{keyword.replace('_', '-')}", f"--{keyword}"])
-        add(*spellings, **spec | {"help": spec["help"].format(rtol)})
+        add(*spellings, **spec | {"help": spec["help"].format(rtol=rtol)})
+    add = parser.add_argument_group("running").add_argument
+    add(
+        "--backend",
+        choices=("auto", *_backends.NAMES),
+        help="Compute with this backend; `mubtrace info` lists them. The default, auto, takes a "
+        "GPU if there is one and the input is large enough to repay it.",
+    )
+    add("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
     add_progress(add)
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
 def add_progress(add: Callable[..., Any]) -> None:
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
-        help="show a progress bar (default: on a terminal)",
+        help="Show a progress bar, or do not. By default only a terminal gets one.",
     )
 
 
@@ -97,7 +138,7 @@ def connected(arguments: argparse.Namespace) -> Iterator[None]:
 
 def keywords(arguments: argparse.Namespace, *own: str) -> dict[str, Any]:
     """Return the common keywords and the command's own, as far as they were given."""
-    given = {name: getattr(arguments, name) for name in (*_KEYWORDS, *own)}
+    given = {name: getattr(arguments, name) for name in (*_SAMPLING, "backend", *own)}
     given["client"] = getattr(arguments, "client", None)
     given["progress"] = shows_progress(arguments)
     return {name: value for name, value in given.items() if value is not None}

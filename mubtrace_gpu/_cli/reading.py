@@ -18,7 +18,10 @@ from .options import shows_progress
 if TYPE_CHECKING:
     from .._cluster.tables import InFiles
 
-WEIGHTS = "the edges' weights: those in this column or attribute, or else the file's own"
+WEIGHTS = (
+    "the edges' weights: those in the column or attribute W, or without W the file's own. By "
+    "default they are ignored, with a warning if they differ."
+)
 
 
 class _Files(argparse.Action):
@@ -42,27 +45,44 @@ def _columns(text: str) -> tuple[str | int, ...]:
     return tuple(map(_column, names))
 
 
-def add_file(parser: argparse.ArgumentParser, weights: str, *, is_graph: bool) -> None:
-    """Add FILE and its options. `weights` is the help of --weight."""
+def add_file(parser: argparse.ArgumentParser, weights: str, arcs: str, *, is_graph: bool) -> None:
+    """Add FILE and its options. `weights` and `arcs` are the help of --weight and --directed."""
+    kinds = "a graph or its adjacency matrix" if is_graph else "a matrix or a graph"
     parser.add_argument(
         "file",
         nargs="+",
         action=_Files,
         metavar="FILE",
-        help="a graph or a matrix; - is standard input. A folder, a quoted pattern or several "
-        "files are the parts of one table",
+        help=f"Read {kinds} from this file, or with - from standard input. A folder, a quoted "
+        "pattern or several files are the parts of one table. Put FILE before the options.",
     )
     add = parser.add_argument_group("reading FILE").add_argument
-    add("--format", choices=FORMATS, metavar="NAME", help=f"one of {', '.join(FORMATS)}")
-    add("--columns", type=_columns, metavar="U,V", help="of the ends: names, or positions from 0")
+    add(
+        "--format",
+        choices=FORMATS,
+        metavar="NAME",
+        help=f"Do not detect the format, but take one of {', '.join(FORMATS)}.",
+    )
+    ends = "Take an edge's two ends from these columns, by name or by position from 0."
+    add("--columns", type=_columns, metavar="U,V", help=ends)
     add("--weight", type=_column, nargs="?", const=True, metavar="W", help=weights)
-    add("--no-weight", dest="weight", action="store_false", default=None, help="ignore them")
-    add("--name", help="of one matrix in a MATLAB or .npz file, or of a sheet")
-    either = argparse.BooleanOptionalAction
-    add("--directed", action=either, help="keep the arcs, or take the simple undirected graph")
-    add("--bipartite", action=either, help="whether each of the two columns has ids of its own")
-    add("--symmetric", action="store_true", help="mirror a matrix of which one triangle is stored")
-    component = "keep only the connected component with the most nodes"
+    silent = "Ignore the weights without a warning."
+    add("--no-weight", dest="weight", action="store_false", default=None, help=silent)
+    add("--name", help="Take this matrix of a MATLAB or .npz file, or this sheet of an Excel file.")
+    add(
+        "--directed",
+        action=argparse.BooleanOptionalAction,
+        help=f"{arcs} --no-directed says that the undirected graph without self-loops is meant, "
+        "so that nothing warns of either.",
+    )
+    add(
+        "--bipartite",
+        action=argparse.BooleanOptionalAction,
+        help="Give each of the two columns ids of its own: user 7 is then not film 7. "
+        "--no-bipartite says that they share their ids, so that nothing warns of it.",
+    )
+    add("--symmetric", action="store_true", help="Mirror a matrix of which one triangle is stored.")
+    component = "Keep only the connected component with the most nodes."
     add(
         "--largest-component",
         action="store_true",
@@ -94,7 +114,7 @@ def shared_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     return declared | {"progress": shows_progress(arguments)}
 
 
-def request_of(arguments: argparse.Namespace, weight: Weight, *, matrix: bool = False) -> Request:
+def _request(arguments: argparse.Namespace, weight: Weight, *, matrix: bool = False) -> Request:
     return checked_request(
         arguments.columns, weight, arguments.name, matrix=matrix, **shared_keywords(arguments)
     )
@@ -102,7 +122,7 @@ def request_of(arguments: argparse.Namespace, weight: Weight, *, matrix: bool = 
 
 def read_graph(arguments: argparse.Namespace, weight: Weight) -> Graph:
     """Return FILE's graph, or its largest component if that is asked for."""
-    graph = files.read_graph(arguments.file, arguments.format, request_of(arguments, weight))
+    graph = files.read_graph(arguments.file, arguments.format, _request(arguments, weight))
     if not arguments.largest_component:
         return graph
     part = graph.largest_component()
@@ -118,10 +138,8 @@ def table_for_workers(arguments: argparse.Namespace, weight: Weight) -> InFiles 
 
     method = getattr(arguments, "method", "exact") or "auto"
     sampled = asks_for_sampling(method, arguments.samples, arguments.probe is not None)
-    request, lacks = (
-        request_of(arguments, weight),
-        "--largest-component" * arguments.largest_component,
-    )
+    request = _request(arguments, weight)
+    lacks = "--largest-component" * arguments.largest_component
     return table_in(arguments.file, arguments.format, request, client, sampled, lacks)
 
 
@@ -131,5 +149,5 @@ def read_matrix(arguments: argparse.Namespace) -> files.MatrixFile:
             "--largest-component is for the commands of a graph, and this one takes a matrix; if "
             "FILE is a graph, save that part with `mubtrace convert FILE OUT --largest-component`"
         )
-    request = request_of(arguments, arguments.weight, matrix=True)
+    request = _request(arguments, arguments.weight, matrix=True)
     return files.read_matrix(arguments.file, arguments.format, request)

@@ -19,8 +19,11 @@ FAILED = 1
 
 
 def register(commands: Any) -> None:
-    parser = add_command(commands, "selftest", "check each backend against known answers")
-    parser.add_argument("--backend", choices=NAMES, help="only this one, which must be available")
+    summary = "Check each available backend against known answers."
+    details = f"The exit status is {FAILED} if a check fails. Attach the output to a bug report."
+    parser = add_command(commands, "selftest", summary, details)
+    only = "Check only this backend. It is an error if that is missing."
+    parser.add_argument("--backend", choices=NAMES, help=only)
     parser.set_defaults(run=_run)
 
 

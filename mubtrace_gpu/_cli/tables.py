@@ -22,6 +22,10 @@ class Table(NamedTuple):
     exact: str | None = None  # the name of a value that is always exact, and so has no interval
     needs: tuple[str, ...] = ()  # without one of these options, the value is one number
 
+    @property
+    def needed_flags(self) -> str:
+        return " or ".join(f"--{name}" for name in self.needs)
+
     def columns(self, e: Estimate) -> dict[str, list[Any]]:
         axis, labels = e._axis(), getattr(e, "labels", None)
         found = {axis.name: axis.points} if labels is None else {"label": labels}

@@ -1,3 +1,4 @@
+import argparse
 import csv
 import gzip
 import json
@@ -18,7 +19,7 @@ import scipy.linalg
 from matrices import dense_triangles, grid_laplacian, random_graph
 
 import mubtrace_gpu as mt
-from mubtrace_gpu._cli import main
+from mubtrace_gpu._cli import build_parser, main
 from mubtrace_gpu._cli.catalogue import JOBS
 
 
@@ -396,6 +397,14 @@ def test_help_explains_each_method_and_its_example_runs(run, here, job):
         with pytest.raises(ValueError, match="method") as refusal:
             job.function(PAW, *[1] * (job.name == "heat-trace"), method="?")
         assert set(re.findall(r"'([a-z+]+)'", str(refusal.value))) == set(job.methods)
+
+
+def test_help_describes_every_option_in_a_sentence():
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for parser in commands.choices.values():
+        assert parser.format_help().isascii()  # which any terminal can show
+        for text in parser.description, *(action.help for action in parser._actions):
+            assert text == argparse.SUPPRESS or re.fullmatch(r"[A-Z].*\.", text, re.S)
 
 
 def test_the_first_help_has_examples_that_run(run, here):

@@ -30,7 +30,15 @@ from .devices import on_device_of_input
 
 
 class PreparedMatrix(PreparedInput):
-    """A matrix that keeps what each call finds out about it. `prepare` makes one."""
+    """A matrix that keeps what each call finds out about it. `prepare` makes one.
+
+    Pass it to `solve` or to any function of a matrix, in place of the matrix. It keeps its checks,
+    orderings, Cholesky factors and preconditioners until it is deleted, but no eigenvalues and no
+    results. A pickle of it holds the matrix, and none of that work.
+
+    Attributes:
+        shape: The numbers of its rows and columns.
+    """
 
     shape: tuple[int, int]
 

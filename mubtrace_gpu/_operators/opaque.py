@@ -72,7 +72,7 @@ STEADY = Behaviour(random=False, measured_error=0, norm=0, asymmetry=0, hermitia
 
 
 class OpaqueOperator(Operator):
-    """This operator runs the caller's code, which is examined when that is first needed."""
+    """This operator runs the caller's code, and finds out its behaviour on demand."""
 
     def __init__(self, source: Any, dtype: DType, backend: Backend) -> None:
         super().__init__(int(source.shape[0]), dtype, backend)

@@ -44,7 +44,7 @@ def _view(A: Any, backend: str) -> View:
 
 @contextlib.contextmanager
 def lent(A: Any, backend: str) -> Iterator[Any]:
-    """Yield a framework's array as this backend takes, or any other input as it is."""
+    """Yield a framework's array in a form that this backend takes, or another input as it is."""
     if (for_cupy := getattr(A, "_for_cupy", None)) and takes_gpu(backend):
         A = for_cupy()
     matrix, eps = _view(A, backend)

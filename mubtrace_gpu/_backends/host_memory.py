@@ -1,4 +1,4 @@
-"""How much more memory this process can use before it is swapped out or killed."""
+"""How much memory this process can use, in all and beyond what it has, before it is swapped out or killed."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import contextlib
 import functools
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -27,6 +28,20 @@ _UNREADABLE = OSError, ValueError, LookupError, AttributeError, ImportError
 def free_bytes() -> int:
     """Return the least of what the machine, the container or batch job, and `ulimit -v` leave."""
     return max(min(_of_machine(), *_of_groups(), *_of_process(), _UNLIMITED), 0)
+
+
+def memory_limit() -> int:
+    """Return the least of the machine's memory, the container's or batch job's, and `ulimit -v`."""
+    if sys.platform == "win32":
+        return 2**40  # no portable query; an allocation that fails is still reported cleanly
+    import resource
+
+    limits = [
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
+        resource.getrlimit(resource.RLIMIT_AS)[0],
+        *(most for most, *_ in _limited_groups()),
+    ]
+    return min(limit for limit in limits if limit > 0)
 
 
 def _field(path: Path | str, name: str) -> int:

@@ -262,7 +262,17 @@ def test_the_keys_of_a_multigraph_are_no_weights():
         assert mt.from_edges(edges, weight=True).weights.toarray()[1].tolist() == [5, 0, 4]
 
 
+@pytest.mark.parametrize("nodes", ["abc", (0, 1, 2)])
+def test_a_function_reads_two_weighted_edges_as_from_edges_does(nodes):
+    a, b, c = nodes
+    resistance = mt.effective_resistance([(a, b, 2), (b, c, 4)], weight=True)
+    assert resistance.labels.tolist() == [[a, b], [b, c]]
+    assert resistance.value == pytest.approx([1 / 2, 1 / 4])
+
+
 def test_two_tuples_that_may_be_edges_are_not_transposed_in_silence():
+    with pytest.warns(UserWarning, match="read as sources and targets"):
+        assert mt.triangles([(0, 1, 2), (1, 2, 0)]).value == 1
     rows = [(0, 1, 2), (1, 2, 3)]
     with pytest.warns(UserWarning, match="read as sources and targets"):
         assert mt.from_edges(rows).edges == 3

@@ -265,3 +265,4 @@ def test_free_memory_is_within_a_containers_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(host_memory, "_GROUPS", [(str(tmp_path), "none", "most", "used", "cache")])
     monkeypatch.setattr(host_memory, "_limited_groups", host_memory._limited_groups.__wrapped__)
     assert host_memory.free_bytes() == 2700
+    assert host_memory.memory_limit() == 5000

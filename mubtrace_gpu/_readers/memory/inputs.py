@@ -84,7 +84,8 @@ def _held_graph(G: Any, request: Request) -> Any:
             raise ReadError(
                 re.sub(r"columns=\(.*\)$", r"from_edges(table, \g<0>)", str(error))
             ) from None
-    pairs = _as_pairs(list(G) if isinstance(G, Iterator) else G)
+    listed = list(G) if isinstance(G, Iterator) else G
+    pairs = _as_pairs(listed)
     if pairs is None:
         if _looks_like_two_edges(G):
             warn(
@@ -92,6 +93,8 @@ def _held_graph(G: Any, request: Request) -> Any:
                 "edges, pass them through from_edges()"
             )
         return G
+    if pairs.shape in ((2, 3), (2, 4)) and not hasattr(G, "shape"):
+        return edges_as_graph(listed, request)  # which tells two weighted edges from two ends
     return _built(array_records(pairs if pairs.shape[1] == 2 else pairs.T, request), request)
 
 

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
-import os
 import re
-import sys
 from collections.abc import Iterable
-from pathlib import Path
 
+from ..._backends.host_memory import memory_limit
 from ..._plurals import counted
 from ..errors import ReadError, TooLarge
 
@@ -32,22 +29,6 @@ _CLOSING_MARKS = {
     rb'(\[\s*)?\{\s*"': b"}",
     rb'(?i)(#[^\r\n]*[\r\n]\s*|[a-z]\w*[ \t]+("[^"]*"|[\d.]+)\s+)*graph\s*\[': b"]",
 }
-
-
-def memory_limit() -> int:
-    """Return the least of physical memory, the container's limit and the address-space limit."""
-    if sys.platform == "win32":
-        return 2**40  # no portable query; an allocation that fails is still reported cleanly
-    import resource
-
-    limits = [
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
-        resource.getrlimit(resource.RLIMIT_AS)[0],
-    ]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limit for limit in limits if limit > 0)
 
 
 def check_declared(rows: int, entries: int, line: int | None = None) -> None:

@@ -1,4 +1,4 @@
-"""How much memory this process can use, in all and beyond what it has, before it is swapped out or killed."""
+"""How much memory this process can use before it is swapped out or killed."""
 
 from __future__ import annotations
 

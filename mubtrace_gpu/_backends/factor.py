@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ PAIRS_IN_GROUP = 16  # that kernels/cpu/cholesky/solve.h substitutes at once
 
 
 class Supernodes(NamedTuple):
-    """What kernels/cpu/elimination_tree.cpp finds. All but `terms` refer to places in `order`."""
+    """These come from kernels/cpu/elimination_tree.cpp. All but `terms` follow `order`."""
 
     order: NDArray[Any]  # a postorder of the elimination tree
     first: NDArray[Any]  # each column's first descendant
@@ -38,7 +37,7 @@ def lengths_in_panels(begins: Any, heights: NDArray[Any]) -> NDArray[Any]:
 class SymbolicFactor(NamedTuple):
     """A symbolic factorisation is an ordering, with the size of the Cholesky factor under it."""
 
-    order: NDArray[Any] | None  # None: the natural order for a band, else the solver's own
+    order: NDArray[Any] | None  # None: a band's natural order, or as `orderings.fill` says
     entries: float
     flops: float  # the sum of the squared lengths of the factor's columns
     supernodes: Supernodes | None = None  # if the compiled analysis has counted those
@@ -142,7 +141,7 @@ class Elimination(ABC):
         """
         if not len(rows):
             return True
-        pattern, n = replace(self.matrix, data=None).to_scipy(bool), self.matrix.n
+        pattern, n = self.matrix.with_values(None).to_scipy(bool), self.matrix.n
         # SciPy cannot index by arrays that PyTorch owns, so these are copies.
         new = ~np.asarray(pattern[np.array(rows), np.array(columns)]).ravel()
         if not new.any():

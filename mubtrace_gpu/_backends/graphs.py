@@ -1,7 +1,8 @@
 """The operations on graphs that every backend provides, as its attribute `graphs`.
 
 A graph is a Csr without data, unless weights are mentioned. A simple graph has a symmetric pattern
-and no self-loops. A device's kernels take a graph from the host or the device.
+and no self-loops. A device's kernels take a graph from the host or the device. Each operation takes
+its graph first, so that cuda/fallback.py can run it on the host if the device's memory runs out.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 
 from .costs import golden_shares
 from .interface import Array, Csr
+from .reductions import every
 
 _ALL_PRUNED = 2**22  # stored entries, up to which every row is pruned
 # The work of an edge's masks, and of each hub in them, in paths of an exact count. They were
@@ -27,9 +29,10 @@ class GraphKernels(ABC):
     def simple_graph(self, matrix: Csr) -> Csr:
         """Return the pattern of A + Aᵀ without its diagonal."""
 
-    @abstractmethod
     def drop_isolated(self, graph: Csr) -> Csr:
         """Return a simple graph without its isolated nodes. The others keep their order."""
+        indptr, numbers = without_empty_rows(graph.indptr)
+        return graph if numbers is None else Csr(len(indptr) - 1, indptr, numbers[graph.indices])
 
     @abstractmethod
     def laplacian(self, graph: Csr, normalised: bool) -> Csr:
@@ -114,6 +117,17 @@ class Wedges(ABC):
 
         Each draw is uniform, and is a function of the key and of its own number.
         """
+
+
+def without_empty_rows(indptr: Array) -> tuple[Array, Array | None]:
+    """Return the row pointers of the rows that have entries, and each such row's new number.
+
+    The numbers are None if no row is empty.
+    """
+    if every(linked := indptr[1:] > indptr[:-1]):
+        return indptr, None
+    numbers = np.cumsum(linked, dtype=indptr.dtype) - 1
+    return np.concatenate([indptr[:-1][linked], indptr[-1:]]), numbers
 
 
 def hub_count(oriented: Csr, kernels: GraphKernels, *, exact: bool, must_sample: bool) -> int:

@@ -131,6 +131,11 @@ class Csr:
         vars(other).update(vars(self), data=data)  # with its longest row, if that is known
         return other
 
+    def in_double(self) -> Csr:
+        """Return the matrix with its values stored, and in double precision. It may share them."""
+        data = np.ones_like(self.indices, np.float64) if self.data is None else self.data
+        return self.with_values(data.astype(np.result_type(data.dtype, np.float64), copy=False))
+
     def on_host(self) -> Csr:
         return self.mapped(on_host)
 
@@ -148,7 +153,7 @@ class Csr:
         import cupyx.scipy.sparse
 
         if self.nnz >= 2**31:
-            raise MemoryError("a graph on the GPU has fewer than 2**30 edges")
+            raise MemoryError("a graph on the GPU must have fewer than 2**30 edges")
         data = np.ones_like(self.indices, np.float64) if self.data is None else self.data
         parts = data, self.indices, self.indptr
         return cupyx.scipy.sparse.csr_matrix(parts, shape=(self.n, self.n))

@@ -6,7 +6,8 @@ Each is C − SAS, for the adjacency matrix A and diagonal matrices C and S. Wit
     I − D^(−1/2) A D^(−1/2)       C = I, S = D^(−1/2)
 
 Scaling both sides keeps that form. So products and the passes before sampling read only the graph's
-own indices. The matrix is formed for a factorisation, an ordering or a preconditioner.
+own indices. The matrix is formed for a factorisation, an ordering or a preconditioner, and
+whenever `content` is read: so code that needs only products passes `operand` on.
 """
 
 from __future__ import annotations
@@ -20,9 +21,9 @@ import numpy as np
 
 from .entries import PATHS_AN_ENTRY, Asymmetry, Discs, SparseEntries, Spectrum
 from .factor import Elimination, Factor, SymbolicFactor
+from .graphs import without_empty_rows
 from .interface import Array, Backend, Csr, DType
 from .places import on_host
-from .reductions import every
 from .reference.factors import spectrum
 from .reference.orderings import band_of_width
 
@@ -42,10 +43,7 @@ class Laplacian:
     @classmethod
     def of(cls, graph: Csr, *, normalised: bool) -> Laplacian:
         """Return the Laplacian of a graph that has an edge, in double precision and where it is."""
-        indptr, numbers = graph.indptr, None
-        if not every(linked := indptr[1:] > indptr[:-1]):
-            numbers = np.cumsum(linked, dtype=indptr.dtype) - 1
-            indptr = np.concatenate([indptr[:-1][linked], indptr[-1:]])
+        indptr, numbers = without_empty_rows(graph.indptr)
         degrees = np.diff(indptr).astype(np.float64)
         if normalised:
             return cls(graph, indptr, numbers, np.ones_like(degrees), degrees**-0.5)

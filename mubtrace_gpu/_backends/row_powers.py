@@ -42,7 +42,7 @@ class WalkSums(NamedTuple):
 
 
 class _Panels:
-    """Ranges of rows, whose lengths follow the entries that the last range was told to hold.
+    """This yields ranges of rows, each sized by how many entries the last range came to hold.
 
     Each product and sum of SciPy's clears a workspace of n numbers. With fewer entries than that in
     a panel, the work would grow as n².
@@ -64,11 +64,6 @@ class _Panels:
         return rows
 
 
-def _in_double(matrix: Csr) -> Any:
-    A = matrix.to_scipy()
-    return A.astype(np.result_type(A.dtype, float), copy=False)
-
-
 def _unit_rows(rows: NDArray[Any], A: Any) -> Any:
     """Return these rows of the identity, with the type of A's indices."""
     places = rows.astype(A.indices.dtype), np.arange(len(rows) + 1, dtype=A.indices.dtype)
@@ -84,7 +79,7 @@ def _inner_products(rows: Any, last: Any) -> tuple[Any, Any]:
 
 def centred_diagonals(matrix: Csr, steps: int, centre: float, factor: float) -> NDArray[np.float64]:
     """Return the diagonals of S, S², … up to S^(2·steps), for S = factor·(A − centre·I)."""
-    A, n = _in_double(matrix), matrix.n
+    A, n = matrix.in_double().to_scipy(), matrix.n
     S = (A - centre * scipy.sparse.eye_array(n, format="csr")) * factor
     diagonals, panels, every_row = np.empty((2 * steps, n)), _Panels(n, n), np.arange(n)
     for span in panels:
@@ -110,7 +105,8 @@ def closed_walk_sums(matrix: Csr, rows: NDArray[Any], bounds: WalkBounds, limit:
 
     The value adds a guess at the tail from the last terms' decay, of at most half the bound.
     """
-    A, found = _in_double(matrix), WalkSums(np.ones(len(rows)), *np.zeros((2, len(rows))))
+    A = matrix.in_double().to_scipy()
+    found = WalkSums(np.ones(len(rows)), *np.zeros((2, len(rows))))
     degrees, panels = np.diff(A.indptr).astype(float), _Panels(len(rows), matrix.n)
     row_sums, norm, rtol, atol = bounds
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from .interface import Array, Csr
 from .places import is_device_array, on_host
-from .weights import rows_of, values_of
+from .weights import rows_of
 
 
 class Square:
@@ -19,15 +18,16 @@ class Square:
     They are a square array if it is dense, and a vector if it is sparse.
     """
 
-    def __init__(self, content: Csr | Array) -> None:
+    def __init__(self, content: Any) -> None:
+        """The content is a `Csr` or a square array."""
         self.sparse = isinstance(content, Csr)
-        values = values_of(content) if isinstance(content, Csr) else content
-        self.values = values.astype(np.result_type(values.dtype, np.float64), copy=False)
-        self.content: Any = (
-            dataclasses.replace(content, data=self.values) if self.sparse else self.values
-        )
-        self.n: int = content.n if isinstance(content, Csr) else len(content)
-        self.on_device = is_device_array(values)
+        if self.sparse:
+            self.content = content.in_double()
+        else:
+            self.content = content.astype(np.result_type(content.dtype, np.float64), copy=False)
+        self.values = self.content.data if self.sparse else self.content
+        self.n: int = content.shape[0]
+        self.on_device = is_device_array(self.values)
 
     @functools.cached_property
     def _rows(self) -> Array:
@@ -35,7 +35,7 @@ class Square:
 
     def holding(self, values: Array) -> Square:
         """Return the matrix with the same pattern and these values."""
-        other = Square(dataclasses.replace(self.content, data=values) if self.sparse else values)
+        other = Square(self.content.with_values(values) if self.sparse else values)
         if "_rows" in vars(self):
             other._rows = self._rows
         return other

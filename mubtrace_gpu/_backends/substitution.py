@@ -32,7 +32,7 @@ class Triangle(NamedTuple):
         return self._replace(factors=factors, values=values)
 
 
-def triangles(
+def factor_and_transpose(
     order: NDArray[np.int32],
     levels: NDArray[np.int64],
     pivots: NDArray[np.float64],

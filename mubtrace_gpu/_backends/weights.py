@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -60,7 +59,7 @@ def kept(matrix: Csr, keep: Array) -> Csr:
 def without_zeros(matrix: Csr) -> Csr:
     if matrix.data is None or not matrix.nnz or every(keep := matrix.data != 0):
         return matrix
-    return dataclasses.replace(kept(matrix, keep), data=matrix.data[keep])
+    return kept(matrix, keep).with_values(matrix.data[keep])
 
 
 def count_loops(matrix: Csr) -> int:
@@ -81,7 +80,7 @@ def undirected(arcs: Csr) -> Csr:
     if not arcs.on_device:
         return _undirected_on_host(without_loops(arcs))
     both: Any = plus_transpose(arcs.with_values(_marked(values_of(arcs))))
-    return dataclasses.replace(both, data=both.data.real / both.data.imag)
+    return both.with_values(both.data.real / both.data.imag)
 
 
 def plus_transpose(arcs: Csr) -> Csr:
@@ -139,7 +138,7 @@ def differ(arcs: Csr) -> bool:
 
 def laplacian(graph: Csr, normalised: bool, backend: Backend) -> Csr:
     """Return GraphKernels.laplacian for positive weights. `backend` works where the graph is."""
-    L: Any = backend.graphs.laplacian(dataclasses.replace(graph, data=None), normalised)
+    L: Any = backend.graphs.laplacian(graph.with_values(None), normalised)
     if graph.on_device and not L.on_device:
         graph = graph.on_host()
     degrees, weights = backend.entries(graph).discs().radii, values_of(graph)

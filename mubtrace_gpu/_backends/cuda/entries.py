@@ -5,7 +5,6 @@ Vectors stay there too. Only orderings and sparse factorisations need a copy on 
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from abc import abstractmethod
 from typing import Any
@@ -141,7 +140,7 @@ class DeviceDenseEntries(DeviceEntries):
 
     def approximate_inverse(self, pattern: Csr) -> Csr | None:
         G: Any = super().approximate_inverse(pattern)
-        return dataclasses.replace(G, data=G.data.conj()) if G and self._transposed else G
+        return G.with_values(G.data.conj()) if G and self._transposed else G
 
 
 class DeviceSparseEntries(DeviceEntries, SparseEntries):
@@ -158,9 +157,8 @@ class DeviceSparseEntries(DeviceEntries, SparseEntries):
         return self._on_host
 
     def _triplets(self) -> tuple[Array, Array, Array]:
-        A, wide = self.content, self._matrix.wide
-        values = cupy.ones(A.nnz, wide) if A.data is None else A.data.astype(wide, copy=False)
-        return layouts.rows_of(A), A.indices, values
+        A = self.content.in_double()
+        return layouts.rows_of(A), A.indices, A.data
 
     def _array(self) -> Array:
         rows, columns, values = self._triplets()

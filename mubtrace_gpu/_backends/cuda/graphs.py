@@ -11,7 +11,6 @@ from ..edges import index_type
 from ..graphs import Cube, GraphKernels, Wedges, hub_count
 from ..interface import Array, Csr
 from ..places import on_host
-from ..reductions import every
 from ..weights import values_of
 from . import triangles, wedges
 from .launch import flat, launch
@@ -27,13 +26,7 @@ class CupyGraphKernels(GraphKernels):
         return from_keys(graph.n, distinct(_sorted_arcs(graph, mirrored=True), loops=False))
 
     def drop_isolated(self, graph: Csr) -> Csr:
-        graph = _pattern(graph)
-        linked = graph.indptr[1:] > graph.indptr[:-1]
-        if every(linked):
-            return graph
-        numbers = cupy.cumsum(linked, dtype=graph.indices.dtype) - 1
-        indptr = cupy.concatenate([graph.indptr[:-1][linked], graph.indptr[-1:]])
-        return Csr(len(indptr) - 1, indptr, numbers[graph.indices])
+        return super().drop_isolated(_pattern(graph))
 
     def laplacian(self, graph: Csr, normalised: bool) -> Csr:
         n, size = graph.n, graph.n + graph.nnz
@@ -81,13 +74,11 @@ class CupyGraphKernels(GraphKernels):
         return self._node_sums(U, None, cupy.zeros(graph.n))[rank]
 
     def cube_diagonal(self, matrix: Csr, *, hermitian: bool, signed: bool) -> Cube:
-        matrix = matrix.mapped(upload)
-        values = values_of(matrix)
-        values = values.astype(np.result_type(values.dtype, np.float64), copy=False)
+        matrix = matrix.mapped(upload).in_double()
         graph = self.simple_graph(matrix)
         U, rank = _oriented_with_ranks(graph)
-        back, loops = cupy.zeros(U.nnz, values.dtype), cupy.zeros(matrix.n, values.dtype)
-        forth = triangles.oriented_values(matrix.with_values(values), U, rank, back, loops)
+        back, loops = (cupy.zeros(size, values_of(matrix).dtype) for size in (U.nnz, matrix.n))
+        forth = triangles.oriented_values(matrix, U, rank, back, loops)
 
         def diagonal(forth: Array, back: Array, loops: Array) -> Array:
             sums = loops * loops * loops

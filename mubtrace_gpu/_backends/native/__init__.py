@@ -26,7 +26,7 @@ from ..interface import (
 )
 from ..laplacians import Laplacian
 from ..reference import NumpyBackend, draws
-from ..substitution import Solve, Triangle, triangles
+from ..substitution import Solve, Triangle, factor_and_transpose
 from .arguments import column_totals, csr_arrays, field_arrays, real_factors
 from .entries import NativeDenseEntries, NativeSparseEntries
 from .graphs import NativeGraphKernels
@@ -138,7 +138,8 @@ class NativeBackend(NumpyBackend):
     def approximate_cholesky(
         self, matrix: Csr, excess: NDArray[np.float64], key: int
     ) -> tuple[Triangle, Triangle]:
-        return triangles(*self._extension.approximate_cholesky(*csr_arrays(matrix), excess, key))
+        parts = self._extension.approximate_cholesky(*csr_arrays(matrix), excess, key)
+        return factor_and_transpose(*parts)
 
     def triangular_solves(self, dtype: DType, *matrices: Triangle) -> list[Solve]:
         outputs = BlockPool()

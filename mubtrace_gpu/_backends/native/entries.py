@@ -15,7 +15,7 @@ from ..interface import Csr, DType
 from ..reference.dense_entries import NumpyDenseEntries
 from ..reference.sparse_entries import NumpySparseEntries
 from ..row_powers import WalkBounds, WalkSums
-from ..weights import values_of
+from .arguments import csr_arrays
 from .factors import SupernodalElimination, routines
 
 
@@ -88,12 +88,7 @@ class NativeSparseEntries(NumpySparseEntries):
     def _inverse_rows(self, pattern: Csr) -> NDArray[Any]:
         if not self._real:
             return super()._inverse_rows(pattern)
-        A = (
-            self.content.indptr,
-            self.content.indices,
-            values_of(self.content).astype(float, copy=False),
-        )
-        values = np.empty(pattern.nnz)
+        A, values = csr_arrays(self.content.in_double()), np.empty(pattern.nnz)
         self._native.approximate_inverse(
             *A, pattern.indptr, pattern.indices, values, thread_count()
         )

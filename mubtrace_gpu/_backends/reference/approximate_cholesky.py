@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 
 from ..entries import Reals
 from ..interface import Csr
-from ..substitution import Triangle, triangles
+from ..substitution import Triangle, factor_and_transpose
 from .draws import word
 
 # A node's draws step by the golden ratio, which spreads them evenly. Against independent draws,
@@ -51,13 +51,10 @@ def approximate_cholesky(matrix: Csr, excess: Reals, key: int) -> tuple[Triangle
         edges = elimination.stage(edges, word(key, stage))
     levels = np.cumsum([0, *map(len, elimination.rounds)], dtype=np.int64)
     order, entries = np.concatenate(elimination.rounds), np.concatenate(elimination.entries)
-    n, places, (u, v, values) = (
-        matrix.n,
-        np.argsort(order),
-        (entries[x] for x in ("u", "v", "weight")),
-    )
+    n, places, pivots = matrix.n, np.argsort(order), elimination.pivots[order]
+    u, v, values = entries["u"], entries["v"], entries["weight"]
     rows, columns = _by_rows(n, places[v], u, values), _by_rows(n, n - 1 - places[u], v, values)
-    return triangles(order.astype(np.int32), levels, elimination.pivots[order], rows, columns)
+    return factor_and_transpose(order.astype(np.int32), levels, pivots, rows, columns)
 
 
 def _edges(u: Indices, v: Indices, weights: Reals) -> Edges:

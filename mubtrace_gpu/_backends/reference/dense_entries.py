@@ -13,7 +13,7 @@ from ..factor import Factor
 from ..interface import Csr
 from . import factors as lapack
 from .cholesky import cholesky
-from .local_solves import inverse_rows, with_values
+from .local_solves import if_finite, inverse_rows
 
 _PANEL_ENTRIES = 2**18
 _TILE = 256
@@ -105,7 +105,7 @@ class NumpyDenseEntries(Entries):
         return chosen
 
     def approximate_inverse(self, pattern: Csr) -> Csr | None:
-        return with_values(pattern, self._inverse_rows(pattern))
+        return if_finite(pattern, self._inverse_rows(pattern))
 
     def _inverse_rows(self, pattern: Csr) -> NDArray[Any]:
         return inverse_rows(pattern, lambda i, j: self.content[i, j], self._double)

@@ -21,14 +21,6 @@ class NumpyGraphKernels(GraphKernels):
     def simple_graph(self, matrix: Csr) -> Csr:
         return Csr(matrix.n, *edges.simple_graph(matrix.n, rows_of(matrix), matrix.indices))
 
-    def drop_isolated(self, graph: Csr) -> Csr:
-        linked = np.diff(graph.indptr) > 0
-        if linked.all():
-            return graph
-        numbers = np.cumsum(linked, dtype=graph.indices.dtype) - 1
-        indptr = np.append(graph.indptr[:-1][linked], graph.indptr[-1:])
-        return Csr(len(indptr) - 1, indptr, numbers[graph.indices])
-
     def laplacian(self, graph: Csr, normalised: bool) -> Csr:
         A, degrees = graph.to_scipy(), np.diff(graph.indptr)
         if normalised:
@@ -44,7 +36,8 @@ class NumpyGraphKernels(GraphKernels):
         rank[np.argsort(-degrees, kind="stable")] = np.arange(graph.n)
         u, v = np.repeat(rank, degrees), rank[graph.indices]
         up = v < u
-        return _from_edges(int(np.count_nonzero(degrees)), u[up], v[up])
+        n, arcs = int(np.count_nonzero(degrees)), (u[up], v[up])
+        return _pattern(scipy.sparse.csr_array((np.ones(len(arcs[0]), bool), arcs), shape=(n, n)))
 
     def hub_triangles(self, oriented: Csr, hubs: int) -> int:
         """Return the sum, over the edges u → v, of the hubs that both ends point to."""
@@ -87,9 +80,7 @@ class NumpyGraphKernels(GraphKernels):
         return wedges.upward_walks(roots, roots)[0]
 
     def cube_diagonal(self, matrix: Csr, *, hermitian: bool, signed: bool) -> Cube:
-        values = values_of(matrix)
-        values = values.astype(np.result_type(values.dtype, np.float64), copy=False)
-        A = matrix.with_values(values)
+        values = values_of(A := matrix.in_double())
         transpose = A.with_values(values.conj()) if hermitian else _transposed(A)
         sums, sizes = self._upward_walks(A, transpose, signed)
         if hermitian or (
@@ -112,8 +103,3 @@ def _transposed(matrix: Csr) -> Csr:
 
 def _pattern(matrix: Any) -> Csr:
     return Csr(matrix.shape[0], matrix.indptr, matrix.indices[: matrix.nnz])
-
-
-def _from_edges(n: int, rows: Any, columns: Any) -> Csr:
-    ones = np.ones(len(rows), bool)
-    return _pattern(scipy.sparse.csr_array((ones, (rows, columns)), shape=(n, n)))

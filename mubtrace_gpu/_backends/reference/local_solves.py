@@ -38,6 +38,6 @@ def inverse_rows(
     return values
 
 
-def with_values(pattern: Csr, values: NDArray[Any]) -> Csr | None:
-    finite = np.isfinite(values).all()
-    return Csr(pattern.n, pattern.indptr, pattern.indices, values) if finite else None
+def if_finite(pattern: Csr, values: NDArray[Any]) -> Csr | None:
+    """Return G with these values, or None if a row's submatrix was not positive definite."""
+    return pattern.with_values(values) if np.isfinite(values).all() else None

@@ -20,7 +20,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -260,7 +259,7 @@ class MultifrontalElimination(Elimination):
     """The elimination of a matrix by dense fronts, in a postorder of the given order."""
 
     def __init__(self, matrix: Csr, order: NDArray[Any]) -> None:
-        self.matrix, pattern = matrix, replace(matrix, data=None).to_scipy(bool)
+        self.matrix, pattern = matrix, matrix.with_values(None).to_scipy(bool)
         self.order, parents, self.first = postordered(pattern, order)
         self._fronts = fronts = fronts_of(pattern, self.order, parents)
         besides = _BLOCK_BYTES * len(fronts.children) + _ENTRY_BYTES * (matrix.nnz + matrix.n)
@@ -272,7 +271,7 @@ class MultifrontalElimination(Elimination):
         return lengths_in_panels(self._fronts.starts, np.add(*self._fronts.sizes))
 
     def factorise(self, row_sums: NDArray[np.float64] | None = None) -> Factor | None:
-        A = self.matrix.to_scipy().astype(self.dtype, copy=False)
+        A = self.matrix.in_double().to_scipy()
         with np.errstate(over="ignore", invalid="ignore"):
             return _factorise(A, self._fronts, None if row_sums is None else -row_sums[self.order])
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ from ..weights import have_one_pattern, summed, values_of
 from . import factors as lapack
 from . import orderings
 from .cholesky import cholesky
-from .local_solves import inverse_rows, with_values
+from .local_solves import if_finite, inverse_rows
 from .multifrontal import MultifrontalElimination
 
 _PANEL_ROWS, _MOST_PANELS = 2**14, 32
@@ -50,9 +49,7 @@ class NumpySparseEntries(SparseEntries):
         return max(_PANEL_ROWS, self.content.n // _MOST_PANELS)
 
     def _double(self) -> Any:
-        values = values_of(self.content)
-        values = values.astype(np.result_type(values.dtype, np.float64), copy=False)
-        return dataclasses.replace(self.content, data=values).to_scipy()
+        return self.content.in_double().to_scipy()
 
     def discs(self) -> Discs:
         data, on = self._double().data, self._rows() == self.content.indices
@@ -99,7 +96,7 @@ class NumpySparseEntries(SparseEntries):
 
     def scaled(self, factors: Reals, dtype: DType) -> tuple[SparseEntries, Reals]:
         data, squares = self._scale(factors, dtype, keep=True)
-        return self._with(dataclasses.replace(self.content, data=data)), squares
+        return self._with(self.content.with_values(data)), squares
 
     def row_sums(self) -> NDArray[Any]:
         return row_totals(self.content.indptr, self._double().data)
@@ -158,7 +155,7 @@ class NumpySparseEntries(SparseEntries):
         nearest the diagonal.
         """
         n = self.content.n
-        pattern = dataclasses.replace(self.content, data=None).to_scipy(bool)
+        pattern = self.content.with_values(None).to_scipy(bool)
         is_hub = np.diff(pattern.indptr) > 2 * width
         onward = scipy.sparse.diags_array(~is_hub, dtype=bool) @ pattern
 
@@ -186,7 +183,7 @@ class NumpySparseEntries(SparseEntries):
         return Csr(n, indptr, np.concatenate(indices, dtype=np.int64))
 
     def approximate_inverse(self, pattern: Csr) -> Csr | None:
-        return with_values(pattern, self._inverse_rows(pattern))
+        return if_finite(pattern, self._inverse_rows(pattern))
 
     def _inverse_rows(self, pattern: Csr) -> NDArray[Any]:
         A = self._double()

@@ -24,10 +24,6 @@ def simple_graph(n: int, sources: Integers, targets: Integers) -> tuple[Integers
 
     Both are int32 where that holds them, and int64 otherwise.
     """
-    if sources.dtype.kind not in "iu" or targets.dtype.kind not in "iu":
-        raise TypeError(f"endpoints must be integers, got {sources.dtype} and {targets.dtype}")
-    if sources.ndim != 1 or sources.shape != targets.shape:
-        raise ValueError(f"endpoints must pair up, got shapes {sources.shape} and {targets.shape}")
     for ends in (sources, targets):
         if ends.size and not 0 <= ends.min() <= ends.max() < n:
             raise ValueError(f"endpoints must be in [0, {n}), got {ends.min()} to {ends.max()}")

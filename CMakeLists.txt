@@ -18,6 +18,7 @@ if(NOT CMAKE_CXX_COMPILER)
   skip_native("no working C++ compiler was found at install time")
 endif()
 enable_language(CXX)
+# kernels/cpu/simd is written in the vector extensions of GCC and Clang, which MSVC lacks.
 if(MSVC OR NOT "cxx_std_17" IN_LIST CMAKE_CXX_COMPILE_FEATURES
    OR (CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 9))
   skip_native("the compiler at install time was not GCC 9 or later, or Clang with C++17")
@@ -46,7 +47,8 @@ if(TARGET nanobind-static)
   target_compile_options(nanobind-static PRIVATE -O1)
 endif()
 
-# Everything under kernels/cpu/simd is compiled once for each instruction set.
+# Everything under kernels/cpu/simd is compiled once for each instruction set. With GCC 12 on x86-64
+# those three steps take about 25 s of processor time each, and all the others 45 s together.
 function(add_simd_level level)
   add_library(${level} OBJECT kernels/cpu/simd/level.cpp)
   target_compile_definitions(${level} PRIVATE MUB_LEVEL=${level})
@@ -57,7 +59,9 @@ endfunction()
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" MUB_X86)
 if(MUB_X86)
-  add_simd_level(baseline -O2)  # quicker to compile, and only processors without AVX2 run it
+  # Only processors without AVX2 run the baseline, so it takes the quicker -O2. With -O1 it would
+  # compile in half that time, but its products would take nearly twice as long.
+  add_simd_level(baseline -O2)
   set(avx2_flags -mavx2 -mfma -mbmi -mbmi2 -mpopcnt)
   # Skylake and its kin decode a loop anew on each turn if its branch crosses a 32-byte boundary.
   include(CheckCXXCompilerFlag)

@@ -1,4 +1,14 @@
-"""Finding and choosing backends."""
+"""Finding and choosing backends.
+
+interface.py, entries.py, factor.py and graphs.py declare what a backend provides. There are three:
+
+    "numpy"   reference/  NumPy and SciPy alone, and the truth that the other two are tested against
+    "native"  native/     kernels/cpu, built at install time
+    "cupy"    cuda/       kernels/cuda, compiled on first use by NVRTC, and NVIDIA's libraries
+
+Both sets of kernels include kernels/shared, so the arithmetic of phases and draws that is meant for
+a GPU is exercised at full size on the CPU.
+"""
 
 from __future__ import annotations
 

@@ -45,7 +45,7 @@ def memory_limit() -> int:
 
 
 def _field(path: Path | str, name: str) -> int:
-    """Return the number after the name at the start of a line. Every call of ours reads one."""
+    """Return the number after the name at the start of a line."""
     with open(path, "rb", buffering=0) as file:
         text = b"\n" + file.read()
     return int(re.findall(rb"\n%b:?\s+(\d+)" % name.encode(), text)[0])

@@ -6,7 +6,8 @@ unless it returns a host value.
 Other code works on blocks with NumPy's functions, which hand a CuPy array to their namesakes in
 CuPy. A new array comes from the backend, or from a function that is given `like=`. But CuPy refuses
 the keywords that `np.ones`, `np.full` and `np.eye` pass on, so use `np.ones_like` and
-`np.full_like`.
+`np.full_like`. Data move only by `to_host` and `to_device`. A reduction down a tall block, of a
+strided array or of booleans goes through reductions.py.
 """
 
 from __future__ import annotations

@@ -17,7 +17,7 @@ _NARROW = 4  # columns
 
 
 class Timer(Protocol):
-    """What hears of a call's products, to tell their pace."""
+    """A timer is told of a call's products by the functions below, and so finds their pace."""
 
     def multiplying(self, meter: object, columns: int) -> None: ...
 

@@ -18,7 +18,7 @@ _CALLS = 4  # the fixed cost of an analysis or a factorisation, in Lanczos steps
 
 
 class Placement(NamedTuple):
-    """The nanoseconds that some dense algebra takes, and whether it has to run on the host."""
+    """This says how many nanoseconds some dense algebra takes, and where it has to run."""
 
     cost: float  # infinite if it fits nowhere
     on_host: bool

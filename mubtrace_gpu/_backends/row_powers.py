@@ -25,7 +25,7 @@ _PANEL_ENTRIES, _FIRST_ROWS = 2**19, 16
 
 
 class WalkBounds(NamedTuple):
-    """What bounds the tail of a sum of closed walks, and the tolerance that it must meet."""
+    """These bound the tail of a sum of closed walks, and set the tolerance that it must meet."""
 
     row_sums: NDArray[np.float64]  # upper bounds on those of exp(A/2)
     norm: float  # an upper bound on the eigenvalues of A

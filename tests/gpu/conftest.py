@@ -1,3 +1,15 @@
+"""The checks of the GPU path. They need Linux, g++ and the gpu-proof extra, but no GPU.
+
+They run the backend in three ways, none of which says anything about its speed:
+
+    standin/   our own small imitation of CuPy, which plain `pytest` uses for the tests here
+    emulator/  the unmodified CuPy wheel on an emulated device, for the tests in emulated/
+    NVRTC      machine code for real architectures, which is compiled and not run
+
+The headers of those two packages say what each shows and what it cannot. On a machine with a GPU,
+the fixtures `gpu` and `any_gpu` give the real backend as well.
+"""
+
 import pytest
 from gpu import needs, standin
 

@@ -1,7 +1,13 @@
-"""The host's time in each kind of call on a device matrix: python tests/gpu/host_time.py
+"""The host's time in each kind of call on a device matrix: python tests/gpu/host_time.py [WORDS]
 
-The call runs on the stand-in, with the clock stopped while that does the device's work. What is
-left is the library's own Python and NumPy. It needs g++ and no GPU, and takes half an hour.
+The work that remains on the host limits what any GPU can gain. The call runs on the stand-in with
+default settings, and the clock is stopped while that does the device's work. What is left is the
+library's own Python and NumPy, in one run. A share is of the time that `native` takes for the same
+call. The stand-in lacks CuPy's own overhead, so the modelled share adds 20 µs for each launch and
+each wait. No figure here is a GPU's time.
+
+The grid is 1000² with 0.05 added to its Laplacian's diagonal, and R-MAT has 2²⁰ rows. It needs g++
+and no GPU. All calls take half an hour, and WORDS select those whose names have them all.
 """
 
 import contextlib

@@ -1,9 +1,18 @@
 """Count the kernels' loads on the emulated device: python tests/gpu/emulate.py tests/gpu/loads.py
 
-A load is one instruction of one thread on global memory, and may be an atomic. The first table has
-the loads and stores of each kernel's busiest thread, and in brackets the mean, beside hubs of three
-sizes. The second has the loads of the triangle counts, on the R-MAT graphs of any scales that are
-given as arguments. Its brackets leave out the checks and the orientation, which all counts share.
+These are counts, and no times. A load is one instruction of one thread on global memory, and may be
+an atomic. Sorts, scans and cuSPARSE's products are imitated, and so are not counted.
+
+The first table has the loads and stores of each kernel's busiest thread, and in brackets the mean,
+on a grid of n nodes with a hub that is joined to nearly all. Each is the worst of the hub's three
+places: first, middle and last. Kernels whose busiest thread makes 40 or fewer are left out. Two
+rows grow with n, along with their means. The hub of `closed_walks` has degree d = n/32, and lies on
+about d² walks. `inverse_rows` has at most 2¹⁵ threads, which then take several rows each.
+
+The second table has the loads of whole calls on R-MAT graphs that are on the device, against those
+of the exact total count. The scales are given as arguments. Its brackets have only the kernels that
+find triangles, without the checks and the orientation that all counts share. With weights, each
+triangle reads its three.
 """
 
 import functools

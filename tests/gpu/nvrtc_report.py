@@ -1,5 +1,8 @@
 """Compile every kernel as CuPy would, and print its registers: python tests/gpu/nvrtc_report.py
 
+Each figure is the registers of one thread, in the instance of the kernel that takes most, as the
+assembler reports them for that architecture. They depend on the version of NVRTC. Nothing is run.
+
 This needs the gpu-proof extra and no GPU. It uses private names of CuPy, which that extra pins.
 """
 

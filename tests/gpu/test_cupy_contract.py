@@ -1,4 +1,8 @@
-"""What the emulated device cannot show: lines that it does not reach, and the real cuSPARSE."""
+"""What the emulated device cannot show: lines that it does not reach, and the real cuSPARSE.
+
+Each CuPy name and keyword in our source is looked up in the wheel, whether or not a test reaches
+it. The real cuSPARSE builds our descriptors, which needs no device.
+"""
 
 import ast
 import importlib.metadata

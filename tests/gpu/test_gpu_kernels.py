@@ -1,4 +1,9 @@
-"""Every kernel, through the backend's own launches, against NumPy."""
+"""Every kernel, through the backend's own launches, against NumPy.
+
+On the stand-in, threads run in both orders, and one order is searched for races and overflows.
+Sizes fill no block, and some rows are empty. `.ci/emulated` runs the same tests on the PTX, which
+shows that the kernels stay in bounds.
+"""
 
 import importlib
 

@@ -1,4 +1,8 @@
-"""Offsets and counts have 64 bits. No test array is that large, so the compiler shows it."""
+"""Offsets and counts have 64 bits. No test array is that large, so the compiler shows it.
+
+g++ must find no silent narrowing, and its intermediate code is searched for 32-bit products. Two
+sums are also run past 2³².
+"""
 
 import importlib
 import re

@@ -1,7 +1,8 @@
 """The cupy backend: finding out whether it can run here, and saying why not.
 
-This module and `sources` never import CuPy at their top; the others do, and load() alone leads
-to them.
+Most modules here import CuPy at their top, so they are imported only by load(), or where an array
+is known to be on a device. None of them has run on a GPU: tests/gpu/conftest.py says what has been
+checked instead.
 """
 
 from __future__ import annotations

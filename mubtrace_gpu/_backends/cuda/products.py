@@ -53,7 +53,10 @@ class PanelledDenseProduct(Product):
 
 
 class _RowPanel:
-    """A panel is a range of sparse rows on the device. cuSPARSE is given long ones in blocks."""
+    """A panel is a range of sparse rows on the device.
+
+    cuSPARSE is given each block of a long row as a row of its own, which keeps to rounding.py.
+    """
 
     def __init__(self, columns: int, rows: BlockedRows, indices: Array, data: Array) -> None:
         self._rows, self._panel = rows, spmm.Panel(columns, rows.indptr, indices, data)

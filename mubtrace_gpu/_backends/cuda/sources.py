@@ -1,4 +1,8 @@
-"""The CUDA sources, as the text that NVRTC compiles."""
+"""The CUDA sources, as the text that NVRTC compiles.
+
+A new kernel needs a known answer in _cli/known_answers.py, since the selftest must run them all. If
+it reads a sparse matrix, tests/gpu/loads.py must launch it too.
+"""
 
 from __future__ import annotations
 

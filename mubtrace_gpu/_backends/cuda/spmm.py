@@ -1,8 +1,12 @@
 """CSR times a row-major block, by cuSPARSE.
 
 CuPy's `A @ X` copies X to column-major order and makes its descriptors and workspace anew for each
-product. The direct route avoids both through CuPy's internal bindings, so it is compared with
-`A @ X` before it is trusted.
+product. The direct route avoids both by calling cusparseSpMM through CuPy's internal bindings. So
+on first use, for each device and type, it is compared with `A @ X` on a small matrix. If the
+bindings are missing or disagree, there is a warning and `A @ X` is used.
+
+In the notation of kernels/cuda/threads.cuh, a product is modelled as moving z(i + s + ks) + 2nks
+bytes, with the clearing of its output.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The supernodal Cholesky factor of kernels/cpu/cholesky, on SciPy's BLAS and LAPACK."""
+"""The supernodal Cholesky factor of kernels/cpu/cholesky, on the gemm of SciPy's BLAS."""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""A test of symmetry that needs no transpose: it compares salted hashes of the entries."""
+"""A test of symmetry that needs no transpose: it compares salted hashes of the entries.
+
+The chance that an unsymmetric matrix passes is about 2⁻⁶⁴: see kernels/cpu/simd/scans.h.
+"""
 
 from __future__ import annotations
 

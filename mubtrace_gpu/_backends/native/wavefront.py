@@ -26,7 +26,7 @@ Chunks = NDArray[np.intp]
 
 
 class Phase(NamedTuple):
-    """Jobs that may run side by side."""
+    """The jobs of one phase may run side by side."""
 
     tasks: NDArray[np.int64]  # rows (step, chunk), one job's after another's
     starts: NDArray[np.int64]  # of each job, and the end of the last

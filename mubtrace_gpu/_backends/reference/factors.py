@@ -19,7 +19,8 @@ from ..interrupts import interruptibly, pieces
 from ..reports import report
 from ..rounding import EPS, sum_error
 
-# A piece of a band is at least so many times as long as wide, since a joint costs 2 widths.
+# A piece of a band is at least so many times as long as wide, since `_join` costs as much as
+# two widths of rows.
 _LEAST_WIDTHS = 8
 
 

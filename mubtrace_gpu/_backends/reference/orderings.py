@@ -30,8 +30,9 @@ def band_of_width(n: int, diagonals: float) -> SymbolicFactor:
 def fill(matrix: Csr, entries: float, flops: float, steps: float) -> SymbolicFactor | None:
     """Return the compiled minimum-degree ordering, so that all backends take one route.
 
-    Without a compiler the order is left to the solver, and the cost is that of the envelope in
-    Cuthill–McKee order, which is higher.
+    Without a compiler the size is that of the envelope in Cuthill–McKee order, which is larger, so
+    a sparse factor is chosen less often. No order is then given: `order_of` makes that one for a
+    Cholesky factor, and SuperLU takes its own.
     """
     if matrix.nnz > _MAX_MATRIX_ENTRIES:
         return _TOO_LARGE

@@ -1,4 +1,7 @@
-"""The two commands that the manual gives to someone with a new GPU."""
+"""The two commands that the manual gives to someone with a new GPU.
+
+The selftest must pass and run every kernel, and benchmarks/on_gpu.py must find its answers right.
+"""
 
 import dataclasses
 import importlib

@@ -1,4 +1,8 @@
-"""The emulated device catches faults that the stand-in passes, and refuses what it lacks."""
+"""The emulated device catches faults that the stand-in passes, and refuses what it lacks.
+
+Among them are an overrun within the pool's padding, a misaligned load, and reliance on denormals or
+on an unfused product.
+"""
 
 import importlib
 import subprocess

@@ -1,5 +1,7 @@
 """Every public function, on input that is on the device, against dense linear algebra.
 
+No call may wait for NVRTC to compile a kernel of CUB's that it could avoid.
+
 A new function needs a row in one of the tables, or a test of its own in `OTHERS`.
 """
 

@@ -1,5 +1,20 @@
 """An emulated device, on which the unmodified CuPy wheel runs without a GPU.
 
+CuPy itself is real, and so is NVRTC's compiling of every kernel, ours and CuPy's, with CuPy's flags
+and for compute capability 8.0. The PTX is then translated to C++, an instruction at a time. One
+thread runs at a time, and each access to global memory must lie in a live array of the current
+device. Kernels are compiled on first use and kept in build/gpu, so the first run takes minutes.
+
+CUDA's driver and runtime are imitated, with two devices. So are NVIDIA's libraries, and the parts
+of Thrust and CUB that the wheel holds as machine code, by NumPy and SciPy. An illegal access, and
+an instruction or call that is not imitated, raise a `DeviceFault`, which ends the run with an error
+even if it is caught.
+
+It cannot show the machine code at work, which may fuse more products and sums than the PTX does,
+nor the rounding, workspace and faults of the real libraries. It misses overruns of a thread's local
+arrays and from one shared array into the next, threads that truly run at once, the order of work
+on several streams, the builds for CUDA 12, arrays of over 2³¹ entries, and speed.
+
     driver.py        CUDA's runtime and driver, put in the place of CuPy's wrappers of them
     memory.py        the memory of a device, and which bytes of it belong to an array
     kernels.py       loading and launching PTX, through translation.py, instructions.py and ptx.cpp

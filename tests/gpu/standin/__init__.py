@@ -7,7 +7,14 @@
     cusparse.py  the internal cuSPARSE bindings
     sparse.py    cupyx.scipy.sparse
 
-It has only what the library uses. Unlike ../emulator, it needs no CuPy and compiles little.
+It has only what the library uses. Unlike ../emulator, it needs no CuPy and compiles little, so the
+shared suite, less its large and statistical tests, runs the backend on it.
+
+It also sees what the emulated device cannot. Each launch is checked against the types of the
+kernel's signature. The unchanged sources run with their threads in either order, and in one order
+are instrumented to find races and signed overflows. It counts transfers, launches and waits, and it
+can run short of memory or lose a library. It refuses the reductions that
+_backends/reductions.py replaces. ../test_gpu_planted_faults.py shows that these checks can fail.
 """
 
 import contextlib

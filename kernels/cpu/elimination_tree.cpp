@@ -22,7 +22,8 @@ namespace {
 using namespace mub;
 using Ints = std::vector<int>;
 
-// This bounds the workspace and the unused triangle of a panel. The slices of cholesky/layout.h rely on it.
+// The most columns in a panel, which bounds the workspace and the panel's unused triangle. The slices
+// of cholesky/layout.h rely on it.
 constexpr int widest = 256;
 
 struct Tree {

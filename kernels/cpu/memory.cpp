@@ -1,3 +1,4 @@
+// Scratch memory for the kernels, as kernels.h declares it.
 #include <cstdlib>
 #include <cstring>
 #include <new>

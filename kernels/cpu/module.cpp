@@ -1,3 +1,4 @@
+// The extension's entry point, which adds what each file has registered with MUB_BIND.
 #include <vector>
 
 #include "cpu/binding.h"

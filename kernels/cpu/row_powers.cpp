@@ -35,7 +35,7 @@ struct Matrix {
     }
 };
 
-// Of a new row: its inner product with the last one and with itself, and the sum of its entries.
+// A new row's inner products with the last one and with itself, and the sum of its entries.
 struct Sums {
     double cross = 0, squares = 0, total = 0;
 };

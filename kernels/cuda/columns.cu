@@ -2,6 +2,8 @@
 // them. Each block of threads leaves one row of `partial`, and `sum_partials` adds the rows. There
 // are no atomics and the grid depends on (n, k) alone, so a sum repeats bit for bit. A thread
 // adds its own terms with compensation, so the error does not grow with n.
+//
+// The dots move 2nks bytes, and the two passes of a Lanczos step 4nks and 3nks.
 #include "cuda/threads.cuh"
 
 namespace mub {

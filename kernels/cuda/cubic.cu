@@ -6,6 +6,9 @@
 // wait for it; the buffer has room for 32 bits. A piece of a row has at most 2^8 entries, so its sum
 // of y stays below 2^39. Products with those sums are added in double precision, in a fixed order:
 // exactly, while the total of their sizes is below 2^53.
+//
+// With t bytes for each y, a group of 32 columns moves z(2i + 32 + 32t) + 96nt bytes. For a graph of
+// mean degree 14 and t = 2, that is 0.28 of what two products and their dots move in double precision.
 #include "cuda/pieces.cuh"
 
 namespace mub {

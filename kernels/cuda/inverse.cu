@@ -6,7 +6,7 @@
 
 namespace mub {
 
-// Of a dense matrix: the `width` earlier columns with the largest |a_ij| s_j; on a tie, the nearer.
+// Chooses the `width` earlier columns of a dense row with the largest |a_ij| s_j; on a tie, the nearer.
 extern "C" __global__ void strongest_earlier(MUB_MATRIX, const double* s, i64 width, i64* chosen,
                                              i64* lengths) {
     MUB_A;
@@ -28,7 +28,9 @@ extern "C" __global__ void strongest_earlier(MUB_MATRIX, const double* s, i64 wi
     }
 }
 
-// No walk starts or goes on from a hub, so no thread's work depends on a hub's degree.
+// No walk starts or goes on from a hub, so no thread's work depends on a hub's degree. A row of up
+// to 80 entries is no hub at the default width, and in a dense block of that size the busiest thread
+// of nearest_earlier makes 67,000 loads on the emulated device.
 MUB_FN bool is_hub(Matrix A, i64 i, i64 width) { return A.length(i) > 2 * width; }
 
 // Visits the ends of all walks of up to `steps` <= 3 entries from row i, which is no hub. It is read
@@ -79,8 +81,8 @@ extern "C" __global__ void count_nearby(MUB_MATRIX, i64 steps, i64 width, i64 hu
     add_to_total(total, count);
 }
 
-// Of a sparse matrix: among the rows that such walks reach, those nearest before the diagonal. A hub
-// chooses among its own entries.
+// Among the rows of a sparse matrix that such walks reach, this chooses those nearest before the
+// diagonal. A hub chooses among its own entries.
 extern "C" __global__ void nearest_earlier(MUB_MATRIX, i64 steps, i64 width, i64* chosen,
                                            i64* lengths) {
     MUB_A;

@@ -1,6 +1,8 @@
 // A Laplacian C - SAS times a row-major block, from the graph's indices and the diagonals of C and S:
 // see mubtrace_gpu/_backends/laplacians.py. A thread sums one column over one row, or over one block
 // of a long row, so that none reads more than 64 entries. long_rows.cu adds the blocks up.
+//
+// It moves z(i + ks) + 2nks bytes, and 32z more for each of `factors` and `numbers`.
 #include "cuda/threads.cuh"
 
 namespace mub {

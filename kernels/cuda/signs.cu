@@ -1,6 +1,8 @@
 // The first product of a real CSR matrix with probes of signs, which are never stored as a block.
 // They are one packed word a row for each group of 32 columns, so an entry gathers 4 bytes where
 // a block would give it 128 or 256. Without `data` every entry is 1.
+//
+// A group moves z(i + s + 32) bytes, and storing the product 2nks more.
 #include "cuda/pieces.cuh"
 
 namespace mub {

@@ -1,6 +1,17 @@
 // How threads share out work. Every block has 256 threads, every loop strides over the grid, and
 // every offset has 64 bits. Each .cu file is compiled once for each MUB_TYPE, and MUB_INDEX, that it
 // is needed in.
+//
+// No thread's work may grow with a hub's degree while the others wait, and no long reduction may run
+// on a few blocks: tests/gpu/emulated/test_balance.py checks both. There are four ways to keep to that.
+//   - A thread takes an entry, or a warp a piece, whatever rows they are in: graphs.cu, pieces.cuh.
+//   - A long row is cut into blocks, whose sums are added in a fixed order: row_sums.cuh, long_rows.cu.
+//   - Each edge is kept at its end of lower degree, and hubs are bits in a mask: oriented.cuh.
+//   - No walk starts from a hub, or goes through one: `recolour` in graphs.cu, and inverse.cu.
+//
+// Where a comment gives the bytes that a kernel moves, they are a model, counted from the source for
+// n rows, z stored entries and k columns, with values of s bytes and indices of i bytes. It leaves out
+// `indptr` and binary searches, assumes no reuse from cache, and takes 32 bytes for a scattered read.
 #pragma once
 
 #include "shared/sums.h"

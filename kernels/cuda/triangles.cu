@@ -18,6 +18,7 @@ extern "C" __global__ void fill_masks(const Index* indices, const Index* rows, i
     }
 }
 
+// With w words in a mask, a pass moves at most 8nw + z(i + 8w) bytes.
 extern "C" __global__ void count_shared_hubs(MUB_MASKED, u64* total) {
     MUB_MASKS;
     u64 count = 0;
@@ -28,6 +29,7 @@ extern "C" __global__ void count_shared_hubs(MUB_MASKED, u64* total) {
     add_to_total(total, count);
 }
 
+// Counts the paths u -> v -> w, which bound the searches of count_triangles.
 extern "C" __global__ void count_paths(const Index* indptr, const Index* indices, i64 nnz,
                                         u64* total) {
     u64 count = 0;

@@ -9,7 +9,7 @@
 // of which the first comes last and adds Z_JJ. In a subtree only the path from its root is needed,
 // which each thread keeps as a stack.
 //
-// Of a grounded Laplacian it gives the resistances R_ij = Z_ii + Z_jj - 2 Z_ij instead, without Z,
+// For a grounded Laplacian it gives the resistances R_ij = Z_ii + Z_jj - 2 Z_ij instead, without Z,
 // in which those of strong edges are lost. Let column j of L be sqrt(d) (1, -p), with the ground as
 // one more row, so that p sums to 1. Then for each later row i,
 //

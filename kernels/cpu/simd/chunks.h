@@ -1,5 +1,6 @@
 // Splitting work into chunks. A split never depends on the number of threads, and the chunks' sums
-// are added in order, so results do not depend on it either.
+// are added in order, so results do not depend on it either. A sparse matrix is split by its entries
+// and not by its rows, so that chunks with hubs take no longer than the others.
 
 template <class T>
 struct Scratch {

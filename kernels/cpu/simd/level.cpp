@@ -1,4 +1,7 @@
-// Compiled once for each instruction set, with MUB_LEVEL naming it.
+// Compiled once for each instruction set, with MUB_LEVEL naming it: the baseline, and on x86-64 also
+// AVX2 and AVX-512. dispatch.cpp picks the best that the processor has. So each template instance here
+// is compiled three times, and these are the longest steps of an install. A new kernel is listed
+// below and in kernels.h, in the same order.
 //
 // Nothing here may use a template or inline function of the standard library: the linker would keep
 // one copy of it for all levels, and could pick one that the processor cannot run.

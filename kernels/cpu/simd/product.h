@@ -1,6 +1,7 @@
 // A CSR matrix times a row-major block. A panel of up to 32 real columns of one output row stays in
 // registers while that row's entries stream by, and the rows of X that later entries name are
-// prefetched. The finished row is stored, or consumed on the spot: see Finish.
+// prefetched. The finished row is stored, or consumed on the spot: see Finish. That fuses the dots
+// and the Lanczos step into the product. A matrix of ones has no values to read.
 //
 // A complex matrix works on the real view of its block: with s = sum of Re(a) x and
 // t = sum of Im(a) x, the row is s + i t.

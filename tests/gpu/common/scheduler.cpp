@@ -18,15 +18,25 @@ enum State { ready, at_barrier, at_warp_barrier, at_exchange, done };
 constexpr unsigned max_threads = 1024, warp = 32;
 constexpr unsigned stack_bytes = (1 << 16) + 320;  // no power of two, or the stacks share cache sets
 
-struct Fiber {
+struct Stack {
+    char memory[stack_bytes];
     void* resume[5];
-    char* stack;
-    bool started;
+};
+Stack* idle[max_threads];
+unsigned idle_count;
+
+struct Fiber {
+    Stack* stack;  // null before the thread starts and after it ends
     State state;
     Dim3 index;
     unsigned mask;
     unsigned long long offered;
 } fibers[max_threads];
+
+struct Round {
+    Fiber* lanes;
+    unsigned size, turn;
+} current;
 
 void* scheduler[5];
 Fiber* running;
@@ -39,36 +49,60 @@ unsigned long long received[warp];
 
 [[gnu::noinline, noreturn]] void jump(void** target) { __builtin_longjmp(target, 1); }
 
-[[gnu::noinline]] void wait_as(State state) {
-    running->state = state;
-    if (!__builtin_setjmp(running->resume)) jump(scheduler);
+// Returns the next lane of this round that is ready, if there is one.
+Fiber* next_ready() {
+    while (current.turn < current.size) {
+        const unsigned t = current.turn++;
+        Fiber* lane = current.lanes + (backwards ? current.size - 1 - t : t);
+        if (lane->state == ready) return lane;
+    }
+    return nullptr;
 }
 
-void fiber_main() {
+void run_threads();
+
+// Goes on with this fiber, or with the scheduler if there is none.
+[[gnu::noinline, noreturn]] void switch_to(Fiber* fiber) {
+    if (!fiber) jump(scheduler);
+    running = fiber, threadIdx = fiber->index;
+    if (!fiber->stack && idle_count) fiber->stack = idle[--idle_count];
+    if (fiber->stack) jump(fiber->stack->resume);
+    fiber->stack = static_cast<Stack*>(malloc(sizeof(Stack)));
+    static ucontext_t context;
+    getcontext(&context);
+    context.uc_stack = {};
+    context.uc_stack.ss_sp = fiber->stack->memory;
+    context.uc_stack.ss_size = stack_bytes;
+    makecontext(&context, run_threads, 0);
+    setcontext(&context);
+    abort();
+}
+
+[[gnu::noinline]] void wait_as(State state) {
+    running->state = state;
+    if (!__builtin_setjmp(running->stack->resume)) switch_to(next_ready());
+}
+
+// A thread that ends hands its stack to the next, so threads that never wait need no switch.
+void run_threads() {
     for (;;) {
         kernel(kernel_arguments);
-        wait_as(done);
+        Stack* stack = running->stack;
+        running->state = done, running->stack = nullptr;
+        Fiber* next = next_ready();
+        if (next && !next->stack) {
+            running = next, threadIdx = next->index, next->stack = stack;
+        } else {
+            idle[idle_count++] = stack;
+            if (!__builtin_setjmp(stack->resume)) switch_to(next);
+        }
     }
 }
 
-[[gnu::noinline]] void start(Fiber& fiber) {
-    static ucontext_t context;
-    getcontext(&context);
-    if (!fiber.stack) fiber.stack = static_cast<char*>(malloc(stack_bytes));
-    context.uc_stack = {};
-    context.uc_stack.ss_sp = fiber.stack;
-    context.uc_stack.ss_size = stack_bytes;
-    makecontext(&context, fiber_main, 0);
-    fiber.started = true;
-    setcontext(&context);
-}
-
-[[gnu::noinline]] void run(Fiber& fiber) {
-    running = &fiber;
-    threadIdx = fiber.index;
-    if (__builtin_setjmp(scheduler)) return;
-    if (!fiber.started) start(fiber);
-    jump(fiber.resume);
+// Gives each lane that is ready one turn.
+[[gnu::noinline]] void run_round(Fiber* lanes, unsigned size) {
+    current = {lanes, size, 0};
+    if (!__builtin_setjmp(scheduler)) switch_to(next_ready());
 }
 
 // Releases each group of a warp's lanes that has met, and returns whether there was one.
@@ -100,12 +134,9 @@ bool release(Fiber* lanes, unsigned size) {
 
 // Runs a warp until each of its lanes has ended, or waits for a thread that is not ready.
 void run_warp(Fiber* lanes, unsigned size) {
-    do {
-        for (unsigned t = 0; t < size && !abandoned; ++t) {
-            Fiber& fiber = lanes[backwards ? size - 1 - t : t];
-            if (fiber.state == ready) run(fiber);
-        }
-    } while (!abandoned && release(lanes, size));
+    if (abandoned) return;
+    do run_round(lanes, size);
+    while (!abandoned && release(lanes, size));
 }
 
 void run_block(unsigned threads) {
@@ -124,7 +155,7 @@ void run_block(unsigned threads) {
         if (ended == threads) return;
         if (!abandoned && met + (strict ? 0 : ended) == threads) continue;
         if (!abandoned) fault = "some threads wait at a barrier or shuffle that others never reach";
-        for (unsigned t = 0; t < threads; ++t) fibers[t].started = false;
+        for (unsigned t = 0; t < threads; ++t) free(fibers[t].stack), fibers[t].stack = nullptr;
         return;
     }
 }
@@ -142,7 +173,7 @@ bool shim::is_private(const void* address) {
     };
     for (const Dim3* index : {&threadIdx, &blockIdx, &blockDim, &gridDim})
         if (within(index, sizeof *index)) return true;
-    return within(running->stack, stack_bytes) || within(received, sizeof received);
+    return within(running->stack->memory, stack_bytes) || within(received, sizeof received);
 }
 
 void shim::fail(const char* what) { fault = what; }

@@ -69,7 +69,8 @@ void shim::touch_atomically(const void* address, size_t size) {
 extern "C" void watch(const char* first, size_t size, int written) {
     arrays.push_back({first, first + size, written != 0});
 }
-extern "C" void forget() { arrays.clear(), histories.clear(); }
+// A new map, since clearing one takes as long as its largest launch needed buckets.
+extern "C" void forget() { arrays.clear(), histories = decltype(histories)(); }
 
 extern "C" {
 void __tsan_init() {}

@@ -1,10 +1,14 @@
 import contextlib
+import gc
 import os
 import types
 
-# Parallel test workers fill the cores already. This must come before NumPy is imported.
+# Parallel test workers fill the cores already, and the threads of BLAS and PyTorch spin while they
+# wait. Ours do not, and two keep them under test. This must come before NumPy is imported.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("MUBTRACE_NUM_THREADS", "2")
 
 import hypothesis
 import pytest
@@ -74,9 +78,27 @@ def only_sampling(restrict):
     restrict(without=[*factors, *spectra, *others])
 
 
+@pytest.fixture
+def small_demo(monkeypatch):
+    """`mubtrace demo` then runs on tiny inputs, for tests of the names that it prints."""
+    for name in "_SIZES", "_SIZES_FOR_NUMPY":
+        monkeypatch.setattr(f"mubtrace_gpu._cli.demo.{name}", (2**9, 16, 6))
+
+
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the long tests instead of the quick")
     parser.addoption("--all", action="store_true", help="run the quick and the long tests")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Hide the modules and the tests, which live to the end, from the collector of cycles."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def is_marked(item, *marks):

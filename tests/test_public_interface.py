@@ -155,7 +155,7 @@ def test_options():
     assert found == {name: set(options.split()) for name, options in expected.items()}
 
 
-def test_json_keys(tmp_path, capsys):
+def test_json_keys(tmp_path, capsys, small_demo):
     def printed(*words):
         assert main([*words, "--json"]) == 0
         return json.loads(capsys.readouterr().out)

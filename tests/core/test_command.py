@@ -120,8 +120,8 @@ def test_a_plot_is_saved(run, edges, tmp_path, options):
 
 def test_a_plot_is_saved_although_the_output_is_not_read(edges, tmp_path):
     command = sys.executable, "-u", "-m", "mubtrace_gpu", "clustering", edges
-    assessment, writing = os.pipe()
-    os.close(assessment)
+    reading, writing = os.pipe()
+    os.close(reading)
     with open(writing, "wb") as pipe:
         done = subprocess.run([*command, "--plot", tmp_path / "a.png"], stdout=pipe)
     assert done.returncode == 141

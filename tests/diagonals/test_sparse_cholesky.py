@@ -1,6 +1,7 @@
 """The sparse Cholesky factor, compiled and in NumPy, against dense algebra and closed forms."""
 
 import dataclasses
+import functools
 import importlib.util
 import signal
 import sys
@@ -193,9 +194,9 @@ def test_the_bounds_hold_for_an_ill_conditioned_matrix(host, restrict):
     assert (high >= (inverse**2).sum(axis=0)).all()
 
 
-@each_host
-@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
-def test_the_bounds_hold_for_a_kernel_whose_fronts_are_ill_conditioned(host, restrict):
+@functools.cache
+def smooth_kernel():
+    """A kernel with its log-determinant and the diagonal of its inverse, from 40 digits."""
     x = np.arange(100)
     K = np.exp(-(np.subtract.outer(x, x) ** 2) / 3200) + 1e-11 * np.eye(100)
     with mpmath.workdps(40):
@@ -204,7 +205,13 @@ def test_the_bounds_hold_for_a_kernel_whose_fronts_are_ill_conditioned(host, res
         for i in x:  # L⁻¹, by forward substitution
             root[i] = (np.eye(100)[i] - L[i, :i] @ root[:i]) / L[i, i]
         logdet = float(2 * sum(map(mpmath.log, L.diagonal())))
-        diagonal = (root**2).sum(axis=0).astype(float)
+        return K, logdet, (root**2).sum(axis=0).astype(float)
+
+
+@each_host
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
+def test_the_bounds_hold_for_a_kernel_whose_fronts_are_ill_conditioned(host, restrict):
+    K, logdet, diagonal = smooth_kernel()
     restrict(only=["sparse Cholesky"])
     assert covers(mt.logdet(sp.csr_array(K), backend=host), logdet)
     low, high = mt.diagonal_inverse(sp.csr_array(K), backend=host).interval

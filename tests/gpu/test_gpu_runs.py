@@ -109,7 +109,7 @@ def test_batches_follow_free_memory_and_the_pool_s_limit(machine):
 
 def test_what_the_pool_has_cached_counts_as_free(machine):
     gpu = get_backend("cupy")
-    gpu.xp.empty(machine.capacity * 7 // 8, np.uint8)
+    gpu.xp.zeros(machine.capacity * 7 // 8, np.uint8)
     assert gpu.xp.cuda.runtime.memGetInfo()[0] == machine.capacity // 8
     assert gpu.batch_columns(2**23, 3) == 16
 

@@ -24,7 +24,7 @@ RESULTS = [(release, name) for release in RELEASES for name in STORED[release][0
 
 @pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.filterwarnings("ignore:.*simple undirected graph is meant")
-def test_no_name_default_option_or_json_key_is_lost(release, tmp_path):
+def test_no_name_default_option_or_json_key_is_lost(release, tmp_path, small_demo):
     then = json.loads((HERE / f"{release}.json").read_text())
     commands = [name.split()[1] for name in then if name.startswith("mubtrace ")]
     now = interface(tmp_path, commands)

@@ -3,7 +3,9 @@
 Each piece is switched off in turn. Its gain is the largest ratio of a call's time without it to
 its time with it, and the search ends at a gain of 2. A piece of the sampling is tried with the
 exact methods forbidden, as they are for a matrix too large for them. A call that then takes more
-than a few seconds is left out.
+than a few seconds is left out. As the search ends early, a gain above 2 is a lower bound.
+
+Three pieces serve none of those calls, and have one of their own each.
 """
 
 from __future__ import annotations
@@ -15,11 +17,17 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
+import numpy as np
+import torch
 from methods import Outcome, arguments, cases, timed
-from timing import print_hardware, row, table
+from problems import grid
+from scipy.sparse.linalg import aslinearoperator
+from timing import matches, print_hardware, row, table
+from torch import nn
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._plan.switch import restricted
+from mubtrace_gpu.torch import hessian
 
 LONGEST, AMPLE, NOTABLE = 2.5, 2.0, 1.15  # seconds; a gain that ends the search; one to time again
 EXACT = [f"{kind} Cholesky" for kind in ("dense", "band", "sparse")]
@@ -109,7 +117,28 @@ PIECES = {
     ),
     "closed walks": Piece(("centrality",), named("walks")),
     "one row for all twins": Piece(("centrality",), named("twins")),
+    "the kernel polynomial method": Piece(("fine spectrum",), named("chebyshev")),
+    "balancing of groups": Piece(("unequal groups",), named("balancing")),
+    "probing a Hessian by blocks": Piece(("layers",), named("diagonal blocks")),
 }
+
+
+def own_cases() -> Iterator[tuple[str, str, Callable[[], Any]]]:
+    """Yield the cases of those three pieces, as `methods.cases` does."""
+    lattice, fine = grid(512, 2)[0], {"bandwidth": 0.02, "samples": 8, "seed": 0}
+    yield "512² grid", "fine spectrum", functools.partial(mt.spectral_density, lattice, **fine)
+
+    groups = np.arange(20_000) // 5000
+    root = np.random.default_rng(0).standard_normal((len(groups), 40)) * 0.3 ** groups[:, None]
+    gram = aslinearoperator(root) @ aslinearoperator(root.T)
+    by_group = functools.partial(mt.trace, rtol=0.1, seed=0)
+    yield "operator of rank 40", "unequal groups", functools.partial(by_group, gram, groups=groups)
+
+    torch.manual_seed(0)
+    hidden = [part for _ in range(3) for part in (nn.Linear(128, 128, bias=False), nn.Tanh())]
+    network, x = nn.Sequential(*hidden), torch.randn(64, 128)
+    H = hessian((network(x) ** 2).mean(), network.parameters())
+    yield "Hessian of a network", "layers", functools.partial(by_group, H, groups=H.groups)
 
 
 @contextlib.contextmanager
@@ -151,12 +180,15 @@ def main() -> None:
     options, sampling = parser.parse_args(), functools.partial(restricted, without=EXACT)
     print_hardware(mt.available_backends()[0])
     every_case = list(cases(options.inputs, options.calls))
+    for A, f, call in own_cases():
+        if matches(A, options.inputs) and matches(f, options.calls):
+            every_case.append((A, f, call))
     table("Gains", "piece", "calls", "largest gain", "on", "largest loss", "on")
     for name, piece in PIECES.items():
-        if options.pieces and not any(word in name for word in options.pieces):
+        if not matches(name, options.pieces):
             continue
         setting = sampling if piece.of_sampling else contextlib.nullcontext
-        affected = [case for case in every_case if any(word in case[1] for word in piece.calls)]
+        affected = [case for case in every_case if matches(case[1], piece.calls)]
         timings = [(baseline(call, setting).seconds, f"{f}, {A}", call) for A, f, call in affected]
         gains = [(1.0, "none")]
         for seconds, where, call in sorted(timings, key=lambda timing: timing[0]):

@@ -1,6 +1,14 @@
-"""Print every table of docs/benchmarks.md, in its order. Let nothing else run meanwhile.
+"""Print every table of docs/benchmarks.md, and those that it leaves out. Let nothing else run.
 
-Each line below runs in a process of its own, so that no peer's threads outlive its turn.
+    pip install -e ".[benchmark]"
+    pip install scikit-sparse==0.4.16 selinv   # these need SuiteSparse, OpenBLAS and gfortran
+    export MUBTRACE_DATA=FOLDER                # the SNAP graphs, as NAME.txt.gz
+
+Each line below runs in a process of its own, so that no peer's threads outlive its turn, and each
+script's docstring gives its method. Unless it says otherwise, our time runs from a SciPy CSR matrix
+in memory to the answer, with all checks, while a peer gets its own format and any compilation
+outside the timing. No time is extrapolated. R-MAT k is Graph500's graph of 2ᵏ nodes, with 16 edges
+drawn for each node and shuffled labels.
 """
 
 from __future__ import annotations
@@ -20,7 +28,7 @@ compare_graphs.py memory laplacians
 resistances.py
 compare_logdet.py --minutes 1
 factorisations.py
-laplacian_solves.py factors
+laplacian_solves.py
 methods.py
 ablation.py
 thermal.py
@@ -32,7 +40,6 @@ centrality.py
 -m pytest -q test_kernels.py
 machine.py kernels growth startup
 reading.py
-reading.py --names
 large_graphs.py
 large_graphs.py --jobs read --ids scattered
 large_graphs.py --jobs read --csv

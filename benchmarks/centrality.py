@@ -1,36 +1,31 @@
-"""Subgraph centrality beside SciPy and an earlier release, and small heat traces beside netlsd.
+"""Subgraph centrality beside SciPy, and small heat traces beside netlsd, with default settings.
 
-An error is the root mean square of the relative errors at some nodes, against a Taylor series that
-is summed to the last digit. `--release` names a folder that holds a built release of this package.
+An error is the RMS of the relative errors against a Taylor series that is summed to the last digit:
+at 1,000 random nodes of the road graph, and at 16 nodes of web-NotreDame that are evenly spaced in
+rank. The road graph is a Delaunay mesh's minimum spanning tree with a fifth of its other edges.
+SciPy sums the sparse Taylor series of exp(A/2) and squares it, to the least degree whose error is
+within ours, and to the one below. Our time on the road graph is the best of some calls, and the
+other times are of one call.
+
+`growth` gives the microseconds for each node as a graph grows. Its hub is joined to every tenth
+node. In `heat`, each side takes 1,000 Barabási–Albert graphs in a loop, in turns of 50, at netlsd's
+250 times and without its normalisation. Their sizes are uniform on a logarithmic scale.
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
-import os
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from problems import graph, grid, roads, triangulation, weighted
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from timing import once, parser, print_hardware, row, seconds, show, table
+from timing import once, parser, print_hardware, row, show, table, timed
 
 import mubtrace_gpu as mt
-
-IN_RELEASE = """
-import time, numpy as np, scipy.sparse as sp, mubtrace_gpu as mt
-A = sp.load_npz("graph.npz")
-started = time.perf_counter()
-e = mt.subgraph_centrality(A, seed=0)
-np.savez("result.npz", seconds=time.perf_counter() - started, value=e.value, products=e.matvecs)
-"""
 
 
 def half_series(A: Any, degree: int, rows: Any = None) -> Any:
@@ -56,12 +51,10 @@ def error(values: Any, truth: Any) -> float:
 
 
 def road(arguments: Any) -> None:
-    """SciPy gets the least degree whose error is within ours, and the one below it."""
     A = sp.csr_array(roads(10**6))
     rows = np.random.default_rng(0).choice(A.shape[0], 1000, replace=False)
     truth = half_series(A, 20, rows)
-    e = mt.subgraph_centrality(A, backend=arguments.backend)
-    ours = seconds(lambda: mt.subgraph_centrality(A, backend=arguments.backend))
+    ours, e = timed(lambda: mt.subgraph_centrality(A, backend=arguments.backend))
     table("a road graph of 10⁶ nodes", "method", "error", "time", "over ours")
     row(f"ours, {e.method}", f"{(goal := error(e.value[rows], truth)):.1e}", show(ours), 1)
     enough = next(k for k in itertools.count(1) if error(half_series(A, k, rows), truth) <= goal)
@@ -76,7 +69,6 @@ def road(arguments: Any) -> None:
 
 
 def web(arguments: Any) -> None:
-    """The errors are at 16 nodes, evenly spaced in rank from the least value to the greatest."""
     A = graph("web-NotreDame")
     ours, e = once(lambda: mt.subgraph_centrality(A, seed=0, backend=arguments.backend))
     rows = np.argsort(e.value)[np.linspace(0, A.shape[0] - 1, 16).astype(int)]
@@ -84,18 +76,8 @@ def web(arguments: Any) -> None:
     for j in range(1, 180):
         total = total + (term := A @ term / (2 * j))
     truth = (total**2).sum(axis=0)
-    table("web-NotreDame", "method", "products", "error", "time", "over ours")
-    row(f"ours, {e.method}", f"{e.matvecs:,}", f"{error(e.value[rows], truth):.1e}", show(ours), 1)
-    if not arguments.release:
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        sp.save_npz(Path(folder, "graph.npz"), A, compressed=False)
-        environment = os.environ | {"PYTHONPATH": str(arguments.release.resolve())}
-        subprocess.run([sys.executable, "-c", IN_RELEASE], cwd=folder, env=environment, check=True)
-        old = dict(np.load(Path(folder, "result.npz")))
-    found = f"{old['products']:,}", f"{error(old['value'][rows], truth):.1e}"
-    row("the release", *found, show(old["seconds"]), f"{old['seconds'] / ours:.1f}")
-    print(f"\nThe two differ by {error(e.value, old['value']):.1e} over all nodes.")
+    table("web-NotreDame", "method", "products", "error", "time")
+    row(e.method, f"{e.matvecs:,}", f"{error(e.value[rows], truth):.1e}", show(ours))
 
 
 def with_hub(A: Any) -> Any:
@@ -126,7 +108,6 @@ def growth(arguments: Any) -> None:
 
 
 def heat(arguments: Any) -> None:
-    """netlsd's own times, and its normalisation off. The two take turns of 50 graphs."""
     import netlsd
     import networkx as nx
 
@@ -155,9 +136,7 @@ def heat(arguments: Any) -> None:
 JOBS = {job.__name__: job for job in (road, web, growth, heat)}
 
 if __name__ == "__main__":
-    options = parser(__doc__, JOBS)
-    options.add_argument("--release", type=Path, help="a folder that holds a built release")
-    arguments = options.parse_args()
+    arguments = parser(__doc__, JOBS).parse_args()
     print_hardware(arguments.backend)
     for name in arguments.jobs or JOBS:
         JOBS[name](arguments)

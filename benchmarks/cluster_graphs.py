@@ -28,30 +28,23 @@ that of a graph with about one triangle an edge, and one with many more takes lo
 
 import argparse
 import collections
-import multiprocessing
-import re
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 from edge_tables import write_parts
+from processes import in_new_process, peak_bytes
 
 import mubtrace_gpu as mt
 
 FUNCTIONS = "triangles", "transitivity", "node_triangles", "clustering"
 
 
-def peak_megabytes():
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-6
-
-
 def timed(name, folder, **options):
     options |= {"method": "exact"} if name in FUNCTIONS[:2] else {}
     started = time.perf_counter()
     estimate = getattr(mt, name)(folder, **options)
-    return estimate, f"{time.perf_counter() - started:.1f} s, caller {peak_megabytes():,.0f} MB"
+    return estimate, f"{time.perf_counter() - started:.1f} s, caller {peak_bytes() / 1e6:,.0f} MB"
 
 
 def on_cluster(name, folder, workers, memory):
@@ -62,11 +55,12 @@ def on_cluster(name, folder, workers, memory):
     options |= {"host": "127.0.0.1", "dashboard_address": None}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-        before, started = client.run(peak_megabytes), time.process_time()
+        before, started = client.run(peak_bytes), time.process_time()
         with get_task_stream(client) as stream:
             estimate, line = timed(name, folder, client=client)
-        own, peaks = time.process_time() - started, client.run(peak_megabytes)
-    line += f", workers {max(peaks.values()):,.0f} MB, {len(before.keys() - peaks)} of them lost"
+        own, peaks = time.process_time() - started, client.run(peak_bytes)
+    line += f", workers {max(peaks.values()) / 1e6:,.0f} MB"
+    line += f", {len(before.keys() - peaks)} of them lost"
     line += f"\n    the caller and the scheduler: {len(stream.data):,} tasks, {own:.1f} s of CPU"
     steps = collections.defaultdict(list)
     for task in stream.data:
@@ -76,11 +70,6 @@ def on_cluster(name, folder, workers, memory):
     for step, spans in sorted(steps.items(), key=lambda item: -sum(item[1])):
         line += f"\n    {step}: {len(spans):,} times, {sum(spans):.1f} s"
     return estimate, line
-
-
-def in_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def main():

@@ -1,4 +1,19 @@
-"""mubtrace-gpu against its peers, from a SciPy CSR matrix in memory to the answer."""
+"""Triangles and the plain estimator against their peers, from a CSR matrix in memory to the answer.
+
+`exact` takes the fastest of NetworKit and three forms of GraphBLAS's masked product, whose time
+includes sorting the nodes by degree. The unsorted form is left out on the largest graphs. All
+counts must be equal.
+
+`plain` is the paper's estimator of tr(Aᵖ), with 256 real probe columns on both sides. Its peer is
+imate in the matrix's precision. The numpy backend's peer is Hutchinson's estimator, written by hand
+in SciPy on blocks of 32 columns.
+
+`triangles` sets our default call against the general trace estimators of other libraries. Each
+gets the smallest budget with an RMS error of 0.5% over 10 seeds. compare_graphs.py has the peer
+that samples wedges.
+
+A time is the best of repeated calls, or that of one slow call.
+"""
 
 from __future__ import annotations
 
@@ -6,25 +21,25 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
 import peers
 from equal_error import QuickProducts, ladder, rms_error, smallest_budget
 from problems import PAPER_GRAPHS, graph, weighted
 from threadpoolctl import threadpool_limits
-from timing import log, parser, print_hardware, row, seconds, show, table
+from timing import log, parser, print_hardware, row, seconds, show, table, timed
 
 import mubtrace_gpu as mt
 
 GRAPHS = (*PAPER_GRAPHS, "rmat-18", "rmat-20")
 
 
-@functools.cache
 def fastest_exact_peer(name: str) -> tuple[float, str, int]:
     A, results = graph(name), []
     for peer, prepare in peers.EXACT_TRIANGLES.items():
         if "unsorted" in peer and A.nnz > 10**7:
             continue  # minutes, on a skewed graph of this size
-        count, found = prepare(A), []
-        results.append((seconds(lambda c=count, f=found: f.append(c())), peer, found[0]))
+        taken, count = timed(prepare(A))
+        results.append((taken, peer, count))
         log(f"{name}: {peer} {show(results[-1][0])}")
     assert len({result[2] for result in results}) == 1, f"the peers disagree: {results}"
     return min(results)
@@ -121,7 +136,7 @@ def plain(backend: str, graphs: list[str] | None) -> None:
                 compare(f"{label}, {dtype}", A, 3, backend, "imate", call)
         A = weighted(G, "float64")
         for power in (1, 3):
-            call = functools.partial(peers.block_hutchinson, A, peers.np, columns, power)
+            call = functools.partial(peers.block_hutchinson, A, np, columns, power)
             compare(f"{name}, weighted, float64", A, power, "numpy", "SciPy by hand", call)
 
 

@@ -1,19 +1,32 @@
-"""The answers for graphs against NetworKit, NetworkX and an earlier release."""
+"""The answers for graphs against NetworKit and NetworkX, and their memory.
+
+`triangles` is our default call, to ±1% at 95%, whose RMS error is measured over 10 seeds.
+NetworKit's `approxGlobal` gets the 196²(1 − p)/p wedges that this tolerance takes at the true
+transitivity p, for an RMS error of 0.51%. `clustering` is exact on both sides, and NetworKit has
+`turbo=True`. In both, NetworKit's graph is built outside the timing, the sides take turns, and a
+time is the best of many calls.
+
+The `networkx` jobs make one NetworkX call with and without our backend, and compare the answers.
+Our time includes converting the graph. The resistances are those of the largest component.
+
+`memory` gives the resident memory that a call adds at its peak, in a new process, over the size of
+its CSR input. `laplacians` makes default calls on grids of a million nodes, with intervals and
+errors that are relative, against the closed form.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
-import os
 from typing import Any
 
 import numpy as np
 import peers
 import scipy.sparse as sp
 from equal_error import rms_error
-from problems import PAPER_GRAPHS, arcs, graph, weighted
-from processes import in_new_processes, size_of
-from timing import log, parser, print_hardware, row, seconds, show, table
+from problems import arcs, graph, weighted
+from processes import first_call, size_of
+from timing import parser, print_hardware, row, seconds, show, table, timed
 
 import mubtrace_gpu as mt
 
@@ -101,7 +114,7 @@ def networkx_resistances(_: str, graphs: list[str] | None) -> None:
 
 
 def memory(backend: str, graphs: list[str] | None) -> None:
-    jobs = "triangles", "node_triangles", "clustering"
+    jobs = {f.__name__: f for f in (mt.triangles, mt.node_triangles, mt.clustering)}
     forms = {  # of the input to clustering(), and its weight
         "with loops": (lambda A: A + sp.eye_array(A.shape[0]), None),
         "bool": (lambda A: A.astype(bool), None),
@@ -111,12 +124,12 @@ def memory(backend: str, graphs: list[str] | None) -> None:
     }
     table("Added peak memory over the size of the CSR input", "graph", "input", *jobs, *forms)
     for name in graphs or (*LARGER_SNAP, "rmat-18", "rmat-20"):
-        A = graph(name)
-        with in_new_processes(A) as call:
-            shares = [call(job, backend=backend).added_bytes / size_of(A) for job in jobs]
+        A, small = graph(name), graph("rmat-10")
+        uses = (first_call(job, small, A, backend=backend) for job in jobs.values())
+        shares = [usage.added_bytes / size_of(A) for usage in uses]
         for make, weight in forms.values():
-            with in_new_processes(B := make(A)) as call:
-                usage = call("clustering", weight=weight, backend=backend)
+            B = make(A)
+            usage = first_call(mt.clustering, make(small), B, weight=weight, backend=backend)
             shares.append(usage.added_bytes / size_of(B))
         row(name, f"{size_of(A) / 1e6:,.0f} MB", *(f"{share:.2f}×" for share in shares))
 
@@ -132,36 +145,19 @@ def laplacians(backend: str, _: list[str] | None) -> None:
             (mt.log_spanning_trees, np.log(eigenvalues).sum() - np.log(n)),
             (mt.kirchhoff_index, n * (1 / eigenvalues).sum()),
         ):
-            found = []
-            taken = seconds(
-                lambda f=function, A=A, o=found: o.append(f(A, seed=0, backend=backend))
-            )
-            e, label = found[0], f"{' × '.join(map(str, sides))} grid"
+            taken, e = timed(functools.partial(function, A, seed=0, backend=backend))
+            label = f"{' × '.join(map(str, sides))} grid"
             errors = f"±{e.interval[1] / e.value - 1:.1e}", f"{abs(e.value / truth - 1):.1e}"
             row(label, function.__name__, show(taken), e.method, *errors)
 
 
-def release(backend: str, graphs: list[str] | None, python: str | None = None) -> None:
-    if python is None:
-        return log("`release` needs --python")
-    table("Default triangles() against another release", "graph", "its time", "ours", "ratio")
-    for name in graphs or (*PAPER_GRAPHS, "facebook_combined", *LARGER_SNAP[1:]):
-        with in_new_processes(graph(name)) as call:
-            timed = functools.partial(call, "triangles", repeats=40, backend=backend)
-            turns = [(timed(python=python).seconds, timed().seconds) for _ in range(2 * ROUNDS)]
-        theirs, ours = np.min(turns, axis=0)
-        row(name, show(theirs), show(ours), f"{theirs / ours:.2f}×")
-
-
 _NETWORKX = networkx, networkx_directed, networkx_resistances
-JOBS = {f.__name__: f for f in (triangles, clustering, *_NETWORKX, memory, laplacians, release)}
+JOBS = {f.__name__: f for f in (triangles, clustering, *_NETWORKX, memory, laplacians)}
 
 if __name__ == "__main__":
     options = parser(__doc__, JOBS)
     options.add_argument("--graphs", nargs="+", help="SNAP names, or rmat-SCALE")
-    options.add_argument("--python", type=os.path.abspath, help="one that has another release")
     arguments = options.parse_args()
-    JOBS["release"] = functools.partial(release, python=arguments.python)
     print_hardware(arguments.backend)
     for job in arguments.jobs or JOBS:
         JOBS[job](arguments.backend, arguments.graphs)

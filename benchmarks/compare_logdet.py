@@ -1,11 +1,15 @@
 """logdet against imate, primate and matfree at equal RMS error.
 
+The matrices are L + 0.05·I for the Dirichlet Laplacian L of a 500² grid, L + I for soc-Epinions1,
+and a 50³ grid's L at 50 shifts from 0.001 to 10. Our error is the relative RMS over 30 seeds.
+
 All three peers average the same Gauss quadrature over Rademacher probes, so their mean square error
 is bias(depth)² + variance / samples. Both terms are measured, which gives each peer's smallest
 budget without a search by whole runs. The fastest peer then runs at that budget for ten seeds, or
 for one, as --minutes allows. If even one would take longer, it is not run and has no time.
 
-With shifts, imate is the only peer, and an error is the RMS over the shifts.
+Each peer is tried in single and in double precision. With shifts, imate is the only peer. It takes
+them as an `AffineMatrixFunction`, and an error is the RMS over the shifts.
 """
 
 from __future__ import annotations
@@ -40,10 +44,11 @@ def relative(errors: Any, truth: Any) -> float:
 
 
 class Peers:
-    def __init__(self, A: Any, truth: Any, shifts: Any) -> None:
+    def __init__(self, A: Any, truth: Any, shifts: Any, imate_only: bool) -> None:
         self.truth = truth
         if shifts is None:
-            self.calls = {name: prepare(A) for name, prepare in peers.LOGDET.items()}
+            names = [name for name in peers.LOGDET if "imate" in name.split() or not imate_only]
+            self.calls = {name: peers.LOGDET[name](A) for name in names}
         else:
             dtypes = "float32", "float64"
             self.calls = {f"imate ({d})": peers.imate_shifts(A, shifts, d) for d in dtypes}
@@ -84,13 +89,13 @@ class Peers:
         return float(np.median(times)), f"{error:.1e}" if len(errors) > 1 else "one run"
 
 
-def compare(label: str, backend: str, limit: float, A: Any, truth: Any, shifts: Any = None) -> None:
-    others = Peers(A, truth, shifts)
+def compare(label: str, given: Any, A: Any, truth: Any, shifts: Any = None) -> None:
+    others = Peers(A, truth, shifts, given.imate_only)
     for setting, options in {"defaults": {}, "samples=2": {"samples": 2}}.items():
-        call = functools.partial(mt.logdet, A, shifts=shifts, backend=backend, **options)
+        call = functools.partial(mt.logdet, A, shifts=shifts, backend=given.backend, **options)
         error = relative([call(seed=seed).value - truth for seed in range(30)], truth)
         ours, budget = seconds(functools.partial(call, seed=0)), others.fastest(error)
-        theirs, their_error = others.run(budget, limit)
+        theirs, their_error = others.run(budget, 60 * given.minutes)
         peer = f"{budget.peer}, {budget.samples:,} × {budget.depth}"
         row(
             label,
@@ -126,6 +131,7 @@ PROBLEMS = {
 if __name__ == "__main__":
     options = parser(__doc__, PROBLEMS)
     options.add_argument("--minutes", type=float, default=4, help="for a peer's runs")
+    options.add_argument("--imate-only", action="store_true", help="skip the other two peers")
     arguments = options.parse_args()
     warnings.simplefilter("ignore", mt.ConvergenceWarning)  # two probes give no interval
     print_hardware(arguments.backend)
@@ -138,4 +144,4 @@ if __name__ == "__main__":
     )
     table("logdet at equal error", "matrix", "our setting", *columns, "ratio")
     for name in arguments.jobs or PROBLEMS:
-        compare(name, arguments.backend, 60 * arguments.minutes, *PROBLEMS[name]())
+        compare(name, arguments, *PROBLEMS[name]())

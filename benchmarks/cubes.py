@@ -1,4 +1,9 @@
-"""The exact trace of a sparse matrix's cube, and directed clustering, against SciPy."""
+"""The exact trace of a sparse matrix's cube, and directed clustering, against SciPy.
+
+SciPy's is `(A @ A).multiply(A.T).sum()`, which runs on one core, and for clustering the same
+product for A + Aᵀ. The answers are compared, and a time is the best of some calls. A signed graph
+has a fifth of its edges made negative at random, and the R-MAT matrices are not symmetric.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from problems import arcs, graph, mesh
-from timing import parser, print_hardware, row, seconds, show, table
+from timing import parser, print_hardware, row, seconds, show, table, timed
 
 import mubtrace_gpu as mt
 
@@ -41,11 +46,11 @@ def trace(backend: str) -> None:
     title = 'trace(A, power=3, method="exact") against (A @ A).multiply(A.T).sum()'
     table(title, "matrix", "entries", "SciPy", "ours", "ratio", 'what "auto" takes')
     for name, make in MATRICES.items():
-        A, found = make(), []
+        A = make()
         call = functools.partial(mt.trace, A, power=3, seed=0, backend=backend)
-        theirs = seconds(lambda A=A, o=found: o.append((A @ A).multiply(A.T).sum()), 0.5)
+        theirs, truth = timed(lambda A=A: (A @ A).multiply(A.T).sum(), 0.5)
         ours = seconds(functools.partial(call, method="exact"), 0.5)
-        np.testing.assert_allclose(call(method="exact").value, found[0], rtol=1e-10)
+        np.testing.assert_allclose(call(method="exact").value, truth, rtol=1e-10)
         row(name, f"{A.nnz:,}", show(theirs), show(ours), f"{theirs / ours:.1f}×", call().method)
 
 
@@ -61,10 +66,10 @@ def scipy_clustering(A: Any) -> Any:
 def clustering(backend: str) -> None:
     table("clustering(directed=True) against SciPy", "graph", "SciPy", "ours", "ratio")
     for name in "wiki-Vote", "cit-HepTh", "soc-Epinions1":
-        A, found = arcs(name), []
+        A = arcs(name)
         call = functools.partial(mt.clustering, A, directed=True, backend=backend)
-        theirs = seconds(lambda A=A, o=found: o.append(scipy_clustering(A)), 0.5)
-        np.testing.assert_array_equal(call().value, found[0])
+        theirs, truth = timed(functools.partial(scipy_clustering, A), 0.5)
+        np.testing.assert_array_equal(call().value, truth)
         ours = seconds(call, 0.5)
         row(name, show(theirs), show(ours), f"{theirs / ours:.1f}×")
 

@@ -4,6 +4,9 @@ An error is the RMS over the grid, relative to the highest density. The truth is
 smoothed by the Gaussian. The script has Jackson's kernel, single precision, one block of random
 signs and the spectrum's true ends. Its budget is the one with the fewest products that reaches our
 error. To find that, the moments of its vectors are worked out in the lattice's own eigenbasis.
+It has at most 32 vectors, and since its kernel is no Gaussian it may not quite reach our error.
+"Doubling" takes two moments from each product. We take `samples=8`, which is 16 real vectors. Each
+time is that of one call.
 
 With Anderson's disorder there is no closed form. The script then gets as many real vectors as we
 take, and the moments that make its kernel as wide as our Gaussian in the middle of the band.

@@ -3,20 +3,22 @@
 An error is the root mean square of the entries' relative errors, against a closed form or dense
 algebra. For subgraph centrality the truth is a Taylor series, at 64 nodes drawn at random. The
 plain estimator warns there, since it cannot resolve the nodes far below the largest.
+
+In `products`, "auto" has 48 probes, and "plain" at least ten times its products. The last column is
+a model: plain's products over auto's at equal error, if error falls with the root of the products.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from problems import field, graph, grid, shifted_laplacian
-from timing import parser, print_hardware, row, show, table
+from timing import once, parser, print_hardware, row, show, table
 
 import mubtrace_gpu as mt
 
@@ -30,9 +32,7 @@ class Problem(NamedTuple):
 
     def run(self, **options: Any) -> tuple[mt.Estimate, float, float]:
         """The estimate, its error and its time."""
-        started = time.perf_counter()
-        estimate = self.call(seed=0, **options)
-        taken = time.perf_counter() - started
+        taken, estimate = once(lambda: self.call(seed=0, **options))
         return (
             estimate,
             math.sqrt(np.mean((estimate.value[self.rows] / self.truth - 1) ** 2)),
@@ -83,7 +83,6 @@ def centrality(name: str) -> Problem:
 
 
 def products(backend: str) -> None:
-    """The last column takes the plain error to fall with the root of the products."""
     problems = {
         "inverse of 32³ L + 0.05 I": lambda: variances(32, 0.05),
         "inverse of (20³ L + 0.1 I)²": lambda: variances(20, 0.1, 2),

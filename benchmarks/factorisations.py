@@ -1,33 +1,42 @@
-"""logdet and trace_inverse beside CHOLMOD, SuperLU and LAPACK, from the matrix to the answer.
+"""Spectral sums beside CHOLMOD, SelInv, SuperLU and LAPACK, from the matrix to the answer.
 
-The peers' matrices are already in the layout that they want. CHOLMOD is left out without
-scikit-sparse, and needs threadpoolctl too. Errors are against a peer's exact value, or a closed
-form.
+L is a grid's Laplacian with Dirichlet boundaries, and problems.py makes the other matrices. The
+dense one is the Matérn 3/2 kernel of random points in the unit square, with length 0.2 and noise
+0.001. Errors are against a peer's exact value, or a closed form. A time is the best of some calls.
+
+The peers' matrices are already in the layout that they want, and they check nothing:
+
+- CHOLMOD (scikit-sparse 0.4.16) has the better of two settings, with and without its OpenMP
+  threads. It is left out if it is not installed.
+- SelInv (the package selinv) is the supernodal selected inversion of Lin and others. It has the
+  best of three orderings, whose time counts, and of one BLAS thread or all. Its factorisation is
+  its own, so CHOLMOD's time stands beside it: no inversion after CHOLMOD's factor can take less.
+- SuperLU is SciPy's `splu`, in symmetric mode with the MMD_AT_PLUS_A ordering.
+- LAPACK is the bare `dpotrf`, on a copy.
+
+`exact` gives our time over CHOLMOD's. There, `with_values` is followed by an exact `logdet` and
+stands against CHOLMOD's refactorisation, and the other calls stand against its analysis and
+factorisation. `variances` compares every entry of the default `diagonal_inverse` with SelInv's.
+`sketch` compares the default `trace` of a complex operator with its product with the identity.
 """
 
 from __future__ import annotations
 
 import collections
-import ctypes
 import functools
 import importlib.util
-import multiprocessing
-import os
-import resource
-import subprocess
-import sys
+import itertools
 import time
-import unittest.mock
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from problems import FACTORISED, autoregression, field, grid, matern, mesh, shifted_laplacian
+from problems import FACTORISED, autoregression, field, grid, matern, mesh
+from processes import first_call, in_new_process, new_process, peak_bytes, size_of
 from scipy.sparse.linalg import LinearOperator, splu
-from timing import once, parser, print_hardware, row, seconds, show, table
+from timing import log, matches, once, parser, print_hardware, row, seconds, show, table, timed
 
 import mubtrace_gpu as mt
 
@@ -47,7 +56,9 @@ def cholmod_time(A: Any) -> str:
     """CHOLMOD's time for log det A, in the better of its two settings."""
     if not importlib.util.find_spec("sksparse"):
         return ""
-    return show(min(peer.apply(cholmod_logdet_seconds, (A,)) for peer in cholmod_processes()))
+    return show(
+        min(peer.submit(cholmod_logdet_seconds, A).result() for peer in cholmod_processes())
+    )
 
 
 def cholmod_logdet_seconds(A: Any) -> float:
@@ -75,9 +86,11 @@ def lapack_logdet(A: Any) -> float:
     return 2 * np.log(L.diagonal()).sum()
 
 
-def timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    results = []
-    return seconds(lambda: results.append(call()), spend=4), results[-1]
+def chosen(matrices: dict[str, Any], words: list[str]) -> Iterator[tuple[str, Any]]:
+    """Yield the names and the matrices whose names hold one of these words, or else all."""
+    for name, make in matrices.items():
+        if matches(name, words):
+            yield name, make()
 
 
 def outcome(estimate: mt.Estimate, truth: float) -> str:
@@ -104,11 +117,10 @@ SPARSE = {
 }
 
 
-def sparse(backend: str) -> None:
+def sparse(backend: str, words: list[str]) -> None:
     columns = "matrix", "tolerance", "result", "ours", "splu", "ours / splu", "CHOLMOD"
     table("logdet of sparse matrices", *columns)
-    for name, make in SPARSE.items():
-        A = make()
+    for name, A in chosen(SPARSE, words):
         theirs, truth = timed(functools.partial(superlu_logdet, sp.csc_array(A)))
         cholmod = cholmod_time(A)
         for label, tolerance in {"default": {}, "one nat": ONE_NAT}.items():
@@ -124,7 +136,7 @@ def sparse(backend: str) -> None:
             )
 
 
-# The calls whose time and memory have targets, beside CHOLMOD's analysis and factorisation.
+# The calls whose time and memory stand beside CHOLMOD's analysis and factorisation.
 CALLS = {
     "logdet, exact": functools.partial(mt.logdet, method="exact"),
     "logdet to 0.1": functools.partial(mt.logdet, rtol=0, atol=0.1),
@@ -133,26 +145,23 @@ CALLS = {
 }
 
 
-def new_process(**variables: str) -> Any:
-    """A pool of one new process, whose libraries are loaded under these environment variables."""
-    with unittest.mock.patch.dict(os.environ, variables):
-        return multiprocessing.get_context("spawn").Pool(1)
+def same_kernels() -> dict[str, str]:
+    """Return the environment in which the system's OpenBLAS uses the kernels that SciPy's chose.
 
-
-@functools.cache
-def cholmod_processes() -> list[Any]:
-    """Two processes for CHOLMOD: with its four OpenMP threads, which may crowd BLAS's, and without.
-
-    An OpenBLAS that is older than the processor falls back on kernels that take up to twice as
-    long, so it is told to use those that SciPy's chose.
+    One that is older than the processor falls back on kernels that take up to twice as long.
     """
     import threadpoolctl
 
     ours = [
         each for each in threadpoolctl.threadpool_info() if each["prefix"] == "libscipy_openblas"
     ]
-    kernels = {"OPENBLAS_CORETYPE": ours[0]["architecture"]} if ours else {}
-    return [new_process(**kernels), new_process(**kernels, OMP_THREAD_LIMIT="1")]
+    return {"OPENBLAS_CORETYPE": ours[0]["architecture"]} if ours else {}
+
+
+@functools.cache
+def cholmod_processes() -> list[Any]:
+    """Return one process with CHOLMOD's OpenMP threads, which may crowd BLAS's, and one without."""
+    return [new_process(**same_kernels()), new_process(**same_kernels(), OMP_THREAD_LIMIT="1")]
 
 
 def cholmod_seconds(A: Any) -> tuple[float, float]:
@@ -178,20 +187,6 @@ def cholmod_answers(A: Any, rows: Any) -> tuple[float, Any, int]:
     )
 
 
-def added_bytes(name: str, A: Any, backend: str) -> int:
-    """The growth of the resident memory during a call, at its peak. It needs Linux."""
-
-    def status(name: str) -> int:
-        return 1024 * int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0])
-
-    CALLS[name](mesh(3000, 1e-4), seed=0, backend=backend)  # which loads the libraries
-    ctypes.CDLL(None).malloc_trim(0)  # so that the call cannot hide in memory that was freed
-    Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
-    before = status("VmRSS")
-    CALLS[name](A, seed=0, backend=backend)
-    return status("VmHWM") - before
-
-
 def race(A: Any, backend: str, peers: list[Any]) -> tuple[dict[str, float], dict[str, Any]]:
     """The best times of CHOLMOD and of our calls, and our results.
 
@@ -205,7 +200,7 @@ def race(A: Any, backend: str, peers: list[Any]) -> tuple[dict[str, float], dict
     for turn in range(10):
         if turn >= 2 and time.perf_counter() - started > 10:
             break
-        for first, again in (peer.apply(cholmod_seconds, (A,)) for peer in peers):
+        for first, again in (peer.submit(cholmod_seconds, A).result() for peer in peers):
             times["CHOLMOD"].append(first)
             times["CHOLMOD again"].append(again)
         for name, call in calls:
@@ -214,7 +209,7 @@ def race(A: Any, backend: str, peers: list[Any]) -> tuple[dict[str, float], dict
     return {name: min(taken) for name, taken in times.items()}, results
 
 
-def exact(backend: str, matrices: Sequence[str] = ()) -> None:
+def exact(backend: str, words: list[str]) -> None:
     """Our time is a multiple of CHOLMOD's: of its refactorisation for with_values, else of all.
 
     Errors are relative, against CHOLMOD: the diagonal's is the worst in 16 rows, and the trace's is
@@ -222,17 +217,13 @@ def exact(backend: str, matrices: Sequence[str] = ()) -> None:
     CHOLMOD's factor, for the call that adds most.
     """
     if not importlib.util.find_spec("sksparse"):
-        return
+        return log("`exact` needs scikit-sparse")
     names, peers = ["logdet, exact", "with_values", *list(CALLS)[1:]], cholmod_processes()
     columns = "matrix", "rows", "CHOLMOD", "its refactorisation", *names, "added memory"
     table("exact answers: time, as a multiple of CHOLMOD's, and error", *columns)
-    row("target", "", "", "", "1×", "1.2×", "1.5×", "3×", "3×", "3×")
-    for title, make in FACTORISED.items():
-        if matrices and not any(word.lower() in title.lower() for word in matrices):
-            continue
-        A = make()
+    for title, A in chosen(FACTORISED, words):
         n, rows = A.shape[0], np.random.default_rng(0).choice(A.shape[0], 16)
-        logdet, diagonal, entries = peers[-1].apply(cholmod_answers, (A, rows))
+        logdet, diagonal, entries = peers[-1].submit(cholmod_answers, A, rows).result()
         times, results = race(A, backend, peers)
         values = {name: result.value for name, result in results.items()}
         truths = [logdet, logdet + n * np.log(2), logdet, diagonal, values[names[3]].sum()]
@@ -242,16 +233,56 @@ def exact(backend: str, matrices: Sequence[str] = ()) -> None:
             sampled = "" if results[name].method == "exact" else ", sampled"
             error = np.max(abs(values[name] / truth - 1))
             cells.append(f"{show(times[name])}, **{ratio:.2f}×**, {error:.0e}{sampled}")
-        added = 0
-        for name in names[2:]:
-            with new_process() as fresh:
-                added = max(added, fresh.apply(added_bytes, (name, A, backend)))
-        size = 8 * entries + A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+        loaded = functools.partial(first_call, small=mesh(3000, 1e-4), A=A, backend=backend)
+        added = max(loaded(CALLS[name]).added_bytes for name in names[2:])
+        size = 8 * entries + size_of(A)
         cells.append(f"{added / 2**20:.0f} MiB, **{added / size:.1f}×**")
         row(title, f"{n:,}", show(times["CHOLMOD"]), show(times["CHOLMOD again"]), *cells)
 
 
-def inverse(backend: str) -> None:
+def selinv_diagonal(A: Any, ordering: str) -> tuple[float, Any]:
+    """Return SelInv's time and diagonal, with its own minimum degree or an ordering of CHOLMOD."""
+    from selinv import selinv
+    from sksparse.cholmod import analyze
+
+    whole, lower = sp.csc_matrix(A), sp.tril(A, format="csc")
+
+    def invert() -> Any:
+        if ordering == "mmd":
+            return selinv(lower)
+        return selinv(lower, analyze(whole, mode="simplicial", ordering_method=ordering).P())
+
+    found = once(invert)
+    time.sleep(0.15)  # while BLAS's threads spin
+    return found
+
+
+def variances(backend: str, words: list[str]) -> None:
+    """The two sides take three turns, in the last two of which SelInv has only its best setting."""
+    if not (importlib.util.find_spec("sksparse") and importlib.util.find_spec("selinv")):
+        return log("`variances` needs scikit-sparse and selinv")
+    columns = "SelInv's setting", "its time", "CHOLMOD's factor alone", "ours", "our method"
+    table("The diagonal of A⁻¹", "matrix", "rows", *columns, "SelInv / ours", "largest difference")
+    peers = {
+        "all threads": new_process(**same_kernels()),
+        "one thread": new_process(**same_kernels(), OPENBLAS_NUM_THREADS="1"),
+    }
+    for name, A in chosen(FACTORISED, words or ["400²", "mesh", "road"]):
+        ours, theirs, settings = [], [], list(itertools.product(("mmd", "amd", "metis"), peers))
+        for _ in range(3):
+            taken, e = timed(functools.partial(mt.diagonal_inverse, A, seed=0, backend=backend), 1)
+            ours.append(taken)
+            for ordering, threads in settings:
+                taken, diagonal = peers[threads].submit(selinv_diagonal, A, ordering).result()
+                theirs.append((taken, (ordering, threads), abs(e.value / diagonal - 1).max()))
+            settings = [min(theirs)[1]]
+        best, setting, difference = min(theirs)
+        assert e.method != "exact" or difference < 1e-6, f"the diagonals differ by {difference}"
+        cells = ", ".join(setting), show(best), cholmod_time(A), show(min(ours)), e.method
+        row(name, f"{A.shape[0]:,}", *cells, f"{best / min(ours):.1f}×", f"{difference:.0e}")
+
+
+def inverse(backend: str, _: list[str]) -> None:
     table("trace_inverse", "matrix", "result", "ours", "splu, to factorise", "ours / splu")
     A, eigenvalues = field(300, 2, 0.001)
     theirs = seconds(functools.partial(superlu, sp.csc_array(A)))
@@ -260,7 +291,7 @@ def inverse(backend: str) -> None:
     row("(300² L + 0.001 I)²", result, show(ours), show(theirs), f"{ours / theirs:.2f}")
 
 
-def dense(backend: str) -> None:
+def dense(backend: str, words: list[str]) -> None:
     table(
         "logdet of dense matrices",
         "matrix",
@@ -270,14 +301,15 @@ def dense(backend: str) -> None:
         "LAPACK",
         "ours / LAPACK",
     )
-    tolerances = {"default": {}, "one nat": ONE_NAT, "10⁻³ nats": {"rtol": 0, "atol": 1e-3}}
-    for n in (300, 1000, 2000, 5000, 10_000, 20_000):
-        A = matern(n)
+    tolerances = {"default": {}, "10⁻³ nats": {"rtol": 0, "atol": 1e-3}}
+    sizes = 300, 1000, 2000, 5000, 10_000, 20_000
+    kernels = {f"Matérn, {n:,} rows": functools.partial(matern, n) for n in sizes}
+    for name, A in chosen(kernels, words):
         theirs, truth = timed(functools.partial(lapack_logdet, A))
         for label, tolerance in tolerances.items():
             ours, e = timed(functools.partial(mt.logdet, A, seed=0, backend=backend, **tolerance))
             row(
-                f"Matérn, {n:,} rows",
+                name,
                 label,
                 outcome(e, truth),
                 show(ours),
@@ -286,37 +318,27 @@ def dense(backend: str) -> None:
             )
 
 
-def sampled(backend: str) -> None:
+def sampled(backend: str, words: list[str]) -> None:
     table("default logdet where fill is large", "matrix", "result", "ours", "CHOLMOD")
-    problems = {"50³ L": grid(50, 3), "(40³ L + 0.01 I)²": field(40, 3, 0.01)}
-    for name, (A, eigenvalues) in problems.items():
+    problems = {"50³ L": lambda: grid(50, 3), "(40³ L + 0.01 I)²": lambda: field(40, 3, 0.01)}
+    for name, (A, eigenvalues) in chosen(problems, words):
         ours, e = timed(functools.partial(mt.logdet, A, seed=0, backend=backend))
         row(name, outcome(e, np.log(eigenvalues).sum()), show(ours), cholmod_time(A))
-    A = shifted_laplacian("soc-Epinions1")
-    ours, e = timed(functools.partial(mt.logdet, A, seed=0, backend=backend))
-    row(
-        "soc-Epinions1, L + I",
-        f"{e.method}, ±{e.interval[1] - e.value:.2g}",
-        show(ours),
-        cholmod_time(A),
-    )
 
 
-def million(backend: str) -> None:
+def million(backend: str, _: list[str]) -> None:
     """In a process of its own, whose peak memory includes Python and the making of the matrix."""
     table("default logdet of 100³ L", "result", "time", "peak memory of the process")
-    subprocess.run([sys.executable, __file__, "_million", "--backend", backend], check=True)
+    row(*in_new_process(_million, backend))
 
 
-def _million(backend: str) -> None:
+def _million(backend: str) -> tuple[str, str, str]:
     A, eigenvalues = grid(100, 3)
-    started = time.perf_counter()
-    e = mt.logdet(A, seed=0, backend=backend)
-    taken, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    row(outcome(e, np.log(eigenvalues).sum()), show(taken), f"{peak / 1024:.0f} MiB")
+    taken, e = once(lambda: mt.logdet(A, seed=0, backend=backend))
+    return outcome(e, np.log(eigenvalues).sum()), show(taken), f"{peak_bytes() / 2**20:.0f} MiB"
 
 
-def sketch(backend: str) -> None:
+def sketch(backend: str, _: list[str]) -> None:
     table(
         "default trace of a complex operator of 1,024 rows",
         "eigenvalues",
@@ -337,16 +359,12 @@ def sketch(backend: str) -> None:
         row(name, e.method, show(ours), show(theirs), f"{ours / theirs:.2f}")
 
 
-JOBS = {job.__name__: job for job in (million, sparse, exact, inverse, dense, sampled, sketch)}
+JOBS = {f.__name__: f for f in (million, sparse, exact, variances, inverse, dense, sampled, sketch)}
 
 if __name__ == "__main__":
     options = parser(__doc__, JOBS)
-    options.add_argument("--matrices", nargs="+", help="for exact: words in the matrices' names")
+    options.add_argument("--matrices", nargs="+", default=[], help="words in the matrices' names")
     arguments = options.parse_args()
-    JOBS["exact"] = functools.partial(exact, matrices=arguments.matrices)
-    if arguments.jobs == ["_million"]:
-        _million(arguments.backend)
-    else:
-        print_hardware(arguments.backend)
-        for name in arguments.jobs or JOBS:
-            JOBS[name](arguments.backend)
+    print_hardware(arguments.backend)
+    for name in arguments.jobs or JOBS:
+        JOBS[name](arguments.backend, arguments.matrices)

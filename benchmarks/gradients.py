@@ -1,8 +1,13 @@
 """The terms of a Gaussian likelihood and their gradients, against their peers.
 
-"likelihood" times both terms of a Matérn kernel against LAPACK. "field" times a sparse
-log-determinant and its backward pass against `logdet` plus `trace_inverse`, which give the value
-and one derivative. The other jobs are PyTorch's and linear_operator's log-determinants.
+"likelihood" times both terms against LAPACK's `dpotrf` and `dpotrs`, which give no gradient in K.
+The kernel is Matérn 3/2 on random points in the unit square, with length 0.2 and noise 0.001.
+Errors are absolute, as the RMS over the seeds, and times are medians.
+
+"field" times a sparse log-determinant and its backward pass against our `logdet` plus
+`trace_inverse` with the same keywords, which give the value and one derivative. Its ratio is the
+gradient's time over theirs. The other jobs are PyTorch's and linear_operator's log-determinants of
+that Matérn kernel.
 
 In those, K = scale·C(length) + noise·I is given, and a time is that of log det K and its backward
 pass, as far as the gradient in C's entries and in the noise. Making C and differentiating it is the
@@ -246,7 +251,7 @@ PEERS = {
 }
 
 if __name__ == "__main__":
-    JOBS = dict.fromkeys(["likelihood", "field", *PEERS], compare)
+    JOBS = ["likelihood", "field", *PEERS]
     options = parser(__doc__, JOBS)
     options.add_argument("--rows", type=int, help="default: 12,000 for likelihood, else 10,000")
     options.add_argument("--seeds", type=int, default=4)
@@ -254,7 +259,7 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "CG terminated")  # the sweep sets the steps
     warnings.filterwarnings("ignore", "Sparse ")
     print_hardware(arguments.backend)
-    jobs = arguments.jobs or list(JOBS)
+    jobs = arguments.jobs or JOBS
     if "likelihood" in jobs:
         likelihood(arguments.rows or 12_000, arguments.backend, arguments.seeds)
     if "field" in jobs:

@@ -6,7 +6,19 @@ sides keep, or two batches, whose graphs both make again. A time is that of one 
 to the answer, with all checks.
 
 PyHessian has no trace by layer, so its products are used in two ways: with one probe of all the
-parameters and an inner product for each layer, and with probes of one layer at a time.
+parameters and an inner product for each layer, and with probes of one layer at a time. A layer is
+a convolution with its normalisation, or the classifier. Our times include 8 products that check the
+operator.
+
+`layers` finds all 21 traces to ±50%, one layer at a time, and counts those partial products.
+PyHessian first gets as many for each layer as we took, and so has the same error. It then samples
+until Student's intervals, from at least 8 samples, are as narrow. Ours allow for skewness, and so
+need more samples. `inner_products` does the same with probes of all layers, and cuts PyHessian off
+at 80 s. `columns` gives both sides 48 such probe columns, and so the same variance.
+
+In `density`, an error is the largest difference from our call with four columns, over its peak.
+Nearly all eigenvalues are in that peak, so the errors say little of the outliers. Under 10⁻⁶ they
+are the probe's noise.
 """
 
 from __future__ import annotations
@@ -84,7 +96,6 @@ class Problem:
         x = torch.tensor(x, dtype=torch.float32).permute(0, 3, 1, 2).contiguous()
         y = self.model(x).argmax(dim=1)
         self.batches = list(zip(x.chunk(batches), y.chunk(batches), strict=True))
-        # A layer is a convolution with its normalisation, or the classifier.
         self.layers = np.cumsum([p.ndim > 1 for p in self.model.parameters()]) - 1
         self.loss(self.batches[0]).backward()  # PyTorch prepares its kernels on first use
         self.model.zero_grad()

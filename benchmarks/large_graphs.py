@@ -7,6 +7,11 @@
 The input comes from edge_tables.py and is deleted at the end, unless `--folder` names one. Every
 run is a fresh process. The jobs take turns, and each figure is the best of the repeats. The peak is
 the process's whole resident size, Python and its libraries included.
+
+`read` times `read_graph` beside two ways in which PyArrow reads the batches and drops them, and
+beside DuckDB's count of the distinct edges, which must equal ours. Random ids do not compress, so
+their scan is little more than a copy. In `count` and `spectra` the calls follow each other in one
+process, which runs once, so each peak is the highest so far.
 """
 
 import argparse
@@ -19,7 +24,7 @@ import time
 from pathlib import Path
 
 from edge_tables import IDS, write_parts
-from reading import peak_bytes
+from processes import peak_bytes
 
 DISK_BYTES_A_ROW = 50  # of text with scattered ids, and the saved graph
 

@@ -1,4 +1,15 @@
-"""How well the machine is used: bandwidth, threads, growth with size, and start-up."""
+"""How well the machine is used: bandwidth, threads, growth with size, and start-up.
+
+`kernels` times each kernel on R-MAT 20, with blocks of 32 float64 columns. Its bytes are those that
+it asks for, whether or not they are in cache, and the bandwidth is that of x += y on all cores.
+`threads` times whole calls on one thread and on all. Both give the best of many calls.
+
+`growth` times a process's first large call to `triangles`, as the better of two processes. That
+call touches new memory, and so takes longer than the repeated ones of the other scripts.
+
+`startup` gives the median over 9 processes of what our import adds to `import scipy.sparse`, with
+the bytecode cached. An estimator loads on first use, so the later rows name one.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +25,7 @@ from unittest import mock
 
 import numpy as np
 from problems import graph, shifted_grid
-from processes import in_new_processes, size_of
+from processes import first_call, size_of
 from timing import parser, print_hardware, row, seconds, show, table
 
 import mubtrace_gpu as mt
@@ -96,7 +107,6 @@ def kernels(name: str) -> None:
         row(label, show(taken), f"{rate / 1e9:.1f}", f"{rate / peak:.0%}", f"{alone / taken:.2f}×")
 
 
-# In a new process, so that the peak resident size is that of this one call.
 def growth(backend: str) -> None:
     jobs = "auto", "plain", "exact"
     title = "triangles(): time, time an edge, and added peak memory over the size of the input"
@@ -104,11 +114,11 @@ def growth(backend: str) -> None:
     for scale in range(16, 23, 2):
         A = graph(f"rmat-{scale}")
         edges, size, cells = A.nnz // 2, size_of(A), []
-        with in_new_processes(A) as call:
-            for job in jobs:
-                options = {"method": job, "samples": 32 if job == "plain" else None}
-                taken, peak = min(call("triangles", backend=backend, **options) for _ in range(2))
-                cells.append(f"{show(taken)}, {1e9 * taken / edges:.0f} ns, {peak / size:.2f}×")
+        call = functools.partial(first_call, mt.triangles, graph("rmat-10"), A, backend=backend)
+        for job in jobs:
+            options = {"method": job, "samples": 32 if job == "plain" else None}
+            taken, peak = min(call(**options) for _ in range(2))
+            cells.append(f"{show(taken)}, {1e9 * taken / edges:.0f} ns, {peak / size:.2f}×")
         row(scale, f"{edges:,}", f"{size / 1e6:,.0f} MB", *cells)
 
 

@@ -3,7 +3,9 @@
 Every spectral and diagonal function runs on each input by default, and then with each of its listed
 methods forced in turn. A method that misses the tolerance does not count, and one is stopped once
 it is slower than the best so far. That takes a Unix. The default and the best method are then timed
-again, in turns, so that a change in the machine's load meets both.
+again, in turns, so that a change in the machine's load meets both. The default's time includes the
+pilots and orderings that it spends on choosing. A case in which no method finishes in 10 s is left
+out of the summary. Which cases pass a ratio of 1.5 changes from run to run.
 """
 
 from __future__ import annotations
@@ -26,7 +28,7 @@ import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import aslinearoperator
-from timing import print_hardware, row, show, table
+from timing import matches, print_hardware, row, show, table
 
 import mubtrace_gpu as mt
 import mubtrace_gpu.torch
@@ -202,10 +204,10 @@ def cases(inputs: list[str], calls: list[str]) -> Iterator[tuple[str, str, Calla
     for make in CALLS.values():  # so that no timed call imports anything
         make(small)()
     for name, build in INPUTS.items():
-        if not inputs or any(word in name for word in inputs):
+        if matches(name, inputs):
             given = Input(build())
             for function, make in CALLS.items():
-                if (not calls or any(word in function for word in calls)) and (call := make(given)):
+                if matches(function, calls) and (call := make(given)):
                     yield name, function, call
 
 

@@ -243,9 +243,15 @@ def networkit_pseudo_diagonal(A: Any, nodes: Any, eps: float) -> Callable[[], An
     return run
 
 
+def _triangles(shares: Any, degrees: Any) -> int:
+    """Return the triangles from the share of closed wedges, at each node or over all."""
+    degrees = np.asarray(degrees, float)
+    return round(float(np.sum(np.multiply(shares, degrees * (degrees - 1)))) / 6)
+
+
 def networkit_triangles(A: Any) -> Callable[[], int]:
-    shares, degrees = networkit_clustering(A), np.diff(A.indptr).astype(float)
-    return lambda: round(float(np.dot(shares(), degrees * (degrees - 1))) / 6)
+    shares, degrees = networkit_clustering(A), np.diff(A.indptr)
+    return lambda: _triangles(shares(), degrees)
 
 
 EXACT_TRIANGLES = {
@@ -253,6 +259,70 @@ EXACT_TRIANGLES = {
     "GraphBLAS (rising, dot)": functools.partial(graphblas_triangles, order=1, dot=True),
     "GraphBLAS (unsorted, saxpy)": functools.partial(graphblas_triangles, order=0, dot=False),
     "NetworKit": networkit_triangles,
+}
+
+
+def _arrow_ends(path: str) -> tuple[Any, Any, int]:
+    """Return the two columns of a file of edges, and the number of nodes."""
+    import pyarrow.csv
+    import pyarrow.parquet
+
+    if path.endswith(".parquet"):
+        edges = pyarrow.parquet.read_table(path)
+    else:
+        edges = pyarrow.csv.read_csv(
+            path,
+            pyarrow.csv.ReadOptions(column_names=["u", "v"]),
+            pyarrow.csv.ParseOptions(delimiter="\t"),
+            pyarrow.csv.ConvertOptions(column_types={"u": "int32", "v": "int32"}),
+        )
+    u, v = (column.to_numpy() for column in edges.columns)
+    return u, v, int(max(u.max(), v.max())) + 1
+
+
+def graphblas_file(path: str, dot: bool) -> int:
+    """Sandia's masked product. Only the lower triangle is built, already sorted by degree."""
+    import graphblas as gb
+
+    gb.ss.config["nthreads"] = thread_count()
+    u, v, n = _arrow_ends(path)
+    degrees, ranks = np.bincount(u, minlength=n) + np.bincount(v, minlength=n), np.empty(n, np.intc)
+    ranks[np.argsort(-degrees)] = np.arange(n)
+    u, v = ranks[u], ranks[v]
+    L = gb.Matrix.from_coo(np.maximum(u, v), np.minimum(u, v), True, nrows=n, ncols=n)
+    wedges = L.mxm(L.T if dot else L, gb.semiring.plus_pair[gb.dtypes.INT64]).new(mask=L.S)
+    return wedges.reduce_scalar(allow_empty=False).value
+
+
+def networkit_file(path: str, arrow: bool) -> int:
+    import networkit as nk
+
+    nk.setNumberOfThreads(thread_count())
+    if arrow:
+        u, v, n = _arrow_ends(path)
+        G = nk.GraphFromCoo((u.astype(np.uint64), v.astype(np.uint64)), n=n)
+    else:
+        G = nk.graphio.EdgeListReader("\t", 0).read(path)
+    shares = nk.centrality.LocalClusteringCoefficient(G, turbo=True).run().scores()
+    return _triangles(shares, nk.centrality.DegreeCentrality(G).run().scores())
+
+
+def igraph_file(path: str) -> int:
+    import igraph
+
+    G = igraph.Graph.Read_Edgelist(path, directed=False)
+    return _triangles(G.transitivity_undirected(), G.degree())
+
+
+# These take a file's name and give its triangles, and all of that is timed.
+TABLE_TRIANGLES = {
+    "PyArrow, GraphBLAS (saxpy)": functools.partial(graphblas_file, dot=False),
+    "PyArrow, GraphBLAS (dot)": functools.partial(graphblas_file, dot=True),
+    "PyArrow, NetworKit": functools.partial(networkit_file, arrow=True),
+}
+TEXT_TRIANGLES = TABLE_TRIANGLES | {
+    "NetworKit": functools.partial(networkit_file, arrow=False),
+    "igraph": igraph_file,
 }
 
 

@@ -1,55 +1,62 @@
-"""A call in a process of its own, which shows its peak memory and may be another release's."""
+"""Calls in processes of their own, and their peak memory, which only Linux reports."""
 
 from __future__ import annotations
 
-import contextlib
-import json
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable, Iterator
+import ctypes
+import multiprocessing
+import os
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
-import numpy as np
-
-_PARTS = "data", "indices", "indptr"
-_MEASURE = """
-import json, re, sys, time, numpy as np, scipy.sparse as sp, mubtrace_gpu as mt
-name, options, repeats = json.loads(sys.argv[1])
-arrays = tuple(np.load(f"{part}.npy") for part in ("data", "indices", "indptr"))
-A = sp.csr_array(arrays, shape=(len(arrays[2]) - 1,) * 2)
-size = lambda key: 1024 * int(re.search(key + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
-mt.triangles(np.ones((9, 9)), samples=16, backend=options["backend"])
-open("/proc/self/clear_refs", "w").write("5")
-before, times, peaks = size("VmRSS"), [], []
-for _ in range(repeats):
-    started = time.perf_counter()
-    getattr(mt, name)(A, seed=0, **options)
-    times.append(time.perf_counter() - started)
-    peaks.append(size("VmHWM") - before)
-print(json.dumps([min(times), peaks[0]]))
-"""
+from timing import once
 
 
 class Usage(NamedTuple):
-    seconds: float  # the best of the calls
-    added_bytes: int  # at the first one's peak
+    seconds: float
+    added_bytes: int  # of resident memory, at the peak
+
+
+def new_process(**variables: str) -> ProcessPoolExecutor:
+    """Return a pool of one new process, whose libraries load under these environment variables."""
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with mock.patch.dict(os.environ, variables):
+        pool.submit(int).result()  # which starts it
+    return pool
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    with new_process() as pool:
+        return pool.submit(function, *arguments, **options).result()
+
+
+def peak_bytes() -> int:
+    """Return this process's peak resident size. That of getrusage would include its parent's."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def measured(call: Callable[[], Any]) -> tuple[Usage, Any]:
+    """Return what one call takes, and its result."""
+    ctypes.CDLL(None).malloc_trim(0)  # so that the call cannot hide in memory that was freed
+    Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
+    before = peak_bytes()
+    taken, result = once(call)
+    return Usage(taken, peak_bytes() - before), result
+
+
+def _first_call(function: Callable[..., Any], small: Any, A: Any, **options: Any) -> Usage:
+    function(small, seed=0, **options)
+    A = A.copy()  # into memory that NumPy allocates, as a caller's matrix would be
+    return measured(lambda: function(A, seed=0, **options))[0]
+
+
+def first_call(function: Callable[..., Any], small: Any, A: Any, **options: Any) -> Usage:
+    """Return what a call on A takes in a new process, where one on `small` has loaded the code."""
+    return in_new_process(_first_call, function, small, A, **options)
 
 
 def size_of(A: Any) -> int:
-    return sum(getattr(A, part).nbytes for part in _PARTS)
-
-
-@contextlib.contextmanager
-def in_new_processes(A: Any) -> Iterator[Callable[..., Usage]]:
-    """Gives a function that calls the named one of mubtrace_gpu on this CSR matrix."""
-
-    def call(name: str, *, python: str = sys.executable, repeats: int = 1, **options: Any) -> Usage:
-        command = [python, "-c", _MEASURE, json.dumps([name, options, repeats])]
-        return Usage(*json.loads(subprocess.check_output(command, cwd=folder)))
-
-    with tempfile.TemporaryDirectory() as folder:
-        for part in _PARTS:
-            np.save(Path(folder) / part, getattr(A, part))
-        yield call
+    """Return the bytes of a CSR matrix."""
+    return A.data.nbytes + A.indices.nbytes + A.indptr.nbytes

@@ -1,135 +1,157 @@
-"""Time `read_graph` on an edge list against peers that only parse it and build no graph.
+"""From an edge list on disk to its exact triangle count, or only to a graph.
 
-    python benchmarks/reading.py            # 100 MB of integers, against numpy.loadtxt
-    python benchmarks/reading.py --names    # 10 million lines of names, against pandas
-    python benchmarks/reading.py --large    # and ten times as much, to show the growth
+`triangles` writes an R-MAT graph as SNAP does, with one edge on each line and a tab between its
+ends, and also as Parquet. A time runs from the file's name to the count, and all counts must be
+equal. Ours is `triangles(path, method="exact")`. The peers are PyArrow followed by GraphBLAS,
+NetworKit with its own reader or with PyArrow's, and igraph. They are told the format, and may rely
+on ids that count from 0 and on no edge being repeated. We find all that out.
 
-Every run is a fresh process that finds the file in the page cache. The readers take turns, and each
-figure is the best of the repeats. Memory is the growth of the process's peak resident size.
+`integers` and `names` time `read_graph` against peers that only parse the file and build no graph:
+100 MB of integers against numpy.loadtxt, and 10 million lines of names against pandas. The edges
+are uniformly random and in random order, which is the worst case for the cache.
+
+Every run is a fresh process that finds the file in the page cache, and that has first read a tiny
+file, so that no import is timed. The readers take turns, and each figure is of the quickest of the
+repeats. A peer that takes twice as long as another is not repeated. Memory is the growth of the
+process's peak resident size.
 """
 
+from __future__ import annotations
+
 import argparse
-import json
-import resource
-import subprocess
-import sys
+import functools
 import tempfile
-import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import peers
+import scipy.sparse as sp
+from problems import graph
+from processes import Usage, in_new_process, measured
+from timing import parser, print_hardware, row, show, table
 
-# Each peer is given its best of these settings.
-LOADTXT = {
-    "loadtxt int64": {"dtype": np.int64},
-    "loadtxt int64, tab, no comments": {"dtype": np.int64, "delimiter": "\t", "comments": None},
-    "loadtxt int32, tab, no comments": {"dtype": np.int32, "delimiter": "\t", "comments": None},
-}
-PANDAS = {
-    "read_csv, factorize": {"na_filter": False},
-    "read_csv by PyArrow, factorize": {"engine": "pyarrow"},
-    "the same, Arrow's strings": {"engine": "pyarrow", "dtype_backend": "pyarrow"},
-}
+import mubtrace_gpu as mt
+
 BYTES_PER_NODE = 100  # about seven edges a node at every size
 ROWS_PER_BLOCK = 100_000
+Reader = Callable[[str], int]  # from a file's name to a number of edges or triangles
 
 
-def write_edge_list(path, scale, ids):
-    """Uniformly random edges in random order, which is the worst case for the cache."""
-    rng, n = np.random.default_rng(0), scale * 10**6
-    nodes = np.arange(n) if ids == "dense" else rng.integers(2**31, size=n)
-    line = "u%x\tu%x\n" if ids == "named" else "%d\t%d\n"
+def write_random_edges(path: Path, n: int, *, named: bool, scattered: bool) -> None:
+    rng = np.random.default_rng(0)
+    nodes = rng.integers(2**31, size=n) if named or scattered else np.arange(n)
+    line, rows = "u%x\tu%x\n" if named else "%d\t%d\n", min(ROWS_PER_BLOCK, n)
     with open(path, "w") as file:
-        for _ in range(10 * n // ROWS_PER_BLOCK):
-            ends = nodes[rng.integers(n, size=2 * ROWS_PER_BLOCK)]
-            file.write(line * ROWS_PER_BLOCK % tuple(ends.tolist()))
-            if ids != "named" and file.tell() >= n * BYTES_PER_NODE:
+        for _ in range(10 * n // rows):
+            file.write(line * rows % tuple(nodes[rng.integers(n, size=2 * rows)].tolist()))
+            if not named and file.tell() >= n * BYTES_PER_NODE:
                 break
 
 
-def peak_bytes():
-    """Linux's own figure where there is one, since getrusage there inherits the parent's peak."""
-    status = Path("/proc/self/status")
-    if status.exists() and "VmHWM:" in (text := status.read_text()):
-        return 1024 * int(text.partition("VmHWM:")[2].split()[0])
-    unit = 1 if sys.platform == "darwin" else 1024
-    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def write_graph(path: Path, A: Any) -> None:
+    import pyarrow.csv
+    import pyarrow.parquet
 
-
-def measure(reader, path):
-    from mubtrace_gpu import read_graph
-
-    if reader in PANDAS:
-        import pandas as pd
-
-    before, start, cpu = peak_bytes(), time.perf_counter(), time.process_time()
-    if reader in PANDAS:
-        table = pd.read_csv(path, sep="\t", header=None, **PANDAS[reader])
-        edges = len(pd.factorize(pd.concat([table[0], table[1]], ignore_index=True))[0]) // 2
-    elif reader in LOADTXT:
-        edges = len(np.loadtxt(path, **LOADTXT[reader]))
+    upper = sp.triu(A, format="coo")
+    edges = pyarrow.table({"src": upper.row, "dst": upper.col})
+    if path.suffix == ".parquet":
+        pyarrow.parquet.write_table(edges, path)
     else:
-        edges = read_graph(path).edges
-    return {
-        "seconds": time.perf_counter() - start,
-        "cpu": time.process_time() - cpu,
-        "memory": peak_bytes() - before,
-        "edges": edges,
-    }
+        layout = pyarrow.csv.WriteOptions(include_header=False, delimiter="\t")
+        pyarrow.csv.write_csv(edges, path, layout)
 
 
-def compare(scale, repeats, ids):
-    peers = PANDAS if ids == "named" else LOADTXT
-    runs = {reader: [] for reader in (*peers, "read_graph")}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "edges.txt")
-        write_edge_list(path, scale, ids)
-        print(f"\n{path.stat().st_size / 1e6:.0f} MB, {ids} ids")
-        for _ in range(repeats):
-            for reader, results in runs.items():
-                command = [sys.executable, __file__, "--measure", reader, str(path)]
-                results.append(json.loads(subprocess.check_output(command)))
-    best = {
-        reader: min(results, key=lambda run: run["seconds"]) for reader, results in runs.items()
-    }
-    for reader, run in best.items():
-        print(
-            f"  {reader:32} {run['seconds']:6.2f} s {run['cpu']:6.2f} s of CPU "
-            f"{run['memory'] / 1e6:6.0f} MB {run['edges']:12,} edges"
-        )
-    ratio = best["read_graph"]["seconds"] / min(best[peer]["seconds"] for peer in peers)
-    print(f"  read_graph takes {ratio:.2f} times the best of these")
-    return best["read_graph"]
+def by_loadtxt(path: str, **options: Any) -> int:
+    return len(np.loadtxt(path, **options))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--large", action="store_true", help="also read ten times as much (up to 8 GB of memory)"
-    )
-    parser.add_argument("--scattered", action="store_true", help="draw the ids from 0 to 2^31")
-    parser.add_argument("--names", action="store_true", help="write those ids as words")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
-    args = parser.parse_args()
-    if args.measure:
-        print(json.dumps(measure(*args.measure)))
-        return
+def by_pandas(path: str, **options: Any) -> int:
+    import pandas as pd
 
-    from mubtrace_gpu._backends.extension import find_extension, thread_count
+    ends = pd.read_csv(path, sep="\t", header=None, **options)
+    return len(pd.factorize(pd.concat([ends[0], ends[1]], ignore_index=True))[0]) // 2
 
-    extension, reason = find_extension()
-    route = f"C++ with {thread_count()} threads" if extension else f"NumPy alone: {reason}"
-    print(f"NumPy {np.__version__}; {route}")
-    ids = "named" if args.names else "scattered" if args.scattered else "dense"
-    small = compare(1, args.repeats, ids)
-    if args.large:
-        large = compare(10, args.repeats, ids)
-        time_factor, memory_factor = (large[key] / small[key] for key in ("seconds", "memory"))
-        print(
-            f"\n10 times the size: {time_factor:.1f} times the time, {memory_factor:.1f} the memory"
-        )
 
+def our_edges(path: str) -> int:
+    return mt.read_graph(path).edges
+
+
+def our_triangles(path: str, backend: str) -> int:
+    return round(mt.triangles(path, method="exact", backend=backend).value)
+
+
+_TABS = functools.partial(by_loadtxt, delimiter="\t", comments=None)
+_ARROW = functools.partial(by_pandas, engine="pyarrow")
+LOADTXT = {
+    "loadtxt int64": functools.partial(by_loadtxt, dtype=np.int64),
+    "loadtxt int64, tab, no comments": functools.partial(_TABS, dtype=np.int64),
+    "loadtxt int32, tab, no comments": functools.partial(_TABS, dtype=np.int32),
+}
+PANDAS = {
+    "read_csv, factorize": functools.partial(by_pandas, na_filter=False),
+    "read_csv by PyArrow, factorize": _ARROW,
+    "the same, Arrow's strings": functools.partial(_ARROW, dtype_backend="pyarrow"),
+}
+
+
+def measure(reader: Reader, tiny: Path, path: Path) -> tuple[Usage, int]:
+    reader(str(tiny))
+    return measured(lambda: reader(str(path)))
+
+
+def race(
+    ours: Reader, others: dict[str, Reader], tiny: Path, path: Path, repeats: int, counted: str
+) -> set[int]:
+    """Print the table for one file, and return the different counts that were found."""
+    runs: dict[str, list[tuple[Usage, int]]] = {name: [] for name in ("ours", *others)}
+    readers = {"ours": ours} | others
+    for _ in range(repeats):
+        for name, reader in readers.items():
+            runs[name].append(in_new_process(measure, reader, tiny, path))
+        times = {name: min(found)[0].seconds for name, found in runs.items()}
+        limit = 2 * min(times[name] for name in others)
+        readers = {name: f for name, f in readers.items() if name == "ours" or times[name] < limit}
+    title = f"{path.name}, {path.stat().st_size / 1e6:,.0f} MB"
+    table(title, "reader", "time", "over ours", "added memory", counted)
+    for name in sorted(times, key=times.get):
+        (taken, added), count = min(runs[name])
+        ratio = f"{taken / times['ours']:.2f}×"
+        row(name, show(taken), ratio, f"{added / 1e6:,.0f} MB", f"{count:,}")
+    return {count for found in runs.values() for _, count in found}
+
+
+def triangles(folder: Path, given: argparse.Namespace) -> None:
+    ours = functools.partial(our_triangles, backend=given.backend)
+    for suffix, others in (".txt", peers.TEXT_TRIANGLES), (".parquet", peers.TABLE_TRIANGLES):
+        write_graph(tiny := folder / f"tiny{suffix}", graph("rmat-8"))
+        write_graph(path := folder / f"{given.graph}{suffix}", graph(given.graph))
+        counts = race(ours, others, tiny, path, given.repeats, "triangles")
+        assert len(counts) == 1, f"the counts differ: {counts}"
+
+
+def parsing(folder: Path, given: argparse.Namespace, *, named: bool) -> None:
+    tiny, path = folder / "tiny.txt", folder / ("names.txt" if named else "integers.txt")
+    for file, nodes in (tiny, 100), (path, int(given.nodes)):
+        write_random_edges(file, nodes, named=named, scattered=given.scattered)
+    race(our_edges, PANDAS if named else LOADTXT, tiny, path, given.repeats, "edges or lines")
+
+
+JOBS = {
+    "triangles": triangles,
+    "integers": functools.partial(parsing, named=False),
+    "names": functools.partial(parsing, named=True),
+}
 
 if __name__ == "__main__":
-    main()
+    options = parser(__doc__, JOBS)
+    options.add_argument("--graph", default="rmat-20", help="for triangles: SNAP or rmat-SCALE")
+    options.add_argument("--nodes", type=float, default=1e6, help="for integers and names")
+    options.add_argument("--scattered", action="store_true", help="draw the integers up to 2^31")
+    options.add_argument("--repeats", type=int, default=3)
+    arguments = options.parse_args()
+    print_hardware(arguments.backend)
+    for job in arguments.jobs or JOBS:
+        with tempfile.TemporaryDirectory() as scratch:
+            JOBS[job](Path(scratch), arguments)

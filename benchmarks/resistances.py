@@ -1,4 +1,16 @@
-"""Resistances and electrical closeness against NetworKit, and their time and memory."""
+"""Resistances and electrical closeness against NetworKit, and their time and memory.
+
+Each graph is cut down to its largest component. An error is the RMS of the relative errors at 256
+random entries, against solves to a residual of 10⁻⁶. Closeness is judged by the diagonal of L⁺. Our
+error is over three seeds, with the best time. NetworKit's is of one run, and can move by half.
+
+We run by default, and with 6 probes, which are the fewest that give an interval. Those are often
+far more accurate than NetworKit at its usual `eps`. It then runs again at a smaller one, which is
+chosen to reach our error but to take at most about 30 s. A ratio is to the quickest call of ours
+that is at least as accurate as that run. NetworKit's graph is built outside the timing.
+
+`memory` gives the resident memory that a call adds at its peak, its result included.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +23,7 @@ from typing import Any
 import numpy as np
 import peers
 from problems import graph
-from processes import in_new_processes, size_of
+from processes import first_call, size_of
 from scipy.sparse.csgraph import laplacian
 from timing import once, parser, print_hardware, row, show, table
 
@@ -135,10 +147,10 @@ def memory(backend: str, **_: Any) -> None:
     A = graph("rmat-20")
     title = f"Every edge's resistance on R-MAT 20, whose matrix takes {size_of(A) / 1e6:.0f} MB"
     table(title, "samples", "time", "added memory")
-    with in_new_processes(A) as call:
-        for samples in 16, 64, 256:
-            used = call("effective_resistance", samples=samples, backend=backend)
-            row(samples, show(used.seconds), f"{used.added_bytes / 1e6:,.0f} MB")
+    call = functools.partial(first_call, mt.effective_resistance, graph("rmat-10"), A)
+    for samples in 16, 64, 256:
+        used = call(samples=samples, backend=backend)
+        row(samples, show(used.seconds), f"{used.added_bytes / 1e6:,.0f} MB")
 
 
 JOBS: dict[str, Callable[..., None]] = {job.__name__: job for job in (edges, closeness, memory)}

@@ -1,15 +1,16 @@
 """Thermal averages of a spin chain, against finite-temperature Lanczos written by hand in SciPy.
 
-    python benchmarks/thermal.py [--spins 18] [--seeds 8]
-
 The chain is the open XX model, whose averages have a closed form by free fermions. Neither side
-uses that, nor the conserved magnetisation. The error is the RMS over temperatures and seeds. The
-peer gets the fewest Lanczos steps that do not add to its error, and the faster width of block.
+uses that, nor the conserved magnetisation. There are 20 temperatures, with β from 0.1 to 10, and an
+error is the RMS over those and the seeds. Our time is the median over the seeds.
+
+The peer gets the fewest Lanczos steps that do not add to its error, the faster width of block, and
+the fewest vectors that reach our error, in multiples of 8. Its error for each number of vectors is
+found by resampling a pool of 128, and its time is that of one run with the chosen number.
 """
 
 from __future__ import annotations
 
-import argparse
 import functools
 import itertools
 import math
@@ -19,7 +20,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal
-from timing import log, once, print_hardware, row, seconds, show, table
+from timing import log, once, parser, print_hardware, row, seconds, show, table
 
 import mubtrace_gpu as mt
 
@@ -118,14 +119,17 @@ def compare(name: str, H: Any, B: Any, truth: Any, keywords: dict[str, Any], see
     )
 
 
+KEYWORDS = {
+    "energy": [{}, {"samples": 16}],
+    "correlation": [{"samples": 8}, {"samples": 16}, {"rtol": 0, "atol": 2e-3}],
+}
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--spins", type=int, default=18)
-    parser.add_argument("--seeds", type=int, default=8)
-    parser.add_argument(
-        "--backend", choices=mt.available_backends(), default=mt.available_backends()[0]
-    )
-    given = parser.parse_args()
+    options = parser(__doc__, KEYWORDS)
+    options.add_argument("--spins", type=int, default=18)
+    options.add_argument("--seeds", type=int, default=8)
+    given = options.parse_args()
     print_hardware(given.backend)
     (H, B), (energy, correlation) = xx_chain(given.spins), closed_form(given.spins)
     table(
@@ -136,14 +140,10 @@ def main() -> None:
         "by hand: time, error, vectors",
         "ratio",
     )
-    for name, M, truth, keywords in (
-        ("energy", H, energy, {}),
-        ("energy", H, energy, {"samples": 16}),
-        ("SᶻSᶻ", B, correlation, {"samples": 8}),
-        ("SᶻSᶻ", B, correlation, {"samples": 16}),
-        ("SᶻSᶻ", B, correlation, {"rtol": 0, "atol": 2e-3}),
-    ):
-        compare(name, H, M, truth, keywords | {"backend": given.backend}, given.seeds)
+    for job in given.jobs or KEYWORDS:
+        name, M, truth = ("energy", H, energy) if job == "energy" else ("SᶻSᶻ", B, correlation)
+        for keywords in KEYWORDS[job]:
+            compare(name, H, M, truth, keywords | {"backend": given.backend}, given.seeds)
 
 
 if __name__ == "__main__":

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import collections
 import platform
 import re
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,12 @@ def seconds(call: Callable[[], object], spend: float = 2.0, most: int = 500) -> 
     return min(first, *(once(call)[0] for _ in range(min(max(int(spend / first), 3), most))))
 
 
+def timed(call: Callable[[], Any], spend: float = 2.0) -> tuple[float, Any]:
+    """The best time of a call, as `seconds` finds it, and its last result."""
+    results: collections.deque[Any] = collections.deque(maxlen=1)
+    return seconds(lambda: results.append(call()), spend), results[0]
+
+
 def show(duration: float) -> str:
     return f"{duration:.3g} s" if duration >= 0.9995 else f"{1000 * duration:.3g} ms"
 
@@ -51,10 +58,15 @@ def log(message: str) -> None:
     print(f"  {message}", file=sys.stderr, flush=True)
 
 
-def parser(
-    description: str | None, jobs: dict[str, Callable[..., None]]
-) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
+def matches(name: str, words: Sequence[str]) -> bool:
+    """Return whether a name holds one of these words, or there are none."""
+    return not words or any(word in name for word in words)
+
+
+def parser(description: str | None, jobs: Iterable[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("jobs", nargs="*", help=f"of {', '.join(jobs)} (default: all)")
     parser.add_argument(
         "--backend", choices=mt.available_backends(), default=mt.available_backends()[0]

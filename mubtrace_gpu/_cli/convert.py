@@ -22,8 +22,8 @@ def register(commands: Any) -> None:
         commands,
         "convert",
         "Save FILE's graph as OUT, which every command then opens quickly.",
-        "Weights and direction are saved only with --weight and --directed, and the commands of "
-        "a matrix then use them unasked. Those of a graph need the same option again.",
+        "Weights and direction are saved only with --weight and --directed, and later commands "
+        "need the same options. But those of a matrix take saved arcs unasked, with their weights.",
         "graph.txt.gz graph.npz --largest-component",
     )
     parser.usage = "%(prog)s FILE [FILE ...] OUT [options]"

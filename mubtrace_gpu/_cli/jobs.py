@@ -50,7 +50,7 @@ def _help_for_edges(job: Job) -> tuple[str, str]:
     """Return what --weight and --directed do for this command."""
     if not job.takes_graph:
         return (
-            f"If FILE is a graph, fill its matrix with {WEIGHTS} A saved graph's are used unasked.",
+            f"If FILE is a graph, fill its matrix with {WEIGHTS} A saved graph's arcs keep theirs.",
             "If FILE is a graph, keep its self-loops, and put an arc from i to j at (i, j) alone.",
         )
     weights = f"Use {WEIGHTS}" if job.takes("weight") else "Weights do not change this result."

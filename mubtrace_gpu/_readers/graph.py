@@ -147,7 +147,10 @@ class Graph:
 
     @property
     def _held(self) -> Any:
-        """Return `adjacency` if the caller has had it and may have changed it, or else a Csr."""
+        """Return `adjacency` if the caller has had it and may have changed it, or else a Csr.
+
+        The library reads this or `_pattern`, and never `adjacency`, which would allocate the ones.
+        """
         if "adjacency" in vars(self):
             return self.adjacency
         forms = vars(self)["_forms"]

@@ -2,6 +2,9 @@
 
 A sparse factorisation's cost shows only after a symbolic analysis. Until then it tells what that
 analysis would cost, and the best that it could find.
+
+The sparse factor is our own, since CHOLMOD needs SuiteSparse on the system, and its Python bindings
+have no selected inversion.
 """
 
 from __future__ import annotations

@@ -56,9 +56,8 @@ def cholmod_time(A: Any) -> str:
     """CHOLMOD's time for log det A, in the better of its two settings."""
     if not importlib.util.find_spec("sksparse"):
         return ""
-    return show(
-        min(peer.submit(cholmod_logdet_seconds, A).result() for peer in cholmod_processes())
-    )
+    times = [peer.submit(cholmod_logdet_seconds, A).result() for peer in cholmod_processes()]
+    return show(min(times))
 
 
 def cholmod_logdet_seconds(A: Any) -> float:
@@ -210,11 +209,11 @@ def race(A: Any, backend: str, peers: list[Any]) -> tuple[dict[str, float], dict
 
 
 def exact(backend: str, words: list[str]) -> None:
-    """Our time is a multiple of CHOLMOD's: of its refactorisation for with_values, else of all.
+    """Errors are relative, against CHOLMOD.
 
-    Errors are relative, against CHOLMOD: the diagonal's is the worst in 16 rows, and the trace's is
-    against that diagonal's sum. Memory is a multiple of the bytes of A and of 8 for each entry of
-    CHOLMOD's factor, for the call that adds most.
+    The diagonal's is the worst in 16 rows, and the trace's is against that diagonal's sum. Memory
+    is a multiple of the bytes of A and of 8 for each entry of CHOLMOD's factor, for the call that
+    adds most.
     """
     if not importlib.util.find_spec("sksparse"):
         return log("`exact` needs scikit-sparse")

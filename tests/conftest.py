@@ -105,9 +105,12 @@ def is_marked(item, *marks):
     return any(map(item.get_closest_marker, marks))
 
 
+def starts_cluster(item):
+    return "client" in getattr(item, "fixturenames", ())
+
+
 def is_long(item):
-    starts_cluster = "client" in getattr(item, "fixturenames", ())
-    return starts_cluster or is_marked(item, "long", "large", "statistical")
+    return starts_cluster(item) or is_marked(item, "long", "large", "statistical")
 
 
 def is_too_slow_without_gpu(item):
@@ -118,6 +121,7 @@ def is_too_slow_without_gpu(item):
 
 def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if not is_too_slow_without_gpu(item)]
+    items.sort(key=starts_cluster)  # it lives to the end, and takes 8% of a core even when idle
     if not config.getoption("all"):
         long = config.getoption("long")
         config.hook.pytest_deselected(items=[item for item in items if is_long(item) != long])

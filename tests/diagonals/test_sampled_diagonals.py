@@ -175,7 +175,11 @@ def test_a_tight_tolerance_buys_a_control_of_higher_degree(name, A, only_samplin
     assert degrees[0] == 4 < degrees[-1]
 
 
-PATH = field(400, 1, 0) - sp.diags_array(np.r_[1, np.zeros(398), 1])  # its Laplacian is singular
+def path_laplacian(n):
+    return field(n, 1, 0) - sp.diags_array(np.r_[1, np.zeros(n - 2), 1])
+
+
+PATH = path_laplacian(400)  # which is singular
 
 
 @pytest.mark.long
@@ -194,8 +198,9 @@ def test_a_tight_tolerance_gets_no_such_series(only_sampling):
 
 @pytest.mark.long
 def test_lanczos_takes_over_for_entries_that_are_too_small_for_it(backend, only_sampling):
-    A = sp.block_diag([PATH, 1e-7 * field(3, 1)], "csr")
+    A = sp.block_diag([path_laplacian(200), 1e-7 * field(3, 1)], "csr")
     e = mt.diagonal_function(A, np.sqrt, rtol=0.2, seed=0, backend=backend)
+    assert e.method.startswith("lanczos")
     assert_sound(e, of_function(A, lambda x: np.sqrt(abs(x))), 0.2)
 
 

@@ -77,7 +77,7 @@ def test_not_positive_definite(name, function, form, route):
 def test_definiteness_that_stays_open_is_reported(monkeypatch):
     monkeypatch.setattr(spectral_bounds, "MOST_STEPS", 20)
     monkeypatch.setattr(Logarithm, "most_steps", 20)
-    L = aslinearoperator(laplacian(sp.eye_array(9000, k=1) + sp.eye_array(9000, k=-1)))
+    L = aslinearoperator(laplacian(sp.eye_array(1500, k=1) + sp.eye_array(1500, k=-1)))
     with pytest.warns(mt.ConvergenceWarning, match="singular"):
         assert not mt.logdet(L, samples=8, seed=0).converged
 

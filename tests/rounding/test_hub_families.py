@@ -178,4 +178,7 @@ def test_converged_runs_cover(family):
 @pytest.mark.long
 def test_every_backend_covers(backend):
     cases = [(name, list(FAMILIES)[i % 3], 100 + i) for i, name in enumerate(ESTIMATORS)]
+    if backend == "cupy":  # this case takes two million products, and so a minute on the stand-in
+        case = "electrical_closeness", "weak bridges"
+        cases[cases.index((*case, 120))] = *case, 122
     check(cases, backend, 600)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from known_diagonals import assert_sound, holds, lollipop, of_exponential, social
+from signals import stopped_by
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import row_powers
@@ -140,12 +141,8 @@ def test_a_signal_stops_the_kernel():
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
         native.closed_walk_sums(*arrays, 100.0, 0.01, 0.0, np.inf, found, 2)
 
-    previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            sums()
-    finally:
-        signal.signal(signal.SIGVTALRM, previous)
+    with stopped_by(signal.SIGVTALRM):
+        sums()
     assert (found[-1] == -1).all()
 
 

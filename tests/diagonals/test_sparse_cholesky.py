@@ -15,6 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from known_diagonals import field, twisted
 from matrices import covers
+from signals import stopped_by
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend, resources
@@ -341,12 +342,8 @@ def test_ctrl_c_stops_a_job_that_has_reported_progress(job):
         for side in range(28, 61, 4):
             elimination(twisted(grid(side, 3)[0]), "native").factorise().inverse_diagonal()
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt), reported_to(report):
-            longer_and_longer()
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with stopped_by(signal.SIGINT), reported_to(report):
+        longer_and_longer()
     assert len(shares) == 1
     assert 0 < shares[0] <= 1
 
@@ -365,12 +362,8 @@ def test_a_signal_stops_a_kernel_that_reports_nothing():
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
         search(*pattern, np.inf, np.inf, np.inf, order)
 
-    previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            ordering()
-    finally:
-        signal.signal(signal.SIGVTALRM, previous)
+    with stopped_by(signal.SIGVTALRM):
+        ordering()
     assert (order == -1).all()
 
 

@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from signals import stopped_by
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._backends import get_backend
@@ -270,12 +271,8 @@ def test_a_signal_stops_a_substitution():
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
         factor._layout.substitute_pairs(factor._blas, factor._panels, *ends, *sums, 1)
 
-    previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            substitute()
-    finally:
-        signal.signal(signal.SIGVTALRM, previous)
+    with stopped_by(signal.SIGVTALRM):
+        substitute()
     assert np.isnan(sums).any()
 
 

@@ -16,6 +16,18 @@ def shifted_grid(side, shift):
     return A, (path[:, None] + path + shift).ravel()
 
 
+def dense(A):
+    """The entries of a matrix or an operator, in double precision."""
+    A = A.toarray() if sp.issparse(A) else A @ np.eye(A.shape[0])
+    return A.astype(np.result_type(A.dtype, float))
+
+
+def twisted(A):
+    """A complex Hermitian matrix with the same moduli."""
+    upper = sp.triu(A, 1) * np.exp(0.3j)
+    return sp.csr_array(upper + upper.conj().T + sp.diags_array(A.diagonal()))
+
+
 def with_spectrum(eigenvalues, *, complex_=False, seed=0):
     rng, n = np.random.default_rng(seed), len(eigenvalues)
     Q = np.linalg.qr(rng.standard_normal((n, n)) + (complex_ and 1j * rng.standard_normal((n, n))))[

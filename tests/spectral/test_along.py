@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known_spectra import near, shifted_grid, with_spectrum
+from known_spectra import dense, near, shifted_grid, with_spectrum
 from matrices import covers, random_matrix
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.spatial.distance import cdist
@@ -16,11 +16,6 @@ from scipy.spatial.distance import cdist
 import mubtrace_gpu as mt
 from mubtrace_gpu._linalg.solver import Solver
 from mubtrace_gpu._sampling import run
-
-
-def dense(A):
-    A = A.toarray() if sp.issparse(A) else A @ np.eye(A.shape[0])
-    return A.astype(np.result_type(A.dtype, float))
 
 
 def truth(A, B):

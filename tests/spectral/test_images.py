@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from known_spectra import dense
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.spatial.distance import cdist
 
@@ -42,10 +43,6 @@ def images_of(prepared, X, **how):
 
 def signs(n, k=3):
     return np.random.default_rng(1).choice([-1.0, 1.0], (n, k))
-
-
-def dense(A):
-    return A.toarray() if sp.issparse(A) else A @ np.eye(A.shape[0])
 
 
 def truth(A, f, X):

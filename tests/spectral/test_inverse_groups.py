@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known_spectra import with_spectrum
+from known_spectra import dense, twisted, with_spectrum
 from matrices import covers, grid_laplacian, random_matrix
 from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial.distance import cdist
@@ -15,11 +15,6 @@ from scipy.spatial.distance import cdist
 import mubtrace_gpu as mt
 
 FORMS = {"dense": np.asarray, "sparse": sp.csr_array, "operator": aslinearoperator}
-
-
-def dense(A):
-    A = A @ np.eye(A.shape[0])
-    return A.astype(np.result_type(A.dtype, float))
 
 
 def truth(A, groups, B=None):
@@ -45,11 +40,6 @@ def grid(side=16, shift=0.25):
 def graded(A):
     D = sp.diags_array(np.geomspace(1e-6, 1e6, A.shape[0]))
     return sp.csr_array(D @ A @ D)
-
-
-def twisted(A):
-    upper = sp.triu(A, 1) * np.exp(0.3j)
-    return sp.csr_array(upper + upper.conj().T + sp.diags_array(A.diagonal()))
 
 
 def crossed(levels, observations):

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from known_spectra import twisted
 from matrices import grid_laplacian, random_matrix
 from scipy.sparse.linalg import aslinearoperator
 
@@ -31,11 +32,6 @@ def star(n):
     links = sp.coo_array((np.ones(n - 1), (np.zeros(n - 1, int), np.arange(1, n))), shape=(n, n))
     links = links + links.T
     return sp.csr_array(sp.diags_array(links.sum(axis=1) + 1e-3) - links)
-
-
-def twisted(A):
-    upper = sp.triu(A, 1) * np.exp(0.3j)
-    return sp.csr_array(upper + upper.conj().T + sp.diags_array(A.diagonal()))
 
 
 SCALES = sp.diags_array(np.geomspace(1e-2, 1e2, 289))

@@ -98,6 +98,8 @@ def compare(name: str, H: Any, B: Any, truth: Any, keywords: dict[str, Any], see
     functions = [lambda x, beta=beta: np.exp(-beta * x) for beta in BETAS]
     ours = functools.partial(mt.trace_function, H, functions, B=B, normalize=True, **keywords)
     times, found = zip(*(once(functools.partial(ours, seed=s)) for s in range(seeds)), strict=True)
+    if found[0].method == "exact":
+        return log(f"{name}: our answer is exact at this size, so no number of vectors matches it")
     error = rms([e.value - truth for e in found])
     covered = np.mean([(e.interval[0] <= truth) & (truth <= e.interval[1]) for e in found])
 

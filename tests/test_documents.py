@@ -3,6 +3,7 @@
 import doctest
 import gzip
 import importlib.util
+import linecache
 import pkgutil
 import re
 import shlex
@@ -79,6 +80,7 @@ def test_docstring_examples():
     missing = (".cuda.", *[".torch"] * (not importlib.util.find_spec("torch")))
     names = [name for name in names if not any(part in name for part in missing)]
     modules = [importlib.import_module(name) for name in names]
+    linecache.clearcache()  # or doctest checks every cached file of other tests for each module
     results = [doctest.testmod(module, optionflags=FLAGS) for module in modules]
     assert sum(result.failed for result in results) == 0
     assert sum(result.attempted for result in results) > len(mt.__all__)

@@ -436,6 +436,7 @@ def test_parts_in_files(threads, colours, tmp_path, reads, suffix, kind):
     found = mt.clustering(given, client=threads)
     assert not reads
     assert_equal(found, mt.clustering(given))
+    assert len(reads) == 1
 
 
 @pytest.mark.parametrize("kind", ["scattered", "names"])
@@ -517,6 +518,7 @@ def test_the_command_prints_the_same(threads, colours, tmp_path, capsys, reads, 
     found = capsys.readouterr()
     assert not reads
     assert main(arguments) == 0
+    assert len(reads) == 1
     assert found == capsys.readouterr()
 
 

@@ -141,7 +141,7 @@ def test_work_in_pieces_stops_midway(method, name, short_pieces, restrict, monke
 def test_work_in_a_child_is_killed(method, name, children, restrict, monkeypatch):
     function, A, truth = IN_A_CHILD[method]
     given, exchange = frozen(A), interrupts._exchange
-    restrict(only=[method])
+    seen = restrict(only=[method])
     monkeypatch.setattr(interrupts, "LONG", 0)
     with monkeypatch.context() as patch:
         patch.setattr(interrupts, "_exchange", lambda child, *_: exchange(child, exec, [ENDLESS]))
@@ -151,6 +151,7 @@ def test_work_in_a_child_is_killed(method, name, children, restrict, monkeypatch
     monkeypatch.setattr(interrupts, "_exchange", lambda *job: exchange(*job) or pytest.fail("here"))
     assert function(given, backend=name).value == pytest.approx(truth(A), rel=1e-11)
     assert len(children) == 2
+    assert seen.taken == [method] * 2
     assert (given != A).nnz == 0
 
 
@@ -272,11 +273,12 @@ def test_a_zero_pivot_in_a_later_panel_is_refused(short_pieces):
 
 @pytest.mark.parametrize("method", ["dense Cholesky", "sparse Cholesky"])
 def test_an_inverse_in_pieces(method, short_pieces, restrict):
-    restrict(only=[method])
+    seen = restrict(only=[method])
     A = sp.csr_array(GRID + 0.2j * (sp.eye_array(144, k=1) - sp.eye_array(144, k=-1)))
     A += sp.eye_array(144)
     found = mt.diagonal_inverse(A, backend="numpy").value
     assert found == pytest.approx(np.linalg.inv(A.toarray()).diagonal().real, rel=1e-11)
+    assert seen.taken == [method]
 
 
 def test_sorting_a_hubs_neighbours_first_changes_no_order(monkeypatch):

@@ -130,7 +130,7 @@ def test_auto_finishes_exactly_when_that_is_less_work(kind, complex_, power, bac
     e = mt.trace(WRAPPERS[kind](A), power=power, rtol=1e-6, seed=0, backend=backend)
     assert e.value == pytest.approx(true_trace(A, power), rel=1e-12)
     assert (e.method, e.stderr, e.converged) == ("exact", 0, True)
-    # Cancellation brings two bounds to light: a sparse cube's, and the complex fifth power's.
+    # Terms cancel in a sparse cube and a complex fifth power, so their bounds on rounding show.
     width = 1e-11 if (kind, power) == ("csr", 3) else 1e-10 * (complex_ and power == 5)
     assert e.interval == pytest.approx((e.value, e.value), rel=width, abs=0)
 

@@ -84,7 +84,7 @@ def test_batches_that_come_round_again_are_noticed(period):
 
 
 @pytest.mark.parametrize("hold", [1, 10])
-def test_two_batches_are_noticed_even_if_the_first_look_sees_one(hold):
+def test_two_batches_are_noticed_even_if_the_first_check_sees_one(hold):
     def two_batches(seed):
         rng, calls = np.random.default_rng(seed), iter(range(10**6))
         sizes = np.repeat(
@@ -200,9 +200,14 @@ def test_a_small_random_part_is_in_the_interval(noise, shared, backend):
 
     operator = LinearOperator(A.shape, product, matmat=product, dtype=np.float32)
     options = {"seed": 0, "backend": backend}
-    assert covers(mt.logdet(operator, **options), np.linalg.slogdet(A)[1])
-    assert covers(mt.trace(operator, power=2, **options), (A * A).sum())
-    assert covers(mt.diagonal(operator, method="exact", **options), A.diagonal()).all()
+    for found, truth in [
+        (mt.logdet(operator, **options), np.linalg.slogdet(A)[1]),
+        (mt.trace(operator, power=2, **options), (A * A).sum()),
+        (mt.diagonal(operator, method="exact", **options), A.diagonal()),
+    ]:
+        low, high = found.interval
+        assert covers(found, truth).all()
+        assert np.all(high - low < 300 * noise * abs(truth))  # an infinite one would cover too
 
 
 def partly_random(rows, noise, seed):

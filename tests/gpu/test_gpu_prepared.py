@@ -49,8 +49,9 @@ def test_an_iterative_solve_stays_on_the_device(machine):
     cupy, b = importlib.import_module("cupy"), np.arange(4900.0)
     given, right = on_device(A), on_device(b)
     mt.solve(given, right)
-    with restricted(only=["conjugate gradients"]):
+    with restricted(only=["conjugate gradients"]) as seen:
         x, size = moved(machine, lambda: mt.solve(given, right))
+    assert seen.taken == ["conjugate gradients"]
     assert isinstance(x, cupy.ndarray)
     assert size < 4900
     for each in x, mt.solve(A, right), mt.solve(A, right, backend="numpy"):

@@ -45,12 +45,12 @@ def test_a_batch_waits_once_and_nothing_but_the_matrix_goes_up(batches_of_16, pr
     columns = 96 * (2 if probe.startswith("mub") else 1)
     mt.trace(SPARSE, method="plain", samples=96, probe=probe, seed=0, backend="cupy")
     counts = batches_of_16.counts
-    looks = probe == "unit"  # at the diagonal's spread
+    checks = probe == "unit"  # of the diagonal's spread
     stored = probe not in ("mub", "rademacher")
     cuts = 2 * stored  # the counts of the long rows' blocks, once
-    assert counts["syncs"] == columns // 16 + 2 * looks + cuts
+    assert counts["syncs"] == columns // 16 + 2 * checks + cuts
     assert (counts["uploads"], counts["uploaded_bytes"]) == (3, SPARSE_BYTES)
-    assert counts["downloaded_bytes"] == 8 * (columns + cuts) + 9 * looks
+    assert counts["downloaded_bytes"] == 8 * (columns + cuts) + 9 * checks
     assert counts["spMM"] == stored * columns // 16
     assert counts["createCsr"] == counts["createDnMat"] / 2 == counts["spMM_bufferSize"] == stored
     assert counts["public_products"] == 0

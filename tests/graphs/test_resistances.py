@@ -161,7 +161,8 @@ def test_coverage(restrict, family, quantity):
     for seeds, options in (40, {"samples": 8}), (4, {"rtol": 0.2}):
         shares = [held(call(seed=seed, **options), truth) for seed in range(seeds)]
         assert np.mean(shares) + 3 * np.std(shares) / seeds**0.5 >= 0.95
-        assert np.mean(shares) >= 0.93 or quantity == "kemeny"
+        least = 0.95 - 3 * (0.95 * 0.05 / seeds) ** 0.5 if quantity == "kemeny" else 0.93
+        assert np.mean(shares) >= least  # for a single number, the hits are binomial
 
 
 @pytest.mark.statistical

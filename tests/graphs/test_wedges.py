@@ -41,10 +41,10 @@ def nothing_is_instant(monkeypatch):
     n=st.integers(3, 60),
     density=st.floats(0.05, 1),
     index=st.sampled_from("il"),
-    sifted=st.floats(0, 1.5),
+    pruned=st.floats(0, 1.5),
 )
-def test_draws_against_a_list_of_all_wedges(n, density, index, sifted, backend, monkeypatch):
-    least = int(sifted * density * n)
+def test_draws_against_a_list_of_all_wedges(n, density, index, pruned, backend, monkeypatch):
+    least = int(pruned * density * n)
     for module in "native.wedges", "reference.wedges", *["cuda.wedges"] * (backend == "cupy"):
         monkeypatch.setattr(f"mubtrace_gpu._backends.{module}.min_pruned_degree", lambda _: least)
     A = random_graph(n, density)

@@ -151,12 +151,13 @@ def test_both_routes_to_pairs(method, host, restrict):
 def test_the_bound_on_a_substitution_shows_what_sixty_orders_of_magnitude_lose(host, restrict):
     W, pairs = weighted(grid(3, 4), 1, decades=30), np.triu_indices(12, 1)
     R = resistances(inverse_and_determinant(W, 1)[0])[pairs].astype(float)
-    restrict(only=[SUBSTITUTION])
+    seen = restrict(only=[SUBSTITUTION])
     low, high = mt.effective_resistance(
         W, np.transpose(pairs), weight=True, atol=1e300, backend=host
     ).interval
     assert np.all((low <= R * (1 + 1e-12)) & (R <= high * (1 + 1e-12)))
     assert np.any(high > 1.001 * R)
+    assert set(seen.taken) == {SUBSTITUTION}
 
 
 @pytest.mark.filterwarnings("ignore:.*rounding allows no less")

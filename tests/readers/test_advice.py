@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from written_graphs import KARATE, edge_set, simple
+from written_graphs import KARATE, counted_lists, edge_set, simple
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._cli import main
@@ -61,11 +61,8 @@ DOUBTFUL = {
     "lists of names": (lists(nx.relabel_nodes(CLUB, "n{}".format), "{},", ","), CLUB),
     "equal lists": (lists(REGULAR), REGULAR),
     "lists after colons": (lists(CLUB, "{}: "), CLUB),
-    "counted lists": (
-        "".join(f"{u} {len(CLUB[u])} {' '.join(map(str, CLUB[u]))}\n" for u in CLUB),
-        CLUB,
-    ),
-    "equal counted lists": (lists(REGULAR, "{} 4 "), REGULAR),
+    "counted lists": (counted_lists(CLUB), CLUB),
+    "equal counted lists": (counted_lists(REGULAR), REGULAR),
     "lists in a cell": (lists(CLUB, "{}\t", ","), CLUB),
 }
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from written_graphs import KARATE, assert_has_weights, assert_is_graph_of, random_edges
 
@@ -136,12 +136,6 @@ SOME_IDS = st.one_of(
 
 
 @streamed
-@settings(
-    derandomize=True,
-    database=None,
-    deadline=None,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
 @given(st.lists(st.lists(st.tuples(SOME_IDS, SOME_IDS), max_size=5), max_size=6))
 def test_batches_of_any_types_get_one_numbering(route, batches):
     numbering, added = Numbering(), []

@@ -70,8 +70,8 @@ def test_values_before_the_indices(tmp_path, trace, kind, flags):
     table = pd.DataFrame({"x": A.data, "i": A.row, "j": A.col})
     write = {"parquet": table.to_parquet, "npy": lambda path: np.save(path, table)}
     write.get(kind, lambda path: table.to_csv(path, index=False, header=kind == "csv"))(path)
-    value, said = trace(path, f"--columns 1,2 {flags}")
-    assert value is None or "are left unused; if a column has the values, name it" in said
+    _, said = trace(path, f"--columns 1,2 {flags}")
+    assert "are left unused; if a column has the values, name it" in said
     if kind != "npy":
         value, said = trace(path, f"--columns 1,2 --weight 0 {flags}")
         assert value == pytest.approx(36.6)
@@ -143,7 +143,8 @@ def test_every_view_of_edges_keeps_direction_and_weights(kind, options):
     for weight in None, "weight":
         found = mt.clustering(view, directed=True, weight=bool(weight)).value
         assert found.mean() == pytest.approx(nx.average_clustering(G, weight=weight))
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
         mt.clustering(view, weight=False)
     assert len(said) == G.is_directed()
 

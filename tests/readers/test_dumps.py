@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from written_graphs import KARATE, assert_reads_as, edge_set, simple
+from written_graphs import KARATE, assert_reads_as, counted_lists, edge_set, simple
 
 import mubtrace_gpu as mt
 from mubtrace_gpu._cli import main
@@ -32,7 +32,7 @@ def assert_matrix(path, A, **options):
 
 
 HALVES = {
-    "bare": lambda A: entries(A),
+    "bare": entries,
     "header": lambda A: "row,col,value\n" + entries(A, "{},{},{}", 0),
     "names": lambda A: "ID1\tID2\tKinship\n" + entries(A, "s{}\ts{}\t{}"),
     "value first": lambda A: "Value,ID1,ID2,\n" + entries(A, "{2},s{0},s{1},"),
@@ -159,12 +159,8 @@ def test_a_column_of_numbers_is_not_left_unused_in_silence(saved, capsys):
     assert "column 2 are left unused" in err
 
 
-def counted(G):
-    return "".join(f"{u} {len(G[u])} {' '.join(map(str, G[u]))}\n" for u in G)
-
-
 def test_inla(saved):
-    text = counted(CLUB) + "34 0\n"
+    text = counted_lists(CLUB) + "34 0\n"
     assert_reads_as(saved("35\n" + text), KARATE, range(35))
     with pytest.raises(ValueError, match="declares 36 nodes"):
         mt.read_graph(saved("36\n" + text))

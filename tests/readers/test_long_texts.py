@@ -10,7 +10,7 @@ import sys
 import networkx as nx
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from written_graphs import IDS, assert_has_weights, assert_is_graph_of, edge_set, random_edges
 
@@ -79,13 +79,7 @@ def test_padded_integers_are_one_node_among_integers_only(saved, route):
 
 
 @streamed
-@settings(
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=20,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
+@settings(max_examples=20)
 @given(
     st.lists(st.text("aé字 ,\"'#\\1", max_size=4), min_size=30, max_size=30, unique=True),
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),

@@ -137,7 +137,8 @@ def test_no_column_of_weights_is_preferred_among_several(saved, capsys):
     ]:
         with pytest.warns(UserWarning, match=f"one of {choices} has them") as said:
             read(source)
-        assert set(re.findall(r"weight=(\S+?)[, ]", str(said[0].message))) <= {'"COLUMN"', "False"}
+        offered = set(re.findall(r"weight=(\S+?)[, ]", str(said[0].message)))
+        assert offered - {"False"} == {'"COLUMN"'}
     assert main(["estrada", str(path)]) == 0
     assert "as in --weight COLUMN" in capsys.readouterr().err
     assert mt.read_graph(path, weight="km").weights.sum() == 2 * table.km.sum()

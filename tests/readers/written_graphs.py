@@ -85,6 +85,11 @@ def graphml(n, edges):
     return text.getvalue().decode()
 
 
+def counted_lists(G):
+    """Return a line for each node of a NetworkX graph: the node, its degree and its neighbours."""
+    return "".join(f"{u} {len(G[u])} {' '.join(map(str, G[u]))}\n" for u in G)
+
+
 EDGE_LISTS = [snap, konect, gephi]
 WRITERS = [*EDGE_LISTS, matrix_market, metis, dimacs, pajek, gml, graphml]
 

@@ -103,7 +103,9 @@ def test_a_rows_work_depends_neither_on_the_size_nor_on_a_far_hub():
         bounds = WalkBounds(*_row_sums(operator, 1e-4), 1e-2, 0)
         return operator.entries().closed_walk_sums(np.arange(3), bounds, np.inf).work.tolist()
 
-    assert work(20, 50) == work(100, 300)
+    small = work(20, 50)
+    assert min(small) > 0
+    assert work(100, 300) == small
 
 
 def test_the_panels_of_scipys_products_do_not_grow_in_number(monkeypatch):
@@ -114,7 +116,7 @@ def test_the_panels_of_scipys_products_do_not_grow_in_number(monkeypatch):
         row_powers, "_unit_rows", lambda *given: panels.append(1) or unit_rows(*given)
     )
     row_powers.centred_diagonals(as_operator(torus(150)[0], "numpy", None).matrix, 2, 0.0, 1.0)
-    assert len(panels) < 10
+    assert 0 < len(panels) < 10
 
 
 @pytest.mark.parametrize("dtype", [None, "float32"])
@@ -154,7 +156,7 @@ def test_only_rows_that_are_equal_are_twins():
 
 
 @pytest.fixture
-def beside_probes(monkeypatch, restrict):
+def beside_probes(monkeypatch):
     """A small graph is then treated as one that is too large for any method but sampling."""
     monkeypatch.setattr("mubtrace_gpu._plan.plan._eligible", lambda methods, run: methods[-1:])
 

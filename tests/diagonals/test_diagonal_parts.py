@@ -67,7 +67,7 @@ def test_a_gap_and_its_polynomial_add_up_to_the_reciprocal(degree, low, scale):
 def test_the_diagonals_of_high_powers(A, host):
     entries = as_operator(A, host, None).entries()
     found = list(pattern_powers(matrix := entries.content, np.inf))
-    assert [reach.cost for reach in found] == sorted(reach.cost for reach in found)
+    assert [power.cost for power in found] == sorted(power.cost for power in found)
     assert not list(pattern_powers(matrix, found[0].cost / 2))
     powers = centred_powers(entries, found[-1].steps, -7, 9)
     S = (dense(A) - np.eye(A.shape[0])) / 8

@@ -109,8 +109,11 @@ def test_a_badly_scaled_matrix_with_components_converges():
     A = mt.read_matrix(data_file("mhd1280b.mtx"))
     e = mt.diagonal_function(A, np.sqrt, rtol=0.05, seed=0)
     assert (e.samples, e.converged) == (0, True)
-    # The squares of a row of √A add up to A's entry.
-    assert (e.interval[0] <= A.diagonal().real ** 0.5 * (1 + 1e-12)).all()
+    # By Hölder's inequality, the diagonal of √A lies between √(a³/s) and √a, where a is the
+    # diagonal of A and s is that of A².
+    a, s = A.diagonal().real, (A @ A).diagonal().real
+    assert (e.interval[0] <= a**0.5 * (1 + 1e-12)).all()
+    assert (e.value >= (a**3 / s) ** 0.5 * (1 - 1e-6)).all()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""method="exact" never samples, whichever route it takes."""
+"""method="exact" never samples, whichever exact method it takes."""
 
 import functools
 

@@ -197,7 +197,7 @@ def test_a_tight_tolerance_gets_no_such_series(only_sampling):
 
 
 @pytest.mark.long
-def test_lanczos_takes_over_for_entries_that_are_too_small_for_it(backend, only_sampling):
+def test_lanczos_takes_over_for_entries_that_are_too_small_for_a_series(backend, only_sampling):
     A = sp.block_diag([path_laplacian(200), 1e-7 * field(3, 1)], "csr")
     e = mt.diagonal_function(A, np.sqrt, rtol=0.2, seed=0, backend=backend)
     assert e.method.startswith("lanczos")

@@ -189,10 +189,12 @@ def test_the_bounds_hold_for_an_ill_conditioned_matrix(host, restrict):
     n, i = 1000, np.arange(1, 1001)
     A = field(n, 1, 0)
     inverse = np.minimum.outer(i, i) * (n + 1 - np.maximum.outer(i, i)) / (n + 1)
-    assert covers(mt.logdet(A @ A, backend=host), 2 * np.log(n + 1))
+    assert covers(e := mt.logdet(A @ A, backend=host), 2 * np.log(n + 1))
+    assert e.interval[1] - e.interval[0] < 0.02
     low, high = mt.diagonal_inverse(A @ A, backend=host).interval
     assert (low <= (inverse**2).sum(axis=0)).all()
     assert (high >= (inverse**2).sum(axis=0)).all()
+    assert (high - low < 0.01 * low).all()
 
 
 @functools.cache
@@ -214,10 +216,12 @@ def smooth_kernel():
 def test_the_bounds_hold_for_a_kernel_whose_fronts_are_ill_conditioned(host, restrict):
     K, logdet, diagonal = smooth_kernel()
     restrict(only=["sparse Cholesky"])
-    assert covers(mt.logdet(sp.csr_array(K), backend=host), logdet)
+    assert covers(e := mt.logdet(sp.csr_array(K), backend=host), logdet)
+    assert e.interval[1] - e.interval[0] < 1e-3 * abs(logdet)
     low, high = mt.diagonal_inverse(sp.csr_array(K), backend=host).interval
     assert (low <= diagonal).all()
     assert (diagonal <= high).all()
+    assert ((high - low) / diagonal).max() < 0.05
 
 
 @each_host
@@ -321,9 +325,10 @@ def test_the_reference_keeps_within_its_quoted_memory(twist, A):
 
 @each_host
 def test_a_factor_that_does_not_fit_is_not_taken(host, restrict, monkeypatch):
-    A, seen = grid(20, 3)[0], restrict()
-    monkeypatch.setattr(resources, "free_bytes", lambda: elimination(A, host).factor_bytes)
-    mt.logdet(A, rtol=1e-4, seed=0, backend=host)
+    (A, logdet, _), seen = grid(20, 3), restrict()
+    free = elimination(A, host).factor_bytes
+    monkeypatch.setattr(resources, "free_bytes", lambda: free)
+    assert mt.logdet(A, rtol=1e-4, seed=0, backend=host).value == pytest.approx(logdet, rel=2e-4)
     assert "sparse Cholesky" not in seen.taken
 
 

@@ -42,7 +42,10 @@ class Residual(nn.Sequential):
 
 
 def deep_network(depth, channels=2, activation=nn.Tanh, block=Residual):
-    """A network of `depth` convolutions, for images of one channel in three classes."""
+    """A network of `depth` convolutions, for images of one channel in three classes.
+
+    Other activations and blocks give the figures that the manual quotes for TF32.
+    """
 
     def layer(inputs):
         convolution = nn.Conv2d(inputs, channels, 3, padding=1, bias=False)

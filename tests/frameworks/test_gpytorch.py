@@ -53,5 +53,5 @@ def test_both_terms_and_the_hyperparameters_gradients(name, options):
     assert bool(seen.taken) != structured
     true_quad, true_value = results(by_dense_algebra)
     sampled = "samples" in options and not structured
-    assert max(map(off, quad, true_quad)) < 1e-7
-    assert max(map(off, value, true_value)) < (1e-2 if sampled else 1e-9)
+    assert all(error < 1e-7 for error in map(off, quad, true_quad))
+    assert all(error < (1e-2 if sampled else 1e-9) for error in map(off, value, true_value))

@@ -133,12 +133,6 @@ def test_single_precision_is_worked_in_double():
     assert logdet(lazy.LowRankRootLinearOperator(U) + Diag(d)) == truth.float()
 
 
-@pytest.mark.parametrize("kind", ["diagonal", "kronecker"])
-def test_a_term_of_weight_zero_has_a_gradient_of_zero(kind):
-    X = random(24, 24).requires_grad_()
-    assert not torch.autograd.grad(0 * logdet(KINDS[kind](X)), X)[0].any()
-
-
 def test_the_plain_method_samples():
     with restricted() as seen:
         logdet(KINDS["kronecker"](random(24, 24)), method="plain", samples=4, seed=0)
@@ -157,9 +151,10 @@ def test_the_plain_method_samples():
         lambda X: lazy.RootLinearOperator(X[:, :3]) + Diag(1e-30 + (torch.arange(24) < 23) * X[0]),
     ],
 )
-def test_a_near_miss_is_left_to_the_estimator(make):
-    K, y = make(random(24, 24)), random(24)
+def test_a_near_miss_is_left_to_the_estimator(make, restrict):
+    K, y, seen = make(random(24, 24)), random(24), restrict()
     torch.testing.assert_close(inv_quad_logdet(K, y), by_dense_algebra(K, y))
+    assert seen.taken
 
 
 ONES, EYE, SKEW = torch.ones(3, 3), torch.eye(3), torch.tensor([[2.0, 1], [0, 2]])
@@ -213,7 +208,7 @@ def test_equal_rows_without_noise_warn():
 @pytest.mark.parametrize(
     "make",
     [
-        KINDS["shifted"],
+        *(KINDS[kind] for kind in ("diagonal", "kronecker", "shifted")),
         lambda X: Kron(gram(X[:4]), gram(X[4:10])) + Diag(X[0]),
         lambda X: lazy.ToeplitzLinearOperator(X[8, 0] ** torch.arange(24)),
     ],

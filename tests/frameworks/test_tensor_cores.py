@@ -71,9 +71,14 @@ def test_two_products_do_differ():
 def test_a_trace_by_a_method_that_needs_one_matrix(whose, method):
     (H, dense), (model, _) = ours(), network()
     H = H if whose == "ours" else by_autograd(model, lambda: loss_of(model))
-    found = mt.trace(H, method=method, samples=24, seed=0, confidence=0.999)
+    found, twin = (
+        mt.trace(A, method=method, samples=24, seed=0, confidence=0.999)
+        for A in (H, aslinearoperator(dense))
+    )
     assert found.method == method
     assert covers(found, dense.trace())
+    # That interval is wider than the trace, so the same probes in double precision are the check.
+    assert found.value == pytest.approx(twin.value, rel=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
@@ -123,7 +128,7 @@ def test_a_small_layer_in_tf32_beside_a_large_one_that_is_not(monkeypatch):
 
 
 @pytest.mark.long
-def test_half_precision_differs_more():
+def test_half_precision_is_not_taken_for_randomness():
     model, _ = network()
     with torch.autocast("cpu", torch.bfloat16):
         H = hessian(loss_of(model), model.parameters())

@@ -53,7 +53,7 @@ class Hubs:
         return replace(self, core=core, weights=-self.weights, diagonal=leaves + shift)
 
     def normalised(self):
-        """Scaled to a unit diagonal, if it is exact."""
+        """Return it scaled to a unit diagonal. It must come from `exact`."""
         hubs, leaves = (np.array([1 / mp.sqrt(x) for x in d]) for d in self._diagonals())
         core, weights = self.core * np.outer(hubs, hubs), self.weights * np.outer(leaves, hubs)
         return replace(self, core=core, weights=weights, diagonal=self.diagonal * leaves**2)
@@ -62,7 +62,7 @@ class Hubs:
         return self.core.diagonal(), self.diagonal
 
     def function(self, f):
-        """The diagonal of f(A), for each hub and each class, if it is exact."""
+        """Return the diagonal of f(A), for each hub and each class. A must come from `exact`."""
         links = self.weights * np.array([mp.sqrt(int(m)) for m in self.leaves])[:, None]
         Q = np.block([[self.core, links.T], [links, np.diag(self.diagonal)]])
         values, vectors = mp.eigsy(mp.matrix(Q.tolist()))

@@ -85,7 +85,10 @@ def test_code_that_takes_only_single_precision_shows_its_rounding():
 
     with pytest.warns(mt.ConvergenceWarning, match="single precision"):
         found = answers(A, LinearOperator(A.shape, multiply, dtype="f4"), 5)
-    assert all(covers(estimate, truth).all() for estimate, truth in found)
+    terms = np.linalg.matrix_power(abs(A).astype(float), 5).sum()
+    for estimate, truth in found:
+        assert covers(estimate, truth).all()
+        assert np.all(estimate.interval[1] - estimate.value <= 1e-6 * terms)
 
 
 def test_walks_of_a_graph_are_points(backend):
@@ -153,8 +156,12 @@ def test_so_is_a_power_that_is_zero_throughout(precision):
 @pytest.mark.filterwarnings("ignore::mubtrace_gpu.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["auto", "xtrace", "hutch++"])
 @pytest.mark.parametrize("precision", ["f4", "f8"])
-def test_a_basis_that_catches_only_rounding_shows_it(backend, method, precision):
+def test_a_basis_that_catches_only_rounding_shows_it(backend, only_sampling, method, precision):
     A = sp.lil_array((1500, 1500), dtype=precision)  # an arrowhead, whose cube has no diagonal
     A[0, 1:], A[1:750, 0], A[750:, 0] = 0.1, 0.7, -0.7 * 749 / 750
+    terms = (0.1 * 0.7 * 1500) ** 1.5  # the cube of the largest eigenvalue of |A|
     for seed in range(3):
-        assert covers(mt.trace(A.tocsr(), power=3, method=method, seed=seed, backend=backend), 0)
+        e = mt.trace(A.tocsr(), power=3, method=method, max_samples=32, seed=seed, backend=backend)
+        assert e.method not in ("exact", "sweep")
+        assert covers(e, 0)
+        assert e.interval[1] - e.interval[0] < 1e4 * np.finfo(precision).eps * terms

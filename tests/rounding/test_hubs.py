@@ -24,6 +24,7 @@ def test_powers_of_a_star_in_single_precision(backend, form):
     keywords = {"power": 4, "samples": 24, "seed": 0, "backend": backend}
     whole, parts = mt.trace(A, **keywords), mt.trace(A, groups=groups, **keywords)
     assert covers(whole, 2 * m**2)
+    assert whole.interval[1] - 2 * m**2 < 2e-2 * m**2
     assert covers(parts, [m**2, m**2])[0]
     assert parts.interval[1][0] - m**2 < 1e-2 * m**2
 
@@ -121,7 +122,7 @@ def test_a_power_law_graph_keeps_useful_intervals_in_single_precision(backend):
     for function, matrix, more in (mt.trace, A, {"power": 4}), (mt.logdet, L, {}):
         single = function(matrix, **keywords, **more)
         double = function(matrix, **keywords | {"dtype": "float64"}, **more)
-        assert single.interval[1] - double.interval[1] < 2e-4 * double.value
+        assert abs(single.interval[1] - double.interval[1]) < 2e-4 * double.value
 
 
 def test_weighted_clustering_of_a_hub(backend):

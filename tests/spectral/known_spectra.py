@@ -1,9 +1,12 @@
 """Hermitian matrices and graphs whose spectra are known, and the sums over them."""
 
+import functools
+
 import numpy as np
 import scipy.sparse as sp
 from matrices import grid_laplacian
 from scipy.sparse.csgraph import laplacian
+from scipy.spatial.distance import cdist
 from scipy.special import entr
 
 TIMES = np.array([0, 0.1, 1, 10, 100])
@@ -14,6 +17,17 @@ def shifted_grid(side, shift):
     path = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
     A = sp.csr_array(grid_laplacian(side) + shift * sp.eye_array(side**2))
     return A, (path[:, None] + path + shift).ravel()
+
+
+def grid_graph(*sides):
+    paths = (sp.eye_array(n, k=1) + sp.eye_array(n, k=-1) for n in sides)
+    return sp.csr_array(functools.reduce(sp.kronsum, paths))
+
+
+def matern(n, noise):
+    """A Matérn covariance of n random points in the unit square."""
+    r = cdist(*[np.random.default_rng(0).random((n, 2))] * 2) * 3**0.5 / 0.2
+    return (1 + r) * np.exp(-r) + noise * np.eye(n)
 
 
 def dense(A):

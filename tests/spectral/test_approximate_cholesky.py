@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from known_spectra import grid_graph as grid
 from matrices import covers, grid_laplacian, random_graph
 
 import mubtrace_gpu as mt
@@ -24,11 +25,6 @@ F64 = np.dtype(np.float64)
 @pytest.fixture
 def forced(restrict):
     return restrict(only=["sampling with approxchol", "conjugate gradients with approxchol"])
-
-
-def grid(*sides):
-    paths = (sp.eye_array(n, k=1) + sp.eye_array(n, k=-1) for n in sides)
-    return sp.csr_array(functools.reduce(sp.kronsum, paths))
 
 
 def with_hub(W):
@@ -208,6 +204,7 @@ def test_every_function_has_it_and_all_backends_agree(backend, forced):
         assert "approxchol" in e.method
         np.testing.assert_allclose(e.value, twin.value, rtol=1e-8)
         assert (abs(e.value - truth) <= 3 * (e.interval[1] - e.value)).all()
+        assert np.median((e.interval[1] - e.value) / truth) < 0.5
     b = np.arange(128.0).reshape(64, 2)
     assert np.linalg.norm(A @ mt.solve(A, b, backend=backend) - b) <= 1e-8 * np.linalg.norm(b)
     assert forced.taken[-1] == "conjugate gradients with approxchol"

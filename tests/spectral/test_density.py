@@ -191,6 +191,7 @@ def test_backends_agree_after_orthogonality_is_lost(backend):
         for name in (backend, "numpy")
     )
     assert np.allclose(found.value, twin.value, 0, 1e-7 * twin.value.max())
+    assert near(found, smoothed(np.linalg.eigvalsh((A + A.T).toarray()), found))
 
 
 @pytest.mark.large

@@ -69,11 +69,12 @@ def test_what_does_not_fit_in_memory_is_refused(name, monkeypatch):
         function(A, **options, **LOOSE)
 
 
-def test_a_sparse_factor_is_found_where_nothing_else_fits(monkeypatch):
-    order = np.random.default_rng(0).permutation(324)
+def test_a_sparse_factor_is_found_where_nothing_else_fits(monkeypatch, restrict):
+    order, seen = np.random.default_rng(0).permutation(324), restrict()
     monkeypatch.setattr(resources, "free_bytes", lambda: 324**2 * 6)
     found = mt.logdet(A[order][:, order], shifts=[0, 2], **LOOSE)
     np.testing.assert_allclose(found.value, SUMS["logdet at shifts"][2], rtol=1e-12)
+    assert "sparse Cholesky" in seen.taken
 
 
 def test_samples_and_random_operators_are_refused():

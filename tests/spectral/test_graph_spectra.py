@@ -151,7 +151,7 @@ def test_an_array_is_printed_as_a_table(files, capsys):
 
 
 def test_many_times_on_a_small_graph_start_no_pilot():
-    """Its fits at each time would take longer than all the eigenvalues."""
+    """A pilot's fits at each time would take longer than all the eigenvalues."""
     n, times = 400, np.logspace(-2, 2, 250)
     ring = np.roll(np.eye(n), 1, axis=0)
     e = mt.heat_trace(ring + ring.T, times)

@@ -8,9 +8,8 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known_spectra import dense
+from known_spectra import dense, matern
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from scipy.spatial.distance import cdist
 
 from mubtrace_gpu._applications.methods import for_inverse_diagonal
 from mubtrace_gpu._applications.spectral_runs import open_hermitian
@@ -64,11 +63,6 @@ def with_spectrum(values, seed=0, kind=float):
     return (A + A.conj().T) / 2
 
 
-def kernel(n):
-    r = cdist(*[np.random.default_rng(0).random((n, 2))] * 2) * 3**0.5 / 0.2
-    return (1 + r) * np.exp(-r) + 1e-3 * np.eye(n)
-
-
 def weighted(m):
     D = sp.diags_array(np.geomspace(1e-3, 1e3, m * m))
     return sp.csr_array(D @ grid(m, 0.05) @ D)
@@ -86,7 +80,7 @@ DEFINITE = {
     "weighted": lambda: weighted(12),
     "complex": lambda: with_spectrum(np.geomspace(0.01, 1, 80), kind=complex),
     "operator": lambda: aslinearoperator(grid(12, 0.1)),
-    "kernel": lambda: kernel(300),
+    "kernel": lambda: matern(300, 1e-3),
     "single": lambda: grid(12, 0.125).astype(np.float32),
 }
 
@@ -144,7 +138,7 @@ def test_a_solve_takes_one_pass_which_also_gives_the_logarithm():
 
 
 def test_a_kernel_is_preconditioned():
-    with opened(kernel(600)) as prepared:
+    with opened(matern(600, 1e-3)) as prepared:
         assert images_of(prepared, signs(600), rtol=1e-6).steps <= 16
 
 
@@ -195,7 +189,7 @@ def test_an_indefinite_matrix_has_no_solver():
     st.integers(2, 80),
     st.sampled_from([None, np.log, np.sqrt]),
 )
-def test_bounds_hold_at_any_size_scale_and_depth(n, decades, scale, steps, f):
+def test_bounds_hold_at_any_size_scale_and_number_of_steps(n, decades, scale, steps, f):
     A, X = with_spectrum(scale * np.geomspace(10**-decades, 1, n), seed=n), signs(n)
     with opened(A, f) as prepared:
         images = images_of(prepared, X, steps=steps)

@@ -7,10 +7,9 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known_spectra import dense, twisted, with_spectrum
+from known_spectra import dense, matern, twisted, with_spectrum
 from matrices import covers, grid_laplacian, random_matrix
 from scipy.sparse.linalg import aslinearoperator
-from scipy.spatial.distance import cdist
 
 import mubtrace_gpu as mt
 
@@ -52,11 +51,6 @@ def crossed(levels, observations):
     return sp.csr_array(Z.T @ Z + ridge), np.repeat(range(len(levels)), levels)
 
 
-def kernel(n):
-    r = cdist(*[np.random.default_rng(0).random((n, 2))] * 2) * 3**0.5 / 0.2
-    return (1 + r) * np.exp(-r) + 1e-4 * np.eye(n)
-
-
 GROUPS = split(256, 1, 9, 120)
 CASES = {  # A, the groups and the keywords
     "grid": lambda: (grid(), GROUPS, {}),
@@ -66,7 +60,7 @@ CASES = {  # A, the groups and the keywords
     "operator": lambda: (aslinearoperator(grid()), GROUPS, {}),
     "hub": lambda: (*crossed((1, 300, 100, 8), 2000), {}),
     "crossed": lambda: (*crossed((600, 300), 20_000), {"rtol": 0.01}),
-    "kernel": lambda: (kernel(256), GROUPS, {}),
+    "kernel": lambda: (matern(256, 1e-4), GROUPS, {}),
     "outliers": lambda: (with_spectrum(np.r_[1e-6, 1e-5, np.linspace(1, 2, 254)]), GROUPS, {}),
     "B": lambda: (graded(grid()), GROUPS, {"B": graded(grid(16, 4))}),
     "complex B": lambda: (grid(), GROUPS, {"B": aslinearoperator(twisted(grid(16, 4)))}),

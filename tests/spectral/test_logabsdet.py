@@ -50,8 +50,8 @@ def dense_truth(A):
 
 
 def holds(e, truth):
-    bias_bound = 1e-11 * (1 + abs(truth))
-    return e.converged and e.interval[0] - bias_bound <= truth <= e.interval[1] + bias_bound
+    rounding = 1e-11 * (1 + abs(truth))
+    return e.converged and e.interval[0] - rounding <= truth <= e.interval[1] + rounding
 
 
 def assert_exact(e, truth):

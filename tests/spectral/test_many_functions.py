@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known_spectra import with_spectrum
+from known_spectra import dense, with_spectrum
 from matrices import covers, random_matrix
 from numpy.testing import assert_allclose
 from scipy.linalg import hadamard
@@ -41,10 +41,7 @@ def boltzmann(*betas):
 
 
 def truth(A, functions, B=None, normalize=False):
-    dense = (
-        M.toarray() if sp.issparse(M) else M for M in (A, np.eye(A.shape[0]) if B is None else B)
-    )
-    A, B = (M.astype(np.result_type(M.dtype, float)) for M in dense)
+    A, B = dense(A), np.eye(A.shape[0]) if B is None else dense(B)
     x, V = np.linalg.eigh(A)
     values = np.array([f(x) for f in functions])
     return values @ (V.conj() * (B @ V)).sum(axis=0) / (values.sum(axis=1) if normalize else 1)
@@ -252,7 +249,7 @@ def test_a_second_matrix_of_zeros_takes_few_steps():
 def test_entries_beyond_single_precision_are_not_tried_in_it():
     A = sp.diags_array([1e60, 1e60], offsets=[-1, 1], shape=(2**15, 2**15), format="csr")
     result = mt.trace_function(A, lambda x: x / 1e60, B=A / 1e60, samples=8, seed=0)
-    assert abs(result.value - A.nnz) < 5 * result.stderr
+    assert abs(result.value - A.nnz) < 5 * result.stderr < 0.02 * A.nnz
 
 
 def test_a_ratio_whose_denominator_is_zero_warns_early_of_a_long_run(clock):

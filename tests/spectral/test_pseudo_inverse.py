@@ -59,10 +59,11 @@ def test_a_constant_is_no_current():
 @pytest.mark.parametrize("mean", [1e6, 1e13])
 @pytest.mark.parametrize("only", [*FACTORS, "conjugate gradients"])
 def test_a_large_mean_does_not_loosen_the_tolerance(restrict, backend, only, mean):
-    restrict(only=[only])
+    seen = restrict(only=[only])
     b = np.random.default_rng(0).integers(-9, 9, 72)
     x = mt.solve(GRID, b + mean, pseudo=True, backend=backend)
     assert np.linalg.norm(GRID @ x - (b - b.mean())) <= 1e-8 * np.linalg.norm(b - b.mean())
+    assert seen.taken == [only]
 
 
 def test_single_precision_rows_are_taken_to_sum_to_zero():

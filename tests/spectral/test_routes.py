@@ -74,15 +74,14 @@ def test_a_star_and_a_tree_have_no_fill():
 
 
 @pytest.mark.parametrize("samples", [None, 40])
-def test_the_inverse_of_a_field_is_sampled_through_solves(samples, backend, restrict):
-    restrict(only=["solves"])
+def test_the_inverse_of_a_field_is_sampled_through_solves(samples, backend):
     A, eigenvalues = field(60, 1e-3)
     B = None if samples else aslinearoperator(sp.eye_array(60**2))
     estimate = mt.trace_inverse(A, B=B, samples=samples, seed=0, backend=backend)
     assert estimate.method.startswith("solves")
     assert estimate.converged
     assert near(estimate, (1 / eigenvalues).sum())
-    assert estimate.samples == (samples or estimate.samples)
+    assert estimate.samples == samples if samples else estimate.samples > 0
 
 
 def test_the_inverse_of_a_complex_chain():
@@ -143,7 +142,7 @@ def test_every_factor_gives_every_answer(method, dtype, backend, restrict):
     ]:
         assert estimate.method == "exact"
         np.testing.assert_allclose(estimate.value, truth, rtol=1e-10)
-    assert all(name.endswith(method) for name in seen.taken)
+    assert [name.endswith(method) for name in seen.taken] == [True] * 4
 
 
 @pytest.mark.parametrize("distance", [1, 900])

@@ -98,7 +98,7 @@ def test_factorisations_where_a_shared_run_would_be_deep():
 
 
 @pytest.mark.large
-def test_named_samples_are_scaled_where_a_shared_run_would_be_deep():
+def test_a_fixed_sample_count_scales_the_matrix_where_a_shared_run_would_be_long():
     sizes, M = sp.diags_array(np.logspace(-1.9, 1.9, 2500)), grid_laplacian(50)
     A = sizes @ (M + sp.eye_array(2500)) @ sizes
     e = mt.logdet(A, shifts=[0, 1e-3], samples=16, seed=0)

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from known_spectra import grid_graph as grid
 from known_spectra import near
 from matrices import covers, hypercube, random_graph
 from scipy.sparse.csgraph import connected_components, laplacian
@@ -18,13 +19,6 @@ import mubtrace_gpu as mt
 from mubtrace_gpu._plan.switch import restricted
 
 BOTH = mt.log_spanning_trees, mt.kirchhoff_index
-
-
-def grid(*sides):
-    A = sp.csr_array((1, 1))
-    for k in sides:
-        A = sp.kronsum(A, sp.eye_array(k, k=1) + sp.eye_array(k, k=-1))
-    return sp.csr_array(A)
 
 
 def weighted(A, spread):

@@ -122,7 +122,7 @@ def test_a_second_pass_applies_the_inverse(backend):
     assert np.allclose(A @ image / (A @ image)[0, 0], X)
 
 
-def test_the_scout_encloses_the_spectrum():
+def test_the_spectral_bounds_enclose_the_spectrum():
     eigenvalues = np.r_[0.02, np.linspace(0.1, 1, 5000), 1.01]
     for bounds in spectral_bounds(as_operator(sp.diags_array(eigenvalues), "numpy", None), 1.0):
         low, high = bounds.enclosure

@@ -1,7 +1,7 @@
 """Triangles and the plain estimator against their peers, from a CSR matrix in memory to the answer.
 
-`exact` takes the fastest of NetworKit and three forms of GraphBLAS's masked product, whose time
-includes sorting the nodes by degree. The unsorted form is left out on the largest graphs. All
+`exact` takes the fastest of NetworKit and four forms of GraphBLAS's masked product, whose time
+includes sorting the nodes by degree. The unsorted forms are left out on the largest graphs. All
 counts must be equal.
 
 `plain` is the paper's estimator of tr(Aᵖ), with 256 real probe columns on both sides. Its peer is

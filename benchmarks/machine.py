@@ -20,6 +20,7 @@ import statistics
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -146,7 +147,7 @@ def startup(_: str) -> None:
         "import time, scipy.sparse; started = time.perf_counter(); import mubtrace_gpu as mt;"
         "{}; print(time.perf_counter() - started)"
     )
-    compileall.compile_dir(mt.__path__[0], quiet=1)  # as an install does
+    compileall.compile_dir(Path(mt.__file__).parent, quiet=1)  # as an install does
     table("Time that is added to import scipy.sparse", "import mubtrace_gpu, and then", "time")
     for then in ("pass", "mt.read_graph", "mt.triangles", "mt.trace", "mt.logdet"):
         command = [sys.executable, "-c", script.format(then)]

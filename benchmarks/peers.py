@@ -167,8 +167,16 @@ LOGDET = {
 }
 
 
-def graphblas_triangles(A: Any, order: int, dot: bool) -> Callable[[], int]:
-    """Sandia's masked product, on nodes sorted by rising (1) or falling (−1) degree, or not (0)."""
+def _masked_product(L: Any, dot: bool) -> int:
+    """Return the triangles of the graph whose lower triangle is L, by Sandia's method."""
+    import graphblas as gb
+
+    wedges = L.mxm(L.T if dot else L, gb.semiring.plus_pair[gb.dtypes.INT64]).new(mask=L.S)
+    return wedges.reduce_scalar(allow_empty=False).value
+
+
+def graphblas_triangles(A: Any, sort: bool, dot: bool) -> Callable[[], int]:
+    """With `sort`, the call first sorts the nodes by falling degree."""
     import graphblas as gb
 
     gb.ss.config["nthreads"] = thread_count()
@@ -177,13 +185,10 @@ def graphblas_triangles(A: Any, order: int, dot: bool) -> Callable[[], int]:
 
     def count() -> int:
         B = matrix
-        if order:
-            nodes = np.argsort(order * degrees, kind="stable")
+        if sort:
+            nodes = np.argsort(-degrees, kind="stable")
             B = matrix[nodes, nodes].new()
-        L = gb.select.tril(B, -1).new()
-        right = gb.select.triu(B, 1).new().T if dot else L
-        wedges = L.mxm(right, gb.semiring.plus_pair[gb.dtypes.INT64]).new(mask=L.S)
-        return wedges.reduce_scalar(allow_empty=False).value
+        return _masked_product(gb.select.tril(B, -1).new(), dot)
 
     return count
 
@@ -255,9 +260,10 @@ def networkit_triangles(A: Any) -> Callable[[], int]:
 
 
 EXACT_TRIANGLES = {
-    "GraphBLAS (falling, saxpy)": functools.partial(graphblas_triangles, order=-1, dot=False),
-    "GraphBLAS (rising, dot)": functools.partial(graphblas_triangles, order=1, dot=True),
-    "GraphBLAS (unsorted, saxpy)": functools.partial(graphblas_triangles, order=0, dot=False),
+    "GraphBLAS (sorted, saxpy)": functools.partial(graphblas_triangles, sort=True, dot=False),
+    "GraphBLAS (sorted, dot)": functools.partial(graphblas_triangles, sort=True, dot=True),
+    "GraphBLAS (unsorted, saxpy)": functools.partial(graphblas_triangles, sort=False, dot=False),
+    "GraphBLAS (unsorted, dot)": functools.partial(graphblas_triangles, sort=False, dot=True),
     "NetworKit": networkit_triangles,
 }
 
@@ -281,7 +287,7 @@ def _arrow_ends(path: str) -> tuple[Any, Any, int]:
 
 
 def graphblas_file(path: str, dot: bool) -> int:
-    """Sandia's masked product. Only the lower triangle is built, already sorted by degree."""
+    """Only the lower triangle is built, already sorted by degree."""
     import graphblas as gb
 
     gb.ss.config["nthreads"] = thread_count()
@@ -290,8 +296,7 @@ def graphblas_file(path: str, dot: bool) -> int:
     ranks[np.argsort(-degrees)] = np.arange(n)
     u, v = ranks[u], ranks[v]
     L = gb.Matrix.from_coo(np.maximum(u, v), np.minimum(u, v), True, nrows=n, ncols=n)
-    wedges = L.mxm(L.T if dot else L, gb.semiring.plus_pair[gb.dtypes.INT64]).new(mask=L.S)
-    return wedges.reduce_scalar(allow_empty=False).value
+    return _masked_product(L, dot)
 
 
 def networkit_file(path: str, arrow: bool) -> int:

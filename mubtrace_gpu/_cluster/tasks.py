@@ -93,6 +93,7 @@ class Tasks:
         self._token, self._count = uuid.uuid4().hex, 0
         self._futures: list[Any] = []
         self.graph: dict[Key, Any] = {}  # the tasks of the next stage
+        self._has_shuffle = False  # whether those include one
         self.threads = sum(threads_of(client).values())
         self.memory = _WORKING_SHARE * _memory_a_thread(client)  # the bytes that a task may use
 
@@ -132,7 +133,9 @@ class Tasks:
 
         self._progress.stage(stage)
         cause = f"the workers are {stage}"
-        self._progress.expect(len(futures), "tasks", each=0, cause=cause, at_least=True)
+        # Tasks that wait for a shuffle come slowly at first, so their pace supports no warning.
+        sure, self._has_shuffle = 0 if self._has_shuffle else len(futures), False
+        self._progress.expect(len(futures), "tasks", each=0, cause=cause, at_least=True, sure=sure)
         positions = {future.key: i for i, future in enumerate(futures)}
         for future in as_completed(futures, loop=self._client.loop):
             yield positions[future.key], future.result()
@@ -152,6 +155,7 @@ class Tasks:
         not groups × buckets, but at most _FAN_OUT for each group and round. If there are
         `checks`, each table of each group first goes through its own.
         """
+        self._has_shuffle = True
         rounds = max(math.ceil(math.log(buckets, _FAN_OUT)), 1)
         base, found = math.ceil(buckets ** (1 / rounds)), {}
 

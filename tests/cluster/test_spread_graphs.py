@@ -13,6 +13,7 @@ import mubtrace_gpu as mt
 from mubtrace_gpu._cli import main
 from mubtrace_gpu._cluster import names, spread, tables, tasks
 from mubtrace_gpu._readers import files, pieces
+from mubtrace_gpu._sampling import progress
 
 distributed = pytest.importorskip("distributed")
 pd = pytest.importorskip("pandas")
@@ -381,6 +382,25 @@ def test_progress_and_the_other_keywords(threads, capsys):
     assert all(words in shown for words in ("reading", "counting triangles", "tasks"))
     with pytest.raises(ValueError, match="backend must be one of"):
         mt.triangles(in_parts(table()), client=threads, backend="gpu")
+
+
+@pytest.mark.parametrize(
+    ("slow", "warns"), [("making blocks", False), ("counting triangles", True)]
+)
+def test_only_tasks_that_wait_for_no_shuffle_predict_a_long_run(threads, monkeypatch, slow, warns):
+    now, advance = [0.0], progress.Progress.advance
+
+    def after_a_minute(self, count):
+        now[0] += 60 * (self._stage == slow)
+        advance(self, count)
+
+    monkeypatch.setattr(progress, "clock", lambda: now[0])
+    monkeypatch.setattr(progress.Progress, "advance", after_a_minute)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        mt.triangles(in_parts(table()), client=threads)
+    assert now[0] >= 600
+    assert [f"the workers are {slow}" in str(w.message) for w in said] == [True] * warns
 
 
 @pytest.mark.parametrize("names", [["a", "b", "c"], [0, 1]])

@@ -266,7 +266,7 @@ def variances(backend: str, words: list[str]) -> None:
         "all threads": new_process(**same_kernels()),
         "one thread": new_process(**same_kernels(), OPENBLAS_NUM_THREADS="1"),
     }
-    for name, A in chosen(FACTORISED, words or ["400²", "mesh", "road"]):
+    for name, A in chosen(FACTORISED, words or ["400²", "mesh", "road", "40³"]):
         ours, theirs, settings = [], [], list(itertools.product(("mmd", "amd", "metis"), peers))
         for _ in range(3):
             taken, e = timed(functools.partial(mt.diagonal_inverse, A, seed=0, backend=backend), 1)

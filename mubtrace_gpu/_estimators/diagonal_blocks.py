@@ -2,7 +2,7 @@
 
 A group then has only the noise of its own block, and is no longer multiplied once it has met the
 tolerance. A Hessian is such an operator: for the 21 layers of a ResNet-18, each to ±50%, this took
-21 s where probes of all layers took 43 s.
+about half as long as probes of all layers, in benchmarks/hessians.py.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Print every table of docs/benchmarks.md, and those that it leaves out. Let nothing else run.
+"""Print the tables of docs/benchmarks.md, and those that it leaves out. Let nothing else run.
 
     pip install -e ".[benchmark]"
     pip install scikit-sparse==0.4.16 selinv   # these need SuiteSparse, OpenBLAS and gfortran
@@ -8,7 +8,7 @@ Each line below runs in a process of its own, so that no peer's threads outlive 
 script's docstring gives its method. Unless it says otherwise, our time runs from a SciPy CSR matrix
 in memory to the answer, with all checks, while a peer gets its own format and any compilation
 outside the timing. No time is extrapolated. R-MAT k is Graph500's graph of 2ᵏ nodes, with 16 edges
-drawn for each node and shuffled labels.
+drawn for each node and shuffled labels. The billion rows of large_graphs.py are left out.
 """
 
 from __future__ import annotations

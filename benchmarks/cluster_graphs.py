@@ -15,7 +15,7 @@ native backend. The scheduler's were measured on a small table, with 15 and 30 c
     colours                                                      120                60
     triples of colours                                           295,240            37,820
     all tasks                                                    890,000            190,000
-    reading, shuffling, blocks   720 ns a row                    70 s               70 s
+    reading, shuffling, blocks   480 ns a row                    50 s               50 s
     counting                     100 ns an edge of a triple      1,190 s            610 s
     network, at most             24 bytes an edge of a triple    470 s              240 s
     scheduling                   1.4 ms a task                   1,250 s            260 s

@@ -1,7 +1,8 @@
 """logdet against imate, primate and matfree at equal RMS error.
 
 The matrices are L + 0.05·I for the Dirichlet Laplacian L of a 500² grid, L + I for soc-Epinions1,
-and a 50³ grid's L at 50 shifts from 0.001 to 10. Our error is the relative RMS over 30 seeds.
+and a 50³ grid's L, alone and at 50 shifts from 0.001 to 10. Our error is the relative RMS over 30
+seeds.
 
 All three peers average the same Gauss quadrature over Rademacher probes, so their mean square error
 is bias(depth)² + variance / samples. Both terms are measured, which gives each peer's smallest
@@ -117,6 +118,11 @@ def epinions() -> tuple[Any, float]:
     return A, reference.value
 
 
+def cube() -> tuple[Any, float]:
+    A, eigenvalues = grid(50, 3)
+    return A, np.log(eigenvalues).sum()
+
+
 def fifty_shifts() -> tuple[Any, Any, Any]:
     (A, eigenvalues), shifts = grid(50, 3), np.geomspace(1e-3, 10, 50)
     return A, np.log(eigenvalues + shifts[:, None]).sum(axis=1), shifts
@@ -125,6 +131,7 @@ def fifty_shifts() -> tuple[Any, Any, Any]:
 PROBLEMS = {
     "grid": lambda: shifted_grid(500, 0.05),
     "soc-Epinions1": epinions,
+    "cube": cube,
     "shifts": fifty_shifts,
 }
 

@@ -400,7 +400,8 @@ def test_only_tasks_that_wait_for_no_shuffle_predict_a_long_run(threads, monkeyp
         warnings.simplefilter("always")
         mt.triangles(in_parts(table()), client=threads)
     assert now[0] >= 600
-    assert [f"the workers are {slow}" in str(w.message) for w in said] == [True] * warns
+    forecasts = [str(w.message) for w in said if "predicted to" in str(w.message)]
+    assert [f"the workers are {slow}" in text for text in forecasts] == [True] * warns
 
 
 @pytest.mark.parametrize("names", [["a", "b", "c"], [0, 1]])

@@ -118,7 +118,7 @@ def epinions() -> tuple[Any, float]:
     return A, reference.value
 
 
-def cube() -> tuple[Any, float]:
+def cubic_grid() -> tuple[Any, float]:
     A, eigenvalues = grid(50, 3)
     return A, np.log(eigenvalues).sum()
 
@@ -131,7 +131,7 @@ def fifty_shifts() -> tuple[Any, Any, Any]:
 PROBLEMS = {
     "grid": lambda: shifted_grid(500, 0.05),
     "soc-Epinions1": epinions,
-    "cube": cube,
+    "cubic_grid": cubic_grid,
     "shifts": fifty_shifts,
 }
 

@@ -168,7 +168,7 @@ LOGDET = {
 
 
 def _masked_product(L: Any, dot: bool) -> int:
-    """Return the triangles of the graph whose lower triangle is L, by Sandia's method."""
+    """Return the number of triangles by Sandia's method, from the strictly lower part L of A."""
     import graphblas as gb
 
     wedges = L.mxm(L.T if dot else L, gb.semiring.plus_pair[gb.dtypes.INT64]).new(mask=L.S)
@@ -176,7 +176,7 @@ def _masked_product(L: Any, dot: bool) -> int:
 
 
 def graphblas_triangles(A: Any, sort: bool, dot: bool) -> Callable[[], int]:
-    """With `sort`, the call first sorts the nodes by falling degree."""
+    """Return a call that counts the triangles. With `sort` it first sorts by falling degree."""
     import graphblas as gb
 
     gb.ss.config["nthreads"] = thread_count()
@@ -287,7 +287,7 @@ def _arrow_ends(path: str) -> tuple[Any, Any, int]:
 
 
 def graphblas_file(path: str, dot: bool) -> int:
-    """Only the lower triangle is built, already sorted by degree."""
+    """Return a file's triangles. Only the lower triangle is built, already sorted by degree."""
     import graphblas as gb
 
     gb.ss.config["nthreads"] = thread_count()

@@ -134,7 +134,8 @@ class Tasks:
         self._progress.stage(stage)
         cause = f"the workers are {stage}"
         # Tasks that wait for a shuffle come slowly at first, so their pace supports no warning.
-        sure, self._has_shuffle = 0 if self._has_shuffle else len(futures), False
+        sure = 0 if self._has_shuffle else len(futures)
+        self._has_shuffle = False
         self._progress.expect(len(futures), "tasks", each=0, cause=cause, at_least=True, sure=sure)
         positions = {future.key: i for i, future in enumerate(futures)}
         for future in as_completed(futures, loop=self._client.loop):
